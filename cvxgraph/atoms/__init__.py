@@ -1,0 +1,1 @@
+"""Private: the cvxpy atoms, each beside its conic form."""

@@ -1,0 +1,62 @@
+"""What the atoms of this package have in common."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Floats, Ints, Sparse
+from cvxgraph.atoms.internals import Atom
+
+
+class GraphAtom(Atom):
+    """A nonnegative atom whose last constructor argument, ``spec``, is all of its data.
+
+    cvxpy copies an atom from ``get_data()`` and merges atoms whose data look equal, so no state
+    that affects the value may live anywhere else.
+    """
+
+    title: ClassVar[str]
+
+    def __init__(self, *args: Any) -> None:
+        *expressions, self.spec = args
+        super().__init__(*expressions)
+
+    def get_data(self) -> list[Any]:
+        return [self.spec]
+
+    def name(self) -> str:
+        return f"{self.title}({', '.join(arg.name() for arg in self.args)})"
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return True, False
+
+    def is_atom_convex(self) -> bool:
+        return True
+
+    def is_atom_concave(self) -> bool:
+        return False
+
+    def is_incr(self, idx: int) -> bool:
+        return False
+
+    def is_decr(self, idx: int) -> bool:
+        return False
+
+
+def jacobian(matrix: Sparse, argument: tuple[int, ...], result: tuple[int, ...]) -> Sparse:
+    """Turn a derivative in C order, results by arguments, into the form that cvxpy wants."""
+    return sp.csc_array(sp.csr_array(matrix)[fortran(result)][:, fortran(argument)].T)
+
+
+def fortran(shape: tuple[int, ...]) -> Ints:
+    """Return the C positions of an array's entries, listed in Fortran order."""
+    return np.arange(int(np.prod(shape))).reshape(shape).ravel(order="F")
+
+
+def in_domain(weights: Floats) -> Floats | None:
+    """Return flat weights with a solver's noise below zero removed; None if it is not noise."""
+    weights = np.array(weights, dtype=float).ravel()
+    if not weights.min(initial=0) >= -1e-2 * weights.max(initial=0) - 1e-5:
+        return None
+    return np.maximum(weights, 0, out=weights)

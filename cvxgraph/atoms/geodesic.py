@@ -1,0 +1,197 @@
+"""The geodesic distance as a concave function of the weights."""
+
+import hashlib
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxgraph._typing import Floats, Ints, Sparse
+from cvxgraph.atoms import arguments, conic
+from cvxgraph.atoms.base import GraphAtom, in_domain, jacobian
+from cvxgraph.atoms.internals import register_atom
+from cvxgraph.backends.geodesic.instance import Field
+from cvxgraph.domains.domain import Domain, check_domain
+from cvxgraph.domains.stencil import dual_norm
+from cvxgraph.linalg.affine import AffineMap
+
+_CLARABEL_LIMIT = 4000  # groups; beyond it ADMM evaluates a distance that no sweep can
+_VALUE_TOL, _VALUE_MAX_ITERS = 2e-5, 2000
+
+
+def geodesic_distance(
+    domain: Domain, w: Any, sources: Any, targets: Any, *, flow_norm: float = 2, power: float = 1
+) -> cp.Expression:
+    """Return the distance from the nearest source to the nearest target: concave in ``w``.
+
+    It is the least cost ``sum(w * |f|**power)`` of a unit flow f, where ``|f|`` is the
+    ``flow_norm`` of the flow in a cell or group. It is infinite if no route exists.
+
+    Parameters
+    ----------
+    domain : Grid or Graph
+    w : expression with one nonnegative weight per cell or group
+    sources, targets : a place, a list of places, or a boolean array
+    flow_norm : 1, 2 or np.inf
+    power : float, at least 1
+        Above 1 the flow is congested, and spreads over several routes.
+
+    Examples
+    --------
+    >>> import cvxgraph as cg
+    >>> cg.geodesic_distance(cg.Grid((1, 4)), [[9, 1, 2, 3]], (0, 0), (0, 3)).value
+    6.0
+    """
+    starts, ends = check_domain(domain)._terminals(sources, targets)
+    norm = arguments.norm("flow_norm", flow_norm)
+    route = Route(domain, starts, ends, norm, arguments.power(power))
+    if route.power not in (1, 2):
+        atom: type[GeodesicDistance] = PowerDistance
+    elif route.power == 2 or conic.needs_soc(domain._widest, norm):
+        atom = EuclideanDistance
+    else:
+        atom = GeodesicDistance
+    return atom(arguments.weights(domain, w), route)
+
+
+@dataclass(frozen=True, eq=False)
+class Route:
+    """All of a distance but its weights. ``sources`` and ``targets`` are node numbers."""
+
+    domain: Domain
+    sources: Ints
+    targets: Ints
+    flow_norm: float = 2
+    power: float = 1
+
+    def unit_field(self) -> Field | None:
+        """Return the field of a unit flow, or None if no route exists."""
+        from cvxgraph.backends.geodesic import network
+
+        stencil = self.domain._stencil()
+        identity = AffineMap(None, np.zeros(stencil.num_groups))
+        field = Field(stencil, identity, supply=np.ones(1), **self.flow_cost)
+        connected = self.domain._surely_connected
+        return network.between(field, self.sources, self.targets, connected=connected).field
+
+    @property
+    def flow_cost(self) -> dict[str, Any]:
+        return {"flow_norm": self.flow_norm, "power": self.power}
+
+
+class GeodesicDistance(GraphAtom):
+    title = "geodesic_distance"
+    spec: Route
+    _known: tuple[bytes, float] | None = None  # the last evaluation, which can be a whole solve
+    _assumed: tuple[float, bool] | None = None
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return ()
+
+    def is_atom_convex(self) -> bool:
+        return False
+
+    def is_atom_concave(self) -> bool:
+        return True
+
+    def is_incr(self, idx: int) -> bool:
+        return True
+
+    def _domain(self) -> list[cp.Constraint]:
+        return [self.args[0] >= 0]
+
+    @contextmanager
+    def assuming(self, value: float, *, remember: bool) -> Iterator[None]:
+        """Give the value that a solver found, since cvxpy evaluates the objective once more."""
+        self._assumed = value, remember
+        try:
+            yield
+        finally:
+            self._assumed = None
+
+    def numeric(self, values: list[Floats]) -> float:
+        key = hashlib.sha1(np.ascontiguousarray(values[0], float), usedforsecurity=False).digest()
+        if self._assumed is not None:
+            value, remember = self._assumed
+            self._known = (key, value) if remember else None
+            return value
+        if self._known is None or self._known[0] != key:
+            self._known = key, self._evaluate(values[0], gradient=False)[0]
+        return self._known[1]
+
+    def _grad(self, values: list[Floats]) -> list[Sparse | None]:
+        gradient = self._evaluate(values[0], gradient=True)[1]
+        return [None if gradient is None else jacobian(gradient[None], self.args[0].shape, ())]
+
+    def _evaluate(self, value: Floats, *, gradient: bool) -> tuple[float, Floats | None]:
+        from cvxgraph.backends.geodesic import distance
+
+        if np.isnan(value).any():
+            return math.nan, None
+        if (weights := in_domain(value)) is None:
+            return -math.inf, None
+        if (field := self.spec.unit_field()) is None:
+            return math.inf, None
+        if distance.is_exact(field):
+            return distance.by_sweep(field, weights, gradient=gradient)
+        if weights.size <= _CLARABEL_LIMIT and (found := self._by_clarabel(weights)):
+            return found
+        lower, upper, slope = distance.by_admm(field, weights, _VALUE_TOL, _VALUE_MAX_ITERS)
+        return (lower + upper) / 2, slope
+
+    def _by_clarabel(self, weights: Floats) -> tuple[float, Floats] | None:
+        # The distance is homogeneous, so solve it at a scale that suits Clarabel's tolerances.
+        unit = float(np.median(weights[weights > 0])) if weights.any() else 1.0
+        w = cp.Variable(weights.size)
+        value, constraints = _conic_form(self, [w])
+        fixed = w == weights / unit
+        problem = cp.Problem(cp.Maximize(value), [*constraints, fixed])
+        try:
+            problem.solve(solver=cp.CLARABEL)
+        except cp.SolverError:
+            return None
+        if problem.status != cp.OPTIMAL:
+            return None
+        return max(unit * float(problem.value), 0.0), np.maximum(fixed.dual_value, 0)
+
+
+class EuclideanDistance(GeodesicDistance):
+    """The case that needs second-order cones; cvxpy picks solvers by an atom's class."""
+
+
+class PowerDistance(GeodesicDistance):
+    """The case that needs power cones."""
+
+
+def terminal_slopes(route: Route) -> tuple[cp.Expression, cp.Expression]:
+    """Return the slopes of a new potential, 0 on the sources and level on the targets, and its
+    rise from these to those.
+    """
+    stencil = route.domain._stencil()
+    label = np.arange(stencil.num_nodes)
+    label[route.targets] = route.targets[0]
+    free = np.zeros(label.size, dtype=bool)
+    free[label[np.r_[stencil.tail[stencil.present], stencil.head[stencil.present]]]] = True
+    free[route.sources], free[route.targets[0]] = False, True
+    potential = cp.Variable(int(free.sum()))
+    slopes = stencil.merged(label, label.size).matrix()[:, free] @ potential
+    return slopes, potential[int(free[: route.targets[0]].sum())]
+
+
+def _conic_form(atom: GeodesicDistance, args: list[Any], solver_context: Any = None) -> Any:
+    route, weights = atom.spec, conic.flat(args[0])
+    stencil, norm = route.domain._stencil(), dual_norm(route.flow_norm)
+    slopes, rise = terminal_slopes(route)
+    if route.power == 1:
+        return rise, conic.norms_at_most(stencil, slopes, weights, norm)
+    cost, constraints = conic.congestion(stencil, slopes, weights, norm, route.power)
+    return rise - cost, constraints
+
+
+register_atom(GeodesicDistance, _conic_form)
+register_atom(EuclideanDistance, _conic_form, "soc")
+register_atom(PowerDistance, _conic_form, "soc", "power")

@@ -1,0 +1,181 @@
+"""Atoms on a potential's gradient: its norm, the cone that bounds it, and its congestion cost."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Floats, Sparse
+from cvxgraph.atoms import arguments, conic
+from cvxgraph.atoms.base import GraphAtom, in_domain, jacobian
+from cvxgraph.atoms.internals import register_atom
+from cvxgraph.domains.domain import Domain, check_domain
+from cvxgraph.domains.stencil import Stencil, dual_norm
+
+
+@dataclass(frozen=True)
+class Gradient:
+    """``norm`` is that of the slopes, the dual of the flow's."""
+
+    domain: Domain
+    norm: float
+    power: float = 1
+
+
+def gradient_norm(domain: Domain, phi: Any, p: float = 2) -> cp.Expression:
+    """Return the p-norm of the gradient of ``phi``: convex, one entry per cell or group.
+
+    On an upwind grid and along a directed edge, only a rise counts.
+
+    Parameters
+    ----------
+    domain : Grid or Graph
+    phi : expression of the grid's shape, or with one entry per node
+    p : 1, 2 or np.inf
+
+    Examples
+    --------
+    >>> import cvxgraph as cg
+    >>> cg.gradient_norm(cg.Grid((2, 2), scheme="forward"), [[0, 3], [4, 4]]).value
+    array([[5., 1.],
+           [0., 0.]])
+    """
+    spec = Gradient(check_domain(domain), arguments.norm("p", p))
+    atom = EuclideanGradientNorm if conic.needs_soc(domain._widest, spec.norm) else GradientNorm
+    return atom(arguments.expression("phi", phi, domain._node_shape), spec)
+
+
+def gradient_cone(domain: Domain, phi: Any, w: Any, *, flow_norm: float = 2) -> cp.Constraint:
+    """Return the constraint that the gradient of ``phi`` is at most ``w``, in the dual norm.
+
+    Its dual value is the size of the flow through each cell or group.
+    """
+    norms = gradient_norm(domain, phi, dual_norm(arguments.norm("flow_norm", flow_norm)))
+    return norms <= arguments.weights(domain, w)
+
+
+def gradient_cost(
+    domain: Domain, phi: Any, w: Any, power: float, *, flow_norm: float = 2
+) -> cp.Expression:
+    """Return the conjugate of the flow cost ``sum(w * |f|**power)`` at the gradient of ``phi``.
+
+    With q = ``power`` > 1 and 1/p + 1/q = 1 it is the sum of (q - 1) / q^p |g|^p / w^(p - 1),
+    where |g| is the dual norm of the gradient. It is convex, and falls as ``w`` rises.
+    Subtracting it from ``phi[target] - phi[source]`` and maximising gives the congested distance.
+    """
+    norm = dual_norm(arguments.norm("flow_norm", flow_norm))
+    spec = Gradient(check_domain(domain), norm, arguments.power(power, strict=True))
+    atom = GradientCost if spec.power == 2 else PowerGradientCost
+    potential = arguments.expression("phi", phi, domain._node_shape)
+    return atom(potential, arguments.weights(domain, w), spec)
+
+
+class GradientNorm(GraphAtom):
+    title = "gradient_norm"
+    spec: Gradient
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return self.spec.domain._weight_shape
+
+    def numeric(self, values: list[Floats]) -> Floats:
+        stencil = self.spec.domain._stencil()
+        return stencil.slope_norms(_flat(values[0]), self.spec.norm).reshape(self.shape)
+
+    def _grad(self, values: list[Floats]) -> list[Sparse]:
+        derivative = _norm_derivative(self.spec.domain._stencil(), _flat(values[0]), self.spec.norm)
+        return [jacobian(derivative, self.args[0].shape, self.shape)]
+
+
+class EuclideanGradientNorm(GradientNorm):
+    """The case that needs second-order cones; cvxpy picks solvers by an atom's class."""
+
+
+class GradientCost(GraphAtom):
+    title = "gradient_cost"
+    spec: Gradient
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return ()
+
+    def is_decr(self, idx: int) -> bool:
+        return idx == 1
+
+    def _domain(self) -> list[cp.Constraint]:
+        return [self.args[1] >= 0]
+
+    def numeric(self, values: list[Floats]) -> float:
+        weights = in_domain(values[1])
+        if weights is None:
+            return math.inf
+        flow = self._flow(_flat(values[0]), weights)
+        if np.isinf(flow).any():
+            return math.inf
+        return float((self.spec.power - 1) * (weights * flow**self.spec.power).sum())
+
+    def _grad(self, values: list[Floats]) -> list[Sparse | None]:
+        potential, weights = _flat(values[0]), _flat(values[1])
+        if not (weights > 0).all():
+            return [None, None]
+        flow = self._flow(potential, weights)
+        by_potential = flow @ _norm_derivative(
+            self.spec.domain._stencil(), potential, self.spec.norm
+        )
+        rows = by_potential, -(flow**self.spec.power)
+        return [jacobian(row[None], arg.shape, ()) for row, arg in zip(rows, self.args, strict=True)]
+
+    def _flow(self, potential: Floats, weights: Floats) -> Floats:
+        """Return the size of the flow whose marginal cost equals the gradient."""
+        q = self.spec.power
+        norms = self.spec.domain._stencil().slope_norms(potential, self.spec.norm)
+        # Where a solver drove a weight to zero, the slope that it left there is noise.
+        noise = (weights == 0) & (norms <= 1e-4 * norms.max(initial=0))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(noise, 0.0, norms / (q * weights)) ** (1 / (q - 1))
+
+
+class PowerGradientCost(GradientCost):
+    """The case that needs power cones."""
+
+
+def _flat(value: Any) -> Floats:
+    return np.asarray(value, dtype=float).ravel()
+
+
+def _norm_derivative(stencil: Stencil, potential: Floats, p: float) -> Sparse:
+    """Return a subgradient of each group's norm: groups by nodes."""
+    slopes = stencil.slopes(potential)
+    sizes = np.maximum(slopes, 0) if stencil.one_sided else np.abs(slopes)
+    if stencil.paired:
+        pairs = sizes.reshape(-1, 2)
+        pairs[np.arange(len(pairs)), pairs.argmin(axis=1)] = 0
+    norms = stencil.spread(stencil.group_norms(sizes, p))
+    share = (sizes > 0).astype(float)
+    if p == 2:
+        share = np.divide(sizes, norms, out=share, where=norms > 0)
+    elif p == np.inf:
+        share *= sizes == norms
+        share /= stencil.spread(np.maximum(stencil.group_norms(share, 1), 1))
+    group = conic.picker(stencil.spread(np.arange(stencil.num_groups)), stencil.num_groups)
+    return group.T @ sp.diags_array(np.sign(slopes) * share) @ stencil.matrix()
+
+
+def _norm_form(atom: GradientNorm, args: list[Any], solver_context: Any = None) -> Any:
+    stencil, bound = atom.spec.domain._stencil(), cp.Variable(atom.size)
+    slopes = stencil.matrix() @ conic.flat(args[0])
+    constraints = conic.norms_at_most(stencil, slopes, bound, atom.spec.norm)
+    return cp.reshape(bound, atom.shape, order="C"), constraints
+
+
+def _cost_form(atom: GradientCost, args: list[Any], solver_context: Any = None) -> Any:
+    stencil = atom.spec.domain._stencil()
+    slopes = stencil.matrix() @ conic.flat(args[0])
+    return conic.congestion(stencil, slopes, conic.flat(args[1]), atom.spec.norm, atom.spec.power)
+
+
+register_atom(GradientNorm, _norm_form)
+register_atom(EuclideanGradientNorm, _norm_form, "soc")
+register_atom(GradientCost, _cost_form, "soc")
+register_atom(PowerGradientCost, _cost_form, "soc", "power")

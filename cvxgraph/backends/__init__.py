@@ -1,0 +1,1 @@
+"""Private: the solvers. Arrays in, arrays out."""

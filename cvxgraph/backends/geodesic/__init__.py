@@ -1,0 +1,1 @@
+"""Private: solvers for geodesic distance maximisation."""

@@ -1,0 +1,87 @@
+"""``gdmp_admm``: Douglas-Rachford splitting between slopes and potentials, with a proven gap."""
+
+import itertools
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from cvxgraph.backends.geodesic.eliminated import Eliminated
+from cvxgraph.backends.geodesic.instance import Instance, Outcome, Point
+from cvxgraph.backends.geodesic.rays import is_improving_ray
+from cvxgraph.backends.geodesic.schedule import Schedule
+from cvxgraph.backends.geodesic.split import Split
+from cvxgraph.backends.geodesic.upper import Duality
+from cvxgraph.backends.geodesic.verdict import Verdict
+from cvxgraph.backends.geodesic.weight_space import WeightSpace
+from cvxgraph.backends.monitor import Monitor
+
+MAX_ITERS = 50_000
+_BUDGET_ACCURACY = 1e-3  # of tol: how well a single step meets the budgets
+_FLOW_ACCURACY = 0.1  # of the gap: how much flow a certificate may lose
+
+
+class _WarmState(NamedTuple):
+    engine: Eliminated | Split
+    layout: tuple[Any, ...]
+
+
+def solve(instance: Instance, monitor: Monitor, previous: Any = None) -> Outcome:
+    """Iterate until the gap is within tol. ``previous`` is the state of an earlier outcome."""
+    tol = monitor.options.tol
+    state, warm = _start(instance, _BUDGET_ACCURACY * tol, previous)
+    engine, schedule, verdict = state.engine, Schedule(tol, warm=warm), Verdict(instance, tol)
+    earlier: Point | None = None
+
+    for iteration in itertools.count(1):
+        engine.step()
+        last = monitor.must_stop(iteration, MAX_ITERS)
+        check = last or iteration >= schedule.next_check
+        rebalance = not last and iteration >= schedule.next_rebalance
+        if not (check or rebalance):
+            continue
+        iterate = engine.iterate()
+        if rebalance:
+            schedule.rebalanced(iteration, engine.rebalance(iterate))
+        if not check:
+            continue
+
+        for field, flow, links in zip(engine.fields, iterate.flows, iterate.link_flows, strict=True):
+            field.conserve(flow, links, _flow_accuracy(field.field, schedule.expected_gap))
+        duality = Duality(instance, iterate)
+        point = verdict.incumbent.offer(iterate.x, iterate.potentials)
+        if verdict.incumbent.best is None and duality.proves_infeasible():
+            return Outcome.infeasible("the constraints contradict each other")
+        verdict.offer_dual(duality.bound())
+        del duality, iterate
+        monitor.record(iteration, verdict.lower, verdict.upper)
+
+        if outcome := verdict.optimal(iteration):
+            return replace(outcome, state=state)
+        if verdict.upper == float("inf"):
+            if earlier is not None and is_improving_ray(instance, earlier, point):
+                return Outcome.unbounded("nothing limits the objective")
+            earlier = point
+        del point
+        if monitor.stop_reason is not None:
+            return replace(verdict.stopped(monitor.stop_reason), state=state)
+        schedule.checked(iteration, min(verdict.gap, verdict.residual()))
+    raise AssertionError("unreachable")
+
+
+def _flow_accuracy(field: Any, gap: float) -> float:
+    # A distance only loses what its flow leaks. Any other field pays for it in every group.
+    return _FLOW_ACCURACY * gap / (1 if field.target is not None else field.stencil.num_groups)
+
+
+def _start(instance: Instance, accuracy: float, previous: Any) -> tuple[_WarmState, bool]:
+    space = WeightSpace.of(instance)
+    if space is not None and not Eliminated.accepts(instance):
+        space = None
+    layout = (space is None, *instance.layout())
+    if isinstance(previous, _WarmState) and previous.layout == layout:
+        if isinstance(previous.engine, Split):
+            previous.engine.resume(instance, accuracy)
+        elif space is not None:
+            previous.engine.resume(instance, space, accuracy)
+        return previous, True
+    engine = Split(instance, accuracy) if space is None else Eliminated(instance, space, accuracy)
+    return _WarmState(engine, layout), False

@@ -1,0 +1,259 @@
+"""The local half of an ADMM step: pull each group's slopes z into a ball of radius u.
+
+A group solves, with the compliances c and g standing for 1/rho,
+
+    minimise |l - z|^2 / 2c + (u - centre)^2 / 2g   subject to norm(l) <= u, lower <= u <= upper.
+
+The flow is (z - l) / c. Under congestion the limit gives way to a cost. The Euclidean case has a
+closed form. Every other case follows a path of projections, from t = 0 (l = z) to t = 1 (l = 0),
+along which the ball's radius falls and the pull on it rises, and searches that path for a root.
+
+``scale`` is a tuple, so a grid's group size is known at compile time and its loops unroll.
+"""
+
+import math
+
+import numpy as np
+
+from cvxgraph._typing import Floats, Ints
+from cvxgraph.linalg.jit import inline, kernel
+
+_SEARCH_STEPS = 60
+
+
+@kernel
+def _span(start: Ints | None, width: int, group: int) -> tuple[int, int]:
+    if start is None:
+        return group * width, width
+    return np.int64(start[group]), np.int64(start[group + 1] - start[group])  # type: ignore
+
+
+@inline
+def _measure(
+    z: Floats, first: int, count: int, one_sided: bool, paired: bool
+) -> tuple[float, bool]:
+    """Return the Euclidean size, and whether both arcs of a pair rise, which overstates it."""
+    square, ridge = 0.0, False
+    for slot in range(count):
+        slope = z[np.uint64(first + slot)]
+        square += (max(slope, 0.0) if one_sided else slope) ** 2
+    if paired:
+        for slot in range(0, count - 1, 2):
+            ridge |= min(z[np.uint64(first + slot)], z[np.uint64(first + slot + 1)]) > 0
+    return math.sqrt(square), ridge
+
+
+@kernel
+def _load(
+    z: Floats, first: int, count: int, one_sided: bool, paired: bool, norm: float, pairs: Floats
+) -> tuple[int, float]:
+    """Put each axis's larger and smaller size in ``pairs``. Return their count and the top."""
+    axes, top = count >> paired, 0.0
+    for axis in range(axes):
+        slope = z[first + (axis << paired)]
+        one = max(slope, 0.0) if one_sided else abs(slope)
+        other = max(z[first + 2 * axis + 1], 0.0) if paired else 0.0
+        pairs[axis, 0], pairs[axis, 1] = max(one, other), min(one, other)
+        top = max(top, one + other if norm == 1 else pairs[axis, 0])
+    return axes, top
+
+
+@inline
+def _cap(large: float, small: float, t: float, top: float, norm: float) -> float:
+    """Return the size to which an axis is cut at t."""
+    if norm == 2:
+        return (1 - t) * max(large, (large + small) / (2 - t))
+    if norm == 1:
+        return max(large - t * top, (large + small - t * top) / 2, 0.0)
+    return (1 - t) * top
+
+
+@kernel
+def _along(pairs: Floats, axes: int, t: float, top: float, norm: float) -> tuple[float, float]:
+    """Return the radius norm(l) at t, and the pull: the dual norm of z - l."""
+    radius = pull = 0.0
+    for axis in range(axes):
+        large, small = pairs[axis, 0], pairs[axis, 1]
+        cap = _cap(large, small, t, top, norm)
+        cut = max(large - cap, 0.0) + max(small - cap, 0.0)
+        if norm == 2:
+            radius, pull = radius + cap * cap, pull + cut * cut
+        elif norm == 1:
+            radius, pull = radius + cap, max(pull, cut)
+        else:
+            radius, pull = cap, pull + cut
+    return (math.sqrt(radius), math.sqrt(pull)) if norm == 2 else (radius, pull)
+
+
+@kernel
+def _search(
+    pairs: Floats,
+    axes: int,
+    top: float,
+    norm: float,
+    power: float,
+    toll: float,
+    compliance: float,
+    centre: float,
+    give: float,
+    lower: float,
+    upper: float,
+) -> tuple[float, float, float]:
+    """Find the t at which radius and weight agree. Return it, the weight and the congestion.
+
+    With F the flow per unit of toll, the weight is centre + give * toll * F^power within its
+    bounds, and the radius must be weight * power * F^(power - 1). This is Illinois' regula falsi.
+    """
+    low, high, at_low, at_high, side = 0.0, 1.0, 0.0, 0.0, 0
+    t = weight = cost = noise = 0.0
+    for step in range(_SEARCH_STEPS):
+        radius, pull = _along(pairs, axes, t, top, norm)
+        flow = pull / (compliance * toll)
+        marginal = 1.0 if power == 1 else flow if power == 2 else flow ** (power - 1)
+        weight = min(max(centre + give * toll * flow * marginal, lower), upper)
+        cost = (power - 1) * weight * flow * marginal
+        miss = radius - power * marginal * weight
+        if step == 0:
+            if miss <= 0:
+                break
+            at_low, noise, t = miss, 1e-13 * radius, 1.0
+            continue
+        if abs(miss) <= noise or high - low <= 1e-15:
+            break
+        if miss > 0:
+            low, at_low, at_high, side = t, miss, at_high / (2 if side > 0 else 1), 1
+        else:
+            high, at_high, at_low, side = t, miss, at_low / (2 if side < 0 else 1), -1
+        t = (low * at_high - high * at_low) / (at_high - at_low)
+    return t, weight, cost
+
+
+@kernel
+def project(
+    z: Floats,
+    potential: Floats,
+    tail: Ints,
+    head: Ints,
+    start: Ints | None,
+    scale: tuple[float, ...],
+    one_sided: bool,
+    paired: bool,
+    norm: float,
+    power: float,
+    toll: float,
+    compliance: Floats,
+    centre: Floats,
+    give: Floats,
+    lower: Floats,
+    upper: Floats,
+    relaxation: float,
+    pairs: Floats,
+    weights: Floats,
+    out: Floats,
+) -> float:
+    """Write u to ``weights``, and return the total congestion.
+
+    With ``relaxation`` = 0 this only looks, and writes the flow to ``out``. Otherwise it takes
+    ``relaxation * l`` off z, and adds to ``out`` the residual of the Poisson equation for the
+    reflected point 2l - z.
+    """
+    congestion = 0.0
+    for group in range(compliance.size):
+        first, count = _span(start, len(scale), group)
+        size, ridge = _measure(z, first, count, one_sided, paired)
+        weight, t, top = lower[group], 0.0, 0.0
+        if weight < upper[group]:
+            share = give[group] / (give[group] + compliance[group])
+            weight = centre[group] + share * max(size - centre[group], 0.0)
+            weight = min(max(weight, lower[group]), upper[group])
+        searched = norm != 2 or power != 1 or (ridge and size > weight)
+        if searched:
+            axes, top = _load(z, first, count, one_sided, paired, norm, pairs)
+            t, weight, cost = _search(
+                pairs,
+                axes,
+                top,
+                norm,
+                power,
+                toll,
+                compliance[group],
+                centre[group],
+                give[group],
+                lower[group],
+                upper[group],
+            )
+            congestion += cost
+        else:
+            t = max(size - weight, 0.0) / max(size, 1e-300)
+        weights[group] = weight
+
+        stiffness = 1 / compliance[group]
+        for slot in range(count):
+            arc = np.uint64(first + slot)
+            slope = z[arc]
+            if searched:
+                cap = _cap(pairs[slot >> paired, 0], pairs[slot >> paired, 1], t, top, norm)
+                cut = max(slope - cap, 0.0) + (0.0 if one_sided else min(slope + cap, 0.0))
+            else:
+                cut = t * (max(slope, 0.0) if one_sided else slope)
+            if relaxation == 0:
+                out[arc] = stiffness * cut
+            else:
+                z[arc] = slope - relaxation * (slope - cut)
+                rate, source, sink = scale[slot % len(scale)], tail[arc], head[arc]
+                miss = slope - 2 * cut - rate * (potential[sink] - potential[source])
+                out[sink] += rate * stiffness * miss
+                out[source] -= rate * stiffness * miss
+    return congestion
+
+
+@kernel
+def advance(
+    z: Floats,
+    potential: Floats,
+    tail: Ints,
+    head: Ints,
+    start: Ints | None,
+    scale: tuple[float, ...],
+    one_sided: bool,
+    relaxation: float,
+    sizes: Floats,
+) -> None:
+    """Add ``relaxation`` times the slopes to z, and write each group's Euclidean size."""
+    for group in range(sizes.size):
+        first, count = _span(start, len(scale), group)
+        square = 0.0
+        for slot in range(count):
+            arc = np.uint64(first + slot)
+            rise = potential[head[arc]] - potential[tail[arc]]
+            z[arc] = slope = z[arc] + relaxation * scale[slot % len(scale)] * rise
+            square += (max(slope, 0.0) if one_sided else slope) ** 2
+        sizes[group] = math.sqrt(square)
+
+
+@kernel
+def correct_ridges(
+    z: Floats, price: Floats, compliance: Floats, lower: Floats, pairs: Floats, sizes: Floats
+) -> None:
+    """Where both arcs of a pair rise, make ``size - price * compliance`` the best radius again."""
+    width = z.size // sizes.size
+    for group in range(sizes.size):
+        if sizes[group] > lower[group] and _measure(z, group * width, width, True, True)[1]:
+            axes, top = _load(z, group * width, width, True, True, 2.0, pairs)
+            wanted = price[group] * compliance[group]
+            low, high = 0.0, 1.0
+            radius, at_low = _along(pairs, axes, low, top, 2.0)
+            at_high = _along(pairs, axes, high, top, 2.0)[1]
+            if wanted >= at_high:
+                radius, wanted = 0.0, at_high
+            elif wanted > 0:
+                for _ in range(_SEARCH_STEPS):  # the pull is nearly linear in t
+                    t = low + (high - low) * (wanted - at_low) / (at_high - at_low)
+                    radius, pull = _along(pairs, axes, t, top, 2.0)
+                    if abs(pull - wanted) <= 1e-10 * wanted:
+                        break
+                    if pull < wanted:
+                        low, at_low = t, pull
+                    else:
+                        high, at_high = t, pull
+            sizes[group] = radius + wanted

@@ -1,0 +1,53 @@
+"""The distance under given weights, and its gradient."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.geodesic import admm, marching
+from cvxgraph.backends.geodesic.instance import Field, Instance
+from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.options import Options
+from cvxgraph.linalg.affine import AffineMap
+from cvxgraph.linalg.polytope import Polytope
+
+
+def is_exact(field: Field) -> bool:
+    """Tell whether one sweep gives this field's distance."""
+    return field.power == 1 and marching.is_sweepable(field.stencil, field.slope_norm)
+
+
+def by_sweep(field: Field, weights: Floats, *, gradient: bool) -> tuple[float, Floats | None]:
+    assert field.target is not None
+    seeds = np.array([field.ground])
+    front = marching.sweep(field.stencil, weights, field.slope_norm, seeds, np.zeros(1))
+    value = float(front.time[field.target])
+    if not gradient:
+        return value, None
+    return value, field.stencil.flow_norms(front.unit_flow(field.target), field.flow_norm)
+
+
+def by_admm(
+    field: Field, weights: Floats, tol: float, max_iters: int
+) -> tuple[float, float, Floats]:
+    """Return a lower and an upper bound on the distance, and its gradient."""
+    assert field.target is not None
+    none = np.empty(0, dtype=np.intp)
+    unit = replace(
+        field,
+        weights=AffineMap(None, np.zeros(weights.size)),
+        supply_nodes=np.array([field.target]),
+        supply=np.ones(1),
+        link_nodes=none,
+        link_columns=none,
+        toll=1.0,
+    )
+    instance = Instance(Polytope.box(weights, weights), [unit])
+    # Outside a with block, the monitor leaves Ctrl-C alone.
+    outcome = admm.solve(instance, Monitor("distance", Options(tol=tol, max_iters=max_iters)))
+    gradient = np.full(weights.size, math.nan)
+    if outcome.dual is not None:
+        gradient = outcome.dual.weight_gains[0]
+    return outcome.lower, outcome.upper, gradient

@@ -1,0 +1,63 @@
+"""ADMM with the weights eliminated, for one field under bounds, budgets and prices.
+
+The local step then projects onto every slope field that some affordable weights allow: each
+weight is the size of its slopes, less its price, within its bounds.
+"""
+
+import numpy as np
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.geodesic import guess
+from cvxgraph.backends.geodesic.field_state import Anchor, FieldState
+from cvxgraph.backends.geodesic.instance import Instance, Iterate
+from cvxgraph.backends.geodesic.weight_space import WeightSpace
+from cvxgraph.linalg.polytope import ROUNDING
+
+_NO_LINKS = Anchor(np.empty(0), np.empty(0))
+
+
+class Eliminated:
+    """``accuracy`` is how well a step meets the budgets; an iterate meets them exactly."""
+
+    def __init__(self, instance: Instance, space: WeightSpace, accuracy: float) -> None:
+        (field,) = instance.fields
+        self._space, self._accuracy = space, accuracy
+        self._weights = guess.design(space.polytope)
+        self._prices = np.zeros(space.polytope.limits.size)
+        self.fields = [FieldState(field, self._weights, guess.amount(instance, field))]
+
+    @staticmethod
+    def accepts(instance: Instance) -> bool:
+        """The field's part of the test; ``WeightSpace.of`` does the rest."""
+        field = instance.fields[0]
+        return field.flow_norm == 2 and field.power == 1
+
+    def resume(self, instance: Instance, space: WeightSpace, accuracy: float) -> None:
+        self._space, self._accuracy = space, accuracy
+        self.fields[0].field = instance.fields[0]
+        self.fields[0].advance(0.0)
+
+    def step(self) -> None:
+        self._project(self._accuracy)
+        self.fields[0].solve()
+
+    def iterate(self) -> Iterate:
+        (state,) = self.fields
+        flow = np.empty(state.z.size)
+        self._project(ROUNDING, flow)
+        x = self._space.design(self._weights)
+        return Iterate(x, self._prices.copy(), [state.potential], [flow], [np.empty(0)], [None], [])
+
+    def rebalance(self, iterate: Iterate) -> float:
+        return self.fields[0].rebalance(self._weights, iterate.flows[0], iterate.link_flows[0])
+
+    def _project(self, accuracy: float, flow: Floats | None = None) -> None:
+        (state,) = self.fields
+        polytope, cost, weights = self._space.polytope, self._space.cost, self._weights
+        if state.field.stencil.paired:
+            # The last step's prices serve here; they settle far sooner than the slopes do.
+            charges = polytope.charges(self._prices)
+            state.correct_ridges(charges if cost is None else charges + cost, polytope.lower)
+        wanted = state.sizes if cost is None else state.sizes - cost * state.compliance
+        polytope.project(wanted, state.compliance, self._prices, weights, accuracy)
+        state.project(Anchor(weights, weights), weights, weights, weights, _NO_LINKS, flow)

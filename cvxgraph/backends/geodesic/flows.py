@@ -1,0 +1,60 @@
+"""Arithmetic on flows: one multiplier per arc, positive where the potential rises."""
+
+import numpy as np
+
+from cvxgraph._typing import Floats, Ints
+from cvxgraph.domains.stencil import Stencil
+from cvxgraph.linalg.jit import kernel
+
+
+def inflow(stencil: Stencil, flow: Floats) -> Floats:
+    """Return what each node receives, net: the adjoint of taking slopes."""
+    total = np.zeros(stencil.num_nodes)
+    _add_inflow(stencil.tail, stencil.head, np.array(stencil.scale), flow, total)
+    return total
+
+
+def add_current(stencil: Stencil, compliance: Floats, potential: Floats, flow: Floats) -> None:
+    """Add the current that ``potential`` drives through groups of this compliance."""
+    current = stencil.slopes(potential)
+    if stencil.start is None:
+        current.reshape(compliance.size, -1)[...] /= compliance[:, None]
+    else:
+        current /= stencil.spread(compliance)
+    flow += current
+
+
+def make_admissible(stencil: Stencil, flow: Floats) -> None:
+    """Remove flow from absent arcs, and flow against a one-way arc, unless a twin can take it."""
+    flow[~stencil.present] = 0
+    if stencil.paired:
+        _net_twins(stencil.tail, stencil.head, np.array(stencil.twin), flow)
+    if stencil.one_sided:
+        np.maximum(flow, 0, out=flow)
+
+
+def is_reversible(stencil: Stencil) -> bool:
+    """Tell whether every arc has a way back."""
+    if not stencil.paired:
+        return not stencil.one_sided
+    arcs = np.flatnonzero(stencil.present)
+    return bool(stencil.present[arcs + np.array(stencil.twin)[arcs % len(stencil.twin)]].all())
+
+
+@kernel
+def _add_inflow(tail: Ints, head: Ints, scale: Floats, flow: Floats, total: Floats) -> None:
+    slot = 0
+    for arc in range(flow.size):
+        total[head[arc]] += scale[slot] * flow[arc]
+        total[tail[arc]] -= scale[slot] * flow[arc]
+        slot = slot + 1 if slot + 1 < scale.size else 0
+
+
+@kernel
+def _net_twins(tail: Ints, head: Ints, offset: Ints, flow: Floats) -> None:
+    for first in range(0, flow.size, offset.size):
+        for slot in range(0, offset.size, 2):
+            arc, twin = first + slot, first + slot + offset[slot]
+            if tail[arc] != head[arc] and tail[twin] != head[twin]:
+                net = flow[arc] - flow[twin]
+                flow[arc], flow[twin] = max(net, 0.0), max(-net, 0.0)

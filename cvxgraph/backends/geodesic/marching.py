@@ -1,0 +1,277 @@
+"""Arrival times by Dijkstra's method and by fast marching, and the flows that prove them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxgraph._typing import Floats, Ints
+from cvxgraph.backends.geodesic.heap import SETTLED, new_heap, pop, push
+from cvxgraph.domains.stencil import Stencil
+from cvxgraph.linalg.jit import inline, kernel
+
+NO_ARC = np.uint32(2**32 - 1)
+
+
+@dataclass(frozen=True)
+class Front:
+    """The result of a sweep.
+
+    ``via`` is the arc along which each node was last improved, and ``order`` lists the nodes
+    reached, earliest first. ``norm`` is that of the slopes if the sweep was a march.
+    """
+
+    stencil: Stencil
+    time: Floats
+    via: Ints
+    order: Ints
+    norm: float | None = None
+
+    def unit_flow(self, target: int) -> Floats:
+        """Return a least-cost flow of one unit to ``target``, which is the sweep's adjoint.
+
+        Its norm in a group is the derivative of the arrival time by that group's weight.
+        """
+        stencil = self.stencil
+        flow = np.zeros(stencil.num_arcs)
+        if self.norm is None:
+            _trace_path(stencil.tail, stencil.head, self.via, target, flow)
+            return stencil.scaled(flow, -1)
+        mass = np.zeros(stencil.num_nodes)
+        mass[target] = 1
+        _trace_march(
+            stencil.tail,
+            np.array(stencil.scale),
+            self.norm == 2,
+            self.time,
+            self.via,
+            self.order,
+            self.rank(),
+            mass,
+            flow,
+        )
+        return flow
+
+    def rank(self) -> Ints:
+        """Return each node's position in ``order``; those not reached come last."""
+        rank = np.full(self.time.size, self.time.size)
+        rank[self.order] = np.arange(self.order.size)
+        return rank
+
+
+def incident_arcs(stencil: Stencil, both_ends: bool) -> tuple[Ints, Ints]:
+    """Return, in CSR form, the arcs that leave each node, or that touch it."""
+    start = np.zeros(stencil.num_nodes + 2, np.uint32)
+    arcs = np.empty(stencil.num_arcs * (1 + both_ends), np.uint32)
+    _list_arcs(stencil.tail, stencil.head, both_ends, start, arcs)
+    return start, arcs
+
+
+def is_sweepable(stencil: Stencil, slope_norm: float) -> bool:
+    """Tell whether one sweep gives the exact distance."""
+    return stencil.paired or slope_norm == np.inf or stencil.widest == 1
+
+
+def sweep(
+    stencil: Stencil, weights: Floats, slope_norm: float, seeds: Ints, times: Floats
+) -> Front:
+    """Return the greatest potential that the weights allow, at most ``times`` at ``seeds``."""
+    if not stencil.paired or slope_norm == np.inf:
+        return shortest_paths(stencil, stencil.scaled(stencil.spread(weights), -1), seeds, times)
+    time, via, order = _blank(stencil, seeds, times)
+    count = _march(
+        *incident_arcs(stencil, False),
+        stencil.tail,
+        stencil.head,
+        np.array(stencil.scale),
+        np.require(weights, float, "CW"),
+        slope_norm == 2,
+        *new_heap(stencil.num_nodes),
+        time,
+        via,
+        order,
+    )
+    return Front(stencil, time, via, order[:count], slope_norm)
+
+
+def shortest_paths(stencil: Stencil, lengths: Floats, seeds: Ints, times: Floats) -> Front:
+    """Run Dijkstra's method with one length per arc, leaving ``seeds`` at ``times``."""
+    time, via, order = _blank(stencil, seeds, times)
+    count = _dijkstra(
+        *incident_arcs(stencil, not stencil.one_sided),
+        stencil.tail,
+        stencil.head,
+        lengths,
+        *new_heap(stencil.num_nodes),
+        time,
+        via,
+        order,
+    )
+    return Front(stencil, time, via, order[:count])
+
+
+def _blank(stencil: Stencil, seeds: Ints, times: Floats) -> tuple[Floats, Ints, Ints]:
+    time = np.full(stencil.num_nodes, np.inf)
+    time[seeds] = times
+    return time, np.full(time.size, NO_ARC), np.empty(time.size, np.uint32)
+
+
+@kernel
+def _list_arcs(tail: Ints, head: Ints, both_ends: bool, start: Ints, arcs: Ints) -> None:
+    for arc in range(tail.size):
+        if tail[arc] != head[arc]:
+            start[tail[arc] + 2] += 1
+            start[head[arc] + 2] += both_ends
+    for node in range(2, start.size):
+        start[node] += start[node - 1]
+    for arc in range(tail.size):
+        if tail[arc] != head[arc]:
+            for node in (tail[arc], head[arc]):
+                if both_ends or node == tail[arc]:
+                    arcs[start[node + 1]] = arc
+                    start[node + 1] += 1
+
+
+@kernel
+def _enqueue_seeds(keys: Floats, nodes: Ints, place: Ints, time: Floats) -> int:
+    size = 0
+    for node in range(time.size):
+        if time[node] < math.inf:
+            size = push(keys, nodes, place, size, node, time[node])
+    return size
+
+
+@kernel
+def _dijkstra(
+    start: Ints,
+    arcs: Ints,
+    tail: Ints,
+    head: Ints,
+    length: Floats,
+    keys: Floats,
+    nodes: Ints,
+    place: Ints,
+    time: Floats,
+    via: Ints,
+    order: Ints,
+) -> int:
+    size, count = _enqueue_seeds(keys, nodes, place, time), 0
+    while size:
+        size -= 1
+        order[count] = node = pop(keys, nodes, place, size)
+        count += 1
+        for entry in range(start[node], start[node + 1]):
+            arc = arcs[entry]
+            other, arrival = tail[arc] ^ head[arc] ^ node, time[node] + length[arc]
+            if arrival < time[other]:
+                time[other], via[other] = arrival, arc
+                size = push(keys, nodes, place, size, other, arrival)
+    return count
+
+
+@inline
+def _local_time(earlier: Floats, rate: Floats, count: int, weight: float, euclid: bool) -> float:
+    """Solve norm(rate * max(t - earlier, 0)) = weight for t. ``earlier`` is sorted."""
+    total = moment = spread = 0.0
+    rise = math.inf
+    for axis in range(count):
+        lag = earlier[axis] - earlier[0]
+        if rise <= lag:
+            break
+        share = rate[axis] ** 2 if euclid else rate[axis]
+        total, moment, spread = total + share, moment + share * lag, spread + share * lag * lag
+        if euclid:
+            rise = (moment + math.sqrt(max(moment**2 + total * (weight**2 - spread), 0.0))) / total
+        else:
+            rise = (moment + weight) / total
+    return earlier[0] + rise
+
+
+@kernel
+def _march(
+    start: Ints,
+    arcs: Ints,
+    tail: Ints,
+    head: Ints,
+    scale: Floats,
+    weights: Floats,
+    euclid: bool,
+    keys: Floats,
+    nodes: Ints,
+    place: Ints,
+    time: Floats,
+    via: Ints,
+    order: Ints,
+) -> int:
+    width = np.uint32(scale.size)
+    earlier, rate = np.empty(3), np.empty(3)
+    size, count = _enqueue_seeds(keys, nodes, place, time), 0
+    while size:
+        size -= 1
+        order[count] = node = pop(keys, nodes, place, size)
+        count += 1
+        for entry in range(start[node], start[node + 1]):
+            other = head[arcs[entry]]
+            if place[other] == SETTLED:
+                continue
+            cell, axes = arcs[entry] // width, 0
+            for slot in range(0, scale.size, 2):
+                known = math.inf
+                for side in range(2):
+                    neighbour = tail[cell * width + np.uint32(slot + side)]
+                    if place[neighbour] == SETTLED:
+                        known = min(known, time[neighbour])
+                if known < math.inf:
+                    hole = axes
+                    while hole and earlier[hole - 1] > known:
+                        earlier[hole], rate[hole] = earlier[hole - 1], rate[hole - 1]
+                        hole -= 1
+                    earlier[hole], rate[hole] = known, scale[slot]
+                    axes += 1
+            arrival = _local_time(earlier, rate, axes, weights[cell], euclid)
+            if arrival < time[other]:
+                time[other], via[other] = arrival, arcs[entry]
+                size = push(keys, nodes, place, size, other, arrival)
+    return count
+
+
+@kernel
+def _trace_path(tail: Ints, head: Ints, via: Ints, node: int, flow: Floats) -> None:
+    while via[node] != NO_ARC:
+        arc = via[node]
+        flow[arc] = 1.0 if head[arc] == node else -1.0
+        node = np.int64(tail[arc] ^ head[arc]) ^ node
+
+
+@kernel
+def _trace_march(
+    tail: Ints,
+    scale: Floats,
+    euclid: bool,
+    time: Floats,
+    via: Ints,
+    order: Ints,
+    rank: Ints,
+    mass: Floats,
+    flow: Floats,
+) -> None:
+    """Hand each node's mass back to the neighbours that fixed its time, latest node first."""
+    width = scale.size
+    for position in range(order.size - 1, -1, -1):
+        node = order[position]
+        if mass[node] == 0 or via[node] == NO_ARC:
+            continue
+        first, total = np.int64(via[node]) // width * width, 0.0
+        for slot in range(0, width, 2):
+            arc = first + slot + (rank[tail[first + slot + 1]] < rank[tail[first + slot]])
+            drop = time[node] - time[tail[arc]]
+            if rank[tail[arc]] < position and drop > 0:
+                flow[arc] = scale[slot] * drop if euclid else 1.0
+                total += scale[slot] * flow[arc]
+        if total == 0:  # a weight of zero
+            flow[via[node]], total = 1.0, scale[via[node] - first]
+        for slot in range(width):
+            flow[first + slot] *= mass[node] / total
+        for slot in range(width):
+            if flow[first + slot] > 0:
+                mass[tail[first + slot]] += scale[slot] * flow[first + slot]

@@ -1,0 +1,75 @@
+"""Turning a nearly feasible potential into one that the weights allow exactly.
+
+Scaling the whole potential down would let the worst cell decide. Instead each group shares its
+weight among its arcs in the proportions of the guess, and shortest paths under those lengths give
+the highest potential that keeps to them. Only errors along the best route then count.
+"""
+
+import numpy as np
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.geodesic import marching
+from cvxgraph.backends.geodesic.instance import Field
+
+_EVEN_SHARE = 1e-9  # of a weight, so that a flat guess splits it evenly
+
+
+def feasible_potential(field: Field, weights: Floats, guess: Floats) -> tuple[Floats, float]:
+    """Return a potential near ``guess``, which is 0 at the ground, and its congestion.
+
+    Where one sweep is exact and the field is a distance, this is the arrival time.
+    """
+    stencil = field.stencil
+    seeds = np.array([field.ground])
+    if field.target is None:
+        # A node that gains from being high is left to rise as far as the others let it.
+        seeds = np.r_[seeds, field.supply_nodes[field.supply < 0], field.link_nodes]
+    times = guess[seeds] - guess[field.ground]
+
+    if field.power > 1:
+        lengths = np.abs(guess[stencil.head] - guess[stencil.tail])
+        lengths[stencil.spread(weights == 0)] = 0
+        potential = guess - guess[field.ground]
+        if not weights.all():
+            potential = marching.shortest_paths(stencil, lengths, seeds, times).time
+        return _best_multiple(field, weights, _grounded(field, potential))
+    if marching.is_sweepable(stencil, field.slope_norm):
+        front = marching.sweep(stencil, weights, field.slope_norm, seeds, times)
+    else:
+        front = marching.shortest_paths(stencil, _shares(field, weights, guess), seeds, times)
+    return _grounded(field, front.time), 0.0
+
+
+def _shares(field: Field, weights: Floats, guess: Floats) -> Floats:
+    stencil = field.stencil
+    sizes = stencil.slopes(guess)
+    np.maximum(sizes, 0, out=sizes) if stencil.one_sided else np.abs(sizes, out=sizes)
+    sizes += stencil.spread(_EVEN_SHARE * weights)
+    sizes *= stencil.present
+    norms = stencil.group_norms(sizes, field.slope_norm)
+    sizes *= stencil.spread(np.divide(weights, norms, out=norms, where=norms > 0))
+    return stencil.scaled(sizes, -1)
+
+
+def _grounded(field: Field, time: Floats) -> Floats:
+    if (unreached := np.isinf(time)).any():  # no arc leads there, so the top is safe
+        time[unreached] = time[~unreached].max()
+    time -= time[field.ground]
+    return time
+
+
+def _best_multiple(field: Field, weights: Floats, potential: Floats) -> tuple[Floats, float]:
+    q = field.power
+    p = q / (q - 1)
+    norms = field.stencil.slope_norms(potential, field.slope_norm)
+    marginal = np.divide(norms, q * weights, out=np.zeros(norms.size), where=weights > 0)
+    with np.errstate(over="ignore"):
+        congestion = float(field.toll * (q - 1) * (weights * marginal**p).sum())
+    if field.target is None and field.link_nodes.size:
+        return potential, congestion
+    if not np.isfinite(congestion):
+        return np.zeros(potential.size), 0.0
+    rise = potential[field.target] if field.links_distance else 0.0
+    rise += field.supply @ potential[field.supply_nodes]
+    factor = (max(rise, 0) / (p * congestion)) ** (q - 1) if congestion else 1.0
+    return factor * potential, factor**p * congestion

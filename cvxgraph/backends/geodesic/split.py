@@ -1,0 +1,135 @@
+"""ADMM with the design variables kept, for further constraints, costs and several fields.
+
+Every use of x gets a copy: each field's weights and links, the polytope, each term. The local
+step settles the copies apart. The global step is then one Poisson solve a field, and one sparse
+solve for x, because no row holds both x and a potential.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.geodesic import guess
+from cvxgraph.backends.geodesic.field_state import RELAXATION, Anchor, FieldState
+from cvxgraph.backends.geodesic.instance import Instance, Iterate
+from cvxgraph.backends.geodesic.row_penalties import RowPenalties
+from cvxgraph.linalg.affine import AffineMap
+from cvxgraph.linalg.factor import normal_solver
+from cvxgraph.linalg.polytope import ROUNDING
+
+
+class Split:
+    """The copies are stacked in one vector: weights and links by field, then x, then the terms."""
+
+    def __init__(self, instance: Instance, accuracy: float) -> None:
+        self._stack(instance, accuracy)
+        x = guess.design(instance.polytope)
+        self.fields = [
+            FieldState(field, np.maximum(field.weights(x), 0), guess.amount(instance, field))
+            for field in instance.fields
+        ]
+        self._state = self._rows(x)
+        self._copies = self._state.copy()
+        self._prices = np.zeros(instance.polytope.limits.size)
+        blocks = [None] + [term.blocks for term in instance.terms]
+        self._penalties = RowPenalties([self._own, *self._of_term], blocks, self._copies)
+        self._factor(self._penalties.fit(self._rows.sparse, self._field_penalties()))
+
+    def resume(self, instance: Instance, accuracy: float) -> None:
+        previous = self._rows.sparse
+        self._stack(instance, accuracy)
+        for state, field in zip(self.fields, instance.fields, strict=True):
+            state.field = field
+        if (previous != self._rows.sparse).nnz:
+            self._factor(self._penalty)
+
+    def step(self) -> None:
+        self._project(self._accuracy)
+        reflected = 2 * self._copies - self._state - self._rows.offset
+        rhs = self._transposed @ (self._penalty * reflected)
+        cost = self._instance.cost
+        x = self._solve(rhs if cost is None else rhs - cost)
+        self._state += RELAXATION * (self._rows(x) - self._copies)
+        for state in self.fields:
+            state.solve()
+
+    def iterate(self) -> Iterate:
+        flows = [np.empty(state.z.size) for state in self.fields]
+        self._project(ROUNDING, flows)
+        duals = self._duals()
+        return Iterate(
+            self._copies[self._own].copy(),
+            self._prices.copy(),
+            [state.potential for state in self.fields],
+            flows,
+            [state.link_flow.copy() for state in self.fields],
+            [-duals[rows] for rows in self._of_weights],
+            [duals[rows] for rows in self._of_term],
+        )
+
+    def rebalance(self, iterate: Iterate) -> float:
+        duals = self._duals()
+        moves = [
+            state.rebalance(self._copies[rows], flow, link_flow)
+            for state, rows, flow, link_flow in zip(
+                self.fields, self._of_weights, iterate.flows, iterate.link_flows, strict=True
+            )
+        ]
+        moves.append(self._penalties.learn(self._copies, duals, self._penalty))
+        self._factor(self._penalties.fit(self._rows.sparse, self._field_penalties()))
+        self._state = self._copies + duals * self._compliance
+        return max(moves)
+
+    def _stack(self, instance: Instance, accuracy: float) -> None:
+        self._instance, self._accuracy = instance, accuracy
+        polytope, identity = instance.polytope, sp.eye_array(instance.size, format="csr")
+        maps = []
+        for field in instance.fields:
+            links = AffineMap(identity[field.link_columns], np.zeros(field.link_columns.size))
+            maps += [field.weights, links]
+        maps += [AffineMap(None, np.zeros(instance.size))] + [term.rows for term in instance.terms]
+        matrix = sp.vstack([part.sparse for part in maps], format="csr")
+        self._rows = AffineMap(matrix, np.concatenate([part.offset for part in maps]))
+        self._transposed = sp.csr_array(matrix.T)
+
+        parts = [slice(*ends) for ends in pairwise(np.cumsum([0] + [part.size for part in maps]))]
+        own = 2 * len(instance.fields)
+        self._of_weights, self._of_links = parts[0:own:2], parts[1:own:2]
+        self._own, self._of_term = parts[own], parts[own + 1 :]
+        self._ranges = [
+            [np.maximum(end, 0) for end in field.weights.range(polytope.lower, polytope.upper)]
+            for field in instance.fields
+        ]
+
+    def _field_penalties(self) -> Floats:
+        parts = [(state.weight_compliance(), state.link_compliance) for state in self.fields]
+        return 1 / np.concatenate([np.empty(0), *(part for pair in parts for part in pair)])
+
+    def _factor(self, penalty: Floats) -> None:
+        self._penalty, self._compliance = penalty, 1 / penalty
+        self._solve = normal_solver(self._rows.sparse, penalty)
+
+    def _duals(self) -> Floats:
+        return self._penalty * (self._state - self._copies)
+
+    def _project(self, accuracy: float, flows: list[Floats] | None = None) -> None:
+        state, copies, compliance = self._state, self._copies, self._compliance
+        for index, field in enumerate(self.fields):
+            rows, links = self._of_weights[index], self._of_links[index]
+            lower, upper = self._ranges[index]
+            copies[links] = field.project(
+                Anchor(state[rows], compliance[rows]),
+                lower,
+                upper,
+                copies[rows],
+                Anchor(state[links], compliance[links]),
+                None if flows is None else flows[index],
+            )
+        rows = self._own
+        self._instance.polytope.project(
+            state[rows], compliance[rows], self._prices, copies[rows], accuracy
+        )
+        for term, rows in zip(self._instance.terms, self._of_term, strict=True):
+            copies[rows] = term.prox(state[rows], self._penalty[rows])

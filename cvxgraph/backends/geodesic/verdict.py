@@ -1,0 +1,78 @@
+"""Keeping the best bounds of a solve, and deciding what they allow it to claim."""
+
+import math
+
+from cvxgraph.backends.geodesic.instance import Dual, Instance, Outcome, Point
+from cvxgraph.backends.geodesic.lower import Incumbent
+from cvxgraph.backends.report import Status, relative_gap
+
+# Residuals prove nothing, so they must be well within tol to stand in for a bound.
+_RESIDUAL_MARGIN = 0.1
+_PATIENCE = 3  # with both bounds finite, wait this many times as long for them to meet
+
+
+class Verdict:
+    def __init__(self, instance: Instance, tol: float) -> None:
+        self.incumbent = Incumbent(instance)
+        self._instance, self._tol = instance, tol
+        self._best_dual: Dual | None = None
+        self._latest_dual: Dual | None = None
+        self._residuals_met_at: int | None = None
+
+    @property
+    def lower(self) -> float:
+        return self.incumbent.bound
+
+    @property
+    def upper(self) -> float:
+        return math.inf if self._best_dual is None else self._best_dual.bound
+
+    @property
+    def gap(self) -> float:
+        return relative_gap(self.lower, self.upper)
+
+    def offer_dual(self, dual: Dual) -> None:
+        if dual.proven and dual.bound < self.upper:
+            self._best_dual = dual
+        self._latest_dual = dual
+
+    def residual(self) -> float:
+        """Return the larger scaled residual of the latest iterate, in units of the gap."""
+        point, dual = self.incumbent.latest, self._latest_dual
+        if point is None or dual is None:
+            return math.inf
+        return max(point.violation, dual_residual(point, dual)) / _RESIDUAL_MARGIN
+
+    def optimal(self, iteration: int) -> Outcome | None:
+        """Return the outcome if the solve may stop as optimal."""
+        if self.gap <= self._tol:
+            return self._outcome(Status.OPTIMAL, "optimal: the gap is proven to be within tol")
+        if not (self._instance.is_open and self.residual() <= self._tol):
+            return None
+        self._residuals_met_at = self._residuals_met_at or iteration
+        if self.gap < math.inf and iteration < _PATIENCE * self._residuals_met_at:
+            return None
+
+        point, dual = self.incumbent.latest, self._latest_dual
+        assert point is not None
+        # A bound from a stray early iterate says nothing about this point.
+        near = [abs(relative_gap(point.value, end)) <= self._tol / 2 for end in self._ends()]
+        lower = self.lower if near[0] else -math.inf
+        upper = self.upper if near[1] else math.inf
+        message = "optimal by scaled residuals within tol: the constraints left a bound unproved"
+        return Outcome(Status.OPTIMAL, message, lower, upper, point, dual)
+
+    def stopped(self, reason: str) -> Outcome:
+        return self._outcome(Status.USER_LIMIT, reason)
+
+    def _ends(self) -> tuple[float, float]:
+        return self.lower, self.upper
+
+    def _outcome(self, status: Status, message: str) -> Outcome:
+        point = self.incumbent.best or self.incumbent.latest
+        dual = self._best_dual or self._latest_dual
+        return Outcome(status, message, self.lower, self.upper, point, dual)
+
+
+def dual_residual(point: Point, dual: Dual) -> float:
+    return abs(relative_gap(point.value, dual.bound))

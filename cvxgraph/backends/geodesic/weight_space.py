@@ -1,0 +1,64 @@
+"""An instance with one field, restated with the weights themselves as its variables."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Floats, Sparse
+from cvxgraph.backends.geodesic import guess
+from cvxgraph.backends.geodesic.instance import Instance
+from cvxgraph.linalg.polytope import Polytope
+
+
+@dataclass(frozen=True)
+class WeightSpace:
+    """The weights' own polytope and cost. No budget or cost falls as a weight rises."""
+
+    polytope: Polytope
+    cost: Floats | None
+    _instance: Instance
+    _inverse: Sparse | None
+
+    @classmethod
+    def of(cls, instance: Instance) -> "WeightSpace | None":
+        """Return None unless each weight rises with a variable of its own, or is fixed."""
+        polytope, cost = instance.polytope, instance.cost
+        if len(instance.fields) != 1 or instance.terms or not polytope.is_packing:
+            return None
+        (field,) = instance.fields
+        if field.link_nodes.size or (cost is not None and (cost < 0).any()):
+            return None
+
+        inverse, budgets = None, polytope.budgets
+        rest = guess.least(polytope)
+        if (matrix := field.weights.matrix) is not None:
+            uses = np.bincount(matrix.indices, minlength=instance.size)
+            if (uses > 1).any() or (np.diff(matrix.indptr) > 1).any() or (matrix.data < 0).any():
+                return None
+            # An idle variable rests at its lower bound, which it must then have if it is charged.
+            charged = budgets.sum(axis=0) + (0 if cost is None else cost) > 0
+            if (charged & np.isinf(polytope.lower)).any():
+                return None
+            inverse = sp.csr_array(matrix.power(-1).T)
+            budgets = sp.csr_array(budgets @ inverse)
+            budgets.sort_indices()
+            cost = None if cost is None else inverse.T @ cost
+
+        lower, upper = field.weights.range(polytope.lower, polytope.upper)
+        if lower.min() < 0:  # by rounding: the box holds the bound that keeps weights nonnegative
+            lower, upper = np.maximum(lower, 0), np.maximum(upper, 0)
+        limits = polytope.limits
+        if inverse is not None or field.weights.offset.any():
+            room = np.maximum(limits - polytope.budgets @ rest, 0)
+            limits = room + budgets @ lower
+        return cls(Polytope(lower, upper, budgets, limits, polytope.equal), cost, instance, inverse)
+
+    def design(self, weights: Floats) -> Floats:
+        """Return the x that gives these weights."""
+        original = self._instance.polytope
+        if self.polytope.lower is original.lower:
+            return weights.copy()
+        extra = weights - self.polytope.lower
+        x = guess.least(original) + (extra if self._inverse is None else self._inverse @ extra)
+        return np.minimum(x, original.upper, out=x)

@@ -1,0 +1,95 @@
+"""The chores of every iteration loop: limits, Ctrl-C, history, callback and progress table."""
+
+import math
+import signal
+import threading
+import time
+from typing import Any, Self
+
+from cvxgraph.backends.options import Options
+from cvxgraph.backends.report import Progress, Report, relative_gap
+
+_HEADER = f"{'iteration':>9} {'lower bound':>15} {'upper bound':>15} {'gap':>9} {'time/s':>8}"
+
+
+class Monitor:
+    """Watches one solve. Back ends maximise; ``sign`` is -1 if the user minimises.
+
+    Inside the ``with`` block, a first Ctrl-C only asks the loop to stop, so the iterate is never
+    caught half updated. A second one raises as usual.
+    """
+
+    def __init__(self, method: str, options: Options, sign: int = 1) -> None:
+        self.options = options
+        self.history: list[Progress] = []
+        self.stop_reason: str | None = None
+        self._method, self._sign = method, sign
+        self._started = time.perf_counter()
+        self._catches_interrupt = False
+
+    def __enter__(self) -> Self:
+        # A handler that the user installed is theirs to keep.
+        self._catches_interrupt = (
+            threading.current_thread() is threading.main_thread()
+            and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        )
+        if self._catches_interrupt:
+            signal.signal(signal.SIGINT, self._interrupt)
+        self._print(f"cvxgraph, method {self._method}\n{_HEADER}")
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._catches_interrupt:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def _interrupt(self, *_: object) -> None:
+        self.stop_reason = "interrupted"
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._started
+
+    @property
+    def iterations(self) -> int:
+        return self.history[-1].iteration if self.history else 0
+
+    def must_stop(self, iteration: int, default_limit: float) -> bool:
+        """Tell whether a limit, the callback or Ctrl-C ends the loop after ``iteration`` steps."""
+        if self.stop_reason is None:
+            if iteration >= (self.options.max_iters or default_limit):
+                self.stop_reason = "reached max_iters"
+            elif self.options.time_limit is not None and self.elapsed >= self.options.time_limit:
+                self.stop_reason = "reached time_limit"
+        return self.stop_reason is not None
+
+    def record(self, iteration: int, lower: float, upper: float) -> None:
+        """Note the proven bounds, and show them to the user."""
+        lower, upper = self._as_asked(lower, upper)
+        progress = Progress(iteration, lower, upper, relative_gap(lower, upper), self.elapsed)
+        self.history.append(progress)
+        self._print("{:9d} {:15.8g} {:15.8g} {:9.2e} {:8.2f}".format(*progress))
+        if self.options.callback is not None:
+            try:
+                if self.options.callback(progress):
+                    self.stop_reason = self.stop_reason or "stopped by the callback"
+            except KeyboardInterrupt:
+                self.stop_reason = "interrupted"
+
+    def report(self, message: str, lower: float, upper: float, **details: Any) -> Report:
+        """Close the table, and return the report in the user's sense of the objective."""
+        self._print(message)
+        lower, upper = self._as_asked(lower, upper)
+        gap = relative_gap(lower, upper)
+        return Report(
+            lower, upper, gap, math.isfinite(gap), message, history=self.history, **details
+        )
+
+    def _as_asked(self, lower: float, upper: float) -> tuple[float, float]:
+        # Bounds that have met can cross by a rounding error.
+        lower, upper = float(lower), float(max(lower, upper))
+        return (lower, upper) if self._sign > 0 else (0.0 - upper, 0.0 - lower)
+
+    def _print(self, text: str) -> None:
+        if self.options.verbose:
+            print(text, flush=True)

@@ -1,0 +1,52 @@
+"""The options that every solve method takes."""
+
+import difflib
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any
+
+from cvxgraph.backends.report import Progress
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """Checked options. ``max_iters=None`` leaves the limit to the method."""
+
+    tol: float = 1e-3
+    max_iters: int | None = None
+    time_limit: float | None = None
+    verbose: bool = False
+    warm_start: bool = False
+    callback: Callable[[Progress], Any] | None = None
+
+    @classmethod
+    def parse(cls, method: str, given: Mapping[str, Any]) -> "Options":
+        known = [field.name for field in fields(cls)]
+        for name in given:
+            if name not in known:
+                close = difflib.get_close_matches(name, known, n=1)
+                hint = f"Did you mean {close[0]!r}? " if close else ""
+                raise TypeError(
+                    f"{method} has no option {name!r}. {hint}Its options are {', '.join(known)}."
+                )
+        return cls(**given)
+
+    def __post_init__(self) -> None:
+        if not 0 < _number("tol", self.tol) < math.inf:
+            raise ValueError(f"tol must be positive and finite, but it is {self.tol!r}")
+        if self.max_iters is not None:
+            count = _number("max_iters", self.max_iters)
+            if not (count >= 1 and count.is_integer()):
+                raise ValueError(f"max_iters must be a positive integer, not {self.max_iters!r}")
+        if self.time_limit is not None and not _number("time_limit", self.time_limit) >= 0:
+            raise ValueError(f"time_limit must be 0 seconds or more, not {self.time_limit!r}")
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be callable, but it is {self.callback!r}")
+
+
+def _number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, but it is {value!r}")
+    return float(value)

@@ -1,0 +1,67 @@
+"""What a solve tells its user, beyond the point itself."""
+
+import math
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+
+class Status(StrEnum):
+    """How a solve ended, in cvxpy's words."""
+
+    OPTIMAL = "optimal"
+    USER_LIMIT = "user_limit"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+
+
+class Progress(NamedTuple):
+    """The proven bounds on the optimum after ``iteration`` steps and ``time`` seconds."""
+
+    iteration: int
+    lower_bound: float
+    upper_bound: float
+    gap: float
+    time: float
+
+
+@dataclass(frozen=True)
+class Report:
+    """The value of ``prob.solver_stats.extra_stats``.
+
+    Attributes
+    ----------
+    lower_bound, upper_bound : float
+        They enclose the optimum of the user's objective. One that was not proved is infinite.
+    gap : float
+        ``(upper_bound - lower_bound) / max(abs(lower_bound), abs(upper_bound))``.
+    certified : bool
+        Both bounds are finite. If the status is ``optimal`` without that, the residuals stood in.
+    primal_residual, dual_residual : float
+        The point's largest relative violation of a constraint, and its estimated relative
+        distance from the dual objective.
+    message : str
+        Why the solve stopped.
+    history : list of Progress
+    potential, flow : arrays, or tuples of them if the problem has several distances
+    budget_price : float or None
+        What one more unit of the budget gains, where there is exactly one budget.
+    """
+
+    lower_bound: float
+    upper_bound: float
+    gap: float
+    certified: bool
+    message: str
+    primal_residual: float = math.nan
+    dual_residual: float = math.nan
+    budget_price: float | None = None
+    history: list[Progress] = field(default_factory=list, repr=False)
+    potential: Any = field(default=None, repr=False)
+    flow: Any = field(default=None, repr=False)
+
+
+def relative_gap(lower: float, upper: float) -> float:
+    if math.isinf(lower) or math.isinf(upper):
+        return math.inf
+    return (upper - lower) / (max(abs(lower), abs(upper)) or 1.0)

@@ -1,0 +1,1 @@
+"""Private: grids and graphs, their validation and their difference operators."""

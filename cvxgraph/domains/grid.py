@@ -1,0 +1,203 @@
+"""Regular grids in two and three dimensions."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cvxgraph._typing import Bools, Floats, Ints
+from cvxgraph.domains.checks import first_entry, is_integer, real_array
+from cvxgraph.domains.domain import Domain, frozen
+from cvxgraph.domains.memory import TooLargeError, require_memory
+from cvxgraph.domains.stencil import Stencil
+
+_MARCHING_BYTES_PER_CELL = 100  # the lightest use of a grid
+
+
+class Grid(Domain):
+    """A regular grid of cells, each with one weight and one value of the potential.
+
+    Parameters
+    ----------
+    shape : tuple of 2 or 3 ints
+    scheme : {"upwind", "forward"}
+        How a cell's gradient is measured. ``"upwind"`` takes, along each axis, the larger rise
+        into the cell from a neighbour, so distances equal first-order fast marching.
+        ``"forward"`` takes the difference to the next cell, which is 0 at the far border.
+    spacing : float, or one per axis
+        The side of a cell.
+    mask : boolean array of this shape, optional
+        True where a cell is impassable. Every difference that touches such a cell is removed.
+
+    Examples
+    --------
+    >>> Grid((40, 60), spacing=(2, 1))
+    Grid((40, 60), scheme='upwind', spacing=(2.0, 1.0))
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        *,
+        scheme: str = "upwind",
+        spacing: float | Sequence[float] = 1.0,
+        mask: Any = None,
+    ) -> None:
+        if np.ndim(shape) != 1 or len(shape) not in (2, 3):
+            raise ValueError(f"shape must hold 2 or 3 sizes, but it is {shape!r}")
+        if not all(is_integer(size) and size > 0 for size in shape):
+            raise ValueError(f"shape must hold positive integers, but it is {shape!r}")
+        if scheme not in ("upwind", "forward"):
+            raise ValueError(f"scheme must be 'upwind' or 'forward', but it is {scheme!r}")
+        self._shape = tuple(int(size) for size in shape)
+        self._scheme = scheme
+        require_memory(self.size * _MARCHING_BYTES_PER_CELL, f"A grid of shape {self._shape}")
+        if self.size * 2 * self.ndim >= 2**31:
+            raise TooLargeError(f"A grid of shape {self._shape} has too many cells to index")
+
+        sides = real_array("spacing", spacing, (self.ndim,))
+        bad = ~(np.isfinite(sides) & (sides > 0))
+        if bad.any():
+            raise ValueError(f"{first_entry('spacing', sides, bad)}; it must be positive")
+        self._spacing = tuple(sides.tolist())
+        self._mask = None if mask is None else self._checked_mask(mask)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._shape
+
+    @property
+    def ndim(self) -> int:
+        return len(self._shape)
+
+    @property
+    def size(self) -> int:
+        """The number of cells."""
+        return math.prod(self._shape)
+
+    @property
+    def scheme(self) -> str:
+        return self._scheme
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        """The side of a cell along each axis."""
+        return self._spacing
+
+    @property
+    def mask(self) -> Bools | None:
+        """The impassable cells, read-only, or None."""
+        return self._mask
+
+    def __repr__(self) -> str:
+        masked = "" if self._mask is None else f", mask=<{self._mask.sum()} cells>"
+        return f"Grid({self._shape}, scheme={self._scheme!r}, spacing={self._spacing}{masked})"
+
+    def _checked_mask(self, mask: Any) -> Bools:
+        values = real_array("mask", mask, self._shape)
+        bad = (values != 0) & (values != 1)
+        if bad.any():
+            raise ValueError(f"{first_entry('mask', values, bad)}, but a mask must be boolean")
+        return frozen(values.astype(bool))
+
+    @property
+    def _node_shape(self) -> tuple[int, ...]:
+        return self._shape
+
+    @property
+    def _weight_shape(self) -> tuple[int, ...]:
+        return self._shape
+
+    @property
+    def _widest(self) -> int:
+        return self.ndim
+
+    @property
+    def _unused(self) -> Bools | None:
+        return self._mask
+
+    @property
+    def _surely_connected(self) -> bool:
+        return self._mask is None
+
+    def _content(self) -> tuple[Any, ...]:
+        mask = None if self._mask is None else np.packbits(self._mask).tobytes()
+        return self._shape, self._scheme, self._spacing, mask
+
+    def _stencil(self, scheme: str | None = None) -> Stencil:
+        upwind = (scheme or self._scheme) == "upwind"
+        steps = (-1, 1) if upwind else (1,)
+        slots = [(axis, step) for axis in range(self.ndim) for step in steps]
+        cells = np.arange(self.size, dtype=np.uint32).reshape(self._shape)
+        own = np.repeat(cells.ravel(), len(slots))
+        neighbour = own.copy()
+        for slot, (axis, step) in enumerate(slots):
+            here, there = _overlap(axis, step)
+            neighbour.reshape(*self._shape, -1)[..., slot][here] = cells[there]
+        if self._mask is not None:
+            blocked = self._mask.ravel()
+            neighbour = np.where(blocked[own] | blocked[neighbour], own, neighbour)
+
+        scale = tuple(1 / self._spacing[axis] for axis, _ in slots)
+        if not upwind:
+            return Stencil(self.size, own, neighbour, scale)
+        strides = [math.prod(self._shape[axis + 1 :]) for axis in range(self.ndim)]
+        twin = tuple(step * (strides[axis] * len(slots) - 1) for axis, step in slots)
+        return Stencil(self.size, neighbour, own, scale, one_sided=True, twin=twin)
+
+    def _edge_flow(self, per_arc: Floats) -> Floats:
+        """Entry ``[..., axis]`` is the flow from a cell to the next one along ``axis``."""
+        arcs = per_arc.reshape(*self._shape, self.ndim, -1)
+        if self._scheme == "forward":
+            return arcs[..., 0] / self._spacing
+        flow = -arcs[..., 1]
+        for axis in range(self.ndim):
+            here, there = _overlap(axis, 1)
+            flow[..., axis][here] += arcs[..., axis, 0][there]
+        return flow / self._spacing
+
+    def _place(self, node: int) -> tuple[int, ...]:
+        return tuple(int(i) for i in np.unravel_index(node, self._shape))
+
+    def _places(self, name: str, places: Any) -> Ints:
+        advice = f"{name} must be an index tuple, a list of them, or a boolean array"
+        try:
+            listed = isinstance(places, np.ndarray) or not np.iterable(places)
+            array = np.asarray(places if listed else list(places))
+        except ValueError:
+            raise ValueError(f"{advice}, but its places differ in length") from None
+        if array.dtype == bool:
+            if array.shape != self._shape:
+                raise ValueError(f"{name} has shape {array.shape}, but the grid has {self._shape}")
+            # A boolean region may lap over a lake; its open cells are the set.
+            nodes = np.flatnonzero(array if self._mask is None else array & ~self._mask)
+            if array.any() and not nodes.size:
+                raise ValueError(f"every cell of {name} is masked")
+            return nodes
+        if not array.size:
+            return np.empty(0, dtype=np.intp)
+        if array.dtype.kind not in "iu":
+            raise ValueError(f"{advice}, but it holds {array.dtype} values")
+        if array.ndim not in (1, 2) or array.shape[-1] != self.ndim:
+            raise ValueError(
+                f"{advice}. A place has {self.ndim} indices, but its shape is {array.shape}"
+            )
+        if isinstance(places, tuple) and all(isinstance(part, np.ndarray) for part in places):
+            raise ValueError(f"{advice}, not the result of np.nonzero. Use np.argwhere")
+
+        array = np.atleast_2d(array)
+        outside = ((array < 0) | (array >= self._shape)).any(axis=1)
+        if outside.any():
+            place = tuple(array[outside][0].tolist())
+            raise ValueError(f"{name} holds {place}, which is off a grid of shape {self._shape}")
+        nodes = np.ravel_multi_index(tuple(array.T.astype(np.intp)), self._shape)
+        if self._mask is not None and (blocked := self._mask.ravel()[nodes]).any():
+            raise ValueError(f"{name} holds {self._place(nodes[blocked][0])}, which is masked")
+        return nodes
+
+
+def _overlap(axis: int, step: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+    """Index the cells that have a neighbour ``step`` away along ``axis``, and those neighbours."""
+    first, last = ((slice(None),) * axis + (part,) for part in (slice(-1), slice(1, None)))
+    return (first, last) if step > 0 else (last, first)

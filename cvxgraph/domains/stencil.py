@@ -1,0 +1,125 @@
+"""The difference operator of a domain, in the one form that every solver reads."""
+
+import zlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Bools, Floats, Ints, Sparse
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """Arcs in consecutive groups. A group has one weight, which limits its arcs' slopes together.
+
+    The slope of an arc is ``scale * (phi[head] - phi[tail])``. An arc that is absent, at a border
+    or a mask, stays in its place as a self-loop.
+
+    Attributes
+    ----------
+    tail, head : uint32 arrays, one entry per arc
+    scale : one factor for each arc of a group
+    start : where each group begins, if their sizes differ; ``scale`` is then ``(1.0,)``
+    one_sided : only a rise along an arc counts
+    twin : on an upwind grid, the offset from each arc of a group to the arc that opposes it.
+        The arcs then come in pairs, one per axis, and only the steeper of a pair counts.
+    """
+
+    num_nodes: int
+    tail: Ints
+    head: Ints
+    scale: tuple[float, ...] = (1.0,)
+    start: Ints | None = None
+    one_sided: bool = False
+    twin: tuple[int, ...] = ()
+
+    @property
+    def num_arcs(self) -> int:
+        return self.tail.size
+
+    @property
+    def num_groups(self) -> int:
+        return self.num_arcs // len(self.scale) if self.start is None else self.start.size - 1
+
+    @property
+    def paired(self) -> bool:
+        return bool(self.twin)
+
+    @property
+    def widest(self) -> int:
+        """The number of arcs in the largest group."""
+        return len(self.scale) if self.start is None else int(np.diff(self.start).max())
+
+    @property
+    def present(self) -> Bools:
+        return self.tail != self.head
+
+    def fingerprint(self) -> tuple[int, int, int, int]:
+        return self.num_nodes, self.num_arcs, zlib.crc32(self.tail.data), zlib.crc32(self.head.data)
+
+    def spread(self, per_group: Floats) -> Floats:
+        """Give each arc the value of its group."""
+        return np.repeat(per_group, len(self.scale) if self.start is None else np.diff(self.start))
+
+    def scaled(self, per_arc: Floats, power: int = 1) -> Floats:
+        """Multiply each arc's value by a power of its scale, in place."""
+        if set(self.scale) != {1.0}:
+            per_arc.reshape(-1, len(self.scale))[...] *= np.array(self.scale) ** power
+        return per_arc
+
+    def slopes(self, potential: Floats) -> Floats:
+        rise = potential[self.head]
+        rise -= potential[self.tail]
+        return self.scaled(rise)
+
+    def matrix(self) -> Sparse:
+        """Return the matrix, arcs by nodes, that takes a potential to its slopes."""
+        arcs = np.flatnonzero(self.present)
+        scale = self.scaled(np.ones(self.num_arcs))[arcs]
+        rows, nodes = np.r_[arcs, arcs], np.r_[self.head[arcs], self.tail[arcs]]
+        shape = (self.num_arcs, self.num_nodes)
+        return sp.csr_array((np.r_[scale, -scale], (rows, nodes)), shape=shape)
+
+    def adjacency(self) -> Sparse:
+        """Return a matrix with an entry at (tail, head) for each arc."""
+        ones = np.ones(self.num_arcs, dtype=bool)
+        return sp.csr_array((ones, (self.tail, self.head)), shape=(self.num_nodes,) * 2)
+
+    def group_norms(self, per_arc: Floats, p: float) -> Floats:
+        """Return the p-norm of each group of nonnegative values, for p = 1, 2 or infinity."""
+        combine = np.maximum if p == np.inf else np.add
+        values = per_arc**2 if p == 2 else per_arc
+        if self.start is not None:
+            total = combine.reduceat(values, self.start[:-1])
+        else:
+            columns = values.reshape(self.num_groups, -1).T if values.size else values[None]
+            total = columns[0].copy()
+            for column in columns[1:]:
+                combine(total, column, out=total)
+        return np.sqrt(total, out=total) if p == 2 else total
+
+    def slope_norms(self, potential: Floats, p: float) -> Floats:
+        """Return the p-norm of the gradient in each group."""
+        slopes = self.slopes(potential)
+        sizes = np.maximum(slopes, 0) if self.one_sided else np.abs(slopes)
+        return self.group_norms(np.maximum(sizes[::2], sizes[1::2]) if self.paired else sizes, p)
+
+    def flow_norms(self, flow: Floats, p: float) -> Floats:
+        """Return the p-norm of the flow in each group. What a pair of arcs carries adds up."""
+        sizes = np.abs(flow)
+        return self.group_norms(sizes[::2] + sizes[1::2] if self.paired else sizes, p)
+
+    def merged(self, label: Ints, count: int) -> "Stencil":
+        """Return the stencil in which nodes with one label are one node."""
+        label = label.astype(np.uint32, copy=False)
+        return replace(self, num_nodes=count, tail=label[self.tail], head=label[self.head])
+
+    def without(self, groups: Bools) -> "Stencil":
+        """Return the stencil in which the arcs of ``groups`` are absent."""
+        return replace(self, tail=np.where(self.spread(groups), self.head, self.tail))
+
+
+def dual_norm(p: float) -> float:
+    """Return the exponent conjugate to 1, 2 or infinity."""
+    return {1: np.inf, 2: 2.0}.get(p, 1.0)  # type: ignore[call-overload]

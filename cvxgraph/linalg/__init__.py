@@ -1,0 +1,1 @@
+"""Private: linear solves and projections."""

@@ -1,0 +1,33 @@
+"""The one way this package compiles a kernel.
+
+Importing this module imports numba, so nothing that ``import cvxgraph`` loads may import it.
+
+Kernels index with unsigned integers where they can: numba then omits its test for negative
+indices, which costs a third of the time in a sparse loop.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# Infinite bounds are data, so the flags that assume finite values stay off.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile ``function`` on its first call, and cache it on disk where that is possible."""
+    try:
+        return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # numba found no writable folder
+        return cast(_Function, numba.njit(**_OPTIONS)(function))
+
+
+def inline(function: _Function) -> _Function:
+    """Paste ``function`` into the kernels that call it.
+
+    The cache watches only the caller's file: after editing this one, touch the callers.
+    """
+    return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))

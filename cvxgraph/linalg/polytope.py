@@ -1,0 +1,291 @@
+"""A box cut by a few budgets: projection onto it, and linear maximisation over it.
+
+Both work on the budgets' prices. Given those, every coordinate can be settled alone.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Bools, Floats, Ints, Sparse
+from cvxgraph.linalg.jit import kernel
+
+ROUNDING = 1e-12  # the relative excess over a budget that counts as none
+_CHUNK = 1024  # sums are taken in pieces, or a million terms would lose five digits
+_NEWTON_STEPS = 100
+_SEARCH_STEPS = 120
+
+
+def dot(a: Floats, b: Floats) -> float:
+    """An inner product that wakes no BLAS threads, which would spin against the kernels."""
+    return float(np.einsum("i,i->", a, b))
+
+
+@dataclass
+class Polytope:
+    """The set ``lower <= x <= upper``, ``budgets @ x <= limits``; ``equal`` marks equalities."""
+
+    lower: Floats
+    upper: Floats
+    budgets: Sparse
+    limits: Floats
+    equal: Bools
+
+    @classmethod
+    def box(cls, lower: Floats, upper: Floats) -> "Polytope":
+        return cls(lower, upper, sp.csr_array((0, lower.size)), np.empty(0), np.empty(0, bool))
+
+    @property
+    def is_packing(self) -> bool:
+        """Lowering a coordinate never breaks a budget."""
+        return not self.equal.any() and bool((self.budgets.data >= 0).all())
+
+    def row(self, index: int) -> tuple[Ints | slice, Floats]:
+        """Return the coordinates that a budget charges for, and what it charges."""
+        entries = slice(*self.budgets.indptr[index : index + 2])
+        charges = self.budgets.data[entries]
+        full = charges.size == self.lower.size
+        return slice(None) if full else self.budgets.indices[entries], charges
+
+    def charges(self, prices: Floats) -> Floats:
+        """Return what a unit of each coordinate costs."""
+        return self.budgets.T @ prices
+
+    def excess(self, x: Floats) -> Floats:
+        """Return how far ``x`` breaks each budget, relative to the terms of its sum."""
+        excess = np.zeros(self.limits.size)
+        for index, limit in enumerate(self.limits):
+            where, charges = self.row(index)
+            terms = charges * x[where]
+            excess[index] = (terms.sum() - limit) / (np.abs(terms).sum() + abs(limit) or 1.0)
+        return np.where(self.equal, np.abs(excess), excess)
+
+    def is_empty(self) -> bool:
+        overlap = self.lower - self.upper
+        if (overlap > ROUNDING * np.abs(self.upper)).any():
+            return True
+        for index, limit in enumerate(self.limits):
+            where, charges = self.row(index)
+            for sign in (1, -1) if self.equal[index] else (1,):
+                cheapest = np.where(sign * charges > 0, self.lower[where], self.upper[where])
+                terms = charges * cheapest
+                if sign * (terms.sum() - limit) > ROUNDING * np.abs(terms).sum() / 2:
+                    return True
+        if self.limits.size < 2 or self.is_packing:
+            return False
+        return self._budgets_conflict()
+
+    def _budgets_conflict(self) -> bool:
+        from scipy.optimize import Bounds, LinearConstraint, milp
+
+        # HiGHS has absolute tolerances, so bring the data to about one.
+        norms = abs(self.budgets).sum(axis=1)
+        unit = np.abs(self.limits / norms).max() or 1.0
+        rows = sp.diags_array(1 / abs(self.budgets).max(axis=1).toarray().ravel())
+        limits = rows @ self.limits / unit
+        result = milp(
+            np.zeros(self.lower.size),
+            bounds=Bounds(self.lower / unit, self.upper / unit),
+            constraints=LinearConstraint(
+                rows @ self.budgets, np.where(self.equal, limits, -np.inf), limits
+            ),
+            options={"presolve": False},  # quadratic in the length of a dense row
+        )
+        return bool(result.status == 2)
+
+    @cached_property
+    def implied_upper(self) -> Floats:
+        """The upper bounds, with the infinite ones lowered as far as one budget forces."""
+        if np.isfinite(self.upper).all():
+            return self.upper
+        implied = np.full(self.upper.size, np.inf)
+        for index, limit in enumerate(self.limits):
+            where, charges = self.row(index)
+            least = dot(charges, np.where(charges > 0, self.lower[where], self.upper[where]))
+            if np.isfinite(least):
+                room = np.where(charges > 0, max(limit - least, 0) / charges, np.inf)
+                reach = np.where(charges > 0, self.lower[where] + room, np.inf)
+                implied[where] = np.minimum(implied[where], reach)
+        return np.where(np.isfinite(self.upper), self.upper, implied)
+
+    def project(
+        self, point: Floats, compliance: Floats, prices: Floats, out: Floats, tolerance: float
+    ) -> bool:
+        """Minimise ``sum((x - point)**2 / compliance)`` by Newton's method on the prices.
+
+        Updates ``prices``, which is the first guess, and writes x to ``out``. Returns whether the
+        budgets hold to the relative ``tolerance``.
+        """
+        if not self.limits.size:
+            np.clip(point, self.lower, self.upper, out=out)
+            return True
+        excess, curvature, scale = self._respond(point, compliance, prices, out)
+        for _ in range(_NEWTON_STEPS):
+            moving = self.equal | (prices > 0) | (excess > 0)
+            if (np.abs(excess) <= tolerance * scale)[moving].all():
+                return True
+            direction = self._direction(excess, curvature, moving, prices, compliance)
+            falling = (direction < 0) & ~self.equal
+            zero_at = np.full(prices.size, np.inf)
+            zero_at[falling] = prices[falling] / -direction[falling]
+            origin, longest, first_slope = prices.copy(), zero_at.min(), excess @ direction
+            noise = tolerance * (scale @ np.abs(direction))
+
+            # The dual is concave, so its slope along the direction brackets the best step.
+            short, long, step = 0.0, np.inf, min(1.0, longest)
+            for _ in range(_SEARCH_STEPS):
+                prices[:] = np.where(zero_at <= step, 0.0, origin + step * direction)
+                excess, curvature, scale = self._respond(point, compliance, prices, out)
+                slope = excess @ direction
+                if abs(slope) <= max(0.3 * first_slope, noise) or (step == longest and slope > 0):
+                    break
+                short, long = (step, long) if slope > 0 else (short, step)
+                bend = direction @ curvature @ direction
+                step = step + slope / bend if bend > 0 else np.nan
+                if not short < step < long:
+                    step = 8 * short if long == np.inf else (short + long) / 2
+                step = min(step, longest)
+            else:
+                break
+        return False
+
+    def _direction(
+        self, excess: Floats, curvature: Floats, moving: Bools, prices: Floats, compliance: Floats
+    ) -> Floats:
+        diagonal = curvature.diagonal().copy()
+        for index in np.flatnonzero(moving & (diagonal == 0)):  # all its coordinates are at bounds
+            where, charges = self.row(index)
+            diagonal[index] = dot(charges**2, compliance[where])
+        if prices.size == 1:
+            return excess / diagonal
+        np.fill_diagonal(hessian := curvature.copy(), diagonal * (1 + 1e-9))
+        while True:
+            direction = np.zeros(prices.size)
+            direction[moving] = np.linalg.solve(hessian[moving][:, moving], excess[moving])
+            blocked = (direction < 0) & (prices == 0) & ~self.equal
+            if not blocked.any():
+                return direction
+            moving = moving & ~blocked
+
+    @cached_property
+    def _by_column(self) -> tuple[Ints, Ints, Floats]:
+        columns = sp.csc_array(self.budgets)
+        return columns.indptr.astype(np.uint32), columns.indices.astype(np.uint32), columns.data
+
+    def _respond(
+        self, point: Floats, compliance: Floats, prices: Floats, out: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """Settle x at these prices. Return the excess, its Jacobian's negative and its scale."""
+        count = prices.size
+        sums, curvature = np.zeros((2, count)), np.zeros((count, count))
+        shared = (point, compliance, self.lower, self.upper, prices, out, sums, curvature)
+        if count == 1 and self.budgets.nnz == point.size:
+            _respond_to_one(self.budgets.data, *shared)
+        else:
+            _respond_to_many(*self._by_column, np.zeros((2, count)), *shared)
+        return sums[0] - self.limits, curvature, sums[1] + np.abs(self.limits)
+
+    def support(
+        self, gain: Floats, guess: Floats, lower: Floats, upper: Floats
+    ) -> tuple[float, Floats, Floats]:
+        """Bound ``gain @ x`` from above, over the budgets and the finite box given.
+
+        Starts from the prices ``guess`` and improves them one at a time, which is exact for one
+        budget. Returns the bound, the prices, and the gain net of them.
+        """
+        prices = guess.copy()
+        net = gain - self.charges(prices)
+        for index in list(range(prices.size)) * (1 if prices.size == 1 else 2):
+            where, charges = self.row(index)
+            gross = net[where] + prices[index] * charges
+            low, high = lower[where], upper[where]
+            room = self.limits[index] - dot(charges, np.where(charges > 0, low, high))
+            price = _clearing_price(gross / charges, np.abs(charges) * (high - low), room)
+            prices[index] = price if self.equal[index] else max(price, 0.0)
+            net[where] = gross - prices[index] * charges
+        best = np.where(net > 0, upper, lower)
+        best *= net
+        return float(prices @ self.limits + best.sum()), prices, net
+
+
+def _clearing_price(worth: Floats, size: Floats, room: float) -> float:
+    """Fill ``room`` with the items of most worth, and return the worth of the one that is cut."""
+    if not (useful := size > 0).any():
+        return 0.0
+    worth, size = worth[useful], size[useful]
+    while worth.size > 256:
+        pivot = np.median(worth[:: worth.size // 64])
+        above, below = worth > pivot, worth < pivot
+        if dot(size, above) > room and above.any():
+            worth, size = worth[above], size[above]
+        elif (taken := dot(size, ~below)) >= room or not below.any():
+            return float(pivot) if taken >= room else min(float(pivot), 0.0)
+        else:
+            worth, size, room = worth[below], size[below], room - taken
+    order = np.argsort(-worth)
+    cut = np.searchsorted(np.cumsum(size[order]), room)
+    return float(worth[order[cut]]) if cut < order.size else min(float(worth.min()), 0.0)
+
+
+@kernel
+def _respond_to_one(
+    charges: Floats,
+    point: Floats,
+    compliance: Floats,
+    lower: Floats,
+    upper: Floats,
+    prices: Floats,
+    out: Floats,
+    sums: Floats,
+    curvature: Floats,
+) -> None:
+    price = prices[0]
+    for first in range(0, point.size, _CHUNK):
+        spent = gross = bend = 0.0
+        for j in range(np.uint64(first), np.uint64(min(first + _CHUNK, point.size))):
+            give = charges[j] * compliance[j]
+            wanted = point[j] - price * give
+            out[j] = x = min(max(wanted, lower[j]), upper[j])
+            spent += charges[j] * x
+            gross += abs(charges[j] * x)
+            bend += charges[j] * give * (x == wanted)
+        sums[0, 0] += spent
+        sums[1, 0] += gross
+        curvature[0, 0] += bend
+
+
+@kernel
+def _respond_to_many(
+    start: Ints,
+    row: Ints,
+    charges: Floats,
+    partial: Floats,
+    point: Floats,
+    compliance: Floats,
+    lower: Floats,
+    upper: Floats,
+    prices: Floats,
+    out: Floats,
+    sums: Floats,
+    curvature: Floats,
+) -> None:
+    for first in range(0, point.size, _CHUNK):
+        for j in range(first, min(first + _CHUNK, point.size)):
+            price = 0.0
+            for entry in range(start[j], start[j + 1]):
+                price += charges[entry] * prices[row[entry]]
+            wanted = point[j] - price * compliance[j]
+            out[j] = x = min(max(wanted, lower[j]), upper[j])
+            for entry in range(start[j], start[j + 1]):
+                partial[0, row[entry]] += charges[entry] * x
+                partial[1, row[entry]] += abs(charges[entry] * x)
+                if x == wanted:
+                    give = charges[entry] * compliance[j]
+                    for other in range(start[j], start[j + 1]):
+                        curvature[row[entry], row[other]] += give * charges[other]
+        for index in range(prices.size):
+            for kind in range(2):
+                sums[kind, index] += partial[kind, index]
+                partial[kind, index] = 0.0

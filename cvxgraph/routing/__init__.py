@@ -1,0 +1,1 @@
+"""Private: from a ``cp.Problem`` to a back end, and back."""

@@ -1,0 +1,100 @@
+"""Laying all of a problem's variables out in one vector."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Floats, Sparse
+from cvxgraph.linalg.affine import AffineMap
+from cvxgraph.routing.errors import StructureError
+from cvxgraph.routing.forms import Form
+
+_UNSUPPORTED = ("boolean", "integer", "complex", "imag", "hermitian", "diag", "sparsity")
+
+
+class Columns:
+    """Each variable takes consecutive columns, in C order.
+
+    A symmetric one takes its upper triangles, with the off-diagonal entries times sqrt 2, so that
+    the columns' Euclidean norm is the Frobenius norm.
+    """
+
+    def __init__(self, variables: Sequence[cp.Variable]) -> None:
+        self.variables = list(variables)
+        self._spans: dict[int, slice] = {}
+        self._unpack: dict[int, Sparse] = {}
+        self.size = 0
+        for variable in variables:
+            count = variable.size
+            if is_symmetric(variable):
+                self._unpack[variable.id] = unpacking(variable.shape)
+                count = self._unpack[variable.id].shape[1]
+            self._spans[variable.id] = slice(self.size, self.size + count)
+            self.size += count
+
+    def span(self, variable: cp.Variable) -> slice:
+        return self._spans[variable.id]
+
+    def affine(self, form: Form) -> AffineMap:
+        """Return a form without atoms as a map of the whole vector."""
+        total = None
+        for variable, matrix in form.parts.values():
+            if variable.id in self._unpack:
+                matrix = matrix @ self._unpack[variable.id]
+            first = self._spans[variable.id].start
+            entries = matrix.data, matrix.indices + first if first else matrix.indices, matrix.indptr
+            shifted = sp.csr_array(entries, shape=(form.size, self.size))
+            total = shifted if total is None else total + shifted
+        if total is None:
+            total = sp.csr_array((form.size, self.size))
+        elif not (total.has_canonical_format and total.data.all()):
+            total = total.copy()
+            total.sum_duplicates()
+            total.eliminate_zeros()
+        if not np.isfinite(total.data).all():
+            raise ValueError("a coefficient is infinite")
+        if np.isnan(form.offset).any():
+            raise ValueError("infinite data make it undefined")
+        return AffineMap(total, form.offset)
+
+    def entries(self, variable: cp.Variable, vector: Any) -> Any:
+        """Return a variable's part of a vector, be it numbers or an expression."""
+        part = vector[self._spans[variable.id]]
+        if variable.id in self._unpack:
+            part = self._unpack[variable.id] @ part
+        return part.reshape(variable.shape, order="C")
+
+    def values(self, x: Floats) -> dict[int, Floats]:
+        return {variable.id: self.entries(variable, x) for variable in self.variables}
+
+
+def check_continuous(variables: Sequence[cp.Variable], method: str) -> None:
+    """Refuse the kinds of variable that the columns would misrepresent."""
+    for variable in variables:
+        for kind in _UNSUPPORTED:
+            flag = variable.attributes.get(kind)
+            if flag is not None and flag is not False:
+                raise StructureError(
+                    f"{method} takes real, continuous, dense variables, but {variable.name()} is "
+                    f'declared {kind}. Use method="cvxgraph", or a bare solve(), to hand the '
+                    "problem to cvxpy's solvers."
+                )
+
+
+def is_symmetric(variable: cp.Variable) -> bool:
+    return any(variable.attributes[kind] for kind in ("symmetric", "PSD", "NSD"))
+
+
+def unpacking(shape: tuple[int, ...]) -> Sparse:
+    """Return the isometry from packed upper triangles to a stack of symmetric matrices."""
+    side = shape[-1]
+    row, column = np.triu_indices(side)
+    position = np.empty((side, side), dtype=int)
+    position[row, column] = position[column, row] = np.arange(row.size)
+    factor = np.where(np.eye(side), 1, math.sqrt(0.5))
+    one = sp.csr_array((factor.ravel(), position.ravel(), np.arange(side * side + 1)))
+    return sp.csr_array(sp.kron(sp.eye_array(math.prod(shape[:-2])), one))

@@ -1,0 +1,1 @@
+"""Private: recognising geodesic problems, and writing their results back."""

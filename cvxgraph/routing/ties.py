@@ -1,0 +1,93 @@
+"""Equalities between two columns, which are removed by making the two one.
+
+They tie the potential across a set of targets, define ``w == base + u``, or impose a symmetry.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from cvxgraph._typing import Bools, Floats, Ints
+from cvxgraph.linalg.factor import symmetric_solver
+from cvxgraph.routing.program import Part, Program, Rows
+
+PLAIN = -1
+
+
+class Ties:
+    """Column j equals column ``leader[j]`` plus ``shift[j]``. Takes its rows out of the program.
+
+    ``owner`` marks the columns of each potential with its number. Those tie only to their own
+    kind or to PLAIN columns, and with no shift. Other marks below PLAIN keep them away.
+    """
+
+    def __init__(self, program: Program, owner: Ints) -> None:
+        size = owner.size
+        self.leader, self.shift = np.arange(size), np.zeros(size)
+        self._rows: list[Rows] = []
+        chosen = [_is_tie(rows) for rows in program.rows]
+        if not any(ties.any() for ties in chosen):
+            return
+        allowed = _allowed([r.take(c) for r, c in zip(program.rows, chosen, strict=True)], owner)
+        remaining = []
+        for rows, ties, keep in zip(program.rows, chosen, allowed, strict=True):
+            ties[ties] = keep
+            self._rows += [rows.take(ties)] * bool(ties.any())
+            remaining += [rows.take(~ties)] * (not ties.all())
+            rows.part.role = "ties" if ties.all() else rows.part.role
+        program.rows = remaining
+        if not self._rows:
+            return
+
+        self._matrix, offset = _stacked(self._rows)
+        group = _groups(self._matrix)
+        self.leader = np.unique(group, return_index=True)[1][group]
+        self._followers = np.flatnonzero(self.leader != np.arange(size))
+        self._norms = np.abs(self._matrix.data[::2])
+        self._incidence = sp.csr_array(sp.diags_array(1 / self._norms) @ self._matrix)
+        self._incidence = self._incidence[:, self._followers]
+        self._solve = symmetric_solver(self._incidence.T @ self._incidence)
+        offset = offset / self._norms
+        self.shift[self._followers] = -self._solve(self._incidence.T @ offset)
+        miss = np.abs(self._incidence @ self.shift[self._followers] + offset)
+        if miss.max() > 1e-9 * np.abs(offset).max():
+            program.contradiction = "the equalities contradict each other"
+
+    def duals(self, gain: Floats) -> list[tuple[Part, Ints, Floats]]:
+        """Return the duals that pass each follower's ``gain`` on to its leader."""
+        if not self._rows:
+            return []
+        duals = self._incidence @ self._solve(gain[self._followers]) / self._norms
+        pieces = np.split(duals, np.cumsum([rows.origin.size for rows in self._rows])[:-1])
+        return [(r.part, r.origin, piece) for r, piece in zip(self._rows, pieces, strict=True)]
+
+
+def _is_tie(rows: Rows) -> Bools:
+    matrix = rows.affine.sparse
+    first = matrix.indptr[:-1]
+    opposite = matrix.data[first] == -matrix.data[first + 1]
+    return rows.equal & (np.diff(matrix.indptr) == 2) & opposite
+
+
+def _stacked(parts: list[Rows]) -> tuple[sp.csr_array, Floats]:
+    matrix = sp.vstack([rows.affine.sparse for rows in parts], format="csr")
+    return matrix, np.concatenate([rows.affine.offset for rows in parts])
+
+
+def _groups(matrix: sp.csr_array) -> Ints:
+    ends = matrix.indices[::2], matrix.indices[1::2]
+    graph = sp.csr_array((np.ones(matrix.shape[0], bool), ends), shape=(matrix.shape[1],) * 2)
+    return connected_components(graph, directed=False)[1]
+
+
+def _allowed(candidates: list[Rows], owner: Ints) -> list[Bools]:
+    matrix, offset = _stacked(candidates)
+    group = _groups(matrix)
+    potential = np.full(group.max() + 1, PLAIN)
+    np.maximum.at(potential, group, owner)
+    foreign = (owner != PLAIN) & (owner != potential[group])
+    of_row = group[matrix.indices[::2]]
+    spoilt = np.zeros(potential.size, dtype=bool)
+    spoilt[group[foreign]] = spoilt[of_row[offset != 0]] = True
+    allowed = ~(spoilt & (potential != PLAIN))[of_row]
+    return np.split(allowed, np.cumsum([rows.origin.size for rows in candidates])[:-1])
