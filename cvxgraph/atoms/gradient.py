@@ -124,7 +124,9 @@ class GradientCost(GraphAtom):
             self.spec.domain._stencil(), potential, self.spec.norm
         )
         rows = by_potential, -(flow**self.spec.power)
-        return [jacobian(row[None], arg.shape, ()) for row, arg in zip(rows, self.args, strict=True)]
+        return [
+            jacobian(row[None], arg.shape, ()) for row, arg in zip(rows, self.args, strict=True)
+        ]
 
     def _flow(self, potential: Floats, weights: Floats) -> Floats:
         """Return the size of the flow whose marginal cost equals the gradient."""

@@ -9,6 +9,7 @@ from typing import Any, Self
 from cvxgraph.backends.options import Options
 from cvxgraph.backends.report import Progress, Report, relative_gap
 
+_INTERRUPTED = "was interrupted"
 _HEADER = f"{'iteration':>9} {'lower bound':>15} {'upper bound':>15} {'gap':>9} {'time/s':>8}"
 
 
@@ -19,12 +20,15 @@ class Monitor:
     caught half updated. A second one raises as usual.
     """
 
-    def __init__(self, method: str, options: Options, sign: int = 1) -> None:
+    def __init__(
+        self, method: str, options: Options, sign: int = 1, started: float | None = None
+    ) -> None:
         self.options = options
         self.history: list[Progress] = []
         self.stop_reason: str | None = None
         self._method, self._sign = method, sign
-        self._started = time.perf_counter()
+        self._started = time.perf_counter() if started is None else started
+        self._parent: Monitor | None = None
         self._catches_interrupt = False
 
     def __enter__(self) -> Self:
@@ -43,7 +47,7 @@ class Monitor:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def _interrupt(self, *_: object) -> None:
-        self.stop_reason = "interrupted"
+        self.stop_reason = _INTERRUPTED
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
     @property
@@ -51,13 +55,24 @@ class Monitor:
         return time.perf_counter() - self._started
 
     @property
-    def iterations(self) -> int:
-        return self.history[-1].iteration if self.history else 0
+    def is_hurried(self) -> bool:
+        """The user wants the answer now: time is up, or they pressed Ctrl-C."""
+        limit = self.options.time_limit
+        return self.stop_reason == _INTERRUPTED or (limit is not None and self.elapsed >= limit)
+
+    def quiet(self) -> "Monitor":
+        """Return the monitor of a side calculation, which only the clock and Ctrl-C can stop."""
+        options = Options(tol=self.options.tol, time_limit=self.options.time_limit)
+        side = Monitor(self._method, options, started=self._started)
+        side._parent = self
+        return side
 
     def must_stop(self, iteration: int, default_limit: float) -> bool:
         """Tell whether a limit, the callback or Ctrl-C ends the loop after ``iteration`` steps."""
         if self.stop_reason is None:
-            if iteration >= (self.options.max_iters or default_limit):
+            if self._parent is not None and self._parent.stop_reason == _INTERRUPTED:
+                self.stop_reason = _INTERRUPTED
+            elif iteration >= (self.options.max_iters or default_limit):
                 self.stop_reason = "reached max_iters"
             elif self.options.time_limit is not None and self.elapsed >= self.options.time_limit:
                 self.stop_reason = "reached time_limit"
@@ -72,9 +87,9 @@ class Monitor:
         if self.options.callback is not None:
             try:
                 if self.options.callback(progress):
-                    self.stop_reason = self.stop_reason or "stopped by the callback"
+                    self.stop_reason = self.stop_reason or "was stopped by the callback"
             except KeyboardInterrupt:
-                self.stop_reason = "interrupted"
+                self.stop_reason = _INTERRUPTED
 
     def report(self, message: str, lower: float, upper: float, **details: Any) -> Report:
         """Close the table, and return the report in the user's sense of the objective."""

@@ -46,7 +46,11 @@ class Columns:
             if variable.id in self._unpack:
                 matrix = matrix @ self._unpack[variable.id]
             first = self._spans[variable.id].start
-            entries = matrix.data, matrix.indices + first if first else matrix.indices, matrix.indptr
+            entries = (
+                matrix.data,
+                matrix.indices + first if first else matrix.indices,
+                matrix.indptr,
+            )
             shifted = sp.csr_array(entries, shape=(form.size, self.size))
             total = shifted if total is None else total + shifted
         if total is None:

@@ -54,7 +54,9 @@ class Form:
 
     def without(self, *sources: Any) -> "Form":
         dropped = {id(source) for source in sources}
-        return Form({key: part for key, part in self.parts.items() if key not in dropped}, self.offset)
+        return Form(
+            {key: part for key, part in self.parts.items() if key not in dropped}, self.offset
+        )
 
     def __add__(self, other: "Form") -> "Form":
         parts = dict(self.parts)

@@ -95,7 +95,9 @@ def unfold_maxima(form: Form) -> tuple[Form, Ints | None]:
         rows = np.repeat(np.flatnonzero(holds), by_entry.shape[1])
         factor = np.repeat(np.abs(matrix.data), by_entry.shape[1])
         rest = form.without(atom)
-        unfolded = rest.take(rows) + pieces.form.take(by_entry[matrix.indices].ravel()).times(factor)
+        unfolded = rest.take(rows) + pieces.form.take(by_entry[matrix.indices].ravel()).times(
+            factor
+        )
         form = Form.stack([unfolded, rest.take(np.flatnonzero(~holds))])
         rows = np.r_[rows, np.flatnonzero(~holds)]
         origin = rows if origin is None else origin[rows]

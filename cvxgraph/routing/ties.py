@@ -3,13 +3,15 @@
 They tie the potential across a set of targets, define ``w == base + u``, or impose a symmetry.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.linalg.factor import symmetric_solver
-from cvxgraph.routing.program import Part, Program, Rows
+from cvxgraph.routing.program import Program, Rows
 
 PLAIN = -1
 
@@ -23,7 +25,8 @@ class Ties:
 
     def __init__(self, program: Program, owner: Ints) -> None:
         size = owner.size
-        self.leader, self.shift = np.arange(size), np.zeros(size)
+        self._box, self.shift = program.box, np.zeros(size)
+        self._leader: Ints | None = None
         self._rows: list[Rows] = []
         chosen = [_is_tie(rows) for rows in program.rows]
         if not any(ties.any() for ties in chosen):
@@ -41,8 +44,8 @@ class Ties:
 
         self._matrix, offset = _stacked(self._rows)
         group = _groups(self._matrix)
-        self.leader = np.unique(group, return_index=True)[1][group]
-        self._followers = np.flatnonzero(self.leader != np.arange(size))
+        self._leader = np.unique(group, return_index=True)[1][group]
+        self._followers = np.flatnonzero(self._leader != np.arange(size))
         self._norms = np.abs(self._matrix.data[::2])
         self._incidence = sp.csr_array(sp.diags_array(1 / self._norms) @ self._matrix)
         self._incidence = self._incidence[:, self._followers]
@@ -53,13 +56,40 @@ class Ties:
         if miss.max() > 1e-9 * np.abs(offset).max():
             program.contradiction = "the equalities contradict each other"
 
-    def duals(self, gain: Floats) -> list[tuple[Part, Ints, Floats]]:
-        """Return the duals that pass each follower's ``gain`` on to its leader."""
-        if not self._rows:
-            return []
-        duals = self._incidence @ self._solve(gain[self._followers]) / self._norms
+    @property
+    def leader(self) -> Ints:
+        return np.arange(self._box.lower.size) if self._leader is None else self._leader
+
+    def bounds(self) -> tuple[Floats, Floats]:
+        """Return the bounds that each leader inherits from its whole group."""
+        if self._leader is None:
+            return self._box.lower, self._box.upper
+        lower, upper = self._box.lower - self.shift, self._box.upper - self.shift
+        np.maximum.at(lower, self._leader, lower.copy())
+        np.minimum.at(upper, self._leader, upper.copy())
+        return lower, upper
+
+    def pooled(self, values: Floats) -> Floats:
+        """Return each group's total at its leader, and 0 at the other columns."""
+        return values if self._leader is None else np.bincount(self._leader, values, values.size)
+
+    def duals(self, gain: Floats) -> list[tuple[Any, Ints | slice, Floats]]:
+        """Return the duals of bounds and ties, which together hold back each column's ``gain``."""
+        if self._leader is None:
+            return self._box.duals(gain)
+        total = self.pooled(gain)
+        room = np.where(
+            total[self._leader] > 0, self._box.upper - self.shift, self.shift - self._box.lower
+        )
+        order = np.lexsort((room, self._leader))
+        tightest = order[np.r_[True, np.diff(self._leader[order]) > 0]]
+        held = np.zeros(gain.size)
+        held[tightest] = total[self._leader[tightest]]
+
+        duals = self._incidence @ self._solve((gain - held)[self._followers]) / self._norms
         pieces = np.split(duals, np.cumsum([rows.origin.size for rows in self._rows])[:-1])
-        return [(r.part, r.origin, piece) for r, piece in zip(self._rows, pieces, strict=True)]
+        passed = [(r.part, r.origin, piece) for r, piece in zip(self._rows, pieces, strict=True)]
+        return [*self._box.duals(held), *passed]
 
 
 def _is_tie(rows: Rows) -> Bools:

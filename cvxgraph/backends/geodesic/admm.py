@@ -9,7 +9,7 @@ from cvxgraph.backends.geodesic.instance import Instance, Outcome, Point
 from cvxgraph.backends.geodesic.rays import is_improving_ray
 from cvxgraph.backends.geodesic.schedule import Schedule
 from cvxgraph.backends.geodesic.split import Split
-from cvxgraph.backends.geodesic.upper import Duality
+from cvxgraph.backends.geodesic.upper import Duality, take_free_routes
 from cvxgraph.backends.geodesic.verdict import Verdict
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
@@ -44,12 +44,17 @@ def solve(instance: Instance, monitor: Monitor, previous: Any = None) -> Outcome
         if not check:
             continue
 
-        for field, flow, links in zip(engine.fields, iterate.flows, iterate.link_flows, strict=True):
+        for field, flow, links in zip(
+            engine.fields, iterate.flows, iterate.link_flows, strict=True
+        ):
             field.conserve(flow, links, _flow_accuracy(field.field, schedule.expected_gap))
-        duality = Duality(instance, iterate)
         point = verdict.incumbent.offer(iterate.x, iterate.potentials)
+        take_free_routes(instance, iterate, point)
+        duality = Duality(instance, iterate)
         if verdict.incumbent.best is None and duality.proves_infeasible():
             return Outcome.infeasible("the constraints contradict each other")
+        if instance.is_open and not monitor.history:
+            verdict.offer_dual(duality.unconstrained_bound())
         verdict.offer_dual(duality.bound())
         del duality, iterate
         monitor.record(iteration, verdict.lower, verdict.upper)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.geodesic import admm, marching
+from cvxgraph.backends.geodesic import admm, marching, repair
 from cvxgraph.backends.geodesic.instance import Field, Instance
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.options import Options
@@ -27,6 +27,14 @@ def by_sweep(field: Field, weights: Floats, *, gradient: bool) -> tuple[float, F
     if not gradient:
         return value, None
     return value, field.stencil.flow_norms(front.unit_flow(field.target), field.flow_norm)
+
+
+def proven_by(field: Field, weights: Floats, potential: Floats) -> float:
+    """Return the lower bound on the distance that a feasible potential gives."""
+    rise = float(potential[field.target])
+    if field.power == 1:
+        return rise
+    return rise - repair.congestion(field, weights, potential) / field.toll
 
 
 def by_admm(

@@ -1,9 +1,9 @@
 """A geodesic design problem as plain arrays, and what a back end returns for it.
 
-    maximise    constant - cost @ x + sum over fields of (supply @ phi - congestion)
-                - sum over terms of g(A x + b)
-    subject to  x in the polytope,
-                in each field: |gradient of phi| <= weights(x), and phi[link] = x[link]
+maximise    constant - cost @ x + sum over fields of (supply @ phi - congestion)
+            - sum over terms of g(A x + b)
+subject to  x in the polytope,
+            in each field: |gradient of phi| <= weights(x), and phi[link] = x[link]
 """
 
 import math
@@ -145,6 +145,10 @@ class Point:
     excess: Floats
     scale: Floats
 
+    def weights(self, field: Field) -> Floats:
+        weights = field.weights(self.x)
+        return np.maximum(weights, 0, out=weights)
+
     @property
     def violation(self) -> float:
         """The largest relative excess."""
@@ -156,7 +160,10 @@ class Point:
 
 @dataclass(frozen=True)
 class Dual:
-    """Multipliers, and the upper bound that they give. Unless ``proven``, it is an estimate."""
+    """Multipliers, and the upper bound that they give. Unless ``proven``, it is an estimate.
+
+    ``noise`` is the rounding error of the bound.
+    """
 
     bound: float
     proven: bool
@@ -165,6 +172,7 @@ class Dual:
     link_gains: list[Floats]
     weight_gains: list[Floats]
     term_duals: list[Floats]
+    noise: float = 0.0
 
 
 @dataclass(frozen=True)

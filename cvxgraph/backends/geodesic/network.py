@@ -11,7 +11,10 @@ from cvxgraph.backends.geodesic.instance import NO_GROUND, Field
 
 
 class Network(NamedTuple):
-    """``node`` maps the domain's nodes to the field's. ``field`` is None if it is unbounded."""
+    """``node`` maps the domain's nodes to the field's.
+
+    ``field`` is None if it is unbounded. For a distance, ``node`` is then 1 where no route leads.
+    """
 
     field: Field | None
     node: Ints
@@ -50,7 +53,7 @@ def reduce(field: Field, label: Ints, *, connected: bool) -> Network:
     if field.target is None:
         held[part[field.link_nodes]] = True
     elif not held[part[field.target]]:
-        return Network(None, label)
+        return Network(None, (~held[part]).astype(np.uint32))
 
     grounded = [] if field.ground == NO_GROUND else [field.ground]
     for loose in np.unique(part[field.supply_nodes]):
@@ -72,7 +75,8 @@ def reduce(field: Field, label: Ints, *, connected: bool) -> Network:
     if field.target is not None and field.stencil.one_sided and not connected:
         reached = breadth_first_order(field.stencil.adjacency(), field.ground)[0]
         if field.target not in reached:
-            return Network(None, label)
+            cut_off = np.isin(node[:-1], reached, invert=True) | ~held[part]
+            return Network(None, cut_off.astype(np.uint32))
     return Network(field, node[:-1])
 
 

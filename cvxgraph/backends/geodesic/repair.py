@@ -58,18 +58,22 @@ def _grounded(field: Field, time: Floats) -> Floats:
     return time
 
 
-def _best_multiple(field: Field, weights: Floats, potential: Floats) -> tuple[Floats, float]:
+def congestion(field: Field, weights: Floats, potential: Floats) -> float:
     q = field.power
-    p = q / (q - 1)
     norms = field.stencil.slope_norms(potential, field.slope_norm)
     marginal = np.divide(norms, q * weights, out=np.zeros(norms.size), where=weights > 0)
     with np.errstate(over="ignore"):
-        congestion = float(field.toll * (q - 1) * (weights * marginal**p).sum())
+        return float(field.toll * (q - 1) * (weights * marginal ** (q / (q - 1))).sum())
+
+
+def _best_multiple(field: Field, weights: Floats, potential: Floats) -> tuple[Floats, float]:
+    q = field.power
+    p, cost = q / (q - 1), congestion(field, weights, potential)
     if field.target is None and field.link_nodes.size:
-        return potential, congestion
-    if not np.isfinite(congestion):
+        return potential, cost
+    if not np.isfinite(cost):
         return np.zeros(potential.size), 0.0
     rise = potential[field.target] if field.links_distance else 0.0
     rise += field.supply @ potential[field.supply_nodes]
-    factor = (max(rise, 0) / (p * congestion)) ** (q - 1) if congestion else 1.0
-    return factor * potential, factor**p * congestion
+    factor = (max(rise, 0) / (p * cost)) ** (q - 1) if cost else 1.0
+    return factor * potential, factor**p * cost

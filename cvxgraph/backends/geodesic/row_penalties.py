@@ -36,7 +36,9 @@ class RowPenalties:
         penalty[: own.start] = of_fields
         natural = squares.T @ penalty
         for _ in range(_PASSES):
-            softness = squares @ np.divide(1, natural, out=np.zeros(natural.size), where=natural > 0)
+            softness = squares @ np.divide(
+                1, natural, out=np.zeros(natural.size), where=natural > 0
+            )
             fresh = (penalty == 0) & (softness > 0)
             penalty[fresh] = 1 / softness[fresh]
             self._level(penalty)

@@ -6,13 +6,14 @@ objective over the polytope: a fractional knapsack.
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.geodesic import flows
-from cvxgraph.backends.geodesic.instance import Dual, Field, Instance, Iterate
+from cvxgraph.backends.geodesic import flows, marching
+from cvxgraph.backends.geodesic.instance import Dual, Field, Instance, Iterate, Point
 from cvxgraph.linalg.polytope import dot
 
 _FAR = 1e4  # a proof of infeasibility must hold this far out, relative to the iterate
@@ -55,6 +56,11 @@ class Duality:
         for flow, amount in zip(dual.flows, amounts, strict=True):
             flow *= amount
         return dual
+
+    def unconstrained_bound(self) -> Dual:
+        """Return the dual that ignores every further constraint, which is exact if none binds."""
+        dual, amounts, _ = self._evaluate(0.0, with_objective=True)
+        return replace(dual, flows=[a * flow for a, flow in zip(amounts, dual.flows, strict=True)])
 
     def proves_infeasible(self) -> bool:
         """Tell whether the constraints' duals alone bound the objective 0 below zero."""
@@ -114,12 +120,13 @@ class Duality:
         reach = 1.0 if with_objective else _FAR
         best, prices, proven = self._best_response(gain, reach)
         bound = math.fsum(parts) + best + reach * doubt
+        size = sum(map(abs, parts)) + dot(np.abs(gain), np.abs(iterate.x))
         if not with_objective:
-            bound += 1e-9 * (sum(map(abs, parts)) + dot(np.abs(gain), np.abs(iterate.x)))
+            bound += 1e-9 * size
         bound = math.inf if math.isnan(bound) else bound
         proven = proven and not doubt and bound < math.inf
         arcs = [flow.arcs for flow in self._flows]
-        dual = Dual(bound, proven, prices, arcs, link_gains, weight_gains, term_duals)
+        dual = Dual(bound, proven, prices, arcs, link_gains, weight_gains, term_duals, 1e-13 * size)
         return dual, amounts, gain
 
     def _needed(
@@ -149,6 +156,24 @@ class Duality:
             upper = np.where(open_above, x + radius, upper)
         best, prices, net = polytope.support(gain, self._iterate.prices, lower, upper)
         return best, prices, not ((net[open_below] < 0).any() or (net[open_above] > 0).any())
+
+
+def take_free_routes(instance: Instance, iterate: Iterate, point: Point) -> None:
+    """Replace a flow by a route whose weights must all be zero, if there is one.
+
+    ADMM's own flow never leaves the other routes entirely, so it cannot prove a distance of zero.
+    """
+    polytope = instance.polytope
+    for field, potential, flow in zip(
+        instance.fields, point.potentials, iterate.flows, strict=True
+    ):
+        if field.target is not None and potential[field.target] <= 0:
+            most = field.weights.range(polytope.lower, polytope.implied_upper)[1]
+            lengths = field.stencil.spread((most > 0).astype(float))
+            seeds = np.array([field.ground])
+            front = marching.shortest_paths(field.stencil, lengths, seeds, np.zeros(1))
+            if front.time[field.target] == 0:
+                flow[:] = front.unit_flow(field.target)
 
 
 def _admit(field: Field, flow: Floats, link_flow: Floats, potential: Floats) -> _Flow:

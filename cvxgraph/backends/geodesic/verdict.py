@@ -25,7 +25,10 @@ class Verdict:
 
     @property
     def upper(self) -> float:
-        return math.inf if self._best_dual is None else self._best_dual.bound
+        if (dual := self._best_dual) is None:
+            return math.inf
+        # At an optimum of zero no relative gap closes, unless rounding counts as nothing.
+        return self.lower if dual.bound - self.lower <= dual.noise else dual.bound
 
     @property
     def gap(self) -> float:
@@ -63,7 +66,7 @@ class Verdict:
         return Outcome(Status.OPTIMAL, message, lower, upper, point, dual)
 
     def stopped(self, reason: str) -> Outcome:
-        return self._outcome(Status.USER_LIMIT, reason)
+        return self._outcome(Status.USER_LIMIT, f"the solve {reason}")
 
     def _ends(self) -> tuple[float, float]:
         return self.lower, self.upper

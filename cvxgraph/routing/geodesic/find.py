@@ -146,7 +146,9 @@ def _as_cone(part: Part) -> Found | None:
 
     with part.blamed():
         form = forms.read(expr)
-    inner = [node for a, _ in form.atoms() for arg in a.args for node in internals.subexpressions(arg)]
+    inner = [
+        node for a, _ in form.atoms() for arg in a.args for node in internals.subexpressions(arg)
+    ]
     if id(atom) not in form.parts or any(node is atom for node in inner):
         return None
     matrix = form.parts[id(atom)][1]

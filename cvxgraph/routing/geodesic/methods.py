@@ -1,0 +1,141 @@
+"""The geodesic solve methods: recognise, run a back end, write back."""
+
+import math
+from contextlib import ExitStack
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import cvxpy as cp
+
+from cvxgraph.backends.geodesic import admm, distance
+from cvxgraph.backends.geodesic.instance import Field, Outcome, Point
+from cvxgraph.backends.geodesic.verdict import dual_residual
+from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.report import Status
+from cvxgraph.routing.answer import Call
+from cvxgraph.routing.columns import check_continuous
+from cvxgraph.routing.errors import StructureError
+from cvxgraph.routing.geodesic import results
+from cvxgraph.routing.geodesic.model import Model
+from cvxgraph.routing.program import Part
+
+_VALUE_TOL = 1e-3  # how well prob.value must know the distance of the point returned
+_POLISH_ITERS = 300
+
+_states: WeakKeyDictionary[cp.Problem, Any] = WeakKeyDictionary()
+
+
+def recognise(problem: cp.Problem, method: str) -> Model:
+    check_continuous(problem.variables(), method)
+    model = Model(problem)
+    if not model.sites:
+        raise StructureError(
+            f"{method} needs a geodesic_distance of some variable, or a gradient_cone or "
+            'gradient_cost on a potential, but the problem has none. Use method="cvxgraph", '
+            "which picks a method that fits."
+        )
+    return model
+
+
+def choose(model: Model) -> tuple[str, str]:
+    """Return the best method for a model, and the reason."""
+    return "gdmp_admm", "it is a geodesic problem with continuous variables"
+
+
+def parts(model: Model) -> list[Part]:
+    return model.parts
+
+
+def solve(call: Call, model: Model) -> None:
+    previous = _states.pop(call.problem, None)
+    previous = previous if call.options.warm_start else None
+    with call.monitor() as monitor:
+        outcome = _settled(model) or admm.solve(model.instance, monitor, previous)
+        if outcome.status is Status.UNBOUNDED:
+            outcome = _if_feasible(call, monitor, outcome)
+        if outcome.state is not None:
+            _states[call.problem] = outcome.state
+        _write(call, monitor, model, outcome)
+
+
+def _settled(model: Model) -> Outcome | None:
+    """Return the outcome if it needs no iteration."""
+    if any(site.is_unbounded for site in model.sites):
+        return Outcome.unbounded("no route of limited length leads to a target")
+    if model.program.contradiction is not None:
+        return Outcome.infeasible(model.program.contradiction)
+    if model.instance.polytope.is_empty():
+        return Outcome.infeasible("no point within the bounds meets the budgets")
+    return None
+
+
+def _if_feasible(call: Call, monitor: Monitor, unbounded: Outcome) -> Outcome:
+    """Nothing limits the objective, but that counts only if some point meets the constraints."""
+    constraints = call.problem.constraints + call.problem.objective.expr.domain
+    if not constraints:
+        return unbounded
+    model = Model(cp.Problem(cp.Minimize(0), constraints))
+    found = _settled(model)
+    if found is None and (model.instance.terms or model.instance.fields):
+        found = admm.solve(model.instance, monitor.quiet())
+    if found is None or found.status is Status.OPTIMAL:
+        return unbounded
+    if found.status is Status.INFEASIBLE:
+        return found
+    raise cp.SolverError(
+        f"{call.method} found the problem either unbounded or infeasible, and {found.message} "
+        "before it could tell which."
+    )
+
+
+def _write(call: Call, monitor: Monitor, model: Model, outcome: Outcome) -> None:
+    point, dual = outcome.point, outcome.dual
+    if point is None:
+        call.answer(outcome.status, monitor.report(outcome.message, outcome.lower, outcome.upper))
+        return
+
+    potentials = results.potentials(model, point)
+    shown = [
+        p.reshape(s.found.domain._node_shape) for p, s in zip(potentials, model.sites, strict=True)
+    ]
+    details: dict[str, Any] = {"primal_residual": point.violation, "potential": _one_or_all(shown)}
+    duals = None
+    if dual is not None and math.isfinite(dual.bound):
+        duals = results.duals(model, dual)
+        details["flow"] = _one_or_all(results.edge_flows(model, dual))
+        details["dual_residual"] = dual_residual(point, dual)
+        details["budget_price"] = float(dual.prices[0]) if dual.prices.size == 1 else None
+    report = monitor.report(outcome.message, outcome.lower, outcome.upper, **details)
+    primal = model.columns.values(results.columns(model, point, potentials))
+
+    fields = zip(model.active_sites, model.instance.fields, point.potentials, strict=True)
+    with ExitStack() as stack:
+        for site, field, potential in fields:
+            atom = site.found.atom
+            if (
+                atom is None
+                or site.unlimited.size
+                or (model.instance.terms and distance.is_exact(field))
+            ):
+                continue
+            value = distance.proven_by(field, point.weights(field), potential)
+            if not distance.is_exact(field) and not report.gap <= _VALUE_TOL:
+                value = max(value, _polished(field, point, monitor))
+            alone = (
+                len(model.sites) == 1
+                and not model.program.penalties
+                and model.instance.cost is None
+            )
+            stack.enter_context(atom.assuming(value, remember=alone and report.gap <= _VALUE_TOL))
+        call.answer(outcome.status, report, primal, duals)
+
+
+def _polished(field: Field, point: Point, monitor: Monitor) -> float:
+    """An early iterate's potential understates its distance, so measure that, time allowing."""
+    if monitor.is_hurried:
+        return 0.0
+    return distance.by_admm(field, point.weights(field), _VALUE_TOL / 2, _POLISH_ITERS)[0]
+
+
+def _one_or_all(items: list[Any]) -> Any:
+    return items[0] if len(items) == 1 else tuple(items)

@@ -1,0 +1,93 @@
+"""Turning a potential that the user declared into a field.
+
+Pinned nodes become the ground and tied nodes merge. A node stays a column, linked to the field,
+only if a bound or another constraint needs it.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxgraph._typing import Bools, Floats, Ints
+from cvxgraph.backends.geodesic import network
+from cvxgraph.backends.geodesic.instance import Field
+
+
+class ColumnFacts(NamedTuple):
+    """Of each leading column: its bounds and cost, and how the rest of the problem uses it."""
+
+    lower: Floats
+    upper: Floats
+    cost: Floats
+    used: Bools
+    resists_rising: Bools
+
+
+@dataclass(frozen=True)
+class Placed:
+    """A field among the columns. Its ``link_columns`` are still leaders, not entries of x.
+
+    ``node`` maps the domain's nodes to the field's. The user's potential is the field's, shifted
+    to equal ``level`` at the domain's node ``datum``, or without one, at the ground.
+    """
+
+    field: Field | None
+    node: Ints
+    level: float = 0.0
+    datum: int | None = None
+
+
+def place(field: Field, leader: Ints, facts: ColumnFacts, *, connected: bool) -> Placed:
+    """``leader`` is the leading column of each node."""
+    nodes = np.arange(leader.size, dtype=np.uint32)
+    first = np.empty(facts.cost.size, dtype=np.uint32)
+    first[leader[::-1]] = nodes[::-1]
+    label = first[leader]
+    leads = label == nodes
+    lower, upper = facts.lower[leader], facts.upper[leader]
+
+    pinned = lower == upper
+    datum = int(np.argmax(pinned)) if pinned.any() else None
+    level = 0.0 if datum is None else float(lower[datum])
+    if datum is not None:
+        grounded = pinned & (lower == level)
+        label[grounded] = datum
+        leads &= ~grounded
+    supply = np.where(leads, -facts.cost[leader], 0.0)
+    needed = leads & (facts.used[leader] | (upper < np.inf))
+    floored = leads & (lower > -np.inf)
+
+    if not needed.any():
+        # Nothing but the pin fixes the level, so solve without it and shift the result.
+        balanced = supply.copy()
+        if datum is not None:
+            balanced[datum] = -supply.sum()
+        free, node = network.reduce(_supplied(field, balanced), label, connected=connected)
+        if not floored.any():
+            return Placed(free, node, level, datum)
+        # An arrival time never falls below its value at the source.
+        if free is not None and free.target is not None and free.power == 1:
+            if datum is None:
+                return Placed(free, node, float(lower.max()))
+            if node[datum] == free.ground and lower.max() <= level:
+                return Placed(free, node, level, datum)
+
+    links = np.flatnonzero(needed | floored)
+    supply[links] = 0
+    field = replace(_supplied(field, supply), link_nodes=links, link_columns=leader[links])
+    if datum is not None:
+        field = replace(field, ground=datum)
+        lone = links.size == 1 and not supply.any() and field.power == 1
+        if lone and not facts.resists_rising[leader[links[0]]]:
+            distance = network.reduce(
+                replace(field, target=int(links[0])), label, connected=connected
+            )
+            if distance.field is not None:
+                return Placed(*distance, level)
+    return Placed(*network.reduce(field, label, connected=connected), level)
+
+
+def _supplied(field: Field, supply: Floats) -> Field:
+    nodes = np.flatnonzero(supply)
+    return replace(field, supply_nodes=nodes, supply=supply[nodes])

@@ -1,0 +1,157 @@
+"""The solve methods by name, and the choice among them."""
+
+import importlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+
+from cvxgraph.atoms import internals
+from cvxgraph.atoms.geodesic import GeodesicDistance
+from cvxgraph.atoms.gradient import GradientCost, GradientNorm
+from cvxgraph.backends.options import Options
+from cvxgraph.routing import fallback
+from cvxgraph.routing.answer import Call
+from cvxgraph.routing.errors import StructureError
+
+AUTOMATIC = "cvxgraph"
+
+
+class _Family(NamedTuple):
+    """Its module has ``recognise``, ``choose``, ``parts`` and ``solve``.
+
+    The first method is the one that takes the most problems.
+    """
+
+    package: str
+    atoms: tuple[type, ...]
+    methods: dict[str, type[Options]]
+
+    def load(self) -> ModuleType:
+        # Importing a family imports numba, which takes a second.
+        return importlib.import_module(f"cvxgraph.routing.{self.package}.methods")
+
+
+_FAMILIES = [
+    _Family("geodesic", (GeodesicDistance, GradientNorm, GradientCost), {"gdmp_admm": Options}),
+]
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """The result of ``explain``. Print it to read it.
+
+    Attributes
+    ----------
+    method : str or None
+        The method that ``"cvxgraph"`` would pick; None stands for cvxpy's own solvers.
+    reason : str
+    parts : list of (str, str)
+        Each constraint and nonlinear term, with the role that it was found to play.
+    """
+
+    method: str | None
+    reason: str
+    parts: list[tuple[str, str]]
+
+    def __str__(self) -> str:
+        lines = [f"{self.method or 'cvxpy solves it'}: {self.reason}"]
+        return "\n".join(lines + [f"  {role}: {part}" for part, role in self.parts])
+
+
+class _Choice(NamedTuple):
+    method: str | None
+    reason: str
+    family: _Family | None = None
+    model: Any = None
+
+
+def explain(problem: cp.Problem) -> Explanation:
+    """Say what is recognised in a problem, and which method ``"cvxgraph"`` would use for it.
+
+    Nothing is solved or changed.
+
+    Examples
+    --------
+    >>> import cvxgraph as cg
+    >>> prob = cg.gdmp_problem(cg.Grid((4, 4)), (0, 0), (3, 3), lower=1, upper=3, budget=20)
+    >>> cg.explain(prob).method
+    'gdmp_admm'
+    """
+    if not isinstance(problem, cp.Problem):
+        raise TypeError(f"explain takes a cp.Problem, not {type(problem).__name__}")
+    if not problem.is_dcp():
+        return Explanation(None, "the problem does not follow the DCP rules", [])
+    _check_parameters(problem)
+    choice = _choose(problem)
+    parts = [] if choice.family is None else choice.family.load().parts(choice.model)
+    return Explanation(choice.method, choice.reason, [(str(p).rstrip(","), p.role) for p in parts])
+
+
+def register() -> None:
+    for family in _FAMILIES:
+        for method in family.methods:
+            cp.Problem.register_solve(method, _named(family, method))
+    cp.Problem.register_solve(AUTOMATIC, _solve_automatically)
+
+
+def _named(family: _Family, method: str) -> Callable[..., Any]:
+    def solve(problem: cp.Problem, *args: Any, **kwargs: Any) -> Any:
+        call = Call(problem, method, _options(method, family.methods[method], args, kwargs))
+        _check(problem)
+        module = family.load()
+        module.solve(call, module.recognise(problem, method))
+        return problem.value
+
+    return solve
+
+
+def _solve_automatically(problem: cp.Problem, *args: Any, **kwargs: Any) -> Any:
+    call = Call(problem, AUTOMATIC, _options(AUTOMATIC, Options, args, kwargs))
+    _check(problem)
+    choice = _choose(problem)
+    if choice.family is None or choice.method is None:
+        return fallback.solve(problem, call.options)
+    call.method, call.options = choice.method, choice.family.methods[choice.method](**kwargs)
+    choice.family.load().solve(call, choice.model)
+    return problem.value
+
+
+def _choose(problem: cp.Problem) -> _Choice:
+    roots = [problem.objective, *problem.constraints]
+    kinds = {type(node) for root in roots for node in internals.subexpressions(root)}
+    reason = "the problem has none of cvxgraph's atoms"
+    for family in _FAMILIES:
+        if any(issubclass(kind, family.atoms) for kind in kinds):
+            module = family.load()
+            try:
+                model = module.recognise(problem, next(iter(family.methods)))
+            except StructureError as error:
+                reason = str(error).partition(" Use ")[0]
+            else:
+                method, reason = module.choose(model)
+                return _Choice(method, reason, family, model)
+    return _Choice(None, reason)
+
+
+def _options(method: str, kind: type[Options], args: Any, kwargs: dict[str, Any]) -> Options:
+    if args:
+        raise TypeError(f"{method} takes its options by name, but got {args[0]!r} by position")
+    return kind.parse(method, kwargs)
+
+
+def _check(problem: cp.Problem) -> None:
+    """Raise what a plain solve would. cvxpy checks nothing before it calls a method."""
+    if not problem.is_dcp():
+        problem.get_problem_data(cp.SCS)  # its DCPError names the offending terms
+    _check_parameters(problem)
+
+
+def _check_parameters(problem: cp.Problem) -> None:
+    for parameter in problem.parameters():
+        if parameter.value is None:
+            raise cp.error.ParameterError(
+                f"The Parameter {parameter.name()!r} has no value. Give it one before solving."
+            )
