@@ -141,10 +141,10 @@ class Grid(Domain):
 
         scale = tuple(1 / self._spacing[axis] for axis, _ in slots)
         if not upwind:
-            return Stencil(self.size, own, neighbour, scale)
+            return Stencil(self.size, own, neighbour, scale, cells=cells)
         strides = [math.prod(self._shape[axis + 1 :]) for axis in range(self.ndim)]
         twin = tuple(step * (strides[axis] * len(slots) - 1) for axis, step in slots)
-        return Stencil(self.size, neighbour, own, scale, one_sided=True, twin=twin)
+        return Stencil(self.size, neighbour, own, scale, one_sided=True, twin=twin, cells=cells)
 
     def _edge_flow(self, per_arc: Floats) -> Floats:
         """Entry ``[..., axis]`` is the flow from a cell to the next one along ``axis``."""

@@ -24,6 +24,7 @@ class Stencil:
     one_sided : only a rise along an arc counts
     twin : on an upwind grid, the offset from each arc of a group to the arc that opposes it.
         The arcs then come in pairs, one per axis, and only the steeper of a pair counts.
+    cells : on a grid, the node of each cell
     """
 
     num_nodes: int
@@ -33,6 +34,7 @@ class Stencil:
     start: Ints | None = None
     one_sided: bool = False
     twin: tuple[int, ...] = ()
+    cells: Ints | None = None
 
     @property
     def num_arcs(self) -> int:
@@ -113,7 +115,11 @@ class Stencil:
     def merged(self, label: Ints, count: int) -> "Stencil":
         """Return the stencil in which nodes with one label are one node."""
         label = label.astype(np.uint32, copy=False)
-        return replace(self, num_nodes=count, tail=label[self.tail], head=label[self.head])
+        if count == self.num_nodes and (label == np.arange(count, dtype=np.uint32)).all():
+            return self
+        cells = None if self.cells is None else label[self.cells]
+        tail, head = label[self.tail], label[self.head]
+        return replace(self, num_nodes=count, tail=tail, head=head, cells=cells)
 
     def without(self, groups: Bools) -> "Stencil":
         """Return the stencil in which the arcs of ``groups`` are absent."""

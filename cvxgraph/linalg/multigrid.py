@@ -16,7 +16,7 @@ _SHRINK_FOR_TWO_VISITS = 2.4
 
 
 class Multigrid:
-    """The hierarchy of one graph. Fill ``rhs``, then call ``cycle``."""
+    """The hierarchy of one graph."""
 
     def __init__(self, graph: HalfGraph) -> None:
         levels, degrees, aggregates = [graph], [graph.degrees()], []
@@ -39,14 +39,12 @@ class Multigrid:
         self._visits = np.r_[1, 1 + (work[:-1] >= _SHRINK_FOR_TWO_VISITS * work[1:])]
         self._relaxation = np.concatenate(degrees)
         np.divide(1, self._relaxation, out=self._relaxation, where=self._relaxation > 0)
-        size = graph.size
         del graph, levels, degrees, aggregates
 
         self._rhs, self._solution, self._pull = (np.zeros(first_node[-1]) for _ in range(3))
-        self.rhs = self._rhs[:size]
 
-    def cycle(self) -> Floats:
-        """Return B @ rhs, in a buffer that the next cycle overwrites."""
+    def add(self, rhs: Floats, factor: float, x: Floats) -> None:
+        self._rhs[: x.size] = rhs
         _cycle(
             self._first_node,
             self._visits,
@@ -61,29 +59,7 @@ class Multigrid:
             self._solution,
             self._pull,
         )
-        return self._solution[: self.rhs.size]
-
-    def solve(self, tolerance: float, max_steps: int) -> Floats:
-        """Run conjugate gradients on ``rhs`` until its 1-norm is within ``tolerance``."""
-        residual = self.rhs
-        solution, direction = np.zeros(residual.size), np.zeros(residual.size)
-        image = self._pull[: residual.size]  # idle between cycles
-        previous, error = np.inf, np.abs(residual).sum()
-        for _ in range(max_steps):
-            if not error > tolerance:
-                break
-            previous, error = _conjugate_step(
-                self._start,
-                self._neighbour,
-                self._conductance,
-                self.cycle(),
-                previous,
-                direction,
-                image,
-                residual,
-                solution,
-            )
-        return solution
+        x += factor * self._solution[: x.size]
 
 
 def _grounded_inverse(graph: HalfGraph, degrees: Floats) -> Floats:
@@ -169,40 +145,3 @@ def _cycle(
                     pull[neighbour[entry]] += conductance[entry] * total
             left[level] -= 1
         fresh = False
-
-
-@kernel
-def _conjugate_step(
-    start: Ints,
-    neighbour: Ints,
-    conductance: Floats,
-    preconditioned: Floats,
-    previous: float,
-    direction: Floats,
-    image: Floats,
-    residual: Floats,
-    solution: Floats,
-) -> tuple[float, float]:
-    """Return the residual's squared B-norm before the step, and its 1-norm after it."""
-    energy = 0.0
-    for node in range(residual.size):
-        energy += residual[node] * preconditioned[node]
-    momentum, curvature = energy / previous, 0.0
-    for node in range(residual.size):
-        direction[node] = preconditioned[node] + momentum * direction[node]
-        total = 0.0
-        for entry in range(start[node], start[node + 1]):
-            drop = direction[node] - direction[neighbour[entry]]
-            current = conductance[entry] * drop
-            total += current
-            image[neighbour[entry]] -= current
-            curvature += current * drop
-        image[node] = total
-    if not (energy > 0 and curvature > 0):  # rounding is all that is left
-        return energy, 0.0
-    step, error = energy / curvature, 0.0
-    for node in range(residual.size):
-        solution[node] += step * direction[node]
-        residual[node] -= step * image[node]
-        error += abs(residual[node])
-    return energy, error

@@ -3,50 +3,70 @@
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgraph._typing import Floats, Ints
+from cvxgraph._typing import Floats
+from cvxgraph.linalg import krylov
 from cvxgraph.linalg.aggregation import HalfGraph
+from cvxgraph.linalg.embedding import Embedding, LatticeCycle
 from cvxgraph.linalg.factor import symmetric_solver
+from cvxgraph.linalg.krylov import Edges, Preconditioner
 from cvxgraph.linalg.multigrid import Multigrid
 
 DIRECT_LIMIT = 3000  # nodes; up to here a factorisation is as fast as multigrid, and exact
 _MAX_STEPS = 60
-_DAMPING = 0.78
+_DAMPING = 0.78  # aggregation overshoots, and ADMM would amplify that
+_SLOW = 0.7  # a lattice cycle that gains less a step has met a maze, or a stretched grid
 
 
 class Poisson:
     """Solves ``L x = rhs`` up to a constant, where ``rhs`` sums to zero.
 
-    Fill the buffer ``rhs``, then call a method, which may overwrite it. The conductances are
-    single precision, so scale them to about one; ``unit`` is what one stands for.
+    Small graphs are factored. A 2-D grid gets lattice multigrid for as long as that converges
+    well, and every other graph gets aggregation multigrid.
     """
 
-    def __init__(self, size: int, tail: Ints, head: Ints, conductance: Floats, unit: float) -> None:
-        graph = HalfGraph.from_edges(size, tail, head, conductance)
-        self._unit = unit
-        self._multigrid = None
-        if size > DIRECT_LIMIT:
-            self._multigrid = Multigrid(graph)
-            self.rhs = self._multigrid.rhs
-        else:
-            degrees = graph.degrees()
-            ground = np.zeros(size)
-            ground[np.argmax(degrees)] = degrees.max() or 1.0
-            self._factor = symmetric_solver(graph.laplacian() + sp.diags_array(ground))
-            self.rhs = np.zeros(size)
+    def __init__(self, size: int, embedding: Embedding | None) -> None:
+        self._size, self._embedding = size, embedding
+        self._cycle: Preconditioner | None = None
 
-    def improve(self, x: Floats) -> None:
+    def set_edges(self, edges: Edges, unit: float) -> None:
+        """Conductances are single precision, so keep them near one, which stands for ``unit``."""
+        self._edges, self._unit = edges, unit
+        self._cycle = None  # two hierarchies at once would be the peak of memory
+        self._damping = 1.0
+        if self._size <= DIRECT_LIMIT:
+            self._cycle = _Factor(HalfGraph.from_edges(self._size, *edges))
+        elif self._embedding is not None:
+            self._cycle = LatticeCycle(edges, self._embedding)
+        else:
+            self._cycle = Multigrid(HalfGraph.from_edges(self._size, *edges))
+            self._damping = _DAMPING
+
+    def improve(self, rhs: Floats, x: Floats) -> None:
         """Add an approximate solution to ``x``: one that never overshoots by much."""
-        if self._multigrid is None:
-            x += self._factor(self.rhs) / self._unit
-        else:
-            correction = self._multigrid.cycle()
-            correction *= _DAMPING / self._unit
-            x += correction
+        assert self._cycle is not None
+        self._cycle.add(rhs, self._damping / self._unit, x)
 
-    def solve(self, tolerance: float) -> Floats:
-        """Return a solution, aiming for a residual whose 1-norm is within ``tolerance``."""
-        if self._multigrid is None:
-            return self._factor(self.rhs) / self._unit
-        solution = self._multigrid.solve(tolerance, _MAX_STEPS)
+    def solve(self, rhs: Floats, tolerance: float) -> Floats:
+        """Aim for a residual whose 1-norm is within ``tolerance``. Overwrites ``rhs``."""
+        assert self._cycle is not None
+        if isinstance(self._cycle, _Factor):
+            solution = self._cycle.solve(rhs)
+        else:
+            solution, rate = krylov.solve(self._edges, self._cycle, rhs, tolerance, _MAX_STEPS)
+            self.rate = rate
+            if rate > _SLOW and self._embedding is not None:
+                self._embedding = None
+                self.set_edges(self._edges, self._unit)
         solution /= self._unit
         return solution
+
+
+class _Factor:
+    def __init__(self, graph: HalfGraph) -> None:
+        degrees = graph.degrees()
+        ground = np.zeros(graph.size)
+        ground[np.argmax(degrees)] = degrees.max() or 1.0
+        self.solve = symmetric_solver(graph.laplacian() + sp.diags_array(ground))
+
+    def add(self, rhs: Floats, factor: float, x: Floats) -> None:
+        x += factor * self.solve(rhs)

@@ -8,6 +8,8 @@ import numpy as np
 from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic import balls, flows
 from cvxgraph.backends.geodesic.instance import Field
+from cvxgraph.linalg.embedding import Embedding
+from cvxgraph.linalg.krylov import Edges
 from cvxgraph.linalg.poisson import Poisson
 from cvxgraph.linalg.polytope import dot
 
@@ -40,6 +42,9 @@ class FieldState:
         self.field = field
         self.z, self.link_z = np.zeros(stencil.num_arcs), np.zeros(field.link_nodes.size)
         self.potential, self.sizes = np.zeros(stencil.num_nodes), np.zeros(stencil.num_groups)
+        self._residual = np.zeros(stencil.num_nodes)
+        embedding = Embedding.of(stencil.cells, stencil.num_nodes, field.ground)
+        self._poisson = Poisson(stencil.num_nodes, embedding)
         self._pairs = np.empty((stencil.widest, 2))
         self._toll = amount if field.links_distance and field.power > 1 else field.toll
 
@@ -84,7 +89,7 @@ class FieldState:
 
     def solve(self) -> None:
         """Take the global step: bring the potential's slopes near the reflected point."""
-        self._poisson.improve(self.potential)
+        self._poisson.improve(self._residual, self.potential)
         self.advance(RELAXATION)
 
     def advance(self, relaxation: float) -> None:
@@ -137,7 +142,7 @@ class FieldState:
         residual -= flows.inflow(stencil, flow)
         self._add_link_inflow(-link_flow, residual)
         amount = np.abs(self.field.supply).sum() + np.abs(link_flow).sum()
-        correction = self._poisson.solve(accuracy * amount)
+        correction = self._poisson.solve(residual, accuracy * amount)
         flows.add_current(stencil, self.compliance, correction, flow)
         link_flow += self._link_rises(correction) / self.link_compliance
 
@@ -176,12 +181,11 @@ class FieldState:
             tail = np.r_[tail, np.full(field.link_nodes.size, field.ground, np.uint32)]
             head = np.r_[head, field.link_nodes.astype(np.uint32)]
             conductance = np.r_[conductance, (unit / self.link_compliance).astype(np.float32)]
-        vars(self).pop("_poisson", None)  # two hierarchies at once would be the peak of memory
-        self._poisson = Poisson(stencil.num_nodes, tail, head, conductance, 1 / unit)
+        self._poisson.set_edges(Edges(tail, head, conductance), 1 / unit)
 
     def _demand(self) -> Floats:
         """Reset the Poisson solver's right-hand side to the supply, and return it."""
-        rhs = self._poisson.rhs
+        rhs = self._residual
         rhs.fill(0)
         rhs[self.field.supply_nodes] = self.field.supply
         rhs[self.field.ground] -= self.field.supply.sum()

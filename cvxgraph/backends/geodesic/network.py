@@ -90,7 +90,7 @@ def _renumbered(field: Field, node: Ints, count: int) -> Field:
         target = int(supply_nodes[0])
     return replace(
         field,
-        stencil=field.stencil.merged(node, count),
+        stencil=field.stencil.merged(node[:-1], count),
         ground=ground,
         supply_nodes=supply_nodes,
         supply=supply,
