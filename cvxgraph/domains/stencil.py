@@ -123,7 +123,9 @@ class Stencil:
 
     def without(self, groups: Bools) -> "Stencil":
         """Return the stencil in which the arcs of ``groups`` are absent."""
-        return replace(self, tail=np.where(self.spread(groups), self.head, self.tail))
+        if self.paired:
+            return replace(self, tail=np.where(self.spread(groups), self.head, self.tail))
+        return replace(self, head=np.where(self.spread(groups), self.tail, self.head))
 
 
 def dual_norm(p: float) -> float:

@@ -17,12 +17,17 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
 
 
-def kernel(function: _Function) -> _Function:
+def kernel(function: _Function, **changes: Any) -> _Function:
     """Compile ``function`` on its first call, and cache it on disk where that is possible."""
     try:
-        return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(_Function, numba.njit(cache=True, **_OPTIONS | changes)(function))
     except RuntimeError:  # numba found no writable folder
-        return cast(_Function, numba.njit(**_OPTIONS)(function))
+        return cast(_Function, numba.njit(**_OPTIONS | changes)(function))
+
+
+def summing(function: _Function) -> _Function:
+    """Compile a kernel that may reorder its sums, which lets them vectorise."""
+    return kernel(function, fastmath={"contract", "nsz", "reassoc"})
 
 
 def inline(function: _Function) -> _Function:

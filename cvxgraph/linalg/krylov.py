@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.linalg.jit import kernel
+from cvxgraph.linalg.jit import kernel, summing
 from cvxgraph.linalg.polytope import dot
 
 
@@ -66,7 +66,7 @@ def apply(tail: Ints, head: Ints, conductance: Floats, x: Floats, image: Floats)
     return energy
 
 
-@kernel
+@summing
 def _advance(step: float, direction: Floats, image: Floats, x: Floats, residual: Floats) -> float:
     error = 0.0
     for node in range(x.size):

@@ -37,7 +37,7 @@ class Lattice:
         self._stages = []
         while (rhs.shape[0] - 2) * (rhs.shape[1] - 2) > _COARSEST:
             shape = tuple((side - 1) // 2 + 2 for side in rhs.shape)
-            basis = np.zeros((*shape, 3, 3), dtype=np.float32)
+            basis = np.zeros((3, shape[0], 3, shape[1]), dtype=np.float32)
             coarse = Level(np.zeros((2, *shape)), np.zeros((2, *shape)), np.zeros(shape))
             _interpolate(*level, basis)
             _coarsen(*level, basis, np.zeros((5, 5)), *coarse)
@@ -71,15 +71,29 @@ def _dense_inverse(level: Level) -> Floats:
     return inverse.reshape(*shape, *shape)
 
 
-@inline
-def _pull(axes: Floats, corners: Floats, x: Floats, i: int, j: int) -> float:
-    """Sum the neighbours' values times their conductances."""
-    up, down, left, right = i - _ONE, i + _ONE, j - _ONE, j + _ONE
-    total = axes[0, up, j] * x[up, j] + axes[0, i, j] * x[down, j]
+@kernel
+def _add_pull(axes: Floats, corners: Floats, x: Floats, i: int, step: int, total: Floats) -> None:
+    """Add to ``total`` what the row above (``step`` -1) or below (+1) gives row i's equations."""
+    stored, other = min(i, i + step), x[i + step]
+    straight = axes[0, stored]
+    for j in range(total.size):
+        total[j] += straight[j] * other[j]
     if corners.shape[0]:
-        total += corners[0, up, left] * x[up, left] + corners[0, i, j] * x[down, right]
-        total += corners[1, up, right] * x[up, right] + corners[1, i, j] * x[down, left]
-    return total + (axes[1, i, left] * x[i, left] + axes[1, i, j] * x[i, right])
+        below = step > 0
+        west, east = corners[int(below), stored, int(below) :], corners[1 - below, stored, 2 - below :]
+        for j in range(total.size - 2):
+            total[j + 1] += west[j] * other[j] + east[j] * other[j + 2]
+
+
+@kernel
+def _relax(
+    total: Floats, east: Floats, relaxation: Floats, parity: int, old: Floats, new: Floats
+) -> None:
+    """Update the columns of one parity. Working out all of them lets the loop vectorise."""
+    for j in range(old.size - 2):
+        value = (total[j + 1] + east[j] * old[j] + east[j + 1] * old[j + 2]) * relaxation[j + 1]
+        kept = old[j + 1]
+        new[j + 1] = value if j & 1 != parity else kept
 
 
 @kernel
@@ -96,42 +110,32 @@ def _descend(
 
     A point's residual comes only from the neighbours that were updated after it.
     """
-    rows, columns = np.uint64(x.shape[0] - 1), np.uint64(x.shape[1] - 1)
-    residual = np.zeros(x.shape[1] + 1)
+    rows, width = x.shape
+    total, scratch = np.zeros(width), np.zeros(width)
     coarse_rhs.fill(0.0)
-    for i in range(_ONE, rows + _ONE):
-        up = i - _ONE
-        if i < rows:
-            for j in range(_ONE, columns):
-                total = rhs[i, j] + axes[0, up, j] * x[up, j]
-                if corners.shape[0]:
-                    total += corners[0, up, j - _ONE] * x[up, j - _ONE]
-                    total += corners[1, up, j + _ONE] * x[up, j + _ONE]
-                x[i, j] = total * relaxation[i, j]
-            for half in range(_ONE, (columns + _ONE) >> _ONE):
-                j = half * _TWO
-                sides = axes[1, i, j - _ONE] * x[i, j - _ONE] + axes[1, i, j] * x[i, j + _ONE]
-                x[i, j] += sides * relaxation[i, j]
-        if up == 0:
-            continue
-
-        for j in range(_ONE, columns):
-            total = axes[0, up, j] * x[i, j]
-            if corners.shape[0]:
-                total += corners[0, up, j] * x[i, j + _ONE] + corners[1, up, j] * x[i, j - _ONE]
-            residual[j] = total
-        for half in range(_ONE, (columns >> _ONE) + _ONE):
-            j = half * _TWO - _ONE
-            residual[j] += axes[1, up, j - _ONE] * x[up, j - _ONE] + axes[1, up, j] * x[up, j + _ONE]
-        for row in range(i >> _ONE, ((i + _ONE) >> _ONE) + _ONE):
-            offset = i + _ONE - _TWO * row
-            for half in range(_ONE, (columns >> _ONE) + _ONE):
-                j = half * _TWO - _ONE
-                coarse_rhs[row, half] += (
-                    basis[row, half, offset, 0] * residual[j - _ONE]
-                    + basis[row, half, offset, 1] * residual[j]
-                    + basis[row, half, offset, 2] * residual[j + _ONE]
-                )
+    for i in range(1, rows):
+        if i < rows - 1:
+            source, factor = rhs[i], relaxation[i]
+            for j in range(width):
+                total[j] = source[j]
+            _add_pull(axes, corners, x, i, -1, total)
+            for j in range(width):
+                scratch[j] = total[j] * factor[j]
+            _relax(total, axes[1, i], factor, 0, scratch, x[i])
+        if i > 1:
+            total.fill(0.0)
+            _add_pull(axes, corners, x, i - 1, 1, total)
+            row, east = x[i - 1], axes[1, i - 1]
+            for j in range(width - 2):
+                total[j + 1] += (east[j] * row[j] + east[j + 1] * row[j + 2]) * (1 - (j & 1))
+            for coarse in range(i // 2, (i + 1) // 2 + 1):
+                shares, out = basis[i + 1 - 2 * coarse, coarse], coarse_rhs[coarse]
+                for half in range((width - 1) // 2):
+                    out[half + 1] += (
+                        shares[0, half + 1] * total[2 * half]
+                        + shares[1, half + 1] * total[2 * half + 1]
+                        + shares[2, half + 1] * total[2 * half + 2]
+                    )
 
 
 @kernel
@@ -145,25 +149,26 @@ def _ascend(
     coarse_x: Floats,
 ) -> None:
     """Add the coarse correction, and smooth in the reverse of the descent's order."""
-    rows, columns = np.uint64(x.shape[0] - 1), np.uint64(x.shape[1] - 1)
-    for count in range(rows):
-        i = rows - np.uint64(count)
-        up = i - _ONE
-        if up > 0:
-            for row in range(i >> _ONE, ((i + _ONE) >> _ONE) + _ONE):
-                offset = i + _ONE - _TWO * row
-                for half in range(_ONE, (columns >> _ONE) + _ONE):
-                    j, value = half * _TWO - _ONE, coarse_x[row, half]
-                    x[up, j] += basis[row, half, offset, 1] * value
-                    x[up, j + _ONE] += (
-                        basis[row, half, offset, 2] * value
-                        + basis[row, half + _ONE, offset, 0] * coarse_x[row, half + _ONE]
+    rows, width = x.shape
+    total, scratch = np.zeros(width), np.zeros(width)
+    for i in range(rows - 1, 0, -1):
+        if i > 1:
+            row = x[i - 1]
+            for coarse in range(i // 2, (i + 1) // 2 + 1):
+                shares, values = basis[i + 1 - 2 * coarse, coarse], coarse_x[coarse]
+                for half in range((width - 1) // 2):
+                    row[2 * half + 1] += shares[1, half + 1] * values[half + 1]
+                    row[2 * half + 2] += (
+                        shares[2, half + 1] * values[half + 1] + shares[0, half + 2] * values[half + 2]
                     )
-        if i < rows:
-            for first in (_TWO, _ONE):
-                for half in range((columns + _ONE - first) >> _ONE):
-                    j = first + np.uint64(half) * _TWO
-                    x[i, j] = (rhs[i, j] + _pull(axes, corners, x, i, j)) * relaxation[i, j]
+        if i < rows - 1:
+            source = rhs[i]
+            for j in range(width):
+                total[j] = source[j]
+            _add_pull(axes, corners, x, i, -1, total)
+            _add_pull(axes, corners, x, i, 1, total)
+            _relax(total, axes[1, i], relaxation[i], 0, x[i], scratch)
+            _relax(total, axes[1, i], relaxation[i], 1, scratch, x[i])
 
 
 @inline
@@ -188,6 +193,8 @@ def _shares(one: float, other: float, leak: float) -> tuple[float, float]:
 def _interpolate(axes: Floats, corners: Floats, diagonal: Floats, basis: Floats) -> None:
     """Give each coarse point its values on the 3 x 3 fine points around it.
 
+    ``basis[a, i, b, j]`` is that of coarse (i, j) at offset (a - 1, b - 1).
+
     A point between two coarse ones follows each by its total conductance to that side. A point
     between four satisfies its own equation.
     """
@@ -197,17 +204,17 @@ def _interpolate(axes: Floats, corners: Floats, diagonal: Floats, basis: Floats)
         for j in range(_ONE, columns):
             row, column = (i + _ONE) >> _ONE, (j + _ONE) >> _ONE
             if i & j & _ONE:
-                basis[row, column, 1, 1] = diagonal[i, j] > 0
+                basis[1, row, 1, column] = diagonal[i, j] > 0
             elif (i | j) & _ONE:
                 _around(axes, corners, i, j, c)
                 west, east = c[0, 0] + c[1, 0] + c[2, 0], c[0, 2] + c[1, 2] + c[2, 2]
                 leak = diagonal[i, j] - west - east - c[0, 1] - c[2, 1]
                 if i & _ONE:
                     pair = _shares(west, east, leak)
-                    basis[row, column, 1, 2], basis[row, column + _ONE, 1, 0] = pair
+                    basis[1, row, 2, column], basis[1, row, 0, column + _ONE] = pair
                 else:
                     pair = _shares(c[0, 0] + c[0, 1] + c[0, 2], c[2, 0] + c[2, 1] + c[2, 2], leak)
-                    basis[row, column, 2, 1], basis[row + _ONE, column, 0, 1] = pair
+                    basis[2, row, 1, column], basis[0, row + _ONE, 1, column] = pair
     for i in range(_TWO, rows, _TWO):
         for j in range(_TWO, columns, _TWO):
             if diagonal[i, j] > 0:
@@ -215,10 +222,10 @@ def _interpolate(axes: Floats, corners: Floats, diagonal: Floats, basis: Floats)
                 for a in range(2):
                     for b in range(2):
                         row, column = np.uint64(i // 2 + a), np.uint64(j // 2 + b)
-                        total = c[2 * a, 2 * b] * basis[row, column, 1, 1]
-                        total += c[2 * a, 1] * basis[row, column, 1, 2 - 2 * b]
-                        total += c[1, 2 * b] * basis[row, column, 2 - 2 * a, 1]
-                        basis[row, column, 2 - 2 * a, 2 - 2 * b] = total / diagonal[i, j]
+                        total = c[2 * a, 2 * b] * basis[1, row, 1, column]
+                        total += c[2 * a, 1] * basis[1, row, 2 - 2 * b, column]
+                        total += c[1, 2 * b] * basis[2 - 2 * a, row, 1, column]
+                        basis[2 - 2 * a, row, 2 - 2 * b, column] = total / diagonal[i, j]
 
 
 @kernel
@@ -234,14 +241,14 @@ def _coarsen(
 ) -> None:
     """Form the Galerkin operator: apply L to each basis function, and test it on its neighbours."""
     c = np.zeros((3, 3))
-    for row in range(_ONE, np.uint64(basis.shape[0] - 1)):
-        for column in range(_ONE, np.uint64(basis.shape[1] - 1)):
+    for row in range(_ONE, np.uint64(basis.shape[1] - 1)):
+        for column in range(_ONE, np.uint64(basis.shape[3] - 1)):
             for a in range(5):
                 for b in range(5):
                     image[a, b] = 0.0
             for a in range(3):
                 for b in range(3):
-                    value = basis[row, column, a, b]
+                    value = basis[a, row, b, column]
                     if value != 0:
                         i, j = _TWO * (row - _ONE) + np.uint64(a), _TWO * (column - _ONE) + np.uint64(b)
                         _around(axes, corners, i, j, c)
@@ -253,14 +260,14 @@ def _coarsen(
             below, after, before = row + _ONE, column + _ONE, column - _ONE
             for a in range(3):
                 for b in range(3):
-                    own -= image[a + 1, b + 1] * basis[row, column, a, b]
+                    own -= image[a + 1, b + 1] * basis[a, row, b, column]
                 for b in range(2):
-                    east += image[a + 1, b + 3] * basis[row, after, a, b]
-                    south += image[b + 3, a + 1] * basis[below, column, b, a]
+                    east += image[a + 1, b + 3] * basis[a, row, b, after]
+                    south += image[b + 3, a + 1] * basis[b, below, a, column]
             for a in range(2):
                 for b in range(2):
-                    south_east += image[a + 3, b + 3] * basis[below, after, a, b]
-                    south_west += image[a + 3, b] * basis[below, before, a, b + 1]
+                    south_east += image[a + 3, b + 3] * basis[a, below, b, after]
+                    south_west += image[a + 3, b] * basis[a, below, b + 1, before]
             coarse_diagonal[row, column] = own
             coarse_axes[0, row, column], coarse_axes[1, row, column] = south, east
             coarse_corners[0, row, column], coarse_corners[1, row, column] = south_east, south_west

@@ -53,7 +53,6 @@ class Poisson:
             solution = self._cycle.solve(rhs)
         else:
             solution, rate = krylov.solve(self._edges, self._cycle, rhs, tolerance, _MAX_STEPS)
-            self.rate = rate
             if rate > _SLOW and self._embedding is not None:
                 self._embedding = None
                 self.set_edges(self._edges, self._unit)

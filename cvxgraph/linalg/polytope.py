@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints, Sparse
-from cvxgraph.linalg.jit import kernel
+from cvxgraph.linalg.jit import kernel, summing
 
 ROUNDING = 1e-12  # the relative excess over a budget that counts as none
 _CHUNK = 1024  # sums are taken in pieces, or a million terms would lose five digits
@@ -51,7 +51,11 @@ class Polytope:
 
     def charges(self, prices: Floats) -> Floats:
         """Return what a unit of each coordinate costs."""
-        return self.budgets.T @ prices
+        return self._transposed @ prices
+
+    @cached_property
+    def _transposed(self) -> Sparse:
+        return self.budgets.T
 
     def excess(self, x: Floats) -> Floats:
         """Return how far ``x`` breaks each budget, relative to the terms of its sum."""
@@ -229,7 +233,7 @@ def _clearing_price(worth: Floats, size: Floats, room: float) -> float:
     return float(worth[order[cut]]) if cut < order.size else min(float(worth.min()), 0.0)
 
 
-@kernel
+@summing
 def _respond_to_one(
     charges: Floats,
     point: Floats,

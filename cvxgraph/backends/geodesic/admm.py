@@ -28,7 +28,8 @@ def solve(instance: Instance, monitor: Monitor, previous: Any = None) -> Outcome
     """Iterate until the gap is within tol. ``previous`` is the state of an earlier outcome."""
     tol = monitor.options.tol
     state, warm = _start(instance, _BUDGET_ACCURACY * tol, previous)
-    engine, schedule, verdict = state.engine, Schedule(tol, warm=warm), Verdict(instance, tol)
+    schedule = Schedule(tol, warm=warm, watched=monitor.options.callback is not None)
+    engine, verdict = state.engine, Verdict(instance, tol)
     earlier: Point | None = None
 
     for iteration in itertools.count(1):

@@ -29,18 +29,13 @@ def _span(start: Ints | None, width: int, group: int) -> tuple[int, int]:
 
 
 @inline
-def _measure(
-    z: Floats, first: int, count: int, one_sided: bool, paired: bool
-) -> tuple[float, bool]:
-    """Return the Euclidean size, and whether both arcs of a pair rise, which overstates it."""
-    square, ridge = 0.0, False
-    for slot in range(count):
-        slope = z[np.uint64(first + slot)]
-        square += (max(slope, 0.0) if one_sided else slope) ** 2
-    if paired:
-        for slot in range(0, count - 1, 2):
-            ridge |= min(z[np.uint64(first + slot)], z[np.uint64(first + slot + 1)]) > 0
-    return math.sqrt(square), ridge
+def _is_ridge(z: Floats, first: int, count: int) -> bool:
+    """Tell whether both arcs of a pair rise, so that the Euclidean size overstates the norm."""
+    lesser = 0.0
+    for pair in range(count // 2):
+        arc = np.uint64(first) + np.uint64(2 * pair)
+        lesser = max(lesser, min(z[arc], z[arc + np.uint64(1)]))
+    return lesser > 0
 
 
 @kernel
@@ -129,7 +124,64 @@ def _search(
 
 
 @kernel
+def project_stars(
+    z: Floats,
+    potential: Floats,
+    hub: Ints,
+    rim: Ints,
+    scale: tuple[float, ...],
+    one_sided: bool,
+    compliance: Floats,
+    sizes: Floats,
+    centre: Floats,
+    give: Floats,
+    lower: Floats,
+    upper: Floats,
+    relaxation: float,
+    ridges: Ints,
+    weights: Floats,
+    out: Floats,
+) -> int:
+    """Do what ``project`` does, at a third of its cost, for Euclidean groups with a common node.
+
+    The arcs of a pair run from ``rim`` to ``hub``, and all others the opposite way. A group in
+    which both arcs of a pair rise is only listed in ``ridges``; returns how many there are.
+    """
+    width, count = np.uint64(len(scale)), 0
+    paired = len(scale) > 3
+    sign = -1.0 if paired else 1.0
+    for group in range(np.uint64(compliance.size)):
+        first, size, weight = group * width, sizes[group], lower[group]
+        if paired and _is_ridge(z, first, len(scale)):
+            ridges[count] = group
+            count += 1
+            continue
+        if weight < upper[group]:
+            share = give[group] / (give[group] + compliance[group])
+            weight = centre[group] + share * max(size - centre[group], 0.0)
+            weight = min(max(weight, lower[group]), upper[group])
+        weights[group] = weight
+        t, stiffness = max(size - weight, 0.0) / max(size, 1e-300), 1 / compliance[group]
+        level, total = potential[hub[first]], 0.0
+        for slot in range(len(scale)):
+            arc = first + np.uint64(slot)
+            slope, rate = z[arc], sign * scale[slot]
+            cut = t * (max(slope, 0.0) if one_sided else slope)
+            if relaxation == 0:
+                out[arc] = stiffness * cut
+            else:
+                z[arc] = slope - relaxation * (slope - cut)
+                push = rate * stiffness * (slope - 2 * cut - rate * (potential[rim[arc]] - level))
+                out[rim[arc]] += push
+                total += push
+        if relaxation != 0:
+            out[hub[first]] -= total
+    return count
+
+
+@kernel
 def project(
+    groups: Ints,
     z: Floats,
     potential: Floats,
     tail: Ints,
@@ -151,51 +203,37 @@ def project(
     weights: Floats,
     out: Floats,
 ) -> float:
-    """Write u to ``weights``, and return the total congestion.
+    """Write u to ``weights`` for these groups, and return their total congestion.
 
     With ``relaxation`` = 0 this only looks, and writes the flow to ``out``. Otherwise it takes
     ``relaxation * l`` off z, and adds to ``out`` the residual of the Poisson equation for the
     reflected point 2l - z.
     """
     congestion = 0.0
-    for group in range(compliance.size):
-        first, count = _span(start, len(scale), group)
-        size, ridge = _measure(z, first, count, one_sided, paired)
-        weight, t, top = lower[group], 0.0, 0.0
-        if weight < upper[group]:
-            share = give[group] / (give[group] + compliance[group])
-            weight = centre[group] + share * max(size - centre[group], 0.0)
-            weight = min(max(weight, lower[group]), upper[group])
-        searched = norm != 2 or power != 1 or (ridge and size > weight)
-        if searched:
-            axes, top = _load(z, first, count, one_sided, paired, norm, pairs)
-            t, weight, cost = _search(
-                pairs,
-                axes,
-                top,
-                norm,
-                power,
-                toll,
-                compliance[group],
-                centre[group],
-                give[group],
-                lower[group],
-                upper[group],
-            )
-            congestion += cost
-        else:
-            t = max(size - weight, 0.0) / max(size, 1e-300)
-        weights[group] = weight
+    for group in groups:
+        first, count = _span(start, len(scale), np.int64(group))
+        axes, top = _load(z, first, count, one_sided, paired, norm, pairs)
+        t, weights[group], cost = _search(
+            pairs,
+            axes,
+            top,
+            norm,
+            power,
+            toll,
+            compliance[group],
+            centre[group],
+            give[group],
+            lower[group],
+            upper[group],
+        )
+        congestion += cost
 
         stiffness = 1 / compliance[group]
         for slot in range(count):
             arc = np.uint64(first + slot)
             slope = z[arc]
-            if searched:
-                cap = _cap(pairs[slot >> paired, 0], pairs[slot >> paired, 1], t, top, norm)
-                cut = max(slope - cap, 0.0) + (0.0 if one_sided else min(slope + cap, 0.0))
-            else:
-                cut = t * (max(slope, 0.0) if one_sided else slope)
+            cap = _cap(pairs[slot >> paired, 0], pairs[slot >> paired, 1], t, top, norm)
+            cut = max(slope - cap, 0.0) + (0.0 if one_sided else min(slope + cap, 0.0))
             if relaxation == 0:
                 out[arc] = stiffness * cut
             else:
@@ -238,7 +276,7 @@ def correct_ridges(
     """Where both arcs of a pair rise, make ``size - price * compliance`` the best radius again."""
     width = z.size // sizes.size
     for group in range(sizes.size):
-        if sizes[group] > lower[group] and _measure(z, group * width, width, True, True)[1]:
+        if _is_ridge(z, group * width, width) and sizes[group] > lower[group]:
             axes, top = _load(z, group * width, width, True, True, 2.0, pairs)
             wanted = price[group] * compliance[group]
             low, high = 0.0, 1.0

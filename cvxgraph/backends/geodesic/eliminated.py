@@ -4,10 +4,12 @@ The local step then projects onto every slope field that some affordable weights
 weight is the size of its slopes, less its price, within its bounds.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.geodesic import guess
+from cvxgraph.backends.geodesic import guess, marching
 from cvxgraph.backends.geodesic.field_state import Anchor, FieldState
 from cvxgraph.backends.geodesic.instance import Instance, Iterate
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
@@ -45,11 +47,21 @@ class Eliminated:
         (state,) = self.fields
         flow = np.empty(state.z.size)
         self._project(ROUNDING, flow)
-        x = self._space.design(self._weights)
+        is_exact = marching.is_sweepable(state.field.stencil, 2)
+        x = self._space.design(self._weights if is_exact else self._fitted_weights())
         return Iterate(x, self._prices.copy(), [state.potential], [flow], [np.empty(0)], [None], [])
 
     def rebalance(self, iterate: Iterate) -> float:
         return self.fields[0].rebalance(self._weights, iterate.flows[0], iterate.link_flows[0])
+
+    def _fitted_weights(self) -> Floats:
+        """Spend the budgets on the potential's own slopes, which leaves less of it to repair."""
+        (state,), polytope = self.fields, self._space.polytope
+        slopes = state.field.stencil.slope_norms(state.potential, 2)
+        binding = replace(polytope, equal=self._prices > 0)
+        prices, weights = np.zeros(self._prices.size), np.empty(slopes.size)
+        met = binding.project(slopes, state.compliance, prices, weights, ROUNDING)
+        return weights if met else self._weights
 
     def _project(self, accuracy: float, flow: Floats | None = None) -> None:
         (state,) = self.fields

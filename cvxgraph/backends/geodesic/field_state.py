@@ -14,8 +14,9 @@ from cvxgraph.linalg.poisson import Poisson
 from cvxgraph.linalg.polytope import dot
 
 RELAXATION = 1.8
-_STIFFNESS = 2.0  # a group's penalty is this times its flow over its weight
-_FLOW_FLOOR = 0.3  # shares of the typical flow and weight that keep that ratio finite
+_STIFFNESS = 1.5  # a group's penalty is this times its flow over its weight
+_PAIRED = 0.45  # on an upwind grid, two arcs pull on each difference
+_FLOW_FLOOR = 0.2  # shares of the typical flow and weight that keep that ratio finite
 _WEIGHT_FLOOR = 0.02
 _CONTRAST = 1e5  # the most that a penalty may differ from the typical one
 _LARGEST_FALL = 30.0  # of a typical size, in one update
@@ -45,6 +46,10 @@ class FieldState:
         self._residual = np.zeros(stencil.num_nodes)
         embedding = Embedding.of(stencil.cells, stencil.num_nodes, field.ground)
         self._poisson = Poisson(stencil.num_nodes, embedding)
+        is_euclidean = field.flow_norm == 2 or stencil.widest == 1
+        self._is_stars = is_euclidean and field.power == 1 and stencil.start is None
+        # The groups that need the general projection. Among stars, it lists the ridges.
+        self._groups = (np.empty if self._is_stars else np.arange)(stencil.num_groups, dtype=np.uint32)
         self._pairs = np.empty((stencil.widest, 2))
         self._toll = amount if field.links_distance and field.power > 1 else field.toll
 
@@ -156,9 +161,10 @@ class FieldState:
     def _set_penalties(self, weights: Floats, flow_sizes: Floats, link_flow: Floats) -> None:
         field, stencil = self.field, self.field.stencil
         flow = flow_sizes + _FLOW_FLOOR * self._typical_flow
-        unit = self._typical_weight / (_STIFFNESS * self._typical_flow)
+        stiffness = _STIFFNESS * (_PAIRED if stencil.paired else 1)
+        unit = self._typical_weight / (stiffness * self._typical_flow)
         compliance = weights + _WEIGHT_FLOOR * self._typical_weight
-        compliance /= _STIFFNESS * flow
+        compliance /= stiffness * flow
         np.clip(compliance, unit / _CONTRAST, unit * _CONTRAST, out=compliance)
         self._give = None
         if field.power > 1:
@@ -208,7 +214,29 @@ class FieldState:
         out: Floats,
     ) -> float:
         field, stencil = self.field, self.field.stencil
+        groups = self._groups
+        if self._is_stars:
+            count = balls.project_stars(
+                self.z,
+                self.potential,
+                *((stencil.head, stencil.tail) if stencil.paired else (stencil.tail, stencil.head)),
+                stencil.scale,
+                stencil.one_sided,
+                self.compliance,
+                self.sizes,
+                *anchor,
+                lower,
+                upper,
+                relaxation,
+                groups,
+                weights,
+                out,
+            )
+            if not count:
+                return 0.0
+            groups = groups[:count]
         return balls.project(
+            groups,
             self.z,
             self.potential,
             stencil.tail,
@@ -221,8 +249,7 @@ class FieldState:
             float(field.power),
             float(self._toll),
             self.compliance,
-            anchor.centre,
-            anchor.give,
+            *anchor,
             lower,
             upper,
             relaxation,
