@@ -16,6 +16,8 @@ from cvxgraph._typing import Floats
 from cvxgraph.linalg.jit import inline, kernel
 
 _COARSEST = 40  # points
+_NEGLIGIBLE = 1e-20  # a diagonal whose inverse could overflow a cycle
+_SINGLE = np.float32  # halves a cycle's traffic; the operators are built in double precision
 _ONE, _TWO = np.uint64(1), np.uint64(2)
 
 
@@ -33,24 +35,26 @@ class Lattice:
     """The hierarchy of one lattice. Fill the inside of ``rhs``, then call ``cycle``."""
 
     def __init__(self, level: Level) -> None:
-        self.rhs = rhs = np.zeros(level.diagonal.shape)
+        self.rhs = rhs = np.zeros(level.diagonal.shape, _SINGLE)
         self._stages = []
         while (rhs.shape[0] - 2) * (rhs.shape[1] - 2) > _COARSEST:
             shape = tuple((side - 1) // 2 + 2 for side in rhs.shape)
-            basis = np.zeros((3, shape[0], 3, shape[1]), dtype=np.float32)
+            basis = np.zeros((3, shape[0], 3, shape[1]), _SINGLE)
             coarse = Level(np.zeros((2, *shape)), np.zeros((2, *shape)), np.zeros(shape))
             _interpolate(*level, basis)
             _coarsen(*level, basis, np.zeros((5, 5)), *coarse)
-            np.divide(1, level.diagonal, out=level.diagonal, where=level.diagonal > 0)
-            self._stages.append((*level, basis, rhs, np.zeros(rhs.shape), rhs := np.zeros(shape)))
-            level = coarse
+            np.divide(1, level.diagonal, out=level.diagonal, where=level.diagonal > _NEGLIGIBLE)
+            rounded = [part.astype(_SINGLE) for part in level]
+            level, coarse_rhs = coarse, np.zeros(shape, _SINGLE)
+            self._stages.append((*rounded, basis, rhs, np.zeros_like(rhs), coarse_rhs))
+            rhs = coarse_rhs
         self._last_rhs, self._inverse = rhs, _dense_inverse(level)
 
     def cycle(self) -> Floats:
         """Return B @ rhs, in a buffer that the next cycle overwrites."""
         for stage in self._stages:
             _descend(*stage)
-        x = np.einsum("ijkl,kl->ij", self._inverse, self._last_rhs)
+        x = np.einsum("ijkl,kl->ij", self._inverse, self._last_rhs).astype(_SINGLE)
         for *level, basis, rhs, finer, _ in reversed(self._stages):
             _ascend(*level, basis, rhs, finer, x)
             x = finer
@@ -64,7 +68,7 @@ def _dense_inverse(level: Level) -> Floats:
     planes = [*level.axes, *level.corners]
     for step, plane in zip(steps, planes, strict=False):
         matrix -= np.diag(plane.ravel()[: size - step], step)
-    live = np.flatnonzero(level.diagonal > 0)
+    live = np.flatnonzero(level.diagonal > _NEGLIGIBLE)
     scale = np.outer(*[level.diagonal.ravel()[live] ** -0.5] * 2)
     inverse, block = np.zeros((size, size)), np.ix_(live, live)
     inverse[block] = scale * np.linalg.pinv(scale * (matrix + matrix.T)[block], 1e-12, hermitian=True)
@@ -111,7 +115,7 @@ def _descend(
     A point's residual comes only from the neighbours that were updated after it.
     """
     rows, width = x.shape
-    total, scratch = np.zeros(width), np.zeros(width)
+    total, scratch = np.zeros(width, _SINGLE), np.zeros(width, _SINGLE)
     coarse_rhs.fill(0.0)
     for i in range(1, rows):
         if i < rows - 1:
@@ -127,7 +131,8 @@ def _descend(
             _add_pull(axes, corners, x, i - 1, 1, total)
             row, east = x[i - 1], axes[1, i - 1]
             for j in range(width - 2):
-                total[j + 1] += (east[j] * row[j] + east[j + 1] * row[j + 2]) * (1 - (j & 1))
+                sides = east[j] * row[j] + east[j + 1] * row[j + 2]
+                total[j + 1] += _SINGLE(0) if j & 1 else sides
             for coarse in range(i // 2, (i + 1) // 2 + 1):
                 shares, out = basis[i + 1 - 2 * coarse, coarse], coarse_rhs[coarse]
                 for half in range((width - 1) // 2):
@@ -150,7 +155,7 @@ def _ascend(
 ) -> None:
     """Add the coarse correction, and smooth in the reverse of the descent's order."""
     rows, width = x.shape
-    total, scratch = np.zeros(width), np.zeros(width)
+    total, scratch = np.zeros(width, _SINGLE), np.zeros(width, _SINGLE)
     for i in range(rows - 1, 0, -1):
         if i > 1:
             row = x[i - 1]

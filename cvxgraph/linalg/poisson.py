@@ -12,6 +12,7 @@ from cvxgraph.linalg.krylov import Edges, Preconditioner
 from cvxgraph.linalg.multigrid import Multigrid
 
 DIRECT_LIMIT = 3000  # nodes; up to here a factorisation is as fast as multigrid, and exact
+_LARGE = 250_000
 _MAX_STEPS = 60
 _DAMPING = 0.78  # aggregation overshoots, and ADMM would amplify that
 _SLOW = 0.7  # a lattice cycle that gains less a step has met a maze, or a stretched grid
@@ -31,33 +32,38 @@ class Poisson:
     def set_edges(self, edges: Edges, unit: float) -> None:
         """Conductances are single precision, so keep them near one, which stands for ``unit``."""
         self._edges, self._unit = edges, unit
-        self._cycle = None  # two hierarchies at once would be the peak of memory
-        self._damping = 1.0
-        if self._size <= DIRECT_LIMIT:
-            self._cycle = _Factor(HalfGraph.from_edges(self._size, *edges))
-        elif self._embedding is not None:
-            self._cycle = LatticeCycle(edges, self._embedding)
-        else:
-            self._cycle = Multigrid(HalfGraph.from_edges(self._size, *edges))
-            self._damping = _DAMPING
+        self._cycle = None
+
+    def release(self) -> None:
+        """Free a large hierarchy until it is next needed. Building it costs a few cycles."""
+        if self._size > _LARGE:
+            self._cycle = None
 
     def improve(self, rhs: Floats, x: Floats) -> None:
         """Add an approximate solution to ``x``: one that never overshoots by much."""
-        assert self._cycle is not None
-        self._cycle.add(rhs, self._damping / self._unit, x)
+        cycle = self._built()
+        cycle.add(rhs, (_DAMPING if isinstance(cycle, Multigrid) else 1) / self._unit, x)
 
     def solve(self, rhs: Floats, tolerance: float) -> Floats:
         """Aim for a residual whose 1-norm is within ``tolerance``. Overwrites ``rhs``."""
-        assert self._cycle is not None
-        if isinstance(self._cycle, _Factor):
-            solution = self._cycle.solve(rhs)
+        if isinstance(cycle := self._built(), _Factor):
+            solution = cycle.solve(rhs)
         else:
-            solution, rate = krylov.solve(self._edges, self._cycle, rhs, tolerance, _MAX_STEPS)
-            if rate > _SLOW and self._embedding is not None:
-                self._embedding = None
-                self.set_edges(self._edges, self._unit)
+            solution, rate = krylov.solve(self._edges, cycle, rhs, tolerance, _MAX_STEPS)
+            if not rate <= _SLOW and self._embedding is not None:
+                self._embedding = self._cycle = None
         solution /= self._unit
         return solution
+
+    def _built(self) -> Preconditioner:
+        if self._cycle is None:
+            if self._size <= DIRECT_LIMIT:
+                self._cycle = _Factor(HalfGraph.from_edges(self._size, *self._edges))
+            elif self._embedding is not None:
+                self._cycle = LatticeCycle(self._edges, self._embedding)
+            else:
+                self._cycle = Multigrid(HalfGraph.from_edges(self._size, *self._edges))
+        return self._cycle
 
 
 class _Factor:

@@ -203,12 +203,18 @@ class Polytope:
         net = gain - self.charges(prices)
         for index in list(range(prices.size)) * (1 if prices.size == 1 else 2):
             where, charges = self.row(index)
-            gross = net[where] + prices[index] * charges
             low, high = lower[where], upper[where]
             room = self.limits[index] - dot(charges, np.where(charges > 0, low, high))
-            price = _clearing_price(gross / charges, np.abs(charges) * (high - low), room)
-            prices[index] = price if self.equal[index] else max(price, 0.0)
-            net[where] = gross - prices[index] * charges
+            size = high - low
+            size *= np.abs(charges)
+            useful = np.flatnonzero(size)
+            size, worth = size[useful], net[where][useful] / charges[useful] + prices[index]
+            del useful
+            price = _clearing_price(worth, size, room)
+            price = price if self.equal[index] else max(price, 0.0)
+            del size, worth
+            net[where] -= (price - prices[index]) * charges
+            prices[index] = price
         best = np.where(net > 0, upper, lower)
         best *= net
         return float(prices @ self.limits + best.sum()), prices, net
@@ -216,9 +222,8 @@ class Polytope:
 
 def _clearing_price(worth: Floats, size: Floats, room: float) -> float:
     """Fill ``room`` with the items of most worth, and return the worth of the one that is cut."""
-    if not (useful := size > 0).any():
+    if not size.size:
         return 0.0
-    worth, size = worth[useful], size[useful]
     while worth.size > 256:
         pivot = np.median(worth[:: worth.size // 64])
         above, below = worth > pivot, worth < pivot

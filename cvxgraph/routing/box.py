@@ -23,7 +23,7 @@ class Box:
     def __init__(self, size: int) -> None:
         self.lower, self.upper = np.full(size, -np.inf), np.full(size, np.inf)
         self._claims: list[Claim] = []
-        self._winner = np.full((2, size), _NOBODY, dtype=np.int32)
+        self._winner = np.full((2, size), _NOBODY, dtype=np.int8)
 
     def add(
         self, owner: Any, rows: Ints, columns: Ints, factor: Floats, offset: Floats, equal: bool
@@ -44,6 +44,8 @@ class Box:
             order = np.lexsort((bound if is_upper else -bound, columns))
             first = order[np.r_[True, np.diff(columns[order]) > 0]]
             rows, columns, factor, bound = rows[first], columns[first], factor[first], bound[first]
+        if len(self._claims) > np.iinfo(self._winner.dtype).max:
+            self._winner = self._winner.astype(np.int32)
         where, side = _as_slice(columns), self.upper if is_upper else self.lower
         tighter = bound < side[where] if is_upper else bound > side[where]
         side[where] = np.where(tighter, bound, side[where])

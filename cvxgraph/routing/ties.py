@@ -25,7 +25,7 @@ class Ties:
 
     def __init__(self, program: Program, owner: Ints) -> None:
         size = owner.size
-        self._box, self.shift = program.box, np.zeros(size)
+        self._box, self.shift = program.box, np.broadcast_to(0.0, size)
         self._leader: Ints | None = None
         self._rows: list[Rows] = []
         chosen = [_is_tie(rows) for rows in program.rows]
@@ -50,7 +50,7 @@ class Ties:
         self._incidence = sp.csr_array(sp.diags_array(1 / self._norms) @ self._matrix)
         self._incidence = self._incidence[:, self._followers]
         self._solve = symmetric_solver(self._incidence.T @ self._incidence)
-        offset = offset / self._norms
+        offset, self.shift = offset / self._norms, np.zeros(size)
         self.shift[self._followers] = -self._solve(self._incidence.T @ offset)
         miss = np.abs(self._incidence @ self.shift[self._followers] + offset)
         if miss.max() > 1e-9 * np.abs(offset).max():

@@ -1,11 +1,12 @@
 """``gdmp_admm``: Douglas-Rachford splitting between slopes and potentials, with a proven gap."""
 
 import itertools
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from cvxgraph.backends.geodesic.eliminated import Eliminated
-from cvxgraph.backends.geodesic.instance import Instance, Outcome, Point
+from cvxgraph.backends.geodesic.instance import Field, Instance, Outcome, Point
 from cvxgraph.backends.geodesic.rays import is_improving_ray
 from cvxgraph.backends.geodesic.schedule import Schedule
 from cvxgraph.backends.geodesic.split import Split
@@ -34,46 +35,43 @@ def solve(instance: Instance, monitor: Monitor, previous: Any = None) -> Outcome
 
     for iteration in itertools.count(1):
         engine.step()
-        last = monitor.must_stop(iteration, MAX_ITERS)
-        check = last or iteration >= schedule.next_check
-        rebalance = not last and iteration >= schedule.next_rebalance
-        if not (check or rebalance):
-            continue
-        iterate = engine.iterate()
-        if rebalance:
-            schedule.rebalanced(iteration, engine.rebalance(iterate))
-        if not check:
-            continue
-
-        for field, flow, links in zip(
-            engine.fields, iterate.flows, iterate.link_flows, strict=True
-        ):
-            field.conserve(flow, links, _flow_accuracy(field.field, schedule.expected_gap))
-        point = verdict.incumbent.offer(iterate.x, iterate.potentials)
-        take_free_routes(instance, iterate, point)
-        duality = Duality(instance, iterate)
-        if verdict.incumbent.best is None and duality.proves_infeasible():
-            return Outcome.infeasible("the constraints contradict each other")
-        if instance.is_open and not monitor.history:
-            verdict.offer_dual(duality.unconstrained_bound())
-        verdict.offer_dual(duality.bound())
-        del duality, iterate
-        monitor.record(iteration, verdict.lower, verdict.upper)
-
-        if outcome := verdict.optimal(iteration):
-            return replace(outcome, state=state)
-        if verdict.upper == float("inf"):
-            if earlier is not None and is_improving_ray(instance, earlier, point):
-                return Outcome.unbounded("nothing limits the objective")
-            earlier = point
-        del point
-        if monitor.stop_reason is not None:
-            return replace(verdict.stopped(monitor.stop_reason), state=state)
-        schedule.checked(iteration, min(verdict.gap, verdict.residual()))
+        if monitor.must_stop(iteration, MAX_ITERS) or iteration >= schedule.next_check:
+            if not _certify(instance, engine, verdict, schedule.expected_gap):
+                return Outcome.infeasible("the constraints contradict each other")
+            monitor.record(iteration, verdict.lower, verdict.upper)
+            if outcome := verdict.optimal(iteration):
+                return replace(outcome, state=state)
+            if verdict.upper == math.inf and (later := verdict.incumbent.latest) is not None:
+                if earlier is not None and is_improving_ray(instance, earlier, later):
+                    return Outcome.unbounded("nothing limits the objective")
+                earlier = later
+            if monitor.stop_reason is not None:
+                return replace(verdict.stopped(monitor.stop_reason), state=state)
+            schedule.checked(iteration, min(verdict.gap, verdict.residual()))
+        if iteration >= schedule.next_rebalance:
+            schedule.rebalanced(iteration, engine.rebalance())
     raise AssertionError("unreachable")
 
 
-def _flow_accuracy(field: Any, gap: float) -> float:
+def _certify(instance: Instance, engine: Eliminated | Split, verdict: Verdict, gap: float) -> bool:
+    """Offer the verdict this iterate's bounds. Returns False if they prove infeasibility."""
+    iterate, previous = engine.iterate(), verdict.incumbent.latest
+    for state, flow, links in zip(engine.fields, iterate.flows, iterate.link_flows, strict=True):
+        state.conserve(flow, links, _flow_accuracy(state.field, gap))
+    if previous is not None:
+        take_free_routes(instance, iterate, previous)
+    duality = Duality(instance, iterate)
+    if verdict.incumbent.best is None and instance.is_open and duality.proves_infeasible():
+        return False
+    if previous is None and instance.is_open:
+        verdict.offer_dual(duality.unconstrained_bound())
+    verdict.offer_dual(duality.bound())
+    del duality, previous  # the search for the lower bound is the peak of memory
+    verdict.incumbent.offer(iterate.x, iterate.potentials)
+    return True
+
+
+def _flow_accuracy(field: Field, gap: float) -> float:
     # A distance only loses what its flow leaks. Any other field pays for it in every group.
     return _FLOW_ACCURACY * gap / (1 if field.target is not None else field.stencil.num_groups)
 

@@ -45,14 +45,18 @@ class Eliminated:
 
     def iterate(self) -> Iterate:
         (state,) = self.fields
-        flow = np.empty(state.z.size)
-        self._project(ROUNDING, flow)
+        flow = self._flow(ROUNDING)
         is_exact = marching.is_sweepable(state.field.stencil, 2)
         x = self._space.design(self._weights if is_exact else self._fitted_weights())
         return Iterate(x, self._prices.copy(), [state.potential], [flow], [np.empty(0)], [None], [])
 
-    def rebalance(self, iterate: Iterate) -> float:
-        return self.fields[0].rebalance(self._weights, iterate.flows[0], iterate.link_flows[0])
+    def rebalance(self) -> float:
+        return self.fields[0].rebalance(self._weights, self._flow(self._accuracy), np.empty(0))
+
+    def _flow(self, accuracy: float) -> Floats:
+        flow = np.empty(self.fields[0].z.size)
+        self._project(accuracy, flow)
+        return flow
 
     def _fitted_weights(self) -> Floats:
         """Spend the budgets on the potential's own slopes, which leaves less of it to repair."""

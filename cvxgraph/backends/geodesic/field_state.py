@@ -49,7 +49,8 @@ class FieldState:
         is_euclidean = field.flow_norm == 2 or stencil.widest == 1
         self._is_stars = is_euclidean and field.power == 1 and stencil.start is None
         # The groups that need the general projection. Among stars, it lists the ridges.
-        self._groups = (np.empty if self._is_stars else np.arange)(stencil.num_groups, dtype=np.uint32)
+        listed = stencil.num_groups if stencil.paired or not self._is_stars else 0
+        self._groups = np.arange(listed, dtype=np.uint32)
         self._pairs = np.empty((stencil.widest, 2))
         self._toll = amount if field.links_distance and field.power > 1 else field.toll
 
@@ -148,6 +149,7 @@ class FieldState:
         self._add_link_inflow(-link_flow, residual)
         amount = np.abs(self.field.supply).sum() + np.abs(link_flow).sum()
         correction = self._poisson.solve(residual, accuracy * amount)
+        self._poisson.release()  # the bounds come next, and need the room
         flows.add_current(stencil, self.compliance, correction, flow)
         link_flow += self._link_rises(correction) / self.link_compliance
 

@@ -9,6 +9,7 @@ subject to  x in the polytope,
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -64,6 +65,11 @@ class Field:
     def links_distance(self) -> bool:
         return self.target is not None and self.link_nodes.size > 0
 
+    def weights_at(self, x: Floats) -> Floats:
+        """Return the weights, clipped at zero. They may be x itself."""
+        is_x = self.weights.matrix is None and not self.weights.offset.any()
+        return x if is_x and x.min() >= 0 else np.maximum(self.weights(x), 0)
+
     def may_be_negative(self, polytope: "Polytope") -> Ints:
         """Return the weights that the box alone does not keep nonnegative.
 
@@ -104,7 +110,7 @@ class Instance:
     def size(self) -> int:
         return self.polytope.lower.size
 
-    @property
+    @cached_property
     def is_open(self) -> bool:
         """A bound may stay infinite: there is more here than distances, a box and budgets."""
         plain = all(f.target is not None and not f.links_distance for f in self.fields)
@@ -144,10 +150,6 @@ class Point:
     value: float
     excess: Floats
     scale: Floats
-
-    def weights(self, field: Field) -> Floats:
-        weights = field.weights(self.x)
-        return np.maximum(weights, 0, out=weights)
 
     @property
     def violation(self) -> float:

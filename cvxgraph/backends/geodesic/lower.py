@@ -26,10 +26,7 @@ def complete(instance: Instance, x: Floats, guesses: list[Floats]) -> Point:
         if field.target is None and field.link_nodes.size:
             rough = rough - rough[field.ground]
             rough[field.link_nodes] = x[field.link_columns]
-        weights = field.weights(x)
-        potential, congestion = feasible_potential(
-            field, np.maximum(weights, 0, out=weights), rough
-        )
+        potential, congestion = feasible_potential(field, field.weights_at(x), rough)
         potentials.append(potential)
         x[field.link_columns] = potential[field.link_nodes]
         if field.links_distance:

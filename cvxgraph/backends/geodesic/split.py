@@ -69,8 +69,8 @@ class Split:
             [duals[rows] for rows in self._of_term],
         )
 
-    def rebalance(self, iterate: Iterate) -> float:
-        duals = self._duals()
+    def rebalance(self) -> float:
+        iterate, duals = self.iterate(), self._duals()
         moves = [
             state.rebalance(self._copies[rows], flow, link_flow)
             for state, rows, flow, link_flow in zip(

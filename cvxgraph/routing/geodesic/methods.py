@@ -118,7 +118,7 @@ def _write(call: Call, monitor: Monitor, model: Model, outcome: Outcome) -> None
                 or (model.instance.terms and distance.is_exact(field))
             ):
                 continue
-            value = distance.proven_by(field, point.weights(field), potential)
+            value = distance.proven_by(field, field.weights_at(point.x), potential)
             if not distance.is_exact(field) and not report.gap <= _VALUE_TOL:
                 value = max(value, _polished(field, point, monitor))
             alone = (
@@ -134,7 +134,7 @@ def _polished(field: Field, point: Point, monitor: Monitor) -> float:
     """An early iterate's potential understates its distance, so measure that, time allowing."""
     if monitor.is_hurried:
         return 0.0
-    return distance.by_admm(field, point.weights(field), _VALUE_TOL / 2, _POLISH_ITERS)[0]
+    return distance.by_admm(field, field.weights_at(point.x), _VALUE_TOL / 2, _POLISH_ITERS)[0]
 
 
 def _one_or_all(items: list[Any]) -> Any:
