@@ -75,6 +75,11 @@ class Stencil:
         rise -= potential[self.tail]
         return self.scaled(rise)
 
+    def slope_sizes(self, potential: Floats) -> Floats:
+        """Return how much of each arc's slope counts against its weight."""
+        slopes = self.slopes(potential)
+        return np.maximum(slopes, 0, out=slopes) if self.one_sided else np.abs(slopes, out=slopes)
+
     def matrix(self) -> Sparse:
         """Return the matrix, arcs by nodes, that takes a potential to its slopes."""
         arcs = np.flatnonzero(self.present)
@@ -88,10 +93,10 @@ class Stencil:
         ones = np.ones(self.num_arcs, dtype=bool)
         return sp.csr_array((ones, (self.tail, self.head)), shape=(self.num_nodes,) * 2)
 
-    def group_norms(self, per_arc: Floats, p: float) -> Floats:
+    def group_norms(self, per_arc: Floats, p: float, *, overwrite: bool = False) -> Floats:
         """Return the p-norm of each group of nonnegative values, for p = 1, 2 or infinity."""
         combine = np.maximum if p == np.inf else np.add
-        values = per_arc**2 if p == 2 else per_arc
+        values = np.square(per_arc, out=per_arc if overwrite else None) if p == 2 else per_arc
         if self.start is not None:
             total = combine.reduceat(values, self.start[:-1])
         else:
@@ -103,14 +108,14 @@ class Stencil:
 
     def slope_norms(self, potential: Floats, p: float) -> Floats:
         """Return the p-norm of the gradient in each group."""
-        slopes = self.slopes(potential)
-        sizes = np.maximum(slopes, 0) if self.one_sided else np.abs(slopes)
-        return self.group_norms(np.maximum(sizes[::2], sizes[1::2]) if self.paired else sizes, p)
+        sizes = self.slope_sizes(potential)
+        sizes = np.maximum(sizes[::2], sizes[1::2]) if self.paired else sizes
+        return self.group_norms(sizes, p, overwrite=True)
 
     def flow_norms(self, flow: Floats, p: float) -> Floats:
         """Return the p-norm of the flow in each group. What a pair of arcs carries adds up."""
         sizes = np.abs(flow)
-        return self.group_norms(sizes[::2] + sizes[1::2] if self.paired else sizes, p)
+        return self.group_norms(sizes[::2] + sizes[1::2] if self.paired else sizes, p, overwrite=True)
 
     def merged(self, label: Ints, count: int) -> "Stencil":
         """Return the stencil in which nodes with one label are one node."""

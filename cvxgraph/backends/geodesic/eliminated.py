@@ -45,9 +45,10 @@ class Eliminated:
 
     def iterate(self) -> Iterate:
         (state,) = self.fields
-        flow = self._flow(ROUNDING)
         is_exact = marching.is_sweepable(state.field.stencil, 2)
-        x = self._space.design(self._weights if is_exact else self._fitted_weights())
+        fitted = None if is_exact else self._fitted_weights()
+        flow = self._flow(ROUNDING)
+        x = self._space.design(self._weights if fitted is None else fitted)
         return Iterate(x, self._prices.copy(), [state.potential], [flow], [np.empty(0)], [None], [])
 
     def rebalance(self) -> float:
@@ -58,14 +59,14 @@ class Eliminated:
         self._project(accuracy, flow)
         return flow
 
-    def _fitted_weights(self) -> Floats:
+    def _fitted_weights(self) -> Floats | None:
         """Spend the budgets on the potential's own slopes, which leaves less of it to repair."""
         (state,), polytope = self.fields, self._space.polytope
         slopes = state.field.stencil.slope_norms(state.potential, 2)
         binding = replace(polytope, equal=self._prices > 0)
         prices, weights = np.zeros(self._prices.size), np.empty(slopes.size)
         met = binding.project(slopes, state.compliance, prices, weights, ROUNDING)
-        return weights if met else self._weights
+        return weights if met else None
 
     def _project(self, accuracy: float, flow: Floats | None = None) -> None:
         (state,) = self.fields

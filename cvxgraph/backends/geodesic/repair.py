@@ -42,8 +42,7 @@ def feasible_potential(field: Field, weights: Floats, guess: Floats) -> tuple[Fl
 
 def _shares(field: Field, weights: Floats, guess: Floats) -> Floats:
     stencil = field.stencil
-    sizes = stencil.slopes(guess)
-    np.maximum(sizes, 0, out=sizes) if stencil.one_sided else np.abs(sizes, out=sizes)
+    sizes = stencil.slope_sizes(guess)
     sizes += stencil.spread(_EVEN_SHARE * weights)
     sizes *= stencil.present
     norms = stencil.group_norms(sizes, field.slope_norm)

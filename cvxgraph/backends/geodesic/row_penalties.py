@@ -15,8 +15,10 @@ from cvxgraph.linalg.polytope import dot
 _BINDING = 5.0
 _SLACK = 0.2
 _LARGEST_MOVE = 10.0
-_RANGE = (1e-3, 1e9)  # of a term's factor
+_RANGE = (1e-3, 1e3)  # of a term's factor
 _PASSES = 6
+_SHORT = 8  # entries
+_MEMORY = 0.0
 
 
 class RowPenalties:
@@ -48,6 +50,11 @@ class RowPenalties:
         penalty[penalty == 0] = np.median(penalty[penalty > 0]) if penalty.any() else 1.0
 
         penalty *= self._activity
+        # Most variables of a long row sit at bounds, so it must pull as hard as a short one.
+        lengths, uses = np.diff(matrix.indptr), np.bincount(matrix.indices)
+        penalty *= np.where(self._activity >= 1, np.maximum(lengths / _SHORT, 1), 1)
+        # And a variable in many rows needs no anchor of its own, unless a bound holds it.
+        penalty[own] /= np.where(self._activity[own] <= 1, np.maximum(uses / _SHORT, 1), 1)
         self._level(penalty)
         for rows, factor in zip(self._parts, self._factors, strict=True):
             penalty[rows] *= factor
@@ -65,7 +72,8 @@ class RowPenalties:
             # A row binds if its copy moved less than its dual did, as the penalty measures them.
             moved = penalty[rows] * np.abs(copies[rows] - self._copies[rows])
             binds = moved <= np.abs(duals[rows] - self._duals[rows])
-            self._activity[rows] = np.where(binds & (duals[rows] != 0), _BINDING, _SLACK)
+            change = np.where(binds & (duals[rows] != 0), _BINDING, _SLACK)
+            self._activity[rows] = change * self._activity[rows] ** _MEMORY
         np.clip(self._factors, *_RANGE, out=self._factors)
         self._copies, self._duals = copies.copy(), duals.copy()
         return float(np.exp(np.abs(np.log(self._factors / before)).max()))

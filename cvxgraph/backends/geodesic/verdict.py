@@ -8,7 +8,7 @@ from cvxgraph.backends.report import Status, relative_gap
 
 # Residuals prove nothing, so they must be well within tol to stand in for a bound.
 _RESIDUAL_MARGIN = 0.1
-_PATIENCE = 3  # with both bounds finite, wait this many times as long for them to meet
+_NEAR, _PATIENCE = 20, 3  # bounds within this many tol get this many times as long to meet
 
 
 class Verdict:
@@ -53,7 +53,7 @@ class Verdict:
         if not (self._instance.is_open and self.residual() <= self._tol):
             return None
         self._residuals_met_at = self._residuals_met_at or iteration
-        if self.gap < math.inf and iteration < _PATIENCE * self._residuals_met_at:
+        if self.gap < _NEAR * self._tol and iteration < _PATIENCE * self._residuals_met_at:
             return None
 
         point, dual = self.incumbent.latest, self._latest_dual
