@@ -29,8 +29,9 @@ def solve(instance: Instance, monitor: Monitor, previous: Any = None) -> Outcome
     """Iterate until the gap is within tol. ``previous`` is the state of an earlier outcome."""
     tol = monitor.options.tol
     state, warm = _start(instance, _BUDGET_ACCURACY * tol, previous)
-    schedule = Schedule(tol, warm=warm, watched=monitor.options.callback is not None)
     engine, verdict = state.engine, Verdict(instance, tol)
+    watched = monitor.options.callback is not None
+    schedule = Schedule(tol, engine.REBALANCE_SPACING, warm=warm, watched=watched)
     earlier: Point | None = None
 
     for iteration in itertools.count(1):

@@ -21,6 +21,8 @@ _NO_LINKS = Anchor(np.empty(0), np.empty(0))
 class Eliminated:
     """``accuracy`` is how well a step meets the budgets; an iterate meets them exactly."""
 
+    REBALANCE_SPACING = 3
+
     def __init__(self, instance: Instance, space: WeightSpace, accuracy: float) -> None:
         (field,) = instance.fields
         self._space, self._accuracy = space, accuracy

@@ -1,8 +1,8 @@
 """The penalties of the rows that no field owns.
 
 The fields know a natural penalty for the variables that feed them. A row inherits one from its
-variables, and passes it on to variables that have none. Two learned factors then adjust it: one
-for the whole term, and one for whether the row binds.
+variables, and passes it on to variables that have none. A learned factor then adjusts it:
+up where the row binds, so that only its dual moves, and down where it is slack.
 """
 
 import math
@@ -12,13 +12,11 @@ import numpy as np
 from cvxgraph._typing import Floats, Ints, Sparse
 from cvxgraph.linalg.polytope import dot
 
-_BINDING = 5.0
-_SLACK = 0.2
 _LARGEST_MOVE = 10.0
-_RANGE = (1e-3, 1e3)  # of a term's factor
+_RANGE = 1e4  # of a learned factor, either way; more would ruin the normal equations
+_MEMORY = 0.9  # the exponent that pulls a factor back to 1
+_NOISE = 0.01  # of a row's usual energy
 _PASSES = 6
-_SHORT = 8  # entries
-_MEMORY = 0.0
 
 
 class RowPenalties:
@@ -26,8 +24,7 @@ class RowPenalties:
 
     def __init__(self, parts: list[slice], blocks: list[Ints | None], copies: Floats) -> None:
         self._parts, self._blocks = parts, blocks
-        self._factors = np.ones(len(parts))
-        self._activity = np.ones(copies.size)
+        self._factors = np.ones(copies.size)
         self._copies, self._duals = copies.copy(), np.zeros(copies.size)
 
     def fit(self, matrix: Sparse, of_fields: Floats) -> Floats:
@@ -49,34 +46,31 @@ class RowPenalties:
             natural = np.where(natural > 0, natural, squares.T @ penalty)
         penalty[penalty == 0] = np.median(penalty[penalty > 0]) if penalty.any() else 1.0
 
-        penalty *= self._activity
-        # Most variables of a long row sit at bounds, so it must pull as hard as a short one.
-        lengths, uses = np.diff(matrix.indptr), np.bincount(matrix.indices)
-        penalty *= np.where(self._activity >= 1, np.maximum(lengths / _SHORT, 1), 1)
-        # And a variable in many rows needs no anchor of its own, unless a bound holds it.
-        penalty[own] /= np.where(self._activity[own] <= 1, np.maximum(uses / _SHORT, 1), 1)
-        self._level(penalty)
-        for rows, factor in zip(self._parts, self._factors, strict=True):
-            penalty[rows] *= factor
-        return penalty
+        return penalty * self._factors
 
     def learn(self, copies: Floats, duals: Floats, penalty: Floats) -> float:
-        """Balance how far each term's copies and duals moved. Return the largest change."""
-        before = self._factors.copy()
-        for index, rows in enumerate(self._parts):
-            primal = dot(penalty[rows], (copies[rows] - self._copies[rows]) ** 2)
-            dual = dot(1 / penalty[rows], (duals[rows] - self._duals[rows]) ** 2)
-            if index and (primal or dual):
-                ratio = (dual / primal) ** 0.25 if primal else math.inf
-                self._factors[index] *= min(max(ratio, 1 / _LARGEST_MOVE), _LARGEST_MOVE)
-            # A row binds if its copy moved less than its dual did, as the penalty measures them.
-            moved = penalty[rows] * np.abs(copies[rows] - self._copies[rows])
-            binds = moved <= np.abs(duals[rows] - self._duals[rows])
-            change = np.where(binds & (duals[rows] != 0), _BINDING, _SLACK)
-            self._activity[rows] = change * self._activity[rows] ** _MEMORY
-        np.clip(self._factors, *_RANGE, out=self._factors)
+        """Balance how far each block's copies and duals moved. Return the typical change.
+
+        The penalty weighs both moves as energies. Those far below the usual one are noise.
+        """
+        primal = penalty * (copies - self._copies) ** 2
+        dual = (duals - self._duals) ** 2 / penalty
         self._copies, self._duals = copies.copy(), duals.copy()
-        return float(np.exp(np.abs(np.log(self._factors / before)).max()))
+        own = self._parts[0]
+        usual = _NOISE * (primal + dual)[: own.start or own.stop].mean()
+        usual = max(usual, 1e-6 * (primal + dual).mean(), 1e-300)
+        move = 1.0
+        for rows, blocks in zip(self._parts, self._blocks, strict=True):
+            ends = dual[rows] + usual, primal[rows] + usual
+            if blocks is not None:
+                ends = np.bincount(blocks, ends[0])[blocks], np.bincount(blocks, ends[1])[blocks]
+            change = np.clip(np.sqrt(ends[0] / ends[1]), 1 / _LARGEST_MOVE, _LARGEST_MOVE)
+            before = self._factors[rows].copy()
+            self._factors[rows] = np.clip(before**_MEMORY * change, 1 / _RANGE, _RANGE)
+            energy = ends[0] + ends[1]
+            shift = np.abs(np.log(self._factors[rows] / before))
+            move = max(move, math.exp(dot(energy, shift) / energy.sum()))
+        return move
 
     def _level(self, penalty: Floats) -> None:
         """Give the rows of each block the geometric mean of the penalties known in it."""

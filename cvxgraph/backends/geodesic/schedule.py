@@ -6,24 +6,26 @@ the same call must give the same answer.
 
 import math
 
-_REBALANCE_GROWTH = 3
 _UNSETTLED = 4.0  # penalties that moved by this factor are refitted soon
 _MOST_HURRIED = 40  # ADMM converges only if the penalties stop changing
 _LEAST_WAIT = 6
 
 
 class Schedule:
-    """If someone ``watches`` through a callback, checks come at least every 20% of the steps."""
+    """``spacing`` is the ratio of one refit's step to the last one's.
 
-    def __init__(self, tol: float, *, warm: bool, watched: bool) -> None:
-        self._tol, self._watched = tol, watched
+    If the solve is ``watched`` through a callback, checks come at least every 20% of the steps.
+    """
+
+    def __init__(self, tol: float, spacing: float, *, warm: bool, watched: bool) -> None:
+        self._tol, self._spacing, self._watched = tol, spacing, watched
         self.next_rebalance = 8 if warm else 4
         self.next_check = 5 if watched else min(20 if warm else 40, math.ceil(1.5 / math.sqrt(tol)))
         self.expected_gap = min(3 * tol, 1e-2)
         self._hurried = 0
 
     def rebalanced(self, iteration: int, move: float) -> None:
-        self.next_rebalance = _REBALANCE_GROWTH * iteration
+        self.next_rebalance = math.ceil(self._spacing * iteration)
         if move >= _UNSETTLED and self._hurried < _MOST_HURRIED:
             self._hurried += 1
             self.next_rebalance = min(self.next_rebalance, iteration + 10 + 2 * self._hurried)

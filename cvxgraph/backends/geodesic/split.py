@@ -23,6 +23,8 @@ from cvxgraph.linalg.polytope import ROUNDING
 class Split:
     """The copies are stacked in one vector: weights and links by field, then x, then the terms."""
 
+    REBALANCE_SPACING = 2
+
     def __init__(self, instance: Instance, accuracy: float) -> None:
         self._stack(instance, accuracy)
         x = guess.design(instance.polytope)
