@@ -17,6 +17,7 @@ from cvxgraph.linalg.jit import inline, kernel
 
 _COARSEST = 40  # points
 _NEGLIGIBLE = 1e-20  # a diagonal whose inverse could overflow a cycle
+_FAINT = 1e-7
 _SINGLE = np.float32  # halves a cycle's traffic; the operators are built in double precision
 _ONE, _TWO = np.uint64(1), np.uint64(2)
 
@@ -188,8 +189,9 @@ def _around(axes: Floats, corners: Floats, i: int, j: int, out: Floats) -> None:
 
 
 @inline
-def _shares(one: float, other: float, leak: float) -> tuple[float, float]:
-    one, other = max(one, 0.0), max(other, 0.0)
+def _shares(one: float, other: float, leak: float, diagonal: float) -> tuple[float, float]:
+    # Between two walls a point still takes the mean, or a constant would not interpolate.
+    one, other = max(one, _FAINT * diagonal), max(other, _FAINT * diagonal)
     scale = 1 / max(one + other + max(leak, 0.0), 1e-300)
     return one * scale, other * scale
 
@@ -215,10 +217,10 @@ def _interpolate(axes: Floats, corners: Floats, diagonal: Floats, basis: Floats)
                 west, east = c[0, 0] + c[1, 0] + c[2, 0], c[0, 2] + c[1, 2] + c[2, 2]
                 leak = diagonal[i, j] - west - east - c[0, 1] - c[2, 1]
                 if i & _ONE:
-                    pair = _shares(west, east, leak)
+                    pair = _shares(west, east, leak, diagonal[i, j])
                     basis[1, row, 2, column], basis[1, row, 0, column + _ONE] = pair
                 else:
-                    pair = _shares(c[0, 0] + c[0, 1] + c[0, 2], c[2, 0] + c[2, 1] + c[2, 2], leak)
+                    pair = _shares(c[0, 0] + c[0, 1] + c[0, 2], c[2, 0] + c[2, 1] + c[2, 2], leak, diagonal[i, j])
                     basis[2, row, 1, column], basis[0, row + _ONE, 1, column] = pair
     for i in range(_TWO, rows, _TWO):
         for j in range(_TWO, columns, _TWO):

@@ -1,5 +1,7 @@
 """Poisson solves on a connected graph with arbitrary conductances."""
 
+import math
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -12,22 +14,31 @@ from cvxgraph.linalg.krylov import Edges, Preconditioner
 from cvxgraph.linalg.multigrid import Multigrid
 
 DIRECT_LIMIT = 3000  # nodes; up to here a factorisation is as fast as multigrid, and exact
+_PLANAR_DIRECT_LIMIT = 120_000  # and up to here, on a plane, it beats aggregation
 _LARGE = 250_000
 _MAX_STEPS = 60
 _DAMPING = 0.78  # aggregation overshoots, and ADMM would amplify that
-_SLOW = 0.7  # a lattice cycle that gains less a step has met a maze, or a stretched grid
+
+# A rate is the factor by which a step of conjugate gradients shrinks the residual.
+_PROBE, _PROBE_STEPS = 1e-3, 8  # the first solve measures it
+_QUICK = 0.35  # up to this rate, one cycle serves an ADMM step
+_INNER, _MOST_INNER = 0.15, 12  # beyond it, ADMM oscillates unless a step gains this much
+_SLOW = 0.75  # the lattice has met a maze, or cells far from square
 
 
 class Poisson:
     """Solves ``L x = rhs`` up to a constant, where ``rhs`` sums to zero.
 
-    Small graphs are factored. A 2-D grid gets lattice multigrid for as long as that converges
-    well, and every other graph gets aggregation multigrid.
+    A 2-D grid gets lattice multigrid for as long as that converges well. Other graphs are
+    factored if they are small, and get aggregation multigrid if not.
     """
 
     def __init__(self, size: int, embedding: Embedding | None) -> None:
-        self._size, self._embedding = size, embedding
+        self._size = size
+        self._embedding = embedding if size > DIRECT_LIMIT else None
+        self._direct_limit = DIRECT_LIMIT if embedding is None else _PLANAR_DIRECT_LIMIT
         self._cycle: Preconditioner | None = None
+        self._rate: float | None = None
 
     def set_edges(self, edges: Edges, unit: float) -> None:
         """Conductances are single precision, so keep them near one, which stands for ``unit``."""
@@ -40,27 +51,35 @@ class Poisson:
             self._cycle = None
 
     def improve(self, rhs: Floats, x: Floats) -> None:
-        """Add an approximate solution to ``x``: one that never overshoots by much."""
+        """Add an approximate solution to ``x``, good enough for ADMM. Overwrites ``rhs``."""
         cycle = self._built()
-        cycle.add(rhs, (_DAMPING if isinstance(cycle, Multigrid) else 1) / self._unit, x)
+        if isinstance(cycle, _Factor) or (self._rate is not None and self._rate <= _QUICK):
+            cycle.add(rhs, (_DAMPING if isinstance(cycle, Multigrid) else 1) / self._unit, x)
+        elif self._rate is None:
+            x += self.solve(rhs, _PROBE * float(np.abs(rhs).sum()), _PROBE_STEPS)
+        else:
+            gain = max(math.log(self._rate) / math.log(_INNER), 1 / _MOST_INNER)
+            x += krylov.solve(self._edges, cycle, rhs, 0.0, math.ceil(1 / gain))[0] / self._unit
 
-    def solve(self, rhs: Floats, tolerance: float) -> Floats:
+    def solve(self, rhs: Floats, tolerance: float, max_steps: int = _MAX_STEPS) -> Floats:
         """Aim for a residual whose 1-norm is within ``tolerance``. Overwrites ``rhs``."""
         if isinstance(cycle := self._built(), _Factor):
-            solution = cycle.solve(rhs)
-        else:
-            solution, rate = krylov.solve(self._edges, cycle, rhs, tolerance, _MAX_STEPS)
-            if not rate <= _SLOW and self._embedding is not None:
-                self._embedding = self._cycle = None
+            return cycle.solve(rhs) / self._unit
+        solution, rate = krylov.solve(self._edges, cycle, rhs, tolerance, max_steps)
+        if rate > _SLOW and self._embedding is not None:
+            self._embedding = self._cycle = self._rate = None
+            solution += self.solve(rhs, tolerance, max_steps) * self._unit
+        elif rate:
+            self._rate = rate
         solution /= self._unit
         return solution
 
     def _built(self) -> Preconditioner:
         if self._cycle is None:
-            if self._size <= DIRECT_LIMIT:
-                self._cycle = _Factor(HalfGraph.from_edges(self._size, *self._edges))
-            elif self._embedding is not None:
+            if self._embedding is not None:
                 self._cycle = LatticeCycle(self._edges, self._embedding)
+            elif self._size <= self._direct_limit:
+                self._cycle = _Factor(HalfGraph.from_edges(self._size, *self._edges))
             else:
                 self._cycle = Multigrid(HalfGraph.from_edges(self._size, *self._edges))
         return self._cycle

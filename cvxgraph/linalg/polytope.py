@@ -100,18 +100,24 @@ class Polytope:
         return bool(result.status == 2)
 
     @cached_property
+    def _room(self) -> Floats:
+        """What each budget has left after the least that the box allows."""
+        room = self.limits.copy()
+        for index in range(room.size):
+            where, charges = self.row(index)
+            room[index] -= dot(charges, np.where(charges > 0, self.lower[where], self.upper[where]))
+        return np.maximum(room, 0)
+
+    @cached_property
     def implied_upper(self) -> Floats:
         """The upper bounds, with the infinite ones lowered as far as one budget forces."""
         if np.isfinite(self.upper).all():
             return self.upper
         implied = np.full(self.upper.size, np.inf)
-        for index, limit in enumerate(self.limits):
+        for index in np.flatnonzero(np.isfinite(self._room)):
             where, charges = self.row(index)
-            least = dot(charges, np.where(charges > 0, self.lower[where], self.upper[where]))
-            if np.isfinite(least):
-                room = np.where(charges > 0, max(limit - least, 0) / charges, np.inf)
-                reach = np.where(charges > 0, self.lower[where] + room, np.inf)
-                implied[where] = np.minimum(implied[where], reach)
+            reach = np.where(charges > 0, self.lower[where] + self._room[index] / charges, np.inf)
+            implied[where] = np.minimum(implied[where], reach)
         return np.where(np.isfinite(self.upper), self.upper, implied)
 
     def project(
@@ -120,7 +126,7 @@ class Polytope:
         """Minimise ``sum((x - point)**2 / compliance)`` by Newton's method on the prices.
 
         Updates ``prices``, which is the first guess, and writes x to ``out``. Returns whether the
-        budgets hold to the relative ``tolerance``.
+        budgets hold to ``tolerance``, relative to what there is to spend.
         """
         if not self.limits.size:
             np.clip(point, self.lower, self.upper, out=out)
@@ -128,14 +134,15 @@ class Polytope:
         excess, curvature, scale = self._respond(point, compliance, prices, out)
         for _ in range(_NEWTON_STEPS):
             moving = self.equal | (prices > 0) | (excess > 0)
-            if (np.abs(excess) <= tolerance * scale)[moving].all():
+            allowed = np.maximum(tolerance * np.minimum(scale, self._room), ROUNDING * scale)
+            if (np.abs(excess) <= allowed)[moving].all():
                 return True
             direction = self._direction(excess, curvature, moving, prices, compliance)
             falling = (direction < 0) & ~self.equal
             zero_at = np.full(prices.size, np.inf)
             zero_at[falling] = prices[falling] / -direction[falling]
             origin, longest, first_slope = prices.copy(), zero_at.min(), excess @ direction
-            noise = tolerance * (scale @ np.abs(direction))
+            noise = allowed @ np.abs(direction)
 
             # The dual is concave, so its slope along the direction brackets the best step.
             short, long, step = 0.0, np.inf, min(1.0, longest)

@@ -135,7 +135,8 @@ def test_every_form_gives_the_same_optimum(setting, write, sense):
         assert max(np.max(c.violation()) for c in constraints) < 1e-9 * BUDGET
 
 
-@pytest.mark.parametrize("write", CERTIFIED + OTHERS)
+# A pin and a bound that coincide can share their dual in any way.
+@pytest.mark.parametrize("write", [w for w in CERTIFIED + OTHERS if w is not nonnegative_potential])
 def test_every_form_has_the_duals_of_clarabel(setting, write):
     problem = cp.Problem(*write(setting[0], cp.Variable(SHAPE), cp.Variable(SHAPE)))
     problem.solve(solver=cp.CLARABEL)

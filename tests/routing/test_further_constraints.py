@@ -49,7 +49,7 @@ def test_units_do_not_matter(extra, scale):
 @pytest.mark.parametrize(
     "extra",
     [
-        *(extras.regional, extras.row_budgets, extras.fixed_total, extras.tv_ball, extras.l2_ball),
+        *(extras.regional, extras.row_budgets, extras.fixed_total, extras.l2_ball),
         *(extras.quadratic_ball, extras.exponential, extras.explicit_soc, extras.new_variable),
         *(extras.spectral_norm, extras.quadratic_cost, extras.huber_cost),
     ],
@@ -62,6 +62,14 @@ def test_duals_match_clarabel(extra):
             np.testing.assert_allclose(own.value, other.value, rtol=2e-2, atol=3e-3)
 
 
+def test_the_price_of_total_variation_matches_clarabel():
+    """The bounds' duals are not unique where the weights are flat, but this one is."""
+    twin = Twin(extras.model(cg.Grid(SHAPE, scheme="forward"), [extras.tv_ball]))
+    twin.check(tol=1e-6)
+    expected = twin.stock.constraints[3].dual_value
+    assert twin.problem.constraints[3].dual_value == pytest.approx(expected, rel=1e-2)
+
+
 def weighted_sum(w, delays):
     return cp.Maximize(delays[0] + 2 * delays[1] + 0.5 * delays[2]), [cp.sum(w - BASE) <= 25]
 
@@ -71,7 +79,7 @@ def worst_case(w, delays):
 
 
 def worst_of_stack(w, delays):
-    return cp.Maximize(cp.min(cp.hstack(delays)) - 0.1 * cp.sum(w - BASE)), []
+    return cp.Maximize(cp.min(cp.hstack(delays)) - 0.3 * cp.sum(w - BASE)), []
 
 
 def least_cost(w, delays):

@@ -117,10 +117,11 @@ class FieldState:
     def correct_ridges(self, price: Floats, lower: Floats) -> None:
         balls.correct_ridges(self.z, price, self.compliance, lower, self._pairs, self.sizes)
 
-    def rebalance(self, weights: Floats, flow: Floats, link_flow: Floats) -> float:
+    def rebalance(self, weights: Floats, flow: Floats, link_flow: Floats, least: float = 0.0) -> float:
         """Fit the penalties to this flow, keeping slopes and flows as they are.
 
-        Returns the factor by which the typical penalty moved, up or down.
+        Returns the factor by which the typical penalty moved, up or down. The typical flow counts as
+        no less than ``least``.
         """
         stencil = self.field.stencil
         before = self._typical_flow / self._typical_weight
@@ -128,7 +129,7 @@ class FieldState:
         if (total := sizes.sum()) > 0:
             weight = dot(sizes, weights) / total
             self._typical_weight = max(weight, self._typical_weight / _LARGEST_FALL)
-        self._typical_flow = max(total / sizes.size, self._typical_flow / _LARGEST_FALL)
+        self._typical_flow = max(total / sizes.size, self._typical_flow / _LARGEST_FALL, least)
         self._span = max(float(np.ptp(self.potential)), self._span / _LARGEST_FALL)
 
         previous, previous_links = self.compliance, self.link_compliance

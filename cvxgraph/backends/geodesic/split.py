@@ -13,11 +13,13 @@ import scipy.sparse as sp
 from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic import guess
 from cvxgraph.backends.geodesic.field_state import RELAXATION, Anchor, FieldState
-from cvxgraph.backends.geodesic.instance import Instance, Iterate
+from cvxgraph.backends.geodesic.instance import Field, Instance, Iterate
 from cvxgraph.backends.geodesic.row_penalties import RowPenalties
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.factor import normal_solver
 from cvxgraph.linalg.polytope import ROUNDING
+
+_SLACK_SHARE = 0.01
 
 
 class Split:
@@ -73,9 +75,10 @@ class Split:
 
     def rebalance(self) -> float:
         iterate, duals = self.iterate(), self._duals()
+        pull = abs(self._transposed) @ np.abs(duals)
         moves = [
-            state.rebalance(self._copies[rows], flow, link_flow)
-            for state, rows, flow, link_flow in zip(
+            state.rebalance(self._copies[rows], flow, links, _least_flow(state.field, pull))
+            for state, rows, flow, links in zip(
                 self.fields, self._of_weights, iterate.flows, iterate.link_flows, strict=True
             )
         ]
@@ -135,3 +138,11 @@ class Split:
         )
         for term, rows in zip(self._instance.terms, self._of_term, strict=True):
             copies[rows] = term.prox(state[rows], self._penalty[rows])
+
+
+def _least_flow(field: Field, pull: Floats) -> float:
+    """A slack distance has no flow. Its penalties must stay in range of the other forces on x."""
+    if not field.link_nodes.size or field.power > 1:
+        return 0.0
+    unit = field.weights.magnitude(abs(field.weights.sparse).sum(axis=0)).sum()
+    return _SLACK_SHARE * float(field.weights.magnitude(pull).sum() / unit) if unit else 0.0
