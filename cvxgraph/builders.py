@@ -49,9 +49,8 @@ def gdmp_problem(
     elif (limited := np.isfinite(upper)).any():  # SCS fails on an infinite bound
         constraints.append(w[limited] <= upper[limited])
 
-    if isinstance(budget, cp.Expression):
-        constraints.append(cp.sum(w) <= arguments.expression("budget", budget, ()))
-    elif budget is not None and real_array("budget", budget, ()) != np.inf:
+    budget = np.inf if budget is None else budget
+    if isinstance(budget, cp.Expression) or real_array("budget", budget, ()) != np.inf:
         constraints.append(cp.sum(w) <= arguments.expression("budget", budget, ()))
 
     arrival = _at(phi, ends[0])

@@ -114,7 +114,8 @@ class GeodesicDistance(GraphAtom):
             self._assumed = None
 
     def numeric(self, values: list[Floats]) -> float:
-        key = hashlib.sha1(np.ascontiguousarray(values[0], float), usedforsecurity=False).digest()
+        data = np.ascontiguousarray(values[0], float).data
+        key = hashlib.sha1(data, usedforsecurity=False).digest()
         if self._assumed is not None:
             value, remember = self._assumed
             self._known = (key, value) if remember else None

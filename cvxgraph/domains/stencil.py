@@ -115,7 +115,9 @@ class Stencil:
     def flow_norms(self, flow: Floats, p: float) -> Floats:
         """Return the p-norm of the flow in each group. What a pair of arcs carries adds up."""
         sizes = np.abs(flow)
-        return self.group_norms(sizes[::2] + sizes[1::2] if self.paired else sizes, p, overwrite=True)
+        return self.group_norms(
+            sizes[::2] + sizes[1::2] if self.paired else sizes, p, overwrite=True
+        )
 
     def merged(self, label: Ints, count: int) -> "Stencil":
         """Return the stencil in which nodes with one label are one node."""

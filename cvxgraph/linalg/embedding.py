@@ -58,7 +58,9 @@ class LatticeCycle:
             krylov.apply(*edges, harmonic, image)
             inside = self._position > 0
             tolerance = _HARMONIC_ACCURACY * image[embedding.hub]
-            harmonic -= krylov.solve(edges, self, image * inside, tolerance, _HARMONIC_STEPS, inside)[0]
+            harmonic -= krylov.solve(
+                edges, self, image * inside, tolerance, _HARMONIC_STEPS, inside
+            )[0]
             self._harmonic = harmonic / krylov.apply(*edges, harmonic, image) ** 0.5
 
     def add(self, rhs: Floats, factor: float, x: Floats) -> None:

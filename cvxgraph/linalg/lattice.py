@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxgraph._typing import Floats
+from cvxgraph._typing import Floats, Index
 from cvxgraph.linalg.jit import inline, kernel
 
 _COARSEST = 40  # points
@@ -36,8 +36,9 @@ class Lattice:
     """The hierarchy of one lattice. Fill the inside of ``rhs``, then call ``cycle``."""
 
     def __init__(self, level: Level) -> None:
-        self.rhs = rhs = np.zeros(level.diagonal.shape, _SINGLE)
-        self._stages = []
+        self.rhs: Floats = np.zeros(level.diagonal.shape, _SINGLE)
+        self._stages: list[tuple[Floats, ...]] = []
+        rhs = self.rhs
         while (rhs.shape[0] - 2) * (rhs.shape[1] - 2) > _COARSEST:
             shape = tuple((side - 1) // 2 + 2 for side in rhs.shape)
             basis = np.zeros((3, shape[0], 3, shape[1]), _SINGLE)
@@ -56,8 +57,8 @@ class Lattice:
         for stage in self._stages:
             _descend(*stage)
         x = np.einsum("ijkl,kl->ij", self._inverse, self._last_rhs).astype(_SINGLE)
-        for *level, basis, rhs, finer, _ in reversed(self._stages):
-            _ascend(*level, basis, rhs, finer, x)
+        for axes, corners, relaxation, basis, rhs, finer, _ in reversed(self._stages):
+            _ascend(axes, corners, relaxation, basis, rhs, finer, x)
             x = finer
         return x
 
@@ -72,7 +73,9 @@ def _dense_inverse(level: Level) -> Floats:
     live = np.flatnonzero(level.diagonal > _NEGLIGIBLE)
     scale = np.outer(*[level.diagonal.ravel()[live] ** -0.5] * 2)
     inverse, block = np.zeros((size, size)), np.ix_(live, live)
-    inverse[block] = scale * np.linalg.pinv(scale * (matrix + matrix.T)[block], 1e-12, hermitian=True)
+    inverse[block] = scale * np.linalg.pinv(
+        scale * (matrix + matrix.T)[block], 1e-12, hermitian=True
+    )
     return inverse.reshape(*shape, *shape)
 
 
@@ -85,7 +88,10 @@ def _add_pull(axes: Floats, corners: Floats, x: Floats, i: int, step: int, total
         total[j] += straight[j] * other[j]
     if corners.shape[0]:
         below = step > 0
-        west, east = corners[int(below), stored, int(below) :], corners[1 - below, stored, 2 - below :]
+        west, east = (
+            corners[int(below), stored, int(below) :],
+            corners[1 - below, stored, 2 - below :],
+        )
         for j in range(total.size - 2):
             total[j + 1] += west[j] * other[j] + east[j] * other[j + 2]
 
@@ -165,7 +171,8 @@ def _ascend(
                 for half in range((width - 1) // 2):
                     row[2 * half + 1] += shares[1, half + 1] * values[half + 1]
                     row[2 * half + 2] += (
-                        shares[2, half + 1] * values[half + 1] + shares[0, half + 2] * values[half + 2]
+                        shares[2, half + 1] * values[half + 1]
+                        + shares[0, half + 2] * values[half + 2]
                     )
         if i < rows - 1:
             source = rhs[i]
@@ -178,7 +185,7 @@ def _ascend(
 
 
 @inline
-def _around(axes: Floats, corners: Floats, i: int, j: int, out: Floats) -> None:
+def _around(axes: Floats, corners: Floats, i: Index, j: Index, out: Floats) -> None:
     """Write the conductances from a point to its eight neighbours."""
     up, left, right = i - _ONE, j - _ONE, j + _ONE
     out[0, 1], out[2, 1] = axes[0, up, j], axes[0, i, j]
@@ -220,7 +227,12 @@ def _interpolate(axes: Floats, corners: Floats, diagonal: Floats, basis: Floats)
                     pair = _shares(west, east, leak, diagonal[i, j])
                     basis[1, row, 2, column], basis[1, row, 0, column + _ONE] = pair
                 else:
-                    pair = _shares(c[0, 0] + c[0, 1] + c[0, 2], c[2, 0] + c[2, 1] + c[2, 2], leak, diagonal[i, j])
+                    pair = _shares(
+                        c[0, 0] + c[0, 1] + c[0, 2],
+                        c[2, 0] + c[2, 1] + c[2, 2],
+                        leak,
+                        diagonal[i, j],
+                    )
                     basis[2, row, 1, column], basis[0, row + _ONE, 1, column] = pair
     for i in range(_TWO, rows, _TWO):
         for j in range(_TWO, columns, _TWO):
@@ -257,7 +269,10 @@ def _coarsen(
                 for b in range(3):
                     value = basis[a, row, b, column]
                     if value != 0:
-                        i, j = _TWO * (row - _ONE) + np.uint64(a), _TWO * (column - _ONE) + np.uint64(b)
+                        i, j = (
+                            _TWO * (row - _ONE) + np.uint64(a),
+                            _TWO * (column - _ONE) + np.uint64(b),
+                        )
                         _around(axes, corners, i, j, c)
                         c[1, 1] = -diagonal[i, j]
                         for down in range(3):

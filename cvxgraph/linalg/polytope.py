@@ -42,7 +42,7 @@ class Polytope:
         """Lowering a coordinate never breaks a budget."""
         return not self.equal.any() and bool((self.budgets.data >= 0).all())
 
-    def row(self, index: int) -> tuple[Ints | slice, Floats]:
+    def row(self, index: int | np.integer) -> tuple[Ints | slice, Floats]:
         """Return the coordinates that a budget charges for, and what it charges."""
         entries = slice(*self.budgets.indptr[index : index + 2])
         charges = self.budgets.data[entries]

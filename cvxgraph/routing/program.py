@@ -166,6 +166,7 @@ class Program:
         if not sizes.any():
             return None  # its domain still binds
         if norms := shapes.weighted(shapes.as_norms(atom), sizes):
+            assert norms.block is not None
             part.role = "norm cost"
             return terms.NormCost(self.columns.affine(norms.form), norms.block)
         if squares := shapes.weighted(shapes.as_squares(atom), np.sqrt(sizes)):

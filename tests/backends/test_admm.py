@@ -65,7 +65,7 @@ def random_grid(seed):
     return builder
 
 
-@pytest.mark.parametrize("seed", range(36))
+@pytest.mark.parametrize("seed", [*range(36), 295, 329])
 def test_random_grids_in_any_units(seed):
     builder = random_grid(seed)
     twin = Twin(builder(1))

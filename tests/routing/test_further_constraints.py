@@ -27,7 +27,7 @@ def mixture(seed):
     return Twin(extras.model(grid, [extras.ALL[k] for k in chosen], seed))
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", [*range(24), 72, 240])
 def test_random_mixtures(seed):
     twin = mixture(seed)
     if twin.stock.status == cp.INFEASIBLE:

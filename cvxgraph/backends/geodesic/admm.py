@@ -5,17 +5,20 @@ import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from cvxgraph._typing import Floats
+from cvxgraph.backends.geodesic import rerouting
 from cvxgraph.backends.geodesic.eliminated import Eliminated
-from cvxgraph.backends.geodesic.instance import Field, Instance, Outcome, Point
+from cvxgraph.backends.geodesic.instance import Field, Instance, Iterate, Outcome, Point
 from cvxgraph.backends.geodesic.rays import is_improving_ray
 from cvxgraph.backends.geodesic.schedule import Schedule
 from cvxgraph.backends.geodesic.split import Split
-from cvxgraph.backends.geodesic.upper import Duality, take_free_routes
+from cvxgraph.backends.geodesic.upper import Duality
 from cvxgraph.backends.geodesic.verdict import Verdict
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
 
 MAX_ITERS = 50_000
+_LATE = 120  # steps; by now it pays to try a second flow
 _BUDGET_ACCURACY = 1e-3  # of tol: how well a single step meets the budgets
 _FLOW_ACCURACY = 0.1  # of the gap: how much flow a certificate may lose
 
@@ -37,7 +40,7 @@ def solve(instance: Instance, monitor: Monitor, previous: Any = None) -> Outcome
     for iteration in itertools.count(1):
         engine.step()
         if monitor.must_stop(iteration, MAX_ITERS) or iteration >= schedule.next_check:
-            if not _certify(instance, engine, verdict, schedule.expected_gap):
+            if not _certify(instance, engine, verdict, schedule.expected_gap, iteration > _LATE):
                 return Outcome.infeasible("the constraints contradict each other")
             monitor.record(iteration, verdict.lower, verdict.upper)
             if outcome := verdict.optimal(iteration):
@@ -54,13 +57,16 @@ def solve(instance: Instance, monitor: Monitor, previous: Any = None) -> Outcome
     raise AssertionError("unreachable")
 
 
-def _certify(instance: Instance, engine: Eliminated | Split, verdict: Verdict, gap: float) -> bool:
+def _certify(
+    instance: Instance, engine: Eliminated | Split, verdict: Verdict, gap: float, is_late: bool
+) -> bool:
     """Offer the verdict this iterate's bounds. Returns False if they prove infeasibility."""
     iterate, previous = engine.iterate(), verdict.incumbent.latest
     for state, flow, links in zip(engine.fields, iterate.flows, iterate.link_flows, strict=True):
         state.conserve(flow, links, _flow_accuracy(state.field, gap))
-    if previous is not None:
-        take_free_routes(instance, iterate, previous)
+    if previous is not None and is_late:
+        rerouted = _rerouted(instance, iterate, previous)
+        verdict.offer_dual(Duality(instance, iterate._replace(flows=rerouted)).bound())
     duality = Duality(instance, iterate)
     if verdict.incumbent.best is None and instance.is_open and duality.proves_infeasible():
         return False
@@ -70,6 +76,20 @@ def _certify(instance: Instance, engine: Eliminated | Split, verdict: Verdict, g
     del duality, previous  # the search for the lower bound is the peak of memory
     verdict.incumbent.offer(iterate.x, iterate.potentials)
     return True
+
+
+def _rerouted(instance: Instance, iterate: Iterate, previous: Point) -> list[Floats]:
+    flows = []
+    for index, field in enumerate(instance.fields):
+        flow, better = iterate.flows[index], None
+        if field.target is not None:
+            if previous.potentials[index][field.target] <= 0:
+                better = rerouting.free_route(field, instance.polytope)
+            if better is None:
+                weights = field.weights_at(iterate.x)
+                better = rerouting.uphill(field, weights, iterate.potentials[index], flow)
+        flows.append(flow.copy() if better is None else better)
+    return flows
 
 
 def _flow_accuracy(field: Field, gap: float) -> float:

@@ -15,21 +15,21 @@ import math
 
 import numpy as np
 
-from cvxgraph._typing import Floats, Ints
+from cvxgraph._typing import Floats, Index, Ints
 from cvxgraph.linalg.jit import inline, kernel
 
 _SEARCH_STEPS = 60
 
 
 @kernel
-def _span(start: Ints | None, width: int, group: int) -> tuple[int, int]:
+def _span(start: Ints | None, width: int, group: Index) -> tuple[int, int]:
     if start is None:
         return group * width, width
     return np.int64(start[group]), np.int64(start[group + 1] - start[group])  # type: ignore
 
 
 @inline
-def _is_ridge(z: Floats, first: int, count: int) -> bool:
+def _is_ridge(z: Floats, first: Index, count: int) -> bool:
     """Tell whether both arcs of a pair rise, so that the Euclidean size overstates the norm."""
     lesser = 0.0
     for pair in range(count // 2):

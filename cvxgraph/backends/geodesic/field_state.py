@@ -117,11 +117,13 @@ class FieldState:
     def correct_ridges(self, price: Floats, lower: Floats) -> None:
         balls.correct_ridges(self.z, price, self.compliance, lower, self._pairs, self.sizes)
 
-    def rebalance(self, weights: Floats, flow: Floats, link_flow: Floats, least: float = 0.0) -> float:
+    def rebalance(
+        self, weights: Floats, flow: Floats, link_flow: Floats, least: float = 0.0
+    ) -> float:
         """Fit the penalties to this flow, keeping slopes and flows as they are.
 
-        Returns the factor by which the typical penalty moved, up or down. The typical flow counts as
-        no less than ``least``.
+        Returns the factor by which the typical penalty moved, up or down. The typical flow
+        counts as no less than ``least``.
         """
         stencil = self.field.stencil
         before = self._typical_flow / self._typical_weight

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxgraph._typing import Floats, Ints
+from cvxgraph._typing import Floats, Index, Ints
 from cvxgraph.backends.geodesic.heap import SETTLED, new_heap, pop, push
 from cvxgraph.domains.stencil import Stencil
 from cvxgraph.linalg.jit import inline, kernel
@@ -84,7 +84,7 @@ def sweep(
         stencil.tail,
         stencil.head,
         np.array(stencil.scale),
-        np.require(weights, float, "CW"),
+        np.require(weights, float, ["C", "W"]),
         slope_norm == 2,
         *new_heap(stencil.num_nodes),
         time,
@@ -236,7 +236,7 @@ def _march(
 
 
 @kernel
-def _trace_path(tail: Ints, head: Ints, via: Ints, node: int, flow: Floats) -> None:
+def _trace_path(tail: Ints, head: Ints, via: Ints, node: Index, flow: Floats) -> None:
     while via[node] != NO_ARC:
         arc = via[node]
         flow[arc] = 1.0 if head[arc] == node else -1.0

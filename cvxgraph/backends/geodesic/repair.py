@@ -19,25 +19,29 @@ def feasible_potential(field: Field, weights: Floats, guess: Floats) -> tuple[Fl
 
     Where one sweep is exact and the field is a distance, this is the arrival time.
     """
+    if field.power == 1:
+        return _grounded(field, sweep_near(field, weights, guess).time), 0.0
+    potential = (
+        guess - guess[field.ground] if weights.all() else sweep_near(field, weights, guess).time
+    )
+    return _best_multiple(field, weights, _grounded(field, potential))
+
+
+def sweep_near(field: Field, weights: Floats, guess: Floats) -> marching.Front:
     stencil = field.stencil
     seeds = np.array([field.ground])
     if field.target is None:
         # A node that gains from being high is left to rise as far as the others let it.
         seeds = np.r_[seeds, field.supply_nodes[field.supply < 0], field.link_nodes]
     times = guess[seeds] - guess[field.ground]
-
-    if field.power > 1:
+    if field.power > 1:  # any slope is allowed, except where the weight is zero
         lengths = np.abs(guess[stencil.head] - guess[stencil.tail])
         lengths[stencil.spread(weights == 0)] = 0
-        potential = guess - guess[field.ground]
-        if not weights.all():
-            potential = marching.shortest_paths(stencil, lengths, seeds, times).time
-        return _best_multiple(field, weights, _grounded(field, potential))
-    if marching.is_sweepable(stencil, field.slope_norm):
-        front = marching.sweep(stencil, weights, field.slope_norm, seeds, times)
+    elif marching.is_sweepable(stencil, field.slope_norm):
+        return marching.sweep(stencil, weights, field.slope_norm, seeds, times)
     else:
-        front = marching.shortest_paths(stencil, _shares(field, weights, guess), seeds, times)
-    return _grounded(field, front.time), 0.0
+        lengths = _shares(field, weights, guess)
+    return marching.shortest_paths(stencil, lengths, seeds, times)
 
 
 def _shares(field: Field, weights: Floats, guess: Floats) -> Floats:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.geodesic import flows, marching
-from cvxgraph.backends.geodesic.instance import Dual, Field, Instance, Iterate, Point
+from cvxgraph.backends.geodesic import flows
+from cvxgraph.backends.geodesic.instance import Dual, Field, Instance, Iterate
 from cvxgraph.linalg.polytope import dot
 
 _FAR = 1e4  # a proof of infeasibility must hold this far out, relative to the iterate
@@ -121,6 +121,9 @@ class Duality:
         best, prices, proven = self._best_response(gain, reach)
         bound = math.fsum(parts) + best + reach * doubt
         size = sum(map(abs, parts)) + dot(np.abs(gain), np.abs(iterate.x))
+        if not with_objective:  # what the prices went through on the way leaves rounding behind
+            spending = abs(instance.polytope.budgets) @ np.abs(iterate.x)
+            size += (np.abs(prices) + np.abs(iterate.prices)) @ spending
         if not with_objective:
             bound += 1e-9 * size
         bound = math.inf if math.isnan(bound) else bound
@@ -156,24 +159,6 @@ class Duality:
             upper = np.where(open_above, x + radius, upper)
         best, prices, net = polytope.support(gain, self._iterate.prices, lower, upper)
         return best, prices, not ((net[open_below] < 0).any() or (net[open_above] > 0).any())
-
-
-def take_free_routes(instance: Instance, iterate: Iterate, point: Point) -> None:
-    """Replace a flow by a route whose weights must all be zero, if there is one.
-
-    ADMM's own flow never leaves the other routes entirely, so it cannot prove a distance of zero.
-    """
-    polytope = instance.polytope
-    for field, potential, flow in zip(
-        instance.fields, point.potentials, iterate.flows, strict=True
-    ):
-        if field.target is not None and potential[field.target] <= 0:
-            most = field.weights.range(polytope.lower, polytope.implied_upper)[1]
-            lengths = field.stencil.spread((most > 0).astype(float))
-            seeds = np.array([field.ground])
-            front = marching.shortest_paths(field.stencil, lengths, seeds, np.zeros(1))
-            if front.time[field.target] == 0:
-                flow[:] = front.unit_flow(field.target)
 
 
 def _admit(field: Field, flow: Floats, link_flow: Floats, potential: Floats) -> _Flow:

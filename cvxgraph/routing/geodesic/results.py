@@ -22,7 +22,8 @@ def potentials(model: Model, point: Point) -> list[Floats]:
         placed = site.placed
         if site.is_active:
             potential = next(solved)[placed.node]
-        elif site.found.atom is not None:  # no route exists, so any length can be had
+        elif site.found.atom is not None and site.columns is not None:
+            # no route exists, so any length can be had
             potential = placed.node * point.x[model.reduction.index(site.columns)]
         else:
             potential = np.zeros(placed.node.size)
