@@ -6,6 +6,7 @@ private, and may change in any release.
 
 from cvxgraph.atoms.geodesic import geodesic_distance
 from cvxgraph.atoms.gradient import gradient_cone, gradient_cost, gradient_norm
+from cvxgraph.atoms.metric import anisotropic_lmi, metric_bounds, metric_norm, metric_variable
 from cvxgraph.builders import gdmp_problem
 from cvxgraph.domains.graph import Graph
 from cvxgraph.domains.grid import Grid
@@ -20,6 +21,7 @@ __all__ = [
     "Graph",
     "Grid",
     "StructureError",
+    "anisotropic_lmi",
     "explain",
     "gdmp_problem",
     "geodesic",
@@ -27,6 +29,9 @@ __all__ = [
     "gradient_cone",
     "gradient_cost",
     "gradient_norm",
+    "metric_bounds",
+    "metric_norm",
+    "metric_variable",
 ]
 
 _registry.register()

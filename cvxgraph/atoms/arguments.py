@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxgraph.domains.checks import first_entry, real_array, weight_array
+from cvxgraph.domains.checks import check_metric, first_entry, real_array, weight_array
 from cvxgraph.domains.domain import Domain
 
 
@@ -35,6 +35,39 @@ def weights(domain: Domain, w: Any) -> cp.Expression:
     if not (symbolic or isinstance(w, cp.Expression)):
         w = weight_array("w", w, domain._weight_shape, ignore=domain._unused)
     return expression("w", w, domain._weight_shape)
+
+
+def depth(value: Any) -> int:
+    """Return the number of axes, even of a list of expressions."""
+    if isinstance(value, list | tuple):
+        return 1 + depth(value[0]) if value else 1
+    return int(value.ndim if isinstance(value, cp.Expression) else np.ndim(value))
+
+
+def metric(domain: Domain, W: Any) -> cp.Expression:
+    """Return one matrix per cell or group. A lone constant matrix is spread over them all."""
+    shape = domain._metric_shape()
+    if isinstance(W, cp.Expression) and not (W.variables() or W.parameters()):
+        W = W.value
+    if not isinstance(W, cp.Expression):
+        W = real_array("W", W)
+        W = real_array("W", np.broadcast_to(W, shape) if W.shape == shape[-2:] else W, shape)
+        if domain._unused is not None:
+            W[domain._unused] = np.eye(shape[-1])
+        check_metric("W", expression("W", W, shape).value, semidefinite=True)
+    return symmetric(W, shape)
+
+
+def symmetric(W: Any, shape: tuple[int, ...]) -> cp.Expression:
+    """Check what can be checked now. A solve method checks any other expression."""
+    if isinstance(W, cp.Expression) and W.shape != shape:
+        raise ValueError(f"W has shape {W.shape}, but the domain needs {shape}")
+    if isinstance(W, cp.Variable) and shape[-1] > 1 and not W.is_symmetric():
+        raise ValueError(f"W, the variable {W.name()}, is not symmetric. Use metric_variable")
+    W = expression("W", W, shape)
+    if isinstance(W, cp.Constant):
+        check_metric("W", W.value, semidefinite=False)
+    return W
 
 
 def norm(name: str, value: Any) -> float:

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgraph._typing import Ints, Sparse
+from cvxgraph._typing import Floats, Ints, Sparse
 from cvxgraph.domains.stencil import Stencil
 
 
@@ -70,3 +70,14 @@ def congestion(
     else:
         constraints.append(cp.PowCone3D(ratio, weights, size, np.full(size.shape, 1 - 1 / q)))
     return (q - 1) * cp.sum(ratio), constraints
+
+
+def bordering(shape: tuple[int, ...]) -> tuple[Sparse, Sparse, Floats]:
+    """Return the maps from slopes and from a metric to [[W, g], [g', 1]], and its corners."""
+    side = shape[-1]
+    entry = np.arange(np.prod(shape[:-2]) * (side + 1) ** 2).reshape(-1, side + 1, side + 1)
+    above, beside, block, corner = (
+        picker(part.ravel(), entry.size).T.tocsr()
+        for part in (entry[:, :-1, -1], entry[:, -1, :-1], entry[:, :-1, :-1], entry[:, -1, -1])
+    )
+    return above + beside, block, corner.sum(axis=1)

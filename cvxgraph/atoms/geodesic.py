@@ -18,8 +18,8 @@ from cvxgraph.backends.geodesic.instance import Field
 from cvxgraph.domains.domain import Domain, check_domain
 from cvxgraph.domains.stencil import dual_norm
 from cvxgraph.linalg.affine import AffineMap
+from cvxgraph.linalg.symmetric import pack, unpack
 
-_CLARABEL_LIMIT = 4000  # groups; beyond it ADMM evaluates a distance that no sweep can
 _VALUE_TOL, _VALUE_MAX_ITERS = 2e-5, 2000
 
 
@@ -34,7 +34,8 @@ def geodesic_distance(
     Parameters
     ----------
     domain : Grid or Graph
-    w : expression with one nonnegative weight per cell or group
+    w : expression with one nonnegative weight per cell or group, or a metric field
+        Under a metric W, as from ``metric_variable``, the cost is ``sum(sqrt(f' W f))``.
     sources, targets : a place, a list of places, or a boolean array
     flow_norm : 1, 2 or np.inf
     power : float, at least 1
@@ -49,6 +50,10 @@ def geodesic_distance(
     starts, ends = check_domain(domain)._terminals(sources, targets)
     norm = arguments.norm("flow_norm", flow_norm)
     route = Route(domain, starts, ends, norm, arguments.power(power))
+    if arguments.depth(w) == len(domain._weight_shape) + 2:
+        if (norm, route.power) != (2, 1):
+            raise ValueError("a metric field sets the flow's cost itself: omit flow_norm and power")
+        return MetricDistance(arguments.metric(domain, w), route)
     if route.power not in (1, 2):
         atom: type[GeodesicDistance] = PowerDistance
     elif route.power == 2 or conic.needs_soc(domain._widest, norm):
@@ -68,24 +73,30 @@ class Route:
     flow_norm: float = 2
     power: float = 1
 
-    def unit_field(self) -> Field | None:
+    def unit_field(self, *, is_metric: bool) -> Field | None:
         """Return the field of a unit flow, or None if no route exists."""
         from cvxgraph.backends.geodesic import network
 
         stencil = self.domain._stencil()
         identity = AffineMap(None, np.zeros(stencil.num_groups))
-        field = Field(stencil, identity, supply=np.ones(1), **self.flow_cost)
+        field = Field(
+            stencil,
+            identity,
+            supply=np.ones(1),
+            flow_norm=self.flow_norm,
+            power=self.power,
+            is_metric=is_metric,
+        )
         connected = self.domain._surely_connected
         return network.between(field, self.sources, self.targets, connected=connected).field
-
-    @property
-    def flow_cost(self) -> dict[str, Any]:
-        return {"flow_norm": self.flow_norm, "power": self.power}
 
 
 class GeodesicDistance(GraphAtom):
     title = "geodesic_distance"
     spec: Route
+    is_metric = False
+    _degree = 1.0  # of homogeneity
+    _clarabel_limit = 4000  # entries; beyond it ADMM evaluates a distance that no sweep can
     _known: tuple[bytes, float] | None = None  # the last evaluation, which can be a whole solve
     _assumed: tuple[float, bool] | None = None
 
@@ -133,14 +144,22 @@ class GeodesicDistance(GraphAtom):
 
         if np.isnan(value).any():
             return math.nan, None
-        if (weights := in_domain(value)) is None:
+        if (weights := self._in_domain(value)) is None:
             return -math.inf, None
-        if (field := self.spec.unit_field()) is None:
+        if (field := self.spec.unit_field(is_metric=self.is_metric)) is None:
             return math.inf, None
         if distance.is_exact(field):
             return distance.by_sweep(field, weights, gradient=gradient)
-        if weights.size <= _CLARABEL_LIMIT and (found := self._by_clarabel(weights)):
+        if weights.size <= self._clarabel_limit and (found := self._by_clarabel(weights)):
             return found
+        return self._by_admm(field, weights)
+
+    def _in_domain(self, value: Floats) -> Floats | None:
+        return in_domain(value)
+
+    def _by_admm(self, field: Field, weights: Floats) -> tuple[float, Floats]:
+        from cvxgraph.backends.geodesic import distance
+
         lower, upper, slope = distance.by_admm(field, weights, _VALUE_TOL, _VALUE_MAX_ITERS)
         return (lower + upper) / 2, slope
 
@@ -152,12 +171,34 @@ class GeodesicDistance(GraphAtom):
         fixed = w == weights / unit
         problem = cp.Problem(cp.Maximize(value), [*constraints, fixed])
         try:
-            problem.solve(solver=cp.CLARABEL)
+            problem.solve(solver=cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)
         except cp.SolverError:
             return None
         if problem.status != cp.OPTIMAL:
             return None
-        return max(unit * float(problem.value), 0.0), np.maximum(fixed.dual_value, 0)
+        slope = fixed.dual_value if self.is_metric else np.maximum(fixed.dual_value, 0)
+        return unit**self._degree * max(float(problem.value), 0), unit ** (self._degree - 1) * slope
+
+
+class MetricDistance(GeodesicDistance):
+    is_metric = True
+    _degree = 0.5
+
+    def is_incr(self, idx: int) -> bool:
+        return False  # it rises with the matrices, but not with each of their entries
+
+    def _domain(self) -> list[cp.Constraint]:
+        return [self.args[0] >> 0]
+
+    def _in_domain(self, value: Floats) -> Floats | None:
+        eigenvalues, vectors = np.linalg.eigh((value + value.mT) / 2)
+        if (clipped := in_domain(eigenvalues)) is None:
+            return None
+        return ((vectors * clipped.reshape(eigenvalues.shape)[..., None, :]) @ vectors.mT).ravel()
+
+    def _by_admm(self, field: Field, weights: Floats) -> tuple[float, Floats]:
+        value, slope = super()._by_admm(field, pack(weights.reshape(self.args[0].shape)).ravel())
+        return value, unpack(slope, field.side).ravel()
 
 
 class EuclideanDistance(GeodesicDistance):
@@ -187,6 +228,11 @@ def _conic_form(atom: GeodesicDistance, args: list[Any], solver_context: Any = N
     route, weights = atom.spec, conic.flat(args[0])
     stencil, norm = route.domain._stencil(), dual_norm(route.flow_norm)
     slopes, rise = terminal_slopes(route)
+    if atom.is_metric:
+        by_slope, by_metric, corner = conic.bordering(shape := atom.args[0].shape)
+        entries = by_slope @ slopes + by_metric @ weights + corner
+        blocks = cp.reshape(entries, (stencil.num_groups, shape[-1] + 1, shape[-1] + 1), order="C")
+        return rise, [cp.PSD(blocks)]
     if route.power == 1:
         return rise, conic.norms_at_most(stencil, slopes, weights, norm)
     cost, constraints = conic.congestion(stencil, slopes, weights, norm, route.power)
@@ -195,4 +241,5 @@ def _conic_form(atom: GeodesicDistance, args: list[Any], solver_context: Any = N
 
 register_atom(GeodesicDistance, _conic_form)
 register_atom(EuclideanDistance, _conic_form, "soc")
+register_atom(MetricDistance, _conic_form, "psd")
 register_atom(PowerDistance, _conic_form, "soc", "power")

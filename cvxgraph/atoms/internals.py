@@ -1,5 +1,6 @@
 """Every use of cvxpy's internals. ``tests/atoms/test_internals.py`` pins each of them."""
 
+import operator
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -73,12 +74,14 @@ def as_difference(constraint: Any) -> tuple[Any, bool] | None:
 
 
 def substitute(node: Any, replacements: Mapping[int, Any]) -> Any:
-    """Copy a tree, replacing the nodes whose ``id`` is listed. A constraint keeps its own id."""
+    """Replace the nodes whose ``id`` is listed, copying those above them.
+
+    A copied constraint keeps its own id.
+    """
     if id(node) in replacements:
         return replacements[id(node)]
-    if not node.args:
-        return node
-    return node.copy([substitute(arg, replacements) for arg in node.args])
+    args = [substitute(arg, replacements) for arg in node.args]
+    return node if all(map(operator.is_, args, node.args)) else node.copy(args)
 
 
 def with_sign_of(original: Any, stand_in: Any) -> Any:
@@ -86,6 +89,10 @@ def with_sign_of(original: Any, stand_in: Any) -> Any:
     if original.is_nonneg():
         return wraps.nonneg_wrap(stand_in)
     return wraps.nonpos_wrap(stand_in) if original.is_nonpos() else stand_in
+
+
+def as_nonnegative(expr: Any) -> Any:
+    return wraps.nonneg_wrap(expr)
 
 
 def set_value(variable: cp.Variable, value: Floats) -> None:

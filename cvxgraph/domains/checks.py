@@ -6,6 +6,8 @@ import numpy as np
 
 from cvxgraph._typing import Bools, Floats
 
+_METRIC_NOISE = 1e-6  # relative: single precision, or a solver, leaves this much
+
 
 def first_entry(name: str, values: Floats, bad: Bools) -> str:
     """Describe the first entry of ``values`` at which ``bad`` holds, as in ``w[2, 3] is nan``."""
@@ -56,3 +58,18 @@ def weight_array(
 def is_integer(value: Any) -> bool:
     """Tell whether ``value`` is a Python or NumPy integer, and not a bool."""
     return isinstance(value, int | np.integer) and not isinstance(value, bool)
+
+
+def check_metric(name: str, matrices: Floats, *, semidefinite: bool) -> None:
+    """Raise unless every matrix of the stack is symmetric, and if asked, positive semidefinite."""
+    noise = _METRIC_NOISE * np.abs(matrices).max(axis=(-2, -1))
+    problems = {"symmetric": np.abs(matrices - matrices.mT).max(axis=(-2, -1)) > noise}
+    if semidefinite:
+        problems["positive semidefinite"] = np.linalg.eigvalsh(matrices)[..., 0] < -noise
+    for needed, bad in problems.items():
+        if bad.any():
+            index = np.unravel_index(int(np.argmax(bad)), bad.shape)
+            where = ", ".join(str(i) for i in index)
+            raise ValueError(
+                f"{name}[{where}] is {matrices[index].tolist()}, which is not {needed}"
+            )

@@ -38,6 +38,10 @@ class Domain(ABC):
         return False
 
     @abstractmethod
+    def _metric_shape(self) -> tuple[int, ...]:
+        """Return the shape of a metric field, or raise if the domain cannot carry one."""
+
+    @abstractmethod
     def _stencil(self) -> Stencil:
         """Build the difference operator. It is not kept, because it can be large."""
 

@@ -202,6 +202,11 @@ class Graph(Domain):
         """The edge behind each arc of the stencil."""
         return slice(None) if self._groups is None else np.argsort(self._groups, kind="stable")
 
+    def _metric_shape(self) -> tuple[int, ...]:
+        if self._directed or self.num_groups * self._widest != self.num_edges:
+            raise ValueError("a metric field needs an undirected graph whose groups have one size")
+        return self.num_groups, self._widest, self._widest
+
     def _content(self) -> tuple[Any, ...]:
         groups = None if self._groups is None else self._groups.tobytes()
         arrays = self._ends.tobytes(), self._weights.tobytes(), groups

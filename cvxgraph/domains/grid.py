@@ -121,6 +121,11 @@ class Grid(Domain):
     def _surely_connected(self) -> bool:
         return self._mask is None
 
+    def _metric_shape(self) -> tuple[int, ...]:
+        if self._scheme != "forward":
+            raise ValueError('a metric field needs Grid(..., scheme="forward"), but this is upwind')
+        return (*self._shape, self.ndim, self.ndim)
+
     def _content(self) -> tuple[Any, ...]:
         mask = None if self._mask is None else np.packbits(self._mask).tobytes()
         return self._shape, self._scheme, self._spacing, mask

@@ -1,12 +1,14 @@
 """Projection onto a product of the cones that SCS takes, in SCS's order and layout."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
+from cvxgraph.linalg.symmetric import pack, unpack
+
+_TINY = 3
 
 
 @dataclass(frozen=True)
@@ -76,11 +78,10 @@ def _project_second_order(rows: Floats, start: Ints) -> None:
 
 
 def _project_semidefinite(packed: Floats, side: int) -> Floats:
-    """Each row is a lower triangle, column by column, with its off-diagonal part times sqrt 2."""
-    column, row = np.triu_indices(side)
-    factor = np.where(row == column, 1, math.sqrt(2))
-    matrices = np.zeros((len(packed), side, side))
-    matrices[:, row, column] = packed / factor
-    values, vectors = np.linalg.eigh(matrices)
-    clipped = (vectors * np.maximum(values, 0)[:, None, :]) @ vectors.mT
-    return clipped[:, row, column] * factor
+    """SCS's lower triangles, column by column, are packed just as ``symmetric`` packs."""
+    if side <= _TINY:
+        from cvxgraph.linalg import jacobi
+
+        return jacobi.clip(packed, side, 0, np.inf).reshape(packed.shape)
+    values, vectors = np.linalg.eigh(unpack(packed, side))
+    return pack((vectors * np.maximum(values, 0)[:, None, :]) @ vectors.mT)

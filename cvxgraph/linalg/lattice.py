@@ -36,9 +36,9 @@ class Lattice:
     """The hierarchy of one lattice. Fill the inside of ``rhs``, then call ``cycle``."""
 
     def __init__(self, level: Level) -> None:
-        self.rhs: Floats = np.zeros(level.diagonal.shape, _SINGLE)
+        rhs: Floats = np.zeros_like(level.diagonal, _SINGLE)
         self._stages: list[tuple[Floats, ...]] = []
-        rhs = self.rhs
+        self.rhs = rhs
         while (rhs.shape[0] - 2) * (rhs.shape[1] - 2) > _COARSEST:
             shape = tuple((side - 1) // 2 + 2 for side in rhs.shape)
             basis = np.zeros((3, shape[0], 3, shape[1]), _SINGLE)

@@ -42,6 +42,14 @@ class Polytope:
         """Lowering a coordinate never breaks a budget."""
         return not self.equal.any() and bool((self.budgets.data >= 0).all())
 
+    @property
+    def blocks(self) -> Ints | None:
+        """The block of each coordinate, or None if every one stands alone."""
+        return None
+
+    def clip(self, x: Floats) -> Floats:
+        return np.clip(x, self.lower, self.upper)
+
     def row(self, index: int | np.integer) -> tuple[Ints | slice, Floats]:
         """Return the coordinates that a budget charges for, and what it charges."""
         entries = slice(*self.budgets.indptr[index : index + 2])
@@ -100,7 +108,7 @@ class Polytope:
         return bool(result.status == 2)
 
     @cached_property
-    def _room(self) -> Floats:
+    def room(self) -> Floats:
         """What each budget has left after the least that the box allows."""
         room = self.limits.copy()
         for index in range(room.size):
@@ -114,9 +122,9 @@ class Polytope:
         if np.isfinite(self.upper).all():
             return self.upper
         implied = np.full(self.upper.size, np.inf)
-        for index in np.flatnonzero(np.isfinite(self._room)):
+        for index in np.flatnonzero(np.isfinite(self.room)):
             where, charges = self.row(index)
-            reach = np.where(charges > 0, self.lower[where] + self._room[index] / charges, np.inf)
+            reach = np.where(charges > 0, self.lower[where] + self.room[index] / charges, np.inf)
             implied[where] = np.minimum(implied[where], reach)
         return np.where(np.isfinite(self.upper), self.upper, implied)
 
@@ -134,7 +142,7 @@ class Polytope:
         excess, curvature, scale = self._respond(point, compliance, prices, out)
         for _ in range(_NEWTON_STEPS):
             moving = self.equal | (prices > 0) | (excess > 0)
-            allowed = np.maximum(tolerance * np.minimum(scale, self._room), ROUNDING * scale)
+            allowed = np.maximum(tolerance * np.minimum(scale, self.room), ROUNDING * scale)
             if (np.abs(excess) <= allowed)[moving].all():
                 return True
             direction = self._direction(excess, curvature, moving, prices, compliance)

@@ -1,5 +1,6 @@
 """Bounds on single columns, and which constraint set each."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,14 +57,16 @@ class Box:
         self._claims.append(Claim(owner, is_upper, _as_slice(rows), where, factors))
 
     def duals(self, gain: Floats) -> list[tuple[Any, Ints | slice, Floats]]:
+        return [(claim.owner, claim.rows, dual) for claim, dual in self.held(gain)]
+
+    def held(self, gain: Floats) -> Iterator[tuple[Claim, Floats]]:
         """Split what each column would gain by rising among the bounds that hold it."""
-        shares = []
         for number, claim in enumerate(self._claims):
             if claim.owner is not None:
                 held = (np.maximum if claim.is_upper else np.minimum)(gain[claim.columns], 0)
                 held *= self._winner[int(claim.is_upper)][claim.columns] == number
-                shares.append((claim.owner, claim.rows, held / claim.factor))
-        return shares
+                held /= claim.factor
+                yield claim, held
 
 
 def _compact(chosen: Any) -> Any:

@@ -9,6 +9,7 @@ from cvxgraph._typing import Bools, Floats
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.polytope import Polytope
 from cvxgraph.routing.program import Rows
+from cvxgraph.routing.spectra import Spectra
 
 # The projection runs Newton's method on a dense matrix with a row for each budget.
 _MOST_BUDGETS = 256
@@ -22,7 +23,9 @@ class Block(NamedTuple):
     affine: AffineMap
 
 
-def split(blocks: list[Block], barred: Bools) -> tuple[list[Block], list[Block]]:
+def split(
+    blocks: list[Block], barred: Bools, spectra: Spectra | None
+) -> tuple[list[Block], list[Block]]:
     """Return the budgets, and the other rows. No budget touches a ``barred`` column."""
     budgets, others = [], []
     load, count = np.zeros(barred.size, dtype=np.int32), 0
@@ -35,6 +38,7 @@ def split(blocks: list[Block], barred: Bools) -> tuple[list[Block], list[Block]]
             and count + block.affine.size <= _MOST_BUDGETS
             and (load + uses).max() <= _MOST_PER_COLUMN
             and not uses[barred].any()
+            and (spectra is None or spectra.charges_traces(block.rows.affine.sparse))
         ):
             load, count = load + uses, count + block.affine.size
             block.rows.part.role = "budget" if block.affine.size == 1 else "budgets"

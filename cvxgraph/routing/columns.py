@@ -1,6 +1,5 @@
 """Laying all of a problem's variables out in one vector."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Sparse
 from cvxgraph.linalg.affine import AffineMap
+from cvxgraph.linalg.symmetric import unpacking
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.forms import Form
 
@@ -19,8 +19,7 @@ _UNSUPPORTED = ("boolean", "integer", "complex", "imag", "hermitian", "diag", "s
 class Columns:
     """Each variable takes consecutive columns, in C order.
 
-    A symmetric one takes its upper triangles, with the off-diagonal entries times sqrt 2, so that
-    the columns' Euclidean norm is the Frobenius norm.
+    A symmetric one is packed.
     """
 
     def __init__(self, variables: Sequence[cp.Variable]) -> None:
@@ -91,14 +90,3 @@ def check_continuous(variables: Sequence[cp.Variable], method: str) -> None:
 
 def is_symmetric(variable: cp.Variable) -> bool:
     return any(variable.attributes[kind] for kind in ("symmetric", "PSD", "NSD"))
-
-
-def unpacking(shape: tuple[int, ...]) -> Sparse:
-    """Return the isometry from packed upper triangles to a stack of symmetric matrices."""
-    side = shape[-1]
-    row, column = np.triu_indices(side)
-    position = np.empty((side, side), dtype=int)
-    position[row, column] = position[column, row] = np.arange(row.size)
-    factor = np.where(np.eye(side), 1, math.sqrt(0.5))
-    one = sp.csr_array((factor.ravel(), position.ravel(), np.arange(side * side + 1)))
-    return sp.csr_array(sp.kron(sp.eye_array(math.prod(shape[:-2])), one))

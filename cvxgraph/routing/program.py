@@ -22,6 +22,7 @@ from cvxgraph.routing.box import Box
 from cvxgraph.routing.columns import Columns
 from cvxgraph.routing.errors import brief
 from cvxgraph.routing.forms import Form
+from cvxgraph.routing.spectra import Spectra
 
 
 @dataclass
@@ -81,7 +82,8 @@ class Penalty:
 class Program:
     """A minimisation over the columns, filled one constraint or objective at a time."""
 
-    def __init__(self, columns: Columns) -> None:
+    def __init__(self, columns: Columns, spectra: Spectra | None = None) -> None:
+        self.spectra = spectra
         self.columns, self.box = columns, Box(columns.size)
         self.cost, self.constant = sp.csr_array((1, columns.size)), 0.0
         self.rows: list[Rows] = []
@@ -107,7 +109,7 @@ class Program:
         self.parts.append(part)
         with part.blamed():
             if (difference := internals.as_difference(part.item)) is None:
-                return self._leave(part)
+                return None if self._add_spectral_bound(part) else self._leave(part)
             expr, equal = difference
             form, origin = shapes.unfold_maxima(forms.read(expr))
             if not form.atoms():
@@ -124,14 +126,17 @@ class Program:
             excess = np.abs(offset[settled]) if rows.equal else offset[settled]
             if (excess > 1e-12 * np.abs(offset[np.isfinite(offset)]).max(initial=0)).any():
                 self.contradiction = f"{rows.part} can never hold"
-        if (single := (count == 1) & ~settled).any():
+        single = (count == 1) & ~settled
+        if self.spectra is not None:  # a bound on one entry of a matrix is no part of the box
+            single[single] = ~self.spectra.holds[matrix.indices[matrix.indptr[:-1][single]]]
+        if single.any():
             bounds = rows.take(single)
             picked = bounds.affine.sparse
             self.box.add(
                 rows.part if rows.part.number is not None else None,
                 *(bounds.origin, picked.indices, picked.data, bounds.affine.offset, rows.equal),
             )
-        if (several := (count > 1) & ~settled).any():
+        if (several := ~(single | settled)).any():
             rows.part.role = "linear rows"
             self.rows.append(rows.take(several))
 
@@ -153,6 +158,14 @@ class Program:
         if not np.isfinite(linear.offset[0]):
             raise ValueError("the objective has an infinite constant")
         self.cost, self.constant = self.cost + linear.sparse, self.constant + linear.offset[0]
+
+    def _add_spectral_bound(self, part: Part) -> bool:
+        if self.spectra is None or not isinstance(part.item, cp.PSD):
+            return False
+        form, owner = forms.read(part.item.args[0]), None if part.number is None else part
+        return not form.atoms() and self.spectra.add(
+            owner, self.columns.affine(form), part.item.args[0].shape
+        )
 
     def _leave(self, part: Part) -> None:
         for node in internals.subexpressions(part.item):

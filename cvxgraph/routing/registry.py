@@ -11,6 +11,7 @@ import cvxpy as cp
 from cvxgraph.atoms import internals
 from cvxgraph.atoms.geodesic import GeodesicDistance
 from cvxgraph.atoms.gradient import GradientCost, GradientNorm
+from cvxgraph.atoms.metric import Bordered
 from cvxgraph.backends.options import Options
 from cvxgraph.routing import fallback
 from cvxgraph.routing.answer import Call
@@ -35,7 +36,11 @@ class _Family(NamedTuple):
 
 
 _FAMILIES = [
-    _Family("geodesic", (GeodesicDistance, GradientNorm, GradientCost), {"gdmp_admm": Options}),
+    _Family(
+        "geodesic",
+        (GeodesicDistance, GradientNorm, GradientCost, Bordered),
+        dict.fromkeys(["gdmp_admm", "gdmp_flow", "gdmp_subgradient"], Options),
+    ),
 ]
 
 

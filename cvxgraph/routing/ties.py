@@ -29,6 +29,9 @@ class Ties:
         self._leader: Ints | None = None
         self._rows: list[Rows] = []
         chosen = [_is_tie(rows) for rows in program.rows]
+        if program.spectra is not None:
+            for rows, ties in zip(program.rows, chosen, strict=True):
+                ties &= abs(rows.affine.sparse) @ program.spectra.holds == 0
         if not any(ties.any() for ties in chosen):
             return
         allowed = _allowed([r.take(c) for r, c in zip(program.rows, chosen, strict=True)], owner)
@@ -95,7 +98,7 @@ class Ties:
 def _is_tie(rows: Rows) -> Bools:
     matrix = rows.affine.sparse
     first = matrix.indptr[:-1]
-    opposite = matrix.data[first] == -matrix.data[first + 1]
+    opposite = matrix.data[first] == -matrix.data[matrix.indptr[1:] - 1]
     return rows.equal & (np.diff(matrix.indptr) == 2) & opposite
 
 

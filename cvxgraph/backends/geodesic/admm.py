@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 from cvxgraph._typing import Floats
@@ -43,14 +42,12 @@ def solve(instance: Instance, monitor: Monitor, previous: Any = None) -> Outcome
             if not _certify(instance, engine, verdict, schedule.expected_gap, iteration > _LATE):
                 return Outcome.infeasible("the constraints contradict each other")
             monitor.record(iteration, verdict.lower, verdict.upper)
-            if outcome := verdict.optimal(iteration):
-                return replace(outcome, state=state)
+            if outcome := verdict.ending(iteration, monitor.stop_reason, state):
+                return outcome
             if verdict.upper == math.inf and (later := verdict.incumbent.latest) is not None:
                 if earlier is not None and is_improving_ray(instance, earlier, later):
                     return Outcome.unbounded("nothing limits the objective")
                 earlier = later
-            if monitor.stop_reason is not None:
-                return replace(verdict.stopped(monitor.stop_reason), state=state)
             schedule.checked(iteration, min(verdict.gap, verdict.residual()))
         if iteration >= schedule.next_rebalance:
             schedule.rebalanced(iteration, engine.rebalance())
@@ -82,7 +79,7 @@ def _rerouted(instance: Instance, iterate: Iterate, previous: Point) -> list[Flo
     flows = []
     for index, field in enumerate(instance.fields):
         flow, better = iterate.flows[index], None
-        if field.target is not None:
+        if field.target is not None and not field.is_metric:
             if previous.potentials[index][field.target] <= 0:
                 better = rerouting.free_route(field, instance.polytope)
             if better is None:

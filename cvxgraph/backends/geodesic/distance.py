@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic import admm, marching, repair
@@ -16,7 +17,11 @@ from cvxgraph.linalg.polytope import Polytope
 
 def is_exact(field: Field) -> bool:
     """Tell whether one sweep gives this field's distance."""
-    return field.power == 1 and marching.is_sweepable(field.stencil, field.slope_norm)
+    return (
+        field.power == 1
+        and not field.is_metric
+        and marching.is_sweepable(field.stencil, field.slope_norm)
+    )
 
 
 def by_sweep(field: Field, weights: Floats, *, gradient: bool) -> tuple[float, Floats | None]:
@@ -52,7 +57,10 @@ def by_admm(
         link_columns=none,
         toll=1.0,
     )
-    instance = Instance(Polytope.box(weights, weights), [unit])
+    if field.is_metric:  # as data it needs no copies to agree with
+        unit = replace(unit, weights=AffineMap(sp.csr_array((weights.size, 1)), weights))
+    x = np.zeros(1) if field.is_metric else weights
+    instance = Instance(Polytope.box(x, x), [unit])
     # Outside a with block, the monitor leaves Ctrl-C alone.
     outcome = admm.solve(instance, Monitor("distance", Options(tol=tol, max_iters=max_iters)))
     gradient = np.full(weights.size, math.nan)

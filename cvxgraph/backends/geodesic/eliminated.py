@@ -51,7 +51,7 @@ class Eliminated:
         fitted = None if is_exact else self._fitted_weights()
         flow = self._flow(ROUNDING)
         x = self._space.design(self._weights if fitted is None else fitted)
-        return Iterate(x, self._prices.copy(), [state.potential], [flow], [np.empty(0)], [None], [])
+        return Iterate.plain(x, self._prices.copy(), state.potential, flow)
 
     def rebalance(self) -> float:
         return self.fields[0].rebalance(self._weights, self._flow(self._accuracy), np.empty(0))

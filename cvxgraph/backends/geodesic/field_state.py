@@ -17,7 +17,7 @@ RELAXATION = 1.8
 _STIFFNESS = 1.5  # a group's penalty is this times its flow over its weight
 _PAIRED = 0.45  # on an upwind grid, two arcs pull on each difference
 _FLOW_FLOOR = 0.2  # shares of the typical flow and weight that keep that ratio finite
-_WEIGHT_FLOOR = 0.02
+WEIGHT_FLOOR = 0.02
 _CONTRAST = 1e5  # the most that a penalty may differ from the typical one
 _LARGEST_FALL = 30.0  # of a typical size, in one update
 
@@ -54,6 +54,7 @@ class FieldState:
         self._pairs = np.empty((stencil.widest, 2))
         self._toll = amount if field.links_distance and field.power > 1 else field.toll
 
+        weights = self._scalar_weights(weights)
         positive = weights[weights > 0][:: max(1, weights.size // 999)]
         across = math.sqrt(stencil.num_nodes)
         self._typical_weight = float(np.median(positive)) if positive.size else 1.0
@@ -127,7 +128,10 @@ class FieldState:
         """
         stencil = self.field.stencil
         before = self._typical_flow / self._typical_weight
-        sizes = self._flow_sizes(flow)
+        weights, sizes = (
+            self._scalar_weights(weights),
+            stencil.flow_norms(flow, self.field.flow_norm),
+        )
         if (total := sizes.sum()) > 0:
             weight = dot(sizes, weights) / total
             self._typical_weight = max(weight, self._typical_weight / _LARGEST_FALL)
@@ -160,18 +164,18 @@ class FieldState:
         """Return the compliance that suits the weights' own copies."""
         return self.compliance if self._give is None else self._give
 
-    def _flow_sizes(self, flow: Floats) -> Floats:
-        return self.field.stencil.flow_norms(flow, self.field.flow_norm)
+    def _scalar_weights(self, weights: Floats) -> Floats:
+        return weights
 
     def _set_penalties(self, weights: Floats, flow_sizes: Floats, link_flow: Floats) -> None:
         field, stencil = self.field, self.field.stencil
         flow = flow_sizes + _FLOW_FLOOR * self._typical_flow
         stiffness = _STIFFNESS * (_PAIRED if stencil.paired else 1)
         unit = self._typical_weight / (stiffness * self._typical_flow)
-        compliance = weights + _WEIGHT_FLOOR * self._typical_weight
+        compliance = weights + WEIGHT_FLOOR * self._typical_weight
         compliance /= stiffness * flow
         np.clip(compliance, unit / _CONTRAST, unit * _CONTRAST, out=compliance)
-        self._give = None
+        self._give: Floats | None = None
         if field.power > 1:
             toll = max(self._toll, self._typical_flow * min(stencil.scale))
             marginal = (flow / toll) ** (field.power - 1)

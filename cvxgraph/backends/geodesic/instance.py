@@ -43,6 +43,8 @@ class Field:
         supply or a link. A link then stands for the distance, congestion included.
     power, toll : with ``power`` > 1 the gradient has no limit, but costs ``toll`` times the
         conjugate of ``weight * |flow|**power``
+    is_metric : ``weights`` gives a packed symmetric matrix W for each group, and the gradient g
+        must satisfy ``outer(g, g) <= W``
     """
 
     stencil: Stencil
@@ -56,10 +58,16 @@ class Field:
     flow_norm: float = 2
     power: float = 1
     toll: float = 1
+    is_metric: bool = False
 
     @property
     def slope_norm(self) -> float:
         return dual_norm(self.flow_norm)
+
+    @property
+    def side(self) -> int:
+        """The number of rows of a metric."""
+        return self.stencil.num_arcs // self.stencil.num_groups
 
     @property
     def links_distance(self) -> bool:
@@ -67,6 +75,8 @@ class Field:
 
     def weights_at(self, x: Floats) -> Floats:
         """Return the weights, clipped at zero. They may be x itself."""
+        if self.is_metric:
+            return self.weights(x)
         is_x = self.weights.matrix is None and not self.weights.offset.any()
         return x if is_x and x.min() >= 0 else np.maximum(self.weights(x), 0)
 
@@ -76,7 +86,7 @@ class Field:
         Only a weight that mixes several variables can be one.
         """
         matrix = self.weights.matrix
-        if matrix is None or not (mixed := np.diff(matrix.indptr) > 1).any():
+        if self.is_metric or matrix is None or not (mixed := np.diff(matrix.indptr) > 1).any():
             return _no_nodes()
         return np.flatnonzero(mixed & (self.weights.range(polytope.lower, polytope.upper)[0] < 0))
 
@@ -114,14 +124,22 @@ class Instance:
     def is_open(self) -> bool:
         """A bound may stay infinite: there is more here than distances, a box and budgets."""
         plain = all(f.target is not None and not f.links_distance for f in self.fields)
-        signed = any(f.may_be_negative(self.polytope).size for f in self.fields)
+        signed = any(f.is_metric or f.may_be_negative(self.polytope).size for f in self.fields)
         box = np.isfinite(self.polytope.lower) & np.isfinite(self.polytope.implied_upper)
         return bool(self.terms) or signed or not (plain and box.all())
 
     def layout(self) -> tuple[Any, ...]:
         """Return what two instances must share for one's state to suit the other."""
         fields = [
-            (f.stencil.fingerprint(), f.ground, f.target, f.link_nodes.tobytes(), f.power, f.toll)
+            (
+                f.stencil.fingerprint(),
+                f.ground,
+                f.target,
+                f.link_nodes.tobytes(),
+                f.power,
+                f.toll,
+                f.is_metric,
+            )
             for f in self.fields
         ]
         terms = [(type(term), term.rows.size) for term in self.terms]
@@ -138,6 +156,11 @@ class Iterate(NamedTuple):
     link_flows: list[Floats]
     weight_gains: list[Floats | None]
     term_duals: list[Floats]
+
+    @classmethod
+    def plain(cls, x: Floats, prices: Floats, potential: Floats, flow: Floats) -> "Iterate":
+        """Return the iterate of one field with no links and no terms."""
+        return cls(x, prices, [potential], [flow], [np.empty(0)], [None], [])
 
 
 @dataclass(frozen=True)
@@ -164,7 +187,8 @@ class Point:
 class Dual:
     """Multipliers, and the upper bound that they give. Unless ``proven``, it is an estimate.
 
-    ``noise`` is the rounding error of the bound.
+    ``noise`` is the rounding error of the bound. Under a metric, ``flow_costs`` are the constants
+    that go with ``weight_gains``.
     """
 
     bound: float
@@ -174,7 +198,8 @@ class Dual:
     link_gains: list[Floats]
     weight_gains: list[Floats]
     term_duals: list[Floats]
-    noise: float = 0.0
+    flow_costs: list[Floats | None]
+    noise: float
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.geodesic import guess
+from cvxgraph.backends.geodesic import guess, metrics
 from cvxgraph.backends.geodesic.instance import Assessment, Instance, Point
 from cvxgraph.backends.geodesic.repair import feasible_potential
 from cvxgraph.linalg.polytope import dot
@@ -49,6 +49,8 @@ def assess(instance: Instance, x: Floats, potentials: list[Floats], reward: floa
             excess = np.r_[(low - links)[np.isfinite(low)], (links - high)[np.isfinite(high)]]
             scale = np.abs(np.r_[low[np.isfinite(low)], high[np.isfinite(high)]])
             parts.append(Assessment(0.0, excess, np.where(scale > 0, scale, np.ptp(potential))))
+        if field.is_metric:
+            parts.append(metrics.assess(field, field.weights(x), potential))
         if (signed := field.may_be_negative(polytope)).size:
             weights = field.weights(x)
             scale = np.full(signed.size, 0.1 * np.abs(weights).mean())
@@ -86,6 +88,9 @@ class Incumbent:
 
         if self._anchors is None:
             self._anchors = [self._anchor(x, guesses) for x in self._likely_anchors(point.x)]
+            if any(field.is_metric for field in instance.fields):
+                flat = [np.zeros(rough.size) for rough in guesses]  # it has room in every group
+                self._anchors.append(self._anchor(guess.design(instance.polytope), flat))
         anchors = self._anchors + self._recent
         if any(field.link_nodes.size for field in instance.fields):
             # A distance that falls short is best mended by a little more of the same design.

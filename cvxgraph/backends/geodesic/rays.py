@@ -32,7 +32,7 @@ def _improves(instance: Instance, earlier: Point, later: Point, step: Floats) ->
         for new, old in zip(later.potentials, earlier.potentials, strict=True)
     ]
     with np.errstate(all="ignore"):
-        far = complete(instance, later.x + _FAR * step, guesses)
+        far = complete(instance, instance.polytope.clip(later.x + _FAR * step), guesses)
         gains = far.value - later.value >= 0.01 * _FAR * (later.value - earlier.value)
         # A gain that is a mere rounding error of the far point's own terms shows nothing.
         gains &= far.value > 1e-6 * abs(far.reward)

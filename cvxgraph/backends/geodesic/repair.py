@@ -8,7 +8,7 @@ the highest potential that keeps to them. Only errors along the best route then 
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.geodesic import marching
+from cvxgraph.backends.geodesic import marching, metrics
 from cvxgraph.backends.geodesic.instance import Field
 
 _EVEN_SHARE = 1e-9  # of a weight, so that a flat guess splits it evenly
@@ -19,6 +19,8 @@ def feasible_potential(field: Field, weights: Floats, guess: Floats) -> tuple[Fl
 
     Where one sweep is exact and the field is a distance, this is the arrival time.
     """
+    if field.is_metric:
+        return metrics.feasible_potential(field, weights, guess), 0.0
     if field.power == 1:
         return _grounded(field, sweep_near(field, weights, guess).time), 0.0
     potential = (

@@ -14,6 +14,7 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic import guess
 from cvxgraph.backends.geodesic.field_state import RELAXATION, Anchor, FieldState
 from cvxgraph.backends.geodesic.instance import Field, Instance, Iterate
+from cvxgraph.backends.geodesic.metric_state import MetricState
 from cvxgraph.backends.geodesic.row_penalties import RowPenalties
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.factor import normal_solver
@@ -31,13 +32,15 @@ class Split:
         self._stack(instance, accuracy)
         x = guess.design(instance.polytope)
         self.fields = [
-            FieldState(field, np.maximum(field.weights(x), 0), guess.amount(instance, field))
+            (MetricState if field.is_metric else FieldState)(
+                field, field.weights_at(x), guess.amount(instance, field)
+            )
             for field in instance.fields
         ]
         self._state = self._rows(x)
         self._copies = self._state.copy()
         self._prices = np.zeros(instance.polytope.limits.size)
-        blocks = [None] + [term.blocks for term in instance.terms]
+        blocks = [instance.polytope.blocks] + [term.blocks for term in instance.terms]
         self._penalties = RowPenalties([self._own, *self._of_term], blocks, self._copies)
         self._factor(self._penalties.fit(self._rows.sparse, self._field_penalties()))
 
@@ -142,7 +145,7 @@ class Split:
 
 def _least_flow(field: Field, pull: Floats) -> float:
     """A slack distance has no flow. Its penalties must stay in range of the other forces on x."""
-    if not field.link_nodes.size or field.power > 1:
+    if not field.link_nodes.size or field.power > 1 or field.is_metric:
         return 0.0
     unit = field.weights.magnitude(abs(field.weights.sparse).sum(axis=0)).sum()
     return _SLACK_SHARE * float(field.weights.magnitude(pull).sum() / unit) if unit else 0.0

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.geodesic import flows
+from cvxgraph.backends.geodesic import flows, metrics
 from cvxgraph.backends.geodesic.instance import Dual, Field, Instance, Iterate
 from cvxgraph.linalg.polytope import dot
 
@@ -88,6 +88,7 @@ class Duality:
                 gain -= term.rows.adjoint(own)
                 parts += [term.conjugate(own), -dot(own, term.rows.offset)]
 
+        flow_costs: list[Floats | None] = []
         doubt, amounts, link_gains, weight_gains = 0.0, [], [], []
         for index, (field, flow) in enumerate(zip(instance.fields, self._flows, strict=True)):
             if field.target is not None:
@@ -105,13 +106,10 @@ class Duality:
                 if not with_objective:  # the supply is no constraint, and neither is a toll
                     doubt += np.abs(field.supply).sum() * np.ptp(iterate.potentials[index])
                     doubt += math.inf if field.power > 1 else 0.0
-            weight_gain = scale * flow.sizes
-            if field.power > 1 and scale:
-                weight_gain = toll * (weight_gain / toll) ** field.power
-            if (signed := field.may_be_negative(instance.polytope)).size:
-                pushed = iterate.weight_gains[index]
-                assert pushed is not None
-                weight_gain[signed] = np.maximum(weight_gain[signed], factor * pushed[signed])
+            pushed = iterate.weight_gains[index]
+            weight_gain, constants = self._cost_bound(field, flow, scale, toll, factor, pushed)
+            parts.append(0.0 if constants is None else constants.sum())
+            flow_costs.append(constants)
             gain += field.weights.adjoint(weight_gain)
             parts.append(dot(weight_gain, field.weights.offset))
             amounts.append(scale)
@@ -129,8 +127,46 @@ class Duality:
         bound = math.inf if math.isnan(bound) else bound
         proven = proven and not doubt and bound < math.inf
         arcs = [flow.arcs for flow in self._flows]
-        dual = Dual(bound, proven, prices, arcs, link_gains, weight_gains, term_duals, 1e-13 * size)
+        dual = Dual(
+            bound,
+            proven,
+            prices,
+            arcs,
+            link_gains,
+            weight_gains,
+            term_duals,
+            flow_costs,
+            1e-13 * size,
+        )
         return dual, amounts, gain
+
+    def _cost_bound(
+        self,
+        field: Field,
+        flow: _Flow,
+        scale: float,
+        toll: float,
+        factor: float,
+        pushed: Floats | None,
+    ) -> tuple[Floats, Floats | None]:
+        """Bound the cost of ``scale`` times the flow by a gain on the weights, and constants.
+
+        Where the box leaves the weights' sign open, ADMM's own gain ``pushed`` holds its dual too.
+        """
+        polytope = self._instance.polytope
+        if field.is_metric:
+            assert pushed is not None
+            metric = field.weights(self._iterate.x)
+            gain, constants = metrics.linearise(field, flow.arcs, metric, pushed)
+            gain = metrics.with_sign_dual(field, scale * gain, metric, factor * pushed)
+            return gain, scale * constants
+        gain = scale * flow.sizes
+        if field.power > 1 and scale:
+            gain = toll * (gain / toll) ** field.power
+        if (signed := field.may_be_negative(polytope)).size:
+            assert pushed is not None
+            gain[signed] = np.maximum(gain[signed], factor * pushed[signed])
+        return gain, None
 
     def _needed(
         self, field: Field, gain: Floats, factor: float, with_objective: bool, flow: _Flow
@@ -152,6 +188,11 @@ class Duality:
         polytope, x = self._instance.polytope, self._iterate.x
         lower, upper = polytope.lower, polytope.implied_upper
         open_below, open_above = np.isinf(lower), np.isinf(upper)
+        if upper is not polytope.upper:
+            # Out of the budgets' reach, these bounds leave every gain to a price, as duals must.
+            upper = np.where(
+                np.isinf(polytope.upper), 2 * upper - lower + (np.abs(x).mean() or 1.0), upper
+            )
         if open_below.any() or open_above.any():
             radius = reach * (np.abs(x) + np.abs(x[open_below | open_above]).mean())
             radius += reach * 1e-3 * (np.abs(x).mean() or 1.0)
@@ -163,7 +204,8 @@ class Duality:
 
 def _admit(field: Field, flow: Floats, link_flow: Floats, potential: Floats) -> _Flow:
     stencil = field.stencil
-    flows.make_admissible(stencil, flow)
+    if not field.is_metric:  # there, flow across a border is free, and can lower the cost
+        flows.make_admissible(stencil, flow)
     surplus = flows.inflow(stencil, flow)
     sizes = stencil.flow_norms(flow, field.flow_norm)
     if field.target is not None:
@@ -176,7 +218,7 @@ def _admit(field: Field, flow: Floats, link_flow: Floats, potential: Floats) -> 
     surplus[field.link_nodes] += link_flow
     surplus[field.ground] = 0
     stray = np.abs(surplus).sum()
-    if flows.is_reversible(stencil) and not field.link_nodes.size:
+    if flows.is_reversible(stencil) and not (field.link_nodes.size or field.is_metric):
         # Sent to the ground along a spanning tree, the stray flow loads no arc by more.
         padding = stray * stencil.widest / min(stencil.scale)
         return _Flow(flow, link_flow, sizes + padding)

@@ -1,6 +1,8 @@
 """Keeping the best bounds of a solve, and deciding what they allow it to claim."""
 
 import math
+from dataclasses import replace
+from typing import Any
 
 from cvxgraph.backends.geodesic.instance import Dual, Instance, Outcome, Point
 from cvxgraph.backends.geodesic.lower import Incumbent
@@ -46,8 +48,14 @@ class Verdict:
             return math.inf
         return max(point.violation, dual_residual(point, dual)) / _RESIDUAL_MARGIN
 
-    def optimal(self, iteration: int) -> Outcome | None:
-        """Return the outcome if the solve may stop as optimal."""
+    def ending(self, iteration: int, stop_reason: str | None, state: Any = None) -> Outcome | None:
+        """Return the outcome if the solve is optimal, or if it must stop anyway."""
+        outcome = self._optimal(iteration)
+        if outcome is None and stop_reason is not None:
+            outcome = self._outcome(Status.USER_LIMIT, f"the solve {stop_reason}")
+        return outcome and replace(outcome, state=state)
+
+    def _optimal(self, iteration: int) -> Outcome | None:
         if self.gap <= self._tol:
             return self._outcome(Status.OPTIMAL, "optimal: the gap is proven to be within tol")
         if not (self._instance.is_open and self.residual() <= self._tol):
@@ -64,9 +72,6 @@ class Verdict:
         upper = self.upper if near[1] else math.inf
         message = "optimal by scaled residuals within tol: the constraints left a bound unproved"
         return Outcome(Status.OPTIMAL, message, lower, upper, point, dual)
-
-    def stopped(self, reason: str) -> Outcome:
-        return self._outcome(Status.USER_LIMIT, f"the solve {reason}")
 
     def _ends(self) -> tuple[float, float]:
         return self.lower, self.upper

@@ -24,7 +24,9 @@ class WeightSpace:
     def of(cls, instance: Instance) -> "WeightSpace | None":
         """Return None unless each weight rises with a variable of its own, or is fixed."""
         polytope, cost = instance.polytope, instance.cost
-        if len(instance.fields) != 1 or instance.terms or not polytope.is_packing:
+        if len(instance.fields) != 1 or instance.terms or instance.fields[0].is_metric:
+            return None
+        if not (polytope.is_packing or cls.can_top_up(instance)):
             return None
         (field,) = instance.fields
         if field.link_nodes.size or (cost is not None and (cost < 0).any()):
@@ -52,13 +54,25 @@ class WeightSpace:
         if inverse is not None or field.weights.offset.any():
             room = np.maximum(limits - polytope.budgets @ rest, 0)
             limits = room + budgets @ lower
-        return cls(Polytope(lower, upper, budgets, limits, polytope.equal), cost, instance, inverse)
+        if not (used := np.diff(budgets.indptr) > 0).all():  # it charges idle variables only
+            limits = np.where(used, limits, 1.0)
+        own = Polytope(lower, upper, budgets, limits, np.zeros(limits.size, dtype=bool))
+        return cls(own, cost, instance, inverse)
+
+    @staticmethod
+    def can_top_up(instance: Instance) -> bool:
+        """One budget that must be spent in full is a mere limit, since more weight never hurts."""
+        polytope = instance.polytope
+        is_one = polytope.limits.size == 1 and bool((polytope.budgets.data > 0).all())
+        return is_one and instance.cost is None
 
     def design(self, weights: Floats) -> Floats:
         """Return the x that gives these weights."""
         original = self._instance.polytope
         if self.polytope.lower is original.lower:
-            return weights.copy()
-        extra = weights - self.polytope.lower
-        x = guess.least(original) + (extra if self._inverse is None else self._inverse @ extra)
-        return np.minimum(x, original.upper, out=x)
+            x = weights.copy()
+        else:
+            extra = weights - self.polytope.lower
+            x = guess.least(original) + (extra if self._inverse is None else self._inverse @ extra)
+            np.minimum(x, original.upper, out=x)
+        return guess.nearest(original, x) if original.equal.any() else x

@@ -8,10 +8,13 @@ import numpy as np
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.atoms import internals
-from cvxgraph.atoms.geodesic import GeodesicDistance
+from cvxgraph.atoms.geodesic import GeodesicDistance, MetricDistance
 from cvxgraph.atoms.gradient import GradientCost, GradientNorm
+from cvxgraph.atoms.metric import Bordered, NuclearNorms, traces
+from cvxgraph.domains.checks import check_metric
 from cvxgraph.domains.domain import Domain
 from cvxgraph.domains.stencil import dual_norm
+from cvxgraph.linalg.symmetric import unpacking
 from cvxgraph.routing import forms
 from cvxgraph.routing.columns import is_symmetric
 from cvxgraph.routing.forms import Form
@@ -33,6 +36,7 @@ class Found:
     flow_norm: float
     power: float = 1
     toll: float = 1
+    is_metric: bool = False
     atom: GeodesicDistance | None = None
     stand_in: cp.Variable | None = None
     potential: Any = None
@@ -51,14 +55,16 @@ class Findings:
     variables: list[cp.Variable]
     fields: list[Found] = field(default_factory=list)
     constraints: list[Part] = field(default_factory=list)
+    metric_variables: list[cp.Variable] = field(default_factory=list)
 
 
 def find(problem: cp.Problem) -> Findings:
     sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
+    written, problem = problem, _with_traces(problem)
     whole = Part(problem.objective.expr)
     with whole.blamed():
         objective = forms.read(problem.objective.expr).times(sign)
-    found = Findings(objective, problem.variables())
+    found = Findings(objective, list(problem.variables()))
     _find_distances(problem, found)
 
     stand_ins = {id(f.atom): f.stand_in for f in found.fields if f.stand_in is not None}
@@ -70,14 +76,41 @@ def find(problem: cp.Problem) -> Findings:
         for distance in found.fields:
             distance.weights = internals.substitute(distance.weights, stand_ins)
     parts = [
-        Part(internals.substitute(item, stand_ins) if stand_ins else item, number, item)
-        for number, item in enumerate(problem.constraints)
+        Part(internals.substitute(item, stand_ins) if stand_ins else item, number, original)
+        for number, (item, original) in enumerate(
+            zip(problem.constraints, written.constraints, strict=True)
+        )
     ]
     _find_potentials(parts, found)
     for each in found.fields:
         with each.part.blamed():
-            each.weights = _affine_weights(each.weights, found)
+            each.weights = (_packed_metric if each.is_metric else _affine_weights)(
+                each.weights, found
+            )
     return found
+
+
+def _with_traces(problem: cp.Problem) -> cp.Problem:
+    """A field's metric is positive semidefinite, so its nuclear norm is its trace."""
+    roots = [problem.objective, *problem.constraints]
+    nodes = [node for root in roots for node in internals.subexpressions(root)]
+    metrics = {id(node.args[0]) for node in nodes if isinstance(node, MetricDistance)}
+    metrics |= {id(c.args[0].args[1]) for c in problem.constraints if _is_lmi(c)}
+    linear = {
+        id(node): traces(node.args[0])
+        for node in nodes
+        if isinstance(node, NuclearNorms) and id(node.args[0]) in metrics
+    }
+    if not linear:
+        return problem
+    # A norm is known to be nonnegative, and an atom above it may rely on that to be DCP.
+    linear = {key: internals.as_nonnegative(trace) for key, trace in linear.items()}
+    objective, *constraints = (internals.substitute(root, linear) for root in roots)
+    return cp.Problem(objective, constraints)
+
+
+def _is_lmi(constraint: cp.Constraint) -> bool:
+    return isinstance(constraint, cp.PSD) and isinstance(constraint.args[0], Bordered)
 
 
 def _find_distances(problem: cp.Problem, found: Findings) -> None:
@@ -96,6 +129,7 @@ def _find_distances(problem: cp.Problem, found: Findings) -> None:
     for key, atom in ({key: atom for key, (atom, _) in tolls.items()} | nested).items():
         route, part = atom.spec, Part(atom, role="distance")
         distance = Found(part, route.domain, atom.args[0], route.flow_norm, route.power, atom=atom)
+        distance.is_metric = atom.is_metric
         if key in nested or not 0 < tolls[key][1] < np.inf:
             distance.stand_in = cp.Variable(nonneg=True, name=atom.name())
             found.variables.append(distance.stand_in)
@@ -133,6 +167,9 @@ def _find_potentials(parts: list[Part], found: Findings) -> None:
 
 def _as_cone(part: Part) -> Found | None:
     """Recognise ``factor * gradient_norm(phi) + rest <= 0``, with each group in one row."""
+    if _is_lmi(part.item):
+        (block,) = part.item.args
+        return Found(part, block.spec, block.args[1], 2, is_metric=True, potential=block.args[0])
     difference = internals.as_difference(part.item)
     norms = [node for node in internals.subexpressions(part.item) if isinstance(node, GradientNorm)]
     if difference is None or difference[1] or len(norms) != 1 or norms[0].is_constant():
@@ -187,3 +224,28 @@ def _affine_weights(expr: Any, found: Findings) -> Form:
     found.variables.append(variable)
     found.constraints.append(Part(variable <= expr))
     return Form.of_source(variable)
+
+
+def _packed_metric(expr: Any, found: Findings) -> Form:
+    if isinstance(expr, cp.Variable) and is_symmetric(expr):
+        known = found.metric_variables
+        if all(other is not expr and other.shape[-1] == expr.shape[-1] for other in known):
+            known.append(expr)
+    form = forms.read(expr)
+    if form.atoms():  # an affine atom that only cvxpy can expand
+        variable = cp.Variable(expr.shape, symmetric=True, name="metric")
+        found.variables.append(variable)
+        found.constraints.append(Part(variable == expr))
+        return _packed_metric(variable, found)
+
+    # The value at one arbitrary point shows whether an affine expression is symmetric.
+    rng, sample = np.random.default_rng(0), form.offset.copy()
+    for variable, matrix in form.parts.values():
+        value = rng.random(variable.shape)
+        sample += matrix @ np.ravel(value + value.mT if is_symmetric(variable) else value)
+    check_metric(
+        "W at a sample point" if form.parts else "W",
+        sample.reshape(expr.shape),
+        semidefinite=not form.parts,
+    )
+    return form.mapped(unpacking(expr.shape).T.tocsr())

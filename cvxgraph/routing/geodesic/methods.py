@@ -7,19 +7,24 @@ from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 
-from cvxgraph.backends.geodesic import admm, distance
-from cvxgraph.backends.geodesic.instance import Field, Outcome, Point
+from cvxgraph.atoms import internals
+from cvxgraph.atoms.base import GraphAtom
+from cvxgraph.backends.geodesic import admm, distance, min_cost, subgradient
+from cvxgraph.backends.geodesic.instance import Field, Instance, Outcome, Point
 from cvxgraph.backends.geodesic.verdict import dual_residual
+from cvxgraph.backends.geodesic.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.report import Status
+from cvxgraph.domains.memory import require_memory
 from cvxgraph.routing.answer import Call
 from cvxgraph.routing.columns import check_continuous
 from cvxgraph.routing.errors import StructureError
-from cvxgraph.routing.geodesic import results
+from cvxgraph.routing.geodesic import fit, results
 from cvxgraph.routing.geodesic.model import Model
 from cvxgraph.routing.program import Part
 
 _VALUE_TOL = 1e-3  # how well prob.value must know the distance of the point returned
+_BYTES_PER_WEIGHT = 280  # the leanest case: a forward 2-D grid, under bounds and a budget
 _POLISH_ITERS = 300
 
 _states: WeakKeyDictionary[cp.Problem, Any] = WeakKeyDictionary()
@@ -27,6 +32,7 @@ _states: WeakKeyDictionary[cp.Problem, Any] = WeakKeyDictionary()
 
 def recognise(problem: cp.Problem, method: str) -> Model:
     check_continuous(problem.variables(), method)
+    require_memory(_memory_needed(problem), "This solve")
     model = Model(problem)
     if not model.sites:
         raise StructureError(
@@ -34,12 +40,24 @@ def recognise(problem: cp.Problem, method: str) -> Model:
             'gradient_cost on a potential, but the problem has none. Use method="cvxgraph", '
             "which picks a method that fits."
         )
+    if (obstacle := fit.obstacle(model, method)) is not None:
+        raise StructureError(f'{method} {obstacle} Use method="gdmp_admm", which accepts it.')
     return model
+
+
+def _memory_needed(problem: cp.Problem) -> float:
+    """Estimate it from the atoms alone, before anything of their size is allocated."""
+    roots = [problem.objective, *problem.constraints]
+    nodes = {id(node): node for root in roots for node in internals.subexpressions(root)}
+    sizes = [node.args[0].size for node in nodes.values() if isinstance(node, GraphAtom)]
+    return _BYTES_PER_WEIGHT * sum(sizes)
 
 
 def choose(model: Model) -> tuple[str, str]:
     """Return the best method for a model, and the reason."""
-    return "gdmp_admm", "it is a geodesic problem with continuous variables"
+    if (obstacle := fit.obstacle(model, "gdmp_flow")) is None:
+        return "gdmp_flow", "it is one distance on a graph, under bounds and one budget."
+    return "gdmp_admm", f"it is a geodesic problem. gdmp_flow {obstacle}"
 
 
 def parts(model: Model) -> list[Part]:
@@ -50,12 +68,22 @@ def solve(call: Call, model: Model) -> None:
     previous = _states.pop(call.problem, None)
     previous = previous if call.options.warm_start else None
     with call.monitor() as monitor:
-        outcome = _settled(model) or admm.solve(model.instance, monitor, previous)
+        outcome = _settled(model) or _run(call.method, model.instance, monitor, previous)
         if outcome.status is Status.UNBOUNDED:
             outcome = _if_feasible(call, monitor, outcome)
         if outcome.state is not None:
             _states[call.problem] = outcome.state
         _write(call, monitor, model, outcome)
+
+
+def _run(method: str, instance: Instance, monitor: Monitor, previous: Any) -> Outcome:
+    if method == "gdmp_admm":
+        return admm.solve(instance, monitor, previous)
+    space = WeightSpace.of(instance)
+    assert space is not None
+    if method == "gdmp_flow":
+        return min_cost.solve(instance, space, monitor)
+    return subgradient.solve(instance, space, monitor, previous)
 
 
 def _settled(model: Model) -> Outcome | None:

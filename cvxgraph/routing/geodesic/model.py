@@ -1,5 +1,6 @@
 """A geodesic problem, read from cvxpy and restated as the instance that a back end takes."""
 
+import math
 from dataclasses import dataclass, replace
 
 import cvxpy as cp
@@ -11,15 +12,18 @@ from cvxgraph.backends.geodesic import network, terms
 from cvxgraph.backends.geodesic.instance import Assessment, Field, Instance
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.polytope import ROUNDING
+from cvxgraph.linalg.spectrahedron import Spectrahedron
 from cvxgraph.routing import budgets
 from cvxgraph.routing.budgets import Block
 from cvxgraph.routing.columns import Columns
+from cvxgraph.routing.forms import Form
 from cvxgraph.routing.geodesic.find import Found, find
 from cvxgraph.routing.geodesic.potentials import ColumnFacts, Placed, place
 from cvxgraph.routing.geodesic.weights import check_data
 from cvxgraph.routing.leftovers import Leftovers
 from cvxgraph.routing.program import Part, Program, Rows
 from cvxgraph.routing.reduction import Reduction
+from cvxgraph.routing.spectra import Spectra
 from cvxgraph.routing.ties import PLAIN, Ties
 
 _FEEDS_WEIGHTS = PLAIN - 1
@@ -55,22 +59,39 @@ class Model:
     def __init__(self, problem: cp.Problem) -> None:
         findings = find(problem)
         self.columns = Columns(findings.variables)
-        self.program = program = Program(self.columns)
+        matrices = findings.metric_variables
+        spectra = Spectra(self.columns, matrices) if matrices else None
+        self.program = program = Program(self.columns, spectra)
         for variable in findings.variables:
             program.add_attributes(variable)
         for part in findings.constraints:
             program.add_constraint(part)
         program.add_cost(findings.objective)
+        if spectra is not None:
+            for variable in matrices:
+                spectra.add(None, self.columns.affine(Form.of_source(variable)), variable.shape)
+            spectra.bound(program.box.lower, program.box.upper)
         self.sites = [self._site(found) for found in findings.fields]
         self.leftovers = Leftovers(program.leftovers, self.columns) if program.leftovers else None
         self.ties = Ties(program, self._owners())
 
         for site in self.sites:
-            self._keep_weights_nonnegative(site)
+            if not site.found.is_metric:
+                self._keep_weights_nonnegative(site)
         facts = self._facts()
         free = self._free_columns(facts)
         for site in self.sites:
-            self._place(site, facts, free)
+            unlimited = site.weights.sparse @ free[self.ties.leader] > 0 if free.any() else None
+            if site.found.is_metric and (unlimited := self._free_cells(site, facts)).any():
+                # They stay in the field, but if no route avoids them, it is unbounded.
+                site.placed = self._placed(site, facts, unlimited)
+                if site.is_unbounded:
+                    continue
+            if site.found.is_metric or unlimited is None or not unlimited.any():
+                unlimited = None
+            else:
+                site.unlimited = np.flatnonzero(unlimited)
+            site.placed = self._placed(site, facts, unlimited)
         self._reduce(facts, free)
 
     @property
@@ -148,29 +169,40 @@ class Model:
             matrix = site.weights.sparse
             feeds[leader[matrix.indices]] = True
             shared = np.repeat(np.diff(matrix.indptr) > 1, np.diff(matrix.indptr))
-            free[leader[matrix.indices[shared | (site.found.power > 1)]]] = False
+            free[
+                leader[matrix.indices[shared | (site.found.power > 1 or site.found.is_metric)]]
+            ] = False
         return free & feeds
 
-    def _place(self, site: Site, facts: ColumnFacts, free: Bools) -> None:
+    def _free_cells(self, site: Site, facts: ColumnFacts) -> Bools:
+        """Mark the groups whose metric is a variable's matrix that nothing limits or prices."""
+        matrix, cells = site.weights.sparse, site.found.domain._weight_shape
+        if (spectra := self.program.spectra) is None or (np.diff(matrix.indptr) != 1).any():
+            return np.zeros(1, dtype=bool)
+        free = spectra.holds & ~facts.used & ~facts.resists_rising & (facts.cost == 0)
+        return free[matrix.indices].reshape(math.prod(cells), -1).all(axis=1)
+
+    def _placed(self, site: Site, facts: ColumnFacts, unlimited: Bools | None) -> Placed:
         found = site.found
         stencil, connected = found.domain._stencil(), found.domain._surely_connected
-        if free.any() and (unlimited := site.weights.sparse @ free[self.ties.leader] > 0).any():
-            site.unlimited = np.flatnonzero(unlimited)
+        if unlimited is not None:
             stencil, connected = stencil.without(unlimited), False
         field = Field(
-            stencil, site.weights, flow_norm=found.flow_norm, power=found.power, toll=found.toll
+            stencil,
+            site.weights,
+            flow_norm=found.flow_norm,
+            power=found.power,
+            toll=found.toll,
+            is_metric=found.is_metric,
         )
         if found.atom is None:
-            site.placed = place(field, self.ties.leader[site.columns], facts, connected=connected)
-            return
+            return place(field, self.ties.leader[site.columns], facts, connected=connected)
         if site.columns is None:
             field = replace(field, supply=np.array([found.toll]))
         else:
             field = replace(field, link_columns=site.columns)
         route = found.atom.spec
-        site.placed = Placed(
-            *network.between(field, route.sources, route.targets, connected=connected)
-        )
+        return Placed(*network.between(field, route.sources, route.targets, connected=connected))
 
     def _reduce(self, facts: ColumnFacts, free: Bools) -> None:
         helpers = 0 if self.leftovers is None else self.leftovers.helpers
@@ -212,13 +244,16 @@ class Model:
                 linked[links] = True
                 weights = AffineMap.of(weights.sparse, weights.offset)
                 fields.append(replace(field, weights=weights, link_columns=links))
-            elif (mixed := np.diff(site.weights.sparse.indptr) > 1).any():
+            elif (
+                not site.found.is_metric
+                and (mixed := np.diff(site.weights.sparse.indptr) > 1).any()
+            ):
                 negated = AffineMap(-site.weights.sparse, -site.weights.offset)
                 rows = Rows(site.found.part, negated, np.arange(negated.size), False)
                 program.rows.append(rows.take(mixed))
 
         blocks = [block for rows in program.rows if (block := self._block(rows)) is not None]
-        self.budgets, self.linear = budgets.split(blocks, linked)
+        self.budgets, self.linear = budgets.split(blocks, linked, program.spectra)
         further: list[terms.Term] = (
             [terms.Linear(*budgets.stacked(self.linear))] if self.linear else []
         )
@@ -237,8 +272,13 @@ class Model:
             assert leftovers is not None
             return leftovers.assess(reduction.expand(x))
 
+        polytope = budgets.polytope(lower, upper, self.budgets)
+        if (spectra := program.spectra) is not None:
+            polytope = Spectrahedron(
+                **vars(polytope), cells=reduction.index(spectra.cells), side=spectra.side
+            )
         return Instance(
-            budgets.polytope(lower, upper, self.budgets),
+            polytope,
             fields,
             cost if cost.any() else None,
             0.0 - float(constant),

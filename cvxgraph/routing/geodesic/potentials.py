@@ -67,7 +67,7 @@ def place(field: Field, leader: Ints, facts: ColumnFacts, *, connected: bool) ->
         if not floored.any():
             return Placed(free, node, level, datum)
         # An arrival time never falls below its value at the source.
-        if free is not None and free.target is not None and free.power == 1:
+        if free is not None and free.target is not None and free.power == 1 and not free.is_metric:
             if datum is None:
                 return Placed(free, node, float(lower.max()))
             if node[datum] == free.ground and lower.max() <= level:

@@ -9,6 +9,7 @@ from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.geodesic import flows, terms
 from cvxgraph.backends.geodesic.instance import Dual, Point
 from cvxgraph.domains.stencil import dual_norm
+from cvxgraph.linalg.symmetric import unpack
 from cvxgraph.routing.budgets import Block
 from cvxgraph.routing.geodesic.model import Model
 from cvxgraph.routing.program import Part
@@ -85,12 +86,25 @@ def duals(model: Model, dual: Dual) -> dict[int, Any]:
 
     for index, site in enumerate(model.active_sites):
         gain += site.weights.adjoint(dual.weight_gains[index])
-        shares.append((site.found.part, slice(None), dual.weight_gains[index]))
+        shares.append((site.found.part, slice(None), _cone_dual(dual, index)))
         if site.found.atom is None:
             gain[site.columns] -= flows.inflow(site.found.domain._stencil(), dual.flows[index])
         elif site.columns is not None:
             gain[site.columns] += dual.link_gains[index]
+    if program.spectra is not None:
+        shares += program.spectra.duals(gain)
     return _collected(model, shares + model.ties.duals(gain)) | compiled
+
+
+def _cone_dual(dual: Dual, index: int) -> Floats:
+    if (corners := dual.flow_costs[index]) is None:
+        return dual.weight_gains[index]
+    flow = dual.flows[index].reshape(corners.size, -1)
+    side = flow.shape[1]
+    blocks = np.empty((corners.size, side + 1, side + 1))
+    blocks[:, :side, :side], blocks[:, side, side] = unpack(dual.weight_gains[index], side), corners
+    blocks[:, side, :side] = blocks[:, :side, side] = -flow / 2
+    return blocks.ravel()
 
 
 def _by_block(blocks: list[Block], values: Floats) -> Iterator[tuple[Block, Floats]]:
@@ -101,7 +115,7 @@ def _by_block(blocks: list[Block], values: Floats) -> Iterator[tuple[Block, Floa
 def _collected(model: Model, shares: list[tuple[Part, Ints | slice, Any]]) -> dict[int, Any]:
     compiled = {id(part) for part in model.program.leftovers}
     parts = [part for part in model.parts if part.number is not None and id(part) not in compiled]
-    totals = {id(part): np.zeros(part.item.size) for part in parts}
+    totals = {id(part): np.zeros(part.item.dual_variables[0].size) for part in parts}
     for part, where, values in shares:
         if (total := totals.get(id(part))) is None:
             continue
@@ -115,6 +129,6 @@ def _collected(model: Model, shares: list[tuple[Part, Ints | slice, Any]]) -> di
 
     by_id: dict[int, Any] = {}
     for part in parts:  # a constraint that is listed twice has one id
-        value = totals[id(part)].reshape(part.item.shape)
+        value = totals[id(part)].reshape(part.item.dual_variables[0].shape)
         by_id[part.original.id] = by_id.get(part.original.id, 0.0) + value
     return by_id

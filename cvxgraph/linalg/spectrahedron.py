@@ -1,0 +1,62 @@
+"""A polytope in which some coordinates form symmetric matrices with bounded eigenvalues."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxgraph._typing import Floats, Ints
+from cvxgraph.linalg import jacobi
+from cvxgraph.linalg.polytope import Polytope
+from cvxgraph.linalg.symmetric import diagonal_slots
+
+
+@dataclass
+class Spectrahedron(Polytope):
+    """Each row of ``cells`` lists the coordinates of one packed matrix.
+
+    The bounds on its diagonal coordinates are those of its eigenvalues, the others have none, and
+    a budget charges for its trace only. So the set looks the same in any basis, and in that of a
+    point's own eigenvectors it is a plain polytope.
+    """
+
+    cells: Ints
+    side: int
+
+    def __post_init__(self) -> None:
+        self._diagonal = self.cells[:, diagonal_slots(self.side)]
+
+    @property
+    def blocks(self) -> Ints:
+        leader = np.arange(self.lower.size)
+        leader[self.cells] = self.cells[:, :1]
+        return np.unique(leader, return_inverse=True)[1]
+
+    def clip(self, x: Floats) -> Floats:
+        turned, vectors = self._diagonalised(x)
+        return self._restored(super().clip(turned), vectors)
+
+    def project(
+        self, point: Floats, compliance: Floats, prices: Floats, out: Floats, tolerance: float
+    ) -> bool:
+        """The compliance must be equal across each of the ``blocks``."""
+        turned, vectors = self._diagonalised(point)
+        met = super().project(turned, compliance, prices, out, tolerance)
+        self._restored(out, vectors)
+        return met
+
+    def support(
+        self, gain: Floats, guess: Floats, lower: Floats, upper: Floats
+    ) -> tuple[float, Floats, Floats]:
+        """The net gain that this returns has each matrix's eigenvalues on its diagonal."""
+        return super().support(self._diagonalised(gain)[0], guess, lower, upper)
+
+    def _diagonalised(self, x: Floats) -> tuple[Floats, Floats]:
+        values, vectors = jacobi.decompose(x[self.cells], self.side)
+        turned = x.copy()
+        turned[self.cells] = 0
+        turned[self._diagonal] = values
+        return turned, vectors
+
+    def _restored(self, turned: Floats, vectors: Floats) -> Floats:
+        turned[self.cells.ravel()] = jacobi.compose(turned[self._diagonal], vectors)
+        return turned

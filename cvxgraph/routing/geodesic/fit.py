@@ -1,0 +1,47 @@
+"""What keeps a model from the methods that take only one distance, bounds and one budget."""
+
+from cvxgraph.backends.geodesic import marching
+from cvxgraph.backends.geodesic.weight_space import WeightSpace
+from cvxgraph.domains.stencil import dual_norm
+from cvxgraph.routing.geodesic.model import Model
+
+_PLAIN_ROLES = ("bounds", "ties", "budget")
+
+
+def obstacle(model: Model, method: str) -> str | None:
+    """Return why ``method`` cannot take the model, as the rest of a sentence, or None."""
+    if method == "gdmp_admm":
+        return None
+    first, *others = model.sites
+    found = first.found
+    if others:
+        return f"takes one distance, but {others[0].found.part} is a second."
+    if found.power != 1 or found.is_metric:
+        return f"takes neither congestion nor a metric field, but {found.part} has one."
+    where = f"but {found.part} is on {found.domain!r}."
+    if method == "gdmp_flow" and found.domain._widest > 1:
+        return f"takes a graph in which each edge has its own weight, {where}"
+    if not marching.is_sweepable(found.domain._stencil(), dual_norm(found.flow_norm)):
+        return f"needs a distance that one sweep gives, as on an upwind grid, {where}"
+
+    for part in model.program.parts:
+        if part.role not in _PLAIN_ROLES:
+            return f"takes bounds and one budget on the weights, but {part} is neither."
+    if len(model.budgets) > 1:
+        return f"takes one budget, but {model.budgets[1].rows.part} is a second."
+    if first.is_unbounded:
+        return None
+    instance = model.instance
+    if (
+        not first.is_active
+        or instance.fields[0].target is None
+        or instance.fields[0].link_nodes.size
+    ):
+        return f"maximises one distance and nothing else, but {found.part} has another use."
+    if instance.cost is not None:
+        return "maximises one distance and nothing else, but the objective has a further term."
+    if not instance.polytope.is_packing and not WeightSpace.can_top_up(instance):
+        return f"takes a budget that no weight lowers, but {model.budgets[0].rows.part} is not one."
+    if WeightSpace.of(instance) is None:
+        return f"needs a variable of its own to raise each weight, which {found.part} lacks."
+    return None

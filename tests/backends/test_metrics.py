@@ -1,0 +1,221 @@
+"""Anisotropic design, against one stock LMI per cell."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvxgraph as cg
+from cvxgraph.backends.geodesic import ellipsoids
+from cvxgraph.linalg.symmetric import pack, unpack
+from tests.reference import assert_encloses, difference, flat, landscape
+
+SHAPE, SOURCE, TARGET = (5, 6), (0, 1), (4, 4)
+GRID = cg.Grid(SHAPE, scheme="forward", spacing=(1, 1.5))
+LOW = landscape(SHAPE, 0, 0.4)
+
+
+def stock_optimum(grid, write, source=SOURCE, target=TARGET):
+    d, phi = grid.ndim, cp.Variable(grid.shape)
+    cells = [cp.Variable((d, d), symmetric=True) for _ in range(grid.size)]
+    slopes = cp.vstack([difference(grid, axis, 1) @ flat(phi) for axis in range(d)])
+    columns = [slopes[:, k : k + 1] for k in range(grid.size)]
+    lmis = [cp.bmat([[W, g], [g.T, np.eye(1)]]) >> 0 for W, g in zip(cells, columns, strict=True)]
+    objective, constraints = write(Stock(cells, grid.shape), phi[target] - phi[source])
+    return cp.Problem(objective, constraints + lmis).solve(solver=cp.CLARABEL)
+
+
+class Stock:
+    def __init__(self, cells, shape):
+        self.cells, self.shape = cells, shape
+
+    def bounds(self, low, high):
+        eye = np.eye(self.cells[0].shape[0])
+        ends = [np.broadcast_to(end, self.shape).ravel() for end in (low, high)]
+        rows = list(zip(self.cells, *ends, strict=True))
+        return [W >> a * eye for W, a, _ in rows] + [W << b * eye for W, _, b in rows if b < np.inf]
+
+    def norms(self, kind):
+        return cp.hstack([cp.trace(W) if kind == "nuc" else cp.norm(W, kind) for W in self.cells])
+
+    def entry(self, i, j):
+        return cp.hstack([W[i, j] for W in self.cells])
+
+
+class Ours:
+    def __init__(self, W):
+        self.W = W
+
+    def bounds(self, low, high):
+        return cg.metric_bounds(self.W, low, high)
+
+    def norms(self, kind):
+        return flat(cg.metric_norm(self.W, kind))
+
+    def entry(self, i, j):
+        return flat(self.W[:, :, i, j])
+
+
+def nuclear(W, delay):
+    return cp.Maximize(delay), [*W.bounds(LOW, 6 * LOW), cp.sum(W.norms("nuc")) <= 3 * LOW.sum()]
+
+
+def frobenius(W, delay):
+    return cp.Maximize(delay), [*W.bounds(LOW, 6 * LOW), cp.sum(W.norms("fro")) <= 2 * LOW.sum()]
+
+
+def no_floor(W, delay):
+    return cp.Maximize(delay), [*W.bounds(0, np.inf), cp.sum(W.norms("nuc")) <= 30]
+
+
+def some_ceilings(W, delay):
+    high = np.where(LOW > 1, np.inf, 2)
+    return cp.Maximize(delay), [*W.bounds(0.5, high), cp.sum(W.norms("nuc")) <= 60]
+
+
+def entry_limits(W, delay):
+    objective, constraints = nuclear(W, delay)
+    return objective, [*constraints, W.entry(0, 1) == 0, W.entry(0, 0) <= 2.5 * LOW.ravel()]
+
+
+def norm_per_cell(W, delay):
+    return cp.Maximize(delay), [*W.bounds(0.2, np.inf), W.norms("fro") <= 2 * LOW.ravel()]
+
+
+def priced(W, delay):
+    return cp.Maximize(delay - 0.03 * cp.sum(W.norms("nuc"))), W.bounds(LOW, 6 * LOW)
+
+
+def inverse(W, delay):
+    return cp.Minimize(cp.sum(W.norms("nuc"))), [*W.bounds(LOW, 6 * LOW), delay >= 9]
+
+
+MODELS = [nuclear, frobenius, no_floor, some_ceilings, entry_limits, norm_per_cell, priced, inverse]
+
+
+def ours(write, as_lmi, grid=GRID, source=SOURCE, target=TARGET):
+    W, phi = cg.metric_variable(grid), cp.Variable(grid.shape)
+    if not as_lmi:
+        return cp.Problem(*write(Ours(W), cg.geodesic_distance(grid, W, source, target)))
+    objective, constraints = write(Ours(W), phi[target])
+    return cp.Problem(objective, [*constraints, phi[source] == 0, cg.anisotropic_lmi(grid, phi, W)])
+
+
+def check(problem, optimum, tol=1e-3):
+    problem.solve(method="gdmp_admm", tol=tol)
+    assert problem.status == cp.OPTIMAL
+    assert problem.value == pytest.approx(optimum, rel=tol)
+    assert_encloses(problem.solver_stats.extra_stats, optimum)
+    for constraint in problem.constraints:
+        if isinstance(constraint, cp.PSD):
+            assert np.linalg.eigvalsh(constraint.args[0].value).min() >= -tol
+        else:
+            assert np.max(constraint.violation()) <= tol * max(np.max(constraint.args[1].value), 1)
+
+
+@pytest.mark.parametrize("write", MODELS)
+def test_every_solver_agrees_with_stock_cvxpy(write):
+    optimum = stock_optimum(GRID, write)
+    for as_lmi in (False, True):
+        problem = ours(write, as_lmi)
+        assert problem.solve(solver=cp.CLARABEL) == pytest.approx(optimum, rel=1e-5)
+        assert problem.solve(solver=cp.SCS, eps=1e-6) == pytest.approx(optimum, rel=1e-3)
+        check(problem, optimum)
+        if write in (nuclear, frobenius, priced):
+            assert problem.solver_stats.extra_stats.certified
+
+
+@pytest.mark.parametrize("write", [nuclear, frobenius])
+def test_duals_match_clarabel(write):
+    problem = ours(write, True)
+    problem.solve(solver=cp.CLARABEL)
+    expected = [constraint.dual_value for constraint in problem.constraints]
+    problem.solve(method="gdmp_admm", tol=1e-6)
+    for constraint, dual in zip(problem.constraints, expected, strict=True):
+        np.testing.assert_allclose(constraint.dual_value, dual, atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("grid", "source", "target"),
+    [
+        (cg.Grid((3, 3, 3), scheme="forward"), (0, 0, 0), (2, 1, 2)),
+        (cg.Grid(SHAPE, scheme="forward", mask=LOW > 1.5), SOURCE, TARGET),
+    ],
+)
+def test_three_dimensions_and_masks(grid, source, target):
+    def write(W, delay):
+        return cp.Maximize(delay), [*W.bounds(1, 5), cp.sum(W.norms("nuc")) <= 4 * grid.size]
+
+    check(ours(write, False, grid, source, target), stock_optimum(grid, write, source, target))
+
+
+@pytest.mark.parametrize("n", [6, 40], ids=["by Clarabel", "by ADMM"])
+def test_a_multiple_of_the_identity_gives_the_isotropic_value(n):
+    grid, w = cg.Grid((n, n), scheme="forward"), landscape((n, n), 1, 0.5)
+    isotropic, anisotropic = (
+        cg.geodesic_distance(grid, data, (1, 1), (n - 2, n - 1)).value
+        for data in (w, w[..., None, None] ** 2 * np.eye(2))
+    )
+    assert anisotropic == pytest.approx(isotropic, rel=1e-4)
+
+
+@pytest.mark.parametrize("turn", [0.0, 0.6])
+def test_a_metric_that_is_an_affine_function_of_other_variables(turn):
+    along = np.array([np.cos(turn), np.sin(turn)])
+    u = cp.Variable((GRID.size, 1), nonneg=True)
+    W = cp.reshape(u @ np.outer(along, along).reshape(1, 4), (*SHAPE, 2, 2), order="C") + np.eye(2)
+    problem = cp.Problem(
+        cp.Maximize(cg.geodesic_distance(GRID, W, SOURCE, TARGET)), [cp.sum(u) <= 20]
+    )
+    check(problem, problem.solve(solver=cp.CLARABEL))
+
+
+def test_a_graph_whose_groups_have_one_size():
+    rng = np.random.default_rng(0)
+    graph = cg.Graph(rng.integers(0, 10, (40, 2)), groups=rng.permutation(40) // 2)
+    W = cg.metric_variable(graph)
+    limits = [*cg.metric_bounds(W, 1, 9), cp.sum(cg.metric_norm(W, "nuc")) <= 60]
+    problem = cp.Problem(cp.Maximize(cg.geodesic_distance(graph, W, 0, 9)), limits)
+    check(problem, problem.solve(solver=cp.CLARABEL))
+
+
+@pytest.mark.parametrize(
+    ("limits", "status"),
+    [
+        (lambda W: cg.metric_bounds(W, 2, 1), cp.INFEASIBLE),
+        (
+            lambda W: [*cg.metric_bounds(W, 1, 2), cp.sum(cg.metric_norm(W, "nuc")) <= 59],
+            cp.INFEASIBLE,
+        ),
+        (
+            lambda W: [*cg.metric_bounds(W, 1, 2), cp.sum(cg.metric_norm(W, "fro")) <= 40],
+            cp.INFEASIBLE,
+        ),
+        (lambda W: cg.metric_bounds(W, 1, None), cp.UNBOUNDED),
+    ],
+)
+def test_statuses(limits, status):
+    W = cg.metric_variable(GRID)
+    problem = cp.Problem(cp.Maximize(cg.geodesic_distance(GRID, W, SOURCE, TARGET)), limits(W))
+    problem.solve(method="gdmp_admm", max_iters=2000)
+    assert problem.status == status
+
+
+@pytest.mark.parametrize("side", [1, 2, 3])
+def test_the_projection_meets_its_optimality_conditions(side):
+    rng, count = np.random.default_rng(side), 2000
+    z = rng.standard_normal((count, side)) * (rng.random((count, side)) < 0.9)
+    centre = rng.standard_normal((count, side, side))
+    centre = centre + centre.mT + rng.uniform(-1, 5, (count, 1, 1)) * np.eye(side)
+    c, g = landscape(count, 1), landscape(count, 2)
+    packed, slopes = pack(centre).ravel(), np.empty_like(z)
+    out, give = np.empty(packed.size), np.repeat(g, packed.size // count)
+    scratch = map(np.empty, [(4, side), (side, side), (side, side), (2, side + 1, side + 1)])
+    ellipsoids.project(z.ravel(), (0,) * side, c, packed, give, *scratch, slopes.ravel(), out)
+
+    W = unpack(out, side)
+    room, dual = W - slopes[:, :, None] * slopes[:, None, :], (W - centre) / g[:, None, None]
+    assert min(np.linalg.eigvalsh(room).min(), np.linalg.eigvalsh(dual).min()) > -1e-8
+    assert np.abs(room @ dual).max() < 1e-7
+    np.testing.assert_allclose(
+        (z - slopes) / c[:, None], 2 * (dual @ slopes[..., None])[..., 0], atol=1e-7
+    )
