@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -161,7 +162,8 @@ class GeodesicDistance(GraphAtom):
         from cvxgraph.backends.geodesic import distance
 
         lower, upper, slope = distance.by_admm(field, weights, _VALUE_TOL, _VALUE_MAX_ITERS)
-        return (lower + upper) / 2, slope
+        # Where the bounds stay apart, it is the potential that lags, not the flow.
+        return (lower + upper) / 2 if upper - lower <= 50 * _VALUE_TOL * upper else upper, slope
 
     def _by_clarabel(self, weights: Floats) -> tuple[float, Floats] | None:
         # The distance is homogeneous, so solve it at a scale that suits Clarabel's tolerances.
@@ -171,7 +173,8 @@ class GeodesicDistance(GraphAtom):
         fixed = w == weights / unit
         problem = cp.Problem(cp.Maximize(value), [*constraints, fixed])
         try:
-            problem.solve(solver=cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)
+            with warnings.catch_warnings(action="ignore"):  # an inaccurate answer is not used
+                problem.solve(solver=cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)
         except cp.SolverError:
             return None
         if problem.status != cp.OPTIMAL:

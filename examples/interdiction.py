@@ -1,0 +1,47 @@
+"""Network interdiction, solved exactly: slow an evader down, or make it likely to be seen.
+
+Usage: python examples/interdiction.py [--size 300] [--output interdiction.png]
+"""
+
+import argparse
+
+import cvxpy as cp
+import matplotlib.pyplot as plt
+import numpy as np
+from roads import road_network
+
+import cvxgraph as cg
+from cvxgraph import plot
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--size", type=int, default=300, help="the number of junctions")
+parser.add_argument("--output", default="interdiction.png")
+args = parser.parse_args()
+roads, points, start, goal = road_network(args.size)
+
+# Obstacles can make a road up to three times as slow, and add 5% to the network's total time.
+delay = cp.Variable(roads.num_edges, bounds=[0, 2 * roads.weights])
+travel = cg.geodesic_distance(roads, roads.weights + delay, start, goal)
+slowing = cp.Problem(cp.Maximize(travel), [cp.sum(delay) <= 0.05 * roads.weights.sum()])
+slowing.solve(method="gdmp_flow")
+before = cg.geodesic(roads, roads.weights, start, goal).distance
+print(f"quickest route: {before:.3f} before, {slowing.value:.3f} after ({slowing.status})")
+
+# With effort e on a road, the evader passes it unseen with probability exp(-e). Its best chance
+# over a whole route is then exp(-distance), so the longest distance gives the least chance.
+effort = cp.Variable(roads.num_edges, bounds=[0, 0.3])
+exposure = cg.geodesic_distance(roads, effort, start, goal)
+watching = cp.Problem(cp.Maximize(exposure), [cp.sum(effort) <= 25])
+watching.solve(method="gdmp_flow")
+print(f"chance of being seen on the safest route: {1 - np.exp(-watching.value):.1%}")
+
+figure, axes = plt.subplots(1, 3, figsize=(17, 4.2), layout="constrained")
+flow = np.abs(watching.solver_stats.extra_stats.flow)
+plot.edges(roads, delay, points, ax=axes[0], label="added time").set_title("Obstacles")
+plot.edges(roads, effort, points, ax=axes[1], label="effort").set_title("Surveillance")
+plot.edges(roads, flow, points, ax=axes[2], label="probability")
+axes[2].set_title("The evader's best random route against it")
+for ax in axes:
+    ax.scatter(*points[[start, goal]].T, color="crimson", zorder=3)
+figure.savefig(args.output, dpi=110)
+print(f"saved {args.output}")
