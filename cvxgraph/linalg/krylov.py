@@ -31,7 +31,8 @@ def solve(
     """Iterate until the 1-norm of ``residual``, which starts as the right-hand side, is within
     ``tolerance``. If ``equations`` is given, the other nodes stay at zero.
 
-    Returns the solution, and the mean factor by which a step shrank the residual.
+    Returns the solution, and the mean factor by which a step shrank the residual: 0 if it
+    needed none, and 1 if the preconditioner broke down at once.
     """
     solution, direction, image = (np.zeros(residual.size) for _ in range(3))
     previous, steps = np.inf, 0
@@ -49,7 +50,9 @@ def solve(
             image *= equations
         error = _advance(energy / curvature, direction, image, solution, residual)
         previous, steps = energy, steps + 1
-    return solution, (error / first) ** (1 / steps) if steps else 0.0
+    if not steps:
+        return solution, float(error > tolerance)
+    return solution, (error / first) ** (1 / steps)
 
 
 @kernel

@@ -16,7 +16,7 @@ from cvxgraph._typing import Floats, Index
 from cvxgraph.linalg.jit import inline, kernel
 
 _COARSEST = 40  # points
-_NEGLIGIBLE = 1e-20  # a diagonal whose inverse could overflow a cycle
+_NEGLIGIBLE = 1e-11  # a point with so small a diagonal is left out of the cycle
 _FAINT = 1e-7
 _SINGLE = np.float32  # halves a cycle's traffic; the operators are built in double precision
 _ONE, _TWO = np.uint64(1), np.uint64(2)
@@ -238,13 +238,20 @@ def _interpolate(axes: Floats, corners: Floats, diagonal: Floats, basis: Floats)
         for j in range(_TWO, columns, _TWO):
             if diagonal[i, j] > 0:
                 _around(axes, corners, np.uint64(i), np.uint64(j), c)
+                leak, pulls = diagonal[i, j], 0.0
+                for a in range(3):
+                    for b in range(3):
+                        leak -= c[a, b]
+                        c[a, b] = max(c[a, b], 0.0)  # or the shares could grow without bound
+                        pulls += c[a, b]
+                pulls = max(pulls + max(leak, 0.0), 1e-300)
                 for a in range(2):
                     for b in range(2):
                         row, column = np.uint64(i // 2 + a), np.uint64(j // 2 + b)
                         total = c[2 * a, 2 * b] * basis[1, row, 1, column]
                         total += c[2 * a, 1] * basis[1, row, 2 - 2 * b, column]
                         total += c[1, 2 * b] * basis[2 - 2 * a, row, 1, column]
-                        basis[2 - 2 * a, row, 2 - 2 * b, column] = total / diagonal[i, j]
+                        basis[2 - 2 * a, row, 2 - 2 * b, column] = total / pulls
 
 
 @kernel

@@ -66,7 +66,7 @@ class Poisson:
         if isinstance(cycle := self._built(), _Factor):
             return cycle.solve(rhs) / self._unit
         solution, rate = krylov.solve(self._edges, cycle, rhs, tolerance, max_steps)
-        if rate > _SLOW and self._embedding is not None:
+        if not rate <= _SLOW and self._embedding is not None:
             self._embedding = self._cycle = self._rate = None
             solution += self.solve(rhs, tolerance, max_steps) * self._unit
         elif rate:

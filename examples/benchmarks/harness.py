@@ -62,12 +62,12 @@ def ours(title: str, build: Build, method: str, repeats: int = 3, **options: Any
 def against_peers(
     own: Run, build: Build, peers: Iterable[str] = PEERS, settings: Any = PEERS
 ) -> None:
-    """Time each peer once. One that has run twice as long as the fastest is cut off."""
+    """Time each peer once. One that has run longer than the fastest is cut off."""
     report, fastest = own.problem.solver_stats.extra_stats, float("inf")
     for peer in sorted(peers, key=_TIME_LIMITS.__contains__):
         options = dict(settings.get(peer, {}))
         if peer in _TIME_LIMITS and fastest < float("inf"):
-            options[_TIME_LIMITS[peer]] = 2 * fastest
+            options[_TIME_LIMITS[peer]] = fastest
         try:
             run = solve(build(), solver=peer, **options)
         except cp.SolverError as error:

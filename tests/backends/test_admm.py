@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 
 import cvxgraph as cg
 from tests.reference import Twin, assert_encloses, assert_solved, landscape, lens
@@ -118,6 +119,12 @@ def test_graphs(seed, grouped, flow_norm, power):
     assert Twin(build).check().certified
 
 
+def marshes(n):
+    mask = gaussian_filter(np.random.default_rng(0).standard_normal((n, n)), 0.8) > 0.2
+    mask[:, [0, -1]] = False
+    return mask
+
+
 def maze(n):
     mask = np.zeros((n, n), bool)
     for turn, row in enumerate(range(2, n - 1, 3)):
@@ -131,10 +138,11 @@ def maze(n):
     [
         ((61, 59), {}, [(i, 0) for i in range(61)], [(0, 58), (60, 58), (30, 40)]),
         ((70, 70), {"mask": maze(70)}, [(0, 0)], [(69, 35)]),
+        ((90, 90), {"mask": marshes(90)}, [(i, 0) for i in range(90)], [(5, 89), (80, 89)]),
         ((58, 60), {"spacing": (1, 20)}, [(3, 3)], [(50, 50)]),
         ((15, 15, 14), {}, [(1, 1, 1)], [(13, 12, 12)]),
     ],
-    ids=["sets", "maze", "stretched", "3-D"],
+    ids=["sets", "maze", "marshes", "stretched", "3-D"],
 )
 def test_grids_large_enough_for_multigrid(shape, options, sources, targets, scheme):
     """Clarabel is slow here, so the flow is checked as a certificate, from first principles."""

@@ -12,10 +12,13 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic import guess, metrics
 from cvxgraph.backends.geodesic.instance import Assessment, Instance, Point
 from cvxgraph.backends.geodesic.repair import feasible_potential
+from cvxgraph.backends.geodesic.terms import Linear
+from cvxgraph.linalg.kaczmarz import nudge
 from cvxgraph.linalg.polytope import dot
 
 FEASIBLE = 1e-10  # the relative violation that rounding explains
 _RECENT_ANCHORS = 2
+_NUDGE_ROUNDS, _NUDGE_SWEEPS = 3, 16
 _OVERSHOOT = 0.05
 
 
@@ -80,7 +83,7 @@ class Incumbent:
     def offer(self, x: Floats, guesses: list[Floats]) -> Point:
         instance = self._instance
         self.latest = None  # frees its arrays
-        self.latest = point = complete(instance, x, guesses)
+        self.latest = point = complete(instance, _nudged(instance, x), guesses)
         if self._keep(point):
             if instance.terms or any(field.link_nodes.size for field in instance.fields):
                 self._recent = [point, *self._recent][:_RECENT_ANCHORS]
@@ -132,6 +135,27 @@ class Incumbent:
         ]
         reward = point.reward + share * (anchor.reward - point.reward)
         return assess(self._instance, x, potentials, reward)
+
+
+def _nudged(instance: Instance, x: Floats) -> Floats:
+    """Mend the linear rows where they break. Mixing would let the worst row cost everywhere."""
+    polytope = instance.polytope
+    for term in instance.terms:
+        if isinstance(term, Linear) and polytope.blocks is None:
+            rows = term.rows.sparse
+            data = rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data
+            for _ in range(_NUDGE_ROUNDS):
+                nudge(
+                    *data,
+                    term.rows.offset,
+                    term.equal,
+                    polytope.lower,
+                    polytope.upper,
+                    _NUDGE_SWEEPS,
+                    x,
+                )
+                x = guess.nearest(polytope, x)
+    return x
 
 
 def _share(point: Point, anchor: Point) -> float:
