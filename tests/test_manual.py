@@ -1,0 +1,44 @@
+"""The examples and the snippets in the docs run as written."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parent.parent
+SMALL = {
+    "lens": ["--size", "40"],
+    "wildfire": ["--coarsen", "10"],
+    "interdiction": ["--size", "80"],
+    "traffic": ["--size", "80"],
+    "anisotropic_lens": ["--size", "24"],
+}
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    plt.switch_backend("agg")
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_an_example_saves_its_picture(name, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [name, *SMALL[name]])
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    runpy.run_path(ROOT / "examples" / f"{name}.py", run_name="__main__")
+    assert "user_limit" not in capsys.readouterr().out
+    assert plt.imread(f"{name}.png").std() > 0
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name)
+def test_a_page_runs_and_its_links_lead_somewhere(page):
+    text, names = page.read_text(), {}
+    for snippet in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(snippet, names)
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists()
