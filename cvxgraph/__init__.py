@@ -7,7 +7,13 @@ private, and may change in any release.
 from cvxgraph.atoms.geodesic import geodesic_distance
 from cvxgraph.atoms.gradient import gradient_cone, gradient_cost, gradient_norm
 from cvxgraph.atoms.metric import anisotropic_lmi, metric_bounds, metric_norm, metric_variable
-from cvxgraph.builders import gdmp_problem
+from cvxgraph.atoms.spectral import (
+    algebraic_connectivity,
+    laplacian,
+    log_spanning_trees,
+    total_effective_resistance,
+)
+from cvxgraph.builders import formation_problem, gdmp_problem
 from cvxgraph.domains.graph import Graph
 from cvxgraph.domains.grid import Grid
 from cvxgraph.paths import geodesic
@@ -21,17 +27,22 @@ __all__ = [
     "Graph",
     "Grid",
     "StructureError",
+    "algebraic_connectivity",
     "anisotropic_lmi",
     "explain",
+    "formation_problem",
     "gdmp_problem",
     "geodesic",
     "geodesic_distance",
     "gradient_cone",
     "gradient_cost",
     "gradient_norm",
+    "laplacian",
+    "log_spanning_trees",
     "metric_bounds",
     "metric_norm",
     "metric_variable",
+    "total_effective_resistance",
 ]
 
 _registry.register()

@@ -101,18 +101,19 @@ def edges(
     """Draw a graph with each edge's value as its width and colour.
 
     ``positions`` gives each node's (x, y): a mapping from labels, or an array in node order.
+    An edge whose value is NaN is left out.
     """
     ax = ax or plt.gca()
     values = _data("values", values, (graph.num_edges,))
     if hasattr(positions, "keys"):
         positions = [positions[node] for node in graph.nodes]
     points = real_array("positions", positions, (graph.num_nodes, 2))
+    shown = ~np.isnan(values)
+    segments, values = points[graph._ends[shown]], values[shown]
     widths = 0.4 + 3.5 * np.abs(values) / (np.abs(values).max(initial=0) or 1)
-    lines = LineCollection(
-        list(points[graph._ends]), array=values, linewidths=widths, cmap="copper_r"
-    )
+    lines = LineCollection(list(segments), array=values, linewidths=widths, cmap="copper_r")
     ax.add_collection(lines)
-    ax.scatter(*points.T, s=6, color="0.3", zorder=2)
+    ax.scatter(*points.T, s=min(6, 2000 / len(points)), color="0.3", zorder=2)
     ax.figure.colorbar(lines, ax=ax, label=label, shrink=0.8)
     ax.set(aspect="equal", xticks=[], yticks=[])
     return ax

@@ -14,6 +14,8 @@ SMALL = {
     "wildfire": ["--coarsen", "10"],
     "interdiction": ["--size", "80"],
     "traffic": ["--size", "80"],
+    "sparsify": ["--size", "250"],
+    "reinforce": ["--size", "40"],
     "anisotropic_lens": ["--size", "24"],
 }
 
@@ -35,7 +37,9 @@ def test_an_example_saves_its_picture(name, monkeypatch, capsys):
     assert plt.imread(f"{name}.png").std() > 0
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+)
 def test_a_page_runs_and_its_links_lead_somewhere(page):
     text, names = page.read_text(), {}
     for snippet in re.findall(r"```python\n(.*?)```", text, re.DOTALL):

@@ -1,7 +1,11 @@
 """What the atoms of this package have in common."""
 
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, ClassVar
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
@@ -42,6 +46,46 @@ class GraphAtom(Atom):
 
     def is_decr(self, idx: int) -> bool:
         return False
+
+
+class SolvedAtom(GraphAtom):
+    """A scalar function of nonnegative weights that is costly to evaluate."""
+
+    _known: tuple[bytes, float] | None = None  # the last evaluation, which can be a whole solve
+    _assumed: tuple[float, bool] | None = None
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return ()
+
+    def _domain(self) -> list[cp.Constraint]:
+        return [self.args[0] >= 0]
+
+    @contextmanager
+    def assuming(self, value: float, *, remember: bool) -> Iterator[None]:
+        """Give the value that a solver found, since cvxpy evaluates the objective once more."""
+        self._assumed = value, remember
+        try:
+            yield
+        finally:
+            self._assumed = None
+
+    def numeric(self, values: list[Floats]) -> float:
+        data = np.ascontiguousarray(values[0], float).data
+        key = hashlib.sha1(data, usedforsecurity=False).digest()
+        if self._assumed is not None:
+            value, remember = self._assumed
+            self._known = (key, value) if remember else None
+            return value
+        if self._known is None or self._known[0] != key:
+            self._known = key, self._evaluate(values[0], gradient=False)[0]
+        return self._known[1]
+
+    def _grad(self, values: list[Floats]) -> list[Sparse | None]:
+        gradient = self._evaluate(values[0], gradient=True)[1]
+        return [None if gradient is None else jacobian(gradient[None], self.args[0].shape, ())]
+
+    def _evaluate(self, value: Floats, *, gradient: bool) -> tuple[float, Floats | None]:
+        raise NotImplementedError
 
 
 def jacobian(matrix: Sparse, argument: tuple[int, ...], result: tuple[int, ...]) -> Sparse:

@@ -1,19 +1,16 @@
 """The geodesic distance as a concave function of the weights."""
 
-import hashlib
 import math
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxgraph._typing import Floats, Ints, Sparse
+from cvxgraph._typing import Floats, Ints
 from cvxgraph.atoms import arguments, conic
-from cvxgraph.atoms.base import GraphAtom, in_domain, jacobian
+from cvxgraph.atoms.base import SolvedAtom, in_domain
 from cvxgraph.atoms.internals import register_atom
 from cvxgraph.backends.geodesic.instance import Field
 from cvxgraph.domains.domain import Domain, check_domain
@@ -92,17 +89,12 @@ class Route:
         return network.between(field, self.sources, self.targets, connected=connected).field
 
 
-class GeodesicDistance(GraphAtom):
+class GeodesicDistance(SolvedAtom):
     title = "geodesic_distance"
     spec: Route
     is_metric = False
     _degree = 1.0  # of homogeneity
     _clarabel_limit = 4000  # entries; beyond it ADMM evaluates a distance that no sweep can
-    _known: tuple[bytes, float] | None = None  # the last evaluation, which can be a whole solve
-    _assumed: tuple[float, bool] | None = None
-
-    def shape_from_args(self) -> tuple[int, ...]:
-        return ()
 
     def is_atom_convex(self) -> bool:
         return False
@@ -112,33 +104,6 @@ class GeodesicDistance(GraphAtom):
 
     def is_incr(self, idx: int) -> bool:
         return True
-
-    def _domain(self) -> list[cp.Constraint]:
-        return [self.args[0] >= 0]
-
-    @contextmanager
-    def assuming(self, value: float, *, remember: bool) -> Iterator[None]:
-        """Give the value that a solver found, since cvxpy evaluates the objective once more."""
-        self._assumed = value, remember
-        try:
-            yield
-        finally:
-            self._assumed = None
-
-    def numeric(self, values: list[Floats]) -> float:
-        data = np.ascontiguousarray(values[0], float).data
-        key = hashlib.sha1(data, usedforsecurity=False).digest()
-        if self._assumed is not None:
-            value, remember = self._assumed
-            self._known = (key, value) if remember else None
-            return value
-        if self._known is None or self._known[0] != key:
-            self._known = key, self._evaluate(values[0], gradient=False)[0]
-        return self._known[1]
-
-    def _grad(self, values: list[Floats]) -> list[Sparse | None]:
-        gradient = self._evaluate(values[0], gradient=True)[1]
-        return [None if gradient is None else jacobian(gradient[None], self.args[0].shape, ())]
 
     def _evaluate(self, value: Floats, *, gradient: bool) -> tuple[float, Floats | None]:
         from cvxgraph.backends.geodesic import distance

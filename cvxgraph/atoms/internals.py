@@ -44,7 +44,7 @@ SELECTIONS = (
     *(index, special_index, cp.reshape, cp.transpose, promote.Promote, cp.broadcast_to),
     *(Hstack, Vstack, Concatenate, diag_mat, cp.upper_tri, cp.conj, cp.real, wraps.Wrap),
 )
-_CONE_LISTS = {"soc": "SOC_ATOMS", "psd": "PSD_ATOMS", "power": "POWCONE_ATOMS"}
+_CONE_LISTS = {"soc": "SOC_ATOMS", "psd": "PSD_ATOMS", "exp": "EXP_ATOMS", "power": "POWCONE_ATOMS"}
 
 
 def register_atom(atom: type, conic_form: Callable[..., Any], *cones: str) -> None:

@@ -24,6 +24,7 @@ class Monitor:
         self, method: str, options: Options, sign: int = 1, started: float | None = None
     ) -> None:
         self.options = options
+        self.gap_unit: float | None = None
         self.history: list[Progress] = []
         self.stop_reason: str | None = None
         self._method, self._sign = method, sign
@@ -60,6 +61,14 @@ class Monitor:
         limit = self.options.time_limit
         return self.stop_reason == _INTERRUPTED or (limit is not None and self.elapsed >= limit)
 
+    @property
+    def is_stopped(self) -> bool:
+        """For work that has no iterations of its own: a limit, the callback or Ctrl-C ended it."""
+        return self.must_stop(0, math.inf)
+
+    def gap(self, lower: float, upper: float) -> float:
+        return relative_gap(lower, upper, self.gap_unit)
+
     def quiet(self) -> "Monitor":
         """Return the monitor of a side calculation, which only the clock and Ctrl-C can stop."""
         options = Options(tol=self.options.tol, time_limit=self.options.time_limit)
@@ -81,7 +90,7 @@ class Monitor:
     def record(self, iteration: int, lower: float, upper: float) -> None:
         """Note the proven bounds, and show them to the user."""
         lower, upper = self._as_asked(lower, upper)
-        progress = Progress(iteration, lower, upper, relative_gap(lower, upper), self.elapsed)
+        progress = Progress(iteration, lower, upper, self.gap(lower, upper), self.elapsed)
         self.history.append(progress)
         self._print("{:9d} {:15.8g} {:15.8g} {:9.2e} {:8.2f}".format(*progress))
         if self.options.callback is not None:
@@ -95,7 +104,7 @@ class Monitor:
         """Close the table, and return the report in the user's sense of the objective."""
         self._print(message)
         lower, upper = self._as_asked(lower, upper)
-        gap = relative_gap(lower, upper)
+        gap = self.gap(lower, upper)
         return Report(
             lower, upper, gap, math.isfinite(gap), message, history=self.history, **details
         )

@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any
 
 from cvxgraph.backends.report import Progress
+from cvxgraph.domains.checks import is_integer
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +45,18 @@ class Options:
             raise ValueError(f"time_limit must be 0 seconds or more, not {self.time_limit!r}")
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be callable, but it is {self.callback!r}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeededOptions(Options):
+    """Those of a method that draws at random."""
+
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not is_integer(self.seed) or self.seed < 0:
+            raise ValueError(f"seed must be a nonnegative integer, not {self.seed!r}")
 
 
 def _number(name: str, value: Any) -> float:

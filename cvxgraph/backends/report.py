@@ -10,6 +10,7 @@ class Status(StrEnum):
     """How a solve ended, in cvxpy's words."""
 
     OPTIMAL = "optimal"
+    OPTIMAL_INACCURATE = "optimal_inaccurate"
     USER_LIMIT = "user_limit"
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"
@@ -34,7 +35,8 @@ class Report:
     lower_bound, upper_bound : float
         They enclose the optimum of the user's objective. One that was not proved is infinite.
     gap : float
-        ``(upper_bound - lower_bound) / max(abs(lower_bound), abs(upper_bound))``.
+        ``(upper_bound - lower_bound) / max(abs(lower_bound), abs(upper_bound))``. For log spanning
+        trees the divisor is the number of nodes less one.
     certified : bool
         Both bounds are finite. If the status is ``optimal`` without that, the residuals stood in.
     primal_residual, dual_residual : float
@@ -61,7 +63,7 @@ class Report:
     flow: Any = field(default=None, repr=False)
 
 
-def relative_gap(lower: float, upper: float) -> float:
+def relative_gap(lower: float, upper: float, unit: float | None = None) -> float:
     if math.isinf(lower) or math.isinf(upper):
         return math.inf
-    return (upper - lower) / (max(abs(lower), abs(upper)) or 1.0)
+    return (upper - lower) / (unit or max(abs(lower), abs(upper)) or 1.0)

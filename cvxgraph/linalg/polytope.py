@@ -189,6 +189,11 @@ class Polytope:
             moving = moving & ~blocked
 
     @cached_property
+    def _only_charges(self) -> Floats:
+        is_full = self.budgets.nnz == self.lower.size
+        return self.budgets.data if is_full else self.budgets.toarray()[0]
+
+    @cached_property
     def _by_column(self) -> tuple[Ints, Ints, Floats]:
         columns = sp.csc_array(self.budgets)
         return columns.indptr.astype(np.uint32), columns.indices.astype(np.uint32), columns.data
@@ -200,8 +205,8 @@ class Polytope:
         count = prices.size
         sums, curvature = np.zeros((2, count)), np.zeros((count, count))
         shared = (point, compliance, self.lower, self.upper, prices, out, sums, curvature)
-        if count == 1 and self.budgets.nnz == point.size:
-            _respond_to_one(self.budgets.data, *shared)
+        if count == 1:
+            _respond_to_one(self._only_charges, *shared)
         else:
             _respond_to_many(*self._by_column, np.zeros((2, count)), *shared)
         return sums[0] - self.limits, curvature, sums[1] + np.abs(self.limits)
@@ -296,18 +301,18 @@ def _respond_to_many(
     curvature: Floats,
 ) -> None:
     for first in range(0, point.size, _CHUNK):
-        for j in range(first, min(first + _CHUNK, point.size)):
-            price = 0.0
-            for entry in range(start[j], start[j + 1]):
+        for j in range(np.uint64(first), np.uint64(min(first + _CHUNK, point.size))):
+            price, begin, end = 0.0, start[j], start[j + np.uint64(1)]
+            for entry in range(begin, end):
                 price += charges[entry] * prices[row[entry]]
             wanted = point[j] - price * compliance[j]
             out[j] = x = min(max(wanted, lower[j]), upper[j])
-            for entry in range(start[j], start[j + 1]):
+            for entry in range(begin, end):
                 partial[0, row[entry]] += charges[entry] * x
                 partial[1, row[entry]] += abs(charges[entry] * x)
                 if x == wanted:
                     give = charges[entry] * compliance[j]
-                    for other in range(start[j], start[j + 1]):
+                    for other in range(begin, end):
                         curvature[row[entry], row[other]] += give * charges[other]
         for index in range(prices.size):
             for kind in range(2):

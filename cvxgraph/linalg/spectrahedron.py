@@ -23,7 +23,9 @@ class Spectrahedron(Polytope):
     side: int
 
     def __post_init__(self) -> None:
-        self._diagonal = self.cells[:, diagonal_slots(self.side)]
+        self._slots = diagonal_slots(self.side)
+        flat = self.cells.ravel()
+        self._where = slice(flat[0], flat[-1] + 1) if (np.diff(flat) == 1).all() else flat
 
     @property
     def blocks(self) -> Ints:
@@ -51,12 +53,14 @@ class Spectrahedron(Polytope):
         return super().support(self._diagonalised(gain)[0], guess, lower, upper)
 
     def _diagonalised(self, x: Floats) -> tuple[Floats, Floats]:
-        values, vectors = jacobi.decompose(x[self.cells], self.side)
-        turned = x.copy()
-        turned[self.cells] = 0
-        turned[self._diagonal] = values
+        values, vectors = jacobi.decompose(x[self._where], self.side)
+        turned, packed = x.copy(), np.zeros(self.cells.shape)
+        for slot, column in zip(self._slots, values.T, strict=True):
+            packed[:, slot] = column
+        turned[self._where] = packed.ravel()
         return turned, vectors
 
     def _restored(self, turned: Floats, vectors: Floats) -> Floats:
-        turned[self.cells.ravel()] = jacobi.compose(turned[self._diagonal], vectors)
+        values = turned[self._where].reshape(self.cells.shape).take(self._slots, axis=1)
+        turned[self._where] = jacobi.compose(values, vectors)
         return turned

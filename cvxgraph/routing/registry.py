@@ -12,7 +12,8 @@ from cvxgraph.atoms import internals
 from cvxgraph.atoms.geodesic import GeodesicDistance
 from cvxgraph.atoms.gradient import GradientCost, GradientNorm
 from cvxgraph.atoms.metric import Bordered
-from cvxgraph.backends.options import Options
+from cvxgraph.atoms.spectral import SpectralAtom
+from cvxgraph.backends.options import Options, SeededOptions
 from cvxgraph.routing import fallback
 from cvxgraph.routing.answer import Call
 from cvxgraph.routing.errors import StructureError
@@ -36,6 +37,7 @@ class _Family(NamedTuple):
 
 
 _FAMILIES = [
+    _Family("spectral", (SpectralAtom,), {"spectral": SeededOptions}),
     _Family(
         "geodesic",
         (GeodesicDistance, GradientNorm, GradientCost, Bordered),
@@ -114,12 +116,12 @@ def _named(family: _Family, method: str) -> Callable[..., Any]:
 
 
 def _solve_automatically(problem: cp.Problem, *args: Any, **kwargs: Any) -> Any:
-    call = Call(problem, AUTOMATIC, _options(AUTOMATIC, Options, args, kwargs))
+    call = Call(problem, AUTOMATIC, _options(AUTOMATIC, SeededOptions, args, kwargs))
     _check(problem)
     choice = _choose(problem)
     if choice.family is None or choice.method is None:
         return fallback.solve(problem, call.options)
-    call.method, call.options = choice.method, choice.family.methods[choice.method](**kwargs)
+    call.method = choice.method
     choice.family.load().solve(call, choice.model)
     return problem.value
 

@@ -68,7 +68,11 @@ def sweep(case: Landscape, warm_start: bool) -> float:
 
 
 def main() -> None:
-    args = harness.arguments(__doc__).parse_args()
+    parser = harness.arguments(__doc__)
+    parser.add_argument(
+        "--cutoff", type=float, default=6, help="stop peers at this many times ours"
+    )
+    args = parser.parse_args()
     for scheme in ("forward", "upwind"):
         case = landscapes.rough(round(200 * args.scale), scheme)
         plain = harness.ours(f"{scheme}, plain", case.problem, "gdmp_admm", 5)
@@ -91,7 +95,7 @@ def main() -> None:
         ):
             run = harness.ours(f"{scheme}, {title}", build, "gdmp_admm")
             if not args.no_peers:
-                harness.against_peers(run, partial(build, cones=True))
+                harness.against_peers(run, partial(build, cones=True), cutoff=args.cutoff)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,12 @@
 """Timing and printing, shared by the benchmarks."""
 
 import argparse
+import math
 import statistics
 import time
 import warnings
 from collections.abc import Callable, Iterable
+from multiprocessing import TimeoutError, get_context
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -13,11 +15,10 @@ import cvxgraph  # noqa: F401  (registers the methods)
 
 # As loose as the tol that our own methods get.
 PEERS: dict[str, dict[str, Any]] = {
-    "CLARABEL": {"tol_gap_rel": 1e-3, "tol_gap_abs": 1e-3, "tol_feas": 1e-3},
     "SCS": {"eps": 1e-3},
     "QOCO": {"abstol": 1e-3, "reltol": 1e-3},
+    "CLARABEL": {"tol_gap_rel": 1e-3, "tol_gap_abs": 1e-3, "tol_feas": 1e-3},
 }
-_TIME_LIMITS = {"CLARABEL": "time_limit", "SCS": "time_limit_secs", "HIGHS": "time_limit"}
 
 Build = Callable[[], cp.Problem]
 
@@ -60,26 +61,53 @@ def ours(title: str, build: Build, method: str, repeats: int = 3, **options: Any
 
 
 def against_peers(
-    own: Run, build: Build, peers: Iterable[str] = PEERS, settings: Any = PEERS
+    own: Run,
+    build: Build,
+    peers: Iterable[str] = PEERS,
+    settings: Any = PEERS,
+    cutoff: float = math.inf,
 ) -> None:
-    """Time each peer once. One that has run longer than the fastest is cut off."""
-    report, fastest = own.problem.solver_stats.extra_stats, float("inf")
-    for peer in sorted(peers, key=_TIME_LIMITS.__contains__):
-        options = dict(settings.get(peer, {}))
-        if peer in _TIME_LIMITS and fastest < float("inf"):
-            options[_TIME_LIMITS[peer]] = fastest
-        try:
-            run = solve(build(), solver=peer, **options)
-        except cp.SolverError as error:
-            print(f"{'':<34} {peer:<10} failed: {error}")
-            continue
-        value = run.problem.value
+    """Time each peer once, in a process of its own.
+
+    It is cut off once it has run longer than the fastest, or ``cutoff`` times as long as we did.
+    """
+    report, longest = own.problem.solver_stats.extra_stats, cutoff * own.seconds
+    fastest = longest
+    for peer in peers:
+        with get_context("fork").Pool(1, _remember, [build]) as pool:
+            pool.apply(_prepare)
+            job = pool.apply_async(_solve_prepared, [peer, settings.get(peer, {})])
+            try:
+                seconds, status, value = job.get(None if fastest == math.inf else fastest)
+            except (TimeoutError, cp.SolverError) as error:
+                outcome = (
+                    f"cut off at {fastest:.1f} s" if isinstance(error, TimeoutError) else error
+                )
+                print(f"{'':<34} {peer:<10} {outcome}", flush=True)
+                continue
         errors = sorted(abs(value / end - 1) for end in (report.lower_bound, report.upper_bound))
         least = 0 if report.lower_bound <= value <= report.upper_bound else errors[0]
         print(
-            f"{'':<34} {peer:<10} {run.seconds:8.3f} s  {run.problem.status}, "
+            f"{'':<34} {peer:<10} {seconds:8.3f} s  {status}, "
             f"value {value:.6g}, error {least:.0e} to {errors[1]:.0e}",
             flush=True,
         )
-        fastest = min(fastest, run.seconds)
-    print(f"{'':<34} {fastest / own.seconds:.0f} times the fastest peer", flush=True)
+        fastest = min(fastest, seconds)
+    over = "over " if fastest == longest else ""
+    print(f"{'':<34} {over}{fastest / own.seconds:.1f} times the fastest peer", flush=True)
+
+
+_worker: dict[str, Any] = {}
+
+
+def _remember(build: Build) -> None:
+    _worker["build"] = build
+
+
+def _prepare() -> None:
+    _worker["problem"] = _worker["build"]()
+
+
+def _solve_prepared(peer: str, options: dict[str, Any]) -> tuple[float, str, float]:
+    seconds, problem = solve(_worker["problem"], solver=peer, **options)
+    return seconds, problem.status, problem.value

@@ -53,12 +53,12 @@ METRIC = W[..., None, None] * np.array([[2, 0.5], [0.5, 1]])
         (lambda x: cg.geodesic_distance(GRIDS[0], x, *ENDS), W),
         (lambda x: cg.geodesic_distance(GRIDS[1], x, *ENDS), W),
         (lambda x: cg.geodesic_distance(GRIDS[1], x, *ENDS, power=2), W),
-        (lambda x: cg.geodesic_distance(GRIDS[0], x + 0, *ENDS), METRIC),
+        (lambda x: cg.geodesic_distance(GRIDS[0], 1.0 * x, *ENDS), METRIC),
         (lambda x: cg.gradient_norm(GRIDS[0], x), W),
         (lambda x: cg.gradient_norm(GRIDS[1], x, 1), W),
         (lambda x: cg.gradient_cost(GRIDS[0], x, W, 3), W),
         (lambda x: cg.gradient_cost(GRIDS[1], W, x, 2), W),
-        (lambda x: cg.metric_norm(x + 0, "nuc"), METRIC),
+        (lambda x: cg.metric_norm(1.0 * x, "nuc"), METRIC),
     ],
 )
 def test_gradients_match_finite_differences(atom, point):
@@ -88,7 +88,11 @@ def test_fast_marching_matches_scikit_fmm(shape):
     route = cg.geodesic(cg.Grid(shape, spacing=spacing), w, source, target)
     expected = skfmm.travel_time(start, 1 / w, dx=spacing, order=1)
     np.testing.assert_allclose(route.arrival_time, expected, rtol=1e-9)
-    assert (route.path[0], route.path[-1], route.distance) == (source, target, route.arrival_time[target])
+    assert (route.path[0], route.path[-1], route.distance) == (
+        source,
+        target,
+        route.arrival_time[target],
+    )
     assert (np.abs(np.diff(route.path, axis=0)).sum(axis=1) == 1).all()
 
 
@@ -125,7 +129,10 @@ def changed(data, index, value):
         (lambda: distance(flow_norm=3), "flow_norm"),
         (lambda: distance(power=0.5), "power"),
         (lambda: distance(changed(METRIC, (1, 2, 0, 1), 9)), r"W\[1, 2\].*not symmetric"),
-        (lambda: distance(changed(METRIC, (1, 2, 0, 0), -1)), r"W\[1, 2\].*not positive semidefinite"),
+        (
+            lambda: distance(changed(METRIC, (1, 2, 0, 0), -1)),
+            r"W\[1, 2\].*not positive semidefinite",
+        ),
         (lambda: distance(cp.Variable(METRIC.shape)), "not symmetric"),
         (lambda: distance(METRIC, grid=GRIDS[1]), "forward"),
         (lambda: distance(np.ones(1), "a", "z", cg.Graph([("a", "b")])), "'z'"),
@@ -141,6 +148,8 @@ def test_bad_input_is_named(call, words):
 @pytest.mark.parametrize("value", [changed(METRIC, (1, 2, 0, 1), 9), -METRIC])
 def test_a_bad_metric_in_a_parameter_is_named_when_solving(value):
     phi, metric = cp.Variable(SHAPE), cp.Parameter(METRIC.shape, value=value)
-    problem = cp.Problem(cp.Maximize(phi[3, 4] - phi[0, 0]), [cg.anisotropic_lmi(GRIDS[0], phi, metric)])
-    with pytest.raises(ValueError, match="not (symmetric|positive semidefinite)"):
+    problem = cp.Problem(
+        cp.Maximize(phi[3, 4] - phi[0, 0]), [cg.anisotropic_lmi(GRIDS[0], phi, metric)]
+    )
+    with pytest.raises(ValueError, match=r"not (symmetric|positive semidefinite)"):
         problem.solve(method="gdmp_admm")

@@ -18,8 +18,20 @@ A = np.random.default_rng(0).standard_normal((4, 4))
     "expr",
     [
         *(X[1:, ::2], X[[0, 2], [1, 1]], X[A[:3] > 0], X.T, cp.vec(X, order="F"), X + A[0], -X / 2),
-        *(cp.hstack([X, X]), cp.vstack([X, A]), cp.concatenate([X, X], axis=1), X @ A, A[:, :3] @ X),
-        *(cp.sum(X, axis=0), cp.mean(X), cp.diff(X, axis=1), cp.cumsum(X, axis=1), cp.trace(X[:, :3])),
+        *(
+            cp.hstack([X, X]),
+            cp.vstack([X, A]),
+            cp.concatenate([X, X], axis=1),
+            X @ A,
+            A[:, :3] @ X,
+        ),
+        *(
+            cp.sum(X, axis=0),
+            cp.mean(X),
+            cp.diff(X, axis=1),
+            cp.cumsum(X, axis=1),
+            cp.trace(X[:, :3]),
+        ),
         *(cp.diag(X[0]), cp.diag(X[:, :3]), cp.upper_tri(X[:, :3]), cp.kron(A, X), X[0, 0] * A),
     ],
     ids=lambda expr: type(expr).__name__,
@@ -48,7 +60,9 @@ def test_the_conic_form_gives_the_value_and_the_duals():
     assert form.cost @ found["x"] + form.constant == pytest.approx(problem.solve(cp.CLARABEL))
     np.testing.assert_allclose(found["x"][form.first :][:3], x.value, atol=1e-4)
     for constraint in constraints:
-        assert form.duals(found["y"])[constraint.id] == pytest.approx(constraint.dual_value, abs=1e-4)
+        assert form.duals(found["y"])[constraint.id] == pytest.approx(
+            constraint.dual_value, abs=1e-4
+        )
 
 
 def test_writing_a_solution_clears_old_duals():
@@ -56,7 +70,9 @@ def test_writing_a_solution_clears_old_duals():
     problem = cp.Problem(cp.Minimize(x), [x >= 1])
     problem.solve()
     details = {"value": 0, "seconds": (1, 2), "iterations": 7, "report": "report"}
-    internals.write_solution(problem, method="m", status="optimal", primal={x.id: 3.0}, dual={}, **details)
+    internals.write_solution(
+        problem, method="m", status="optimal", primal={x.id: 3.0}, dual={}, **details
+    )
     stats = problem.solver_stats
     assert (problem.value, problem.constraints[0].dual_value) == (3, None)
     assert (stats.solver_name, stats.num_iters, stats.extra_stats) == ("m", 7, "report")

@@ -10,7 +10,9 @@ import cvxgraph as cg
 def test_a_networkx_graph_survives_the_round_trip(kind):
     G = kind()
     G.add_node("alone")
-    G.add_weighted_edges_from([("a", (0, 1), 2.0), ((0, 1), 3, 0.5), ("a", (0, 1), 4.0), (3, 3, 1.0)])
+    G.add_weighted_edges_from(
+        [("a", (0, 1), 2.0), ((0, 1), 3, 0.5), ("a", (0, 1), 4.0), (3, 3, 1.0)]
+    )
     back = cg.Graph.from_networkx(G).to_networkx()
     assert type(back) is kind and list(back.nodes) == list(G.nodes)
     assert list(back.edges(data="weight")) == list(G.edges(data="weight"))

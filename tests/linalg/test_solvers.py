@@ -19,7 +19,9 @@ from tests.reference import landscape
 def test_poisson(shape, on_lattice):
     stencil = cg.Grid(shape, scheme="forward")._stencil()
     conductance = landscape(stencil.num_arcs, 0).astype(np.float32)
-    poisson = Poisson(stencil.num_nodes, Embedding.of(stencil.cells, stencil.num_nodes, 5) if on_lattice else None)
+    poisson = Poisson(
+        stencil.num_nodes, Embedding.of(stencil.cells, stencil.num_nodes, 5) if on_lattice else None
+    )
     poisson.set_edges(Edges(stencil.tail, stencil.head, conductance), 2.0)
     rhs = landscape(stencil.num_nodes, 1)
     rhs -= rhs.mean()

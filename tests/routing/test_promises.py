@@ -96,7 +96,9 @@ def test_a_warm_start_follows_any_change_of_the_data():
     problem, _ = plain(low, high, 1.5 * cp.sum(low))
     for seed, scale in enumerate([1, 1e3, 1e-3, 1]):
         low.value, high.value = scale * landscape(GRID.shape, seed, 0.3), scale * 4
-        optimum = scale * plain(low.value / scale, 4, 1.5 * low.value.sum() / scale)[0].solve(cp.CLARABEL)
+        optimum = scale * plain(low.value / scale, 4, 1.5 * low.value.sum() / scale)[0].solve(
+            cp.CLARABEL
+        )
         problem.solve(method="gdmp_admm", warm_start=True)
         assert_solved(problem, optimum)
 
@@ -153,7 +155,13 @@ def test_any_kind_of_array_gives_the_same_answer_and_stays_unchanged():
     expected = plain(LOW.astype(float))[0].solve(method="gdmp_admm")
     frozen = LOW.astype(float)
     frozen.flags.writeable = False
-    for low in (LOW.copy(), LOW.astype(np.uint8), LOW.astype(np.float32), np.asfortranarray(frozen), frozen):
+    for low in (
+        LOW.copy(),
+        LOW.astype(np.uint8),
+        LOW.astype(np.float32),
+        np.asfortranarray(frozen),
+        frozen,
+    ):
         assert plain(low)[0].solve(method="gdmp_admm") == expected
         assert (low == LOW).all()
 
@@ -167,7 +175,7 @@ def test_cvxpy_raises_its_own_errors():
 
 
 def test_what_cannot_fit_in_memory_is_refused_at_once(monkeypatch):
-    with pytest.raises(MemoryError, match="needs about [0-9,.]+ GB"):
+    with pytest.raises(MemoryError, match=r"needs about [0-9,.]+ GB"):
         cg.Grid((10**6, 10**6))
     problem = lens(40)
     monkeypatch.setattr(memory, "memory_limit", lambda: 1e5)

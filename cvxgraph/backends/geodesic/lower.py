@@ -75,6 +75,10 @@ class Incumbent:
         self._recent: list[Point] = []
         self.best: Point | None = None
         self.latest: Point | None = None
+        self._has_links = any(field.link_nodes.size for field in instance.fields)
+
+    def complete(self, x: Floats, guesses: list[Floats]) -> Point:
+        return complete(self._instance, x, guesses)
 
     @property
     def bound(self) -> float:
@@ -83,9 +87,9 @@ class Incumbent:
     def offer(self, x: Floats, guesses: list[Floats]) -> Point:
         instance = self._instance
         self.latest = None  # frees its arrays
-        self.latest = point = complete(instance, _nudged(instance, x), guesses)
+        self.latest = point = self.complete(_nudged(instance, x), guesses)
         if self._keep(point):
-            if instance.terms or any(field.link_nodes.size for field in instance.fields):
+            if instance.terms or self._has_links:
                 self._recent = [point, *self._recent][:_RECENT_ANCHORS]
             return point
 
@@ -95,7 +99,7 @@ class Incumbent:
                 flat = [np.zeros(rough.size) for rough in guesses]  # it has room in every group
                 self._anchors.append(self._anchor(guess.design(instance.polytope), flat))
         anchors = self._anchors + self._recent
-        if any(field.link_nodes.size for field in instance.fields):
+        if self._has_links:
             # A distance that falls short is best mended by a little more of the same design.
             more = point.x + _OVERSHOOT * (point.x - guess.least(instance.polytope))
             anchors.append(self._anchor(more, guesses))
@@ -112,7 +116,7 @@ class Incumbent:
         return feasible
 
     def _anchor(self, x: Floats, guesses: list[Floats]) -> Point:
-        point = complete(self._instance, guess.nearest(self._instance.polytope, x), guesses)
+        point = self.complete(guess.nearest(self._instance.polytope, x), guesses)
         self._keep(point)
         return point
 

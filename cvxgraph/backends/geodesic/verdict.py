@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from cvxgraph.backends.geodesic.instance import Dual, Instance, Outcome, Point
+from cvxgraph.backends.geodesic.instance import Dual, Instance, Outcome
 from cvxgraph.backends.geodesic.lower import Incumbent
 from cvxgraph.backends.report import Status, relative_gap
 
@@ -14,9 +14,15 @@ _NEAR, _PATIENCE = 20, 3  # bounds within this many tol get this many times as l
 
 
 class Verdict:
-    def __init__(self, instance: Instance, tol: float) -> None:
-        self.incumbent = Incumbent(instance)
-        self._instance, self._tol = instance, tol
+    def __init__(
+        self,
+        instance: Instance,
+        tol: float,
+        incumbent: Incumbent | None = None,
+        unit: float | None = None,
+    ) -> None:
+        self.incumbent = incumbent or Incumbent(instance)
+        self.is_open, self._tol, self._unit = instance.is_open, tol, unit
         self._best_dual: Dual | None = None
         self._latest_dual: Dual | None = None
         self._residuals_met_at: int | None = None
@@ -34,7 +40,10 @@ class Verdict:
 
     @property
     def gap(self) -> float:
-        return relative_gap(self.lower, self.upper)
+        return self.measure(self.lower, self.upper)
+
+    def measure(self, lower: float, upper: float) -> float:
+        return relative_gap(lower, upper, self._unit)
 
     def offer_dual(self, dual: Dual) -> None:
         if dual.proven and dual.bound < self.upper:
@@ -46,7 +55,7 @@ class Verdict:
         point, dual = self.incumbent.latest, self._latest_dual
         if point is None or dual is None:
             return math.inf
-        return max(point.violation, dual_residual(point, dual)) / _RESIDUAL_MARGIN
+        return max(point.violation, abs(self.measure(point.value, dual.bound))) / _RESIDUAL_MARGIN
 
     def ending(self, iteration: int, stop_reason: str | None, state: Any = None) -> Outcome | None:
         """Return the outcome if the solve is optimal, or if it must stop anyway."""
@@ -58,7 +67,7 @@ class Verdict:
     def _optimal(self, iteration: int) -> Outcome | None:
         if self.gap <= self._tol:
             return self._outcome(Status.OPTIMAL, "optimal: the gap is proven to be within tol")
-        if not (self._instance.is_open and self.residual() <= self._tol):
+        if not (self.is_open and self.residual() <= self._tol):
             return None
         self._residuals_met_at = self._residuals_met_at or iteration
         if self.gap < _NEAR * self._tol and iteration < _PATIENCE * self._residuals_met_at:
@@ -67,7 +76,7 @@ class Verdict:
         point, dual = self.incumbent.latest, self._latest_dual
         assert point is not None
         # A bound from a stray early iterate says nothing about this point.
-        near = [abs(relative_gap(point.value, end)) <= self._tol / 2 for end in self._ends()]
+        near = [abs(self.measure(point.value, end)) <= self._tol / 2 for end in self._ends()]
         lower = self.lower if near[0] else -math.inf
         upper = self.upper if near[1] else math.inf
         message = "optimal by scaled residuals within tol: the constraints left a bound unproved"
@@ -80,7 +89,3 @@ class Verdict:
         point = self.incumbent.best or self.incumbent.latest
         dual = self._best_dual or self._latest_dual
         return Outcome(status, message, self.lower, self.upper, point, dual)
-
-
-def dual_residual(point: Point, dual: Dual) -> float:
-    return abs(relative_gap(point.value, dual.bound))

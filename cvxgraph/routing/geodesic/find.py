@@ -49,12 +49,14 @@ class Findings:
     """The fields, and the rest of the problem as a minimisation, with distances replaced.
 
     By now each field's ``weights``, and ``potential`` if it has one, is a ``Form`` without atoms.
+    ``links`` stand for atoms of another family, and so must stay out of the budgets.
     """
 
     objective: Form
     variables: list[cp.Variable]
     fields: list[Found] = field(default_factory=list)
     constraints: list[Part] = field(default_factory=list)
+    links: list[cp.Variable] = field(default_factory=list)
     metric_variables: list[cp.Variable] = field(default_factory=list)
 
 
@@ -84,7 +86,7 @@ def find(problem: cp.Problem) -> Findings:
     _find_potentials(parts, found)
     for each in found.fields:
         with each.part.blamed():
-            each.weights = (_packed_metric if each.is_metric else _affine_weights)(
+            each.weights = (_packed_metric if each.is_metric else affine_weights)(
                 each.weights, found
             )
     return found
@@ -214,10 +216,10 @@ def _own_potential(expr: Any, found: Findings) -> Form:
     return Form.of_source(variable)
 
 
-def _affine_weights(expr: Any, found: Findings) -> Form:
+def affine_weights(expr: Any, found: Findings) -> Form:
     """More weight never hurts, so a new variable can stand below weights that are concave."""
     form = forms.read(expr)
-    stand_ins = {id(each.stand_in) for each in found.fields}
+    stand_ins = {id(each.stand_in) for each in found.fields} | set(map(id, found.links))
     if not form.atoms() and not stand_ins & form.parts.keys():
         return form
     variable = cp.Variable(expr.shape, name="weights")

@@ -11,7 +11,6 @@ from cvxgraph.atoms import internals
 from cvxgraph.atoms.base import GraphAtom
 from cvxgraph.backends.geodesic import admm, distance, min_cost, subgradient
 from cvxgraph.backends.geodesic.instance import Field, Instance, Outcome, Point
-from cvxgraph.backends.geodesic.verdict import dual_residual
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.report import Status
@@ -20,6 +19,7 @@ from cvxgraph.routing.answer import Call
 from cvxgraph.routing.columns import check_continuous
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.geodesic import fit, results
+from cvxgraph.routing.geodesic.find import find
 from cvxgraph.routing.geodesic.model import Model
 from cvxgraph.routing.program import Part
 
@@ -33,7 +33,7 @@ _states: WeakKeyDictionary[cp.Problem, Any] = WeakKeyDictionary()
 def recognise(problem: cp.Problem, method: str) -> Model:
     check_continuous(problem.variables(), method)
     require_memory(_memory_needed(problem), "This solve")
-    model = Model(problem)
+    model = Model(find(problem))
     if not model.sites:
         raise StructureError(
             f"{method} needs a geodesic_distance of some variable, or a gradient_cone or "
@@ -102,7 +102,7 @@ def _if_feasible(call: Call, monitor: Monitor, unbounded: Outcome) -> Outcome:
     constraints = call.problem.constraints + call.problem.objective.expr.domain
     if not constraints:
         return unbounded
-    model = Model(cp.Problem(cp.Minimize(0), constraints))
+    model = Model(find(cp.Problem(cp.Minimize(0), constraints)))
     found = _settled(model)
     if found is None and (model.instance.terms or model.instance.fields):
         found = admm.solve(model.instance, monitor.quiet())
@@ -131,7 +131,7 @@ def _write(call: Call, monitor: Monitor, model: Model, outcome: Outcome) -> None
     if dual is not None and math.isfinite(dual.bound):
         duals = results.duals(model, dual)
         details["flow"] = _one_or_all(results.edge_flows(model, dual))
-        details["dual_residual"] = dual_residual(point, dual)
+        details["dual_residual"] = abs(monitor.gap(point.value, dual.bound))
         details["budget_price"] = float(dual.prices[0]) if dual.prices.size == 1 else None
     report = monitor.report(outcome.message, outcome.lower, outcome.upper, **details)
     primal = model.columns.values(results.columns(model, point, potentials))

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
@@ -17,7 +16,7 @@ from cvxgraph.routing import budgets
 from cvxgraph.routing.budgets import Block
 from cvxgraph.routing.columns import Columns
 from cvxgraph.routing.forms import Form
-from cvxgraph.routing.geodesic.find import Found, find
+from cvxgraph.routing.geodesic.find import Findings, Found
 from cvxgraph.routing.geodesic.potentials import ColumnFacts, Placed, place
 from cvxgraph.routing.geodesic.weights import check_data
 from cvxgraph.routing.leftovers import Leftovers
@@ -56,8 +55,8 @@ class Site:
 class Model:
     """``instance`` maximises, whichever way the user wrote the objective."""
 
-    def __init__(self, problem: cp.Problem) -> None:
-        findings = find(problem)
+    def __init__(self, findings: Findings) -> None:
+        self._links = findings.links
         self.columns = Columns(findings.variables)
         matrices = findings.metric_variables
         spectra = Spectra(self.columns, matrices) if matrices else None
@@ -237,6 +236,8 @@ class Model:
     def _instance(self, lower: Floats, upper: Floats) -> Instance:
         reduction, program = self.reduction, self.program
         fields, linked = [], np.zeros(reduction.size, dtype=bool)
+        for variable in self._links:
+            linked[reduction.index(np.r_[self.columns.span(variable)])] = True
         for site in self.sites:
             if site.is_active and (field := site.placed.field) is not None:
                 weights = reduction.restrict(site.weights)

@@ -58,14 +58,14 @@ def edge_flows(model: Model, dual: Dual) -> list[Floats]:
     ]
 
 
-def duals(model: Model, dual: Dual) -> dict[int, Any]:
+def duals(model: Model, dual: Dual, earned: Floats | float = 0.0) -> dict[int, Any]:
     """Return the dual value of each constraint, by its id.
 
     The rows' duals come from the back end. What they leave of each column's gain belongs to the
-    bounds and ties.
+    bounds and ties. ``earned`` is the part of that gain which the model does not know of.
     """
     program = model.program
-    gain = -program.cost.toarray().ravel()
+    gain = earned - program.cost.toarray().ravel()
     shares: list[tuple[Part, Ints | slice, Any]] = []
     of_terms = iter(dual.term_duals)
     rows = [*_by_block(model.budgets, dual.prices)]

@@ -1,0 +1,218 @@
+"""A graph's Laplacian, and three measures of how well its edge weights connect it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Floats, Ints
+from cvxgraph.atoms import arguments
+from cvxgraph.atoms.base import SolvedAtom, in_domain
+from cvxgraph.atoms.internals import register_atom
+from cvxgraph.backends.spectral.instance import Kind
+from cvxgraph.domains.graph import Graph
+from cvxgraph.domains.memory import require_memory
+from cvxgraph.linalg.affine import AffineMap
+from cvxgraph.linalg.symmetric import diagonal_slots, packed_size, unpacking
+
+
+def laplacian(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expression:
+    """Return the n x n Laplacian, in the order of ``graph.nodes``: affine in ``w``.
+
+    Parameters
+    ----------
+    graph : an undirected Graph
+    w : expression with one nonnegative weight per edge, or per group
+    base : Graph on the same nodes, optional
+        Its edges are added, with its own ``weights``.
+    """
+    return Edges.of(graph, base).laplacian(arguments.weights(graph, w))
+
+
+def algebraic_connectivity(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expression:
+    """Return the second smallest eigenvalue of ``laplacian(graph, w, base=base)``: concave.
+
+    It is 0 if the graph is not connected.
+
+    Examples
+    --------
+    >>> import cvxgraph as cg
+    >>> round(cg.algebraic_connectivity(cg.Graph([(0, 1), (1, 2)]), [1, 1]).value, 6)
+    1.0
+    """
+    return _atom(Connectivity, graph, w, base)
+
+
+def log_spanning_trees(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expression:
+    """Return the log of the weighted number of spanning trees: concave.
+
+    It is ``log det(L + 11'/n) - log n``, and -inf if the graph is not connected.
+    """
+    return _atom(LogTrees, graph, w, base)
+
+
+def total_effective_resistance(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expression:
+    """Return the sum of the resistances between all pairs, with ``w`` as conductances: convex.
+
+    It is ``n trace(L^+)``, and +inf if the graph is not connected.
+    """
+    return _atom(Resistance, graph, w, base)
+
+
+def _atom(kind: type["SpectralAtom"], graph: Graph, w: Any, base: Graph | None) -> cp.Expression:
+    edges = Edges.of(graph, base)
+    if graph.num_nodes < 2:
+        raise ValueError(
+            f"{kind.title} needs at least two nodes, but the graph has {graph.num_nodes}"
+        )
+    if not graph.num_edges:  # cvxpy has no empty expressions
+        return kind(cp.Constant(np.zeros(1)), edges)
+    return kind(arguments.weights(graph, w), edges)
+
+
+@dataclass(frozen=True, eq=False)
+class Edges:
+    """The graph's edges and then the base's, and the map from w to their weights."""
+
+    graph: Graph
+    tail: Ints
+    head: Ints
+    weights: AffineMap
+
+    @classmethod
+    def of(cls, graph: Graph, base: Graph | None) -> "Edges":
+        for name, each in (("graph", graph), ("base", graph if base is None else base)):
+            if not isinstance(each, Graph):
+                raise TypeError(f"{name} must be a cvxgraph Graph, not {type(each).__name__}")
+            if each.directed:
+                raise ValueError(f"{name} is directed, but a Laplacian needs an undirected graph")
+        ends, fixed, count = graph._ends, np.empty(0), graph.num_edges
+        if base is not None:
+            ends, fixed = np.r_[ends, _renumbered(base, graph)[base._ends]], base.weights
+        group = np.arange(count) if graph.groups is None else graph.groups
+        shape = len(ends), max(graph.num_groups, 1)
+        matrix = sp.csr_array((np.ones(count), (np.arange(count), group)), shape=shape)
+        return cls(graph, ends[:, 0], ends[:, 1], AffineMap(matrix, np.r_[np.zeros(count), fixed]))
+
+    def laplacian(self, w: cp.Expression) -> cp.Expression:
+        n, count = self.graph.num_nodes, self.tail.size
+        require_memory(40.0 * n * n, f"A Laplacian of {n} nodes as a cvxpy matrix")
+        rows = np.r_[
+            self.tail * (n + 1),
+            self.head * (n + 1),
+            self.tail * n + self.head,
+            self.head * n + self.tail,
+        ]
+        signs, edges = np.repeat([1.0, -1.0], 2 * count), np.tile(np.arange(count), 4)
+        entries = sp.csc_array((signs, (rows, edges)), shape=(n * n, count))
+        flat = sp.csc_array(entries @ self.weights.sparse) @ w
+        if self.weights.offset.any():
+            flat = flat + entries @ self.weights.offset
+        return cp.reshape(flat, (n, n), order="F")
+
+
+def _renumbered(base: Graph, graph: Graph) -> Ints:
+    """Return the graph's number for each of the base's nodes."""
+    if base._labels is None and graph._labels is None and base.num_nodes == graph.num_nodes:
+        return np.arange(base.num_nodes)
+    for one, other, name in ((base, graph, "the base"), (graph, base, "the candidates' graph")):
+        for node in one.nodes:
+            if other._number(node) is None:
+                raise ValueError(
+                    f"the base and the candidates need the same nodes, but only {name} has "
+                    f"{node!r}. Give isolated nodes with num_nodes, or with Graph.from_networkx"
+                )
+    return np.array([graph._number(node) for node in base.nodes])
+
+
+class SpectralAtom(SolvedAtom):
+    kind: Kind
+    spec: Edges
+
+    def is_atom_convex(self) -> bool:
+        return self.kind.sign < 0
+
+    def is_atom_concave(self) -> bool:
+        return self.kind.sign > 0
+
+    def is_incr(self, idx: int) -> bool:
+        return self.kind.sign > 0
+
+    def is_decr(self, idx: int) -> bool:
+        return self.kind.sign < 0
+
+    def _evaluate(self, value: Floats, *, gradient: bool) -> tuple[float, Floats | None]:
+        from cvxgraph.backends.spectral.merit import Merit
+
+        if np.isnan(value).any():
+            return math.nan, None
+        if (w := in_domain(value)) is None:
+            return -self.kind.sign * math.inf, None
+        edges = self.spec
+        merit = Merit(self.kind, edges.graph.num_nodes, edges.tail, edges.head)
+        result, slope = merit.at(edges.weights(w), gradient=gradient)
+        return (
+            self.kind.sign * result,
+            None if slope is None else self.kind.sign * edges.weights.adjoint(slope),
+        )
+
+
+class Connectivity(SpectralAtom):
+    kind = title = Kind.CONNECTIVITY
+
+
+class LogTrees(SpectralAtom):
+    kind = title = Kind.TREES
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return False, False
+
+
+class Resistance(SpectralAtom):
+    kind = title = Kind.RESISTANCE
+
+
+def _grounded(atom: SpectralAtom, w: cp.Expression) -> cp.Expression:
+    """Without its last row and column, a Laplacian has no forced zero eigenvalue."""
+    return atom.spec.laplacian(w)[:-1, :-1]
+
+
+def _connectivity_form(atom: SpectralAtom, args: list[Any], solver_context: Any = None) -> Any:
+    n, level = atom.spec.graph.num_nodes, cp.Variable()
+    return level, [cp.PSD(_grounded(atom, args[0]) - level * (np.eye(n - 1) - 1 / n)), args[0] >= 0]
+
+
+def _trees_form(atom: SpectralAtom, args: list[Any], solver_context: Any = None) -> Any:
+    """det G is the largest product of the diagonal d of a triangle T with T' diag(d)^-1 T <= G."""
+    size = atom.spec.graph.num_nodes - 1
+    row, column = np.triu_indices(size)
+    entries, logs, own = cp.Variable(row.size), cp.Variable(size), np.flatnonzero(row == column)
+    place = sp.csc_array(
+        (np.ones(row.size), (row * size + column, np.arange(row.size))), (size**2, row.size)
+    )
+    triangle = cp.reshape(place @ entries, (size, size), order="C")
+    diagonal = cp.reshape(place[:, own] @ entries[own], (size, size), order="C")
+    block = cp.bmat([[diagonal, triangle], [triangle.T, _grounded(atom, args[0])]])
+    return cp.sum(logs), [
+        cp.PSD(block),
+        cp.ExpCone(logs, np.ones(size), entries[own]),
+        args[0] >= 0,
+    ]
+
+
+def _resistance_form(atom: SpectralAtom, args: list[Any], solver_context: Any = None) -> Any:
+    """trace L^+ = trace(G^-1 (I - 11'/n)), by one Schur complement."""
+    n = atom.spec.graph.num_nodes
+    root = np.eye(n - 1) - (1 - n**-0.5) / (n - 1)
+    packed = cp.Variable(packed_size(n - 1))
+    bound = cp.reshape(unpacking((n - 1, n - 1)) @ packed, (n - 1, n - 1), order="C")
+    block = cp.bmat([[_grounded(atom, args[0]), root], [root, bound]])
+    return n * cp.sum(packed[diagonal_slots(n - 1)]), [cp.PSD(block), args[0] >= 0]
+
+
+register_atom(Connectivity, _connectivity_form, "psd")
+register_atom(LogTrees, _trees_form, "psd", "exp")
+register_atom(Resistance, _resistance_form, "psd")

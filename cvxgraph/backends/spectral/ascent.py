@@ -1,0 +1,201 @@
+"""Spectral projected gradient steps (Birgin, Martinez and Raydan) on an augmented Lagrangian.
+
+The box and the budgets are met by projection, in the metric of the Hessian's diagonal. Further
+terms and links get multipliers, which ``refresh`` updates.
+"""
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.geodesic.row_penalties import RowPenalties
+from cvxgraph.backends.spectral.bounds import Multipliers, link_rows, weights_at
+from cvxgraph.backends.spectral.instance import Design
+from cvxgraph.backends.spectral.merit import Merit, Sample
+from cvxgraph.linalg.polytope import ROUNDING, dot
+
+_MEMORY = 8  # a step must beat the worst of this many values
+_BACKTRACKS = 30
+_SLOPE_FLOOR = 0.3  # of the typical slope, so that an idle edge gets a finite step
+_STIFFEST = 1e5
+
+
+class Trial(NamedTuple):
+    x: Floats
+    samples: list[Sample]
+    value: float
+    gradient: Floats
+    term_duals: list[Floats]
+    link_duals: Floats
+
+
+class Ascent:
+    def __init__(
+        self, design: Design, merits: list[Merit], x: Floats, samples: list[Sample]
+    ) -> None:
+        self.design, self._merits = design, merits
+        rest, networks = design.rest, design.networks
+        self._term_duals = [np.zeros(term.rows.size) for term in rest.terms]
+        self._link_duals = np.zeros(len(networks))
+        for index, (network, sample) in enumerate(zip(networks, samples, strict=True)):
+            if network.link is not None:
+                x[network.link] = network.kind.sign * sample.value
+                self._link_duals[index] = self._likely_price(index, sample)
+        self._least_amounts = 0.03 * self._link_duals
+        self._prices, self._length = np.zeros(rest.polytope.limits.size), 1.0
+        self._stiffness, self._motion = (
+            np.ones(len(rest.terms) + 1),
+            np.full(len(rest.terms) + 1, math.inf),
+        )
+        self.here = Trial(
+            rest.polytope.clip(x), samples, 0.0, x, self._term_duals, self._link_duals
+        )
+        self.refresh(resample=False, update=False)
+
+    @property
+    def multipliers(self) -> Multipliers:
+        return Multipliers(self._prices / self._length, self.here.term_duals, self.here.link_duals)
+
+    def refresh(self, *, resample: bool, update: bool) -> None:
+        """Refit the metric. With ``update``, first adopt the multipliers that the point implies."""
+        here = self.here
+        if update:
+            self._update()
+        samples = (self._samples(here.x) if resample else None) or here.samples
+        # The smooth minimum lies below the true one, which a link's bound must not pay for.
+        self._lifts = np.array([sample.value - sample.smooth for sample in samples])
+        self._fit(samples)
+        self.here = self._trial(here.x, samples)
+        self._recent = deque([self.here.value], maxlen=_MEMORY)
+
+    def step(self) -> None:
+        here, polytope = self.here, self.design.rest.polytope
+        target = np.empty(here.x.size)
+        goal = here.x + self._length * self._compliance * here.gradient
+        if not polytope.project(goal, self._compliance, self._prices, target, ROUNDING):
+            self._rescale(self._length / 10)
+            return
+        direction, share = target - here.x, 1.0
+        promised = dot(direction, here.gradient)
+        for _ in range(_BACKTRACKS if promised > 0 else 0):
+            x = here.x + share * direction if share < 1 else target
+            if (samples := self._samples(x)) is None:
+                share /= 2
+                continue
+            trial = self._trial(x, samples)
+            if trial.value >= min(self._recent) + 1e-4 * share * promised:
+                break
+            shortfall = here.value + share * promised - trial.value
+            share *= (
+                min(max(share * promised / (2 * shortfall), 0.1), 0.5) if shortfall > 0 else 0.5
+            )
+            if share < 1e-3 and self._merits[0].pattern.sparse:
+                break  # what is left is the noise of inexact eigenvalues
+        else:
+            return
+        moved, turned = trial.x - here.x, here.gradient - trial.gradient
+        bend = dot(moved, turned)
+        self._rescale(
+            dot(moved, moved / self._compliance) / bend if bend > 0 else 10 * self._length
+        )
+        self.here = trial
+        self._recent.append(trial.value)
+
+    def _rescale(self, length: float) -> None:
+        length = min(max(length, 1e-8), 1e4)
+        self._prices *= length / self._length
+        self._length = length
+
+    def _samples(self, x: Floats) -> list[Sample] | None:
+        pairs = zip(self.design.networks, self._merits, strict=True)
+        samples = [merit.sample(weights_at(network, x)) for network, merit in pairs]
+        return None if any(s is None for s in samples) else [s for s in samples if s is not None]
+
+    def _trial(self, x: Floats, samples: list[Sample]) -> Trial:
+        rest = self.design.rest
+        gradient = np.zeros(x.size) if rest.cost is None else -rest.cost
+        value, term_duals, link_duals = dot(gradient, x), [], np.zeros(len(samples))
+        for term, dual, penalty in zip(rest.terms, self._term_duals, self._penalties, strict=False):
+            shifted = term.rows(x) + dual / penalty
+            near = term.prox(shifted, penalty)
+            term_duals.append(dual := penalty * (shifted - near))
+            value -= dot(dual, dual / penalty) / 2
+            value -= 0.0 if term.is_constraint else dot(dual, near) - term.conjugate(dual)
+            gradient -= term.rows.adjoint(dual)
+        for index, (network, sample) in enumerate(zip(self.design.networks, samples, strict=True)):
+            value += network.toll * sample.smooth
+            if network.link is not None:
+                penalty, sign = self._penalties[-1][index], network.kind.sign
+                excess = sign * x[network.link] - sample.smooth - self._lifts[index]
+                link_duals[index] = max(self._link_duals[index] + penalty * excess, 0)
+                value -= link_duals[index] ** 2 / (2 * penalty)
+                gradient[network.link] -= sign * link_duals[index]
+            gradient += (network.toll + link_duals[index]) * network.weights.adjoint(sample.slope)
+        return Trial(x, samples, value, gradient, term_duals, link_duals)
+
+    def _update(self) -> None:
+        """Stiffen each term whose multipliers are not settling."""
+        old, new = (
+            [*self._term_duals, self._link_duals],
+            [*self.here.term_duals, self.here.link_duals],
+        )
+        for index, (before, after, penalty) in enumerate(
+            zip(old, new, self._penalties, strict=True)
+        ):
+            motion = float(np.linalg.norm((after - before) / penalty))
+            if motion > self._motion[index] / 2 and np.linalg.norm(
+                after - before
+            ) > 0.02 * np.linalg.norm(after):
+                self._stiffness[index] = min(2 * self._stiffness[index], _STIFFEST)
+            self._motion[index] = motion
+        self._term_duals, self._link_duals = self.here.term_duals, self.here.link_duals
+
+    def _fit(self, samples: list[Sample]) -> None:
+        rest, networks, curvatures = self.design.rest, self.design.networks, []
+        for index, (network, sample) in enumerate(zip(networks, samples, strict=True)):
+            matrix = network.weights.sparse
+            rate = abs(matrix).sum(axis=1)
+            moving = np.where(
+                rate > 0, sample.factor.weights - np.maximum(network.weights.offset, 0), 0
+            )
+            moving = np.abs(moving) + 1e-3 * rate * np.abs(self.here.x).mean() + 1e-300
+            typical = dot(moving, sample.slope) / dot(
+                moving, 1 / np.where(rate > 0, rate, np.inf) + 1e-300
+            )
+            slope = sample.slope + _SLOPE_FLOOR * typical / np.where(rate > 0, rate, np.inf)
+            amount = network.toll + max(self._link_duals[index], self._least_amounts[index])
+            curvature = amount * self._merits[index].curvature(sample, slope)
+            curvatures.append(np.maximum(curvature, 1e-12 * curvature.max() + 1e-300))
+
+        links = link_rows(self.design, [sample.slope for sample in samples], [0.0] * len(samples))
+        further = [term.rows.sparse for term in rest.terms] + [links.sparse]
+        blocks = [network.weights.sparse for network in networks] + [
+            sp.eye_array(rest.size),
+            *further,
+        ]
+        ends = np.cumsum([0] + [block.shape[0] for block in blocks])[len(networks) :]
+        parts = [slice(*ends[k : k + 2]) for k in range(len(further) + 1)]
+        inherited = RowPenalties(
+            parts, [None, *(t.blocks for t in rest.terms), None], np.zeros(ends[-1])
+        )
+        penalty = inherited.fit(sp.vstack(blocks, format="csr"), np.concatenate(curvatures))
+        self._penalties = [
+            s * penalty[rows] for s, rows in zip(self._stiffness, parts[1:], strict=True)
+        ]
+        pulls = sum(
+            rows.power(2).T @ own for rows, own in zip(further, self._penalties, strict=True)
+        )
+        self._compliance = 1 / (penalty[parts[0]] + pulls)
+
+    def _likely_price(self, index: int, sample: Sample) -> float:
+        network, cost = self.design.networks[index], self.design.rest.cost
+        slope = np.abs(network.weights.adjoint(sample.slope))
+        if cost is None or not (
+            price := abs(cost[network.link]) or np.abs(cost[slope > 0]).sum() / (slope.sum() or 1)
+        ):
+            return 1.0
+        return float(price)

@@ -1,0 +1,222 @@
+"""Searching among 0/1 designs: greedy choice, sampling, and exchanges of edges."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.cluster.hierarchy import DisjointSet
+
+from cvxgraph._typing import Floats, Ints
+from cvxgraph.backends.spectral.bounds import weights_at
+from cvxgraph.backends.spectral.choices import Choices
+from cvxgraph.backends.spectral.instance import Design, Kind
+from cvxgraph.backends.spectral.merit import Merit, Sample
+from cvxgraph.linalg.polytope import dot
+
+_SHARPNESS = 32.0
+_BISECTIONS = 45
+
+
+class Candidate(NamedTuple):
+    """``smooth`` guides a search, and ``value`` judges it. Both are net of costs."""
+
+    x: Floats
+    sample: Sample | None
+    value: float
+    smooth: float
+
+
+class Search:
+    """``best`` is the best feasible candidate that ``evaluate`` has seen."""
+
+    def __init__(
+        self, design: Design, merit: Merit, seed: int, must_stop: Callable[[], bool]
+    ) -> None:
+        (self.network,), rest = design.networks, design.rest
+        self.merit, self.choices = merit, Choices(rest, self.network.link)
+        self.cost = np.zeros(rest.size) if rest.cost is None else rest.cost
+        self.rng, self.must_stop = np.random.default_rng(seed), must_stop
+        self._edges = sp.coo_array(self.network.weights.sparse)
+        self.best: Candidate | None = None
+        self.required = -math.inf
+        if (link := self.network.link) is not None:
+            self.required = (rest.polytope.lower[link], -rest.polytope.upper[link])[
+                merit.kind.sign < 0
+            ]
+        merit.sharpness, merit.accuracy = _SHARPNESS, 0.02
+
+    def evaluate(self, x: Floats) -> Candidate:
+        sample, toll = self.merit.sample(weights_at(self.network, x)), self.network.toll
+        spent, value = dot(self.cost, x), self.merit.worst if sample is None else sample.value
+        earned = toll * value if toll else 0.0 if value > -math.inf else value
+        found = Candidate(
+            x, sample, earned - spent, -math.inf if sample is None else toll * sample.smooth - spent
+        )
+        if found.value > (-math.inf if self.best is None else self.best.value) and self.meets(
+            found
+        ):
+            self.best = found
+        return found
+
+    def meets(self, found: Candidate) -> bool:
+        if self.required > -math.inf:
+            factor = found.sample and found.sample.factor
+            if self.merit.exact(factor) < self.required - 1e-11 * abs(self.required):
+                return False
+        return self.choices.allows(found.x)
+
+    def changes(self, found: Candidate) -> Floats:
+        """Estimate how the merit changes if each column flips alone: exact but for connectivity."""
+        assert found.sample is not None
+        edge, column = self._edges.row, self._edges.col
+        change = self._edges.data * (1 - 2 * found.x[column])
+        stretch = np.maximum(1 + change * found.sample.factor.resistances[edge], 1e-12)
+        each = (
+            np.log(stretch)
+            if self.merit.kind is Kind.TREES
+            else change * found.sample.slope[edge] / stretch
+        )
+        return np.bincount(column, each, found.x.size)
+
+    def gains(self, found: Candidate) -> Floats:
+        """Estimate the same for the objective."""
+        return (self.network.toll or 1.0) * self.changes(found) - bool(
+            self.network.toll
+        ) * self.cost * (1 - 2 * found.x)
+
+    def connected(self, x: Floats, order: Ints) -> Floats:
+        """Add the first columns of ``order`` that join parts of the graph, as Kruskal would."""
+        pattern = self.merit.pattern
+        count, part = pattern.components(weights_at(self.network, x))
+        if count == 1:
+            return x
+        ends = part[pattern.tail[self._edges.row]], part[pattern.head[self._edges.row]]
+        rank = np.full(x.size, x.size)
+        rank[order] = np.arange(order.size)
+        crossing = np.flatnonzero(
+            (ends[0] != ends[1]) & (self._edges.data > 0) & (rank[self._edges.col] < x.size)
+        )
+        parts = DisjointSet(range(count))
+        for entry in crossing[np.argsort(rank[self._edges.col[crossing]], kind="stable")]:
+            if not parts.connected(ends[0][entry], ends[1][entry]):
+                x = self.choices.fill(x, self._edges.col[entry : entry + 1])
+                if x[self._edges.col[entry]]:
+                    parts.merge(ends[0][entry], ends[1][entry])
+                if parts.n_subsets == 1:
+                    break
+        return x
+
+    def rounded(self, relaxed: Floats, *, sample: bool) -> Candidate | None:
+        """Keep the largest entries, or a systematic sample, which spreads along the edge order."""
+        share = np.where(self.choices.free, relaxed, 0.0)
+        priority = share
+        if sample:
+            marks = np.floor(np.cumsum(np.r_[self.rng.random(), share]))
+            priority = np.diff(marks) + share * self.rng.uniform(0.5, 1, share.size)
+        order = np.argsort(-priority, kind="stable")
+        wanted = order[(self.cost[order] <= 0) | (priority[order] >= (1 if sample else 0.5))]
+        x = self.choices.fill(self.connected(self.choices.least, order), wanted)
+        feasible = x if self.choices.allows(x) else self.choices.best(2 * x - 1 + priority)
+        return None if feasible is None else self.evaluate(feasible)
+
+    def greedy(self, x: Floats, batch: int) -> Candidate:
+        """Add the ``batch`` best columns at a time, while any fits and pays, or is needed."""
+        heaviest = np.argsort(-self.network.weights.sparse.sum(axis=0), kind="stable")
+        found = self.evaluate(self.connected(x, heaviest))
+        while found.sample is not None and not self.must_stop():
+            fits, gains = self.choices.fitting(found.x), self.gains(found)
+            if not self.network.toll:
+                if self.meets(found):
+                    break
+                gains = gains / np.maximum(self.cost, 1e-9 * np.abs(self.cost).max() + 1e-300)
+            order = np.flatnonzero(fits & (gains >= 0))
+            if not order.size:
+                break
+            order = order[np.argsort(-gains[order], kind="stable")]
+            if batch == 1 and self.merit.kind is Kind.CONNECTIVITY and not np.ptp(self.cost[order]):
+                order = self._highest_second_eigenvalue(found.sample, order)
+            found = self.evaluate(self.choices.fill(found.x, order, batch))
+        return found
+
+    def _highest_second_eigenvalue(self, sample: Sample, order: Ints) -> Ints:
+        """Keep the columns that raise it most, by bisection on their secular equations at once."""
+        pairs, pattern = self.merit.pairs, self.merit.pattern
+        entry = np.full(self.cost.size, -1)
+        entry[self._edges.col] = np.arange(self._edges.nnz)
+        if pairs.values.size < 2 or (entry[order] < 0).any():
+            return order
+        edge, weight = self._edges.row[entry[order]], self._edges.data[entry[order]]
+        squares = (pairs.vectors[pattern.head[edge]] - pairs.vectors[pattern.tail[edge]]) ** 2
+        rest = 1 / weight + np.maximum(
+            sample.factor.resistances[edge] - squares @ (1 / pairs.values), 0
+        )
+        low, high = pairs.values[:2]
+        for _ in range(_BISECTIONS if high > low * (1 + 1e-9) else 0):
+            level = (low + high) / 2
+            if level > low and (above := rest + squares @ (1 / (pairs.values - level)) < 0).any():
+                low, order, rest, squares = level, order[above], rest[above], squares[above]
+            else:
+                high = level
+        return order
+
+    def exchange(self, found: Candidate, rounds: int) -> Candidate:
+        """Try batches of swaps that the gradient favours. A batch doubles if it pays, or halves."""
+        batch = max(1, int(found.x[self.choices.free].sum()) // 16)
+        blame, gains = np.zeros(found.x.size), None
+        for _ in range(rounds):
+            if found.sample is None or self.must_stop():
+                break
+            gains = self.gains(found) if gains is None else gains
+            if (x := self._swapped(found.x, gains, blame, batch)) is None:
+                blame += self.rng.random(blame.size) < 0.3
+                continue
+            trial = self.evaluate(x)
+            if trial.smooth > found.smooth:
+                found, gains, batch = trial, None, math.ceil(1.5 * batch)
+                blame *= 0.8
+            else:
+                blame[x != found.x] += 1 if batch == 1 else 0.3
+                batch = max(1, batch // 2)
+        return found
+
+    def _swapped(self, x: Floats, gains: Floats, blame: Floats, batch: int) -> Floats | None:
+        # Neighbouring edges have like gains, but only one of them can collect. Noise parts them.
+        doubt = np.exp(blame / 2 + _NOISE * self.rng.standard_normal(x.size))
+        scores = np.where(gains > 0, gains / doubt, gains * doubt)
+        order = np.flatnonzero(self.choices.free)
+        order = order[np.argsort(-scores[order], kind="stable")]
+        leaving, entering = (
+            order[x[order] == 1][:batch],
+            order[(x[order] == 0) & (gains[order] >= 0)],
+        )
+        new = self.choices.fill(x, entering, batch)
+        if (new == x).all() or self.rng.random() < 0.3:
+            new = x.copy()
+            new[leaving] = 0
+            paying = gains[leaving].sum() > 0 and self.rng.random() < 0.5
+            new = self.choices.fill(
+                new, entering, 0 if paying else batch if self.cost.any() else None
+            )
+            new = self.connected(new, order[x[order] == 0]) if self.merit.may_part else new
+        return new if (new != x).any() and self.choices.allows(new) else None
+
+    def pruned(self, found: Candidate, rounds: int) -> Candidate:
+        """Drop the columns that cost most for their merit, while the required merit still holds."""
+        spared, batch = np.zeros(found.x.size, dtype=bool), 1
+        for _ in range(rounds):
+            chosen = np.flatnonzero(self.choices.free & (found.x == 1) & (self.cost > 0) & ~spared)
+            if found.sample is None or not chosen.size or self.must_stop():
+                break
+            leaving = chosen[np.argsort(-self.changes(found)[chosen] / self.cost[chosen])[:batch]]
+            x = found.x.copy()
+            x[leaving] = 0
+            if self.meets(trial := self.evaluate(x)):
+                found, batch = trial, 2 * batch
+            else:
+                spared[leaving], batch = batch == 1, max(1, batch // 2)
+        return found
+
+
+_NOISE = 0.3

@@ -1,0 +1,67 @@
+"""``spectral``: settle the degenerate cases, relax, and round if the variables are boolean."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cvxgraph.backends.geodesic import admm
+from cvxgraph.backends.geodesic.instance import Outcome
+from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.spectral import bounds, relaxation, rounding
+from cvxgraph.backends.spectral.instance import Design, Kind
+
+UNCONNECTABLE = "no choice of weights can connect the graph"
+
+
+def solve(design: Design, monitor: Monitor, previous: Any, seed: int | None) -> Outcome:
+    """Give a ``seed`` if, and only if, the variables are boolean."""
+    if seed is not None:
+        design = rounding.with_integral_box(design)
+    polytope = design.rest.polytope
+    if polytope.is_empty():
+        return Outcome.infeasible("no point within the bounds meets the budgets")
+    merits, x = relaxation.merits_of(design), bounds.interior(design)
+    cut_off = [
+        merit.pattern.components(bounds.weights_at(network, x))[0] > 1
+        for network, merit in zip(design.networks, merits, strict=True)
+    ]
+    if seed is not None:
+        if cut_off[0] or rounding.cannot_connect(design, merits[0]):
+            return _unconnected(design, [True], monitor, seed)
+        return rounding.solve(design, merits[0], monitor, previous, seed)
+    if any(cut_off):
+        return _unconnected(design, cut_off, monitor, None)
+    return relaxation.solve(design, merits, monitor, previous)
+
+
+def _unconnected(
+    design: Design, cut_off: list[bool], monitor: Monitor, seed: int | None
+) -> Outcome:
+    """The connectivity of such a graph is the constant 0. The other two have no finite value."""
+    lost = [network for network, cut in zip(design.networks, cut_off, strict=True) if cut]
+    polytope = design.rest.polytope
+    lower, upper = polytope.lower.copy(), polytope.upper.copy()
+    for network in lost:
+        if network.kind is not Kind.CONNECTIVITY or (
+            network.link is not None and lower[network.link] > 0
+        ):
+            return Outcome.infeasible(UNCONNECTABLE)
+        if network.link is not None:
+            upper[network.link] = 0
+    rest = replace(design.rest, polytope=replace(polytope, lower=lower, upper=upper))
+    kept = [network for network, cut in zip(design.networks, cut_off, strict=True) if not cut]
+    if seed is not None:
+        outcome = rounding.without_networks(rest)
+    elif kept:
+        outcome = solve(Design(kept, rest), monitor, None, None)
+    else:
+        outcome = admm.solve(rest, monitor)
+    if outcome.point is None:
+        return outcome
+    solved = iter(outcome.point.potentials)
+    point = replace(
+        outcome.point, potentials=[np.zeros(1) if cut else next(solved) for cut in cut_off]
+    )
+    message = f"{outcome.message}; {UNCONNECTABLE}, so its connectivity is 0"
+    return replace(outcome, message=message, point=point, dual=None, state=None)

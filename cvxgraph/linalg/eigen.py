@@ -1,0 +1,91 @@
+"""The lowest nonzero eigenpairs of a Laplacian that changes a little at a time.
+
+They are found as the top ones of the pseudo-inverse, which keeps small eigenvalues accurate.
+"""
+
+import numpy as np
+import scipy.linalg
+
+from cvxgraph._typing import Floats
+from cvxgraph.linalg.laplacian import Factor
+
+_FIRST_WIDTH = 12
+_MOST_NUMBERS = 12_000_000  # in one block of vectors
+_WIDEST = 160
+_PROOF_ROUNDS, _PROOF_STEPS = 8, 30
+
+
+class LowPairs:
+    """``values`` rise, and are never below the true ones. ``vectors`` are orthonormal columns."""
+
+    def __init__(self, size: int) -> None:
+        self._rng = np.random.default_rng(0)
+        self._widest = min(size - 1, _WIDEST, max(_MOST_NUMBERS // size, _FIRST_WIDTH))
+        self.values, self.vectors = np.empty(0), np.empty((size, 0))
+
+    def update(
+        self, factor: Factor, accuracy: float, max_steps: int, sharpness: float = 64
+    ) -> None:
+        """Refine until the residuals, weighted by (lowest / value)^sharpness, meet ``accuracy``."""
+        if not factor.pattern.sparse:
+            inverses, vectors = np.linalg.eigh(factor.pseudo_inverse())
+            self.values = 1 / np.maximum(inverses[:0:-1], 1e-15 * inverses[-1])
+            self.vectors = vectors[:, :0:-1]
+            return
+        if not self.values.size:
+            self.widen(_FIRST_WIDTH)
+            max_steps += 6
+        for _ in range(max_steps):
+            residuals = self._step(factor)
+            if (residuals * (self.values[0] / self.values) ** sharpness).max() <= accuracy:
+                break
+
+    def widen(self, count: int) -> None:
+        """Add random vectors, as far as memory allows, or else renew the last few."""
+        kept = min(self.vectors.shape[1], self._widest - min(count, 4))
+        fresh = self._rng.standard_normal((len(self.vectors), min(count, self._widest - kept)))
+        self.vectors = np.linalg.qr(np.c_[self.vectors[:, :kept], fresh - fresh.mean(axis=0)])[0]
+
+    @property
+    def can_widen(self) -> bool:
+        return self.vectors.shape[1] < self._widest
+
+    def proven_lowest(self, factor: Factor, margin: float) -> float:
+        """Return a number that the second eigenvalue is proven not to lie below.
+
+        It is within the relative ``margin`` of ``values[0]``, unless that cannot be shown.
+        """
+        if not factor.pattern.sparse:
+            self.update(factor, 0, 0)
+            return float(self.values[0])
+        for attempt in range(_PROOF_ROUNDS):
+            self.update(factor, margin**0.5 / 3 ** (attempt + 1), _PROOF_STEPS, 1e4)
+            level = float(self.values[0]) * (1 - margin)
+            if factor.pattern.count_below(factor.weights, level) <= 1:
+                return level
+            if attempt:  # the block may have missed one, or sit inside a cluster
+                self.widen(self.vectors.shape[1] // 2)
+        while margin < 1 and factor.pattern.count_below(factor.weights, level) > 1:
+            margin *= 4
+            level = float(self.values[0]) * max(1 - margin, 0)
+        return level
+
+    def _step(self, factor: Factor) -> Floats:
+        """Take one step of inverse iteration. Return about the residuals of the vectors before it."""
+        image = factor.solve(self.vectors)
+        gram, energy = image.T @ image, image.T @ self.vectors  # L @ image is the old vectors
+        scale = gram.diagonal() ** -0.5
+        cosines = energy.diagonal() * scale
+        gram *= np.outer(scale, scale)
+        if np.linalg.eigvalsh(gram)[0] < 1e-6:  # the columns have collapsed onto the lowest few
+            image = np.linalg.qr(image)[0]
+            image = np.linalg.qr(image - image.mean(axis=0))[0]
+            rises = image[factor.pattern.head] - image[factor.pattern.tail]
+            values, turn = np.linalg.eigh(rises.T @ (factor.weights[:, None] * rises))
+            self.values, self.vectors = np.maximum(values, 1e-15 * values[-1]), image @ turn
+            return np.ones(values.size)
+        self.values, turn = scipy.linalg.eigh(
+            energy * np.outer(scale, scale), gram, check_finite=False
+        )
+        self.vectors = image @ (scale[:, None] * turn)
+        return np.sqrt(np.maximum(1 - cosines**2, 0))

@@ -1,0 +1,199 @@
+"""Factors of the Laplacians that share one list of edges.
+
+The order and the fill are found once. The nodes that come last, whose part of the factor is
+nearly full, form a dense core for LAPACK. A small graph is all core.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import spilu
+
+from cvxgraph._typing import Floats, Ints
+from cvxgraph.domains.memory import require_memory
+from cvxgraph.linalg import elimination
+
+DENSE_LIMIT = 200  # nodes
+_CORE_DENSITY = 0.25
+_TINY_STEP = 1e-40  # of a complex step, which takes a derivative without any cancellation
+
+
+class Pattern:
+    """``tail`` and ``head`` are in the order of elimination, and so is every vector on the nodes.
+
+    ``rank`` gives each of the caller's nodes its place in that order.
+    """
+
+    def __init__(self, size: int, tail: Ints, head: Ints) -> None:
+        self.size = size
+        self.rank = np.arange(size) if size <= DENSE_LIMIT else _minimum_degree(size, tail, head)
+        self.tail, self.head = self.rank[tail], self.rank[head]
+        low, high = np.minimum(self.tail, self.head), np.maximum(self.tail, self.head)
+        self.sparse, self.work = 0, size**3 / 30  # the head's length, and a factor's rough cost
+        self.start, self.later = np.zeros(1, np.uint32), np.empty(0, np.uint32)
+        if size > DENSE_LIMIT:
+            self._analyse(low, high)
+
+        # Each edge's slot among the head's entries, then the core's. A self-loop gets a spare one.
+        core, keys = size - self.sparse, np.repeat(np.arange(self.sparse), np.diff(self.start))
+        slot = np.searchsorted(keys * size + self.later, low * size + high)
+        in_core = self.later.size + (low - self.sparse) * core + high - self.sparse
+        self.slots = self.later.size + core * core
+        self.slot = np.where(low == high, self.slots, np.where(low < self.sparse, slot, in_core))
+
+    def _analyse(self, low: Ints, high: Ints) -> None:
+        size = self.size
+        rows = sp.csr_array((np.ones(low.size, bool), (high, low)), shape=(size, size))
+        graph, count = (
+            (rows.indptr.astype(np.int64), rows.indices.astype(np.int64)),
+            np.zeros(size, np.int64),
+        )
+        elimination.walk_rows(*graph, size, count, self.later)
+        remaining = size - 1 - np.arange(size)
+        self.sparse = min(int(np.argmax(count >= _CORE_DENSITY * remaining)), size - 2)
+        core, count = size - self.sparse, count[: self.sparse]
+        self.work = float(np.square(count, dtype=float).sum() / 2 + core**3 / 30 + 200 * size)
+        require_memory(70.0 * count.sum() + 64.0 * core**2, "The factor of this graph's Laplacian")
+
+        start = np.r_[0, np.cumsum(count)]
+        self.start, self.later = start.astype(np.uint32), np.empty(start[-1], np.uint32)
+        elimination.walk_rows(*graph, self.sparse, np.resize(start, size), self.later)
+        entries = np.arange(self.later.size, dtype=np.uint32)
+        by_row = sp.csr_array(sp.csc_array((entries, self.later, start), shape=(size, self.sparse)))
+        self.rows = by_row.indptr.astype(np.uint32), by_row.indices.astype(np.uint32), by_row.data
+
+    def components(self, weights: Floats) -> tuple[int, Ints]:
+        present = weights > 0
+        ends = self.tail[present], self.head[present]
+        graph = sp.csr_array((np.ones(ends[0].size, bool), ends), shape=(self.size, self.size))
+        return connected_components(graph, directed=False)
+
+    def eliminated(self, weights: Floats, shift: complex = 0.0) -> tuple[Floats, Floats, Floats]:
+        """Return the head's shares and pivots, and the core's matrix, for L + shift I."""
+        leak, entries = np.full(self.size, shift), self.later.size
+        values = np.bincount(self.slot, weights, self.slots + 1).astype(leak.dtype, copy=False)
+        share, pivot = values[:entries].copy(), np.empty(self.sparse, leak.dtype)
+        core = values[entries:-1].reshape(self.size - self.sparse, -1)
+        if self.sparse:
+            work = np.zeros_like(leak)
+            elimination.eliminate(
+                self.start, self.later, *self.rows, share, pivot, leak, work, core
+            )
+        core = core + core.T
+        diagonal = core.sum(axis=1) + leak[self.sparse :]
+        np.fill_diagonal(np.negative(core, out=core), diagonal)
+        return share, pivot, core
+
+    def count_below(self, weights: Floats, level: float) -> int:
+        """Count the eigenvalues under ``level``, by Sylvester's law of inertia."""
+        _, pivot, core = self.eliminated(weights, -level)
+        blocks = scipy.linalg.ldl(core, overwrite_a=True, check_finite=False)[1]
+        values = scipy.linalg.eigvalsh_tridiagonal(blocks.diagonal(), blocks.diagonal(1))
+        return int((pivot < 0).sum() + (values < 0).sum())
+
+
+class Factor:
+    """A connected graph's Laplacian, grounded at its last node. Z is the inverse of that.
+
+    Raises ``LinAlgError`` if the graph is not connected to working precision.
+    """
+
+    def __init__(self, pattern: Pattern, weights: Floats) -> None:
+        self.pattern, self.weights = pattern, weights
+        self._share, self._pivot, core = pattern.eliminated(weights)
+        self._cholesky = scipy.linalg.cholesky(core[:-1, :-1], lower=True, check_finite=False)
+
+    @property
+    def log_trees(self) -> float:
+        return float(np.log(self._pivot).sum() + 2 * np.log(self._cholesky.diagonal()).sum())
+
+    def solve(self, rhs: Floats) -> Floats:
+        """Return the pseudo-inverse times a block of columns, each of which sums to zero."""
+        x = self._grounded_solve(np.array(rhs, order="C"))
+        x -= np.ones(len(x)) @ x / len(x)
+        return x
+
+    def pseudo_inverse(self) -> Floats:
+        """Return it in full. Only for a graph that is all core."""
+        centred = self._core_inverse - self._core_inverse.mean(axis=0)
+        return centred - centred.mean(axis=1, keepdims=True)
+
+    @property
+    def resistances(self) -> Floats:
+        """The effective resistance across each edge."""
+        return self._selected[1]
+
+    @property
+    def trace(self) -> float:
+        """Of the pseudo-inverse."""
+        return float(self._selected[0].sum() - self._row_sums.mean())
+
+    def squared_distances(self) -> Floats:
+        """Return ``|L^+ a|^2`` for each edge a. Z^2 is minus the derivative of Z by a shift."""
+        pattern = self.pattern
+        step = _TINY_STEP / self._selected[0].max()
+        share, pivot, core = pattern.eliminated(self.weights, 1j * step)
+        inverse = self._core_inverse
+        core.imag = -inverse @ np.ascontiguousarray(core.imag) @ inverse
+        core.real = inverse
+        squares = -self._across(share, pivot, core)[1].imag / step
+        sums = self._row_sums[pattern.head] - self._row_sums[pattern.tail]
+        return np.maximum(squares - sums**2 / pattern.size, 0)
+
+    def _grounded_solve(self, x: Floats) -> Floats:
+        pattern = self.pattern
+        if pattern.sparse:
+            elimination.forward(pattern.start, pattern.later, self._share, x)
+        core = slice(pattern.sparse, -1)
+        x[core] = scipy.linalg.cho_solve((self._cholesky, True), x[core], check_finite=False)
+        x[-1] = 0
+        if pattern.sparse:
+            elimination.backward(pattern.start, pattern.later, self._share, self._pivot, x)
+        return x
+
+    @cached_property
+    def _row_sums(self) -> Floats:
+        return self._grounded_solve(np.ones((self.pattern.size, 1))).ravel()
+
+    @cached_property
+    def _core_inverse(self) -> Floats:
+        lower = scipy.linalg.lapack.dpotri(self._cholesky, lower=True)[0]
+        inverse = np.zeros((len(lower) + 1,) * 2)
+        np.add(lower, lower.T, out=inverse[:-1, :-1])
+        np.fill_diagonal(inverse[:-1, :-1], lower.diagonal())
+        return inverse
+
+    @cached_property
+    def _selected(self) -> tuple[Floats, Floats]:
+        diagonal, across = self._across(self._share, self._pivot, self._core_inverse)
+        return diagonal, np.maximum(across, 0)
+
+    def _across(self, share: Floats, pivot: Floats, core: Floats) -> tuple[Floats, Floats]:
+        """Return Z's diagonal, and a' Z a for each edge a, given the core's part of Z."""
+        pattern = self.pattern
+        diagonal, entries = np.r_[np.empty_like(pivot), core.diagonal()], np.empty_like(share)
+        if pattern.sparse:
+            scratch = np.zeros_like(diagonal), np.zeros_like(diagonal)
+            elimination.invert(
+                pattern.start, pattern.later, share, pivot, core, *scratch, diagonal, entries
+            )
+        in_head = pattern.slot < entries.size
+        between = core.ravel().take(pattern.slot - entries.size, mode="clip")
+        between[in_head] = entries[pattern.slot[in_head]]
+        across = diagonal[pattern.tail] + diagonal[pattern.head] - 2 * between
+        return diagonal, across * (pattern.tail != pattern.head)
+
+
+def _minimum_degree(size: int, tail: Ints, head: Ints) -> Ints:
+    """SciPy offers the ordering only with a factor, so ask for one that keeps nearly nothing."""
+    edges = sp.csc_array((np.ones(tail.size), (tail, head)), shape=(size, size))
+    matrix = sp.csc_array(edges + edges.T + 4.0 * (tail.size + 1) * sp.eye_array(size))
+    options = {
+        "permc_spec": "MMD_AT_PLUS_A",
+        "diag_pivot_thresh": 0,
+        "options": {"SymmetricMode": True},
+    }
+    return spilu(matrix, drop_tol=1, fill_factor=1, **options).perm_c.astype(np.int64)

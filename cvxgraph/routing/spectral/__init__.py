@@ -1,0 +1,1 @@
+"""Recognising spectral design problems."""

@@ -1,0 +1,45 @@
+"""Graphs for the spectral benchmarks, and the unit that their times are given in."""
+
+import sys
+from pathlib import Path
+
+import harness
+import networkx as nx
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import laplacian
+from scipy.sparse.linalg import eigsh
+
+import cvxgraph as cg
+
+sys.path.append(str(Path(__file__).parent.parent))  # the examples' reader of pose graphs
+from pose_graphs import read_g2o, read_text
+
+__all__ = ["eigsh_unit", "lattice", "random_candidates", "read_g2o", "read_gml"]
+
+
+def read_gml(path: Path) -> cg.Graph:
+    G = nx.parse_gml(read_text(path).splitlines(), label="id")
+    return cg.Graph.from_networkx(nx.convert_node_labels_to_integers(G))
+
+
+def random_candidates(graph: cg.Graph, count: int, seed: int = 0) -> cg.Graph:
+    rng, n = np.random.default_rng(seed), graph.num_nodes
+    tails = rng.integers(0, n, count)
+    return cg.Graph(np.column_stack([tails, (tails + rng.integers(1, n, count)) % n]), n)
+
+
+def lattice(side: int) -> cg.Graph:
+    node = np.arange(side * side).reshape(side, side)
+    tails, heads = np.r_[node[:-1].flat, node[:, :-1].flat], np.r_[node[1:].flat, node[:, 1:].flat]
+    return cg.Graph(np.column_stack([tails, heads]))
+
+
+def eigsh_unit(*graphs: cg.Graph) -> float:
+    """Return the time that SciPy takes for the two lowest eigenvalues of the graphs' union."""
+    ends, n = np.concatenate([graph.edges for graph in graphs]).T, graphs[0].num_nodes
+    half = sp.csc_array((np.concatenate([graph.weights for graph in graphs]), ends), shape=(n, n))
+    matrix = sp.csc_array(laplacian(half + half.T))
+    return float(
+        np.median([harness.timed(lambda: eigsh(matrix, k=2, sigma=-1e-6)) for _ in range(5)])
+    )

@@ -1,0 +1,99 @@
+"""method="spectral": on pose graphs, beside SCS, on spanning trees, and at scale."""
+
+import json
+from functools import partial
+from pathlib import Path
+
+import cvxpy as cp
+import harness
+import networks
+import networkx as nx
+import numpy as np
+from grids import in_new_process, peak_memory
+
+import cvxgraph as cg
+
+OBJECTIVES = ["algebraic_connectivity", "log_spanning_trees", "total_effective_resistance"]
+MAC_UNITS = 30  # about what one run of MAC takes
+
+
+def pose_graph(path: Path, share: float) -> None:
+    odometry, closures, _ = networks.read_g2o(path)
+    unit, budget = networks.eigsh_unit(odometry, closures), int(share * closures.num_edges)
+    build = partial(cg.formation_problem, odometry, closures, OBJECTIVES[0], budget=budget)
+    relaxed = harness.ours(f"{path.stem} {share:.0%}", build, "spectral")
+    hurried = harness.solve(build(), method="spectral", time_limit=0.85 * MAC_UNITS * unit)
+    boolean = harness.ours("  boolean", partial(build, boolean=True), "spectral", 1)
+    print(
+        f"  units of {1e3 * unit:.0f} ms: relaxed {relaxed.seconds / unit:.0f}, boolean "
+        f"{boolean.seconds / unit:.0f}; gap {hurried.problem.solver_stats.extra_stats.gap:.1e} "
+        f"after {hurried.seconds / unit:.0f}"
+    )
+
+
+def spanning_tree(path: Path) -> None:
+    data = json.loads(networks.read_text(path))
+    n, (ends, weights) = data["num_nodes"], zip(*data["edges_to_augment"], strict=True)
+    graphs = cg.Graph([], n), cg.Graph(np.array(ends) - 1, n, weights=weights)
+    build = partial(cg.formation_problem, *graphs, OBJECTIVES[0], budget=n - 1, boolean=True)
+    harness.ours(f"LaplacianOpt {path.stem}", build, "spectral", 1)
+
+
+def geometric(objective: str) -> cp.Problem:
+    graph = cg.Graph.from_networkx(nx.random_geometric_graph(120, 0.2, seed=1))
+    w = cp.Variable(graph.num_edges, nonneg=True)
+    value = getattr(cg, objective)(graph, w)
+    return cp.Problem(
+        cp.Minimize(value) if value.is_convex() else cp.Maximize(value), [cp.mean(w) == 1]
+    )
+
+
+def at_scale(
+    title: str, base: cg.Graph, candidates: cg.Graph, objective: str, limit: float
+) -> None:
+    problem = cg.formation_problem(base, candidates, objective, budget=100)
+    run = harness.solve(problem, method="spectral", tol=1e-2, time_limit=limit)
+    print(
+        f"{title}, {objective}: {run.seconds:.1f} s, {problem.status}, value {problem.value:.6g}, "
+        f"gap {problem.solver_stats.extra_stats.gap:.1e}, {peak_memory() / 1e9:.2f} GB in all",
+        flush=True,
+    )
+
+
+def main() -> None:
+    parser = harness.arguments(__doc__)
+    parser.add_argument("files", nargs="*", type=Path, help=".g2o, LaplacianOpt .json or .gml")
+    parser.add_argument("--time-limit", type=float, default=60, help="for each large solve")
+    args = parser.parse_args()
+    for path in args.files:
+        if path.suffix == ".g2o":
+            for share in (0.1, 0.2):
+                pose_graph(path, share)
+        elif path.suffix == ".json":
+            spanning_tree(path)
+        else:
+            base = networks.read_gml(path)
+            for objective in OBJECTIVES:
+                candidates = networks.random_candidates(base, 10_000)
+                in_new_process(at_scale, path.stem, base, candidates, objective, args.time_limit)
+
+    for objective in OBJECTIVES:
+        run = harness.ours(objective, partial(geometric, objective), "spectral")
+        if not args.no_peers:
+            harness.against_peers(run, partial(geometric, objective), ["SCS"], cutoff=100)
+
+    side, rng = round(317 * args.scale), np.random.default_rng(0)
+    tails = rng.integers(3, side - 3, (2, side * side // 5))
+    ends = [
+        np.ravel_multi_index(t, (side, side))
+        for t in (tails, tails + rng.integers(-2, 3, tails.shape))
+    ]
+    candidates = cg.Graph(np.transpose(ends), side * side)
+    title = f"lattice of {side * side} nodes"
+    in_new_process(
+        at_scale, title, networks.lattice(side), candidates, OBJECTIVES[0], args.time_limit
+    )
+
+
+if __name__ == "__main__":
+    main()
