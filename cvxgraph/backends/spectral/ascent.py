@@ -16,11 +16,13 @@ from cvxgraph.backends.geodesic.row_penalties import RowPenalties
 from cvxgraph.backends.spectral.bounds import Multipliers, link_rows, weights_at
 from cvxgraph.backends.spectral.instance import Design
 from cvxgraph.backends.spectral.merit import Merit, Sample
-from cvxgraph.linalg.polytope import ROUNDING, dot
+from cvxgraph.linalg.low_rank import newton_step
+from cvxgraph.linalg.polytope import dot
 
 _MEMORY = 8  # a step must beat the worst of this many values
 _BACKTRACKS = 30
 _SLOPE_FLOOR = 0.3  # of the typical slope, so that an idle edge gets a finite step
+_GROWTH, _LONGEST = 3.0, 1e4
 _STIFFEST = 1e5
 
 
@@ -58,7 +60,7 @@ class Ascent:
 
     @property
     def multipliers(self) -> Multipliers:
-        return Multipliers(self._prices / self._length, self.here.term_duals, self.here.link_duals)
+        return Multipliers(self._prices.copy(), self.here.term_duals, self.here.link_duals)
 
     def refresh(self, *, resample: bool, update: bool) -> None:
         """Refit the metric. With ``update``, first adopt the multipliers that the point implies."""
@@ -74,9 +76,9 @@ class Ascent:
 
     def step(self) -> None:
         here, polytope = self.here, self.design.rest.polytope
-        target = np.empty(here.x.size)
-        goal = here.x + self._length * self._compliance * here.gradient
-        if not polytope.project(goal, self._compliance, self._prices, target, ROUNDING):
+        stiff, compliance = self._stiff_directions(), self._length * self._compliance
+        target = newton_step(polytope, here.x, here.gradient, compliance, stiff, self._prices)
+        if target is None:
             self._rescale(self._length / 10)
             return
         direction, share = target - here.x, 1.0
@@ -98,17 +100,27 @@ class Ascent:
         else:
             return
         moved, turned = trial.x - here.x, here.gradient - trial.gradient
-        bend = dot(moved, turned)
-        self._rescale(
-            dot(moved, moved / self._compliance) / bend if bend > 0 else 10 * self._length
-        )
+        bend = dot(moved, turned) - np.square(moved @ stiff).sum()
+        length = dot(moved, moved / self._compliance) / bend if bend > 0 else math.inf
+        if stiff.size and share < 1:
+            length = min(length, share * self._length)
+        self._rescale(min(length, _GROWTH * self._length) if stiff.size or bend <= 0 else length)
         self.here = trial
         self._recent.append(trial.value)
 
     def _rescale(self, length: float) -> None:
-        length = min(max(length, 1e-8), 1e4)
-        self._prices *= length / self._length
-        self._length = length
+        self._length = min(max(length, 1e-8), _LONGEST)
+
+    def _stiff_directions(self) -> Floats:
+        """Near a repeated eigenvalue, a few directions are far stiffer than any diagonal can say."""
+        columns = [np.empty((self.here.x.size, 0))]
+        for index, (network, merit) in enumerate(zip(self.design.networks, self._merits, strict=True)):
+            mixture, pattern = self.here.samples[index].mixture, merit.pattern
+            if mixture is not None and merit.is_second_order:
+                amount = network.toll + self.here.link_duals[index]
+                directions = mixture.stiff_directions(pattern.tail, pattern.head)
+                columns.append(amount**0.5 * network.weights.adjoint(directions))
+        return np.hstack(columns)
 
     def _samples(self, x: Floats) -> list[Sample] | None:
         pairs = zip(self.design.networks, self._merits, strict=True)
@@ -150,7 +162,7 @@ class Ascent:
             if motion > self._motion[index] / 2 and np.linalg.norm(
                 after - before
             ) > 0.02 * np.linalg.norm(after):
-                self._stiffness[index] = min(2 * self._stiffness[index], _STIFFEST)
+                self._stiffness[index] = min(self._stiffness[index] * (2 if self._stiffness[index] < 8 else 1.2), _STIFFEST)
             self._motion[index] = motion
         self._term_duals, self._link_duals = self.here.term_duals, self.here.link_duals
 

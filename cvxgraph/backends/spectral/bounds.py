@@ -16,6 +16,7 @@ from cvxgraph.backends.geodesic import guess, lower
 from cvxgraph.backends.geodesic.instance import Dual, Iterate, Point
 from cvxgraph.backends.geodesic.terms import Linear
 from cvxgraph.backends.geodesic.upper import Duality
+from cvxgraph.backends.geodesic.verdict import Verdict
 from cvxgraph.backends.spectral.instance import Design, Kind, Network
 from cvxgraph.backends.spectral.merit import Merit, Sample
 from cvxgraph.linalg.affine import AffineMap
@@ -77,6 +78,31 @@ def upper_bound(
     amounts = [network.toll + link for network, link in zip(design.networks, links, strict=True)]
     gains = [amount * sample.cut for amount, sample in zip(amounts, samples, strict=True)]
     return replace(dual, weight_gains=gains, link_gains=[links])
+
+
+class Blend:
+    """A running mixture of cuts, which is a cut too. It cancels the zigzag of single ones."""
+
+    def __init__(self, design: Design) -> None:
+        self._design, self._samples, self._bound, self._share = design, [], math.inf, 0.3
+
+    def offer(self, x: Floats, samples: list[Sample], own: Dual, verdict: Verdict) -> None:
+        if own.bound < self._bound:
+            self._samples, self._bound = samples, own.bound
+            return
+        if not self._samples:
+            return
+        share = self._share
+        mixed = [
+            replace(new, cut=old.cut + share * (new.cut - old.cut), offset=old.offset + share * (new.offset - old.offset))
+            for old, new in zip(self._samples, samples, strict=True)
+        ]
+        dual = upper_bound(self._design, x, mixed, Multipliers(own.prices, [], np.zeros(len(mixed))))
+        assert dual is not None
+        verdict.offer_dual(dual)
+        if dual.bound < self._bound:
+            self._samples, self._bound = mixed, dual.bound
+        self._share = min(1.5 * share, 0.5) if self._samples is mixed else max(0.7 * share, 0.02)
 
 
 class Incumbent(lower.Incumbent):

@@ -45,6 +45,7 @@ class Search:
             self.required = (rest.polytope.lower[link], -rest.polytope.upper[link])[
                 merit.kind.sign < 0
             ]
+        merit.forget_centre()
         merit.sharpness, merit.accuracy = _SHARPNESS, 0.02
 
     def evaluate(self, x: Floats) -> Candidate:

@@ -6,14 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
+from cvxgraph.backends.spectral import smoothing
 from cvxgraph.backends.spectral.instance import Kind
 from cvxgraph.linalg.eigen import LowPairs
 from cvxgraph.linalg.jit import summing
 from cvxgraph.linalg.laplacian import Factor, Pattern
 
-_NEGLIGIBLE = 1e-7  # an eigenvalue's share of the smooth minimum
-_CROWDED = 0.02  # if the block's last eigenvalue has this share of the first one's, it must grow
+_CROWDED = 0.7  # a block of eigenvectors grows once this share of it is in use
 _MAX_STEPS = 4
+_MOST_STIFF_EDGES = 50_000
+_FIRST_PENALTY = 5.0  # over the eigenvalue
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,7 @@ class Sample:
     """The merit at some weights. For all weights v, the merit is at most ``cut @ v + offset``.
 
     ``smooth`` and ``slope`` are the value and gradient of a smooth stand-in, which for the
-    connectivity is the minimum (sum of lambda^-sharpness)^(-1 / sharpness). ``value`` is then a
+    connectivity is the ``mixture``. ``value`` is then a
     Ritz value, which can be too high.
     """
 
@@ -31,6 +33,7 @@ class Sample:
     slope: Floats
     cut: Floats
     offset: float
+    mixture: smoothing.Mixture | None = None
 
 
 class Merit:
@@ -41,7 +44,9 @@ class Merit:
     ) -> None:
         self.kind, self.pattern = kind, Pattern(size, tail, head)
         self.pairs = LowPairs(size)
-        self.sharpness, self.accuracy = 4.0, 0.03
+        self.sharpness, self.accuracy, self.penalty = 4.0, 0.03, 0.0
+        self._centre: Floats | None = None
+        self._is_crowded = False
         self.worst = 0.0 if kind is Kind.CONNECTIVITY else -math.inf  # when not connected
         self.may_part = floor is None or self.pattern.components(floor)[0] > 1
 
@@ -93,38 +98,50 @@ class Merit:
         resistances = sample.factor.resistances
         if self.kind is Kind.TREES:
             return slope * resistances
-        if self.kind is Kind.RESISTANCE:
-            return 2 * slope * resistances
-        return slope * (2 * resistances + _STIFF * self.sharpness * slope / sample.value)
+        return 2 * slope * resistances
+
+    def recentre(self, sample: Sample) -> None:
+        """Smooth around this sample's mixture from now on: a proximal step on the dual."""
+        if self._centre is None:
+            self.penalty = _FIRST_PENALTY / sample.value
+        assert sample.mixture is not None
+        self._centre = sample.mixture.root / sample.mixture.shares.sum() ** 0.5
+
+    @property
+    def is_centred(self) -> bool:
+        return self._centre is not None
+
+    @property
+    def is_second_order(self) -> bool:
+        """On a large graph, the stiff directions pay only once plain steps have grown slow."""
+        is_slow = self.is_centred and self.pattern.tail.size <= _MOST_STIFF_EDGES
+        return is_slow or not self.pattern.sparse
+
+    def forget_centre(self) -> None:
+        self._centre = None
 
     def _soft_minimum(self, factor: Factor) -> Sample:
-        pairs, q = self.pairs, self.sharpness
-        pairs.update(factor, self.accuracy, _MAX_STEPS, q)
-        if (
-            factor.pattern.sparse
-            and q > 8
-            and pairs.can_widen
-            and (pairs.values[0] / pairs.values[-1]) ** q > _CROWDED
-        ):
+        pairs = self.pairs
+        if self._is_crowded and pairs.can_widen:
             pairs.widen(pairs.values.size // 2)
-            pairs.update(factor, self.accuracy, _MAX_STEPS, q)
-        ratios = pairs.values[0] / pairs.values
-        smooth = float(pairs.values[0] * (ratios**q).sum() ** (-1 / q))
-        shares = (smooth / pairs.values) ** (q + 1)
-        shares = shares[shares > _NEGLIGIBLE * shares[0]]
-        vectors = np.ascontiguousarray(pairs.vectors[:, : shares.size])
+        pairs.update(factor, self.accuracy, _MAX_STEPS, self.sharpness)
+        if self._centre is None:
+            mixture = smoothing.power_mean(pairs.values, pairs.vectors, self.sharpness)
+        else:
+            mixture = smoothing.proximal(pairs.values, pairs.vectors, self._centre, self.penalty)
+        used = (mixture.shares > 0.02 * mixture.shares[0]).sum()
+        is_full = self.sharpness > 8 and used > _CROWDED * pairs.values.size
+        self._is_crowded = bool(factor.pattern.sparse and is_full)
         slope = np.empty(factor.weights.size)
-        _weighted_squares(self.pattern.tail, self.pattern.head, vectors, shares, slope)
-        return Sample(factor, float(pairs.values[0]), smooth, slope, slope / shares.sum(), 0.0)
-
-
-_STIFF = 0.1
+        _squared_differences(self.pattern.tail, self.pattern.head, mixture.root, slope)
+        cut = slope / np.square(mixture.root).sum()
+        return Sample(factor, float(pairs.values[0]), mixture.value, slope, cut, 0.0, mixture)
 
 
 @summing
-def _weighted_squares(tail: Ints, head: Ints, vectors: Floats, shares: Floats, out: Floats) -> None:
+def _squared_differences(tail: Ints, head: Ints, vectors: Floats, out: Floats) -> None:
     for edge in range(out.size):
         one, other, total = np.uint64(tail[edge]), np.uint64(head[edge]), 0.0
-        for k in range(shares.size):
-            total += shares[k] * (vectors[one, k] - vectors[other, k]) ** 2
+        for k in range(vectors.shape[1]):
+            total += (vectors[one, k] - vectors[other, k]) ** 2
         out[edge] = total

@@ -15,12 +15,13 @@ from cvxgraph.backends.spectral import bounds
 from cvxgraph.backends.spectral.ascent import Ascent
 from cvxgraph.backends.spectral.instance import Design, Kind
 from cvxgraph.backends.spectral.merit import Merit, Sample
+from cvxgraph.backends.spectral.smoothing import FEWEST
 from cvxgraph.linalg.polytope import dot
 
 MAX_ITERS = 20_000
 _ROUND = 10  # steps between refits of the metric
-_SHARPEN, _SHARPEST = 3.0, 1e7
-_SETTLED = 1.0
+_SHARPEN, _SHARPEST = 3.0, 400
+_RECENTRE = 5
 _FAR = 1e9
 
 
@@ -56,6 +57,7 @@ def solve(
     verdict = Verdict(rest, tol, incumbent, design.gap_unit)
     is_plain = not rest.terms and all(network.link is None for network in design.networks)
     verdict.is_open |= not is_plain
+    blend = bounds.Blend(design)
     best, best_value, next_check, first = ascent.here.x, -math.inf, _ROUND, None
 
     for iteration in itertools.count(1):
@@ -67,6 +69,8 @@ def solve(
         dual = bounds.upper_bound(design, here.x, here.samples, ascent.multipliers)
         if dual is None:
             return Outcome.infeasible("the constraints contradict each other")
+        if is_plain and any(n.kind is Kind.CONNECTIVITY for n in design.networks):
+            blend.offer(here.x, here.samples, dual, verdict)
         verdict.offer_dual(dual)
         estimate = incumbent.judge(here.x.copy(), [sample.value for sample in here.samples]).value
         if estimate > best_value or not is_plain:
@@ -92,7 +96,7 @@ def solve(
                 (2 if is_plain and not monitor.options.callback else 1.2) * iteration
             )
 
-        sharpened = _sharpen(design, merits, ascent, dual.bound - estimate, verdict, is_round)
+        sharpened = _sharpen(design, merits, ascent, dual.bound - estimate, iteration)
         if is_round or sharpened:
             ascent.refresh(resample=sharpened, update=is_round and not is_plain)
     raise AssertionError("unreachable")
@@ -122,31 +126,33 @@ def _sharpen(
     merits: list[Merit],
     ascent: Ascent,
     gap: float,
-    verdict: Verdict,
-    is_round: bool,
+    iteration: int,
 ) -> bool:
     """Sharpen a smooth minimum once its own error is most of what the iterate's gap has left."""
     here, sharpened = ascent.here, False
     for index, (network, merit, sample) in enumerate(
         zip(design.networks, merits, here.samples, strict=True)
     ):
-        if network.kind is Kind.CONNECTIVITY and merit.sharpness < _SHARPEST:
-            blur = dot(sample.cut, sample.factor.weights) - sample.value
-            amount = network.toll + here.link_duals[index]
-            # A cost sees the slope, which is shorter than the cut's.
-            bias = (sample.value - sample.smooth) * (
-                design.rest.cost is not None and network.link is None
-            )
-            if abs(gap) <= (1 + _SETTLED) * amount * (blur + bias):
-                merit.sharpness *= _SHARPEN
-                sharpened = True
-            merit.accuracy = min(
-                0.03, _ACCURACY * max(abs(gap) / (amount * sample.value or 1), 1e-7)
-            )
+        if network.kind is not Kind.CONNECTIVITY:
+            continue
+        amount = network.toll + here.link_duals[index]
+        blur = amount * (dot(sample.cut, sample.factor.weights) - sample.value)
+        merit.accuracy = min(0.03, max(abs(gap) / (amount * sample.value or 1), 1e-7))
+        if not merit.is_centred and abs(gap) <= 2 * blur:
+            merit.sharpness *= _SHARPEN
+            sharpened = True
+        is_due = merit.sharpness > _SHARPEST or iteration >= (_RECENTRE if network.size <= FEWEST or design.rest.terms or network.link is not None else _LATE if merit.pattern.sparse else 3 * _RECENTRE)
+        if iteration % _RECENTRE == 0 and (merit.is_centred or is_due):
+            if merit.is_centred:
+                merit.penalty *= _GROW if blur > _HIGH * abs(gap) else 1 / _GROW if blur < _LOW * abs(gap) else 1
+                merit.penalty = min(max(merit.penalty, _LEAST / sample.value), 1e4 / sample.value)
+            merit.sharpness = min(max(merit.sharpness, 12), _SHARPEST)
+            merit.recentre(sample)
+            sharpened = True
     return sharpened
 
 
-_ACCURACY = 1.0
+_LATE,_GROW,_HIGH,_LOW,_LEAST=100,1.5,.6,.15,3
 
 
 def _is_unbounded(design: Design, verdict: Verdict, first: Floats) -> bool:

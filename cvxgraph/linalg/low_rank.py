@@ -1,0 +1,52 @@
+"""Projection onto a polytope in a metric that is diagonal plus low rank."""
+
+import numpy as np
+
+from cvxgraph._typing import Floats
+from cvxgraph.linalg.polytope import ROUNDING, Polytope, dot
+
+_NEWTON_STEPS, _HALVINGS = 25, 20
+_ACCURACY = 0.02  # of the gain that the step promises
+
+
+def newton_step(
+    polytope: Polytope, x: Floats, gradient: Floats, compliance: Floats, stiff: Floats, prices: Floats
+) -> Floats | None:
+    """Return the x + d in the polytope that about maximises
+
+        gradient @ d - sum(d**2 / compliance) / 2 - |stiff.T @ d|^2 / 2.
+
+    Given the force z = stiff.T @ d, this is a plain projection, so Newton's method runs on z.
+    Updates ``prices``. Returns None if the projection fails.
+    """
+
+    def respond(force: Floats) -> tuple[Floats, float] | None:
+        pull, target = gradient - stiff @ force, np.empty(x.size)
+        if not polytope.project(x + compliance * pull, compliance, prices, target, ROUNDING):
+            return None
+        step = target - x
+        return target, dot(pull - step / compliance / 2, step) + dot(force, force) / 2
+
+    force = np.zeros(stiff.shape[1])
+    if (found := respond(force)) is None:
+        return None
+    for _ in range(_NEWTON_STEPS if force.size else 0):
+        target, bound = found
+        miss = (target - x) @ stiff - force
+        if dot(miss, miss) / 2 <= _ACCURACY * bound:
+            break
+        free = np.flatnonzero((target > polytope.lower) & (target < polytope.upper))
+        root = np.sqrt(compliance[free])[:, None]
+        moving = root * stiff[free]
+        if (binding := np.flatnonzero(polytope.equal | (prices > 0))).size:
+            held = root * polytope.budgets[binding].toarray().T[free]
+            moving -= held @ np.linalg.lstsq(held.T @ held, held.T @ moving)[0]
+        change = np.linalg.solve(np.eye(force.size) + moving.T @ moving, miss)
+        for _ in range(_HALVINGS):
+            if (trial := respond(force + change)) is not None and trial[1] < bound:
+                force, found = force + change, trial
+                break
+            change /= 3
+        else:
+            break
+    return found[0]
