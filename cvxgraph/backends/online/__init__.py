@@ -1,0 +1,1 @@
+"""Network formation with edges that arrive one at a time."""

@@ -1,0 +1,161 @@
+"""What one more edge is worth to each objective, on a graph that grows.
+
+The objective phi is maximised, so for the resistance it is minus the total. With M the
+pseudo-inverse of the Laplacian L, an edge a has the resistance ``R = a' M a`` and the spread
+``|M a|^2``.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.online.inverse import Inverse, inverse_of, resistance
+from cvxgraph.backends.online.network import Edge, EdgeList
+from cvxgraph.backends.online.spectrum import low_spectrum
+from cvxgraph.backends.spectral.instance import Kind
+
+_EIGENPAIRS = 8
+_NO_GAIN = 1e-10  # relative to the eigenvalue: a smaller rise may be a rounding error
+
+
+class Gauge(ABC):
+    """It appends to the list of edges that it is given."""
+
+    @abstractmethod
+    def __init__(self, edges: EdgeList) -> None: ...
+
+    @abstractmethod
+    def slope(self, edge: Edge) -> float:
+        """Return ``a' Y a``, with Y the gradient of phi at L."""
+
+    @abstractmethod
+    def slope_after(self, edge: Edge) -> float:
+        """Return ``a' Y a``, with Y the gradient of phi at ``L + a a'``."""
+
+    @abstractmethod
+    def gains_more(self, edge: Edge, threshold: float) -> bool:
+        """Tell whether ``phi(L + a a') - phi(L)`` exceeds the threshold."""
+
+    @abstractmethod
+    def add(self, edge: Edge) -> None: ...
+
+
+class Electrical(Gauge):
+    """An objective whose gains follow from an edge's resistance and spread."""
+
+    def __init__(self, edges: EdgeList) -> None:
+        self.inverse = inverse_of(edges)
+        self._num_nodes = edges.num_nodes
+
+    def measure(self, edge: Edge) -> tuple[float, float]:
+        """Return the resistance and the spread."""
+        potential = self.inverse.potential(edge)
+        return resistance(edge, potential), float(potential @ potential)
+
+    @abstractmethod
+    def merit(self, drop: Floats, spread: Floats) -> Floats:
+        """Return a number that ranks edges as their exact gains do."""
+
+    def add(self, edge: Edge) -> None:
+        self.inverse.add(edge)
+
+
+class Trees(Electrical):
+    def slope(self, edge: Edge) -> float:
+        return self.measure(edge)[0]
+
+    def slope_after(self, edge: Edge) -> float:
+        drop = self.measure(edge)[0]
+        return drop / (1 + drop)
+
+    def gains_more(self, edge: Edge, threshold: float) -> bool:
+        return math.log1p(self.measure(edge)[0]) > threshold
+
+    def merit(self, drop: Floats, spread: Floats) -> Floats:
+        return drop
+
+
+class Resistance(Electrical):
+    def slope(self, edge: Edge) -> float:
+        return self._num_nodes * self.measure(edge)[1]
+
+    def slope_after(self, edge: Edge) -> float:
+        drop, spread = self.measure(edge)
+        return self._num_nodes * spread / (1 + drop) ** 2
+
+    def gains_more(self, edge: Edge, threshold: float) -> bool:
+        drop, spread = self.measure(edge)
+        return self._num_nodes * spread / (1 + drop) > threshold
+
+    def merit(self, drop: Floats, spread: Floats) -> Floats:
+        return spread / (1 + drop)
+
+
+class Connectivity(Gauge):
+    def __init__(self, edges: EdgeList) -> None:
+        self._edges = edges
+        self._spectrum: tuple[Floats, Floats] | None = None
+
+    @property
+    def spectrum(self) -> tuple[Floats, Floats]:
+        """The lowest nonzero eigenvalues (k,), and their vectors (n, k)."""
+        if self._spectrum is None:
+            self._spectrum = low_spectrum(self._edges, _EIGENPAIRS)
+        return self._spectrum
+
+    @cached_property
+    def _inverse(self) -> Inverse:
+        return inverse_of(self._edges.copy())
+
+    def slope(self, edge: Edge) -> float:
+        return float(_overlaps(edge, self.spectrum[1])[0])
+
+    def slope_after(self, edge: Edge) -> float:
+        return float(_overlaps(edge, self._lowest_with(edge)[1])[0])
+
+    def gains_more(self, edge: Edge, threshold: float) -> bool:
+        """Use the secular equation.
+
+        With ``c = (u' a)^2`` for each eigenpair, the new eigenvalue exceeds a level below the
+        next old one just if ``1 + sum(c / (eigenvalue - level)) < 0``. The terms of the unknown
+        eigenpairs are positive, and R brackets their sum. Only a close call needs an eigensolve.
+        """
+        values, vectors = self.spectrum
+        level = values[0] + max(threshold, _NO_GAIN * values[0])
+        if values.size > 1 and level >= values[1]:
+            return False
+        overlaps = _overlaps(edge, vectors)
+        known = 1 + (overlaps / (values - level)).sum()
+        if known >= 0 or values.size == self._edges.num_nodes - 1:
+            return bool(known < 0)
+        rest = resistance(edge, self._inverse.potential(edge)) - (overlaps / values).sum()
+        if known + rest >= 0:
+            return False
+        if known + rest * values[-1] / (values[-1] - level) < 0:
+            return True
+        return bool(self._lowest_with(edge)[0][0] > level)
+
+    def add(self, edge: Edge) -> None:
+        if "_inverse" in self.__dict__:
+            self._inverse.add(edge)
+        self._edges.append(edge)
+        self._spectrum = None
+
+    def _lowest_with(self, edge: Edge) -> tuple[Floats, Floats]:
+        edges = self._edges.copy()
+        edges.append(edge)
+        return low_spectrum(edges, 1)
+
+
+def _overlaps(edge: Edge, vectors: Floats) -> Floats:
+    return edge.weight * np.square(vectors[edge.tail] - vectors[edge.head])
+
+
+GAUGES: dict[Kind, type[Gauge]] = {
+    Kind.CONNECTIVITY: Connectivity,
+    Kind.TREES: Trees,
+    Kind.RESISTANCE: Resistance,
+}

@@ -1,0 +1,132 @@
+"""The pseudo-inverse M of a connected graph's Laplacian, kept current as edges are added.
+
+Adding the edge a subtracts ``s s'`` from M, with the step ``s = M a / sqrt(1 + a' M a)``. The
+subtractions leave rounding errors of the size of the old M, so M is rebuilt from the edges after
+a fixed number of them, and at once when a step has removed nearly all of M in some direction.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from scipy.linalg.blas import dger
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.online.network import Edge, EdgeList
+from cvxgraph.linalg.factor import Solve, symmetric_solver
+
+DENSE_NODES = 1000  # up to here M takes 8 MB, and an update less than a millisecond
+_MOST_SHRINKAGE = 1e4  # of the sum of a' M a over the steps since M was built
+
+
+class Inverse(ABC):
+    """It appends to the list of edges that it is given."""
+
+    _most_steps: int
+
+    def __init__(self, edges: EdgeList) -> None:
+        self._edges = edges
+        self._steps, self._shrinkage = 0, 0.0
+        self._build()
+
+    @abstractmethod
+    def apply(self, currents: Floats) -> Floats:
+        """Return ``M @ currents``, for currents that sum to zero."""
+
+    @abstractmethod
+    def potential(self, edge: Edge) -> Floats:
+        """Return ``M a``."""
+
+    @abstractmethod
+    def _build(self) -> None:
+        """Start again from the edges."""
+
+    @abstractmethod
+    def _subtract(self, step: Floats) -> None:
+        """Take ``step step'`` from M."""
+
+    def step(self, edge: Edge) -> Floats:
+        potential = self.potential(edge)
+        return potential / math.sqrt(1 + resistance(edge, potential))
+
+    def add(self, edge: Edge) -> None:
+        potential = self.potential(edge)
+        drop = resistance(edge, potential)
+        self._edges.append(edge)
+        self._shrinkage += drop
+        if self._steps == self._most_steps or self._shrinkage > _MOST_SHRINKAGE:
+            self._steps, self._shrinkage = 0, 0.0
+            self._build()
+        else:
+            self._subtract(potential / math.sqrt(1 + drop))
+            self._steps += 1
+
+
+class DenseInverse(Inverse):
+    """M itself. A potential is the difference of two rows."""
+
+    _most_steps = 256
+
+    def apply(self, currents: Floats) -> Floats:
+        return self._matrix @ currents
+
+    def potential(self, edge: Edge) -> Floats:
+        return math.sqrt(edge.weight) * (self._matrix[edge.tail] - self._matrix[edge.head])
+
+    def _build(self) -> None:
+        matrix = np.zeros((self._edges.num_nodes,) * 2)
+        matrix[1:, 1:] = np.linalg.inv(self._edges.laplacian().toarray()[1:, 1:])
+        matrix -= matrix.mean(axis=0)
+        matrix -= matrix.mean(axis=1, keepdims=True)
+        self._matrix = np.ascontiguousarray((matrix + matrix.T) / 2)
+
+    def _subtract(self, step: Floats) -> None:
+        # The transpose is in Fortran order, which BLAS updates in place.
+        self._matrix = dger(-1.0, step, step, a=self._matrix.T, overwrite_a=True).T
+
+
+class SparseInverse(Inverse):
+    """A sparse factor of the Laplacian with node 0 grounded, and the steps taken since."""
+
+    _most_steps = 24
+
+    def apply(self, currents: Floats) -> Floats:
+        steps = self._taken[: self._steps]
+        return self._solve(currents) - (steps @ currents) @ steps
+
+    def potential(self, edge: Edge) -> Floats:
+        root = math.sqrt(edge.weight)
+        currents = np.zeros(self._edges.num_nodes)
+        currents[edge.tail], currents[edge.head] = root, -root
+        steps = self._taken[: self._steps]
+        return self._solve(currents) - root * (steps[:, edge.tail] - steps[:, edge.head]) @ steps
+
+    def _build(self) -> None:
+        self._factor: Solve | None = None
+        self._taken = np.zeros((self._most_steps, self._edges.num_nodes))
+
+    def _subtract(self, step: Floats) -> None:
+        self._taken[self._steps] = step
+
+    def _solve(self, currents: Floats) -> Floats:
+        if self._factor is None:
+            laplacian = self._edges.laplacian(len(self._edges) - self._steps)
+            self._factor = symmetric_solver(laplacian[1:, 1:])
+        potential = np.zeros(currents.size)
+        potential[1:] = self._factor(currents[1:])
+        potential -= potential.mean()
+        return potential
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A factor cannot be pickled. The same edges give the same one again.
+        return self.__dict__ | {"_factor": None}
+
+
+def inverse_of(edges: EdgeList) -> Inverse:
+    return DenseInverse(edges) if edges.num_nodes <= DENSE_NODES else SparseInverse(edges)
+
+
+def resistance(edge: Edge, potential: Floats) -> float:
+    """Return ``a' M a``, given ``M a``."""
+    return max(math.sqrt(edge.weight) * float(potential[edge.tail] - potential[edge.head]), 0.0)

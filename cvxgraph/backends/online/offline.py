@@ -1,0 +1,73 @@
+"""What the offline back end says of a game's edges: values, and the relaxed optimum."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph.backends.geodesic.instance import Instance
+from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.online.network import EdgeList
+from cvxgraph.backends.options import Options
+from cvxgraph.backends.spectral import relaxation
+from cvxgraph.backends.spectral.instance import Design, Kind, Network
+from cvxgraph.backends.spectral.merit import Merit
+from cvxgraph.linalg.affine import AffineMap
+from cvxgraph.linalg.polytope import Polytope
+
+# A ratio needs the gain, which for the two sums is a small part of the value.
+_TOL = {Kind.CONNECTIVITY: 1e-3, Kind.TREES: 1e-5, Kind.RESISTANCE: 1e-5}
+# The bound holds at every step, so a graph that is costly to factor gets fewer.
+_WORK, _FEWEST_STEPS, _MOST_STEPS = 2e10, 20, 500
+
+
+class Relaxed(NamedTuple):
+    """Bounds on the best merit net of the price, and what a unit more of the budget gains."""
+
+    lower: float
+    upper: float
+    budget_price: float
+
+
+def merit(kind: Kind, edges: EdgeList) -> float:
+    """Return the objective, signed so that more is better."""
+    return Merit(kind, edges.num_nodes, *edges.ends.T).at(edges.weights, gradient=False)[0]
+
+
+def relax(
+    kind: Kind,
+    base: EdgeList,
+    offers: EdgeList,
+    budget: float | None,
+    price: float = 0.0,
+    parent: Monitor | None = None,
+) -> Relaxed:
+    """Take any share of each offer. The ``parent`` solve's time limit and Ctrl-C apply."""
+    if not len(offers) or budget == 0:
+        return Relaxed(start := merit(kind, base), start, np.nan)
+    design = _design(kind, base, offers, budget, price)
+    merits = relaxation.merits_of(design)
+    monitor = Monitor("spectral", Options()) if parent is None else parent.quiet()
+    monitor.options = replace(monitor.options, tol=min(_TOL[kind], monitor.options.tol))
+    steps = int(np.clip(_WORK / merits[0].pattern.work, _FEWEST_STEPS, _MOST_STEPS))
+    outcome = relaxation.solve(design, merits, monitor, patience=steps)
+    assert outcome.dual is not None
+    return Relaxed(outcome.lower, outcome.upper, float(outcome.dual.prices.sum()))
+
+
+def _design(
+    kind: Kind, base: EdgeList, offers: EdgeList, budget: float | None, price: float
+) -> Design:
+    count = len(offers)
+    tail, head = np.concatenate([offers.ends, base.ends]).T
+    entries = offers.weights, (np.arange(count), np.arange(count))
+    weights = AffineMap(
+        sp.csr_array(entries, shape=(tail.size, count)), np.r_[np.zeros(count), base.weights]
+    )
+    polytope = Polytope.box(np.zeros(count), np.ones(count))
+    if budget is not None and budget < count:
+        row, limit = sp.csr_array(np.ones((1, count))), np.array([float(budget)])
+        polytope = Polytope(polytope.lower, polytope.upper, row, limit, np.zeros(1, bool))
+    rest = Instance(polytope, [], np.full(count, price) if price else None)
+    return Design([Network(kind, base.num_nodes, tail, head, weights, toll=1.0)], rest)

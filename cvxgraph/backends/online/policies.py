@@ -1,0 +1,157 @@
+"""The rules that take or refuse an offer. Algorithm numbers are those of the dissertation."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import expit
+
+from cvxgraph.backends.online.gauges import GAUGES
+from cvxgraph.backends.online.network import Edge, EdgeList
+from cvxgraph.backends.online.ranking import ranking_for
+from cvxgraph.backends.online.rules import Rules
+from cvxgraph.backends.online.theta import Theta
+
+# The refused edges kept: enough that several lie above the quantile that is accepted.
+_KEPT_ABOVE, _FEWEST_KEPT, _MOST_KEPT = 32, 2048, 32768
+
+
+@dataclass
+class Past:
+    """All that a policy may know, apart from the offer in hand."""
+
+    base: EdgeList
+    offers: EdgeList
+    accepted: list[int] = field(default_factory=list)  # positions among the offers
+
+    def graph(self, scale: float = 1.0) -> EdgeList:
+        """Return the base, then the accepted edges with their weights scaled."""
+        ends = np.concatenate([self.base.ends, self.offers.ends[self.accepted]])
+        weights = np.concatenate([self.base.weights, scale * self.offers.weights[self.accepted]])
+        return EdgeList.of(self.base.num_nodes, ends, weights)
+
+
+class Policy(ABC):
+    """The game asks only while there is budget left, and records the offer afterwards."""
+
+    def __init__(self, rules: Rules, past: Past) -> None:
+        self._rules, self._past = rules, past
+        self._gauge = GAUGES[rules.kind](past.base.copy())
+
+    def decide(self, edge: Edge) -> bool:
+        if wanted := self._wants(edge):
+            self._gauge.add(edge)
+        return wanted
+
+    @abstractmethod
+    def _wants(self, edge: Edge) -> bool: ...
+
+
+class _Soft(Policy):
+    def __init__(self, rules: Rules, past: Past) -> None:
+        super().__init__(rules, past)
+        self._theta = rules.price if rules.theta is None else float(rules.theta)
+
+    def _rising(self, default_rate: float) -> float:
+        """Return ``theta (1 - exp(-eta theta (k + 1)))``, with k edges accepted."""
+        rate = default_rate if self._rules.eta is None else self._rules.eta * self._theta
+        return -self._theta * math.expm1(-rate * (len(self._past.accepted) + 1))
+
+
+class ExactGain(_Soft):
+    """Without eta the threshold is theta from the start, so that every edge pays for itself."""
+
+    def _wants(self, edge: Edge) -> bool:
+        return self._gauge.gains_more(edge, self._rising(math.inf))
+
+
+class FixedThreshold(_Soft):
+    """Algorithm 3."""
+
+    def _wants(self, edge: Edge) -> bool:
+        return self._gauge.slope_after(edge) >= self._theta
+
+
+class RisingThreshold(_Soft):
+    """Algorithm 4, which is also Algorithms 6 to 8 under a soft budget."""
+
+    def _wants(self, edge: Edge) -> bool:
+        return self._gauge.slope_after(edge) > self._rising(1.0)
+
+
+class _Hard(Policy):
+    def __init__(self, rules: Rules, past: Past) -> None:
+        super().__init__(rules, past)
+        assert rules.budget is not None and rules.horizon is not None
+        self._budget, self._horizon = rules.budget, rules.horizon
+
+    @property
+    def _round(self) -> int:
+        return len(self._past.offers) + 1
+
+
+class Quantile(_Hard):
+    """With r to spend on s more offers, accept one that ranks in the top r / s of the refused."""
+
+    def __init__(self, rules: Rules, past: Past) -> None:
+        super().__init__(rules, past)
+        wanted = _KEPT_ABOVE * self._horizon // max(self._budget, 1)
+        capacity = min(max(wanted, _FEWEST_KEPT), _MOST_KEPT, self._horizon)
+        self._ranking = ranking_for(self._gauge, capacity)
+
+    def decide(self, edge: Edge) -> bool:
+        left = self._budget - len(self._past.accepted)
+        if not (wanted := self._wants(edge)):
+            self._ranking.refuse()
+        elif left > 1:  # nothing is ranked after the last edge
+            self._ranking.accept(edge, (left - 1) / self._budget)
+        return wanted
+
+    def _wants(self, edge: Edge) -> bool:
+        left = self._budget - len(self._past.accepted)
+        return self._ranking.quantile(edge) <= left / (self._horizon - self._round + 1)
+
+
+class PacedThreshold(_Hard):
+    """Algorithms 6 to 8 under a hard budget."""
+
+    def __init__(self, rules: Rules, past: Past) -> None:
+        super().__init__(rules, past)
+        self._theta = Theta(rules, past.base, past.offers)
+
+    def _wants(self, edge: Edge) -> bool:
+        return self._gauge.slope_after(edge) > self._threshold()
+
+    def _threshold(self) -> float:
+        """Return ``theta expit(eta theta (k - t b / m))`` in round t of m, with k of b spent."""
+        theta, eta = self._theta.current(), self._rules.eta
+        if math.isinf(theta):
+            return theta
+        rate = 2 * math.sqrt(math.log(2) / self._horizon) if eta is None else eta * theta
+        lead = len(self._past.accepted) - self._round * self._budget / self._horizon
+        return theta * float(expit(rate * lead))
+
+
+class PacedForecast(PacedThreshold):
+    """Algorithm 5: the slope on the graph whose accepted edges are scaled up to the horizon."""
+
+    def decide(self, edge: Edge) -> bool:
+        return self._wants(edge)
+
+    def _wants(self, edge: Edge) -> bool:
+        # The scale changes every round, so no factor can be kept.
+        if self._past.accepted:
+            forecast = self._past.graph(self._horizon / self._round)
+            return GAUGES[self._rules.kind](forecast).slope(edge) > self._threshold()
+        return self._gauge.slope(edge) > self._threshold()
+
+
+POLICIES: dict[str, type[Policy]] = {
+    "quantile": Quantile,
+    "paced_threshold": PacedThreshold,
+    "paced_forecast": PacedForecast,
+    "exact_gain": ExactGain,
+    "fixed_threshold": FixedThreshold,
+    "rising_threshold": RisingThreshold,
+}

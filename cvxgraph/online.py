@@ -1,0 +1,150 @@
+"""Network formation as a game: each offered edge is taken or refused at once."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from cvxgraph.backends.online.network import Edge, EdgeList, stray_node
+from cvxgraph.backends.online.rules import Rules, number
+from cvxgraph.domains.graph import Graph
+
+
+class OnlineFormation:
+    """Grow a connected graph from edges that are offered one at a time.
+
+    A decision depends on the past only. The game can be pickled at any point, and goes on with
+    the same decisions under the same version of cvxgraph.
+
+    Parameters
+    ----------
+    base : Graph
+        Undirected and connected. Its weights are conductances.
+    objective : str
+        ``"algebraic_connectivity"``, ``"log_spanning_trees"`` or ``"total_effective_resistance"``.
+    budget : int, optional
+        A hard budget: the most edges that are accepted. It needs a horizon.
+    horizon : int, optional
+        The number of offers that will be made.
+    price : float, optional
+        A soft budget: what each accepted edge costs, in the units of the objective.
+    policy : str, optional
+        With a budget: ``"quantile"`` (the default, which assumes that offers come in random
+        order), ``"paced_threshold"`` or ``"paced_forecast"``. With a price: ``"exact_gain"`` (the
+        default), ``"fixed_threshold"`` or ``"rising_threshold"``.
+    eta : float, optional
+        How fast a threshold answers to spending: ``eta * theta`` is its rate per edge.
+    theta : float or str, optional
+        The ceiling of a threshold. With a price, the default is that price. The paced policies
+        estimate it, by ``"sample_price"`` (the default) or ``"sample_slope"``.
+
+    Examples
+    --------
+    >>> path = Graph([("a", "b"), ("b", "c"), ("c", "d")])
+    >>> game = OnlineFormation(path, "log_spanning_trees", price=1.2)
+    >>> game.offer("a", "c"), game.offer("a", "d")
+    (False, True)
+    >>> game.accepted, round(game.value, 4)
+    ([('a', 'd')], 1.3863)
+    """
+
+    def __init__(
+        self,
+        base: Graph,
+        objective: str,
+        *,
+        budget: int | None = None,
+        horizon: int | None = None,
+        price: float | None = None,
+        policy: str | None = None,
+        eta: float | None = None,
+        theta: float | str | None = None,
+    ) -> None:
+        from cvxgraph.backends.online.game import Game  # imports numba
+
+        rules = Rules.checked(objective, budget, horizon, price, policy, eta, theta)
+        self._game = Game(_checked_base(base), rules)
+        self._base, self._sign = base, rules.kind.sign
+
+    def offer(self, u: Hashable, v: Hashable, weight: float = 1.0) -> bool:
+        """Decide for good whether to add this edge. A bad offer raises and changes nothing."""
+        horizon = self._game.rules.horizon
+        if len(self._game.past.offers) == horizon:
+            raise ValueError(f"the game is over: all {horizon} offers of its horizon were made")
+        tail, head = self._node("u", u), self._node("v", v)
+        if tail == head:
+            raise ValueError(f"the offer is a self-loop: u and v are both {_shown(u)!r}")
+        return self._game.offer(Edge(tail, head, number("weight", weight)))
+
+    @property
+    def accepted(self) -> list[tuple[Hashable, Hashable]]:
+        """The accepted pairs, in order."""
+        past, label = self._game.past, self._base._place
+        return [(label(u), label(v)) for u, v in past.offers.ends[past.accepted].tolist()]
+
+    @property
+    def graph(self) -> Graph:
+        """The base graph, followed by the accepted edges."""
+        edges = self._game.past.graph()
+        return self._base._with_edges(edges.ends, edges.weights)
+
+    @property
+    def value(self) -> float:
+        """The objective of ``graph``, without the price. It is computed when asked for."""
+        return self._sign * self._game.merit
+
+    @property
+    def net_value(self) -> float:
+        """``value``, worsened by the price of the accepted edges."""
+        return self._sign * self._game.net_merit
+
+    def offline_bound(self) -> float:
+        """Return a proven bound on the best ``net_value`` that the offers so far allow.
+
+        It is an upper bound, except for the resistance, where it is a lower one.
+        """
+        return self._sign * self._game.hindsight()
+
+    def competitive_ratio(self) -> float:
+        """Return this run's net gain over the base graph, as a share of ``offline_bound``'s.
+
+        Unless it is negative, the share of the best choice's gain is at least as large.
+        """
+        return self._game.competitive_ratio(self._game.hindsight())
+
+    def __repr__(self) -> str:
+        rules, past = self._game.rules, self._game.past
+        terms = f"price {rules.price:g}" if rules.budget is None else f"budget {rules.budget}"
+        return (
+            f"OnlineFormation(<{rules.kind}, {terms}, {rules.policy}: "
+            f"{len(past.accepted)} of {len(past.offers)} offers accepted>)"
+        )
+
+    def _node(self, name: str, label: Any) -> int:
+        node = self._base._number(label)
+        if node is None:
+            raise ValueError(f"{name} is {_shown(label)!r}, which is not a node of the base graph")
+        return node
+
+
+def _shown(label: Any) -> Any:
+    return label.item() if isinstance(label, np.generic) else label
+
+
+def _checked_base(base: Any) -> EdgeList:
+    if not isinstance(base, Graph):
+        raise TypeError(
+            f"base must be a cvxgraph Graph, not {type(base).__name__}. "
+            "Graph.from_networkx and Graph.from_scipy make one."
+        )
+    if base.directed:
+        raise ValueError("base is directed, but the spectral objectives need an undirected graph")
+    if base.num_nodes < 2:
+        raise ValueError(f"base needs at least 2 nodes, but it has {base.num_nodes}")
+    edges = EdgeList.of(base.num_nodes, base._ends, base.weights)
+    if (stray := stray_node(edges)) is not None:
+        raise ValueError(
+            f"base is disconnected: no edges of positive weight lead from {base._place(0)!r} to "
+            f"{base._place(stray)!r}. An online game starts from a connected graph."
+        )
+    return edges

@@ -1,0 +1,1 @@
+"""Formation problems, played as an online game."""

@@ -1,0 +1,131 @@
+"""``method="online_primal_dual"``: recognise, play the game, bound hindsight, write back."""
+
+import math
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.online import offline
+from cvxgraph.backends.online.game import Game
+from cvxgraph.backends.online.network import Edge, EdgeList
+from cvxgraph.backends.online.rules import SOFT_POLICIES, Rules
+from cvxgraph.backends.report import Status
+from cvxgraph.linalg.polytope import ROUNDING
+from cvxgraph.routing.answer import Call
+from cvxgraph.routing.errors import StructureError
+from cvxgraph.routing.online import formation
+from cvxgraph.routing.online.formation import Formation
+from cvxgraph.routing.online.options import OnlineOptions
+from cvxgraph.routing.spectral import methods as spectral
+from cvxgraph.routing.spectral.model import SpectralModel
+
+
+class _Recognised(NamedTuple):
+    """``terms`` is None if the constraints contradict each other."""
+
+    model: SpectralModel
+    terms: Formation | None
+
+
+def recognise(problem: cp.Problem, method: str) -> _Recognised:
+    try:
+        model = spectral.recognise(problem, method)
+    except StructureError as error:  # its advice is for the offline method
+        reason = str(error).partition(" Use ")[0]
+        raise StructureError(f'{reason} Use method="cvxgraph", or a formation_problem.') from None
+    if model.rest.program.contradiction is not None or model.design.rest.polytope.is_empty():
+        return _Recognised(model, None)
+    return _Recognised(model, formation.read(problem, model))
+
+
+def solve(call: Call, recognised: _Recognised) -> None:
+    model, terms = recognised
+    assert isinstance(call.options, OnlineOptions)
+    if terms is None:
+        reason = model.rest.program.contradiction or "no point within the bounds meets the budget"
+        report = call.monitor().report(f"infeasible: {reason}", -math.inf, -math.inf)
+        call.answer(Status.INFEASIBLE, report)
+        return
+    arrivals = _arrivals(call.options.order, terms)
+    offers = [terms.offers[entry] for entry in arrivals]
+    game = Game(terms.base, _rules(model, terms, call.options))
+
+    with call.monitor() as monitor:
+        monitor.gap_unit = model.design.gap_unit
+        _play(game, offers, terms, monitor)
+        is_cut_short = len(game.past.offers) < len(offers)
+        bound = _hindsight(game, offers, terms, monitor)
+        lower, upper = _objective(terms, game.net_merit), _objective(terms, bound)
+        monitor.record(len(game.past.offers), lower, upper)
+        status, message = _verdict(monitor, monitor.gap(lower, upper), is_cut_short)
+        ratio = game.competitive_ratio(bound)
+        report = monitor.report(message, lower, upper, primal_residual=0.0, competitive_ratio=ratio)
+
+        x = np.zeros(terms.variable.size)
+        x[[arrivals[position] for position in game.past.accepted]] = 1
+        with model.uses[0].atom.assuming(game.rules.kind.sign * game.merit, remember=True):
+            call.answer(status, report, model.rest.columns.values(x))
+
+
+def _arrivals(order: Any, terms: Formation) -> list[int]:
+    """Return the entries that are offered. A self-loop, or an edge of no weight, is not."""
+    if order is None:
+        return list(terms.offers)
+    count, entries = terms.variable.size, np.asarray(order)
+    if entries.shape != (count,) or entries.dtype.kind not in "iu":
+        raise ValueError(f"order must list the {count} candidates by their numbers, once each")
+    if (missing := np.setdiff1d(np.arange(count), entries)).size:
+        raise ValueError(f"order must list each candidate once, but it omits {missing[0]}")
+    return [entry for entry in entries.tolist() if entry in terms.offers]
+
+
+def _rules(model: SpectralModel, terms: Formation, options: OnlineOptions) -> Rules:
+    kind, horizon = model.uses[0].atom.kind, len(terms.offers)
+    given = options.policy, options.eta, options.theta
+    if terms.budget is None and (terms.price or options.policy in SOFT_POLICIES):
+        return Rules.checked(kind, None, horizon, terms.price, *given)
+    budget = horizon if terms.budget is None else _whole(min(terms.budget, horizon))
+    return Rules.checked(kind, budget, horizon, None, *given)
+
+
+def _whole(budget: float) -> int:
+    return max(math.floor(budget * (1 + ROUNDING)), 0)
+
+
+def _play(game: Game, offers: list[Edge], terms: Formation, monitor: Monitor) -> None:
+    for count, edge in enumerate(offers):
+        if count.bit_count() == 1:  # a value costs a factorisation, so take one at 1, 2, 4, ...
+            monitor.record(count, _objective(terms, game.net_merit), math.inf)
+        if monitor.must_stop(count, math.inf):
+            return
+        game.offer(edge)
+
+
+def _hindsight(game: Game, offers: list[Edge], terms: Formation, monitor: Monitor) -> float:
+    """Bound the user's problem: every candidate, and any fraction if the variable allows it."""
+    if monitor.is_hurried:
+        return math.inf
+    candidates = EdgeList(terms.base.num_nodes)
+    for edge in offers:
+        candidates.append(edge)
+    budget = terms.budget
+    if budget is not None and terms.variable.attributes["boolean"]:
+        budget = game.rules.budget
+    relaxed = offline.relax(game.rules.kind, terms.base, candidates, budget, terms.price, monitor)
+    return max(relaxed.upper, game.net_merit)
+
+
+def _objective(terms: Formation, net_merit: float) -> float:
+    return terms.constant + terms.toll * net_merit
+
+
+def _verdict(monitor: Monitor, gap: float, is_cut_short: bool) -> tuple[Status, str]:
+    if gap <= monitor.options.tol:
+        return Status.OPTIMAL, "optimal: the gap to hindsight is proven to be within tol"
+    if is_cut_short:
+        return Status.USER_LIMIT, f"the game {monitor.stop_reason}; later offers were refused"
+    if monitor.is_hurried:
+        return Status.USER_LIMIT, "every offer was decided, but the bound was cut short"
+    return Status.OPTIMAL_INACCURATE, "every offer was decided; the gap to hindsight exceeds tol"

@@ -1,0 +1,91 @@
+"""Online network formation on 15 nodes, against random choice and against hindsight.
+
+The base graph has 42 edges, and the other 63 pairs are offered in random orders.
+
+Usage: python examples/online_formation.py [--orders 30] [--output online_formation.png]
+"""
+
+import argparse
+import itertools
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import cvxgraph as cg
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--orders", type=int, default=30, help="random orders for each setting")
+parser.add_argument("--points", type=int, default=7, help="budgets, and rates, to try")
+parser.add_argument("--output", default="online_formation.png")
+args = parser.parse_args()
+
+rng = np.random.default_rng(0)
+pairs = rng.permutation(list(itertools.combinations(range(15), 2)))
+base, candidates = cg.Graph(pairs[:42], 15), pairs[42:]
+orders = [rng.permutation(candidates).tolist() for _ in range(args.orders)]
+BUDGETS = np.linspace(3, 45, args.points).round().astype(int).tolist()
+RATES = np.geomspace(0.02, 2, args.points)  # eta * theta
+# Each price is about what an average edge gains halfway through the candidates.
+PRICES = {
+    "log_spanning_trees": 0.25,
+    "algebraic_connectivity": 0.1,
+    "total_effective_resistance": 0.4,
+}
+
+
+def play(objective: str, offers: list, **terms: object) -> cg.OnlineFormation:
+    game = cg.OnlineFormation(base, objective, horizon=len(offers), **terms)
+    for u, v in offers:
+        game.offer(u, v)
+    return game
+
+
+def hard_budget(objective: str, start: float, axes: np.ndarray) -> None:
+    values: dict[str, list[float]] = {"online": [], "random": []}
+    bounds = []
+    for budget in BUDGETS:
+        games = [play(objective, order, budget=budget) for order in orders]
+        # The start of a random order is a random choice.
+        blind = [play(objective, order[:budget], budget=budget) for order in orders]
+        values["online"].append(np.mean([game.value for game in games]))
+        values["random"].append(np.mean([game.value for game in blind]))
+        bounds.append(games[0].offline_bound())  # hindsight does not depend on the order
+    axes[0].plot(BUDGETS, bounds, "k--", label="offline bound")
+    for name, means in values.items():
+        ratios = (np.array(means) - start) / (np.array(bounds) - start)
+        for ax, curve in zip(
+            axes, [means, ratios, np.abs(np.subtract(bounds, means))], strict=True
+        ):
+            ax.plot(BUDGETS, curve, marker="o", label=name)
+        print(f"{objective}, {name}: ratios {ratios.min():.2f} to {ratios.max():.2f}")
+    for ax, label in zip(axes, [objective, "competitive ratio", "regret"], strict=True):
+        ax.set(xlabel="hard budget", ylabel=label.replace("_", " "))
+
+
+def soft_budget(objective: str, start: float, axes: np.ndarray) -> None:
+    for factor, colour in [(0.5, "C2"), (1.0, "C4")]:
+        price = factor * PRICES[objective]
+        bound = play(objective, orders[0], price=price).offline_bound()
+        for policy, line in [("exact_gain", "-"), ("rising_threshold", ":")]:
+            curves = []
+            for rate in RATES:
+                terms = {"price": price, "policy": policy, "eta": rate / price}
+                games = [play(objective, order, **terms) for order in orders[::3]]
+                net = np.mean([game.net_value for game in games])
+                count = np.mean([len(game.accepted) for game in games])
+                curves.append([count, (net - start) / (bound - start), abs(bound - net)])
+            for ax, curve in zip(axes, np.transpose(curves), strict=True):
+                ax.semilogx(RATES, curve, line, color=colour, label=f"{policy}, price {price:g}")
+    for ax, label in zip(axes, ["edges accepted", "competitive ratio", "regret"], strict=True):
+        ax.set(xlabel=r"soft budget: $\eta\theta$", ylabel=label)
+
+
+figure, rows = plt.subplots(3, 6, figsize=(22, 10), layout="constrained")
+for objective, row in zip(PRICES, rows, strict=True):
+    start = cg.OnlineFormation(base, objective, price=0).value
+    hard_budget(objective, start, row[:3])
+    soft_budget(objective, start, row[3:])
+    row[0].legend()
+    row[3].legend(fontsize="small")
+figure.savefig(args.output, dpi=90)
+print(f"saved {args.output}")
