@@ -16,6 +16,7 @@ from cvxgraph.atoms.spectral import (
 from cvxgraph.builders import formation_problem, gdmp_problem
 from cvxgraph.domains.graph import Graph
 from cvxgraph.domains.grid import Grid
+from cvxgraph.online import OnlineFormation
 from cvxgraph.paths import geodesic
 from cvxgraph.routing import registry as _registry
 from cvxgraph.routing.errors import StructureError
@@ -26,6 +27,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Graph",
     "Grid",
+    "OnlineFormation",
     "StructureError",
     "algebraic_connectivity",
     "anisotropic_lmi",

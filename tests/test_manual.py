@@ -16,6 +16,7 @@ SMALL = {
     "traffic": ["--size", "80"],
     "sparsify": ["--size", "250"],
     "reinforce": ["--size", "40"],
+    "online_formation": ["--orders", "2", "--points", "2"],
     "anisotropic_lens": ["--size", "24"],
 }
 

@@ -48,6 +48,9 @@ class Report:
     potential, flow : arrays, or tuples of them if the problem has several distances
     budget_price : float or None
         What one more unit of the budget gains, where there is exactly one budget.
+    competitive_ratio : float or None
+        For an online game, its gain over the base graph as a share of the most that the bound
+        allows.
     """
 
     lower_bound: float
@@ -58,6 +61,7 @@ class Report:
     primal_residual: float = math.nan
     dual_residual: float = math.nan
     budget_price: float | None = None
+    competitive_ratio: float | None = None
     history: list[Progress] = field(default_factory=list, repr=False)
     potential: Any = field(default=None, repr=False)
     flow: Any = field(default=None, repr=False)

@@ -178,6 +178,12 @@ class Graph(Domain):
         groups = "" if self._groups is None else f", {self.num_groups} groups"
         return f"Graph(<{self._num_nodes} nodes, {self.num_edges} {kind}{groups}>)"
 
+    def _with_edges(self, ends: Ints, weights: Floats) -> "Graph":
+        """Return an undirected graph on the same nodes, given the numbers of its edges' ends."""
+        graph = Graph(ends, self._num_nodes, weights=weights)
+        graph._index, graph._labels = self._index, self._labels
+        return graph
+
     def _per_edge(self, name: str, weights: Any, *, allow_infinite: bool = False) -> Floats:
         """Check weights given per group or per edge, and return them per edge."""
         if self._groups is not None and np.shape(weights) == self._weight_shape:

@@ -17,6 +17,7 @@ from cvxgraph.backends.options import Options, SeededOptions
 from cvxgraph.routing import fallback
 from cvxgraph.routing.answer import Call
 from cvxgraph.routing.errors import StructureError
+from cvxgraph.routing.online.options import OnlineOptions
 
 AUTOMATIC = "cvxgraph"
 
@@ -43,6 +44,7 @@ _FAMILIES = [
         (GeodesicDistance, GradientNorm, GradientCost, Bordered),
         dict.fromkeys(["gdmp_admm", "gdmp_flow", "gdmp_subgradient"], Options),
     ),
+    _Family("online", (), {"online_primal_dual": OnlineOptions}),  # no atoms: it is never picked
 ]
 
 
