@@ -1,0 +1,1 @@
+"""Consensus ADMM between agents, and the design of its weights."""

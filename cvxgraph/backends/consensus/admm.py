@@ -1,0 +1,117 @@
+"""The loop of consensus ADMM. Every decision in it is taken alike on all ranks."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.consensus.agents import Agents
+from cvxgraph.backends.consensus.certificates import Stall
+from cvxgraph.backends.consensus.design import ConsensusDesign
+from cvxgraph.backends.consensus.local import LocalFailure
+from cvxgraph.backends.consensus.network import Network
+from cvxgraph.backends.consensus.penalty import Tuner, rounded
+from cvxgraph.backends.consensus.progress import RoundMonitor
+from cvxgraph.backends.consensus.residuals import Gauge
+from cvxgraph.backends.consensus.settings import ConsensusOptions
+from cvxgraph.backends.consensus.state import Start, State
+from cvxgraph.backends.report import Status
+
+_DEFAULT_LIMIT = 10_000
+_CHECK_EVERY = 4
+_FAULTS = (Status.INFEASIBLE, None, Status.UNBOUNDED)  # in order of precedence
+_CERTIFIED = {
+    Status.INFEASIBLE: "infeasible: each agent's constraints can be met, but not at one point",
+    Status.UNBOUNDED: "unbounded: the agents agree on a ray along which the objective improves",
+}
+
+
+@dataclass
+class Outcome:
+    """``status`` is None if the solvers failed on ``agent``'s problem."""
+
+    status: Status | None
+    message: str
+    state: State
+    agent: int | None = None
+    iterates: list[Floats] = field(default_factory=list)
+
+
+def solve(
+    agents: Agents,
+    network: Network,
+    design: ConsensusDesign,
+    options: ConsensusOptions,
+    monitor: RoundMonitor,
+    start: Start | None = None,
+) -> Outcome:
+    """Run rounds until both residuals are within ``tol``, or for exactly ``options.rounds``."""
+    team, q = network.team, design._diagonal
+    if start is None:
+        zeros = np.zeros((network.mine.size, agents.width))
+        start = Start(zeros, zeros, rounded(1 / q.mean()))
+    state = State(agents, network, q[network.mine], start._replace(rho=options.rho or start.rho))
+    is_quadratic = not team.total([agents.num_general])[0]
+    gauge, stall = Gauge(state, options.tol, is_exact=is_quadratic), Stall(state, options.tol)
+    tuner = Tuner(state, design.connectivity or q.mean(), q.mean(), is_quadratic=is_quadratic)
+    limit = options.rounds or options.max_iters or _DEFAULT_LIMIT
+    iterates, number = [], 0
+
+    while True:
+        number += 1
+        state.advance(idle=number > 1 and monitor.stop_reason is not None)
+        if options.keep_iterates:
+            iterates.append(state.x)
+        if number < limit and not _is_check_due(number, options, monitor, team.size):
+            continue
+
+        if (found := gauge.measure(number)) is None:
+            return _failure(state)
+        # An idle rank's subgradients are stale, so no verdict may rest on them.
+        is_fresh = monitor.stop_reason is None
+        reason = _confer(state, monitor, number, found.primal, found.dual, limit)
+        if max(found.primal, found.dual) <= options.tol and not team.total([not is_fresh])[0]:
+            message = "optimal: both residuals are within tol, and stand in for a proven gap"
+            return Outcome(Status.OPTIMAL, message, state, iterates=iterates)
+        if reason is not None:
+            message = f"{reason}, with residuals {found.primal:.1e} and {found.dual:.1e}"
+            return Outcome(Status.USER_LIMIT, message, state, iterates=iterates)
+        if (status := stall.verdict(number, found)) is not None:
+            return Outcome(status, _CERTIFIED[status], state)
+        if options.rho is None:
+            tuner.update(number, found)
+
+
+def _is_check_due(
+    number: int, options: ConsensusOptions, monitor: RoundMonitor, ranks: int
+) -> bool:
+    if ranks == 1 and monitor.is_hurried:
+        return True
+    return options.rounds is None and (number <= 2 or number % _CHECK_EVERY == 0)
+
+
+def _confer(
+    state: State, monitor: RoundMonitor, number: int, primal: float, dual: float, limit: float
+) -> str | None:
+    """Record the round, and return the reason to stop, if any rank has one."""
+    team, error = state.network.team, None
+    try:
+        monitor.record_round(number, primal, dual, state.rho)
+    except BaseException as raised:  # by the user's callback
+        error = raised
+    if not team.total([monitor.must_stop(number, limit) or error is not None])[0]:
+        return None
+    team.raise_together(error)
+    heard = team.first_text(monitor.stop_reason)
+    return heard and heard[1]
+
+
+def _failure(state: State) -> Outcome:
+    """Raise a rank's exception on all of them, or name the agent whose problem has no solution."""
+    network, fault = state.network, state.fault
+    network.team.raise_together(None if isinstance(fault, LocalFailure) else fault)
+    marks = np.zeros((len(_FAULTS), network.num_agents))
+    if isinstance(fault, LocalFailure):
+        marks[_FAULTS.index(fault.status), network.mine[fault.agent]] = 1
+    kind, agent = np.argwhere(network.team.total(marks))[0].tolist()
+    return Outcome(_FAULTS[kind], "", state, agent)

@@ -1,0 +1,71 @@
+"""The agents of one rank, whose proxes are taken together."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.consensus.conic import ConicProx
+from cvxgraph.backends.consensus.local import LocalFailure, LocalProblem, Solution
+from cvxgraph.backends.consensus.quadratic import QuadraticProx
+from cvxgraph.backends.report import Status
+
+_WIDEST_MAP = 200  # beyond this a dense map costs more than the sparse solve that it replaces
+
+
+class Agents:
+    """Row i of every array belongs to ``problems[i]``, and has ``width`` entries."""
+
+    def __init__(self, problems: Sequence[LocalProblem], width: int, accuracy: float) -> None:
+        self.problems, self.width, self._accuracy = problems, width, accuracy
+        self._proxes = [QuadraticProx.of(p) or ConicProx(p, accuracy) for p in problems]
+        quadratic = {i: p for i, p in enumerate(self._proxes) if isinstance(p, QuadraticProx)}
+        self.num_general = len(problems) - len(quadratic)
+        self._mapped = quadratic if width <= _WIDEST_MAP else {}
+        self._batch = np.array(list(self._mapped), dtype=int)
+        self._single = [i for i in range(len(problems)) if i not in self._mapped]
+        self._matrices = np.empty((self._batch.size, width, width))
+        self._shifts = np.empty((self._batch.size, width))
+        self._solved: dict[int, Solution] = {}
+
+    def prepare(self, stiffness: Floats) -> None:
+        """Fix each agent's s in ``argmin f(x) + s |x - centre|^2 / 2``."""
+        for prox, value in zip(self._proxes, stiffness.tolist(), strict=True):
+            prox.prepare(value)
+        for slot, quadratic in enumerate(self._mapped.values()):
+            self._matrices[slot], self._shifts[slot] = quadratic.affine_map()
+
+    def prox(self, centres: Floats) -> Floats:
+        self._centres = centres
+        if not self._single:
+            return (self._matrices @ centres[..., None])[..., 0] + self._shifts
+        x, failures = np.empty_like(centres), []
+        x[self._batch] = (self._matrices @ centres[self._batch, :, None])[..., 0] + self._shifts
+        for i in self._single:
+            try:
+                self._solved[i] = self._proxes[i].solution(centres[i])
+            except LocalFailure as failure:
+                failures.append(LocalFailure(failure.status, i))
+            else:
+                x[i] = self._solved[i].point[self.problems[i].shared]
+        if failures:  # one infeasible agent makes the whole infeasible, whatever the others are
+            raise min(failures, key=lambda failure: failure.status is not Status.INFEASIBLE)
+        return x
+
+    def trial(self, stiffness: Floats, centres: Floats) -> Floats:
+        """Take a prox with another stiffness, and leave the agents as they are."""
+        others = Agents(self.problems, self.width, self._accuracy)
+        others.prepare(stiffness)
+        return others.prox(centres)
+
+    def errors(self) -> Floats | float:
+        """Return the relative error of each agent's last prox."""
+        if not self.num_general:
+            return QuadraticProx.error
+        return np.array([prox.error for prox in self._proxes])
+
+    def solutions(self) -> list[Solution]:
+        """Return the whole solutions behind the last prox: private entries and duals too."""
+        mapped = {i: prox.solution(self._centres[i]) for i, prox in self._mapped.items()}
+        both = self._solved | mapped
+        return [both[i] for i in range(len(self.problems))]

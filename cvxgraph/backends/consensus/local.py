@@ -1,0 +1,132 @@
+"""An agent's private problem as conic data, and one-off solves of it by an interior point."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Floats, Ints, Sparse
+from cvxgraph.backends.report import Status
+from cvxgraph.linalg.cones import ConeProduct
+
+_STATUSES = {
+    "Solved": Status.OPTIMAL,
+    "PrimalInfeasible": Status.INFEASIBLE,
+    "DualInfeasible": Status.UNBOUNDED,
+}
+
+
+class LocalFailure(Exception):
+    """A local problem has no solution, or with ``status=None``, none was found."""
+
+    def __init__(self, status: Status | None, agent: int = -1) -> None:
+        self.status, self.agent = status, agent
+
+
+class Solution(NamedTuple):
+    """``error`` estimates how far the shared entries are from exact, relative to their size."""
+
+    point: Floats
+    duals: Floats
+    error: float = 0.0
+
+
+@dataclass(frozen=True)
+class LocalProblem:
+    """``minimise z' quadratic z / 2 + cost @ z`` with ``offset - rows @ z`` in the cones.
+
+    The entries ``z[shared]`` must agree with the other agents'. Matrices are in CSC form.
+    """
+
+    quadratic: Sparse
+    cost: Floats
+    rows: Sparse
+    offset: Floats
+    cones: ConeProduct
+    shared: Ints
+
+    @property
+    def selection(self) -> Sparse:
+        """The matrix that picks the shared entries."""
+        return sp.eye_array(self.cost.size, format="csr")[self.shared]
+
+    def proximal(self, stiffness: float) -> "LocalProblem":
+        """Return ``f / stiffness + |z[shared]|^2 / 2``.
+
+        Dividing f, rather than multiplying the square, puts a solver's tolerances in units of z.
+        """
+        entries = np.ones(self.shared.size), (self.shared, self.shared)
+        square = sp.csc_array(entries, shape=self.quadratic.shape)
+        return replace(
+            self, quadratic=self.quadratic / stiffness + square, cost=self.cost / stiffness
+        )
+
+    def cost_towards(self, centre: Floats) -> Floats:
+        """Return the cost that moves the centre of a proximal problem's square."""
+        cost = self.cost.copy()
+        cost[self.shared] -= centre
+        return cost
+
+    def within(self, extra: Sparse, centre: Floats, radius: Any) -> "LocalProblem":
+        """Add the constraints ``|extra @ z - centre| <= radius``, entry by entry."""
+        cut, rows = self.cones.zero, sp.csr_array(self.rows)
+        return replace(
+            self,
+            rows=sp.vstack([rows[:cut], extra, -extra, rows[cut:]], format="csc"),
+            offset=np.r_[self.offset[:cut], radius + centre, radius - centre, self.offset[cut:]],
+            cones=replace(self.cones, nonneg=self.cones.nonneg + 2 * centre.size),
+        )
+
+
+class InteriorPoint:
+    """Clarabel, set up once for a problem whose cost changes."""
+
+    def __init__(self, problem: LocalProblem, accuracy: float) -> None:
+        self._order = _clarabel_order(problem.cones)
+        self._quadratic = sp.triu(problem.quadratic, format="csc")
+        rows = sp.csc_array(sp.csr_array(problem.rows)[self._order])
+        self._constraints = rows, problem.offset[self._order], _clarabel_cones(problem.cones)
+        self._accuracy = accuracy
+
+    def solve(self, cost: Floats) -> Solution:
+        """Raise ``LocalFailure`` unless a solution is found, if need be at a lower accuracy."""
+        for accuracy, step in ((self._accuracy, 0.99), (max(self._accuracy, 1e-8), 0.8)):
+            settings = clarabel.DefaultSettings()
+            settings.verbose, settings.max_threads, settings.max_step_fraction = False, 1, step
+            settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = accuracy
+            result = clarabel.DefaultSolver(
+                self._quadratic, cost, *self._constraints, settings
+            ).solve()
+            if (status := _STATUSES.get(str(result.status))) is not None:
+                break
+        if status is None and str(result.status) == "AlmostSolved":
+            status = Status.OPTIMAL
+        if status is not Status.OPTIMAL:
+            raise LocalFailure(status)
+        duals = np.empty(self._order.size)
+        duals[self._order] = result.z
+        gap = abs(result.obj_val - result.obj_val_dual) / max(1, abs(result.obj_val))
+        return Solution(np.array(result.x), duals, max(result.r_prim, result.r_dual, gap))
+
+
+def _clarabel_cones(cones: ConeProduct) -> list[Any]:
+    return [
+        *([clarabel.ZeroConeT(cones.zero)] if cones.zero else []),
+        *([clarabel.NonnegativeConeT(cones.nonneg)] if cones.nonneg else []),
+        *map(clarabel.SecondOrderConeT, cones.soc),
+        *map(clarabel.PSDTriangleConeT, cones.psd),
+        *(clarabel.ExponentialConeT() for _ in range(cones.exp)),
+        *map(clarabel.PowerConeT, cones.power),
+    ]
+
+
+def _clarabel_order(cones: ConeProduct) -> Ints:
+    """Clarabel lists a lower triangle row by row, and SCS column by column."""
+    order, start = np.arange(cones.sizes.sum()), cones.zero + cones.nonneg + sum(cones.soc)
+    for side in cones.psd:
+        column, row = np.triu_indices(side)
+        order[start : start + row.size] = start + np.lexsort((column, row))
+        start += row.size
+    return order

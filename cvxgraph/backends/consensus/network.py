@@ -1,0 +1,48 @@
+"""One rank's rows of the Laplacian, and the exchange with neighbours that a product needs."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from cvxgraph._typing import Floats, Ints, Sparse
+from cvxgraph.backends.consensus.team import Team
+
+
+def partition(laplacian: Sparse, ranks: int) -> Ints:
+    """Return each agent's rank: equal shares, of agents that lie close in the graph."""
+    count = laplacian.shape[0]
+    owner = np.empty(count, dtype=int)
+    order = reverse_cuthill_mckee(sp.csr_matrix(laplacian), symmetric_mode=True)
+    owner[order] = np.arange(count) * ranks // count
+    return owner
+
+
+class Network:
+    """``owner`` gives each agent's rank, and ``width`` is the length of an agent's vector."""
+
+    def __init__(self, laplacian: Sparse, owner: Ints, width: int, team: Team) -> None:
+        self.team, self.num_agents = team, owner.size
+        self.mine = np.flatnonzero(owner == team.rank)
+        rows = laplacian[self.mine]
+        # Columns keep their global order, so a row sums alike however the agents are shared out.
+        seen = np.union1d(self.mine, rows.indices)
+        self._rows = sp.csr_array(rows[:, seen]).sorted_indices()
+        self._known = np.zeros((seen.size, width))
+        self._own = np.searchsorted(seen, self.mine)
+        peers = np.setdiff1d(owner[seen], team.rank).tolist()
+        self._slots = {peer: np.flatnonzero(owner[seen] == peer) for peer in peers}
+        self._inbox = {peer: np.empty((slots.size, width)) for peer, slots in self._slots.items()}
+        self._wanted = {
+            peer: np.flatnonzero(np.diff(self._rows[:, slots].indptr))
+            for peer, slots in self._slots.items()
+        }
+
+    def disagreement(self, x: Floats) -> Floats:
+        """Return this rank's rows of ``L @ x``. Each neighbouring rank must call it too."""
+        if not self._slots:
+            return self._rows @ x
+        self.team.swap({peer: x[rows] for peer, rows in self._wanted.items()}, self._inbox)
+        self._known[self._own] = x
+        for peer, slots in self._slots.items():
+            self._known[slots] = self._inbox[peer]
+        return self._rows @ self._known

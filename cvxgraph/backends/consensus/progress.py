@@ -1,0 +1,57 @@
+"""Consensus proves no bounds, so its history and its report carry residuals."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.report import Report
+
+
+class Round(NamedTuple):
+    """An entry of the history. It starts with the fields of ``Progress``."""
+
+    iteration: int
+    lower_bound: float
+    upper_bound: float
+    gap: float
+    time: float
+    primal_residual: float
+    dual_residual: float
+    rho: float
+
+
+@dataclass(frozen=True)
+class ConsensusReport(Report):
+    """A ``Report`` whose bounds are infinite.
+
+    Attributes
+    ----------
+    rho : float
+        The penalty of the last round.
+    design : ConsensusDesign
+    agent : node label or None
+        The agent whose own problem is infeasible or unbounded.
+    iterates : (rounds, agents, entries) array or None
+        Every round's shared variables, flattened, if ``keep_iterates`` asked for them.
+    """
+
+    rho: float = math.nan
+    design: Any = None
+    agent: Any = None
+    iterates: Any = field(default=None, repr=False)
+
+
+class RoundMonitor(Monitor):
+    header = f"{'round':>9} {'primal residual':>15} {'dual residual':>15} {'rho':>9} {'time/s':>8}"
+
+    def record_round(self, number: int, primal: float, dual: float, rho: float) -> None:
+        entry = Round(number, -math.inf, math.inf, math.inf, self.elapsed, primal, dual, rho)
+        self._publish(entry, f"{number:9d} {primal:15.2e} {dual:15.2e} {rho:9.2e} {entry.time:8.2f}")
+
+    def conclude(self, message: str, **details: Any) -> ConsensusReport:
+        self._print(message)
+        last: Any = self.history[-1] if self.history else None
+        residuals = (last.primal_residual, last.dual_residual) if last else (math.nan, math.nan)
+        unproved = -math.inf, math.inf, math.inf, False
+        return ConsensusReport(*unproved, message, *residuals, history=self.history, **details)

@@ -1,0 +1,67 @@
+"""The prox of a quadratic cost under linear equations, which is an affine map."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.consensus.local import LocalProblem, Solution
+
+_RESIDUAL = 1e-5
+
+
+class QuadraticProx:
+    """Solves the optimality conditions ``[[P + s E'E, A'], [A, 0]] [z, y] = [s E'v - c, b]``.
+
+    Here v is the centre, s the stiffness, and E picks the shared entries.
+    """
+
+    error = 1e-15
+
+    def __init__(self, problem: LocalProblem) -> None:
+        self.problem = problem
+        P, A = sp.coo_array(problem.quadratic), sp.coo_array(problem.rows)
+        below, shared = A.row + problem.cost.size, problem.shared
+        self._entries = np.r_[P.data, A.data, A.data]
+        self._places = np.r_[P.row, below, A.col, shared], np.r_[P.col, A.col, below, shared]
+        self._constant = np.r_[-problem.cost, problem.offset]
+
+    @classmethod
+    def of(cls, problem: LocalProblem) -> "QuadraticProx | None":
+        """Return None if there are inequalities, or if the conditions have no one solution."""
+        if problem.cones.zero < problem.offset.size:
+            return None
+        prox = cls(problem)
+        try:
+            prox.prepare(1.0)
+        except RuntimeError:
+            return None
+        # Rounding can hide a singular matrix from the factorisation, but not from a residual.
+        rhs = np.random.default_rng(0).standard_normal(prox._constant.size)
+        residual = prox._matrix @ prox._solve(rhs) - rhs
+        return prox if np.abs(residual).max() <= _RESIDUAL else None
+
+    def prepare(self, stiffness: float) -> None:
+        size, self._stiffness = self._constant.size, stiffness
+        entries = np.r_[self._entries, np.full(self.problem.shared.size, stiffness)]
+        self._matrix = sp.csc_array((entries, self._places), shape=(size, size))
+        self._factor = splu(self._matrix)
+
+    def affine_map(self) -> tuple[Floats, Floats]:
+        """Return M and m such that the prox of v is ``M @ v + m``."""
+        shared = self.problem.shared
+        rhs = np.zeros((self._constant.size, shared.size + 1))
+        rhs[shared, np.arange(shared.size)] = self._stiffness
+        rhs[:, -1] = self._constant
+        columns = self._solve(rhs)[shared]
+        return columns[:, :-1], columns[:, -1]
+
+    def solution(self, centre: Floats) -> Solution:
+        rhs = self._constant.copy()
+        rhs[self.problem.shared] += self._stiffness * centre
+        both, size = self._solve(rhs), self.problem.cost.size
+        return Solution(both[:size], both[size:])
+
+    def _solve(self, rhs: Floats) -> Floats:
+        first = self._factor.solve(rhs)
+        return first + self._factor.solve(rhs - self._matrix @ first)

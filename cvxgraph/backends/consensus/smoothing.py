@@ -1,0 +1,106 @@
+"""Optimised designs by a first-order method, for graphs that are too large for an SDP.
+
+Each extreme eigenvalue is replaced by a p-norm of the spectrum, and L-BFGS minimises the result for
+growing p. The unknowns are logarithms, of the weights and of q over the degrees, so that they stay
+positive and a bottleneck can gain orders of magnitude in a few steps.
+"""
+
+import math
+
+import numpy as np
+from scipy.optimize import minimize
+
+from cvxgraph._typing import Floats, Ints
+from cvxgraph.backends.consensus import spectrum
+from cvxgraph.backends.consensus.design import even_weights
+from cvxgraph.domains.graph import Graph
+
+_POWERS = (6, 24, 96, 400)
+_PAIRS = 16  # at each end of a spectrum that is too large to compute whole
+_RANGE = 12.0  # of a logarithm, either way: it keeps the Laplacian far from singular
+
+
+def optimise(graph: Graph, name: str, tradeoff: float) -> tuple[Floats, Floats]:
+    """Return the best weights found, with the graph's total, and the proportions of q."""
+    even = even_weights(graph)
+    links = np.flatnonzero(even)
+    objective = _Objective(graph._ends[links], graph.num_nodes, even.sum(), name, tradeoff)
+    unknowns = np.zeros(links.size + graph.num_nodes)
+    # An evaluation costs the cube of the size. A count, unlike a clock, gives one answer.
+    budget = int(np.clip(1e9 / graph.num_nodes**3, 10, 150))
+    for power in _POWERS:
+        limits = {"maxfun": budget, "maxiter": budget, "ftol": 1e-10, "gtol": 1e-10}
+        unknowns = minimize(objective, unknowns, (power,), "L-BFGS-B", True, options=limits).x
+    weights = np.zeros(graph.num_edges)
+    weights[links], q = objective.best
+    return weights, q
+
+
+class _Objective:
+    """The logarithm of a design's smoothed objective. It remembers the best true value."""
+
+    def __init__(self, ends: Ints, size: int, total: float, name: str, tradeoff: float) -> None:
+        self._ends, self._size, self._total = ends, size, total
+        self._name, self._tradeoff = name, tradeoff
+        self._least = math.inf
+        self.best: tuple[Floats, Floats]
+        # A node's unknown acts on all of its edges at once, so it takes shorter steps.
+        self._node_step = math.sqrt(size / (2 * len(ends)))
+
+    def __call__(self, unknowns: Floats, power: float) -> tuple[float, Floats]:
+        count = len(self._ends)
+        logs = _RANGE * np.tanh(unknowns / _RANGE)
+        weights = np.exp(logs[:count])
+        weights *= self._total / weights.sum()
+        matrix = spectrum.laplacian(self._ends, weights, self._size)
+        ratios = np.exp(self._node_step * logs[count:])
+        q = np.ones(self._size) if self._name == "spectrum" else ratios * matrix.diagonal()
+
+        # The slowness 1 / lambda_2.
+        values, vectors = spectrum.lowest(matrix, _PAIRS)
+        values = np.maximum(values, 1e-15 * values[-1])
+        slowness, shares = _norm(1 / values, power)
+        by_weight = -self._edge_energy(vectors, shares / values)
+        by_q, value, true_value = np.zeros(self._size), slowness, 1 / values[0]
+
+        if self._name != "connectivity":
+            # The stiffness mean(q), once q is scaled to dominate L.
+            tops, vectors = spectrum.highest(spectrum.scaled(matrix, q), _PAIRS)
+            tops = np.maximum(tops, 1e-15 * tops[0])
+            top, shares = _norm(tops, power)
+            value, first, second = self._combine(slowness, top * q.mean())
+            true_value = self._combine(true_value, tops[0] * q.mean())[0]
+            rise = self._edge_energy(vectors / np.sqrt(q)[:, None], shares / tops)
+            by_weight = first * by_weight + second * rise
+            if self._name != "spectrum":
+                by_q = second * (1 / q.sum() - vectors**2 @ shares / q)
+                by_weight += (by_q * ratios)[self._ends].sum(axis=1)
+
+        if true_value < self._least:
+            self._least, self.best = true_value, (weights, q)
+        by_log = weights * (by_weight - by_weight @ weights / self._total)
+        gradient = np.r_[by_log, self._node_step * by_q * q] * (1 - (logs / _RANGE) ** 2)
+        return math.log(value), gradient
+
+    def _combine(self, slowness: float, stiffness: float) -> tuple[float, float, float]:
+        """Return the objective, and its logarithm's derivatives by those of the two terms."""
+        if self._name == "condition":
+            return slowness * stiffness, 1.0, 1.0
+        value = slowness + self._tradeoff * stiffness
+        return value, slowness / value, 1 - slowness / value
+
+    def _edge_energy(self, vectors: Floats, factors: Floats) -> Floats:
+        """Return the sum over k of ``factors[k] (vectors[u, k] - vectors[v, k])^2`` per edge."""
+        u, v = self._ends.T
+        used = factors > 1e-12 * factors.max()
+        vectors, factors = vectors[:, used], factors[used]
+        if u.size * factors.size < self._size**2:
+            return (vectors[u] - vectors[v]) ** 2 @ factors
+        gram = (vectors * factors) @ vectors.T
+        return gram[u, u] + gram[v, v] - 2 * gram[u, v]
+
+
+def _norm(values: Floats, power: float) -> tuple[float, Floats]:
+    """Return a p-norm of falling values, and each one's share of its logarithm's derivative."""
+    terms = (values / values[0]) ** power
+    return values[0] * terms.sum() ** (1 / power), terms / terms.sum()

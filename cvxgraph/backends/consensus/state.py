@@ -1,0 +1,63 @@
+"""The iterate of consensus ADMM on one rank, and the round that advances it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.consensus.agents import Agents
+from cvxgraph.backends.consensus.network import Network
+
+
+class Start(NamedTuple):
+    """What a later solve needs to go on from this one."""
+
+    x: Floats
+    prices: Floats
+    rho: float
+
+
+class State:
+    """With q the degree plus the proximal weight, and y the prices, a round is
+
+        x <- prox of f / (rho q) at x - (L x + y / rho) / q,    y <- y + rho L x.
+
+    A rank that fails must not leave its neighbours waiting. It keeps the ``fault``, and goes on
+    sending its last x until the ranks next confer.
+    """
+
+    def __init__(self, agents: Agents, network: Network, q: Floats, start: Start) -> None:
+        self.agents, self.network, self.q = agents, network, q[:, None]
+        self.x, self.prices = start.x, start.prices
+        self.fault: BaseException | None = None
+        self.disagreement = network.disagreement(self.x)
+        self._centres = self.x
+        self.set_rho(start.rho)
+
+    def set_rho(self, rho: float) -> None:
+        self.rho, self._is_prepared = rho, False
+
+    @property
+    def stiffness(self) -> Floats:
+        return self.rho * self.q
+
+    @property
+    def subgradients(self) -> Floats:
+        """One of each agent's cost at its x, which the last prox gives for free."""
+        return self.stiffness * (self._centres - self.x)
+
+    def advance(self, *, idle: bool = False) -> None:
+        if self.fault is None and not idle:
+            try:
+                self._move()
+            except BaseException as error:
+                self.fault = error
+        self.disagreement = self.network.disagreement(self.x)
+        self.prices = self.prices + self.rho * self.disagreement
+
+    def _move(self) -> None:
+        if not self._is_prepared:
+            self.agents.prepare(np.ravel(self.stiffness))
+            self._is_prepared = True
+        self._centres = self.x - (self.disagreement + self.prices / self.rho) / self.q
+        self.x = self.agents.prox(self._centres)

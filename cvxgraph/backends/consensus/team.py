@@ -1,0 +1,107 @@
+"""The processes that solve one problem together. Only arrays pass between them."""
+
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from cvxgraph._typing import Floats
+
+_PLAIN_ERRORS = (ValueError, TypeError, MemoryError, KeyboardInterrupt)
+
+
+class Team:
+    """A team of one process, for which every collective step is trivial.
+
+    ``errors`` lists further exception types that keep their type on the other ranks.
+    """
+
+    rank, size = 0, 1
+
+    def __init__(self, errors: Sequence[type[BaseException]] = ()) -> None:
+        self._errors = (*errors, *_PLAIN_ERRORS, RuntimeError)
+
+    def total(self, values: Any) -> Floats:
+        """Return the sum over all ranks of an array of one shape."""
+        return np.asarray(values, dtype=float)
+
+    def swap(self, outgoing: Mapping[int, Floats], incoming: Mapping[int, Floats]) -> None:
+        """Send an array to each neighbouring rank, and fill one from each."""
+
+    def first_text(self, text: str | None) -> tuple[int, str] | None:
+        """Return the lowest rank that has something to say, and what it says."""
+        if not self.total([text is not None])[0]:
+            return None
+        data = np.frombuffer((text or "").encode(errors="replace"), dtype=np.uint8)
+        lengths = self._each(0 if text is None else data.size + 1)
+        speaker = int(np.flatnonzero(lengths)[0])
+        heard = self.total(data if self.rank == speaker else np.zeros(int(lengths[speaker]) - 1))
+        return speaker, heard.astype(np.uint8).tobytes().decode()
+
+    def check_same(self, what: str, value: Any) -> None:
+        """Raise on every rank unless ``value`` prints alike on all of them."""
+        if self.size > 1:
+            marks = self._each(zlib.crc32(repr(value).encode()))
+            for rank in np.flatnonzero(marks != marks[0])[:1]:
+                raise ValueError(f"ranks 0 and {rank} differ in {what}, which must be the same")
+
+    def raise_together(self, error: BaseException | None) -> None:
+        """Raise on every rank if any of them has an error. That rank raises its own."""
+        text = None
+        if error is not None:
+            fits = [isinstance(error, kind) for kind in self._errors[:-1]]
+            text = f"{[*fits, True].index(True)} {type(error).__name__}: {error}"
+        heard = self.first_text(text)
+        if error is not None:
+            raise error
+        if heard is not None:
+            kind, _, message = heard[1].partition(" ")
+            raise self._errors[int(kind)](f"rank {heard[0]} raised {message}")
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Run a block that does not communicate, and leave no rank waiting if it fails."""
+        try:
+            yield
+        except BaseException as error:
+            self.raise_together(error)
+        else:
+            self.raise_together(None)
+
+    def _each(self, number: float) -> Floats:
+        return self.total(number * (np.arange(self.size) == self.rank))
+
+
+class _Ranks(Team):
+    def __init__(self, comm: Any, errors: Sequence[type[BaseException]]) -> None:
+        super().__init__(errors)
+        self._comm, self.rank, self.size = comm, comm.Get_rank(), comm.Get_size()
+
+    def total(self, values: Any) -> Floats:
+        mine = np.ascontiguousarray(values, dtype=float)
+        result = np.empty_like(mine)
+        self._comm.Allreduce(mine, result)
+        return result
+
+    def swap(self, outgoing: Mapping[int, Floats], incoming: Mapping[int, Floats]) -> None:
+        requests = [self._comm.Irecv(array, rank) for rank, array in incoming.items()]
+        requests += [self._comm.Isend(array, rank) for rank, array in outgoing.items()]
+        for request in requests:
+            request.Wait()
+
+
+@contextmanager
+def assemble(comm: Any, errors: Sequence[type[BaseException]] = ()) -> Iterator[Team]:
+    """Yield the team of an mpi4py communicator, or of this process alone for None."""
+    if comm is None:
+        yield Team(errors)
+        return
+    if not all(hasattr(comm, name) for name in ("Dup", "Allreduce", "Isend")):
+        raise TypeError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
+    private = comm.Dup()  # so that the user's own messages cannot be mistaken for ours
+    try:
+        yield _Ranks(private, errors)
+    finally:
+        private.Free()

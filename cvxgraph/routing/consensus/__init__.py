@@ -1,0 +1,1 @@
+"""Consensus problems: who owns each term, and how the agents are run."""

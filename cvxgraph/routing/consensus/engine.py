@@ -1,0 +1,134 @@
+"""What ``method="consensus_admm"`` and ``solve_agents`` share: from agents to a report."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import cvxpy as cp
+import numpy as np
+
+from cvxgraph._typing import Floats, Ints
+from cvxgraph.backends.consensus import admm
+from cvxgraph.backends.consensus.agents import Agents
+from cvxgraph.backends.consensus.design import ConsensusDesign
+from cvxgraph.backends.consensus.network import Network
+from cvxgraph.backends.consensus.penalty import rounded
+from cvxgraph.backends.consensus.progress import ConsensusReport, RoundMonitor
+from cvxgraph.backends.consensus.settings import ConsensusOptions
+from cvxgraph.backends.consensus.state import Start, State
+from cvxgraph.backends.consensus.team import Team
+from cvxgraph.backends.report import Status
+from cvxgraph.domains.graph import Graph
+from cvxgraph.routing.consensus.designs import design_consensus
+from cvxgraph.routing.consensus.local import Compiled
+from cvxgraph.routing.consensus.split import Agent
+
+METHOD = "consensus_admm"
+
+_starts: WeakKeyDictionary[Any, tuple[Any, Start]] = WeakKeyDictionary()
+
+
+class Run(NamedTuple):
+    """If there is a solution, this rank's variables and duals already hold it."""
+
+    status: Status
+    report: ConsensusReport
+    state: State
+
+    @property
+    def has_solution(self) -> bool:
+        return self.status in (Status.OPTIMAL, Status.USER_LIMIT)
+
+
+def agree_on_design(team: Team, graph: Graph, options: ConsensusOptions) -> ConsensusDesign:
+    """Check that the ranks mean the same solve, and give them all the design of rank 0."""
+    given = options.design
+    team.check_same("the graph", (graph.num_nodes, graph._ends.tobytes(), graph.weights.tobytes()))
+    limits = options.tol, options.rho, options.rounds, options.max_iters
+    switches = bool(options.warm_start), bool(options.keep_iterates)
+    name = given.name if isinstance(given, ConsensusDesign) else str(given)
+    team.check_same("the options", ([limit and float(limit) for limit in limits], switches, name))
+
+    packed = np.zeros(graph.num_edges + graph.num_nodes + 2)
+    with team.together():
+        if team.rank == 0:
+            design = design_consensus(graph, given)
+            packed = np.r_[design.weights, design.proximal, design.connectivity, design.condition]
+    if team.size == 1:
+        return design
+    weights, proximal, rest = np.split(team.total(packed), [graph.num_edges, -2])
+    return ConsensusDesign(name, graph, weights, proximal, *rest.tolist())
+
+
+def run(
+    team: Team,
+    design: ConsensusDesign,
+    owner: Ints,
+    agents: Mapping[int, Agent],
+    width: int,
+    options: ConsensusOptions,
+    *,
+    key: Any,
+    started: float,
+    on_ready: Callable[[], Any],
+) -> Run:
+    """Solve with this rank's ``agents``. The iterate is kept for as long as ``key`` lives."""
+    graph = design.graph
+    with team.together():
+        network = Network(design._laplacian, owner, width, team)
+        compiled = [Compiled(agents[node], graph._place(node)) for node in network.mine.tolist()]
+        accuracy = float(np.clip(1e-3 * options.tol, 1e-12, 1e-9))
+        batch = Agents([local.data for local in compiled], width, accuracy)
+
+    layout = owner.tobytes(), width
+    start = _resumed(network, width, key, layout) if options.warm_start else None
+    on_ready()
+    shown = replace(options, verbose=options.verbose and team.rank == 0)
+    with RoundMonitor(METHOD, shown, started=started) as monitor:
+        outcome = admm.solve(batch, network, design, options, monitor, start)
+    state, message, label = outcome.state, outcome.message, None
+    if outcome.agent is not None:
+        label = graph._place(outcome.agent)
+        message = f"the problem of agent {label!r} is {outcome.status}"
+    if outcome.status is None:
+        raise cp.SolverError(
+            f"Clarabel and SCS failed on the problem of agent {label!r}, with rho = "
+            f"{state.rho:.3g}. Scale its data nearer to 1, or pass another rho."
+        )
+
+    iterates = None
+    if options.keep_iterates:
+        kept = np.reshape(outcome.iterates, (len(outcome.iterates), *state.x.shape))
+        iterates = gather(network, kept.swapaxes(0, 1)).swapaxes(0, 1)
+    report = monitor.conclude(message, rho=state.rho, design=design, agent=label, iterates=iterates)
+    result = Run(outcome.status, report, state)
+    with team.together():
+        _starts.pop(key, None)
+        if result.has_solution:
+            _starts[key] = layout, Start(state.x, state.prices, state.rho)
+            for local, solution in zip(compiled, batch.solutions(), strict=True):
+                local.write(solution)
+    return result
+
+
+def _resumed(network: Network, width: int, key: Any, layout: Any) -> Start | None:
+    """Return the last iterate, if all agents have theirs from one solve."""
+    known, start = _starts.get(key, (None, None))
+    x = prices = np.zeros((network.mine.size, width))
+    rho = 0.0
+    if start is not None and known == layout:
+        x, prices, rho = start
+    count = network.mine.size
+    sums = network.team.total(np.r_[count * (not rho), count * rho, np.abs(prices).sum()])
+    # A round keeps the sum of the prices, which is zero at the optimum.
+    if sums[0] or np.abs(network.team.total(prices.sum(axis=0))).max() > 1e-9 * sums[2]:
+        return None
+    return Start(x, prices, rounded(sums[1] / network.num_agents))
+
+
+def gather(network: Network, rows: Floats) -> Floats:
+    """Return an array with a row for every agent, given those of this rank's."""
+    whole = np.zeros((network.num_agents, *rows.shape[1:]))
+    whole[network.mine] = rows
+    return network.team.total(whole)

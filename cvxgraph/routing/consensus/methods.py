@@ -1,0 +1,96 @@
+"""The solve method ``consensus_admm``: recognise, run the agents, write back."""
+
+import math
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxgraph._typing import Floats
+from cvxgraph.atoms import internals
+from cvxgraph.backends.consensus.design import ConsensusDesign
+from cvxgraph.backends.consensus.network import partition
+from cvxgraph.backends.consensus.settings import ConsensusOptions
+from cvxgraph.backends.consensus.team import Team
+from cvxgraph.linalg.factor import symmetric_solver
+from cvxgraph.routing.answer import Call
+from cvxgraph.routing.columns import check_continuous
+from cvxgraph.routing.consensus import engine
+from cvxgraph.routing.consensus.ranks import team_of
+from cvxgraph.routing.consensus.split import Agent, Model, Part
+
+
+def recognise(problem: cp.Problem, method: str) -> Model:
+    check_continuous(problem.variables(), method)
+    return Model(problem)
+
+
+def choose(model: Model) -> tuple[str, str]:
+    return engine.METHOD, "each term and constraint belongs to one agent, apart from consensus."
+
+
+def parts(model: Model) -> list[Part]:
+    return model.parts
+
+
+def solve(call: Call, model: Model) -> None:
+    options = call.options
+    assert isinstance(options, ConsensusOptions)
+    with team_of(options.comm) as team:
+        leaves = [_leaves(agent) for agent in model.agents]
+        team.check_same("the problem", [[leaf.shape for leaf in some] for some in leaves])
+        design = engine.agree_on_design(team, model.graph, options)
+        owner = partition(design._laplacian, team.size)
+        mine = {node: model.agents[node] for node in np.flatnonzero(owner == team.rank).tolist()}
+        width = sum(x.size for x in model.agents[0].shared)
+        clock: Any = {"started": call.started, "on_ready": call.monitor}
+        run = engine.run(team, design, owner, mine, width, options, key=call.problem, **clock)
+        if not run.has_solution:
+            call.answer(run.status, run.report)
+            return
+        values = _spread(team, [(leaf, n in mine) for n, some in enumerate(leaves) for leaf in some])
+        prices = engine.gather(run.state.network, run.state.prices)
+
+    # A variable that only ever meets an empty expression belongs to no agent.
+    primal = {v.id: values.get(v.id, np.zeros(v.shape)) for v in call.problem.variables()}
+    call.answer(run.status, run.report, primal, _tie_duals(model, design, prices))
+    for agent in model.agents:
+        for constraint in agent.constraints:
+            for dual in constraint.dual_variables:
+                internals.set_value(dual, values[dual.id])
+
+
+def _leaves(agent: Agent) -> list[cp.Variable]:
+    """Return all that an agent's solution sets, in an order that is the same on every rank."""
+    items = [*agent.shared, *agent.terms, *agent.constraints]
+    variables = {v.id: v for item in items for v in item.variables()}
+    return [*variables.values(), *(d for c in agent.constraints for d in c.dual_variables)]
+
+
+def _spread(team: Team, leaves: list[tuple[cp.Variable, bool]]) -> dict[int, Any]:
+    """Return every leaf's value by its id, taken from the rank that set it."""
+    if team.size == 1:
+        return {leaf.id: leaf.value for leaf, _ in leaves}
+    pieces = []
+    with team.together():
+        for leaf, is_mine in leaves:
+            value = leaf.value if is_mine else 0.0
+            flat = np.ravel(math.nan if value is None else value)
+            pieces.append(np.broadcast_to(flat, leaf.size))
+    pieces = np.split(team.total(np.concatenate(pieces)), np.cumsum([p.size for p in pieces[:-1]]))
+    return {
+        leaf.id: None if np.isnan(piece).any() else piece.reshape(leaf.shape)
+        for (leaf, _), piece in zip(leaves, pieces, strict=True)
+    }
+
+
+def _tie_duals(model: Model, design: ConsensusDesign, prices: Floats) -> dict[int, Any]:
+    """Return the edges' multipliers: the least flow whose net amount at a node is its price."""
+    flows = np.zeros((max(model.graph.num_edges, 1), prices.shape[1]))
+    if len(prices) > 1:
+        potential = np.zeros(prices.shape)
+        potential[1:] = symmetric_solver(design._laplacian[1:, 1:])(prices[1:])
+        u, v = model.graph._ends.T
+        flows = design.weights[:, None] * (potential[u] - potential[v])
+    blocks = np.split(flows, np.cumsum([atom.shape[1] for _, atom in model.ties[:-1]], dtype=int), 1)
+    return {constraint.id: block for (constraint, _), block in zip(model.ties, blocks, strict=True)}

@@ -1,0 +1,23 @@
+"""Keeping the ranks of an MPI job in step when one of them meets an error."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+import cvxpy as cp
+
+from cvxgraph.backends.consensus.team import Team, assemble
+from cvxgraph.routing.errors import StructureError
+
+_ERRORS = StructureError, cp.SolverError, cp.error.DCPError, cp.error.ParameterError
+
+
+def team_of(comm: Any) -> AbstractContextManager[Team]:
+    return assemble(comm, _ERRORS)
+
+
+@contextmanager
+def failing_together(comm: Any) -> Iterator[None]:
+    """Raise on every rank of ``comm`` if the block raises on one."""
+    with team_of(comm) as team, team.together():
+        yield

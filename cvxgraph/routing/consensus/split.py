@@ -1,0 +1,128 @@
+"""Giving each term and constraint of a problem to the agent whose variables it uses."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxgraph.atoms import internals
+from cvxgraph.atoms.consensus import Disagreement
+from cvxgraph.domains.graph import Graph
+from cvxgraph.routing import forms
+from cvxgraph.routing.errors import StructureError, brief
+
+_ELSEWHERE = "Use a bare solve(), which hands the whole problem to one solver."
+
+
+@dataclass
+class Agent:
+    """The sum of ``terms`` is to be minimised. ``shared`` are the variables to agree on."""
+
+    shared: list[cp.Variable]
+    terms: list[Any] = field(default_factory=list)
+    constraints: list[cp.Constraint] = field(default_factory=list)
+
+
+@dataclass
+class Part:
+    """A constraint, with its position in ``prob.constraints``, or a term of the objective."""
+
+    item: Any
+    number: int | None = None
+    role: str = "consensus"
+
+    def __str__(self) -> str:
+        if self.number is None:
+            return f"the objective's term {brief(self.item)}"
+        return f"constraint {self.number}, {brief(self.item)},"
+
+
+class Model:
+    """``ties`` holds each consensus constraint with its atom; ``agents`` is in node order."""
+
+    def __init__(self, problem: cp.Problem) -> None:
+        self.ties = [(c, atom) for c in problem.constraints if (atom := _tie(c)) is not None]
+        if not self.ties:
+            raise StructureError(
+                "consensus_admm needs a constraint made by consensus(graph, xs), but the problem "
+                'has none. Use method="cvxgraph", which picks a method that fits.'
+            )
+        self.graph: Graph = self.ties[0][1].spec
+        self.agents = [Agent([]) for _ in range(self.graph.num_nodes)]
+        self._owner: dict[int, int] = {}  # by the id of a group's leading variable
+        self._leader: dict[int, int] = {}
+        self.parts = [Part(c, number) for number, c in enumerate(problem.constraints)]
+        for part in self.parts:
+            if (atom := _tie(part.item)) is not None:
+                self._share(part, atom)
+        local = [(part, part.item) for part in self.parts if _tie(part.item) is None]
+        terms = _terms(problem.objective)
+        self.parts += [part for part, _ in terms]
+
+        for part, _ in terms + local:
+            self._join(part)
+        for part, item in terms + local:
+            # What no shared variable reaches may be solved by anyone.
+            leaders = [self._find(variable.id) for variable in part.item.variables()]
+            node = self._owner.get(leaders[0], 0) if leaders else 0
+            agent, part.role = self.agents[node], f"agent {self.graph._place(node)!r}"
+            (agent.terms if part.number is None else agent.constraints).append(item)
+
+    def _share(self, part: Part, atom: Disagreement) -> None:
+        if atom.spec != self.graph:
+            raise StructureError(
+                f"consensus_admm runs on one graph, but {part} is on a second one. {_ELSEWHERE}"
+            )
+        for node, x in enumerate(atom.args):
+            if not isinstance(x, cp.Variable) or self._owner.setdefault(x.id, node) != node:
+                raise StructureError(
+                    f"consensus_admm needs a Variable of its own for each agent, but in {part} "
+                    f"agent {self.graph._place(node)!r} has {brief(x)}. {_ELSEWHERE}"
+                )
+            self.agents[node].shared.append(x)
+
+    def _find(self, key: int) -> int:
+        while (parent := self._leader.get(key, key)) != key:
+            self._leader[key] = self._leader.get(parent, parent)  # halves the path
+            key = parent
+        return key
+
+    def _join(self, part: Part) -> None:
+        """Put a part's variables in one group. A private variable so finds its agent."""
+        leaders = sorted({self._find(variable.id) for variable in part.item.variables()})
+        nodes = sorted({self._owner[key] for key in leaders if key in self._owner})
+        if len(nodes) > 1:
+            first, second = (self.graph._place(node) for node in nodes[:2])
+            raise StructureError(
+                f"consensus_admm gives each term and constraint to one agent, but {part} uses "
+                f"variables of agents {first!r} and {second!r}. Use one term or constraint per "
+                "agent, or a bare solve()."
+            )
+        self._leader.update(dict.fromkeys(leaders[1:], leaders[0]) if leaders else {})
+        if nodes:
+            self._owner[leaders[0]] = nodes[0]
+
+
+def _tie(constraint: Any) -> Disagreement | None:
+    """Return the atom of a constraint ``Disagreement == 0``."""
+    difference = internals.as_difference(constraint)
+    if difference is None or not difference[1] or not isinstance(constraint.args[0], Disagreement):
+        return None
+    others = constraint.args[1:]
+    is_zero = all(other.is_constant() and not np.any(other.value) for other in others)
+    return constraint.args[0] if is_zero else None
+
+
+def _terms(objective: Any) -> list[tuple[Part, Any]]:
+    """Return each summand, and the scalar that it adds to the objective as a minimisation."""
+    try:
+        form = forms.read(objective.expr)
+    except ValueError as error:
+        raise ValueError(f"bad data in the objective: {error}") from None
+    sign, terms = -1 if isinstance(objective, cp.Maximize) else 1, []
+    for source, row in form.parts.values():
+        factors = sign * row.toarray().reshape(source.shape)
+        scaled = source if (factors == 1).all() else cp.multiply(factors, source)
+        terms.append((Part(source), cp.sum(scaled) if source.shape else scaled))
+    return terms
