@@ -4,6 +4,8 @@ The public interface is the names below and the module ``cvxgraph.plot``. Every 
 private, and may change in any release.
 """
 
+from cvxgraph.agents import solve_agents
+from cvxgraph.atoms.consensus import consensus
 from cvxgraph.atoms.geodesic import geodesic_distance
 from cvxgraph.atoms.gradient import gradient_cone, gradient_cost, gradient_norm
 from cvxgraph.atoms.metric import anisotropic_lmi, metric_bounds, metric_norm, metric_variable
@@ -18,6 +20,8 @@ from cvxgraph.domains.graph import Graph
 from cvxgraph.domains.grid import Grid
 from cvxgraph.paths import geodesic
 from cvxgraph.routing import registry as _registry
+from cvxgraph.routing.consensus.designs import design_consensus
+from cvxgraph.routing.consensus.sdp import consensus_design_problem
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.registry import explain
 
@@ -29,6 +33,9 @@ __all__ = [
     "StructureError",
     "algebraic_connectivity",
     "anisotropic_lmi",
+    "consensus",
+    "consensus_design_problem",
+    "design_consensus",
     "explain",
     "formation_problem",
     "gdmp_problem",
@@ -43,6 +50,7 @@ __all__ = [
     "metric_norm",
     "metric_variable",
     "total_effective_resistance",
+    "solve_agents",
 ]
 
 _registry.register()

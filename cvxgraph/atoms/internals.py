@@ -140,6 +140,46 @@ class ConicForm:
         return dict(self._chain.invert(result, self._inverse_data).dual_vars)
 
 
+@dataclass(frozen=True)
+class QuadraticForm:
+    """``minimise z' quadratic z / 2 + cost @ z`` with ``offset - rows @ z`` in the cones.
+
+    ``columns`` maps the id of each variable without attributes to its first column.
+    """
+
+    quadratic: Sparse
+    cost: Floats
+    rows: Sparse
+    offset: Floats
+    cones: ConeProduct
+    columns: Mapping[int, int]
+    _chain: Any
+    _inverse_data: Any
+
+    @classmethod
+    def of(cls, problem: cp.Problem) -> "QuadraticForm":
+        flat = all(node.ndim <= 2 for node in problem.variables() + problem.constants())
+        data, chain, inverse_data = problem.get_problem_data(
+            cp.SCS, ignore_dpp=True, canon_backend=None if flat else cp.SCIPY_CANON_BACKEND
+        )
+        dims, size = data["dims"], data["c"].size
+        cones = ConeProduct(
+            dims.zero, dims.nonneg, tuple(dims.soc), tuple(dims.psd), dims.exp, tuple(dims.p3d)
+        )
+        square = sp.csc_array(data.get("P", (size, size)))
+        arrays = sp.csc_array((square + square.T) / 2), data["c"], sp.csc_array(data["A"]), data["b"]
+        return cls(*arrays, cones, data["param_prob"].var_id_to_col, chain, inverse_data)
+
+    def write(self, problem: cp.Problem, point: Floats, row_duals: Floats) -> None:
+        """Set the variables and the duals of the problem that was compiled."""
+        for constraint in problem.constraints:
+            for variable in constraint.dual_variables:
+                variable.save_value(None)
+        info = {"status_val": 1, "solve_time": 0, "setup_time": 0, "iter": 0, "pobj": 0.0}
+        result = {"x": point, "y": row_duals, "info": info}
+        problem.unpack(self._chain.invert(result, self._inverse_data))
+
+
 def write_solution(
     problem: cp.Problem,
     *,

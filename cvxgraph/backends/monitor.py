@@ -20,6 +20,8 @@ class Monitor:
     caught half updated. A second one raises as usual.
     """
 
+    header = _HEADER
+
     def __init__(
         self, method: str, options: Options, sign: int = 1, started: float | None = None
     ) -> None:
@@ -40,7 +42,7 @@ class Monitor:
         )
         if self._catches_interrupt:
             signal.signal(signal.SIGINT, self._interrupt)
-        self._print(f"cvxgraph, method {self._method}\n{_HEADER}")
+        self._print(f"cvxgraph, method {self._method}\n{self.header}")
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -91,8 +93,11 @@ class Monitor:
         """Note the proven bounds, and show them to the user."""
         lower, upper = self._as_asked(lower, upper)
         progress = Progress(iteration, lower, upper, self.gap(lower, upper), self.elapsed)
+        self._publish(progress, "{:9d} {:15.8g} {:15.8g} {:9.2e} {:8.2f}".format(*progress))
+
+    def _publish(self, progress: Any, line: str) -> None:
         self.history.append(progress)
-        self._print("{:9d} {:15.8g} {:15.8g} {:9.2e} {:8.2f}".format(*progress))
+        self._print(line)
         if self.options.callback is not None:
             try:
                 if self.options.callback(progress):

@@ -9,13 +9,16 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 
 from cvxgraph.atoms import internals
+from cvxgraph.atoms.consensus import Disagreement
 from cvxgraph.atoms.geodesic import GeodesicDistance
 from cvxgraph.atoms.gradient import GradientCost, GradientNorm
 from cvxgraph.atoms.metric import Bordered
 from cvxgraph.atoms.spectral import SpectralAtom
+from cvxgraph.backends.consensus.settings import ConsensusOptions
 from cvxgraph.backends.options import Options, SeededOptions
 from cvxgraph.routing import fallback
 from cvxgraph.routing.answer import Call
+from cvxgraph.routing.consensus.ranks import failing_together
 from cvxgraph.routing.errors import StructureError
 
 AUTOMATIC = "cvxgraph"
@@ -37,6 +40,7 @@ class _Family(NamedTuple):
 
 
 _FAMILIES = [
+    _Family("consensus", (Disagreement,), {"consensus_admm": ConsensusOptions}),
     _Family("spectral", (SpectralAtom,), {"spectral": SeededOptions}),
     _Family(
         "geodesic",
@@ -106,10 +110,13 @@ def register() -> None:
 
 def _named(family: _Family, method: str) -> Callable[..., Any]:
     def solve(problem: cp.Problem, *args: Any, **kwargs: Any) -> Any:
-        call = Call(problem, method, _options(method, family.methods[method], args, kwargs))
-        _check(problem)
-        module = family.load()
-        module.solve(call, module.recognise(problem, method))
+        kind = family.methods[method]
+        with failing_together(kwargs.get("comm") if kind is ConsensusOptions else None):
+            call = Call(problem, method, _options(method, kind, args, kwargs))
+            check(problem)
+            module = family.load()
+            model = module.recognise(problem, method)
+        module.solve(call, model)
         return problem.value
 
     return solve
@@ -117,11 +124,13 @@ def _named(family: _Family, method: str) -> Callable[..., Any]:
 
 def _solve_automatically(problem: cp.Problem, *args: Any, **kwargs: Any) -> Any:
     call = Call(problem, AUTOMATIC, _options(AUTOMATIC, SeededOptions, args, kwargs))
-    _check(problem)
+    check(problem)
     choice = _choose(problem)
     if choice.family is None or choice.method is None:
         return fallback.solve(problem, call.options)
-    call.method = choice.method
+    kind = choice.family.methods[choice.method]
+    given = {name: value for name, value in kwargs.items() if hasattr(kind, name)}  # not seed
+    call.method, call.options = choice.method, kind(**given)
     choice.family.load().solve(call, choice.model)
     return problem.value
 
@@ -149,7 +158,7 @@ def _options(method: str, kind: type[Options], args: Any, kwargs: dict[str, Any]
     return kind.parse(method, kwargs)
 
 
-def _check(problem: cp.Problem) -> None:
+def check(problem: cp.Problem) -> None:
     """Raise what a plain solve would. cvxpy checks nothing before it calls a method."""
     if not problem.is_dcp():
         problem.get_problem_data(cp.SCS)  # its DCPError names the offending terms

@@ -10,6 +10,7 @@ from cvxgraph.backends.consensus.local import LocalFailure, LocalProblem, Soluti
 from cvxgraph.backends.consensus.quadratic import QuadraticProx
 from cvxgraph.backends.report import Status
 
+_STIFFER = 100
 _WIDEST_MAP = 200  # beyond this a dense map costs more than the sparse solve that it replaces
 
 
@@ -30,6 +31,7 @@ class Agents:
 
     def prepare(self, stiffness: Floats) -> None:
         """Fix each agent's s in ``argmin f(x) + s |x - centre|^2 / 2``."""
+        self._stiffness = stiffness
         for prox, value in zip(self._proxes, stiffness.tolist(), strict=True):
             prox.prepare(value)
         for slot, quadratic in enumerate(self._mapped.values()):
@@ -55,8 +57,23 @@ class Agents:
     def trial(self, stiffness: Floats, centres: Floats) -> Floats:
         """Take a prox with another stiffness, and leave the agents as they are."""
         others = Agents(self.problems, self.width, self._accuracy)
+        for mine, other in zip(self._proxes, others._proxes, strict=True):
+            if isinstance(mine, ConicProx) and isinstance(other, ConicProx):
+                other.last = mine.last
         others.prepare(stiffness)
         return others.prox(centres)
+
+    def curvature(self, direction: Floats) -> tuple[float, float]:
+        """Return the sums of ``d' H d`` and ``d' d`` over the agents with a dense map.
+
+        Each d is the part of ``direction`` that a much stiffer prox lets through, so that an
+        equation does not count as infinite curvature.
+        """
+        maps = self._matrices
+        blend = np.eye(self.width) + (_STIFFER - 1) * maps
+        moves = _STIFFER * np.linalg.solve(blend, (maps @ direction)[..., None])[..., 0]
+        forces = _STIFFER * self._stiffness[self._batch, None] * (direction - moves)
+        return float(np.vdot(forces, moves)), float(np.vdot(moves, moves))
 
     def errors(self) -> Floats | float:
         """Return the relative error of each agent's last prox."""

@@ -24,7 +24,7 @@ class ConicProx:
 
     def __init__(self, problem: LocalProblem, accuracy: float) -> None:
         self.problem, self._accuracy = problem, accuracy
-        self._last: Solution | None = None
+        self.last: Solution | None = None
         self._pause, self._next_pause = 0, 1
 
     def prepare(self, stiffness: float) -> None:
@@ -34,25 +34,25 @@ class ConicProx:
 
     @property
     def error(self) -> float:
-        return 0.0 if self._last is None else self._last.error
+        return 0.0 if self.last is None else self.last.error
 
     def solution(self, centre: Floats) -> Solution:
         cost, found = self._proximal.cost_towards(centre), None
         if self._pause:
             self._pause -= 1
-        elif self._last is not None and self.problem.offset.size:
-            found = self._warm(cost, self._last)
+        elif self.last is not None and self.problem.offset.size:
+            found = self._warm(cost, self.last)
         if found is None:
             try:
                 found = self._interior.solve(cost)
             except LocalFailure:
-                if self._last is None:
+                if self.last is None:
                     raise
                 # Whether a solution exists does not depend on the centre: the fault is numerical.
-                if (found := self._warm(cost, self._last, 300 * _STEPS)) is None:
+                if (found := self._warm(cost, self.last, 300 * _STEPS)) is None:
                     raise LocalFailure(None) from None
-        self._last = found._replace(duals=found.duals * self._stiffness)
-        return self._last
+        self.last = found._replace(duals=found.duals * self._stiffness)
+        return self.last
 
     def _warm(self, cost: Floats, start: Solution, steps: int = _STEPS) -> Solution | None:
         problem = self._proximal

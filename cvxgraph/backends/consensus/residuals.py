@@ -9,21 +9,22 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.consensus.local import LocalFailure
 from cvxgraph.backends.consensus.state import State
 
-_SMALLEST_SIZE = 1e-3  # an optimum at zero has no size of its own to be measured against
+_SMALLEST_SIZE = 1e-2  # an optimum at zero has no size of its own to be measured against
+_LONGEST_PULL = 10
 _LOOSENING = 1e-4
 
 
 class Residuals(NamedTuple):
     """Sizes are root mean squares over the agents.
 
-    ``primal`` is the size of x - mean(x) over that of x. ``dual`` is the norm of the mean
-    subgradient over the size of the subgradients.
+    ``dual`` is the norm of the mean subgradient over the size of the subgradients. ``primal`` is
+    the size of x - mean(x) over that of x, or if it is less, over ten times the distance that the
+    subgradients pull x in a round: an optimum far from the origin must not excuse disagreement.
     """
 
     primal: float
     dual: float
     size: float
-    step: float  # the move that the mean subgradient causes in a round, relative to ``size``
     mean: Floats
     mean_subgradient: Floats
 
@@ -35,7 +36,7 @@ class Gauge:
         self._state, self._tol, self._is_exact = state, tol, is_exact
         self._mean = np.zeros(state.agents.width)
         self._peak = 0.0
-        self._next_trial = 0
+        self._next_trial = math.inf
 
     def measure(self, number: int) -> Residuals | None:
         """Return None if some rank has a fault."""
@@ -54,13 +55,17 @@ class Gauge:
         shift, g_mean = means[:width], means[width : 2 * width]
         self._mean = self._mean + shift
         size = self._size(math.sqrt(x_square))
-        primal = math.sqrt(max(spread - shift @ shift, 0)) / size
-        # Subgradients that are no larger than the local solvers' errors prove nothing.
+        spread, pull = math.sqrt(max(spread - shift @ shift, 0)), math.sqrt(g_square)
         imbalance = math.sqrt(g_mean @ g_mean)
-        dual = min((imbalance + noise * size) / math.sqrt(g_square), 1.0) if g_square else 1.0
-        found = Residuals(primal, dual, size, imbalance / stiffness / size, self._mean, g_mean)
-        if max(primal, found.step) <= self._tol < dual and self._is_trial_due(number, found):
-            return found._replace(dual=min(dual, self._trial(found)))
+        primal = spread / (min(size, _LONGEST_PULL * pull / stiffness) or size)
+        # Subgradients that are no larger than the local solvers' errors prove nothing.
+        dual = min((imbalance + noise * size) / pull, 1.0) if pull else 1.0
+        found = Residuals(primal, dual, size, self._mean, g_mean)
+
+        is_still = max(spread, imbalance / stiffness) <= self._tol * size
+        is_due = self._is_trial_due(number, is_still) and max(primal, dual) > self._tol
+        if is_due and (moved := self._trial(found)) <= self._tol:
+            return found._replace(primal=spread / size, dual=moved)
         return found
 
     def _size(self, size: float) -> float:
@@ -69,17 +74,21 @@ class Gauge:
         unit = min(self._peak, 1.0) if self._is_exact and self._peak else 1.0
         return max(size, _SMALLEST_SIZE * unit)
 
-    def _is_trial_due(self, number: int, found: Residuals) -> bool:
-        # A trial costs a set-up, so it is kept for a dual residual that lags far behind.
-        if number < self._next_trial or found.dual < 100 * self._tol:
-            return False
-        self._next_trial = number + number // 4
-        return True
+    def _is_trial_due(self, number: int, is_still: bool) -> bool:
+        """Let the stricter test have as many rounds again as it took x to come to rest."""
+        if not is_still:
+            self._next_trial = math.inf
+        elif number >= self._next_trial:
+            self._next_trial = 1.25 * number
+            return True
+        elif self._next_trial == math.inf:
+            self._next_trial = 2 * number
+        return False
 
     def _trial(self, found: Residuals) -> float:
         """Return how far the agents move, at balanced prices, once the penalty all but lets go.
 
-        It stands in for the dual residual where the subgradients themselves vanish, as when each
+        It stands in for the residuals where the subgradients themselves vanish, as when each
         agent's own optimum is the common one.
         """
         state, team = self._state, self._state.network.team

@@ -1,0 +1,61 @@
+"""Graphs and local problems, and the same problems written with one variable."""
+
+import cvxpy as cp
+import networkx as nx
+import numpy as np
+
+import cvxgraph as cg
+
+GRAPHS = {
+    "ring": cg.Graph.from_networkx(nx.cycle_graph(6)),
+    "star": cg.Graph.from_networkx(nx.star_graph(4)),
+    "bipartite": cg.Graph.from_networkx(nx.complete_bipartite_graph(2, 3)),
+    "single": cg.Graph([], 1),
+}
+
+
+def data(node, size, rows=10):
+    rng = np.random.default_rng(node)
+    A = rng.standard_normal((rows, size))
+    return A, A @ np.resize([1.0, -2.0, 0.0], size) + rng.standard_normal(rows)
+
+
+def least_squares(node, x):
+    A, b = data(node, x.size)
+    return cp.sum_squares(A @ x - b), []
+
+
+def lasso(node, x):
+    return least_squares(node, x)[0] + 5 * cp.norm1(x), []
+
+
+def logistic(node, x):
+    A, b = data(node, x.size)
+    loss = cp.sum(cp.logistic(-cp.multiply(np.sign(b), A @ x)))
+    return loss + 0.1 * cp.sum_squares(x), []
+
+
+def svm(node, x):
+    A, b = data(node, x.size)
+    slack = cp.Variable(b.size)
+    margins = cp.multiply(np.sign(b), A @ x) >= 1 - slack
+    return cp.sum(slack) + 0.2 * cp.sum_squares(x), [margins, slack >= 0, x[0] <= 0.4 + 0.1 * node]
+
+
+COSTS = {cost.__name__: cost for cost in (least_squares, lasso, logistic, svm)}
+
+
+def build(graph, cost, size=3):
+    xs = [cp.Variable(size) for _ in range(graph.num_nodes)]
+    terms, limits = zip(*(cost(node, x) for node, x in enumerate(xs)), strict=True)
+    constraints = [cg.consensus(graph, xs), *(c for some in limits for c in some)]
+    return cp.Problem(cp.Minimize(sum(terms)), constraints), xs
+
+
+def centralised(graph, cost, size=3):
+    """Return the optimum and its value, found without any part of cvxgraph."""
+    x = cp.Variable(size)
+    terms, limits = zip(*(cost(node, x) for node in range(graph.num_nodes)), strict=True)
+    problem = cp.Problem(cp.Minimize(sum(terms)), [c for some in limits for c in some])
+    problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+    return x.value, problem.value
