@@ -64,7 +64,7 @@ for share.value in (0.01, 0.02, 0.03, 0.04, 0.05):
     prob.solve(method="gdmp_admm", warm_start=True)
     gap = prob.solver_stats.extra_stats.gap
     print(
-        f"{share.value:.0%} treated: arrival after {prob.value:.1f} h ({prob.status}, gap {gap:.0e})"
+        f"{share.value:.0%} treated: fire after {prob.value:.1f} h ({prob.status}, gap {gap:.0e})"
     )
     shares.append(share.value)
     arrivals.append(prob.value)

@@ -71,7 +71,7 @@ class LowPairs:
         return level
 
     def _step(self, factor: Factor) -> Floats:
-        """Take one step of inverse iteration. Return about the residuals of the vectors before it."""
+        """Take a step of inverse iteration. Return about the residuals of the old vectors."""
         image = factor.solve(self.vectors)
         gram, energy = image.T @ image, image.T @ self.vectors  # L @ image is the old vectors
         scale = gram.diagonal() ** -0.5

@@ -10,7 +10,12 @@ _ACCURACY = 0.02  # of the gain that the step promises
 
 
 def newton_step(
-    polytope: Polytope, x: Floats, gradient: Floats, compliance: Floats, stiff: Floats, prices: Floats
+    polytope: Polytope,
+    x: Floats,
+    gradient: Floats,
+    compliance: Floats,
+    stiff: Floats,
+    prices: Floats,
 ) -> Floats | None:
     """Return the x + d in the polytope that about maximises
 

@@ -28,7 +28,8 @@ class MetricState(FieldState):
         out: Floats,
     ) -> float:
         stencil, side, slopes = self.field.stencil, self.field.side, np.empty(self.z.size)
-        scratch = map(np.empty, [(4, side), (side, side), (side, side), (2, side + 1, side + 1)])
+        matrix, basis = np.empty((2, side, side))
+        scratch = np.empty((4, side)), matrix, basis, np.empty((2, side + 1, side + 1))
         ellipsoids.project(self.z, (0,) * side, self.compliance, *anchor, *scratch, slopes, weights)
         compliance = stencil.spread(self.compliance)
         if relaxation == 0:

@@ -31,7 +31,7 @@ class Schedule:
             self.next_rebalance = min(self.next_rebalance, iteration + 10 + 2 * self._hurried)
 
     def checked(self, iteration: int, gap: float) -> None:
-        """Aim for the step at which the gap, which falls a little faster than 1 / steps^2, meets tol."""
+        """Aim for the step at which the gap meets tol. It falls a bit faster than 1 / steps^2."""
         growth = 1.06 * (max(gap, 0) / self._tol) ** 0.45 if gap < math.inf else 2.0
         growth = min(max(growth, 1.15), 1.2 if self._watched else 2.2 if iteration <= 40 else 1.5)
         self.next_check = max(math.ceil(growth * iteration), iteration + _LEAST_WAIT)

@@ -112,9 +112,11 @@ class Ascent:
         self._length = min(max(length, 1e-8), _LONGEST)
 
     def _stiff_directions(self) -> Floats:
-        """Near a repeated eigenvalue, a few directions are far stiffer than any diagonal can say."""
+        """Near a repeated eigenvalue, a few directions are far stiffer than a diagonal can say."""
         columns = [np.empty((self.here.x.size, 0))]
-        for index, (network, merit) in enumerate(zip(self.design.networks, self._merits, strict=True)):
+        for index, (network, merit) in enumerate(
+            zip(self.design.networks, self._merits, strict=True)
+        ):
             mixture, pattern = self.here.samples[index].mixture, merit.pattern
             if mixture is not None and merit.is_second_order:
                 amount = network.toll + self.here.link_duals[index]
@@ -162,7 +164,8 @@ class Ascent:
             if motion > self._motion[index] / 2 and np.linalg.norm(
                 after - before
             ) > 0.02 * np.linalg.norm(after):
-                self._stiffness[index] = min(self._stiffness[index] * (2 if self._stiffness[index] < 8 else 1.2), _STIFFEST)
+                growth = 2 if self._stiffness[index] < 8 else 1.2  # stiff terms slow every step
+                self._stiffness[index] = min(growth * self._stiffness[index], _STIFFEST)
             self._motion[index] = motion
         self._term_duals, self._link_duals = self.here.term_duals, self.here.link_duals
 

@@ -84,7 +84,8 @@ class Blend:
     """A running mixture of cuts, which is a cut too. It cancels the zigzag of single ones."""
 
     def __init__(self, design: Design) -> None:
-        self._design, self._samples, self._bound, self._share = design, [], math.inf, 0.3
+        self._design, self._bound, self._share = design, math.inf, 0.3
+        self._samples: list[Sample] = []
 
     def offer(self, x: Floats, samples: list[Sample], own: Dual, verdict: Verdict) -> None:
         if own.bound < self._bound:
@@ -94,10 +95,16 @@ class Blend:
             return
         share = self._share
         mixed = [
-            replace(new, cut=old.cut + share * (new.cut - old.cut), offset=old.offset + share * (new.offset - old.offset))
+            replace(
+                new,
+                cut=old.cut + share * (new.cut - old.cut),
+                offset=old.offset + share * (new.offset - old.offset),
+            )
             for old, new in zip(self._samples, samples, strict=True)
         ]
-        dual = upper_bound(self._design, x, mixed, Multipliers(own.prices, [], np.zeros(len(mixed))))
+        dual = upper_bound(
+            self._design, x, mixed, Multipliers(own.prices, [], np.zeros(len(mixed)))
+        )
         assert dual is not None
         verdict.offer_dual(dual)
         if dual.bound < self._bound:

@@ -60,7 +60,7 @@ class Choices:
         return fits
 
     def best(self, worth: Floats) -> Floats | None:
-        """Maximise a linear worth, for rows that filling cannot meet. None if nothing meets them."""
+        """Maximise a linear worth, under rows that filling cannot meet. None if nothing can."""
         scale = 1 / np.maximum(abs(self.rows).max(axis=1).toarray().ravel(), 1e-300)
         rows = LinearConstraint(sp.diags_array(scale) @ self.rows, ub=scale * self._exact_limits)
         result = milp(

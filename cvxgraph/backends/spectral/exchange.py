@@ -17,6 +17,7 @@ from cvxgraph.linalg.polytope import dot
 
 _SHARPNESS = 32.0
 _BISECTIONS = 45
+_NOISE = 0.3  # of the logarithm of a gain
 
 
 class Candidate(NamedTuple):
@@ -63,7 +64,7 @@ class Search:
 
     def meets(self, found: Candidate) -> bool:
         if self.required > -math.inf:
-            factor = found.sample and found.sample.factor
+            factor = None if found.sample is None else found.sample.factor
             if self.merit.exact(factor) < self.required - 1e-11 * abs(self.required):
                 return False
         return self.choices.allows(found.x)
@@ -109,13 +110,16 @@ class Search:
                     break
         return x
 
-    def rounded(self, relaxed: Floats, *, sample: bool) -> Candidate | None:
+    def rounded(
+        self, relaxed: Floats, *, sample: bool, bias: Floats | float = 0.0
+    ) -> Candidate | None:
         """Keep the largest entries, or a systematic sample, which spreads along the edge order."""
         share = np.where(self.choices.free, relaxed, 0.0)
         priority = share
         if sample:
             marks = np.floor(np.cumsum(np.r_[self.rng.random(), share]))
             priority = np.diff(marks) + share * self.rng.uniform(0.5, 1, share.size)
+        priority = priority + bias
         order = np.argsort(-priority, kind="stable")
         wanted = order[(self.cost[order] <= 0) | (priority[order] >= (1 if sample else 0.5))]
         x = self.choices.fill(self.connected(self.choices.least, order), wanted)
@@ -218,6 +222,3 @@ class Search:
             else:
                 spared[leaving], batch = batch == 1, max(1, batch // 2)
         return found
-
-
-_NOISE = 0.3

@@ -15,7 +15,7 @@ from cvxgraph.linalg.laplacian import Factor, Pattern
 _CROWDED = 0.7  # a block of eigenvectors grows once this share of it is in use
 _MAX_STEPS = 4
 _MOST_STIFF_EDGES = 50_000
-_FIRST_PENALTY = 5.0  # over the eigenvalue
+_LEAST_PENALTY, _FIRST_PENALTY, _MOST_PENALTY = 3.0, 5.0, 1e4  # over the eigenvalue
 
 
 @dataclass(frozen=True)
@@ -23,8 +23,7 @@ class Sample:
     """The merit at some weights. For all weights v, the merit is at most ``cut @ v + offset``.
 
     ``smooth`` and ``slope`` are the value and gradient of a smooth stand-in, which for the
-    connectivity is the ``mixture``. ``value`` is then a
-    Ritz value, which can be too high.
+    connectivity is the ``mixture``. ``value`` is then a Ritz value, which can be too high.
     """
 
     factor: Factor
@@ -64,7 +63,7 @@ class Merit:
         value = self.exact(factor := self.factor(weights), 1e-9)
         if self.kind is not Kind.CONNECTIVITY:
             sample = self.sample(weights) if gradient else None
-            return value, sample and sample.slope
+            return value, None if sample is None else sample.slope
         if factor is None:
             vector = (self.pattern.components(weights)[1] == 0).astype(float)
             vector = (vector - vector.mean()) / (vector.std() * vector.size**0.5 or 1.0)
@@ -106,6 +105,11 @@ class Merit:
             self.penalty = _FIRST_PENALTY / sample.value
         assert sample.mixture is not None
         self._centre = sample.mixture.root / sample.mixture.shares.sum() ** 0.5
+
+    def adapt_penalty(self, blur: float, value: float) -> None:
+        """``blur`` is the share of the gap that is due to smoothing, which a high penalty cuts."""
+        self.penalty *= 1.5 if blur > 0.6 else 1 / 1.5 if blur < 0.15 else 1
+        self.penalty = min(max(self.penalty, _LEAST_PENALTY / value), _MOST_PENALTY / value)
 
     @property
     def is_centred(self) -> bool:

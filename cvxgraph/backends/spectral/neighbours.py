@@ -1,86 +1,121 @@
 """Tabu search for tiny graphs, on which every single exchange can be valued exactly."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from cvxgraph._typing import Floats
+from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.spectral.bounds import weights_at
 from cvxgraph.backends.spectral.exchange import Candidate, Search
 from cvxgraph.backends.spectral.instance import Kind
 
-_WORK = 6e7  # in all, counting a move as the square of the graph's size
-_FEWEST_STEPS, _MOST_STEPS = 12, 200
+_WORK = 2.5e8  # in all: a determinant counts as the square of the size, and a spectrum as five
+_FEWEST_STEPS, _MOST_STEPS = 40, 500
 _TENURE = 2, 7
+_PATIENCE = 5  # steps in which a walk has not improved
+_AGREEMENT = 6  # walks that must find the same best value to end the search early
 
 
-def steps_allowed(search: Search, x: Floats) -> int:
-    """Return 0 if the graph is too large for this search."""
-    free, chosen = search.choices.free.sum(), x[search.choices.free].sum()
-    steps = _WORK / ((chosen + 1) * (free - chosen + 1) * (search.network.size + 3) ** 2)
-    return int(min(steps, _MOST_STEPS)) if steps >= _FEWEST_STEPS else 0
+def explore(search: Search, relaxed: Floats) -> None:
+    """Walk from the best choice, and then from others far apart. Do nothing on a larger graph."""
+    network, start = search.network, search.best
+    if start is None:
+        return
+    free, chosen = search.choices.free.sum(), start.x[search.choices.free].sum()
+    if _FEWEST_STEPS * (chosen + 1) * (free - chosen + 1) * (network.size + 3) ** 2 > _WORK:
+        return
+    walker = _Walker(search, min(_MOST_STEPS, 20 * free))
+    ends = [walker.walk(start, 3 * _PATIENCE)]
+    for bias in _biases(search, relaxed):
+        if walker.is_spent or np.isclose(ends, max(ends), rtol=1e-9, atol=0).sum() >= _AGREEMENT:
+            break
+        if (other := search.rounded(relaxed, sample=True, bias=bias)) is not None:
+            ends.append(walker.walk(other, _PATIENCE))
+        walker.steps_left -= 1
 
 
-def explore(search: Search, start: Candidate, steps: int) -> None:
-    """Always take the best move, even downhill, but do not undo a recent one."""
-    network, choices, x = search.network, search.choices, start.x
+def _biases(search: Search, relaxed: Floats) -> Iterator[Floats]:
+    """Good sparse designs have a hub, so favour each node's edges in turn; then any edges."""
+    network = search.network
     nodes = np.eye(network.size)
-    incidence = nodes[network.head] - nodes[network.tail]
-    # The last entry of each of these stands for moving no column.
-    effects = np.einsum(
-        "ej,ea,eb->jab",
-        np.c_[network.weights.sparse.toarray(), np.zeros(len(incidence))],
-        incidence,
-        incidence,
-        optimize=True,
-    )
-    loads = np.c_[choices.rows.toarray(), np.zeros(choices.limits.size)].T
-    cost, frozen_until = np.r_[search.cost, 0], np.zeros(x.size + 1)
+    degrees = (nodes[network.head] + nodes[network.tail]).T @ network.weights.sparse
+    for node in np.argsort(-degrees @ relaxed, kind="stable")[: max(8, network.size // 2)]:
+        yield 1.0 * (degrees[node] > 0)
+    while True:
+        yield 2 * search.rng.standard_normal(relaxed.size)
 
-    for step in range(steps):
-        out, into = (np.r_[np.flatnonzero(choices.free & (x == side)), x.size] for side in (1, 0))
-        out, into = (side.ravel()[:-1] for side in np.meshgrid(out, into))
-        allowed = (choices.rows @ x + loads[into] - loads[out] <= choices.limits).all(axis=1)
-        out, into = out[allowed], into[allowed]
-        if search.must_stop() or not out.size:
-            return
-        here = incidence.T @ (weights_at(network, x)[:, None] * incidence)
-        merits = _merits(network.kind, np.linalg.eigvalsh(here + effects[into] - effects[out]))
-        spent = search.cost @ x + cost[into] - cost[out]
-        if network.toll:
-            values = network.toll * merits - spent
-            record = values > (
-                -np.inf
-                if search.best is None
-                else search.best.value + 1e-12 * abs(search.best.value)
-            )
-        else:  # the cheapest move that keeps the merit, and among equals, the best
-            tiny = (
-                1e-6
-                * (np.abs(cost).max() or 1)
-                / (np.abs(merits[np.isfinite(merits)]).max(initial=0) or 1)
-            )
-            values = np.where(
-                merits >= search.required - 1e-12 * abs(search.required),
-                tiny * merits - spent,
-                -np.inf,
-            )
-            record = np.zeros(values.size, dtype=bool)
-        values[(np.maximum(frozen_until[out], frozen_until[into]) > step) & ~record] = -np.inf
-        if values[move := np.argmax(values)] > -np.inf:
-            x = np.r_[x, 0]
-            x[out[move]], x[into[move]] = 0, 1
-            x = search.evaluate(x[:-1]).x
-            frozen_until[[out[move], into[move]]] = step + search.rng.integers(*_TENURE, 2) + (4, 0)
+
+class _Walker:
+    """The last entry of each array stands for moving no column."""
+
+    def __init__(self, search: Search, steps: int) -> None:
+        self.steps_left, self._work_left = steps, _WORK
+        self._search, network, choices = search, search.network, search.choices
+        nodes = np.eye(network.size)
+        self._incidence = incidence = (nodes[network.head] - nodes[network.tail])[:, 1:]
+        weights = np.c_[network.weights.sparse.toarray(), np.zeros(len(incidence))]
+        self._effects = np.einsum("ej,ea,eb->jab", weights, incidence, incidence, optimize=True)
+        self._loads = np.c_[choices.rows.toarray(), np.zeros(choices.limits.size)].T
+        self._cost = np.r_[search.cost, 0]
+
+    @property
+    def is_spent(self) -> bool:
+        return self.steps_left <= 0 or self._work_left <= 0 or self._search.must_stop()
+
+    def walk(self, start: Candidate, patience: int) -> float:
+        """Take the best move, even downhill, but undo no recent one. Return the best value."""
+        search, x, cost = self._search, start.x, self._cost
+        frozen_until, best, last_record = np.zeros(cost.size), -np.inf, 0
+        fine = (np.abs(search.cost) @ x or 1.0) / (abs(search.required) or 1.0)
+        for step in range(1, self.steps_left + 1):
+            out, into = self._moves(x)
+            if self.is_spent or not out.size or step > last_record + patience:
+                break
+            self.steps_left -= 1
+            merits, spent = self._merits(x, out, into), search.cost @ x + cost[into] - cost[out]
+            meets = merits >= search.required - 1e-12 * abs(search.required)
+            if search.network.toll:
+                values = search.network.toll * merits - spent
+            else:  # a move may fall short of the required merit, at a fine that adapts
+                values = fine * (1e-6 * merits + np.minimum(merits - search.required, 0)) - spent
+            record = meets & (values - 1e-9 * np.abs(np.nan_to_num(values)) > best)
+            values[(np.maximum(frozen_until[out], frozen_until[into]) > step) & ~record] = -np.inf
+            if values[move := np.argmax(values)] == -np.inf:
+                continue
+            x, moved = np.r_[x, 0], [out[move], into[move]]
+            x[moved] = 0, 1
+            x = x[:-1]
+            frozen_until[moved] = step + search.rng.integers(*_TENURE, 2) + (4, 0)
             frozen_until[-1] = 0
+            fine *= 0.7 if meets[move] else 1.5
+            if record[move]:
+                best, last_record = values[move], step
+                search.evaluate(x)
+        return best
 
+    def _moves(self, x: Floats) -> tuple[Ints, Ints]:
+        choices = self._search.choices
+        sides = (np.r_[np.flatnonzero(choices.free & (x == side)), x.size] for side in (1, 0))
+        out, into = (side.ravel()[:-1] for side in np.meshgrid(*sides))
+        loads = choices.rows @ x + self._loads[into] - self._loads[out]
+        allowed = (loads <= choices.limits).all(axis=1)
+        return out[allowed], into[allowed]
 
-def _merits(kind: Kind, eigenvalues: Floats) -> Floats:
-    connected = eigenvalues[:, 1] > 1e-13 * eigenvalues[:, -1]
-    values, size = np.where(connected[:, None], eigenvalues[:, 1:], 1.0), eigenvalues.shape[1]
-    if kind is Kind.CONNECTIVITY:
-        return np.where(connected, values[:, 0], -np.inf)
-    merits = (
-        np.log(values).sum(axis=1) - np.log(size)
-        if kind is Kind.TREES
-        else -size * (1 / values).sum(axis=1)
-    )
-    return np.where(connected, merits, -np.inf)
+    def _merits(self, x: Floats, out: Ints, into: Ints) -> Floats:
+        network, incidence = self._search.network, self._incidence
+        here = incidence.T @ (weights_at(network, x)[:, None] * incidence)
+        grounded = here + self._effects[into] - self._effects[out]
+        sign, log_trees = np.linalg.slogdet(grounded)
+        # A move that disconnects the graph keeps only rounding errors of its trees.
+        connected = (sign > 0) & (log_trees > log_trees.max() - 25)
+        merits = np.where(connected, log_trees, -np.inf)
+        self._work_left -= out.size * (network.size + 3) ** 2
+        if network.kind is not Kind.TREES:
+            self._work_left -= 5 * connected.sum() * (network.size + 3) ** 2
+            full = np.pad(grounded[connected], [(0, 0), (1, 0), (1, 0)])
+            full[:, 0] = -full.sum(axis=1)
+            full[:, :, 0] = -full.sum(axis=2)
+            values = np.maximum(np.linalg.eigvalsh(full)[:, 1:], 1e-100)
+            is_lowest = network.kind is Kind.CONNECTIVITY
+            merits[connected] = values[:, 0] if is_lowest else -network.size * (1 / values).sum(1)
+        return merits

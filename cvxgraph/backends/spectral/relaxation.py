@@ -13,15 +13,15 @@ from cvxgraph.backends.geodesic.verdict import Verdict
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.spectral import bounds
 from cvxgraph.backends.spectral.ascent import Ascent
-from cvxgraph.backends.spectral.instance import Design, Kind
+from cvxgraph.backends.spectral.instance import Design, Kind, Network
 from cvxgraph.backends.spectral.merit import Merit, Sample
 from cvxgraph.backends.spectral.smoothing import FEWEST
 from cvxgraph.linalg.polytope import dot
 
 MAX_ITERS = 20_000
 _ROUND = 10  # steps between refits of the metric
-_SHARPEN, _SHARPEST = 3.0, 400
-_RECENTRE = 5
+_SHARPEN, _BLUNTEST, _SHARPEST = 3.0, 12, 400
+_RECENTRE = 5  # steps between moves of a proximal centre
 _FAR = 1e9
 
 
@@ -141,18 +141,23 @@ def _sharpen(
         if not merit.is_centred and abs(gap) <= 2 * blur:
             merit.sharpness *= _SHARPEN
             sharpened = True
-        is_due = merit.sharpness > _SHARPEST or iteration >= (_RECENTRE if network.size <= FEWEST or design.rest.terms or network.link is not None else _LATE if merit.pattern.sparse else 3 * _RECENTRE)
-        if iteration % _RECENTRE == 0 and (merit.is_centred or is_due):
-            if merit.is_centred:
-                merit.penalty *= _GROW if blur > _HIGH * abs(gap) else 1 / _GROW if blur < _LOW * abs(gap) else 1
-                merit.penalty = min(max(merit.penalty, _LEAST / sample.value), 1e4 / sample.value)
-            merit.sharpness = min(max(merit.sharpness, 12), _SHARPEST)
-            merit.recentre(sample)
-            sharpened = True
+        if iteration % _RECENTRE:
+            continue
+        if merit.is_centred:
+            merit.adapt_penalty(blur / (abs(gap) or 1), sample.value)
+        elif merit.sharpness <= _SHARPEST and iteration < _centring_step(design, network, merit):
+            continue
+        merit.sharpness = min(max(merit.sharpness, _BLUNTEST), _SHARPEST)
+        merit.recentre(sample)
+        sharpened = True
     return sharpened
 
 
-_LATE,_GROW,_HIGH,_LOW,_LEAST=100,1.5,.6,.15,3
+def _centring_step(design: Design, network: Network, merit: Merit) -> int:
+    """The power mean makes quick progress at first, and on a large graph often does it all."""
+    if network.size <= FEWEST or design.rest.terms or network.link is not None:
+        return _RECENTRE
+    return (20 if merit.pattern.sparse else 3) * _RECENTRE
 
 
 def _is_unbounded(design: Design, verdict: Verdict, first: Floats) -> bool:

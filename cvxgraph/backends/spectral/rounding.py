@@ -82,8 +82,8 @@ def solve(design: Design, merit: Merit, monitor: Monitor, previous: Any, seed: i
     _improve(search, [start for start in starts if start is not None], relaxed.point.x)
     if search.best is None:
         raise NoChoiceFoundError(
-            "no 0/1 choice was found that meets the constraints and connects the graph well enough, "
-            "though the relaxation has one. Loosen them, or try another seed."
+            "no 0/1 choice was found that meets the constraints and connects the graph well "
+            "enough, though the relaxation has one. Loosen them, or try another seed."
         )
 
     point = bounds.Incumbent(design, [merit], 1e-7).complete(search.best.x.copy(), [])
@@ -112,11 +112,14 @@ def _improve(search: Search, starts: list[Candidate], relaxed: Floats) -> None:
         return
     greedy = search.greedy(search.choices.least, batch)
     if search.network.toll:
+        if search.cost.any():  # with a high price, even a disconnected graph can be best
+            search.evaluate(
+                search.choices.fill(search.choices.least, np.flatnonzero(search.cost < 0))
+            )
         feasible = [start for start in [*starts, greedy] if search.choices.allows(start.x)]
         search.exchange(max(feasible, key=lambda start: start.smooth), _ROUNDS)
     else:
         for start in [greedy, *(search.greedy(start.x, batch) for start in starts[:3])]:
             if search.meets(start):
                 search.pruned(start, _ROUNDS // 4)
-    if (best := search.best) is not None and (steps := neighbours.steps_allowed(search, best.x)):
-        neighbours.explore(search, best, steps)
+    neighbours.explore(search, relaxed)

@@ -7,9 +7,10 @@ import numpy as np
 from cvxgraph._typing import Floats, Ints
 
 FEWEST = 40  # eigenvectors; up to this many, a proximal mixture considers all
-_OUT_OF_REACH = 100.0
+_OUT_OF_REACH = 100.0  # penalty times the distance above the lowest eigenvalue
 _NEGLIGIBLE = 1e-7
-_FEWEST_PAIRS, _MOST_PAIRS, _WORK = 100, 600, 1.5e8
+_FEWEST_PAIRS, _MOST_PAIRS = 100, 600
+_WORK = 1.5e8  # for a Newton system: edges times pairs squared
 
 
 class Mixture(NamedTuple):
@@ -32,13 +33,17 @@ class Mixture(NamedTuple):
     def stiff_directions(self, tail: Ints, head: Ints) -> Floats:
         """Return U, edges by directions, such that U U' is the steepest part of the Hessian."""
         used = int((self.shares > 1e-3 * self.shares[0]).sum())
-        count, most = self.levels.size, max(_FEWEST_PAIRS, int(min((_WORK / tail.size) ** 0.5, _MOST_PAIRS)))
+        most = max(_FEWEST_PAIRS, int(min((_WORK / tail.size) ** 0.5, _MOST_PAIRS)))
         rises = self.vectors[head] - self.vectors[tail]
-        i, j = np.triu_indices(used, 1, count)
+        i, j = np.triu_indices(used, 1, self.levels.size)
         apart = self.levels[j] - self.levels[i]
         distinct = apart > 1e-9 * np.abs(self.levels[j])
-        turning = np.where(distinct, (self.shares[i] - self.shares[j]) / np.where(distinct, apart, 1), self.rates[i])
-        top = np.argsort(-turning)[: most]
+        turning = np.where(
+            distinct,
+            (self.shares[i] - self.shares[j]) / np.where(distinct, apart, 1),
+            self.rates[i],
+        )
+        top = np.argsort(-turning)[:most]
         mixed = rises[:, i[top]] * rises[:, j[top]] * np.sqrt(2 * np.maximum(turning[top], 0))
         own, rates = rises[:, :used] ** 2, self.rates[:used]
         return np.c_[mixed, (own - (own @ rates / rates.sum())[:, None]) * np.sqrt(rates)]
@@ -65,4 +70,6 @@ def proximal(values: Floats, vectors: Floats, centre: Floats, penalty: float) ->
     shares = np.maximum(heights[(heights > levels).sum() - 1] - levels, 0)
     distance = (shares @ shares + np.square(centre.T @ centre).sum()) / 2
     value = float(values[0] + (shares @ levels + distance) / penalty)
-    return Mixture(value, vectors @ turn, values[0] + levels / penalty, shares, penalty * (shares > 0))
+    return Mixture(
+        value, vectors @ turn, values[0] + levels / penalty, shares, penalty * (shares > 0)
+    )

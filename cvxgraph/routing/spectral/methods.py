@@ -36,7 +36,8 @@ def recognise(problem: cp.Problem, method: str) -> SpectralModel:
         )
     if model.booleans and (obstacle := _rounding_obstacle(problem, model)):
         raise StructureError(
-            f"with boolean variables, {method} {obstacle}. Use continuous variables, or a mixed-integer conic solver."
+            f"with boolean variables, {method} {obstacle}. "
+            "Use continuous variables, or a mixed-integer conic solver."
         )
     return model
 
@@ -52,11 +53,12 @@ def _rounding_obstacle(problem: cp.Problem, model: SpectralModel) -> str | None:
         return f"takes linear constraints and costs, but {part} is not one"
     (network,), rest = model.design.networks, model.design.rest
     if len(model.rest.columns.variables) > len(model.booleans) + (network.link is not None):
-        return f"takes weights that are affine in them, which those of {Part(model.uses[0].atom)} are not"
+        return f"takes affine weights, but those of {Part(model.uses[0].atom)} are not"
     if network.link is not None:
         rows = [term.rows.sparse[:, [network.link]].nnz for term in rest.terms]
         if any(rows) or (rest.cost is not None and rest.cost[network.link]):
-            return f"takes {model.uses[0].atom.title} in the objective or under a constant bound, but not both"
+            title = model.uses[0].atom.title
+            return f"takes {title} in the objective or under a constant bound, but not both"
     return None
 
 
@@ -112,7 +114,7 @@ def _write(call: Call, monitor: Monitor, model: SpectralModel, outcome: Outcome)
 
 def _gain(model: SpectralModel, dual: Dual) -> Any:
     """Return what the atoms add to each column's gain."""
-    gain = sum(
+    gain: Any = sum(
         own.adjoint(slope) for own, slope in zip(model.weights, dual.weight_gains, strict=True)
     )
     for use, price in zip(model.uses, dual.link_gains[0], strict=True):

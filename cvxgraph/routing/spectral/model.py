@@ -76,9 +76,8 @@ class SpectralModel:
             count = len(found.variables)
             form = affine_weights(expr, found)
             if not np.isfinite(form.offset).all():
-                raise ValueError(
-                    f"{first_entry('w', form.offset, ~np.isfinite(form.offset))}, but it must be finite"
-                )
+                entry = first_entry("w", form.offset, ~np.isfinite(form.offset))
+                raise ValueError(f"{entry}, but it must be finite")
         found.constraints.append(
             Part((found.variables[-1] if len(found.variables) > count else expr) >= 0)
         )
@@ -97,7 +96,8 @@ class SpectralModel:
                 least = form.offset + sum(matrix.minimum(0).sum(axis=1) for matrix in single)
                 if (bad := (most <= 0) & (least < 0)).any():
                     raise ValueError(
-                        f"bad data in {Part(use.atom)}: {first_entry('w', least, bad)}, but weights must be nonnegative"
+                        f"bad data in {Part(use.atom)}: {first_entry('w', least, bad)}, "
+                        "but weights must be nonnegative"
                     )
 
 
