@@ -15,7 +15,7 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic.row_penalties import RowPenalties
 from cvxgraph.backends.spectral.bounds import Multipliers, link_rows, weights_at
 from cvxgraph.backends.spectral.instance import Design
-from cvxgraph.backends.spectral.merit import Merit, Sample
+from cvxgraph.backends.spectral.merit import Cut, Merit, Sample
 from cvxgraph.linalg.low_rank import newton_step
 from cvxgraph.linalg.polytope import dot
 
@@ -186,7 +186,7 @@ class Ascent:
             curvature = amount * self._merits[index].curvature(sample, slope)
             curvatures.append(np.maximum(curvature, 1e-12 * curvature.max() + 1e-300))
 
-        links = link_rows(self.design, [sample.slope for sample in samples], [0.0] * len(samples))
+        links = link_rows(self.design, [Cut(sample.slope) for sample in samples])
         further = [term.rows.sparse for term in rest.terms] + [links.sparse]
         blocks = [network.weights.sparse for network in networks] + [
             sp.eye_array(rest.size),

@@ -16,9 +16,8 @@ from cvxgraph.backends.geodesic import guess, lower
 from cvxgraph.backends.geodesic.instance import Dual, Iterate, Point
 from cvxgraph.backends.geodesic.terms import Linear
 from cvxgraph.backends.geodesic.upper import Duality
-from cvxgraph.backends.geodesic.verdict import Verdict
 from cvxgraph.backends.spectral.instance import Design, Kind, Network
-from cvxgraph.backends.spectral.merit import Merit, Sample
+from cvxgraph.backends.spectral.merit import Cut, Merit
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.polytope import dot
 
@@ -31,30 +30,39 @@ class Multipliers(NamedTuple):
     links: Floats
 
 
+def admitted(design: Design, x: Floats, duals: Multipliers) -> Multipliers:
+    """Return multipliers near these that are sure to suit the terms, as a proximal step's do."""
+    terms = []
+    for term, dual in zip(design.rest.terms, duals.terms, strict=True):
+        rows = term.rows(x)
+        size = 1e-4 * (np.abs(dual).max(initial=0) or 1e-9) / (np.abs(rows).max(initial=0) or 1)
+        shifted, penalty = rows + dual / size, np.full(rows.size, size)
+        terms.append(size * (shifted - term.prox(shifted, penalty)))
+    return duals._replace(terms=terms)
+
+
 def weights_at(network: Network, x: Floats) -> Floats:
     return np.maximum(network.weights(x), 0)
 
 
-def link_rows(design: Design, slopes: list[Floats], offsets: list[float]) -> AffineMap:
-    """Return a row for each network: its link's merit, less ``slope @ weights + offset``."""
-    rows, constants = np.zeros((len(slopes), design.rest.size)), np.zeros(len(slopes))
-    for index, network in enumerate(design.networks):
+def link_rows(design: Design, cuts: list[Cut]) -> AffineMap:
+    """Return a row for each network: its link's merit, less its cut at its weights."""
+    rows, constants = np.zeros((len(cuts), design.rest.size)), np.zeros(len(cuts))
+    for index, (network, cut) in enumerate(zip(design.networks, cuts, strict=True)):
         if network.link is not None:
-            rows[index] = -network.weights.adjoint(slopes[index])
+            rows[index] = -network.weights.adjoint(cut.slope)
             rows[index, network.link] += network.kind.sign
-            constants[index] = -offsets[index] - dot(slopes[index], network.weights.offset)
+            constants[index] = -cut.offset - dot(cut.slope, network.weights.offset)
     return AffineMap(sp.csr_array(rows), constants)
 
 
-def upper_bound(
-    design: Design, x: Floats, samples: list[Sample], duals: Multipliers
-) -> Dual | None:
+def upper_bound(design: Design, x: Floats, cuts: list[Cut], duals: Multipliers) -> Dual | None:
     """Return the dual, or None if it proves the problem infeasible."""
     rest, polytope = design.rest, design.rest.polytope
     cost, constant = np.zeros(rest.size) if rest.cost is None else rest.cost.copy(), rest.constant
-    for network, sample in zip(design.networks, samples, strict=True):
-        cost -= network.toll * network.weights.adjoint(sample.cut)
-        constant += network.toll * (sample.offset + dot(sample.cut, network.weights.offset))
+    for network, cut in zip(design.networks, cuts, strict=True):
+        cost -= network.toll * network.weights.adjoint(cut.slope)
+        constant += network.toll * (cut.offset + dot(cut.slope, network.weights.offset))
     terms, term_duals, links = rest.terms, duals.terms, duals.links.copy()
 
     if any(network.link is not None for network in design.networks):
@@ -66,7 +74,7 @@ def upper_bound(
                 worst = polytope.lower[column] if network.kind.sign > 0 else -polytope.upper[column]
                 is_bounded = worst > (0 if network.kind is Kind.CONNECTIVITY else -math.inf)
                 links[index] = max(network.kind.sign * gain[column], links[index] * is_bounded)
-        rows = link_rows(design, [s.cut for s in samples], [s.offset for s in samples])
+        rows = link_rows(design, cuts)
         terms, term_duals = [*terms, Linear(rows, np.zeros(links.size, bool))], [*term_duals, links]
 
     linear = replace(rest, cost=cost, constant=constant, terms=terms)
@@ -76,7 +84,7 @@ def upper_bound(
     dual = duality.bound()
     links = dual.term_duals[-1] if len(terms) > len(rest.terms) else links
     amounts = [network.toll + link for network, link in zip(design.networks, links, strict=True)]
-    gains = [amount * sample.cut for amount, sample in zip(amounts, samples, strict=True)]
+    gains = [amount * cut.slope for amount, cut in zip(amounts, cuts, strict=True)]
     return replace(dual, weight_gains=gains, link_gains=[links])
 
 
@@ -85,31 +93,25 @@ class Blend:
 
     def __init__(self, design: Design) -> None:
         self._design, self._bound, self._share = design, math.inf, 0.3
-        self._samples: list[Sample] = []
+        self.cuts: list[Cut] = []
 
-    def offer(self, x: Floats, samples: list[Sample], own: Dual, verdict: Verdict) -> None:
-        if own.bound < self._bound:
-            self._samples, self._bound = samples, own.bound
-            return
-        if not self._samples:
-            return
+    def offer(self, x: Floats, cuts: list[Cut], own: Dual) -> Dual:
+        """Take cuts with their ``own`` dual, and return one that is no worse."""
+        if own.bound < self._bound or not self.cuts:
+            self.cuts, self._bound = cuts, own.bound
+            return own
         share = self._share
         mixed = [
-            replace(
-                new,
-                cut=old.cut + share * (new.cut - old.cut),
-                offset=old.offset + share * (new.offset - old.offset),
-            )
-            for old, new in zip(self._samples, samples, strict=True)
+            Cut(a.slope + share * (b.slope - a.slope), a.offset + share * (b.offset - a.offset))
+            for a, b in zip(self.cuts, cuts, strict=True)
         ]
-        dual = upper_bound(
-            self._design, x, mixed, Multipliers(own.prices, [], np.zeros(len(mixed)))
-        )
+        duals = Multipliers(own.prices, [], np.zeros(len(mixed)))
+        dual = upper_bound(self._design, x, mixed, duals)
         assert dual is not None
-        verdict.offer_dual(dual)
         if dual.bound < self._bound:
-            self._samples, self._bound = mixed, dual.bound
-        self._share = min(1.5 * share, 0.5) if self._samples is mixed else max(0.7 * share, 0.02)
+            self.cuts, self._bound = mixed, dual.bound
+        self._share = min(1.5 * share, 0.5) if self.cuts is mixed else max(0.7 * share, 0.02)
+        return dual if dual.bound < own.bound else own
 
 
 class Incumbent(lower.Incumbent):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,9 +19,16 @@ _MOST_STIFF_EDGES = 50_000
 _LEAST_PENALTY, _FIRST_PENALTY, _MOST_PENALTY = 3.0, 5.0, 1e4  # over the eigenvalue
 
 
+class Cut(NamedTuple):
+    """For all weights v, the merit is at most ``slope @ v + offset``."""
+
+    slope: Floats
+    offset: float = 0.0
+
+
 @dataclass(frozen=True)
 class Sample:
-    """The merit at some weights. For all weights v, the merit is at most ``cut @ v + offset``.
+    """The merit at some weights.
 
     ``smooth`` and ``slope`` are the value and gradient of a smooth stand-in, which for the
     connectivity is the ``mixture``. ``value`` is then a Ritz value, which can be too high.
@@ -30,8 +38,7 @@ class Sample:
     value: float
     smooth: float
     slope: Floats
-    cut: Floats
-    offset: float
+    cut: Cut
     mixture: smoothing.Mixture | None = None
 
 
@@ -86,11 +93,10 @@ class Merit:
             return self._soft_minimum(factor)
         value, size = self.exact(factor), self.pattern.size
         if self.kind is Kind.TREES:
-            return Sample(
-                factor, value, value, factor.resistances, factor.resistances, value - size + 1
-            )
+            slope = factor.resistances
+            return Sample(factor, value, value, slope, Cut(slope, value - size + 1))
         slope = size * factor.squared_distances()
-        return Sample(factor, value, value, slope, slope, 2 * value)
+        return Sample(factor, value, value, slope, Cut(slope, 2 * value))
 
     def curvature(self, sample: Sample, slope: Floats) -> Floats:
         """Return about the diagonal of the negated Hessian, for edges with this ``slope``."""
@@ -138,8 +144,8 @@ class Merit:
         self._is_crowded = bool(factor.pattern.sparse and is_full)
         slope = np.empty(factor.weights.size)
         _squared_differences(self.pattern.tail, self.pattern.head, mixture.root, slope)
-        cut = slope / np.square(mixture.root).sum()
-        return Sample(factor, float(pairs.values[0]), mixture.value, slope, cut, 0.0, mixture)
+        cut = Cut(slope / np.square(mixture.root).sum())
+        return Sample(factor, float(pairs.values[0]), mixture.value, slope, cut, mixture)
 
 
 @summing

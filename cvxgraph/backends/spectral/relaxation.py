@@ -1,20 +1,20 @@
-"""The continuous problem: ascend, sharpen the smooth minimum, and keep the best bounds."""
+"""The continuous problem: choose the steps, sharpen the smooth minimum, and keep the best bounds."""
 
-import itertools
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic import guess
-from cvxgraph.backends.geodesic.instance import Outcome
+from cvxgraph.backends.geodesic.instance import Outcome, Point
 from cvxgraph.backends.geodesic.verdict import Verdict
 from cvxgraph.backends.monitor import Monitor
-from cvxgraph.backends.spectral import bounds
+from cvxgraph.backends.spectral import bounds, interior
 from cvxgraph.backends.spectral.ascent import Ascent
 from cvxgraph.backends.spectral.instance import Design, Kind, Network
-from cvxgraph.backends.spectral.merit import Merit, Sample
+from cvxgraph.backends.spectral.merit import Cut, Merit, Sample
 from cvxgraph.backends.spectral.smoothing import FEWEST
 from cvxgraph.linalg.polytope import dot
 
@@ -22,12 +22,24 @@ MAX_ITERS = 20_000
 _ROUND = 10  # steps between refits of the metric
 _SHARPEN, _BLUNTEST, _SHARPEST = 3.0, 12, 400
 _RECENTRE = 5  # steps between moves of a proximal centre
+_HEAD_START = 60  # gradient steps before the interior point method takes over
 _FAR = 1e9
+_CONTRADICTION = "the constraints contradict each other"
 
 
 class _WarmState(NamedTuple):
+    """The cuts hold for any weights, so they still give a bound once the data have changed."""
+
+    layout: Any
     x: Floats
     sharpness: list[float]
+    cuts: list[Cut]
+    multipliers: bounds.Multipliers
+
+
+def _layout(design: Design) -> Any:
+    graphs = [(n.kind, n.size, n.tail.tobytes(), n.head.tobytes()) for n in design.networks]
+    return graphs, design.rest.layout()
 
 
 def merits_of(design: Design) -> list[Merit]:
@@ -51,74 +63,123 @@ def solve(
     ``patience`` marks the relaxation of a boolean problem. It ends after that many steps, and its
     lower bounds, which do not hold for that problem, stay out of the history.
     """
-    tol, rest = monitor.options.tol, design.rest
-    ascent = _start(design, merits, previous)
-    incumbent = bounds.Incumbent(design, merits, min(tol / 50, 1e-4))
-    verdict = Verdict(rest, tol, incumbent, design.gap_unit)
-    is_plain = not rest.terms and all(network.link is None for network in design.networks)
-    verdict.is_open |= not is_plain
-    blend = bounds.Blend(design)
-    best, best_value, next_check, first = ascent.here.x, -math.inf, _ROUND, None
+    warm = previous if previous is not None and previous.layout == _layout(design) else None
+    run = _Run(design, merits, monitor, patience)
+    if warm is not None:
+        x = guess.nearest(design.rest.polytope, warm.x)
+        if outcome := run.judge(x, warm.cuts, bounds.admitted(design, x, warm.multipliers)):
+            return outcome
+    if interior.suits(design):
+        # On a sparse graph, gradient steps are far cheaper, and often enough.
+        head_start = _HEAD_START if merits[0].pattern.sparse else 0
+        if outcome := run.ascend(warm, head_start) or run.follow_central_path():
+            return outcome
+    outcome = run.ascend(warm, math.inf)
+    assert outcome is not None
+    return outcome
 
-    for iteration in itertools.count(1):
-        ascent.step()
-        here, last = ascent.here, monitor.must_stop(iteration, MAX_ITERS) or iteration == patience
-        is_round = iteration % _ROUND == 0
-        if not (is_plain or is_round or last):
-            continue
-        dual = bounds.upper_bound(design, here.x, here.samples, ascent.multipliers)
-        if dual is None:
-            return Outcome.infeasible("the constraints contradict each other")
-        if is_plain and any(n.kind is Kind.CONNECTIVITY for n in design.networks):
-            blend.offer(here.x, here.samples, dual, verdict)
-        verdict.offer_dual(dual)
-        estimate = incumbent.judge(here.x.copy(), [sample.value for sample in here.samples]).value
-        if estimate > best_value or not is_plain:
-            best, best_value = here.x, estimate
 
-        # Proving a lower bound costs a few steps, so wait until it may end the solve.
-        if (
-            last
-            or iteration >= next_check
-            or (is_plain and verdict.measure(best_value, verdict.upper) <= 0.95 * tol)
-        ):
-            best_value = incumbent.offer(best.copy(), []).value
-            monitor.record(iteration, -math.inf if patience else verdict.lower, verdict.upper)
-            state = _WarmState(here.x, [merit.sharpness for merit in merits])
-            if outcome := verdict.ending(
-                iteration, monitor.stop_reason or ("ran out" if last else None), state
+class _Run:
+    """Each method returns the outcome if the solve is over."""
+
+    def __init__(
+        self, design: Design, merits: list[Merit], monitor: Monitor, patience: int | None
+    ) -> None:
+        self._design, self._merits, self._monitor = design, merits, monitor
+        self._patience, self._iteration, self._tol = patience, 0, monitor.options.tol
+        self._incumbent = bounds.Incumbent(design, merits, min(self._tol / 50, 1e-4))
+        self._verdict = Verdict(design.rest, self._tol, self._incumbent, design.gap_unit)
+        self._is_plain = not design.rest.terms and all(n.link is None for n in design.networks)
+        self._verdict.is_open |= not self._is_plain
+        self._first: Point | None = None
+
+    def judge(self, x: Floats, cuts: list[Cut], duals: bounds.Multipliers) -> Outcome | None:
+        """Count an iteration, and prove both bounds."""
+        self._count()
+        if (dual := bounds.upper_bound(self._design, x, cuts, duals)) is None:
+            return Outcome.infeasible(_CONTRADICTION)
+        self._verdict.offer_dual(dual)
+        self._incumbent.offer(x.copy(), [])
+        return self._conclude(x, cuts, duals)
+
+    def follow_central_path(self) -> Outcome | None:
+        x, (sample,) = self._start(None)
+        for point, cut, duals in interior.iterates(self._design, x, sample.value):
+            if outcome := self.judge(
+                guess.nearest(self._design.rest.polytope, point), [cut], duals
             ):
                 return outcome
-            first = first or incumbent.best
-            if first is not None and _is_unbounded(design, verdict, first.x):
-                return Outcome.unbounded("nothing limits the weights")
-            next_check = math.ceil(
-                (2 if is_plain and not monitor.options.callback else 1.2) * iteration
-            )
+        return None
 
-        sharpened = _sharpen(design, merits, ascent, dual.bound - estimate, iteration)
-        if is_round or sharpened:
-            ascent.refresh(resample=sharpened, update=is_round and not is_plain)
-    raise AssertionError("unreachable")
+    def ascend(self, warm: _WarmState | None, steps: float) -> Outcome | None:
+        if not steps:
+            return None
+        design, verdict, is_plain = self._design, self._verdict, self._is_plain
+        ascent, blend = Ascent(design, self._merits, *self._start(warm)), bounds.Blend(design)
+        blends = is_plain and any(n.kind is Kind.CONNECTIVITY for n in design.networks)
+        best, best_value, next_check, step = ascent.here.x, -math.inf, _ROUND, 0
+        while (step := step + 1) <= steps:
+            ascent.step()
+            here, last, is_round = ascent.here, self._count() is not None, step % _ROUND == 0
+            if not (is_plain or is_round or last):
+                continue
+            cuts = [sample.cut for sample in here.samples]
+            if (dual := bounds.upper_bound(design, here.x, cuts, ascent.multipliers)) is None:
+                return Outcome.infeasible(_CONTRADICTION)
+            verdict.offer_dual(blend.offer(here.x, cuts, dual) if blends else dual)
+            estimate = self._incumbent.judge(here.x.copy(), [s.value for s in here.samples]).value
+            if estimate > best_value or not is_plain:
+                best, best_value = here.x, estimate
 
+            # Proving a lower bound costs a few steps, so wait until it may end the solve.
+            may_end = is_plain and verdict.measure(best_value, verdict.upper) <= 0.95 * self._tol
+            if last or may_end or step >= next_check:
+                best_value = self._incumbent.offer(best.copy(), []).value
+                if outcome := self._conclude(best, blend.cuts or cuts, ascent.multipliers):
+                    return outcome
+                is_watched = self._monitor.options.callback or not is_plain
+                next_check = math.ceil((1.2 if is_watched else 2) * step)
 
-def _start(design: Design, merits: list[Merit], previous: Any) -> Ascent:
-    x = bounds.interior(design)
-    if isinstance(previous, _WarmState) and (previous.x.size, len(previous.sharpness)) == (
-        x.size,
-        len(merits),
-    ):
-        x += (1 - 1e-4) * (guess.nearest(design.rest.polytope, previous.x) - x)  # stays connected
-        for merit, sharpness in zip(merits, previous.sharpness, strict=True):
-            merit.sharpness = sharpness
-    samples: list[Sample] = []
-    for network, merit in zip(design.networks, merits, strict=True):
-        if (sample := merit.sample(bounds.weights_at(network, x))) is None:
-            raise ValueError(
-                "the weights span too many decades: the graph is connected only in name"
-            )
-        samples.append(sample)
-    return Ascent(design, merits, x, samples)
+            sharpened = _sharpen(design, self._merits, ascent, dual.bound - estimate, step)
+            if is_round or sharpened:
+                ascent.refresh(resample=sharpened, update=is_round and not is_plain)
+        return None
+
+    def _count(self) -> str | None:
+        self._iteration += 1
+        self._monitor.must_stop(self._iteration, MAX_ITERS)
+        return self._stop_reason
+
+    @property
+    def _stop_reason(self) -> str | None:
+        has_run_out = self._patience is not None and self._iteration >= self._patience
+        return self._monitor.stop_reason or ("ran out" if has_run_out else None)
+
+    def _conclude(self, x: Floats, cuts: list[Cut], duals: bounds.Multipliers) -> Outcome | None:
+        verdict, lower = self._verdict, -math.inf if self._patience else self._verdict.lower
+        self._monitor.record(self._iteration, lower, verdict.upper)
+        if outcome := verdict.ending(self._iteration, self._stop_reason):
+            sharpness = [merit.sharpness for merit in self._merits]
+            state = _WarmState(_layout(self._design), x, sharpness, cuts, duals)
+            return replace(outcome, state=state)
+        self._first = self._first or self._incumbent.best
+        if self._first is not None and _is_unbounded(self._design, verdict, self._first.x):
+            return Outcome.unbounded("nothing limits the weights")
+        return None
+
+    def _start(self, warm: _WarmState | None) -> tuple[Floats, list[Sample]]:
+        design, x, samples = self._design, bounds.interior(self._design), []
+        if warm is not None:
+            x += (1 - 1e-4) * (guess.nearest(design.rest.polytope, warm.x) - x)  # stays connected
+            for merit, sharpness in zip(self._merits, warm.sharpness, strict=True):
+                merit.sharpness = sharpness
+        for network, merit in zip(design.networks, self._merits, strict=True):
+            if (sample := merit.sample(bounds.weights_at(network, x))) is None:
+                raise ValueError(
+                    "the weights span too many decades: the graph is connected only in name"
+                )
+            samples.append(sample)
+        return x, samples
 
 
 def _sharpen(
@@ -136,7 +197,7 @@ def _sharpen(
         if network.kind is not Kind.CONNECTIVITY:
             continue
         amount = network.toll + here.link_duals[index]
-        blur = amount * (dot(sample.cut, sample.factor.weights) - sample.value)
+        blur = amount * (dot(sample.cut.slope, sample.factor.weights) - sample.value)
         merit.accuracy = min(0.03, max(abs(gap) / (amount * sample.value or 1), 1e-7))
         if not merit.is_centred and abs(gap) <= 2 * blur:
             merit.sharpness *= _SHARPEN
