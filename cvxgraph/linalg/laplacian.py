@@ -7,8 +7,8 @@ nearly full, form a dense core for LAPACK. A small graph is all core.
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
+from scipy.linalg import blas, lapack
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spilu
 
@@ -72,7 +72,7 @@ class Pattern:
         return connected_components(graph, directed=False)
 
     def eliminated(self, weights: Floats, shift: complex = 0.0) -> tuple[Floats, Floats, Floats]:
-        """Return the head's shares and pivots, and the core's matrix, for L + shift I."""
+        """Return the head's shares and pivots, and the core's upper triangle, for L + shift I."""
         leak, entries = np.full(self.size, shift), self.later.size
         values = np.bincount(self.slot, weights, self.slots + 1).astype(leak.dtype, copy=False)
         share, pivot = values[:entries].copy(), np.empty(self.sparse, leak.dtype)
@@ -82,17 +82,19 @@ class Pattern:
             elimination.eliminate(
                 self.start, self.later, *self.rows, share, pivot, leak, work, core
             )
-        core = core + core.T
-        diagonal = core.sum(axis=1) + leak[self.sparse :]
+        ones = np.ones(len(core))
+        diagonal = core @ ones + ones @ core + leak[self.sparse :]
         np.fill_diagonal(np.negative(core, out=core), diagonal)
         return share, pivot, core
 
     def count_below(self, weights: Floats, level: float) -> int:
         """Count the eigenvalues under ``level``, by Sylvester's law of inertia."""
         _, pivot, core = self.eliminated(weights, -level)
-        blocks = scipy.linalg.ldl(core, overwrite_a=True, check_finite=False)[1]
-        values = scipy.linalg.eigvalsh_tridiagonal(blocks.diagonal(), blocks.diagonal(1))
-        return int((pivot < 0).sum() + (values < 0).sum())
+        blocks, swaps, _ = lapack.dsytrf(core.T, lower=True, lwork=64 * len(core), overwrite_a=True)
+        # Bunch and Kaufman pivot on a pair of rows only if it has one eigenvalue of each sign.
+        return int(
+            (pivot < 0).sum() + (blocks.diagonal()[swaps > 0] < 0).sum() + (swaps < 0).sum() // 2
+        )
 
 
 class Factor:
@@ -104,7 +106,10 @@ class Factor:
     def __init__(self, pattern: Pattern, weights: Floats) -> None:
         self.pattern, self.weights = pattern, weights
         self._share, self._pivot, core = pattern.eliminated(weights)
-        self._cholesky = scipy.linalg.cholesky(core[:-1, :-1], lower=True, check_finite=False)
+        core[:, -1], core[-1, -1] = 0, 1  # grounded in place, to spare a copy
+        self._cholesky, failed = lapack.dpotrf(core.T, lower=True, clean=False, overwrite_a=True)
+        if failed:
+            raise np.linalg.LinAlgError("the graph is not connected to working precision")
 
     @property
     def log_trees(self) -> float:
@@ -137,7 +142,7 @@ class Factor:
         step = _TINY_STEP / self._selected[0].max()
         share, pivot, core = pattern.eliminated(self.weights, 1j * step)
         inverse = self._core_inverse
-        core.imag = -inverse @ np.ascontiguousarray(core.imag) @ inverse
+        core.imag = -blas.dsymm(1, core.imag.T, inverse, lower=True, side=1) @ inverse
         core.real = inverse
         squares = -self._across(share, pivot, core)[1].imag / step
         sums = self._row_sums[pattern.head] - self._row_sums[pattern.tail]
@@ -147,9 +152,8 @@ class Factor:
         pattern = self.pattern
         if pattern.sparse:
             elimination.forward(pattern.start, pattern.later, self._share, x)
-        core = slice(pattern.sparse, -1)
-        x[core] = scipy.linalg.cho_solve((self._cholesky, True), x[core], check_finite=False)
         x[-1] = 0
+        x[pattern.sparse :] = lapack.dpotrs(self._cholesky, x[pattern.sparse :], lower=True)[0]
         if pattern.sparse:
             elimination.backward(pattern.start, pattern.later, self._share, self._pivot, x)
         return x
@@ -160,10 +164,9 @@ class Factor:
 
     @cached_property
     def _core_inverse(self) -> Floats:
-        lower = scipy.linalg.lapack.dpotri(self._cholesky, lower=True)[0]
-        inverse = np.zeros((len(lower) + 1,) * 2)
-        np.add(lower, lower.T, out=inverse[:-1, :-1])
-        np.fill_diagonal(inverse[:-1, :-1], lower.diagonal())
+        lower = lapack.dpotri(self._cholesky, lower=True)[0]
+        inverse = np.add(lower, lower.T, order="C")
+        np.fill_diagonal(inverse, np.r_[lower.diagonal()[:-1], 0])
         return inverse
 
     @cached_property

@@ -1,6 +1,7 @@
 """Graphs for the spectral benchmarks, and the unit that their times are given in."""
 
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 import harness
@@ -15,7 +16,7 @@ import cvxgraph as cg
 sys.path.append(str(Path(__file__).parent.parent))  # the examples' reader of pose graphs
 from pose_graphs import read_g2o, read_text
 
-__all__ = ["eigsh_unit", "lattice", "random_candidates", "read_g2o", "read_gml"]
+__all__ = ["eigsh_unit", "lattice", "lowest_two", "random_candidates", "read_g2o", "read_gml"]
 
 
 def read_gml(path: Path) -> cg.Graph:
@@ -35,11 +36,14 @@ def lattice(side: int) -> cg.Graph:
     return cg.Graph(np.column_stack([tails, heads]))
 
 
-def eigsh_unit(*graphs: cg.Graph) -> float:
-    """Return the time that SciPy takes for the two lowest eigenvalues of the graphs' union."""
+def lowest_two(*graphs: cg.Graph) -> Callable[[], np.ndarray]:
+    """Return SciPy's search for the two lowest eigenvalues of the graphs' union."""
     ends, n = np.concatenate([graph.edges for graph in graphs]).T, graphs[0].num_nodes
     half = sp.csc_array((np.concatenate([graph.weights for graph in graphs]), ends), shape=(n, n))
     matrix = sp.csc_array(laplacian(half + half.T))
-    return float(
-        np.median([harness.timed(lambda: eigsh(matrix, k=2, sigma=-1e-6)) for _ in range(5)])
-    )
+    return lambda: np.sort(eigsh(matrix, k=2, sigma=-1e-6)[0])
+
+
+def eigsh_unit(*graphs: cg.Graph) -> float:
+    search = lowest_two(*graphs)
+    return float(np.median([harness.timed(search) for _ in range(5)]))

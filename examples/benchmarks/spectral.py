@@ -24,6 +24,11 @@ def pose_graph(path: Path, share: float) -> None:
     relaxed = harness.ours(f"{path.stem} {share:.0%}", build, "spectral")
     hurried = harness.solve(build(), method="spectral", time_limit=0.85 * MAC_UNITS * unit)
     boolean = harness.ours("  boolean", partial(build, boolean=True), "spectral", 1)
+    kept = closures.weights * boolean.problem.var_dict["edges"].value
+    check = networks.lowest_two(
+        odometry, cg.Graph(closures.edges, closures.num_nodes, weights=kept)
+    )
+    print(f"  SciPy finds the connectivity {check()[1]:.6g}")
     print(
         f"  units of {1e3 * unit:.0f} ms: relaxed {relaxed.seconds / unit:.0f}, boolean "
         f"{boolean.seconds / unit:.0f}; gap {hurried.problem.solver_stats.extra_stats.gap:.1e} "

@@ -1,11 +1,14 @@
 """method="spectral" with continuous variables, against closed forms and stock cvxpy."""
 
+import itertools
+
 import cvxpy as cp
 import networkx as nx
 import numpy as np
 import pytest
 
 import cvxgraph as cg
+from cvxgraph.backends.spectral import interior
 from tests.atoms.test_spectral import ATOMS
 from tests.reference import landscape
 
@@ -60,6 +63,16 @@ def test_closed_forms(name, n, atom):
     problem.solve(method="spectral")
     assert_optimal(problem, closed_forms(name, n)[ATOMS.index(atom)], (n - 1) * (atom is TREES))
     assert problem.solver_stats.extra_stats.gap <= 1e-3
+
+
+@pytest.mark.parametrize(("name", "n"), [("star", 60), ("path", 60), ("complete", 30)])
+def test_a_small_connectivity_problem_reaches_high_accuracy(name, n):
+    graph = cg.Graph.from_networkx(getattr(nx, f"{name}_graph")(range(n)))
+    w = cp.Variable(graph.num_edges, nonneg=True)
+    problem = cp.Problem(best(LAMBDA(graph, w)), [cp.sum(w) <= 1])
+    problem.solve(method="spectral", tol=1e-7)
+    assert_optimal(problem, closed_forms(name, n)[0], tol=1e-7)
+    assert problem.solver_stats.num_iters < 40
 
 
 def stock(atom, graph, w, base=None):
@@ -140,13 +153,27 @@ def test_agrees_with_stock_cvxpy(name, atom, seed):
     assert_optimal(problem, reference.value, 9 * (atom is TREES and name != "least cost"))
 
 
-@pytest.mark.parametrize("atom", [TREES, RESISTANCE])
-@pytest.mark.parametrize("name", ["budget", "ball", "least cost"])
+@pytest.mark.parametrize(
+    ("name", "atom"),
+    [
+        *itertools.product(["budget", "ball", "least cost"], [TREES, RESISTANCE]),
+        ("budget", LAMBDA),
+        ("least cost", LAMBDA),
+    ],
+)
 def test_duals_match_clarabel(name, atom):
     problem, reference = twins(MODELS[name], atom, 0)
     problem.solve(method="spectral", tol=1e-6)
     for ours, theirs in zip(problem.constraints, reference.constraints, strict=True):
         np.testing.assert_allclose(ours.dual_value, theirs.dual_value, rtol=1e-2, atol=1e-2)
+
+
+@pytest.mark.parametrize("name", ["budget", "degrees", "least cost"])
+def test_gradient_steps_agree_where_the_interior_point_method_is_out_of_reach(name, monkeypatch):
+    monkeypatch.setattr(interior, "_MOST_NODES", 0)
+    problem, reference = twins(MODELS[name], LAMBDA, 1)
+    problem.solve(method="spectral")
+    assert_optimal(problem, reference.value)
 
 
 def test_one_quantity_under_a_bound_on_another():

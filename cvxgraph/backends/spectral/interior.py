@@ -78,7 +78,7 @@ class _Program:
         (network,), rest, polytope = design.networks, design.rest, design.rest.polytope
         size = rest.size + (network.link is None)
         self._level = rest.size if network.link is None else network.link
-        self._gain = np.zeros(size)
+        self._has_link, self._gain = network.link is not None, np.zeros(size)
         self._gain[: rest.size] -= 0 if rest.cost is None else rest.cost
         self._gain[self._level] += network.toll
 
@@ -145,7 +145,8 @@ class _Program:
         prices = np.empty(self._equal.size)
         prices[self._equal], prices[~self._equal] = here.equality_prices, here.prices
         budgets, *terms, _ = np.split(prices, self._ends)
-        return Multipliers(budgets, terms, np.array([np.vdot(here.mixture, self._centring)]))
+        link = self._has_link * np.vdot(here.mixture, self._centring)
+        return Multipliers(budgets, terms, np.array([link]))
 
     def _apply(self, z: Floats) -> Floats:
         size, weights = len(self._centring) + 1, self._rates * z[self._columns]

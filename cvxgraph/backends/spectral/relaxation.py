@@ -1,4 +1,4 @@
-"""The continuous problem: choose the steps, sharpen the smooth minimum, and keep the best bounds."""
+"""The continuous problem: choose the steps, sharpen the smoothing, and keep the best bounds."""
 
 import math
 from dataclasses import replace
@@ -206,7 +206,7 @@ def _sharpen(
             continue
         if merit.is_centred:
             merit.adapt_penalty(blur / (abs(gap) or 1), sample.value)
-        elif merit.sharpness <= _SHARPEST and iteration < _centring_step(design, network, merit):
+        elif merit.sharpness <= _SHARPEST and iteration < _centring_step(design, network):
             continue
         merit.sharpness = min(max(merit.sharpness, _BLUNTEST), _SHARPEST)
         merit.recentre(sample)
@@ -214,11 +214,10 @@ def _sharpen(
     return sharpened
 
 
-def _centring_step(design: Design, network: Network, merit: Merit) -> int:
-    """The power mean makes quick progress at first, and on a large graph often does it all."""
-    if network.size <= FEWEST or design.rest.terms or network.link is not None:
-        return _RECENTRE
-    return (20 if merit.pattern.sparse else 3) * _RECENTRE
+def _centring_step(design: Design, network: Network) -> int:
+    """The power mean makes quicker progress at first, where only the weights are unknown."""
+    is_early = network.size <= FEWEST or design.rest.terms or network.link is not None
+    return _RECENTRE if is_early else 4 * _RECENTRE
 
 
 def _is_unbounded(design: Design, verdict: Verdict, first: Floats) -> bool:
