@@ -8,8 +8,7 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
 from cvxgraph.atoms import internals
-from cvxgraph.backends.geodesic.instance import Assessment
-from cvxgraph.backends.geodesic.terms import Cones
+from cvxgraph.backends.shared.terms import Assessment, Cones
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing.columns import Columns
 from cvxgraph.routing.errors import StructureError

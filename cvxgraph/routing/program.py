@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.atoms import internals
-from cvxgraph.backends.geodesic import terms
+from cvxgraph.backends.shared import terms
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing import forms, shapes
 from cvxgraph.routing.box import Box

@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic import rerouting
 from cvxgraph.backends.geodesic.eliminated import Eliminated
-from cvxgraph.backends.geodesic.instance import Field, Instance, Iterate, Outcome, Point
+from cvxgraph.backends.geodesic.instance import Field, FieldInstance, Iterate
+from cvxgraph.backends.geodesic.lower import FieldIncumbent
 from cvxgraph.backends.geodesic.rays import is_improving_ray
 from cvxgraph.backends.geodesic.schedule import Schedule
 from cvxgraph.backends.geodesic.split import Split
-from cvxgraph.backends.geodesic.upper import Duality
-from cvxgraph.backends.geodesic.verdict import Verdict
+from cvxgraph.backends.geodesic.upper import FlowDuality
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.shared.outcome import Outcome, Point
+from cvxgraph.backends.shared.verdict import Verdict
 
 MAX_ITERS = 50_000
 _LATE = 120  # steps; by now it pays to try a second flow
@@ -27,11 +29,11 @@ class _WarmState(NamedTuple):
     layout: tuple[Any, ...]
 
 
-def solve(instance: Instance, monitor: Monitor, previous: Any = None) -> Outcome:
+def solve(instance: FieldInstance, monitor: Monitor, previous: Any = None) -> Outcome:
     """Iterate until the gap is within tol. ``previous`` is the state of an earlier outcome."""
     tol = monitor.options.tol
     state, warm = _start(instance, _BUDGET_ACCURACY * tol, previous)
-    engine, verdict = state.engine, Verdict(instance, tol)
+    engine, verdict = state.engine, Verdict(FieldIncumbent(instance), tol)
     watched = monitor.options.callback is not None
     schedule = Schedule(tol, engine.REBALANCE_SPACING, warm=warm, watched=watched)
     earlier: Point | None = None
@@ -55,7 +57,7 @@ def solve(instance: Instance, monitor: Monitor, previous: Any = None) -> Outcome
 
 
 def _certify(
-    instance: Instance, engine: Eliminated | Split, verdict: Verdict, gap: float, is_late: bool
+    instance: FieldInstance, engine: Eliminated | Split, verdict: Verdict, gap: float, is_late: bool
 ) -> bool:
     """Offer the verdict this iterate's bounds. Returns False if they prove infeasibility."""
     iterate, previous = engine.iterate(), verdict.incumbent.latest
@@ -63,8 +65,8 @@ def _certify(
         state.conserve(flow, links, _flow_accuracy(state.field, gap))
     if previous is not None and is_late:
         rerouted = _rerouted(instance, iterate, previous)
-        verdict.offer_dual(Duality(instance, iterate._replace(flows=rerouted)).bound())
-    duality = Duality(instance, iterate)
+        verdict.offer_dual(FlowDuality(instance, iterate._replace(flows=rerouted)).bound())
+    duality = FlowDuality(instance, iterate)
     if verdict.incumbent.best is None and instance.is_open and duality.proves_infeasible():
         return False
     if previous is None and instance.is_open:
@@ -75,7 +77,7 @@ def _certify(
     return True
 
 
-def _rerouted(instance: Instance, iterate: Iterate, previous: Point) -> list[Floats]:
+def _rerouted(instance: FieldInstance, iterate: Iterate, previous: Point) -> list[Floats]:
     flows = []
     for index, field in enumerate(instance.fields):
         flow, better = iterate.flows[index], None
@@ -94,7 +96,7 @@ def _flow_accuracy(field: Field, gap: float) -> float:
     return _FLOW_ACCURACY * gap / (1 if field.target is not None else field.stencil.num_groups)
 
 
-def _start(instance: Instance, accuracy: float, previous: Any) -> tuple[_WarmState, bool]:
+def _start(instance: FieldInstance, accuracy: float, previous: Any) -> tuple[_WarmState, bool]:
     space = WeightSpace.of(instance)
     if space is not None and not Eliminated.accepts(instance):
         space = None

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic import admm, marching, repair
-from cvxgraph.backends.geodesic.instance import Field, Instance
+from cvxgraph.backends.geodesic.instance import Field, FieldInstance
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.options import Options
 from cvxgraph.linalg.affine import AffineMap
@@ -60,10 +60,10 @@ def by_admm(
     if field.is_metric:  # as data it needs no copies to agree with
         unit = replace(unit, weights=AffineMap(sp.csr_array((weights.size, 1)), weights))
     x = np.zeros(1) if field.is_metric else weights
-    instance = Instance(Polytope.box(x, x), [unit])
+    instance = FieldInstance(Polytope.box(x, x), fields=[unit])
     # Outside a with block, the monitor leaves Ctrl-C alone.
     outcome = admm.solve(instance, Monitor("distance", Options(tol=tol, max_iters=max_iters)))
     gradient = np.full(weights.size, math.nan)
     if outcome.dual is not None:
-        gradient = outcome.dual.weight_gains[0]
+        gradient = outcome.dual.gains.weights[0]
     return outcome.lower, outcome.upper, gradient

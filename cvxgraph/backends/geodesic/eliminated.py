@@ -9,10 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.geodesic import guess, marching
+from cvxgraph.backends.geodesic import marching
 from cvxgraph.backends.geodesic.field_state import Anchor, FieldState
-from cvxgraph.backends.geodesic.instance import Instance, Iterate
+from cvxgraph.backends.geodesic.instance import FieldInstance, Iterate
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
+from cvxgraph.backends.shared import guess
 from cvxgraph.linalg.polytope import ROUNDING
 
 _NO_LINKS = Anchor(np.empty(0), np.empty(0))
@@ -23,20 +24,20 @@ class Eliminated:
 
     REBALANCE_SPACING = 3
 
-    def __init__(self, instance: Instance, space: WeightSpace, accuracy: float) -> None:
+    def __init__(self, instance: FieldInstance, space: WeightSpace, accuracy: float) -> None:
         (field,) = instance.fields
         self._space, self._accuracy = space, accuracy
         self._weights = guess.design(space.polytope)
         self._prices = np.zeros(space.polytope.limits.size)
-        self.fields = [FieldState(field, self._weights, guess.amount(instance, field))]
+        self.fields = [FieldState(field, self._weights, instance.likely_flow(field))]
 
     @staticmethod
-    def accepts(instance: Instance) -> bool:
+    def accepts(instance: FieldInstance) -> bool:
         """The field's part of the test; ``WeightSpace.of`` does the rest."""
         field = instance.fields[0]
         return field.flow_norm == 2 and field.power == 1
 
-    def resume(self, instance: Instance, space: WeightSpace, accuracy: float) -> None:
+    def resume(self, instance: FieldInstance, space: WeightSpace, accuracy: float) -> None:
         self._space, self._accuracy = space, accuracy
         self.fields[0].field = instance.fields[0]
         self.fields[0].advance(0.0)

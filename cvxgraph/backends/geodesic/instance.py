@@ -1,4 +1,4 @@
-"""A geodesic design problem as plain arrays, and what a back end returns for it.
+"""A geodesic design problem as plain arrays.
 
 maximise    constant - cost @ x + sum over fields of (supply @ phi - congestion)
             - sum over terms of g(A x + b)
@@ -7,7 +7,6 @@ subject to  x in the polytope,
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -15,12 +14,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.backends.report import Status
+from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.domains.stencil import Stencil, dual_norm
 from cvxgraph.linalg.affine import AffineMap
 
 if TYPE_CHECKING:
-    from cvxgraph.backends.geodesic.terms import Term
     from cvxgraph.linalg.polytope import Polytope
 
 NO_GROUND = -1  # only before a field is reduced
@@ -91,45 +89,23 @@ class Field:
         return np.flatnonzero(mixed & (self.weights.range(polytope.lower, polytope.upper)[0] < 0))
 
 
-class Assessment(NamedTuple):
-    """What part of a problem says of a point. It is feasible where ``excess`` <= 0.
-
-    ``excess`` is convex in the point, and ``scale`` is the size to judge it by.
-    """
-
-    cost: float = 0.0
-    excess: Floats = np.empty(0)
-    scale: Floats = np.empty(0)
-
-
 @dataclass(frozen=True)
-class Instance:
-    """``assess_compiled`` judges x by the user's own expressions behind the compiled rows.
+class FieldInstance(Instance):
+    fields: list[Field] = field(default_factory=list)
 
-    Those rows have helper variables, which an iterate satisfies only in the limit.
-    """
-
-    polytope: "Polytope"
-    fields: list[Field]
-    cost: Floats | None = None
-    constant: float = 0.0
-    terms: list["Term"] = field(default_factory=list)
-    assess_compiled: Callable[[Floats], Assessment] | None = None
-
-    @property
-    def size(self) -> int:
-        return self.polytope.lower.size
+    @classmethod
+    def of(cls, rest: Instance, fields: list[Field]) -> "FieldInstance":
+        return cls(
+            rest.polytope, rest.cost, rest.constant, rest.terms, rest.assess_compiled, fields
+        )
 
     @cached_property
     def is_open(self) -> bool:
-        """A bound may stay infinite: there is more here than distances, a box and budgets."""
         plain = all(f.target is not None and not f.links_distance for f in self.fields)
         signed = any(f.is_metric or f.may_be_negative(self.polytope).size for f in self.fields)
-        box = np.isfinite(self.polytope.lower) & np.isfinite(self.polytope.implied_upper)
-        return bool(self.terms) or signed or not (plain and box.all())
+        return super().is_open or signed or not plain
 
     def layout(self) -> tuple[Any, ...]:
-        """Return what two instances must share for one's state to suit the other."""
         fields = [
             (
                 f.stencil.fingerprint(),
@@ -142,8 +118,20 @@ class Instance:
             )
             for f in self.fields
         ]
-        terms = [(type(term), term.rows.size) for term in self.terms]
-        return self.size, self.polytope.equal.tobytes(), fields, terms
+        return *super().layout(), fields
+
+    def likely_flow(self, field: Field) -> float:
+        """Return a plausible total flow."""
+        if field.supply.size:
+            return float(np.abs(field.supply).sum())
+        if self.cost is not None:
+            if own := np.abs(self.cost[field.link_columns]).sum():
+                return float(own)
+            # Where weights are bought, the flow in a group equals its price.
+            reach = np.abs(field.weights.adjoint(np.ones(field.weights.size))).sum()
+            if reach and (price := np.abs(self.cost).sum() / reach):
+                return float(price * math.sqrt(field.stencil.num_nodes) * max(field.stencil.scale))
+        return 1.0
 
 
 class Iterate(NamedTuple):
@@ -161,63 +149,3 @@ class Iterate(NamedTuple):
     def plain(cls, x: Floats, prices: Floats, potential: Floats, flow: Floats) -> "Iterate":
         """Return the iterate of one field with no links and no terms."""
         return cls(x, prices, [potential], [flow], [np.empty(0)], [None], [])
-
-
-@dataclass(frozen=True)
-class Point:
-    """A design, with potentials that its weights allow. ``reward`` is what the fields earn."""
-
-    x: Floats
-    potentials: list[Floats]
-    reward: float
-    value: float
-    excess: Floats
-    scale: Floats
-
-    @property
-    def violation(self) -> float:
-        """The largest relative excess."""
-        broken = ~(self.excess <= 0)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            worst = float((self.excess[broken] / self.scale[broken]).max(initial=0.0))
-        return math.inf if math.isnan(worst) or not math.isfinite(self.value) else worst
-
-
-@dataclass(frozen=True)
-class Dual:
-    """Multipliers, and the upper bound that they give. Unless ``proven``, it is an estimate.
-
-    ``noise`` is the rounding error of the bound. Under a metric, ``flow_costs`` are the constants
-    that go with ``weight_gains``.
-    """
-
-    bound: float
-    proven: bool
-    prices: Floats
-    flows: list[Floats]
-    link_gains: list[Floats]
-    weight_gains: list[Floats]
-    term_duals: list[Floats]
-    flow_costs: list[Floats | None]
-    noise: float
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """``state`` is for the same back end to start its next solve from."""
-
-    status: Status
-    message: str
-    lower: float = -math.inf
-    upper: float = math.inf
-    point: Point | None = None
-    dual: Dual | None = None
-    state: Any = None
-
-    @classmethod
-    def infeasible(cls, reason: str) -> "Outcome":
-        return cls(Status.INFEASIBLE, f"infeasible: {reason}", -math.inf, -math.inf)
-
-    @classmethod
-    def unbounded(cls, reason: str) -> "Outcome":
-        return cls(Status.UNBOUNDED, f"unbounded: {reason}", math.inf, math.inf)

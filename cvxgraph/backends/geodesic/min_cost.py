@@ -14,11 +14,13 @@ import numpy as np
 from cvxgraph._typing import Floats, Index, Ints
 from cvxgraph.backends.geodesic import marching
 from cvxgraph.backends.geodesic.heap import SETTLED, UNSEEN, new_heap, pop, push
-from cvxgraph.backends.geodesic.instance import Instance, Iterate, Outcome
-from cvxgraph.backends.geodesic.upper import Duality
-from cvxgraph.backends.geodesic.verdict import Verdict
+from cvxgraph.backends.geodesic.instance import FieldInstance, Iterate
+from cvxgraph.backends.geodesic.lower import FieldIncumbent
+from cvxgraph.backends.geodesic.upper import FlowDuality
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.shared.outcome import Outcome
+from cvxgraph.backends.shared.verdict import Verdict
 from cvxgraph.linalg.jit import inline, kernel
 
 _EXACT = 1e-9  # the gap that rounding can leave
@@ -27,7 +29,7 @@ _EXACT = 1e-9  # the gap that rounding can leave
 class _Residual:
     """A least-cost flow, and a potential under which no way of changing it has negative cost."""
 
-    def __init__(self, instance: Instance, space: WeightSpace) -> None:
+    def __init__(self, instance: FieldInstance, space: WeightSpace) -> None:
         (self._field,), polytope = instance.fields, space.polytope
         stencil = self._field.stencil
         self.capacity = polytope.charges(np.ones(polytope.limits.size))
@@ -72,7 +74,7 @@ class _Residual:
         return _augment(*ends, *self._data, self.flow, self._cost)
 
 
-def solve(instance: Instance, space: WeightSpace, monitor: Monitor) -> Outcome:
+def solve(instance: FieldInstance, space: WeightSpace, monitor: Monitor) -> Outcome:
     """Run to the exact optimum, whatever tol is, unless a limit stops the solve."""
     (field,), polytope = instance.fields, space.polytope
     network, toll = _Residual(instance, space), float(field.supply[0])
@@ -100,9 +102,9 @@ def solve(instance: Instance, space: WeightSpace, monitor: Monitor) -> Outcome:
     )
     weights = np.where(np.isfinite(weights), weights, np.maximum(sizes, polytope.lower))
     prices = np.full(polytope.limits.size, toll / amount)
-    verdict = Verdict(instance, max(monitor.options.tol, _EXACT * finished))
+    verdict = Verdict(FieldIncumbent(instance), max(monitor.options.tol, _EXACT * finished))
     iterate = Iterate.plain(space.design(weights), prices, network.potential, network.flow)
-    verdict.offer_dual(Duality(instance, iterate).bound())
+    verdict.offer_dual(FlowDuality(instance, iterate).bound())
     verdict.incumbent.offer(iterate.x, iterate.potentials)
     monitor.record(paths, verdict.lower, verdict.upper)
     outcome = verdict.ending(paths, monitor.stop_reason or "lost its precision")

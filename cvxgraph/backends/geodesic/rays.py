@@ -3,14 +3,15 @@
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.geodesic.instance import Instance, Point
+from cvxgraph.backends.geodesic.instance import FieldInstance
 from cvxgraph.backends.geodesic.lower import complete
+from cvxgraph.backends.shared.outcome import Point
 
 _FAR = 1e12  # steps; so far out that only the growth rates matter
 _VIOLATION = 1e-7
 
 
-def is_improving_ray(instance: Instance, earlier: Point, later: Point) -> bool:
+def is_improving_ray(instance: FieldInstance, earlier: Point, later: Point) -> bool:
     """Tell whether the objective rises steadily, and no constraint tightens, along this step."""
     if not later.value > earlier.value:
         return False
@@ -26,7 +27,7 @@ def is_improving_ray(instance: Instance, earlier: Point, later: Point) -> bool:
     return any(_improves(instance, earlier, later, direction) for direction in (step, even))
 
 
-def _improves(instance: Instance, earlier: Point, later: Point, step: Floats) -> bool:
+def _improves(instance: FieldInstance, earlier: Point, later: Point, step: Floats) -> bool:
     guesses = [
         new + _FAR * (new - old)
         for new, old in zip(later.potentials, earlier.potentials, strict=True)

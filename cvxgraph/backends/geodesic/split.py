@@ -11,11 +11,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.geodesic import guess
 from cvxgraph.backends.geodesic.field_state import RELAXATION, Anchor, FieldState
-from cvxgraph.backends.geodesic.instance import Field, Instance, Iterate
+from cvxgraph.backends.geodesic.instance import Field, FieldInstance, Iterate
 from cvxgraph.backends.geodesic.metric_state import MetricState
-from cvxgraph.backends.geodesic.row_penalties import RowPenalties
+from cvxgraph.backends.shared import guess
+from cvxgraph.backends.shared.row_penalties import RowPenalties
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.factor import normal_solver
 from cvxgraph.linalg.polytope import ROUNDING
@@ -28,12 +28,12 @@ class Split:
 
     REBALANCE_SPACING = 2
 
-    def __init__(self, instance: Instance, accuracy: float) -> None:
+    def __init__(self, instance: FieldInstance, accuracy: float) -> None:
         self._stack(instance, accuracy)
         x = guess.design(instance.polytope)
         self.fields = [
             (MetricState if field.is_metric else FieldState)(
-                field, field.weights_at(x), guess.amount(instance, field)
+                field, field.weights_at(x), instance.likely_flow(field)
             )
             for field in instance.fields
         ]
@@ -44,7 +44,7 @@ class Split:
         self._penalties = RowPenalties([self._own, *self._of_term], blocks, self._copies)
         self._factor(self._penalties.fit(self._rows.sparse, self._field_penalties()))
 
-    def resume(self, instance: Instance, accuracy: float) -> None:
+    def resume(self, instance: FieldInstance, accuracy: float) -> None:
         previous = self._rows.sparse
         self._stack(instance, accuracy)
         for state, field in zip(self.fields, instance.fields, strict=True):
@@ -90,7 +90,7 @@ class Split:
         self._state = self._copies + duals * self._compliance
         return max(moves)
 
-    def _stack(self, instance: Instance, accuracy: float) -> None:
+    def _stack(self, instance: FieldInstance, accuracy: float) -> None:
         self._instance, self._accuracy = instance, accuracy
         polytope, identity = instance.polytope, sp.eye_array(instance.size, format="csr")
         maps = []

@@ -12,12 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.geodesic import guess, marching
-from cvxgraph.backends.geodesic.instance import Instance, Iterate, Outcome
-from cvxgraph.backends.geodesic.upper import Duality
-from cvxgraph.backends.geodesic.verdict import Verdict
+from cvxgraph.backends.geodesic import marching
+from cvxgraph.backends.geodesic.instance import FieldInstance, Iterate
+from cvxgraph.backends.geodesic.lower import FieldIncumbent
+from cvxgraph.backends.geodesic.upper import FlowDuality
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.shared import guess
+from cvxgraph.backends.shared.outcome import Outcome
+from cvxgraph.backends.shared.verdict import Verdict
 from cvxgraph.linalg.polytope import ROUNDING, dot
 
 MAX_ITERS = 20_000
@@ -33,7 +36,7 @@ class _WarmState(NamedTuple):
     steps: int
 
 
-def solve(instance: Instance, space: WeightSpace, monitor: Monitor, previous: Any) -> Outcome:
+def solve(instance: FieldInstance, space: WeightSpace, monitor: Monitor, previous: Any) -> Outcome:
     """Step k has the length ``first step / sqrt(k)``."""
     (field,), polytope = instance.fields, space.polytope
     assert field.target is not None
@@ -47,7 +50,7 @@ def solve(instance: Instance, space: WeightSpace, monitor: Monitor, previous: An
             previous.steps,
         )
 
-    verdict, next_check = Verdict(instance, monitor.options.tol), 1
+    verdict, next_check = Verdict(FieldIncumbent(instance), monitor.options.tol), 1
     best, best_value, mean_weights = weights, -math.inf, weights.copy()
     prices, ones = np.zeros(polytope.limits.size), np.ones(weights.size)
     for iteration in itertools.count(1):
@@ -61,7 +64,7 @@ def solve(instance: Instance, space: WeightSpace, monitor: Monitor, previous: An
 
         if monitor.must_stop(iteration, MAX_ITERS) or iteration >= next_check:
             iterate = Iterate.plain(space.design(best), 0 * prices, front.time, mean_flow.copy())
-            verdict.offer_dual(Duality(instance, iterate).bound())
+            verdict.offer_dual(FlowDuality(instance, iterate).bound())
             for design in (iterate.x, space.design(guess.nearest(polytope, mean_weights))):
                 verdict.incumbent.offer(design, iterate.potentials)
             monitor.record(iteration, verdict.lower, verdict.upper)

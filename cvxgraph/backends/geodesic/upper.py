@@ -1,8 +1,7 @@
 """The upper bound, by weak duality.
 
-A flow that meets the supply bounds a field's reward by a linear function of the weights, the
-flow's cost. The duals of the terms bound theirs by linear functions too. What is left is a linear
-objective over the polytope: a fractional knapsack.
+A flow that meets the supply bounds a field's reward by a linear function of the weights: the
+flow's cost.
 """
 
 import math
@@ -13,10 +12,10 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic import flows, metrics
-from cvxgraph.backends.geodesic.instance import Dual, Field, Instance, Iterate
+from cvxgraph.backends.geodesic.instance import Field, FieldInstance, Iterate
+from cvxgraph.backends.shared.duality import Duality
+from cvxgraph.backends.shared.outcome import Dual, Gains
 from cvxgraph.linalg.polytope import dot
-
-_FAR = 1e4  # a proof of infeasibility must hold this far out, relative to the iterate
 
 
 class _Flow(NamedTuple):
@@ -34,11 +33,14 @@ class _Flow(NamedTuple):
     doubt: float = 0.0
 
 
-class Duality:
+class FlowDuality(Duality):
     """The bounds that one iterate's multipliers give. Takes over the iterate's flows."""
 
-    def __init__(self, instance: Instance, iterate: Iterate) -> None:
-        self._instance, self._iterate = instance, iterate
+    _instance: FieldInstance
+
+    def __init__(self, instance: FieldInstance, iterate: Iterate) -> None:
+        super().__init__(instance, iterate.x, iterate.prices, iterate.term_duals)
+        self._iterate = iterate
         self._flows = [
             _admit(*parts)
             for parts in zip(
@@ -48,97 +50,48 @@ class Duality:
 
     def bound(self) -> Dual:
         """Return the dual, with its flows at their final scale. Call this last."""
-        dual, amounts, gain = self._evaluate(1.0, with_objective=True)
-        if not dual.proven and (shrink := self._affordable(gain)) < 1:
-            shrunk, other_amounts, _ = self._evaluate(shrink, with_objective=True)
-            if shrunk.proven:
-                dual, amounts = shrunk, other_amounts
-        for flow, amount in zip(dual.flows, amounts, strict=True):
+        dual = super().bound()
+        for flow, amount in zip(dual.gains.flows, dual.gains.amounts, strict=True):
             flow *= amount
         return dual
 
     def unconstrained_bound(self) -> Dual:
         """Return the dual that ignores every further constraint, which is exact if none binds."""
-        dual, amounts, _ = self._evaluate(0.0, with_objective=True)
-        return replace(dual, flows=[a * flow for a, flow in zip(amounts, dual.flows, strict=True)])
+        dual = self._evaluate(0.0, with_objective=True)[0]
+        scaled = [a * flow for a, flow in zip(dual.gains.amounts, dual.gains.flows, strict=True)]
+        return replace(dual, gains=replace(dual.gains, flows=scaled))
 
-    def proves_infeasible(self) -> bool:
-        """Tell whether the constraints' duals alone bound the objective 0 below zero."""
-        return self._evaluate(1.0, with_objective=False)[0].bound < 0
-
-    def _affordable(self, gain: Floats) -> float:
-        """Return the factor on the duals at which no unlimited variable is worth its cost."""
-        cost = self._instance.cost
-        if cost is None:
-            return 1.0
-        tempting = (gain > 0) & (cost > 0) & np.isinf(self._instance.polytope.implied_upper)
-        return float((cost[tempting] / (gain + cost)[tempting]).min(initial=2.0)) * (1 - 1e-12)
-
-    def _evaluate(self, factor: float, *, with_objective: bool) -> tuple[Dual, list[float], Floats]:
-        """Evaluate the dual function, with the constraints' duals multiplied by ``factor``."""
+    def _add_atoms(
+        self, gain: Floats, constants: list[float], factor: float, with_objective: bool
+    ) -> tuple[Gains, float]:
         instance, iterate = self._instance, self._iterate
-        gain = np.zeros(instance.size)
-        parts = [instance.constant * with_objective]
-        if with_objective and instance.cost is not None:
-            gain -= instance.cost
-        term_duals = []
-        for term, own in zip(instance.terms, iterate.term_duals, strict=True):
-            term_duals.append(own := own * (factor if term.is_constraint else with_objective))
-            if term.is_constraint or with_objective:
-                gain -= term.rows.adjoint(own)
-                parts += [term.conjugate(own), -dot(own, term.rows.offset)]
-
-        flow_costs: list[Floats | None] = []
-        doubt, amounts, link_gains, weight_gains = 0.0, [], [], []
+        gains, doubt = Gains(flows=[flow.arcs for flow in self._flows]), 0.0
         for index, (field, flow) in enumerate(zip(instance.fields, self._flows, strict=True)):
             if field.target is not None:
                 amount = self._needed(field, gain, factor, with_objective, flow)
                 if amount and flow.delivered <= 0:
-                    amount, parts = 0.0, [*parts, math.inf]
+                    amount = 0.0
+                    constants.append(math.inf)
                 toll = amount if field.links_distance else field.toll
                 scale = amount / flow.delivered if amount else 0.0
-                link_gains.append(np.full(field.link_nodes.size, -amount))
+                gains.links.append(np.full(field.link_nodes.size, -amount))
             else:
                 scale, toll = (1.0 if field.supply.size else factor), field.toll
-                link_gains.append(scale * flow.links)
-                gain[field.link_columns] += link_gains[-1]
+                gains.links.append(scale * flow.links)
+                gain[field.link_columns] += gains.links[-1]
                 doubt += scale * flow.doubt
                 if not with_objective:  # the supply is no constraint, and neither is a toll
                     doubt += np.abs(field.supply).sum() * np.ptp(iterate.potentials[index])
                     doubt += math.inf if field.power > 1 else 0.0
             pushed = iterate.weight_gains[index]
-            weight_gain, constants = self._cost_bound(field, flow, scale, toll, factor, pushed)
-            parts.append(0.0 if constants is None else constants.sum())
-            flow_costs.append(constants)
+            weight_gain, corners = self._cost_bound(field, flow, scale, toll, factor, pushed)
+            constants.append(0.0 if corners is None else corners.sum())
+            gains.flow_costs.append(corners)
             gain += field.weights.adjoint(weight_gain)
-            parts.append(dot(weight_gain, field.weights.offset))
-            amounts.append(scale)
-            weight_gains.append(weight_gain)
-
-        reach = 1.0 if with_objective else _FAR
-        best, prices, proven = self._best_response(gain, reach)
-        bound = math.fsum(parts) + best + reach * doubt
-        size = sum(map(abs, parts)) + dot(np.abs(gain), np.abs(iterate.x))
-        if not with_objective:  # what the prices went through on the way leaves rounding behind
-            spending = abs(instance.polytope.budgets) @ np.abs(iterate.x)
-            size += (np.abs(prices) + np.abs(iterate.prices)) @ spending
-        if not with_objective:
-            bound += 1e-9 * size
-        bound = math.inf if math.isnan(bound) else bound
-        proven = proven and not doubt and bound < math.inf
-        arcs = [flow.arcs for flow in self._flows]
-        dual = Dual(
-            bound,
-            proven,
-            prices,
-            arcs,
-            link_gains,
-            weight_gains,
-            term_duals,
-            flow_costs,
-            1e-13 * size,
-        )
-        return dual, amounts, gain
+            constants.append(dot(weight_gain, field.weights.offset))
+            gains.amounts.append(scale)
+            gains.weights.append(weight_gain)
+        return gains, doubt
 
     def _cost_bound(
         self,
@@ -182,24 +135,6 @@ class Duality:
                 amount = max(amount, gain[column])
         gain[column] -= amount
         return float(amount)
-
-    def _best_response(self, gain: Floats, reach: float) -> tuple[float, Floats, bool]:
-        """Maximise ``gain @ x``. An open side is closed near the iterate, which may spoil proof."""
-        polytope, x = self._instance.polytope, self._iterate.x
-        lower, upper = polytope.lower, polytope.implied_upper
-        open_below, open_above = np.isinf(lower), np.isinf(upper)
-        if upper is not polytope.upper:
-            # Out of the budgets' reach, these bounds leave every gain to a price, as duals must.
-            upper = np.where(
-                np.isinf(polytope.upper), 2 * upper - lower + (np.abs(x).mean() or 1.0), upper
-            )
-        if open_below.any() or open_above.any():
-            radius = reach * (np.abs(x) + np.abs(x[open_below | open_above]).mean())
-            radius += reach * 1e-3 * (np.abs(x).mean() or 1.0)
-            lower = np.where(open_below, x - radius, lower)
-            upper = np.where(open_above, x + radius, upper)
-        best, prices, net = polytope.support(gain, self._iterate.prices, lower, upper)
-        return best, prices, not ((net[open_below] < 0).any() or (net[open_above] > 0).any())
 
 
 def _admit(field: Field, flow: Floats, link_flow: Floats, potential: Floats) -> _Flow:

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Sparse
-from cvxgraph.backends.geodesic import guess
-from cvxgraph.backends.geodesic.instance import Instance
+from cvxgraph.backends.geodesic.instance import FieldInstance
+from cvxgraph.backends.shared import guess
 from cvxgraph.linalg.polytope import Polytope
 
 
@@ -17,11 +17,11 @@ class WeightSpace:
 
     polytope: Polytope
     cost: Floats | None
-    _instance: Instance
+    _instance: FieldInstance
     _inverse: Sparse | None
 
     @classmethod
-    def of(cls, instance: Instance) -> "WeightSpace | None":
+    def of(cls, instance: FieldInstance) -> "WeightSpace | None":
         """Return None unless each weight rises with a variable of its own, or is fixed."""
         polytope, cost = instance.polytope, instance.cost
         if len(instance.fields) != 1 or instance.terms or instance.fields[0].is_metric:
@@ -60,7 +60,7 @@ class WeightSpace:
         return cls(own, cost, instance, inverse)
 
     @staticmethod
-    def can_top_up(instance: Instance) -> bool:
+    def can_top_up(instance: FieldInstance) -> bool:
         """One budget that must be spent in full is a mere limit, since more weight never hurts."""
         polytope = instance.polytope
         is_one = polytope.limits.size == 1 and bool((polytope.budgets.data > 0).all())

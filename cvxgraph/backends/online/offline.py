@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgraph.backends.geodesic.instance import Instance
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.online.network import EdgeList
 from cvxgraph.backends.options import Options
+from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.backends.spectral import relaxation
 from cvxgraph.backends.spectral.instance import Design, Kind, Network
 from cvxgraph.backends.spectral.merit import Merit
@@ -69,5 +69,5 @@ def _design(
     if budget is not None and budget < count:
         row, limit = sp.csr_array(np.ones((1, count))), np.array([float(budget)])
         polytope = Polytope(polytope.lower, polytope.upper, row, limit, np.zeros(1, bool))
-    rest = Instance(polytope, [], np.full(count, price) if price else None)
+    rest = Instance(polytope, np.full(count, price) if price else None)
     return Design([Network(kind, base.num_nodes, tail, head, weights, toll=1.0)], rest)

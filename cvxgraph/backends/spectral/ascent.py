@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.geodesic.row_penalties import RowPenalties
+from cvxgraph.backends.shared.row_penalties import RowPenalties
 from cvxgraph.backends.spectral.bounds import Multipliers, link_rows, weights_at
 from cvxgraph.backends.spectral.instance import Design
 from cvxgraph.backends.spectral.merit import Cut, Merit, Sample

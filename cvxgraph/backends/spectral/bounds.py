@@ -12,10 +12,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.geodesic import guess, lower
-from cvxgraph.backends.geodesic.instance import Dual, Iterate, Point
-from cvxgraph.backends.geodesic.terms import Linear
-from cvxgraph.backends.geodesic.upper import Duality
+from cvxgraph.backends.shared import guess
+from cvxgraph.backends.shared.duality import Duality
+from cvxgraph.backends.shared.incumbent import Incumbent, assess
+from cvxgraph.backends.shared.outcome import Dual, Gains, Point
+from cvxgraph.backends.shared.terms import Assessment, Linear
 from cvxgraph.backends.spectral.instance import Design, Kind, Network
 from cvxgraph.backends.spectral.merit import Cut, Merit
 from cvxgraph.linalg.affine import AffineMap
@@ -78,14 +79,14 @@ def upper_bound(design: Design, x: Floats, cuts: list[Cut], duals: Multipliers) 
         terms, term_duals = [*terms, Linear(rows, np.zeros(links.size, bool))], [*term_duals, links]
 
     linear = replace(rest, cost=cost, constant=constant, terms=terms)
-    duality = Duality(linear, Iterate(x, duals.prices, [], [], [], [], term_duals))
+    duality = Duality(linear, x, duals.prices, term_duals)
     if terms and duality.proves_infeasible():
         return None
     dual = duality.bound()
     links = dual.term_duals[-1] if len(terms) > len(rest.terms) else links
     amounts = [network.toll + link for network, link in zip(design.networks, links, strict=True)]
     gains = [amount * cut.slope for amount, cut in zip(amounts, cuts, strict=True)]
-    return replace(dual, weight_gains=gains, link_gains=[links])
+    return replace(dual, gains=Gains(gains, [links]))
 
 
 class Blend:
@@ -114,13 +115,12 @@ class Blend:
         return dual if dual.bound < own.bound else own
 
 
-class Incumbent(lower.Incumbent):
+class NetworkIncumbent(Incumbent):
     """A point's ``potentials`` hold each network's merit, as arrays of one number."""
 
     def __init__(self, design: Design, merits: list[Merit], margin: float) -> None:
-        super().__init__(design.rest)
+        super().__init__(design.rest, has_links=any(n.link is not None for n in design.networks))
         self._design, self._merits, self._margin = design, merits, margin
-        self._has_links = any(network.link is not None for network in design.networks)
 
     def complete(self, x: Floats, guesses: list[Floats]) -> Point:
         values, estimates = [], []
@@ -144,8 +144,8 @@ class Incumbent(lower.Incumbent):
                 excess.append(least - value)
                 scale.append(network.size - 1 if network.kind is Kind.TREES else abs(least))
         with np.errstate(over="ignore", invalid="ignore"):
-            point = lower.assess(self._design.rest, x, [], reward)
-        return replace(point, excess=np.r_[point.excess, excess], scale=np.r_[point.scale, scale])
+            links = Assessment(0.0, np.array(excess), np.array(scale))
+            return assess(self._design.rest, x, [], reward, [links])
 
     def _mix(self, point: Point, anchor: Point, share: float) -> Point:
         x = self._design.rest.polytope.clip(point.x + share * (anchor.x - point.x))

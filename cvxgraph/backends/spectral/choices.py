@@ -5,8 +5,8 @@ import scipy.sparse as sp
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.backends.geodesic.instance import Instance
-from cvxgraph.backends.geodesic.terms import Linear
+from cvxgraph.backends.shared.instance import Instance
+from cvxgraph.backends.shared.terms import Linear
 from cvxgraph.linalg.jit import kernel
 
 

@@ -2,13 +2,10 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import TYPE_CHECKING
 
 from cvxgraph._typing import Ints
+from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.linalg.affine import AffineMap
-
-if TYPE_CHECKING:
-    from cvxgraph.backends.geodesic.instance import Instance
 
 
 class Kind(StrEnum):
@@ -41,10 +38,10 @@ class Network:
 
 @dataclass(frozen=True)
 class Design:
-    """``rest`` is the problem without its networks: an instance that has no fields."""
+    """``rest`` is the problem without its networks."""
 
     networks: list[Network]
-    rest: "Instance"
+    rest: Instance
 
     @property
     def gap_unit(self) -> float | None:

@@ -13,7 +13,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.backends.geodesic.terms import Linear
+from cvxgraph.backends.shared.terms import Linear
 from cvxgraph.backends.spectral.bounds import Multipliers
 from cvxgraph.backends.spectral.instance import Design, Kind
 from cvxgraph.backends.spectral.merit import Cut

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.geodesic import guess
-from cvxgraph.backends.geodesic.instance import Outcome, Point
-from cvxgraph.backends.geodesic.verdict import Verdict
 from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.shared import guess
+from cvxgraph.backends.shared.outcome import Outcome, Point
+from cvxgraph.backends.shared.verdict import Verdict
 from cvxgraph.backends.spectral import bounds, interior
 from cvxgraph.backends.spectral.ascent import Ascent
 from cvxgraph.backends.spectral.instance import Design, Kind, Network
@@ -87,10 +87,9 @@ class _Run:
     ) -> None:
         self._design, self._merits, self._monitor = design, merits, monitor
         self._patience, self._iteration, self._tol = patience, 0, monitor.options.tol
-        self._incumbent = bounds.Incumbent(design, merits, min(self._tol / 50, 1e-4))
-        self._verdict = Verdict(design.rest, self._tol, self._incumbent, design.gap_unit)
+        self._incumbent = bounds.NetworkIncumbent(design, merits, min(self._tol / 50, 1e-4))
+        self._verdict = Verdict(self._incumbent, self._tol, design.gap_unit)
         self._is_plain = not design.rest.terms and all(n.link is None for n in design.networks)
-        self._verdict.is_open |= not self._is_plain
         self._first: Point | None = None
 
     def judge(self, x: Floats, cuts: list[Cut], duals: bounds.Multipliers) -> Outcome | None:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.geodesic import lower
-from cvxgraph.backends.geodesic.instance import Instance, Outcome
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.report import Status
+from cvxgraph.backends.shared.incumbent import assess
+from cvxgraph.backends.shared.instance import Instance
+from cvxgraph.backends.shared.outcome import Outcome
 from cvxgraph.backends.spectral import bounds, neighbours, relaxation
 from cvxgraph.backends.spectral.choices import Choices
 from cvxgraph.backends.spectral.exchange import Candidate, Search
@@ -60,7 +61,7 @@ def without_networks(rest: Instance) -> Outcome:
     x = Choices(rest, None).best(np.zeros(rest.size) if rest.cost is None else -rest.cost)
     if x is None:
         return Outcome.infeasible(_NO_CHOICE)
-    point = lower.assess(rest, x, [], 0.0)
+    point = assess(rest, x, [], 0.0)
     slack = 1e-4 * abs(point.value - rest.constant)
     return Outcome(Status.OPTIMAL, "optimal", point.value, point.value + slack, point)
 
@@ -86,7 +87,7 @@ def solve(design: Design, merit: Merit, monitor: Monitor, previous: Any, seed: i
             "enough, though the relaxation has one. Loosen them, or try another seed."
         )
 
-    point = bounds.Incumbent(design, [merit], 1e-7).complete(search.best.x.copy(), [])
+    point = bounds.NetworkIncumbent(design, [merit], 1e-7).complete(search.best.x.copy(), [])
     monitor.record(monitor.history[-1].iteration, point.value, relaxed.upper)
     if monitor.gap(point.value, relaxed.upper) <= monitor.options.tol:
         status, message = Status.OPTIMAL, "optimal: the gap is proven to be within tol"

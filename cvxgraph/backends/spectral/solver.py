@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from cvxgraph.backends.geodesic import admm
-from cvxgraph.backends.geodesic.instance import Outcome
+from cvxgraph.backends.geodesic.instance import FieldInstance
 from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.shared.outcome import Outcome
 from cvxgraph.backends.spectral import bounds, relaxation, rounding
 from cvxgraph.backends.spectral.instance import Design, Kind
 
@@ -56,7 +57,7 @@ def _unconnected(
     elif kept:
         outcome = solve(Design(kept, rest), monitor, None, None)
     else:
-        outcome = admm.solve(rest, monitor)
+        outcome = admm.solve(FieldInstance.of(rest, []), monitor)
     if outcome.point is None:
         return outcome
     solved = iter(outcome.point.potentials)

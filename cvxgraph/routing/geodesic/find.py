@@ -1,6 +1,6 @@
 """Finding the fields of a problem: its distances, gradient cones and congestion costs."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
@@ -17,6 +17,7 @@ from cvxgraph.domains.stencil import dual_norm
 from cvxgraph.linalg.symmetric import unpacking
 from cvxgraph.routing import forms
 from cvxgraph.routing.columns import is_symmetric
+from cvxgraph.routing.findings import Findings, Use
 from cvxgraph.routing.forms import Form
 from cvxgraph.routing.program import Part
 
@@ -44,52 +45,18 @@ class Found:
     factor: Floats | float = 1.0
 
 
-@dataclass
-class Findings:
-    """The fields, and the rest of the problem as a minimisation, with distances replaced.
-
-    By now each field's ``weights``, and ``potential`` if it has one, is a ``Form`` without atoms.
-    ``links`` stand for atoms of another family, and so must stay out of the budgets.
-    """
-
-    objective: Form
-    variables: list[cp.Variable]
-    fields: list[Found] = field(default_factory=list)
-    constraints: list[Part] = field(default_factory=list)
-    links: list[cp.Variable] = field(default_factory=list)
-    metric_variables: list[cp.Variable] = field(default_factory=list)
-
-
-def find(problem: cp.Problem) -> Findings:
-    sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
-    written, problem = problem, _with_traces(problem)
-    whole = Part(problem.objective.expr)
-    with whole.blamed():
-        objective = forms.read(problem.objective.expr).times(sign)
-    found = Findings(objective, list(problem.variables()))
-    _find_distances(problem, found)
-
-    stand_ins = {id(f.atom): f.stand_in for f in found.fields if f.stand_in is not None}
-    if stand_ins:
-        direct = [f.atom for f in found.fields if f.stand_in is None]
-        kept = stand_ins | {id(atom): atom for atom in direct}
-        objective = forms.read(internals.substitute(problem.objective.expr, kept)).times(sign)
-        found.objective = objective.without(*direct)
-        for distance in found.fields:
-            distance.weights = internals.substitute(distance.weights, stand_ins)
-    parts = [
-        Part(internals.substitute(item, stand_ins) if stand_ins else item, number, original)
-        for number, (item, original) in enumerate(
-            zip(problem.constraints, written.constraints, strict=True)
-        )
-    ]
-    _find_potentials(parts, found)
-    for each in found.fields:
+def find(problem: cp.Problem) -> tuple[Findings, list[Found]]:
+    """By now each field's ``weights``, and ``potential`` if it has one, is an affine ``Form``."""
+    found = Findings.of(_with_traces(problem), GeodesicDistance, problem)
+    fields = [_distance(use) for use in found.uses]
+    fields += _take_potentials(found, fields)
+    for each in fields:
         with each.part.blamed():
-            each.weights = (_packed_metric if each.is_metric else affine_weights)(
-                each.weights, found
-            )
-    return found
+            if each.is_metric:
+                each.weights = _packed_metric(each.weights, found)
+            else:
+                each.weights = found.affine_weights(each.weights)[0]
+    return found, fields
 
 
 def _with_traces(problem: cp.Problem) -> cp.Problem:
@@ -115,33 +82,16 @@ def _is_lmi(constraint: cp.Constraint) -> bool:
     return isinstance(constraint, cp.PSD) and isinstance(constraint.args[0], Bordered)
 
 
-def _find_distances(problem: cp.Problem, found: Findings) -> None:
-    inner = [arg for atom, _ in found.objective.atoms() for arg in atom.args]
-    nested = {
-        id(node): node
-        for root in [*inner, *problem.constraints]
-        for node in internals.subexpressions(root)
-        if isinstance(node, GeodesicDistance) and not node.is_constant()
-    }
-    tolls = {
-        id(atom): (atom, -float(matrix.sum()))
-        for atom, matrix in found.objective.atoms()
-        if isinstance(atom, GeodesicDistance)
-    }
-    for key, atom in ({key: atom for key, (atom, _) in tolls.items()} | nested).items():
-        route, part = atom.spec, Part(atom, role="distance")
-        distance = Found(part, route.domain, atom.args[0], route.flow_norm, route.power, atom=atom)
-        distance.is_metric = atom.is_metric
-        if key in nested or not 0 < tolls[key][1] < np.inf:
-            distance.stand_in = cp.Variable(nonneg=True, name=atom.name())
-            found.variables.append(distance.stand_in)
-        else:
-            distance.toll = tolls[key][1]
-            found.objective = found.objective.without(atom)
-        found.fields.append(distance)
+def _distance(use: Use) -> Found:
+    atom, route = use.atom, use.atom.spec
+    part, toll = Part(atom, role="distance"), use.toll or 1.0
+    cost = route.flow_norm, route.power, toll
+    return Found(part, route.domain, use.weights, *cost, atom.is_metric, atom, use.stand_in)
 
 
-def _find_potentials(parts: list[Part], found: Findings) -> None:
+def _take_potentials(found: Findings, distances: list[Found]) -> list[Found]:
+    """Return the gradient cones and congestion costs, which leave the findings."""
+    parts, found.constraints, fields = found.constraints, [], []
     candidates = [cone for part in parts if (cone := _as_cone(part)) is not None]
     for atom, matrix in found.objective.atoms():
         if isinstance(atom, GradientCost) and 0 < (toll := float(matrix.sum())) < np.inf:
@@ -152,7 +102,7 @@ def _find_potentials(parts: list[Part], found: Findings) -> None:
             candidates.append(cost)
 
     # A gradient limit on the design itself is a smoothness constraint, not a field.
-    design = {id(v) for each in found.fields + candidates for v in each.weights.variables()}
+    design = {id(v) for each in distances + candidates for v in each.weights.variables()}
     claimed: set[int] = set()
     for each in candidates:
         variables = {id(variable) for variable in each.potential.variables()}
@@ -161,10 +111,11 @@ def _find_potentials(parts: list[Part], found: Findings) -> None:
             with each.part.blamed():
                 each.potential = _own_potential(each.potential, found)
             each.part.role = "gradient cone" if each.power == 1 else "congestion cost"
-            found.fields.append(each)
+            fields.append(each)
             found.objective = found.objective.without(each.part.item)
-    taken = {id(each.part) for each in found.fields}
+    taken = {id(each.part) for each in fields}
     found.constraints += [part for part in parts if id(part) not in taken]
+    return fields
 
 
 def _as_cone(part: Part) -> Found | None:
@@ -213,18 +164,6 @@ def _own_potential(expr: Any, found: Findings) -> Form:
     variable = cp.Variable(expr.shape, name="potential")
     found.variables.append(variable)
     found.constraints.append(Part(variable == expr))
-    return Form.of_source(variable)
-
-
-def affine_weights(expr: Any, found: Findings) -> Form:
-    """More weight never hurts, so a new variable can stand below weights that are concave."""
-    form = forms.read(expr)
-    stand_ins = {id(each.stand_in) for each in found.fields} | set(map(id, found.links))
-    if not form.atoms() and not stand_ins & form.parts.keys():
-        return form
-    variable = cp.Variable(expr.shape, name="weights")
-    found.variables.append(variable)
-    found.constraints.append(Part(variable <= expr))
     return Form.of_source(variable)
 
 

@@ -3,12 +3,12 @@
 from cvxgraph.backends.geodesic import marching
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
 from cvxgraph.domains.stencil import dual_norm
-from cvxgraph.routing.geodesic.model import Model
+from cvxgraph.routing.geodesic.model import FieldModel
 
 _PLAIN_ROLES = ("bounds", "ties", "budget")
 
 
-def obstacle(model: Model, method: str) -> str | None:
+def obstacle(model: FieldModel, method: str) -> str | None:
     """Return why ``method`` cannot take the model, as the rest of a sentence, or None."""
     if method == "gdmp_admm":
         return None

@@ -10,17 +10,18 @@ import cvxpy as cp
 from cvxgraph.atoms import internals
 from cvxgraph.atoms.base import GraphAtom
 from cvxgraph.backends.geodesic import admm, distance, min_cost, subgradient
-from cvxgraph.backends.geodesic.instance import Field, Instance, Outcome, Point
+from cvxgraph.backends.geodesic.instance import Field, FieldInstance
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.report import Status
+from cvxgraph.backends.shared.outcome import Outcome, Point
 from cvxgraph.domains.memory import require_memory
 from cvxgraph.routing.answer import Call
 from cvxgraph.routing.columns import check_continuous
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.geodesic import fit, results
 from cvxgraph.routing.geodesic.find import find
-from cvxgraph.routing.geodesic.model import Model
+from cvxgraph.routing.geodesic.model import FieldModel
 from cvxgraph.routing.program import Part
 
 _VALUE_TOL = 1e-3  # how well prob.value must know the distance of the point returned
@@ -30,10 +31,10 @@ _POLISH_ITERS = 300
 _states: WeakKeyDictionary[cp.Problem, Any] = WeakKeyDictionary()
 
 
-def recognise(problem: cp.Problem, method: str) -> Model:
+def recognise(problem: cp.Problem, method: str) -> FieldModel:
     check_continuous(problem.variables(), method)
     require_memory(_memory_needed(problem), "This solve")
-    model = Model(find(problem))
+    model = FieldModel(*find(problem))
     if not model.sites:
         raise StructureError(
             f"{method} needs a geodesic_distance of some variable, or a gradient_cone or "
@@ -53,18 +54,18 @@ def _memory_needed(problem: cp.Problem) -> float:
     return _BYTES_PER_WEIGHT * sum(sizes)
 
 
-def choose(model: Model) -> tuple[str, str]:
+def choose(model: FieldModel) -> tuple[str, str]:
     """Return the best method for a model, and the reason."""
     if (obstacle := fit.obstacle(model, "gdmp_flow")) is None:
         return "gdmp_flow", "it is one distance on a graph, under bounds and one budget."
     return "gdmp_admm", f"it is a geodesic problem. gdmp_flow {obstacle}"
 
 
-def parts(model: Model) -> list[Part]:
+def parts(model: FieldModel) -> list[Part]:
     return model.parts
 
 
-def solve(call: Call, model: Model) -> None:
+def solve(call: Call, model: FieldModel) -> None:
     previous = _states.pop(call.problem, None)
     previous = previous if call.options.warm_start else None
     with call.monitor() as monitor:
@@ -76,7 +77,7 @@ def solve(call: Call, model: Model) -> None:
         _write(call, monitor, model, outcome)
 
 
-def _run(method: str, instance: Instance, monitor: Monitor, previous: Any) -> Outcome:
+def _run(method: str, instance: FieldInstance, monitor: Monitor, previous: Any) -> Outcome:
     if method == "gdmp_admm":
         return admm.solve(instance, monitor, previous)
     space = WeightSpace.of(instance)
@@ -86,7 +87,7 @@ def _run(method: str, instance: Instance, monitor: Monitor, previous: Any) -> Ou
     return subgradient.solve(instance, space, monitor, previous)
 
 
-def _settled(model: Model) -> Outcome | None:
+def _settled(model: FieldModel) -> Outcome | None:
     """Return the outcome if it needs no iteration."""
     if any(site.is_unbounded for site in model.sites):
         return Outcome.unbounded("no route of limited length leads to a target")
@@ -102,7 +103,7 @@ def _if_feasible(call: Call, monitor: Monitor, unbounded: Outcome) -> Outcome:
     constraints = call.problem.constraints + call.problem.objective.expr.domain
     if not constraints:
         return unbounded
-    model = Model(find(cp.Problem(cp.Minimize(0), constraints)))
+    model = FieldModel(*find(cp.Problem(cp.Minimize(0), constraints)))
     found = _settled(model)
     if found is None and (model.instance.terms or model.instance.fields):
         found = admm.solve(model.instance, monitor.quiet())
@@ -116,7 +117,7 @@ def _if_feasible(call: Call, monitor: Monitor, unbounded: Outcome) -> Outcome:
     )
 
 
-def _write(call: Call, monitor: Monitor, model: Model, outcome: Outcome) -> None:
+def _write(call: Call, monitor: Monitor, model: FieldModel, outcome: Outcome) -> None:
     point, dual = outcome.point, outcome.dual
     if point is None:
         call.answer(outcome.status, monitor.report(outcome.message, outcome.lower, outcome.upper))

@@ -7,22 +7,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.backends.geodesic import network, terms
-from cvxgraph.backends.geodesic.instance import Assessment, Field, Instance
+from cvxgraph.backends.geodesic import network
+from cvxgraph.backends.geodesic.instance import Field, FieldInstance
+from cvxgraph.backends.shared import terms
 from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.linalg.polytope import ROUNDING
-from cvxgraph.linalg.spectrahedron import Spectrahedron
-from cvxgraph.routing import budgets
-from cvxgraph.routing.budgets import Block
-from cvxgraph.routing.columns import Columns
-from cvxgraph.routing.forms import Form
-from cvxgraph.routing.geodesic.find import Findings, Found
+from cvxgraph.routing.findings import Findings
+from cvxgraph.routing.geodesic.find import Found
 from cvxgraph.routing.geodesic.potentials import ColumnFacts, Placed, place
 from cvxgraph.routing.geodesic.weights import check_data
-from cvxgraph.routing.leftovers import Leftovers
-from cvxgraph.routing.program import Part, Program, Rows
-from cvxgraph.routing.reduction import Reduction
-from cvxgraph.routing.spectra import Spectra
+from cvxgraph.routing.model import Model
+from cvxgraph.routing.program import Part, Rows
 from cvxgraph.routing.ties import PLAIN, Ties
 
 _FEEDS_WEIGHTS = PLAIN - 1
@@ -52,27 +46,13 @@ class Site:
         return self.placed.field is None and self.found.stand_in is None
 
 
-class Model:
+class FieldModel(Model):
     """``instance`` maximises, whichever way the user wrote the objective."""
 
-    def __init__(self, findings: Findings) -> None:
-        self._links = findings.links
-        self.columns = Columns(findings.variables)
-        matrices = findings.metric_variables
-        spectra = Spectra(self.columns, matrices) if matrices else None
-        self.program = program = Program(self.columns, spectra)
-        for variable in findings.variables:
-            program.add_attributes(variable)
-        for part in findings.constraints:
-            program.add_constraint(part)
-        program.add_cost(findings.objective)
-        if spectra is not None:
-            for variable in matrices:
-                spectra.add(None, self.columns.affine(Form.of_source(variable)), variable.shape)
-            spectra.bound(program.box.lower, program.box.upper)
-        self.sites = [self._site(found) for found in findings.fields]
-        self.leftovers = Leftovers(program.leftovers, self.columns) if program.leftovers else None
-        self.ties = Ties(program, self._owners())
+    def __init__(self, findings: Findings, fields: list[Found]) -> None:
+        super().__init__(findings)
+        self.sites = [self._site(found) for found in fields]
+        self.ties = Ties(self.program, self._owners())
 
         for site in self.sites:
             if not site.found.is_metric:
@@ -91,7 +71,7 @@ class Model:
             else:
                 site.unlimited = np.flatnonzero(unlimited)
             site.placed = self._placed(site, facts, unlimited)
-        self._reduce(facts, free)
+        self.instance = self._with_fields(*self._without_potentials(facts, free))
 
     @property
     def parts(self) -> list[Part]:
@@ -203,13 +183,8 @@ class Model:
         route = found.atom.spec
         return Placed(*network.between(field, route.sources, route.targets, connected=connected))
 
-    def _reduce(self, facts: ColumnFacts, free: Bools) -> None:
-        helpers = 0 if self.leftovers is None else self.leftovers.helpers
+    def _without_potentials(self, facts: ColumnFacts, free: Bools) -> tuple[Floats, Floats]:
         lower, upper = facts.lower, facts.upper
-        if (crossed := lower > upper).any():
-            if ((lower - upper)[crossed] > ROUNDING * np.abs(upper[crossed])).any():
-                self.program.contradiction = "a lower bound is above its upper bound"
-            upper = np.maximum(lower, upper)
         if free.any():
             upper = np.where(free, lower, upper)
 
@@ -222,27 +197,15 @@ class Model:
                 kept &= ~own
                 if site.placed.field is not None:
                     kept[site.placed.field.link_columns] = True
-        if helpers:
-            leader = np.r_[leader, leader.size + np.arange(helpers)]
-            shift, kept = (
-                np.pad(shift, (0, helpers)),
-                np.pad(kept, (0, helpers), constant_values=True),
-            )
-            lower = np.pad(lower, (0, helpers), constant_values=-np.inf)
-            upper = np.pad(upper, (0, helpers), constant_values=np.inf)
-        self.reduction = Reduction(leader, shift, kept)
-        self.instance = self._instance(self.reduction.bounds(lower), self.reduction.bounds(upper))
+        return self._reduce(lower, upper, shift, kept)
 
-    def _instance(self, lower: Floats, upper: Floats) -> Instance:
+    def _with_fields(self, lower: Floats, upper: Floats) -> FieldInstance:
         reduction, program = self.reduction, self.program
-        fields, linked = [], np.zeros(reduction.size, dtype=bool)
-        for variable in self._links:
-            linked[reduction.index(np.r_[self.columns.span(variable)])] = True
+        fields = []
         for site in self.sites:
             if site.is_active and (field := site.placed.field) is not None:
                 weights = reduction.restrict(site.weights)
                 links = reduction.index(field.link_columns)
-                linked[links] = True
                 weights = AffineMap.of(weights.sparse, weights.offset)
                 fields.append(replace(field, weights=weights, link_columns=links))
             elif (
@@ -252,48 +215,5 @@ class Model:
                 negated = AffineMap(-site.weights.sparse, -site.weights.offset)
                 rows = Rows(site.found.part, negated, np.arange(negated.size), False)
                 program.rows.append(rows.take(mixed))
-
-        blocks = [block for rows in program.rows if (block := self._block(rows)) is not None]
-        self.budgets, self.linear = budgets.split(blocks, linked, program.spectra)
-        further: list[terms.Term] = (
-            [terms.Linear(*budgets.stacked(self.linear))] if self.linear else []
-        )
-        further += [
-            replace(p.term, rows=reduction.restrict(p.term.rows)) for p in program.penalties
-        ]
-        objective = reduction.restrict(AffineMap(program.cost, np.array([program.constant])))
-        cost, constant = objective.sparse.toarray().ravel(), objective.offset[0]
-        if (leftovers := self.leftovers) is not None:
-            further.append(replace(leftovers.term, rows=reduction.restrict(leftovers.term.rows)))
-            own = AffineMap(sp.csr_array(leftovers.cost[None]), np.array([leftovers.constant]))
-            own = reduction.restrict(own)
-            cost, constant = cost + own.sparse.toarray().ravel(), constant + own.offset[0]
-
-        def assess_compiled(x: Floats) -> Assessment:
-            assert leftovers is not None
-            return leftovers.assess(reduction.expand(x))
-
-        polytope = budgets.polytope(lower, upper, self.budgets)
-        if (spectra := program.spectra) is not None:
-            polytope = Spectrahedron(
-                **vars(polytope), cells=reduction.index(spectra.cells), side=spectra.side
-            )
-        return Instance(
-            polytope,
-            fields,
-            cost if cost.any() else None,
-            0.0 - float(constant),
-            further,
-            None if leftovers is None else assess_compiled,
-        )
-
-    def _block(self, rows: Rows) -> Block | None:
-        """Restate rows as a map of x, without those that ties and pins have settled."""
-        affine = self.reduction.restrict(rows.affine)
-        live = np.diff(affine.sparse.indptr) > 0
-        if live.all():
-            return Block(rows, affine)
-        excess = np.abs(affine.offset) if rows.equal else affine.offset
-        if (excess > 1e-9 * np.abs(rows.affine.offset).max())[~live].any():
-            self.program.contradiction = f"{rows.part} can never hold"
-        return self._block(rows.take(live)) if live.any() else None
+        rest = self._instance(lower, upper, [field.link_columns for field in fields])
+        return FieldInstance.of(rest, fields)

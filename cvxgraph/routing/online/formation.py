@@ -83,13 +83,13 @@ def _only_variable(problem: cp.Problem, model: SpectralModel) -> cp.Variable:
         refuse(f"takes one variable, but {others[0].name()} is a second")
     if variable.ndim > 1:
         refuse(f"takes a vector with an entry per candidate, but {variable.name()} is a matrix")
-    budgets = [block.rows.part for block in model.rest.budgets if _limits_the_sum(block)]
-    for part in model.rest.program.parts:
+    budgets = [block.rows.part for block in model.budgets if _limits_the_sum(block)]
+    for part in model.program.parts:
         if part.role != "bounds" and not (budgets and part is budgets[0]):
             _cannot_honour(part)
-    for block in [*model.rest.budgets[1:], *model.rest.linear]:
+    for block in [*model.budgets[1:], *model.linear]:
         _cannot_honour(block.rows.part)
-    if model.rest.reduction.size != variable.size:
+    if model.reduction.size != variable.size:
         refuse(f"decides each candidate alone, but a constraint ties entries of {variable.name()}")
     return variable
 
@@ -124,7 +124,7 @@ def _check_side(model: SpectralModel, variable: cp.Variable, *, is_upper: bool) 
     side = polytope.upper if is_upper else polytope.lower
     if not (wrong := side != float(is_upper)).any():
         return
-    for claim, held in model.rest.program.box.held(wrong * (1.0 if is_upper else -1.0)):
+    for claim, held in model.program.box.held(wrong * (1.0 if is_upper else -1.0)):
         if held.any() and claim.owner.number is not None:
             _cannot_honour(claim.owner)
     entry = int(np.argmax(wrong))

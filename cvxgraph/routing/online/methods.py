@@ -35,7 +35,7 @@ def recognise(problem: cp.Problem, method: str) -> _Recognised:
     except StructureError as error:  # its advice is for the offline method
         reason = str(error).partition(" Use ")[0]
         raise StructureError(f'{reason} Use method="cvxgraph", or a formation_problem.') from None
-    if model.rest.program.contradiction is not None or model.design.rest.polytope.is_empty():
+    if model.program.contradiction is not None or model.design.rest.polytope.is_empty():
         return _Recognised(model, None)
     return _Recognised(model, formation.read(problem, model))
 
@@ -44,7 +44,7 @@ def solve(call: Call, recognised: _Recognised) -> None:
     model, terms = recognised
     assert isinstance(call.options, OnlineOptions)
     if terms is None:
-        reason = model.rest.program.contradiction or "no point within the bounds meets the budget"
+        reason = model.program.contradiction or "no point within the bounds meets the budget"
         report = call.monitor().report(f"infeasible: {reason}", -math.inf, -math.inf)
         call.answer(Status.INFEASIBLE, report)
         return
@@ -66,7 +66,7 @@ def solve(call: Call, recognised: _Recognised) -> None:
         x = np.zeros(terms.variable.size)
         x[[arrivals[position] for position in game.past.accepted]] = 1
         with model.uses[0].atom.assuming(game.rules.kind.sign * game.merit, remember=True):
-            call.answer(status, report, model.rest.columns.values(x))
+            call.answer(status, report, model.columns.values(x))
 
 
 def _arrivals(order: Any, terms: Formation) -> list[int]:

@@ -8,15 +8,15 @@ from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 
-from cvxgraph.backends.geodesic.instance import Dual, Outcome
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.options import SeededOptions
+from cvxgraph.backends.shared.outcome import Dual, Outcome
 from cvxgraph.backends.spectral import solver
 from cvxgraph.backends.spectral.rounding import NoChoiceFoundError
 from cvxgraph.routing.answer import Call
 from cvxgraph.routing.columns import check_continuous
+from cvxgraph.routing.duals import constraint_duals
 from cvxgraph.routing.errors import StructureError
-from cvxgraph.routing.geodesic import results
 from cvxgraph.routing.program import Part
 from cvxgraph.routing.spectral.model import SpectralModel
 
@@ -48,11 +48,11 @@ def _rounding_obstacle(problem: cp.Problem, model: SpectralModel) -> str | None:
             return f"takes no others, but {variable.name()} is continuous"
     if len(model.uses) > 1:
         return f"takes one spectral quantity, but {Part(model.uses[1].atom)} is a second"
-    program = model.rest.program
+    program = model.program
     for part in [*(penalty.part for penalty in program.penalties), *program.leftovers]:
         return f"takes linear constraints and costs, but {part} is not one"
     (network,), rest = model.design.networks, model.design.rest
-    if len(model.rest.columns.variables) > len(model.booleans) + (network.link is not None):
+    if len(model.columns.variables) > len(model.booleans) + (network.link is not None):
         return f"takes affine weights, but those of {Part(model.uses[0].atom)} are not"
     if network.link is not None:
         rows = [term.rows.sparse[:, [network.link]].nnz for term in rest.terms]
@@ -75,8 +75,8 @@ def solve(call: Call, model: SpectralModel) -> None:
     previous = _states.pop(call.problem, None)
     with call.monitor() as monitor:
         monitor.gap_unit = model.design.gap_unit
-        if model.rest.program.contradiction is not None:
-            outcome = Outcome.infeasible(model.rest.program.contradiction)
+        if model.program.contradiction is not None:
+            outcome = Outcome.infeasible(model.program.contradiction)
         else:
             seed = call.options.seed if model.booleans else None
             previous = previous if call.options.warm_start else None
@@ -98,12 +98,12 @@ def _write(call: Call, monitor: Monitor, model: SpectralModel, outcome: Outcome)
         return
     duals, details = None, {"primal_residual": point.violation}
     if dual is not None and math.isfinite(dual.bound) and not model.booleans:
-        duals = results.duals(model.rest, dual, _gain(model, dual))
+        duals = constraint_duals(model, dual, _gain(model, dual), [])
         details["dual_residual"] = abs(monitor.gap(point.value, dual.bound))
         if dual.prices.size == 1:
             details["budget_price"] = float(dual.prices[0])
     report = monitor.report(outcome.message, outcome.lower, outcome.upper, **details)
-    primal = model.rest.columns.values(results.columns(model.rest, point, []))
+    primal = model.columns.values(model.column_values(point.x))
     with ExitStack() as stack:
         for use, merit in zip(model.uses, point.potentials, strict=True):
             stack.enter_context(
@@ -115,9 +115,9 @@ def _write(call: Call, monitor: Monitor, model: SpectralModel, outcome: Outcome)
 def _gain(model: SpectralModel, dual: Dual) -> Any:
     """Return what the atoms add to each column's gain."""
     gain: Any = sum(
-        own.adjoint(slope) for own, slope in zip(model.weights, dual.weight_gains, strict=True)
+        own.adjoint(slope) for own, slope in zip(model.weights, dual.gains.weights, strict=True)
     )
-    for use, price in zip(model.uses, dual.link_gains[0], strict=True):
+    for use, price in zip(model.uses, dual.gains.links[0], strict=True):
         if use.stand_in is not None:
-            gain[model.rest.columns.span(use.stand_in)] -= use.atom.kind.sign * price
+            gain[model.columns.span(use.stand_in)] -= use.atom.kind.sign * price
     return gain

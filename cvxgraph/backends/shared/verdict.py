@@ -4,9 +4,9 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from cvxgraph.backends.geodesic.instance import Dual, Instance, Outcome
-from cvxgraph.backends.geodesic.lower import Incumbent
 from cvxgraph.backends.report import Status, relative_gap
+from cvxgraph.backends.shared.incumbent import Incumbent
+from cvxgraph.backends.shared.outcome import Dual, Outcome
 
 # Residuals prove nothing, so they must be well within tol to stand in for a bound.
 _RESIDUAL_MARGIN = 0.1
@@ -14,15 +14,8 @@ _NEAR, _PATIENCE = 20, 3  # bounds within this many tol get this many times as l
 
 
 class Verdict:
-    def __init__(
-        self,
-        instance: Instance,
-        tol: float,
-        incumbent: Incumbent | None = None,
-        unit: float | None = None,
-    ) -> None:
-        self.incumbent = incumbent or Incumbent(instance)
-        self.is_open, self._tol, self._unit = instance.is_open, tol, unit
+    def __init__(self, incumbent: Incumbent, tol: float, unit: float | None = None) -> None:
+        self.incumbent, self._tol, self._unit = incumbent, tol, unit
         self._best_dual: Dual | None = None
         self._latest_dual: Dual | None = None
         self._residuals_met_at: int | None = None
@@ -67,7 +60,7 @@ class Verdict:
     def _optimal(self, iteration: int) -> Outcome | None:
         if self.gap <= self._tol:
             return self._outcome(Status.OPTIMAL, "optimal: the gap is proven to be within tol")
-        if not (self.is_open and self.residual() <= self._tol):
+        if not (self.incumbent.is_open and self.residual() <= self._tol):
             return None
         self._residuals_met_at = self._residuals_met_at or iteration
         if self.gap < _NEAR * self._tol and iteration < _PATIENCE * self._residuals_met_at:

@@ -7,18 +7,28 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.backends.geodesic.instance import Assessment
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.cones import ConeProduct
 from cvxgraph.linalg.polytope import ROUNDING, Polytope, dot
 
 _CANCELLATION = 0.1  # a row that compares with zero is judged by this share of its terms
+
+
+class Assessment(NamedTuple):
+    """What part of a problem says of a point. It is feasible where ``excess`` <= 0.
+
+    ``excess`` is convex in the point, and ``scale`` is the size to judge it by.
+    """
+
+    cost: float = 0.0
+    excess: Floats = np.empty(0)
+    scale: Floats = np.empty(0)
 
 
 @dataclass

@@ -1,0 +1,1 @@
+"""What the geodesic and the spectral back end have in common: all but their atoms."""

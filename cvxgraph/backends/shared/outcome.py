@@ -1,0 +1,81 @@
+"""What an offline back end returns: a point, multipliers, and the bounds that they prove."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.report import Status
+
+
+@dataclass(frozen=True)
+class Point:
+    """A design, with ``potentials`` that prove the ``reward`` which its atoms earn."""
+
+    x: Floats
+    potentials: list[Floats]
+    reward: float
+    value: float
+    excess: Floats
+    scale: Floats
+
+    @property
+    def violation(self) -> float:
+        """The largest relative excess."""
+        broken = ~(self.excess <= 0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            worst = float((self.excess[broken] / self.scale[broken]).max(initial=0.0))
+        return math.inf if math.isnan(worst) or not math.isfinite(self.value) else worst
+
+
+@dataclass(frozen=True)
+class Gains:
+    """What each atom can earn at most: a linear function of its weights and its links.
+
+    A field's comes from ``amounts`` times its flow. Under a metric, ``flow_costs`` are the
+    constants that go with the gains.
+    """
+
+    weights: list[Floats] = field(default_factory=list)
+    links: list[Floats] = field(default_factory=list)
+    flows: list[Floats] = field(default_factory=list)
+    amounts: list[float] = field(default_factory=list)
+    flow_costs: list[Floats | None] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Dual:
+    """Multipliers, and the upper bound that they give. Unless ``proven``, it is an estimate.
+
+    ``noise`` is the rounding error of the bound.
+    """
+
+    bound: float
+    proven: bool
+    prices: Floats
+    term_duals: list[Floats]
+    gains: Gains
+    noise: float
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """``state`` is for the same back end to start its next solve from."""
+
+    status: Status
+    message: str
+    lower: float = -math.inf
+    upper: float = math.inf
+    point: Point | None = None
+    dual: Dual | None = None
+    state: Any = None
+
+    @classmethod
+    def infeasible(cls, reason: str) -> "Outcome":
+        return cls(Status.INFEASIBLE, f"infeasible: {reason}", -math.inf, -math.inf)
+
+    @classmethod
+    def unbounded(cls, reason: str) -> "Outcome":
+        return cls(Status.UNBOUNDED, f"unbounded: {reason}", math.inf, math.inf)
