@@ -101,7 +101,10 @@ def read(expr: Any) -> Form:
         return read(expr.args[0]).times(-1.0)
     if isinstance(expr, internals.SELECTIONS):
         return _selection(expr)
-    if isinstance(expr, internals.Sum):
+    is_sign_known = isinstance(expr, cp.abs | cp.norm1) and _is_plainly_nonnegative(expr.args[0])
+    if is_sign_known and isinstance(expr, cp.abs):
+        return read(expr.args[0])
+    if is_sign_known or isinstance(expr, internals.Sum):
         form = read(expr.args[0])
         if expr.size == 1:
             return form.total()
@@ -139,6 +142,11 @@ def constant(expr: Any) -> Any:
         name = expr.name() if isinstance(expr, cp.Parameter) else "its data"
         raise ValueError(first_entry(name, value, np.isnan(value)))
     return value
+
+
+def _is_plainly_nonnegative(expr: Any) -> bool:
+    """Then its absolute value is itself, and an l1 norm of it is a budget."""
+    return bool(expr.is_nonneg() and expr.is_affine())
 
 
 def _dense(value: Any) -> Floats:

@@ -88,6 +88,28 @@ def test_matches_brute_force(kind, seed, atom):
 
 
 @pytest.mark.parametrize("atom", ATOMS)
+@pytest.mark.parametrize("way", ["removed", "integer", "norm"])
+def test_other_ways_to_write_a_choice(way, atom):
+    base, graph, k = small(1)
+    x = cp.Variable(13, **{"integer" if way == "integer" else "boolean": True})
+    kept = 1 - x if way == "removed" else x
+    limits = [cp.norm1(x) <= k] if way == "norm" else [cp.sum(kept) <= k, x >= 0, x <= 1]
+    value = atom(graph, cp.multiply(graph.weights, kept), base=base)
+    found = cp.Problem(best(value, 0.01 * COST @ kept), limits).solve(method="spectral")
+    every = merits(atom, base, graph, EVERY_CHOICE) - 0.01 * EVERY_CHOICE @ COST
+    optimum = every[EVERY_CHOICE.sum(axis=1) <= k].max()
+    assert found == pytest.approx(-optimum if atom is RESISTANCE else optimum, rel=1e-7)
+
+
+def test_booleans_cannot_differ_by_a_fraction():
+    base, graph, _ = small(0)
+    x = cp.Variable(13, boolean=True)
+    problem = cp.Problem(cp.Maximize(TREES(graph, x, base=base)), [x[0] == x[1] + 0.5])
+    problem.solve(method="spectral")
+    assert problem.status == cp.INFEASIBLE
+
+
+@pytest.mark.parametrize("atom", ATOMS)
 @pytest.mark.parametrize("n", [40, 210])
 def test_is_no_worse_than_greedy_and_repeats(n, atom):
     base = cg.Graph.from_networkx(nx.path_graph(n))

@@ -6,6 +6,7 @@ knapsack.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.backends.shared.outcome import Dual, Gains
 from cvxgraph.linalg.polytope import dot
 
+_CANCELLED = 1e-14  # of a cost: what rounding leaves where scaled duals cancel it
 _FAR = 1e4  # a proof of infeasibility must hold this far out, relative to the iterate
 
 
@@ -25,9 +27,9 @@ class Duality:
 
     def bound(self) -> Dual:
         dual, gain = self._evaluate(1.0, with_objective=True)
-        if not dual.proven and (shrink := self._affordable(gain)) < 1:
-            shrunk = self._evaluate(shrink, with_objective=True)[0]
-            return shrunk if shrunk.proven else dual
+        for factor in () if dual.proven else self._mending_factors(gain):
+            if (scaled := self._evaluate(factor, with_objective=True)[0]).proven:
+                return scaled
         return dual
 
     def proves_infeasible(self) -> bool:
@@ -40,13 +42,18 @@ class Duality:
         """Add their linear bounds in place. Also return an error that no proof covers."""
         return Gains(), 0.0
 
-    def _affordable(self, gain: Floats) -> float:
-        """Return the factor on the duals at which no unlimited variable is worth its cost."""
-        cost = self._instance.cost
+    def _mending_factors(self, gain: Floats) -> Iterator[float]:
+        """Yield factors on the duals that may leave no unlimited variable anything to gain."""
+        cost, polytope = self._instance.cost, self._instance.polytope
         if cost is None:
-            return 1.0
-        tempting = (gain > 0) & (cost > 0) & np.isinf(self._instance.polytope.implied_upper)
-        return float((cost[tempting] / (gain + cost)[tempting]).min(initial=2.0)) * (1 - 1e-12)
+            return
+        open_above = np.isinf(polytope.implied_upper)
+        if (tempting := (gain > 0) & (cost > 0) & open_above).any():
+            yield float((cost[tempting] / (gain + cost)[tempting]).min()) * (1 - 1e-12)
+        # The duals on an epigraph's variable must add up to its cost exactly.
+        (levels,) = np.nonzero((open_above | np.isinf(polytope.lower)) & (cost * (gain + cost) > 0))
+        if levels.size == 1:
+            yield float(cost[levels[0]] / (gain + cost)[levels[0]])
 
     def _evaluate(self, factor: float, *, with_objective: bool) -> tuple[Dual, Floats]:
         """Evaluate the dual function, with the constraints' duals multiplied by ``factor``."""
@@ -62,6 +69,8 @@ class Duality:
                 parts += [term.conjugate(own), -dot(own, term.rows.offset)]
         gains, doubt = self._add_atoms(gain, parts, factor, with_objective)
 
+        if with_objective and instance.cost is not None and factor != 1:
+            gain[np.abs(gain) <= _CANCELLED * np.abs(instance.cost)] = 0
         reach = 1.0 if with_objective else _FAR
         best, prices, proven = self._best_response(gain, reach)
         bound = math.fsum(parts) + best + reach * doubt

@@ -7,13 +7,15 @@ subject to  x in the polytope
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.shared.terms import Assessment, Term
-from cvxgraph.linalg.polytope import Polytope
+
+if TYPE_CHECKING:  # they import numba
+    from cvxgraph.backends.shared.terms import Assessment, Term
+    from cvxgraph.linalg.polytope import Polytope
 
 
 @dataclass(frozen=True)
@@ -23,11 +25,11 @@ class Instance:
     Those rows have helper variables, which an iterate satisfies only in the limit.
     """
 
-    polytope: Polytope
+    polytope: "Polytope"
     cost: Floats | None = None
     constant: float = 0.0
-    terms: list[Term] = field(default_factory=list)
-    assess_compiled: Callable[[Floats], Assessment] | None = None
+    terms: list["Term"] = field(default_factory=list)
+    assess_compiled: Callable[[Floats], "Assessment"] | None = None
 
     @property
     def size(self) -> int:

@@ -9,7 +9,7 @@ from cvxgraph.backends.geodesic import admm
 from cvxgraph.backends.geodesic.instance import FieldInstance
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.shared.outcome import Outcome
-from cvxgraph.backends.spectral import bounds, relaxation, rounding
+from cvxgraph.backends.spectral import bounds, complement, relaxation, rounding
 from cvxgraph.backends.spectral.instance import Design, Kind
 
 UNCONNECTABLE = "no choice of weights can connect the graph"
@@ -17,6 +17,12 @@ UNCONNECTABLE = "no choice of weights can connect the graph"
 
 def solve(design: Design, monitor: Monitor, previous: Any, seed: int | None) -> Outcome:
     """Give a ``seed`` if, and only if, the variables are boolean."""
+    if seed is not None and (columns := complement.removing(design)).any():
+        outcome = solve(complement.restated(design, columns), monitor, previous, seed)
+        point = outcome.point and replace(
+            outcome.point, x=complement.flipped(outcome.point.x, columns)
+        )
+        return replace(outcome, point=point)
     if seed is not None:
         design = rounding.with_integral_box(design)
     polytope = design.rest.polytope

@@ -18,16 +18,14 @@ from cvxgraph.routing.columns import check_continuous
 from cvxgraph.routing.duals import constraint_duals
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.program import Part
-from cvxgraph.routing.spectral.model import SpectralModel
+from cvxgraph.routing.spectral.model import SpectralModel, is_whole
 
 _OTHERWISE = 'Use method="cvxgraph", which picks a method that fits.'
 _states: WeakKeyDictionary[cp.Problem, Any] = WeakKeyDictionary()
 
 
 def recognise(problem: cp.Problem, method: str) -> SpectralModel:
-    check_continuous(
-        [v for v in problem.variables() if v.attributes["boolean"] is not True], method
-    )
+    check_continuous([v for v in problem.variables() if not is_whole(v)], method)
     model = SpectralModel(problem)
     if not model.uses:
         raise StructureError(
@@ -44,8 +42,11 @@ def recognise(problem: cp.Problem, method: str) -> SpectralModel:
 
 def _rounding_obstacle(problem: cp.Problem, model: SpectralModel) -> str | None:
     for variable in problem.variables():
-        if not variable.attributes["boolean"]:
+        if not is_whole(variable):
             return f"takes no others, but {variable.name()} is continuous"
+        box, span = model.program.box, model.columns.span(variable)
+        if box.lower[span].min() <= -1 + 1e-6 or box.upper[span].max() >= 2 - 1e-6:
+            return f"takes integers only if they are 0 or 1, but {variable.name()} has wider bounds"
     if len(model.uses) > 1:
         return f"takes one spectral quantity, but {Part(model.uses[1].atom)} is a second"
     program = model.program

@@ -15,13 +15,14 @@ from cvxgraph.routing.ties import PLAIN, Ties
 
 
 class SpectralModel(Model):
-    """``design`` maximises, and relaxes each boolean variable to [0, 1]."""
+    """``design`` maximises, and relaxes the ``booleans``, which may be declared integer."""
 
     def __init__(self, problem: cp.Problem) -> None:
         found = Findings.of(problem, SpectralAtom)
         self.uses = uses = found.uses
-        self.booleans = [v for v in problem.variables() if v.attributes["boolean"]]
-        found.constraints += [Part(end) for v in self.booleans for end in (v >= 0, v <= 1)]
+        self.booleans = [v for v in problem.variables() if is_whole(v)]
+        declared = [v for v in self.booleans if v.attributes["boolean"]]
+        found.constraints += [Part(end) for v in declared for end in (v >= 0, v <= 1)]
         weights = [_weights(use, found) for use in uses]
         self._check_data(weights)
         super().__init__(found)
@@ -35,6 +36,8 @@ class SpectralModel(Model):
         for number, span in enumerate(spans.values()):
             owner[span] = number
         self.ties = ties = Ties(self.program, owner)
+        if self.booleans and np.abs(ties.shift - np.round(ties.shift)).max() > 1e-9:
+            self.program.contradiction = "two whole numbers cannot differ by a fraction"
         lower, upper = self._reduce(*ties.bounds(), ties.shift, np.ones(owner.size, dtype=bool))
         links = {key: self.reduction.index(span) for key, span in spans.items()}
         networks = []
@@ -65,6 +68,11 @@ class SpectralModel(Model):
                         f"bad data in {Part(use.atom)}: {first_entry('w', least, bad)}, "
                         "but weights must be nonnegative"
                     )
+
+
+def is_whole(variable: cp.Variable) -> bool:
+    """A variable of which only some entries are whole has a list of them here."""
+    return variable.attributes["boolean"] is True or variable.attributes["integer"] is True
 
 
 def _weights(use: Use, found: Findings) -> Form:
