@@ -22,11 +22,18 @@ def memory_limit() -> float:
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
         address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
         if address_space != resource.RLIM_INFINITY:
-            limits.append(address_space)
+            limits.append(address_space - _mapped())
         for path in _CGROUP_LIMITS:
             with contextlib.suppress(OSError, ValueError):  # absent, or "max"
                 limits.append(int(Path(path).read_text()))
     return min(limits)
+
+
+def _mapped() -> int:
+    """Return the address space in use, where the system says."""
+    with contextlib.suppress(OSError):
+        return int(Path("/proc/self/statm").read_text().split()[0]) * os.sysconf("SC_PAGE_SIZE")
+    return 0
 
 
 def require_memory(needed: float, task: str) -> None:
@@ -35,5 +42,5 @@ def require_memory(needed: float, task: str) -> None:
     if needed > limit:
         raise TooLargeError(
             f"{task} needs about {needed / 1e9:,.1f} GB of memory, but this process can use "
-            f"{limit / 1e9:,.1f} GB. Use a coarser domain."
+            f"{limit / 1e9:,.1f} GB. Use a smaller grid or graph."
         )

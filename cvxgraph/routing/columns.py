@@ -17,10 +17,7 @@ _UNSUPPORTED = ("boolean", "integer", "complex", "imag", "hermitian", "diag", "s
 
 
 class Columns:
-    """Each variable takes consecutive columns, in C order.
-
-    A symmetric one is packed.
-    """
+    """Each variable takes consecutive columns, in C order. A symmetric one is packed."""
 
     def __init__(self, variables: Sequence[cp.Variable]) -> None:
         self.variables = list(variables)
@@ -73,6 +70,15 @@ class Columns:
 
     def values(self, x: Floats) -> dict[int, Floats]:
         return {variable.id: self.entries(variable, x) for variable in self.variables}
+
+    def present_values(self) -> Floats:
+        """Return the vector of the variables' own values, with NaN where they have none."""
+        x = np.full(self.size, np.nan)
+        for variable in self.variables:
+            if variable.value is not None:
+                value, unpack = np.ravel(variable.value), self._unpack.get(variable.id)
+                x[self.span(variable)] = value if unpack is None else unpack.T @ value
+        return x
 
 
 def check_continuous(variables: Sequence[cp.Variable], method: str) -> None:

@@ -48,6 +48,11 @@ class Reduction:
         matrix.eliminate_zeros()
         return AffineMap(matrix, offset)
 
+    def compress(self, columns: Floats) -> Floats:
+        """Return x, given the first columns. The others are NaN."""
+        missing = np.full(self._full_size - columns.size, np.nan)
+        return self.bounds(np.r_[columns, missing])
+
     def expand(self, x: Floats) -> Floats:
         full = x.copy() if self._index is None else np.append(x, 0.0)[self._index]
         return full if self._shift is None else full + self._shift

@@ -5,7 +5,7 @@ from functools import partial
 import cvxpy as cp
 import harness
 import numpy as np
-from grids import in_new_process, peak_memory
+from harness import in_new_process, peak_memory
 
 import cvxgraph as cg
 

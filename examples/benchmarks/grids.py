@@ -1,25 +1,15 @@
 """gdmp_admm under bounds and one budget: against conic solvers, and at scale."""
 
 import os
-import resource
-import sys
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 
 import harness
 import landscapes
 import numpy as np
+from harness import in_new_process, peak_memory
 from scipy.fft import dctn, idctn
 
 KINDS = {"lens": landscapes.lens, "rough": landscapes.rough}
-
-
-def peak_memory() -> int:
-    if sys.platform == "linux":  # there, getrusage includes the parent's peak
-        with open("/proc/self/status") as status:
-            return 1024 * int(next(line for line in status if "VmHWM" in line).split()[1])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def at_scale(kind: str, n: int) -> None:
@@ -41,11 +31,6 @@ def at_scale(kind: str, n: int) -> None:
 def first_run(scheme: str) -> None:
     run = harness.solve(landscapes.lens(40, scheme).problem(), method="gdmp_admm")
     print(f"lens 40 x 40 {scheme}, with compilation: {run.seconds:.1f} s", flush=True)
-
-
-def in_new_process(function: object, *args: object) -> None:
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        pool.submit(function, *args).result()
 
 
 def main() -> None:

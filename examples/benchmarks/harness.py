@@ -2,10 +2,13 @@
 
 import argparse
 import math
+import resource
 import statistics
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import TimeoutError, get_context
 from typing import Any, NamedTuple
 
@@ -39,6 +42,18 @@ def timed(action: Callable[[], Any]) -> float:
     start = time.perf_counter()
     action()
     return time.perf_counter() - start
+
+
+def peak_memory() -> int:
+    if sys.platform == "linux":  # there, getrusage includes the parent's peak
+        with open("/proc/self/status") as status:
+            return 1024 * int(next(line for line in status if "VmHWM" in line).split()[1])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def in_new_process(function: object, *args: object) -> None:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        pool.submit(function, *args).result()
 
 
 def solve(problem: cp.Problem, **options: Any) -> Run:

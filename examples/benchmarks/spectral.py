@@ -9,7 +9,7 @@ import harness
 import networks
 import networkx as nx
 import numpy as np
-from grids import in_new_process, peak_memory
+from harness import in_new_process, peak_memory
 
 import cvxgraph as cg
 
@@ -65,6 +65,15 @@ def at_scale(
     )
 
 
+def lattice_with_candidates(side: int) -> tuple[cg.Graph, cg.Graph]:
+    """A fifth of the nodes get a candidate, which reaches up to two steps along each axis."""
+    rng = np.random.default_rng(0)
+    tails = rng.integers(3, side - 3, (2, side * side // 5))
+    heads = tails + rng.integers(-2, 3, tails.shape)
+    ends = [np.ravel_multi_index(end, (side, side)) for end in (tails, heads)]
+    return networks.lattice(side), cg.Graph(np.transpose(ends), side * side)
+
+
 def main() -> None:
     parser = harness.arguments(__doc__)
     parser.add_argument("files", nargs="*", type=Path, help=".g2o, LaplacianOpt .json or .gml")
@@ -87,17 +96,9 @@ def main() -> None:
         if not args.no_peers:
             harness.against_peers(run, partial(geometric, objective), ["SCS"], cutoff=100)
 
-    side, rng = round(317 * args.scale), np.random.default_rng(0)
-    tails = rng.integers(3, side - 3, (2, side * side // 5))
-    ends = [
-        np.ravel_multi_index(t, (side, side))
-        for t in (tails, tails + rng.integers(-2, 3, tails.shape))
-    ]
-    candidates = cg.Graph(np.transpose(ends), side * side)
+    graphs = lattice_with_candidates(side := round(317 * args.scale))
     title = f"lattice of {side * side} nodes"
-    in_new_process(
-        at_scale, title, networks.lattice(side), candidates, OBJECTIVES[0], args.time_limit
-    )
+    in_new_process(at_scale, title, *graphs, OBJECTIVES[0], args.time_limit)
 
 
 if __name__ == "__main__":

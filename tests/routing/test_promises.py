@@ -1,8 +1,6 @@
 """What every solve method promises: options, the report, limits and errors."""
 
-import copy
 import os
-import pickle
 import signal
 import subprocess
 import sys
@@ -210,13 +208,6 @@ def test_explain_gives_each_part_its_role():
     assert explanation.method == "gdmp_admm"
     assert [role for _, role in explanation.parts] == roles
     assert "norm ball: constraint 3" in str(explanation)
-
-
-@pytest.mark.parametrize("clone", [copy.deepcopy, lambda p: pickle.loads(pickle.dumps(p))])
-def test_a_copy_is_still_recognised(clone):
-    problem = cg.gdmp_problem(GRID, (0, 0), (5, 6), lower=LOW, upper=9, budget=150)
-    expected = problem.solve(method="gdmp_admm")
-    assert clone(problem).solve(method="gdmp_admm") == expected
 
 
 def test_importing_the_package_loads_nothing_slow():

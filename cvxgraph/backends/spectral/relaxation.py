@@ -60,21 +60,29 @@ def solve(
 ) -> Outcome:
     """Every network must be connected at ``bounds.interior``.
 
+    ``previous`` is an earlier outcome's state, or a guess at x with NaN for what is not known.
+
     ``patience`` marks the relaxation of a boolean problem. It ends after that many steps, and its
     lower bounds, which do not hold for that problem, stay out of the history.
     """
-    warm = previous if previous is not None and previous.layout == _layout(design) else None
-    run = _Run(design, merits, monitor, patience)
-    if warm is not None:
-        x = guess.nearest(design.rest.polytope, warm.x)
-        if outcome := run.judge(x, warm.cuts, bounds.admitted(design, x, warm.multipliers)):
+    run, start = _Run(design, merits, monitor, patience), None
+    if isinstance(previous, _WarmState) and previous.layout == _layout(design):
+        start = guess.nearest(design.rest.polytope, previous.x)
+        for merit, sharpness in zip(merits, previous.sharpness, strict=True):
+            merit.sharpness = sharpness
+        duals = bounds.admitted(design, start, previous.multipliers)
+        if outcome := run.judge(start, previous.cuts, duals):
             return outcome
+    elif isinstance(previous, np.ndarray) and (known := np.isfinite(previous)).any():
+        start = guess.nearest(
+            design.rest.polytope, np.where(known, previous, bounds.interior(design))
+        )
     if interior.suits(design):
         # On a sparse graph, gradient steps are far cheaper, and often enough.
         head_start = _HEAD_START if merits[0].pattern.sparse else 0
-        if outcome := run.ascend(warm, head_start) or run.follow_central_path():
+        if outcome := run.ascend(start, head_start) or run.follow_central_path():
             return outcome
-    outcome = run.ascend(warm, math.inf)
+    outcome = run.ascend(start, math.inf)
     assert outcome is not None
     return outcome
 
@@ -110,11 +118,11 @@ class _Run:
                 return outcome
         return None
 
-    def ascend(self, warm: _WarmState | None, steps: float) -> Outcome | None:
+    def ascend(self, start: Floats | None, steps: float) -> Outcome | None:
         if not steps:
             return None
         design, verdict, is_plain = self._design, self._verdict, self._is_plain
-        ascent, blend = Ascent(design, self._merits, *self._start(warm)), bounds.Blend(design)
+        ascent, blend = Ascent(design, self._merits, *self._start(start)), bounds.Blend(design)
         blends = is_plain and any(n.kind is Kind.CONNECTIVITY for n in design.networks)
         best, best_value, next_check, step = ascent.here.x, -math.inf, _ROUND, 0
         while (step := step + 1) <= steps:
@@ -166,12 +174,10 @@ class _Run:
             return Outcome.unbounded("nothing limits the weights")
         return None
 
-    def _start(self, warm: _WarmState | None) -> tuple[Floats, list[Sample]]:
+    def _start(self, near: Floats | None) -> tuple[Floats, list[Sample]]:
         design, x, samples = self._design, bounds.interior(self._design), []
-        if warm is not None:
-            x += (1 - 1e-4) * (guess.nearest(design.rest.polytope, warm.x) - x)  # stays connected
-            for merit, sharpness in zip(self._merits, warm.sharpness, strict=True):
-                merit.sharpness = sharpness
+        if near is not None:
+            x += (1 - 1e-4) * (near - x)  # stays connected
         for network, merit in zip(design.networks, self._merits, strict=True):
             if (sample := merit.sample(bounds.weights_at(network, x))) is None:
                 raise ValueError(

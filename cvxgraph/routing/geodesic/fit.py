@@ -4,6 +4,7 @@ from cvxgraph.backends.geodesic import marching
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
 from cvxgraph.domains.stencil import dual_norm
 from cvxgraph.routing.geodesic.model import FieldModel
+from cvxgraph.routing.program import Part
 
 _PLAIN_ROLES = ("bounds", "ties", "budget")
 
@@ -43,5 +44,13 @@ def obstacle(model: FieldModel, method: str) -> str | None:
     if not instance.polytope.is_packing and not WeightSpace.can_top_up(instance):
         return f"takes a budget that no weight lowers, but {model.budgets[0].rows.part} is not one."
     if WeightSpace.of(instance) is None:
+        for part in model.program.parts:
+            if part.role == "ties" and _touches_weights(model, part):
+                return f"needs weights that move independently, but {part} ties some together."
         return f"needs a variable of its own to raise each weight, which {found.part} lacks."
     return None
+
+
+def _touches_weights(model: FieldModel, part: Part) -> bool:
+    feeds = abs(model.sites[0].weights.sparse).sum(axis=0)
+    return any(feeds[model.columns.span(variable)].any() for variable in part.item.variables())

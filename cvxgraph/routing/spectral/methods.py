@@ -80,7 +80,10 @@ def solve(call: Call, model: SpectralModel) -> None:
             outcome = Outcome.infeasible(model.program.contradiction)
         else:
             seed = call.options.seed if model.booleans else None
-            previous = previous if call.options.warm_start else None
+            if not call.options.warm_start:
+                previous = None
+            elif previous is None and not model.booleans:
+                previous = model.reduction.compress(model.columns.present_values())
             try:
                 outcome = solver.solve(model.design, monitor, previous, seed)
             except NoChoiceFoundError as error:

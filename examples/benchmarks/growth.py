@@ -1,0 +1,67 @@
+"""How time and memory grow: each offline method at a usual size, and at ten times that."""
+
+from collections.abc import Callable
+from functools import partial
+
+import anisotropic
+import constraints
+import cvxpy as cp
+import graphs
+import harness
+import landscapes
+import spectral
+
+import cvxgraph as cg
+
+STEPS = 40  # the same work per cell at both sizes
+
+
+def grid(scheme: str, side: int) -> cp.Problem:
+    return landscapes.rough(side, scheme).problem()
+
+
+def smooth(side: int) -> cp.Problem:
+    return constraints.problem(landscapes.rough(side, "forward"), constraints.smoothness)
+
+
+def metric(side: int) -> cp.Problem:
+    return anisotropic.problem(landscapes.rough(side, "forward"))
+
+
+def formation(objective: str, side: int) -> cp.Problem:
+    return cg.formation_problem(*spectral.lattice_with_candidates(side), objective, budget=side)
+
+
+CASES: dict[str, tuple[Callable[[int], cp.Problem], str, int]] = {
+    "forward grid": (partial(grid, "forward"), "gdmp_admm", 300),
+    "upwind grid": (partial(grid, "upwind"), "gdmp_admm", 300),
+    "with smoothness": (smooth, "gdmp_admm", 200),
+    "metric field": (metric, "gdmp_admm", 150),
+    "lattice graph": (graphs.lattice, "gdmp_flow", 200),
+    "subgradient": (partial(grid, "upwind"), "gdmp_subgradient", 200),
+    **{name: (partial(formation, name), "spectral", 100) for name in spectral.OBJECTIVES},
+}
+
+
+def measure(title: str, side: int) -> None:
+    build, method, _ = CASES[title]
+    harness.solve(build(60), method=method, max_iters=STEPS)
+    before, steps = harness.peak_memory(), None if method == "gdmp_flow" else STEPS
+    run = harness.solve(build(side), method=method, tol=1e-12, max_iters=steps)
+    used = harness.peak_memory() - before
+    print(
+        f"{title:<28}{side**2:>9,} nodes {run.seconds:7.2f} s {used / 1e6:7.0f} MB "
+        f"{used / side**2:6.0f} bytes a node",
+        flush=True,
+    )
+
+
+def main() -> None:
+    args = harness.arguments(__doc__).parse_args()
+    for title, (_, _, side) in CASES.items():
+        for factor in (1, 10**0.5):
+            harness.in_new_process(measure, title, round(args.scale * factor * side))
+
+
+if __name__ == "__main__":
+    main()

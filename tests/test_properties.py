@@ -1,0 +1,197 @@
+"""What must hold for any problem of the offline families, tried on seeded random ones."""
+
+import copy
+import math
+import pickle
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+
+import cvxpy as cp
+import networkx as nx
+import numpy as np
+import pytest
+
+import cvxgraph as cg
+from tests.reference import assert_encloses, assert_solved, landscape
+
+pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+NODES, EDGES = 9, 18
+METHODS = {
+    "geodesic_distance": ["gdmp_admm", "gdmp_flow", "gdmp_subgradient"],
+    "algebraic_connectivity": ["spectral"],
+    "log_spanning_trees": ["spectral"],
+    "total_effective_resistance": ["spectral"],
+}
+PAIRS = [(atom, method) for atom, methods in METHODS.items() for method in methods]
+BUDGETS = [
+    lambda w, b: cp.sum(w) <= b,
+    lambda w, b: b - sum(w) >= 0,
+    lambda w, b: cp.mean(w) <= b / EDGES,
+    lambda w, b: np.full(EDGES, 3.0) @ w <= 3 * b,
+    lambda w, b: cp.sum(w[:5]) <= b - cp.sum(w[5:]),
+    lambda w, b: cp.norm1(w) <= b,
+    lambda w, b: cp.NonNeg(b - cp.cumsum(w)[-1]),
+]
+BOXES = [
+    lambda w, low, high: [w >= low, w <= high],
+    lambda w, low, high: [low - w <= 0, 2 * high >= 2 * w],
+    lambda w, low, high: [cp.abs(w - (low + high) / 2) <= (high - low) / 2],
+    lambda w, low, high: [cp.min(w / low) >= 1, *(w[k] <= high[k] for k in range(EDGES))],
+]
+FURTHER = [
+    lambda w, low: [],
+    lambda w, low: [cp.sum(w[::2]) <= 1.2 * low[::2].sum()],
+    lambda w, low: [w[0] - low[0] == w[1] - low[1]],
+    lambda w, low: [cp.norm(w - low) <= 0.8],
+    lambda w, low: [cp.abs(cp.diff(w - low)) <= 0.2],
+    lambda w, low: [cp.sum(cp.exp(w - low)) <= 1.25 * EDGES],
+]
+
+
+def random_problem(atom, seed, *, phrasing=0, further=0, unit=1.0, relabel=False):
+    G = nx.connected_watts_strogatz_graph(NODES, 4, 0.5, seed=seed)
+    edges, low, name = list(G.edges), unit * landscape(EDGES, seed, 0.4), list(range(NODES))
+    if relabel:
+        rng = np.random.default_rng(seed)
+        order, name = rng.permutation(EDGES), [f"node {k}" for k in rng.permutation(NODES)]
+        edges, low = [(name[edges[k][1]], name[edges[k][0]]) for k in order], low[order]
+    w = cp.Variable(EDGES, nonneg=True, name="w")
+    ends = (name[0], name[NODES // 2]) if atom == "geodesic_distance" else ()
+    value = getattr(cg, atom)(cg.Graph(edges), w, *ends)
+    limits = [
+        *BOXES[phrasing % len(BOXES)](w, low, 3 * low),
+        BUDGETS[phrasing % len(BUDGETS)](w, 1.4 * low.sum()),
+        *FURTHER[further](w, low),
+    ]
+    return cp.Problem(cp.Maximize(value) if value.is_concave() else cp.Minimize(value), limits)
+
+
+def solved(problem, method="cvxgraph"):
+    return problem.solve(method=method, tol=1e-5)
+
+
+@pytest.mark.parametrize("atom", METHODS)
+@pytest.mark.parametrize("seed", range(2))
+def test_equivalent_phrasings_give_one_answer(seed, atom):
+    values = [solved(random_problem(atom, seed, phrasing=k)) for k in range(len(BUDGETS))]
+    np.testing.assert_allclose(values, random_problem(atom, seed).solve(cp.CLARABEL), rtol=2e-5)
+
+
+@pytest.mark.parametrize(("atom", "method"), PAIRS)
+@pytest.mark.parametrize("further", range(len(FURTHER)))
+def test_a_method_agrees_with_clarabel_or_refuses(further, atom, method):
+    problem = random_problem(atom, 10 + further, phrasing=further, further=further)
+    optimum = problem.solve(solver=cp.CLARABEL)
+    if further and method in ("gdmp_flow", "gdmp_subgradient"):
+        with pytest.raises(cg.StructureError, match="constraint"):
+            problem.solve(method=method)
+        assert problem.value == optimum
+        return
+    for steps in (1, 3, 12):
+        problem.solve(method=method, max_iters=steps)
+        assert_encloses(problem.solver_stats.extra_stats, optimum)
+    problem.solve(method=method, tol=1e-2)
+    report = problem.solver_stats.extra_stats
+    if method == "gdmp_subgradient" and report.gap > 1e-2:  # its proof can lag far behind its value
+        assert problem.status == cp.USER_LIMIT and problem.value == pytest.approx(optimum, rel=1e-2)
+        assert_encloses(report, optimum)
+    else:
+        assert_solved(problem, optimum, 1e-2)
+
+
+@pytest.mark.parametrize(
+    "method", ["gdmp_admm", "spectral", "online_primal_dual", "consensus_admm"]
+)
+def test_a_method_refuses_another_family(method):
+    problem = random_problem("log_spanning_trees" if "gdmp" in method else "geodesic_distance", 0)
+    with pytest.raises(cg.StructureError):
+        problem.solve(method=method)
+    assert problem.status is None
+
+
+@pytest.mark.parametrize("atom", METHODS)
+@pytest.mark.parametrize("seed", range(3))
+def test_labels_and_units_change_nothing_else(seed, atom):
+    value = solved(random_problem(atom, seed))
+    assert solved(random_problem(atom, seed, relabel=True)) == pytest.approx(value, rel=2e-5)
+    for unit in (1e-6, 1e6):
+        scaled = solved(problem := random_problem(atom, seed, unit=unit))
+        back = {
+            "log_spanning_trees": scaled - (NODES - 1) * math.log(unit),
+            "total_effective_resistance": scaled * unit,
+        }.get(atom, scaled / unit)
+        assert problem.status == cp.OPTIMAL and back == pytest.approx(value, rel=2e-5)
+
+
+@pytest.mark.parametrize(("atom", "method"), PAIRS)
+def test_one_step_sets_everything_and_leaves_no_old_dual(atom, method):
+    problem = random_problem(atom, 0)
+    problem.solve(solver=cp.CLARABEL)
+    for constraint in problem.constraints:
+        constraint.save_dual_value(np.full(constraint.shape, 1234.5))
+    value = problem.solve(method=method, max_iters=1, tol=1e-12)
+    assert problem.status in (cp.USER_LIMIT, cp.OPTIMAL) and value == problem.objective.value
+    assert (problem.solver_stats.solver_name, problem.solver_stats.num_iters) == (method, 1)
+    assert not any(np.any(c.dual_value == 1234.5) for c in problem.constraints)
+
+
+@pytest.mark.parametrize("atom", METHODS)
+def test_a_bare_solve_works(atom):
+    problem = random_problem(atom, 0)
+    assert problem.solve() == pytest.approx(solved(random_problem(atom, 0)), rel=1e-3)
+
+
+@pytest.mark.parametrize(("atom", "method"), [pair for pair in PAIRS if "flow" not in pair[1]])
+def test_resuming_at_the_optimum_cuts_the_iterations(atom, method):
+    problem = random_problem(atom, 1)
+    value, steps = problem.solve(method=method), problem.solver_stats.num_iters
+    assert problem.solve(method=method, warm_start=True) == pytest.approx(value, rel=1e-3)
+    assert problem.status == cp.OPTIMAL and problem.solver_stats.num_iters < steps
+
+
+@pytest.mark.parametrize("atom", ["log_spanning_trees", "total_effective_resistance"])
+def test_spectral_starts_at_the_values_of_the_variables(atom):
+    cold, warm = random_problem(atom, 1), random_problem(atom, 1)
+    value = cold.solve(method="spectral", tol=1e-4)
+    warm.solve(solver=cp.CLARABEL)
+    assert warm.solve(method="spectral", tol=1e-4, warm_start=True) == pytest.approx(
+        value, rel=1e-4
+    )
+    assert warm.solver_stats.num_iters < cold.solver_stats.num_iters
+
+
+def test_a_large_parameter_is_read_as_plain_data(monkeypatch):
+    """What makes it slow elsewhere is cvxpy's compilation."""
+    monkeypatch.delattr(cp.Problem, "get_problem_data")
+    low = landscape((100, 100), 0, 0.3)
+    values = [
+        cg.gdmp_problem(
+            cg.Grid(low.shape), (9, 9), (90, 90), lower=lower, upper=9, budget=1.2 * low.sum()
+        ).solve(method="gdmp_admm")
+        for lower in (low, cp.Parameter(low.shape, value=low))
+    ]
+    assert values[0] == values[1]
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda p: pickle.loads(pickle.dumps(p))])
+@pytest.mark.parametrize("atom", METHODS)
+def test_a_copy_gives_the_same_answer(atom, clone):
+    problem = random_problem(atom, 0, further=3)
+    before = clone(problem)
+    value = problem.solve(method="cvxgraph")
+    assert before.solve(method="cvxgraph") == clone(problem).solve(method="cvxgraph") == value
+
+
+@pytest.mark.parametrize("pool", ["threads", "processes"])
+def test_solves_side_by_side(pool):
+    problems = [random_problem(atom, 0, further=k) for atom in METHODS for k in (0, 3)]
+    expected = [problem.solve(method="cvxgraph") for problem in problems]
+    spawn = get_context("spawn")
+    with ThreadPoolExecutor(2) if pool == "threads" else ProcessPoolExecutor(2, spawn) as workers:
+        jobs = [workers.submit(cp.Problem.solve, p, method="cvxgraph") for p in problems]
+        assert [job.result() for job in jobs] == pytest.approx(expected, rel=1e-12)
+
+
+def test_the_trees_of_a_large_complete_graph_follow_cayley():
+    graph = cg.Graph.from_networkx(nx.complete_graph(300))
+    assert cg.log_spanning_trees(graph, 1).value == pytest.approx(298 * math.log(300), rel=1e-12)
