@@ -13,7 +13,7 @@ import spectral
 
 import cvxgraph as cg
 
-STEPS = 40  # the same work per cell at both sizes
+STEPS = 40  # at most, so that both sizes do about the same work per node
 
 
 def grid(scheme: str, side: int) -> cp.Problem:
@@ -47,10 +47,11 @@ def measure(title: str, side: int) -> None:
     build, method, _ = CASES[title]
     harness.solve(build(60), method=method, max_iters=STEPS)
     before, steps = harness.peak_memory(), None if method == "gdmp_flow" else STEPS
-    run = harness.solve(build(side), method=method, tol=1e-12, max_iters=steps)
+    run = harness.solve(build(side), method=method, max_iters=steps)
     used = harness.peak_memory() - before
     print(
-        f"{title:<28}{side**2:>9,} nodes {run.seconds:7.2f} s {used / 1e6:7.0f} MB "
+        f"{title:<28}{side**2:>9,} nodes {run.seconds:7.2f} s, "
+        f"{run.problem.solver_stats.num_iters:4} steps {used / 1e6:6.0f} MB "
         f"{used / side**2:6.0f} bytes a node",
         flush=True,
     )

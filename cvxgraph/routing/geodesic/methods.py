@@ -26,6 +26,7 @@ from cvxgraph.routing.program import Part
 
 _VALUE_TOL = 1e-3  # how well prob.value must know the distance of the point returned
 _BYTES_PER_WEIGHT = 280  # the leanest case: a forward 2-D grid, under bounds and a budget
+_BYTES_PER_ROW = 300
 _POLISH_ITERS = 300
 
 _states: WeakKeyDictionary[cp.Problem, Any] = WeakKeyDictionary()
@@ -33,8 +34,10 @@ _states: WeakKeyDictionary[cp.Problem, Any] = WeakKeyDictionary()
 
 def recognise(problem: cp.Problem, method: str) -> FieldModel:
     check_continuous(problem.variables(), method)
-    require_memory(_memory_needed(problem), "This solve")
+    require_memory(needed := _memory_needed(problem), "This solve")
     model = FieldModel(*find(problem))
+    rows = sum(term.rows.size for term in model.instance.terms)
+    require_memory(needed + _BYTES_PER_ROW * rows, "This solve, with its further constraints,")
     if not model.sites:
         raise StructureError(
             f"{method} needs a geodesic_distance of some variable, or a gradient_cone or "
