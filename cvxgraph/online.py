@@ -69,18 +69,25 @@ class OnlineFormation:
     def offer(self, u: Hashable, v: Hashable, weight: float = 1.0) -> bool:
         """Decide for good whether to add this edge. A bad offer raises and changes nothing."""
         horizon = self._game.rules.horizon
-        if len(self._game.past.offers) == horizon:
+        if self.num_offers == horizon:
             raise ValueError(f"the game is over: all {horizon} offers of its horizon were made")
         tail, head = self._node("u", u), self._node("v", v)
         if tail == head:
             raise ValueError(f"the offer is a self-loop: u and v are both {_shown(u)!r}")
-        return self._game.offer(Edge(tail, head, number("weight", weight)))
+        edge = Edge(tail, head, number("weight", weight))
+        self._game.check_weight("weight", edge.weight)
+        return self._game.offer(edge)
+
+    @property
+    def num_offers(self) -> int:
+        """How many offers were decided, which is where a restored game goes on."""
+        return len(self._game.past.offers)
 
     @property
     def accepted(self) -> list[tuple[Hashable, Hashable]]:
         """The accepted pairs, in order."""
         past, label = self._game.past, self._base._place
-        return [(label(u), label(v)) for u, v in past.offers.ends[past.accepted].tolist()]
+        return [(label(u), label(v)) for u, v, _ in past.offers.select(past.accepted)]
 
     @property
     def graph(self) -> Graph:

@@ -3,60 +3,105 @@
 import math
 from functools import cached_property
 
-from cvxgraph.backends.online import offline
-from cvxgraph.backends.online.network import Edge, EdgeList
-from cvxgraph.backends.online.policies import POLICIES, Past
+from cvxgraph.backends.online import hindsight, offline
+from cvxgraph.backends.online.network import Edge, EdgeList, bottleneck
+from cvxgraph.backends.online.policies import POLICIES, Past, Policy
 from cvxgraph.backends.online.rules import Rules
+from cvxgraph.backends.spectral.instance import Kind
+from cvxgraph.domains.memory import require_memory
+from cvxgraph.linalg.laplacian import Pattern
 
 _NO_GAIN = 1e-9  # relative to the merit, which is known no better
+_WIDEST_SPAN = 1e13  # of the weights: a factor loses a digit to each decade
+_BYTES_PER_NODE, _BYTES_PER_EDGE = 400, 150  # the least, which is for a graph without fill
 
 
 class Game:
-    """A merit is the objective, signed so that more is better. Offers arrive checked."""
+    """A merit is the objective, signed so that more is better. The base is connected."""
 
     def __init__(self, base: EdgeList, rules: Rules) -> None:
+        needed = _BYTES_PER_NODE * base.num_nodes + _BYTES_PER_EDGE * len(base)
+        require_memory(needed, f"An online game on {base.num_nodes:,} nodes")
+        self._weakest = bottleneck(base)
+        self.check_weight("a weight of the base graph", float(base.weights.max()))
+        Pattern(base.num_nodes, *base.ends.T)  # refuses a factor that cannot fit
+
         self.rules = rules
         self.past = Past(base, EdgeList(base.num_nodes))
-        self._policy = POLICIES[rules.policy](rules, self.past)
+        self._policy: Policy | None = POLICIES[rules.policy](rules, self.past)
         self._latest = -1, math.nan  # the merit with so many edges accepted
         self._bound = -1, math.nan  # the bound after so many offers
 
+    def check_weight(self, name: str, weight: float) -> None:
+        if weight > _WIDEST_SPAN * self._weakest:
+            raise ValueError(
+                f"{name} is {weight:g}, over {_WIDEST_SPAN:g} times the {self._weakest:g} of an "
+                "edge that holds the base graph together. Rounding would erase that edge."
+            )
+
     def offer(self, edge: Edge) -> bool:
-        past = self.past
-        accepted = len(past.accepted) != self.rules.budget and self._policy.decide(edge)
-        if accepted:
-            past.accepted.append(len(past.offers))
-        past.offers.append(edge)
-        return accepted
+        """Take a checked offer. If Ctrl-C or a lack of memory stops it, it was never made."""
+        policy = self._policy or self._replay()
+        offered, accepted = len(self.past.offers), len(self.past.accepted)
+        try:
+            return self._decide(policy, self.past, edge)
+        except BaseException:
+            self._policy = None  # it may be half updated
+            self.past.offers.truncate(offered)
+            del self.past.accepted[accepted:]
+            raise
 
     @property
     def merit(self) -> float:
         """It is computed from the edges, so no update's rounding error reaches it."""
         count = len(self.past.accepted)
         if count and self._latest[0] != count:
-            self._latest = count, offline.merit(self.rules.kind, self.past.graph())
+            self._latest = count, self.merit_after(count)
         return self._latest[1] if count else self._base_merit
 
     @property
     def net_merit(self) -> float:
         return self.merit - self.rules.price * len(self.past.accepted)
 
+    def merit_after(self, count: int) -> float:
+        """Return the merit as it was with ``count`` edges accepted."""
+        past = self.past
+        edges = past.base.joined(past.offers.select(past.accepted[:count]))
+        return offline.merit(self.rules.kind, edges)
+
     def hindsight(self) -> float:
         """Return a proven upper bound on the net merit of any choice among the offers so far."""
-        rules, past = self.rules, self.past
-        if self._bound[0] != len(past.offers):
-            relaxed = offline.relax(rules.kind, past.base, past.offers, rules.budget, rules.price)
+        if self._bound[0] != len(self.past.offers):
+            bound = hindsight.bound(self.rules, self.past, self.rules.budget, whole=True)
             # The two can meet, and then cross by a rounding error.
-            self._bound = len(past.offers), max(relaxed.upper, self.net_merit)
+            self._bound = len(self.past.offers), max(bound, self.net_merit)
         return self._bound[1]
 
     def competitive_ratio(self, bound: float) -> float:
         """Return the net gain over the base graph, as a share of the gain that ``bound`` allows."""
         gain, possible = self.net_merit - self._base_merit, bound - self._base_merit
-        if possible > _NO_GAIN * abs(self._base_merit):
+        is_log = self.rules.kind is Kind.TREES  # which has no natural zero
+        noise = _NO_GAIN * (self.past.base.num_nodes if is_log else abs(self._base_merit))
+        if possible > noise:
             return gain / possible
-        return 1.0 if gain >= -_NO_GAIN * abs(self._base_merit) else -math.inf
+        return 1.0 if gain >= -noise else -math.inf
 
     @cached_property
     def _base_merit(self) -> float:
-        return offline.merit(self.rules.kind, self.past.base)
+        return self.merit_after(0)
+
+    def _decide(self, policy: Policy, past: Past, edge: Edge) -> bool:
+        wanted = len(past.accepted) != self.rules.budget and policy.decide(edge)
+        if wanted:
+            past.accepted.append(len(past.offers))
+        past.offers.append(edge)
+        return wanted
+
+    def _replay(self) -> Policy:
+        """Rebuild the policy. The same offers lead to the same decisions, and the same state."""
+        past = Past(self.past.base, EdgeList(self.past.base.num_nodes))
+        policy = POLICIES[self.rules.policy](self.rules, past)
+        for edge in self.past.offers:
+            self._decide(policy, past, edge)
+        self.past, self._policy = past, policy
+        return policy

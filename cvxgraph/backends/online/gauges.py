@@ -12,20 +12,19 @@ from functools import cached_property
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.online.inverse import Inverse, inverse_of, resistance
+from cvxgraph.backends.online.inverse import Inverse, SparseInverse, inverse_of, resistance
 from cvxgraph.backends.online.network import Edge, EdgeList
-from cvxgraph.backends.online.spectrum import low_spectrum
+from cvxgraph.backends.online.spectrum import low_spectrum, whole_spectrum
 from cvxgraph.backends.spectral.instance import Kind
 
-_EIGENPAIRS = 8
 _NO_GAIN = 1e-10  # relative to the eigenvalue: a smaller rise may be a rounding error
 
 
 class Gauge(ABC):
-    """It appends to the list of edges that it is given."""
+    """It appends to the list of edges that it is given. ``once`` says that it gets one question."""
 
     @abstractmethod
-    def __init__(self, edges: EdgeList) -> None: ...
+    def __init__(self, edges: EdgeList, *, once: bool = False) -> None: ...
 
     @abstractmethod
     def slope(self, edge: Edge) -> float:
@@ -46,8 +45,8 @@ class Gauge(ABC):
 class Electrical(Gauge):
     """An objective whose gains follow from an edge's resistance and spread."""
 
-    def __init__(self, edges: EdgeList) -> None:
-        self.inverse = inverse_of(edges)
+    def __init__(self, edges: EdgeList, *, once: bool = False) -> None:
+        self.inverse = SparseInverse(edges) if once else inverse_of(edges)
         self._num_nodes = edges.num_nodes
 
     def measure(self, edge: Edge) -> tuple[float, float]:
@@ -95,7 +94,7 @@ class Resistance(Electrical):
 
 
 class Connectivity(Gauge):
-    def __init__(self, edges: EdgeList) -> None:
+    def __init__(self, edges: EdgeList, *, once: bool = False) -> None:
         self._edges = edges
         self._spectrum: tuple[Floats, Floats] | None = None
 
@@ -103,7 +102,7 @@ class Connectivity(Gauge):
     def spectrum(self) -> tuple[Floats, Floats]:
         """The lowest nonzero eigenvalues (k,), and their vectors (n, k)."""
         if self._spectrum is None:
-            self._spectrum = low_spectrum(self._edges, _EIGENPAIRS)
+            self._spectrum = whole_spectrum(self._edges)
         return self._spectrum
 
     @cached_property
@@ -147,7 +146,8 @@ class Connectivity(Gauge):
     def _lowest_with(self, edge: Edge) -> tuple[Floats, Floats]:
         edges = self._edges.copy()
         edges.append(edge)
-        return low_spectrum(edges, 1)
+        values, vectors = low_spectrum(edges, 1)
+        return values[:1], vectors[:, :1]
 
 
 def _overlaps(edge: Edge, vectors: Floats) -> Floats:

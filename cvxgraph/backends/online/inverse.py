@@ -12,12 +12,26 @@ from typing import Any
 import numpy as np
 from scipy.linalg.blas import dger
 
-from cvxgraph._typing import Floats
+from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.online.network import Edge, EdgeList
-from cvxgraph.linalg.factor import Solve, symmetric_solver
+from cvxgraph.linalg.laplacian import Factor, Pattern
 
 DENSE_NODES = 1000  # up to here M takes 8 MB, and an update less than a millisecond
 _MOST_SHRINKAGE = 1e4  # of the sum of a' M a over the steps since M was built
+
+
+class Solver:
+    """A factor of one graph's Laplacian, for vectors in the graph's own order of nodes."""
+
+    def __init__(self, ends: Ints, weights: Floats, num_nodes: int) -> None:
+        self._factor = Factor(Pattern(num_nodes, *ends.T), weights)
+        self._rank = self._factor.pattern.rank
+        self._order = np.argsort(self._rank)
+
+    def __call__(self, currents: Floats) -> Floats:
+        """Return ``M @ currents``, for a vector or for columns that each sum to zero."""
+        columns = currents.take(self._order, axis=0).reshape(len(currents), -1)
+        return self._factor.solve(columns).take(self._rank, axis=0).reshape(currents.shape)
 
 
 class Inverse(ABC):
@@ -75,10 +89,8 @@ class DenseInverse(Inverse):
         return math.sqrt(edge.weight) * (self._matrix[edge.tail] - self._matrix[edge.head])
 
     def _build(self) -> None:
-        matrix = np.zeros((self._edges.num_nodes,) * 2)
-        matrix[1:, 1:] = np.linalg.inv(self._edges.laplacian().toarray()[1:, 1:])
-        matrix -= matrix.mean(axis=0)
-        matrix -= matrix.mean(axis=1, keepdims=True)
+        size = self._edges.num_nodes
+        matrix = Solver(self._edges.ends, self._edges.weights, size)(np.eye(size) - 1 / size)
         self._matrix = np.ascontiguousarray((matrix + matrix.T) / 2)
 
     def _subtract(self, step: Floats) -> None:
@@ -87,7 +99,7 @@ class DenseInverse(Inverse):
 
 
 class SparseInverse(Inverse):
-    """A sparse factor of the Laplacian with node 0 grounded, and the steps taken since."""
+    """A sparse factor of the Laplacian, and the steps taken since it was made."""
 
     _most_steps = 24
 
@@ -103,24 +115,21 @@ class SparseInverse(Inverse):
         return self._solve(currents) - root * (steps[:, edge.tail] - steps[:, edge.head]) @ steps
 
     def _build(self) -> None:
-        self._factor: Solve | None = None
+        self._solver: Solver | None = None
         self._taken = np.zeros((self._most_steps, self._edges.num_nodes))
 
     def _subtract(self, step: Floats) -> None:
         self._taken[self._steps] = step
 
     def _solve(self, currents: Floats) -> Floats:
-        if self._factor is None:
-            laplacian = self._edges.laplacian(len(self._edges) - self._steps)
-            self._factor = symmetric_solver(laplacian[1:, 1:])
-        potential = np.zeros(currents.size)
-        potential[1:] = self._factor(currents[1:])
-        potential -= potential.mean()
-        return potential
+        if self._solver is None:
+            edges, count = self._edges, len(self._edges) - self._steps
+            self._solver = Solver(edges.ends[:count], edges.weights[:count], edges.num_nodes)
+        return self._solver(currents)
 
     def __getstate__(self) -> dict[str, Any]:
-        # A factor cannot be pickled. The same edges give the same one again.
-        return self.__dict__ | {"_factor": None}
+        # A factor is large, and the same edges give the same one again.
+        return self.__dict__ | {"_solver": None}
 
 
 def inverse_of(edges: EdgeList) -> Inverse:

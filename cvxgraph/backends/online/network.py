@@ -1,11 +1,12 @@
-"""Lists of edges that only grow."""
+"""Lists of weighted edges, to which one more is added cheaply."""
 
 from array import array
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from cvxgraph._typing import Floats, Ints, Sparse
 
@@ -35,12 +36,28 @@ class EdgeList:
     def __len__(self) -> int:
         return len(self._weights)
 
+    def __iter__(self) -> Iterator[Edge]:
+        return map(Edge, self._ends[::2], self._ends[1::2], self._weights)
+
     def append(self, edge: Edge) -> None:
         self._ends.extend(edge[:2])
         self._weights.append(edge.weight)
 
+    def truncate(self, count: int) -> None:
+        del self._ends[2 * count :], self._weights[count:]
+
     def copy(self) -> "EdgeList":
         return EdgeList.of(self.num_nodes, self.ends, self.weights)
+
+    def select(self, positions: list[int]) -> "EdgeList":
+        """Return these edges, in a time that does not depend on how many others there are."""
+        ends = np.frombuffer(self._ends, dtype=np.int64).reshape(-1, 2)[positions]
+        return EdgeList.of(self.num_nodes, ends, np.frombuffer(self._weights)[positions])
+
+    def joined(self, others: "EdgeList", scale: float = 1.0) -> "EdgeList":
+        """Return these edges, then the others with their weights scaled."""
+        weights = np.r_[self.weights, scale * others.weights]
+        return EdgeList.of(self.num_nodes, np.r_[self.ends, others.ends], weights)
 
     @property
     def ends(self) -> Ints:
@@ -52,19 +69,19 @@ class EdgeList:
         """A copy, of shape (m,)."""
         return np.array(self._weights, dtype=np.float64)
 
-    def laplacian(self, count: int | None = None) -> Sparse:
-        """Return the Laplacian of the first ``count`` edges, or of all."""
-        (tail, head), weights = self.ends[:count].T, self.weights[:count]
-        weights = np.where(tail == head, 0.0, weights)
-        rows = np.concatenate([tail, head, tail, head])
-        columns = np.concatenate([tail, head, head, tail])
-        entries = np.concatenate([weights, weights, -weights, -weights])
-        return sp.csr_array((entries, (rows, columns)), shape=(self.num_nodes,) * 2)
+    def adjacency(self) -> Sparse:
+        """Return the upper triangle, in which parallel edges add."""
+        (low, high), weights = np.sort(self.ends).T, self.weights
+        real = (low < high) & (weights > 0)
+        return sp.csr_array((weights[real], (low[real], high[real])), shape=(self.num_nodes,) * 2)
 
 
 def stray_node(base: EdgeList) -> int | None:
     """Return a node that edges of positive weight do not join to node 0, if there is one."""
-    laplacian = base.laplacian()
-    laplacian.eliminate_zeros()
-    count, parts = connected_components(laplacian, directed=False)
+    count, parts = connected_components(base.adjacency(), directed=False)
     return None if count == 1 else int(np.argmax(parts != parts[0]))
+
+
+def bottleneck(base: EdgeList) -> float:
+    """Return the largest weight such that the edges at least as heavy connect the graph."""
+    return -float(minimum_spanning_tree(-base.adjacency()).data.max())

@@ -19,7 +19,7 @@ from cvxgraph.linalg.polytope import Polytope
 # A ratio needs the gain, which for the two sums is a small part of the value.
 _TOL = {Kind.CONNECTIVITY: 1e-3, Kind.TREES: 1e-5, Kind.RESISTANCE: 1e-5}
 # The bound holds at every step, so a graph that is costly to factor gets fewer.
-_WORK, _FEWEST_STEPS, _MOST_STEPS = 2e10, 20, 500
+_WORK, _FEWEST_STEPS, _MOST_STEPS = 6e9, 3, 500
 
 
 class Relaxed(NamedTuple):

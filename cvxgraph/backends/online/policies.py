@@ -4,12 +4,11 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
-import numpy as np
 from scipy.special import expit
 
 from cvxgraph.backends.online.gauges import GAUGES
 from cvxgraph.backends.online.network import Edge, EdgeList
-from cvxgraph.backends.online.ranking import ranking_for
+from cvxgraph.backends.online.ranking import TIE, ranking_for
 from cvxgraph.backends.online.rules import Rules
 from cvxgraph.backends.online.theta import Theta
 
@@ -27,13 +26,14 @@ class Past:
 
     def graph(self, scale: float = 1.0) -> EdgeList:
         """Return the base, then the accepted edges with their weights scaled."""
-        ends = np.concatenate([self.base.ends, self.offers.ends[self.accepted]])
-        weights = np.concatenate([self.base.weights, scale * self.offers.weights[self.accepted]])
-        return EdgeList.of(self.base.num_nodes, ends, weights)
+        return self.base.joined(self.offers.select(self.accepted), scale)
 
 
 class Policy(ABC):
-    """The game asks only while there is budget left, and records the offer afterwards."""
+    """The game asks only while there is budget left, and records the offer afterwards.
+
+    A score within ``TIE`` of its threshold equals it, so that rounding settles no tie.
+    """
 
     def __init__(self, rules: Rules, past: Past) -> None:
         self._rules, self._past = rules, past
@@ -63,21 +63,21 @@ class ExactGain(_Soft):
     """Without eta the threshold is theta from the start, so that every edge pays for itself."""
 
     def _wants(self, edge: Edge) -> bool:
-        return self._gauge.gains_more(edge, self._rising(math.inf))
+        return self._gauge.gains_more(edge, self._rising(math.inf) * (1 + TIE))
 
 
 class FixedThreshold(_Soft):
     """Algorithm 3."""
 
     def _wants(self, edge: Edge) -> bool:
-        return self._gauge.slope_after(edge) >= self._theta
+        return self._gauge.slope_after(edge) >= self._theta * (1 - TIE)
 
 
 class RisingThreshold(_Soft):
     """Algorithm 4, which is also Algorithms 6 to 8 under a soft budget."""
 
     def _wants(self, edge: Edge) -> bool:
-        return self._gauge.slope_after(edge) > self._rising(1.0)
+        return self._gauge.slope_after(edge) > self._rising(1.0) * (1 + TIE)
 
 
 class _Hard(Policy):
@@ -102,6 +102,8 @@ class Quantile(_Hard):
 
     def decide(self, edge: Edge) -> bool:
         left = self._budget - len(self._past.accepted)
+        if left > self._horizon - self._round:  # this offer fits, and so will all the later ones
+            return True
         if not (wanted := self._wants(edge)):
             self._ranking.refuse()
         elif left > 1:  # nothing is ranked after the last edge
@@ -121,7 +123,7 @@ class PacedThreshold(_Hard):
         self._theta = Theta(rules, past.base, past.offers)
 
     def _wants(self, edge: Edge) -> bool:
-        return self._gauge.slope_after(edge) > self._threshold()
+        return self._gauge.slope_after(edge) > self._threshold() * (1 + TIE)
 
     def _threshold(self) -> float:
         """Return ``theta expit(eta theta (k - t b / m))`` in round t of m, with k of b spent."""
@@ -141,10 +143,10 @@ class PacedForecast(PacedThreshold):
 
     def _wants(self, edge: Edge) -> bool:
         # The scale changes every round, so no factor can be kept.
+        gauge = self._gauge
         if self._past.accepted:
-            forecast = self._past.graph(self._horizon / self._round)
-            return GAUGES[self._rules.kind](forecast).slope(edge) > self._threshold()
-        return self._gauge.slope(edge) > self._threshold()
+            gauge = type(gauge)(self._past.graph(self._horizon / self._round), once=True)
+        return gauge.slope(edge) > self._threshold() * (1 + TIE)
 
 
 POLICIES: dict[str, type[Policy]] = {

@@ -11,7 +11,7 @@ from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.online.gauges import Connectivity, Electrical, Gauge
 from cvxgraph.backends.online.network import Edge
 
-_TIE = 1e-9  # relative: rounding must not order edges that a symmetry makes equal
+TIE = 1e-9  # relative: rounding must not order edges that a symmetry makes equal
 _MOST_WEAR = 1e5  # rounding errors that a score may gather, in units of its last place
 
 
@@ -29,7 +29,7 @@ class Ranking(ABC):
         slot, used = self._refused % self._slots, self._used
         self._ends[slot], self._weights[slot] = edge[:2], edge.weight
         self._score(slot, edge)
-        higher = np.count_nonzero(self._scores[:used] > self._scores[slot] * (1 + _TIE))
+        higher = np.count_nonzero(self._scores[:used] > self._scores[slot] * (1 + TIE))
         return (int(higher) + 0.5) / used
 
     def refuse(self) -> None:

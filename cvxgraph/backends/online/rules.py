@@ -60,7 +60,10 @@ class Rules:
 def number(name: str, value: Any, *, allow_zero: bool = False) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise ValueError(f"{name} must be a number, but it is {value!r}")
-    result = float(value)
+    try:
+        result = float(value)
+    except OverflowError:  # an integer beyond all floats
+        result = math.inf
     if not (0 < result < math.inf or (allow_zero and result == 0)):
         sign = "nonnegative" if allow_zero else "positive"
         raise ValueError(f"{name} must be {sign} and finite, but it is {result:g}")

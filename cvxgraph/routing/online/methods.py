@@ -7,9 +7,10 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph.backends.monitor import Monitor
-from cvxgraph.backends.online import offline
+from cvxgraph.backends.online import hindsight
 from cvxgraph.backends.online.game import Game
 from cvxgraph.backends.online.network import Edge, EdgeList
+from cvxgraph.backends.online.policies import Past
 from cvxgraph.backends.online.rules import SOFT_POLICIES, Rules
 from cvxgraph.backends.report import Status
 from cvxgraph.linalg.polytope import ROUNDING
@@ -51,6 +52,8 @@ def solve(call: Call, recognised: _Recognised) -> None:
     arrivals = _arrivals(call.options.order, terms)
     offers = [terms.offers[entry] for entry in arrivals]
     game = Game(terms.base, _rules(model, terms, call.options))
+    heaviest = max((edge.weight for edge in offers), default=0.0)
+    game.check_weight("a candidate's weight", heaviest)
 
     with call.monitor() as monitor:
         monitor.gap_unit = model.design.gap_unit
@@ -110,11 +113,11 @@ def _hindsight(game: Game, offers: list[Edge], terms: Formation, monitor: Monito
     candidates = EdgeList(terms.base.num_nodes)
     for edge in offers:
         candidates.append(edge)
-    budget = terms.budget
-    if budget is not None and terms.variable.attributes["boolean"]:
-        budget = game.rules.budget
-    relaxed = offline.relax(game.rules.kind, terms.base, candidates, budget, terms.price, monitor)
-    return max(relaxed.upper, game.net_merit)
+    whole = bool(terms.variable.attributes["boolean"])
+    budget = game.rules.budget if whole else terms.budget
+    past = Past(terms.base, candidates, game.past.accepted)
+    bound = hindsight.bound(game.rules, past, budget, whole=whole, monitor=monitor)
+    return max(bound, game.net_merit)
 
 
 def _objective(terms: Formation, net_merit: float) -> float:

@@ -1,0 +1,123 @@
+"""Proven upper bounds on the net merit of the best choice among the offers.
+
+The relaxation is the tightest in general, but it factors the Laplacian of all offers, which
+long-range ones make dense. The other two bounds factor only a graph that the game has had.
+"""
+
+import contextlib
+import math
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.online import offline
+from cvxgraph.backends.online.inverse import Solver
+from cvxgraph.backends.online.network import EdgeList
+from cvxgraph.backends.online.policies import Past
+from cvxgraph.backends.online.rules import Rules
+from cvxgraph.backends.online.spectrum import whole_spectrum
+from cvxgraph.backends.spectral.instance import Kind
+from cvxgraph.domains.memory import TooLargeError
+from cvxgraph.linalg.laplacian import Pattern
+
+# The work of one factor. These are reached by dense ones of about 1,400 and 3,900 nodes.
+_COSTLY, _TOO_COSTLY = 1e8, 2e9
+_BLOCK = 32  # offers solved for at once
+_ROUNDING = 1e-10  # relative
+
+
+def bound(
+    rules: Rules, past: Past, budget: float | None, *, whole: bool, monitor: Monitor | None = None
+) -> float:
+    """Unless ``whole``, any share of an offer may be taken. The monitor's time limit applies."""
+    if not len(past.offers) or budget == 0:
+        return offline.merit(rules.kind, past.base)
+    work, best = math.inf, math.inf
+    with contextlib.suppress(TooLargeError):
+        work = Pattern(past.base.num_nodes, *past.base.joined(past.offers).ends.T).work
+    with contextlib.suppress(TimeoutError):
+        if work > _COSTLY and whole and rules.kind is Kind.TREES:
+            best = _by_first_gains(past, budget, rules.price, monitor)
+        elif work > _COSTLY:
+            best = _by_tangent(rules.kind, past, budget, rules.price, monitor)
+    if work > _TOO_COSTLY or (monitor is not None and monitor.is_hurried):
+        return best
+    relaxed = offline.relax(rules.kind, past.base, past.offers, budget, rules.price, monitor)
+    return min(best, relaxed.upper)
+
+
+def _by_first_gains(
+    past: Past, budget: float | None, price: float, monitor: Monitor | None
+) -> float:
+    """Log spanning trees are submodular: no edge ever gains more than it does on the base."""
+    gains = np.log1p(_slopes(Kind.TREES, past.base, past.offers, monitor))
+    return _padded(offline.merit(Kind.TREES, past.base), _most(gains - price, budget))
+
+
+def _by_tangent(
+    kind: Kind, past: Past, budget: float | None, price: float, monitor: Monitor | None
+) -> float:
+    """The merit is concave, so it lies under its tangent at the game's graph over any t > 0."""
+    graph = past.graph()
+    if kind is Kind.CONNECTIVITY:
+        return _by_low_vectors(past, graph, budget, price)
+    merit, rank = offline.merit(kind, graph), graph.num_nodes - 1
+    slopes = _slopes(kind, graph, past.offers, monitor)
+    # By homogeneity, the slopes of the graph's own edges have a known sum.
+    of_base = (rank if kind is Kind.TREES else -merit) - slopes[past.accepted].sum()
+
+    def tangent(log_t: float) -> float:
+        t = math.exp(log_t)
+        if kind is Kind.TREES:
+            return _padded(merit, -rank * (1 + log_t), t * of_base, _most(t * slopes - price, budget))
+        return _padded(2 * t * merit, t**2 * of_base, _most(t**2 * slopes - price, budget))
+
+    return float(minimize_scalar(tangent, bounds=(-40, 1), options={"xatol": 1e-9}).fun)
+
+
+def _by_low_vectors(past: Past, graph: EdgeList, budget: float | None, price: float) -> float:
+    """The connectivity is at most the mean Rayleigh quotient of the lowest one, two, ... vectors."""
+    vectors = whole_spectrum(graph)[1]
+    vectors = vectors - vectors.mean(axis=0)
+    norms = np.square(vectors).sum(axis=0).cumsum()
+
+    def slopes(edges: EdgeList) -> Floats:
+        tail, head = edges.ends.T
+        squares = np.square(vectors[tail] - vectors[head]).cumsum(axis=1)
+        return (edges.weights[:, None] * squares / norms).T
+
+    mixtures = zip(slopes(past.base), slopes(past.offers), strict=True)
+    return min(_padded(base.sum(), _most(offers - price, budget)) for base, offers in mixtures)
+
+
+def _slopes(kind: Kind, graph: EdgeList, offers: EdgeList, monitor: Monitor | None) -> Floats:
+    """Return the merit's derivative by each offer's share."""
+    solve, ends = Solver(graph.ends, graph.weights, graph.num_nodes), offers.ends
+    slopes = np.empty(len(offers))
+    for first in range(0, len(offers), _BLOCK):
+        if monitor is not None and monitor.is_hurried:
+            raise TimeoutError
+        block = slice(first, first + _BLOCK)
+        tail, head = ends[block].T
+        columns, currents = np.arange(tail.size), np.zeros((graph.num_nodes, tail.size))
+        currents[tail, columns], currents[head, columns] = 1, -1
+        potentials = solve(currents)
+        if kind is Kind.TREES:
+            slopes[block] = potentials[tail, columns] - potentials[head, columns]
+        else:
+            slopes[block] = graph.num_nodes * np.einsum("ij,ij->j", potentials, potentials)
+    return offers.weights * slopes
+
+
+def _most(gains: Floats, budget: float | None) -> float:
+    """Return the largest ``gains @ x`` over x in [0, 1] that sums to at most the budget."""
+    gains = np.sort(np.maximum(gains, 0))[::-1]
+    shares = 1.0 if budget is None else np.clip(budget - np.arange(gains.size), 0, 1)
+    return float((shares * gains).sum())
+
+
+def _padded(*terms: float) -> float:
+    """Return the sum, raised by more than the terms' rounding errors."""
+    return float(sum(terms) + _ROUNDING * sum(map(abs, terms)))
