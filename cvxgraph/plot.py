@@ -9,55 +9,72 @@ from typing import Any
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.domains.checks import real_array
+from cvxgraph.backends.report import Report
+from cvxgraph.domains.checks import is_integer, real_array
 from cvxgraph.domains.graph import Graph
 from cvxgraph.domains.grid import Grid
-from cvxgraph.paths import geodesic
+from cvxgraph.paths import Geodesic, geodesic
 
 try:
     import matplotlib.pyplot as plt
-    from matplotlib.collections import EllipseCollection, LineCollection
-    from matplotlib.colors import PowerNorm
+    from matplotlib.collections import LineCollection, PolyCollection
+    from matplotlib.colors import Normalize, PowerNorm
+    from matplotlib.ticker import MaxNLocator
 except ImportError as error:
     raise ImportError('cvxgraph.plot needs matplotlib: pip install "cvxgraph[plot]"') from error
 
-__all__ = ["arrival_time", "design", "edges", "flow", "metric", "weights"]
+__all__ = [
+    "arrival_time",
+    "convergence",
+    "design",
+    "edges",
+    "flow",
+    "metric",
+    "online_run",
+    "weights",
+]
+
+_MOST_VALUES = 60  # drawn of an online run, since each costs a factorisation
 
 
 def weights(grid: Grid, values: Any, *, ax: Any = None, label: str = "weight", **style: Any) -> Any:
     """Draw one number per cell, with a colour bar. ``style`` goes to ``imshow``."""
-    ax = ax or plt.gca()
     cells = _data("values", values, _plane(grid))
     cells = cells if grid.mask is None else np.ma.masked_array(cells, grid.mask)
-    image = ax.imshow(cells, aspect=grid.spacing[0] / grid.spacing[1], **style)
+    ax = ax or plt.gca()
+    image = ax.imshow(cells, **{"aspect": grid.spacing[0] / grid.spacing[1], **style})
     ax.figure.colorbar(image, ax=ax, label=label, shrink=0.8)
+    ax.set(xlabel="column", ylabel="row", facecolor="0.6")  # which shows through impassable cells
+    _whole_ticks(ax.xaxis, ax.yaxis)
     return ax
 
 
 def arrival_time(
     grid: Grid, values: Any, sources: Any, targets: Any, *, ax: Any = None, levels: Any = 24
 ) -> Any:
-    """Draw the contours of the arrival time under these weights, and the quickest route."""
+    """Draw the arrival time under these weights, with its contours and the quickest route."""
     route = geodesic(grid, _data("values", values, _plane(grid)), sources, targets)
-    time = np.ma.masked_invalid(route.arrival_time)
-    ax = weights(grid, time, ax=ax, label="arrival time", cmap="YlGnBu")
-    if min(grid.shape) > 1:
-        ax.contour(time, levels=levels, colors="black", linewidths=0.4)
-    if route.path:
-        rows, columns = np.transpose(route.path)
-        ax.plot(columns, rows, color="crimson", marker="o", markevery=[0, -1], linewidth=1.2)
-    return ax
+    ax = weights(grid, route.arrival_time, ax=ax, label="arrival time", cmap="YlGnBu")
+    return _fronts(ax, route, levels, "black")
+
+
+def design(
+    grid: Grid, values: Any, sources: Any, targets: Any, *, ax: Any = None, levels: Any = 24
+) -> Any:
+    """Draw the weights, under the contours of the arrival time and the quickest route."""
+    route = geodesic(grid, _data("values", values, _plane(grid)), sources, targets)
+    return _fronts(weights(grid, values, ax=ax), route, levels, "white")
 
 
 def flow(grid: Grid, values: Any, *, ax: Any = None) -> Any:
     """Draw a report's ``flow``: its size as colour, and its direction as streamlines."""
-    values = _data("values", values, (*_plane(grid), 2))
+    values = np.nan_to_num(_data("values", values, (*_plane(grid), 2)))
     size = np.linalg.norm(values, axis=-1)
     # The few cells at a source would otherwise use up the whole scale.
     top = float(np.quantile(size, 0.995) or size.max() or 1)
     ax = weights(grid, size, ax=ax, label="flow", cmap="Oranges", norm=PowerNorm(0.7, 0, top))
     if min(grid.shape) > 1:
-        shown = np.where(size[..., None] > 0.02 * top, values, np.nan)
+        shown = np.where(size[..., None] > 0.02 * top, values / grid.spacing, np.nan)
         columns, rows = np.arange(grid.shape[1]), np.arange(grid.shape[0])
         limits = ax.axis()
         ax.streamplot(columns, rows, shown[..., 1], shown[..., 0], color="0.25", linewidth=0.5)
@@ -65,33 +82,29 @@ def flow(grid: Grid, values: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def design(grid: Grid, values: Any, sources: Any, targets: Any, flows: Any = None) -> Any:
-    """Return a new figure of the weights, the arrival times and, if it is given, the flow."""
-    count = 2 if flows is None else 3
-    _data("values", values, _plane(grid))
-    figure, axes = plt.subplots(1, count, figsize=(5 * count, 4.2), layout="constrained")
-    weights(grid, values, ax=axes[0]).set_title("Weights")
-    arrival_time(grid, values, sources, targets, ax=axes[1]).set_title("Arrival time")
-    if flows is not None:
-        flow(grid, flows, ax=axes[2]).set_title("Flow along the quickest routes")
-    return figure
-
-
 def metric(grid: Grid, values: Any, *, ax: Any = None, step: int | None = None) -> Any:
     """Draw a metric field as an ellipse in every ``step``-th cell: long where travel is dear."""
     values = _data("values", values, (*_plane(grid), 2, 2))
-    ax = weights(grid, np.trace(values, axis1=-2, axis2=-1), ax=ax, label="trace", cmap="Blues")
-    step = step or max(1, max(grid.shape) // 24)
-    rows, columns = (
-        a[step // 2 :: step, step // 2 :: step].ravel() for a in np.indices(grid.shape)
-    )
-    squares, axes = np.linalg.eigh(values[rows, columns])
+    step = max(1, max(grid.shape) // 24) if step is None else step
+    if not is_integer(step) or step < 1:
+        raise ValueError(f"step must be a positive integer, but it is {step!r}")
+    shown = np.zeros(grid.shape, bool)
+    shown[tuple(slice(min(step, side) // 2, None, step) for side in grid.shape)] = True
+    shown &= np.isfinite(values).all(axis=(-2, -1))
+    if grid.mask is not None:
+        shown &= ~grid.mask
+
+    squares, axes = np.linalg.eigh(values[shown])
     lengths = np.sqrt(np.maximum(squares, 0))
-    lengths *= 0.95 * step / (lengths.max() or 1)
-    angles = np.degrees(np.arctan2(axes[:, 0, 1], axes[:, 1, 1]))
-    where = {"offsets": np.column_stack([columns, rows]), "offset_transform": ax.transData}
-    style: Any = {"facecolors": "none", "edgecolors": "crimson", "linewidths": 0.7, **where}
-    ax.add_collection(EllipseCollection(lengths[:, 1], lengths[:, 0], angles, units="xy", **style))
+    lengths *= 0.47 * step * min(grid.spacing) / (lengths.max(initial=0) or 1)
+    turn = np.linspace(0, 2 * np.pi, 48, endpoint=False)
+    offsets = np.einsum("kij,kj,jt->kti", axes, lengths, [np.cos(turn), np.sin(turn)])
+    outlines = np.argwhere(shown)[:, None] + offsets / grid.spacing
+
+    trace = np.trace(values, axis1=-2, axis2=-1)
+    ax = weights(grid, trace, ax=ax, label="trace of the metric", cmap="Blues")
+    style: Any = {"facecolors": "none", "edgecolors": "crimson", "linewidths": 0.7}
+    ax.add_collection(PolyCollection(list(outlines[..., ::-1]), **style), autolim=False)
     return ax
 
 
@@ -100,23 +113,110 @@ def edges(
 ) -> Any:
     """Draw a graph with each edge's value as its width and colour.
 
+    ``values`` go by edge or by group, and an edge whose value is not finite is left out.
     ``positions`` gives each node's (x, y): a mapping from labels, or an array in node order.
-    An edge whose value is NaN is left out.
     """
-    ax = ax or plt.gca()
-    values = _data("values", values, (graph.num_edges,))
+    if not isinstance(graph, Graph):
+        raise ValueError(f"graph must be a cvxgraph Graph, not {type(graph).__name__}")
+    values = _data("values", values, None)
+    if graph.groups is not None and values.shape == (graph.num_groups,):
+        values = values[graph.groups]
+    values = real_array("values", values, (graph.num_edges,))
     if hasattr(positions, "keys"):
+        if missing := [node for node in graph.nodes if node not in positions]:
+            raise ValueError(f"positions omits the node {missing[0]!r}")
         positions = [positions[node] for node in graph.nodes]
     points = real_array("positions", positions, (graph.num_nodes, 2))
-    shown = ~np.isnan(values)
-    segments, values = points[graph._ends[shown]], values[shown]
-    widths = 0.4 + 3.5 * np.abs(values) / (np.abs(values).max(initial=0) or 1)
-    lines = LineCollection(list(segments), array=values, linewidths=widths, cmap="copper_r")
+
+    shown = np.flatnonzero(np.isfinite(values))
+    shown = shown[np.argsort(np.abs(values[shown]), kind="stable")]  # the heaviest on top
+    segments, values = list(points[graph._ends[shown]]), values[shown]
+    largest = np.abs(values).max(initial=0) or 1
+    signed = values.min(initial=0) < -1e-3 * largest  # a solver's zero can be just below it
+    colours: Any = {"cmap": "coolwarm" if signed else "copper_r"}
+    colours["norm"] = Normalize(-largest if signed else 0, largest)
+    widths = 0.4 + 3.5 * np.abs(values) / largest
+    lines = LineCollection(segments, array=values, linewidths=widths, **colours)
+    ax = ax or plt.gca()
     ax.add_collection(lines)
-    ax.scatter(*points.T, s=min(6, 2000 / len(points)), color="0.3", zorder=2)
+    ax.scatter(*points.T, s=min(6, 2000 / max(len(points), 1)), color="0.3", zorder=2)
     ax.figure.colorbar(lines, ax=ax, label=label, shrink=0.8)
-    ax.set(aspect="equal", xticks=[], yticks=[])
+    ax.set(aspect="equal", xlabel="x", ylabel="y")
     return ax
+
+
+def convergence(problem: Any, *, ax: Any = None, gap: bool = False) -> Any:
+    """Draw the proven bounds against the iteration, for a solved problem or its report.
+
+    With ``gap``, draw their relative gap on a log scale. Consensus proves no bounds, so its
+    residuals are drawn.
+    """
+    report = getattr(getattr(problem, "solver_stats", None), "extra_stats", problem)
+    if not isinstance(report, Report) or not report.history:
+        raise ValueError("problem has no history. Solve it first, by one of cvxgraph's methods")
+    if hasattr(report.history[0], "primal_residual"):
+        names, title, scale = ["primal_residual", "dual_residual"], "scaled residual", "log"
+    elif gap:
+        names, title, scale = ["gap"], "relative gap", "log"
+    else:
+        names, title, scale = ["upper_bound", "lower_bound"], "objective", "linear"
+
+    ax = ax or plt.gca()
+    steps = [entry.iteration for entry in report.history]
+    for name in names:
+        curve = np.ma.masked_invalid([getattr(entry, name) for entry in report.history])
+        ax.plot(steps, curve, marker="." if len(steps) < 100 else "", label=name.replace("_", " "))
+    if scale == "log" and any((line.get_ydata() > 0).any() for line in ax.lines[-len(names) :]):
+        ax.set_yscale("log")
+    ax.set(xlabel="iteration", ylabel=title)
+    _whole_ticks(ax.xaxis)
+    ax.legend()
+    return ax
+
+
+def online_run(game: Any, *, ax: Any = None, bound: bool = True) -> Any:
+    """Draw an ``OnlineFormation``'s net value against the offers, with a tick for each accepted.
+
+    ``bound`` adds ``offline_bound()``, which takes a while on a large graph.
+    """
+    from cvxgraph.backends.online.game import Game  # imports numba
+
+    played = getattr(game, "_game", None)
+    if not isinstance(played, Game):
+        raise ValueError(f"game must be an OnlineFormation, not {type(game).__name__}")
+    rules, rounds = played.rules, np.r_[0, np.array(played.past.accepted, dtype=int) + 1]
+    counts = np.unique(np.linspace(0, rounds.size - 1, _MOST_VALUES + 1).round().astype(int))
+    values = [rules.kind.sign * (played.merit_after(k) - rules.price * k) for k in counts]
+    limit = game.offline_bound() if bound else None
+
+    ax = ax or plt.gca()
+    points = np.r_[rounds[counts], game.num_offers], [*values, values[-1]]
+    steps = "steps-post" if counts.size == rounds.size else "default"
+    (line,) = ax.plot(*points, drawstyle=steps, label=f"online, {rules.policy}")
+    rug = {"transform": ax.get_xaxis_transform(), "color": line.get_color(), "label": "accepted"}
+    ax.plot(rounds[1:], np.full(rounds.size - 1, 0.02), "|", **rug)
+    if limit is not None:
+        ax.axhline(limit, color="black", linestyle="--", label="offline bound")
+    name = rules.kind.replace("_", " ") + (", net of the price" if rules.price else "")
+    ax.set(xlabel="offers made", ylabel=name)
+    _whole_ticks(ax.xaxis)
+    ax.legend()
+    return ax
+
+
+def _fronts(ax: Any, route: Geodesic, levels: Any, colour: str) -> Any:
+    time = np.ma.masked_invalid(route.arrival_time)
+    if min(time.shape) > 1:
+        ax.contour(time, levels=levels, colors=colour, linewidths=0.4)
+    if route.path:
+        rows, columns = np.transpose(route.path)
+        ax.plot(columns, rows, color="crimson", marker="o", markevery=[0, -1], linewidth=1.2)
+    return ax
+
+
+def _whole_ticks(*axes: Any) -> None:
+    for axis in axes:
+        axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5], integer=True, min_n_ticks=1))
 
 
 def _plane(grid: Grid) -> tuple[int, ...]:
@@ -125,7 +225,7 @@ def _plane(grid: Grid) -> tuple[int, ...]:
     return grid.shape
 
 
-def _data(name: str, values: Any, shape: tuple[int, ...]) -> Floats:
+def _data(name: str, values: Any, shape: tuple[int, ...] | None) -> Floats:
     """Take numbers, or a solved variable or expression."""
     values = getattr(values, "value", values)
     if values is None:
