@@ -21,8 +21,8 @@ args = parser.parse_args()
 
 rng = np.random.default_rng(0)
 pairs = rng.permutation(list(itertools.combinations(range(15), 2)))
-base, candidates = cg.Graph(pairs[:42], 15), pairs[42:]
-orders = [rng.permutation(candidates).tolist() for _ in range(args.orders)]
+base, candidates = cg.Graph(pairs[:42], 15), cg.Graph(pairs[42:], 15)
+orders = [rng.permutation(candidates.edges).tolist() for _ in range(args.orders)]
 BUDGETS = np.linspace(3, 45, args.points).round().astype(int).tolist()
 RATES = np.geomspace(0.02, 2, args.points)  # eta * theta
 # Each price is about what an average edge gains halfway through the candidates.
@@ -40,32 +40,42 @@ def play(objective: str, offers: list, **terms: object) -> cg.OnlineFormation:
     return game
 
 
+def mean_value(objective: str, streams: list, **terms: object) -> float:
+    return float(np.mean([play(objective, offers, **terms).value for offers in streams]))
+
+
 def hard_budget(objective: str, start: float, axes: np.ndarray) -> None:
-    values: dict[str, list[float]] = {"online": [], "random": []}
-    bounds = []
+    table = []
     for budget in BUDGETS:
-        games = [play(objective, order, budget=budget) for order in orders]
-        # The start of a random order is a random choice.
-        blind = [play(objective, order[:budget], budget=budget) for order in orders]
-        values["online"].append(np.mean([game.value for game in games]))
-        values["random"].append(np.mean([game.value for game in blind]))
-        bounds.append(games[0].offline_bound())  # hindsight does not depend on the order
-    axes[0].plot(BUDGETS, bounds, "k--", label="offline bound")
-    for name, means in values.items():
-        ratios = (np.array(means) - start) / (np.array(bounds) - start)
-        for ax, curve in zip(
-            axes, [means, ratios, np.abs(np.subtract(bounds, means))], strict=True
-        ):
+        relaxed = cg.formation_problem(base, candidates, objective, budget=budget)
+        relaxed.solve(method="spectral", tol=1e-4)
+        # The published policy is given the best help there is: a theta from hindsight.
+        theta = 2 * relaxed.solver_stats.extra_stats.budget_price
+        table.append(
+            [
+                relaxed.value,
+                mean_value(objective, orders, budget=budget),
+                mean_value(objective, orders, budget=budget, policy="paced_threshold", theta=theta),
+                # The start of a random order is a random choice.
+                mean_value(objective, [order[:budget] for order in orders], budget=budget),
+            ]
+        )
+    offline, *curves = np.transpose(table)
+    axes[0].plot(BUDGETS, offline, "k--", label="offline, relaxed")
+    for name, means in zip(["quantile", "paced_threshold", "random"], curves, strict=True):
+        ratios = (means - start) / (offline - start)
+        for ax, curve in zip(axes, [means, ratios, np.abs(offline - means)], strict=True):
             ax.plot(BUDGETS, curve, marker="o", label=name)
         print(f"{objective}, {name}: ratios {ratios.min():.2f} to {ratios.max():.2f}")
-    for ax, label in zip(axes, [objective, "competitive ratio", "regret"], strict=True):
-        ax.set(xlabel="hard budget", ylabel=label.replace("_", " "))
+    labels = [objective.replace("_", " "), "competitive ratio", "regret"]
+    for ax, label in zip(axes, labels, strict=True):
+        ax.set(xlabel="hard budget", ylabel=label)
 
 
 def soft_budget(objective: str, start: float, axes: np.ndarray) -> None:
-    for factor, colour in [(0.5, "C2"), (1.0, "C4")]:
+    for factor, colour in [(0.5, "C3"), (1.0, "C4")]:
         price = factor * PRICES[objective]
-        bound = play(objective, orders[0], price=price).offline_bound()
+        bound = play(objective, orders[0], price=price).offline_bound()  # the same in any order
         for policy, line in [("exact_gain", "-"), ("rising_threshold", ":")]:
             curves = []
             for rate in RATES:
@@ -80,12 +90,14 @@ def soft_budget(objective: str, start: float, axes: np.ndarray) -> None:
         ax.set(xlabel=r"soft budget: $\eta\theta$", ylabel=label)
 
 
-figure, rows = plt.subplots(3, 6, figsize=(22, 10), layout="constrained")
-for objective, row in zip(PRICES, rows, strict=True):
+figure = plt.figure(figsize=(20, 10), layout="constrained")
+for objective, panel in zip(PRICES, figure.subfigures(3), strict=True):
+    panel.suptitle(objective)
+    row = panel.subplots(1, 6)
     start = cg.OnlineFormation(base, objective, price=0).value
     hard_budget(objective, start, row[:3])
     soft_budget(objective, start, row[3:])
-    row[0].legend()
+    row[0].legend(fontsize="small")
     row[3].legend(fontsize="small")
 figure.savefig(args.output, dpi=90)
 print(f"saved {args.output}")

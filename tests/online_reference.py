@@ -64,7 +64,8 @@ def merits(objective, L, edges, share_left):
     if objective == TREES:
         return overlaps @ (1 / values)
     if objective == CONNECTIVITY:
-        values, overlaps = values[:8] - values[0] * (1 - share_left / 2), overlaps[:, :8]
+        low = values <= values[:8].max() * (1 + 1e-6)
+        values, overlaps = values[low] - values[0] * (1 - share_left / 2), overlaps[:, low]
     return (overlaps @ values**-2) / (1 + overlaps @ (1 / values))
 
 

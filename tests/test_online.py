@@ -1,5 +1,6 @@
 """What OnlineFormation promises its user."""
 
+import itertools
 import math
 import pickle
 
@@ -51,10 +52,30 @@ def test_looking_at_a_game_changes_no_decision(objective):
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
 def test_the_value_is_exact_after_5000_acceptances(objective):
-    base, offers = ref.weighted_instance(20, 5000, seed=2)
-    game = cg.OnlineFormation(base, objective, budget=5000, horizon=5000)
-    assert all(ref.play(game, offers))
-    assert game.value == pytest.approx(ref.value(objective, ref.laplacian(base, offers)), abs=1e-8)
+    base, offers = ref.weighted_instance(20, 5100, seed=2)
+    game = cg.OnlineFormation(base, objective, budget=5000, horizon=5100)
+    taken = list(itertools.compress(offers, ref.play(game, offers)))
+    assert len(taken) == 5000
+    assert game.value == pytest.approx(ref.value(objective, ref.laplacian(base, taken)), abs=1e-8)
+
+
+def test_a_faint_edge_that_holds_nothing_together_is_harmless():
+    base = cg.Graph([(0, 1), (1, 2), (0, 2), (1, 1)], weights=[1, 1, 1e-30, 5])
+    game = cg.OnlineFormation(base, TREES, price=1)
+    assert game.offer(0, 2) and game.value == pytest.approx(math.log(3))
+
+
+@pytest.mark.parametrize("unit", [1, 0.1, 3, 7e5])
+def test_a_tie_with_the_price_is_not_settled_by_rounding(unit):
+    path = cg.Graph(PATH.edges, weights=unit)
+    assert not cg.OnlineFormation(path, TREES, price=math.log(4)).offer(0, 3, unit)
+    assert cg.OnlineFormation(path, TREES, price=0.75, policy="fixed_threshold").offer(0, 3, unit)
+
+
+def test_the_ratio_is_one_where_nothing_can_be_gained():
+    game = cg.OnlineFormation(PATH, TREES, price=50)  # a tree, whose value is 0
+    assert not game.offer(0, 3)
+    assert game.competitive_ratio() == 1
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -103,6 +124,8 @@ def test_two_nodes_are_enough(objective):
         (([0], 2), "not a node"),
         ((2, 2), "self-loop"),
         *[((0, 2, w), "weight must be positive and finite") for w in (0, -1, np.inf, np.nan)],
+        ((0, 2, 10**400), "weight must be positive and finite"),
+        ((0, 2, 1e16), "Rounding would erase"),
         *[((0, 2, w), "weight must be a number") for w in ("1", None, 1j, True)],
     ],
 )
@@ -129,6 +152,7 @@ def test_an_offer_past_the_horizon_is_an_error(terms):
     [
         ({"base": cg.Graph([("a", "b"), ("c", "d")])}, "disconnected.*'a' to 'c'"),
         ({"base": cg.Graph([(0, 1), (1, 2)], weights=[1, 0])}, "disconnected"),
+        ({"base": cg.Graph([(0, 1), (1, 2)], weights=[1, 1e-16])}, "Rounding would erase"),
         ({"base": cg.Graph([(0, 1)], directed=True)}, "directed"),
         ({"base": cg.Graph([], 1)}, "at least 2 nodes"),
         ({"objective": "trees"}, "objective is 'trees'"),

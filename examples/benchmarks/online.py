@@ -1,12 +1,13 @@
 """Online formation: offers per second, latency, memory, and the share of hindsight's gain.
 
-Usage: python examples/benchmarks/online.py power.gml [--parts speed lattice quality]
+Usage: python examples/benchmarks/online.py power.gml [--parts speed lattice bound growth quality]
 """
 
 import argparse
 import resource
 import sys
 import time
+import tracemalloc
 from pathlib import Path
 
 import harness
@@ -17,7 +18,7 @@ import numpy as np
 import cvxgraph as cg
 
 OBJECTIVES = ["log_spanning_trees", "total_effective_resistance", "algebraic_connectivity"]
-PARTS = ["speed", "lattice", "quality"]
+PARTS = ["speed", "lattice", "bound", "growth", "quality"]
 
 
 def timed_game(base: cg.Graph, objective: str, offers: list, budget: int) -> tuple:
@@ -72,6 +73,34 @@ def quality(title: str, G: nx.Graph, count: int, budget: int, orders: int) -> No
         )
 
 
+def bound(base: cg.Graph, count: int, budget: int) -> None:
+    offers = networks.random_candidates(base, count).edges
+    print(f"{base}, {count} offers, budget {budget}")
+    for objective in OBJECTIVES:
+        game = timed_game(base, objective, offers, budget)[0]
+        seconds = harness.timed(game.offline_bound)
+        print(
+            f"  {objective:<27} bound in {seconds:5.1f} s, "
+            f"ratio at least {game.competitive_ratio():.3f}",
+            flush=True,
+        )
+
+
+def growth(side: int, count: int, budget: int) -> None:
+    """Take ten times the nodes, then ten times the offers. Memory is traced in a second run."""
+    for nodes, length in [(side, count), (round(side * 10**0.5), count), (side, 10 * count)]:
+        base = networks.lattice(nodes)
+        offers = networks.random_candidates(base, length).edges
+        print(f"{base}, {length} offers, budget {budget}")
+        for objective in OBJECTIVES:
+            seconds = timed_game(base, objective, offers, budget)[1]
+            tracemalloc.start()
+            timed_game(base, objective, offers, budget)
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            print(f"  {objective:<27} {seconds:6.2f} s, peak {peak / 1e6:5.0f} MB", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("network", type=Path, help="a GML file of a connected graph")
@@ -85,11 +114,14 @@ def main() -> None:
     if "speed" in args.parts:
         speed(networks.read_gml(args.network), 20_000, 100, repeats=5)
     if "lattice" in args.parts:
-        speed(networks.lattice(317), 500, 10, repeats=1)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        print(
-            f"  peak memory of the process {peak / (1e9 if sys.platform == 'darwin' else 1e6):.2f} GB"
-        )
+        speed(networks.lattice(317), 1000, 30, repeats=1)
+        unit = 1e9 if sys.platform == "darwin" else 1e6
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+        print(f"  peak memory of the process {peak:.2f} GB")
+    if "bound" in args.parts:
+        bound(networks.read_gml(args.network), 20_000, 100)
+    if "growth" in args.parts:
+        growth(70, 2000, 20)
     if "quality" in args.parts:
         quality("15 nodes, 42 edges", nx.gnm_random_graph(15, 42, seed=args.seed), 63, 10, 200)
         geometric = nx.random_geometric_graph(200, 0.14, seed=args.seed)

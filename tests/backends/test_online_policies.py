@@ -1,5 +1,6 @@
 """Each policy against a dense recomputation, on both kinds of inverse."""
 
+import itertools
 import math
 import pickle
 
@@ -47,6 +48,23 @@ def test_a_policy_matches_a_dense_recomputation(objective, policy, engine):
         base, objective, offers, policy, budget=budget, theta=theta, eta=eta
     )
     assert 3 < sum(answers) < 110
+
+
+@pytest.mark.parametrize("policy", SOFT + HARD)
+def test_sparse_eigenpairs_give_the_same_decisions(policy):
+    base, offers = ref.weighted_instance(205, 12, seed=1)
+    theta = {"quantile": None, "paced_forecast": 1e-2}.get(policy, 2e-4)
+    budget = 6 if policy in HARD else None
+    given = {"budget": budget, "theta": theta} if budget else {"price": theta}
+    eta = None if policy in ("quantile", "fixed_threshold") else 0.3 / theta
+    game = cg.OnlineFormation(base, CONNECTIVITY, horizon=12, policy=policy, eta=eta, **given)
+    answers = ref.play(game, offers)
+    assert answers == ref.decisions(
+        base, CONNECTIVITY, offers, policy, budget=budget, theta=theta, eta=eta
+    )
+    assert 0 < sum(answers) < 12
+    taken = itertools.compress(offers, answers)
+    assert game.value == pytest.approx(ref.value(CONNECTIVITY, ref.laplacian(base, taken)), 1e-9)
 
 
 @pytest.mark.parametrize("seed", range(3))

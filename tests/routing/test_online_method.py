@@ -1,6 +1,9 @@
 """``method="online_primal_dual"`` plays the same game, and refuses what it cannot honour."""
 
+import copy
 import math
+import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
 import numpy as np
@@ -9,6 +12,8 @@ import pytest
 import cvxgraph as cg
 from tests import online_reference as ref
 from tests.online_reference import OBJECTIVES, TREES
+
+pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
 METHOD = "online_primal_dual"
 BASE, OFFERS = ref.weighted_instance(8, 9, seed=0)
@@ -102,6 +107,45 @@ def test_a_limit_refuses_the_later_offers(limit, played):
     assert not problem.var_dict["edges"].value[played:].any()
     best = ref.best(BASE, TREES, OFFERS, budget=8)
     assert problem.solver_stats.extra_stats.upper_bound >= best - 1e-9
+
+
+@pytest.mark.parametrize("terms", [{"budget": 5}, {"price": 0.05}])
+@pytest.mark.parametrize("objective", OBJECTIVES)
+def test_one_iteration_sets_every_result(objective, terms):
+    problem = cg.formation_problem(BASE, CANDIDATES, objective, **terms)
+    problem.solve(method=METHOD, max_iters=1)
+    stats, game = problem.solver_stats, cg.OnlineFormation(BASE, objective, horizon=9, **terms)
+    assert problem.var_dict["edges"].value.tolist() == [game.offer(*OFFERS[0])] + [0] * 8
+    assert (problem.status, stats.solver_name, stats.num_iters) == ("user_limit", METHOD, 1)
+    assert problem.value == pytest.approx(game.net_value)
+    report, best = stats.extra_stats, ref.best(BASE, objective, OFFERS, **terms)
+    assert report.lower_bound - 1e-9 <= best <= report.upper_bound + 1e-9
+    assert report.certified and report.history[-1].gap == report.gap > 1e-3
+
+
+def test_copies_of_a_solved_problem_agree_in_two_threads():
+    problem = cg.formation_problem(BASE, CANDIDATES, TREES, budget=3)
+    copies = [copy.deepcopy(problem)]
+    value = problem.solve(method=METHOD)
+    copies.append(pickle.loads(pickle.dumps(problem)))
+    assert copies[1].solver_stats.extra_stats.history == problem.solver_stats.extra_stats.history
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(lambda p: p.solve(method=METHOD), copies)) == [value, value]
+
+
+def test_a_parameter_is_read_at_each_solve():
+    budget = cp.Parameter(nonneg=True)
+    problem = cg.formation_problem(BASE, CANDIDATES, TREES, budget=budget)
+    for budget.value in (2, 5):
+        problem.solve(method=METHOD)
+        answers = ref.decisions(BASE, TREES, OFFERS, "quantile", budget=budget.value)
+        assert problem.var_dict["edges"].value.tolist() == answers
+
+
+def test_a_candidate_that_would_erase_the_base_is_bad_data():
+    problem = cg.formation_problem(BASE, cg.Graph([(0, 7)], weights=1e20), TREES, budget=1)
+    with pytest.raises(ValueError, match="a candidate's weight is 1e"):
+        problem.solve(method=METHOD)
 
 
 def test_a_negative_budget_is_infeasible():

@@ -71,14 +71,16 @@ def _by_tangent(
     def tangent(log_t: float) -> float:
         t = math.exp(log_t)
         if kind is Kind.TREES:
-            return _padded(merit, -rank * (1 + log_t), t * of_base, _most(t * slopes - price, budget))
+            return _padded(
+                merit, -rank * (1 + log_t), t * of_base, _most(t * slopes - price, budget)
+            )
         return _padded(2 * t * merit, t**2 * of_base, _most(t**2 * slopes - price, budget))
 
     return float(minimize_scalar(tangent, bounds=(-40, 1), options={"xatol": 1e-9}).fun)
 
 
 def _by_low_vectors(past: Past, graph: EdgeList, budget: float | None, price: float) -> float:
-    """The connectivity is at most the mean Rayleigh quotient of the lowest one, two, ... vectors."""
+    """The connectivity is at most the mean Rayleigh quotient of the lowest few vectors."""
     vectors = whole_spectrum(graph)[1]
     vectors = vectors - vectors.mean(axis=0)
     norms = np.square(vectors).sum(axis=0).cumsum()
