@@ -49,7 +49,7 @@ def hard_budget(objective: str, start: float, axes: np.ndarray) -> None:
     for budget in BUDGETS:
         relaxed = cg.formation_problem(base, candidates, objective, budget=budget)
         relaxed.solve(method="spectral", tol=1e-4)
-        # The published policy is given the best help there is: a theta from hindsight.
+        # The published policy needs a theta, and is given one from hindsight.
         theta = 2 * relaxed.solver_stats.extra_stats.budget_price
         table.append(
             [
@@ -73,7 +73,7 @@ def hard_budget(objective: str, start: float, axes: np.ndarray) -> None:
 
 
 def soft_budget(objective: str, start: float, axes: np.ndarray) -> None:
-    for factor, colour in [(0.5, "C3"), (1.0, "C4")]:
+    for factor, colour in [(0.8, "C3"), (1.2, "C4")]:
         price = factor * PRICES[objective]
         bound = play(objective, orders[0], price=price).offline_bound()  # the same in any order
         for policy, line in [("exact_gain", "-"), ("rising_threshold", ":")]:

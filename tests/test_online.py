@@ -153,6 +153,7 @@ def test_an_offer_past_the_horizon_is_an_error(terms):
         ({"base": cg.Graph([("a", "b"), ("c", "d")])}, "disconnected.*'a' to 'c'"),
         ({"base": cg.Graph([(0, 1), (1, 2)], weights=[1, 0])}, "disconnected"),
         ({"base": cg.Graph([(0, 1), (1, 2)], weights=[1, 1e-16])}, "Rounding would erase"),
+        ({"base": cg.Graph([(0, 1)], weights=1e-200)}, "another unit"),
         ({"base": cg.Graph([(0, 1)], directed=True)}, "directed"),
         ({"base": cg.Graph([], 1)}, "at least 2 nodes"),
         ({"objective": "trees"}, "objective is 'trees'"),

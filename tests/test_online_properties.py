@@ -10,7 +10,6 @@ import pytest
 
 import cvxgraph as cg
 from cvxgraph.backends.online import gauges, network
-from cvxgraph.domains import memory
 from tests import online_reference as ref
 from tests.online_reference import CONNECTIVITY, OBJECTIVES, RESISTANCE, TREES
 
@@ -134,12 +133,3 @@ def test_an_interrupted_offer_was_never_made(owner, monkeypatch):
         game.offer(*offers[stop])
     assert (game.num_offers, len(game.accepted)) == (stop, sum(answers))
     assert answers + ref.play(game, offers[stop:]) == expected
-
-
-@pytest.mark.parametrize(("limit", "message"), [(1e5, "game on 600 nodes"), (2e6, "factor")])
-@pytest.mark.parametrize("objective", OBJECTIVES)
-def test_a_base_that_cannot_fit_is_refused_before_any_offer(objective, limit, message, monkeypatch):
-    expander = cg.Graph.from_networkx(nx.random_regular_graph(6, 600, seed=0))
-    monkeypatch.setattr(memory, "memory_limit", lambda: limit)
-    with pytest.raises(MemoryError, match=f"{message}.* needs about"):
-        cg.OnlineFormation(expander, objective, price=1)

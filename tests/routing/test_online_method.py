@@ -198,7 +198,9 @@ def test_other_problems_are_refused():
             problem.solve(method=METHOD)
 
 
-@pytest.mark.parametrize("order", [[0, 1], [0] * 9, list(range(1, 10)), np.arange(9.0), "random"])
+@pytest.mark.parametrize(
+    "order", [[0, 1], [0] * 9, list(range(1, 10)), np.arange(9.0), "random", [[0], [1, 2]], 3]
+)
 def test_an_order_must_be_a_permutation(order):
     with pytest.raises(ValueError, match="order must list"):
         cg.formation_problem(BASE, CANDIDATES, TREES, budget=2).solve(method=METHOD, order=order)

@@ -7,24 +7,26 @@ from cvxgraph.backends.online import hindsight, offline
 from cvxgraph.backends.online.network import Edge, EdgeList, bottleneck
 from cvxgraph.backends.online.policies import POLICIES, Past, Policy
 from cvxgraph.backends.online.rules import Rules
+from cvxgraph.backends.online.size import require_room
 from cvxgraph.backends.spectral.instance import Kind
-from cvxgraph.domains.memory import require_memory
-from cvxgraph.linalg.laplacian import Pattern
 
 _NO_GAIN = 1e-9  # relative to the merit, which is known no better
 _WIDEST_SPAN = 1e13  # of the weights: a factor loses a digit to each decade
-_BYTES_PER_NODE, _BYTES_PER_EDGE = 400, 150  # the least, which is for a graph without fill
+_WIDEST_UNIT = 1e100  # scores hold squares of the weights
 
 
 class Game:
     """A merit is the objective, signed so that more is better. The base is connected."""
 
     def __init__(self, base: EdgeList, rules: Rules) -> None:
-        needed = _BYTES_PER_NODE * base.num_nodes + _BYTES_PER_EDGE * len(base)
-        require_memory(needed, f"An online game on {base.num_nodes:,} nodes")
+        require_room(base)
         self._weakest = bottleneck(base)
         self.check_weight("a weight of the base graph", float(base.weights.max()))
-        Pattern(base.num_nodes, *base.ends.T)  # refuses a factor that cannot fit
+        if not 1 / _WIDEST_UNIT < self._weakest < _WIDEST_UNIT:
+            raise ValueError(
+                f"the base graph has weights near {self._weakest:g}, whose squares are out of "
+                "range. Use another unit."
+            )
 
         self.rules = rules
         self.past = Past(base, EdgeList(base.num_nodes))

@@ -17,13 +17,12 @@ from cvxgraph.backends.online.inverse import Solver
 from cvxgraph.backends.online.network import EdgeList
 from cvxgraph.backends.online.policies import Past
 from cvxgraph.backends.online.rules import Rules
+from cvxgraph.backends.online.size import factor_work
 from cvxgraph.backends.online.spectrum import whole_spectrum
 from cvxgraph.backends.spectral.instance import Kind
-from cvxgraph.domains.memory import TooLargeError
-from cvxgraph.linalg.laplacian import Pattern
 
-# The work of one factor. These are reached by dense ones of about 1,400 and 3,900 nodes.
-_COSTLY, _TOO_COSTLY = 1e8, 2e9
+_COSTLY, _TOO_COSTLY = 1e8, 2e9  # the work of one factor
+_LARGEST_CORE = 4000  # nodes, which are too costly by themselves
 _BLOCK = 32  # offers solved for at once
 _ROUNDING = 1e-10  # relative
 
@@ -34,9 +33,7 @@ def bound(
     """Unless ``whole``, any share of an offer may be taken. The monitor's time limit applies."""
     if not len(past.offers) or budget == 0:
         return offline.merit(rules.kind, past.base)
-    work, best = math.inf, math.inf
-    with contextlib.suppress(TooLargeError):
-        work = Pattern(past.base.num_nodes, *past.base.joined(past.offers).ends.T).work
+    work, best = factor_work(past.base.joined(past.offers), _LARGEST_CORE), math.inf
     with contextlib.suppress(TimeoutError):
         if work > _COSTLY and whole and rules.kind is Kind.TREES:
             best = _by_first_gains(past, budget, rules.price, monitor)

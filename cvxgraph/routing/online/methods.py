@@ -13,6 +13,7 @@ from cvxgraph.backends.online.network import Edge, EdgeList
 from cvxgraph.backends.online.policies import Past
 from cvxgraph.backends.online.rules import SOFT_POLICIES, Rules
 from cvxgraph.backends.report import Status
+from cvxgraph.domains.checks import is_integer
 from cvxgraph.linalg.polytope import ROUNDING
 from cvxgraph.routing.answer import Call
 from cvxgraph.routing.errors import StructureError
@@ -76,12 +77,12 @@ def _arrivals(order: Any, terms: Formation) -> list[int]:
     """Return the entries that are offered. A self-loop, or an edge of no weight, is not."""
     if order is None:
         return list(terms.offers)
-    count, entries = terms.variable.size, np.asarray(order)
-    if entries.shape != (count,) or entries.dtype.kind not in "iu":
+    count, entries = terms.variable.size, list(order) if np.iterable(order) else []
+    if len(entries) != count or not all(map(is_integer, entries)):
         raise ValueError(f"order must list the {count} candidates by their numbers, once each")
     if (missing := np.setdiff1d(np.arange(count), entries)).size:
         raise ValueError(f"order must list each candidate once, but it omits {missing[0]}")
-    return [entry for entry in entries.tolist() if entry in terms.offers]
+    return [int(entry) for entry in entries if entry in terms.offers]
 
 
 def _rules(model: SpectralModel, terms: Formation, options: OnlineOptions) -> Rules:
