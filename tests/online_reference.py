@@ -76,7 +76,8 @@ def decisions(base, objective, offers, policy, *, budget=None, theta=None, eta=N
     for t, offer in enumerate(offers, 1):
         a, L, k = vector(len(start), offer), start + added, sum(answers)
         level = theta(t) if callable(theta) else theta
-        after = a @ gradient(objective, L + np.outer(a, a)) @ a
+        if policy != "quantile":
+            after = a @ gradient(objective, L + np.outer(a, a)) @ a
         if k == budget:
             answer = False
         elif policy == "quantile":
@@ -106,9 +107,11 @@ def decisions(base, objective, offers, policy, *, budget=None, theta=None, eta=N
 def best(base, objective, offers, *, budget=None, price=0.0):
     """The best objective, net of the price, over every subset."""
     sizes = range(len(offers) + 1 if budget is None else budget + 1)
-    subsets = itertools.chain.from_iterable(itertools.combinations(offers, k) for k in sizes)
+    start, rows = laplacian(base), [vector(base.num_nodes, offer) for offer in offers]
+    terms = [np.outer(a, a) for a in rows]
+    subsets = itertools.chain.from_iterable(itertools.combinations(terms, k) for k in sizes)
     s = sign(objective)
-    return s * max(s * value(objective, laplacian(base, x)) - price * len(x) for x in subsets)
+    return s * max(s * value(objective, sum(x, start)) - price * len(x) for x in subsets)
 
 
 def weighted_instance(n, m, seed):

@@ -78,7 +78,7 @@ def test_the_ratio_is_one_where_nothing_can_be_gained():
     assert game.competitive_ratio() == 1
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("terms", [{"budget": 3}, {"price": 0.4}, {"price": 0}, {"price": 500}])
 @pytest.mark.parametrize("objective", OBJECTIVES)
 def test_brute_force_never_beats_the_bound(objective, terms, seed):

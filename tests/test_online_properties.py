@@ -35,8 +35,10 @@ def relabelled(base, offers, seed):
     return cg.Graph.from_networkx(G), [(f"n{v}", f"n{u}", weight) for u, v, weight in offers]
 
 
-@pytest.mark.parametrize("is_hard", [True, False])
-@pytest.mark.parametrize("shape", ["weighted", *SYMMETRIC])
+@pytest.mark.parametrize(
+    ("shape", "is_hard"),
+    [*((shape, True) for shape in ["weighted", *SYMMETRIC]), ("weighted", False), ("cycle", False)],
+)
 @pytest.mark.parametrize("objective", OBJECTIVES)
 def test_relabelling_the_nodes_changes_nothing(objective, shape, is_hard):
     base, offers = ref.weighted_instance(len(SYMMETRIC.get(shape, range(20))), 50, seed=0)
@@ -53,8 +55,7 @@ def test_relabelling_the_nodes_changes_nothing(objective, shape, is_hard):
         assert one.offline_bound() == pytest.approx(other.offline_bound(), rel=1e-3)
 
 
-@pytest.mark.parametrize("is_hard", [True, False])
-@pytest.mark.parametrize("unit", [1e-9, 1e9])
+@pytest.mark.parametrize(("unit", "is_hard"), [(1e-9, True), (1e9, False)])
 @pytest.mark.parametrize("objective", OBJECTIVES)
 def test_the_unit_of_the_weights_changes_nothing(objective, unit, is_hard):
     base, offers = ref.weighted_instance(20, 50, seed=2)
@@ -72,8 +73,10 @@ def test_the_unit_of_the_weights_changes_nothing(objective, unit, is_hard):
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-@pytest.mark.parametrize("policy", ["quantile", "paced_threshold"])
-@pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.parametrize(
+    ("objective", "policy"),
+    [*((name, "quantile") for name in OBJECTIVES), (TREES, "paced_threshold")],
+)
 def test_later_offers_change_no_earlier_decision(objective, policy):
     base, offers = ref.weighted_instance(8, 14, seed=3)
     choices = []

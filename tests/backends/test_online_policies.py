@@ -138,11 +138,14 @@ def test_an_estimate_of_theta_follows_its_sample_problem(estimate):
     expected = {0: 0.0 if estimate == "sample_slope" else math.inf}
     for k in (1, 2, 4, 8, 16, 32):
         gamma = 1 / math.sqrt(k)
-        (wide, _), (narrow, _), (_, price) = (
-            sample_optimum(base, offers[:k], 40, k * (0.4 + slack))
-            for slack in (4 * gamma, gamma, 0)
-        )
-        expected[k] = (wide - narrow) / (k * gamma) if estimate == "sample_slope" else 2 * price
+        if estimate == "sample_slope":
+            wide, narrow = (
+                sample_optimum(base, offers[:k], 40, k * (0.4 + slack))[0]
+                for slack in (4 * gamma, gamma)
+            )
+            expected[k] = (wide - narrow) / (k * gamma)
+        else:
+            expected[k] = 2 * sample_optimum(base, offers[:k], 40, k * 0.4)[1]
 
     game = cg.OnlineFormation(
         base, TREES, budget=16, horizon=40, policy="paced_forecast", theta=estimate
