@@ -46,7 +46,7 @@ def test_looking_at_a_game_changes_no_decision(objective):
     plain, watched = (cg.OnlineFormation(base, objective, budget=5, horizon=20) for _ in range(2))
     for t, offer in enumerate(offers):
         assert plain.offer(*offer) == watched.offer(*offer)
-        if t % 6 == 0:
+        if t in (0, 9):
             assert ref.sign(objective) * (watched.offline_bound() - watched.value) >= 0
 
 

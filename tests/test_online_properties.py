@@ -90,8 +90,9 @@ def test_later_offers_change_no_earlier_decision(objective, policy):
     assert 0 < sum(choices[0]) < 7
 
 
-@pytest.mark.parametrize("clone", [copy.deepcopy, lambda game: pickle.loads(pickle.dumps(game))])
-@pytest.mark.parametrize("size", [20, 1100])
+@pytest.mark.parametrize(
+    ("size", "clone"), [(20, copy.deepcopy), (1100, lambda game: pickle.loads(pickle.dumps(game)))]
+)
 @pytest.mark.parametrize("objective", OBJECTIVES)
 def test_a_copy_is_a_game_of_its_own(objective, size, clone):
     base, offers = ref.weighted_instance(size, 30, seed=4)

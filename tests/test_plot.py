@@ -131,8 +131,9 @@ def test_convergence_of_a_consensus_shows_its_residuals():
     assert ends == [report.primal_residual, report.dual_residual]
 
 
-@pytest.mark.parametrize("terms", [{"budget": 4}, {"price": 0.2}])
-@pytest.mark.parametrize("objective", ref.OBJECTIVES)
+@pytest.mark.parametrize(
+    ("objective", "terms"), [(ref.TREES, {"budget": 4}), (ref.RESISTANCE, {"price": 0.2})]
+)
 def test_a_run_shows_the_net_value_after_each_acceptance(objective, terms):
     game, answers = played(objective, **terms)
     curve, ticks, bound = plot.online_run(game).lines

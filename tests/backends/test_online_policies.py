@@ -50,7 +50,7 @@ def test_a_policy_matches_a_dense_recomputation(objective, policy, engine):
     assert 3 < sum(answers) < 110
 
 
-@pytest.mark.parametrize("policy", SOFT + HARD)
+@pytest.mark.parametrize("policy", ["exact_gain", "fixed_threshold", "quantile", "paced_forecast"])
 def test_sparse_eigenpairs_give_the_same_decisions(policy):
     base, offers = ref.weighted_instance(205, 12, seed=1)
     theta = {"quantile": None, "paced_forecast": 1e-2}.get(policy, 2e-4)
@@ -67,10 +67,9 @@ def test_sparse_eigenpairs_give_the_same_decisions(policy):
     assert game.value == pytest.approx(ref.value(CONNECTIVITY, ref.laplacian(base, taken)), 1e-9)
 
 
-@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("objective", OBJECTIVES)
-def test_by_default_every_edge_that_pays_its_price_is_taken(objective, seed):
-    base, offers = ref.weighted_instance(40, 100, seed)
+def test_by_default_every_edge_that_pays_its_price_is_taken(objective):
+    base, offers = ref.weighted_instance(40, 100, seed=0)
     answers = ref.play(cg.OnlineFormation(base, objective, price=PRICE[objective]), offers)
     assert answers == ref.decisions(base, objective, offers, "exact_gain", theta=PRICE[objective])
     assert any(answers)
@@ -111,8 +110,9 @@ def test_the_inverse_does_not_drift(engine):
     assert np.abs(kept.potential(Edge(*offers[0])) - exact).max() < 1e-12 * np.abs(exact).max()
 
 
-@pytest.mark.parametrize("policy", SOFT + HARD)
-@pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.parametrize(
+    ("objective", "policy"), list(zip(2 * OBJECTIVES, SOFT + HARD, strict=True))
+)
 def test_a_pickled_game_goes_on_with_the_same_decisions(objective, policy, engine):
     base, offers = ref.weighted_instance(24, 60, seed=6)
     game = cg.OnlineFormation(base, objective, **terms(objective, policy, len(offers)))

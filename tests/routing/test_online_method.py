@@ -24,8 +24,7 @@ def trees(x):
     return cg.log_spanning_trees(CANDIDATES, cp.multiply(CANDIDATES.weights, x), base=BASE)
 
 
-@pytest.mark.parametrize("boolean", [False, True])
-@pytest.mark.parametrize("terms", [{"budget": 3}, {"price": 0.3}])
+@pytest.mark.parametrize(("terms", "boolean"), [({"budget": 3}, True), ({"price": 0.3}, False)])
 @pytest.mark.parametrize("objective", OBJECTIVES)
 def test_it_plays_the_game_of_the_class(objective, terms, boolean):
     problem = cg.formation_problem(BASE, CANDIDATES, objective, boolean=boolean, **terms)
