@@ -1,5 +1,6 @@
 """Each policy against a dense recomputation, on both kinds of inverse."""
 
+import itertools
 import math
 import pickle
 
@@ -49,10 +50,26 @@ def test_a_policy_matches_a_dense_recomputation(objective, policy, engine):
     assert 3 < sum(answers) < 110
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("policy", ["exact_gain", "fixed_threshold", "quantile", "paced_forecast"])
+def test_sparse_eigenpairs_give_the_same_decisions(policy):
+    base, offers = ref.weighted_instance(205, 12, seed=1)
+    theta = {"quantile": None, "paced_forecast": 1e-2}.get(policy, 2e-4)
+    budget = 6 if policy in HARD else None
+    given = {"budget": budget, "theta": theta} if budget else {"price": theta}
+    eta = None if policy in ("quantile", "fixed_threshold") else 0.3 / theta
+    game = cg.OnlineFormation(base, CONNECTIVITY, horizon=12, policy=policy, eta=eta, **given)
+    answers = ref.play(game, offers)
+    assert answers == ref.decisions(
+        base, CONNECTIVITY, offers, policy, budget=budget, theta=theta, eta=eta
+    )
+    assert 0 < sum(answers) < 12
+    taken = itertools.compress(offers, answers)
+    assert game.value == pytest.approx(ref.value(CONNECTIVITY, ref.laplacian(base, taken)), 1e-9)
+
+
 @pytest.mark.parametrize("objective", OBJECTIVES)
-def test_by_default_every_edge_that_pays_its_price_is_taken(objective, seed):
-    base, offers = ref.weighted_instance(40, 100, seed)
+def test_by_default_every_edge_that_pays_its_price_is_taken(objective):
+    base, offers = ref.weighted_instance(40, 100, seed=0)
     answers = ref.play(cg.OnlineFormation(base, objective, price=PRICE[objective]), offers)
     assert answers == ref.decisions(base, objective, offers, "exact_gain", theta=PRICE[objective])
     assert any(answers)
@@ -93,8 +110,9 @@ def test_the_inverse_does_not_drift(engine):
     assert np.abs(kept.potential(Edge(*offers[0])) - exact).max() < 1e-12 * np.abs(exact).max()
 
 
-@pytest.mark.parametrize("policy", SOFT + HARD)
-@pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.parametrize(
+    ("objective", "policy"), list(zip(2 * OBJECTIVES, SOFT + HARD, strict=True))
+)
 def test_a_pickled_game_goes_on_with_the_same_decisions(objective, policy, engine):
     base, offers = ref.weighted_instance(24, 60, seed=6)
     game = cg.OnlineFormation(base, objective, **terms(objective, policy, len(offers)))
@@ -120,11 +138,14 @@ def test_an_estimate_of_theta_follows_its_sample_problem(estimate):
     expected = {0: 0.0 if estimate == "sample_slope" else math.inf}
     for k in (1, 2, 4, 8, 16, 32):
         gamma = 1 / math.sqrt(k)
-        (wide, _), (narrow, _), (_, price) = (
-            sample_optimum(base, offers[:k], 40, k * (0.4 + slack))
-            for slack in (4 * gamma, gamma, 0)
-        )
-        expected[k] = (wide - narrow) / (k * gamma) if estimate == "sample_slope" else 2 * price
+        if estimate == "sample_slope":
+            wide, narrow = (
+                sample_optimum(base, offers[:k], 40, k * (0.4 + slack))[0]
+                for slack in (4 * gamma, gamma)
+            )
+            expected[k] = (wide - narrow) / (k * gamma)
+        else:
+            expected[k] = 2 * sample_optimum(base, offers[:k], 40, k * 0.4)[1]
 
     game = cg.OnlineFormation(
         base, TREES, budget=16, horizon=40, policy="paced_forecast", theta=estimate

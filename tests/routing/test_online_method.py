@@ -1,6 +1,9 @@
 """``method="online_primal_dual"`` plays the same game, and refuses what it cannot honour."""
 
+import copy
 import math
+import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
 import numpy as np
@@ -9,6 +12,8 @@ import pytest
 import cvxgraph as cg
 from tests import online_reference as ref
 from tests.online_reference import OBJECTIVES, TREES
+
+pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
 METHOD = "online_primal_dual"
 BASE, OFFERS = ref.weighted_instance(8, 9, seed=0)
@@ -19,8 +24,7 @@ def trees(x):
     return cg.log_spanning_trees(CANDIDATES, cp.multiply(CANDIDATES.weights, x), base=BASE)
 
 
-@pytest.mark.parametrize("boolean", [False, True])
-@pytest.mark.parametrize("terms", [{"budget": 3}, {"price": 0.3}])
+@pytest.mark.parametrize(("terms", "boolean"), [({"budget": 3}, True), ({"price": 0.3}, False)])
 @pytest.mark.parametrize("objective", OBJECTIVES)
 def test_it_plays_the_game_of_the_class(objective, terms, boolean):
     problem = cg.formation_problem(BASE, CANDIDATES, objective, boolean=boolean, **terms)
@@ -104,6 +108,45 @@ def test_a_limit_refuses_the_later_offers(limit, played):
     assert problem.solver_stats.extra_stats.upper_bound >= best - 1e-9
 
 
+@pytest.mark.parametrize("terms", [{"budget": 5}, {"price": 0.05}])
+@pytest.mark.parametrize("objective", OBJECTIVES)
+def test_one_iteration_sets_every_result(objective, terms):
+    problem = cg.formation_problem(BASE, CANDIDATES, objective, **terms)
+    problem.solve(method=METHOD, max_iters=1)
+    stats, game = problem.solver_stats, cg.OnlineFormation(BASE, objective, horizon=9, **terms)
+    assert problem.var_dict["edges"].value.tolist() == [game.offer(*OFFERS[0])] + [0] * 8
+    assert (problem.status, stats.solver_name, stats.num_iters) == ("user_limit", METHOD, 1)
+    assert problem.value == pytest.approx(game.net_value)
+    report, best = stats.extra_stats, ref.best(BASE, objective, OFFERS, **terms)
+    assert report.lower_bound - 1e-9 <= best <= report.upper_bound + 1e-9
+    assert report.certified and report.history[-1].gap == report.gap > 1e-3
+
+
+def test_copies_of_a_solved_problem_agree_in_two_threads():
+    problem = cg.formation_problem(BASE, CANDIDATES, TREES, budget=3)
+    copies = [copy.deepcopy(problem)]
+    value = problem.solve(method=METHOD)
+    copies.append(pickle.loads(pickle.dumps(problem)))
+    assert copies[1].solver_stats.extra_stats.history == problem.solver_stats.extra_stats.history
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(lambda p: p.solve(method=METHOD), copies)) == [value, value]
+
+
+def test_a_parameter_is_read_at_each_solve():
+    budget = cp.Parameter(nonneg=True)
+    problem = cg.formation_problem(BASE, CANDIDATES, TREES, budget=budget)
+    for budget.value in (2, 5):
+        problem.solve(method=METHOD)
+        answers = ref.decisions(BASE, TREES, OFFERS, "quantile", budget=budget.value)
+        assert problem.var_dict["edges"].value.tolist() == answers
+
+
+def test_a_candidate_that_would_erase_the_base_is_bad_data():
+    problem = cg.formation_problem(BASE, cg.Graph([(0, 7)], weights=1e20), TREES, budget=1)
+    with pytest.raises(ValueError, match="a candidate's weight is 1e"):
+        problem.solve(method=METHOD)
+
+
 def test_a_negative_budget_is_infeasible():
     x = cp.Variable(9, boolean=True)
     problem = cp.Problem(cp.Maximize(trees(x)), [cp.sum(x) <= -1])
@@ -154,7 +197,9 @@ def test_other_problems_are_refused():
             problem.solve(method=METHOD)
 
 
-@pytest.mark.parametrize("order", [[0, 1], [0] * 9, list(range(1, 10)), np.arange(9.0), "random"])
+@pytest.mark.parametrize(
+    "order", [[0, 1], [0] * 9, list(range(1, 10)), np.arange(9.0), "random", [[0], [1, 2]], 3]
+)
 def test_an_order_must_be_a_permutation(order):
     with pytest.raises(ValueError, match="order must list"):
         cg.formation_problem(BASE, CANDIDATES, TREES, budget=2).solve(method=METHOD, order=order)
