@@ -95,89 +95,71 @@ def as_nonnegative(expr: Any) -> Any:
     return wraps.nonneg_wrap(expr)
 
 
-def set_value(variable: cp.Variable, value: Floats) -> None:
+def set_value(variable: cp.Variable, value: Floats | None) -> None:
     """Assign without validation, which refuses NaN and costs a copy."""
     variable.save_value(value)
 
 
 @dataclass(frozen=True)
 class ConicForm:
-    """``minimise cost @ x + constant`` with ``rows @ x + offset`` in the cones.
+    """``minimise z' quadratic z / 2 + cost @ z + constant``, ``rows @ z + offset`` in the cones.
 
-    The variable that was asked for starts at column ``first``; the others are cvxpy's helpers.
+    ``columns`` maps the id of each variable without attributes to its first column. The variable
+    that was asked for starts at ``first``.
     """
 
+    quadratic: Sparse
     cost: Floats
     constant: float
     rows: Sparse
     offset: Floats
     cones: ConeProduct
+    columns: Mapping[int, int]
     first: int
     _chain: Any
     _inverse_data: Any
 
     @classmethod
-    def of(cls, problem: cp.Problem, variable: cp.Variable) -> "ConicForm":
+    def of(
+        cls, problem: cp.Problem, variable: cp.Variable, *, quadratic: bool = False
+    ) -> "ConicForm":
+        """Without ``quadratic``, squares in the objective become cones too."""
+        # The default back end is the faster one on small problems, but knows only two axes.
+        is_small = quadratic and all(n.ndim <= 2 for n in problem.variables() + problem.constants())
         data, chain, inverse_data = problem.get_problem_data(
             cp.SCS,
             ignore_dpp=True,
-            canon_backend=cp.SCIPY_CANON_BACKEND,
-            solver_opts={"use_quad_obj": False},
+            canon_backend=None if is_small else cp.SCIPY_CANON_BACKEND,
+            solver_opts={"use_quad_obj": quadratic},
         )
-        dims = data["dims"]
+        dims, columns = data["dims"], data["param_prob"].var_id_to_col
         cones = ConeProduct(
             dims.zero, dims.nonneg, tuple(dims.soc), tuple(dims.psd), dims.exp, tuple(dims.p3d)
         )
-        constant = float(inverse_data[-1][settings.OFFSET])
-        first = data["param_prob"].var_id_to_col[variable.id]
-        rows = sp.csr_array(-data["A"])
-        return cls(data["c"], constant, rows, data["b"], cones, first, chain, inverse_data)
+        square = sp.csc_array(data.get("P", (data["c"].size,) * 2))
+        objective = (square + square.T) / 2, data["c"], float(inverse_data[-1][settings.OFFSET])
+        constraints = sp.csr_array(-data["A"]), data["b"], cones
+        return cls(*objective, *constraints, columns, columns[variable.id], chain, inverse_data)
 
     def duals(self, row_duals: Floats) -> dict[int, Any]:
         """Return the duals by constraint id, given those of the rows, in the dual cones."""
-        info = {"status_val": 1, "solve_time": 0, "setup_time": 0, "iter": 0, "pobj": 0.0}
-        result = {"x": np.zeros(self.cost.size), "y": row_duals, "info": info}
-        return dict(self._chain.invert(result, self._inverse_data).dual_vars)
-
-
-@dataclass(frozen=True)
-class QuadraticForm:
-    """``minimise z' quadratic z / 2 + cost @ z`` with ``offset - rows @ z`` in the cones.
-
-    ``columns`` maps the id of each variable without attributes to its first column.
-    """
-
-    quadratic: Sparse
-    cost: Floats
-    rows: Sparse
-    offset: Floats
-    cones: ConeProduct
-    columns: Mapping[int, int]
-    _chain: Any
-    _inverse_data: Any
-
-    @classmethod
-    def of(cls, problem: cp.Problem) -> "QuadraticForm":
-        flat = all(node.ndim <= 2 for node in problem.variables() + problem.constants())
-        data, chain, inverse_data = problem.get_problem_data(
-            cp.SCS, ignore_dpp=True, canon_backend=None if flat else cp.SCIPY_CANON_BACKEND
-        )
-        dims, size = data["dims"], data["c"].size
-        cones = ConeProduct(
-            dims.zero, dims.nonneg, tuple(dims.soc), tuple(dims.psd), dims.exp, tuple(dims.p3d)
-        )
-        square = sp.csc_array(data.get("P", (size, size)))
-        arrays = sp.csc_array((square + square.T) / 2), data["c"], sp.csc_array(data["A"]), data["b"]
-        return cls(*arrays, cones, data["param_prob"].var_id_to_col, chain, inverse_data)
+        return dict(self._solution(np.zeros(self.cost.size), row_duals).dual_vars)
 
     def write(self, problem: cp.Problem, point: Floats, row_duals: Floats) -> None:
-        """Set the variables and the duals of the problem that was compiled."""
-        for constraint in problem.constraints:
-            for variable in constraint.dual_variables:
-                variable.save_value(None)
+        """Set the variables, the duals and the value of the problem that was compiled."""
+        _clear_duals(problem)
+        problem.unpack(self._solution(point, row_duals))
+
+    def _solution(self, point: Floats, row_duals: Floats) -> Solution:
         info = {"status_val": 1, "solve_time": 0, "setup_time": 0, "iter": 0, "pobj": 0.0}
-        result = {"x": point, "y": row_duals, "info": info}
-        problem.unpack(self._chain.invert(result, self._inverse_data))
+        return self._chain.invert({"x": point, "y": row_duals, "info": info}, self._inverse_data)
+
+
+def _clear_duals(problem: cp.Problem) -> None:
+    """cvxpy would leave an omitted dual stale."""
+    for constraint in problem.constraints:
+        for variable in constraint.dual_variables:
+            variable.save_value(None)
 
 
 def write_solution(
@@ -199,9 +181,7 @@ def write_solution(
         settings.NUM_ITERS: iterations,
         settings.EXTRA_STATS: report,
     }
-    for constraint in problem.constraints:  # cvxpy would leave an omitted dual stale
-        for variable in constraint.dual_variables:
-            variable.save_value(None)
+    _clear_duals(problem)
     chain = SimpleNamespace(
         invert=lambda solution, _: solution, solver=SimpleNamespace(name=lambda: method)
     )

@@ -10,7 +10,7 @@ from cvxgraph.backends.consensus.certificates import Stall
 from cvxgraph.backends.consensus.design import ConsensusDesign
 from cvxgraph.backends.consensus.local import LocalFailure
 from cvxgraph.backends.consensus.network import Network
-from cvxgraph.backends.consensus.penalty import Tuner, rounded
+from cvxgraph.backends.consensus.penalty import Tuner
 from cvxgraph.backends.consensus.progress import RoundMonitor
 from cvxgraph.backends.consensus.residuals import Gauge
 from cvxgraph.backends.consensus.settings import ConsensusOptions
@@ -46,14 +46,15 @@ def solve(
     start: Start | None = None,
 ) -> Outcome:
     """Run rounds until both residuals are within ``tol``, or for exactly ``options.rounds``."""
-    team, q = network.team, design._diagonal
-    if start is None:
-        zeros = np.zeros((network.mine.size, agents.width))
-        start = Start(zeros, zeros, rounded(1 / q.mean()))
-    state = State(agents, network, q[network.mine], start._replace(rho=options.rho or start.rho))
+    team = network.team
     is_quadratic = not team.total([agents.num_general])[0]
+    tuner = Tuner(design, team, is_quadratic=is_quadratic)
+    zeros = np.zeros((network.mine.size, agents.width))
+    start = start or Start(zeros, zeros, tuner.first(agents))
+    if options.rho is not None:
+        start = start._replace(rho=np.full(agents.width, float(options.rho)))
+    state = State(agents, network, design._diagonal[network.mine], start)
     gauge, stall = Gauge(state, options.tol, is_exact=is_quadratic), Stall(state, options.tol)
-    tuner = Tuner(state, design.connectivity or q.mean(), q.mean(), is_quadratic=is_quadratic)
     limit = options.rounds or options.max_iters or _DEFAULT_LIMIT
     iterates, number = [], 0
 
@@ -79,7 +80,7 @@ def solve(
         if (status := stall.verdict(number, found)) is not None:
             return Outcome(status, _CERTIFIED[status], state)
         if options.rho is None:
-            tuner.update(number, found)
+            tuner.update(state, number, found)
 
 
 def _is_check_due(
@@ -96,7 +97,7 @@ def _confer(
     """Record the round, and return the reason to stop, if any rank has one."""
     team, error = state.network.team, None
     try:
-        monitor.record_round(number, primal, dual, state.rho)
+        monitor.record_round(number, primal, dual, state.mean_rho)
     except BaseException as raised:  # by the user's callback
         error = raised
     if not team.total([monitor.must_stop(number, limit) or error is not None])[0]:

@@ -9,6 +9,7 @@ from cvxgraph.backends.consensus.conic import ConicProx
 from cvxgraph.backends.consensus.local import LocalFailure, LocalProblem, Solution
 from cvxgraph.backends.consensus.quadratic import QuadraticProx
 from cvxgraph.backends.report import Status
+from cvxgraph.domains.memory import require_memory
 
 _STIFFER = 100
 _WIDEST_MAP = 200  # beyond this a dense map costs more than the sparse solve that it replaces
@@ -25,14 +26,16 @@ class Agents:
         self._mapped = quadratic if width <= _WIDEST_MAP else {}
         self._batch = np.array(list(self._mapped), dtype=int)
         self._single = [i for i in range(len(problems)) if i not in self._mapped]
+        # The curvature takes two more arrays of this size.
+        require_memory(24.0 * self._batch.size * width**2, "The quadratic agents' closed form")
         self._matrices = np.empty((self._batch.size, width, width))
         self._shifts = np.empty((self._batch.size, width))
         self._solved: dict[int, Solution] = {}
 
     def prepare(self, stiffness: Floats) -> None:
-        """Fix each agent's s in ``argmin f(x) + s |x - centre|^2 / 2``."""
+        """Fix each agent's row s in ``argmin f(x) + s @ (x - centre)^2 / 2``."""
         self._stiffness = stiffness
-        for prox, value in zip(self._proxes, stiffness.tolist(), strict=True):
+        for prox, value in zip(self._proxes, stiffness, strict=True):
             prox.prepare(value)
         for slot, quadratic in enumerate(self._mapped.values()):
             self._matrices[slot], self._shifts[slot] = quadratic.affine_map()
@@ -54,17 +57,17 @@ class Agents:
             raise min(failures, key=lambda failure: failure.status is not Status.INFEASIBLE)
         return x
 
-    def trial(self, stiffness: Floats, centres: Floats) -> Floats:
-        """Take a prox with another stiffness, and leave the agents as they are."""
+    def trial(self, stiffness: Floats) -> "Agents":
+        """Return agents with the same problems and another stiffness, to leave these alone."""
         others = Agents(self.problems, self.width, self._accuracy)
         for mine, other in zip(self._proxes, others._proxes, strict=True):
             if isinstance(mine, ConicProx) and isinstance(other, ConicProx):
                 other.last = mine.last
         others.prepare(stiffness)
-        return others.prox(centres)
+        return others
 
-    def curvature(self, direction: Floats) -> tuple[float, float]:
-        """Return the sums of ``d' H d`` and ``d' d`` over the agents with a dense map.
+    def curvature(self, direction: Floats, metric: Floats) -> tuple[float, float]:
+        """Return the sums of ``d' H d`` and ``metric @ d^2`` over the agents with a dense map.
 
         Each d is the part of ``direction`` that a much stiffer prox lets through, so that an
         equation does not count as infinite curvature.
@@ -72,14 +75,19 @@ class Agents:
         maps = self._matrices
         blend = np.eye(self.width) + (_STIFFER - 1) * maps
         moves = _STIFFER * np.linalg.solve(blend, (maps @ direction)[..., None])[..., 0]
-        forces = _STIFFER * self._stiffness[self._batch, None] * (direction - moves)
-        return float(np.vdot(forces, moves)), float(np.vdot(moves, moves))
+        forces = _STIFFER * self._stiffness[self._batch] * (direction - moves)
+        return float(np.vdot(forces, moves)), float(np.vdot(moves, metric * moves))
 
     def errors(self) -> Floats | float:
         """Return the relative error of each agent's last prox."""
         if not self.num_general:
             return QuadraticProx.error
         return np.array([prox.error for prox in self._proxes])
+
+    def values(self) -> Floats:
+        """Return each agent's cost at its last prox."""
+        pairs = zip(self.problems, self.solutions(), strict=True)
+        return np.array([problem.value(solution.point) for problem, solution in pairs])
 
     def solutions(self) -> list[Solution]:
         """Return the whole solutions behind the last prox: private entries and duals too."""

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.consensus.local import InteriorPoint, LocalFailure, LocalProblem
+from cvxgraph.backends.consensus.local import LocalFailure, LocalProblem
 from cvxgraph.backends.consensus.residuals import Residuals
 from cvxgraph.backends.consensus.state import State
 from cvxgraph.backends.report import Status
@@ -67,9 +67,8 @@ class Stall:
 def _lowest(problem: LocalProblem, direction: Floats, centre: Floats, radius: float) -> float:
     """Return the least ``direction @ (x - centre)`` that the constraints allow near the centre."""
     boxed = problem.within(problem.selection, centre, radius)
-    linear = replace(boxed, quadratic=sp.csc_array(problem.quadratic.shape))
     try:
-        found = InteriorPoint(linear, _ACCURACY).solve(problem.selection.T @ direction)
+        found = boxed.lowest(problem.selection.T @ direction, _ACCURACY)
     except LocalFailure:
         return -math.inf
     if found.error > 10 * _ACCURACY:
@@ -84,13 +83,12 @@ def _slope(problem: LocalProblem, direction: Floats) -> float:
     # Rows of unit size make the solver's tolerance mean the same for data of any scale.
     rays = replace(
         problem,
-        quadratic=sp.csc_array(problem.quadratic.shape),
         rows=sp.vstack([problem.selection, _unit(flat), problem.rows], format="csc"),
         offset=np.r_[direction, np.zeros(flat.shape[0] + problem.offset.size)],
         cones=replace(problem.cones, zero=problem.cones.zero + direction.size + flat.shape[0]),
     )
     try:
-        found = InteriorPoint(rays, _ACCURACY).solve(problem.cost)
+        found = rays.lowest(problem.cost, _ACCURACY)
     except LocalFailure:
         return math.inf
     slope = float(problem.cost @ found.point)

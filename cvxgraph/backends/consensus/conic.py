@@ -9,10 +9,13 @@ import scs
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.consensus.local import InteriorPoint, LocalFailure, LocalProblem, Solution
+from cvxgraph.backends.report import Status
 
 _SOLVED, _INTERRUPTED = 1, -5  # SCS's codes
 _STEPS = 300  # about the price of an interior-point solve
 _LONGEST_PAUSE = 32
+_UNIT_SLACK = 30
+RESOLUTION = 1e-6  # a smaller solution may be nothing but a solver's error
 
 
 class ConicProx:
@@ -20,16 +23,22 @@ class ConicProx:
 
     Clarabel takes the first round, where it also tells whether there is a solution, and each round
     that SCS does not finish quickly. After such a round SCS sits out for a growing number of them.
+    Both have absolute tolerances, so they see the shared entries in a unit near their size.
     """
 
     def __init__(self, problem: LocalProblem, accuracy: float) -> None:
         self.problem, self._accuracy = problem, accuracy
         self.last: Solution | None = None
+        self._unit = 1.0
         self._pause, self._next_pause = 0, 1
 
-    def prepare(self, stiffness: float) -> None:
-        self._stiffness, self._proximal = stiffness, self.problem.proximal(stiffness)
-        self._interior = InteriorPoint(self._proximal, self._accuracy)
+    def prepare(self, stiffness: Floats) -> None:
+        self._stiffness, level = stiffness, float(np.exp(np.log(stiffness).mean()))
+        self._stretch = np.sqrt(stiffness / level)
+        self._units, self._weight = np.ones(self.problem.cost.size), level * self._unit**2
+        self._units[self.problem.shared] = self._unit / self._stretch
+        self._proximal = self.problem.proximal(self._units, self._weight)
+        self._interior: InteriorPoint | None = None
         self._splitting: Any = None
 
     @property
@@ -37,32 +46,58 @@ class ConicProx:
         return 0.0 if self.last is None else self.last.error
 
     def solution(self, centre: Floats) -> Solution:
-        cost, found = self._proximal.cost_towards(centre), None
-        if self._pause:
-            self._pause -= 1
-        elif self.last is not None and self.problem.offset.size:
-            found = self._warm(cost, self.last)
-        if found is None:
-            try:
-                found = self._interior.solve(cost)
-            except LocalFailure:
-                if self.last is None:
-                    raise
-                # Whether a solution exists does not depend on the centre: the fault is numerical.
-                if (found := self._warm(cost, self.last, 300 * _STEPS)) is None:
-                    raise LocalFailure(None) from None
-        self.last = found._replace(duals=found.duals * self._stiffness)
+        self._fit_unit(centre, self.last)
+        try:
+            found = self._solve(centre)
+        except LocalFailure as failure:
+            found = self._retry(centre, failure)
+        self.last = Solution(found.point * self._units, found.duals * self._weight, found.error)
         return self.last
 
+    def _fit_unit(self, centre: Floats, near: Solution | None) -> None:
+        points = [centre] if near is None else [centre, near.point[self.problem.shared]]
+        size = float(np.abs(self._stretch * points).max())
+        if size > RESOLUTION and not 1 / _UNIT_SLACK < size / self._unit < _UNIT_SLACK:
+            self._unit = size
+            self.prepare(self._stiffness)
+
+    def _cost(self, centre: Floats) -> Floats:
+        return self._proximal.cost_towards(centre / self._units[self.problem.shared])
+
+    def _solve(self, centre: Floats) -> Solution:
+        cost = self._cost(centre)
+        if self._pause:
+            self._pause -= 1
+        elif self.last is not None and (found := self._warm(cost, self.last)) is not None:
+            return found
+        self._interior = self._interior or InteriorPoint(self._proximal, self._accuracy)
+        return self._interior.solve(cost)
+
+    def _retry(self, centre: Floats, failure: LocalFailure) -> Solution:
+        """Whether there is a solution does not depend on the centre, so doubt the solver first."""
+        start = self.last
+        if start is None:
+            # Without the square, a feasible set far from the origin cannot pass for an empty one.
+            start = self.problem.lowest(np.zeros(self.problem.cost.size), self._accuracy)
+            self._fit_unit(centre, start)
+            try:
+                return self._solve(centre)
+            except LocalFailure as again:
+                if again.status is failure.status is Status.UNBOUNDED:
+                    raise
+        if (found := self._warm(self._cost(centre), start, 300 * _STEPS)) is None:
+            raise LocalFailure(None)
+        return found
+
     def _warm(self, cost: Floats, start: Solution, steps: int = _STEPS) -> Solution | None:
-        problem = self._proximal
+        problem, point = self._proximal, start.point / self._units
         if steps != _STEPS:
             solver = self._set_up(cost, steps)
         else:
             solver = self._splitting = self._splitting or self._set_up(cost, steps)
         solver.update(c=cost)
-        slack = problem.offset - problem.rows @ start.point
-        result = solver.solve(True, start.point, start.duals / self._stiffness, slack)
+        slack = problem.offset - problem.rows @ point
+        result = solver.solve(True, point, start.duals / self._weight, slack)
         code = result["info"]["status_val"]
         if code == _SOLVED:
             self._next_pause = 1

@@ -1,6 +1,7 @@
 """An agent's private problem as conic data, and one-off solves of it by an interior point."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import clarabel
@@ -35,13 +36,14 @@ class Solution(NamedTuple):
 
 @dataclass(frozen=True)
 class LocalProblem:
-    """``minimise z' quadratic z / 2 + cost @ z`` with ``offset - rows @ z`` in the cones.
+    """``minimise z' quadratic z / 2 + cost @ z + constant``, ``offset - rows @ z`` in the cones.
 
     The entries ``z[shared]`` must agree with the other agents'. Matrices are in CSC form.
     """
 
     quadratic: Sparse
     cost: Floats
+    constant: float
     rows: Sparse
     offset: Floats
     cones: ConeProduct
@@ -52,22 +54,46 @@ class LocalProblem:
         """The matrix that picks the shared entries."""
         return sp.eye_array(self.cost.size, format="csr")[self.shared]
 
-    def proximal(self, stiffness: float) -> "LocalProblem":
-        """Return ``f / stiffness + |z[shared]|^2 / 2``.
+    def value(self, point: Floats) -> float:
+        return float(point @ (self.quadratic @ point / 2 + self.cost) + self.constant)
 
-        Dividing f, rather than multiplying the square, puts a solver's tolerances in units of z.
+    @cached_property
+    def curvatures(self) -> Floats:
+        """Estimate the cost's second derivative along each shared entry, or return 0 for it.
+
+        It is exact for sums of squares. A bound or an absolute value of one entry is written alike
+        in any unit, so a row that is not squared counts only if it mixes several entries.
         """
+        entries, count, diagonal = self.rows.tocoo(), self.offset.size, self.quadratic.diagonal()
+        used = entries.data != 0
+        row, column, size = entries.row[used], entries.col[used], np.abs(entries.data[used])
+        is_shared = np.isin(column, self.shared)
+        squared = np.bincount(row, ~is_shared * diagonal[column] / size**2, count)
+        priced = np.bincount(row, ~is_shared * np.abs(self.cost[column]) / size, count)
+        in_cone = np.arange(count) >= self.cones.zero + self.cones.nonneg
+        priced = np.where(in_cone & (priced == 0), np.abs(self.cost).max(), priced)
+        weights = squared + priced * (np.bincount(row, is_shared, count) > 1)
+        return (diagonal + np.bincount(column, weights[row] * size**2, diagonal.size))[self.shared]
+
+    def proximal(self, units: Floats, weight: float) -> "LocalProblem":
+        """Return ``f / weight + |y[shared]|^2 / 2``, for the y with ``z = units * y``."""
         entries = np.ones(self.shared.size), (self.shared, self.shared)
         square = sp.csc_array(entries, shape=self.quadratic.shape)
-        return replace(
-            self, quadratic=self.quadratic / stiffness + square, cost=self.cost / stiffness
-        )
+        curved = _scale_columns(self.quadratic, units / weight)
+        curved.data *= units[curved.indices]
+        rows, cost = _scale_columns(self.rows, units), self.cost * units / weight
+        return replace(self, quadratic=curved + square, cost=cost, rows=rows)
 
     def cost_towards(self, centre: Floats) -> Floats:
         """Return the cost that moves the centre of a proximal problem's square."""
         cost = self.cost.copy()
         cost[self.shared] -= centre
         return cost
+
+    def lowest(self, cost: Floats, accuracy: float) -> Solution:
+        """Minimise a linear cost under the constraints. No cost gives a point deep inside them."""
+        linear = replace(self, quadratic=sp.csc_array(self.quadratic.shape))
+        return InteriorPoint(linear, accuracy).solve(cost)
 
     def within(self, extra: Sparse, centre: Floats, radius: Any) -> "LocalProblem":
         """Add the constraints ``|extra @ z - centre| <= radius``, entry by entry."""
@@ -109,6 +135,12 @@ class InteriorPoint:
         duals[self._order] = result.z
         gap = abs(result.obj_val - result.obj_val_dual) / max(1, abs(result.obj_val))
         return Solution(np.array(result.x), duals, max(result.r_prim, result.r_dual, gap))
+
+
+def _scale_columns(matrix: Sparse, factors: Floats) -> Sparse:
+    scaled = matrix.copy()
+    scaled.data *= np.repeat(factors, np.diff(matrix.indptr))
+    return scaled
 
 
 def _clarabel_cones(cones: ConeProduct) -> list[Any]:

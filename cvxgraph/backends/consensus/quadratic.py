@@ -11,9 +11,9 @@ _RESIDUAL = 1e-5
 
 
 class QuadraticProx:
-    """Solves the optimality conditions ``[[P + s E'E, A'], [A, 0]] [z, y] = [s E'v - c, b]``.
+    """Solves the optimality conditions ``[[P + E'SE, A'], [A, 0]] [z, y] = [E'Sv - c, b]``.
 
-    Here v is the centre, s the stiffness, and E picks the shared entries.
+    Here v is the centre, S the diagonal stiffness, and E picks the shared entries.
     """
 
     error = 1e-15
@@ -33,17 +33,20 @@ class QuadraticProx:
             return None
         prox = cls(problem)
         try:
-            prox.prepare(1.0)
+            prox.prepare(np.full(problem.shared.size, problem.curvatures.mean() or 1.0))
         except RuntimeError:
             return None
         # Rounding can hide a singular matrix from the factorisation, but not from a residual.
-        rhs = np.random.default_rng(0).standard_normal(prox._constant.size)
+        # Each equation is taken in its own unit.
+        sizes = np.zeros(prox._constant.size)
+        np.maximum.at(sizes, prox._matrix.indices, np.abs(prox._matrix.data))
+        rhs = sizes * np.random.default_rng(0).standard_normal(sizes.size)
         residual = prox._matrix @ prox._solve(rhs) - rhs
-        return prox if np.abs(residual).max() <= _RESIDUAL else None
+        return prox if (np.abs(residual) <= _RESIDUAL * sizes).all() else None
 
-    def prepare(self, stiffness: float) -> None:
+    def prepare(self, stiffness: Floats) -> None:
         size, self._stiffness = self._constant.size, stiffness
-        entries = np.r_[self._entries, np.full(self.problem.shared.size, stiffness)]
+        entries = np.r_[self._entries, stiffness]
         self._matrix = sp.csc_array((entries, self._places), shape=(size, size))
         self._factor = splu(self._matrix)
 

@@ -1,25 +1,35 @@
 """How far the agents are from optimal: they must agree, and their subgradients must cancel."""
 
+import contextlib
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from cvxgraph._typing import Floats
+from cvxgraph._typing import Bools, Floats
+from cvxgraph.backends.consensus.conic import RESOLUTION
 from cvxgraph.backends.consensus.local import LocalFailure
 from cvxgraph.backends.consensus.state import State
 
 _SMALLEST_SIZE = 1e-2  # an optimum at zero has no size of its own to be measured against
+_SMALLEST_SHARE = 1e-3  # nor has an entry whose subgradients all vanish
 _LONGEST_PULL = 10
+_ENTRY_SLACK = 10
 _LOOSENING = 1e-4
 
 
 class Residuals(NamedTuple):
     """Sizes are root mean squares over the agents.
 
-    ``dual`` is the norm of the mean subgradient over the size of the subgradients. ``primal`` is
-    the size of x - mean(x) over that of x, or if it is less, over ten times the distance that the
-    subgradients pull x in a round: an optimum far from the origin must not excuse disagreement.
+    ``primal`` is the size of x - mean(x) over that of x, or if it is less, over ten times the
+    distance that the subgradients pull x in a round: an optimum far from the origin must not
+    excuse disagreement. Once both residuals are small, it is also at least the share of the
+    objective that the disagreement accounts for.
+
+    ``dual`` is the norm of the mean subgradient over the size of the subgradients, and at least a
+    tenth of that ratio for any one entry: steep entries must not excuse a shallow one.
+
+    ``lagging`` marks the entries that hold one of the two up.
     """
 
     primal: float
@@ -27,52 +37,74 @@ class Residuals(NamedTuple):
     size: float
     mean: Floats
     mean_subgradient: Floats
+    lagging: Bools
 
 
 class Gauge:
-    """Measures the residuals with one global sum of ``2 * width + 6`` numbers."""
+    """Measures the residuals with one global sum of ``4 * width + 4`` numbers."""
 
     def __init__(self, state: State, tol: float, *, is_exact: bool) -> None:
-        self._state, self._tol, self._is_exact = state, tol, is_exact
+        self._state, self._tol, self._team = state, tol, state.network.team
+        self._resolution = 0.0 if is_exact else RESOLUTION
         self._mean = np.zeros(state.agents.width)
         self._peak = 0.0
         self._next_trial = math.inf
 
     def measure(self, number: int) -> Residuals | None:
         """Return None if some rank has a fault."""
-        state, width = self._state, self._mean.size
+        state, q = self._state, self._state.q[:, 0]
         x, g = state.x, state.subgradients
         shifted = x - self._mean  # about the last mean, so that the variance does not cancel
-        noise = float(np.sum(state.q[:, 0] * state.agents.errors())) * state.rho
-        squares = [np.vdot(a, a) for a in (shifted, x, g)]
-        scalars = [*squares, noise, state.q.sum() * state.rho, state.fault is not None]
-        sums = state.network.team.total(np.concatenate([shifted.sum(0), g.sum(0), scalars]))
-        means = sums / state.network.num_agents
-        spread, x_square, g_square, noise, stiffness, faults = means[2 * width :].tolist()
+        columns = np.concatenate([shifted, shifted**2, g, g**2], axis=1).sum(axis=0)
+        scalars = np.vdot(x, x), (q * state.agents.errors()).sum(), q.sum(), state.fault is not None
+        means = self._average(np.concatenate([columns, scalars]))
+        x_square, error, mean_q, faults = means[-4:].tolist()
         if faults:
             return None
 
-        shift, g_mean = means[:width], means[width : 2 * width]
-        self._mean = self._mean + shift
-        size = self._size(math.sqrt(x_square))
-        spread, pull = math.sqrt(max(spread - shift @ shift, 0)), math.sqrt(g_square)
-        imbalance = math.sqrt(g_mean @ g_mean)
-        primal = spread / (min(size, _LONGEST_PULL * pull / stiffness) or size)
-        # Subgradients that are no larger than the local solvers' errors prove nothing.
-        dual = min((imbalance + noise * size) / pull, 1.0) if pull else 1.0
-        found = Residuals(primal, dual, size, self._mean, g_mean)
+        shift, variance, g_mean, g_square = means[:-4].reshape(4, -1)
+        self._mean, variance = self._mean + shift, np.maximum(variance - shift**2, 0)
+        size, stiffness = self._size(math.sqrt(x_square)), mean_q * state.rho
+        spread, reach = math.sqrt(variance.sum()), math.sqrt(g_square @ stiffness**-2)
+        primal = spread / (min(size, _LONGEST_PULL * reach) or size)
+        dual, shares = 1.0, np.zeros(g_mean.size)
+        if pull := math.sqrt(g_square.sum()):
+            # Subgradients that are no larger than the local solvers' errors prove nothing.
+            noise = error * size * state.mean_rho
+            scales = _ENTRY_SLACK * (np.sqrt(g_square) + _SMALLEST_SHARE * pull)
+            shares = (np.abs(g_mean) - noise * state.rho / state.mean_rho) / scales
+            dual = min(max((math.sqrt(g_mean @ g_mean) + noise) / pull, shares.max()), 1.0)
+        lagging = (variance >= 0.01 * variance.max()) | (shares >= 0.1 * shares.max())
+        found = Residuals(primal, dual, size, self._mean, g_mean, lagging)
 
-        is_still = max(spread, imbalance / stiffness) <= self._tol * size
-        is_due = self._is_trial_due(number, is_still) and max(primal, dual) > self._tol
-        if is_due and (moved := self._trial(found)) <= self._tol:
-            return found._replace(primal=spread / size, dual=moved)
+        step = float(np.linalg.norm(g_mean / stiffness))
+        is_due = self._is_trial_due(number, max(spread, step) <= self._tol * size)
+        if is_due and max(primal, dual) > self._tol and (moved := self._trial(found)) <= self._tol:
+            found = found._replace(primal=spread / size, dual=moved)
+        if max(found.primal, found.dual) <= self._tol:
+            blur = pull * size * error / mean_q
+            found = found._replace(primal=max(found.primal, self._bought(blur)))
         return found
+
+    def _average(self, sums: Floats | list[float]) -> Floats:
+        return self._team.total(sums) / self._state.network.num_agents
 
     def _size(self, size: float) -> float:
         self._peak = max(self._peak, size)
-        # Closed forms are accurate at any scale, but a conic solver's tolerance is absolute.
-        unit = min(self._peak, 1.0) if self._is_exact and self._peak else 1.0
+        unit = min(self._peak, 1.0) if self._peak > self._resolution else 1.0
         return max(size, _SMALLEST_SIZE * unit)
+
+    def _bought(self, blur: float) -> float:
+        """Return the share of the objective that agreeing would change, to first order.
+
+        Where large subgradients cancel, a slight disagreement makes the value far too good.
+        ``blur`` is about what the local solvers' errors change.
+        """
+        state = self._state
+        with self._team.together():
+            sums = [np.vdot(state.subgradients, state.x - self._mean), state.agents.values().sum()]
+        change, value = np.abs(self._average(sums)).tolist()
+        return change / max(value, 10 * blur / self._tol) if change > blur else 0.0
 
     def _is_trial_due(self, number: int, is_still: bool) -> bool:
         """Let the stricter test have as many rounds again as it took x to come to rest."""
@@ -89,14 +121,29 @@ class Gauge:
         """Return how far the agents move, at balanced prices, once the penalty all but lets go.
 
         It stands in for the residuals where the subgradients themselves vanish, as when each
-        agent's own optimum is the common one.
+        agent's own optimum is the common one. Zero prices are balanced too, and hold no noise.
         """
-        state, team = self._state, self._state.network.team
-        stiffness = _LOOSENING * state.stiffness
-        centres = state.x + (state.subgradients - found.mean_subgradient) / stiffness
-        with team.together():
-            try:
-                moved = np.sum((state.agents.trial(np.ravel(stiffness), centres) - state.x) ** 2)
-            except LocalFailure:
-                moved = math.inf
-        return math.sqrt(team.total([moved])[0] / state.network.num_agents) / found.size
+        state, moves = self._state, [math.inf, math.inf]
+        stiffness = _LOOSENING * self._excess(found.size) * state.stiffness
+        with self._team.together():
+            loose = state.agents.trial(stiffness)
+            for k, force in enumerate((state.subgradients - found.mean_subgradient, 0.0)):
+                with contextlib.suppress(LocalFailure):
+                    moves[k] = np.sum((loose.prox(state.x + force / stiffness) - state.x) ** 2)
+        return math.sqrt(self._average(moves).min()) / found.size
+
+    def _excess(self, size: float) -> float:
+        """Return the costs' change over a step of this size, as a share of the penalty's, up to 1.
+
+        Under a penalty that is far too stiff, x rests wherever it is.
+        """
+        state, change = self._state, 0.0
+        step = np.random.default_rng(0).standard_normal(self._mean.size)
+        step *= size / np.linalg.norm(step)
+        with self._team.together(), contextlib.suppress(LocalFailure):
+            probe, before = state.agents.trial(state.stiffness), state.agents.values()
+            for sign in (1, -1):
+                probe.prox(state.centres + sign * step)
+                change += np.abs(probe.values() - before).sum()
+        change, penalty = self._team.total([change, (state.stiffness @ step**2).sum()])
+        return float(np.clip(100 * change / penalty, 1e-12, 1)) if change else 1.0

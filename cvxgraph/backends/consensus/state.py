@@ -13,8 +13,8 @@ class Start(NamedTuple):
     """What a later solve needs to go on from this one."""
 
     x: Floats
-    prices: Floats
-    rho: float
+    potential: Floats
+    rho: Floats
 
 
 class State:
@@ -22,29 +22,30 @@ class State:
 
         x <- prox of f / (rho q) at x - (L x + y / rho) / q,    y <- y + rho L x.
 
+    ``rho`` has a value for each entry of x, which amounts to a change of that entry's unit. The
+    prices are L times the ``potential``, whose differences give the edges' multipliers.
+
     A rank that fails must not leave its neighbours waiting. It keeps the ``fault``, and goes on
     sending its last x until the ranks next confer.
     """
 
     def __init__(self, agents: Agents, network: Network, q: Floats, start: Start) -> None:
         self.agents, self.network, self.q = agents, network, q[:, None]
-        self.x, self.prices = start.x, start.prices
-        self.fault: BaseException | None = None
+        self.x, self.potential = start.x, start.potential
+        self.prices = network.disagreement(self.potential)
         self.disagreement = network.disagreement(self.x)
-        self._centres = self.x
+        self.fault: BaseException | None = None
+        self.centres = self.x
         self.set_rho(start.rho)
 
-    def set_rho(self, rho: float) -> None:
-        self.rho, self._is_prepared = rho, False
-
-    @property
-    def stiffness(self) -> Floats:
-        return self.rho * self.q
+    def set_rho(self, rho: Floats) -> None:
+        self.rho, self.stiffness, self._is_prepared = rho, rho * self.q, False
+        self.mean_rho = float(rho[0] * np.exp(np.log(rho / rho[0]).mean()))
 
     @property
     def subgradients(self) -> Floats:
         """One of each agent's cost at its x, which the last prox gives for free."""
-        return self.stiffness * (self._centres - self.x)
+        return self.stiffness * (self.centres - self.x)
 
     def advance(self, *, idle: bool = False) -> None:
         if self.fault is None and not idle:
@@ -54,10 +55,11 @@ class State:
                 self.fault = error
         self.disagreement = self.network.disagreement(self.x)
         self.prices = self.prices + self.rho * self.disagreement
+        self.potential = self.potential + self.rho * self.x
 
     def _move(self) -> None:
         if not self._is_prepared:
-            self.agents.prepare(np.ravel(self.stiffness))
+            self.agents.prepare(self.stiffness)
             self._is_prepared = True
-        self._centres = self.x - (self.disagreement + self.prices / self.rho) / self.q
-        self.x = self.agents.prox(self._centres)
+        self.centres = self.x - (self.disagreement + self.prices / self.rho) / self.q
+        self.x = self.agents.prox(self.centres)

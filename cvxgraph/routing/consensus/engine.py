@@ -13,7 +13,6 @@ from cvxgraph.backends.consensus import admm
 from cvxgraph.backends.consensus.agents import Agents
 from cvxgraph.backends.consensus.design import ConsensusDesign
 from cvxgraph.backends.consensus.network import Network
-from cvxgraph.backends.consensus.penalty import rounded
 from cvxgraph.backends.consensus.progress import ConsensusReport, RoundMonitor
 from cvxgraph.backends.consensus.settings import ConsensusOptions
 from cvxgraph.backends.consensus.state import Start, State
@@ -94,37 +93,33 @@ def run(
     if outcome.status is None:
         raise cp.SolverError(
             f"Clarabel and SCS failed on the problem of agent {label!r}, with rho = "
-            f"{state.rho:.3g}. Scale its data nearer to 1, or pass another rho."
+            f"{state.mean_rho:.3g}. Scale its data nearer to 1, or pass another rho."
         )
 
     iterates = None
     if options.keep_iterates:
         kept = np.reshape(outcome.iterates, (len(outcome.iterates), *state.x.shape))
         iterates = gather(network, kept.swapaxes(0, 1)).swapaxes(0, 1)
-    report = monitor.conclude(message, rho=state.rho, design=design, agent=label, iterates=iterates)
+    report = monitor.conclude(message, rho=state.mean_rho, design=design, agent=label, iterates=iterates)
     result = Run(outcome.status, report, state)
     with team.together():
         _starts.pop(key, None)
         if result.has_solution:
-            _starts[key] = layout, Start(state.x, state.prices, state.rho)
+            _starts[key] = layout, Start(state.x, state.potential, state.rho)
             for local, solution in zip(compiled, batch.solutions(), strict=True):
                 local.write(solution)
     return result
 
 
 def _resumed(network: Network, width: int, key: Any, layout: Any) -> Start | None:
-    """Return the last iterate, if all agents have theirs from one solve."""
+    """Return the last iterate, if all agents have one."""
     known, start = _starts.get(key, (None, None))
-    x = prices = np.zeros((network.mine.size, width))
-    rho = 0.0
-    if start is not None and known == layout:
-        x, prices, rho = start
-    count = network.mine.size
-    sums = network.team.total(np.r_[count * (not rho), count * rho, np.abs(prices).sum()])
-    # A round keeps the sum of the prices, which is zero at the optimum.
-    if sums[0] or np.abs(network.team.total(prices.sum(axis=0))).max() > 1e-9 * sums[2]:
-        return None
-    return Start(x, prices, rounded(sums[1] / network.num_agents))
+    count, empty = network.mine.size, np.zeros((0, width))
+    if start is None or known != layout:
+        start = Start(empty, empty, np.zeros(width))
+    # Only one rank's rho counts, so that all of them have the same to the last bit.
+    sums = network.team.total(np.r_[len(start.x) != count, start.rho * (0 in network.mine)])
+    return None if sums[0] else start._replace(rho=sums[1:])
 
 
 def gather(network: Network, rows: Floats) -> Floats:

@@ -1,15 +1,20 @@
 """Compiling an agent's problem once, and putting its solution into the user's variables."""
 
+import contextlib
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvxgraph._typing import Floats
 from cvxgraph.atoms import conic, internals
 from cvxgraph.atoms.base import fortran
-from cvxgraph.backends.consensus.local import LocalProblem, Solution
+from cvxgraph.backends.consensus.local import LocalFailure, LocalProblem, Solution
 from cvxgraph.routing.consensus.split import Agent
+from cvxgraph.routing.errors import StructureError
+
+_NUDGES = np.logspace(-14, -6, 9)
 
 
 class Compiled:
@@ -25,8 +30,18 @@ class Compiled:
             handles.append(x if is_plain and x.id in used else cp.Variable(x.size))
             if handles[-1] is not x:
                 links.append(handles[-1] == conic.flat(x))
-        self._problem = cp.Problem(cp.Minimize(cost), [*agent.constraints, *links])
-        self._form = form = internals.QuadraticForm.of(self._problem)
+        # cvxpy compiles for SCS only what has a constraint.
+        constraints = [*agent.constraints, *links] or [cp.Variable() == 0]
+        self._problem = cp.Problem(cp.Minimize(cost), constraints)
+        try:
+            self._form = form = internals.ConicForm.of(self._problem, handles[0], quadratic=True)
+        except cp.SolverError as error:
+            raise StructureError(
+                f"the problem of agent {label!r} has no conic form that consensus_admm takes. Use "
+                "a bare solve(), to hand the problem to cvxpy's solvers."
+            ) from error
+        except ValueError as error:
+            raise ValueError(f"bad data in the problem of agent {label!r}: {error}") from None
 
         arrays = form.quadratic.data, form.cost, form.rows.data
         is_bound = np.zeros(form.offset.size, dtype=bool)
@@ -35,11 +50,29 @@ class Compiled:
         if not all(np.isfinite(array).all() for array in (*arrays, form.offset[~is_void])):
             raise ValueError(f"the problem of agent {label!r} holds NaN or infinite data")
         # An infinite bound becomes 0 <= 1, or 0 <= -1.
-        rows = sp.csc_array(sp.diags_array(1.0 - is_void) @ form.rows) if is_void.any() else form.rows
+        rows = sp.csc_array(form.rows)
+        rows.data *= is_void[rows.indices] - 1.0
         offset = np.where(is_void, np.sign(form.offset), form.offset)
         shared = np.concatenate([form.columns[x.id] + np.argsort(fortran(x.shape)) for x in handles])
-        self.data = LocalProblem(form.quadratic, form.cost, rows, offset, form.cones, shared)
+        objective = sp.csc_array(form.quadratic), form.cost, form.constant
+        self.data = LocalProblem(*objective, rows, offset, form.cones, shared)
 
     def write(self, solution: Solution) -> None:
-        """Set the agent's variables, and the duals of its constraints."""
-        self._form.write(self._problem, solution.point, solution.duals)
+        """Set the agent's variables, and the duals of its constraints.
+
+        A solver may leave the point a hair outside the domain of a root or an entropy, which then
+        has no value. It is moved in by about as much.
+        """
+        if self._has_value(solution.point, solution.duals):
+            return
+        with contextlib.suppress(LocalFailure):
+            inward = self.data.lowest(np.zeros(solution.point.size), 1e-9).point - solution.point
+            for share in _NUDGES:
+                if self._has_value(solution.point + share * inward, solution.duals):
+                    return
+        self._has_value(solution.point, solution.duals)
+
+    def _has_value(self, point: Floats, duals: Floats) -> bool:
+        with np.errstate(all="ignore"):
+            self._form.write(self._problem, point, duals)
+        return bool(np.isfinite(self._problem.value))

@@ -12,7 +12,6 @@ from cvxgraph.backends.consensus.design import ConsensusDesign
 from cvxgraph.backends.consensus.network import partition
 from cvxgraph.backends.consensus.settings import ConsensusOptions
 from cvxgraph.backends.consensus.team import Team
-from cvxgraph.linalg.factor import symmetric_solver
 from cvxgraph.routing.answer import Call
 from cvxgraph.routing.columns import check_continuous
 from cvxgraph.routing.consensus import engine
@@ -49,11 +48,11 @@ def solve(call: Call, model: Model) -> None:
             call.answer(run.status, run.report)
             return
         values = _spread(team, [(leaf, n in mine) for n, some in enumerate(leaves) for leaf in some])
-        prices = engine.gather(run.state.network, run.state.prices)
+        potential = engine.gather(run.state.network, run.state.potential)
 
     # A variable that only ever meets an empty expression belongs to no agent.
     primal = {v.id: values.get(v.id, np.zeros(v.shape)) for v in call.problem.variables()}
-    call.answer(run.status, run.report, primal, _tie_duals(model, design, prices))
+    call.answer(run.status, run.report, primal, _tie_duals(model, design, potential))
     for agent in model.agents:
         for constraint in agent.constraints:
             for dual in constraint.dual_variables:
@@ -84,13 +83,11 @@ def _spread(team: Team, leaves: list[tuple[cp.Variable, bool]]) -> dict[int, Any
     }
 
 
-def _tie_duals(model: Model, design: ConsensusDesign, prices: Floats) -> dict[int, Any]:
+def _tie_duals(model: Model, design: ConsensusDesign, potential: Floats) -> dict[int, Any]:
     """Return the edges' multipliers: the least flow whose net amount at a node is its price."""
-    flows = np.zeros((max(model.graph.num_edges, 1), prices.shape[1]))
-    if len(prices) > 1:
-        potential = np.zeros(prices.shape)
-        potential[1:] = symmetric_solver(design._laplacian[1:, 1:])(prices[1:])
+    flows = np.zeros((1, potential.shape[1]))
+    if model.graph.num_edges:
         u, v = model.graph._ends.T
         flows = design.weights[:, None] * (potential[u] - potential[v])
-    blocks = np.split(flows, np.cumsum([atom.shape[1] for _, atom in model.ties[:-1]], dtype=int), 1)
+    blocks = np.split(flows, np.cumsum([atom.shape[1] for _, atom in model.ties])[:-1], axis=1)
     return {constraint.id: block for (constraint, _), block in zip(model.ties, blocks, strict=True)}
