@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,24 +16,29 @@ from cvxgraph.linalg.laplacian import Factor, Pattern
 _CROWDED = 0.7  # a block of eigenvectors grows once this share of it is in use
 _MAX_STEPS = 4
 _MOST_STIFF_EDGES = 50_000
-_FIRST_PENALTY = 5.0  # over the eigenvalue
+_LEAST_PENALTY, _FIRST_PENALTY, _MOST_PENALTY = 3.0, 5.0, 1e4  # over the eigenvalue
+
+
+class Cut(NamedTuple):
+    """For all weights v, the merit is at most ``slope @ v + offset``."""
+
+    slope: Floats
+    offset: float = 0.0
 
 
 @dataclass(frozen=True)
 class Sample:
-    """The merit at some weights. For all weights v, the merit is at most ``cut @ v + offset``.
+    """The merit at some weights.
 
     ``smooth`` and ``slope`` are the value and gradient of a smooth stand-in, which for the
-    connectivity is the ``mixture``. ``value`` is then a
-    Ritz value, which can be too high.
+    connectivity is the ``mixture``. ``value`` is then a Ritz value, which can be too high.
     """
 
     factor: Factor
     value: float
     smooth: float
     slope: Floats
-    cut: Floats
-    offset: float
+    cut: Cut
     mixture: smoothing.Mixture | None = None
 
 
@@ -64,7 +70,7 @@ class Merit:
         value = self.exact(factor := self.factor(weights), 1e-9)
         if self.kind is not Kind.CONNECTIVITY:
             sample = self.sample(weights) if gradient else None
-            return value, sample and sample.slope
+            return value, None if sample is None else sample.slope
         if factor is None:
             vector = (self.pattern.components(weights)[1] == 0).astype(float)
             vector = (vector - vector.mean()) / (vector.std() * vector.size**0.5 or 1.0)
@@ -87,11 +93,10 @@ class Merit:
             return self._soft_minimum(factor)
         value, size = self.exact(factor), self.pattern.size
         if self.kind is Kind.TREES:
-            return Sample(
-                factor, value, value, factor.resistances, factor.resistances, value - size + 1
-            )
+            slope = factor.resistances
+            return Sample(factor, value, value, slope, Cut(slope, value - size + 1))
         slope = size * factor.squared_distances()
-        return Sample(factor, value, value, slope, slope, 2 * value)
+        return Sample(factor, value, value, slope, Cut(slope, 2 * value))
 
     def curvature(self, sample: Sample, slope: Floats) -> Floats:
         """Return about the diagonal of the negated Hessian, for edges with this ``slope``."""
@@ -106,6 +111,11 @@ class Merit:
             self.penalty = _FIRST_PENALTY / sample.value
         assert sample.mixture is not None
         self._centre = sample.mixture.root / sample.mixture.shares.sum() ** 0.5
+
+    def adapt_penalty(self, blur: float, value: float) -> None:
+        """``blur`` is the share of the gap that is due to smoothing, which a high penalty cuts."""
+        self.penalty *= 1.5 if blur > 0.6 else 1 / 1.5 if blur < 0.15 else 1
+        self.penalty = min(max(self.penalty, _LEAST_PENALTY / value), _MOST_PENALTY / value)
 
     @property
     def is_centred(self) -> bool:
@@ -134,8 +144,8 @@ class Merit:
         self._is_crowded = bool(factor.pattern.sparse and is_full)
         slope = np.empty(factor.weights.size)
         _squared_differences(self.pattern.tail, self.pattern.head, mixture.root, slope)
-        cut = slope / np.square(mixture.root).sum()
-        return Sample(factor, float(pairs.values[0]), mixture.value, slope, cut, 0.0, mixture)
+        cut = Cut(slope / np.square(mixture.root).sum())
+        return Sample(factor, float(pairs.values[0]), mixture.value, slope, cut, mixture)
 
 
 @summing
