@@ -68,11 +68,16 @@ def rounds(problem: cp.Problem, **options: Any) -> float:
 
 
 def automatic_and_best(problem: cp.Problem, design: Any) -> tuple[float, float]:
-    """Return the rounds with automatic rho, and with the best fixed one within a factor of 64."""
+    """Return the rounds with automatic rho, and with the best fixed one on a grid around it."""
     automatic = rounds(problem, design=design, max_iters=50_000)
-    rho, best = problem.solver_stats.extra_stats.rho, 50_000
-    for step in sorted(range(-12, 13), key=abs):
-        best = min(best, rounds(problem, design=design, rho=rho * 2 ** (step / 2), max_iters=best))
+    rho = problem.solver_stats.extra_stats.rho
+    best = rounds(problem, design=design, rho=rho, max_iters=50_000)
+    for direction in (2**0.5, 2**-0.5):
+        trial, misses = rho, 0
+        while misses < 3:
+            trial *= direction
+            count = rounds(problem, design=design, rho=trial, max_iters=min(best, 50_000))
+            best, misses = (count, 0) if count < best else (best, misses + 1)
     return automatic, best
 
 
@@ -129,10 +134,10 @@ def rho() -> None:
         print(f"  {case:<23} {name:<8} {counts[0]:5} {counts[1]:5} {ratio:5.2f}", flush=True)
 
 
-def seconds_per_round(problem: cp.Problem, count: int) -> float:
-    """Include the stopping test, which no tolerance lets pass here."""
-    harness.solve(problem, method=METHOD, rho=1e-3, tol=1e-300, max_iters=count)
-    first, *_, last = problem.solver_stats.extra_stats.history
+def seconds_per_round(problem: cp.Problem, rho: float) -> float:
+    """Time the rounds of a whole solve, with their stopping tests."""
+    harness.solve(problem, method=METHOD, rho=rho)
+    first, *_, last, _ = problem.solver_stats.extra_stats.history
     return (last.time - first.time) / (last.iteration - first.iteration)
 
 
@@ -140,7 +145,9 @@ def one_round(peers: bool) -> None:
     data = samples(60, 10, 5)
     for name, G in (("G(60, 0.5)", nx.gnp_random_graph(60, 0.5, 0)), ("ring", nx.cycle_graph(60))):
         problem = build(cg.Graph.from_networkx(G), data)
-        own = statistics.median(seconds_per_round(problem, 5000) for _ in range(5))
+        rounds(problem)
+        settled = problem.solver_stats.extra_stats.rho
+        own = statistics.median(seconds_per_round(problem, settled) for _ in range(5))
         print(f"a round of 60 least-squares agents, {name}: {1e6 * own:.0f} microseconds")
         if peers:
             theirs = tvopt_round(G, data)

@@ -13,6 +13,7 @@ from cvxgraph.backends.consensus.state import State
 from cvxgraph.backends.report import Status
 
 _FIRST_LOOK = 64
+_STALLED = 0.9
 _REACH = 1e5  # times the size of the iterate: how far a common point is ruled out
 _ACCURACY = 1e-9
 
@@ -30,9 +31,9 @@ class Stall:
         earlier, self._earlier = self._earlier, found
         if earlier is None or number < _FIRST_LOOK:
             return None
-        if found.primal > max(self._tol, earlier.primal / 2) and self._separates(found):
+        if found.primal > max(self._tol, _STALLED * earlier.primal) and self._separates(found):
             return Status.INFEASIBLE
-        drifts = found.dual > max(self._tol, earlier.dual / 2) and found.primal <= self._tol
+        drifts = found.dual > max(self._tol, _STALLED * earlier.dual) and found.primal <= self._tol
         if drifts and self._descends(found.mean - earlier.mean):
             return Status.UNBOUNDED
         return None

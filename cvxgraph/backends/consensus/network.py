@@ -7,6 +7,8 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from cvxgraph._typing import Floats, Ints, Sparse
 from cvxgraph.backends.consensus.team import Team
 
+_SMALL = 10_000  # entries, up to which a dense product is faster however few of them are used
+
 
 def partition(laplacian: Sparse, ranks: int) -> Ints:
     """Return each agent's rank: equal shares, of agents that lie close in the graph."""
@@ -24,9 +26,8 @@ class Network:
         self.team, self.num_agents = team, owner.size
         self.mine = np.flatnonzero(owner == team.rank)
         rows = laplacian[self.mine]
-        # Columns keep their global order, so a row sums alike however the agents are shared out.
         seen = np.union1d(self.mine, rows.indices)
-        self._rows = sp.csr_array(rows[:, seen]).sorted_indices()
+        self._rows = sp.csr_array(rows[:, seen])
         self._known = np.zeros((seen.size, width))
         self._own = np.searchsorted(seen, self.mine)
         peers = np.setdiff1d(owner[seen], team.rank).tolist()
@@ -36,6 +37,8 @@ class Network:
             peer: np.flatnonzero(np.diff(self._rows[:, slots].indptr))
             for peer, slots in self._slots.items()
         }
+        if self.mine.size * seen.size <= max(_SMALL, 4 * self._rows.nnz):
+            self._rows = self._rows.toarray()
 
     def disagreement(self, x: Floats) -> Floats:
         """Return this rank's rows of ``L @ x``. Each neighbouring rank must call it too."""

@@ -17,6 +17,7 @@ from cvxgraph.domains.graph import Graph
 
 _POWERS = (6, 24, 96, 400)
 _PAIRS = 16  # at each end of a spectrum that is too large to compute whole
+_ROUGH = 1e-2  # the residual of those pairs
 _RANGE = 12.0  # of a logarithm, either way: it keeps the Laplacian far from singular
 
 
@@ -57,7 +58,7 @@ class _Objective:
         q = np.ones(self._size) if self._name == "spectrum" else ratios * matrix.diagonal()
 
         # The slowness 1 / lambda_2.
-        values, vectors = spectrum.lowest(matrix, _PAIRS)
+        values, vectors = spectrum.lowest(matrix, _PAIRS, _ROUGH)
         values = np.maximum(values, 1e-15 * values[-1])
         slowness, shares = _norm(1 / values, power)
         by_weight = -self._edge_energy(vectors, shares / values)
@@ -65,7 +66,7 @@ class _Objective:
 
         if self._name != "connectivity":
             # The stiffness mean(q), once q is scaled to dominate L.
-            tops, vectors = spectrum.highest(spectrum.scaled(matrix, q), _PAIRS)
+            tops, vectors = spectrum.highest(spectrum.scaled(matrix, q), _PAIRS, _ROUGH / 3)
             tops = np.maximum(tops, 1e-15 * tops[0])
             top, shares = _norm(tops, power)
             value, first, second = self._combine(slowness, top * q.mean())

@@ -1,14 +1,16 @@
 """Weighted Laplacians, and the eigenpairs at the two ends of their spectra."""
 
+import contextlib
+
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
 from cvxgraph._typing import Floats, Ints, Sparse
-from cvxgraph.linalg.factor import symmetric_solver
 
 DENSE_NODES = 1000
 _LANCZOS_TOL = 1e-4
+_RESTARTS = 25
 
 
 def laplacian(ends: Ints, weights: Floats, size: int) -> Sparse:
@@ -26,30 +28,47 @@ def scaled(matrix: Sparse, q: Floats) -> Sparse:
     return sp.csr_array(root @ matrix @ root)
 
 
-def lowest(matrix: Sparse, count: int) -> tuple[Floats, Floats]:
+def lowest(matrix: Sparse, count: int, tol: float = _LANCZOS_TOL) -> tuple[Floats, Floats]:
     """Return at least ``count`` eigenpairs of a connected graph's Laplacian, from the second up."""
     size = matrix.shape[0]
     if size <= DENSE_NODES:
         values, vectors = np.linalg.eigh(matrix.toarray())
         return values[1:], vectors[:, 1:]
-    grounded = symmetric_solver(matrix[1:, 1:])
+    # The graphs whose factor fills in are the well connected ones, where Lanczos is quick.
+    with contextlib.suppress(ArpackNoConvergence):
+        return _lowest_by_products(matrix, count, tol)
+    return _lowest_by_factor(matrix, count, tol)
+
+
+def _lowest_by_products(matrix: Sparse, count: int, tol: float) -> tuple[Floats, Floats]:
+    size, top = matrix.shape[0], 2 * matrix.diagonal().max()
+    lifted = LinearOperator((size, size), lambda v: matrix @ v + top * v.mean(), dtype=float)
+    limits = {"tol": tol, "ncv": 40 + count, "maxiter": _RESTARTS}
+    return eigsh(lifted, count, which="SA", v0=_start(size), **limits)
+
+
+def _lowest_by_factor(matrix: Sparse, count: int, tol: float) -> tuple[Floats, Floats]:
+    from cvxgraph.linalg.laplacian import Factor, Pattern  # imports numba
+
+    size, links = matrix.shape[0], sp.triu(matrix, 1, format="coo")
+    pattern = Pattern(size, links.row.astype(np.int64), links.col.astype(np.int64))
+    factor = Factor(pattern, -links.data)
 
     def pseudo_inverse(vector: Floats) -> Floats:
-        result = np.r_[0, grounded((vector - vector.mean())[1:])]
-        return result - result.mean()
+        return factor.solve((vector - vector.mean())[:, None])[:, 0]
 
     operator = LinearOperator((size, size), pseudo_inverse, dtype=float)
-    values, vectors = eigsh(operator, count, which="LA", tol=_LANCZOS_TOL, v0=_start(size))
-    return 1 / values[::-1], vectors[:, ::-1]
+    values, vectors = eigsh(operator, count, which="LA", tol=tol, v0=_start(size))
+    return 1 / values[::-1], vectors[pattern.rank, ::-1]
 
 
-def highest(matrix: Sparse, count: int) -> tuple[Floats, Floats]:
+def highest(matrix: Sparse, count: int, tol: float) -> tuple[Floats, Floats]:
     """Return at least ``count`` eigenpairs, from the largest down."""
     size = matrix.shape[0]
     if size <= DENSE_NODES:
         values, vectors = np.linalg.eigh(matrix.toarray())
     else:
-        values, vectors = eigsh(matrix, count, which="LA", tol=10 * _LANCZOS_TOL, v0=_start(size))
+        values, vectors = eigsh(matrix, count, which="LA", tol=tol, v0=_start(size))
     return values[::-1], vectors[:, ::-1]
 
 

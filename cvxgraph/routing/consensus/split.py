@@ -9,7 +9,7 @@ import numpy as np
 from cvxgraph.atoms import internals
 from cvxgraph.atoms.consensus import Disagreement
 from cvxgraph.domains.graph import Graph
-from cvxgraph.routing import forms
+from cvxgraph.routing.consensus.summands import summands
 from cvxgraph.routing.errors import StructureError, brief
 
 _ELSEWHERE = "Use a bare solve(), which hands the whole problem to one solver."
@@ -57,7 +57,9 @@ class Model:
             if (atom := _tie(part.item)) is not None:
                 self._share(part, atom)
         local = [(part, part.item) for part in self.parts if _tie(part.item) is None]
-        terms = _terms(problem.objective)
+        constant, pairs = summands(problem.objective)
+        self.agents[0].terms.append(cp.Constant(constant))
+        terms = [(Part(source), term) for source, term in pairs]
         self.parts += [part for part, _ in terms]
 
         for part, _ in terms + local:
@@ -78,7 +80,9 @@ class Model:
             if not isinstance(x, cp.Variable) or self._owner.setdefault(x.id, node) != node:
                 raise StructureError(
                     f"consensus_admm needs a Variable of its own for each agent, but in {part} "
-                    f"agent {self.graph._place(node)!r} has {brief(x)}. {_ELSEWHERE}"
+                    f"agent {self.graph._place(node)!r} has {brief(x)}. Use a list of separate "
+                    "variables, and an equation for each to tie it to an expression, or a bare "
+                    "solve()."
                 )
             self.agents[node].shared.append(x)
 
@@ -88,16 +92,24 @@ class Model:
             key = parent
         return key
 
+    def _through(self, part: Part, node: int) -> str:
+        """Name a variable of a part that belongs to this agent."""
+        variables = part.item.variables()
+        return next(v.name() for v in variables if self._owner.get(self._find(v.id)) == node)
+
     def _join(self, part: Part) -> None:
         """Put a part's variables in one group. A private variable so finds its agent."""
         leaders = sorted({self._find(variable.id) for variable in part.item.variables()})
         nodes = sorted({self._owner[key] for key in leaders if key in self._owner})
         if len(nodes) > 1:
-            first, second = (self.graph._place(node) for node in nodes[:2])
+            first, second = (
+                f"{self._through(part, node)} of agent {self.graph._place(node)!r}"
+                for node in nodes[:2]
+            )
             raise StructureError(
-                f"consensus_admm gives each term and constraint to one agent, but {part} uses "
-                f"variables of agents {first!r} and {second!r}. Use one term or constraint per "
-                "agent, or a bare solve()."
+                f"consensus_admm gives each term and constraint to one agent, but {part} spans "
+                f"agents: it uses {first} and {second}. Use one term or constraint per agent, "
+                "with a copy for each of any variable that they share, or a bare solve()."
             )
         self._leader.update(dict.fromkeys(leaders[1:], leaders[0]) if leaders else {})
         if nodes:
@@ -112,17 +124,3 @@ def _tie(constraint: Any) -> Disagreement | None:
     others = constraint.args[1:]
     is_zero = all(other.is_constant() and not np.any(other.value) for other in others)
     return constraint.args[0] if is_zero else None
-
-
-def _terms(objective: Any) -> list[tuple[Part, Any]]:
-    """Return each summand, and the scalar that it adds to the objective as a minimisation."""
-    try:
-        form = forms.read(objective.expr)
-    except ValueError as error:
-        raise ValueError(f"bad data in the objective: {error}") from None
-    sign, terms = -1 if isinstance(objective, cp.Maximize) else 1, []
-    for source, row in form.parts.values():
-        factors = sign * row.toarray().reshape(source.shape)
-        scaled = source if (factors == 1).all() else cp.multiply(factors, source)
-        terms.append((Part(source), cp.sum(scaled) if source.shape else scaled))
-    return terms

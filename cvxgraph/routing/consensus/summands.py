@@ -1,0 +1,62 @@
+"""Taking an objective apart into its variables and nonlinear atoms, each with its weights.
+
+The weights are passed down from the root, so the time is linear in the number of agents. Reading
+the objective as one ``Form`` takes the square of it.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxgraph._typing import Floats
+from cvxgraph.atoms import internals
+from cvxgraph.routing import forms
+
+
+def summands(objective: Any) -> tuple[float, list[tuple[Any, Any]]]:
+    """Return the constant, and each source with the scalar that it adds, as a minimisation."""
+    sign = -1.0 if isinstance(objective, cp.Maximize) else 1.0
+    constant, terms = 0.0, []
+    try:
+        for source, weights in _weighted(objective.expr, np.array([sign])):
+            if source is None:
+                constant += weights.sum()
+                continue
+            factors = weights.reshape(source.shape)
+            scaled = source if (factors == 1).all() else cp.multiply(factors, source)
+            terms.append((source, cp.sum(scaled) if source.shape else scaled))
+    except ValueError as error:
+        raise ValueError(f"bad data in the objective: {error}") from None
+    return constant, terms
+
+
+def _weighted(expr: Any, weights: Floats) -> Iterator[tuple[Any, Floats]]:
+    """Split ``weights @ expr``, flattened in C order. A source of None stands for the number 1."""
+    if expr.is_constant():
+        yield None, weights * forms.read(expr).offset
+    elif isinstance(expr, internals.AffAtom) and (pulled := _pulled(expr, weights)) is not None:
+        for arg, inner in pulled:
+            yield from [(None, inner)] if arg is None else _weighted(arg, inner)
+    else:
+        yield expr, weights
+
+
+def _pulled(expr: Any, weights: Floats) -> list[tuple[Any, Floats]] | None:
+    """Return the weights of an atom's arguments, or None if it is not linear in them."""
+    if isinstance(expr, internals.Add) and all(arg.size == expr.size for arg in expr.args):
+        return [(arg, weights) for arg in expr.args]
+    if isinstance(expr, internals.SELECTIONS):
+        ends = np.cumsum([arg.size for arg in expr.args])
+        places = np.split(np.arange(ends[-1]), ends[:-1])
+        picked = expr.numeric([p.reshape(a.shape) for p, a in zip(places, expr.args, strict=True)])
+        totals = np.bincount(np.ravel(picked).astype(np.intp), weights, ends[-1])
+        return [(arg, totals[place]) for arg, place in zip(expr.args, places, strict=True)]
+    stand_ins = [arg if arg.is_constant() else cp.Variable(arg.shape) for arg in expr.args]
+    form = forms.read(expr.copy(stand_ins))
+    if form.atoms():
+        return None
+    originals = {id(new): old for new, old in zip(stand_ins, expr.args, strict=True)}
+    linear = [(originals[key], weights @ matrix) for key, (_, matrix) in form.parts.items()]
+    return [(None, weights * form.offset), *linear]
