@@ -51,8 +51,8 @@ __all__ = [
     "metric_bounds",
     "metric_norm",
     "metric_variable",
-    "total_effective_resistance",
     "solve_agents",
+    "total_effective_resistance",
 ]
 
 _registry.register()

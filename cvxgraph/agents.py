@@ -115,7 +115,8 @@ def _checked(graph: Graph, agents: Any) -> dict[int, tuple[Any, cp.Problem]]:
     """Return the agents by node number, in that order."""
     if not isinstance(agents, Mapping):
         raise TypeError(f"agents must map nodes to (x, problem), not be a {type(agents).__name__}")
-    numbered, users = {}, {}
+    numbered = {}
+    users: dict[int, Any] = {}
     for label, pair in agents.items():
         if (node := graph._number(label)) is None:
             raise ValueError(f"agents has the key {label!r}, which is not a node of the graph")

@@ -175,7 +175,9 @@ def ranks() -> None:
         command = [launcher, "-n", str(count), sys.executable, "-m", "mpi4py", __file__, "--rank"]
         seconds[count].append(float(subprocess.check_output(command)))
     one, two = map(statistics.median, seconds.values())
-    print(f"40 logistic agents: one rank {one:.2f} s, two {two:.2f} s, {one / two:.2f} times as fast")
+    print(
+        f"40 logistic agents: one rank {one:.2f} s, two {two:.2f} s, {one / two:.2f} times as fast"
+    )
 
 
 def as_rank() -> None:

@@ -17,7 +17,6 @@ from cvxgraph.backends.consensus.settings import ConsensusOptions
 from cvxgraph.backends.consensus.state import Start, State
 from cvxgraph.backends.report import Status
 
-_DEFAULT_LIMIT = 10_000
 _CHECK_EVERY = 4
 _FAULTS = (Status.INFEASIBLE, None, Status.UNBOUNDED)  # in order of precedence
 _CERTIFIED = {
@@ -50,20 +49,20 @@ def solve(
     is_quadratic = not team.total([agents.num_general])[0]
     tuner = Tuner(design, team, is_quadratic=is_quadratic)
     zeros = np.zeros((network.mine.size, agents.width))
-    start = start or Start(zeros, zeros, tuner.first(agents))
     if options.rho is not None:
-        start = start._replace(rho=np.full(agents.width, float(options.rho)))
+        rho = np.full(agents.width, float(options.rho))
+        start = start._replace(rho=rho) if start else Start(zeros, zeros, rho)
+    start = start or Start(zeros, zeros, tuner.first(agents))
     state = State(agents, network, design._diagonal[network.mine], start)
     gauge, stall = Gauge(state, options.tol, is_exact=is_quadratic), Stall(state, options.tol)
-    limit = options.rounds or options.max_iters or _DEFAULT_LIMIT
-    iterates, number = [], 0
+    iterates, number, limit = [], 0, options.limit
 
     while True:
         number += 1
         state.advance(idle=number > 1 and monitor.stop_reason is not None)
         if options.keep_iterates:
             iterates.append(state.x)
-        if number < limit and not _is_check_due(number, options, monitor, team.size):
+        if number < limit and not _is_check_due(number, options, monitor, state):
             continue
 
         if (found := gauge.measure(number)) is None:
@@ -75,6 +74,7 @@ def solve(
             message = "optimal: both residuals are within tol, and stand in for a proven gap"
             return Outcome(Status.OPTIMAL, message, state, iterates=iterates)
         if reason is not None:
+            reason = "ran its rounds" if number == options.rounds else reason
             message = f"{reason}, with residuals {found.primal:.1e} and {found.dual:.1e}"
             return Outcome(Status.USER_LIMIT, message, state, iterates=iterates)
         if (status := stall.verdict(number, found)) is not None:
@@ -84,9 +84,9 @@ def solve(
 
 
 def _is_check_due(
-    number: int, options: ConsensusOptions, monitor: RoundMonitor, ranks: int
+    number: int, options: ConsensusOptions, monitor: RoundMonitor, state: State
 ) -> bool:
-    if ranks == 1 and monitor.is_hurried:
+    if state.network.team.size == 1 and (monitor.is_hurried or state.fault is not None):
         return True
     return options.rounds is None and (number <= 2 or number % _CHECK_EVERY == 0)
 

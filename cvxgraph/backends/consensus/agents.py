@@ -9,7 +9,7 @@ from cvxgraph.backends.consensus.conic import ConicProx
 from cvxgraph.backends.consensus.local import LocalFailure, LocalProblem, Solution
 from cvxgraph.backends.consensus.quadratic import QuadraticProx
 from cvxgraph.backends.report import Status
-from cvxgraph.domains.memory import require_memory
+from cvxgraph.domains.memory import memory_limit
 
 _STIFFER = 100
 _WIDEST_MAP = 200  # beyond this a dense map costs more than the sparse solve that it replaces
@@ -23,11 +23,10 @@ class Agents:
         self._proxes = [QuadraticProx.of(p) or ConicProx(p, accuracy) for p in problems]
         quadratic = {i: p for i, p in enumerate(self._proxes) if isinstance(p, QuadraticProx)}
         self.num_general = len(problems) - len(quadratic)
-        self._mapped = quadratic if width <= _WIDEST_MAP else {}
+        fits = 100.0 * len(quadratic) * width**2 < memory_limit()  # with their temporary copies
+        self._mapped = quadratic if width <= _WIDEST_MAP and fits else {}
         self._batch = np.array(list(self._mapped), dtype=int)
         self._single = [i for i in range(len(problems)) if i not in self._mapped]
-        # The curvature takes two more arrays of this size.
-        require_memory(24.0 * self._batch.size * width**2, "The quadratic agents' closed form")
         self._matrices = np.empty((self._batch.size, width, width))
         self._shifts = np.empty((self._batch.size, width))
         self._solved: dict[int, Solution] = {}

@@ -49,7 +49,10 @@ class ConsensusDesign:
 
 
 def complete(name: str, graph: Graph, weights: Floats, q: Floats | None = None) -> ConsensusDesign:
-    """Give weights the proximal term of the named design. Only the proportions of q matter."""
+    """Give weights the proximal term of the named design.
+
+    The given q is scaled until it just dominates L. That of a ``"custom"`` design is never shrunk.
+    """
     weights = frozen(np.array(weights, dtype=float))
     if graph.num_nodes == 1:  # the method is then the proximal point method
         return ConsensusDesign(name, graph, weights, frozen(np.ones(1)), 0.0, 1.0)
@@ -61,7 +64,8 @@ def complete(name: str, graph: Graph, weights: Floats, q: Floats | None = None) 
     elif name == "spectrum":
         q = spectrum.dominating(matrix, np.ones(graph.num_nodes))
     else:
-        q = spectrum.dominating(matrix, degrees if q is None else np.maximum(q, 1e-9 * degrees))
+        given = degrees if q is None else np.maximum(q, 1e-9 * degrees)
+        q = np.maximum(spectrum.dominating(matrix, given), given if name == "custom" else 0)
     connectivity = float(spectrum.lowest(matrix, 1)[0][0])
     if not connectivity > 0:
         raise ValueError("the weights differ so much that the graph is disconnected to rounding")

@@ -28,7 +28,7 @@ class ConsensusReport(Report):
     Attributes
     ----------
     rho : float
-        The penalty of the last round.
+        The penalty of the last round; the geometric mean, if the entries have their own.
     design : ConsensusDesign
     agent : node label or None
         The agent whose own problem is infeasible or unbounded.
@@ -47,11 +47,12 @@ class RoundMonitor(Monitor):
 
     def record_round(self, number: int, primal: float, dual: float, rho: float) -> None:
         entry = Round(number, -math.inf, math.inf, math.inf, self.elapsed, primal, dual, rho)
-        self._publish(entry, f"{number:9d} {primal:15.2e} {dual:15.2e} {rho:9.2e} {entry.time:8.2f}")
+        line = f"{number:9d} {primal:15.2e} {dual:15.2e} {rho:9.2e} {entry.time:8.2f}"
+        self._publish(entry, line)
 
     def conclude(self, message: str, **details: Any) -> ConsensusReport:
         self._print(message)
         last: Any = self.history[-1] if self.history else None
-        residuals = (last.primal_residual, last.dual_residual) if last else (math.nan, math.nan)
-        unproved = -math.inf, math.inf, math.inf, False
-        return ConsensusReport(*unproved, message, *residuals, history=self.history, **details)
+        primal, dual = (last.primal_residual, last.dual_residual) if last else (math.nan, math.nan)
+        details |= {"primal_residual": primal, "dual_residual": dual, "history": self.history}
+        return ConsensusReport(-math.inf, math.inf, math.inf, False, message, **details)

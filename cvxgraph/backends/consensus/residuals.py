@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -86,7 +86,7 @@ class Gauge:
             found = found._replace(primal=max(found.primal, self._bought(blur)))
         return found
 
-    def _average(self, sums: Floats | list[float]) -> Floats:
+    def _average(self, sums: Any) -> Floats:
         return self._team.total(sums) / self._state.network.num_agents
 
     def _size(self, size: float) -> float:

@@ -8,6 +8,8 @@ from typing import Any
 from cvxgraph.backends.options import Options
 from cvxgraph.domains.checks import is_integer
 
+_DEFAULT_LIMIT = 10_000
+
 
 @dataclass(frozen=True, kw_only=True)
 class ConsensusOptions(Options):
@@ -19,6 +21,10 @@ class ConsensusOptions(Options):
     comm: Any = None
     rounds: int | None = None
     keep_iterates: bool = False
+
+    @property
+    def limit(self) -> int:
+        return int(self.rounds or self.max_iters or _DEFAULT_LIMIT)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -47,6 +47,12 @@ class Team:
             for rank in np.flatnonzero(marks != marks[0])[:1]:
                 raise ValueError(f"ranks 0 and {rank} differ in {what}, which must be the same")
 
+    def check_close(self, what: str, values: Floats) -> None:
+        """Like ``check_same``, for numbers that two machines may round differently."""
+        first = self.total(values * (self.rank == 0))
+        for rank in np.flatnonzero(self._each(not np.allclose(values, first, 1e-9, 0)))[:1]:
+            raise ValueError(f"ranks 0 and {rank} differ in {what}, which must be the same")
+
     def raise_together(self, error: BaseException | None) -> None:
         """Raise on every rank if any of them has an error. That rank raises its own."""
         text = None
@@ -99,7 +105,10 @@ def assemble(comm: Any, errors: Sequence[type[BaseException]] = ()) -> Iterator[
         yield Team(errors)
         return
     if not all(hasattr(comm, name) for name in ("Dup", "Allreduce", "Isend")):
-        raise TypeError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
+        raise TypeError(
+            f"comm must be an mpi4py communicator, such as MPI.COMM_WORLD, not "
+            f"{type(comm).__name__}. MPI comes with an extra: pip install 'cvxgraph[mpi]'"
+        )
     private = comm.Dup()  # so that the user's own messages cannot be mistaken for ours
     try:
         yield _Ranks(private, errors)

@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.consensus import design as designs
-from cvxgraph.backends.consensus import spectrum
+from cvxgraph.backends.consensus import limits, spectrum
 from cvxgraph.backends.consensus.design import ConsensusDesign
 from cvxgraph.domains.checks import real_array
 from cvxgraph.domains.graph import Graph
@@ -75,6 +75,7 @@ def design_consensus(
 
 def _by_sdp(graph: Graph, design: str, tradeoff: float) -> tuple[Floats, Floats]:
     """Solve with weights near 1, whatever the user's unit, and scale back."""
+    limits.check_sdp(graph)
     even = designs.even_weights(graph)
     plain = Graph(graph._ends, graph.num_nodes)
     problem = consensus_design_problem(plain, design, tradeoff=tradeoff * even.max() ** 2 or None)

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.backends.consensus import admm
+from cvxgraph.backends.consensus import admm, limits
 from cvxgraph.backends.consensus.agents import Agents
 from cvxgraph.backends.consensus.design import ConsensusDesign
 from cvxgraph.backends.consensus.network import Network
@@ -44,10 +44,10 @@ def agree_on_design(team: Team, graph: Graph, options: ConsensusOptions) -> Cons
     """Check that the ranks mean the same solve, and give them all the design of rank 0."""
     given = options.design
     team.check_same("the graph", (graph.num_nodes, graph._ends.tobytes(), graph.weights.tobytes()))
-    limits = options.tol, options.rho, options.rounds, options.max_iters
+    numbers = options.tol, options.rho, options.rounds, options.max_iters
     switches = bool(options.warm_start), bool(options.keep_iterates)
-    name = given.name if isinstance(given, ConsensusDesign) else str(given)
-    team.check_same("the options", ([limit and float(limit) for limit in limits], switches, name))
+    name = given if isinstance(given, str) else getattr(given, "name", "custom")
+    team.check_same("the options", ([n and float(n) for n in numbers], switches, name))
 
     packed = np.zeros(graph.num_edges + graph.num_nodes + 2)
     with team.together():
@@ -75,6 +75,7 @@ def run(
     """Solve with this rank's ``agents``. The iterate is kept for as long as ``key`` lives."""
     graph = design.graph
     with team.together():
+        limits.check_solve(graph, len(agents), width, options)
         network = Network(design._laplacian, owner, width, team)
         compiled = [Compiled(agents[node], graph._place(node)) for node in network.mine.tolist()]
         accuracy = float(np.clip(1e-3 * options.tol, 1e-12, 1e-9))
@@ -100,7 +101,9 @@ def run(
     if options.keep_iterates:
         kept = np.reshape(outcome.iterates, (len(outcome.iterates), *state.x.shape))
         iterates = gather(network, kept.swapaxes(0, 1)).swapaxes(0, 1)
-    report = monitor.conclude(message, rho=state.mean_rho, design=design, agent=label, iterates=iterates)
+    report = monitor.conclude(
+        message, rho=state.mean_rho, design=design, agent=label, iterates=iterates
+    )
     result = Run(outcome.status, report, state)
     with team.together():
         _starts.pop(key, None)

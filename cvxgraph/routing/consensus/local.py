@@ -28,6 +28,7 @@ class Compiled:
         for x in agent.shared:
             is_plain = all(flag is None or flag is False for flag in x.attributes.values())
             handles.append(x if is_plain and x.id in used else cp.Variable(x.size))
+            used.discard(x.id)  # a variable that is shared twice needs two places
             if handles[-1] is not x:
                 links.append(handles[-1] == conic.flat(x))
         # cvxpy compiles for SCS only what has a constraint.
@@ -53,9 +54,9 @@ class Compiled:
         rows = sp.csc_array(form.rows)
         rows.data *= is_void[rows.indices] - 1.0
         offset = np.where(is_void, np.sign(form.offset), form.offset)
-        shared = np.concatenate([form.columns[x.id] + np.argsort(fortran(x.shape)) for x in handles])
+        places = [form.columns[x.id] + np.argsort(fortran(x.shape)) for x in handles]
         objective = sp.csc_array(form.quadratic), form.cost, form.constant
-        self.data = LocalProblem(*objective, rows, offset, form.cones, shared)
+        self.data = LocalProblem(*objective, rows, offset, form.cones, np.concatenate(places))
 
     def write(self, solution: Solution) -> None:
         """Set the agent's variables, and the duals of its constraints.

@@ -5,9 +5,11 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
 from cvxgraph.atoms import internals
+from cvxgraph.backends.consensus import limits
 from cvxgraph.backends.consensus.design import ConsensusDesign
 from cvxgraph.backends.consensus.network import partition
 from cvxgraph.backends.consensus.settings import ConsensusOptions
@@ -38,16 +40,21 @@ def solve(call: Call, model: Model) -> None:
     with team_of(options.comm) as team:
         leaves = [_leaves(agent) for agent in model.agents]
         team.check_same("the problem", [[leaf.shape for leaf in some] for some in leaves])
+        if team.size > 1:
+            team.check_close("the problem's data", np.array([_mark(a) for a in model.agents]))
+        width = sum(x.size for x in model.agents[0].shared)
+        with team.together():
+            limits.check_edge_duals(model.graph, width)
         design = engine.agree_on_design(team, model.graph, options)
         owner = partition(design._laplacian, team.size)
         mine = {node: model.agents[node] for node in np.flatnonzero(owner == team.rank).tolist()}
-        width = sum(x.size for x in model.agents[0].shared)
         clock: Any = {"started": call.started, "on_ready": call.monitor}
         run = engine.run(team, design, owner, mine, width, options, key=call.problem, **clock)
         if not run.has_solution:
             call.answer(run.status, run.report)
             return
-        values = _spread(team, [(leaf, n in mine) for n, some in enumerate(leaves) for leaf in some])
+        held = [(leaf, node in mine) for node, some in enumerate(leaves) for leaf in some]
+        values = _spread(team, held)
         potential = engine.gather(run.state.network, run.state.potential)
 
     # A variable that only ever meets an empty expression belongs to no agent.
@@ -64,6 +71,14 @@ def _leaves(agent: Agent) -> list[cp.Variable]:
     items = [*agent.shared, *agent.terms, *agent.constraints]
     variables = {v.id: v for item in items for v in item.variables()}
     return [*variables.values(), *(d for c in agent.constraints for d in c.dual_variables)]
+
+
+def _mark(agent: Agent) -> float:
+    """Return a number that differs where ranks drew different data, as without a common seed."""
+    items = [*agent.terms, *agent.constraints]
+    values = [leaf.value for item in items for leaf in item.constants() + item.parameters()]
+    arrays = [np.abs(value.data if sp.issparse(value) else value) for value in values]
+    return float(sum(np.log1p(np.nan_to_num(array)).sum(dtype=float) for array in arrays))
 
 
 def _spread(team: Team, leaves: list[tuple[cp.Variable, bool]]) -> dict[int, Any]:
@@ -84,7 +99,7 @@ def _spread(team: Team, leaves: list[tuple[cp.Variable, bool]]) -> dict[int, Any
 
 
 def _tie_duals(model: Model, design: ConsensusDesign, potential: Floats) -> dict[int, Any]:
-    """Return the edges' multipliers: the least flow whose net amount at a node is its price."""
+    """Return the edges' multipliers: a flow whose net amount at a node is its price."""
     flows = np.zeros((1, potential.shape[1]))
     if model.graph.num_edges:
         u, v = model.graph._ends.T
