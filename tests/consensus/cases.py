@@ -3,9 +3,12 @@
 import cvxpy as cp
 import networkx as nx
 import numpy as np
+import pytest
 
 import cvxgraph as cg
 
+METHOD = "consensus_admm"
+TRIANGLE = cg.Graph([(0, 1), (1, 2), (2, 0)])
 GRAPHS = {
     "ring": cg.Graph.from_networkx(nx.cycle_graph(6)),
     "star": cg.Graph.from_networkx(nx.star_graph(4)),
@@ -50,6 +53,20 @@ def build(graph, cost, size=3):
     terms, limits = zip(*(cost(node, x) for node, x in enumerate(xs)), strict=True)
     constraints = [cg.consensus(graph, xs), *(c for some in limits for c in some)]
     return cp.Problem(cp.Minimize(sum(terms)), constraints), xs
+
+
+def tied(objective, xs, *constraints):
+    return cp.Problem(objective, [cg.consensus(TRIANGLE, xs), *constraints])
+
+
+def assert_matches_clarabel(problem):
+    value = problem.solve(method=METHOD)
+    assert problem.status == "optimal", problem.solver_stats.extra_stats.message
+    scale = max(1, *(np.abs(x.value).max() for x in problem.variables()))
+    worst = max(np.max(constraint.violation()) for constraint in problem.constraints)
+    assert worst <= 1e-4 * scale, worst
+    expected = problem.solve(solver=cp.CLARABEL)
+    assert value == pytest.approx(expected, rel=1e-5, abs=1e-6), (value, expected)
 
 
 def centralised(graph, cost, size=3):

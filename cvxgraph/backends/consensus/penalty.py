@@ -59,7 +59,7 @@ class Tuner:
         if number & (number - 1) or not 2 <= number <= _LAST_CHANGE:
             return
         anchor, self._anchor = self._anchor, (state.x, state.subgradients, found.mean)
-        if anchor is None:
+        if anchor is None or (found.is_faint and number > _LAST_JUMP):
             return
         moves = (new - old for new, old in zip(self._anchor, anchor, strict=True))
         curvature, by_entry = self._curvatures(state, *moves)

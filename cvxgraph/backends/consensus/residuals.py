@@ -16,6 +16,7 @@ _SMALLEST_SHARE = 1e-3  # nor has an entry whose subgradients all vanish
 _LONGEST_PULL = 10
 _ENTRY_SLACK = 10
 _LOOSENING = 1e-4
+_FAINT = 1e3
 
 
 class Residuals(NamedTuple):
@@ -29,7 +30,8 @@ class Residuals(NamedTuple):
     ``dual`` is the norm of the mean subgradient over the size of the subgradients, and at least a
     tenth of that ratio for any one entry: steep entries must not excuse a shallow one.
 
-    ``lagging`` marks the entries that hold one of the two up.
+    ``lagging`` marks the entries that hold one of the two up. ``is_faint`` says that the
+    subgradients are hardly more than the local solvers' errors.
     """
 
     primal: float
@@ -38,6 +40,7 @@ class Residuals(NamedTuple):
     mean: Floats
     mean_subgradient: Floats
     lagging: Bools
+    is_faint: bool
 
 
 class Gauge:
@@ -68,21 +71,20 @@ class Gauge:
         spread, reach = math.sqrt(variance.sum()), math.sqrt(g_square @ stiffness**-2)
         primal = spread / (min(size, _LONGEST_PULL * reach) or size)
         dual, shares = 1.0, np.zeros(g_mean.size)
-        if pull := math.sqrt(g_square.sum()):
-            # Subgradients that are no larger than the local solvers' errors prove nothing.
-            noise = error * size * state.mean_rho
+        pull, noise = math.sqrt(g_square.sum()), error * size * state.mean_rho
+        if pull:  # subgradients that are no larger than the local solvers' errors prove nothing
             scales = _ENTRY_SLACK * (np.sqrt(g_square) + _SMALLEST_SHARE * pull)
             shares = (np.abs(g_mean) - noise * state.rho / state.mean_rho) / scales
             dual = min(max((math.sqrt(g_mean @ g_mean) + noise) / pull, shares.max()), 1.0)
         lagging = (variance >= 0.01 * variance.max()) | (shares >= 0.1 * shares.max())
-        found = Residuals(primal, dual, size, self._mean, g_mean, lagging)
+        found = Residuals(primal, dual, size, self._mean, g_mean, lagging, pull <= _FAINT * noise)
 
         step = float(np.linalg.norm(g_mean / stiffness))
         is_due = self._is_trial_due(number, max(spread, step) <= self._tol * size)
         if is_due and max(primal, dual) > self._tol and (moved := self._trial(found)) <= self._tol:
             found = found._replace(primal=spread / size, dual=moved)
         if max(found.primal, found.dual) <= self._tol:
-            blur = pull * size * error / mean_q
+            blur = pull * size * min(error / mean_q, 1e-3 * self._tol)
             found = found._replace(primal=max(found.primal, self._bought(blur)))
         return found
 
@@ -92,7 +94,8 @@ class Gauge:
     def _size(self, size: float) -> float:
         self._peak = max(self._peak, size)
         unit = min(self._peak, 1.0) if self._peak > self._resolution else 1.0
-        return max(size, _SMALLEST_SIZE * unit)
+        floor = _SMALLEST_SIZE * unit
+        return size if size > max(min(100 * self._tol, 1) * floor, self._resolution) else floor
 
     def _bought(self, blur: float) -> float:
         """Return the share of the objective that agreeing would change, to first order.
@@ -104,7 +107,7 @@ class Gauge:
         with self._team.together():
             sums = [np.vdot(state.subgradients, state.x - self._mean), state.agents.values().sum()]
         change, value = np.abs(self._average(sums)).tolist()
-        return change / max(value, 10 * blur / self._tol) if change > blur else 0.0
+        return change / max(value, blur / self._tol) if change > blur else 0.0
 
     def _is_trial_due(self, number: int, is_still: bool) -> bool:
         """Let the stricter test have as many rounds again as it took x to come to rest."""
@@ -145,5 +148,7 @@ class Gauge:
             for sign in (1, -1):
                 probe.prox(state.centres + sign * step)
                 change += np.abs(probe.values() - before).sum()
-        change, penalty = self._team.total([change, (state.stiffness @ step**2).sum()])
-        return float(np.clip(100 * change / penalty, 1e-12, 1)) if change else 1.0
+        penalties = state.stiffness @ step**2
+        sums = [change, penalties.sum(), (penalties * state.agents.errors()).sum()]
+        change, penalty, noise = self._team.total(sums)
+        return float(min(100 * max(change, _FAINT * noise) / penalty, 1)) if change else 1.0
