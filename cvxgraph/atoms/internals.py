@@ -132,6 +132,9 @@ class ConicForm:
             canon_backend=None if is_small else cp.SCIPY_CANON_BACKEND,
             solver_opts={"use_quad_obj": quadratic},
         )
+        for leaf in problem.variables():
+            # This cache holds the id. A deep copy, which gets a new id, would abort on compiling.
+            vars(leaf).pop("_lazy_canonical_form", None)
         dims, columns = data["dims"], data["param_prob"].var_id_to_col
         cones = ConeProduct(
             dims.zero, dims.nonneg, tuple(dims.soc), tuple(dims.psd), dims.exp, tuple(dims.p3d)

@@ -6,6 +6,7 @@ Usage: python examples/benchmarks/consensus.py [--parts design barbell rho round
 import argparse
 import itertools
 import multiprocessing
+import os
 import resource
 import statistics
 import subprocess
@@ -24,6 +25,7 @@ import cvxgraph as cg
 PARTS = ["design", "barbell", "rho", "round", "ranks", "growth"]
 METHOD = "consensus_admm"
 CUTOFF = 120
+LOOPBACK = {"UCX_TLS": "self,sm", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo"}  # no open ports
 
 
 def weighted(G: nx.Graph) -> cg.Graph:
@@ -173,7 +175,7 @@ def ranks() -> None:
     seconds: dict[int, list[float]] = {1: [], 2: []}
     for count in (1, 2) * 3:
         command = [launcher, "-n", str(count), sys.executable, "-m", "mpi4py", __file__, "--rank"]
-        seconds[count].append(float(subprocess.check_output(command)))
+        seconds[count].append(float(subprocess.check_output(command, env=os.environ | LOOPBACK)))
     one, two = map(statistics.median, seconds.values())
     print(
         f"40 logistic agents: one rank {one:.2f} s, two {two:.2f} s, {one / two:.2f} times as fast"

@@ -76,3 +76,10 @@ def centralised(graph, cost, size=3):
     problem = cp.Problem(cp.Minimize(sum(terms)), [c for some in limits for c in some])
     problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
     return x.value, problem.value
+
+
+def matrices(design):
+    """Return a design's dense W and L."""
+    W = nx.to_numpy_array(design.graph.to_networkx(design.weights))
+    np.fill_diagonal(W, 0)
+    return W, np.diag(W.sum(axis=1)) - W

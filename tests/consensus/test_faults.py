@@ -39,7 +39,10 @@ def test_the_constraint_checks_its_arguments(graph, xs, error, words):
 def refused_problems():
     x, y, z = xs = variables()
     bias, cost = cp.Variable(name="bias"), cp.Minimize(cp.sum_squares(x))
-    yield tied(cp.Minimize(cp.norm(x - z)), xs), r"term .*x0 \+ -x2.* x0 of agent 0 and x2 of agent 2"
+    yield (
+        tied(cp.Minimize(cp.norm(x - z)), xs),
+        r"term .*x0 \+ -x2.* x0 of agent 0 and x2 of agent 2",
+    )
     yield tied(cost, xs, x >= 0, y <= z), "constraint 2, x1 <= x2, spans"
     yield tied(cost, xs, x >= bias, y >= bias), "bias of agent 0 and x1 of agent 1"
     yield tied(cost, [x, y, 2 * z]), "Variable of its own.*agent 2"
@@ -166,5 +169,7 @@ problem = cp.Problem(cp.Minimize(cp.abs(xs[0] - 1)), [cg.consensus(cg.Graph([(0,
 problem.solve(method="consensus_admm")
 print(problem.status, sorted({"mpi4py", "numba"} & set(sys.modules)))
 """
-    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=100)
+    run = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, timeout=100
+    )
     assert run.stdout == "optimal []\n", run.stderr

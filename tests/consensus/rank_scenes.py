@@ -1,0 +1,154 @@
+"""Run by every rank of a real MPI job. Each writes what it saw to ``<rank>.json``.
+
+Usage: rank_scenes.py SCENE...
+"""
+
+import json
+import os
+import signal
+import sys
+import warnings
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+
+import cvxgraph as cg
+from tests.consensus.cases import GRAPHS, METHOD, build, lasso, least_squares, svm
+from tests.consensus.test_method import every_cone
+
+RING = GRAPHS["ring"]
+
+
+class Tapped:
+    """A communicator that logs its traffic. It has none of the methods that pickle."""
+
+    def __init__(self, comm, log):
+        self._comm, self.log = comm, log
+        self.Get_rank, self.Get_size = comm.Get_rank, comm.Get_size
+        self.Free, self.Irecv = comm.Free, comm.Irecv
+
+    def Dup(self):
+        return Tapped(self._comm.Dup(), self.log)
+
+    def Allreduce(self, mine, total):
+        self.log.append(["sum", mine.size])
+        self._comm.Allreduce(mine, total)
+
+    def Isend(self, array, rank):
+        self.log.append([rank, array.nbytes])
+        return self._comm.Isend(array, rank)
+
+
+def own_agents(graph, cost, owner):
+    agents = {}
+    for node in range(graph.num_nodes):
+        if owner(node) == WORLD.rank:
+            value, limits = cost(node, x := cp.Variable(3))
+            agents[node] = x, cp.Problem(cp.Minimize(value), limits)
+    return agents
+
+
+def in_blocks(node):
+    return node * WORLD.size // RING.num_nodes
+
+
+def flat(values):
+    return np.concatenate([np.ravel(value) for value in values]).tolist()
+
+
+def whole_problems():
+    seen = {}
+    problems = {cost.__name__: build(RING, cost)[0] for cost in (least_squares, lasso, svm)}
+    for name, problem in (problems | {"cones": every_cone(np.random.default_rng(0))}).items():
+        problem.solve(method=METHOD, comm=WORLD, keep_iterates=True)
+        seen[name] = {
+            "status": problem.status,
+            "value": problem.value,
+            "point": flat(x.value for x in problem.variables()),
+            "duals": flat(d.value for c in problem.constraints for d in c.dual_variables),
+            "iterates": problem.solver_stats.extra_stats.iterates.tolist(),
+        }
+    return seen
+
+
+def private_problems():
+    """On three ranks, the last has no agent."""
+    agents = own_agents(RING, lasso, lambda node: node % min(WORLD.size, 2))
+    options = {"comm": WORLD, "design": "condition"}
+    cold, warm = (cg.solve_agents(RING, agents, warm_start=w, **options) for w in (False, True))
+    rounds = [result.report.history[-1].iteration for result in (cold, warm)]
+    return {"status": cold.status, "value": cold.value, "x": cold.x.tolist(), "rounds": rounds}
+
+
+def traffic():
+    path, logs = cg.Graph([(i, i + 1) for i in range(5)]), {}
+    for name, options in {"10": {"rounds": 10}, "30": {"rounds": 30}, "checked": {}}.items():
+        comm = Tapped(WORLD, logs.setdefault(name, []))
+        agents = own_agents(path, least_squares, in_blocks)
+        cg.solve_agents(path, agents, comm=comm, rho=5, **options)
+    return logs
+
+
+def raised(action):
+    try:
+        action()
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+
+
+def faults():
+    from cvxgraph.backends.consensus.conic import ConicProx
+
+    def solve(cost=lasso, **options):
+        return cg.solve_agents(RING, own_agents(RING, cost, in_blocks), comm=WORLD, **options)
+
+    def last_has(change):
+        return lambda node, x: change(x) if node == 5 else lasso(node, x)
+
+    def failing(*_):
+        if IS_LAST:
+            raise ZeroDivisionError("on purpose")
+
+    def unseeded(node, x):
+        return cp.sum_squares(x - np.random.default_rng(WORLD.rank).normal(size=3)), []
+
+    bad = {"comm": WORLD, "tole" if IS_LAST else "tol": 1e-3}
+    seen = {
+        "callback": raised(lambda: solve(callback=failing)),
+        "not convex": raised(lambda: solve(last_has(lambda x: (-cp.norm(x), [])))),
+        "options": raised(lambda: solve(tol=1e-3 if IS_LAST else 1e-4)),
+        "bad option": raised(lambda: build(RING, lasso)[0].solve(method=METHOD, **bad)),
+        "data": raised(lambda: build(RING, unseeded)[0].solve(method=METHOD, comm=WORLD)),
+    }
+    infeasible = solve(last_has(lambda x: (0, [x >= 1, x <= 0])))
+    apart = solve(lambda node, x: (cp.sum_squares(x), [x[0] == node]))
+    seen["statuses"] = [infeasible.status, infeasible.report.agent, apart.status]
+    stopped = solve(callback=lambda entry: IS_LAST and entry.iteration == 8)
+    seen["stopped"] = [stopped.status, stopped.report.history[-1].iteration]
+
+    original, calls = ConicProx.solution, iter(range(10**6))
+    ConicProx.solution = lambda *args: (next(calls) % 11 == 10 and failing()) or original(*args)
+    seen["prox"] = raised(solve)
+    seen["prox, neighbours only"] = raised(lambda: solve(rho=5, rounds=20))
+    ConicProx.solution = original
+    return seen
+
+
+def killed():
+    def die(entry):
+        if IS_LAST and entry.iteration == 8:
+            Path("dying").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    cg.solve_agents(RING, own_agents(RING, least_squares, in_blocks), comm=WORLD, callback=die)
+
+
+if __name__ == "__main__":
+    from mpi4py import MPI  # not while pytest collects this file
+
+    WORLD = MPI.COMM_WORLD
+    IS_LAST = WORLD.rank == WORLD.size - 1
+    warnings.filterwarnings("ignore", "Solution may be inaccurate")
+    results = {scene: globals()[scene]() for scene in sys.argv[1:]}
+    Path(f"{WORLD.rank}.json").write_text(json.dumps(results))

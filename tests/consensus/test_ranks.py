@@ -1,0 +1,121 @@
+"""Real MPI jobs, and the examples."""
+
+import json
+import os
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+from tests.consensus.cases import COSTS, GRAPHS, centralised, lasso
+
+ROOT = Path(__file__).parents[2]
+SCENES = Path(__file__).with_name("rank_scenes.py")
+# This launcher listens on loopback only. The ranks would open a port on every interface.
+LAUNCHER = Path(sys.executable).with_name("mpiexec.gforker")
+LOOPBACK = {"UCX_TLS": "self,sm", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo"}
+
+
+def launch(folder, ranks, *arguments):
+    if not LAUNCHER.exists():
+        pytest.skip("needs MPI: pip install 'cvxgraph[mpi]'")
+    settings = {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1", "MPLBACKEND": "Agg"}
+    environment = os.environ | LOOPBACK | settings | {"MPIEXEC_TIMEOUT": "240"}
+    command = [LAUNCHER, "-n", str(ranks), sys.executable, *arguments]
+    return subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, text=True, timeout=300
+    )
+
+
+def watch(folder, ranks, *scenes):
+    job = launch(folder, ranks, SCENES, *scenes)
+    assert job.returncode == 0, job.stderr
+    return [json.loads((folder / f"{rank}.json").read_text()) for rank in range(ranks)]
+
+
+def test_one_two_and_three_ranks_give_the_same_iterates_and_answers(tmp_path):
+    jobs = [watch(tmp_path, ranks, "whole_problems", "private_problems") for ranks in (1, 2, 3)]
+    alone = jobs[0][0]["whole_problems"]
+    for name in alone.keys() & COSTS.keys():
+        value = centralised(GRAPHS["ring"], COSTS[name])[1]
+        assert alone[name]["value"] == pytest.approx(value, rel=1e-5)
+    point, value = centralised(GRAPHS["ring"], lasso)
+
+    for seen in (seen for job in jobs for seen in job):
+        for name, found in seen["whole_problems"].items():
+            assert found["status"] == "optimal"
+            # A conic solver's last digits are its own kind of rounding.
+            noise = 1e-12 if name == "least_squares" else 1e-6
+            for field in ("iterates", "point", "duals", "value"):
+                np.testing.assert_allclose(found[field], alone[name][field], noise, noise)
+        private = seen["private_problems"]
+        assert (private["status"], private["value"]) == ("optimal", pytest.approx(value, rel=1e-5))
+        np.testing.assert_allclose(private["x"], point, atol=1e-4)
+        assert private["rounds"][1] <= private["rounds"][0] / 4
+
+
+def test_ranks_send_to_neighbours_only_and_fail_together(tmp_path):
+    job = watch(tmp_path, 3, "traffic", "faults")
+    for seen, peers in zip(job, [[1], [0, 2], [1]], strict=True):
+        assert_traffic(seen["traffic"], peers)
+    for rank, seen in enumerate(job):
+        assert_faults(seen["faults"], is_culprit=rank == 2)
+
+
+def assert_traffic(logs, peers):
+    """Six agents of three entries lie on a path, two to a rank."""
+    one_round = [[peer, 8 * 3] for peer in peers]
+    start = logs["30"].index(one_round[0])
+    # Two exchanges come before the first round. No sum interrupts the rounds.
+    assert logs["30"][start:][: 32 * len(peers)] == 32 * one_round
+    assert len(logs["30"]) - len(logs["10"]) == 20 * len(peers)
+    check = [["sum", 4 * 3 + 4], ["sum", 1]]
+    expected = 3 * one_round + check + one_round + check + 2 * one_round + check
+    expected += 4 * one_round + check
+    assert logs["checked"][start:][: len(expected)] == expected
+
+
+def assert_faults(seen, is_culprit):
+    prefix = "" if is_culprit else "RuntimeError: rank 2 raised "
+    for fault in ("callback", "prox", "prox, neighbours only"):
+        assert seen[fault] == f"{prefix}ZeroDivisionError: on purpose"
+    assert seen["not convex"].startswith("DCPError")
+    assert seen["bad option"].startswith("TypeError") and "no option 'tole'" in seen["bad option"]
+    assert "ranks 0 and 2 differ in the options" in seen["options"]
+    assert "ranks 0 and 1 differ in the problem's data" in seen["data"]
+    assert seen["statuses"] == ["infeasible", 5, "infeasible"]
+    assert seen["stopped"] == ["user_limit", 8]
+
+
+def test_a_killed_rank_ends_the_job(tmp_path):
+    job = launch(tmp_path, 2, SCENES, "killed")
+    assert (tmp_path / "dying").exists() and not list(tmp_path.glob("*.json"))
+    assert job.returncode != 0 and "imeout" not in job.stdout + job.stderr
+
+
+def run_here(name, argument, monkeypatch, folder):
+    plt.switch_backend("agg")
+    monkeypatch.chdir(folder)
+    monkeypatch.setattr(sys, "argv", [name, argument])
+    runpy.run_path(ROOT / "examples" / f"{name}.py", run_name="__main__")
+    plt.close("all")
+    assert plt.imread(f"{name}.png").std() > 0
+
+
+def test_the_logistic_example_gives_one_fit_with_or_without_mpi(tmp_path, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "mpi4py.MPI", None)
+    monkeypatch.setitem(sys.modules, "mpi4py", None)
+    run_here("private_logistic", "--clinics=4", monkeypatch, tmp_path)
+    hint, status, fit, _ = capsys.readouterr().out.splitlines()
+    assert "cvxgraph[mpi]" in hint and status.startswith("optimal")
+    job = launch(tmp_path, 2, "-m", "mpi4py", ROOT / "examples/private_logistic.py", "--clinics=4")
+    assert "on 2 rank" in job.stdout and fit in job.stdout, job.stderr
+
+
+def test_the_example_of_the_designs_saves_its_picture(tmp_path, monkeypatch, capsys):
+    run_here("consensus_designs", "--size=12", monkeypatch, tmp_path)
+    assert capsys.readouterr().out.count(" rounds") == 12
