@@ -3,9 +3,12 @@
 import cvxpy as cp
 import networkx as nx
 import numpy as np
+import pytest
 
 import cvxgraph as cg
 
+METHOD = "consensus_admm"
+TRIANGLE = cg.Graph([(0, 1), (1, 2), (2, 0)])
 GRAPHS = {
     "ring": cg.Graph.from_networkx(nx.cycle_graph(6)),
     "star": cg.Graph.from_networkx(nx.star_graph(4)),
@@ -52,6 +55,20 @@ def build(graph, cost, size=3):
     return cp.Problem(cp.Minimize(sum(terms)), constraints), xs
 
 
+def tied(objective, xs, *constraints):
+    return cp.Problem(objective, [cg.consensus(TRIANGLE, xs), *constraints])
+
+
+def assert_matches_clarabel(problem):
+    value = problem.solve(method=METHOD)
+    assert problem.status == "optimal", problem.solver_stats.extra_stats.message
+    scale = max(1, *(np.abs(x.value).max() for x in problem.variables()))
+    worst = max(np.max(constraint.violation()) for constraint in problem.constraints)
+    assert worst <= 1e-4 * scale, worst
+    expected = problem.solve(solver=cp.CLARABEL)
+    assert value == pytest.approx(expected, rel=1e-5, abs=1e-6), (value, expected)
+
+
 def centralised(graph, cost, size=3):
     """Return the optimum and its value, found without any part of cvxgraph."""
     x = cp.Variable(size)
@@ -59,3 +76,10 @@ def centralised(graph, cost, size=3):
     problem = cp.Problem(cp.Minimize(sum(terms)), [c for some in limits for c in some])
     problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
     return x.value, problem.value
+
+
+def matrices(design):
+    """Return a design's dense W and L."""
+    W = nx.to_numpy_array(design.graph.to_networkx(design.weights))
+    np.fill_diagonal(W, 0)
+    return W, np.diag(W.sum(axis=1)) - W

@@ -10,14 +10,13 @@ from cvxgraph.backends.consensus.certificates import Stall
 from cvxgraph.backends.consensus.design import ConsensusDesign
 from cvxgraph.backends.consensus.local import LocalFailure
 from cvxgraph.backends.consensus.network import Network
-from cvxgraph.backends.consensus.penalty import Tuner, rounded
+from cvxgraph.backends.consensus.penalty import Tuner
 from cvxgraph.backends.consensus.progress import RoundMonitor
 from cvxgraph.backends.consensus.residuals import Gauge
 from cvxgraph.backends.consensus.settings import ConsensusOptions
 from cvxgraph.backends.consensus.state import Start, State
 from cvxgraph.backends.report import Status
 
-_DEFAULT_LIMIT = 10_000
 _CHECK_EVERY = 4
 _FAULTS = (Status.INFEASIBLE, None, Status.UNBOUNDED)  # in order of precedence
 _CERTIFIED = {
@@ -46,23 +45,24 @@ def solve(
     start: Start | None = None,
 ) -> Outcome:
     """Run rounds until both residuals are within ``tol``, or for exactly ``options.rounds``."""
-    team, q = network.team, design._diagonal
-    if start is None:
-        zeros = np.zeros((network.mine.size, agents.width))
-        start = Start(zeros, zeros, rounded(1 / q.mean()))
-    state = State(agents, network, q[network.mine], start._replace(rho=options.rho or start.rho))
+    team = network.team
     is_quadratic = not team.total([agents.num_general])[0]
+    tuner = Tuner(design, team, is_quadratic=is_quadratic)
+    zeros = np.zeros((network.mine.size, agents.width))
+    if options.rho is not None:
+        rho = np.full(agents.width, float(options.rho))
+        start = start._replace(rho=rho) if start else Start(zeros, zeros, rho)
+    start = start or Start(zeros, zeros, tuner.first(agents))
+    state = State(agents, network, design._diagonal[network.mine], start)
     gauge, stall = Gauge(state, options.tol, is_exact=is_quadratic), Stall(state, options.tol)
-    tuner = Tuner(state, design.connectivity or q.mean(), q.mean(), is_quadratic=is_quadratic)
-    limit = options.rounds or options.max_iters or _DEFAULT_LIMIT
-    iterates, number = [], 0
+    iterates, number, limit = [], 0, options.limit
 
     while True:
         number += 1
         state.advance(idle=number > 1 and monitor.stop_reason is not None)
         if options.keep_iterates:
             iterates.append(state.x)
-        if number < limit and not _is_check_due(number, options, monitor, team.size):
+        if number < limit and not _is_check_due(number, options, monitor, state):
             continue
 
         if (found := gauge.measure(number)) is None:
@@ -74,18 +74,19 @@ def solve(
             message = "optimal: both residuals are within tol, and stand in for a proven gap"
             return Outcome(Status.OPTIMAL, message, state, iterates=iterates)
         if reason is not None:
+            reason = "ran its rounds" if number == options.rounds else reason
             message = f"{reason}, with residuals {found.primal:.1e} and {found.dual:.1e}"
             return Outcome(Status.USER_LIMIT, message, state, iterates=iterates)
         if (status := stall.verdict(number, found)) is not None:
             return Outcome(status, _CERTIFIED[status], state)
         if options.rho is None:
-            tuner.update(number, found)
+            tuner.update(state, number, found)
 
 
 def _is_check_due(
-    number: int, options: ConsensusOptions, monitor: RoundMonitor, ranks: int
+    number: int, options: ConsensusOptions, monitor: RoundMonitor, state: State
 ) -> bool:
-    if ranks == 1 and monitor.is_hurried:
+    if state.network.team.size == 1 and (monitor.is_hurried or state.fault is not None):
         return True
     return options.rounds is None and (number <= 2 or number % _CHECK_EVERY == 0)
 
@@ -96,7 +97,7 @@ def _confer(
     """Record the round, and return the reason to stop, if any rank has one."""
     team, error = state.network.team, None
     try:
-        monitor.record_round(number, primal, dual, state.rho)
+        monitor.record_round(number, primal, dual, state.mean_rho)
     except BaseException as raised:  # by the user's callback
         error = raised
     if not team.total([monitor.must_stop(number, limit) or error is not None])[0]:

@@ -7,12 +7,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.consensus.local import InteriorPoint, LocalFailure, LocalProblem
+from cvxgraph.backends.consensus.local import LocalFailure, LocalProblem
 from cvxgraph.backends.consensus.residuals import Residuals
 from cvxgraph.backends.consensus.state import State
 from cvxgraph.backends.report import Status
 
 _FIRST_LOOK = 64
+_STALLED = 0.9
 _REACH = 1e5  # times the size of the iterate: how far a common point is ruled out
 _ACCURACY = 1e-9
 
@@ -30,9 +31,9 @@ class Stall:
         earlier, self._earlier = self._earlier, found
         if earlier is None or number < _FIRST_LOOK:
             return None
-        if found.primal > max(self._tol, earlier.primal / 2) and self._separates(found):
+        if found.primal > max(self._tol, _STALLED * earlier.primal) and self._separates(found):
             return Status.INFEASIBLE
-        drifts = found.dual > max(self._tol, earlier.dual / 2) and found.primal <= self._tol
+        drifts = found.dual > max(self._tol, _STALLED * earlier.dual) and found.primal <= self._tol
         if drifts and self._descends(found.mean - earlier.mean):
             return Status.UNBOUNDED
         return None
@@ -67,9 +68,8 @@ class Stall:
 def _lowest(problem: LocalProblem, direction: Floats, centre: Floats, radius: float) -> float:
     """Return the least ``direction @ (x - centre)`` that the constraints allow near the centre."""
     boxed = problem.within(problem.selection, centre, radius)
-    linear = replace(boxed, quadratic=sp.csc_array(problem.quadratic.shape))
     try:
-        found = InteriorPoint(linear, _ACCURACY).solve(problem.selection.T @ direction)
+        found = boxed.lowest(problem.selection.T @ direction, _ACCURACY)
     except LocalFailure:
         return -math.inf
     if found.error > 10 * _ACCURACY:
@@ -84,13 +84,12 @@ def _slope(problem: LocalProblem, direction: Floats) -> float:
     # Rows of unit size make the solver's tolerance mean the same for data of any scale.
     rays = replace(
         problem,
-        quadratic=sp.csc_array(problem.quadratic.shape),
         rows=sp.vstack([problem.selection, _unit(flat), problem.rows], format="csc"),
         offset=np.r_[direction, np.zeros(flat.shape[0] + problem.offset.size)],
         cones=replace(problem.cones, zero=problem.cones.zero + direction.size + flat.shape[0]),
     )
     try:
-        found = InteriorPoint(rays, _ACCURACY).solve(problem.cost)
+        found = rays.lowest(problem.cost, _ACCURACY)
     except LocalFailure:
         return math.inf
     slope = float(problem.cost @ found.point)
