@@ -6,6 +6,7 @@ Usage: python examples/lens.py [--size 500] [--output lens.png]
 import argparse
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
 
 import cvxgraph as cg
@@ -29,5 +30,8 @@ prob.solve(method="gdmp_admm", verbose=True)
 
 report = prob.solver_stats.extra_stats
 print(f"{prob.status}: value {prob.value:.4f}, proven gap {report.gap:.1e}")
-plot.design(grid, w, source, target, report.flow).savefig(args.output, dpi=120)
+figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.4), layout="constrained")
+plot.design(grid, w, source, target, ax=left).set_title("The lens, and the fronts that it bends")
+plot.flow(grid, report.flow, ax=right).set_title("Flow along the quickest routes")
+figure.savefig(args.output, dpi=120)
 print(f"saved {args.output}")

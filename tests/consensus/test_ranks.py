@@ -94,7 +94,9 @@ def assert_faults(seen, is_culprit):
 def test_a_killed_rank_ends_the_job(tmp_path):
     job = launch(tmp_path, 2, SCENES, "killed")
     assert (tmp_path / "dying").exists() and not list(tmp_path.glob("*.json"))
-    assert job.returncode != 0 and "imeout" not in job.stdout + job.stderr
+    # This launcher exits with 0 after a signal, and says on stderr how each rank ended.
+    assert "1:Return code = 0, signaled with Killed" in job.stderr
+    assert "0:Return code" in job.stderr and "imeout" not in job.stdout + job.stderr
 
 
 def run_here(name, argument, monkeypatch, folder):
