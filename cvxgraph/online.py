@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from cvxgraph.backends.online.network import Edge, EdgeList, stray_node
-from cvxgraph.backends.online.rules import Rules, number
+from cvxgraph.backends.online.network import Edge, EdgeList
+from cvxgraph.backends.online.rules import Rules
+from cvxgraph.domains.checks import positive_number, stray_node
 from cvxgraph.domains.graph import Graph
 
 
@@ -74,7 +75,7 @@ class OnlineFormation:
         tail, head = self._node("u", u), self._node("v", v)
         if tail == head:
             raise ValueError(f"the offer is a self-loop: u and v are both {_shown(u)!r}")
-        edge = Edge(tail, head, number("weight", weight))
+        edge = Edge(tail, head, positive_number("weight", weight))
         self._game.check_weight("weight", edge.weight)
         return self._game.offer(edge)
 
@@ -148,10 +149,9 @@ def _checked_base(base: Any) -> EdgeList:
         raise ValueError("base is directed, but the spectral objectives need an undirected graph")
     if base.num_nodes < 2:
         raise ValueError(f"base needs at least 2 nodes, but it has {base.num_nodes}")
-    edges = EdgeList.of(base.num_nodes, base._ends, base.weights)
-    if (stray := stray_node(edges)) is not None:
+    if (stray := stray_node(base.num_nodes, base._ends[base.weights > 0])) is not None:
         raise ValueError(
             f"base is disconnected: no edges of positive weight lead from {base._place(0)!r} to "
             f"{base._place(stray)!r}. An online game starts from a connected graph."
         )
-    return edges
+    return EdgeList.of(base.num_nodes, base._ends, base.weights)

@@ -8,7 +8,7 @@ import argparse
 import cvxpy as cp
 import matplotlib.pyplot as plt
 import numpy as np
-from roads import road_network
+from inputs.roads import road_network
 
 import cvxgraph as cg
 from cvxgraph import plot

@@ -9,7 +9,7 @@ import cvxpy as cp
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.sparse as sp
-from roads import road_network
+from inputs.roads import road_network
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial import KDTree, distance_matrix
 

@@ -7,7 +7,7 @@ import argparse
 
 import matplotlib.pyplot as plt
 import numpy as np
-from pose_graphs import read_g2o, wander
+from inputs.pose_graphs import read_g2o, wander
 
 import cvxgraph as cg
 from cvxgraph import plot

@@ -1,14 +1,13 @@
 """The options that every solve method takes."""
 
 import difflib
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
 from cvxgraph.backends.report import Progress
-from cvxgraph.domains.checks import is_integer
+from cvxgraph.domains.checks import is_integer, positive_number
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,13 +34,12 @@ class Options:
         return cls(**given)
 
     def __post_init__(self) -> None:
-        if not 0 < _number("tol", self.tol) < math.inf:
-            raise ValueError(f"tol must be positive and finite, but it is {self.tol!r}")
+        positive_number("tol", real_option("tol", self.tol))
         if self.max_iters is not None:
-            count = _number("max_iters", self.max_iters)
+            count = real_option("max_iters", self.max_iters)
             if not (count >= 1 and count.is_integer()):
                 raise ValueError(f"max_iters must be a positive integer, not {self.max_iters!r}")
-        if self.time_limit is not None and not _number("time_limit", self.time_limit) >= 0:
+        if self.time_limit is not None and not real_option("time_limit", self.time_limit) >= 0:
             raise ValueError(f"time_limit must be 0 seconds or more, not {self.time_limit!r}")
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be callable, but it is {self.callback!r}")
@@ -59,7 +57,7 @@ class SeededOptions(Options):
             raise ValueError(f"seed must be a nonnegative integer, not {self.seed!r}")
 
 
-def _number(name: str, value: Any) -> float:
+def real_option(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, but it is {value!r}")
     return float(value)

@@ -1,10 +1,14 @@
-"""Validation of the numbers that users pass in."""
+"""Validation of the data that users pass in."""
 
+import math
+from numbers import Real
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
-from cvxgraph._typing import Bools, Floats
+from cvxgraph._typing import Bools, Floats, Ints
 
 _METRIC_NOISE = 1e-6  # relative: single precision, or a solver, leaves this much
 
@@ -58,6 +62,26 @@ def weight_array(
 def is_integer(value: Any) -> bool:
     """Tell whether ``value`` is a Python or NumPy integer, and not a bool."""
     return isinstance(value, int | np.integer) and not isinstance(value, bool)
+
+
+def positive_number(name: str, value: Any, *, allow_zero: bool = False) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise ValueError(f"{name} must be a number, but it is {value!r}")
+    try:
+        result = float(value)
+    except OverflowError:  # an integer beyond all floats
+        result = math.inf
+    if not (0 < result < math.inf or (allow_zero and result == 0)):
+        sign = "nonnegative" if allow_zero else "positive"
+        raise ValueError(f"{name} must be {sign} and finite, but it is {result:g}")
+    return result
+
+
+def stray_node(size: int, ends: Ints) -> int | None:
+    """Return a node that these edges do not join to node 0, if there is one."""
+    links = sp.coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(size, size))
+    count, parts = connected_components(links, directed=False)
+    return None if count == 1 else int(np.argmax(parts != parts[0]))
 
 
 def check_metric(name: str, matrices: Floats, *, semidefinite: bool) -> None:

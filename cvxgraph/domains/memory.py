@@ -36,11 +36,11 @@ def _mapped() -> int:
     return 0
 
 
-def require_memory(needed: float, task: str) -> None:
+def require_memory(needed: float, task: str, cure: str = "Use a smaller grid or graph.") -> None:
     """Raise unless ``needed`` bytes fit."""
     limit = memory_limit()
     if needed > limit:
         raise TooLargeError(
             f"{task} needs about {needed / 1e9:,.1f} GB of memory, but this process can use "
-            f"{limit / 1e9:,.1f} GB. Use a smaller grid or graph."
+            f"{limit / 1e9:,.1f} GB. {cure}"
         )

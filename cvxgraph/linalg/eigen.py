@@ -1,10 +1,14 @@
-"""The lowest nonzero eigenpairs of a Laplacian that changes a little at a time.
+"""The lowest nonzero eigenpairs of a Laplacian.
 
 They are found as the top ones of the pseudo-inverse, which keeps small eigenvalues accurate.
 """
 
+import contextlib
+import inspect
+
 import numpy as np
 import scipy.linalg
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from cvxgraph._typing import Floats
 from cvxgraph.linalg.laplacian import Factor
@@ -13,10 +17,41 @@ _FIRST_WIDTH = 12
 _MOST_NUMBERS = 12_000_000  # in one block of vectors
 _WIDEST = 160
 _PROOF_ROUNDS, _PROOF_STEPS = 8, 30
+_MOST_RESTARTS = 50
+# Newer versions of SciPy restart from an unseeded vector, unless they are given a seed.
+_SEED = {"rng": 0} if "rng" in inspect.signature(eigsh).parameters else {}
+
+
+def by_lanczos(factor: Factor, count: int, margin: float) -> tuple[Floats, Floats] | None:
+    """Return the lowest pairs from a cold start, which Lanczos does far faster than a block.
+
+    It can miss a repeated eigenvalue. So the result is None unless a count proves that none was
+    missed, short of the relative ``margin`` below the last. It is None on a small graph too.
+    """
+    if not factor.pattern.sparse:
+        return None
+    size = factor.pattern.size
+    inverse = LinearOperator(
+        (size, size), lambda x: factor.solve((x - x.mean()).reshape(size, 1)), dtype=float
+    )
+    start = np.random.default_rng(0).standard_normal(size)
+    with contextlib.suppress(ArpackError):
+        inverses, vectors = eigsh(
+            inverse, count, which="LA", v0=start, tol=1e-10, maxiter=_MOST_RESTARTS, **_SEED
+        )
+        order = np.argsort(-inverses)
+        values = 1 / inverses[order]
+        level = values[-1] * (1 - margin)
+        if factor.pattern.count_below(factor.weights, level) == 1 + (values < level).sum():
+            return values, vectors[:, order]
+    return None
 
 
 class LowPairs:
-    """``values`` rise, and are never below the true ones. ``vectors`` are orthonormal columns."""
+    """Follows a Laplacian that changes a little at a time.
+
+    ``values`` rise, and are never below the true ones. ``vectors`` are orthonormal columns.
+    """
 
     def __init__(self, size: int) -> None:
         self._rng = np.random.default_rng(0)

@@ -13,11 +13,14 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spilu
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.domains.memory import require_memory
+from cvxgraph.domains.memory import memory_limit, require_memory
 from cvxgraph.linalg import elimination
+from cvxgraph.linalg.fill import least_core
 
 DENSE_LIMIT = 200  # nodes
 _CORE_DENSITY = 0.25
+_BYTES_PER_NODE, _BYTES_PER_EDGE = 400, 150  # the least, which is for a graph without fill
+_BYTES_PER_ENTRY, _BYTES_PER_PAIR = 70.0, 64.0  # of the sparse head, and of the core's nodes
 _TINY_STEP = 1e-40  # of a complex step, which takes a derivative without any cancellation
 
 
@@ -29,6 +32,9 @@ class Pattern:
 
     def __init__(self, size: int, tail: Ints, head: Ints) -> None:
         self.size = size
+        self._require(_BYTES_PER_NODE * size + _BYTES_PER_EDGE * tail.size)
+        if _BYTES_PER_PAIR * size**2 > memory_limit():
+            self._require(_BYTES_PER_PAIR * least_core(size, tail, head) ** 2)
         self.rank = np.arange(size) if size <= DENSE_LIMIT else _minimum_degree(size, tail, head)
         self.tail, self.head = self.rank[tail], self.rank[head]
         low, high = np.minimum(self.tail, self.head), np.maximum(self.tail, self.head)
@@ -44,6 +50,10 @@ class Pattern:
         self.slots = self.later.size + core * core
         self.slot = np.where(low == high, self.slots, np.where(low < self.sparse, slot, in_core))
 
+    def _require(self, needed: float) -> None:
+        cure = "Use a smaller graph, or fewer long-range edges."
+        require_memory(needed, f"Factoring this graph of {self.size:,} nodes", cure)
+
     def _analyse(self, low: Ints, high: Ints) -> None:
         size = self.size
         rows = sp.csr_array((np.ones(low.size, bool), (high, low)), shape=(size, size))
@@ -56,7 +66,7 @@ class Pattern:
         self.sparse = min(int(np.argmax(count >= _CORE_DENSITY * remaining)), size - 2)
         core, count = size - self.sparse, count[: self.sparse]
         self.work = float(np.square(count, dtype=float).sum() / 2 + core**3 / 30 + 200 * size)
-        require_memory(70.0 * count.sum() + 64.0 * core**2, "The factor of this graph's Laplacian")
+        self._require(_BYTES_PER_ENTRY * count.sum() + _BYTES_PER_PAIR * core**2)
 
         start = np.r_[0, np.cumsum(count)]
         self.start, self.later = start.astype(np.uint32), np.empty(start[-1], np.uint32)

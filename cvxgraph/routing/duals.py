@@ -10,7 +10,7 @@ from cvxgraph.backends.shared import terms
 from cvxgraph.backends.shared.outcome import Dual
 from cvxgraph.routing.budgets import Block
 from cvxgraph.routing.model import Model
-from cvxgraph.routing.program import Part
+from cvxgraph.routing.parts import Part
 
 Share = tuple[Part, Ints | slice, Any]  # some entries of a constraint, and what they get
 

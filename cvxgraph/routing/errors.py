@@ -1,17 +1,12 @@
-"""The error for a problem that a method cannot take, and how to name its parts."""
-
-from typing import Any
+"""The error for a problem that a method cannot take."""
 
 import cvxpy as cp
-
-_LONGEST = 80
 
 
 class StructureError(cp.SolverError):
     """The method cannot take this problem. The message names the part, and what to use instead."""
 
 
-def brief(item: Any) -> str:
-    """Return an expression or a constraint as one short line."""
-    text = " ".join(str(item).split())
-    return text if len(text) <= _LONGEST else f"{text[: _LONGEST - 25]} ... {text[-20:]}"
+def cause(error: StructureError) -> str:
+    """Return the message without its advice, which suits only the method that gave it."""
+    return str(error).rpartition(" Use ")[0] or str(error)

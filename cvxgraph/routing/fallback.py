@@ -17,9 +17,14 @@ _LIMITS = {
 }
 
 
-def solve(problem: cp.Problem, options: Options) -> Any:
+def solve(problem: cp.Problem, options: Options, reason: str) -> Any:
     """Call the solver that cvxpy would pick, with the options that it has a name for."""
-    solver, settings = internals.default_solver(problem), {}
+    try:
+        solver, settings = internals.default_solver(problem), {}
+    except cp.SolverError as error:
+        raise cp.SolverError(
+            f"No dedicated method fits: {reason} No installed solver does either: {error}"
+        ) from None
     for name in ("max_iters", "time_limit", "callback"):
         if (value := getattr(options, name)) is None:
             continue

@@ -9,7 +9,7 @@ import numpy as np
 from cvxgraph.atoms import internals
 from cvxgraph.routing import forms
 from cvxgraph.routing.forms import Form
-from cvxgraph.routing.program import Part
+from cvxgraph.routing.parts import Part
 
 
 class Use(NamedTuple):

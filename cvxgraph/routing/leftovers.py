@@ -12,7 +12,7 @@ from cvxgraph.backends.shared.terms import Assessment, Cones
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing.columns import Columns
 from cvxgraph.routing.errors import StructureError
-from cvxgraph.routing.program import Part
+from cvxgraph.routing.parts import Part
 
 
 class Leftovers:

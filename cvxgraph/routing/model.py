@@ -18,7 +18,8 @@ from cvxgraph.routing.columns import Columns
 from cvxgraph.routing.findings import Findings
 from cvxgraph.routing.forms import Form
 from cvxgraph.routing.leftovers import Leftovers
-from cvxgraph.routing.program import Part, Program, Rows
+from cvxgraph.routing.parts import Part
+from cvxgraph.routing.program import Program, Rows
 from cvxgraph.routing.reduction import Reduction
 from cvxgraph.routing.spectra import Spectra
 from cvxgraph.routing.ties import Ties

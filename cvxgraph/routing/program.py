@@ -4,8 +4,6 @@ From fastest to most general: bounds, linear rows, norm balls and norm costs, an
 which cvxpy compiles. Nothing is ever dropped: what is not recognised is a leftover.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,38 +18,9 @@ from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing import forms, shapes
 from cvxgraph.routing.box import Box
 from cvxgraph.routing.columns import Columns
-from cvxgraph.routing.errors import brief
 from cvxgraph.routing.forms import Form
+from cvxgraph.routing.parts import Part
 from cvxgraph.routing.spectra import Spectra
-
-
-@dataclass
-class Part:
-    """A constraint or a term of the objective, with the ``role`` that it was found to play.
-
-    ``number`` is the position in ``prob.constraints``. ``item`` may be a rewritten copy.
-    """
-
-    item: Any
-    number: int | None = None
-    original: Any = None
-    role: str = "bounds"
-
-    def __str__(self) -> str:
-        text = brief(self.item if self.original is None else self.original)
-        if self.number is not None:
-            return f"constraint {self.number}, {text},"
-        if isinstance(self.item, cp.Constraint):
-            return f"the implied constraint {text}"
-        return f"the objective's term {text}"
-
-    @contextmanager
-    def blamed(self) -> Iterator[None]:
-        """Name this part in any complaint about data."""
-        try:
-            yield
-        except ValueError as error:
-            raise ValueError(f"bad data in {str(self).rstrip(',')}: {error}") from None
 
 
 @dataclass

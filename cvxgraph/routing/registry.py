@@ -19,7 +19,7 @@ from cvxgraph.backends.options import Options, SeededOptions
 from cvxgraph.routing import fallback
 from cvxgraph.routing.answer import Call
 from cvxgraph.routing.consensus.ranks import failing_together
-from cvxgraph.routing.errors import StructureError
+from cvxgraph.routing.errors import StructureError, cause
 from cvxgraph.routing.online.options import OnlineOptions
 
 AUTOMATIC = "cvxgraph"
@@ -96,7 +96,7 @@ def explain(problem: cp.Problem) -> Explanation:
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"explain takes a cp.Problem, not {type(problem).__name__}")
     if not problem.is_dcp():
-        return Explanation(None, "the problem does not follow the DCP rules", [])
+        return Explanation(None, "the problem does not follow the DCP rules.", [])
     _check_parameters(problem)
     choice = _choose(problem)
     parts = [] if choice.family is None else choice.family.load().parts(choice.model)
@@ -129,7 +129,7 @@ def _solve_automatically(problem: cp.Problem, *args: Any, **kwargs: Any) -> Any:
     check(problem)
     choice = _choose(problem)
     if choice.family is None or choice.method is None:
-        return fallback.solve(problem, call.options)
+        return fallback.solve(problem, call.options, choice.reason)
     kind = choice.family.methods[choice.method]
     given = {name: value for name, value in kwargs.items() if hasattr(kind, name)}  # not seed
     call.method, call.options = choice.method, kind(**given)
@@ -140,14 +140,14 @@ def _solve_automatically(problem: cp.Problem, *args: Any, **kwargs: Any) -> Any:
 def _choose(problem: cp.Problem) -> _Choice:
     roots = [problem.objective, *problem.constraints]
     kinds = {type(node) for root in roots for node in internals.subexpressions(root)}
-    reason = "the problem has none of cvxgraph's atoms"
+    reason = "the problem has none of cvxgraph's atoms."
     for family in _FAMILIES:
         if any(issubclass(kind, family.atoms) for kind in kinds):
             module = family.load()
             try:
                 model = module.recognise(problem, next(iter(family.methods)))
             except StructureError as error:
-                reason = str(error).partition(" Use ")[0]
+                reason = cause(error)
             else:
                 method, reason = module.choose(model)
                 return _Choice(method, reason, family, model)

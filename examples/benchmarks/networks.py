@@ -14,7 +14,7 @@ from scipy.sparse.linalg import eigsh
 import cvxgraph as cg
 
 sys.path.append(str(Path(__file__).parent.parent))  # the examples' reader of pose graphs
-from pose_graphs import read_g2o, read_text
+from inputs.pose_graphs import read_g2o, read_text
 
 __all__ = ["eigsh_unit", "lattice", "lowest_two", "random_candidates", "read_g2o", "read_gml"]
 

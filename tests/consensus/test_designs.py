@@ -113,7 +113,7 @@ def test_design_pays_on_a_barbell():
     [
         (cg.Graph([(0, 1), (2, 3)]), {}, ValueError, "disconnected"),
         (cg.Graph([(0, 1), (1, 2)], weights=[1, 0]), {}, ValueError, "of positive weights"),
-        (LOLLIPOP, {"design": "joint", "tradeoff": -1}, ValueError, "positive, finite"),
+        (LOLLIPOP, {"design": "joint", "tradeoff": -1}, ValueError, "positive and finite"),
         (LOLLIPOP, {"tradeoff": 1}, ValueError, "applies to 'spectrum' and 'joint'"),
         (LOLLIPOP, {"method": "exact"}, ValueError, "method must be"),
         (

@@ -3,11 +3,10 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from cvxgraph._typing import Floats, Sparse
 from cvxgraph.backends.consensus import spectrum
+from cvxgraph.domains.checks import stray_node
 from cvxgraph.domains.domain import frozen
 from cvxgraph.domains.graph import Graph
 
@@ -99,9 +98,7 @@ def check_graph(graph: Graph) -> Graph:
 
 def check_connected(graph: Graph, weights: Floats | None = None) -> None:
     ends = graph._ends if weights is None else graph._ends[weights > 0]
-    links = sp.coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(graph.num_nodes,) * 2)
-    labels = connected_components(links, directed=False)[1]
-    for node in np.flatnonzero(labels != labels[0])[:1]:
+    if (node := stray_node(graph.num_nodes, ends)) is not None:
         raise ValueError(
             f"graph is disconnected: no path {'' if weights is None else 'of positive weights '}"
             f"joins nodes {graph._place(0)!r} and {graph._place(node)!r}, so they cannot agree"

@@ -2,7 +2,7 @@
 
 from cvxgraph.backends.consensus.settings import ConsensusOptions
 from cvxgraph.domains.graph import Graph
-from cvxgraph.domains.memory import TooLargeError, require_memory
+from cvxgraph.domains.memory import require_memory
 
 _PER_AGENT = 50e3  # cvxpy's compiled form of the smallest problem
 _PER_ENTRY = 400  # an agent's iterate, and that entry's share of its problem and factor
@@ -11,25 +11,20 @@ _PER_ENTRY = 400  # an agent's iterate, and that entry's share of its problem an
 def check_solve(graph: Graph, held: int, width: int, options: ConsensusOptions) -> None:
     """``held`` agents are on this rank. The estimate is for the leanest local problems."""
     needed = held * (_PER_AGENT + _PER_ENTRY * width)
-    _require(needed, f"Solving for {held} agents of {width} entries", "Use more ranks.")
+    require_memory(needed, f"Solving for {held} agents of {width} entries", "Use more ranks.")
     if options.keep_iterates:
         needed = 24.0 * options.limit * graph.num_nodes * width
-        _require(needed, f"Keeping {options.limit} iterates", "Lower max_iters or rounds.")
+        require_memory(needed, f"Keeping {options.limit} iterates", "Lower max_iters or rounds.")
 
 
 def check_edge_duals(graph: Graph, width: int) -> None:
     task = f"The dual of consensus, {graph.num_edges} edges by {width} entries,"
-    _require(24.0 * graph.num_edges * width, task, "Use solve_agents, which does not form it.")
+    require_memory(
+        24.0 * graph.num_edges * width, task, "Use solve_agents, which does not form it."
+    )
 
 
 def check_sdp(graph: Graph) -> None:
     """An interior point holds dense blocks whose side is the size of a triangle of L."""
     task = f"A semidefinite design on {graph.num_nodes} nodes"
-    _require(30.0 * graph.num_nodes**4, task, 'Use method="first_order".')
-
-
-def _require(needed: float, task: str, cure: str) -> None:
-    try:
-        require_memory(needed, task)
-    except TooLargeError as error:
-        raise TooLargeError(f"{str(error).partition(' Use ')[0]} {cure}") from None
+    require_memory(30.0 * graph.num_nodes**4, task, 'Use method="first_order".')

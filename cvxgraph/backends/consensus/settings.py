@@ -1,12 +1,10 @@
 """The options of consensus ADMM."""
 
-import math
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
-from cvxgraph.backends.options import Options
-from cvxgraph.domains.checks import is_integer
+from cvxgraph.backends.options import Options, real_option
+from cvxgraph.domains.checks import is_integer, positive_number
 
 _DEFAULT_LIMIT = 10_000
 
@@ -29,10 +27,7 @@ class ConsensusOptions(Options):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.rho is not None:
-            if isinstance(self.rho, bool) or not isinstance(self.rho, Real):
-                raise TypeError(f"rho must be a number or None, but it is {self.rho!r}")
-            if not 0 < float(self.rho) < math.inf:
-                raise ValueError(f"rho must be positive and finite, but it is {self.rho!r}")
+            positive_number("rho", real_option("rho", self.rho))
         if self.rounds is None:
             return
         if not is_integer(self.rounds) or self.rounds < 1:

@@ -7,8 +7,8 @@ from cvxgraph.backends.online import hindsight, offline
 from cvxgraph.backends.online.network import Edge, EdgeList, bottleneck
 from cvxgraph.backends.online.policies import POLICIES, Past, Policy
 from cvxgraph.backends.online.rules import Rules
-from cvxgraph.backends.online.size import require_room
 from cvxgraph.backends.spectral.instance import Kind
+from cvxgraph.linalg.laplacian import Pattern
 
 _NO_GAIN = 1e-9  # relative to the merit, which is known no better
 _WIDEST_SPAN = 1e13  # of the weights: a factor loses a digit to each decade
@@ -19,7 +19,7 @@ class Game:
     """A merit is the objective, signed so that more is better. The base is connected."""
 
     def __init__(self, base: EdgeList, rules: Rules) -> None:
-        require_room(base)
+        Pattern(base.num_nodes, *base.ends.T)  # refuses a graph that cannot fit
         self._weakest = bottleneck(base)
         self.check_weight("a weight of the base graph", float(base.weights.max()))
         if not 1 / _WIDEST_UNIT < self._weakest < _WIDEST_UNIT:

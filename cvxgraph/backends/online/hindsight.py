@@ -17,9 +17,11 @@ from cvxgraph.backends.online.inverse import Solver
 from cvxgraph.backends.online.network import EdgeList
 from cvxgraph.backends.online.policies import Past
 from cvxgraph.backends.online.rules import Rules
-from cvxgraph.backends.online.size import factor_work
 from cvxgraph.backends.online.spectrum import whole_spectrum
 from cvxgraph.backends.spectral.instance import Kind
+from cvxgraph.domains.memory import TooLargeError
+from cvxgraph.linalg.fill import least_core
+from cvxgraph.linalg.laplacian import Pattern
 
 _COSTLY, _TOO_COSTLY = 1e8, 2e9  # the work of one factor
 _LARGEST_CORE = 4000  # nodes, which are too costly by themselves
@@ -33,7 +35,7 @@ def bound(
     """Unless ``whole``, any share of an offer may be taken. The monitor's time limit applies."""
     if not len(past.offers) or budget == 0:
         return offline.merit(rules.kind, past.base)
-    work, best = factor_work(past.base.joined(past.offers), _LARGEST_CORE), math.inf
+    work, best = _factor_work(past.base.joined(past.offers)), math.inf
     with contextlib.suppress(TimeoutError):
         if work > _COSTLY and whole and rules.kind is Kind.TREES:
             best = _by_first_gains(past, budget, rules.price, monitor)
@@ -43,6 +45,17 @@ def bound(
         return best
     relaxed = offline.relax(rules.kind, past.base, past.offers, budget, rules.price, monitor)
     return min(best, relaxed.upper)
+
+
+def _factor_work(edges: EdgeList) -> float:
+    """Return a factor's rough cost, or infinity if it is plainly too dense or cannot fit."""
+    size, (tail, head) = edges.num_nodes, edges.ends.T
+    if size > _LARGEST_CORE and least_core(size, tail, head) > _LARGEST_CORE:
+        return math.inf
+    try:
+        return Pattern(size, tail, head).work
+    except TooLargeError:
+        return math.inf
 
 
 def _by_first_gains(

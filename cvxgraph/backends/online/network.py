@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
+from scipy.sparse.csgraph import minimum_spanning_tree
 
 from cvxgraph._typing import Floats, Ints, Sparse
 
@@ -74,12 +74,6 @@ class EdgeList:
         (low, high), weights = np.sort(self.ends).T, self.weights
         real = (low < high) & (weights > 0)
         return sp.csr_array((weights[real], (low[real], high[real])), shape=(self.num_nodes,) * 2)
-
-
-def stray_node(base: EdgeList) -> int | None:
-    """Return a node that edges of positive weight do not join to node 0, if there is one."""
-    count, parts = connected_components(base.adjacency(), directed=False)
-    return None if count == 1 else int(np.argmax(parts != parts[0]))
 
 
 def bottleneck(base: EdgeList) -> float:

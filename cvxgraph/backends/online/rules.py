@@ -1,11 +1,10 @@
 """The terms of a game, checked once for the class and the solve method."""
 
-import math
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 from cvxgraph.backends.spectral.instance import Kind
+from cvxgraph.domains.checks import positive_number
 
 _OBJECTIVES = tuple(kind.value for kind in Kind)
 # The first of each is the default.
@@ -50,28 +49,15 @@ class Rules:
             Kind(objective),
             None if budget is None else _count("budget", budget),
             None if horizon is None else _count("horizon", horizon),
-            0.0 if price is None else number("price", price, allow_zero=True),
+            0.0 if price is None else positive_number("price", price, allow_zero=True),
             policy,
             _eta(eta, policy),
             _theta(theta, policy),
         )
 
 
-def number(name: str, value: Any, *, allow_zero: bool = False) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise ValueError(f"{name} must be a number, but it is {value!r}")
-    try:
-        result = float(value)
-    except OverflowError:  # an integer beyond all floats
-        result = math.inf
-    if not (0 < result < math.inf or (allow_zero and result == 0)):
-        sign = "nonnegative" if allow_zero else "positive"
-        raise ValueError(f"{name} must be {sign} and finite, but it is {result:g}")
-    return result
-
-
 def _count(name: str, value: Any) -> int:
-    if not number(name, value, allow_zero=True).is_integer():
+    if not positive_number(name, value, allow_zero=True).is_integer():
         raise ValueError(f"{name} counts edges, so it must be a whole number, but it is {value}")
     return int(value)
 
@@ -91,7 +77,7 @@ def _eta(eta: Any, policy: str) -> float | None:
         return None
     if policy in ("quantile", "fixed_threshold"):
         raise ValueError(_unused("eta", policy))
-    return number("eta", eta)
+    return positive_number("eta", eta)
 
 
 def _theta(theta: Any, policy: str) -> float | str | None:
@@ -103,7 +89,7 @@ def _theta(theta: Any, policy: str) -> float | str | None:
         if theta not in ESTIMATES:
             raise ValueError(f"theta is {theta!r}, but it must be a number, {_one_of(ESTIMATES)}")
         return theta
-    return number("theta", theta, allow_zero=True)
+    return positive_number("theta", theta, allow_zero=True)
 
 
 def _unused(name: str, policy: str) -> str:

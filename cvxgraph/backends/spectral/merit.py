@@ -9,12 +9,13 @@ import numpy as np
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.spectral import smoothing
 from cvxgraph.backends.spectral.instance import Kind
-from cvxgraph.linalg.eigen import LowPairs
+from cvxgraph.linalg.eigen import LowPairs, by_lanczos
 from cvxgraph.linalg.jit import summing
 from cvxgraph.linalg.laplacian import Factor, Pattern
 
 _CROWDED = 0.7  # a block of eigenvectors grows once this share of it is in use
 _MAX_STEPS = 4
+_EXACT = 1e-9  # relative
 _MOST_STIFF_EDGES = 50_000
 _LEAST_PENALTY, _FIRST_PENALTY, _MOST_PENALTY = 3.0, 5.0, 1e4  # over the eigenvalue
 
@@ -67,18 +68,21 @@ class Merit:
 
     def at(self, weights: Floats, *, gradient: bool) -> tuple[float, Floats | None]:
         """Return the merit itself, and if asked, a supergradient, where there is one."""
-        value = self.exact(factor := self.factor(weights), 1e-9)
+        factor = self.factor(weights)
         if self.kind is not Kind.CONNECTIVITY:
             sample = self.sample(weights) if gradient else None
-            return value, None if sample is None else sample.slope
+            return self.exact(factor), None if sample is None else sample.slope
         if factor is None:
             vector = (self.pattern.components(weights)[1] == 0).astype(float)
-            vector = (vector - vector.mean()) / (vector.std() * vector.size**0.5 or 1.0)
+            value, vector = 0.0, (vector - vector.mean()) / (vector.std() * vector.size**0.5 or 1.0)
+        elif (found := by_lanczos(factor, 1, _EXACT)) is not None:
+            value, vector = float(found[0][0]), found[1][:, 0]
         else:
+            self.exact(factor)
             value, vector = float(self.pairs.values[0]), self.pairs.vectors[:, 0]
         return value, (vector[self.pattern.head] - vector[self.pattern.tail]) ** 2
 
-    def exact(self, factor: Factor | None, margin: float = 1e-9) -> float:
+    def exact(self, factor: Factor | None, margin: float = _EXACT) -> float:
         """Return a merit that is proven, and within the relative ``margin`` of the true one."""
         if factor is None:
             return self.worst

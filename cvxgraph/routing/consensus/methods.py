@@ -18,7 +18,8 @@ from cvxgraph.routing.answer import Call
 from cvxgraph.routing.columns import check_continuous
 from cvxgraph.routing.consensus import engine
 from cvxgraph.routing.consensus.ranks import team_of
-from cvxgraph.routing.consensus.split import Agent, Model, Part
+from cvxgraph.routing.consensus.split import Agent, Model
+from cvxgraph.routing.parts import Part
 
 
 def recognise(problem: cp.Problem, method: str) -> Model:

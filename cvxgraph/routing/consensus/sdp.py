@@ -1,13 +1,12 @@
 """The optimised consensus designs as semidefinite programs."""
 
-import math
-from numbers import Real
 from typing import Any
 
 import cvxpy as cp
 
 from cvxgraph.atoms.spectral import algebraic_connectivity, laplacian
 from cvxgraph.backends.consensus import design as designs
+from cvxgraph.domains.checks import positive_number
 from cvxgraph.domains.graph import Graph
 
 
@@ -75,8 +74,4 @@ def checked_tradeoff(graph: Graph, design: str, tradeoff: Any) -> float:
         return 0.0
     if tradeoff is None:
         return designs.default_tradeoff(graph, design) if graph.num_nodes > 1 else 0.0
-    if isinstance(tradeoff, bool) or not (
-        isinstance(tradeoff, Real) and 0 < float(tradeoff) < math.inf
-    ):
-        raise ValueError(f"tradeoff must be a positive, finite number, but it is {tradeoff!r}")
-    return float(tradeoff)
+    return positive_number("tradeoff", tradeoff)

@@ -10,7 +10,8 @@ from cvxgraph.atoms import internals
 from cvxgraph.atoms.consensus import Disagreement
 from cvxgraph.domains.graph import Graph
 from cvxgraph.routing.consensus.summands import summands
-from cvxgraph.routing.errors import StructureError, brief
+from cvxgraph.routing.errors import StructureError
+from cvxgraph.routing.parts import Part, brief
 
 _ELSEWHERE = "Use a bare solve(), which hands the whole problem to one solver."
 
@@ -22,20 +23,6 @@ class Agent:
     shared: list[cp.Variable]
     terms: list[Any] = field(default_factory=list)
     constraints: list[cp.Constraint] = field(default_factory=list)
-
-
-@dataclass
-class Part:
-    """A constraint, with its position in ``prob.constraints``, or a term of the objective."""
-
-    item: Any
-    number: int | None = None
-    role: str = "consensus"
-
-    def __str__(self) -> str:
-        if self.number is None:
-            return f"the objective's term {brief(self.item)}"
-        return f"constraint {self.number}, {brief(self.item)},"
 
 
 class Model:
@@ -52,7 +39,7 @@ class Model:
         self.agents = [Agent([]) for _ in range(self.graph.num_nodes)]
         self._owner: dict[int, int] = {}  # by the id of a group's leading variable
         self._leader: dict[int, int] = {}
-        self.parts = [Part(c, number) for number, c in enumerate(problem.constraints)]
+        self.parts = [Part(c, k, role="consensus") for k, c in enumerate(problem.constraints)]
         for part in self.parts:
             if (atom := _tie(part.item)) is not None:
                 self._share(part, atom)

@@ -19,7 +19,7 @@ from cvxgraph.routing import forms
 from cvxgraph.routing.columns import is_symmetric
 from cvxgraph.routing.findings import Findings, Use
 from cvxgraph.routing.forms import Form
-from cvxgraph.routing.program import Part
+from cvxgraph.routing.parts import Part
 
 
 @dataclass

@@ -4,7 +4,7 @@ from cvxgraph.backends.geodesic import marching
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
 from cvxgraph.domains.stencil import dual_norm
 from cvxgraph.routing.geodesic.model import FieldModel
-from cvxgraph.routing.program import Part
+from cvxgraph.routing.parts import Part
 
 _PLAIN_ROLES = ("bounds", "ties", "budget")
 

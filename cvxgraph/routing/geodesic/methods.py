@@ -22,7 +22,7 @@ from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.geodesic import fit, results
 from cvxgraph.routing.geodesic.find import find
 from cvxgraph.routing.geodesic.model import FieldModel
-from cvxgraph.routing.program import Part
+from cvxgraph.routing.parts import Part
 
 _VALUE_TOL = 1e-3  # how well prob.value must know the distance of the point returned
 _BYTES_PER_WEIGHT = 280  # the leanest case: a forward 2-D grid, under bounds and a budget

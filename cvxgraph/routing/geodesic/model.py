@@ -16,7 +16,8 @@ from cvxgraph.routing.geodesic.find import Found
 from cvxgraph.routing.geodesic.potentials import ColumnFacts, Placed, place
 from cvxgraph.routing.geodesic.weights import check_data
 from cvxgraph.routing.model import Model
-from cvxgraph.routing.program import Part, Rows
+from cvxgraph.routing.parts import Part
+from cvxgraph.routing.program import Rows
 from cvxgraph.routing.ties import PLAIN, Ties
 
 _FEEDS_WEIGHTS = PLAIN - 1

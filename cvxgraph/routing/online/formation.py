@@ -7,10 +7,11 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.backends.online.network import Edge, EdgeList, stray_node
+from cvxgraph.backends.online.network import Edge, EdgeList
+from cvxgraph.domains.checks import stray_node
 from cvxgraph.routing.budgets import Block
 from cvxgraph.routing.errors import StructureError
-from cvxgraph.routing.program import Part
+from cvxgraph.routing.parts import Part
 from cvxgraph.routing.spectral.model import SpectralModel
 
 METHOD = "online_primal_dual"
@@ -55,7 +56,7 @@ def read(problem: cp.Problem, model: SpectralModel) -> Formation:
             f"which is not so in {Part(model.uses[0].atom)}"
         )
     base = EdgeList.of(network.size, ends[fixed > 0], fixed[fixed > 0])
-    if (stray := stray_node(base)) is not None:
+    if (stray := stray_node(network.size, base.ends)) is not None:
         label = model.uses[0].atom.spec.graph._place
         refuse(
             "starts from a connected base graph, but this one is disconnected: "

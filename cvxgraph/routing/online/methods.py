@@ -16,7 +16,7 @@ from cvxgraph.backends.report import Status
 from cvxgraph.domains.checks import is_integer
 from cvxgraph.linalg.polytope import ROUNDING
 from cvxgraph.routing.answer import Call
-from cvxgraph.routing.errors import StructureError
+from cvxgraph.routing.errors import StructureError, cause
 from cvxgraph.routing.online import formation
 from cvxgraph.routing.online.formation import Formation
 from cvxgraph.routing.online.options import OnlineOptions
@@ -34,9 +34,9 @@ class _Recognised(NamedTuple):
 def recognise(problem: cp.Problem, method: str) -> _Recognised:
     try:
         model = spectral.recognise(problem, method)
-    except StructureError as error:  # its advice is for the offline method
-        reason = str(error).partition(" Use ")[0]
-        raise StructureError(f'{reason} Use method="cvxgraph", or a formation_problem.') from None
+    except StructureError as error:
+        advice = 'Use method="cvxgraph", or a formation_problem.'
+        raise StructureError(f"{cause(error)} {advice}") from None
     if model.program.contradiction is not None or model.design.rest.polytope.is_empty():
         return _Recognised(model, None)
     return _Recognised(model, formation.read(problem, model))

@@ -17,7 +17,7 @@ from cvxgraph.routing.answer import Call
 from cvxgraph.routing.columns import check_continuous
 from cvxgraph.routing.duals import constraint_duals
 from cvxgraph.routing.errors import StructureError
-from cvxgraph.routing.program import Part
+from cvxgraph.routing.parts import Part
 from cvxgraph.routing.spectral.model import SpectralModel, is_whole
 
 _OTHERWISE = 'Use method="cvxgraph", which picks a method that fits.'

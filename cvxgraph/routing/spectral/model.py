@@ -10,7 +10,7 @@ from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing.findings import Findings, Use
 from cvxgraph.routing.forms import Form
 from cvxgraph.routing.model import Model
-from cvxgraph.routing.program import Part
+from cvxgraph.routing.parts import Part
 from cvxgraph.routing.ties import PLAIN, Ties
 
 

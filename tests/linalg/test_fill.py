@@ -5,10 +5,8 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
-from cvxgraph.backends.online import size
-from cvxgraph.backends.online.network import EdgeList
 from cvxgraph.domains import memory
-from cvxgraph.linalg import laplacian
+from cvxgraph.linalg import fill, laplacian
 from tests.online_reference import OBJECTIVES, TREES
 
 EXPANDER = nx.random_regular_graph(6, 600, seed=0)
@@ -17,7 +15,7 @@ EXPANDER = nx.random_regular_graph(6, 600, seed=0)
 @pytest.fixture
 def allow(monkeypatch):
     def limit(amount):
-        for module in (memory, size):
+        for module in (memory, laplacian):
             monkeypatch.setattr(module, "memory_limit", lambda: amount)
 
     return limit
@@ -37,9 +35,12 @@ def test_a_base_that_cannot_fit_is_refused_before_any_offer(objective, allow):
 @pytest.mark.parametrize(("G", "limit"), [(EXPANDER, 1e6), (nx.path_graph(600), 1e5)])
 def test_a_plain_case_is_refused_without_ordering_the_nodes(G, limit, allow, monkeypatch):
     allow(limit)
-    monkeypatch.setattr(size, "Pattern", None)
+    monkeypatch.setattr(laplacian, "_minimum_degree", None)
+    graph = cg.Graph.from_networkx(G)
     with pytest.raises(MemoryError, match="graph of 600 nodes needs about"):
-        cg.OnlineFormation(cg.Graph.from_networkx(G), TREES, price=1)
+        cg.OnlineFormation(graph, TREES, price=1)
+    with pytest.raises(MemoryError, match="graph of 600 nodes needs about"):
+        cg.formation_problem(graph, graph, TREES, budget=3).solve(method="spectral")
 
 
 @pytest.mark.parametrize(
@@ -52,11 +53,13 @@ def test_a_plain_case_is_refused_without_ordering_the_nodes(G, limit, allow, mon
         nx.balanced_tree(3, 5),
         nx.barabasi_albert_graph(600, 3, seed=0),
         nx.complete_bipartite_graph(10, 400),
+        nx.disjoint_union(EXPANDER, nx.empty_graph(1)),
+        nx.disjoint_union_all([nx.complete_graph(6)] * 100),
     ],
 )
 def test_the_estimate_of_the_core_is_not_too_high(G):
     graph = cg.Graph.from_networkx(nx.convert_node_labels_to_integers(G))
     ends = np.array(graph.edges)
     pattern = laplacian.Pattern(graph.num_nodes, *ends.T)
-    estimate = size.least_core(EdgeList.of(graph.num_nodes, ends, graph.weights))
+    estimate = fill.least_core(graph.num_nodes, *ends.T)
     assert estimate <= pattern.size - pattern.sparse
