@@ -17,6 +17,7 @@ from cvxgraph.domains.graph import Graph
 from cvxgraph.domains.memory import require_memory
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.symmetric import diagonal_slots, packed_size, unpacking
+from cvxgraph.linalg.threads import one_pool
 
 
 def laplacian(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expression:
@@ -144,6 +145,7 @@ class SpectralAtom(SolvedAtom):
     def is_decr(self, idx: int) -> bool:
         return self.kind.sign < 0
 
+    @one_pool
     def _evaluate(self, value: Floats, *, gradient: bool) -> tuple[float, Floats | None]:
         from cvxgraph.backends.spectral.merit import Merit
 

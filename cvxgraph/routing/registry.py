@@ -16,6 +16,7 @@ from cvxgraph.atoms.metric import Bordered
 from cvxgraph.atoms.spectral import SpectralAtom
 from cvxgraph.backends.consensus.settings import ConsensusOptions
 from cvxgraph.backends.options import Options, SeededOptions
+from cvxgraph.linalg.threads import one_pool
 from cvxgraph.routing import fallback
 from cvxgraph.routing.answer import Call
 from cvxgraph.routing.consensus.ranks import failing_together
@@ -118,7 +119,8 @@ def _named(family: _Family, method: str) -> Callable[..., Any]:
             check(problem)
             module = family.load()
             model = module.recognise(problem, method)
-        module.solve(call, model)
+        with one_pool:
+            module.solve(call, model)
         return problem.value
 
     return solve
@@ -133,7 +135,8 @@ def _solve_automatically(problem: cp.Problem, *args: Any, **kwargs: Any) -> Any:
     kind = choice.family.methods[choice.method]
     given = {name: value for name, value in kwargs.items() if hasattr(kind, name)}  # not seed
     call.method, call.options = choice.method, kind(**given)
-    choice.family.load().solve(call, choice.model)
+    with one_pool:
+        choice.family.load().solve(call, choice.model)
     return problem.value
 
 

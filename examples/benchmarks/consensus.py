@@ -83,10 +83,11 @@ def automatic_and_best(problem: cp.Problem, design: Any) -> tuple[float, float]:
     return automatic, best
 
 
-def solve_by_scs(graph: cg.Graph) -> None:
+def solve_by_scs(graph: cg.Graph, eps: float) -> None:
     problem = cg.consensus_design_problem(graph, "condition")
-    seconds = harness.solve(problem, solver="SCS", **harness.PEERS["SCS"]).seconds
-    print(f"  SCS {seconds:.1f} s, condition {cg.design_consensus(graph, problem).condition:.3f}")
+    seconds = harness.solve(problem, solver="SCS", eps=eps).seconds
+    condition = cg.design_consensus(graph, problem).condition
+    print(f"  SCS, eps {eps:g}: {seconds:.1f} s, condition {condition:.3f}", flush=True)
 
 
 def design(peers: bool) -> None:
@@ -95,13 +96,14 @@ def design(peers: bool) -> None:
     for name in ("degree", "tight", "connectivity", "spectrum", "joint", "condition"):
         seconds = harness.timed(lambda name=name: found.append(cg.design_consensus(graph, name)))
         print(f"  {name:<13} {seconds:5.2f} s, condition {found[-1].condition:.3f}", flush=True)
-    if peers:
-        peer = multiprocessing.get_context("fork").Process(target=solve_by_scs, args=[graph])
+    for eps in (1e-3, 1e-4, 1e-5) if peers else ():
+        peer = multiprocessing.get_context("fork").Process(target=solve_by_scs, args=[graph, eps])
         peer.start()
         peer.join(CUTOFF)
         if peer.is_alive():
             peer.kill()
-            print(f"  SCS cut off at {CUTOFF} s")
+            print(f"  SCS, eps {eps:g}: cut off at {CUTOFF} s")
+            break
 
 
 def barbell() -> None:

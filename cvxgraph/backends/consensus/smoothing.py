@@ -14,6 +14,7 @@ from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.consensus import spectrum
 from cvxgraph.backends.consensus.design import even_weights
 from cvxgraph.domains.graph import Graph
+from cvxgraph.linalg.threads import one_pool
 
 _POWERS = (6, 24, 96, 400)
 _PAIRS = 16  # at each end of a spectrum that is too large to compute whole
@@ -21,6 +22,7 @@ _ROUGH = 1e-2  # the residual of those pairs
 _RANGE = 12.0  # of a logarithm, either way: it keeps the Laplacian far from singular
 
 
+@one_pool
 def optimise(graph: Graph, name: str, tradeoff: float) -> tuple[Floats, Floats]:
     """Return the best weights found, with the graph's total, and the proportions of q."""
     even = even_weights(graph)
@@ -97,8 +99,9 @@ class _Objective:
         vectors, factors = vectors[:, used], factors[used]
         if u.size * factors.size < self._size**2:
             return (vectors[u] - vectors[v]) ** 2 @ factors
-        gram = (vectors * factors) @ vectors.T
-        return gram[u, u] + gram[v, v] - 2 * gram[u, v]
+        vectors = vectors * np.sqrt(factors)
+        gram = vectors @ vectors.T
+        return gram.diagonal()[u] + gram.diagonal()[v] - 2 * gram[u, v]
 
 
 def _norm(values: Floats, power: float) -> tuple[float, Floats]:

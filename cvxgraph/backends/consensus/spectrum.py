@@ -4,11 +4,12 @@ import contextlib
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import eigh
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
 from cvxgraph._typing import Floats, Ints, Sparse
 
-DENSE_NODES = 1000
+DENSE_NODES, _SMALL = 1000, 200
 _LANCZOS_TOL = 1e-4
 _RESTARTS = 25
 
@@ -17,9 +18,9 @@ def laplacian(ends: Ints, weights: Floats, size: int) -> Sparse:
     """Self-loops and edges of weight zero leave no entry."""
     used = (ends[:, 0] != ends[:, 1]) & (weights > 0)
     (u, v), w = ends[used].T, weights[used]
-    places = np.r_[u, v, u, v], np.r_[v, u, u, v]
-    matrix = sp.csr_array((np.r_[-w, -w, w, w], places), shape=(size, size))
-    return sp.csr_array((matrix + matrix.T) / 2)  # parallel edges may have summed in two orders
+    links = sp.csr_array((w, (u, v)), shape=(size, size))
+    links = links + links.T
+    return sp.csr_array(sp.diags_array(links.sum(axis=1)) - links)
 
 
 def scaled(matrix: Sparse, q: Floats) -> Sparse:
@@ -32,7 +33,7 @@ def lowest(matrix: Sparse, count: int, tol: float = _LANCZOS_TOL) -> tuple[Float
     """Return at least ``count`` eigenpairs of a connected graph's Laplacian, from the second up."""
     size = matrix.shape[0]
     if size <= DENSE_NODES:
-        values, vectors = np.linalg.eigh(matrix.toarray())
+        values, vectors = eigh(matrix.toarray(), driver="evd")
         return values[1:], vectors[:, 1:]
     # The graphs whose factor fills in are the well connected ones, where Lanczos is quick.
     with contextlib.suppress(ArpackNoConvergence):
@@ -66,7 +67,9 @@ def highest(matrix: Sparse, count: int, tol: float) -> tuple[Floats, Floats]:
     """Return at least ``count`` eigenpairs, from the largest down."""
     size = matrix.shape[0]
     if size <= DENSE_NODES:
-        values, vectors = np.linalg.eigh(matrix.toarray())
+        precision = np.float32 if size > _SMALL else np.float64  # the top loses nothing by it
+        values, vectors = eigh(matrix.astype(precision).toarray(), driver="evd")
+        values, vectors = values.astype(float), vectors.astype(float)
     else:
         values, vectors = eigsh(matrix, count, which="LA", tol=tol, v0=_start(size))
     return values[::-1], vectors[:, ::-1]

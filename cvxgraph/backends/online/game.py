@@ -9,6 +9,7 @@ from cvxgraph.backends.online.policies import POLICIES, Past, Policy
 from cvxgraph.backends.online.rules import Rules
 from cvxgraph.backends.spectral.instance import Kind
 from cvxgraph.linalg.laplacian import Pattern
+from cvxgraph.linalg.threads import one_pool
 
 _NO_GAIN = 1e-9  # relative to the merit, which is known no better
 _WIDEST_SPAN = 1e13  # of the weights: a factor loses a digit to each decade
@@ -18,6 +19,7 @@ _WIDEST_UNIT = 1e100  # scores hold squares of the weights
 class Game:
     """A merit is the objective, signed so that more is better. The base is connected."""
 
+    @one_pool
     def __init__(self, base: EdgeList, rules: Rules) -> None:
         Pattern(base.num_nodes, *base.ends.T)  # refuses a graph that cannot fit
         self._weakest = bottleneck(base)
@@ -41,6 +43,7 @@ class Game:
                 "edge that holds the base graph together. Rounding would erase that edge."
             )
 
+    @one_pool
     def offer(self, edge: Edge) -> bool:
         """Take a checked offer. If Ctrl-C or a lack of memory stops it, it was never made."""
         policy = self._policy or self._replay()
@@ -65,12 +68,14 @@ class Game:
     def net_merit(self) -> float:
         return self.merit - self.rules.price * len(self.past.accepted)
 
+    @one_pool
     def merit_after(self, count: int) -> float:
         """Return the merit as it was with ``count`` edges accepted."""
         past = self.past
         edges = past.base.joined(past.offers.select(past.accepted[:count]))
         return offline.merit(self.rules.kind, edges)
 
+    @one_pool
     def hindsight(self) -> float:
         """Return a proven upper bound on the net merit of any choice among the offers so far."""
         if self._bound[0] != len(self.past.offers):
