@@ -4,6 +4,7 @@ Usage: python examples/reinforce.py [--size 150] [--output reinforce.png]
 """
 
 import argparse
+import warnings
 
 import cvxpy as cp
 import matplotlib.pyplot as plt
@@ -32,6 +33,8 @@ touches = sp.csr_array(
 built = cp.Variable(links.num_edges, boolean=True)
 resistance = cg.total_effective_resistance(links, built, base=tree)
 prob = cp.Problem(cp.Minimize(resistance), [cp.sum(built) <= n // 6, touches @ built <= 1])
+# cvxpy warns of any 0/1 choice that the relaxation's bound does not prove optimal.
+warnings.filterwarnings("ignore", "Solution may be inaccurate")
 prob.solve(method="spectral")
 before, bound = (
     cg.total_effective_resistance(tree, 1).value,

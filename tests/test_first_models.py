@@ -1,4 +1,4 @@
-"""Models as a new user writes them from the docs. Each agrees with Clarabel."""
+"""Models as a new user writes them from the docs. Each agrees with Clarabel, or with the game."""
 
 import cvxpy as cp
 import networkx as nx
@@ -111,3 +111,37 @@ def test_a_dedicated_method_takes_it_and_proves_its_gap(write):
     problem.solve(method="cvxgraph")
     assert_solved(problem, write().solve(solver=cp.CLARABEL))
     assert problem.solver_stats.extra_stats.certified
+
+
+def links_as_a_python_sum():
+    x = cp.Variable(STRANGERS.num_edges, boolean=True)
+    return cp.Maximize(cg.algebraic_connectivity(STRANGERS, x, base=FRIENDS)), [sum(x) <= 4]
+
+
+def a_share_of_the_links():
+    x = cp.Variable(STRANGERS.num_edges, nonneg=True)
+    mean_resistance = cg.total_effective_resistance(STRANGERS, x, base=FRIENDS) / 105
+    return cp.Minimize(mean_resistance), [x <= 1, cp.mean(x) <= 4 / x.size]
+
+
+def a_count_as_a_product():
+    x = cp.Variable(STRANGERS.num_edges, integer=True)
+    value = cg.log_spanning_trees(STRANGERS, x, base=FRIENDS)
+    return cp.Minimize(-value), [x >= 0, x <= 1, np.full(x.size, 250) @ x <= 1000]
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize(
+    ("write", "objective"),
+    [
+        (links_as_a_python_sum, "algebraic_connectivity"),
+        (a_share_of_the_links, "total_effective_resistance"),
+        (a_count_as_a_product, "log_spanning_trees"),
+    ],
+)
+def test_an_online_model_plays_the_game(write, objective):
+    problem = cp.Problem(*write())
+    problem.solve(method="online_primal_dual")
+    game = cg.OnlineFormation(FRIENDS, objective, budget=4, horizon=STRANGERS.num_edges)
+    assert problem.variables()[0].value.tolist() == [game.offer(*edge) for edge in STRANGERS.edges]
+    assert max(np.max(constraint.violation()) for constraint in problem.constraints) < 1e-12

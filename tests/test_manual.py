@@ -1,5 +1,6 @@
 """The examples and the snippets in the docs run as written."""
 
+import inspect
 import re
 import runpy
 import sys
@@ -7,6 +8,9 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+
+import cvxgraph as cg
+from cvxgraph import plot
 
 ROOT = Path(__file__).parent.parent
 SMALL = {
@@ -47,3 +51,18 @@ def test_a_page_runs_and_its_links_lead_somewhere(page):
         exec(snippet, names)
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists()
+
+
+def test_the_reference_gives_every_public_name_with_its_arguments():
+    text = (ROOT / "docs/api.md").read_text()
+    listed = dict(re.findall(r"^\| `([\w.]+)(\(.*?\))?`", text, re.MULTILINE))
+    assert {*cg.__all__, *(f"plot.{name}" for name in plot.__all__)} <= listed.keys()
+    for name, arguments in listed.items():
+        if arguments:
+            signature = inspect.signature(eval(name, {**vars(cg), "plot": plot}))
+            bare = [
+                p.replace(annotation=p.empty)
+                for p in signature.parameters.values()
+                if p.name != "self"
+            ]
+            assert str(inspect.Signature(bare)).replace("'", '"') == arguments, name

@@ -13,7 +13,7 @@ import spectral
 
 import cvxgraph as cg
 
-STEPS = 40  # at most, so that both sizes do about the same work per node
+STEPS = 40  # of a warm-up, and of the subgradient method, which is too slow to finish
 
 
 def grid(scheme: str, side: int) -> cp.Problem:
@@ -46,7 +46,7 @@ CASES: dict[str, tuple[Callable[[int], cp.Problem], str, int]] = {
 def measure(title: str, side: int) -> None:
     build, method, _ = CASES[title]
     harness.solve(build(60), method=method, max_iters=STEPS)
-    before, steps = harness.peak_memory(), None if method == "gdmp_flow" else STEPS
+    before, steps = harness.peak_memory(), STEPS if method == "gdmp_subgradient" else None
     run = harness.solve(build(side), method=method, max_iters=steps)
     used = harness.peak_memory() - before
     print(

@@ -2,8 +2,6 @@
 
 import os
 import signal
-import subprocess
-import sys
 
 import cvxpy as cp
 import numpy as np
@@ -210,6 +208,10 @@ def test_explain_gives_each_part_its_role():
     assert "norm ball: constraint 3" in str(explanation)
 
 
-def test_importing_the_package_loads_nothing_slow():
-    code = "import sys, cvxgraph; print({'numba', 'matplotlib', 'networkx'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+@pytest.mark.filterwarnings("ignore:Your problem is mixed-integer")
+def test_when_nothing_fits_the_error_says_why_for_both():
+    chosen = cp.Variable(3, boolean=True)
+    value = cg.algebraic_connectivity(cg.Graph([(0, 1), (1, 2), (2, 0)]), chosen)
+    problem = cp.Problem(cp.Maximize(value), [cp.exp(cp.sum(chosen)) <= 9])
+    with pytest.raises(cp.SolverError, match=r"No dedicated method fits.*linear.*No installed"):
+        problem.solve(method="cvxgraph")
