@@ -8,12 +8,9 @@ import cvxpy as cp
 
 import cvxgraph as cg
 
-NOBODY = 65534
-if os.getuid() == 0:  # root may write anywhere
-    os.environ["HOME"] = "/nonexistent"
-    os.setuid(NOBODY)
 package = Path(cg.__file__).parent
 assert package.is_relative_to(sys.prefix) and not os.access(package, os.W_OK)
+assert not os.access(Path.home(), os.W_OK)
 assert (package / "py.typed").exists()
 
 grid = cg.Grid((40, 40))
