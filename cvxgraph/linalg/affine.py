@@ -49,7 +49,8 @@ class AffineMap:
         """Return the least and the greatest value of each entry over a box."""
         if self.matrix is None:
             return (self(lower), self(upper)) if self.offset.any() else (lower, upper)
-        rising, falling = self.matrix.maximum(0), self.matrix.minimum(0)
+        # Copies, because some releases of SciPy share the indices, which are pruned in place.
+        rising, falling = self.matrix.maximum(0).copy(), self.matrix.minimum(0).copy()
         rising.eliminate_zeros()  # a stored zero times an infinite bound is NaN
         falling.eliminate_zeros()
         return (

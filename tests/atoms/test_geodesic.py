@@ -53,12 +53,12 @@ METRIC = W[..., None, None] * np.array([[2, 0.5], [0.5, 1]])
         (lambda x: cg.geodesic_distance(GRIDS[0], x, *ENDS), W),
         (lambda x: cg.geodesic_distance(GRIDS[1], x, *ENDS), W),
         (lambda x: cg.geodesic_distance(GRIDS[1], x, *ENDS, power=2), W),
-        (lambda x: cg.geodesic_distance(GRIDS[0], 1.0 * x, *ENDS), METRIC),
+        (lambda x: cg.geodesic_distance(GRIDS[0], x[:], *ENDS), METRIC),
         (lambda x: cg.gradient_norm(GRIDS[0], x), W),
         (lambda x: cg.gradient_norm(GRIDS[1], x, 1), W),
         (lambda x: cg.gradient_cost(GRIDS[0], x, W, 3), W),
         (lambda x: cg.gradient_cost(GRIDS[1], W, x, 2), W),
-        (lambda x: cg.metric_norm(1.0 * x, "nuc"), METRIC),
+        (lambda x: cg.metric_norm(x[:], "nuc"), METRIC),
     ],
 )
 def test_gradients_match_finite_differences(atom, point):

@@ -71,7 +71,8 @@ class EdgeList:
 
     def adjacency(self) -> Sparse:
         """Return the upper triangle, in which parallel edges add."""
-        (low, high), weights = np.sort(self.ends).T, self.weights
+        # Older releases of SciPy's spanning tree take 32-bit indices only.
+        (low, high), weights = np.sort(self.ends).astype(np.int32).T, self.weights
         real = (low < high) & (weights > 0)
         return sp.csr_array((weights[real], (low[real], high[real])), shape=(self.num_nodes,) * 2)
 
