@@ -52,8 +52,10 @@ class Graph(Domain):
         self._ends, self._index = _numbered(edges)
         needed = int(self._ends.max(initial=-1)) + 1
         if num_nodes is not None:
-            if not is_integer(num_nodes) or num_nodes < needed:
-                raise ValueError(f"num_nodes is {num_nodes!r}, but edges names {needed} nodes")
+            if not is_integer(num_nodes) or num_nodes < 0:
+                raise ValueError(f"num_nodes must be a nonnegative integer, not {num_nodes!r}")
+            if num_nodes < needed:
+                raise ValueError(f"num_nodes is {num_nodes}, but edges names {needed} nodes")
             if self._index is not None and num_nodes != needed:
                 raise ValueError(
                     f"num_nodes is {num_nodes}, but edges names {needed} labels. Isolated nodes "

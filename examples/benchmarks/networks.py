@@ -1,5 +1,6 @@
 """Graphs for the spectral benchmarks, and the unit that their times are given in."""
 
+import json
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -16,12 +17,30 @@ import cvxgraph as cg
 sys.path.append(str(Path(__file__).parent.parent))  # the examples' reader of pose graphs
 from inputs.pose_graphs import read_g2o, read_text
 
-__all__ = ["eigsh_unit", "lattice", "lowest_two", "random_candidates", "read_g2o", "read_gml"]
+__all__ = ["read_g2o"]  # passed on to the benchmarks
 
 
 def read_gml(path: Path) -> cg.Graph:
-    G = nx.parse_gml(read_text(path).splitlines(), label="id")
+    try:
+        G = nx.parse_gml(read_text(path).splitlines(), label="id")
+    except nx.NetworkXError as error:
+        raise ValueError(f"{path} is not a GML graph: {error}") from None
     return cg.Graph.from_networkx(nx.convert_node_labels_to_integers(G))
+
+
+def read_laplacianopt(path: Path) -> cg.Graph:
+    """Return the candidate edges. The file counts nodes from 1."""
+    try:
+        data = json.loads(read_text(path))
+        ends, weights = zip(*data["edges_to_augment"], strict=True)
+        numbers = np.array([*np.ravel(ends), data["num_nodes"]], dtype=float)
+        if not (np.isfinite(numbers) & (numbers == numbers.round())).all():
+            raise ValueError("num_nodes and the ends of each edge must be whole numbers")
+        return cg.Graph(
+            numbers[:-1].astype(int).reshape(-1, 2) - 1, int(numbers[-1]), weights=weights
+        )
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is not a LaplacianOpt instance: {error}") from None
 
 
 def random_candidates(graph: cg.Graph, count: int, seed: int = 0) -> cg.Graph:

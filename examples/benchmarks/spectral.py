@@ -1,6 +1,5 @@
 """method="spectral": on pose graphs, beside SCS, on spanning trees, and at scale."""
 
-import json
 from functools import partial
 from pathlib import Path
 
@@ -37,9 +36,8 @@ def pose_graph(path: Path, share: float) -> None:
 
 
 def spanning_tree(path: Path) -> None:
-    data = json.loads(networks.read_text(path))
-    n, (ends, weights) = data["num_nodes"], zip(*data["edges_to_augment"], strict=True)
-    graphs = cg.Graph([], n), cg.Graph(np.array(ends) - 1, n, weights=weights)
+    candidates = networks.read_laplacianopt(path)
+    graphs = cg.Graph([], n := candidates.num_nodes), candidates
     build = partial(cg.formation_problem, *graphs, OBJECTIVES[0], budget=n - 1, boolean=True)
     harness.ours(f"LaplacianOpt {path.stem}", build, "spectral", 1)
 
