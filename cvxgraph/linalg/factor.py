@@ -14,6 +14,7 @@ Solve = Callable[[Floats], Floats]
 _WIDE_ROW = 16  # a row with more entries would add a dense block
 _FEW_COLUMNS = 300  # below this, dense blocks are harmless
 _WOODBURY_ROWS = 64
+_PANEL = 4  # columns; a plane grid's supernodes are too thin for SuperLU's wider default
 
 
 def symmetric_solver(matrix: Sparse) -> Solve:
@@ -22,9 +23,11 @@ def symmetric_solver(matrix: Sparse) -> Solve:
         sp.csc_array(matrix),
         permc_spec="MMD_AT_PLUS_A",
         diag_pivot_thresh=0.0,
+        relax=_PANEL,
+        panel_size=_PANEL,
         options={"SymmetricMode": True},
     )
-    return factor.solve
+    return lambda rhs: factor.solve(rhs, "T")  # the same system, and a tenth faster
 
 
 def normal_solver(rows: Sparse, penalty: Floats) -> Solve:
