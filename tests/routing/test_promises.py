@@ -87,6 +87,23 @@ def test_a_warm_start_is_right_and_shorter(extra):
     assert steps[True][1:].sum() < steps[False][1:].sum()
 
 
+@pytest.mark.parametrize("scheme", ["forward", "upwind"])
+def test_a_warm_start_is_shorter_when_a_growing_budget_needs_new_routes(scheme):
+    """Only the middle band can be built on, so the flow fans out as the budget grows."""
+    grid, budget = cg.Grid((160, 160), scheme=scheme), cp.Parameter()
+    w = cp.Variable(grid.shape, bounds=[0.1, 1])
+    delay = cg.geodesic_distance(grid, w, (79, 19), (79, 139))
+    limits = [w[:, :39] <= 0.1, w[:, 121:] <= 0.1, cp.mean(w) <= budget]
+    problem = cp.Problem(cp.Maximize(delay), limits)
+    steps = {False: 0, True: 0}
+    for warm in steps:
+        for budget.value in np.linspace(0.11, 0.13, 6):
+            problem.solve(method="gdmp_admm", warm_start=warm and steps[warm] > 0)
+            assert problem.status == cp.OPTIMAL
+            steps[warm] += problem.solver_stats.num_iters
+    assert steps[True] < 0.8 * steps[False]
+
+
 def test_a_warm_start_follows_any_change_of_the_data():
     low, high = cp.Parameter(GRID.shape), cp.Parameter()
     problem, _ = plain(low, high, 1.5 * cp.sum(low))

@@ -102,6 +102,7 @@ def _start(instance: FieldInstance, accuracy: float, previous: Any) -> tuple[_Wa
         space = None
     layout = (space is None, *instance.layout())
     if isinstance(previous, _WarmState) and previous.layout == layout:
+        previous.engine.rebalance(diffuse=True)
         if isinstance(previous.engine, Split):
             previous.engine.resume(instance, accuracy)
         elif space is not None:

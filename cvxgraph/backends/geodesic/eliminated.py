@@ -54,8 +54,9 @@ class Eliminated:
         x = self._space.design(self._weights if fitted is None else fitted)
         return Iterate.plain(x, self._prices.copy(), state.potential, flow)
 
-    def rebalance(self) -> float:
-        return self.fields[0].rebalance(self._weights, self._flow(self._accuracy), np.empty(0))
+    def rebalance(self, *, diffuse: bool = False) -> float:
+        flow = self._flow(self._accuracy)
+        return self.fields[0].rebalance(self._weights, flow, np.empty(0), 0.0, diffuse=diffuse)
 
     def _flow(self, accuracy: float) -> Floats:
         flow = np.empty(self.fields[0].z.size)

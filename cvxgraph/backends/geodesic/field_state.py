@@ -18,6 +18,7 @@ _STIFFNESS = 1.5  # a group's penalty is this times its flow over its weight
 _PAIRED = 0.45  # on an upwind grid, two arcs pull on each difference
 _FLOW_FLOOR = 0.2  # shares of the typical flow and weight that keep that ratio finite
 WEIGHT_FLOOR = 0.02
+_DIFFUSE = 1.8  # typical flows that every group is credited with after the data changed
 _CONTRAST = 1e5  # the most that a penalty may differ from the typical one
 _LARGEST_FALL = 30.0  # of a typical size, in one update
 
@@ -119,12 +120,13 @@ class FieldState:
         balls.correct_ridges(self.z, price, self.compliance, lower, self._pairs, self.sizes)
 
     def rebalance(
-        self, weights: Floats, flow: Floats, link_flow: Floats, least: float = 0.0
+        self, weights: Floats, flow: Floats, link_flow: Floats, least: float, *, diffuse: bool
     ) -> float:
         """Fit the penalties to this flow, keeping slopes and flows as they are.
 
         Returns the factor by which the typical penalty moved, up or down. The typical flow
-        counts as no less than ``least``.
+        counts as no less than ``least``. Flow enters a dry group only slowly, so ``diffuse``
+        treats none as dry: new data may need new routes.
         """
         stencil = self.field.stencil
         before = self._typical_flow / self._typical_weight
@@ -138,6 +140,8 @@ class FieldState:
         self._typical_flow = max(total / sizes.size, self._typical_flow / _LARGEST_FALL, least)
         self._span = max(float(np.ptp(self.potential)), self._span / _LARGEST_FALL)
 
+        if diffuse:
+            sizes += _DIFFUSE * self._typical_flow
         previous, previous_links = self.compliance, self.link_compliance
         self._set_penalties(weights, sizes, link_flow)
         change = stencil.spread(self.compliance - previous)

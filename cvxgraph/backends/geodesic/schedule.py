@@ -19,7 +19,7 @@ class Schedule:
 
     def __init__(self, tol: float, spacing: float, *, warm: bool, watched: bool) -> None:
         self._tol, self._spacing, self._watched = tol, spacing, watched
-        self.next_rebalance = 2 if warm else 4
+        self.next_rebalance = 8 if warm else 4
         self.next_check = 5 if watched else min(22 if warm else 40, math.ceil(1.5 / math.sqrt(tol)))
         self.expected_gap = min(3 * tol, 1e-2)
         self._hurried = 0

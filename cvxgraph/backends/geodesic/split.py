@@ -76,11 +76,13 @@ class Split:
             [duals[rows] for rows in self._of_term],
         )
 
-    def rebalance(self) -> float:
+    def rebalance(self, *, diffuse: bool = False) -> float:
         iterate, duals = self.iterate(), self._duals()
         pull = abs(self._transposed) @ np.abs(duals)
         moves = [
-            state.rebalance(self._copies[rows], flow, links, _least_flow(state.field, pull))
+            state.rebalance(
+                self._copies[rows], flow, links, _least_flow(state.field, pull), diffuse=diffuse
+            )
             for state, rows, flow, links in zip(
                 self.fields, self._of_weights, iterate.flows, iterate.link_flows, strict=True
             )
