@@ -175,7 +175,7 @@ def ranks() -> None:
     if not launcher.exists():
         sys.exit("The part 'ranks' needs MPI: pip install 'cvxgraph[mpi]'")
     seconds: dict[int, list[float]] = {1: [], 2: []}
-    for count in (1, 2) * 3:
+    for count in (1, 2) * 9:  # a stall of either core holds up both ranks, so runs vary
         command = [launcher, "-n", str(count), sys.executable, "-m", "mpi4py", __file__, "--rank"]
         seconds[count].append(float(subprocess.check_output(command, env=os.environ | LOOPBACK)))
     one, two = map(statistics.median, seconds.values())
