@@ -6,10 +6,13 @@ Kernels index with unsigned integers where they can: numba then omits its test f
 indices, which costs a third of the time in a sparse loop.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+
+from cvxgraph.linalg.kernel_cache import KernelCache
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -19,10 +22,11 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz
 
 def kernel(function: _Function, **changes: Any) -> _Function:
     """Compile ``function`` on its first call, and cache it on disk where that is possible."""
-    try:
-        return cast(_Function, numba.njit(cache=True, **_OPTIONS | changes)(function))
-    except RuntimeError:  # numba found no writable folder
-        return cast(_Function, numba.njit(**_OPTIONS | changes)(function))
+    compiled = numba.njit(**_OPTIONS | changes)(function)
+    if compiled is not function:  # NUMBA_DISABLE_JIT is off
+        with contextlib.suppress(RuntimeError):  # numba found no writable folder
+            compiled._cache = KernelCache(compiled)
+    return cast(_Function, compiled)
 
 
 def summing(function: _Function) -> _Function:
@@ -31,8 +35,5 @@ def summing(function: _Function) -> _Function:
 
 
 def inline(function: _Function) -> _Function:
-    """Paste ``function`` into the kernels that call it.
-
-    The cache watches only the caller's file: after editing this one, touch the callers.
-    """
+    """Paste ``function`` into the kernels that call it."""
     return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))
