@@ -1,6 +1,8 @@
 """Validation of the data that users pass in."""
 
 import math
+import sys
+import warnings
 from numbers import Real
 from typing import Any
 
@@ -11,6 +13,14 @@ from scipy.sparse.csgraph import connected_components
 from cvxgraph._typing import Bools, Floats, Ints
 
 _METRIC_NOISE = 1e-6  # relative: single precision, or a solver, leaves this much
+
+
+def warn(message: str) -> None:
+    """Warn about the user's data, and blame the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("cvxgraph.", "cvxpy.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def first_entry(name: str, values: Floats, bad: Bools) -> str:

@@ -144,8 +144,6 @@ def spoilt(value):
     ("data", "words"),
     [
         ({"low": spoilt(np.nan)}, r"\[2, 3\] is nan"),
-        ({"low": spoilt(-9999)}, r"\[2, 3\] is -9999"),
-        ({"high": spoilt(-9999)}, r"\[2, 3\] is -9999"),
         ({"budget": np.nan}, "constraint 1.*nan"),
     ],
 )
@@ -160,7 +158,7 @@ def test_bad_data_leaves_the_variables_alone(data, words):
 def test_no_data_in_the_base_of_the_weights():
     u = cp.Variable(GRID.shape, nonneg=True)
     delay = cg.geodesic_distance(GRID, spoilt(-9999) + u, (0, 0), (5, 6))
-    with pytest.raises(ValueError, match=r"\[2, 3\] is -9999"):
+    with pytest.warns(UserWarning, match=r"\[2, 3\] is -9999"):
         cp.Problem(cp.Maximize(delay), [cp.sum(u) <= 5]).solve(method="gdmp_admm")
 
 

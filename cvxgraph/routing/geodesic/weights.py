@@ -1,46 +1,48 @@
-"""What a field's weights ask of the columns: that they be nonnegative, and be real data."""
+"""Checks on the data in a field's weights."""
 
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats
-from cvxgraph.domains.checks import first_entry
+from cvxgraph.domains.checks import first_entry, warn
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing.geodesic.find import Found
 
-_OUTLIER = 100  # times the typical size: no deliberate lower bound lies so far below the rest
+_USUAL_CODES = (-999, -9999, -99999, -32767, -32768, -(2**31))
 
 
 def check_data(found: Found, weights: AffineMap, least: Floats, most: Floats) -> None:
-    """Refuse negative weights, given the least and the most that their bounds allow.
+    """Refuse a constant that is no weight, and warn of a bound that looks like a no-data code.
 
-    A negative lower bound is harmless in itself, as in ``w >= w0 - 1``. But one value that
-    stands out among nonnegative ones marks cells without data.
+    ``least`` and ``most`` are what the bounds allow. A negative bound is valid in itself: a lower
+    one, as in ``w >= w0 - 1``, is idle, and an upper one makes the problem infeasible.
     """
-    if not np.isfinite(weights.offset).all():
-        bad = ~np.isfinite(weights.offset)
-        _refuse(found, "weight", weights.offset, bad, "finite")
-    if (bad := most < -1e-12 * np.abs(most[np.isfinite(most)]).max(initial=0)).any():
-        _refuse(found, "upper bound of weight", most, bad, "nonnegative")
-
-    bad = (least < 0) & np.isfinite(least)
-    if found.domain._unused is not None:
-        bad &= ~found.domain._unused.ravel() | (weights.offset != 0)
+    bad = ~np.isfinite(weights.offset)
     if weights.matrix is not None:
-        bad &= (np.diff(weights.matrix.indptr) < 2) | (weights.offset < 0)
-    if bad.any() and (least >= 0).any():
-        typical = np.median(np.abs(least[np.isfinite(least)]))
-        if np.ptp(least[bad]) == 0 or -least[bad].min() > _OUTLIER * typical > 0:
-            _refuse(
-                found,
-                "lower bound of weight",
-                least,
-                bad & (least == least[bad].min()),
-                "nonnegative",
-            )
+        noise = 1e-12 * np.abs(weights.offset[~bad]).max(initial=0)
+        bad |= (np.diff(weights.matrix.indptr) == 0) & (weights.offset < -noise)
+    if bad.any():
+        raise ValueError(_complaint(found, "weight", weights.offset, bad, "finite and nonnegative"))
+
+    for name, values in (("upper", most), ("lower", least)):
+        if (codes := _codes(values)).any():
+            warn(_complaint(found, f"{name} bound of weight", values, codes, "nonnegative"))
+            return
 
 
-def _refuse(found: Found, name: str, values: Floats, bad: Bools, needed: str) -> None:
+def _codes(values: Floats) -> Bools:
+    """Mark a usual code for no data, or a lone value as far below bounds that are all positive."""
+    low = (values <= max(_USUAL_CODES)) & np.isfinite(values)
+    if not low.any():
+        return low
+    rest = values[~low & np.isfinite(values)]
+    if not rest.size or np.ptp(values[low]) > 0:
+        return np.zeros_like(low)
+    code = values[low][0]
+    return low & (code in _USUAL_CODES or (rest.min() > 0 and -code > 100 * np.median(rest)))
+
+
+def _complaint(found: Found, name: str, values: Floats, bad: Bools, needed: str) -> str:
     shape = found.domain._weight_shape
     entry = first_entry(name, values.reshape(shape), bad.reshape(shape))
-    hint = " Set no-data cells to 0, and mark them with Grid(mask=...)." if len(shape) > 1 else ""
-    raise ValueError(f"the {entry}, but weights must be {needed}.{hint}")
+    hint = " If such cells have no data, mark them with Grid(mask=...)." if len(shape) > 1 else ""
+    return f"the {entry}, but weights must be {needed}.{hint}"
