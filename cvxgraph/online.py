@@ -5,17 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from cvxgraph import _former_names
 from cvxgraph.backends.online.network import Edge, EdgeList
 from cvxgraph.backends.online.rules import Rules
 from cvxgraph.domains.checks import positive_number, stray_node
 from cvxgraph.domains.graph import Graph
+
+_former_names.install()
 
 
 class OnlineFormation:
     """Grow a connected graph from edges that are offered one at a time.
 
     A decision depends on the past only. The game can be pickled at any point, and goes on with
-    the same decisions under the same version of cvxgraph.
+    the same decisions. The pickle opens in every later release.
 
     Parameters
     ----------
@@ -119,6 +122,18 @@ class OnlineFormation:
         Unless it is negative, the share of the best choice's gain is at least as large.
         """
         return self._game.competitive_ratio(self._game.hindsight())
+
+    def __getstate__(self) -> dict[str, Any]:
+        from cvxgraph.backends.online import saved
+
+        return vars(self) | {"_game": saved.dump(self._game)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        from cvxgraph.backends.online import saved
+
+        base = state["_base"]
+        game = saved.load(state["_game"], EdgeList.of(base.num_nodes, base._ends, base.weights))
+        vars(self).update(state, _game=game)
 
     def __repr__(self) -> str:
         rules, past = self._game.rules, self._game.past

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from cvxgraph.backends.online import hindsight, offline
 from cvxgraph.backends.online.network import Edge, EdgeList, bottleneck
-from cvxgraph.backends.online.policies import POLICIES, Past, Policy
+from cvxgraph.backends.online.policies import POLICIES, Memo, Past, Policy
 from cvxgraph.backends.online.rules import Rules
 from cvxgraph.backends.spectral.instance import Kind
 from cvxgraph.linalg.laplacian import Pattern
@@ -22,19 +22,33 @@ class Game:
     @one_pool
     def __init__(self, base: EdgeList, rules: Rules) -> None:
         Pattern(base.num_nodes, *base.ends.T)  # refuses a graph that cannot fit
-        self._weakest = bottleneck(base)
+        self._take_up(rules, Past(base, EdgeList(base.num_nodes)), Memo())
         self.check_weight("a weight of the base graph", float(base.weights.max()))
         if not 1 / _WIDEST_UNIT < self._weakest < _WIDEST_UNIT:
             raise ValueError(
                 f"the base graph has weights near {self._weakest:g}, whose squares are out of "
                 "range. Use another unit."
             )
+        self._policy = POLICIES[rules.policy](rules, self.past, self._memo)
 
-        self.rules = rules
-        self.past = Past(base, EdgeList(base.num_nodes))
-        self._policy: Policy | None = POLICIES[rules.policy](rules, self.past)
+    @classmethod
+    def resumed(cls, rules: Rules, past: Past, memo: Memo) -> "Game":
+        """Nothing is checked again, and nothing is factored until it is needed."""
+        game = cls.__new__(cls)
+        game._take_up(rules, past, memo)
+        return game
+
+    def _take_up(self, rules: Rules, past: Past, memo: Memo) -> None:
+        self.rules, self.past, self._memo = rules, past, memo
+        self._weakest = bottleneck(past.base)
+        self._policy: Policy | None = None
         self._latest = -1, math.nan  # the merit with so many edges accepted
         self._bound = -1, math.nan  # the bound after so many offers
+
+    def memo(self) -> Memo:
+        if self._is_spent:
+            return Memo()
+        return self._memo if self._policy is None else self._policy.memo()
 
     def check_weight(self, name: str, weight: float) -> None:
         if weight > _WIDEST_SPAN * self._weakest:
@@ -46,12 +60,15 @@ class Game:
     @one_pool
     def offer(self, edge: Edge) -> bool:
         """Take a checked offer. If Ctrl-C or a lack of memory stops it, it was never made."""
-        policy = self._policy or self._replay()
         offered, accepted = len(self.past.offers), len(self.past.accepted)
         try:
-            return self._decide(policy, self.past, edge)
+            if wanted := not self._is_spent and self._current_policy().decide(edge):
+                self.past.accepted.append(offered)
+            self.past.offers.append(edge)
+            return wanted
         except BaseException:
-            self._policy = None  # it may be half updated
+            if self._policy is not None:  # it may be half updated
+                self._policy, self._memo = None, Memo()
             self.past.offers.truncate(offered)
             del self.past.accepted[accepted:]
             raise
@@ -97,18 +114,11 @@ class Game:
     def _base_merit(self) -> float:
         return self.merit_after(0)
 
-    def _decide(self, policy: Policy, past: Past, edge: Edge) -> bool:
-        wanted = len(past.accepted) != self.rules.budget and policy.decide(edge)
-        if wanted:
-            past.accepted.append(len(past.offers))
-        past.offers.append(edge)
-        return wanted
+    @property
+    def _is_spent(self) -> bool:
+        return len(self.past.accepted) == self.rules.budget
 
-    def _replay(self) -> Policy:
-        """Rebuild the policy. The same offers lead to the same decisions, and the same state."""
-        past = Past(self.past.base, EdgeList(self.past.base.num_nodes))
-        policy = POLICIES[self.rules.policy](self.rules, past)
-        for edge in self.past.offers:
-            self._decide(policy, past, edge)
-        self.past, self._policy = past, policy
-        return policy
+    def _current_policy(self) -> Policy:
+        if self._policy is None:
+            self._policy = POLICIES[self.rules.policy](self.rules, self.past, self._memo)
+        return self._policy

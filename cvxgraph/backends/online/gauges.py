@@ -41,6 +41,11 @@ class Gauge(ABC):
     @abstractmethod
     def add(self, edge: Edge) -> None: ...
 
+    @property
+    def updates(self) -> int:
+        """How many of the latest edges its answers take in by updates, with their rounding."""
+        return 0
+
 
 class Electrical(Gauge):
     """An objective whose gains follow from an edge's resistance and spread."""
@@ -60,6 +65,10 @@ class Electrical(Gauge):
 
     def add(self, edge: Edge) -> None:
         self.inverse.add(edge)
+
+    @property
+    def updates(self) -> int:
+        return self.inverse.updates
 
 
 class Trees(Electrical):

@@ -7,7 +7,6 @@ a fixed number of them, and at once when a step has removed nearly all of M in s
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import dger
@@ -59,6 +58,11 @@ class Inverse(ABC):
     @abstractmethod
     def _subtract(self, step: Floats) -> None:
         """Take ``step step'`` from M."""
+
+    @property
+    def updates(self) -> int:
+        """How many edges were added since M was built."""
+        return self._steps
 
     def step(self, edge: Edge) -> Floats:
         potential = self.potential(edge)
@@ -126,10 +130,6 @@ class SparseInverse(Inverse):
             edges, count = self._edges, len(self._edges) - self._steps
             self._solver = Solver(edges.ends[:count], edges.weights[:count], edges.num_nodes)
         return self._solver(currents)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # A factor is large, and the same edges give the same one again.
-        return self.__dict__ | {"_solver": None}
 
 
 def inverse_of(edges: EdgeList) -> Inverse:

@@ -3,9 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
+import numpy as np
 from scipy.special import expit
 
+from cvxgraph._typing import Floats
 from cvxgraph.backends.online.gauges import GAUGES
 from cvxgraph.backends.online.network import Edge, EdgeList
 from cvxgraph.backends.online.ranking import TIE, ranking_for
@@ -29,15 +32,32 @@ class Past:
         return self.base.joined(self.offers.select(self.accepted), scale)
 
 
+class Memo(NamedTuple):
+    """With it, a policy that is rebuilt from the past costs little, and repeats every digit."""
+
+    updates: int = 0  # the latest accepted edges, which came in by rank-one updates
+    theta: tuple[int, float] | None = None  # the size of the latest sample, and its estimate
+    measures: Floats | None = None  # of the refused edges that are kept
+
+
 class Policy(ABC):
     """The game asks only while there is budget left, and records the offer afterwards.
 
+    It can start from any past, whose decisions it takes as they were made.
     A score within ``TIE`` of its threshold equals it, so that rounding settles no tie.
     """
 
-    def __init__(self, rules: Rules, past: Past) -> None:
+    def __init__(self, rules: Rules, past: Past, memo: Memo) -> None:
         self._rules, self._past = rules, past
-        self._gauge = GAUGES[rules.kind](past.base.copy())
+        built = len(past.accepted) - memo.updates
+        self._gauge = GAUGES[rules.kind](
+            past.base.joined(past.offers.select(past.accepted[:built]))
+        )
+        for edge in past.offers.select(past.accepted[built:]):
+            self._gauge.add(edge)
+
+    def memo(self) -> Memo:
+        return Memo(self._gauge.updates)
 
     def decide(self, edge: Edge) -> bool:
         if wanted := self._wants(edge):
@@ -49,8 +69,8 @@ class Policy(ABC):
 
 
 class _Soft(Policy):
-    def __init__(self, rules: Rules, past: Past) -> None:
-        super().__init__(rules, past)
+    def __init__(self, rules: Rules, past: Past, memo: Memo) -> None:
+        super().__init__(rules, past, memo)
         self._theta = rules.price if rules.theta is None else float(rules.theta)
 
     def _rising(self, default_rate: float) -> float:
@@ -81,8 +101,8 @@ class RisingThreshold(_Soft):
 
 
 class _Hard(Policy):
-    def __init__(self, rules: Rules, past: Past) -> None:
-        super().__init__(rules, past)
+    def __init__(self, rules: Rules, past: Past, memo: Memo) -> None:
+        super().__init__(rules, past, memo)
         assert rules.budget is not None and rules.horizon is not None
         self._budget, self._horizon = rules.budget, rules.horizon
 
@@ -94,11 +114,17 @@ class _Hard(Policy):
 class Quantile(_Hard):
     """With r to spend on s more offers, accept one that ranks in the top r / s of the refused."""
 
-    def __init__(self, rules: Rules, past: Past) -> None:
-        super().__init__(rules, past)
+    def __init__(self, rules: Rules, past: Past, memo: Memo) -> None:
+        super().__init__(rules, past, memo)
         wanted = _KEPT_ABOVE * self._horizon // max(self._budget, 1)
         capacity = min(max(wanted, _FEWEST_KEPT), _MOST_KEPT, self._horizon)
         self._ranking = ranking_for(self._gauge, capacity)
+        kept = np.delete(np.arange(len(past.offers)), past.accepted)[-capacity:].tolist()
+        share_left = (self._budget - len(past.accepted)) / max(self._budget, 1)
+        self._ranking.resume(past.offers.select(kept), share_left, memo.measures)
+
+    def memo(self) -> Memo:
+        return super().memo()._replace(measures=self._ranking.measures())
 
     def decide(self, edge: Edge) -> bool:
         left = self._budget - len(self._past.accepted)
@@ -118,9 +144,12 @@ class Quantile(_Hard):
 class PacedThreshold(_Hard):
     """Algorithms 6 to 8 under a hard budget."""
 
-    def __init__(self, rules: Rules, past: Past) -> None:
-        super().__init__(rules, past)
-        self._theta = Theta(rules, past.base, past.offers)
+    def __init__(self, rules: Rules, past: Past, memo: Memo) -> None:
+        super().__init__(rules, past, memo)
+        self._theta = Theta(rules, past.base, past.offers, memo.theta)
+
+    def memo(self) -> Memo:
+        return super().memo()._replace(theta=self._theta.latest)
 
     def _wants(self, edge: Edge) -> bool:
         return self._gauge.slope_after(edge) > self._threshold() * (1 + TIE)

@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.online.gauges import Connectivity, Electrical, Gauge
-from cvxgraph.backends.online.network import Edge
+from cvxgraph.backends.online.network import Edge, EdgeList
 
 TIE = 1e-9  # relative: rounding must not order edges that a symmetry makes equal
 _MOST_WEAR = 1e5  # rounding errors that a score may gather, in units of its last place
@@ -35,6 +35,15 @@ class Ranking(ABC):
     def refuse(self) -> None:
         """Keep the edge that was ranked last."""
         self._refused += 1
+
+    def resume(self, kept: EdgeList, share_left: float, measures: Floats | None) -> None:
+        """Fill a new ring with refused edges, oldest first, and what was known of them."""
+        self._refused = len(kept)
+        self._ends[: len(kept)], self._weights[: len(kept)] = kept.ends, kept.weights
+
+    def measures(self) -> Floats | None:
+        """Return what is costly to find again: a column for each edge kept, oldest first."""
+        return None
 
     @abstractmethod
     def accept(self, edge: Edge, share_left: float) -> None:
@@ -74,6 +83,20 @@ class _ByGain(Ranking):
             self._score(slot, Edge(tail, head, self._weights[slot]))
         self._scores[: self._used] = self._gauge.merit(*measures)
 
+    def resume(self, kept: EdgeList, share_left: float, measures: Floats | None) -> None:
+        super().resume(kept, share_left, measures)
+        count = len(kept)
+        if measures is None or measures.shape != (4, count):
+            for slot, edge in enumerate(kept):
+                self._score(slot, edge)
+        else:
+            self._measures[:, :count], self._wear[:, :count] = measures[:2], measures[2:]
+            self._scores[:count] = self._gauge.merit(*measures[:2])
+
+    def measures(self) -> Floats:
+        slots = np.arange(self._refused - self._used + 1, self._refused) % self._slots
+        return np.r_[self._measures[:, slots], self._wear[:, slots]]
+
     def _score(self, slot: int, edge: Edge) -> None:
         self._measures[:, slot], self._wear[:, slot] = self._gauge.measure(edge), 0.0
         self._scores[slot] = self._gauge.merit(*self._measures[:, slot])
@@ -100,6 +123,12 @@ class _ByLowSpectrum(Ranking):
         self._gauge.add(edge)
         self._share_left = share_left
         self._scores[: self._used] = self._merit(slice(self._used))
+
+    def resume(self, kept: EdgeList, share_left: float, measures: Floats | None) -> None:
+        super().resume(kept, share_left, measures)
+        self._share_left = share_left
+        if count := len(kept):
+            self._scores[:count] = self._merit(slice(count))
 
     def _score(self, slot: int, edge: Edge) -> None:
         self._scores[slot] = self._merit(slot)

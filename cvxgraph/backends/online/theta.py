@@ -12,38 +12,41 @@ class Theta:
 
     For k of m offers, that problem maximises ``(k / m) phi(L0 + (m / k) sum(x a a'))`` over x in
     [0, 1] with ``sum(x) <= k (b / m + slack)``. Call its optimum P(slack).
+    ``latest`` holds k and the estimate.
     """
 
-    def __init__(self, rules: Rules, base: EdgeList, offers: EdgeList) -> None:
+    def __init__(
+        self, rules: Rules, base: EdgeList, offers: EdgeList, latest: tuple[int, float] | None
+    ) -> None:
         self._rules, self._base, self._offers = rules, base, offers
-        self._sampled = 0
         # Before any sample, the published estimate accepts and the price refuses.
-        self._estimate = 0.0 if rules.theta == "sample_slope" else math.inf
+        self.latest = latest or (0, 0.0 if rules.theta == "sample_slope" else math.inf)
 
     def current(self) -> float:
         if isinstance(self._rules.theta, float):
             return self._rules.theta
-        count = len(self._offers)
-        if count >= max(2 * self._sampled, 1):
+        count = (1 << len(self._offers).bit_length()) // 2
+        if count != self.latest[0]:
             is_slope = self._rules.theta == "sample_slope"
-            self._estimate = self._slope(count) if is_slope else 2 * self._price()
-            self._sampled = count
-        return self._estimate
+            self.latest = count, self._slope(count) if is_slope else 2 * self._price(count)
+        return self.latest[1]
 
     def _slope(self, count: int) -> float:
         """Return ``(P(4 gamma) - P(gamma)) / (k gamma)``, with ``gamma = 1 / sqrt(k)``."""
         gamma = 1 / math.sqrt(count)
-        return max(self._solve(4 * gamma)[0] - self._solve(gamma)[0], 0.0) / (count * gamma)
+        rise = self._solve(count, 4 * gamma)[0] - self._solve(count, gamma)[0]
+        return max(rise, 0.0) / (count * gamma)
 
-    def _price(self) -> float:
+    def _price(self, count: int) -> float:
         """Return the dual price of the budget. On pace the threshold is half of theta."""
-        return self._solve(0.0)[1]
+        return self._solve(count, 0.0)[1]
 
-    def _solve(self, slack: float) -> tuple[float, float]:
-        budget, horizon, count = self._rules.budget, self._rules.horizon, len(self._offers)
+    def _solve(self, count: int, slack: float) -> tuple[float, float]:
+        budget, horizon = self._rules.budget, self._rules.horizon
         assert budget is not None and horizon is not None
         share = count / horizon
-        sample = EdgeList.of(self._base.num_nodes, self._offers.ends, self._offers.weights / share)
+        ends, weights = self._offers.ends[:count], self._offers.weights[:count]
+        sample = EdgeList.of(self._base.num_nodes, ends, weights / share)
         allowed = min(budget * share + count * slack, count)
         relaxed = offline.relax(self._rules.kind, self._base, sample, allowed)
         return share * relaxed.lower, share * relaxed.budget_price

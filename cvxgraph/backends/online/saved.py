@@ -1,0 +1,73 @@
+"""A game in progress as plain data, which names no class of this package.
+
+Format 2 is a dict of the terms, the offers, the positions of those accepted, and a memo that only
+saves work. Format 1, of release 0.1, was the game's objects themselves. To change what is saved,
+raise ``FORMAT`` and add a step from the format before.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from cvxgraph.backends.online.game import Game
+from cvxgraph.backends.online.network import EdgeList
+from cvxgraph.backends.online.policies import Memo, Past
+from cvxgraph.backends.online.rules import Rules
+
+FORMAT = 2
+_TERMS = ("budget", "horizon", "price", "policy", "eta", "theta")
+
+
+def dump(game: Game) -> dict[str, Any]:
+    """The base graph is left to the caller, who has it with its labels."""
+    terms = {name: getattr(game.rules, name) for name in _TERMS}
+    return {
+        "format": FORMAT,
+        "terms": terms | {"objective": str(game.rules.kind), "policy": str(game.rules.policy)},
+        "ends": game.past.offers.ends,
+        "weights": game.past.offers.weights,
+        "accepted": list(game.past.accepted),
+        "memo": game.memo()._asdict(),
+    }
+
+
+def load(data: Any, base: EdgeList) -> Game:
+    if not isinstance(data, dict):
+        data = _from_format_1(vars(data))
+    if data["format"] > FORMAT:
+        raise ValueError(
+            f"this game was saved in format {data['format']}, but this release of cvxgraph reads "
+            f"formats up to {FORMAT}. Upgrade cvxgraph."
+        )
+    terms = data["terms"] if data["terms"]["budget"] is None else data["terms"] | {"price": None}
+    offers = EdgeList.of(base.num_nodes, data["ends"], data["weights"])
+    past = Past(base, offers, list(data["accepted"]))
+    return Game.resumed(Rules.checked(**terms), past, Memo(**data["memo"]))
+
+
+def _from_format_1(game: dict[str, Any]) -> dict[str, Any]:
+    """Read only the raw attributes: each class may since have changed, or be a mere stand-in."""
+    rules, past = vars(game["rules"]), vars(game["past"])
+    offers = vars(past["offers"])
+    return {
+        "format": 2,
+        "terms": {"objective": str(rules["kind"])} | {name: rules[name] for name in _TERMS},
+        "ends": np.array(offers["_ends"]).reshape(-1, 2),
+        "weights": np.array(offers["_weights"]),
+        "accepted": past["accepted"],
+        "memo": {} if game["_policy"] is None else _memo_of_format_1(vars(game["_policy"])),
+    }
+
+
+def _memo_of_format_1(policy: dict[str, Any]) -> dict[str, Any]:
+    memo, gauge = {}, vars(policy["_gauge"])
+    if "inverse" in gauge:
+        memo["updates"] = vars(gauge["inverse"])["_steps"]
+    if "inverse" in gauge and "_ranking" in policy:
+        ring = vars(policy["_ranking"])
+        slots = np.arange(max(ring["_refused"] - ring["_slots"] + 1, 0), ring["_refused"])
+        memo["measures"] = np.r_[ring["_measures"], ring["_wear"]][:, slots % ring["_slots"]]
+    if hasattr(policy.get("_theta"), "__dict__"):  # under a price it is a number
+        theta = vars(policy["_theta"])
+        memo["theta"] = theta["_sampled"], theta["_estimate"]
+    return memo
