@@ -101,7 +101,7 @@ def solve_agents(
             worst = -sign if run.status is Status.INFEASIBLE else sign
             return AgentsResult(run.status.value, worst * math.inf, None, run.report)
         value = float(team.total([sum(call.problem.value for call in calls)])[0])
-        mean = team.total(run.state.x.sum(axis=0)) / graph.num_nodes
+        mean = team.total(run.x.sum(axis=0)) / graph.num_nodes
     pieces = np.split(mean, np.cumsum(sizes)[:-1])
     x = [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
     return AgentsResult(run.status.value, value, x if is_list else x[0], run.report)
@@ -127,6 +127,11 @@ def _checked(graph: Graph, agents: Any) -> dict[int, tuple[Any, cp.Problem]]:
         registry.check(problem)
         variables = [*_listed(x), *problem.variables()]
         check_continuous(variables, "solve_agents")
+        if _is_discrete(problem):
+            raise StructureError(
+                f"solve_agents takes convex problems, but that of agent {label!r} has a FiniteSet, "
+                "which is an integer constraint. Use one problem, and a mixed-integer solver."
+            )
         for variable in variables:
             if users.setdefault(variable.id, label) != label:
                 raise StructureError(
@@ -135,6 +140,12 @@ def _checked(graph: Graph, agents: Any) -> dict[int, tuple[Any, cp.Problem]]:
                 )
         numbered[node] = x, problem
     return dict(sorted(numbered.items()))
+
+
+def _is_discrete(item: Any) -> bool:
+    """Look inside ``indicator`` and ``partial_optimize`` too, which hold constraints."""
+    inner = item if isinstance(item, list) else item.args
+    return isinstance(item, cp.FiniteSet) or any(map(_is_discrete, inner))
 
 
 def _owners(team: Team, graph: Graph, mine: Mapping[int, Any]) -> Ints:

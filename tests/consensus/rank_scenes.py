@@ -124,6 +124,9 @@ def faults():
     infeasible = solve(last_has(lambda x: (0, [x >= 1, x <= 0])))
     apart = solve(lambda node, x: (cp.sum_squares(x), [x[0] == node]))
     seen["statuses"] = [infeasible.status, infeasible.report.agent, apart.status]
+    curved = solve(lambda node, x: (cp.norm1(x), [cp.norm(x - 1e3 * (node == 5)) <= 800]))
+    ray = solve(lambda node, x: (cp.abs(x[1] - node) - x[0], [x[2] == x[0]] * (node == 5)))
+    seen["statuses"] += [curved.status, ray.status]
     stopped = solve(callback=lambda entry: IS_LAST and entry.iteration == 8)
     seen["stopped"] = [stopped.status, stopped.report.history[-1].iteration]
 

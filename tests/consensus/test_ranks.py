@@ -87,7 +87,7 @@ def assert_faults(seen, is_culprit):
     assert seen["bad option"].startswith("TypeError") and "no option 'tole'" in seen["bad option"]
     assert "ranks 0 and 2 differ in the options" in seen["options"]
     assert "ranks 0 and 1 differ in the problem's data" in seen["data"]
-    assert seen["statuses"] == ["infeasible", 5, "infeasible"]
+    assert seen["statuses"] == ["infeasible", 5, "infeasible", "infeasible", "unbounded"]
     assert seen["stopped"] == ["user_limit", 8]
 
 

@@ -1,14 +1,15 @@
 """The loop of consensus ADMM. Every decision in it is taken alike on all ranks."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.consensus.agents import Agents
-from cvxgraph.backends.consensus.certificates import Stall
 from cvxgraph.backends.consensus.design import ConsensusDesign
-from cvxgraph.backends.consensus.local import LocalFailure
+from cvxgraph.backends.consensus.diagnosis import Diagnosis, Ending
+from cvxgraph.backends.consensus.local import LocalProblem
 from cvxgraph.backends.consensus.network import Network
 from cvxgraph.backends.consensus.penalty import Tuner
 from cvxgraph.backends.consensus.progress import RoundMonitor
@@ -18,26 +19,22 @@ from cvxgraph.backends.consensus.state import Start, State
 from cvxgraph.backends.report import Status
 
 _CHECK_EVERY = 4
-_FAULTS = (Status.INFEASIBLE, None, Status.UNBOUNDED)  # in order of precedence
-_CERTIFIED = {
-    Status.INFEASIBLE: "infeasible: each agent's constraints can be met, but not at one point",
-    Status.UNBOUNDED: "unbounded: the agents agree on a ray along which the objective improves",
-}
+_OPTIMAL = Ending(
+    Status.OPTIMAL, "optimal: both residuals are within tol, and stand in for a proven gap"
+)
 
 
-@dataclass
-class Outcome:
-    """``status`` is None if the solvers failed on ``agent``'s problem."""
-
-    status: Status | None
-    message: str
+class Outcome(NamedTuple):
+    ending: Ending
     state: State
-    agent: int | None = None
-    iterates: list[Floats] = field(default_factory=list)
+    iterates: list[Floats]
+    is_broken: bool = False
 
 
+@np.errstate(all="ignore")  # an overflow shows in the residuals
 def solve(
     agents: Agents,
+    feasible_sets: Callable[[], Sequence[LocalProblem | None]],
     network: Network,
     design: ConsensusDesign,
     options: ConsensusOptions,
@@ -54,7 +51,8 @@ def solve(
         start = start._replace(rho=rho) if start else Start(zeros, zeros, rho)
     start = start or Start(zeros, zeros, tuner.first(agents))
     state = State(agents, network, design._diagonal[network.mine], start)
-    gauge, stall = Gauge(state, options.tol, is_exact=is_quadratic), Stall(state, options.tol)
+    gauge = Gauge(state, options.tol, is_exact=is_quadratic)
+    diagnosis = Diagnosis(state, feasible_sets, lambda: monitor.is_hurried)
     iterates, number, limit = [], 0, options.limit
 
     while True:
@@ -66,19 +64,19 @@ def solve(
             continue
 
         if (found := gauge.measure(number)) is None:
-            return _failure(state)
-        # An idle rank's subgradients are stale, so no verdict may rest on them.
+            return Outcome(diagnosis.after_failure(number), state, iterates, is_broken=True)
+        # An idle rank's subgradients are stale, so no status may rest on them.
         is_fresh = monitor.stop_reason is None
         reason = _confer(state, monitor, number, found.primal, found.dual, limit)
-        if max(found.primal, found.dual) <= options.tol and not team.total([not is_fresh])[0]:
-            message = "optimal: both residuals are within tol, and stand in for a proven gap"
-            return Outcome(Status.OPTIMAL, message, state, iterates=iterates)
+        is_small = found.primal <= options.tol and found.dual <= options.tol
+        if is_small and not team.total([not is_fresh])[0]:
+            return Outcome(diagnosis.before_optimal(number, found) or _OPTIMAL, state, iterates)
         if reason is not None:
             reason = "ran its rounds" if number == options.rounds else reason
             message = f"{reason}, with residuals {found.primal:.1e} and {found.dual:.1e}"
-            return Outcome(Status.USER_LIMIT, message, state, iterates=iterates)
-        if (status := stall.verdict(number, found)) is not None:
-            return Outcome(status, _CERTIFIED[status], state)
+            return Outcome(Ending(Status.USER_LIMIT, message), state, iterates)
+        if (ending := diagnosis.after_round(number, found)) is not None:
+            return Outcome(ending, state, iterates)
         if options.rho is None:
             tuner.update(state, number, found)
 
@@ -105,14 +103,3 @@ def _confer(
     team.raise_together(error)
     heard = team.first_text(monitor.stop_reason)
     return heard and heard[1]
-
-
-def _failure(state: State) -> Outcome:
-    """Raise a rank's exception on all of them, or name the agent whose problem has no solution."""
-    network, fault = state.network, state.fault
-    network.team.raise_together(None if isinstance(fault, LocalFailure) else fault)
-    marks = np.zeros((len(_FAULTS), network.num_agents))
-    if isinstance(fault, LocalFailure):
-        marks[_FAULTS.index(fault.status), network.mine[fault.agent]] = 1
-    kind, agent = np.argwhere(network.team.total(marks))[0].tolist()
-    return Outcome(_FAULTS[kind], "", state, agent)

@@ -1,5 +1,6 @@
 """The agents of one rank, whose proxes are taken together."""
 
+import contextlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +9,6 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.consensus.conic import ConicProx
 from cvxgraph.backends.consensus.local import LocalFailure, LocalProblem, Solution
 from cvxgraph.backends.consensus.quadratic import QuadraticProx
-from cvxgraph.backends.report import Status
 from cvxgraph.domains.memory import memory_limit
 
 _STIFFER = 100
@@ -21,39 +21,52 @@ class Agents:
     def __init__(self, problems: Sequence[LocalProblem], width: int, accuracy: float) -> None:
         self.problems, self.width, self._accuracy = problems, width, accuracy
         self._proxes = [QuadraticProx.of(p) or ConicProx(p, accuracy) for p in problems]
+        self._solved: dict[int, Solution] = {}
+        self._centres = np.zeros((len(problems), width))
+        self.failures: dict[int, LocalFailure] = {}
+        self._group()
+
+    def _group(self) -> None:
+        """Choose the agents whose proxes are one batched product."""
         quadratic = {i: p for i, p in enumerate(self._proxes) if isinstance(p, QuadraticProx)}
-        self.num_general = len(problems) - len(quadratic)
+        count, width = len(self.problems), self.width
+        self.num_general = count - len(quadratic)
         fits = 100.0 * len(quadratic) * width**2 < memory_limit()  # with their temporary copies
         self._mapped = quadratic if width <= _WIDEST_MAP and fits else {}
         self._batch = np.array(list(self._mapped), dtype=int)
-        self._single = [i for i in range(len(problems)) if i not in self._mapped]
+        self._single = [i for i in range(count) if i not in self._mapped]
         self._matrices = np.empty((self._batch.size, width, width))
         self._shifts = np.empty((self._batch.size, width))
-        self._solved: dict[int, Solution] = {}
 
     def prepare(self, stiffness: Floats) -> None:
         """Fix each agent's row s in ``argmin f(x) + s @ (x - centre)^2 / 2``."""
         self._stiffness = stiffness
-        for prox, value in zip(self._proxes, stiffness, strict=True):
-            prox.prepare(value)
+        for i, value in enumerate(stiffness):
+            try:
+                self._proxes[i].prepare(value)
+            except LocalFailure:  # a singular factor, which the conic solvers regularise
+                self._proxes[i] = ConicProx(self.problems[i], self._accuracy)
+                self._proxes[i].prepare(value)
+                self._group()
         for slot, quadratic in enumerate(self._mapped.values()):
             self._matrices[slot], self._shifts[slot] = quadratic.affine_map()
 
     def prox(self, centres: Floats) -> Floats:
-        self._centres = centres
+        """Raise ``LocalFailure`` if some agents fail. They keep their last solutions."""
+        self._centres, self.failures = centres, {}
         if not self._single:
             return (self._matrices @ centres[..., None])[..., 0] + self._shifts
-        x, failures = np.empty_like(centres), []
+        x = np.empty_like(centres)
         x[self._batch] = (self._matrices @ centres[self._batch, :, None])[..., 0] + self._shifts
         for i in self._single:
             try:
                 self._solved[i] = self._proxes[i].solution(centres[i])
             except LocalFailure as failure:
-                failures.append(LocalFailure(failure.status, i))
+                self.failures[i] = failure
             else:
                 x[i] = self._solved[i].point[self.problems[i].shared]
-        if failures:  # one infeasible agent makes the whole infeasible, whatever the others are
-            raise min(failures, key=lambda failure: failure.status is not Status.INFEASIBLE)
+        if self.failures:
+            raise LocalFailure
         return x
 
     def trial(self, stiffness: Floats) -> "Agents":
@@ -73,7 +86,9 @@ class Agents:
         """
         maps = self._matrices
         blend = np.eye(self.width) + (_STIFFER - 1) * maps
-        moves = _STIFFER * np.linalg.solve(blend, (maps @ direction)[..., None])[..., 0]
+        moves = np.zeros((len(maps), self.width))
+        with contextlib.suppress(np.linalg.LinAlgError):
+            moves = _STIFFER * np.linalg.solve(blend, (maps @ direction)[..., None])[..., 0]
         forces = _STIFFER * self._stiffness[self._batch] * (direction - moves)
         return float(np.vdot(forces, moves)), float(np.vdot(moves, metric * moves))
 
@@ -89,7 +104,10 @@ class Agents:
         return np.array([problem.value(solution.point) for problem, solution in pairs])
 
     def solutions(self) -> list[Solution]:
-        """Return the whole solutions behind the last prox: private entries and duals too."""
+        """Return the whole solutions behind the last prox, or zeros where there never was one."""
         mapped = {i: prox.solution(self._centres[i]) for i, prox in self._mapped.items()}
         both = self._solved | mapped
+        for i, problem in enumerate(self.problems):
+            if i not in both or not np.isfinite(both[i].point).all():
+                both[i] = Solution(np.zeros(problem.cost.size), np.zeros(problem.offset.size))
         return [both[i] for i in range(len(self.problems))]

@@ -1,103 +1,164 @@
-"""Evidence that agents who can each solve their own problem have no common solution."""
+"""Checked certificates that the agents have no common solution.
 
-import math
+Stack the agents' problems, with the shared entries once: minimise z'Pz / 2 + c'z, b - Az in K.
+
+    infeasible:  y in the dual of K,  A'y = 0,  b'y < 0
+    unbounded:   a feasible point, and u with  -Au in K,  Pu = 0,  c'u < 0
+
+Each equation must hold to the rounding of its own terms, and each strict inequality by a far wider
+margin. Neither test depends on the units of a row or a variable, or on where the iterates are.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.consensus.local import LocalFailure, LocalProblem
-from cvxgraph.backends.consensus.residuals import Residuals
-from cvxgraph.backends.consensus.state import State
-from cvxgraph.backends.report import Status
+from cvxgraph.backends.consensus.local import LocalProblem
+from cvxgraph.backends.consensus.membership import in_cones
+from cvxgraph.backends.consensus.team import Team
+from cvxgraph.backends.consensus.violation import ConicSystem
 
-_FIRST_LOOK = 64
-_STALLED = 0.9
-_REACH = 1e5  # times the size of the iterate: how far a common point is ruled out
-_ACCURACY = 1e-9
+_ROUNDING = 1e-13
+_MARGIN = 1e-9
+# A curved cone feels a small entry only by its square, which must still exceed the rounding.
+_NEGLIGIBLE = 1e-6
+_PASSES = 4
 
 
-class Stall:
-    """Looks for a certificate at rounds 64, 128, ..., if a residual has stopped falling."""
+class FeasibilitySearch:
+    """Looks for a common point or a Farkas certificate. Each call goes on from the last."""
 
-    def __init__(self, state: State, tol: float) -> None:
-        self._state, self._tol = state, tol
-        self._earlier: Residuals | None = None
+    def __init__(
+        self,
+        problems: Sequence[LocalProblem],
+        start: Floats,
+        team: Team,
+        is_late: Callable[[], bool],
+    ) -> None:
+        self._system = system = _system(list(map(_denoised, problems)), start.size, team, is_late)
+        self._point = np.r_[start, np.zeros(system.units.size - start.size)] / system.units
+        self.is_feasible = False
 
-    def verdict(self, number: int, found: Residuals) -> Status | None:
-        if number & (number - 1):
-            return None
-        earlier, self._earlier = self._earlier, found
-        if earlier is None or number < _FIRST_LOOK:
-            return None
-        if found.primal > max(self._tol, _STALLED * earlier.primal) and self._separates(found):
-            return Status.INFEASIBLE
-        drifts = found.dual > max(self._tol, _STALLED * earlier.dual) and found.primal <= self._tol
-        if drifts and self._descends(found.mean - earlier.mean):
-            return Status.UNBOUNDED
-        return None
+    def proves_infeasible(self, steps: int) -> bool:
+        system, sizes = self._system, abs(self._system.rows)
+        for _ in range(2):  # the second pass sees rows that larger violations hid from the first
+            if self.is_feasible:
+                return False
+            move, _ = system.descend(system.offset - system.rows @ self._point, steps)
+            self._point = self._point + move
+            y = system.violation(system.offset - system.rows @ self._point)
+            terms = np.abs(system.offset) + sizes @ np.abs(self._point)
+            if not (is_met := self._is_met(y, terms)) and self._refines(y, terms, steps):
+                return True
+            self.is_feasible = is_met
+        return False
 
-    def _separates(self, found: Residuals) -> bool:
-        """The rows d of L x sum to zero, so at a common point z the ``d @ (z - mean)`` do too.
+    def _is_met(self, y: Floats, terms: Floats) -> bool:
+        """Judge each cone by its own terms. An entry that tends to zero is tried at zero."""
+        system = self._system
+        if _all(system.team, _within(system, y, _MARGIN * terms)):
+            return True
+        point = _rounded(system.team, self._point, _ROUNDING)
+        terms = np.abs(system.offset) + abs(system.rows) @ np.abs(point)
+        y = system.violation(system.offset - system.rows @ point)
+        return _all(system.team, _within(system, y, _MARGIN * terms))
 
-        There is no such point if the least values that the agents' constraints allow sum to more.
-        """
-        state, team = self._state, self._state.network.team
-        directions = state.disagreement
-        length = math.sqrt(team.total([np.vdot(directions, directions)])[0]) or 1.0
-        radius = _REACH * max(found.size, 1.0)
-        with team.together():
-            pairs = zip(state.agents.problems, directions / length, strict=True)
-            least = sum(_lowest(problem, d, found.mean, radius) for problem, d in pairs)
-            reached = np.vdot(directions / length, state.x - found.mean)
-        least, reached = team.total([least, reached])
-        return bool(least > max(reached / 2, self._tol * found.size))
+    def _refines(self, y: Floats, terms: Floats, steps: int) -> bool:
+        """Project y on the solutions of A'y = 0 in the dual cone, until it passes the check."""
+        system, team = self._system, self._system.team
+        y = np.where(np.abs(y) > _ROUNDING * terms, y, 0.0)
+        for _ in range(_PASSES):
+            y = _rounded(team, y, _NEGLIGIBLE)
+            gap, scale = team.total([-system.offset @ y, terms @ np.abs(y)])
+            if not gap > _MARGIN * scale:
+                return False
+            error = _ROUNDING * system.joined(abs(system.rows).T @ np.abs(y))
+            cancels = (np.abs(system.joined(system.rows.T @ y)) <= error).all()
+            if _all(team, cancels and in_cones(system.cones, y, _ROUNDING * np.abs(y), dual=True)):
+                return True
+            _, y = system.descend(-y, steps, rows=y != 0)
+        return False
 
-    def _descends(self, direction: Floats) -> bool:
-        """Tell whether every agent can follow a direction for ever, at a falling total cost."""
-        team, length = self._state.network.team, np.abs(direction).max()
-        if not length:
+
+def proves_descent(
+    problems: Sequence[LocalProblem],
+    guesses: Sequence[Floats],
+    shared: Floats,
+    team: Team,
+    is_late: Callable[[], bool],
+    steps: int,
+) -> bool:
+    """Tell whether a guess at a ray can be repaired into one along which the total cost falls.
+
+    ``guesses`` has a direction for each problem. ``shared`` takes the place of its shared entries.
+    """
+    system = _system(list(map(_recession, problems)), shared.size, team, is_late)
+    ray = np.zeros(system.units.size)
+    for guess, columns in zip(guesses, system.columns, strict=True):
+        ray[columns] = guess
+    ray[: shared.size] = shared
+    ray, moving = ray / system.units, np.ones(ray.size, dtype=bool)
+    for _ in range(_PASSES):
+        move, _ = system.descend(-system.rows @ ray, steps, columns=moving)
+        ray = _rounded(team, ray + move, _NEGLIGIBLE)
+        moving, direction = ray != 0, ray * system.units
+        terms = [p.cost * direction[c] for p, c in zip(problems, system.columns, strict=True)]
+        cost = np.concatenate([np.zeros(0), *terms])
+        slope, scale = team.total([cost.sum(), np.abs(cost).sum()])
+        if not slope < -_MARGIN * scale:
             return False
-        with team.together():
-            slopes = [_slope(p, direction / length) for p in self._state.agents.problems]
-        slope, scale = team.total([sum(slopes), sum(map(abs, slopes))])
-        return bool(slope < -1e-4 * scale)
+        error = _ROUNDING * (abs(system.rows) @ np.abs(ray))
+        if _all(team, in_cones(system.cones, -system.rows @ ray, error)):
+            return True
+    return False
 
 
-def _lowest(problem: LocalProblem, direction: Floats, centre: Floats, radius: float) -> float:
-    """Return the least ``direction @ (x - centre)`` that the constraints allow near the centre."""
-    boxed = problem.within(problem.selection, centre, radius)
-    try:
-        found = boxed.lowest(problem.selection.T @ direction, _ACCURACY)
-    except LocalFailure:
-        return -math.inf
-    if found.error > 10 * _ACCURACY:
-        return -math.inf
-    return float(direction @ (found.point[problem.shared] - centre))
+def _system(
+    problems: Sequence[LocalProblem], width: int, team: Team, is_late: Callable[[], bool]
+) -> ConicSystem:
+    with team.together():
+        system = ConicSystem(problems, width, team, is_late)
+    system.equilibrate()
+    return system
 
 
-def _slope(problem: LocalProblem, direction: Floats) -> float:
-    """Return the cost's final slope along a ray: infinite if it curves up, or meets a bound."""
-    flat = sp.csr_array(problem.quadratic)
-    flat = flat[np.flatnonzero(np.diff(flat.indptr))]
-    # Rows of unit size make the solver's tolerance mean the same for data of any scale.
-    rays = replace(
-        problem,
-        rows=sp.vstack([problem.selection, _unit(flat), problem.rows], format="csc"),
-        offset=np.r_[direction, np.zeros(flat.shape[0] + problem.offset.size)],
-        cones=replace(problem.cones, zero=problem.cones.zero + direction.size + flat.shape[0]),
+def _recession(problem: LocalProblem) -> LocalProblem:
+    """Return the constraints on a direction that meets no bound and no curvature."""
+    rows = sp.vstack([problem.quadratic, problem.rows], format="csc")
+    cones = replace(problem.cones, zero=problem.cones.zero + problem.cost.size)
+    return replace(problem, rows=rows, offset=np.zeros(rows.shape[0]), cones=cones)
+
+
+def _denoised(problem: LocalProblem) -> LocalProblem:
+    """Drop the equations that are only rounding, as cvxpy's for a matrix's symmetry can be."""
+    if not problem.cones.zero:
+        return problem
+    entries, others = problem.rows.tocoo(), slice(problem.cones.zero, None)
+    sizes, largest = np.abs(entries.data), np.zeros(problem.cost.size)
+    np.maximum.at(
+        largest, entries.col[entries.row >= others.start], sizes[entries.row >= others.start]
     )
-    try:
-        found = rays.lowest(problem.cost, _ACCURACY)
-    except LocalFailure:
-        return math.inf
-    slope = float(problem.cost @ found.point)
-    if found.error > 10 * _ACCURACY:
-        return math.inf
-    return slope if abs(slope) > 1e-6 * np.abs(problem.cost).max() else 0.0
+    kept = np.abs(problem.offset) > _ROUNDING * np.abs(problem.offset[others]).max(initial=0)
+    kept[entries.row[sizes > _ROUNDING * largest[entries.col]]] = kept[others] = True
+    cones = replace(problem.cones, zero=int(kept[: others.start].sum()))
+    rows = sp.csc_array(sp.csr_array(problem.rows)[np.flatnonzero(kept)])
+    return replace(problem, rows=rows, offset=problem.offset[kept], cones=cones)
 
 
-def _unit(rows: sp.csr_array) -> sp.csr_array:
-    sizes = abs(rows).sum(axis=1)
-    return sp.csr_array(rows.multiply(1 / np.where(sizes > 0, sizes, 1)[:, None]))
+def _within(system: ConicSystem, y: Floats, limits: Floats) -> bool:
+    sizes = system.cones.sizes
+    excess = np.bincount(np.repeat(np.arange(sizes.size), sizes), np.abs(y) - limits)
+    return bool((excess <= 0).all())
+
+
+def _rounded(team: Team, vector: Floats, share: float) -> Floats:
+    """Set to zero what is negligible beside the largest entry on any rank."""
+    largest = team.each(np.abs(vector).max(initial=0)).max()
+    return np.where(np.abs(vector) > share * largest, vector, 0.0)
+
+
+def _all(team: Team, holds: bool | np.bool_) -> bool:
+    return not team.total([not holds])[0]

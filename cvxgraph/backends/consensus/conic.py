@@ -1,5 +1,6 @@
 """The prox of any convex local problem."""
 
+import contextlib
 import signal
 from typing import Any
 
@@ -8,7 +9,13 @@ import scipy.sparse as sp
 import scs
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.consensus.local import InteriorPoint, LocalFailure, LocalProblem, Solution
+from cvxgraph.backends.consensus.local import (
+    InteriorPoint,
+    LocalFailure,
+    LocalProblem,
+    Solution,
+    guarded,
+)
 from cvxgraph.backends.report import Status
 
 _SOLVED, _INTERRUPTED = 1, -5  # SCS's codes
@@ -35,7 +42,7 @@ class ConicProx:
     def prepare(self, stiffness: Floats) -> None:
         self._stiffness, level = stiffness, float(np.exp(np.log(stiffness).mean()))
         self._stretch = np.sqrt(stiffness / level)
-        self._units, self._weight = np.ones(self.problem.cost.size), level * self._unit**2
+        self._units, self._weight = np.ones(self.problem.cost.size), level * self._unit * self._unit
         self._units[self.problem.shared] = self._unit / self._stretch
         self._proximal = self.problem.proximal(self._units, self._weight)
         self._interior: InteriorPoint | None = None
@@ -78,7 +85,12 @@ class ConicProx:
         start = self.last
         if start is None:
             # Without the square, a feasible set far from the origin cannot pass for an empty one.
-            start = self.problem.lowest(np.zeros(self.problem.cost.size), self._accuracy)
+            start = Solution(np.zeros(self.problem.cost.size), np.zeros(self.problem.offset.size))
+            try:
+                start = self.problem.lowest(start.point, self._accuracy)
+            except LocalFailure as again:
+                if again.status is Status.INFEASIBLE:
+                    raise
             self._fit_unit(centre, start)
             try:
                 return self._solve(centre)
@@ -86,20 +98,21 @@ class ConicProx:
                 if again.status is failure.status is Status.UNBOUNDED:
                     raise
         if (found := self._warm(self._cost(centre), start, 300 * _STEPS)) is None:
-            raise LocalFailure(None)
+            raise LocalFailure
         return found
 
     def _warm(self, cost: Floats, start: Solution, steps: int = _STEPS) -> Solution | None:
         problem, point = self._proximal, start.point / self._units
-        if steps != _STEPS:
-            solver = self._set_up(cost, steps)
-        else:
-            solver = self._splitting = self._splitting or self._set_up(cost, steps)
-        solver.update(c=cost)
-        slack = problem.offset - problem.rows @ point
-        result = solver.solve(True, point, start.duals / self._weight, slack)
-        code = result["info"]["status_val"]
-        if code == _SOLVED:
+        slack, code = problem.offset - problem.rows @ point, None
+        with contextlib.suppress(LocalFailure), guarded():
+            if steps != _STEPS:
+                solver = self._set_up(cost, steps)
+            else:
+                solver = self._splitting = self._splitting or self._set_up(cost, steps)
+            solver.update(c=cost)
+            result = solver.solve(True, point, start.duals / self._weight, slack)
+            code = result["info"]["status_val"]
+        if code == _SOLVED and np.isfinite(result["x"]).all():
             self._next_pause = 1
             return Solution(np.array(result["x"]), np.array(result["y"]), self._accuracy)
         if code == _INTERRUPTED:  # SCS swallows Ctrl-C

@@ -1,5 +1,7 @@
 """An agent's private problem as conic data, and one-off solves of it by an interior point."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -20,10 +22,25 @@ _STATUSES = {
 
 
 class LocalFailure(Exception):
-    """A local problem has no solution, or with ``status=None``, none was found."""
+    """A solver found no solution. ``status`` is its unchecked reason, and ``ray`` its evidence."""
 
-    def __init__(self, status: Status | None, agent: int = -1) -> None:
-        self.status, self.agent = status, agent
+    def __init__(self, status: Status | None = None, ray: Floats | None = None) -> None:
+        self.status, self.ray = status, ray
+
+
+@contextmanager
+def guarded() -> Iterator[None]:
+    """Turn a numerical library's exception into a ``LocalFailure``."""
+    try:
+        yield
+    except BaseException as error:
+        # A panic in Clarabel is no Exception, and its class cannot be imported.
+        is_panic = type(error).__name__ == "PanicException"
+        if isinstance(error, LocalFailure | MemoryError) or not (
+            is_panic or isinstance(error, Exception)
+        ):
+            raise
+        raise LocalFailure from error
 
 
 class Solution(NamedTuple):
@@ -95,15 +112,12 @@ class LocalProblem:
         linear = replace(self, quadratic=sp.csc_array(self.quadratic.shape))
         return InteriorPoint(linear, accuracy).solve(cost)
 
-    def within(self, extra: Sparse, centre: Floats, radius: Any) -> "LocalProblem":
-        """Add the constraints ``|extra @ z - centre| <= radius``, entry by entry."""
-        cut, rows = self.cones.zero, sp.csr_array(self.rows)
-        return replace(
-            self,
-            rows=sp.vstack([rows[:cut], extra, -extra, rows[cut:]], format="csc"),
-            offset=np.r_[self.offset[:cut], radius + centre, radius - centre, self.offset[cut:]],
-            cones=replace(self.cones, nonneg=self.cones.nonneg + 2 * centre.size),
-        )
+    def with_shared_fixed(self) -> "LocalProblem":
+        """Add the equations ``z[shared] == 0``."""
+        rows = sp.vstack([self.selection, self.rows], format="csc")
+        cones = replace(self.cones, zero=self.cones.zero + self.shared.size)
+        offset = np.r_[np.zeros(self.shared.size), self.offset]
+        return replace(self, rows=rows, offset=offset, cones=cones)
 
 
 class InteriorPoint:
@@ -122,15 +136,17 @@ class InteriorPoint:
             settings = clarabel.DefaultSettings()
             settings.verbose, settings.max_threads, settings.max_step_fraction = False, 1, step
             settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = accuracy
-            result = clarabel.DefaultSolver(
-                self._quadratic, cost, *self._constraints, settings
-            ).solve()
+            with guarded():
+                solver = clarabel.DefaultSolver(self._quadratic, cost, *self._constraints, settings)
+                result = solver.solve()
             if (status := _STATUSES.get(str(result.status))) is not None:
                 break
         if status is None and str(result.status) == "AlmostSolved":
             status = Status.OPTIMAL
+        if not np.isfinite(result.x).all():
+            raise LocalFailure
         if status is not Status.OPTIMAL:
-            raise LocalFailure(status)
+            raise LocalFailure(status, np.array(result.x) if status is Status.UNBOUNDED else None)
         duals = np.empty(self._order.size)
         duals[self._order] = result.z
         gap = abs(result.obj_val - result.obj_val_dual) / max(1, abs(result.obj_val))

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.consensus.local import LocalProblem, Solution
+from cvxgraph.backends.consensus.local import LocalFailure, LocalProblem, Solution, guarded
 
 _RESIDUAL = 1e-5
 
@@ -34,7 +34,7 @@ class QuadraticProx:
         prox = cls(problem)
         try:
             prox.prepare(np.full(problem.shared.size, problem.curvatures.mean() or 1.0))
-        except RuntimeError:
+        except LocalFailure:
             return None
         # Rounding can hide a singular matrix from the factorisation, but not from a residual.
         # Each equation is taken in its own unit.
@@ -48,7 +48,8 @@ class QuadraticProx:
         size, self._stiffness = self._constant.size, stiffness
         entries = np.r_[self._entries, stiffness]
         self._matrix = sp.csc_array((entries, self._places), shape=(size, size))
-        self._factor = splu(self._matrix)
+        with guarded():
+            self._factor = splu(self._matrix)
 
     def affine_map(self) -> tuple[Floats, Floats]:
         """Return M and m such that the prox of v is ``M @ v + m``."""

@@ -54,7 +54,7 @@ class Gauge:
         self._next_trial = math.inf
 
     def measure(self, number: int) -> Residuals | None:
-        """Return None if some rank has a fault."""
+        """Return None if some rank has a fault, or the iterates overflowed."""
         state, q = self._state, self._state.q[:, 0]
         x, g = state.x, state.subgradients
         shifted = x - self._mean  # about the last mean, so that the variance does not cancel
@@ -62,7 +62,7 @@ class Gauge:
         scalars = np.vdot(x, x), (q * state.agents.errors()).sum(), q.sum(), state.fault is not None
         means = self._average(np.concatenate([columns, scalars]))
         x_square, error, mean_q, faults = means[-4:].tolist()
-        if faults:
+        if faults or not np.isfinite(means).all():
             return None
 
         shift, variance, g_mean, g_square = means[:-4].reshape(4, -1)
@@ -77,7 +77,8 @@ class Gauge:
             shares = (np.abs(g_mean) - noise * state.rho / state.mean_rho) / scales
             dual = min(max((math.sqrt(g_mean @ g_mean) + noise) / pull, shares.max()), 1.0)
         lagging = (variance >= 0.01 * variance.max()) | (shares >= 0.1 * shares.max())
-        found = Residuals(primal, dual, size, self._mean, g_mean, lagging, pull <= _FAINT * noise)
+        is_faint = pull <= _FAINT * noise
+        found = Residuals(primal, dual, size, self._mean, g_mean, lagging, is_faint)
 
         step = float(np.linalg.norm(g_mean / stiffness))
         is_due = self._is_trial_due(number, max(spread, step) <= self._tol * size)
@@ -85,7 +86,7 @@ class Gauge:
             found = found._replace(primal=spread / size, dual=moved)
         if max(found.primal, found.dual) <= self._tol:
             blur = pull * size * min(error / mean_q, 1e-3 * self._tol)
-            found = found._replace(primal=max(found.primal, self._bought(blur)))
+            found = found._replace(primal=max(self._bought(blur), found.primal))
         return found
 
     def _average(self, sums: Any) -> Floats:
@@ -106,8 +107,8 @@ class Gauge:
         state = self._state
         with self._team.together():
             sums = [np.vdot(state.subgradients, state.x - self._mean), state.agents.values().sum()]
-        change, value = np.abs(self._average(sums)).tolist()
-        return change / max(value, blur / self._tol) if change > blur else 0.0
+        change, value = np.abs(self._average(sums))
+        return 0.0 if change <= blur else float(change / max(value, blur / self._tol))
 
     def _is_trial_due(self, number: int, is_still: bool) -> bool:
         """Let the stricter test have as many rounds again as it took x to come to rest."""
@@ -151,4 +152,5 @@ class Gauge:
         penalties = state.stiffness @ step**2
         sums = [change, penalties.sum(), (penalties * state.agents.errors()).sum()]
         change, penalty, noise = self._team.total(sums)
-        return float(min(100 * max(change, _FAINT * noise) / penalty, 1)) if change else 1.0
+        floor = _FAINT * noise if self._resolution else 0.0
+        return float(min(100 * max(change, floor) / penalty, 1)) if change else 1.0

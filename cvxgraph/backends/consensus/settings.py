@@ -1,5 +1,6 @@
 """The options of consensus ADMM."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,7 +36,7 @@ class ConsensusOptions(Options):
         if self.rho is None:
             raise ValueError("rounds needs a fixed rho, because choosing one takes global sums")
         for name in ("max_iters", "time_limit", "callback"):
-            if getattr(self, name) is not None:
+            if getattr(self, name) not in (None, math.inf):
                 raise ValueError(
                     f"rounds cannot be combined with {name}, because stopping early takes a "
                     "global sum. Use max_iters in place of rounds"

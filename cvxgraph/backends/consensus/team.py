@@ -35,7 +35,7 @@ class Team:
         if not self.total([text is not None])[0]:
             return None
         data = np.frombuffer((text or "").encode(errors="replace"), dtype=np.uint8)
-        lengths = self._each(0 if text is None else data.size + 1)
+        lengths = self.each(0 if text is None else data.size + 1)
         speaker = int(np.flatnonzero(lengths)[0])
         heard = self.total(data if self.rank == speaker else np.zeros(int(lengths[speaker]) - 1))
         return speaker, heard.astype(np.uint8).tobytes().decode()
@@ -43,14 +43,14 @@ class Team:
     def check_same(self, what: str, value: Any) -> None:
         """Raise on every rank unless ``value`` prints alike on all of them."""
         if self.size > 1:
-            marks = self._each(zlib.crc32(repr(value).encode()))
+            marks = self.each(zlib.crc32(repr(value).encode()))
             for rank in np.flatnonzero(marks != marks[0])[:1]:
                 raise ValueError(f"ranks 0 and {rank} differ in {what}, which must be the same")
 
     def check_close(self, what: str, values: Floats) -> None:
         """Like ``check_same``, for numbers that two machines may round differently."""
         first = self.total(values * (self.rank == 0))
-        for rank in np.flatnonzero(self._each(not np.allclose(values, first, 1e-9, 0)))[:1]:
+        for rank in np.flatnonzero(self.each(not np.allclose(values, first, 1e-9, 0)))[:1]:
             raise ValueError(f"ranks 0 and {rank} differ in {what}, which must be the same")
 
     def raise_together(self, error: BaseException | None) -> None:
@@ -76,8 +76,9 @@ class Team:
         else:
             self.raise_together(None)
 
-    def _each(self, number: float) -> Floats:
-        return self.total(number * (np.arange(self.size) == self.rank))
+    def each(self, number: float) -> Floats:
+        """Return every rank's number."""
+        return self.total(np.where(np.arange(self.size) == self.rank, number, 0))
 
 
 class _Ranks(Team):

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
-import cvxpy as cp
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
@@ -34,6 +33,7 @@ class Run(NamedTuple):
     status: Status
     report: ConsensusReport
     state: State
+    x: Floats
 
     @property
     def has_solution(self) -> bool:
@@ -74,7 +74,7 @@ def run(
 ) -> Run:
     """Solve with this rank's ``agents``. The iterate is kept for as long as ``key`` lives."""
     graph = design.graph
-    with team.together():
+    with team.together(), np.errstate(all="ignore"):
         limits.check_solve(graph, len(agents), width, options)
         network = Network(design._laplacian, owner, width, team)
         compiled = [Compiled(agents[node], graph._place(node)) for node in network.mine.tolist()]
@@ -86,16 +86,18 @@ def run(
     on_ready()
     shown = replace(options, verbose=options.verbose and team.rank == 0)
     with RoundMonitor(METHOD, shown, started=started) as monitor:
-        outcome = admm.solve(batch, network, design, options, monitor, start)
-    state, message, label = outcome.state, outcome.message, None
-    if outcome.agent is not None:
-        label = graph._place(outcome.agent)
-        message = f"the problem of agent {label!r} is {outcome.status}"
-    if outcome.status is None:
-        raise cp.SolverError(
-            f"Clarabel and SCS failed on the problem of agent {label!r}, with rho = "
-            f"{state.mean_rho:.3g}. Scale its data nearer to 1, or pass another rho."
+        outcome = admm.solve(
+            batch,
+            lambda: [c.feasible_set() for c in compiled],
+            network,
+            design,
+            options,
+            monitor,
+            start,
         )
+    (status, message, agent), state = outcome.ending, outcome.state
+    label = None if agent is None else graph._place(agent)
+    message = message if agent is None else message.format(repr(label))
 
     iterates = None
     if options.keep_iterates:
@@ -104,14 +106,18 @@ def run(
     report = monitor.conclude(
         message, rho=state.mean_rho, design=design, agent=label, iterates=iterates
     )
-    result = Run(outcome.status, report, state)
-    with team.together():
+    result = Run(status, report, state, state.x)
+    with team.together(), np.errstate(all="ignore"):
         _starts.pop(key, None)
-        if result.has_solution:
+        if not result.has_solution:
+            return result
+        if not outcome.is_broken:
             _starts[key] = layout, Start(state.x, state.potential, state.rho)
-            for local, solution in zip(compiled, batch.solutions(), strict=True):
-                local.write(solution)
-    return result
+        x = np.empty_like(state.x)
+        for row, local, solution in zip(x, compiled, batch.solutions(), strict=True):
+            local.write(solution)
+            row[:] = solution.point[local.data.shared]
+    return result._replace(x=x)
 
 
 def _resumed(network: Network, width: int, key: Any, layout: Any) -> Start | None:

@@ -21,6 +21,7 @@ class Compiled:
     """``data.shared`` lists the shared variables' entries, each variable in C order."""
 
     def __init__(self, agent: Agent, label: Any) -> None:
+        self._agent, self._label = agent, label
         cost = sum(agent.terms, cp.Constant(0))
         used = {v.id for item in [cost, *agent.constraints] for v in item.variables()}
         # cvxpy replaces a variable that has attributes, so a plain copy marks its place.
@@ -57,6 +58,20 @@ class Compiled:
         places = [form.columns[x.id] + np.argsort(fortran(x.shape)) for x in handles]
         objective = sp.csc_array(form.quadratic), form.cost, form.constant
         self.data = LocalProblem(*objective, rows, offset, form.cones, np.concatenate(places))
+
+    def feasible_set(self) -> LocalProblem | None:
+        """Compile the constraints and the cost's domain alone. Return None if there are none."""
+        agent = self._agent
+        domains = [
+            *(c for x in agent.shared for c in x.domain),
+            *self._problem.objective.expr.domain,
+        ]
+        constraints = [*agent.constraints, *(c for c in domains if c.is_dcp())]
+        return (
+            Compiled(Agent(agent.shared, [], constraints), self._label).data
+            if constraints
+            else None
+        )
 
     def write(self, solution: Solution) -> None:
         """Set the agent's variables, and the duals of its constraints.

@@ -1,0 +1,164 @@
+"""The least violation of the agents' conic constraints at one common point.
+
+    minimise over z    |y(z)|^2 / 2,    y(z) = proj_K(s) - s,    s = b - A z
+
+Here z holds the shared entries once, and every agent's private ones. The function is convex, with
+gradient A'y, and y lies in the dual cone. So a minimiser is either feasible, or its y solves the
+Farkas system A'y = 0, b'y < 0. Conjugate gradients find it by products with A, which each rank
+forms from its own rows, and by sums as long as the shared vector. No rank sees another's data.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Bools, Floats, Ints
+from cvxgraph.backends.consensus.local import LocalProblem
+from cvxgraph.backends.consensus.team import Team
+from cvxgraph.linalg.cones import ConeProduct
+
+_EPSILON = 1e-15
+_SWEEPS = 12
+_LINE_STEPS, _LINE_SLACK = 40, 1e-2
+
+
+class ConicSystem:
+    """One rank's rows of ``offset - rows @ z`` in ``cones``, with rows and columns equilibrated.
+
+    The first ``width`` entries of z are the shared ones. ``units * z`` is in the user's units.
+    """
+
+    def __init__(
+        self, problems: Sequence[LocalProblem], width: int, team: Team, is_late: Callable[[], bool]
+    ) -> None:
+        self.team, self.width, self._is_late = team, width, is_late
+        self.columns: list[Ints] = []
+        size, blocks = width, []
+        for problem in problems:
+            columns = np.full(problem.cost.size, -1)
+            columns[problem.shared] = np.arange(width)
+            columns[columns < 0] = size + np.arange(columns.size - width)
+            self.columns.append(columns)
+            size += columns.size - width
+        for problem, columns in zip(problems, self.columns, strict=True):
+            own = sp.csr_array(problem.rows)
+            blocks.append(
+                sp.csr_array((own.data, columns[own.indices], own.indptr), (own.shape[0], size))
+            )
+        self.cones, order = _product([problem.cones for problem in problems])
+        self.rows = sp.vstack([sp.csr_array((0, size)), *blocks], format="csr")[order]
+        self.rows.eliminate_zeros()
+        self.offset = np.concatenate([np.zeros(0), *(p.offset for p in problems)])[order]
+        self.units = np.ones(size)
+
+    def equilibrate(self) -> None:
+        """Scale by geometric means, which undo any choice of units, and then by norms."""
+        entries, sizes = self.rows.tocoo(), self.cones.sizes
+        cone_of = np.repeat(np.arange(sizes.size), sizes)
+        cone, column, logs = cone_of[entries.row], entries.col, np.log(np.abs(entries.data))
+
+        def by_cone(values: Floats) -> Floats:
+            return np.bincount(cone, values, sizes.size).astype(float)
+
+        def by_column(values: Floats) -> Floats:
+            return self.joined(np.bincount(column, values, self.units.size).astype(float))
+
+        ones, right = np.ones(logs.size), np.zeros(self.units.size)
+        in_cone, in_column = np.maximum(by_cone(ones), 1), np.maximum(by_column(ones), 1)
+        for _ in range(_SWEEPS):
+            left = -by_cone(logs + right[column]) / in_cone
+            right = -by_column(logs + left[cone]) / in_column
+        left = _inverse_root(by_cone(np.exp(2 * (logs + right[column]))) / sizes)
+        self.units = _inverse_root(by_column((left[cone] * entries.data) ** 2))
+        entries.data = entries.data * left[cone] * self.units[column]
+        self.rows, self.offset = sp.csr_array(entries), self.offset * left[cone_of]
+
+    def joined(self, columns: Floats) -> Floats:
+        """Sum the shared entries of a vector over the ranks."""
+        return np.r_[self.team.total(columns[: self.width]), columns[self.width :]]
+
+    def violation(self, slack: Floats) -> Floats:
+        try:
+            return self.cones.project(slack) - slack
+        except np.linalg.LinAlgError:
+            return np.full(slack.size, math.nan)
+
+    def descend(
+        self, slack: Floats, steps: int, rows: Bools | bool = True, columns: Bools | bool = True
+    ) -> tuple[Floats, Floats]:
+        """Return a move of z that lessens the violation of ``slack``, and the violation left.
+
+        Only the marked ``columns`` move, and only the marked ``rows`` feel it.
+        """
+        move = direction = last = np.zeros(self.units.size)
+        y, transposed, width = self.violation(slack), self.rows.T, self.width
+        last_square, first, length = math.inf, None, 1.0
+        for _ in range(steps):
+            gradient = self.joined(transposed @ (y * rows)) * columns
+            own = gradient[0 if self.team.rank == 0 else width :]
+            active = slack[y != 0]
+            sums = own @ own, own @ last[last.size - own.size :], y @ y, active @ active
+            square, overlap, left, size, is_late = self.team.total([*sums, self._is_late()])
+            first = first or left
+            if is_late or not (square > _EPSILON**2 * size and left > _EPSILON**2 * first):
+                break
+            # The rule of Polak and Ribiere, which restarts itself when the active rows change.
+            direction = max((square - overlap) / last_square, 0) * direction - gradient
+            change = (self.rows @ direction) * rows
+            length, y = self._line_search(slack, change, y, length)
+            slack, move = slack - length * change, move + length * direction
+            last, last_square = gradient, square
+            if not length:
+                direction, length = 0 * direction, 1.0
+        return move, y
+
+    def _line_search(
+        self, slack: Floats, change: Floats, y: Floats, guess: float
+    ) -> tuple[float, Floats]:
+        """Find where the slope vanishes by secants, which are exact on a quadratic piece."""
+        start = float(self.team.total([y @ change])[0])
+        if not start < 0:
+            return 0.0, y
+        low, high, before, slope_before, length = 0.0, math.inf, 0.0, start, guess
+        for count in range(_LINE_STEPS):
+            y = self.violation(slack - length * change)
+            slope = float(self.team.total([y @ change])[0])
+            if slope == 0 or (count and abs(slope) <= -_LINE_SLACK * start):
+                return length, y
+            low, high = (length, high) if slope < 0 else (low, length)
+            rise = slope - slope_before
+            root = length - slope * (length - before) / rise if rise else math.nan
+            before, slope_before = length, slope
+            length = root if low <= root <= high else min((low + high) / 2, 10 * length)
+        return before, y
+
+
+def _inverse_root(squares: Floats) -> Floats:
+    return np.where(squares > 0, squares, 1.0) ** -0.5
+
+
+def _product(cones: Sequence[ConeProduct]) -> tuple[ConeProduct, Ints]:
+    """Return the product of several, and the order that sorts their stacked rows by kind."""
+    counts = [
+        (
+            c.zero,
+            c.nonneg,
+            sum(c.soc),
+            sum(n * (n + 1) // 2 for n in c.psd),
+            3 * c.exp,
+            3 * len(c.power),
+        )
+        for c in cones
+    ]
+    kinds = np.repeat(np.tile(np.arange(6), len(cones)), np.array(counts, dtype=int).ravel())
+    product = ConeProduct(
+        sum(c.zero for c in cones),
+        sum(c.nonneg for c in cones),
+        tuple(size for c in cones for size in c.soc),
+        tuple(side for c in cones for side in c.psd),
+        sum(c.exp for c in cones),
+        tuple(power for c in cones for power in c.power),
+    )
+    return product, np.argsort(kinds, kind="stable")
