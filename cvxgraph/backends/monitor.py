@@ -9,7 +9,9 @@ from typing import Any, Self
 from cvxgraph.backends.options import Options
 from cvxgraph.backends.report import Progress, Report, relative_gap
 
-_INTERRUPTED = "was interrupted"
+_INTERRUPTED, _CALLED_OFF = "was interrupted", "was stopped by the callback"
+OUT_OF_STEPS, _OUT_OF_TIME = "reached max_iters", "reached time_limit"
+USER_STOPS = _INTERRUPTED, _CALLED_OFF, OUT_OF_STEPS, _OUT_OF_TIME
 _HEADER = f"{'iteration':>9} {'lower bound':>15} {'upper bound':>15} {'gap':>9} {'time/s':>8}"
 
 
@@ -61,7 +63,17 @@ class Monitor:
     def is_hurried(self) -> bool:
         """The user wants the answer now: time is up, or they pressed Ctrl-C."""
         limit = self.options.time_limit
-        return self.stop_reason == _INTERRUPTED or (limit is not None and self.elapsed >= limit)
+        return self.is_interrupted or (limit is not None and self.elapsed >= limit)
+
+    @property
+    def is_interrupted(self) -> bool:
+        parent = self._parent
+        return self.stop_reason == _INTERRUPTED or (parent is not None and parent.is_interrupted)
+
+    @property
+    def time_left(self) -> float:
+        limit = self.options.time_limit
+        return math.inf if limit is None else max(limit - self.elapsed, 0.0)
 
     @property
     def is_stopped(self) -> bool:
@@ -81,12 +93,12 @@ class Monitor:
     def must_stop(self, iteration: int, default_limit: float) -> bool:
         """Tell whether a limit, the callback or Ctrl-C ends the loop after ``iteration`` steps."""
         if self.stop_reason is None:
-            if self._parent is not None and self._parent.stop_reason == _INTERRUPTED:
+            if self.is_interrupted:
                 self.stop_reason = _INTERRUPTED
             elif iteration >= (self.options.max_iters or default_limit):
-                self.stop_reason = "reached max_iters"
+                self.stop_reason = OUT_OF_STEPS
             elif self.options.time_limit is not None and self.elapsed >= self.options.time_limit:
-                self.stop_reason = "reached time_limit"
+                self.stop_reason = _OUT_OF_TIME
         return self.stop_reason is not None
 
     def record(self, iteration: int, lower: float, upper: float) -> None:
@@ -100,8 +112,8 @@ class Monitor:
         self._print(line)
         if self.options.callback is not None:
             try:
-                if self.options.callback(progress):
-                    self.stop_reason = self.stop_reason or "was stopped by the callback"
+                if self.options.callback(progress) and self.stop_reason in (None, OUT_OF_STEPS):
+                    self.stop_reason = _CALLED_OFF
             except KeyboardInterrupt:
                 self.stop_reason = _INTERRUPTED
 

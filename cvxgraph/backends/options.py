@@ -1,6 +1,7 @@
 """The options that every solve method takes."""
 
 import difflib
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Real
@@ -41,6 +42,8 @@ class Options:
                 raise ValueError(f"max_iters must be a positive integer, not {self.max_iters!r}")
         if self.time_limit is not None and not real_option("time_limit", self.time_limit) >= 0:
             raise ValueError(f"time_limit must be 0 seconds or more, not {self.time_limit!r}")
+        if self.time_limit == math.inf:
+            object.__setattr__(self, "time_limit", None)
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be callable, but it is {self.callback!r}")
 

@@ -177,3 +177,30 @@ def test_what_cannot_be_rounded_is_named():
         cp.Problem(cp.Maximize(LAMBDA(graph, cp.Variable(13, integer=True)))).solve(
             method="spectral"
         )
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_choice_is_found_or_proved_not_to_exist(seed):
+    """Every node has two edges, so a connected choice is a Hamiltonian cycle."""
+    G = nx.petersen_graph()  # has none, though its relaxation is connected
+    G.add_edges_from([(0, 2)] * (seed % 2))
+    graph = cg.Graph(list(G.edges), 10, weights=landscape(G.number_of_edges(), seed, 2))
+    x, ends = cp.Variable(graph.num_edges, boolean=True), np.eye(10)[np.array(graph.edges)].sum(1)
+    problem = cp.Problem(cp.Maximize(TREES(graph, cp.multiply(graph.weights, x))), [x @ ends == 2])
+    problem.solve(method="spectral", seed=seed)
+    assert (problem.status == cp.INFEASIBLE) == (seed % 2 == 0)
+    if seed % 2:
+        assert (x.value @ ends == 2).all() and np.isfinite(problem.value)
+
+
+@pytest.mark.parametrize("atom", ATOMS)
+def test_a_level_that_only_the_relaxation_reaches_is_infeasible(atom):
+    base, graph, k = small(0)
+    most = merits(atom, base, graph, EVERY_CHOICE[EVERY_CHOICE.sum(axis=1) <= k]).max()
+    x, sign = cp.Variable(13, boolean=True), -1 if atom is RESISTANCE else 1
+    quantity = atom(graph, cp.multiply(graph.weights, x), base=base)
+    for margin in (1e-4, -1e-4):
+        limits = [cp.sum(x) <= k, sign * quantity >= most + margin * abs(most)]
+        problem = cp.Problem(cp.Minimize(cp.sum(x)), limits)
+        problem.solve(method="spectral")
+        assert (problem.status == cp.INFEASIBLE) == (margin > 0)

@@ -1,19 +1,42 @@
 """The 0/1 points that meet a design's linear constraints, and ways to reach one."""
 
+import math
+import time
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import Bounds, LinearConstraint, milp
 
-from cvxgraph._typing import Bools, Floats, Ints
+from cvxgraph._typing import Bools, Floats, Ints, Sparse
+from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.backends.shared.terms import Linear
+from cvxgraph.linalg import highs
 from cvxgraph.linalg.jit import kernel
+
+_GRACE = 1.0  # seconds; even with no time left, an easy first choice is worth this wait
+_GAP = 1e-4
+
+
+class Row(NamedTuple):
+    """``entries @ x <= limit``."""
+
+    entries: Sparse
+    limit: float
+
+
+def any_flip(x: Floats, columns: Bools) -> Row:
+    """Return the row that says that one of these columns differs from its value in x."""
+    return Row(sp.csr_array((columns * (2 * x - 1))[None]), float(x[columns].sum()) - 1)
 
 
 class Choices:
     """``rows @ x <= limits``, with an equality as two rows. ``free`` columns may be 0 or 1."""
 
-    def __init__(self, instance: Instance, link: int | None) -> None:
+    def __init__(self, instance: Instance, link: int | None, monitor: Monitor) -> None:
+        self._monitor = monitor
+        self._deadline = time.perf_counter() + max(monitor.time_left, _GRACE)
         polytope = instance.polytope
         parts = [(polytope.budgets, polytope.limits, polytope.equal)]
         parts += [
@@ -59,18 +82,43 @@ class Choices:
         fits[entries.col[(entries.data > 0) & (entries.data > room[entries.row])]] = False
         return fits
 
-    def best(self, worth: Floats) -> Floats | None:
-        """Maximise a linear worth, under rows that filling cannot meet. None if nothing can."""
-        scale = 1 / np.maximum(abs(self.rows).max(axis=1).toarray().ravel(), 1e-300)
-        rows = LinearConstraint(sp.diags_array(scale) @ self.rows, ub=scale * self._exact_limits)
-        result = milp(
-            -worth / (np.abs(worth).max() or 1),
-            integrality=np.ones(worth.size),
-            bounds=Bounds(self.least, self.least + self.free),
-            constraints=rows if scale.size else None,
-            options={"mip_rel_gap": 1e-4},
-        )
-        return None if result.x is None else np.round(result.x) + 0.0
+    def is_out_of_time(self) -> bool:
+        if self._monitor.is_interrupted:
+            self._deadline = min(self._deadline, time.perf_counter() + _GRACE)
+        return time.perf_counter() >= self._deadline
+
+    def best(
+        self, worth: Floats, *, constant: float = 0.0, cuts: Sequence[Row] = (), gap: float = _GAP
+    ) -> tuple[Floats | None, float]:
+        """Maximise ``worth @ x + constant``, under rows that filling cannot meet.
+
+        Returns the best choice found, and a bound on the maximum: -inf if there is no choice.
+        """
+        unit, cuts, bound = np.abs(worth).max() or 1.0, list(cuts), math.inf
+        while True:
+            result = highs.solve(
+                self._program(-worth / unit, -constant / unit, cuts),
+                self.is_out_of_time,
+                time_limit=max(self._deadline - time.perf_counter(), 0.0),
+                mip_rel_gap=gap,
+                mip_abs_gap=0.0,
+            )
+            bound = min(bound, -unit * result.bound)
+            x = None if result.x is None else np.round(result.x) + 0.0
+            if x is None or self.allows(x):
+                return x, bound
+            cuts.append(any_flip(x, self.free))  # it was feasible only to HiGHS's tolerance
+
+    def _program(self, cost: Floats, constant: float, cuts: list[Row]) -> highs.LinearProgram:
+        rows = sp.csr_array(sp.vstack([self.rows, *(cut.entries for cut in cuts)]))
+        limits = np.r_[self._exact_limits, [cut.limit for cut in cuts]]
+        # HiGHS has absolute tolerances, so bring each row to about one.
+        sizes = abs(rows).max(axis=1).toarray().ravel() if limits.size else np.empty(0)
+        sizes[sizes == 0] = 1.0
+        rows.data = rows.data / np.repeat(sizes, np.diff(rows.indptr))
+        box = self.least, self.least + self.free
+        ends = np.full(limits.size, -np.inf), limits / sizes
+        return highs.LinearProgram(cost, rows, *ends, *box, np.ones(cost.size, bool), constant)
 
 
 @kernel

@@ -1,7 +1,6 @@
 """Searching among 0/1 designs: greedy choice, sampling, and exchanges of edges."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ import scipy.sparse as sp
 from scipy.cluster.hierarchy import DisjointSet
 
 from cvxgraph._typing import Floats, Ints
+from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.spectral.bounds import weights_at
 from cvxgraph.backends.spectral.choices import Choices
 from cvxgraph.backends.spectral.instance import Design, Kind
@@ -32,13 +32,11 @@ class Candidate(NamedTuple):
 class Search:
     """``best`` is the best feasible candidate that ``evaluate`` has seen."""
 
-    def __init__(
-        self, design: Design, merit: Merit, seed: int, must_stop: Callable[[], bool]
-    ) -> None:
+    def __init__(self, design: Design, merit: Merit, seed: int, monitor: Monitor) -> None:
         (self.network,), rest = design.networks, design.rest
-        self.merit, self.choices = merit, Choices(rest, self.network.link)
+        self.merit, self.choices = merit, Choices(rest, self.network.link, monitor)
         self.cost = np.zeros(rest.size) if rest.cost is None else rest.cost
-        self.rng, self.must_stop = np.random.default_rng(seed), must_stop
+        self.rng, self._monitor = np.random.default_rng(seed), monitor
         self._edges = sp.coo_array(self.network.weights.sparse)
         self.best: Candidate | None = None
         self.required = -math.inf
@@ -48,6 +46,10 @@ class Search:
             ]
         merit.forget_centre()
         merit.sharpness, merit.accuracy = _SHARPNESS, 0.02
+
+    def must_stop(self) -> bool:
+        """Whatever stopped the solve, the user is owed one feasible choice, if it comes soon."""
+        return self.choices.is_out_of_time() if self.best is None else self._monitor.is_stopped
 
     def evaluate(self, x: Floats) -> Candidate:
         sample, toll = self.merit.sample(weights_at(self.network, x)), self.network.toll
@@ -123,7 +125,7 @@ class Search:
         order = np.argsort(-priority, kind="stable")
         wanted = order[(self.cost[order] <= 0) | (priority[order] >= (1 if sample else 0.5))]
         x = self.choices.fill(self.connected(self.choices.least, order), wanted)
-        feasible = x if self.choices.allows(x) else self.choices.best(2 * x - 1 + priority)
+        feasible = x if self.choices.allows(x) else self.choices.best(2 * x - 1 + priority)[0]
         return None if feasible is None else self.evaluate(feasible)
 
     def greedy(self, x: Floats, batch: int) -> Candidate:

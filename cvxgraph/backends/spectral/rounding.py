@@ -8,11 +8,12 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.options import Options
 from cvxgraph.backends.report import Status
 from cvxgraph.backends.shared.incumbent import assess
 from cvxgraph.backends.shared.instance import Instance
-from cvxgraph.backends.shared.outcome import Outcome
-from cvxgraph.backends.spectral import bounds, neighbours, relaxation
+from cvxgraph.backends.shared.outcome import Outcome, Point
+from cvxgraph.backends.spectral import bounds, feasibility, neighbours, relaxation
 from cvxgraph.backends.spectral.choices import Choices
 from cvxgraph.backends.spectral.exchange import Candidate, Search
 from cvxgraph.backends.spectral.instance import Design, Kind
@@ -23,10 +24,6 @@ _SAMPLES, _ROUNDS = 12, 250
 _GREEDY_BATCHES = 10
 _GREEDY_WORK = {Kind.CONNECTIVITY: 1e8, Kind.TREES: 5e9, Kind.RESISTANCE: 2e9}
 _NO_CHOICE = "no 0/1 choice meets the constraints"
-
-
-class NoChoiceFoundError(RuntimeError):
-    """The search ended with no feasible choice, and no proof that there is none."""
 
 
 def with_integral_box(design: Design) -> Design:
@@ -56,49 +53,57 @@ def cannot_connect(design: Design, merit: Merit) -> bool:
     return False
 
 
-def without_networks(rest: Instance) -> Outcome:
+def without_networks(rest: Instance, monitor: Monitor | None = None) -> Outcome:
     """What is left of a problem whose connectivity is constant."""
-    x = Choices(rest, None).best(np.zeros(rest.size) if rest.cost is None else -rest.cost)
+    monitor = monitor or Monitor("spectral", Options())
+    worth = np.zeros(rest.size) if rest.cost is None else -rest.cost
+    gap = min(monitor.options.tol, 1e-3) / 10
+    x, upper = Choices(rest, None, monitor).best(worth, constant=rest.constant, gap=gap)
     if x is None:
-        return Outcome.infeasible(_NO_CHOICE)
+        return Outcome.infeasible(_NO_CHOICE) if upper == -math.inf else _no_choice(monitor, upper)
     point = assess(rest, x, [], 0.0)
-    slack = 1e-4 * abs(point.value - rest.constant)
-    return Outcome(Status.OPTIMAL, "optimal", point.value, point.value + slack, point)
+    if upper - point.value <= 1e-12 * (np.abs(worth) @ x + abs(rest.constant)):  # rounding
+        upper = point.value
+    return _ending(monitor, point, upper)
 
 
 def solve(design: Design, merit: Merit, monitor: Monitor, previous: Any, seed: int) -> Outcome:
     relaxed = relaxation.solve(design, [merit], monitor, previous, patience=_RELAXATION_STEPS)
     if relaxed.point is None:
         return relaxed
-    # Whatever stopped the relaxation, the user is owed one feasible choice.
-    search = Search(design, merit, seed, lambda: search.best is not None and monitor.is_stopped)
-    starts = [search.rounded(relaxed.point.x, sample=False)]
-    if starts[0] is None:
-        return Outcome.infeasible(_NO_CHOICE)
-    starts += [
-        search.rounded(relaxed.point.x, sample=True)
-        for _ in range(_SAMPLES)
-        if not search.must_stop()
-    ]
-    _improve(search, [start for start in starts if start is not None], relaxed.point.x)
+    search, shares = Search(design, merit, seed, monitor), relaxed.point.x
+    if (first := search.rounded(shares, sample=False)) is not None:
+        samples = [
+            search.rounded(shares, sample=True) for _ in range(_SAMPLES) if not search.must_stop()
+        ]
+        _improve(search, [first, *(start for start in samples if start is not None)], shares)
     if search.best is None:
-        raise NoChoiceFoundError(
-            "no 0/1 choice was found that meets the constraints and connects the graph well "
-            "enough, though the relaxation has one. Loosen them, or try another seed."
-        )
+        if not feasibility.restore(search, shares):
+            return Outcome.infeasible(_NO_CHOICE)
+        if search.best is None:
+            return _no_choice(monitor, relaxed.upper)
+        _improve(search, [search.best], shares)
 
     point = bounds.NetworkIncumbent(design, [merit], 1e-7).complete(search.best.x.copy(), [])
     monitor.record(monitor.history[-1].iteration, point.value, relaxed.upper)
-    if monitor.gap(point.value, relaxed.upper) <= monitor.options.tol:
+    return replace(_ending(monitor, point, relaxed.upper), state=relaxed.state)
+
+
+def _ending(monitor: Monitor, point: Point, upper: float) -> Outcome:
+    if monitor.gap(point.value, upper) <= monitor.options.tol:
         status, message = Status.OPTIMAL, "optimal: the gap is proven to be within tol"
     elif monitor.is_stopped:
         status, message = Status.USER_LIMIT, f"the solve {monitor.stop_reason}"
     else:
-        status, message = (
-            Status.OPTIMAL_INACCURATE,
-            "a feasible choice; the gap is to the relaxation's bound",
-        )
-    return Outcome(status, message, point.value, relaxed.upper, point, None, relaxed.state)
+        status = Status.OPTIMAL_INACCURATE
+        message = "a feasible choice; the gap is to the relaxation's bound"
+    return Outcome(status, message, point.value, upper, point)
+
+
+def _no_choice(monitor: Monitor, upper: float) -> Outcome:
+    ended = monitor.stop_reason if monitor.is_stopped else "gave up"
+    message = f"the solve {ended} with no feasible 0/1 choice, and no proof that there is none"
+    return Outcome(Status.USER_LIMIT, message, -math.inf, upper)
 
 
 def _improve(search: Search, starts: list[Candidate], relaxed: Floats) -> None:

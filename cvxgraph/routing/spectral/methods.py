@@ -10,9 +10,9 @@ import cvxpy as cp
 
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.options import SeededOptions
+from cvxgraph.backends.report import Status
 from cvxgraph.backends.shared.outcome import Dual, Outcome
 from cvxgraph.backends.spectral import solver
-from cvxgraph.backends.spectral.rounding import NoChoiceFoundError
 from cvxgraph.routing.answer import Call
 from cvxgraph.routing.columns import check_continuous
 from cvxgraph.routing.duals import constraint_duals
@@ -84,14 +84,13 @@ def solve(call: Call, model: SpectralModel) -> None:
                 previous = None
             elif previous is None and not model.booleans:
                 previous = model.reduction.compress(model.columns.present_values())
-            try:
-                outcome = solver.solve(model.design, monitor, previous, seed)
-            except NoChoiceFoundError as error:
-                raise cp.SolverError(str(error)) from None
+            outcome = solver.solve(model.design, monitor, previous, seed)
+        if model.booleans and outcome.status is Status.USER_LIMIT and outcome.point is None:
+            raise cp.SolverError(f"{call.method} has no answer: {outcome.message}.")
         if outcome.state is not None:
             _states[call.problem] = outcome.state
         if solver.UNCONNECTABLE in outcome.message:
-            warnings.warn(outcome.message, stacklevel=4)
+            warnings.warn(outcome.message, stacklevel=5)
         _write(call, monitor, model, outcome)
 
 
