@@ -1,9 +1,11 @@
-"""Every use of cvxpy's internals. ``tests/atoms/test_internals.py`` pins each of them."""
+"""cvxpy's internals, for reading and compiling. ``tests/atoms/test_internals.py`` pins each use.
+
+Those for solving, and for writing a solution, are in ``solutions``.
+"""
 
 import operator
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
@@ -26,16 +28,19 @@ from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.logic import LogicExpression, Not
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
+from cvxpy.expressions.leaf import Leaf
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.solution import Solution
 
 from cvxgraph._typing import Floats, Sparse
 from cvxgraph.linalg.cones import ConeProduct
 
-__all__ = ["AffAtom", "Atom", "Pnorm", "Power", "Sum"]
+__all__ = ["AffAtom", "Atom", "Leaf", "Not", "Pnorm", "Power", "Sum"]
 
 Add, Negate = add_expr.AddExpression, unary_operators.NegExpression
 MatMul, Divide = binary_operators.MulExpression, binary_operators.DivExpression
@@ -54,14 +59,56 @@ def register_atom(atom: type, conic_form: Callable[..., Any], *cones: str) -> No
         getattr(cvxpy.atoms, _CONE_LISTS[cone]).append(atom)
 
 
-def subexpressions(root: Any) -> Iterator[Any]:
-    """Yield every node at or under an expression or a constraint, once."""
+def subexpressions(root: Any, stop_at: Callable[[Any], bool] | None = None) -> Iterator[Any]:
+    """Yield every node at or under a problem, an expression or a constraint, once.
+
+    ``partial_optimize`` holds a problem, and ``perspective`` an expression that is no argument.
+    """
     seen, stack = set(), [root]
     while stack:
-        if id(node := stack.pop()) not in seen:
-            seen.add(id(node))
-            yield node
+        if id(node := stack.pop()) in seen:
+            continue
+        seen.add(id(node))
+        yield node
+        if isinstance(node, cp.Problem):
+            stack += [*reversed(node.constraints), node.objective]
+        elif stop_at is None or not stop_at(node):
             stack += reversed(node.args)
+            if isinstance(node, cp.perspective):
+                stack.append(node.f)
+
+
+def is_plain(node: Any) -> bool:
+    """Tell whether a node is a function of its ``args`` alone, so that it can be copied."""
+    is_known = isinstance(node, Atom | Leaf | cp.Constraint)
+    return is_known and not isinstance(node, cp.perspective | SuppFuncAtom)
+
+
+def makes_integers(node: Any) -> bool:
+    """Tell whether cvxpy compiles a node to boolean variables that the problem does not list."""
+    if isinstance(node, cp.FiniteSet):
+        return bool(node.args[1].size > 1)
+    return isinstance(node, LogicExpression) and not (isinstance(node, Not) or node.is_constant())
+
+
+def semidefinite_side(node: Any) -> int:
+    """Return about the side of the semidefinite cone that a stock node needs, or 0."""
+    if isinstance(node, cp.Variable):
+        return node.shape[-1] if node.attributes["PSD"] or node.attributes["NSD"] else 0
+    kinds: Any = cp.PSD, *cvxpy.atoms.PSD_ATOMS
+    if isinstance(node, kinds) and node.args[0].ndim > 1:
+        return int(max(node.args[0].shape[-2:]))
+    return 0
+
+
+def use_plain_flags(variable: cp.Variable) -> None:
+    """Restate NumPy's booleans among the attributes as Python's, which ``is True`` can test."""
+    for name, flag in variable.attributes.items():
+        if isinstance(flag, np.bool_):
+            variable.attributes[name] = bool(flag)
+            if name in ("boolean", "integer"):  # cvxpy took the flag for a list of entries
+                twin = cp.Variable(variable.shape, **{name: bool(flag)})
+                setattr(variable, f"{name}_idx", getattr(twin, f"{name}_idx"))
 
 
 def as_difference(constraint: Any) -> tuple[Any, bool] | None:
@@ -81,7 +128,10 @@ def substitute(node: Any, replacements: Mapping[int, Any]) -> Any:
     if id(node) in replacements:
         return replacements[id(node)]
     args = [substitute(arg, replacements) for arg in node.args]
-    return node if all(map(operator.is_, args, node.args)) else node.copy(args)
+    if all(map(operator.is_, args, node.args)):
+        return node
+    # Not takes only what is declared boolean.
+    return wraps.nonneg_wrap(1 - args[0]) if isinstance(node, Not) else node.copy(args)
 
 
 def with_sign_of(original: Any, stand_in: Any) -> Any:
@@ -124,6 +174,8 @@ class ConicForm:
         cls, problem: cp.Problem, variable: cp.Variable, *, quadratic: bool = False
     ) -> "ConicForm":
         """Without ``quadratic``, squares in the objective become cones too."""
+        if any(map(makes_integers, subexpressions(problem))):
+            raise cp.SolverError("a conic form would relax an integer constraint")
         # The default back end is the faster one on small problems, but knows only two axes.
         is_small = quadratic and all(n.ndim <= 2 for n in problem.variables() + problem.constants())
         data, chain, inverse_data = problem.get_problem_data(
@@ -150,7 +202,7 @@ class ConicForm:
 
     def write(self, problem: cp.Problem, point: Floats, row_duals: Floats) -> None:
         """Set the variables, the duals and the value of the problem that was compiled."""
-        _clear_duals(problem)
+        clear_duals(problem)
         problem.unpack(self._solution(point, row_duals))
 
     def _solution(self, point: Floats, row_duals: Floats) -> Solution:
@@ -158,39 +210,8 @@ class ConicForm:
         return self._chain.invert({"x": point, "y": row_duals, "info": info}, self._inverse_data)
 
 
-def _clear_duals(problem: cp.Problem) -> None:
+def clear_duals(problem: cp.Problem) -> None:
     """cvxpy would leave an omitted dual stale."""
     for constraint in problem.constraints:
         for variable in constraint.dual_variables:
             variable.save_value(None)
-
-
-def write_solution(
-    problem: cp.Problem,
-    *,
-    method: str,
-    status: str,
-    value: float,
-    primal: dict[int, Any],
-    dual: dict[int, Any],
-    seconds: tuple[float, float],
-    iterations: int,
-    report: Any,
-) -> None:
-    """Set all that a solve sets. ``seconds`` are those of the set-up and of the solve."""
-    stats = {
-        settings.SETUP_TIME: seconds[0],
-        settings.SOLVE_TIME: seconds[1],
-        settings.NUM_ITERS: iterations,
-        settings.EXTRA_STATS: report,
-    }
-    _clear_duals(problem)
-    chain = SimpleNamespace(
-        invert=lambda solution, _: solution, solver=SimpleNamespace(name=lambda: method)
-    )
-    problem.unpack_results(Solution(status, value, primal, dual, stats), chain, None)
-
-
-def default_solver(problem: cp.Problem) -> str:
-    """Return the name of the solver that a bare ``problem.solve()`` would call."""
-    return str(problem.get_problem_data(None)[1].solver.name())

@@ -10,10 +10,10 @@ import scipy.sparse as sp
 from cvxgraph._typing import Floats, Sparse
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.symmetric import unpacking
-from cvxgraph.routing.errors import StructureError
+from cvxgraph.routing.errors import TO_CVXPY, StructureError
 from cvxgraph.routing.forms import Form
 
-_UNSUPPORTED = ("boolean", "integer", "complex", "imag", "hermitian", "diag", "sparsity")
+_UNDERSTOOD = ("nonneg", "nonpos", "pos", "neg", "symmetric", "PSD", "NSD", "bounds")
 
 
 class Columns:
@@ -84,13 +84,12 @@ class Columns:
 def check_continuous(variables: Sequence[cp.Variable], method: str) -> None:
     """Refuse the kinds of variable that the columns would misrepresent."""
     for variable in variables:
-        for kind in _UNSUPPORTED:
-            flag = variable.attributes.get(kind)
-            if flag is not None and flag is not False:
+        for kind, flag in variable.attributes.items():
+            is_off = flag is None or flag is False or flag is np.False_
+            if not is_off and kind not in _UNDERSTOOD:
                 raise StructureError(
                     f"{method} takes real, continuous, dense variables, but {variable.name()} is "
-                    f'declared {kind}. Use method="cvxgraph", or a bare solve(), to hand the '
-                    "problem to cvxpy's solvers."
+                    f"declared {kind}. {TO_CVXPY}"
                 )
 
 

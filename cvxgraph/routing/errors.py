@@ -2,6 +2,8 @@
 
 import cvxpy as cp
 
+TO_CVXPY = 'Use method="cvxgraph" to hand the problem to cvxpy\'s solvers.'
+
 
 class StructureError(cp.SolverError):
     """The method cannot take this problem. The message names the part, and what to use instead."""

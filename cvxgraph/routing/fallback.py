@@ -1,12 +1,16 @@
-"""``method="cvxgraph"`` on a problem that no dedicated method takes."""
+"""``method="cvxgraph"`` where cvxpy does the solving."""
 
+import math
 import warnings
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 
-from cvxgraph.atoms import internals
-from cvxgraph.backends.options import Options
+from cvxgraph.atoms import solutions
+from cvxgraph.routing import mixed_integer
+from cvxgraph.routing.answer import Call
+from cvxgraph.routing.keywords import Request
 
 # Each solver's names for max_iters and time_limit. Their own tolerances are tighter than tol's.
 _LIMITS = {
@@ -15,23 +19,85 @@ _LIMITS = {
     cp.OSQP: {"max_iters": "max_iter", "time_limit": "time_limit"},
     cp.HIGHS: {"time_limit": "time_limit"},
 }
+_INSTANT = 1e-9  # seconds; to SCS a limit of 0 means none, and OSQP refuses it
+
+_last_limits: WeakKeyDictionary[cp.Problem, set[str]] = WeakKeyDictionary()
 
 
-def solve(problem: cp.Problem, options: Options, reason: str) -> Any:
-    """Call the solver that cvxpy would pick, with the options that it has a name for."""
+def solve(call: Call, request: Request, reason: str | None = None) -> Any:
+    """Solve as a plain call would. ``reason`` says why no dedicated method fits, if one was sought.
+
+    Unless the user named a solver, cvxpy gets none, so its compile cache is that of a plain call.
+    """
+    problem, keywords = call.problem, dict(request.passed_on)
+    mixed_integer.check_not_nested(problem)
     try:
-        solver, settings = internals.default_solver(problem), {}
+        solver = _solver(problem, request, keywords)
     except cp.SolverError as error:
+        if reason is None:
+            raise
         raise cp.SolverError(
             f"No dedicated method fits: {reason} No installed solver does either: {error}"
         ) from None
+    if reason is not None or "warm_start" in request.given:
+        keywords["warm_start"] = call.options.warm_start
+    limits = _limits(call, request, solver)
+    is_usual = keywords.keys() <= {"solver", "warm_start"}
+    if solver == cp.HIGHS and is_usual and mixed_integer.is_integer(problem):
+        return mixed_integer.solve(call, **keywords)
+    if _last_limits.get(problem, set()) - limits.keys():
+        solutions.forget_warm_start(problem)  # a solver that is kept for it keeps its limits too
+    _last_limits[problem] = set(limits)
+    problem.solve(verbose=call.options.verbose, **limits | keywords)
+    if (
+        solver == cp.SCS
+        and limits
+        and "reached" in problem.solver_stats.extra_stats["info"]["status"]
+    ):
+        # cvxpy passes on what SCS guesses from its last iterate, even "unbounded".
+        solutions.mark_as_stopped(problem)
+    return problem.value
+
+
+def time_limit(call: Call, solver: str) -> dict[str, float]:
+    """Return the time that is left, as an option of this solver."""
+    name = _LIMITS.get(solver, {}).get("time_limit")
+    return {name: max(call.time_left, _INSTANT)} if name and call.time_left < math.inf else {}
+
+
+def _solver(problem: cp.Problem, request: Request, keywords: dict[str, Any]) -> str | None:
+    """Return the solver's name, or None if there is no single call of one. May name it to cvxpy."""
+    has_hidden_integers = mixed_integer.has_finite_set(problem)
+    if has_hidden_integers and (keywords.get("requires_grad") or keywords.get("nlp")):
+        raise cp.SolverError("FiniteSet is an integer constraint, which this solve would relax.")
+    if not request.is_conic:
+        if has_hidden_integers:  # a bisection, over problems that only cvxpy sees
+            limits = [c for c in problem.constraints if c.is_dcp()]
+            probe = mixed_integer.declared(cp.Problem(cp.Minimize(0), limits))
+            keywords["solver"] = solutions.solver_for(probe, keywords)
+        return None
+    if not has_hidden_integers:
+        return solutions.solver_for(problem, keywords)
+    solver = solutions.solver_for(mixed_integer.declared(problem), keywords)
+    keywords.setdefault("solver", solver)
+    return solver
+
+
+def _limits(call: Call, request: Request, solver: str | None) -> dict[str, Any]:
+    """Return our options under the solver's names, and warn of those that it has no name for."""
+    options, names = call.options, _LIMITS.get(solver or "")
+    settings: dict[str, Any] = {}
+    if names is None and request.is_for_cvxpy(call.problem):  # they may be the solver's own names
+        kept = ("max_iters", "tol") if request.passed_on.get("nlp") else ("max_iters",)
+        settings = {name: request.given[name] for name in kept if request.given.get(name)}
     for name in ("max_iters", "time_limit", "callback"):
-        if (value := getattr(options, name)) is None:
+        if (value := getattr(options, name)) is None or name in settings:
             continue
-        if (theirs := _LIMITS.get(solver, {}).get(name)) is None:
-            warnings.warn(f"{solver} solves this problem, and ignores {name}", stacklevel=4)
-        else:
-            settings[theirs] = int(value) if name == "max_iters" else float(value)
-    return problem.solve(
-        solver=solver, verbose=options.verbose, warm_start=options.warm_start, **settings
-    )
+        if names is not None and name in names:
+            is_count = name == "max_iters"
+            settings |= {names[name]: int(value)} if is_count else time_limit(call, str(solver))
+        elif call.problem.variables():
+            warnings.warn(
+                f"{solver or 'cvxpy'} solves this problem, and ignores {name}", stacklevel=5
+            )
+    return settings

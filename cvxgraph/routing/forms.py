@@ -16,6 +16,8 @@ from cvxgraph._typing import Floats, Ints, Sparse
 from cvxgraph.atoms import internals
 from cvxgraph.atoms.base import fortran
 from cvxgraph.domains.checks import first_entry
+from cvxgraph.routing.errors import TO_CVXPY, StructureError
+from cvxgraph.routing.parts import brief
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,8 @@ def read(expr: Any) -> Form:
         return sum(others, first)
     if isinstance(expr, internals.Negate):
         return read(expr.args[0]).times(-1.0)
+    if isinstance(expr, internals.Not):
+        return read(1 - expr.args[0])
     if isinstance(expr, internals.SELECTIONS):
         return _selection(expr)
     is_sign_known = isinstance(expr, cp.abs | cp.norm1) and _is_plainly_nonnegative(expr.args[0])
@@ -135,7 +139,7 @@ def constant(expr: Any) -> Any:
     """Return a constant's value in float64, dense or sparse. It may share the user's memory."""
     value = expr.value
     if np.iscomplexobj(value):
-        raise ValueError("it holds complex numbers")
+        raise StructureError(f"the data {brief(expr)} are complex. {TO_CVXPY}")
     value = value.astype(float) if sp.issparse(value) else np.asarray(value, dtype=float)
     if np.isnan(value.data if sp.issparse(value) else value).any():
         value = _dense(value)

@@ -17,11 +17,13 @@ from cvxgraph.atoms.spectral import SpectralAtom
 from cvxgraph.backends.consensus.settings import ConsensusOptions
 from cvxgraph.backends.options import Options, SeededOptions
 from cvxgraph.linalg.threads import one_pool
-from cvxgraph.routing import fallback
+from cvxgraph.routing import fallback, handover
 from cvxgraph.routing.answer import Call
 from cvxgraph.routing.consensus.ranks import failing_together
 from cvxgraph.routing.errors import StructureError, cause
+from cvxgraph.routing.keywords import Request, options_of
 from cvxgraph.routing.online.options import OnlineOptions
+from cvxgraph.routing.screening import screen
 
 AUTOMATIC = "cvxgraph"
 
@@ -35,14 +37,23 @@ class _Family(NamedTuple):
     package: str
     atoms: tuple[type, ...]
     methods: dict[str, type[Options]]
+    compiles: bool = False  # it leaves the user's terms and constraints for cvxpy to read
 
     def load(self) -> ModuleType:
         # Importing a family imports numba, which takes a second.
         return importlib.import_module(f"cvxgraph.routing.{self.package}.methods")
 
+    def recognise(self, problem: cp.Problem, method: str) -> Any:
+        screen(problem, method, compiles=self.compiles)
+        return self.load().recognise(problem, method)
+
+    def solve(self, call: Call, model: Any) -> None:
+        with one_pool:
+            self.load().solve(call, model)
+
 
 _FAMILIES = [
-    _Family("consensus", (Disagreement,), {"consensus_admm": ConsensusOptions}),
+    _Family("consensus", (Disagreement,), {"consensus_admm": ConsensusOptions}, compiles=True),
     _Family("spectral", (SpectralAtom,), {"spectral": SeededOptions}),
     _Family(
         "geodesic",
@@ -115,52 +126,47 @@ def _named(family: _Family, method: str) -> Callable[..., Any]:
     def solve(problem: cp.Problem, *args: Any, **kwargs: Any) -> Any:
         kind = family.methods[method]
         with failing_together(kwargs.get("comm") if kind is ConsensusOptions else None):
-            call = Call(problem, method, _options(method, kind, args, kwargs))
+            call = Call(problem, method, options_of(method, kind, args, kwargs))
             check(problem)
-            module = family.load()
-            model = module.recognise(problem, method)
-        with one_pool:
-            module.solve(call, model)
+            model = family.recognise(problem, method)
+        family.solve(call, model)
         return problem.value
 
     return solve
 
 
 def _solve_automatically(problem: cp.Problem, *args: Any, **kwargs: Any) -> Any:
-    call = Call(problem, AUTOMATIC, _options(AUTOMATIC, SeededOptions, args, kwargs))
+    request = Request.of(AUTOMATIC, args, kwargs)
+    call = Call(problem, AUTOMATIC, request.options)
+    if request.is_for_cvxpy(problem):
+        return fallback.solve(call, request)
     check(problem)
-    choice = _choose(problem)
-    if choice.family is None or choice.method is None:
-        return fallback.solve(problem, call.options, choice.reason)
-    kind = choice.family.methods[choice.method]
-    given = {name: value for name, value in kwargs.items() if hasattr(kind, name)}  # not seed
-    call.method, call.options = choice.method, kind(**given)
-    with one_pool:
-        choice.family.load().solve(call, choice.model)
+    method, reason, family, model = _choose(problem)
+    if family is None or method is None:
+        return fallback.solve(call, request, reason)
+    kind = family.methods[method]
+    given = {name: value for name, value in request.given.items() if hasattr(kind, name)}
+    call.method, call.options = method, kind(**given)
+    try:
+        handover.solve(call, request, lambda attempt: family.solve(attempt, model))
+    except StructureError as error:  # an agent's problem is compiled only when the solve starts
+        return fallback.solve(call, request, cause(error))
     return problem.value
 
 
 def _choose(problem: cp.Problem) -> _Choice:
-    roots = [problem.objective, *problem.constraints]
-    kinds = {type(node) for root in roots for node in internals.subexpressions(root)}
+    kinds = {type(node) for node in internals.subexpressions(problem)}
     reason = "the problem has none of cvxgraph's atoms."
     for family in _FAMILIES:
         if any(issubclass(kind, family.atoms) for kind in kinds):
-            module = family.load()
             try:
-                model = module.recognise(problem, next(iter(family.methods)))
+                model = family.recognise(problem, next(iter(family.methods)))
             except StructureError as error:
                 reason = cause(error)
             else:
-                method, reason = module.choose(model)
+                method, reason = family.load().choose(model)
                 return _Choice(method, reason, family, model)
     return _Choice(None, reason)
-
-
-def _options(method: str, kind: type[Options], args: Any, kwargs: dict[str, Any]) -> Options:
-    if args:
-        raise TypeError(f"{method} takes its options by name, but got {args[0]!r} by position")
-    return kind.parse(method, kwargs)
 
 
 def check(problem: cp.Problem) -> None:

@@ -6,7 +6,7 @@ import pytest
 import scs
 
 import cvxgraph as cg
-from cvxgraph.atoms import internals
+from cvxgraph.atoms import internals, solutions
 from cvxgraph.routing import forms
 from cvxgraph.routing.columns import Columns
 
@@ -69,13 +69,21 @@ def test_writing_a_solution_clears_old_duals():
     x = cp.Variable()
     problem = cp.Problem(cp.Minimize(x), [x >= 1])
     problem.solve()
-    details = {"value": 0, "seconds": (1, 2), "iterations": 7, "report": "report"}
-    internals.write_solution(
-        problem, method="m", status="optimal", primal={x.id: 3.0}, dual={}, **details
-    )
+    found = solutions.of_method("optimal", 0, {x.id: 3.0}, {}, seconds=(1, 2), iterations=7)
+    solutions.write(problem, found, "m", "report")
     stats = problem.solver_stats
     assert (problem.value, problem.constraints[0].dual_value) == (3, None)
     assert (stats.solver_name, stats.num_iters, stats.extra_stats) == ("m", 7, "report")
+
+
+def test_the_keywords_and_the_solver_of_a_plain_solve_are_known():
+    assert solutions.solve_keywords().items() >= {"solver": None, "gp": False, "nlp": False}.items()
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X - 1)), [X >= 2])
+    name = solutions.solver_for(problem, {})
+    assert solutions.Compiled.of(problem, {}).run(False, {}).opt_val == pytest.approx(12, rel=1e-4)
+    assert problem.status is None
+    problem.solve()
+    assert problem.solver_stats.solver_name == name
 
 
 def test_a_registered_atom_steers_the_choice_of_solver():

@@ -1,0 +1,181 @@
+"""``method="cvxgraph"`` where a dedicated method fits: run it, and hand over if it stalls.
+
+A first-order method can take arbitrarily many steps on a problem that an interior point method
+solves in thirty. So where a conic solver can hold the problem, the dedicated method gets a budget
+of steps. The conic solver's answer stands only if the bounds proven so far allow it. Otherwise the
+dedicated method goes on from where it was.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+
+from cvxgraph.atoms import internals, solutions
+from cvxgraph.atoms.base import GraphAtom
+from cvxgraph.atoms.spectral import SpectralAtom
+from cvxgraph.backends import monitor
+from cvxgraph.backends.report import Report
+from cvxgraph.domains.memory import require_memory
+from cvxgraph.routing import fallback
+from cvxgraph.routing.answer import Call
+from cvxgraph.routing.errors import StructureError
+from cvxgraph.routing.keywords import Request
+
+# A sparse factor of a planar problem costs about the root of its size, in steps.
+_FEWEST_STEPS, _STEPS_PER_ROOT = 2000, 30
+_MOST_ENTRIES, _BYTES_PER_ENTRY = 2_000_000, 2000
+_LARGEST_BLOCK = 60  # an interior point method factors a dense matrix of order side^2 / 2
+_SOLVER_NOISE = 1e-8  # Clarabel's absolute tolerance
+_FINITE = ("gdmp_flow",)  # its steps are augmenting paths, and it ends by itself
+
+
+class _Size(NamedTuple):
+    """About how many variables the conic form has, and the side of its largest matrix."""
+
+    entries: int
+    side: int
+
+    @classmethod
+    def of(cls, problem: cp.Problem) -> "_Size":
+        entries, side = 0, 0
+        for node in internals.subexpressions(problem):
+            if isinstance(node, SpectralAtom):
+                side = max(side, node.spec.graph.num_nodes)
+                entries += node.spec.graph.num_nodes**2
+            elif isinstance(node, GraphAtom):
+                entries += node.args[0].size
+            elif isinstance(node, cp.Variable):
+                entries += node.size
+            side = max(side, internals.semidefinite_side(node))
+        return cls(entries + side**2, side)
+
+    @property
+    def fits(self) -> bool:
+        try:
+            require_memory(_BYTES_PER_ENTRY * self.entries, "A conic solver")
+        except MemoryError:
+            return False
+        return self.entries <= _MOST_ENTRIES
+
+    @property
+    def steps(self) -> int:
+        return _FEWEST_STEPS + _STEPS_PER_ROOT * math.isqrt(self.entries)
+
+
+def solve(call: Call, request: Request, run: Callable[[Call], None]) -> None:
+    """``run`` solves with the dedicated method, and writes its answer."""
+    problem, options, size = call.problem, call.options, _Size.of(call.problem)
+    if not size.fits or (problem.is_mixed_integer() and not _has_solver(problem)):
+        return run(call)
+    has_budget = options.max_iters is None and call.method not in _FINITE
+    first = replace(call, warns=False)
+    if has_budget:
+        first.options = replace(options, max_iters=size.steps)
+    failure = None
+    try:
+        run(first)
+    except StructureError:
+        raise
+    except cp.SolverError as error:
+        failure = error
+        report = Report(-math.inf, math.inf, math.inf, False, str(error))
+    else:
+        report = problem.solver_stats.extra_stats
+        if problem.status != cp.USER_LIMIT:
+            return solutions.warn_if_inaccurate(problem)
+
+    is_spent = has_budget and monitor.OUT_OF_STEPS in report.message
+    if is_spent or not any(reason in report.message for reason in monitor.USER_STOPS):
+        why = f"stalled for {size.steps} steps" if is_spent else f"gave up ({report.message})"
+        try:
+            if _hand_over(call, request, size, report, why):
+                return solutions.warn_if_inaccurate(problem)
+            sequel = "no conic solver did better" if call.time_left else "time ran out"
+        except KeyboardInterrupt:
+            is_spent, sequel = False, "the conic solver was interrupted"
+        if failure is None:
+            kept = replace(report, message=f"{call.method} {why}, and {sequel}")
+            problem.solver_stats.extra_stats = kept
+            if is_spent and call.time_left:
+                _resume(call, run, kept)
+    if failure is not None:
+        raise failure
+    return solutions.warn_if_inaccurate(problem)
+
+
+def _resume(call: Call, run: Callable[[Call], None], report: Report) -> None:
+    """Go on without the budget. A warm start forgets the best point, so keep the better answer."""
+    problem, earlier = call.problem, call.problem.solution
+    run(replace(call, options=replace(call.options, warm_start=True), warns=False))
+    if problem.status == cp.USER_LIMIT and problem.solver_stats.extra_stats.gap > report.gap:
+        solutions.write(problem, earlier, call.method, report)
+
+
+def _has_solver(problem: cp.Problem) -> bool:
+    try:
+        solutions.solver_for(problem, {})
+    except cp.SolverError:
+        return False
+    return True
+
+
+def _hand_over(call: Call, request: Request, size: _Size, report: Report, why: str) -> bool:
+    """Write the first answer of a conic solver that the report allows. Tell if there was one."""
+    for solver, solution in _conic_solutions(call, request, size):
+        if not _is_allowed(call, report, solution):
+            continue
+        message = f"{solution.status}, by {solver}: {call.method} {why}, and handed over"
+        if call.options.verbose:
+            print(message, flush=True)
+        # What describes the dedicated method's point does not describe this one.
+        report = replace(
+            report,
+            message=message,
+            certified=False,
+            primal_residual=math.nan,
+            dual_residual=math.nan,
+            budget_price=None,
+            potential=None,
+            flow=None,
+        )
+        solutions.write(call.problem, solution, solver, report)
+        return True
+    return False
+
+
+def _conic_solutions(call: Call, request: Request, size: _Size) -> Iterator[tuple[str, Any]]:
+    """Yield Clarabel's answer, which is the more accurate, and then that of a plain solve."""
+    tried = set()
+    for choice in [{"solver": cp.CLARABEL}] * (size.side <= _LARGEST_BLOCK) + [{}]:
+        keywords = request.passed_on | choice
+        try:
+            solver = solutions.solver_for(call.problem, keywords)
+            if solver in tried or not call.time_left:
+                continue
+            tried.add(solver)
+            compiled = solutions.Compiled.of(call.problem, keywords)
+            solution = compiled.run(call.options.verbose, fallback.time_limit(call, solver))
+        except (cp.SolverError, ValueError, MemoryError):  # cvxpy refuses infinite data
+            continue
+        yield solver, solution
+
+
+def _is_allowed(call: Call, report: Report, solution: Any) -> bool:
+    """A solver's claim is believed only if it contradicts nothing that has been proved."""
+    lower, upper = report.lower_bound, report.upper_bound
+    reached, limit = (lower, upper)[:: call.sign]
+    if solution.status == cp.INFEASIBLE:
+        return math.isinf(reached)
+    if solution.status == cp.UNBOUNDED:
+        return math.isinf(limit)
+    is_better_than_nothing = solution.status == cp.OPTIMAL_INACCURATE and math.isinf(reached)
+    if solution.status != cp.OPTIMAL and not is_better_than_nothing:
+        return False
+    value = solutions.objective_at(call.problem, solution)
+    if not math.isfinite(value):  # a hair outside a domain, as after a plain solve
+        value = solution.opt_val
+    slack = call.options.tol * abs(value) + _SOLVER_NOISE * max(abs(value), 1)
+    return lower - slack <= value <= upper + slack

@@ -1,0 +1,52 @@
+"""Integer problems that cvxpy compiles: those that it would relax, and those for HiGHS."""
+
+from typing import Any
+
+import cvxpy as cp
+
+from cvxgraph.atoms import internals, solutions
+from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.options import Options
+from cvxgraph.routing.answer import Call
+from cvxgraph.routing.parts import brief
+
+
+def has_finite_set(problem: cp.Problem) -> bool:
+    """Its booleans appear only while compiling, so cvxpy's choice of solver overlooks them."""
+    return any(map(internals.makes_integers, problem.constraints))
+
+
+def check_not_nested(problem: cp.Problem) -> None:
+    """cvxpy drops a ``FiniteSet`` inside ``indicator`` or ``partial_optimize``, with any solver."""
+    listed = set(map(id, problem.constraints))
+    for node in internals.subexpressions(problem):
+        if isinstance(node, cp.FiniteSet) and id(node) not in listed:
+            raise cp.SolverError(
+                f"cvxpy would drop {brief(node)}, which is inside an expression. List it among "
+                "the problem's constraints."
+            )
+
+
+def is_integer(problem: cp.Problem) -> bool:
+    return bool(problem.is_mixed_integer()) or has_finite_set(problem)
+
+
+def declared(problem: cp.Problem) -> cp.Problem:
+    """Return a problem that needs the same solver, and that cvxpy knows to be integer."""
+    return cp.Problem(problem.objective, [*problem.constraints, cp.Variable(boolean=True) >= 0])
+
+
+def solve(call: Call, *, solver: Any = None, warm_start: bool = True) -> Any:
+    """Do what cvxpy does with HiGHS, but so that Ctrl-C ends it with the best point so far."""
+    problem, options = call.problem, call.options
+    compiled = solutions.Compiled.of(problem, {"solver": solver})
+    with Monitor(cp.HIGHS, Options()) as monitor:
+        solution = compiled.run_highs(
+            lambda: monitor.is_hurried,
+            warm_start=warm_start,
+            time_limit=call.time_left,
+            output_flag=bool(options.verbose),
+        )
+    solutions.write(problem, solution, cp.HIGHS)
+    solutions.warn_if_inaccurate(problem)
+    return problem.value
