@@ -1,16 +1,18 @@
 """One-call recipes that return an ordinary ``cp.Problem``."""
 
+from numbers import Real
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxgraph._typing import Ints
+from cvxgraph._typing import Bools, Ints
 from cvxgraph.atoms import arguments, spectral
 from cvxgraph.atoms.gradient import gradient_cone
 from cvxgraph.domains.checks import first_entry, real_array, weight_array
 from cvxgraph.domains.domain import Domain, check_domain
 from cvxgraph.domains.graph import Graph
+from cvxgraph.domains.no_data import no_data
 
 _OBJECTIVES = {
     atom.__name__: atom
@@ -30,9 +32,11 @@ def gdmp_problem(
     Parameters
     ----------
     domain : Grid or Graph
-    sources, targets : a place, a list of places, or a boolean array
+    sources, targets : a place, a list of places, flags, or what ``np.where`` returns
     lower, upper : a number, one per cell or group, or a Parameter
-        Bounds on the weights. ``upper`` may be infinite, or None.
+        Bounds on the weights. ``upper`` may be infinite, or None. Where ``lower`` is infinite or
+        masked, no route passes, and the solved weight means nothing. Under a grid's mask, a code
+        for no data, such as NaN, -9999 or 3.4e38, counts as 0.
     budget : a number or a Parameter
         The most that the weights may sum to, lower bounds included. May be infinite, or None.
 
@@ -41,6 +45,12 @@ def gdmp_problem(
     cp.Problem
         Its variables are ``var_dict["weights"]`` and ``var_dict["potential"]``.
 
+    Raises
+    ------
+    ValueError
+        If a bound is negative or NaN in an open cell, a shape is wrong, or a place is unknown,
+        ambiguous or on a barrier.
+
     Examples
     --------
     >>> import cvxgraph as cg
@@ -48,12 +58,13 @@ def gdmp_problem(
     >>> round(float(prob.solve(method="gdmp_admm", tol=1e-6)), 4)
     5.0
     """
-    starts, ends = check_domain(domain)._terminals(sources, targets)
+    lower, closed = _lower_bound(check_domain(domain), lower)
+    domain, starts, ends = domain._terminals(sources, targets, closed)
     w = cp.Variable(domain._weight_shape, name="weights")
     phi = cp.Variable(domain._node_shape, name="potential")
-    constraints = [gradient_cone(domain, phi, w), w >= _bound("lower", lower, domain)]
+    constraints = [gradient_cone(domain, phi, w), w >= lower]
 
-    upper = np.inf if upper is None else _bound("upper", upper, domain)
+    upper = np.inf if upper is None else _upper_bound(domain, upper, lower)
     if isinstance(upper, cp.Expression) or np.isfinite(upper).all():
         constraints.append(w <= upper)
     elif (limited := np.isfinite(upper)).any():  # SCS fails on an infinite bound
@@ -70,11 +81,27 @@ def gdmp_problem(
     return cp.Problem(cp.Maximize(arrival), constraints)
 
 
-def _bound(name: str, value: Any, domain: Domain) -> Any:
-    if isinstance(value, cp.Expression):
-        return arguments.expression(name, value, domain._weight_shape)
-    shape, ignore = (domain._weight_shape, domain._unused) if np.ndim(value) else ((), None)
-    return weight_array(name, value, shape, ignore=ignore, allow_infinite=name == "upper")
+def _lower_bound(domain: Domain, lower: Any) -> tuple[Any, Bools | None]:
+    """Return the bound, and the cells or groups that it closes."""
+    if isinstance(lower, Real):
+        return weight_array("lower", lower, ()), None
+    bound, closed = arguments.costs(domain, lower, "lower")
+    return bound.value if isinstance(bound, cp.Constant) else bound, closed
+
+
+def _upper_bound(domain: Domain, upper: Any, lower: Any) -> Any:
+    if isinstance(upper, cp.Expression):
+        return arguments.expression("upper", upper, domain._weight_shape)
+    if not np.ndim(upper := domain._ordered("upper", upper)):
+        return weight_array("upper", upper, (), allow_infinite=True)
+    shape, unused = domain._weight_shape, domain._unused
+    if unused is None:
+        return weight_array("upper", upper, shape, allow_infinite=True)
+    values = real_array("upper", upper, shape)
+    codes = no_data(values, unused) | (unused & (values < 0))
+    least = np.inf if isinstance(lower, cp.Expression) else lower
+    values = np.where(codes & (values != np.inf), least, values)
+    return weight_array("upper", values, shape, allow_infinite=True)
 
 
 def _at(phi: cp.Variable, nodes: Ints) -> cp.Expression:
@@ -95,12 +122,13 @@ def formation_problem(
 
     Parameters
     ----------
-    base, candidates : undirected Graphs on the same nodes
+    base, candidates : undirected Graphs
+        Nodes are matched by label, and the candidates need not touch them all.
     objective : "algebraic_connectivity", "log_spanning_trees" or "total_effective_resistance"
         The resistance is minimised, and the others are maximised.
     budget : a number or a Parameter, optional
         The most that the variable's entries may sum to.
-    price : a number, one per candidate, or a Parameter, optional
+    price : a number, one per candidate, a dict from edges, or a Parameter, optional
         What the objective pays for each.
     boolean : bool
         Take each candidate whole or not at all.
@@ -110,10 +138,24 @@ def formation_problem(
     cp.Problem
         Its variable ``var_dict["edges"]`` has an entry in [0, 1] for each candidate, which scales
         ``candidates.weights``.
+
+    Raises
+    ------
+    ValueError
+        If a graph is directed, a candidate has a node that the base lacks, a weight is infinite,
+        or the budget or a price is negative.
+
+    Examples
+    --------
+    >>> import cvxgraph as cg
+    >>> path, link = cg.Graph([("a", "b"), ("b", "c")]), cg.Graph([("c", "a")])
+    >>> prob = cg.formation_problem(path, link, "algebraic_connectivity", budget=1)
+    >>> round(float(prob.solve(method="spectral")), 2)
+    3.0
     """
     if not isinstance(objective, str) or objective not in _OBJECTIVES:
         raise ValueError(f"objective must be one of {', '.join(_OBJECTIVES)}, not {objective!r}")
-    spectral.Edges.of(candidates, base)
+    spectral.check_graphs(candidates, base)
     if not candidates.num_edges or candidates.groups is not None:
         raise ValueError("candidates must have at least one edge, and no groups")
     x = cp.Variable(candidates.num_edges, name="edges", boolean=bool(boolean))
@@ -125,6 +167,7 @@ def formation_problem(
             cp.sum(x) <= (limit if isinstance(limit, cp.Expression) else min(limit, x.size))
         )
     if price is not None:
+        price = price if isinstance(price, cp.Expression) else candidates._ordered("price", price)
         paid = cp.sum(
             cp.multiply(arguments.expression("price", _amount("price", price, x.shape), x.shape), x)
         )

@@ -6,14 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cvxgraph._typing import Floats
-from cvxgraph.domains.checks import weight_array
+from cvxgraph._typing import Floats, Ints
+from cvxgraph.domains.checks import cost_array, warn
 from cvxgraph.domains.domain import Domain, check_domain
 from cvxgraph.domains.graph import Graph
 from cvxgraph.domains.grid import Grid
 
 if TYPE_CHECKING:
     from cvxgraph.backends.geodesic.marching import Front
+
+_FREE_STEP = 1e-12  # of the distance: thousands of rounding errors
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Geodesic:
     Attributes
     ----------
     distance : float
-        From the nearest source to the nearest target; infinite if no route exists.
+        From the nearest source to the nearest target; infinite if no route exists, or no target.
     arrival_time : array of the grid's shape, or with one entry per node
         Infinite at places that cannot be reached.
     path : list of places
@@ -35,12 +37,37 @@ class Geodesic:
     path: list[Any] = field(repr=False)
 
 
-def geodesic(domain: Domain, weights: Any, sources: Any, targets: Any) -> Geodesic:
+def geodesic(domain: Domain, weights: Any, sources: Any, targets: Any = None) -> Geodesic:
     """Find the quickest route: by fast marching on a grid, by Dijkstra's method on a graph.
 
     Marching is upwind whatever the grid's scheme, so on a forward grid the distance differs from
-    ``geodesic_distance`` by the discretisation error. On a graph the weights go by edge or by
-    group. An infinite weight is impassable.
+    ``geodesic_distance`` by the discretisation error. Where travel is free, the route is straight.
+
+    Parameters
+    ----------
+    domain : Grid or Graph
+    weights : a number, or one per cell, edge or group
+        An infinite or masked weight is impassable, and whatever lies under a grid's mask is
+        ignored. On a graph, a dict from edges or a function of (u, v) will do too.
+    sources : a place, a list of places, flags, or what ``np.where`` returns
+    targets : likewise, optional
+        Without them, only the arrival times are found.
+
+    Returns
+    -------
+    Geodesic
+        It has ``distance``, ``arrival_time`` and ``path``.
+
+    Raises
+    ------
+    ValueError
+        If a weight is negative or NaN, a shape is wrong, or a place is unknown, ambiguous or
+        masked.
+
+    Warns
+    -----
+    UserWarning
+        If a source has an infinite weight. A weight is paid on entry, so routes still leave it.
 
     Examples
     --------
@@ -50,27 +77,58 @@ def geodesic(domain: Domain, weights: Any, sources: Any, targets: Any) -> Geodes
     >>> route.distance, route.path
     (2.0, ['a', 'b', 'c'])
     """
-    from cvxgraph.backends.geodesic import marching
-
-    starts, ends = check_domain(domain)._terminals(sources, targets)
+    check_domain(domain)
     if weights is None:
         raise ValueError("weights is None. If it is a variable's value, solve the problem first")
+    if isinstance(domain, Graph):
+        costs, starts = domain._per_edge("weights", weights), domain._nodes_of("sources", sources)
+    else:
+        costs = cost_array("weights", weights, domain._weight_shape, domain._unused)
+        starts = _source_cells(domain, weights, costs, sources)
+    ends = None if targets is None else domain._nodes_of("targets", targets)
+
+    front = _sweep(domain, costs, starts)
+    arrival_time = front.time.reshape(domain._node_shape)
+    if ends is None or (distance := float(front.time[ends].min())) == math.inf:
+        return Geodesic(math.inf, arrival_time, [])
+    nearest = ends[front.time[ends] == distance]
+    free = costs == 0
+    if (
+        free if isinstance(domain, Graph) or domain._unused is None else free & ~domain._unused
+    ).any():
+        front = _sweep(domain, _with_ties_broken(domain, costs, distance), starts)
+    nodes = _trace(front, int(nearest[np.argmin(front.time[nearest])]))
+    return Geodesic(distance, arrival_time, [domain._place(node) for node in reversed(nodes)])
+
+
+def _source_cells(grid: Domain, weights: Any, costs: Floats, sources: Any) -> Ints:
+    if np.ma.is_masked(weights):
+        grid = grid._closed(np.broadcast_to(weights.mask, costs.shape))
+    starts = grid._nodes_of("sources", sources)
+    for node in starts[np.isinf(costs.ravel()[starts])][:1]:
+        warn(
+            f"the source {grid._place(node)} is on a barrier: its weight is infinite, so it is "
+            "impassable. Routes still leave it, since a weight is paid on entering its cell"
+        )
+    return starts
+
+
+def _sweep(domain: Domain, costs: Floats, starts: Ints) -> "Front":
+    from cvxgraph.backends.geodesic import marching
+
     times = np.zeros(starts.size)
     if isinstance(domain, Graph):
-        lengths = domain._per_edge("weights", weights, allow_infinite=True)[domain._arc_order]
-        front = marching.shortest_paths(domain._stencil(), lengths, starts, times)
-    else:
-        assert isinstance(domain, Grid)
-        cells = weight_array(
-            "weights", weights, domain.shape, ignore=domain.mask, allow_infinite=True
-        )
-        front = marching.sweep(domain._stencil("upwind"), cells.ravel(), 2, starts, times)
+        return marching.shortest_paths(domain._stencil(), costs[domain._arc_order], starts, times)
+    assert isinstance(domain, Grid)
+    return marching.sweep(domain._stencil("upwind"), costs.ravel(), 2, starts, times)
 
-    nearest = int(ends[np.argmin(front.time[ends])])
-    distance = float(front.time[nearest])
-    nodes = _trace(front, nearest) if distance < math.inf else []
-    path = [domain._place(node) for node in reversed(nodes)]
-    return Geodesic(distance, front.time.reshape(domain._node_shape), path)
+
+def _with_ties_broken(domain: Domain, costs: Floats, distance: float) -> Floats:
+    """Charge a free step just enough to show, so that of the quickest routes the shortest wins."""
+    if distance == 0:
+        return np.where(costs == 0, 1.0, np.inf)
+    step = min(domain.spacing) if isinstance(domain, Grid) else 1.0
+    return np.where(costs == 0, _FREE_STEP * distance / step, costs)
 
 
 def _trace(front: "Front", node: int) -> list[int]:

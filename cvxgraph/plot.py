@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.report import Report
-from cvxgraph.domains.checks import is_integer, real_array
+from cvxgraph.domains.checks import is_frame, is_integer, real_array
 from cvxgraph.domains.graph import Graph
 from cvxgraph.domains.grid import Grid
 from cvxgraph.paths import Geodesic, geodesic
@@ -50,19 +50,53 @@ def weights(grid: Grid, values: Any, *, ax: Any = None, label: str = "weight", *
 
 
 def arrival_time(
-    grid: Grid, values: Any, sources: Any, targets: Any, *, ax: Any = None, levels: Any = 24
+    grid: Grid, values: Any, sources: Any, targets: Any = None, *, ax: Any = None, levels: Any = 24
 ) -> Any:
-    """Draw the arrival time under these weights, with its contours and the quickest route."""
-    route = geodesic(grid, _data("values", values, _plane(grid)), sources, targets)
+    """Draw the arrival time under these weights, with its contours and the quickest route.
+
+    Parameters
+    ----------
+    grid : 2-D Grid
+    values : array of the grid's shape, or a solved expression
+        The weights. An infinite or masked one is impassable.
+    sources, targets : places, as in ``geodesic``
+        Without targets, no route is drawn.
+    ax : matplotlib Axes, optional
+    levels : int or array
+        The contours, as in matplotlib's ``contour``.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Raises
+    ------
+    ValueError
+        As in ``geodesic``, and if the grid is not 2-D or ``values`` is unsolved.
+
+    Examples
+    --------
+    >>> arrival_time(Grid((4, 4)), 1, (0, 0), ax=plt.Figure().add_subplot()).get_xlabel()
+    'column'
+    """
+    route = geodesic(grid, _costs(grid, values), sources, targets)
     ax = weights(grid, route.arrival_time, ax=ax, label="arrival time", cmap="YlGnBu")
     return _fronts(ax, route, levels, "black")
 
 
 def design(
-    grid: Grid, values: Any, sources: Any, targets: Any, *, ax: Any = None, levels: Any = 24
+    grid: Grid, values: Any, sources: Any, targets: Any = None, *, ax: Any = None, levels: Any = 24
 ) -> Any:
-    """Draw the weights, under the contours of the arrival time and the quickest route."""
-    route = geodesic(grid, _data("values", values, _plane(grid)), sources, targets)
+    """Draw the weights, under the contours of the arrival time and the quickest route.
+
+    It takes, returns and raises what ``arrival_time`` does.
+
+    Examples
+    --------
+    >>> len(design(Grid((4, 4)), 1, (0, 0), (3, 3), ax=plt.Figure().add_subplot()).lines)
+    1
+    """
+    route = geodesic(grid, _costs(grid, values), sources, targets)
     return _fronts(weights(grid, values, ax=ax), route, levels, "white")
 
 
@@ -113,22 +147,47 @@ def edges(
 ) -> Any:
     """Draw a graph with each edge's value as its width and colour.
 
-    ``values`` go by edge or by group, and an edge whose value is not finite is left out.
-    ``positions`` gives each node's (x, y): a mapping from labels, or an array in node order.
+    Parameters
+    ----------
+    graph : Graph
+    values : one per edge or group, a dict from edges, a function of (u, v), or a solved expression
+        A closed edge is left out, and so is one whose value is masked or not finite.
+    positions : (n, 2) array in node order, or a mapping or DataFrame by label
+        Each node's (x, y).
+    ax : matplotlib Axes, optional
+    label : str
+        The title of the colour bar.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Raises
+    ------
+    ValueError
+        If a shape is wrong, or an edge or a node is omitted.
+
+    Examples
+    --------
+    >>> ax = plt.Figure().add_subplot()
+    >>> edges(Graph([(0, 1)]), {(1, 0): 2}, [(0, 0), (1, 1)], ax=ax) is ax
+    True
     """
     if not isinstance(graph, Graph):
         raise ValueError(f"graph must be a cvxgraph Graph, not {type(graph).__name__}")
-    values = _data("values", values, None)
+    values = _data("values", graph._by_edge("values", getattr(values, "value", values)), None)
     if graph.groups is not None and values.shape == (graph.num_groups,):
         values = values[graph.groups]
     values = real_array("values", values, (graph.num_edges,))
+    if is_frame(positions):
+        positions = dict(zip(positions.index, positions.to_numpy(), strict=True))
     if hasattr(positions, "keys"):
         if missing := [node for node in graph.nodes if node not in positions]:
             raise ValueError(f"positions omits the node {missing[0]!r}")
         positions = [positions[node] for node in graph.nodes]
     points = real_array("positions", positions, (graph.num_nodes, 2))
 
-    shown = np.flatnonzero(np.isfinite(values))
+    shown = np.flatnonzero(np.isfinite(values) & np.isfinite(graph.weights))
     shown = shown[np.argsort(np.abs(values[shown]), kind="stable")]  # the heaviest on top
     segments, values = list(points[graph._ends[shown]]), values[shown]
     largest = np.abs(values).max(initial=0) or 1
@@ -223,6 +282,11 @@ def _plane(grid: Grid) -> tuple[int, ...]:
     if not isinstance(grid, Grid) or grid.ndim != 2:
         raise ValueError(f"grid must be a 2-D Grid, but it is {grid!r}. Draw a slice of 3-D data")
     return grid.shape
+
+
+def _costs(grid: Grid, values: Any) -> Any:
+    cells = _data("values", values, _plane(grid))
+    return values if np.ma.isMaskedArray(values) else cells
 
 
 def _data(name: str, values: Any, shape: tuple[int, ...] | None) -> Floats:

@@ -7,8 +7,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxgraph.domains.checks import check_metric, first_entry, real_array, weight_array
+from cvxgraph._typing import Bools
+from cvxgraph.atoms import no_data
+from cvxgraph.domains.checks import check_metric, cost_array, first_entry, real_array, weight_array
 from cvxgraph.domains.domain import Domain
+from cvxgraph.domains.grid import Grid
+from cvxgraph.domains.no_data import no_data as codes
 
 
 def expression(name: str, value: Any, shape: tuple[int, ...]) -> cp.Expression:
@@ -27,14 +31,48 @@ def expression(name: str, value: Any, shape: tuple[int, ...]) -> cp.Expression:
     return value if value.shape == shape else cp.promote(value, shape)
 
 
-def weights(domain: Domain, w: Any) -> cp.Expression:
-    """Return one weight per cell or group. Numbers are checked now, the rest when solving."""
-    if isinstance(w, cp.Expression) and not (w.variables() or w.parameters()):
-        w = w.value
+def potential(domain: Domain, phi: Any) -> cp.Expression:
+    """Return one value per cell or node. Numbers under a grid's mask are not read."""
+    if isinstance(domain, Grid) and domain.mask is not None and isinstance(phi, np.ndarray):
+        phi = np.where(domain.mask, 0, real_array("phi", phi, domain.shape))
+    return expression("phi", phi, domain._node_shape)
+
+
+def conductances(domain: Domain, w: Any) -> cp.Expression:
+    """Return one finite weight per group. Numbers are checked now, the rest when solving."""
+    w, shape = _numbers_or_expression(domain, "w", w), domain._weight_shape
+    return expression(
+        "w", w if isinstance(w, cp.Expression) else weight_array("w", w, shape), shape
+    )
+
+
+def costs(domain: Domain, w: Any, name: str = "w") -> tuple[cp.Expression, Bools]:
+    """Return one finite weight per cell or group, and where ``w`` makes an open one impassable."""
+    w, shape, unused = _numbers_or_expression(domain, name, w), domain._weight_shape, domain._unused
+    if isinstance(w, cp.Expression):
+        closed = no_data.infinite(w := expression(name, w, shape))
+        ignored = closed if unused is None else closed | unused
+        w = no_data.cleaned_weights(w, ignored if ignored.any() else None)
+    else:
+        numbers = cost_array(name, w, shape, unused)
+        closed = np.isinf(numbers)
+        numbers[closed if unused is None else closed | codes(numbers, unused)] = 0
+        w = cp.Constant(numbers)
+    return w, closed if unused is None else closed & ~unused
+
+
+def on_open_part(domain: Domain, w: Any) -> tuple[Domain, cp.Expression]:
+    """Return the domain without what ``w`` makes impassable, and the weights on it."""
+    w, closed = costs(domain, w)
+    return domain._closed(closed) if closed.any() else domain, w
+
+
+def _numbers_or_expression(domain: Domain, name: str, w: Any) -> Any:
+    if isinstance(w, cp.Expression):
+        return w if w.variables() or w.parameters() else w.value
+    w = domain._ordered(name, w)
     symbolic = isinstance(w, list | tuple) and any(isinstance(v, cp.Expression) for v in w)
-    if not (symbolic or isinstance(w, cp.Expression)):
-        w = weight_array("w", w, domain._weight_shape, ignore=domain._unused)
-    return expression("w", w, domain._weight_shape)
+    return cp.hstack(w) if symbolic else w
 
 
 def depth(value: Any) -> int:
@@ -49,13 +87,13 @@ def metric(domain: Domain, W: Any) -> cp.Expression:
     shape = domain._metric_shape()
     if isinstance(W, cp.Expression) and not (W.variables() or W.parameters()):
         W = W.value
-    if not isinstance(W, cp.Expression):
+    if not (is_symbolic := isinstance(W, cp.Expression)):
         W = real_array("W", W)
         W = real_array("W", np.broadcast_to(W, shape) if W.shape == shape[-2:] else W, shape)
         if domain._unused is not None:
             W[domain._unused] = np.eye(shape[-1])
         check_metric("W", expression("W", W, shape).value, semidefinite=True)
-    return symmetric(W, shape)
+    return symmetric(no_data.cleaned_weights(W, domain._unused) if is_symbolic else W, shape)
 
 
 def symmetric(W: Any, shape: tuple[int, ...]) -> cp.Expression:

@@ -34,10 +34,25 @@ def geodesic_distance(
     domain : Grid or Graph
     w : expression with one nonnegative weight per cell or group, or a metric field
         Under a metric W, as from ``metric_variable``, the cost is ``sum(sqrt(f' W f))``.
-    sources, targets : a place, a list of places, or a boolean array
+        Whatever lies under a grid's mask is ignored. An infinite cost is impassable, also as a
+        term or a factor, and so is a masked entry of an array. On a graph, a dict from edges or a
+        function of (u, v) will do too.
+    sources, targets : a place, a list of places, flags, or what ``np.where`` returns
+        The distance is 0 if they share a place.
     flow_norm : 1, 2 or np.inf
     power : float, at least 1
         Above 1 the flow is congested, and spreads over several routes.
+
+    Returns
+    -------
+    cp.Expression
+        A nonnegative scalar.
+
+    Raises
+    ------
+    ValueError
+        If a weight is negative or NaN, a shape is wrong, or a place is unknown, ambiguous or on
+        a barrier.
 
     Examples
     --------
@@ -45,20 +60,22 @@ def geodesic_distance(
     >>> cg.geodesic_distance(cg.Grid((1, 4)), [[9, 1, 2, 3]], (0, 0), (0, 3)).value
     6.0
     """
-    starts, ends = check_domain(domain)._terminals(sources, targets)
-    norm = arguments.norm("flow_norm", flow_norm)
-    route = Route(domain, starts, ends, norm, arguments.power(power))
-    if arguments.depth(w) == len(domain._weight_shape) + 2:
-        if (norm, route.power) != (2, 1):
+    norm, power = arguments.norm("flow_norm", flow_norm), arguments.power(power)
+    w = w if isinstance(w, cp.Expression) else check_domain(domain)._ordered("w", w)
+    if arguments.depth(w) == len(check_domain(domain)._weight_shape) + 2:
+        if (norm, power) != (2, 1):
             raise ValueError("a metric field sets the flow's cost itself: omit flow_norm and power")
+        route = Route(*domain._terminals(sources, targets), norm, power)
         return MetricDistance(arguments.metric(domain, w), route)
+    weights, closed = arguments.costs(domain, w)
+    route = Route(*domain._terminals(sources, targets, closed), norm, power)
     if route.power not in (1, 2):
         atom: type[GeodesicDistance] = PowerDistance
     elif route.power == 2 or conic.needs_soc(domain._widest, norm):
         atom = EuclideanDistance
     else:
         atom = GeodesicDistance
-    return atom(arguments.weights(domain, w), route)
+    return atom(weights, route)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +87,11 @@ class Route:
     targets: Ints
     flow_norm: float = 2
     power: float = 1
+
+    @property
+    def is_empty(self) -> bool:
+        """The route ends where it starts."""
+        return bool(self.sources[0] == self.targets[0])
 
     def unit_field(self, *, is_metric: bool) -> Field | None:
         """Return the field of a unit flow, or None if no route exists."""
@@ -108,10 +130,15 @@ class GeodesicDistance(SolvedAtom):
     def _evaluate(self, value: Floats, *, gradient: bool) -> tuple[float, Floats | None]:
         from cvxgraph.backends.geodesic import distance
 
+        if (unused := self.spec.domain._unused) is not None:
+            value = np.array(value, dtype=float)
+            value[unused] = np.eye(value.shape[-1]) if self.is_metric else 0
         if np.isnan(value).any():
             return math.nan, None
         if (weights := self._in_domain(value)) is None:
             return -math.inf, None
+        if self.spec.is_empty:
+            return 0.0, np.zeros(weights.size)
         if (field := self.spec.unit_field(is_metric=self.is_metric)) is None:
             return math.inf, None
         if distance.is_exact(field):
@@ -195,6 +222,9 @@ def terminal_slopes(route: Route) -> tuple[cp.Expression, cp.Expression]:
 def _conic_form(atom: GeodesicDistance, args: list[Any], solver_context: Any = None) -> Any:
     route, weights = atom.spec, conic.flat(args[0])
     stencil, norm = route.domain._stencil(), dual_norm(route.flow_norm)
+    if route.is_empty:
+        zero = cp.Variable()
+        return zero, [zero == 0, cp.PSD(args[0]) if atom.is_metric else weights >= 0]
     slopes, rise = terminal_slopes(route)
     if atom.is_metric:
         by_slope, by_metric, corner = conic.bordering(shape := atom.args[0].shape)

@@ -36,6 +36,16 @@ def gradient_norm(domain: Domain, phi: Any, p: float = 2) -> cp.Expression:
     phi : expression of the grid's shape, or with one entry per node
     p : 1, 2 or np.inf
 
+    Returns
+    -------
+    cp.Expression
+        Of the grid's shape, or with one entry per group. It is 0 in masked cells.
+
+    Raises
+    ------
+    ValueError
+        If ``phi`` has the wrong shape or is not finite in an open cell, or ``p`` is another number.
+
     Examples
     --------
     >>> import cvxgraph as cg
@@ -45,16 +55,41 @@ def gradient_norm(domain: Domain, phi: Any, p: float = 2) -> cp.Expression:
     """
     spec = Gradient(check_domain(domain), arguments.norm("p", p))
     atom = EuclideanGradientNorm if conic.needs_soc(domain._widest, spec.norm) else GradientNorm
-    return atom(arguments.expression("phi", phi, domain._node_shape), spec)
+    return atom(arguments.potential(domain, phi), spec)
 
 
 def gradient_cone(domain: Domain, phi: Any, w: Any, *, flow_norm: float = 2) -> cp.Constraint:
     """Return the constraint that the gradient of ``phi`` is at most ``w``, in the dual norm.
 
-    Its dual value is the size of the flow through each cell or group.
+    Parameters
+    ----------
+    domain : Grid or Graph
+    phi : expression of the grid's shape, or with one entry per node
+    w : expression with one nonnegative weight per cell or group
+        It is read as in ``geodesic_distance``: an infinite weight limits nothing.
+    flow_norm : 1, 2 or np.inf
+
+    Returns
+    -------
+    cp.Constraint
+        Its dual value is the size of the flow through each cell or group.
+
+    Raises
+    ------
+    ValueError
+        If a shape is wrong, or a weight is negative or NaN.
+
+    Examples
+    --------
+    >>> import cvxgraph as cg
+    >>> phi = cp.Variable(3)
+    >>> cone = cg.gradient_cone(cg.Graph([(0, 1), (1, 2)]), phi, [2, 3])
+    >>> round(float(cp.Problem(cp.Maximize(phi[2] - phi[0]), [cone]).solve()), 4)
+    5.0
     """
-    norms = gradient_norm(domain, phi, dual_norm(arguments.norm("flow_norm", flow_norm)))
-    return norms <= arguments.weights(domain, w)
+    norm = dual_norm(arguments.norm("flow_norm", flow_norm))
+    domain, weights = arguments.on_open_part(check_domain(domain), w)
+    return gradient_norm(domain, phi, norm) <= weights
 
 
 def gradient_cost(
@@ -65,12 +100,36 @@ def gradient_cost(
     With q = ``power`` > 1 and 1/p + 1/q = 1 it is the sum of (q - 1) / q^p |g|^p / w^(p - 1),
     where |g| is the dual norm of the gradient. It is convex, and falls as ``w`` rises.
     Subtracting it from ``phi[target] - phi[source]`` and maximising gives the congested distance.
+
+    Parameters
+    ----------
+    domain : Grid or Graph
+    phi : expression of the grid's shape, or with one entry per node
+    w : expression with one nonnegative weight per cell or group, as in ``geodesic_distance``
+    power : float, above 1
+    flow_norm : 1, 2 or np.inf
+
+    Returns
+    -------
+    cp.Expression
+        A nonnegative scalar.
+
+    Raises
+    ------
+    ValueError
+        If a shape is wrong, a weight is negative or NaN, or ``power`` is not above 1.
+
+    Examples
+    --------
+    >>> import cvxgraph as cg
+    >>> cg.gradient_cost(cg.Graph([(0, 1)]), [0, 4], [2], 2).value
+    2.0
     """
     norm = dual_norm(arguments.norm("flow_norm", flow_norm))
-    spec = Gradient(check_domain(domain), norm, arguments.power(power, strict=True))
+    domain, weights = arguments.on_open_part(check_domain(domain), w)
+    spec = Gradient(domain, norm, arguments.power(power, strict=True))
     atom = GradientCost if spec.power == 2 else PowerGradientCost
-    potential = arguments.expression("phi", phi, domain._node_shape)
-    return atom(potential, arguments.weights(domain, w), spec)
+    return atom(arguments.potential(domain, phi), weights, spec)
 
 
 class GradientNorm(GraphAtom):
@@ -107,7 +166,8 @@ class GradientCost(GraphAtom):
         return [self.args[1] >= 0]
 
     def numeric(self, values: list[Floats]) -> float:
-        weights = in_domain(values[1])
+        unused = self.spec.domain._unused
+        weights = in_domain(values[1] if unused is None else np.where(unused, 0, values[1]))
         if weights is None:
             return math.inf
         flow = self._flow(_flat(values[0]), weights)

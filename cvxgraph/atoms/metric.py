@@ -11,13 +11,16 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgraph._typing import Floats, Sparse
+from cvxgraph._typing import Bools, Floats, Sparse
 from cvxgraph.atoms import arguments, conic
 from cvxgraph.atoms.base import GraphAtom, jacobian
 from cvxgraph.atoms.internals import register_atom
 from cvxgraph.domains.checks import first_entry, real_array
 from cvxgraph.domains.domain import Domain, check_domain
+from cvxgraph.domains.no_data import no_data
 from cvxgraph.linalg.symmetric import packed_size, unpacking
+
+_UNUSED = "_cvxgraph_unused"  # by this attribute of the variable, metric_bounds knows the mask
 
 
 def metric_variable(domain: Domain, *, name: str | None = None) -> cp.Variable:
@@ -25,24 +28,88 @@ def metric_variable(domain: Domain, *, name: str | None = None) -> cp.Variable:
 
     Its shape is ``(*grid.shape, d, d)`` on a forward grid of d dimensions, and
     ``(num_groups, d, d)`` on an undirected graph whose groups all have d edges.
+
+    Parameters
+    ----------
+    domain : Grid or Graph
+    name : str, optional
+
+    Returns
+    -------
+    cp.Variable
+
+    Raises
+    ------
+    ValueError
+        If the domain cannot carry a metric field.
+
+    Examples
+    --------
+    >>> import cvxgraph as cg
+    >>> cg.metric_variable(cg.Grid((3, 4), scheme="forward")).shape
+    (3, 4, 2, 2)
     """
-    return cp.Variable(check_domain(domain)._metric_shape(), symmetric=True, name=name)
+    W = cp.Variable(check_domain(domain)._metric_shape(), symmetric=True, name=name)
+    setattr(W, _UNUSED, domain._unused)
+    return W
 
 
 def anisotropic_lmi(domain: Domain, phi: Any, W: Any) -> cp.Constraint:
     """Return one batched constraint: ``[[W, g], [g', 1]] >> 0``, where g is the gradient of phi.
 
     With ``W = w**2 * I`` it says what ``gradient_cone(domain, phi, w)`` does.
+
+    Parameters
+    ----------
+    domain : a forward Grid, or a Graph whose groups have one size
+    phi : expression of the grid's shape, or with one entry per node
+    W : expression of the shape of ``metric_variable(domain)``, or one constant matrix
+
+    Returns
+    -------
+    cp.Constraint
+        It and its dual value list the cells along one axis, in C order.
+
+    Raises
+    ------
+    ValueError
+        If a shape is wrong, or ``W`` is not symmetric and positive semidefinite.
+
+    Examples
+    --------
+    >>> import cvxgraph as cg
+    >>> grid = cg.Grid((3, 4), scheme="forward")
+    >>> cg.anisotropic_lmi(grid, cp.Variable((3, 4)), cg.metric_variable(grid)).shape
+    (12, 3, 3)
     """
     metric = arguments.metric(check_domain(domain), W)
-    return cp.PSD(Bordered(arguments.expression("phi", phi, domain._node_shape), metric, domain))
+    return cp.PSD(Bordered(arguments.potential(domain, phi), metric, domain))
 
 
 def metric_bounds(W: cp.Expression, lower: Any, upper: Any) -> list[cp.Constraint]:
     """Return the constraints ``lower * I << W`` and ``W << upper * I``, each one batched.
 
-    A bound is a number, one per cell, or an expression. ``None`` or an infinite upper bound gives
-    no constraint.
+    Parameters
+    ----------
+    W : expression of shape (..., d, d)
+    lower, upper : a number, one per cell, an expression, or None
+        None or an infinite upper bound gives no constraint. A masked entry bounds nothing, and
+        nor does a code for no data under the mask of the grid of a ``metric_variable``.
+
+    Returns
+    -------
+    list of cp.Constraint
+
+    Raises
+    ------
+    ValueError
+        If a shape is wrong, or a bound is negative or NaN.
+
+    Examples
+    --------
+    >>> import cvxgraph as cg
+    >>> len(cg.metric_bounds(cg.metric_variable(cg.Grid((3, 4), scheme="forward")), 1, None))
+    1
     """
     W, constraints = _matrices(W), []
     identity = np.eye(W.shape[-1]).reshape(1, -1)
@@ -52,6 +119,7 @@ def metric_bounds(W: cp.Expression, lower: Any, upper: Any) -> list[cp.Constrain
             column = cp.reshape(arguments.expression(name, bound, W.shape[:-2]), (-1, 1), order="C")
         elif bound is not None:
             values = real_array(name, bound, W.shape[:-2])
+            values[_without_data(W, bound, values)] = 0 if sign > 0 else np.inf
             if (bad := ~(values >= 0) | (np.isinf(values) & (sign > 0))).any():
                 raise ValueError(f"{first_entry(name, values, bad)}, but it must be a number >= 0")
             column = values[np.isfinite(values)][:, None]
@@ -61,6 +129,14 @@ def metric_bounds(W: cp.Expression, lower: Any, upper: Any) -> list[cp.Constrain
             room = table - column @ identity if sign > 0 else column @ identity - table
             constraints.append(cp.PSD(cp.reshape(room, (column.size, *W.shape[-2:]), order="C")))
     return constraints
+
+
+def _without_data(W: cp.Expression, bound: Any, values: Floats) -> Bools:
+    marked = np.broadcast_to(np.ma.getmaskarray(bound), values.shape)
+    for variable in W.variables() if np.ndim(bound) else ():
+        if (unused := getattr(variable, _UNUSED, None)) is not None and variable.shape == W.shape:
+            marked = marked | no_data(values, unused) | (unused & (values < 0))
+    return marked
 
 
 def metric_norm(W: Any, norm: str = "nuc") -> cp.Expression:

@@ -13,6 +13,7 @@ from cvxgraph.atoms import arguments
 from cvxgraph.atoms.base import SolvedAtom, in_domain
 from cvxgraph.atoms.internals import register_atom
 from cvxgraph.backends.spectral.instance import Kind
+from cvxgraph.domains.checks import warn
 from cvxgraph.domains.graph import Graph
 from cvxgraph.domains.memory import require_memory
 from cvxgraph.linalg.affine import AffineMap
@@ -27,10 +28,35 @@ def laplacian(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expressi
     ----------
     graph : an undirected Graph
     w : expression with one nonnegative weight per edge, or per group
-    base : Graph on the same nodes, optional
-        Its edges are added, with its own ``weights``.
+        A dict from edges, or a function of (u, v), will do too.
+    base : Graph, optional
+        Its edges are added, with its own ``weights``. Nodes are matched by label. If ``graph``
+        has only some of them, the order is that of ``base.nodes``.
+
+    Returns
+    -------
+    cp.Expression
+        Of shape (n, n).
+
+    Raises
+    ------
+    ValueError
+        If a graph is directed, ``graph`` has a node that ``base`` lacks, or a weight is negative,
+        infinite or NaN.
+
+    Warns
+    -----
+    UserWarning
+        If integer ids skip a number, as ids from 1 do, which leaves an isolated node.
+
+    Examples
+    --------
+    >>> import cvxgraph as cg
+    >>> cg.laplacian(cg.Graph([("a", "b")]), [2]).value
+    array([[ 2., -2.],
+           [-2.,  2.]])
     """
-    return Edges.of(graph, base).laplacian(arguments.weights(graph, w))
+    return Edges.of(graph, base).laplacian(arguments.conductances(graph, w))
 
 
 def algebraic_connectivity(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expression:
@@ -38,11 +64,26 @@ def algebraic_connectivity(graph: Graph, w: Any, *, base: Graph | None = None) -
 
     It is 0 if the graph is not connected.
 
+    Parameters
+    ----------
+    graph, w, base
+        As in ``laplacian``.
+
+    Returns
+    -------
+    cp.Expression
+        A nonnegative scalar.
+
+    Raises
+    ------
+    ValueError
+        As in ``laplacian``, and if there are fewer than two nodes.
+
     Examples
     --------
     >>> import cvxgraph as cg
-    >>> round(cg.algebraic_connectivity(cg.Graph([(0, 1), (1, 2)]), [1, 1]).value, 6)
-    1.0
+    >>> round(cg.algebraic_connectivity(cg.Graph([(0, 1), (1, 2)]), [1, 2]).value, 4)
+    1.2679
     """
     return _atom(Connectivity, graph, w, base)
 
@@ -51,6 +92,27 @@ def log_spanning_trees(graph: Graph, w: Any, *, base: Graph | None = None) -> cp
     """Return the log of the weighted number of spanning trees: concave.
 
     It is ``log det(L + 11'/n) - log n``, and -inf if the graph is not connected.
+
+    Parameters
+    ----------
+    graph, w, base
+        As in ``laplacian``.
+
+    Returns
+    -------
+    cp.Expression
+        A scalar.
+
+    Raises
+    ------
+    ValueError
+        As in ``laplacian``, and if there are fewer than two nodes.
+
+    Examples
+    --------
+    >>> import cvxgraph as cg
+    >>> round(cg.log_spanning_trees(cg.Graph([(0, 1), (1, 2)]), [1, 2]).value, 4)
+    0.6931
     """
     return _atom(LogTrees, graph, w, base)
 
@@ -59,19 +121,38 @@ def total_effective_resistance(graph: Graph, w: Any, *, base: Graph | None = Non
     """Return the sum of the resistances between all pairs, with ``w`` as conductances: convex.
 
     It is ``n trace(L^+)``, and +inf if the graph is not connected.
+
+    Parameters
+    ----------
+    graph, w, base
+        As in ``laplacian``.
+
+    Returns
+    -------
+    cp.Expression
+        A nonnegative scalar.
+
+    Raises
+    ------
+    ValueError
+        As in ``laplacian``, and if there are fewer than two nodes.
+
+    Examples
+    --------
+    >>> import cvxgraph as cg
+    >>> round(cg.total_effective_resistance(cg.Graph([(0, 1), (1, 2)]), [1, 2]).value, 4)
+    3.0
     """
     return _atom(Resistance, graph, w, base)
 
 
 def _atom(kind: type["SpectralAtom"], graph: Graph, w: Any, base: Graph | None) -> cp.Expression:
     edges = Edges.of(graph, base)
-    if graph.num_nodes < 2:
-        raise ValueError(
-            f"{kind.title} needs at least two nodes, but the graph has {graph.num_nodes}"
-        )
+    if (size := edges.graph.num_nodes) < 2:
+        raise ValueError(f"{kind.title} needs at least two nodes, but the graph has {size}")
     if not graph.num_edges:  # cvxpy has no empty expressions
         return kind(cp.Constant(np.zeros(1)), edges)
-    return kind(arguments.weights(graph, w), edges)
+    return kind(arguments.conductances(graph, w), edges)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,14 +166,14 @@ class Edges:
 
     @classmethod
     def of(cls, graph: Graph, base: Graph | None) -> "Edges":
-        for name, each in (("graph", graph), ("base", graph if base is None else base)):
-            if not isinstance(each, Graph):
-                raise TypeError(f"{name} must be a cvxgraph Graph, not {type(each).__name__}")
-            if each.directed:
-                raise ValueError(f"{name} is directed, but a Laplacian needs an undirected graph")
+        check_graphs(graph, base)
+        is_filled_in = (graph if base is None else base)._is_filled_in
         ends, fixed, count = graph._ends, np.empty(0), graph.num_edges
         if base is not None:
-            ends, fixed = np.r_[ends, _renumbered(base, graph)[base._ends]], base.weights
+            graph, base_ends = _matched(graph, base)
+            ends, fixed = np.r_[graph._ends, base_ends], base.weights
+        if is_filled_in:
+            _warn_of_gaps(graph, ends)
         group = np.arange(count) if graph.groups is None else graph.groups
         shape = len(ends), max(graph.num_groups, 1)
         matrix = sp.csr_array((np.ones(count), (np.arange(count), group)), shape=shape)
@@ -115,18 +196,47 @@ class Edges:
         return cp.reshape(flat, (n, n), order="F")
 
 
-def _renumbered(base: Graph, graph: Graph) -> Ints:
-    """Return the graph's number for each of the base's nodes."""
+def check_graphs(graph: Graph, base: Graph | None) -> None:
+    for name, each in (("graph", graph), ("base", graph if base is None else base)):
+        if not isinstance(each, Graph):
+            raise TypeError(
+                f"{name} must be a cvxgraph Graph, not {type(each).__name__}. "
+                "Graph.from_networkx and Graph.from_scipy make one."
+            )
+        if each.directed:
+            raise ValueError(f"{name} is directed, but a Laplacian needs an undirected graph")
+        each._check_conductances(name)
+
+
+def _matched(graph: Graph, base: Graph) -> tuple[Graph, Ints]:
+    """Return the graph on all of the base's nodes, and the base's ends in its numbering."""
     if base._labels is None and graph._labels is None and base.num_nodes == graph.num_nodes:
-        return np.arange(base.num_nodes)
-    for one, other, name in ((base, graph, "the base"), (graph, base, "the candidates' graph")):
-        for node in one.nodes:
-            if other._number(node) is None:
-                raise ValueError(
-                    f"the base and the candidates need the same nodes, but only {name} has "
-                    f"{node!r}. Give isolated nodes with num_nodes, or with Graph.from_networkx"
-                )
-    return np.array([graph._number(node) for node in base.nodes])
+        return graph, base._ends
+    named = np.unique(graph._ends).tolist() if graph._is_filled_in else range(graph.num_nodes)
+    in_base = np.full(graph.num_nodes, -1)
+    for node in named:
+        if (number := base._number(graph._place(node))) is None:
+            raise ValueError(
+                f"the base and the candidates need the same nodes, but only the candidates' graph "
+                f"has {graph._place(node)!r}. Give the base isolated nodes with num_nodes, or with "
+                "the nodes of Graph.from_edgelist"
+            )
+        in_base[node] = number
+    if graph.num_nodes == base.num_nodes:
+        in_graph = [graph._number(node) for node in base.nodes]
+        if None not in in_graph:
+            return graph, np.array(in_graph)[base._ends]
+    return graph._on_nodes_of(base, in_base[graph._ends]), base._ends
+
+
+def _warn_of_gaps(graph: Graph, ends: Ints) -> None:
+    degrees = np.bincount(ends.ravel(), minlength=graph.num_nodes)
+    if not degrees.all():
+        warn(
+            f"node {graph._place(int(degrees.argmin()))} is isolated, so the graph is not "
+            "connected: Graph numbers its nodes from 0 to the largest id. If the ids start at 1 or "
+            "have gaps, use Graph.from_edgelist. If the node is meant, give num_nodes"
+        )
 
 
 class SpectralAtom(SolvedAtom):

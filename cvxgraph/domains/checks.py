@@ -32,6 +32,7 @@ def first_entry(name: str, values: Floats, bad: Bools) -> str:
 
 def real_array(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Floats:
     """Copy ``value`` to float64 in C order. A lone number is spread over ``shape``."""
+    value = value.toarray() if sp.issparse(value) else value
     if np.iscomplexobj(value):
         raise ValueError(f"{name} must be real, but it is complex")
     try:
@@ -67,6 +68,24 @@ def weight_array(
         hint = " Mark no-data cells with Grid(mask=...)." if len(shape) > 1 else ""
         raise ValueError(f"{first_entry(name, array, bad)}, but weights must be {needed}.{hint}")
     return array
+
+
+def cost_array(
+    name: str, value: Any, shape: tuple[int, ...], ignore: Bools | None = None
+) -> Floats:
+    """Return ``value`` as nonnegative costs. An infinite one is impassable, as is a masked one."""
+    if np.ma.is_masked(value):
+        value = np.where(value.mask, np.inf, real_array(name, value))
+    return weight_array(name, value, shape, ignore=ignore, allow_infinite=True)
+
+
+def is_frame(value: Any) -> bool:
+    """Tell a pandas DataFrame, without importing pandas."""
+    return hasattr(value, "iloc") and value.ndim == 2
+
+
+def is_series(value: Any) -> bool:
+    return hasattr(value, "iloc") and value.ndim == 1
 
 
 def is_integer(value: Any) -> bool:

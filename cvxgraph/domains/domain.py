@@ -1,7 +1,7 @@
 """What atoms and solvers need from a domain, be it a grid or a graph."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -38,6 +38,14 @@ class Domain(ABC):
         return False
 
     @abstractmethod
+    def _closed(self, where: Bools) -> Self:
+        """Return the domain in which these cells or groups are impassable too."""
+
+    def _ordered(self, name: str, values: Any) -> Any:
+        """Return data on the cells or groups in their order, if it came in another form."""
+        return values
+
+    @abstractmethod
     def _metric_shape(self) -> tuple[int, ...]:
         """Return the shape of a metric field, or raise if the domain cannot carry one."""
 
@@ -61,17 +69,22 @@ class Domain(ABC):
     def _content(self) -> tuple[Any, ...]:
         """Return hashable values that define the domain."""
 
-    def _terminals(self, sources: Any, targets: Any) -> tuple[Ints, Ints]:
-        """Return the sorted node numbers of two nonempty, disjoint sets of places."""
-        starts = np.unique(self._places("sources", sources))
-        ends = np.unique(self._places("targets", targets))
-        for name, nodes in (("sources", starts), ("targets", ends)):
-            if not nodes.size:
-                raise ValueError(f"{name} is empty, but it needs at least one place")
-        shared = np.intersect1d(starts, ends, assume_unique=True)
-        if shared.size:
-            raise ValueError(f"sources and targets overlap: both hold {self._place(shared[0])!r}")
-        return starts, ends
+    def _nodes_of(self, name: str, places: Any) -> Ints:
+        """Return the sorted node numbers of a nonempty set of places."""
+        nodes = np.unique(self._places(name, places))
+        if not nodes.size:
+            raise ValueError(f"{name} is empty, but it needs at least one place")
+        return nodes
+
+    def _terminals(self, sources: Any, targets: Any, closed: Bools | None = None) -> "Terminals":
+        """Close the cells or groups that the costs make impassable, and find the route's ends.
+
+        The two sets are disjoint, or else both are one place that is a source and a target.
+        """
+        domain = self if closed is None or not closed.any() else self._closed(closed)
+        starts, ends = domain._nodes_of("sources", sources), self._nodes_of("targets", targets)
+        shared = np.intersect1d(starts, ends, assume_unique=True)[:1]
+        return (domain, shared, shared) if shared.size else (domain, starts, ends)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, type(self)) and self._content() == other._content()
@@ -80,9 +93,15 @@ class Domain(ABC):
         return hash(self._content())
 
 
+Terminals = tuple[Domain, Ints, Ints]
+
+
 def check_domain(domain: Any) -> Domain:
     if not isinstance(domain, Domain):
-        raise TypeError(f"domain must be a cvxgraph Grid or Graph, not {type(domain).__name__}")
+        hint = ". Graph.from_networkx makes one" if hasattr(domain, "is_multigraph") else ""
+        raise TypeError(
+            f"domain must be a cvxgraph Grid or Graph, not {type(domain).__name__}{hint}"
+        )
     return domain
 
 

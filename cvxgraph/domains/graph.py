@@ -1,16 +1,22 @@
 """Graphs with labelled nodes, parallel edges and groups of edges."""
 
-from collections.abc import Hashable, Iterable
-from typing import Any
+import copy
+from collections.abc import Callable, Hashable, Iterable
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
-import scipy.sparse as sp
 
-from cvxgraph._typing import Floats, Ints
-from cvxgraph.domains.checks import is_integer, real_array, weight_array
+from cvxgraph._typing import Bools, Floats, Ints
+from cvxgraph.domains.checks import cost_array, is_integer, real_array
 from cvxgraph.domains.domain import Domain, frozen
+from cvxgraph.domains.edge_lists import read_edges, read_networkx
+from cvxgraph.domains.edge_values import in_edge_order, is_by_edge
+from cvxgraph.domains.matrices import read_adjacency
 from cvxgraph.domains.memory import require_memory
+from cvxgraph.domains.places import read_nodes
 from cvxgraph.domains.stencil import Stencil
+from cvxgraph.domains.tables import read_table
 
 _BYTES_PER_NODE = 50  # a shortest-path search
 
@@ -20,25 +26,37 @@ class Graph(Domain):
 
     Parameters
     ----------
-    edges : (m, 2) integer array, or a list of pairs of hashable labels
-        If every label is a nonnegative integer, the nodes are ``0 ... num_nodes - 1``. Otherwise
-        they are the labels, in the order of their first appearance.
+    edges : (m, 2) or (m, 3) array, list of pairs or triples, dict, or networkx graph
+        Pairs of hashable labels, triples (u, v, weight), or a dict from pairs to weights. An array
+        may hold its ids as whole floats. If every label is an integer from 0 to 2**31 - 1, the
+        nodes are ``0 ... num_nodes - 1``. Otherwise they are the labels, in the order of their
+        first appearance, as they always are in ``from_edgelist``.
     num_nodes : int, optional
         Adds isolated nodes to an integer-labelled graph.
-    weights : (m,) array, optional
-        Nonnegative data to carry along; ones by default. No atom multiplies by them.
+    weights : (m,) array, dict from edges, or function of (u, v), optional
+        Nonnegative data to carry along; ones by default. No atom multiplies by them. An infinite
+        or masked weight closes its edge to every route, whatever weights an atom is given.
     directed : bool
-        An edge (u, v) then leads from u to v only.
+        An edge (u, v) then leads from u to v only. A networkx graph says so itself.
     groups : (m,) integer array, optional
         Labels ``0 ... l - 1``. Edges with one label share one weight, and their flows are
         measured together. By default each edge stands alone.
 
+    Raises
+    ------
+    ValueError
+        If an edge or a weight is malformed, or if ``edges`` can be read in two ways.
+
     Examples
     --------
-    >>> roads = Graph([("depot", "bridge"), ("bridge", "town")], weights=[2, 3])
-    >>> roads.nodes
-    ['depot', 'bridge', 'town']
+    >>> roads = Graph([("depot", "bridge", 2), ("bridge", "town", 3)])
+    >>> roads.nodes, roads.weights
+    (['depot', 'bridge', 'town'], array([2., 3.]))
     """
+
+    # Pickles of the first release lack these two.
+    _keys: list[Hashable] | None = None  # a multigraph's
+    _is_filled_in = False  # the nodes are 0 up to the largest id, whether edges name them or not
 
     def __init__(
         self,
@@ -49,80 +67,176 @@ class Graph(Domain):
         directed: bool = False,
         groups: Any = None,
     ) -> None:
-        self._ends, self._index = _numbered(edges)
-        needed = int(self._ends.max(initial=-1)) + 1
+        data = read_edges(edges, weighed=weights is not None)
+        if directed and data.directed is False:
+            raise ValueError("directed is True, but edges is undirected. Use G.to_directed()")
+        self._ends, self._keys = data.ends, data.keys
+        self._labels = None if _count_up(data.labels) else data.labels
+        self._directed = bool(directed or data.directed)
+        needed = max(int(self._ends.max(initial=-1)) + 1, data.num_nodes or 0)
         if num_nodes is not None:
             if not is_integer(num_nodes) or num_nodes < 0:
                 raise ValueError(f"num_nodes must be a nonnegative integer, not {num_nodes!r}")
             if num_nodes < needed:
                 raise ValueError(f"num_nodes is {num_nodes}, but edges names {needed} nodes")
-            if self._index is not None and num_nodes != needed:
+            if self._labels is not None and num_nodes != needed:
                 raise ValueError(
-                    f"num_nodes is {num_nodes}, but edges names {needed} labels. Isolated nodes "
-                    "need integer labels, or Graph.from_networkx"
+                    f"num_nodes is {num_nodes}, but edges names {needed} labels. Give isolated "
+                    "nodes to Graph.from_edgelist, as nodes"
                 )
         self._num_nodes = needed if num_nodes is None else int(num_nodes)
+        self._is_filled_in = num_nodes is None and data.num_nodes is None and data.labels is None
         require_memory(
-            self._num_nodes * _BYTES_PER_NODE, f"A graph on nodes 0 to {self._num_nodes - 1}"
+            self._num_nodes * _BYTES_PER_NODE,
+            f"A graph on nodes 0 to {self._num_nodes - 1}",
+            "If the ids are labels with gaps between them, use Graph.from_edgelist.",
         )
-        self._labels = None if self._index is None else list(self._index)
-        self._directed = bool(directed)
-        given = 1.0 if weights is None else weights
-        self._weights = frozen(weight_array("weights", given, (self.num_edges,)))
+        given = self._by_edge("weights", data.weights if weights is None else weights)
+        given = 1.0 if given is None else given
+        self._weights = frozen(cost_array("weights", given, (self.num_edges,)))
         self._groups = None if groups is None else _checked_groups(groups, self.num_edges)
 
     @classmethod
-    def from_networkx(cls, G: Any, weight: str | None = "weight") -> "Graph":
-        """Copy a networkx graph of any class, in its own order of nodes and edges.
+    def from_edgelist(
+        cls,
+        rows: Any,
+        *,
+        source: Hashable = 0,
+        target: Hashable = 1,
+        weight: Any = None,
+        nodes: Iterable[Hashable] | None = None,
+        directed: bool = False,
+    ) -> "Graph":
+        """Make an edge of each row of a table. Every id is a label, so gaps add no node.
 
-        An edge that lacks the attribute ``weight`` gets 1.
+        Parameters
+        ----------
+        rows : DataFrame, 2-D or structured array, dict of columns, or iterable of tuples or dicts
+            One row for each of the m edges.
+        source, target : name or position
+            The columns that hold the ends of the edges.
+        weight : name, position, or function of a row, optional
+            Without it, every weight is 1. An infinite weight closes its edge.
+        nodes : iterable of labels, optional
+            Gives the order of the nodes, and isolated ones. By default they come in the order of
+            their first appearance.
+        directed : bool
+            An edge then leads from its source to its target only.
+
+        Returns
+        -------
+        Graph
+            Its edges are in the order of the rows.
+
+        Raises
+        ------
+        ValueError
+            If a column or an id is missing, a weight is negative or NaN, ``nodes`` omits or
+            repeats a label, or ids come as floats that are too large to be exact.
+
+        Examples
+        --------
+        >>> rows = [{"from": 10, "to": 30, "km": 2.5}, {"from": 30, "to": 20, "km": 4}]
+        >>> roads = Graph.from_edgelist(rows, source="from", target="to", weight="km")
+        >>> roads.nodes, roads.weights
+        ([10, 30, 20], array([2.5, 4. ]))
         """
-        index = {label: number for number, label in enumerate(G.nodes)}
-        edges = list(G.edges(data=True))
-        graph = cls(
-            [(index[u], index[v]) for u, v, _ in edges],
-            len(index),
-            weights=[data.get(weight, 1.0) for _, _, data in edges],
-            directed=G.is_directed(),
-        )
-        if list(index) != list(range(len(index))):
-            graph._index, graph._labels = index, list(index)
-        return graph
+        return cls(read_table(rows, source, target, weight, nodes), directed=directed)
 
     @classmethod
-    def from_scipy(cls, adjacency: Any, *, directed: bool | None = None) -> "Graph":
+    def from_networkx(cls, G: Any, weight: str | Callable[..., Any] | None = "weight") -> "Graph":
+        """Copy a networkx graph, with its labels, its keys, and its order of nodes and edges.
+
+        Parameters
+        ----------
+        G : networkx graph of any class
+        weight : str, function of (u, v, data), or None
+            The attribute that holds an edge's weight. A function is called for each edge, each
+            parallel one too, and closes it by returning None or infinity. None gives ones.
+
+        Returns
+        -------
+        Graph
+
+        Raises
+        ------
+        ValueError
+            If a weight is negative, NaN or no number.
+
+        Warns
+        -----
+        UserWarning
+            If an edge lacks the attribute and so gets 1, unless no edge has a ``"weight"``.
+
+        Examples
+        --------
+        >>> import networkx as nx
+        >>> G = nx.Graph([("a", "b", {"metres": 600, "speed": 10})])
+        >>> Graph.from_networkx(G, lambda u, v, data: data["metres"] / data["speed"]).weights
+        array([60.])
+        """
+        return cls(read_networkx(G, weight))
+
+    @classmethod
+    def from_scipy(
+        cls, adjacency: Any, *, directed: bool | None = None, keep_zeros: bool | None = None
+    ) -> "Graph":
         """Make an edge of each nonzero entry of a square matrix, row by row.
 
-        A symmetric matrix gives an undirected graph, read from its upper triangle, unless
-        ``directed`` says otherwise.
+        Parameters
+        ----------
+        adjacency : (n, n) sparse matrix, array, masked array or DataFrame
+            A DataFrame keeps its labels. A masked entry is no edge, and an infinite one is closed.
+        directed : bool, optional
+            By default, a matrix that is symmetric up to rounding gives an undirected graph, read
+            from its upper triangle. With False, one triangle alone will do too.
+        keep_zeros : bool, optional
+            True makes an edge of each zero that a sparse matrix stores, or that a masked array
+            leaves unmasked. Otherwise it is no edge.
+
+        Returns
+        -------
+        Graph
+
+        Raises
+        ------
+        ValueError
+            If the matrix is not square, an entry is negative or NaN, or it cannot be undirected.
+
+        Warns
+        -----
+        UserWarning
+            If a zero stored off the diagonal is dropped, and ``keep_zeros`` is not given.
+
+        Examples
+        --------
+        >>> Graph.from_scipy([[0, 2, 0], [0, 0, 3], [0, 0, 0]], directed=False).edges
+        [(0, 1), (1, 2)]
         """
-        if not sp.issparse(adjacency):
-            adjacency = real_array("adjacency", adjacency)
-        if adjacency.ndim != 2 or adjacency.shape[0] != adjacency.shape[1]:
-            raise ValueError(f"adjacency must be square, but its shape is {adjacency.shape}")
-        matrix = sp.csr_array(adjacency, copy=True)
-        matrix.sum_duplicates()
-        matrix.eliminate_zeros()
-        entries = matrix.tocoo()
-        values = real_array("adjacency", entries.data)
-        for k in np.flatnonzero(~(np.isfinite(values) & (values >= 0)))[:1]:
-            raise ValueError(
-                f"adjacency[{entries.row[k]}, {entries.col[k]}] is {values[k]:g}, "
-                "but weights must be finite and nonnegative"
-            )
-        symmetric = (matrix != matrix.T).nnz == 0
-        if directed is None:
-            directed = not symmetric
-        elif not (directed or symmetric):
-            raise ValueError("adjacency is not symmetric, so it cannot be an undirected graph")
-        keep = (entries.row <= entries.col) | directed
-        ends = np.column_stack([entries.row, entries.col])[keep]
-        return cls(ends, matrix.shape[0], weights=values[keep], directed=directed)
+        return cls(read_adjacency(adjacency, directed, keep_zeros))
 
     def to_networkx(self, weights: Any = None) -> Any:
-        """Return a networkx graph: a multigraph if there are parallel edges.
+        """Return a networkx graph with the same labels. It needs networkx.
 
-        ``weights``, one per edge or per group, replaces the graph's own.
+        Parameters
+        ----------
+        weights : one per edge or per group, optional
+            Replaces the graph's own as the attribute ``"weight"``. A closed edge stays infinite.
+
+        Returns
+        -------
+        networkx graph
+            A multigraph if there are parallel edges, or if this came from one, with its keys.
+
+        Raises
+        ------
+        ValueError
+            If ``weights`` has the wrong shape, or an entry is negative or NaN.
+
+        Examples
+        --------
+        >>> Graph([("a", "b")]).to_networkx([7]).edges["a", "b"]
+        {'weight': 7.0}
         """
         try:
             import networkx as nx
@@ -130,14 +244,14 @@ class Graph(Domain):
             raise ImportError("Graph.to_networkx needs networkx: pip install networkx") from error
         values = self._weights if weights is None else self._per_edge("weights", weights)
         pairs = self._ends if self._directed else np.sort(self._ends, axis=1)
-        if len(np.unique(pairs, axis=0)) < self.num_edges:
+        if self._keys is not None or len(np.unique(pairs, axis=0)) < self.num_edges:
             G = nx.MultiDiGraph() if self._directed else nx.MultiGraph()
         else:
             G = nx.DiGraph() if self._directed else nx.Graph()
         G.add_nodes_from(self.nodes)
-        G.add_weighted_edges_from(
-            (u, v, value) for (u, v), value in zip(self.edges, values.tolist(), strict=True)
-        )
+        columns: list[Any] = [*zip(*self.edges, strict=True)]
+        columns += [] if self._keys is None else [self._keys]
+        G.add_edges_from(zip(*columns, ({"weight": w} for w in values.tolist()), strict=True))
         return G
 
     @property
@@ -181,17 +295,72 @@ class Graph(Domain):
         return f"Graph(<{self._num_nodes} nodes, {self.num_edges} {kind}{groups}>)"
 
     def _with_edges(self, ends: Ints, weights: Floats) -> "Graph":
-        """Return an undirected graph on the same nodes, given the numbers of its edges' ends."""
+        """Return an undirected graph on the same nodes, whose first edges are this one's."""
         graph = Graph(ends, self._num_nodes, weights=weights)
-        graph._index, graph._labels = self._index, self._labels
+        graph._labels = self._labels
+        if self._keys is not None:  # networkx makes up a key for None
+            graph._keys = self._keys + [None] * (len(ends) - self.num_edges)
         return graph
 
-    def _per_edge(self, name: str, weights: Any, *, allow_infinite: bool = False) -> Floats:
-        """Check weights given per group or per edge, and return them per edge."""
-        if self._groups is not None and np.shape(weights) == self._weight_shape:
-            values = weight_array(name, weights, self._weight_shape, allow_infinite=allow_infinite)
-            return values[self._groups]
-        return weight_array(name, weights, (self.num_edges,), allow_infinite=allow_infinite)
+    def _on_nodes_of(self, other: "Graph", ends: Ints) -> "Graph":
+        """Return these edges on the nodes of another graph, given its numbers for their ends."""
+        graph = copy.copy(self)
+        graph._ends, graph._num_nodes, graph._is_filled_in = ends, other._num_nodes, False
+        graph._labels, graph._index = other._labels, other._index
+        return graph
+
+    def _closed(self, where: Bools) -> Self:
+        graph = copy.copy(self)
+        edges = where if self._groups is None else where[self._groups]
+        graph._weights = frozen(np.where(edges, np.inf, self._weights))
+        return graph
+
+    def _check_conductances(self, name: str) -> None:
+        """Raise if an edge is closed, since as a conductance its weight would say the opposite."""
+        for edge in np.flatnonzero(np.isinf(self._weights))[:1]:
+            raise ValueError(
+                f"{name} has an infinite weight on the edge {self.edges[edge]!r}, but here weights "
+                "are conductances and must be finite. Leave a closed edge out, or give it 0"
+            )
+
+    def _by_edge(self, name: str, values: Any) -> Any:
+        if not is_by_edge(values):
+            return values
+        return in_edge_order(name, values, self.edges, self._keys, self._directed)
+
+    def _ordered(self, name: str, values: Any) -> Any:
+        if self._groups is None or not is_by_edge(values):
+            return self._by_edge(name, values)
+        per_edge, per_group = (
+            real_array(name, self._by_edge(name, values)),
+            np.empty(self.num_groups),
+        )
+        per_group[self._groups] = per_edge
+        if not np.array_equal(per_group[self._groups], per_edge, equal_nan=True):
+            raise ValueError(f"{name} differs between edges of one group, which share a weight")
+        return per_group
+
+    def _per_edge(self, name: str, weights: Any) -> Floats:
+        """Check costs given per group or per edge, and return them per edge."""
+        closed = np.isinf(self._weights)
+        if self._groups is None or is_by_edge(weights) or np.shape(weights) != self._weight_shape:
+            costs = cost_array(name, self._by_edge(name, weights), (self.num_edges,), closed)
+        else:
+            costs = cost_array(name, weights, self._weight_shape, self._unused)[self._groups]
+        return np.where(closed, np.inf, costs)
+
+    @property
+    def _unused(self) -> Bools | None:
+        closed = np.isinf(self._weights)
+        if self._groups is not None and closed.any():
+            closed = np.bincount(self._groups, ~closed) == 0
+        return closed if closed.any() else None
+
+    @cached_property
+    def _index(self) -> dict[Hashable, int] | None:
+        """Each label's number, unless it is its own."""
+        labels = self._labels
+        return None if labels is None else dict(zip(labels, range(len(labels)), strict=True))
 
     @property
     def _node_shape(self) -> tuple[int, ...]:
@@ -222,6 +391,8 @@ class Graph(Domain):
 
     def _stencil(self) -> Stencil:
         tail, head = np.array(self._ends[self._arc_order].T, dtype=np.uint32, order="C")
+        closed = np.isinf(self._weights[self._arc_order])
+        head[closed] = tail[closed]
         start = None
         if self._groups is not None and self.num_groups < self.num_edges:
             start = np.r_[0, np.cumsum(np.bincount(self._groups))].astype(np.uint32)
@@ -238,62 +409,27 @@ class Graph(Domain):
 
     def _number(self, label: Any) -> int | None:
         if self._index is None:
-            return int(label) if is_integer(label) and 0 <= label < self._num_nodes else None
+            is_whole = isinstance(label, float | np.floating) and label.is_integer()
+            is_number = is_whole or is_integer(label)
+            return int(label) if is_number and 0 <= label < self._num_nodes else None
         try:
             return self._index.get(label)
         except TypeError:  # unhashable, so no label
             return None
 
     def _places(self, name: str, places: Any) -> Ints:
-        if isinstance(places, np.ndarray) and places.dtype == bool:
-            if places.shape != self._node_shape:
-                raise ValueError(f"{name} has shape {places.shape}, not {self._node_shape}")
-            return np.flatnonzero(places)
-        # A tuple can be one label or several; where labels are tuples, it is one.
-        one = isinstance(places, tuple) and any(isinstance(x, tuple) for x in self._labels or ())
-        one = one and not any(isinstance(part, tuple) for part in places)
-        if one or self._number(places) is not None or isinstance(places, str | bytes):
-            places = [places]
-        numbers = []
-        for label in places if np.iterable(places) else [places]:
-            number = self._number(label)
-            if number is None:
-                shown = label.item() if isinstance(label, np.generic) else label
-                raise ValueError(f"{name} holds {shown!r}, which is not a node of the graph")
-            numbers.append(number)
-        return np.array(numbers, dtype=np.intp)
+        return read_nodes(name, places, self._num_nodes, self._labels, self._number)
 
 
-def _numbered(edges: Iterable[Any]) -> tuple[Ints, dict[Hashable, int] | None]:
-    """Return the (m, 2) node numbers, and each label's number unless it is its own."""
-    if isinstance(edges, np.ndarray):
-        if edges.size and (edges.ndim != 2 or edges.shape[1] != 2):
-            raise ValueError(f"edges must have shape (m, 2), but it has {edges.shape}")
-        if edges.size and edges.dtype.kind in "fcb":
-            raise ValueError(f"an array of edges must hold integers, not {edges.dtype}")
-        if edges.dtype.kind in "iu":
-            if edges.min(initial=0) < 0:
-                row = int(np.argmax((edges < 0).any(axis=1)))
-                raise ValueError(f"edges[{row}] is {edges[row].tolist()}: a node is negative")
-            return edges.astype(np.int64).reshape(-1, 2), None
-        edges = edges.tolist()
-
-    labels = []
-    for position, pair in enumerate(edges):
-        if isinstance(pair, str) or not np.iterable(pair) or len(pair := tuple(pair)) != 2:
-            raise ValueError(f"edges[{position}] is {pair!r}, but an edge is a pair of nodes")
-        if not all(isinstance(label, Hashable) and label == label for label in pair):
-            raise ValueError(f"edges[{position}] is {pair!r}: a label is unhashable or NaN")
-        labels += pair
-    if all(is_integer(label) and label >= 0 for label in labels):
-        return np.array(labels, dtype=np.int64).reshape(-1, 2), None
-    index: dict[Hashable, int] = {}
-    numbers = [index.setdefault(label, len(index)) for label in labels]
-    return np.array(numbers, dtype=np.int64).reshape(-1, 2), index
+def _count_up(labels: list[Hashable] | None) -> bool:
+    """Tell whether the labels are the integers 0, 1, 2, ..., and so need not be kept."""
+    return all(is_integer(label) and label == k for k, label in enumerate(labels or ()))
 
 
 def _checked_groups(groups: Any, num_edges: int) -> Ints:
     labels = np.asarray(groups)
+    if labels.dtype.kind == "f" and np.isfinite(labels).all() and not (labels % 1).any():
+        labels = labels.astype(np.int64)
     if labels.shape != (num_edges,) or (labels.size and labels.dtype.kind not in "iu"):
         raise ValueError(f"groups must hold one integer for each of the {num_edges} edges")
     used = np.unique(labels)

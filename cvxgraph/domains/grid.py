@@ -1,8 +1,9 @@
 """Regular grids in two and three dimensions."""
 
+import copy
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.domains.checks import first_entry, is_integer, real_array
 from cvxgraph.domains.domain import Domain, frozen
 from cvxgraph.domains.memory import TooLargeError, require_memory
+from cvxgraph.domains.places import read_cells
 from cvxgraph.domains.stencil import Stencil
 
 _MARCHING_BYTES_PER_CELL = 100  # the lightest use of a grid
@@ -21,14 +23,23 @@ class Grid(Domain):
     Parameters
     ----------
     shape : tuple of 2 or 3 ints
+        The number of cells along each axis.
     scheme : {"upwind", "forward"}
         How a cell's gradient is measured. ``"upwind"`` takes, along each axis, the larger rise
         into the cell from a neighbour, so distances equal first-order fast marching.
         ``"forward"`` takes the difference to the next cell, which is 0 at the far border.
     spacing : float, or one per axis
         The side of a cell.
-    mask : boolean array of this shape, optional
-        True where a cell is impassable. Every difference that touches such a cell is removed.
+    mask : array of this shape, of booleans or of 0 and 1, optional
+        True where a cell is impassable. Every difference that touches such a cell is removed,
+        and a code for no data there is ignored. In a masked array, a masked entry counts as true.
+
+    Raises
+    ------
+    ValueError
+        If an argument has the wrong shape or value.
+    MemoryError
+        If the grid cannot fit in memory.
 
     Examples
     --------
@@ -96,6 +107,8 @@ class Grid(Domain):
 
     def _checked_mask(self, mask: Any) -> Bools:
         values = real_array("mask", mask, self._shape)
+        if np.ma.is_masked(mask):
+            values[mask.mask] = 1
         bad = (values != 0) & (values != 1)
         if bad.any():
             raise ValueError(f"{first_entry('mask', values, bad)}, but a mask must be boolean")
@@ -120,6 +133,11 @@ class Grid(Domain):
     @property
     def _surely_connected(self) -> bool:
         return self._mask is None
+
+    def _closed(self, where: Bools) -> Self:
+        grid = copy.copy(self)
+        grid._mask = frozen(where.copy() if self._mask is None else where | self._mask)
+        return grid
 
     def _metric_shape(self) -> tuple[int, ...]:
         if self._scheme != "forward":
@@ -166,40 +184,7 @@ class Grid(Domain):
         return tuple(int(i) for i in np.unravel_index(node, self._shape))
 
     def _places(self, name: str, places: Any) -> Ints:
-        advice = f"{name} must be an index tuple, a list of them, or a boolean array"
-        try:
-            listed = isinstance(places, np.ndarray) or not np.iterable(places)
-            array = np.asarray(places if listed else list(places))
-        except ValueError:
-            raise ValueError(f"{advice}, but its places differ in length") from None
-        if array.dtype == bool:
-            if array.shape != self._shape:
-                raise ValueError(f"{name} has shape {array.shape}, but the grid has {self._shape}")
-            # A boolean region may lap over a lake; its open cells are the set.
-            nodes = np.flatnonzero(array if self._mask is None else array & ~self._mask)
-            if array.any() and not nodes.size:
-                raise ValueError(f"every cell of {name} is masked")
-            return nodes
-        if not array.size:
-            return np.empty(0, dtype=np.intp)
-        if array.dtype.kind not in "iu":
-            raise ValueError(f"{advice}, but it holds {array.dtype} values")
-        if array.ndim not in (1, 2) or array.shape[-1] != self.ndim:
-            raise ValueError(
-                f"{advice}. A place has {self.ndim} indices, but its shape is {array.shape}"
-            )
-        if isinstance(places, tuple) and all(isinstance(part, np.ndarray) for part in places):
-            raise ValueError(f"{advice}, not the result of np.nonzero. Use np.argwhere")
-
-        array = np.atleast_2d(array)
-        outside = ((array < 0) | (array >= self._shape)).any(axis=1)
-        if outside.any():
-            place = tuple(array[outside][0].tolist())
-            raise ValueError(f"{name} holds {place}, which is off a grid of shape {self._shape}")
-        nodes = np.ravel_multi_index(tuple(array.T.astype(np.intp)), self._shape)
-        if self._mask is not None and (blocked := self._mask.ravel()[nodes]).any():
-            raise ValueError(f"{name} holds {self._place(nodes[blocked][0])}, which is masked")
-        return nodes
+        return read_cells(name, places, self._shape, self._mask)
 
 
 def _overlap(axis: int, step: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:

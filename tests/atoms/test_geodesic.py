@@ -125,7 +125,6 @@ def changed(data, index, value):
         (lambda: distance(sources=(4, 0)), r"sources holds \(4, 0\)"),
         (lambda: distance(targets=(-1, 0)), r"targets holds \(-1, 0\)"),
         (lambda: distance(sources=[]), "sources is empty"),
-        (lambda: distance(targets=W > 0), "overlap"),
         (lambda: distance(flow_norm=3), "flow_norm"),
         (lambda: distance(power=0.5), "power"),
         (lambda: distance(changed(METRIC, (1, 2, 0, 1), 9)), r"W\[1, 2\].*not symmetric"),

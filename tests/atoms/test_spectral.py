@@ -101,7 +101,7 @@ PATH = cg.Graph([(0, 1), (1, 2)])
         (lambda: cg.laplacian(PATH, [1j, 1]), "complex"),
         (lambda: cg.laplacian(PATH, cp.Variable(2, complex=True)), "complex"),
         (lambda: cg.laplacian(cg.Graph([(0, 1)], directed=True), 1), "directed"),
-        (lambda: cg.laplacian(PATH, 1, base=cg.Graph([(0, 3)])), "same nodes"),
+        (lambda: cg.laplacian(PATH, 1, base=cg.Graph([(0, 1)])), "same nodes"),
         (lambda: cg.formation_problem(PATH, PATH, "diameter"), "objective"),
         (lambda: cg.formation_problem(PATH, PATH, "log_spanning_trees", budget=-1), "budget"),
     ],

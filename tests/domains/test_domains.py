@@ -50,7 +50,7 @@ def test_every_way_to_name_places_agrees():
         (lambda: cg.Grid((5, 5), mask=np.zeros((5, 4))), "mask has shape"),
         (lambda: cg.geodesic(cg.Grid((2, 2), mask=np.eye(2)), 1, (0, 0), (0, 1)), "masked"),
         (lambda: cg.Graph([(0, 1)], weights=[-2]), r"weights\[0\] is -2"),
-        (lambda: cg.Graph([(0, 1, 2)]), r"edges\[0\]"),
+        (lambda: cg.Graph([(0, 1, 2, 3)]), r"edges\[0\]"),
         (lambda: cg.Graph([(0, 5)], 3), "num_nodes"),
         (lambda: cg.Graph([], 5.0), "num_nodes must be a nonnegative integer"),
         (lambda: cg.Graph([(0, 1), (1, 2)], groups=[0, 2]), "omits 1"),

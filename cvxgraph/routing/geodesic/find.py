@@ -11,6 +11,7 @@ from cvxgraph.atoms import internals
 from cvxgraph.atoms.geodesic import GeodesicDistance, MetricDistance
 from cvxgraph.atoms.gradient import GradientCost, GradientNorm
 from cvxgraph.atoms.metric import Bordered, NuclearNorms, traces
+from cvxgraph.atoms.no_data import cleaned_weights
 from cvxgraph.domains.checks import check_metric
 from cvxgraph.domains.domain import Domain
 from cvxgraph.domains.stencil import dual_norm
@@ -19,6 +20,7 @@ from cvxgraph.routing import forms
 from cvxgraph.routing.columns import is_symmetric
 from cvxgraph.routing.findings import Findings, Use
 from cvxgraph.routing.forms import Form
+from cvxgraph.routing.geodesic.no_data import without_no_data
 from cvxgraph.routing.parts import Part
 
 
@@ -47,11 +49,12 @@ class Found:
 
 def find(problem: cp.Problem) -> tuple[Findings, list[Found]]:
     """By now each field's ``weights``, and ``potential`` if it has one, is an affine ``Form``."""
-    found = Findings.of(_with_traces(problem), GeodesicDistance, problem)
+    found = Findings.of(_with_traces(without_no_data(problem)), GeodesicDistance, problem)
     fields = [_distance(use) for use in found.uses]
     fields += _take_potentials(found, fields)
     for each in fields:
         with each.part.blamed():
+            each.weights = cleaned_weights(each.weights, each.domain._unused, solving=True)
             if each.is_metric:
                 each.weights = _packed_metric(each.weights, found)
             else:

@@ -1,0 +1,101 @@
+"""Reading edges from the columns of a table. pandas is never imported here."""
+
+from collections.abc import Hashable, Mapping
+from operator import attrgetter, itemgetter
+from typing import Any
+
+import numpy as np
+
+from cvxgraph._typing import Ints
+from cvxgraph.domains import labels
+from cvxgraph.domains.checks import is_frame, is_integer
+from cvxgraph.domains.edge_lists import EdgeData
+
+
+def read_table(rows: Any, source: Any, target: Any, weight: Any, nodes: Any) -> EdgeData:
+    if isinstance(rows, str | bytes) or not np.iterable(rows):
+        raise TypeError(
+            f"rows must be a table of edges, not {type(rows).__name__}. To read a file, use "
+            "pandas.read_csv or csv.DictReader first"
+        )
+    if isinstance(rows, np.ndarray) and not rows.dtype.names and rows.size and rows.ndim != 2:
+        raise ValueError(f"rows must have two axes, but its shape is {rows.shape}")
+    if isinstance(rows, np.matrix):
+        rows = np.asarray(rows)
+    elif not (is_frame(rows) or isinstance(rows, np.ndarray | Mapping | list)):
+        rows = list(rows)
+    tails, heads = _column(rows, "source", source), _column(rows, "target", target)
+    if len(tails) != len(heads):
+        raise ValueError(f"rows has {len(tails)} sources, but {len(heads)} targets")
+    ids = labels.paired("rows", tails, heads)
+    ends, names = labels.numbered("rows", ids)
+    for blank in () if isinstance(ids, np.ndarray) else (None, ""):
+        if blank in names:
+            row = int(np.argmax((ends == names.index(blank)).any(axis=1)))
+            raise ValueError(f"rows[{row}] lacks a node: it has {blank!r}")
+    if nodes is not None:
+        ends, names = _in_order(ends, names, nodes)
+
+    if callable(weight):
+        records = rows.to_dict("records") if is_frame(rows) else rows
+        if isinstance(rows, Mapping):
+            records = [dict(zip(rows, r, strict=True)) for r in zip(*rows.values(), strict=True)]
+        weights = [np.inf if (value := weight(row)) is None else value for row in records]
+    else:
+        weights = None if weight is None else _column(rows, "weight", weight)
+    return EdgeData(ends, names, weights, len(names))
+
+
+def _column(rows: Any, role: str, key: Any) -> Any:
+    """Return one column, as an array or a list. Each keeps its own type, so ids stay exact."""
+    if is_frame(rows):
+        return rows.iloc[:, _position(role, key, list(rows.columns))].to_numpy()
+    if isinstance(rows, Mapping):
+        column = list(rows.values())[_position(role, key, list(rows))]
+        if not np.iterable(column):
+            raise ValueError("a dict of rows must hold columns. Graph(rows) reads edges to weights")
+        return column if isinstance(column, np.ndarray) else list(column)
+    if not len(rows):
+        return []
+    if isinstance(rows, np.ndarray):
+        if names := rows.dtype.names:
+            return rows[names[_position(role, key, list(names))]]
+        return rows[:, _position(role, key, list(range(rows.shape[1])))]
+
+    first, pick = rows[0], itemgetter
+    if isinstance(first, str | bytes) or not np.iterable(first):
+        raise ValueError(f"rows[0] is {first!r}, but a row must be a tuple or a dict")
+    if isinstance(first, Mapping):
+        key = list(first)[_position(role, key, list(first))]
+    elif hasattr(first, "_fields"):
+        key, pick = first._fields[_position(role, key, list(first._fields))], attrgetter  # type: ignore[assignment]
+    else:
+        key = _position(role, key, list(range(len(first))))
+    column: list[Any] = []
+    try:
+        column.extend(map(pick(key), rows))
+    except (LookupError, TypeError, AttributeError):
+        at = len(column)
+        raise ValueError(f"rows[{at}] is {rows[at]!r}, which has no {role} {key!r}") from None
+    return column
+
+
+def _position(role: str, key: Any, names: list[Any]) -> int:
+    """A name comes first. An integer that names no column is a position."""
+    if key in names:
+        return names.index(key)
+    if is_integer(key) and -len(names) <= key < len(names):
+        return int(key) % len(names)
+    raise ValueError(f"{role} is {key!r}, but the columns of rows are {names}")
+
+
+def _in_order(ends: Ints, names: list[Hashable], nodes: Any) -> tuple[Ints, list[Hashable]]:
+    order = nodes.tolist() if hasattr(nodes, "tolist") else list(nodes)
+    index = {label: number for number, label in enumerate(order)}
+    if len(index) < len(order):
+        twice = next(label for number, label in enumerate(order) if index[label] != number)
+        raise ValueError(f"nodes lists {twice!r} twice")
+    try:
+        return np.array([index[label] for label in names], dtype=np.int64)[ends], order
+    except KeyError as error:
+        raise ValueError(f"rows names the node {error.args[0]!r}, which nodes omits") from None

@@ -1,0 +1,72 @@
+"""Taking codes for no data out of the constraints and the objective, where a mask covers them.
+
+A masked cell without data gets the lower bound 0, and is left out of any other constraint that
+goes cell by cell. Anywhere else, as in a sum, the code counts as 0.
+"""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxgraph._typing import Bools
+from cvxgraph.atoms import internals
+from cvxgraph.atoms.geodesic import GeodesicDistance
+from cvxgraph.atoms.gradient import GradientCost, GradientNorm
+from cvxgraph.atoms.metric import Bordered
+from cvxgraph.atoms.no_data import Cleaner, by_shape, known
+
+Masks = dict[tuple[int, ...], Bools]
+
+
+def without_no_data(problem: cp.Problem) -> cp.Problem:
+    """Return the problem, or a copy whose constraints keep their ids and shapes."""
+    if not (masks := _masks(problem)):
+        return problem
+    cost = Cleaner(masks, solving=True, weights=False)(problem.objective.expr)
+    constraints = [_cleaned(constraint, masks) for constraint in problem.constraints]
+    pairs = zip([cost, *constraints], [problem.objective.expr, *problem.constraints], strict=True)
+    if all(new is old for new, old in pairs):
+        return problem
+    return cp.Problem(type(problem.objective)(cost), constraints)
+
+
+def _masks(problem: cp.Problem) -> Masks:
+    """Return, for data of each shape, the cells that every domain of that shape leaves out."""
+    roots = [problem.objective, *problem.constraints]
+    nodes = [node for root in roots for node in internals.subexpressions(root)]
+    # Beside a distance, a gradient is apt to be a limit on smoothness, on a grid of its own.
+    domains = [node.spec.domain for node in nodes if isinstance(node, GeodesicDistance)] or [
+        node.spec if isinstance(node, Bordered) else node.spec.domain
+        for node in nodes
+        if isinstance(node, GradientNorm | GradientCost | Bordered)
+    ]
+    masks: Masks = {}
+    for domain in domains:
+        unused = np.zeros(domain._weight_shape, bool) if domain._unused is None else domain._unused
+        for shape, mask in by_shape(unused).items():
+            masks[shape] = masks.get(shape, mask) & mask
+    return {shape: mask for shape, mask in masks.items() if mask.any()}
+
+
+def _cleaned(constraint: Any, masks: Masks) -> Any:
+    is_cone = any(isinstance(n, GradientNorm) for n in internals.subexpressions(constraint))
+    clean = Cleaner(masks, solving=True, weights=is_cone)
+    args = [clean(arg) for arg in constraint.args]
+    if not clean.found:
+        return constraint
+    difference = internals.as_difference(constraint)
+    if is_cone or difference is None or constraint.shape not in masks:
+        return constraint.copy(args)
+
+    codes = np.zeros(constraint.shape, dtype=bool)
+    for found in clean.found:
+        codes |= found if found.shape == codes.shape else False
+    if len(args) == 2 and not difference[1] and len(clean.found) == 1:
+        lower, upper = (known(arg, solving=True) for arg in constraint.args)
+        for bound, idle in ((lower, -np.inf), (upper, np.inf)):
+            if bound is not None and bound.shape == codes.shape and (bound[codes] == idle).all():
+                return constraint
+        if lower is not None and args[0] is not constraint.args[0]:
+            return constraint.copy(args)
+    return constraint.copy([cp.multiply(1.0 * ~codes, arg) for arg in args])
