@@ -3,13 +3,12 @@
 from collections.abc import Hashable
 from typing import Any
 
-import numpy as np
-
 from cvxgraph import _former_names
 from cvxgraph.backends.online.network import Edge, EdgeList
 from cvxgraph.backends.online.rules import Rules
 from cvxgraph.domains.checks import positive_number, stray_node
-from cvxgraph.domains.graph import Graph
+from cvxgraph.domains.graph import GAPS, Graph
+from cvxgraph.domains.labels import shown
 
 _former_names.install()
 
@@ -71,13 +70,37 @@ class OnlineFormation:
         self._base, self._sign = base, rules.kind.sign
 
     def offer(self, u: Hashable, v: Hashable, weight: float = 1.0) -> bool:
-        """Decide for good whether to add this edge. A bad offer raises and changes nothing."""
+        """Decide for good whether to add this edge. A bad offer raises and changes nothing.
+
+        Parameters
+        ----------
+        u, v : labels of two nodes of the base graph
+            A whole float, as ``np.loadtxt`` gives it, stands for its integer.
+        weight : float
+            The edge's conductance, positive and finite.
+
+        Returns
+        -------
+        bool
+            Whether the edge was accepted.
+
+        Raises
+        ------
+        ValueError
+            If a node is unknown, both are the same, the weight is bad, or the horizon is reached.
+
+        Examples
+        --------
+        >>> game = OnlineFormation(Graph([(0, 1), (1, 2)]), "log_spanning_trees", price=1)
+        >>> game.offer(0, 2, weight=0.1), game.offer(0, 2, weight=3)
+        (False, True)
+        """
         horizon = self._game.rules.horizon
         if self.num_offers == horizon:
             raise ValueError(f"the game is over: all {horizon} offers of its horizon were made")
         tail, head = self._node("u", u), self._node("v", v)
         if tail == head:
-            raise ValueError(f"the offer is a self-loop: u and v are both {_shown(u)!r}")
+            raise ValueError(f"the offer is a self-loop: u and v are both {shown(u)!r}")
         edge = Edge(tail, head, positive_number("weight", weight))
         self._game.check_weight("weight", edge.weight)
         return self._game.offer(edge)
@@ -146,12 +169,8 @@ class OnlineFormation:
     def _node(self, name: str, label: Any) -> int:
         node = self._base._number(label)
         if node is None:
-            raise ValueError(f"{name} is {_shown(label)!r}, which is not a node of the base graph")
+            raise ValueError(f"{name} is {shown(label)!r}, which is not a node of the base graph")
         return node
-
-
-def _shown(label: Any) -> Any:
-    return label.item() if isinstance(label, np.generic) else label
 
 
 def _checked_base(base: Any) -> EdgeList:
@@ -164,9 +183,11 @@ def _checked_base(base: Any) -> EdgeList:
         raise ValueError("base is directed, but the spectral objectives need an undirected graph")
     if base.num_nodes < 2:
         raise ValueError(f"base needs at least 2 nodes, but it has {base.num_nodes}")
+    base._check_conductances("base")
     if (stray := stray_node(base.num_nodes, base._ends[base.weights > 0])) is not None:
         raise ValueError(
             f"base is disconnected: no edges of positive weight lead from {base._place(0)!r} to "
             f"{base._place(stray)!r}. An online game starts from a connected graph."
+            + (f" {GAPS}." if base._has_gaps else "")
         )
     return EdgeList.of(base.num_nodes, base._ends, base.weights)

@@ -30,7 +30,8 @@ class Cleaner:
     def __call__(self, node: Any, multiplies: bool = False, divides: bool = False) -> Any:
         if not isinstance(node, cp.Expression) or isinstance(node, GraphAtom):
             return node
-        if node.shape in self._unused and (values := known(node, self._solving)) is not None:
+        is_data = node.shape in self._unused and not isinstance(node, internals.Negate)
+        if is_data and (values := known(node, self._solving)) is not None:
             unused = self._unused[node.shape]
             codes = no_data(values, unused)
             if divides:

@@ -14,7 +14,7 @@ from cvxgraph.atoms.base import SolvedAtom, in_domain
 from cvxgraph.atoms.internals import register_atom
 from cvxgraph.backends.spectral.instance import Kind
 from cvxgraph.domains.checks import warn
-from cvxgraph.domains.graph import Graph
+from cvxgraph.domains.graph import GAPS, Graph
 from cvxgraph.domains.memory import require_memory
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.symmetric import diagonal_slots, packed_size, unpacking
@@ -234,8 +234,7 @@ def _warn_of_gaps(graph: Graph, ends: Ints) -> None:
     if not degrees.all():
         warn(
             f"node {graph._place(int(degrees.argmin()))} is isolated, so the graph is not "
-            "connected: Graph numbers its nodes from 0 to the largest id. If the ids start at 1 or "
-            "have gaps, use Graph.from_edgelist. If the node is meant, give num_nodes"
+            f"connected: {GAPS}. If the node is meant, give num_nodes"
         )
 
 

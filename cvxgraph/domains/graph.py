@@ -19,6 +19,10 @@ from cvxgraph.domains.stencil import Stencil
 from cvxgraph.domains.tables import read_table
 
 _BYTES_PER_NODE = 50  # a shortest-path search
+GAPS = (
+    "Graph numbers its nodes from 0 to the largest id. If the ids start at 1 or have gaps, use "
+    "Graph.from_edgelist"
+)
 
 
 class Graph(Domain):
@@ -355,6 +359,11 @@ class Graph(Domain):
         if self._groups is not None and closed.any():
             closed = np.bincount(self._groups, ~closed) == 0
         return closed if closed.any() else None
+
+    @property
+    def _has_gaps(self) -> bool:
+        """Some node exists only because a larger id does."""
+        return self._is_filled_in and np.unique(self._ends).size < self._num_nodes
 
     @cached_property
     def _index(self) -> dict[Hashable, int] | None:

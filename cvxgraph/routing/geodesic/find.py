@@ -50,7 +50,7 @@ class Found:
 def find(problem: cp.Problem) -> tuple[Findings, list[Found]]:
     """By now each field's ``weights``, and ``potential`` if it has one, is an affine ``Form``."""
     found = Findings.of(_with_traces(without_no_data(problem)), GeodesicDistance, problem)
-    fields = [_distance(use) for use in found.uses]
+    fields = [_distance(use, found) for use in found.uses]
     fields += _take_potentials(found, fields)
     for each in fields:
         with each.part.blamed():
@@ -85,11 +85,15 @@ def _is_lmi(constraint: cp.Constraint) -> bool:
     return isinstance(constraint, cp.PSD) and isinstance(constraint.args[0], Bordered)
 
 
-def _distance(use: Use) -> Found:
+def _distance(use: Use, found: Findings) -> Found:
     atom, route = use.atom, use.atom.spec
     part, toll = Part(atom, role="distance"), use.toll or 1.0
     cost = route.flow_norm, route.power, toll
-    return Found(part, route.domain, use.weights, *cost, atom.is_metric, atom, use.stand_in)
+    stand_in = use.stand_in
+    if route.is_empty and stand_in is not None:  # no field is needed to know its length
+        found.constraints.append(Part(stand_in <= 0))
+        stand_in = None
+    return Found(part, route.domain, use.weights, *cost, atom.is_metric, atom, stand_in)
 
 
 def _take_potentials(found: Findings, distances: list[Found]) -> list[Found]:

@@ -19,7 +19,7 @@ from cvxgraph.domains.memory import require_memory
 from cvxgraph.routing.answer import Call
 from cvxgraph.routing.columns import check_continuous
 from cvxgraph.routing.errors import StructureError
-from cvxgraph.routing.geodesic import fit, results
+from cvxgraph.routing.geodesic import fit, masked_budgets, no_data, results
 from cvxgraph.routing.geodesic.find import find
 from cvxgraph.routing.geodesic.model import FieldModel
 from cvxgraph.routing.parts import Part
@@ -77,7 +77,7 @@ def solve(call: Call, model: FieldModel) -> None:
             outcome = _if_feasible(call, monitor, outcome)
         if outcome.state is not None:
             _states[call.problem] = outcome.state
-        _write(call, monitor, model, outcome)
+        _write(call, monitor, model, masked_budgets.with_note(outcome, model))
 
 
 def _run(method: str, instance: FieldInstance, monitor: Monitor, previous: Any) -> Outcome:
@@ -160,6 +160,7 @@ def _write(call: Call, monitor: Monitor, model: FieldModel, outcome: Outcome) ->
             )
             stack.enter_context(atom.assuming(value, remember=alone and report.gap <= _VALUE_TOL))
         call.answer(outcome.status, report, primal, duals)
+        no_data.restate_value(call.problem)
 
 
 def _polished(field: Field, point: Point, monitor: Monitor) -> float:

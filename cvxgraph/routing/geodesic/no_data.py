@@ -31,6 +31,13 @@ def without_no_data(problem: cp.Problem) -> cp.Problem:
     return cp.Problem(type(problem.objective)(cost), constraints)
 
 
+def restate_value(problem: cp.Problem) -> None:
+    """cvxpy takes a solved problem's value from the objective as written, codes and all."""
+    written, masks = problem.objective.expr, _masks(problem)
+    if masks and (cost := Cleaner(masks, solving=True, weights=False)(written)) is not written:
+        problem._value = problem.solution.opt_val = float(cost.value)
+
+
 def _masks(problem: cp.Problem) -> Masks:
     """Return, for data of each shape, the cells that every domain of that shape leaves out."""
     roots = [problem.objective, *problem.constraints]
@@ -41,6 +48,8 @@ def _masks(problem: cp.Problem) -> Masks:
         for node in nodes
         if isinstance(node, GradientNorm | GradientCost | Bordered)
     ]
+    if all(domain._unused is None for domain in domains):
+        return {}
     masks: Masks = {}
     for domain in domains:
         unused = np.zeros(domain._weight_shape, bool) if domain._unused is None else domain._unused
