@@ -16,13 +16,12 @@ from cvxgraph.atoms.spectral import (
     total_effective_resistance,
 )
 from cvxgraph.builders import formation_problem, gdmp_problem
+from cvxgraph.designs import consensus_design_problem, design_consensus
 from cvxgraph.domains.graph import Graph
 from cvxgraph.domains.grid import Grid
 from cvxgraph.online import OnlineFormation
 from cvxgraph.paths import geodesic
 from cvxgraph.routing import registry as _registry
-from cvxgraph.routing.consensus.designs import design_consensus
-from cvxgraph.routing.consensus.sdp import consensus_design_problem
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.registry import explain
 

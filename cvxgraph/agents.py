@@ -12,10 +12,10 @@ import numpy as np
 
 from cvxgraph._typing import Ints
 from cvxgraph.atoms import internals
+from cvxgraph.backends.consensus.communicator import Communicator
 from cvxgraph.backends.consensus.design import check_graph
 from cvxgraph.backends.consensus.progress import ConsensusReport
 from cvxgraph.backends.consensus.settings import ConsensusOptions
-from cvxgraph.backends.consensus.team import Team
 from cvxgraph.backends.report import Status
 from cvxgraph.domains.graph import Graph
 from cvxgraph.routing import registry
@@ -32,12 +32,18 @@ class AgentsResult:
 
     Attributes
     ----------
-    status : str
+    status : {"optimal", "user_limit", "infeasible", "unbounded"}
     value : float
-        The sum of all the agents' objectives.
+        The sum of all the agents' objectives, which is infinite if there is no solution.
     x : array, a list of arrays if the agents passed lists, or None if there is no solution
-        The mean of the agents' shared variables.
+        The mean of the agents' shared variables, in their shapes.
     report : ConsensusReport
+
+    Examples
+    --------
+    >>> agent = (x := cp.Variable(2)), cp.Problem(cp.Minimize(cp.sum_squares(x - 1)))
+    >>> solve_agents(Graph([], 1), {0: agent}).x.round(3).tolist()
+    [1.0, 1.0]
     """
 
     status: str
@@ -58,11 +64,23 @@ def solve_agents(
     graph : Graph
         The whole graph, on every rank.
     agents : {node: (x, problem)}
-        This rank's agents. ``x`` is the variable to agree on, or a list of them. The problem's
-        other variables are private. Every node must be passed by exactly one rank.
+        This rank's agents. ``x`` is the variable to agree on, or a list of them, shaped alike for
+        all agents. Other variables are private. Every node must be passed by exactly one rank.
     comm : mpi4py communicator, optional
+        The ranks that make this call together. By default this process is alone.
     **options
         Those of ``method="consensus_admm"``.
+
+    Returns
+    -------
+    AgentsResult
+
+    Raises
+    ------
+    TypeError, ValueError
+        On every rank, if one has bad input, or the ranks' nodes, shapes or options do not match.
+    StructureError
+        If two agents use one variable, or a problem has integer variables or a ``FiniteSet``.
 
     Examples
     --------
@@ -75,33 +93,33 @@ def solve_agents(
     from cvxgraph.routing.consensus import engine
 
     started = time.perf_counter()
-    with team_of(comm) as team:
-        with team.together():
+    with team_of(comm) as ranks:
+        with ranks.together():
             settings = ConsensusOptions.parse("solve_agents", options)
             assert isinstance(settings, ConsensusOptions)
             mine = _checked(check_graph(graph), agents)
-        design = engine.agree_on_design(team, graph, settings)
-        owner = _owners(team, graph, mine)
-        shapes, is_list = _common_shapes(team, graph, mine)
-        sign = _common_sign(team, mine)
+        design = engine.agree_on_design(ranks, graph, settings)
+        owner = _owners(ranks, graph, mine)
+        shapes, is_list = _common_shapes(ranks, graph, mine)
+        sign = _common_sign(ranks, mine)
 
         calls = [Call(problem, engine.METHOD, settings, started) for _, problem in mine.values()]
         local = {node: _agent(*pair) for node, pair in mine.items()}
         sizes = [math.prod(shape) for shape in shapes]
         run = engine.run(
-            *(team, design, owner, local, sum(sizes), settings),
+            *(ranks, design, owner, local, sum(sizes), settings),
             key=calls[0].problem if calls else graph,
             started=started,
             on_ready=lambda: [call.monitor() for call in calls],
         )
-        with team.together():
+        with ranks.together():
             for call, agent in zip(calls, local.values(), strict=True):
                 _answer(call, agent, run)
         if not run.has_solution:
             worst = -sign if run.status is Status.INFEASIBLE else sign
             return AgentsResult(run.status.value, worst * math.inf, None, run.report)
-        value = float(team.total([sum(call.problem.value for call in calls)])[0])
-        mean = team.total(run.x.sum(axis=0)) / graph.num_nodes
+        value = float(ranks.total([sum(call.problem.value for call in calls)])[0])
+        mean = ranks.total(run.x.sum(axis=0)) / graph.num_nodes
     pieces = np.split(mean, np.cumsum(sizes)[:-1])
     x = [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
     return AgentsResult(run.status.value, value, x if is_list else x[0], run.report)
@@ -148,10 +166,10 @@ def _is_discrete(item: Any) -> bool:
     return isinstance(item, cp.FiniteSet) or any(map(_is_discrete, inner))
 
 
-def _owners(team: Team, graph: Graph, mine: Mapping[int, Any]) -> Ints:
+def _owners(ranks: Communicator, graph: Graph, mine: Mapping[int, Any]) -> Ints:
     marks = np.zeros((2, graph.num_nodes))
-    marks[:, list(mine)] = [[1], [team.rank]]
-    counts, owner = team.total(marks).astype(int)
+    marks[:, list(mine)] = [[1], [ranks.rank]]
+    counts, owner = ranks.total(marks).astype(int)
     for node in np.flatnonzero(counts != 1)[:1]:
         raise ValueError(
             f"node {graph._place(node)!r} is passed {counts[node]} times in agents, over all "
@@ -160,17 +178,19 @@ def _owners(team: Team, graph: Graph, mine: Mapping[int, Any]) -> Ints:
     return owner
 
 
-def _common_shapes(team: Team, graph: Graph, mine: Mapping[int, Any]) -> tuple[list[Any], bool]:
+def _common_shapes(
+    ranks: Communicator, graph: Graph, mine: Mapping[int, Any]
+) -> tuple[list[Any], bool]:
     """Return the shapes of the first node's shared variables, and whether they came in a list."""
     text = None
     if 0 in mine:
         x = mine[0][0]
         text = json.dumps([[v.shape for v in _listed(x)], not isinstance(x, cp.Variable)])
-    heard = team.first_text(text)
+    heard = ranks.broadcast_first(text)
     assert heard is not None
     lists, is_list = json.loads(heard[1])
     shapes = [tuple(shape) for shape in lists]
-    with team.together():
+    with ranks.together():
         for node, (x, _) in mine.items():
             if (own := [v.shape for v in _listed(x)]) != shapes:
                 raise ValueError(
@@ -180,11 +200,11 @@ def _common_shapes(team: Team, graph: Graph, mine: Mapping[int, Any]) -> tuple[l
     return shapes, is_list
 
 
-def _common_sign(team: Team, mine: Mapping[int, Any]) -> int:
+def _common_sign(ranks: Communicator, mine: Mapping[int, Any]) -> int:
     """Return 1 if the agents maximise, else -1. A constant objective goes with either."""
     objectives = [problem.objective for _, problem in mine.values()]
     senses = [isinstance(o, cp.Maximize) for o in objectives if not o.expr.is_constant()]
-    maximisers, minimisers = team.total([senses.count(True), senses.count(False)])
+    maximisers, minimisers = ranks.total([senses.count(True), senses.count(False)])
     if maximisers and minimisers:
         raise ValueError("some agents minimise and some maximise, so their sum has no sense")
     return 1 if maximisers else -1

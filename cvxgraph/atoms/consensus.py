@@ -22,12 +22,18 @@ def consensus(graph: Graph, xs: Any) -> cp.Constraint:
     ----------
     graph : Graph
         Connected and undirected. Its weights play no part in the constraint.
-    xs : a list of variables of one shape, in node order, or a mapping from nodes to them
+    xs : list or mapping of cp.Variable
+        One for each node, in node order or by label, all of one shape with d entries.
 
     Returns
     -------
     cp.Constraint
-        Its dual has a row per edge: that of ``xs[u] - xs[v] == 0``, flattened in C order.
+        Its (num_edges, d) dual has a row for each ``xs[u] - xs[v] == 0``, flattened in C order.
+
+    Raises
+    ------
+    TypeError, ValueError
+        If the graph is directed or disconnected, or ``xs`` does not match its nodes.
 
     Examples
     --------

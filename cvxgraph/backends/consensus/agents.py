@@ -70,7 +70,7 @@ class Agents:
         return x
 
     def trial(self, stiffness: Floats) -> "Agents":
-        """Return agents with the same problems and another stiffness, to leave these alone."""
+        """Return agents with the same problems and another stiffness. These are not changed."""
         others = Agents(self.problems, self.width, self._accuracy)
         for mine, other in zip(self._proxes, others._proxes, strict=True):
             if isinstance(mine, ConicProx) and isinstance(other, ConicProx):

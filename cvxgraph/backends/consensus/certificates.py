@@ -9,17 +9,17 @@ Each equation must hold to the rounding of its own terms, and each strict inequa
 margin. Neither test depends on the units of a row or a variable, or on where the iterates are.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
+from cvxgraph.backends.consensus.communicator import Communicator
 from cvxgraph.backends.consensus.local import LocalProblem
 from cvxgraph.backends.consensus.membership import in_cones
-from cvxgraph.backends.consensus.team import Team
-from cvxgraph.backends.consensus.violation import ConicSystem
+from cvxgraph.backends.consensus.violation import ConicSystem, Deadline
 
 _ROUNDING = 1e-13
 _MARGIN = 1e-9
@@ -32,13 +32,9 @@ class FeasibilitySearch:
     """Looks for a common point or a Farkas certificate. Each call goes on from the last."""
 
     def __init__(
-        self,
-        problems: Sequence[LocalProblem],
-        start: Floats,
-        team: Team,
-        is_late: Callable[[], bool],
+        self, problems: Sequence[LocalProblem], start: Floats, comm: Communicator, is_late: Deadline
     ) -> None:
-        self._system = system = _system(list(map(_denoised, problems)), start.size, team, is_late)
+        system = self._system = ConicSystem(map(_denoised, problems), start.size, comm, is_late)
         self._point = np.r_[start, np.zeros(system.units.size - start.size)] / system.units
         self.is_feasible = False
 
@@ -59,25 +55,25 @@ class FeasibilitySearch:
     def _is_met(self, y: Floats, terms: Floats) -> bool:
         """Judge each cone by its own terms. An entry that tends to zero is tried at zero."""
         system = self._system
-        if _all(system.team, _within(system, y, _MARGIN * terms)):
+        if _all(system.comm, _within(system, y, _MARGIN * terms)):
             return True
-        point = _rounded(system.team, self._point, _ROUNDING)
+        point = _rounded(system.comm, self._point, _ROUNDING)
         terms = np.abs(system.offset) + abs(system.rows) @ np.abs(point)
         y = system.violation(system.offset - system.rows @ point)
-        return _all(system.team, _within(system, y, _MARGIN * terms))
+        return _all(system.comm, _within(system, y, _MARGIN * terms))
 
     def _refines(self, y: Floats, terms: Floats, steps: int) -> bool:
         """Project y on the solutions of A'y = 0 in the dual cone, until it passes the check."""
-        system, team = self._system, self._system.team
+        system, comm = self._system, self._system.comm
         y = np.where(np.abs(y) > _ROUNDING * terms, y, 0.0)
         for _ in range(_PASSES):
-            y = _rounded(team, y, _NEGLIGIBLE)
-            gap, scale = team.total([-system.offset @ y, terms @ np.abs(y)])
+            y = _rounded(comm, y, _NEGLIGIBLE)
+            gap, scale = comm.total([-system.offset @ y, terms @ np.abs(y)])
             if not gap > _MARGIN * scale:
                 return False
             error = _ROUNDING * system.joined(abs(system.rows).T @ np.abs(y))
             cancels = (np.abs(system.joined(system.rows.T @ y)) <= error).all()
-            if _all(team, cancels and in_cones(system.cones, y, _ROUNDING * np.abs(y), dual=True)):
+            if _all(comm, cancels and in_cones(system.cones, y, _ROUNDING * np.abs(y), dual=True)):
                 return True
             _, y = system.descend(-y, steps, rows=y != 0)
         return False
@@ -87,15 +83,15 @@ def proves_descent(
     problems: Sequence[LocalProblem],
     guesses: Sequence[Floats],
     shared: Floats,
-    team: Team,
-    is_late: Callable[[], bool],
+    comm: Communicator,
+    is_late: Deadline,
     steps: int,
 ) -> bool:
     """Tell whether a guess at a ray can be repaired into one along which the total cost falls.
 
     ``guesses`` has a direction for each problem. ``shared`` takes the place of its shared entries.
     """
-    system = _system(list(map(_recession, problems)), shared.size, team, is_late)
+    system = ConicSystem(map(_recession, problems), shared.size, comm, is_late)
     ray = np.zeros(system.units.size)
     for guess, columns in zip(guesses, system.columns, strict=True):
         ray[columns] = guess
@@ -103,26 +99,17 @@ def proves_descent(
     ray, moving = ray / system.units, np.ones(ray.size, dtype=bool)
     for _ in range(_PASSES):
         move, _ = system.descend(-system.rows @ ray, steps, columns=moving)
-        ray = _rounded(team, ray + move, _NEGLIGIBLE)
+        ray = _rounded(comm, ray + move, _NEGLIGIBLE)
         moving, direction = ray != 0, ray * system.units
         terms = [p.cost * direction[c] for p, c in zip(problems, system.columns, strict=True)]
         cost = np.concatenate([np.zeros(0), *terms])
-        slope, scale = team.total([cost.sum(), np.abs(cost).sum()])
+        slope, scale = comm.total([cost.sum(), np.abs(cost).sum()])
         if not slope < -_MARGIN * scale:
             return False
         error = _ROUNDING * (abs(system.rows) @ np.abs(ray))
-        if _all(team, in_cones(system.cones, -system.rows @ ray, error)):
+        if _all(comm, in_cones(system.cones, -system.rows @ ray, error)):
             return True
     return False
-
-
-def _system(
-    problems: Sequence[LocalProblem], width: int, team: Team, is_late: Callable[[], bool]
-) -> ConicSystem:
-    with team.together():
-        system = ConicSystem(problems, width, team, is_late)
-    system.equilibrate()
-    return system
 
 
 def _recession(problem: LocalProblem) -> LocalProblem:
@@ -154,11 +141,11 @@ def _within(system: ConicSystem, y: Floats, limits: Floats) -> bool:
     return bool((excess <= 0).all())
 
 
-def _rounded(team: Team, vector: Floats, share: float) -> Floats:
+def _rounded(comm: Communicator, vector: Floats, share: float) -> Floats:
     """Set to zero what is negligible beside the largest entry on any rank."""
-    largest = team.each(np.abs(vector).max(initial=0)).max()
+    largest = comm.each(np.abs(vector).max(initial=0)).max()
     return np.where(np.abs(vector) > share * largest, vector, 0.0)
 
 
-def _all(team: Team, holds: bool | np.bool_) -> bool:
-    return not team.total([not holds])[0]
+def _all(comm: Communicator, holds: bool | np.bool_) -> bool:
+    return not comm.total([not holds])[0]

@@ -1,4 +1,11 @@
-"""The prox of any convex local problem."""
+"""The prox at v of any convex local problem. S is diagonal, and E picks the shared entries.
+
+    minimise  z'Pz / 2 + c'z + |Ez - v|_S^2 / 2    subject to  b - Az in K
+
+SCS keeps its factor, and starts from the last round's solution. Clarabel takes the first round,
+and each that SCS does not finish quickly, after which SCS is skipped for a growing number of them.
+Both have absolute tolerances, so they see the shared entries in a unit near their size.
+"""
 
 import contextlib
 import signal
@@ -26,13 +33,6 @@ RESOLUTION = 1e-6  # a smaller solution may be nothing but a solver's error
 
 
 class ConicProx:
-    """SCS keeps its factorisation, and starts from the last round's solution.
-
-    Clarabel takes the first round, where it also tells whether there is a solution, and each round
-    that SCS does not finish quickly. After such a round SCS sits out for a growing number of them.
-    Both have absolute tolerances, so they see the shared entries in a unit near their size.
-    """
-
     def __init__(self, problem: LocalProblem, accuracy: float) -> None:
         self.problem, self._accuracy = problem, accuracy
         self.last: Solution | None = None
@@ -81,7 +81,7 @@ class ConicProx:
         return self._interior.solve(cost)
 
     def _retry(self, centre: Floats, failure: LocalFailure) -> Solution:
-        """Whether there is a solution does not depend on the centre, so doubt the solver first."""
+        """Solvability does not depend on the centre, so try another unit, and then SCS."""
         start = self.last
         if start is None:
             # Without the square, a feasible set far from the origin cannot pass for an empty one.

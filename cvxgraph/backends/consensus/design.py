@@ -20,14 +20,21 @@ class ConsensusDesign:
 
     Attributes
     ----------
-    name : str
-    weights : (num_edges,) array
-    proximal : (num_nodes,) array
+    name, graph : str, Graph
+        What it was asked for. The name is ``"custom"`` for a solved problem.
+    weights, proximal : (num_edges,) array, (num_nodes,) array
+        W, edge by edge, and the diagonal of P.
     connectivity : float
         The second smallest eigenvalue of the weighted Laplacian; 0 for a single agent.
     condition : float
         ``mean(degree + proximal) / connectivity``. The bound on the error after a given number of
         rounds, at its best rho, grows as the square root of this.
+
+    Examples
+    --------
+    >>> from cvxgraph import design_consensus
+    >>> design_consensus(Graph([(0, 1), (1, 2)]), "degree").proximal.tolist()
+    [1.0, 2.0, 1.0]
     """
 
     name: str
@@ -77,12 +84,6 @@ def even_weights(graph: Graph) -> Floats:
     """Spread the graph's total weight evenly over the edges that are not loops."""
     is_link = graph._ends[:, 0] != graph._ends[:, 1]
     return is_link * (graph.weights[is_link].sum() / max(is_link.sum(), 1) or 1.0)
-
-
-def default_tradeoff(graph: Graph, name: str) -> float:
-    """Return the t at which ``1 / connectivity + t mean(q)`` has equal terms for even weights."""
-    even = complete(name, graph, even_weights(graph))
-    return 1 / (even.connectivity**2 * even.condition)
 
 
 def check_graph(graph: Graph) -> Graph:

@@ -1,6 +1,6 @@
 """When to look for a certificate, and the status that it allows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,10 +8,11 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.consensus.certificates import FeasibilitySearch, proves_descent
+from cvxgraph.backends.consensus.communicator import Communicator
 from cvxgraph.backends.consensus.local import LocalFailure, LocalProblem
 from cvxgraph.backends.consensus.residuals import Residuals
 from cvxgraph.backends.consensus.state import State
-from cvxgraph.backends.consensus.team import Team
+from cvxgraph.backends.consensus.violation import Deadline
 from cvxgraph.backends.report import Status
 
 _FIRST_LOOK = 16
@@ -20,39 +21,34 @@ _STEPS_PER_ROUND = 2  # of a search, which so never costs much more than the rou
 _LAST_STEPS = 2000  # when no round can follow
 
 
-class Ending(NamedTuple):
+class Outcome(NamedTuple):
     """``message`` has a ``{}`` for the label of ``agent``, if one agent is the cause."""
 
     status: Status
     message: str
     agent: int | None = None
+    is_breakdown: bool = False
 
 
-_CONTRADICTION = Ending(Status.INFEASIBLE, "infeasible: no point meets all agents' constraints")
-_COMMON_RAY = Ending(
+_CONTRADICTION = Outcome(Status.INFEASIBLE, "infeasible: no point meets all agents' constraints")
+_COMMON_RAY = Outcome(
     Status.UNBOUNDED, "unbounded: the agents agree on a ray along which the objective improves"
 )
 
 
 class Diagnosis:
-    """``feasible_sets`` gives the constraints of this rank's agents, without their costs.
-
-    It is called only when a search starts, and gives None for an agent that has no constraints.
-    """
+    """``feasible_sets`` gives the constraints of each of this rank's agents, or None."""
 
     def __init__(
-        self,
-        state: State,
-        feasible_sets: Callable[[], Sequence[LocalProblem | None]],
-        is_late: Callable[[], bool],
+        self, state: State, feasible_sets: Iterable[LocalProblem | None], is_late: Deadline
     ) -> None:
-        self._state, self._team = state, state.network.team
+        self._state, self._comm = state, state.network.comm
         self._feasible_sets, self._is_late = feasible_sets, is_late
         self._start = np.zeros(state.agents.width)
         self._earlier: Residuals | None = None
         self._points: list[Floats] | None = None
 
-    def after_round(self, number: int, found: Residuals) -> Ending | None:
+    def after_round(self, number: int, found: Residuals) -> Outcome | None:
         """Search at rounds 16, 32, 64, ...: for a common point, then for a ray if x drifts."""
         if number & (number - 1):
             return None
@@ -65,57 +61,57 @@ class Diagnosis:
             return _CONTRADICTION
         if found.dual <= _STALLED * earlier.dual or not self._is_feasible:
             return None
-        with self._team.together():
+        with self._comm.together():
             self._points = [solution.point for solution in self._state.agents.solutions()]
         drift = found.mean - earlier.mean
         if points is None or np.linalg.norm(drift) < _STALLED**2 * np.linalg.norm(found.mean):
             return None
         moves = [new - old for new, old in zip(self._points, points, strict=True)]
         problems = self._state.agents.problems
-        is_ray = proves_descent(problems, moves, drift, self._team, self._is_late, steps)
+        is_ray = proves_descent(problems, moves, drift, self._comm, self._is_late, steps)
         return _COMMON_RAY if is_ray else None
 
-    def before_optimal(self, number: int, found: Residuals) -> Ending | None:
+    def before_optimal(self, number: int, found: Residuals) -> Outcome | None:
         """Small residuals can hide a contradiction among entries or rows of a small unit."""
         self._start = found.mean
         return _CONTRADICTION if self._contradicts(max(number, _FIRST_LOOK)) else None
 
-    def after_failure(self, number: int) -> Ending:
+    def after_failure(self, number: int) -> Outcome:
         """Check what a local solver claims. Raise any other exception of one rank on all."""
-        state, team, fault = self._state, self._team, self._state.fault
-        team.raise_together(None if isinstance(fault, LocalFailure) else fault)
+        state, comm, fault = self._state, self._comm, self._state.fault
+        comm.raise_together(None if isinstance(fault, LocalFailure) else fault)
         sets, marks = self._sets, np.zeros((3, state.network.num_agents))
-        with team.together():
+        with comm.together():
             for index, failure in state.agents.failures.items() if fault else ():
                 proved = self._is_empty(sets[index]), self._descends(index, failure), True
                 marks[:, state.network.mine[index]] = proved
-        empty, unbounded, failed = (np.flatnonzero(row).tolist() for row in team.total(marks))
+        empty, unbounded, failed = (np.flatnonzero(row).tolist() for row in comm.total(marks))
         if empty:
-            return Ending(Status.INFEASIBLE, "the problem of agent {} is infeasible", empty[0])
+            return Outcome(Status.INFEASIBLE, "the problem of agent {} is infeasible", empty[0])
         if self._contradicts(_LAST_STEPS):
             return _CONTRADICTION
         if unbounded and self._is_feasible:
-            return Ending(Status.UNBOUNDED, "the problem of agent {} is unbounded", unbounded[0])
+            return Outcome(Status.UNBOUNDED, "the problem of agent {} is unbounded", unbounded[0])
         cause = "the local solvers failed on agent {}" if failed else "the iterates overflowed"
         message = (
             f"{cause} by round {number}, with rho = {state.mean_rho:.3g}, and no certificate was "
             "found. Scale the data nearer to 1, or pass another rho"
         )
-        return Ending(Status.USER_LIMIT, message, failed[0] if failed else None)
+        return Outcome(Status.USER_LIMIT, message, failed[0] if failed else None, True)
 
     @cached_property
     def _sets(self) -> Sequence[LocalProblem | None]:
-        with self._team.together():
-            return self._feasible_sets()
+        with self._comm.together():
+            return list(self._feasible_sets)
 
     @cached_property
     def _search(self) -> FeasibilitySearch:
         sets = [problem for problem in self._sets if problem is not None]
-        return FeasibilitySearch(sets, self._start, self._team, self._is_late)
+        return FeasibilitySearch(sets, self._start, self._comm, self._is_late)
 
     @cached_property
     def _is_constrained(self) -> bool:
-        return bool(self._team.total([any(problem is not None for problem in self._sets)])[0])
+        return bool(self._comm.total([any(problem is not None for problem in self._sets)])[0])
 
     def _contradicts(self, steps: int) -> bool:
         return self._is_constrained and self._search.proves_infeasible(steps)
@@ -127,7 +123,7 @@ class Diagnosis:
     def _is_empty(self, problem: LocalProblem | None) -> bool:
         if problem is None:
             return False
-        search = FeasibilitySearch([problem], 0 * self._start, Team(), self._is_late)
+        search = FeasibilitySearch([problem], 0 * self._start, Communicator(), self._is_late)
         return search.proves_infeasible(_LAST_STEPS)
 
     def _descends(self, index: int, failure: LocalFailure) -> bool:
@@ -136,4 +132,6 @@ class Diagnosis:
             return False
         problem = self._state.agents.problems[index].with_shared_fixed()
         still = 0 * self._start
-        return proves_descent([problem], [failure.ray], still, Team(), self._is_late, _LAST_STEPS)
+        return proves_descent(
+            [problem], [failure.ray], still, Communicator(), self._is_late, _LAST_STEPS
+        )

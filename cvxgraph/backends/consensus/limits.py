@@ -19,9 +19,8 @@ def check_solve(graph: Graph, held: int, width: int, options: ConsensusOptions) 
 
 def check_edge_duals(graph: Graph, width: int) -> None:
     task = f"The dual of consensus, {graph.num_edges} edges by {width} entries,"
-    require_memory(
-        24.0 * graph.num_edges * width, task, "Use solve_agents, which does not form it."
-    )
+    needed = 24.0 * graph.num_edges * width
+    require_memory(needed, task, "Use solve_agents, which does not form it.")
 
 
 def check_sdp(graph: Graph) -> None:

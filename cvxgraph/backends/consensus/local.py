@@ -66,11 +66,6 @@ class LocalProblem:
     cones: ConeProduct
     shared: Ints
 
-    @property
-    def selection(self) -> Sparse:
-        """The matrix that picks the shared entries."""
-        return sp.eye_array(self.cost.size, format="csr")[self.shared]
-
     def value(self, point: Floats) -> float:
         return float(point @ (self.quadratic @ point / 2 + self.cost) + self.constant)
 
@@ -114,7 +109,8 @@ class LocalProblem:
 
     def with_shared_fixed(self) -> "LocalProblem":
         """Add the equations ``z[shared] == 0``."""
-        rows = sp.vstack([self.selection, self.rows], format="csc")
+        selection = sp.eye_array(self.cost.size, format="csr")[self.shared]
+        rows = sp.vstack([selection, self.rows], format="csc")
         cones = replace(self.cones, zero=self.cones.zero + self.shared.size)
         offset = np.r_[np.zeros(self.shared.size), self.offset]
         return replace(self, rows=rows, offset=offset, cones=cones)

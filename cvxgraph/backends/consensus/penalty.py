@@ -1,4 +1,11 @@
-"""The automatic choice of rho."""
+"""The automatic penalty, for costs of curvature h.
+
+    rho = h / (2 sqrt(lambda_2 mean(q)))
+
+The agents' mean settles at a rate h / (rho mean(q)), and their disagreement at rho lambda_2 / h.
+The two meet near this value. h is read from the data, and from secants at rounds 4, 8, 16, ...
+Costs that are not quadratic have no one h, so they go half way, and also balance the residuals.
+"""
 
 import math
 
@@ -6,44 +13,36 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.consensus.agents import Agents
+from cvxgraph.backends.consensus.communicator import Communicator
 from cvxgraph.backends.consensus.design import ConsensusDesign
 from cvxgraph.backends.consensus.residuals import Residuals
 from cvxgraph.backends.consensus.state import State
-from cvxgraph.backends.consensus.team import Team
 
 _LAST_JUMP = 4  # until this round rho may change by any factor, to find the scale of the data
-_FIRST_STRAY = 32  # from this round on, an entry that lags gets a rho of its own
+_FIRST_OUTLIER = 32  # from this round on, an entry that lags gets a rho of its own
 _LAST_CHANGE = 4096  # the proof of convergence needs rho to settle
 _LEVELS = 4  # per doubling
 _ALIKE = 16  # entries whose curvatures lie within this factor share one rho
-_STRAY = 30
+_OUTLIER = 30
 _WIDEST = 1e8  # how far an entry's rho may be from the mean
 
 
-class Tuner:
-    """Guesses rho from the data, and revises it at rounds 4, 8, 16, ...
-
-    With curvature h, the agents' mean settles at a rate h / (rho mean(q)), and their disagreement
-    at a rate rho lambda_2 / h. The two meet near h / (2 sqrt(lambda_2 mean(q))). Quadratic costs
-    take that value. Other costs have no one curvature, so they go half way to it, and also lean
-    towards equal residuals.
-    """
-
-    def __init__(self, design: ConsensusDesign, team: Team, *, is_quadratic: bool) -> None:
-        self._team, self._count, self._is_quadratic = team, design.graph.num_nodes, is_quadratic
+class PenaltyRule:
+    def __init__(self, design: ConsensusDesign, comm: Communicator, *, is_quadratic: bool) -> None:
+        self._comm, self._count, self._is_quadratic = comm, design.graph.num_nodes, is_quadratic
         mean_q = design._diagonal.mean()
         connectivity = design.connectivity or mean_q
         # On a well connected graph the best rho is up to three times that estimate.
         boost = 1 + (2 if is_quadratic else 1) * connectivity / mean_q
         self._per_curvature = boost / (2 * math.sqrt(connectivity * mean_q))
-        self._anchor: tuple[Floats, Floats, Floats] | None = None
+        self._previous: tuple[Floats, Floats, Floats] | None = None
 
     def first(self, agents: Agents) -> Floats:
         """Return a rho for each entry that follows the units of the data."""
         sums = np.zeros((2, agents.width))
         for problem in agents.problems:
             sums += problem.curvatures, np.full(agents.width, np.abs(problem.cost).max())
-        curvatures, slopes = self._team.total(sums) / self._count
+        curvatures, slopes = self._comm.total(sums) / self._count
         known = curvatures[curvatures > 0]
         if not known.size:
             curvatures[:] = slopes[0] or 1.0
@@ -58,10 +57,10 @@ class Tuner:
     def update(self, state: State, number: int, found: Residuals) -> None:
         if number & (number - 1) or not 2 <= number <= _LAST_CHANGE:
             return
-        anchor, self._anchor = self._anchor, (state.x, state.subgradients, found.mean)
-        if anchor is None or (found.is_faint and number > _LAST_JUMP):
+        previous, self._previous = self._previous, (state.x, state.subgradients, found.mean)
+        if previous is None or (found.is_noisy and number > _LAST_JUMP):
             return
-        moves = (new - old for new, old in zip(self._anchor, anchor, strict=True))
+        moves = (new - old for new, old in zip(self._previous, previous, strict=True))
         curvature, by_entry = self._curvatures(state, *moves)
         factor = curvature * self._per_curvature / state.mean_rho
         imbalance = float(np.clip(found.primal / max(found.dual, 1e-300), 1e-2, 1e2))
@@ -75,11 +74,11 @@ class Tuner:
             factor = float(np.clip(factor**0.5 * imbalance**0.25, 0.1, 10))
 
         factors = np.full(by_entry.size, factor)
-        if number >= _FIRST_STRAY and not self._is_quadratic:
+        if number >= _FIRST_OUTLIER and not self._is_quadratic:
             ratios = by_entry * self._per_curvature / (factor * state.rho)
-            strays = found.lagging & ((ratios > _STRAY) | (ratios < 1 / _STRAY))
-            factors[strays] *= np.clip(ratios[strays], 1 / _STRAY, _STRAY)
-        # On a grid, the order in which the ranks add their sums does not change rho.
+            outliers = found.lagging & ((ratios > _OUTLIER) | (ratios < 1 / _OUTLIER))
+            factors[outliers] *= np.clip(ratios[outliers], 1 / _OUTLIER, _OUTLIER)
+        # Rounding to levels keeps rho independent of the order in which the ranks add.
         factors = 2 ** (np.round(np.log2(factors) * _LEVELS) / _LEVELS)
         if (factors != 1).any():
             state.set_rho(factors * state.rho)
@@ -94,7 +93,7 @@ class Tuner:
         """
         metric = state.rho / state.mean_rho
         along = state.agents.curvature(mean_move, metric)
-        sums = self._team.total(np.r_[(turn**2).sum(axis=0), (move**2).sum(axis=0), along])
+        sums = self._comm.total(np.r_[(turn**2).sum(axis=0), (move**2).sum(axis=0), along])
         turns, moves = sums[:-2].reshape(2, -1)
         pairs = ((turns / metric).sum(), moves @ metric), sums[-2:]
         secant, common = (top / bottom if bottom else 0.0 for top, bottom in pairs)

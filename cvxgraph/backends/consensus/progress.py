@@ -30,10 +30,18 @@ class ConsensusReport(Report):
     rho : float
         The penalty of the last round; the geometric mean, if the entries have their own.
     design : ConsensusDesign
+        The weights that were used.
     agent : node label or None
-        The agent whose own problem is infeasible or unbounded.
+        The agent whose own problem is infeasible or unbounded, or broke the local solvers.
     iterates : (rounds, agents, entries) array or None
         Every round's shared variables, flattened, if ``keep_iterates`` asked for them.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxgraph as cg
+    >>> agent = (x := cp.Variable()), cp.Problem(cp.Minimize(x), [x >= 1, x <= 0])
+    >>> cg.solve_agents(cg.Graph([], 1), {0: agent}).report.message
+    'the problem of agent 0 is infeasible'
     """
 
     rho: float = math.nan

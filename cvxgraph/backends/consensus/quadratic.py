@@ -1,4 +1,9 @@
-"""The prox of a quadratic cost under linear equations, which is an affine map."""
+"""The prox at v of a quadratic cost under equations. S is diagonal, and E picks the shared entries.
+
+    minimise  z'Pz / 2 + c'z + |Ez - v|_S^2 / 2    subject to  Az = b
+
+It is affine in v, by the KKT system ``[[P + E'SE, A'], [A, 0]] [z, y] = [E'Sv - c, b]``.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,11 +16,6 @@ _RESIDUAL = 1e-5
 
 
 class QuadraticProx:
-    """Solves the optimality conditions ``[[P + E'SE, A'], [A, 0]] [z, y] = [E'Sv - c, b]``.
-
-    Here v is the centre, S the diagonal stiffness, and E picks the shared entries.
-    """
-
     error = 1e-15
 
     def __init__(self, problem: LocalProblem) -> None:

@@ -1,4 +1,11 @@
-"""How far the agents are from optimal: they must agree, and their subgradients must cancel."""
+"""The stopping criterion, for subgradients g_i at x_i, and root mean squares over the agents.
+
+    primal = rms(x - mean x) / min(rms x, 10 rms(g / (rho q))),    dual = |mean g| / rms g
+
+The second divisor keeps an optimum far from the origin from excusing disagreement. ``dual`` is at
+least a tenth of the same ratio for any one entry. Once both are small, ``primal`` is at least the
+relative change of the objective that agreeing would cause.
+"""
 
 import contextlib
 import math
@@ -12,26 +19,17 @@ from cvxgraph.backends.consensus.local import LocalFailure
 from cvxgraph.backends.consensus.state import State
 
 _SMALLEST_SIZE = 1e-2  # an optimum at zero has no size of its own to be measured against
-_SMALLEST_SHARE = 1e-3  # nor has an entry whose subgradients all vanish
+_SMALLEST_SHARE = 1e-3  # likewise for an entry whose subgradients all vanish
 _LONGEST_PULL = 10
 _ENTRY_SLACK = 10
 _LOOSENING = 1e-4
-_FAINT = 1e3
+_NOISY = 1e3
 
 
 class Residuals(NamedTuple):
-    """Sizes are root mean squares over the agents.
+    """``lagging`` marks the entries that dominate a residual.
 
-    ``primal`` is the size of x - mean(x) over that of x, or if it is less, over ten times the
-    distance that the subgradients pull x in a round: an optimum far from the origin must not
-    excuse disagreement. Once both residuals are small, it is also at least the share of the
-    objective that the disagreement accounts for.
-
-    ``dual`` is the norm of the mean subgradient over the size of the subgradients, and at least a
-    tenth of that ratio for any one entry: steep entries must not excuse a shallow one.
-
-    ``lagging`` marks the entries that hold one of the two up. ``is_faint`` says that the
-    subgradients are hardly more than the local solvers' errors.
+    ``is_noisy`` says that the subgradients are hardly larger than the local solvers' errors.
     """
 
     primal: float
@@ -40,14 +38,14 @@ class Residuals(NamedTuple):
     mean: Floats
     mean_subgradient: Floats
     lagging: Bools
-    is_faint: bool
+    is_noisy: bool
 
 
-class Gauge:
+class StoppingCriterion:
     """Measures the residuals with one global sum of ``4 * width + 4`` numbers."""
 
     def __init__(self, state: State, tol: float, *, is_exact: bool) -> None:
-        self._state, self._tol, self._team = state, tol, state.network.team
+        self._state, self._tol, self._comm = state, tol, state.network.comm
         self._resolution = 0.0 if is_exact else RESOLUTION
         self._mean = np.zeros(state.agents.width)
         self._peak = 0.0
@@ -77,20 +75,20 @@ class Gauge:
             shares = (np.abs(g_mean) - noise * state.rho / state.mean_rho) / scales
             dual = min(max((math.sqrt(g_mean @ g_mean) + noise) / pull, shares.max()), 1.0)
         lagging = (variance >= 0.01 * variance.max()) | (shares >= 0.1 * shares.max())
-        is_faint = pull <= _FAINT * noise
-        found = Residuals(primal, dual, size, self._mean, g_mean, lagging, is_faint)
+        is_noisy = pull <= _NOISY * noise
+        found = Residuals(primal, dual, size, self._mean, g_mean, lagging, is_noisy)
 
         step = float(np.linalg.norm(g_mean / stiffness))
         is_due = self._is_trial_due(number, max(spread, step) <= self._tol * size)
         if is_due and max(primal, dual) > self._tol and (moved := self._trial(found)) <= self._tol:
             found = found._replace(primal=spread / size, dual=moved)
         if max(found.primal, found.dual) <= self._tol:
-            blur = pull * size * min(error / mean_q, 1e-3 * self._tol)
-            found = found._replace(primal=max(self._bought(blur), found.primal))
+            noise = pull * size * min(error / mean_q, 1e-3 * self._tol)
+            found = found._replace(primal=max(self._objective_error(noise), found.primal))
         return found
 
     def _average(self, sums: Any) -> Floats:
-        return self._team.total(sums) / self._state.network.num_agents
+        return self._comm.total(sums) / self._state.network.num_agents
 
     def _size(self, size: float) -> float:
         self._peak = max(self._peak, size)
@@ -98,20 +96,20 @@ class Gauge:
         floor = _SMALLEST_SIZE * unit
         return size if size > max(min(100 * self._tol, 1) * floor, self._resolution) else floor
 
-    def _bought(self, blur: float) -> float:
+    def _objective_error(self, noise: float) -> float:
         """Return the share of the objective that agreeing would change, to first order.
 
         Where large subgradients cancel, a slight disagreement makes the value far too good.
-        ``blur`` is about what the local solvers' errors change.
+        ``noise`` is about what the local solvers' errors change.
         """
         state = self._state
-        with self._team.together():
+        with self._comm.together():
             sums = [np.vdot(state.subgradients, state.x - self._mean), state.agents.values().sum()]
         change, value = np.abs(self._average(sums))
-        return 0.0 if change <= blur else float(change / max(value, blur / self._tol))
+        return 0.0 if change <= noise else float(change / max(value, noise / self._tol))
 
     def _is_trial_due(self, number: int, is_still: bool) -> bool:
-        """Let the stricter test have as many rounds again as it took x to come to rest."""
+        """Once x is at rest, wait as many rounds again before a ``_trial``."""
         if not is_still:
             self._next_trial = math.inf
         elif number >= self._next_trial:
@@ -122,35 +120,35 @@ class Gauge:
         return False
 
     def _trial(self, found: Residuals) -> float:
-        """Return how far the agents move, at balanced prices, once the penalty all but lets go.
+        """Return how far x moves under a far smaller penalty, at balanced multipliers.
 
-        It stands in for the residuals where the subgradients themselves vanish, as when each
-        agent's own optimum is the common one. Zero prices are balanced too, and hold no noise.
+        It replaces the residuals where the subgradients themselves vanish, as when each
+        agent's own optimum is the common one. Zero multipliers, free of noise, are tried too.
         """
         state, moves = self._state, [math.inf, math.inf]
-        stiffness = _LOOSENING * self._excess(found.size) * state.stiffness
-        with self._team.together():
+        stiffness = _LOOSENING * self._cost_to_penalty(found.size) * state.stiffness
+        with self._comm.together():
             loose = state.agents.trial(stiffness)
             for k, force in enumerate((state.subgradients - found.mean_subgradient, 0.0)):
                 with contextlib.suppress(LocalFailure):
                     moves[k] = np.sum((loose.prox(state.x + force / stiffness) - state.x) ** 2)
         return math.sqrt(self._average(moves).min()) / found.size
 
-    def _excess(self, size: float) -> float:
+    def _cost_to_penalty(self, size: float) -> float:
         """Return the costs' change over a step of this size, as a share of the penalty's, up to 1.
 
-        Under a penalty that is far too stiff, x rests wherever it is.
+        A penalty that is far too large holds x still, optimal or not.
         """
         state, change = self._state, 0.0
         step = np.random.default_rng(0).standard_normal(self._mean.size)
         step *= size / np.linalg.norm(step)
-        with self._team.together(), contextlib.suppress(LocalFailure):
+        with self._comm.together(), contextlib.suppress(LocalFailure):
             probe, before = state.agents.trial(state.stiffness), state.agents.values()
             for sign in (1, -1):
                 probe.prox(state.centres + sign * step)
                 change += np.abs(probe.values() - before).sum()
         penalties = state.stiffness @ step**2
         sums = [change, penalties.sum(), (penalties * state.agents.errors()).sum()]
-        change, penalty, noise = self._team.total(sums)
-        floor = _FAINT * noise if self._resolution else 0.0
+        change, penalty, noise = self._comm.total(sums)
+        floor = _NOISY * noise if self._resolution else 0.0
         return float(min(100 * max(change, floor) / penalty, 1)) if change else 1.0

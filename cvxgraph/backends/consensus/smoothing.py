@@ -1,8 +1,10 @@
-"""Optimised designs by a first-order method, for graphs that are too large for an SDP.
+"""Optimised designs on graphs too large for an SDP. For the design "condition":
+
+    minimise  mean(q) / lambda_2(L(w))    subject to  diag(q) >= L(w),  w >= 0
 
 Each extreme eigenvalue is replaced by a p-norm of the spectrum, and L-BFGS minimises the result for
 growing p. The unknowns are logarithms, of the weights and of q over the degrees, so that they stay
-positive and a bottleneck can gain orders of magnitude in a few steps.
+positive. The other designs are (3.13) to (3.15) of the source that ``admm`` names.
 """
 
 import math

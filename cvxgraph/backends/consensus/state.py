@@ -1,4 +1,10 @@
-"""The iterate of consensus ADMM on one rank, and the round that advances it."""
+"""One round of consensus ADMM, with q the degree plus the proximal weight, and y the multipliers.
+
+    x <- prox of f / (rho q) at x - (L x + y / rho) / q,    y <- y + rho L x
+
+``rho`` has a value for each entry of x, which amounts to a change of that entry's unit. The
+multipliers are L times the ``potential``, whose differences give those of the edges.
+"""
 
 from typing import NamedTuple
 
@@ -6,7 +12,7 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.consensus.agents import Agents
-from cvxgraph.backends.consensus.network import Network
+from cvxgraph.backends.consensus.partition import DistributedLaplacian
 
 
 class Start(NamedTuple):
@@ -18,24 +24,18 @@ class Start(NamedTuple):
 
 
 class State:
-    """With q the degree plus the proximal weight, and y the prices, a round is
+    """A rank that fails keeps the ``fault``, and sends its last x so that no neighbour waits."""
 
-        x <- prox of f / (rho q) at x - (L x + y / rho) / q,    y <- y + rho L x.
-
-    ``rho`` has a value for each entry of x, which amounts to a change of that entry's unit. The
-    prices are L times the ``potential``, whose differences give the edges' multipliers.
-
-    A rank that fails must not leave its neighbours waiting. It keeps the ``fault``, and goes on
-    sending its last x until the ranks next confer.
-    """
-
-    def __init__(self, agents: Agents, network: Network, q: Floats, start: Start) -> None:
+    def __init__(
+        self, agents: Agents, network: DistributedLaplacian, q: Floats, start: Start
+    ) -> None:
         self.agents, self.network, self.q = agents, network, q[:, None]
         self.x, self.potential = start.x, start.potential
-        self.prices = network.disagreement(self.potential)
+        self.multipliers = network.disagreement(self.potential)
         self.disagreement = network.disagreement(self.x)
         self.fault: BaseException | None = None
         self.centres = self.x
+        self.iterates: list[Floats] = []
         self.set_rho(start.rho)
 
     def set_rho(self, rho: Floats) -> None:
@@ -54,12 +54,12 @@ class State:
             except BaseException as error:
                 self.fault = error
         self.disagreement = self.network.disagreement(self.x)
-        self.prices = self.prices + self.rho * self.disagreement
+        self.multipliers = self.multipliers + self.rho * self.disagreement
         self.potential = self.potential + self.rho * self.x
 
     def _move(self) -> None:
         if not self._is_prepared:
             self.agents.prepare(self.stiffness)
             self._is_prepared = True
-        self.centres = self.x - (self.disagreement + self.prices / self.rho) / self.q
+        self.centres = self.x - (self.disagreement + self.multipliers / self.rho) / self.q
         self.x = self.agents.prox(self.centres)

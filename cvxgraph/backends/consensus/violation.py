@@ -9,15 +9,17 @@ forms from its own rows, and by sums as long as the shared vector. No rank sees 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints
+from cvxgraph.backends.consensus.communicator import Communicator
 from cvxgraph.backends.consensus.local import LocalProblem
-from cvxgraph.backends.consensus.team import Team
 from cvxgraph.linalg.cones import ConeProduct
+
+Deadline = Callable[[], bool]  # tells whether time is up on this rank
 
 _EPSILON = 1e-15
 _SWEEPS = 12
@@ -31,11 +33,16 @@ class ConicSystem:
     """
 
     def __init__(
-        self, problems: Sequence[LocalProblem], width: int, team: Team, is_late: Callable[[], bool]
+        self, problems: Iterable[LocalProblem], width: int, comm: Communicator, is_late: Deadline
     ) -> None:
-        self.team, self.width, self._is_late = team, width, is_late
+        self.comm, self.width, self._is_late = comm, width, is_late
         self.columns: list[Ints] = []
-        size, blocks = width, []
+        with comm.together():
+            self._stack(list(problems))
+        self._equilibrate()
+
+    def _stack(self, problems: Sequence[LocalProblem]) -> None:
+        size, width, blocks = self.width, self.width, []
         for problem in problems:
             columns = np.full(problem.cost.size, -1)
             columns[problem.shared] = np.arange(width)
@@ -44,16 +51,15 @@ class ConicSystem:
             size += columns.size - width
         for problem, columns in zip(problems, self.columns, strict=True):
             own = sp.csr_array(problem.rows)
-            blocks.append(
-                sp.csr_array((own.data, columns[own.indices], own.indptr), (own.shape[0], size))
-            )
+            entries = own.data, columns[own.indices], own.indptr
+            blocks.append(sp.csr_array(entries, (own.shape[0], size)))
         self.cones, order = _product([problem.cones for problem in problems])
         self.rows = sp.vstack([sp.csr_array((0, size)), *blocks], format="csr")[order]
         self.rows.eliminate_zeros()
         self.offset = np.concatenate([np.zeros(0), *(p.offset for p in problems)])[order]
         self.units = np.ones(size)
 
-    def equilibrate(self) -> None:
+    def _equilibrate(self) -> None:
         """Scale by geometric means, which undo any choice of units, and then by norms."""
         entries, sizes = self.rows.tocoo(), self.cones.sizes
         cone_of = np.repeat(np.arange(sizes.size), sizes)
@@ -77,7 +83,7 @@ class ConicSystem:
 
     def joined(self, columns: Floats) -> Floats:
         """Sum the shared entries of a vector over the ranks."""
-        return np.r_[self.team.total(columns[: self.width]), columns[self.width :]]
+        return np.r_[self.comm.total(columns[: self.width]), columns[self.width :]]
 
     def violation(self, slack: Floats) -> Floats:
         try:
@@ -97,10 +103,10 @@ class ConicSystem:
         last_square, first, length = math.inf, None, 1.0
         for _ in range(steps):
             gradient = self.joined(transposed @ (y * rows)) * columns
-            own = gradient[0 if self.team.rank == 0 else width :]
+            own = gradient[0 if self.comm.rank == 0 else width :]
             active = slack[y != 0]
             sums = own @ own, own @ last[last.size - own.size :], y @ y, active @ active
-            square, overlap, left, size, is_late = self.team.total([*sums, self._is_late()])
+            square, overlap, left, size, is_late = self.comm.total([*sums, self._is_late()])
             first = first or left
             if is_late or not (square > _EPSILON**2 * size and left > _EPSILON**2 * first):
                 break
@@ -118,13 +124,13 @@ class ConicSystem:
         self, slack: Floats, change: Floats, y: Floats, guess: float
     ) -> tuple[float, Floats]:
         """Find where the slope vanishes by secants, which are exact on a quadratic piece."""
-        start = float(self.team.total([y @ change])[0])
+        start = float(self.comm.total([y @ change])[0])
         if not start < 0:
             return 0.0, y
         low, high, before, slope_before, length = 0.0, math.inf, 0.0, start, guess
         for count in range(_LINE_STEPS):
             y = self.violation(slack - length * change)
-            slope = float(self.team.total([y @ change])[0])
+            slope = float(self.comm.total([y @ change])[0])
             if slope == 0 or (count and abs(slope) <= -_LINE_SLACK * start):
                 return length, y
             low, high = (length, high) if slope < 0 else (low, length)
@@ -141,16 +147,10 @@ def _inverse_root(squares: Floats) -> Floats:
 
 def _product(cones: Sequence[ConeProduct]) -> tuple[ConeProduct, Ints]:
     """Return the product of several, and the order that sorts their stacked rows by kind."""
+    triangles = [sum(side * (side + 1) // 2 for side in c.psd) for c in cones]
     counts = [
-        (
-            c.zero,
-            c.nonneg,
-            sum(c.soc),
-            sum(n * (n + 1) // 2 for n in c.psd),
-            3 * c.exp,
-            3 * len(c.power),
-        )
-        for c in cones
+        (c.zero, c.nonneg, sum(c.soc), psd, 3 * c.exp, 3 * len(c.power))
+        for c, psd in zip(cones, triangles, strict=True)
     ]
     kinds = np.repeat(np.tile(np.arange(6), len(cones)), np.array(counts, dtype=int).ravel())
     product = ConeProduct(

@@ -10,15 +10,15 @@ import numpy as np
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.consensus import admm, limits
 from cvxgraph.backends.consensus.agents import Agents
+from cvxgraph.backends.consensus.communicator import Communicator
 from cvxgraph.backends.consensus.design import ConsensusDesign
-from cvxgraph.backends.consensus.network import Network
+from cvxgraph.backends.consensus.partition import DistributedLaplacian
 from cvxgraph.backends.consensus.progress import ConsensusReport, RoundMonitor
 from cvxgraph.backends.consensus.settings import ConsensusOptions
 from cvxgraph.backends.consensus.state import Start, State
-from cvxgraph.backends.consensus.team import Team
 from cvxgraph.backends.report import Status
+from cvxgraph.designs import design_consensus
 from cvxgraph.domains.graph import Graph
-from cvxgraph.routing.consensus.designs import design_consensus
 from cvxgraph.routing.consensus.local import Compiled
 from cvxgraph.routing.consensus.split import Agent
 
@@ -40,28 +40,28 @@ class Run(NamedTuple):
         return self.status in (Status.OPTIMAL, Status.USER_LIMIT)
 
 
-def agree_on_design(team: Team, graph: Graph, options: ConsensusOptions) -> ConsensusDesign:
+def agree_on_design(comm: Communicator, graph: Graph, options: ConsensusOptions) -> ConsensusDesign:
     """Check that the ranks mean the same solve, and give them all the design of rank 0."""
     given = options.design
-    team.check_same("the graph", (graph.num_nodes, graph._ends.tobytes(), graph.weights.tobytes()))
+    comm.check_same("the graph", (graph.num_nodes, graph._ends.tobytes(), graph.weights.tobytes()))
     numbers = options.tol, options.rho, options.rounds, options.max_iters
     switches = bool(options.warm_start), bool(options.keep_iterates)
     name = given if isinstance(given, str) else getattr(given, "name", "custom")
-    team.check_same("the options", ([n and float(n) for n in numbers], switches, name))
+    comm.check_same("the options", ([n and float(n) for n in numbers], switches, name))
 
     packed = np.zeros(graph.num_edges + graph.num_nodes + 2)
-    with team.together():
-        if team.rank == 0:
+    with comm.together():
+        if comm.rank == 0:
             design = design_consensus(graph, given)
             packed = np.r_[design.weights, design.proximal, design.connectivity, design.condition]
-    if team.size == 1:
+    if comm.size == 1:
         return design
-    weights, proximal, rest = np.split(team.total(packed), [graph.num_edges, -2])
+    weights, proximal, rest = np.split(comm.total(packed), [graph.num_edges, -2])
     return ConsensusDesign(name, graph, weights, proximal, *rest.tolist())
 
 
 def run(
-    team: Team,
+    comm: Communicator,
     design: ConsensusDesign,
     owner: Ints,
     agents: Mapping[int, Agent],
@@ -74,9 +74,9 @@ def run(
 ) -> Run:
     """Solve with this rank's ``agents``. The iterate is kept for as long as ``key`` lives."""
     graph = design.graph
-    with team.together(), np.errstate(all="ignore"):
+    with comm.together(), np.errstate(all="ignore"):
         limits.check_solve(graph, len(agents), width, options)
-        network = Network(design._laplacian, owner, width, team)
+        network = DistributedLaplacian(design._laplacian, owner, width, comm)
         compiled = [Compiled(agents[node], graph._place(node)) for node in network.mine.tolist()]
         accuracy = float(np.clip(1e-3 * options.tol, 1e-12, 1e-9))
         batch = Agents([local.data for local in compiled], width, accuracy)
@@ -84,34 +84,26 @@ def run(
     layout = owner.tobytes(), width
     start = _resumed(network, width, key, layout) if options.warm_start else None
     on_ready()
-    shown = replace(options, verbose=options.verbose and team.rank == 0)
+    sets = (local.feasible_set() for local in compiled)  # compiled only if a search needs them
+    shown = replace(options, verbose=options.verbose and comm.rank == 0)
     with RoundMonitor(METHOD, shown, started=started) as monitor:
-        outcome = admm.solve(
-            batch,
-            lambda: [c.feasible_set() for c in compiled],
-            network,
-            design,
-            options,
-            monitor,
-            start,
-        )
-    (status, message, agent), state = outcome.ending, outcome.state
+        outcome, state = admm.solve(batch, sets, network, design, options, monitor, start)
+    status, message, agent, is_breakdown = outcome
     label = None if agent is None else graph._place(agent)
     message = message if agent is None else message.format(repr(label))
 
     iterates = None
     if options.keep_iterates:
-        kept = np.reshape(outcome.iterates, (len(outcome.iterates), *state.x.shape))
+        kept = np.reshape(state.iterates, (len(state.iterates), *state.x.shape))
         iterates = gather(network, kept.swapaxes(0, 1)).swapaxes(0, 1)
-    report = monitor.conclude(
-        message, rho=state.mean_rho, design=design, agent=label, iterates=iterates
-    )
+    details = {"design": design, "agent": label, "iterates": iterates}
+    report = monitor.conclude(message, rho=state.mean_rho, **details)
     result = Run(status, report, state, state.x)
-    with team.together(), np.errstate(all="ignore"):
+    with comm.together(), np.errstate(all="ignore"):
         _starts.pop(key, None)
         if not result.has_solution:
             return result
-        if not outcome.is_broken:
+        if not is_breakdown:
             _starts[key] = layout, Start(state.x, state.potential, state.rho)
         x = np.empty_like(state.x)
         for row, local, solution in zip(x, compiled, batch.solutions(), strict=True):
@@ -120,19 +112,19 @@ def run(
     return result._replace(x=x)
 
 
-def _resumed(network: Network, width: int, key: Any, layout: Any) -> Start | None:
+def _resumed(network: DistributedLaplacian, width: int, key: Any, layout: Any) -> Start | None:
     """Return the last iterate, if all agents have one."""
     known, start = _starts.get(key, (None, None))
     count, empty = network.mine.size, np.zeros((0, width))
     if start is None or known != layout:
         start = Start(empty, empty, np.zeros(width))
     # Only one rank's rho counts, so that all of them have the same to the last bit.
-    sums = network.team.total(np.r_[len(start.x) != count, start.rho * (0 in network.mine)])
+    sums = network.comm.total(np.r_[len(start.x) != count, start.rho * (0 in network.mine)])
     return None if sums[0] else start._replace(rho=sums[1:])
 
 
-def gather(network: Network, rows: Floats) -> Floats:
+def gather(network: DistributedLaplacian, rows: Floats) -> Floats:
     """Return an array with a row for every agent, given those of this rank's."""
     whole = np.zeros((network.num_agents, *rows.shape[1:]))
     whole[network.mine] = rows
-    return network.team.total(whole)
+    return network.comm.total(whole)

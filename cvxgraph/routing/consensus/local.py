@@ -14,7 +14,7 @@ from cvxgraph.backends.consensus.local import LocalFailure, LocalProblem, Soluti
 from cvxgraph.routing.consensus.split import Agent
 from cvxgraph.routing.errors import StructureError
 
-_NUDGES = np.logspace(-14, -6, 9)
+_INWARD_STEPS = np.logspace(-14, -6, 9)
 
 
 class Compiled:
@@ -83,7 +83,7 @@ class Compiled:
             return
         with contextlib.suppress(LocalFailure):
             inward = self.data.lowest(np.zeros(solution.point.size), 1e-9).point - solution.point
-            for share in _NUDGES:
+            for share in _INWARD_STEPS:
                 if self._has_value(solution.point + share * inward, solution.duals):
                     return
         self._has_value(solution.point, solution.duals)

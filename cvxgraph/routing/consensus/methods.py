@@ -10,10 +10,10 @@ import scipy.sparse as sp
 from cvxgraph._typing import Floats
 from cvxgraph.atoms import internals
 from cvxgraph.backends.consensus import limits
+from cvxgraph.backends.consensus.communicator import Communicator
 from cvxgraph.backends.consensus.design import ConsensusDesign
-from cvxgraph.backends.consensus.network import partition
+from cvxgraph.backends.consensus.partition import partition
 from cvxgraph.backends.consensus.settings import ConsensusOptions
-from cvxgraph.backends.consensus.team import Team
 from cvxgraph.routing.answer import Call
 from cvxgraph.routing.columns import check_continuous
 from cvxgraph.routing.consensus import engine
@@ -82,17 +82,17 @@ def _mark(agent: Agent) -> float:
     return float(sum(np.log1p(np.nan_to_num(array)).sum(dtype=float) for array in arrays))
 
 
-def _spread(team: Team, leaves: list[tuple[cp.Variable, bool]]) -> dict[int, Any]:
+def _spread(comm: Communicator, leaves: list[tuple[cp.Variable, bool]]) -> dict[int, Any]:
     """Return every leaf's value by its id, taken from the rank that set it."""
-    if team.size == 1:
+    if comm.size == 1:
         return {leaf.id: leaf.value for leaf, _ in leaves}
     pieces = []
-    with team.together():
+    with comm.together():
         for leaf, is_mine in leaves:
             value = leaf.value if is_mine else 0.0
             flat = np.ravel(math.nan if value is None else value)
             pieces.append(np.broadcast_to(flat, leaf.size))
-    pieces = np.split(team.total(np.concatenate(pieces)), np.cumsum([p.size for p in pieces[:-1]]))
+    pieces = np.split(comm.total(np.concatenate(pieces)), np.cumsum([p.size for p in pieces[:-1]]))
     return {
         leaf.id: None if np.isnan(piece).any() else piece.reshape(leaf.shape)
         for (leaf, _), piece in zip(leaves, pieces, strict=True)

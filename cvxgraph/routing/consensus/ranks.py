@@ -6,18 +6,18 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxgraph.backends.consensus.team import Team, assemble
+from cvxgraph.backends.consensus.communicator import Communicator, communicator_of
 from cvxgraph.routing.errors import StructureError
 
 _ERRORS = StructureError, cp.SolverError, cp.error.DCPError, cp.error.ParameterError
 
 
-def team_of(comm: Any) -> AbstractContextManager[Team]:
-    return assemble(comm, _ERRORS)
+def team_of(comm: Any) -> AbstractContextManager[Communicator]:
+    return communicator_of(comm, _ERRORS)
 
 
 @contextmanager
 def failing_together(comm: Any) -> Iterator[None]:
     """Raise on every rank of ``comm`` if the block raises on one."""
-    with team_of(comm) as team, team.together():
+    with team_of(comm) as ranks, ranks.together():
         yield

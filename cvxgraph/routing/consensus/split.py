@@ -52,7 +52,7 @@ class Model:
         for part, _ in terms + local:
             self._join(part)
         for part, item in terms + local:
-            # What no shared variable reaches may be solved by anyone.
+            # A part that is linked to no shared variable goes to the first agent.
             leaders = [self._find(variable.id) for variable in part.item.variables()]
             node = self._owner.get(leaders[0], 0) if leaders else 0
             agent, part.role = self.agents[node], f"agent {self.graph._place(node)!r}"
@@ -85,7 +85,7 @@ class Model:
         return next(v.name() for v in variables if self._owner.get(self._find(v.id)) == node)
 
     def _join(self, part: Part) -> None:
-        """Put a part's variables in one group. A private variable so finds its agent."""
+        """Put a part's variables in one group. This links private variables to an agent."""
         leaders = sorted({self._find(variable.id) for variable in part.item.variables()})
         nodes = sorted({self._owner[key] for key in leaders if key in self._owner})
         if len(nodes) > 1:

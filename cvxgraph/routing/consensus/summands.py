@@ -53,10 +53,10 @@ def _pulled(expr: Any, weights: Floats) -> list[tuple[Any, Floats]] | None:
         picked = expr.numeric([p.reshape(a.shape) for p, a in zip(places, expr.args, strict=True)])
         totals = np.bincount(np.ravel(picked).astype(np.intp), weights, ends[-1])
         return [(arg, totals[place]) for arg, place in zip(expr.args, places, strict=True)]
-    stand_ins = [arg if arg.is_constant() else cp.Variable(arg.shape) for arg in expr.args]
-    form = forms.read(expr.copy(stand_ins))
+    placeholders = [arg if arg.is_constant() else cp.Variable(arg.shape) for arg in expr.args]
+    form = forms.read(expr.copy(placeholders))
     if form.atoms():
         return None
-    originals = {id(new): old for new, old in zip(stand_ins, expr.args, strict=True)}
+    originals = {id(new): old for new, old in zip(placeholders, expr.args, strict=True)}
     linear = [(originals[key], weights @ matrix) for key, (_, matrix) in form.parts.items()]
     return [(None, weights * form.offset), *linear]

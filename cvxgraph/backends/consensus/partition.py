@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from cvxgraph._typing import Floats, Ints, Sparse
-from cvxgraph.backends.consensus.team import Team
+from cvxgraph.backends.consensus.communicator import Communicator
 
 _SMALL = 10_000  # entries, up to which a dense product is faster however few of them are used
 
@@ -19,18 +19,18 @@ def partition(laplacian: Sparse, ranks: int) -> Ints:
     return owner
 
 
-class Network:
+class DistributedLaplacian:
     """``owner`` gives each agent's rank, and ``width`` is the length of an agent's vector."""
 
-    def __init__(self, laplacian: Sparse, owner: Ints, width: int, team: Team) -> None:
-        self.team, self.num_agents = team, owner.size
-        self.mine = np.flatnonzero(owner == team.rank)
+    def __init__(self, laplacian: Sparse, owner: Ints, width: int, comm: Communicator) -> None:
+        self.comm, self.num_agents = comm, owner.size
+        self.mine = np.flatnonzero(owner == comm.rank)
         rows = laplacian[self.mine]
         seen = np.union1d(self.mine, rows.indices)
         self._rows = sp.csr_array(rows[:, seen])
         self._known = np.zeros((seen.size, width))
         self._own = np.searchsorted(seen, self.mine)
-        peers = np.setdiff1d(owner[seen], team.rank).tolist()
+        peers = np.setdiff1d(owner[seen], comm.rank).tolist()
         self._slots = {peer: np.flatnonzero(owner[seen] == peer) for peer in peers}
         self._inbox = {peer: np.empty((slots.size, width)) for peer, slots in self._slots.items()}
         self._wanted = {
@@ -44,7 +44,7 @@ class Network:
         """Return this rank's rows of ``L @ x``. Each neighbouring rank must call it too."""
         if not self._slots:
             return self._rows @ x
-        self.team.swap({peer: x[rows] for peer, rows in self._wanted.items()}, self._inbox)
+        self.comm.exchange({peer: x[rows] for peer, rows in self._wanted.items()}, self._inbox)
         self._known[self._own] = x
         for peer, slots in self._slots.items():
             self._known[slots] = self._inbox[peer]

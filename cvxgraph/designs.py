@@ -1,4 +1,4 @@
-"""Choosing the weights of consensus ADMM."""
+"""Choosing the weights of consensus ADMM: by a formula, an SDP or a first-order method."""
 
 import warnings
 from dataclasses import replace
@@ -8,15 +8,14 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph._typing import Floats
+from cvxgraph.atoms.spectral import algebraic_connectivity, laplacian
 from cvxgraph.backends.consensus import design as designs
 from cvxgraph.backends.consensus import limits, spectrum
 from cvxgraph.backends.consensus.design import ConsensusDesign
-from cvxgraph.domains.checks import real_array
+from cvxgraph.domains.checks import positive_number, real_array
 from cvxgraph.domains.graph import Graph
-from cvxgraph.routing.consensus.sdp import checked_tradeoff, consensus_design_problem
 
 _SDP_NODES = 20  # the interior point's time grows as the sixth power of this
-_METHODS = (None, "sdp", "first_order")
 
 
 def design_consensus(
@@ -40,7 +39,14 @@ def design_consensus(
     Returns
     -------
     ConsensusDesign
-        It has ``weights``, ``proximal``, ``connectivity`` and ``condition``.
+        It has ``weights``, of shape (num_edges,), and ``proximal``, of shape (num_nodes,).
+
+    Raises
+    ------
+    ValueError
+        If the graph or an option does not suit the design.
+    MemoryError
+        If the SDP cannot fit in memory.
 
     Examples
     --------
@@ -49,7 +55,7 @@ def design_consensus(
     [1.333, 1.0]
     """
     designs.check_graph(graph)
-    if method not in _METHODS:
+    if method not in (None, "sdp", "first_order"):
         raise ValueError(f"method must be 'sdp', 'first_order' or None, but it is {method!r}")
     if isinstance(design, ConsensusDesign):
         if not np.array_equal(design.graph._ends, graph._ends):
@@ -63,7 +69,7 @@ def design_consensus(
             f"design must be one of {', '.join(map(repr, names))}, or a result of "
             f"design_consensus, but it is {design!r}"
         )
-    factor = checked_tradeoff(graph, design, tradeoff)
+    factor = _checked_tradeoff(graph, design, tradeoff)
     if design in designs.FORMULAS or graph.num_nodes == 1:
         return designs.complete(design, graph, graph.weights)
     if method == "sdp" or (method is None and graph.num_nodes <= _SDP_NODES):
@@ -71,6 +77,78 @@ def design_consensus(
     from cvxgraph.backends.consensus import smoothing
 
     return designs.complete(design, graph, *smoothing.optimise(graph, design, factor))
+
+
+def consensus_design_problem(
+    graph: Graph, design: str, *, tradeoff: float | None = None
+) -> cp.Problem:
+    """Return the problem behind an optimised design, to add constraints to.
+
+    Parameters
+    ----------
+    graph : Graph
+        Connected and undirected. The weights to design are nonnegative, with the total of its own.
+    design : str
+        With L the Laplacian, l its second eigenvalue, t the trade-off, and q the degrees plus the
+        proximal weights, so that ``diag(q) >> L``:
+
+        - ``"connectivity"`` maximises l, with q twice the degrees;
+        - ``"spectrum"`` minimises ``1 / l + t mean(q)``, with one q for all nodes;
+        - ``"joint"`` minimises the same over any q;
+        - ``"condition"`` minimises ``mean(q)`` with ``l >= 1``, and leaves the total free.
+    tradeoff : float, optional
+        By default the two terms are equal when the weights are.
+
+    Returns
+    -------
+    cp.Problem
+        Its ``var_dict`` has ``"weights"``, (num_edges,), and ``"proximal"``, (num_nodes,). Once it
+        is solved, ``design_consensus`` takes it, or any problem with these variables, as a design.
+
+    Raises
+    ------
+    ValueError
+        If the design is not one of these four, or the graph or ``tradeoff`` does not suit it.
+
+    Examples
+    --------
+    >>> prob = consensus_design_problem(Graph([(0, 1), (1, 2)]), "connectivity")
+    >>> round(float(prob.solve(solver=cp.CLARABEL)), 4)
+    1.0
+    """
+    if design not in designs.OPTIMISED:
+        raise ValueError(f"design must be one of {designs.OPTIMISED}, but it is {design!r}")
+    if designs.check_graph(graph).num_nodes == 1:
+        raise ValueError("graph has one node, so there are no weights to design")
+    factor = _checked_tradeoff(graph, design, tradeoff)
+    w = cp.Variable(graph.num_edges, name="weights", nonneg=True)
+    p = cp.Variable(graph.num_nodes, name="proximal", nonneg=True)
+    L, connectivity = laplacian(graph, w), algebraic_connectivity(graph, w)
+    q = cp.diag(L) + p
+    total = cp.sum(w) == designs.even_weights(graph).sum()
+
+    if design == "connectivity":
+        return cp.Problem(cp.Maximize(connectivity), [total, p == cp.diag(L)])
+    dominates = cp.diag(q) - L >> 0
+    if design == "condition":
+        return cp.Problem(cp.Minimize(cp.mean(q)), [connectivity >= 1, dominates])
+    level = [q[1:] == q[0]] if design == "spectrum" else []
+    cost = cp.inv_pos(connectivity) + factor * cp.mean(q)
+    return cp.Problem(cp.Minimize(cost), [total, dominates, *level])
+
+
+def _checked_tradeoff(graph: Graph, design: str, tradeoff: Any) -> float:
+    """Return the trade-off to use, 0 where there is none. Check that the design can be made."""
+    if design in designs.OPTIMISED and graph.groups is not None:
+        raise ValueError(f"design {design!r} gives each edge its own weight, but graph has groups")
+    if design not in ("spectrum", "joint"):
+        if tradeoff is not None:
+            raise ValueError(f"tradeoff applies to 'spectrum' and 'joint', not to {design!r}")
+        return 0.0
+    if tradeoff is not None:
+        return positive_number("tradeoff", tradeoff)
+    even = designs.complete(design, graph, designs.even_weights(graph))
+    return 1 / (even.connectivity**2 * even.condition) if graph.num_nodes > 1 else 0.0
 
 
 def _by_sdp(graph: Graph, design: str, tradeoff: float) -> tuple[Floats, Floats]:

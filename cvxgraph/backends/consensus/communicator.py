@@ -12,8 +12,8 @@ from cvxgraph._typing import Floats
 _PLAIN_ERRORS = (ValueError, TypeError, MemoryError, KeyboardInterrupt)
 
 
-class Team:
-    """A team of one process, for which every collective step is trivial.
+class Communicator:
+    """That of one process, for which every collective step is trivial.
 
     ``errors`` lists further exception types that keep their type on the other ranks.
     """
@@ -27,10 +27,10 @@ class Team:
         """Return the sum over all ranks of an array of one shape."""
         return np.asarray(values, dtype=float)
 
-    def swap(self, outgoing: Mapping[int, Floats], incoming: Mapping[int, Floats]) -> None:
+    def exchange(self, outgoing: Mapping[int, Floats], incoming: Mapping[int, Floats]) -> None:
         """Send an array to each neighbouring rank, and fill one from each."""
 
-    def first_text(self, text: str | None) -> tuple[int, str] | None:
+    def broadcast_first(self, text: str | None) -> tuple[int, str] | None:
         """Return the lowest rank that has something to say, and what it says."""
         if not self.total([text is not None])[0]:
             return None
@@ -59,7 +59,7 @@ class Team:
         if error is not None:
             fits = [isinstance(error, kind) for kind in self._errors[:-1]]
             text = f"{[*fits, True].index(True)} {type(error).__name__}: {error}"
-        heard = self.first_text(text)
+        heard = self.broadcast_first(text)
         if error is not None:
             raise error
         if heard is not None:
@@ -81,7 +81,7 @@ class Team:
         return self.total(np.where(np.arange(self.size) == self.rank, number, 0))
 
 
-class _Ranks(Team):
+class _MPICommunicator(Communicator):
     def __init__(self, comm: Any, errors: Sequence[type[BaseException]]) -> None:
         super().__init__(errors)
         self._comm, self.rank, self.size = comm, comm.Get_rank(), comm.Get_size()
@@ -92,7 +92,7 @@ class _Ranks(Team):
         self._comm.Allreduce(mine, result)
         return result
 
-    def swap(self, outgoing: Mapping[int, Floats], incoming: Mapping[int, Floats]) -> None:
+    def exchange(self, outgoing: Mapping[int, Floats], incoming: Mapping[int, Floats]) -> None:
         requests = [self._comm.Irecv(array, rank) for rank, array in incoming.items()]
         requests += [self._comm.Isend(array, rank) for rank, array in outgoing.items()]
         for request in requests:
@@ -100,10 +100,12 @@ class _Ranks(Team):
 
 
 @contextmanager
-def assemble(comm: Any, errors: Sequence[type[BaseException]] = ()) -> Iterator[Team]:
-    """Yield the team of an mpi4py communicator, or of this process alone for None."""
+def communicator_of(
+    comm: Any, errors: Sequence[type[BaseException]] = ()
+) -> Iterator[Communicator]:
+    """Wrap an mpi4py communicator, or for None, this process alone."""
     if comm is None:
-        yield Team(errors)
+        yield Communicator(errors)
         return
     if not all(hasattr(comm, name) for name in ("Dup", "Allreduce", "Isend")):
         raise TypeError(
@@ -112,6 +114,6 @@ def assemble(comm: Any, errors: Sequence[type[BaseException]] = ()) -> Iterator[
         )
     private = comm.Dup()  # so that the user's own messages cannot be mistaken for ours
     try:
-        yield _Ranks(private, errors)
+        yield _MPICommunicator(private, errors)
     finally:
         private.Free()
