@@ -20,7 +20,7 @@ parser.add_argument("--size", type=int, default=1500, help="of the generated tra
 parser.add_argument("--output", default="sparsify.png")
 args = parser.parse_args()
 try:
-    odometry, closures, positions = read_g2o(args.file) if args.file else wander(args.size)
+    odometry, closures, positions, _ = read_g2o(args.file) if args.file else wander(args.size)
 except (OSError, ValueError) as error:
     parser.error(str(error))
 

@@ -36,6 +36,8 @@ def real_array(name: str, value: Any, shape: tuple[int, ...] | None = None) -> F
     if np.iscomplexobj(value):
         raise ValueError(f"{name} must be real, but it is complex")
     try:
+        if isinstance(value, list) and set(map(type, value)) <= {int, float, np.float64, str}:
+            value = np.array(value, dtype=np.float64)  # np.ma would ask each entry for its mask
         # The numbers under a NumPy mask are not data.
         array = np.ma.filled(np.ma.asarray(value).astype(np.float64), np.nan)
     except (TypeError, ValueError) as error:

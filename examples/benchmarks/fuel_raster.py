@@ -6,6 +6,7 @@ the east side for as long as possible.
 """
 
 import argparse
+import sys
 from pathlib import Path
 
 import cvxpy as cp
@@ -14,21 +15,8 @@ import numpy as np
 
 import cvxgraph as cg
 
-
-def read_raster(path: Path) -> tuple[np.ma.MaskedArray, float]:
-    """Return the codes, masked where there is no data, and the cell size."""
-    raw = path.read_bytes()
-    words = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig").split()
-    header = {}
-    while words and words[0][0].isalpha():
-        header[words[0].lower()], words = float(words[1]), words[2:]
-    if missing := {"nrows", "ncols", "cellsize"} - header.keys():
-        raise ValueError(f"its header lacks {', '.join(sorted(missing))}")
-    shape = int(header["nrows"]), int(header["ncols"])
-    if len(words) != shape[0] * shape[1]:
-        raise ValueError(f"it has {len(words)} values, but its header promises {shape}")
-    codes = np.array(words, dtype=float).reshape(shape)
-    return np.ma.masked_equal(codes, header.get("nodata_value", -9999)), header["cellsize"]
+sys.path.append(str(Path(__file__).parent.parent))  # the examples' reader of rasters
+from inputs.rasters import read_raster
 
 
 def main() -> None:
@@ -37,7 +25,7 @@ def main() -> None:
     path = parser.parse_args().raster
     try:
         codes, cell_size = read_raster(path)
-    except (OSError, ValueError, IndexError) as error:
+    except (OSError, ValueError) as error:
         parser.error(f"cannot read {path}: {error}")
     mask = np.ma.filled((codes >= 100) & (codes <= 105), True)
     kinds, kind = np.unique(codes.filled(0), return_inverse=True)

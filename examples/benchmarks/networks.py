@@ -15,7 +15,8 @@ from scipy.sparse.linalg import eigsh
 import cvxgraph as cg
 
 sys.path.append(str(Path(__file__).parent.parent))  # the examples' reader of pose graphs
-from inputs.pose_graphs import read_g2o, read_text
+from inputs.pose_graphs import read_g2o
+from inputs.text import read_text
 
 __all__ = ["read_g2o"]  # passed on to the benchmarks
 

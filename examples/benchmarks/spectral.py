@@ -17,7 +17,7 @@ MAC_UNITS = 30  # about what one run of MAC takes
 
 
 def pose_graph(path: Path, share: float) -> None:
-    odometry, closures, _ = networks.read_g2o(path)
+    odometry, closures, *_ = networks.read_g2o(path)
     unit, budget = networks.eigsh_unit(odometry, closures), int(share * closures.num_edges)
     build = partial(cg.formation_problem, odometry, closures, OBJECTIVES[0], budget=budget)
     relaxed = harness.ours(f"{path.stem} {share:.0%}", build, "spectral")

@@ -26,7 +26,7 @@ MODELS = {
     "band": lambda c, x, at: (delay(x), [x >= 1, cp.abs(at(x - c)) <= 0.5, cp.sum(x) <= 29]),
     "factor": lambda c, x, at: (delay(cp.multiply(c, x)), [cp.sum(x) <= 9]),
     "root": lambda c, x, at: (delay(cp.multiply(c, cp.sqrt(x))), [cp.sum(x) <= 9]),
-    "divisor": lambda c, x, at: (delay(x / c), [cp.sum(x) <= 9]),
+    "divisor": lambda c, x, at: (delay(x / c), [x >= 1, x <= 2]),
     "price": lambda c, x, at: (delay(x) - 0.2 * cp.sum(at(cp.multiply(c, x))), [x >= 1, x <= 2]),
 }
 

@@ -1,0 +1,48 @@
+"""The file readers of the examples."""
+
+import importlib
+from pathlib import Path
+
+import pytest
+
+POSE = "1 0 0 1 0 0 1 0"
+
+
+@pytest.fixture
+def read(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(Path(__file__).parent.parent / "examples")
+
+    def read(module, function, text):
+        (tmp_path / "data").write_text(text)
+        return getattr(importlib.import_module(f"inputs.{module}"), function)(tmp_path / "data")
+
+    return read
+
+
+def test_g2o_keys_stay_exact_and_skipped_edges_are_named(read):
+    a, b, c = keys = [(ord("x") << 56) + k for k in range(3)]
+    edges = [f"EDGE_SE2 {u} {v} {POSE} {w}" for u, v, w in [(a, b, 5), (b, c, 6), (c, a, 7)]]
+    text = "\n".join([f"VERTEX_SE2 {b} 3 4 0", "FIX 0", *edges, f"EDGE_SE2_XY {a} 9 1 1 1 0 1"])
+    with pytest.warns(UserWarning, match="other kinds: 1 EDGE_SE2_XY$"):
+        graph = read("pose_graphs", "read_g2o", text)
+    assert (graph.keys, graph.positions[1].tolist()) == (keys, [3, 4])
+    assert (graph.odometry.edges, graph.closures.edges) == ([(0, 1), (1, 2)], [(2, 0)])
+    assert graph.closures.weights.tolist() == [7]
+
+
+@pytest.mark.parametrize(
+    ("key", "words"), [("1.5", "whole"), ("8.6469E+18", "lost"), ("1,0", "point")]
+)
+def test_a_bad_g2o_key_is_named(read, key, words):
+    with pytest.raises(ValueError, match=f"line 1: .*{words}"):
+        read("pose_graphs", "read_g2o", f"EDGE_SE2 0 {key} {POSE} 1")
+
+
+@pytest.mark.parametrize(
+    ("declared", "written"),
+    [("-9999", "-9999.0"), ("nan", "nan"), ("-3.40282e+38", "-3.4028235e38")],
+)
+def test_a_raster_masks_its_no_data(read, declared, written):
+    text = f"NCOLS 2\nnrows 2\ndx 10\ndy 30\nNODATA_value {declared}\n{written} 1\n2 3\n"
+    cells, spacing = read("rasters", "read_raster", text)
+    assert (cells.tolist(), spacing) == ([[None, 1], [2, 3]], (30, 10))
