@@ -81,6 +81,11 @@ def cost_array(
     return weight_array(name, value, shape, ignore=ignore, allow_infinite=True)
 
 
+def is_collection(value: Any) -> bool:
+    """Tell whether ``value`` can be iterated over, and is not text."""
+    return bool(np.iterable(value)) and not isinstance(value, str | bytes)
+
+
 def is_frame(value: Any) -> bool:
     """Tell a pandas DataFrame, without importing pandas."""
     return hasattr(value, "iloc") and value.ndim == 2

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Ints
 from cvxgraph.domains import labels
-from cvxgraph.domains.checks import is_frame, is_integer, warn
+from cvxgraph.domains.checks import is_collection, is_frame, is_integer, warn
 
 
 class EdgeData(NamedTuple):
@@ -97,7 +97,7 @@ def _array_columns(edges: Any) -> list[Any]:
 
 
 def _listed_columns(edges: Any) -> list[Any]:
-    if isinstance(edges, str | bytes) or not np.iterable(edges):
+    if not is_collection(edges):
         raise TypeError(f"edges must be a list or an array of edges, not {type(edges).__name__}")
     two_arrays = isinstance(edges, tuple) and [type(e) for e in edges] == [np.ndarray] * 2
     if two_arrays and edges[0].size > 2:
@@ -121,7 +121,7 @@ def _row_columns(rows: list[Any]) -> list[Any]:
         for position, row in enumerate(rows):
             if isinstance(row, Mapping):
                 raise ValueError(f"edges[{position}] is a dict. Graph.from_edgelist reads records")
-            if isinstance(row, str) or not np.iterable(row):
+            if not is_collection(row):
                 raise _no_edge(position, row)
         rows = [tuple(row) for row in rows]
     width = len(rows[0]) if rows else 2

@@ -19,12 +19,12 @@ def no_data(values: Floats, unused: Bools) -> Bools:
     low, high = rest.min(initial=0), rest.max(initial=0)
     size, usual = np.abs(hidden), max(high, -low)
     codes = ~np.isfinite(hidden) | ((size >= _LARGE) & (size > 1e6 * usual))
-    if low == 0:
+    if low == 0 < high:
         is_repeated = hidden.size > 1 and (hidden == hidden[0]).all()
         codes |= (hidden < 0) & ((size >= _FAR) | (hidden == hidden.round()) | is_repeated)
     else:
         codes |= hidden <= -max(_FAR, 10 * usual)
-        codes |= (high == 0) & (hidden >= _FAR)  # a negative code, negated with its raster
+        codes |= (low < 0 == high) & (hidden >= _FAR)  # a negative code, negated with its raster
     marked = np.zeros(values.shape, dtype=bool)
     marked[unused] = codes
     return marked

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Ints
-from cvxgraph.domains.checks import first_entry, is_frame, is_series, warn
+from cvxgraph.domains.checks import first_entry, is_collection, is_frame, is_series, warn
 from cvxgraph.domains.labels import shown
 
 Lookup = Callable[[Any], int | None]
@@ -128,14 +128,15 @@ def read_nodes(name: str, places: Any, size: int, labels: list[Any] | None, numb
     """Return the numbers of a graph's nodes. ``number`` looks a label up."""
     if isinstance(places, np.ndarray) and not places.ndim:
         places = places.item()
-    if number(places) is not None or isinstance(places, str | bytes) or not np.iterable(places):
+    if number(places) is not None or not is_collection(places):
         return _looked_up(name, [places], number)
     if (flagged := _keyed_flags(name, places, labels)) is not None:
         return _looked_up(name, flagged, number)
 
-    has_tuples = not isinstance(places, np.ndarray) or places.ndim == 2
-    has_tuples = has_tuples and isinstance(places, tuple | np.ndarray)
-    has_tuples = has_tuples and any(isinstance(label, tuple) for label in labels or ())
+    is_table = isinstance(places, np.ndarray) and places.ndim == 2
+    has_tuples = (is_table or isinstance(places, tuple)) and any(
+        isinstance(label, tuple) for label in labels or ()
+    )
     if _is_nonzero_result(places) and len(places) == 1:
         return _at_positions(name, places[0], size, number)
     if isinstance(places, np.ndarray) and places.shape[1:] == (1,) and places.dtype.kind in "iu":

@@ -1,19 +1,19 @@
 """Reading edges from the columns of a table. pandas is never imported here."""
 
 from collections.abc import Hashable, Mapping
-from operator import attrgetter, itemgetter
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from cvxgraph._typing import Ints
 from cvxgraph.domains import labels
-from cvxgraph.domains.checks import is_frame, is_integer
+from cvxgraph.domains.checks import is_collection, is_frame, is_integer
 from cvxgraph.domains.edge_lists import EdgeData
 
 
 def read_table(rows: Any, source: Any, target: Any, weight: Any, nodes: Any) -> EdgeData:
-    if isinstance(rows, str | bytes) or not np.iterable(rows):
+    if not is_collection(rows):
         raise TypeError(
             f"rows must be a table of edges, not {type(rows).__name__}. To read a file, use "
             "pandas.read_csv or csv.DictReader first"
@@ -36,6 +36,7 @@ def read_table(rows: Any, source: Any, target: Any, weight: Any, nodes: Any) -> 
     if nodes is not None:
         ends, names = _in_order(ends, names, nodes)
 
+    weights: Any
     if callable(weight):
         records = rows.to_dict("records") if is_frame(rows) else rows
         if isinstance(rows, Mapping):
@@ -51,10 +52,10 @@ def _column(rows: Any, role: str, key: Any) -> Any:
     if is_frame(rows):
         return rows.iloc[:, _position(role, key, list(rows.columns))].to_numpy()
     if isinstance(rows, Mapping):
-        column = list(rows.values())[_position(role, key, list(rows))]
-        if not np.iterable(column):
+        values = list(rows.values())[_position(role, key, list(rows))]
+        if not is_collection(values):
             raise ValueError("a dict of rows must hold columns. Graph(rows) reads edges to weights")
-        return column if isinstance(column, np.ndarray) else list(column)
+        return values if isinstance(values, np.ndarray) else list(values)
     if not len(rows):
         return []
     if isinstance(rows, np.ndarray):
@@ -62,19 +63,19 @@ def _column(rows: Any, role: str, key: Any) -> Any:
             return rows[names[_position(role, key, list(names))]]
         return rows[:, _position(role, key, list(range(rows.shape[1])))]
 
-    first, pick = rows[0], itemgetter
-    if isinstance(first, str | bytes) or not np.iterable(first):
+    first = rows[0]
+    if not is_collection(first):
         raise ValueError(f"rows[0] is {first!r}, but a row must be a tuple or a dict")
     if isinstance(first, Mapping):
         key = list(first)[_position(role, key, list(first))]
     elif hasattr(first, "_fields"):
-        key, pick = first._fields[_position(role, key, list(first._fields))], attrgetter  # type: ignore[assignment]
+        key = _position(role, key, list(first._fields))
     else:
         key = _position(role, key, list(range(len(first))))
     column: list[Any] = []
     try:
-        column.extend(map(pick(key), rows))
-    except (LookupError, TypeError, AttributeError):
+        column.extend(map(itemgetter(key), rows))
+    except (LookupError, TypeError):
         at = len(column)
         raise ValueError(f"rows[{at}] is {rows[at]!r}, which has no {role} {key!r}") from None
     return column

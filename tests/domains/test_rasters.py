@@ -59,6 +59,14 @@ def test_atoms_and_builders_ignore_it_under_any_solver(code):
     assert values(np.where(LAKE, code, COST)) == pytest.approx(values(COST * ~LAKE), rel=1e-6)
 
 
+def test_negative_numbers_under_the_mask_still_bind():
+    x = cp.Variable(LAKE.shape)
+    limits = [x >= COST - 3, cp.sum(cp.multiply(-1.0 * LAKE, x)) <= 1, x <= 1, cp.sum(x) <= 0]
+    problem = cp.Problem(cp.Maximize(delay(3 + x)), limits)
+    expected = problem.solve(solver=cp.CLARABEL)
+    assert problem.solve(method="gdmp_admm") == pytest.approx(expected, rel=2e-3)
+
+
 def test_a_parameter_is_read_at_each_solve():
     cost, x = cp.Parameter(LAKE.shape), cp.Variable(LAKE.shape, nonneg=True)
     problem = cp.Problem(cp.Maximize(delay(cost + x)), [x <= cost])
