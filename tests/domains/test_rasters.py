@@ -67,6 +67,16 @@ def test_negative_numbers_under_the_mask_still_bind():
     assert problem.solve(method="gdmp_admm") == pytest.approx(expected, rel=2e-3)
 
 
+@pytest.mark.parametrize("code", [np.nan, -9999])
+def test_no_data_that_cuts_every_route_is_unbounded(code):
+    river, w = np.indices(LAKE.shape)[1] == 2, cp.Variable(LAKE.shape)
+    cost = np.where(river, code, COST)
+    distance = delay(w, cg.Grid(LAKE.shape, mask=river))
+    problem = cp.Problem(cp.Maximize(distance), [w >= cost, w <= 2 * cost])
+    problem.solve(method="gdmp_admm")
+    assert problem.status == cp.UNBOUNDED
+
+
 def test_a_parameter_is_read_at_each_solve():
     cost, x = cp.Parameter(LAKE.shape), cp.Variable(LAKE.shape, nonneg=True)
     problem = cp.Problem(cp.Maximize(delay(cost + x)), [x <= cost])

@@ -103,7 +103,8 @@ def _settled(model: FieldModel) -> Outcome | None:
 
 def _if_feasible(call: Call, monitor: Monitor, unbounded: Outcome) -> Outcome:
     """Nothing limits the objective, but that counts only if some point meets the constraints."""
-    constraints = call.problem.constraints + call.problem.objective.expr.domain
+    problem = no_data.without_no_data(call.problem)  # the masks go with the objective
+    constraints = problem.constraints + problem.objective.expr.domain
     if not constraints:
         return unbounded
     model = FieldModel(*find(cp.Problem(cp.Minimize(0), constraints)))
