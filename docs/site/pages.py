@@ -84,7 +84,8 @@ def _adapt(app: Any, page: str, source: list[str]) -> None:
         app.env.note_dependency(readme := DOCS.parent / "README.md")
         text = readme.read_text(encoding="utf-8").replace("](docs/", "](/")
         listed = re.findall(r"^\| \[.*?\]\((/\w+)\.md\)", text, re.MULTILINE)
-        text += _contents(*listed, "/*")
+        others = {f"/{path.stem}" for path in DOCS.glob("*.md")} - {*listed, "/index"}
+        text += _contents(*listed, *sorted(others))
     elif page == "api":
         text = re.sub(r"^\| (`([\w.]+).*?`)", _link_name, text, flags=re.MULTILINE)
         text += _contents(*(f"generated/api/{_stem(name)}" for name in public()))
@@ -93,7 +94,23 @@ def _adapt(app: Any, page: str, source: list[str]) -> None:
     source[0] = re.sub(r"\]\((?:\.\./)?examples/(\w+)\.py\)", r"](/generated/examples/\1.md)", text)
 
 
+def _keep_bars(app: Any, what: str, name: str, value: Any, options: Any, lines: list[str]) -> None:
+    """In a docstring's prose, ``|x|`` is a norm, and not one of reST's substitutions."""
+    code_from = None  # the indent of the block of code that is open
+    for number, line in enumerate(lines):
+        text, indent = line.strip(), len(line) - len(line.lstrip())
+        if code_from is not None and text and indent < code_from:
+            code_from = None
+        if code_from is None and text.startswith(">>>"):
+            code_from = indent
+        if code_from is None:
+            lines[number] = re.sub(r"(`+.*?`+)|\|", lambda found: found[1] or r"\|", line)
+            if text.endswith("::") or text.startswith(".. math::"):
+                code_from = indent + 1
+
+
 def setup(app: Any) -> dict[str, bool]:
     app.connect("builder-inited", _write_pages)
+    app.connect("autodoc-process-docstring", _keep_bars, priority=600)  # after napoleon
     app.connect("source-read", _adapt)
     return {"parallel_read_safe": True}
