@@ -53,7 +53,7 @@ def _unix_limits() -> Iterator[int]:
 @functools.cache
 def _cgroup_files(process: Path) -> list[Path]:
     """Return the files that limit this process's control group and those above it."""
-    groups = {}
+    groups: dict[str, PurePosixPath] = {}
     for controllers, group in re.findall(r"^\d+:(.*?):(.*)$", _read(process / "cgroup"), re.M):
         groups |= dict.fromkeys(controllers.split(","), PurePosixPath(group))
     files = []

@@ -19,6 +19,8 @@ _WIDEST_UNIT = 1e100  # scores hold squares of the weights
 class Game:
     """A merit is the objective, signed so that more is better. The base is connected."""
 
+    _policy: Policy | None  # None until it is next needed
+
     @one_pool
     def __init__(self, base: EdgeList, rules: Rules) -> None:
         Pattern(base.num_nodes, *base.ends.T)  # refuses a graph that cannot fit
@@ -41,7 +43,7 @@ class Game:
     def _take_up(self, rules: Rules, past: Past, memo: Memo) -> None:
         self.rules, self.past, self._memo = rules, past, memo
         self._weakest = bottleneck(past.base)
-        self._policy: Policy | None = None
+        self._policy = None
         self._latest = -1, math.nan  # the merit with so many edges accepted
         self._bound = -1, math.nan  # the bound after so many offers
 
