@@ -250,3 +250,13 @@ def test_solve_agents_shares_a_list_of_variables():
         agents[node] = [w, b], cp.Problem(cp.Minimize(cost))
     w, b = cg.solve_agents(TRIANGLE, agents).x
     np.testing.assert_allclose(np.r_[w.ravel(), b], [1, 2, 3, 4, -1], atol=1e-4)
+
+
+def test_piecewise_linear_agents_on_a_path_do_not_circle():
+    targets = np.cumsum(np.random.default_rng(1).normal(size=11))
+    path, xs = cg.Graph([(i, i + 1) for i in range(10)]), [cp.Variable() for _ in targets]
+    cost = sum(cp.abs(x - target) for x, target in zip(xs, targets, strict=True))
+    problem = cp.Problem(cp.Minimize(cost), [cg.consensus(path, xs)])
+    value = problem.solve(method=METHOD, max_iters=600)
+    assert problem.status == "optimal"
+    assert value == pytest.approx(np.abs(targets - np.median(targets)).sum(), rel=1e-5)

@@ -19,6 +19,7 @@ from cvxgraph.backends.consensus.partition import DistributedLaplacian
 from cvxgraph.backends.consensus.penalty import PenaltyRule
 from cvxgraph.backends.consensus.progress import RoundMonitor
 from cvxgraph.backends.consensus.residuals import Residuals, StoppingCriterion
+from cvxgraph.backends.consensus.restarts import Restarts
 from cvxgraph.backends.consensus.settings import ConsensusOptions
 from cvxgraph.backends.consensus.state import Start, State
 from cvxgraph.backends.report import Status
@@ -49,11 +50,14 @@ def solve(
     state = State(agents, network, design._diagonal[network.mine], start)
     criterion = StoppingCriterion(state, options.tol, is_exact=is_quadratic)
     diagnosis = Diagnosis(state, feasible_sets, lambda: monitor.is_hurried)
+    restarts = None if is_quadratic or options.rho is not None else Restarts(state)
     number, limit = 0, options.limit
 
     while True:
         number += 1
         state.advance(idle=number > 1 and monitor.stop_reason is not None)
+        if restarts:
+            restarts.record(number)
         if options.keep_iterates:
             state.iterates.append(state.x)
         is_urgent = comm.size == 1 and (monitor.is_hurried or state.fault is not None)
@@ -78,6 +82,8 @@ def solve(
             return outcome, state
         if options.rho is None:
             penalty.update(state, number, found)
+        if restarts:
+            restarts.consider(number)
 
 
 def _stop_reason(
