@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
-from cvxgraph._typing import Floats, Ints
+from cvxgraph._typing import Floats, Ints, Sparse
 from cvxgraph.linalg.symmetric import pack, unpack
 
 _TINY = 3
@@ -32,19 +33,51 @@ class ConeProduct:
         return np.r_[np.ones(self.zero + self.nonneg), self.soc, triangles, triples].astype(int)
 
     @cached_property
-    def _starts(self) -> tuple[Ints, Ints, Ints]:
+    def starts(self) -> tuple[Ints, Ints, Ints]:
         """The first rows of the second-order, semidefinite and three-row cones, and one more."""
         start = np.r_[0, np.cumsum(self.sizes)][self.zero + self.nonneg :]
         socs, psds = len(self.soc), len(self.psd)
         return start[: socs + 1], start[socs : socs + psds + 1], start[socs + psds :]
 
     @cached_property
-    def _psd_rows(self) -> dict[int, Ints]:
-        sides, start = np.array(self.psd), self._starts[1]
+    def semidefinite_rows(self) -> dict[int, Ints]:
+        sides, start = np.array(self.psd), self.starts[1]
         return {
             side: start[:-1][sides == side, None] + np.arange(side * (side + 1) // 2)
             for side in set(self.psd)
         }
+
+    @cached_property
+    def rotation(self) -> Sparse:
+        """The map from each second-order cone's (t, a, ...) to (t + a, t - a, ...)."""
+        start, size = self.starts[0], int(self.sizes.sum())
+        tops = start[:-1][np.diff(start) > 1]
+        rows, columns = np.r_[tops, tops + 1, tops + 1], np.r_[tops + 1, tops, tops + 1]
+        change = np.repeat([1.0, 1.0, -2.0], tops.size), (rows, columns)
+        return sp.eye_array(size, format="csr") + sp.csr_array(change, shape=(size, size))
+
+    @cached_property
+    def homogeneity(self) -> Sparse:
+        """Scaling the rotated rows by exp(r) keeps the cones as they are if this times r is 0."""
+        start, triples = self.starts[0], self.starts[2][:-1]
+        tops = np.repeat(start[:-1], np.diff(start))
+        rows = np.arange(start[0], start[-1])
+        # Each row's scale is a weighted geometric mean of two others'.
+        parts = [(rows[rest := rows > tops + 1], tops[rest], tops[rest] + 1, 0.5)]
+        for side, packed in self.semidefinite_rows.items():
+            i, j = np.triu_indices(side)
+            diagonal = packed[:, i == j]
+            parts.append((packed[:, i < j], diagonal[:, i[i < j]], diagonal[:, j[i < j]], 0.5))
+        exponential, power = triples[: self.exp], triples[self.exp :]
+        parts += [(exponential + k, exponential + 1, exponential + 1, 0.5) for k in (0, 2)]
+        parts.append((power + 2, power, power + 1, np.array(self.power)))
+        own, one, other, share = (
+            np.concatenate([np.broadcast_to(part[k], part[0].shape).ravel() for part in parts])
+            for k in range(4)
+        )
+        entries = np.r_[-np.ones(own.size), share, 1 - share]
+        places = np.tile(np.arange(own.size), 3), np.r_[own, one, other]
+        return sp.csr_array((entries, places), shape=(own.size, int(self.sizes.sum())))
 
     def project(self, point: Floats) -> Floats:
         out = point.copy()
@@ -52,14 +85,14 @@ class ConeProduct:
         linear = out[self.zero : self.zero + self.nonneg]
         np.maximum(linear, 0, out=linear)
         if self.soc:
-            start = self._starts[0]
+            start = self.starts[0]
             _project_second_order(out[start[0] : start[-1]], start - start[0])
-        for side, rows in self._psd_rows.items():
+        for side, rows in self.semidefinite_rows.items():
             out[rows] = _project_semidefinite(out[rows], side)
         if self.exp or self.power:
             from cvxgraph.linalg import three_row_cones
 
-            triples = out[self._starts[2][0] :].reshape(-1, 3)
+            triples = out[self.starts[2][0] :].reshape(-1, 3)
             if self.exp:
                 three_row_cones.project_exponential(triples[: self.exp])
             if self.power:

@@ -11,6 +11,9 @@ from cvxgraph._typing import Floats, Sparse
 
 Solve = Callable[[Floats], Floats]
 
+# How NumPy, SciPy and SuperLU report a singular factor, an overflow or a NaN.
+BREAKDOWNS = (ArithmeticError, RuntimeError, ValueError)
+
 _WIDE_ROW = 16  # a row with more entries would add a dense block
 _FEW_COLUMNS = 300  # below this, dense blocks are harmless
 _WOODBURY_ROWS = 64

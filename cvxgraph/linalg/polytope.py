@@ -3,7 +3,7 @@
 Both work on the budgets' prices. Given those, every coordinate can be settled alone.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -47,6 +47,16 @@ class Polytope:
         """The block of each coordinate, or None if every one stands alone."""
         return None
 
+    def levelled(self, values: Floats) -> Floats:
+        """Give each coordinate the sum of the values in its block."""
+        blocks = self.blocks
+        return values if blocks is None else np.bincount(blocks, values)[blocks]
+
+    def recession(self, below: Bools, above: Bools) -> "Polytope":
+        """Return the cone of the directions that leave the box only through the marked sides."""
+        box = Polytope.box(np.where(below, -np.inf, 0.0), np.where(above, np.inf, 0.0))
+        return replace(self, **vars(box))
+
     def clip(self, x: Floats) -> Floats:
         return np.clip(x, self.lower, self.upper)
 
@@ -75,6 +85,7 @@ class Polytope:
         return np.where(self.equal, np.abs(excess), excess)
 
     def is_empty(self) -> bool:
+        """Tell whether the box is empty, or some one budget leaves nothing of it."""
         overlap = self.lower - self.upper
         if (overlap > ROUNDING * np.abs(self.upper)).any():
             return True
@@ -85,27 +96,7 @@ class Polytope:
                 terms = charges * cheapest
                 if sign * (terms.sum() - limit) > ROUNDING * np.abs(terms).sum() / 2:
                     return True
-        if self.limits.size < 2 or self.is_packing:
-            return False
-        return self._budgets_conflict()
-
-    def _budgets_conflict(self) -> bool:
-        from scipy.optimize import Bounds, LinearConstraint, milp
-
-        # HiGHS has absolute tolerances, so bring the data to about one.
-        norms = abs(self.budgets).sum(axis=1)
-        unit = np.abs(self.limits / norms).max() or 1.0
-        rows = sp.diags_array(1 / abs(self.budgets).max(axis=1).toarray().ravel())
-        limits = rows @ self.limits / unit
-        result = milp(
-            np.zeros(self.lower.size),
-            bounds=Bounds(self.lower / unit, self.upper / unit),
-            constraints=LinearConstraint(
-                rows @ self.budgets, np.where(self.equal, limits, -np.inf), limits
-            ),
-            options={"presolve": False},  # quadratic in the length of a dense row
-        )
-        return bool(result.status == 2)
+        return False
 
     @cached_property
     def room(self) -> Floats:

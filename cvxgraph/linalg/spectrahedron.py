@@ -1,6 +1,7 @@
 """A polytope in which some coordinates form symmetric matrices with bounded eigenvalues."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -27,7 +28,7 @@ class Spectrahedron(Polytope):
         flat = self.cells.ravel()
         self._where = slice(flat[0], flat[-1] + 1) if (np.diff(flat) == 1).all() else flat
 
-    @property
+    @cached_property
     def blocks(self) -> Ints:
         leader = np.arange(self.lower.size)
         leader[self.cells] = self.cells[:, :1]

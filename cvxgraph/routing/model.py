@@ -7,8 +7,7 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.backends.shared import terms
-from cvxgraph.backends.shared.instance import Instance
-from cvxgraph.backends.shared.terms import Assessment
+from cvxgraph.backends.shared.instance import Compiled, Instance
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.polytope import ROUNDING
 from cvxgraph.linalg.spectrahedron import Spectrahedron
@@ -89,15 +88,19 @@ class Model:
         ]
         objective = reduction.restrict(AffineMap(program.cost, np.array([program.constant])))
         cost, constant = objective.sparse.toarray().ravel(), objective.offset[0]
+        compiled = None
         if (leftovers := self.leftovers) is not None:
+            residuals = leftovers.residuals
+            compiled = Compiled(
+                lambda x: residuals.assess(reduction.expand(x)),
+                lambda x, d: residuals.recession(reduction.expand(x), reduction.spread(d)),
+                cost if cost.any() else None,
+                0.0 - float(constant),
+            )
             further.append(replace(leftovers.term, rows=reduction.restrict(leftovers.term.rows)))
             own = AffineMap(sp.csr_array(leftovers.cost[None]), np.array([leftovers.constant]))
             own = reduction.restrict(own)
             cost, constant = cost + own.sparse.toarray().ravel(), constant + own.offset[0]
-
-        def assess_compiled(x: Floats) -> Assessment:
-            assert leftovers is not None
-            return leftovers.assess(reduction.expand(x))
 
         polytope = budgets.polytope(lower, upper, self.budgets)
         if (spectra := program.spectra) is not None:
@@ -109,7 +112,7 @@ class Model:
             cost if cost.any() else None,
             0.0 - float(constant),
             further,
-            None if leftovers is None else assess_compiled,
+            compiled,
         )
 
     def _block(self, rows: Rows) -> Block | None:
@@ -119,6 +122,9 @@ class Model:
         if live.all():
             return Block(rows, affine)
         excess = np.abs(affine.offset) if rows.equal else affine.offset
-        if (excess > 1e-9 * np.abs(rows.affine.offset).max())[~live].any():
+        terms = np.abs(rows.affine.offset) + rows.affine.magnitude(
+            self.column_values(np.zeros(self.reduction.size))
+        )
+        if (excess > ROUNDING * terms)[~live].any():
             self.program.contradiction = f"{rows.part} can never hold"
         return self._block(rows.take(live)) if live.any() else None

@@ -53,6 +53,9 @@ class Reduction:
         missing = np.full(self._full_size - columns.size, np.nan)
         return self.bounds(np.r_[columns, missing])
 
+    def spread(self, direction: Floats) -> Floats:
+        """Return how each column moves as x moves in this direction."""
+        return direction.copy() if self._index is None else np.append(direction, 0.0)[self._index]
+
     def expand(self, x: Floats) -> Floats:
-        full = x.copy() if self._index is None else np.append(x, 0.0)[self._index]
-        return full if self._shift is None else full + self._shift
+        return self.spread(x) if self._shift is None else self.spread(x) + self._shift

@@ -56,7 +56,8 @@ class Ties:
         offset, self.shift = offset / self._norms, np.zeros(size)
         self.shift[self._followers] = -self._solve(self._incidence.T @ offset)
         miss = np.abs(self._incidence @ self.shift[self._followers] + offset)
-        if miss.max() > 1e-9 * np.abs(offset).max():
+        of_row = group[self._matrix.indices[::2]]  # errors spread through a group, and no further
+        if (miss > 1e-9 * np.bincount(of_row, np.abs(offset))[of_row]).any():
             program.contradiction = "the equalities contradict each other"
 
     @property

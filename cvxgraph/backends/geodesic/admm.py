@@ -1,22 +1,20 @@
 """``gdmp_admm``: Douglas-Rachford splitting between slopes and potentials, with a proven gap."""
 
-import itertools
-import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.geodesic import rerouting
+from cvxgraph.backends.certificates.tracker import BoundTracker
+from cvxgraph.backends.geodesic import finish, rerouting, upper
 from cvxgraph.backends.geodesic.eliminated import Eliminated
 from cvxgraph.backends.geodesic.instance import Field, FieldInstance, Iterate
 from cvxgraph.backends.geodesic.lower import FieldIncumbent
-from cvxgraph.backends.geodesic.rays import is_improving_ray
 from cvxgraph.backends.geodesic.schedule import Schedule
 from cvxgraph.backends.geodesic.split import Split
-from cvxgraph.backends.geodesic.upper import FlowDuality
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.shared.loop import Loop, Stage, require_finite
 from cvxgraph.backends.shared.outcome import Outcome, Point
-from cvxgraph.backends.shared.verdict import Verdict
 
 MAX_ITERS = 50_000
 _LATE = 120  # steps; by now it pays to try a second flow
@@ -31,50 +29,77 @@ class _WarmState(NamedTuple):
 
 def solve(instance: FieldInstance, monitor: Monitor, previous: Any = None) -> Outcome:
     """Iterate until the gap is within tol. ``previous`` is the state of an earlier outcome."""
-    tol = monitor.options.tol
-    state, warm = _start(instance, _BUDGET_ACCURACY * tol, previous)
-    engine, verdict = state.engine, Verdict(FieldIncumbent(instance), tol)
-    watched = monitor.options.callback is not None
-    schedule = Schedule(tol, engine.REBALANCE_SPACING, warm=warm, watched=watched)
-    earlier: Point | None = None
+    tol, incumbent = monitor.options.tol, FieldIncumbent(instance)
+    loop, state = Loop(BoundTracker(incumbent, tol), monitor, MAX_ITERS), None
 
-    for iteration in itertools.count(1):
-        engine.step()
-        if monitor.must_stop(iteration, MAX_ITERS) or iteration >= schedule.next_check:
-            if not _certify(instance, engine, verdict, schedule.expected_gap, iteration > _LATE):
-                return Outcome.infeasible("the constraints contradict each other")
-            monitor.record(iteration, verdict.lower, verdict.upper)
-            if outcome := verdict.ending(iteration, monitor.stop_reason, state):
-                return outcome
-            if verdict.upper == math.inf and (later := verdict.incumbent.latest) is not None:
-                if earlier is not None and is_improving_ray(instance, earlier, later):
-                    return Outcome.unbounded("nothing limits the objective")
-                earlier = later
-            schedule.checked(iteration, min(verdict.gap, verdict.residual()))
-        if iteration >= schedule.next_rebalance:
-            schedule.rebalanced(iteration, engine.rebalance())
-    raise AssertionError("unreachable")
+    def steps() -> Stage:
+        nonlocal state
+        sound, warm = _start(instance, _BUDGET_ACCURACY * tol, previous)
+        engine, tracker = sound.engine, loop.tracker
+        schedule = Schedule(tol, engine.REBALANCE_SPACING, warm=warm, watched=loop.is_watched)
+        while True:
+            engine.step()
+            if loop.count() or loop.iteration >= schedule.next_check:
+                _certify(instance, engine, tracker, schedule.expected_gap, loop.iteration > _LATE)
+                state = sound
+                yield
+                state = None  # an engine that breaks down is no place to start from
+                schedule.checked(loop.iteration, _expected(tracker))
+            if loop.iteration >= schedule.next_rebalance:
+                schedule.rebalanced(loop.iteration, engine.rebalance())
+
+    first_order = steps()
+    stages = loop.with_finish(
+        first_order, lambda: finish.cost(instance), finish.stage(instance, loop)
+    )
+    outcome = loop.run(stages, incumbent.offer_guess)
+    return outcome if outcome.point is None else replace(outcome, state=state)
+
+
+def _expected(tracker: BoundTracker) -> float:
+    """A proof lags behind the residuals, by no more than a digit as a rule."""
+    return min(tracker.gap, 10 * tracker.estimated_gap)
 
 
 def _certify(
-    instance: FieldInstance, engine: Eliminated | Split, verdict: Verdict, gap: float, is_late: bool
-) -> bool:
-    """Offer the verdict this iterate's bounds. Returns False if they prove infeasibility."""
-    iterate, previous = engine.iterate(), verdict.incumbent.latest
+    instance: FieldInstance,
+    engine: Eliminated | Split,
+    tracker: BoundTracker,
+    gap: float,
+    is_late: bool,
+) -> None:
+    """Offer the tracker this iterate's point and multipliers."""
+    iterate, previous = engine.iterate(), tracker.incumbent.latest
+    require_finite(iterate.x, *iterate.potentials, *iterate.flows)
     for state, flow, links in zip(engine.fields, iterate.flows, iterate.link_flows, strict=True):
         state.conserve(flow, links, _flow_accuracy(state.field, gap))
+    if tracker.may_be_infeasible:
+        tracker.offer_ray(upper.farkas(instance, iterate))
     if previous is not None and is_late:
         rerouted = _rerouted(instance, iterate, previous)
-        verdict.offer_dual(FlowDuality(instance, iterate._replace(flows=rerouted)).bound())
-    duality = FlowDuality(instance, iterate)
-    if verdict.incumbent.best is None and instance.is_open and duality.proves_infeasible():
-        return False
+        tracker.offer(upper.lagrangian(instance, iterate._replace(flows=rerouted)))
     if previous is None and instance.is_open:
-        verdict.offer_dual(duality.unconstrained_bound())
-    verdict.offer_dual(duality.bound())
-    del duality, previous  # the search for the lower bound is the peak of memory
-    verdict.incumbent.offer(iterate.x, iterate.potentials)
-    return True
+        tracker.offer(upper.lagrangian(instance, _unconstrained(instance, iterate)))
+    tracker.offer(upper.lagrangian(instance, iterate))
+    del previous  # the search for the lower bound is the peak of memory
+    tracker.incumbent.offer(iterate.x, iterate.potentials)
+
+
+def _unconstrained(instance: FieldInstance, iterate: Iterate) -> Iterate:
+    """Return the multipliers that ignore every further constraint: exact if none binds."""
+    duals = zip(instance.terms, iterate.term_duals, strict=True)
+    return iterate._replace(
+        flows=[
+            f.copy() * bool(field.supply.size)
+            for field, f in zip(instance.fields, iterate.flows, strict=True)
+        ],
+        link_flows=[0 * links for links in iterate.link_flows],
+        weight_gains=[
+            None if gains is None else gains * field.is_metric
+            for field, gains in zip(instance.fields, iterate.weight_gains, strict=True)
+        ],
+        term_duals=[0 * dual if term.is_constraint else dual for term, dual in duals],
+    )
 
 
 def _rerouted(instance: FieldInstance, iterate: Iterate, previous: Point) -> list[Floats]:

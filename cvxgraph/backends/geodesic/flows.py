@@ -1,8 +1,11 @@
 """Arithmetic on flows: one multiplier per arc, positive where the potential rises."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
+from cvxgraph.backends.geodesic import marching
 from cvxgraph.domains.stencil import Stencil
 from cvxgraph.linalg.jit import kernel
 
@@ -33,12 +36,18 @@ def make_admissible(stencil: Stencil, flow: Floats) -> None:
         np.maximum(flow, 0, out=flow)
 
 
-def is_reversible(stencil: Stencil) -> bool:
-    """Tell whether every arc has a way back."""
-    if not stencil.paired:
-        return not stencil.one_sided
-    arcs = np.flatnonzero(stencil.present)
-    return bool(stencil.present[arcs + np.array(stencil.twin)[arcs % len(stencil.twin)]].all())
+def drain(stencil: Stencil, roots: Ints, surplus: Floats, flow: Floats) -> None:
+    """Cancel each node's net inflow, by more flow along a path from or to a root. All in place.
+
+    The first root takes all that it can reach. What no root reaches stays in ``surplus``.
+    """
+    hops, times = np.ones(stencil.num_arcs), stencil.num_nodes * np.arange(float(roots.size))
+    backward = replace(stencil, tail=stencil.head, head=stencil.tail)
+    for sign, arcs in ((-1, stencil), (1, backward)):
+        mass = np.maximum(sign * surplus, 0)
+        surplus -= sign * mass
+        flow += marching.shortest_paths(arcs, hops, roots, times).carried(mass)
+        surplus += sign * mass
 
 
 @kernel

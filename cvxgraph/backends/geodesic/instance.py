@@ -95,9 +95,7 @@ class FieldInstance(Instance):
 
     @classmethod
     def of(cls, rest: Instance, fields: list[Field]) -> "FieldInstance":
-        return cls(
-            rest.polytope, rest.cost, rest.constant, rest.terms, rest.assess_compiled, fields
-        )
+        return cls(rest.polytope, rest.cost, rest.constant, rest.terms, rest.compiled, fields)
 
     @cached_property
     def is_open(self) -> bool:

@@ -1,14 +1,19 @@
 """The lower bound: a design's potentials, made exactly feasible."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from cvxgraph._typing import Floats
+from cvxgraph.backends.certificates.rays import Growth
 from cvxgraph.backends.geodesic import metrics
 from cvxgraph.backends.geodesic.instance import FieldInstance
 from cvxgraph.backends.geodesic.repair import feasible_potential
 from cvxgraph.backends.shared import guess, incumbent
 from cvxgraph.backends.shared.outcome import Point
 from cvxgraph.backends.shared.terms import Assessment
+from cvxgraph.linalg import jacobi
+from cvxgraph.linalg.affine import AffineMap
 
 
 def complete(instance: FieldInstance, x: Floats, guesses: list[Floats]) -> Point:
@@ -40,29 +45,55 @@ def assess(instance: FieldInstance, x: Floats, potentials: list[Floats], reward:
         if field.is_metric:
             parts.append(metrics.assess(field, field.weights(x), potential))
         if (signed := field.may_be_negative(polytope)).size:
-            weights = field.weights(x)
-            scale = np.full(signed.size, 0.1 * np.abs(weights).mean())
-            parts.append(Assessment(0.0, -weights[signed], scale))
+            scale = field.weights.magnitude(x) + np.abs(field.weights.offset)
+            parts.append(Assessment(0.0, -field.weights(x)[signed], scale[signed]))
     return incumbent.assess(instance, x, potentials, reward, parts)
 
 
 class FieldIncumbent(incumbent.Incumbent):
-    _instance: FieldInstance
+    instance: FieldInstance
 
     def __init__(self, instance: FieldInstance) -> None:
         super().__init__(instance, has_links=any(f.link_nodes.size for f in instance.fields))
 
     def complete(self, x: Floats, guesses: list[Floats]) -> Point:
-        return complete(self._instance, x, guesses)
+        return complete(self.instance, x, guesses)
+
+    def offer_guess(self) -> Point:
+        flat = [np.zeros(field.stencil.num_nodes) for field in self.instance.fields]
+        return self.offer(guess.design(self.instance.polytope), flat)
+
+    def growth(self, earlier: Point, later: Point, direction: Floats) -> Growth | None:
+        rate, diverges = 0.0, False
+        reach = np.abs(direction).max() / np.abs(later.x - earlier.x).max()
+        for field, old, new in zip(
+            self.instance.fields, earlier.potentials, later.potentials, strict=True
+        ):
+            rates = AffineMap(field.weights.matrix, np.zeros(field.weights.size))
+            least = rates(direction)
+            if (jacobi.decompose(least, field.side)[0] if field.is_metric else least).min() < 0:
+                return None
+            alone = FieldInstance(self.instance.polytope, fields=[replace(field, weights=rates)])
+            if not field.is_metric:
+                rate += complete(alone, direction, [reach * (new - old)]).reward
+                continue
+            # A metric's distance grows like a square root, which no link can follow.
+            direction[field.link_columns] = 0
+            if not field.link_nodes.size:
+                potential = feasible_potential(field, least, new)[0]
+                excess = metrics.assess(field, least, potential)
+                is_allowed = (excess.excess <= incumbent.FEASIBLE * excess.scale).all()
+                diverges |= bool(is_allowed and field.supply @ potential[field.supply_nodes] > 0)
+        return Growth(rate, diverges)
 
     def _further_anchors(self, guesses: list[Floats]) -> list[Point]:
-        if not any(field.is_metric for field in self._instance.fields):
+        if not any(field.is_metric for field in self.instance.fields):
             return []
         flat = [np.zeros(rough.size) for rough in guesses]  # it has room in every group
-        return [self._anchor(guess.design(self._instance.polytope), flat)]
+        return [self._anchor(guess.design(self.instance.polytope), flat)]
 
     def _mix(self, point: Point, anchor: Point, share: float) -> Point:
-        polytope = self._instance.polytope
+        polytope = self.instance.polytope
         x = point.x + share * (anchor.x - point.x)
         inside = (point.x >= polytope.lower) & (point.x <= polytope.upper)
         np.clip(x, polytope.lower, polytope.upper, out=x, where=inside)
@@ -71,4 +102,4 @@ class FieldIncumbent(incumbent.Incumbent):
             for own, other in zip(point.potentials, anchor.potentials, strict=True)
         ]
         reward = point.reward + share * (anchor.reward - point.reward)
-        return assess(self._instance, x, potentials, reward)
+        return assess(self.instance, x, potentials, reward)

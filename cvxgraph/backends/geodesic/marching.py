@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxgraph._typing import Floats, Index, Ints
+from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.geodesic.heap import SETTLED, new_heap, pop, push
 from cvxgraph.domains.stencil import Stencil
 from cvxgraph.linalg.jit import inline, kernel
@@ -33,12 +33,11 @@ class Front:
         Its norm in a group is the derivative of the arrival time by that group's weight.
         """
         stencil = self.stencil
-        flow = np.zeros(stencil.num_arcs)
-        if self.norm is None:
-            _trace_path(stencil.tail, stencil.head, self.via, target, flow)
-            return stencil.scaled(flow, -1)
         mass = np.zeros(stencil.num_nodes)
         mass[target] = 1
+        if self.norm is None:
+            return self.carried(mass)
+        flow = np.zeros(stencil.num_arcs)
         _trace_march(
             stencil.tail,
             np.array(stencil.scale),
@@ -51,6 +50,15 @@ class Front:
             flow,
         )
         return flow
+
+    def carried(self, mass: Floats) -> Floats:
+        """Return the flow along the tree that brings each node its ``mass`` from a seed.
+
+        Moves that mass back to the seeds, in place.
+        """
+        stencil, flow = self.stencil, np.zeros(self.stencil.num_arcs)
+        _trace_tree(stencil.tail, stencil.head, self.via, self.order, mass, flow)
+        return stencil.scaled(flow, -1)
 
     def rank(self) -> Ints:
         """Return each node's position in ``order``; those not reached come last."""
@@ -236,11 +244,13 @@ def _march(
 
 
 @kernel
-def _trace_path(tail: Ints, head: Ints, via: Ints, node: Index, flow: Floats) -> None:
-    while via[node] != NO_ARC:
+def _trace_tree(tail: Ints, head: Ints, via: Ints, order: Ints, mass: Floats, flow: Floats) -> None:
+    for node in order[::-1]:
         arc = via[node]
-        flow[arc] = 1.0 if head[arc] == node else -1.0
-        node = np.int64(tail[arc] ^ head[arc]) ^ node
+        if mass[node] != 0 and arc != NO_ARC:
+            flow[arc] = mass[node] if head[arc] == node else -mass[node]
+            mass[tail[arc] ^ head[arc] ^ node] += mass[node]
+            mass[node] = 0
 
 
 @kernel

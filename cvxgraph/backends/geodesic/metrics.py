@@ -52,7 +52,7 @@ def assess(field: Field, metric: Floats, potential: Floats) -> Assessment:
     slopes = field.stencil.slopes(potential).reshape(-1, field.side)
     squares = pack(slopes[:, :, None] * slopes[:, None, :])
     excess = jacobi.decompose(squares.ravel() - metric, field.side)[0].max(axis=1)
-    return Assessment(0.0, excess, np.full(excess.size, np.abs(traces(field, metric)).mean()))
+    return Assessment(0.0, excess, np.abs(traces(field, metric)))
 
 
 def traces(field: Field, packed: Floats) -> Floats:
@@ -75,11 +75,9 @@ def linearise(field: Field, flow: Floats, metric: Floats, pushed: Floats) -> tup
     return (outer / (2 * t[:, None])).ravel(), t / 2
 
 
-def with_sign_dual(field: Field, gain: Floats, metric: Floats, pushed: Floats) -> Floats:
-    """Where W is singular, add the part of ``pushed`` that keeps it positive semidefinite."""
+def sign_dual(field: Field, gain: Floats, metric: Floats, pushed: Floats) -> Floats:
+    """Where W is singular, return the part of ``pushed`` that keeps it positive semidefinite."""
     values = jacobi.decompose(metric, field.side)[0]
     singular = values.min(axis=1) <= _SINGULAR * values.mean()
-    if not singular.any():
-        return gain
     extra = jacobi.clip(pushed - gain, field.side, 0, np.inf)
-    return gain + extra * np.repeat(singular, gain.size // singular.size)
+    return extra * np.repeat(singular, gain.size // singular.size)

@@ -12,15 +12,14 @@ import math
 import numpy as np
 
 from cvxgraph._typing import Floats, Index, Ints
-from cvxgraph.backends.geodesic import marching
+from cvxgraph.backends.certificates.tracker import BoundTracker
+from cvxgraph.backends.geodesic import marching, upper
 from cvxgraph.backends.geodesic.heap import SETTLED, UNSEEN, new_heap, pop, push
 from cvxgraph.backends.geodesic.instance import FieldInstance, Iterate
 from cvxgraph.backends.geodesic.lower import FieldIncumbent
-from cvxgraph.backends.geodesic.upper import FlowDuality
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.shared.outcome import Outcome
-from cvxgraph.backends.shared.verdict import Verdict
 from cvxgraph.linalg.jit import inline, kernel
 
 _EXACT = 1e-9  # the gap that rounding can leave
@@ -102,12 +101,13 @@ def solve(instance: FieldInstance, space: WeightSpace, monitor: Monitor) -> Outc
     )
     weights = np.where(np.isfinite(weights), weights, np.maximum(sizes, polytope.lower))
     prices = np.full(polytope.limits.size, toll / amount)
-    verdict = Verdict(FieldIncumbent(instance), max(monitor.options.tol, _EXACT * finished))
+    tracker = BoundTracker(FieldIncumbent(instance), max(monitor.options.tol, _EXACT * finished))
     iterate = Iterate.plain(space.design(weights), prices, network.potential, network.flow)
-    verdict.offer_dual(FlowDuality(instance, iterate).bound())
-    verdict.incumbent.offer(iterate.x, iterate.potentials)
-    monitor.record(paths, verdict.lower, verdict.upper)
-    outcome = verdict.ending(paths, monitor.stop_reason or "lost its precision")
+    tracker.offer(upper.lagrangian(instance, iterate))
+    tracker.incumbent.offer(iterate.x, iterate.potentials)
+    tracker.prove(regardless=True)
+    monitor.record(paths, tracker.lower, tracker.upper)
+    outcome = tracker.ending(monitor.stop_reason or "lost its precision")
     assert outcome is not None
     return outcome
 

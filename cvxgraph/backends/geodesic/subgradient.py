@@ -5,22 +5,22 @@ that the subgradient comes from the adjoint of the sweep, in one backward pass. 
 is the size of a unit flow, so their running average proves an upper bound.
 """
 
-import itertools
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.geodesic import marching
+from cvxgraph.backends.certificates.tracker import BoundTracker
+from cvxgraph.backends.geodesic import marching, upper
 from cvxgraph.backends.geodesic.instance import FieldInstance, Iterate
 from cvxgraph.backends.geodesic.lower import FieldIncumbent
-from cvxgraph.backends.geodesic.upper import FlowDuality
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.shared import guess
+from cvxgraph.backends.shared.loop import Loop, Stage
 from cvxgraph.backends.shared.outcome import Outcome
-from cvxgraph.backends.shared.verdict import Verdict
 from cvxgraph.linalg.polytope import ROUNDING, dot
 
 MAX_ITERS = 20_000
@@ -29,51 +29,56 @@ _RECENCY = 3.0  # step k has about the weight k^2 in the averages
 _CHECK_GROWTH = 1.1
 
 
-class _WarmState(NamedTuple):
+@dataclass
+class _State:
     layout: tuple[Any, ...]
     weights: Floats
-    flow: Floats
-    steps: int
+    mean_flow: Floats
+    steps: int = 0
 
 
 def solve(instance: FieldInstance, space: WeightSpace, monitor: Monitor, previous: Any) -> Outcome:
-    """Step k has the length ``first step / sqrt(k)``."""
-    (field,), polytope = instance.fields, space.polytope
-    assert field.target is not None
-    stencil, seeds, layout = field.stencil, np.array([field.ground]), instance.layout()
-    weights, mean_flow, done = guess.design(polytope), np.zeros(stencil.num_arcs), 0
-    first_step = _FIRST_STEP * math.sqrt(dot(weights - polytope.lower, weights - polytope.lower))
-    if isinstance(previous, _WarmState) and previous.layout == layout:
-        weights, mean_flow, done = (
-            guess.nearest(polytope, previous.weights),
-            previous.flow,
-            previous.steps,
+    layout, incumbent = instance.layout(), FieldIncumbent(instance)
+    if isinstance(previous, _State) and previous.layout == layout:
+        state = replace(previous, weights=guess.nearest(space.polytope, previous.weights))
+    else:
+        state = _State(
+            layout, guess.design(space.polytope), np.zeros(instance.fields[0].stencil.num_arcs)
         )
+    loop = Loop(BoundTracker(incumbent, monitor.options.tol), monitor, MAX_ITERS)
+    outcome = loop.run([_steps(instance, space, state, loop)], incumbent.offer_guess)
+    return replace(outcome, state=state)
 
-    verdict, next_check = Verdict(FieldIncumbent(instance), monitor.options.tol), 1
-    best, best_value, mean_weights = weights, -math.inf, weights.copy()
-    prices, ones = np.zeros(polytope.limits.size), np.ones(weights.size)
-    for iteration in itertools.count(1):
-        front = marching.sweep(stencil, weights, field.slope_norm, seeds, np.zeros(1))
-        flow, count = front.unit_flow(field.target), done + iteration
+
+def _steps(instance: FieldInstance, space: WeightSpace, state: _State, loop: Loop) -> Stage:
+    """Step k has the length ``first step / sqrt(k)``."""
+    (field,), polytope, tracker = instance.fields, space.polytope, loop.tracker
+    assert field.target is not None
+    stencil, seeds = field.stencil, np.array([field.ground])
+    first_step = _FIRST_STEP * float(np.linalg.norm(guess.design(polytope) - polytope.lower))
+    best, best_value, mean_weights = state.weights, -math.inf, state.weights.copy()
+    prices, ones, next_check = np.zeros(polytope.limits.size), np.ones(best.size), 1
+    while True:
+        front = marching.sweep(stencil, state.weights, field.slope_norm, seeds, np.zeros(1))
+        flow = front.unit_flow(field.target)
         if front.time[field.target] > best_value:
-            best, best_value = weights, front.time[field.target]
-        share = _RECENCY / (count + _RECENCY - 1)
-        mean_flow += share * (flow - mean_flow)
-        mean_weights += share * (weights - mean_weights)
+            best, best_value = state.weights, front.time[field.target]
+        state.steps += 1
+        share = _RECENCY / (state.steps + _RECENCY - 1)
+        state.mean_flow += share * (flow - state.mean_flow)
+        mean_weights += share * (state.weights - mean_weights)
 
-        if monitor.must_stop(iteration, MAX_ITERS) or iteration >= next_check:
-            iterate = Iterate.plain(space.design(best), 0 * prices, front.time, mean_flow.copy())
-            verdict.offer_dual(FlowDuality(instance, iterate).bound())
+        if loop.count() or loop.iteration >= next_check:
+            iterate = Iterate.plain(
+                space.design(best), 0 * prices, front.time, state.mean_flow.copy()
+            )
+            tracker.offer(upper.lagrangian(instance, iterate))
             for design in (iterate.x, space.design(guess.nearest(polytope, mean_weights))):
-                verdict.incumbent.offer(design, iterate.potentials)
-            monitor.record(iteration, verdict.lower, verdict.upper)
-            state = _WarmState(layout, weights, mean_flow, count)
-            if outcome := verdict.ending(iteration, monitor.stop_reason, state):
-                return outcome
-            next_check = math.ceil(_CHECK_GROWTH * iteration)
+                tracker.incumbent.offer(design, iterate.potentials)
+            yield
+            next_check = math.ceil(_CHECK_GROWTH * loop.iteration)
 
         slope = stencil.flow_norms(flow, field.flow_norm)
-        moved = weights + slope * (first_step / math.sqrt(count * dot(slope, slope)))
-        polytope.project(moved, ones, prices, weights := np.empty(moved.size), ROUNDING)
-    raise AssertionError("unreachable")
+        moved = state.weights + slope * (first_step / math.sqrt(state.steps * dot(slope, slope)))
+        state.weights = np.empty(moved.size)
+        polytope.project(moved, ones, prices, state.weights, ROUNDING)

@@ -1,7 +1,10 @@
-"""The upper bound, by weak duality.
+"""The cuts of a geodesic problem.
 
-A flow that meets the supply bounds a field's reward by a linear function of the weights: the
-flow's cost.
+For any flow f that meets a field's supply, and any potential that the weights w allow,
+
+    supply @ phi  <=  sum over groups of w |f|  +  link flows @ phi[links],
+
+which is linear in the design. An iterate's flow is conserved only roughly, so it is mended first.
 """
 
 import math
@@ -11,150 +14,164 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxgraph._typing import Floats
+from cvxgraph.backends.certificates.duality import Cut, Lagrangian
+from cvxgraph.backends.certificates.repair import CANCELLED, Multipliers, ReducedCosts
 from cvxgraph.backends.geodesic import flows, metrics
 from cvxgraph.backends.geodesic.instance import Field, FieldInstance, Iterate
-from cvxgraph.backends.shared.duality import Duality
-from cvxgraph.backends.shared.outcome import Dual, Gains
+from cvxgraph.backends.shared.outcome import Gains
 from cvxgraph.linalg.polytope import dot
 
 
 class _Flow(NamedTuple):
-    """An admissible flow.
+    """Carrying ``arcs`` and ``links`` costs at most ``slope @ weights`` plus the ``corners``.
 
-    ``sizes`` are its norms, padded to cover what it fails to conserve. ``delivered`` is the
-    amount that surely reaches a distance's target. ``doubt`` estimates an error that no padding
-    can cover.
+    ``amount`` is the multiple of it that the iterate carried, or None if the objective fixes it.
+    ``sign_dual`` is the multiplier that keeps the weights nonnegative, where the box does not.
     """
 
     arcs: Floats
     links: Floats
-    sizes: Floats
-    delivered: float = 1.0
-    doubt: float = 0.0
+    slope: Floats
+    corners: Floats | None
+    amount: float | None
+    sign_dual: Floats | None
 
 
-class FlowDuality(Duality):
-    """The bounds that one iterate's multipliers give. Takes over the iterate's flows."""
+def lagrangian(instance: FieldInstance, iterate: Iterate) -> Lagrangian:
+    """Return the bounds that an iterate's multipliers give. Takes over its flows."""
+    mended = [_mended(instance, iterate, index) for index in range(len(instance.fields))]
+    cuts = [
+        _cut(field, flow, instance.size)
+        for field, flow in zip(instance.fields, mended, strict=True)
+    ]
+    for field, flow in zip(instance.fields, mended, strict=True):
+        if flow is not None and (extra := flow.sign_dual) is not None:
+            cuts.append(Cut(field.weights.adjoint(extra), dot(extra, field.weights.offset), 1.0))
 
-    _instance: FieldInstance
+    def gains(amounts: list[float]) -> Gains:
+        total, of_signs = Gains(), iter(amounts[len(mended) :])
+        for flow, amount in zip(mended, amounts, strict=False):
+            if flow is not None:
+                slope, arcs, links, corners = (
+                    part if part is None or amount == 1 else amount * part
+                    for part in (flow.slope, flow.arcs, flow.links, flow.corners)
+                )
+                extra = flow.sign_dual
+                total.weights.append(slope if extra is None else slope + next(of_signs) * extra)
+                total.flows.append(arcs)
+                total.links.append(links)
+                total.flow_costs.append(corners)
+        return total
 
-    def __init__(self, instance: FieldInstance, iterate: Iterate) -> None:
-        super().__init__(instance, iterate.x, iterate.prices, iterate.term_duals)
-        self._iterate = iterate
-        self._flows = [
-            _admit(*parts)
-            for parts in zip(
-                instance.fields, iterate.flows, iterate.link_flows, iterate.potentials, strict=True
-            )
-        ]
-
-    def bound(self) -> Dual:
-        """Return the dual, with its flows at their final scale. Call this last."""
-        dual = super().bound()
-        for flow, amount in zip(dual.gains.flows, dual.gains.amounts, strict=True):
-            flow *= amount
-        return dual
-
-    def unconstrained_bound(self) -> Dual:
-        """Return the dual that ignores every further constraint, which is exact if none binds."""
-        dual = self._evaluate(0.0, with_objective=True)[0]
-        scaled = [a * flow for a, flow in zip(dual.gains.amounts, dual.gains.flows, strict=True)]
-        return replace(dual, gains=replace(dual.gains, flows=scaled))
-
-    def _add_atoms(
-        self, gain: Floats, constants: list[float], factor: float, with_objective: bool
-    ) -> tuple[Gains, float]:
-        instance, iterate = self._instance, self._iterate
-        gains, doubt = Gains(flows=[flow.arcs for flow in self._flows]), 0.0
-        for index, (field, flow) in enumerate(zip(instance.fields, self._flows, strict=True)):
-            if field.target is not None:
-                amount = self._needed(field, gain, factor, with_objective, flow)
-                if amount and flow.delivered <= 0:
-                    amount = 0.0
-                    constants.append(math.inf)
-                toll = amount if field.links_distance else field.toll
-                scale = amount / flow.delivered if amount else 0.0
-                gains.links.append(np.full(field.link_nodes.size, -amount))
-            else:
-                scale, toll = (1.0 if field.supply.size else factor), field.toll
-                gains.links.append(scale * flow.links)
-                gain[field.link_columns] += gains.links[-1]
-                doubt += scale * flow.doubt
-                if not with_objective:  # the supply is no constraint, and neither is a toll
-                    doubt += np.abs(field.supply).sum() * np.ptp(iterate.potentials[index])
-                    doubt += math.inf if field.power > 1 else 0.0
-            pushed = iterate.weight_gains[index]
-            weight_gain, corners = self._cost_bound(field, flow, scale, toll, factor, pushed)
-            constants.append(0.0 if corners is None else corners.sum())
-            gains.flow_costs.append(corners)
-            gain += field.weights.adjoint(weight_gain)
-            constants.append(dot(weight_gain, field.weights.offset))
-            gains.amounts.append(scale)
-            gains.weights.append(weight_gain)
-        return gains, doubt
-
-    def _cost_bound(
-        self,
-        field: Field,
-        flow: _Flow,
-        scale: float,
-        toll: float,
-        factor: float,
-        pushed: Floats | None,
-    ) -> tuple[Floats, Floats | None]:
-        """Bound the cost of ``scale`` times the flow by a gain on the weights, and constants.
-
-        Where the box leaves the weights' sign open, ADMM's own gain ``pushed`` holds its dual too.
-        """
-        polytope = self._instance.polytope
-        if field.is_metric:
-            assert pushed is not None
-            metric = field.weights(self._iterate.x)
-            gain, constants = metrics.linearise(field, flow.arcs, metric, pushed)
-            gain = metrics.with_sign_dual(field, scale * gain, metric, factor * pushed)
-            return gain, scale * constants
-        gain = scale * flow.sizes
-        if field.power > 1 and scale:
-            gain = toll * (gain / toll) ** field.power
-        if (signed := field.may_be_negative(polytope)).size:
-            assert pushed is not None
-            gain[signed] = np.maximum(gain[signed], factor * pushed[signed])
-        return gain, None
-
-    def _needed(
-        self, field: Field, gain: Floats, factor: float, with_objective: bool, flow: _Flow
-    ) -> float:
-        """Return the amount that a distance's flow must carry, and charge it to its link."""
-        if not field.links_distance:
-            return float(field.supply.sum()) * with_objective
-        polytope, (column,) = self._instance.polytope, field.link_columns
-        amount = max(gain[column], 0.0)  # which leaves the link with no reduced cost
-        if polytope.lower[column] > 0 or polytope.upper[column] < math.inf:
-            amount = max(-factor * flow.links[0], 0.0)  # a bound on the link has a dual too
-            if polytope.upper[column] == math.inf:
-                amount = max(amount, gain[column])
-        gain[column] -= amount
-        return float(amount)
+    multipliers = Multipliers(iterate.prices, iterate.term_duals)
+    return Lagrangian(instance, iterate.x, multipliers, cuts, gains)
 
 
-def _admit(field: Field, flow: Floats, link_flow: Floats, potential: Floats) -> _Flow:
-    stencil = field.stencil
+def farkas(instance: FieldInstance, iterate: Iterate) -> Lagrangian:
+    """Return the same for the constraints alone, in which supplies and congestion costs are not."""
+    none = np.empty(0, dtype=np.intp)
+    kept = [
+        index
+        for index, field in enumerate(instance.fields)
+        if field.links_distance or (field.link_nodes.size and field.power == 1)
+    ]
+    fields = [replace(instance.fields[k], supply_nodes=none, supply=np.empty(0)) for k in kept]
+    own = iterate._replace(
+        flows=[iterate.flows[k].copy() for k in kept],
+        link_flows=[iterate.link_flows[k] for k in kept],
+        weight_gains=[iterate.weight_gains[k] for k in kept],
+    )
+    return lagrangian(replace(instance, cost=None, fields=fields), own)
+
+
+def _cut(field: Field, flow: _Flow | None, size: int) -> Cut:
+    if flow is None:
+        return Cut(np.zeros(size), math.inf)
+    gain, constant = field.weights.adjoint(flow.slope), dot(flow.slope, field.weights.offset)
+    if flow.links.size:
+        gain = gain + np.bincount(field.link_columns, flow.links, size)
+    constant += 0.0 if flow.corners is None else flow.corners.sum()
+    link = int(field.link_columns[0]) if field.links_distance else None
+    return Cut(gain, constant, flow.amount, link)
+
+
+def _mended(instance: FieldInstance, iterate: Iterate, index: int) -> _Flow | None:
+    """Return a flow that meets the field's supply, or None if none was found."""
+    field, arcs = instance.fields[index], iterate.flows[index]
     if not field.is_metric:  # there, flow across a border is free, and can lower the cost
-        flows.make_admissible(stencil, flow)
-    surplus = flows.inflow(stencil, flow)
-    sizes = stencil.flow_norms(flow, field.flow_norm)
-    if field.target is not None:
-        # Whatever arrives, less what springs up on the way, has come from the source.
-        arrived = surplus[field.target]
-        surplus[[field.ground, field.target]] = 0
-        return _Flow(flow, link_flow, sizes, arrived + np.minimum(surplus, 0, out=surplus).sum())
+        flows.make_admissible(field.stencil, arcs)
+    amount: float | None = None
+    if field.target is None:
+        links = _admitted_links(instance, iterate, index)
+        if not _conserve(field, arcs, links):
+            return None
+        amount = None if field.supply.size or field.power > 1 else 1.0
+        scale, toll = 1.0, field.toll
+    else:
+        links, delivered = -np.ones(field.link_nodes.size), _deliver(field, arcs)
+        if field.links_distance:
+            amount, scale, toll = delivered, 1 / (delivered or 1), 1.0
+        else:
+            scale, toll = field.supply.sum() / (delivered or 1), field.toll
 
+    pushed, corners, sign_dual = iterate.weight_gains[index], None, None
+    carried = 1.0 if amount is None else amount
+    if field.is_metric:
+        assert pushed is not None
+        metric = field.weights(iterate.x)
+        slope, corners = (scale * p for p in metrics.linearise(field, arcs, metric, pushed))
+        sign_dual = metrics.sign_dual(field, carried * slope, metric, pushed)
+    else:
+        slope = field.stencil.flow_norms(arcs, field.flow_norm)
+        slope *= scale
+        slope = slope if field.power == 1 else toll * (slope / toll) ** field.power
+        if (signed := field.may_be_negative(instance.polytope)).size and pushed is not None:
+            sign_dual = np.zeros(slope.size)
+            sign_dual[signed] = np.maximum(pushed - carried * slope, 0)[signed]
+    arcs *= scale
+    if field.links_distance and not instance.polytope.lower[field.link_columns[0]] > 0:
+        amount = 0.0  # only a bound on the distance can ask for more than the terms do
+    is_signed = sign_dual is not None and sign_dual.any()
+    return _Flow(arcs, links, slope, corners, amount, sign_dual if is_signed else None)
+
+
+def _deliver(field: Field, flow: Floats) -> float:
+    """Return the amount that surely reaches a distance's target.
+
+    If that is none, the flow becomes one unit along some route.
+    """
+    assert field.target is not None
+    surplus = flows.inflow(field.stencil, flow)
+    arrived = surplus[field.target]
+    surplus[[field.ground, field.target]] = 0
+    # Whatever arrives, less what springs up on the way, has come from the source.
+    if (delivered := arrived + np.minimum(surplus, 0, out=surplus).sum()) > 1e-6 * abs(arrived):
+        return float(delivered)
+    flow[:], surplus[:] = 0, 0
+    surplus[field.target] = -1
+    flows.drain(field.stencil, np.array([field.ground]), surplus, flow)
+    return 0.0
+
+
+def _admitted_links(instance: FieldInstance, iterate: Iterate, index: int) -> Floats:
+    """Return link flows that leave a potential nothing to gain on a side without a bound."""
+    columns, polytope = instance.fields[index].link_columns, instance.polytope
+    gain = ReducedCosts.before_prices(instance, iterate.term_duals)[columns]
+    least = np.where(np.isinf(polytope.lower[columns]), -gain, -np.inf)
+    most = np.where(np.isinf(polytope.upper[columns]), -gain, np.inf)
+    return np.clip(iterate.link_flows[index], least, most)
+
+
+def _conserve(field: Field, flow: Floats, links: Floats) -> bool:
+    """Send what the flow leaks to the ground, or else out through a link. Tell if all went."""
+    surplus = flows.inflow(field.stencil, flow)
     surplus[field.supply_nodes] -= field.supply
-    surplus[field.link_nodes] += link_flow
-    surplus[field.ground] = 0
-    stray = np.abs(surplus).sum()
-    if flows.is_reversible(stencil) and not (field.link_nodes.size or field.is_metric):
-        # Sent to the ground along a spanning tree, the stray flow loads no arc by more.
-        padding = stray * stencil.widest / min(stencil.scale)
-        return _Flow(flow, link_flow, sizes + padding)
-    return _Flow(flow, link_flow, sizes, doubt=2 * stray * float(np.ptp(potential)) or stray)
+    np.add.at(surplus, field.link_nodes, links)
+    nodes, first = np.unique(field.link_nodes, return_index=True)
+    is_own = nodes != field.ground
+    flows.drain(field.stencil, np.r_[field.ground, nodes[is_own]], surplus, flow)
+    links[first[is_own]] -= surplus[nodes[is_own]]
+    surplus[np.r_[field.ground, nodes]] = 0
+    return bool(
+        np.abs(surplus).sum() <= CANCELLED * (np.abs(field.supply).sum() + np.abs(links).sum())
+    )

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvxgraph._typing import Floats
+from cvxgraph.backends.certificates.rays import Growth
 from cvxgraph.backends.shared import guess
 from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.backends.shared.outcome import Point
@@ -33,12 +34,12 @@ def assess(
 ) -> Point:
     polytope = instance.polytope
     parts = [term.assess(x) for term in instance.terms]
-    if instance.assess_compiled is not None:
-        parts.append(instance.assess_compiled(x))
+    if instance.compiled is not None:
+        parts.append(instance.compiled.assess(x))
     parts += [Assessment(0.0, polytope.excess(x), np.ones(polytope.limits.size)), *of_atoms]
-    value = instance.constant + reward - sum(part.cost for part in parts)
-    if instance.cost is not None:
-        value -= dot(instance.cost, x)
+    value = (instance.compiled or instance).constant + reward - sum(part.cost for part in parts)
+    if instance.own_cost is not None:
+        value -= dot(instance.own_cost, x)
     excess = np.concatenate([part.excess for part in parts])
     return Point(x, potentials, reward, value, excess, np.concatenate([p.scale for p in parts]))
 
@@ -47,7 +48,7 @@ class Incumbent(ABC):
     """``best`` is the best feasible point so far, and ``latest`` the last one offered."""
 
     def __init__(self, instance: Instance, *, has_links: bool) -> None:
-        self._instance = instance
+        self.instance = instance
         self._anchors: list[Point] | None = None
         self._recent: list[Point] = []
         self.best: Point | None = None
@@ -58,12 +59,19 @@ class Incumbent(ABC):
     def complete(self, x: Floats, guesses: list[Floats]) -> Point:
         """Find what the atoms earn at a design, given guesses at their potentials. Changes x."""
 
+    @abstractmethod
+    def growth(self, earlier: Point, later: Point, direction: Floats) -> Growth | None:
+        """Find what the atoms gain along a direction near that between two points.
+
+        Sets the direction's links to their rates. Returns None if it leaves an atom's domain.
+        """
+
     @property
     def bound(self) -> float:
         return -math.inf if self.best is None else self.best.value
 
     def offer(self, x: Floats, guesses: list[Floats]) -> Point:
-        instance = self._instance
+        instance = self.instance
         self.latest = None  # frees its arrays
         self.latest = point = self.complete(_nudged(instance, x), guesses)
         if self._keep(point):
@@ -92,13 +100,13 @@ class Incumbent(ABC):
         return feasible
 
     def _anchor(self, x: Floats, guesses: list[Floats]) -> Point:
-        point = self.complete(guess.nearest(self._instance.polytope, x), guesses)
+        point = self.complete(guess.nearest(self.instance.polytope, x), guesses)
         self._keep(point)
         return point
 
     def _likely_anchors(self, x: Floats) -> list[Floats]:
         """Doing nothing, or the same everywhere, satisfies most limits on size and roughness."""
-        polytope = self._instance.polytope
+        polytope = self.instance.polytope
         low = guess.least(polytope)
         high = np.where(np.isfinite(polytope.upper), polytope.upper, 2 * x - low)
         flat = np.full(x.size, np.median(x) if x.size else 0.0)

@@ -7,7 +7,7 @@ subject to  x in the polytope
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -18,18 +18,30 @@ if TYPE_CHECKING:  # they import numba
     from cvxgraph.linalg.polytope import Polytope
 
 
-@dataclass(frozen=True)
-class Instance:
-    """``assess_compiled`` judges x by the user's own expressions behind the compiled rows.
+class Compiled(NamedTuple):
+    """The user's own expressions behind the compiled rows, which judge points and directions.
 
-    Those rows have helper variables, which an iterate satisfies only in the limit.
+    Those rows have helper columns, which an iterate satisfies only in the limit. ``cost`` and
+    ``constant`` are the instance's own, without what the compiled objective added.
     """
 
+    assess: Callable[[Floats], "Assessment"]
+    recession: Callable[[Floats, Floats], "Assessment"]
+    cost: Floats | None
+    constant: float
+
+
+@dataclass(frozen=True)
+class Instance:
     polytope: "Polytope"
     cost: Floats | None = None
     constant: float = 0.0
     terms: list["Term"] = field(default_factory=list)
-    assess_compiled: Callable[[Floats], "Assessment"] | None = None
+    compiled: Compiled | None = None
+
+    @property
+    def own_cost(self) -> Floats | None:
+        return (self.compiled or self).cost
 
     @property
     def size(self) -> int:

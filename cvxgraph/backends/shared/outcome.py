@@ -34,14 +34,12 @@ class Point:
 class Gains:
     """What each atom can earn at most: a linear function of its weights and its links.
 
-    A field's comes from ``amounts`` times its flow. Under a metric, ``flow_costs`` are the
-    constants that go with the gains.
+    Under a metric, ``flow_costs`` are the constants that go with the gains.
     """
 
     weights: list[Floats] = field(default_factory=list)
     links: list[Floats] = field(default_factory=list)
     flows: list[Floats] = field(default_factory=list)
-    amounts: list[float] = field(default_factory=list)
     flow_costs: list[Floats | None] = field(default_factory=list)
 
 
@@ -49,7 +47,7 @@ class Gains:
 class Dual:
     """Multipliers, and the upper bound that they give. Unless ``proven``, it is an estimate.
 
-    ``noise`` is the rounding error of the bound.
+    ``size`` is that of the terms which the bound sums.
     """
 
     bound: float
@@ -57,7 +55,7 @@ class Dual:
     prices: Floats
     term_duals: list[Floats]
     gains: Gains
-    noise: float
+    size: float
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ A penalty is given per row, and is equal across the rows of one block.
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple
 
@@ -17,13 +17,11 @@ from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.cones import ConeProduct
 from cvxgraph.linalg.polytope import ROUNDING, Polytope, dot
 
-_CANCELLATION = 0.1  # a row that compares with zero is judged by this share of its terms
-
 
 class Assessment(NamedTuple):
     """What part of a problem says of a point. It is feasible where ``excess`` <= 0.
 
-    ``excess`` is convex in the point, and ``scale`` is the size to judge it by.
+    ``excess`` is convex in the point. Each row has its own ``scale``: the size of its terms.
     """
 
     cost: float = 0.0
@@ -49,8 +47,22 @@ class Term(ABC):
         """Return the most that ``dual @ v - g(v)`` can be, for a dual that ``prox`` gave."""
         return 0.0
 
+    def nearest_dual(self, dual: Floats) -> Floats:
+        """Project onto the set where the conjugate is finite."""
+        return dual
+
     @abstractmethod
     def assess(self, x: Floats) -> Assessment: ...
+
+    def recession(self, direction: Floats) -> Assessment:
+        """Return the rates at which cost and excess grow, far along a direction."""
+        linear = AffineMap(self.rows.matrix, np.zeros(self.rows.size))
+        return replace(self, rows=linear).assess(direction)
+
+    def _held_still(self, direction: Floats) -> Assessment:
+        """The recession of a term that lets no row move far."""
+        rates = np.abs(self.rows.sparse @ direction)
+        return Assessment(0.0, rates, self.rows.magnitude(direction))
 
 
 @dataclass
@@ -62,11 +74,11 @@ class Linear(Term):
     def prox(self, point: Floats, penalty: Floats) -> Floats:
         return np.where(self.equal, 0.0, np.minimum(point, 0))
 
+    def nearest_dual(self, dual: Floats) -> Floats:
+        return np.where(self.equal, dual, np.maximum(dual, 0))
+
     def assess(self, x: Floats) -> Assessment:
-        value = self.rows(x)
-        # A row whose terms all vanish at the optimum is judged by its fellows.
-        terms = self.rows.magnitude(x)
-        scale = np.maximum(np.abs(self.rows.offset), _CANCELLATION * (terms + terms.mean()) / 2)
+        value, scale = self.rows(x), np.abs(self.rows.offset) + self.rows.magnitude(x)
         return Assessment(0.0, np.where(self.equal, np.abs(value), value), scale)
 
 
@@ -112,8 +124,10 @@ class NormBall(_BlockNorms):
 
     def assess(self, x: Floats) -> Assessment:
         excess = self.norms(self.rows(x)).sum() - self.radius
-        scale = self.radius or _CANCELLATION * self.norms(self.rows.magnitude(x)).mean()
-        return Assessment(0.0, np.array([excess]), np.array([scale]))
+        return Assessment(0.0, np.array([excess]), np.array([self.radius]))
+
+    def recession(self, direction: Floats) -> Assessment:
+        return self._held_still(direction)
 
 
 @dataclass
@@ -125,6 +139,10 @@ class NormCost(_BlockNorms):
     def prox(self, point: Floats, penalty: Floats) -> Floats:
         norms = self.norms(point)
         return self._resized(point, norms, np.maximum(norms - self._compliance(penalty), 0))
+
+    def nearest_dual(self, dual: Floats) -> Floats:
+        norms = self.norms(dual)
+        return self._resized(dual, norms, np.minimum(norms, 1))
 
     def assess(self, x: Floats) -> Assessment:
         return Assessment(float(self.norms(self.rows(x)).sum()))
@@ -146,6 +164,9 @@ class Squares(Term):
         value = self.rows(x)
         return Assessment(dot(value, value))
 
+    def recession(self, direction: Floats) -> Assessment:
+        return self._held_still(direction)
+
 
 @dataclass
 class Largest(Term):
@@ -164,7 +185,10 @@ class Largest(Term):
         return point - dual / penalty
 
     def conjugate(self, dual: Floats) -> float:
-        return 0.0 if abs(dual.sum() - 1) <= 1e-9 else math.inf
+        return 0.0 if abs(dual.sum() - 1) <= 10 * ROUNDING else math.inf
+
+    def nearest_dual(self, dual: Floats) -> Floats:
+        return dual - self.prox(dual, np.ones(dual.size))
 
     def assess(self, x: Floats) -> Assessment:
         return Assessment(float(self.rows(x).max()))
@@ -182,6 +206,9 @@ class Cones(Term):
 
     def prox(self, point: Floats, penalty: Floats) -> Floats:
         return self.cones.project(point)
+
+    def nearest_dual(self, dual: Floats) -> Floats:
+        return dual - self.cones.project(dual)
 
     def assess(self, x: Floats) -> Assessment:
         return Assessment()

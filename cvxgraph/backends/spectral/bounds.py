@@ -12,11 +12,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
+from cvxgraph.backends.certificates import duality, repair
+from cvxgraph.backends.certificates.rays import Growth
+from cvxgraph.backends.certificates.tracker import BoundTracker
 from cvxgraph.backends.shared import guess
-from cvxgraph.backends.shared.duality import Duality
 from cvxgraph.backends.shared.incumbent import Incumbent, assess
 from cvxgraph.backends.shared.outcome import Dual, Gains, Point
-from cvxgraph.backends.shared.terms import Assessment, Linear
+from cvxgraph.backends.shared.terms import Assessment
 from cvxgraph.backends.spectral.instance import Design, Kind, Network
 from cvxgraph.backends.spectral.merit import Cut, Merit
 from cvxgraph.linalg.affine import AffineMap
@@ -57,36 +59,29 @@ def link_rows(design: Design, cuts: list[Cut]) -> AffineMap:
     return AffineMap(sp.csr_array(rows), constants)
 
 
-def upper_bound(design: Design, x: Floats, cuts: list[Cut], duals: Multipliers) -> Dual | None:
-    """Return the dual, or None if it proves the problem infeasible."""
-    rest, polytope = design.rest, design.rest.polytope
-    cost, constant = np.zeros(rest.size) if rest.cost is None else rest.cost.copy(), rest.constant
-    for network, cut in zip(design.networks, cuts, strict=True):
-        cost -= network.toll * network.weights.adjoint(cut.slope)
-        constant += network.toll * (cut.offset + dot(cut.slope, network.weights.offset))
-    terms, term_duals, links = rest.terms, duals.terms, duals.links.copy()
+def lagrangian(
+    design: Design, x: Floats, cuts: list[Cut], duals: Multipliers
+) -> duality.Lagrangian:
+    """Return the bounds that a cut of each network gives."""
+    polytope, own = design.rest.polytope, []
+    for network, cut, price in zip(design.networks, cuts, duals.links, strict=True):
+        gain = network.weights.adjoint(cut.slope)
+        constant = cut.offset + dot(cut.slope, network.weights.offset)
+        if (link := network.link) is None:
+            own.append(duality.Cut(network.toll * gain, network.toll * constant))
+            continue
+        gain = gain - network.kind.sign * (np.arange(gain.size) == link)
+        worst = polytope.lower[link] if network.kind.sign > 0 else -polytope.upper[link]
+        is_bounded = worst > (0 if network.kind is Kind.CONNECTIVITY else -math.inf)
+        own.append(duality.Cut(gain, constant, float(price * is_bounded), link))
 
-    if any(network.link is not None for network in design.networks):
-        gain = -cost
-        for term, own in zip(terms, term_duals, strict=True):
-            gain -= term.rows.adjoint(own)
-        for index, network in enumerate(design.networks):
-            if (column := network.link) is not None:  # where it is free, it must gain nothing
-                worst = polytope.lower[column] if network.kind.sign > 0 else -polytope.upper[column]
-                is_bounded = worst > (0 if network.kind is Kind.CONNECTIVITY else -math.inf)
-                links[index] = max(network.kind.sign * gain[column], links[index] * is_bounded)
-        rows = link_rows(design, cuts)
-        terms, term_duals = [*terms, Linear(rows, np.zeros(links.size, bool))], [*term_duals, links]
+    def gains(amounts: list[float]) -> Gains:
+        links = np.where([network.link is None for network in design.networks], 0.0, amounts)
+        factors = links + [network.toll for network in design.networks]
+        return Gains([f * cut.slope for f, cut in zip(factors, cuts, strict=True)], [links])
 
-    linear = replace(rest, cost=cost, constant=constant, terms=terms)
-    duality = Duality(linear, x, duals.prices, term_duals)
-    if terms and duality.proves_infeasible():
-        return None
-    dual = duality.bound()
-    links = dual.term_duals[-1] if len(terms) > len(rest.terms) else links
-    amounts = [network.toll + link for network, link in zip(design.networks, links, strict=True)]
-    gains = [amount * cut.slope for amount, cut in zip(amounts, cuts, strict=True)]
-    return replace(dual, gains=Gains(gains, [links]))
+    multipliers = repair.Multipliers(duals.prices, duals.terms)
+    return duality.Lagrangian(design.rest, x, multipliers, own, gains)
 
 
 class Blend:
@@ -96,23 +91,21 @@ class Blend:
         self._design, self._bound, self._share = design, math.inf, 0.3
         self.cuts: list[Cut] = []
 
-    def offer(self, x: Floats, cuts: list[Cut], own: Dual) -> Dual:
-        """Take cuts with their ``own`` dual, and return one that is no worse."""
+    def offer(self, x: Floats, cuts: list[Cut], own: Dual, tracker: BoundTracker) -> None:
+        """Take cuts with their ``own`` dual, and offer the tracker a mixture that may be better."""
         if own.bound < self._bound or not self.cuts:
             self.cuts, self._bound = cuts, own.bound
-            return own
+            return
         share = self._share
         mixed = [
             Cut(a.slope + share * (b.slope - a.slope), a.offset + share * (b.offset - a.offset))
             for a, b in zip(self.cuts, cuts, strict=True)
         ]
         duals = Multipliers(own.prices, [], np.zeros(len(mixed)))
-        dual = upper_bound(self._design, x, mixed, duals)
-        assert dual is not None
+        dual = tracker.offer(lagrangian(self._design, x, mixed, duals))
         if dual.bound < self._bound:
             self.cuts, self._bound = mixed, dual.bound
         self._share = min(1.5 * share, 0.5) if self.cuts is mixed else max(0.7 * share, 0.02)
-        return dual if dual.bound < own.bound else own
 
 
 class NetworkIncumbent(Incumbent):
@@ -146,6 +139,21 @@ class NetworkIncumbent(Incumbent):
         with np.errstate(over="ignore", invalid="ignore"):
             links = Assessment(0.0, np.array(excess), np.array(scale))
             return assess(self._design.rest, x, [], reward, [links])
+
+    def growth(self, earlier: Point, later: Point, direction: Floats) -> Growth | None:
+        rate, diverges = 0.0, False
+        for network, merit in zip(self._design.networks, self._merits, strict=True):
+            rates, own = network.weights.sparse @ direction, 0.0
+            if rates.min(initial=0) < 0:
+                return None
+            if network.kind is Kind.CONNECTIVITY and merit.pattern.components(rates)[0] == 1:
+                own = merit.exact(merit.factor(rates), self._margin)
+            # Every edge lies in some spanning tree, so their count grows with any weight.
+            is_rising = network.kind is Kind.TREES and rates[network.tail != network.head].any()
+            rate, diverges = rate + network.toll * own, diverges or bool(network.toll and is_rising)
+            if network.link is not None:
+                direction[network.link] = own
+        return Growth(rate, diverges)
 
     def _mix(self, point: Point, anchor: Point, share: float) -> Point:
         x = self._design.rest.polytope.clip(point.x + share * (anchor.x - point.x))

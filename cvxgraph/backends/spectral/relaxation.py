@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxgraph._typing import Floats
+from cvxgraph.backends.certificates.tracker import BoundTracker
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.shared import guess
-from cvxgraph.backends.shared.outcome import Outcome, Point
-from cvxgraph.backends.shared.verdict import Verdict
-from cvxgraph.backends.spectral import bounds, interior
+from cvxgraph.backends.shared.loop import Loop, Stage, require_finite
+from cvxgraph.backends.shared.outcome import Dual, Outcome
+from cvxgraph.backends.spectral import bounds, finish, interior
 from cvxgraph.backends.spectral.ascent import Ascent
 from cvxgraph.backends.spectral.instance import Design, Kind, Network
 from cvxgraph.backends.spectral.merit import Cut, Merit, Sample
@@ -23,8 +24,6 @@ _ROUND = 10  # steps between refits of the metric
 _SHARPEN, _BLUNTEST, _SHARPEST = 3.0, 12, 400
 _RECENTRE = 5  # steps between moves of a proximal centre
 _HEAD_START = 60  # gradient steps before the interior point method takes over
-_FAR = 1e9
-_CONTRADICTION = "the constraints contradict each other"
 
 
 class _WarmState(NamedTuple):
@@ -62,117 +61,101 @@ def solve(
 
     ``previous`` is an earlier outcome's state, or a guess at x with NaN for what is not known.
 
-    ``patience`` marks the relaxation of a boolean problem. It ends after that many steps, and its
-    lower bounds, which do not hold for that problem, stay out of the history.
+    ``patience`` is that of the ``Loop``.
     """
     run, start = _Run(design, merits, monitor, patience), None
+    stages: list[Stage] = []
     if isinstance(previous, _WarmState) and previous.layout == _layout(design):
         start = guess.nearest(design.rest.polytope, previous.x)
         for merit, sharpness in zip(merits, previous.sharpness, strict=True):
             merit.sharpness = sharpness
         duals = bounds.admitted(design, start, previous.multipliers)
-        if outcome := run.judge(start, previous.cuts, duals):
-            return outcome
+        stages.append(run.judge(start, previous.cuts, duals))
     elif isinstance(previous, np.ndarray) and (known := np.isfinite(previous)).any():
         start = guess.nearest(
             design.rest.polytope, np.where(known, previous, bounds.interior(design))
         )
     if interior.suits(design):
-        # On a sparse graph, gradient steps are far cheaper, and often enough.
-        head_start = _HEAD_START if merits[0].pattern.sparse else 0
-        if outcome := run.ascend(start, head_start) or run.follow_central_path():
-            return outcome
-    outcome = run.ascend(start, math.inf)
-    assert outcome is not None
-    return outcome
+        if merits[0].pattern.sparse:  # gradient steps are then far cheaper, and often enough
+            stages.append(run.ascend(start, _HEAD_START))
+        stages.append(run.follow_central_path())
+    ascent = run.ascend(start, math.inf)
+    stages += run.loop.with_finish(ascent, lambda: finish.cost(design), run.finish())
+    outcome = run.loop.run(stages, lambda: run.incumbent.offer(bounds.interior(design), []))
+    return outcome if outcome.point is None else replace(outcome, state=run.state)
 
 
 class _Run:
-    """Each method returns the outcome if the solve is over."""
+    """The stages of a solve. ``state`` is that of the latest check."""
 
     def __init__(
         self, design: Design, merits: list[Merit], monitor: Monitor, patience: int | None
     ) -> None:
-        self._design, self._merits, self._monitor = design, merits, monitor
-        self._patience, self._iteration, self._tol = patience, 0, monitor.options.tol
-        self._incumbent = bounds.NetworkIncumbent(design, merits, min(self._tol / 50, 1e-4))
-        self._verdict = Verdict(self._incumbent, self._tol, design.gap_unit)
+        self._design, self._merits, self._tol = design, merits, monitor.options.tol
+        self.incumbent = bounds.NetworkIncumbent(design, merits, min(self._tol / 50, 1e-4))
+        self._tracker = BoundTracker(self.incumbent, self._tol, design.gap_unit)
+        self.loop = Loop(self._tracker, monitor, MAX_ITERS, patience)
+        self.state: _WarmState | None = None
         self._is_plain = not design.rest.terms and all(n.link is None for n in design.networks)
-        self._first: Point | None = None
 
-    def judge(self, x: Floats, cuts: list[Cut], duals: bounds.Multipliers) -> Outcome | None:
+    def judge(self, x: Floats, cuts: list[Cut], duals: bounds.Multipliers) -> Stage:
         """Count an iteration, and prove both bounds."""
-        self._count()
-        if (dual := bounds.upper_bound(self._design, x, cuts, duals)) is None:
-            return Outcome.infeasible(_CONTRADICTION)
-        self._verdict.offer_dual(dual)
-        self._incumbent.offer(x.copy(), [])
-        return self._conclude(x, cuts, duals)
+        self.loop.count()
+        self._certify(x, cuts, duals)
+        yield
 
-    def follow_central_path(self) -> Outcome | None:
+    def finish(self) -> Stage:
+        x = self.incumbent.complete(bounds.interior(self._design), []).x
+        yield from finish.stage(self._design, self.loop, x, self._certify)
+
+    def follow_central_path(self) -> Stage:
         x, (sample,) = self._start(None)
         for point, cut, duals in interior.iterates(self._design, x, sample.value):
-            if outcome := self.judge(
-                guess.nearest(self._design.rest.polytope, point), [cut], duals
-            ):
-                return outcome
-        return None
+            yield from self.judge(guess.nearest(self._design.rest.polytope, point), [cut], duals)
 
-    def ascend(self, start: Floats | None, steps: float) -> Outcome | None:
-        if not steps:
-            return None
-        design, verdict, is_plain = self._design, self._verdict, self._is_plain
+    def ascend(self, start: Floats | None, steps: float) -> Stage:
+        design, tracker, is_plain = self._design, self._tracker, self._is_plain
         ascent, blend = Ascent(design, self._merits, *self._start(start)), bounds.Blend(design)
         blends = is_plain and any(n.kind is Kind.CONNECTIVITY for n in design.networks)
         best, best_value, next_check, step = ascent.here.x, -math.inf, _ROUND, 0
         while (step := step + 1) <= steps:
             ascent.step()
-            here, last, is_round = ascent.here, self._count() is not None, step % _ROUND == 0
+            here, last, is_round = ascent.here, self.loop.count(), step % _ROUND == 0
             if not (is_plain or is_round or last):
                 continue
             cuts = [sample.cut for sample in here.samples]
-            if (dual := bounds.upper_bound(design, here.x, cuts, ascent.multipliers)) is None:
-                return Outcome.infeasible(_CONTRADICTION)
-            verdict.offer_dual(blend.offer(here.x, cuts, dual) if blends else dual)
-            estimate = self._incumbent.judge(here.x.copy(), [s.value for s in here.samples]).value
+            dual = self._offer(here.x, cuts, ascent.multipliers)
+            if blends:
+                blend.offer(here.x, cuts, dual, tracker)
+            estimate = self.incumbent.judge(here.x.copy(), [s.value for s in here.samples]).value
             if estimate > best_value or not is_plain:
                 best, best_value = here.x, estimate
-
             # Proving a lower bound costs a few steps, so wait until it may end the solve.
-            may_end = is_plain and verdict.measure(best_value, verdict.upper) <= 0.95 * self._tol
+            may_end = is_plain and tracker.measure(best_value, tracker.upper) <= 0.95 * self._tol
             if last or may_end or step >= next_check:
-                best_value = self._incumbent.offer(best.copy(), []).value
-                if outcome := self._conclude(best, blend.cuts or cuts, ascent.multipliers):
-                    return outcome
-                is_watched = self._monitor.options.callback or not is_plain
-                next_check = math.ceil((1.2 if is_watched else 2) * step)
-
+                best_value = self.incumbent.offer(best.copy(), []).value
+                self._remember(best, blend.cuts or cuts, ascent.multipliers)
+                yield
+                next_check = math.ceil((1.2 if self.loop.is_watched or not is_plain else 2) * step)
             sharpened = _sharpen(design, self._merits, ascent, dual.bound - estimate, step)
             if is_round or sharpened:
                 ascent.refresh(resample=sharpened, update=is_round and not is_plain)
-        return None
 
-    def _count(self) -> str | None:
-        self._iteration += 1
-        self._monitor.must_stop(self._iteration, MAX_ITERS)
-        return self._stop_reason
+    def _certify(self, x: Floats, cuts: list[Cut], duals: bounds.Multipliers) -> None:
+        self._offer(x, cuts, duals)
+        self.incumbent.offer(x.copy(), [])
+        self._remember(x, cuts, duals)
 
-    @property
-    def _stop_reason(self) -> str | None:
-        has_run_out = self._patience is not None and self._iteration >= self._patience
-        return self._monitor.stop_reason or ("ran out" if has_run_out else None)
+    def _offer(self, x: Floats, cuts: list[Cut], duals: bounds.Multipliers) -> Dual:
+        require_finite(x, duals.prices, duals.links, *duals.terms, *(cut.slope for cut in cuts))
+        lagrangian = bounds.lagrangian(self._design, x, cuts, duals)
+        if self._tracker.may_be_infeasible and not self._is_plain:
+            self._tracker.offer_ray(lagrangian)
+        return self._tracker.offer(lagrangian)
 
-    def _conclude(self, x: Floats, cuts: list[Cut], duals: bounds.Multipliers) -> Outcome | None:
-        verdict, lower = self._verdict, -math.inf if self._patience else self._verdict.lower
-        self._monitor.record(self._iteration, lower, verdict.upper)
-        if outcome := verdict.ending(self._iteration, self._stop_reason):
-            sharpness = [merit.sharpness for merit in self._merits]
-            state = _WarmState(_layout(self._design), x, sharpness, cuts, duals)
-            return replace(outcome, state=state)
-        self._first = self._first or self._incumbent.best
-        if self._first is not None and _is_unbounded(self._design, verdict, self._first.x):
-            return Outcome.unbounded("nothing limits the weights")
-        return None
+    def _remember(self, x: Floats, cuts: list[Cut], duals: bounds.Multipliers) -> None:
+        sharpness = [merit.sharpness for merit in self._merits]
+        self.state = _WarmState(_layout(self._design), x, sharpness, cuts, duals)
 
     def _start(self, near: Floats | None) -> tuple[Floats, list[Sample]]:
         design, x, samples = self._design, bounds.interior(self._design), []
@@ -180,7 +163,7 @@ class _Run:
             x += (1 - 1e-4) * (near - x)  # stays connected
         for network, merit in zip(design.networks, self._merits, strict=True):
             if (sample := merit.sample(bounds.weights_at(network, x))) is None:
-                raise ValueError(
+                raise FloatingPointError(
                     "the weights span too many decades: the graph is connected only in name"
                 )
             samples.append(sample)
@@ -223,18 +206,3 @@ def _centring_step(design: Design, network: Network) -> int:
     """The power mean makes quicker progress at first, where only the weights are unknown."""
     is_early = network.size <= FEWEST or design.rest.terms or network.link is not None
     return _RECENTRE if is_early else 4 * _RECENTRE
-
-
-def _is_unbounded(design: Design, verdict: Verdict, first: Floats) -> bool:
-    """Test whether the objective keeps rising far along the way that the iterates have drifted."""
-    polytope, best = design.rest.polytope, verdict.incumbent.best
-    if verdict.upper < math.inf or best is None:
-        return False
-    step = np.where(np.isinf(polytope.implied_upper), np.maximum(best.x - first, 0), 0)
-    if not step.any():
-        return False
-    near, far = (
-        verdict.incumbent.complete(best.x + reach * step, []) for reach in (_FAR**0.5, _FAR)
-    )
-    rises = far.value - near.value >= 0.5 * (near.value - best.value) > 0
-    return rises and far.violation <= 1e-7

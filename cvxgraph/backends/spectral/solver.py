@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cvxgraph.backends.certificates.duality import is_empty
 from cvxgraph.backends.geodesic import admm
 from cvxgraph.backends.geodesic.instance import FieldInstance
 from cvxgraph.backends.monitor import Monitor
@@ -26,7 +27,7 @@ def solve(design: Design, monitor: Monitor, previous: Any, seed: int | None) -> 
     if seed is not None:
         design = rounding.with_integral_box(design)
     polytope = design.rest.polytope
-    if polytope.is_empty():
+    if is_empty(polytope):
         return Outcome.infeasible("no point within the bounds meets the budgets")
     merits, x = relaxation.merits_of(design), bounds.interior(design)
     cut_off = [
@@ -59,7 +60,7 @@ def _unconnected(
     rest = replace(design.rest, polytope=replace(polytope, lower=lower, upper=upper))
     kept = [network for network, cut in zip(design.networks, cut_off, strict=True) if not cut]
     if seed is not None:
-        outcome = rounding.without_networks(rest)
+        outcome = rounding.without_networks(rest, monitor)
     elif kept:
         outcome = solve(Design(kept, rest), monitor, None, None)
     else:

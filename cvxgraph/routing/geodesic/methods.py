@@ -6,9 +6,11 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import cvxpy as cp
+import numpy as np
 
 from cvxgraph.atoms import internals
 from cvxgraph.atoms.base import GraphAtom
+from cvxgraph.backends.certificates.duality import is_empty
 from cvxgraph.backends.geodesic import admm, distance, min_cost, subgradient
 from cvxgraph.backends.geodesic.instance import Field, FieldInstance
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
@@ -73,7 +75,7 @@ def solve(call: Call, model: FieldModel) -> None:
     previous = previous if call.options.warm_start else None
     with call.monitor() as monitor:
         outcome = _settled(model) or _run(call.method, model.instance, monitor, previous)
-        if outcome.status is Status.UNBOUNDED:
+        if outcome.status is Status.UNBOUNDED and any(site.is_unbounded for site in model.sites):
             outcome = _if_feasible(call, monitor, outcome)
         if outcome.state is not None:
             _states[call.problem] = outcome.state
@@ -96,7 +98,7 @@ def _settled(model: FieldModel) -> Outcome | None:
         return Outcome.unbounded("no route of limited length leads to a target")
     if model.program.contradiction is not None:
         return Outcome.infeasible(model.program.contradiction)
-    if model.instance.polytope.is_empty():
+    if is_empty(model.instance.polytope):
         return Outcome.infeasible("no point within the bounds meets the budgets")
     return None
 
@@ -111,20 +113,19 @@ def _if_feasible(call: Call, monitor: Monitor, unbounded: Outcome) -> Outcome:
     found = _settled(model)
     if found is None and (model.instance.terms or model.instance.fields):
         found = admm.solve(model.instance, monitor.quiet())
-    if found is None or found.status is Status.OPTIMAL:
+    if found is None or found.lower > -math.inf:
         return unbounded
     if found.status is Status.INFEASIBLE:
         return found
-    raise cp.SolverError(
-        f"{call.method} found the problem either unbounded or infeasible, and {found.message} "
-        "before it could tell which."
-    )
+    message = f"the problem is either unbounded or infeasible: {found.message}"
+    return Outcome(Status.USER_LIMIT, message)
 
 
 def _write(call: Call, monitor: Monitor, model: FieldModel, outcome: Outcome) -> None:
     point, dual = outcome.point, outcome.dual
     if point is None:
-        call.answer(outcome.status, monitor.report(outcome.message, outcome.lower, outcome.upper))
+        report = monitor.report(outcome.message, outcome.lower, outcome.upper)
+        call.answer(outcome.status, report, model.columns.values(np.zeros(model.columns.size)))
         return
 
     potentials = results.potentials(model, point)

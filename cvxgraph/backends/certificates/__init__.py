@@ -1,0 +1,1 @@
+"""Bounds, feasible points and rays, and the status that they allow. Every family shares them."""

@@ -1,0 +1,184 @@
+"""Upper bounds and proofs of infeasibility, by weak duality.
+
+Cuts replace the graph atoms by linear functions that lie above them. For any multipliers y of the
+terms and p of the budgets, the optimum is then at most
+
+    constant + sum of (g*(y) - y @ b) + p @ limits + max over the box of r @ x,
+    where r = -cost - sum of A' y - budgets' p  are the reduced costs.
+
+That is finite only if r favours no open side of the box. An iterate's multipliers miss this by a
+little, so they give only an estimate until they are repaired. With the objective left out, a
+negative bound is Farkas' proof that no point is feasible.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.certificates.repair import CANCELLED, Multipliers, ReducedCosts
+from cvxgraph.backends.shared.instance import Instance
+from cvxgraph.backends.shared.outcome import Dual, Gains
+from cvxgraph.backends.shared.terms import Linear
+from cvxgraph.linalg.affine import AffineMap
+from cvxgraph.linalg.polytope import ROUNDING, Polytope, dot
+
+_FAR = 1e4  # times the iterate: a bound beyond this multiplies any error in r too much
+_MARGIN = 1e-9  # of the terms of a Farkas bound, which rounding in the data cannot reach
+
+
+class Cut(NamedTuple):
+    """``gain @ x + constant`` bounds an atom's reward. With a ``multiplier``, it is instead
+    nonnegative at every feasible x, and may limit ``link``, the column that stands for the atom.
+    """
+
+    gain: Floats
+    constant: float
+    multiplier: float | None = None
+    link: int | None = None
+
+
+class Lagrangian:
+    """The bounds that cuts and multipliers give near the point x.
+
+    ``gains`` restates the cuts for the family, given the multiplier of each.
+    """
+
+    def __init__(
+        self,
+        instance: Instance,
+        x: Floats,
+        multipliers: Multipliers,
+        cuts: Sequence[Cut] = (),
+        gains: Callable[[list[float]], Gains] = lambda amounts: Gains(),
+    ) -> None:
+        self._x, self._gains = x, gains
+        self._is_row = [cut.multiplier is not None for cut in cuts]
+        self._instance, self._multipliers = _linearised(instance, multipliers, cuts)
+
+    def estimate(self) -> Dual:
+        """Return the bound over the points near x. It is proven if it holds for all."""
+        return self._near(self._instance, self._multipliers, 1.0)
+
+    def repaired(self) -> Dual | None:
+        """Return a proven bound from multipliers near these, if there are any."""
+        return self._everywhere(self._instance, self.estimate())
+
+    def proves_infeasible(self) -> bool:
+        instance, (prices, duals) = self._instance, self._multipliers
+        kept = [pair for pair in zip(instance.terms, duals, strict=True) if pair[0].is_constraint]
+        bare = Instance(instance.polytope, terms=[term for term, _ in kept])
+        dual: Dual | None = self._near(bare, Multipliers(prices, [y for _, y in kept]), _FAR)
+        if dual is not None and dual.bound < 0 and not dual.proven:
+            dual = self._everywhere(bare, dual)
+        # The prices went through their first values on the way, which leaves rounding behind.
+        spending = np.abs(prices) @ (abs(instance.polytope.budgets) @ np.abs(self._x))
+        return dual is not None and dual.bound + _MARGIN * (dual.size + spending) < 0
+
+    def _near(self, instance: Instance, multipliers: Multipliers, reach: float) -> Dual:
+        polytope, x = instance.polytope, self._x
+        lower, upper = _box(polytope, x)
+        gain = ReducedCosts.before_prices(instance, multipliers.terms)
+        if not instance.is_open:
+            best, prices, _ = polytope.support(gain, multipliers.prices, lower, upper)
+            return self._dual(instance, multipliers._replace(prices=prices), gain, best, True)
+        radius = _radius(x, np.isinf(lower) | np.isinf(upper))
+        below, above = lower < x - _FAR * radius, upper > x + _FAR * radius
+        lower = np.where(below, x - reach * radius, lower)
+        upper = np.where(above, x + reach * radius, upper)
+        best, prices, net = polytope.support(gain, multipliers.prices, lower, upper)
+        proven = not ((net[below] < 0).any() or (net[above] > 0).any())
+        return self._dual(instance, multipliers._replace(prices=prices), gain, best, proven)
+
+    def _everywhere(self, instance: Instance, estimate: Dual) -> Dual | None:
+        if estimate.proven or estimate.bound == math.inf:
+            return estimate if estimate.proven else None
+        polytope, x = instance.polytope, self._x
+        lower, upper = _box(polytope, x)
+        reach = _FAR * _radius(x, np.isinf(lower) | np.isinf(upper))
+        costs = ReducedCosts(instance, polytope.recession(lower < x - reach, upper > x + reach))
+        multipliers = costs.repair(Multipliers(estimate.prices, estimate.term_duals))
+        net, size = costs(multipliers)
+        escaping = polytope.recession(np.isinf(lower), np.isinf(upper)).clip(net)
+        if not (np.abs(escaping) <= CANCELLED * size).all():
+            return None
+        # What is left on the open sides is rounding. It is still charged, as far out as _FAR.
+        lower = np.where(np.isinf(lower), np.minimum(x, upper) - _FAR * np.abs(x), lower)
+        upper = np.where(np.isinf(upper), np.maximum(x, lower) + _FAR * np.abs(x), upper)
+        box = polytope.recession(np.isinf(lower), np.isinf(upper))
+        best = box.support(net, np.empty(0), lower, upper)[0]
+        best += dot(multipliers.prices, polytope.limits)
+        return self._dual(instance, multipliers, net, best, True)
+
+    def _dual(
+        self, instance: Instance, multipliers: Multipliers, gain: Floats, best: float, proven: bool
+    ) -> Dual:
+        parts = [instance.constant, best]
+        for term, dual in zip(instance.terms, multipliers.terms, strict=True):
+            parts += [term.conjugate(dual), -dot(dual, term.rows.offset)]
+        size = sum(map(abs, parts)) + dot(np.abs(gain), np.abs(self._x))
+        size += dot(np.abs(multipliers.prices), np.abs(instance.polytope.limits))
+        bound = math.fsum(parts) if size < math.inf else math.inf
+        of_rows = iter(multipliers.terms[-1] if any(self._is_row) else ())
+        amounts = [float(next(of_rows)) if is_row else 1.0 for is_row in self._is_row]
+        proven = proven and bound < math.inf
+        return Dual(bound, proven, *multipliers, self._gains(amounts), size)
+
+
+def is_empty(polytope: Polytope) -> bool:
+    """Tell whether a certificate shows that no point of the box meets the budgets."""
+    if polytope.is_empty():
+        return True
+    if polytope.limits.size < 2 or polytope.is_packing:
+        return False
+    # If there is no projection, its prices grow along the multipliers that prove so.
+    x, prices = polytope.clip(np.zeros(polytope.lower.size)), np.zeros(polytope.limits.size)
+    dearest = abs(polytope.budgets).max(axis=0).toarray().ravel()
+    compliance = polytope.levelled(np.where(dearest > 0, dearest, 1.0)) ** -2
+    with np.errstate(all="ignore"):
+        if polytope.project(x, compliance, prices, np.empty(x.size), ROUNDING):
+            return False
+        multipliers = Multipliers(prices / np.abs(prices).max(), [])
+        return Lagrangian(Instance(polytope), x, multipliers).proves_infeasible()
+
+
+def _linearised(
+    instance: Instance, multipliers: Multipliers, cuts: Sequence[Cut]
+) -> tuple[Instance, Multipliers]:
+    """Return the instance with cuts in place of atoms: in its cost, or as one more term."""
+    cost, constant = instance.cost, instance.constant
+    for cut in cuts:
+        if cut.multiplier is None:
+            cost, constant = -cut.gain if cost is None else cost - cut.gain, constant + cut.constant
+    linear = Instance(instance.polytope, cost, constant, instance.terms)
+    if not (rows := [cut for cut in cuts if cut.multiplier is not None]):
+        return linear, multipliers
+    gain, amounts = ReducedCosts.before_prices(linear, multipliers.terms), []
+    for cut in rows:  # a link is free to improve, so its cut must take all that it gains
+        needed = 0.0 if cut.link is None else gain[cut.link] / -cut.gain[cut.link]
+        amounts.append(max(needed, cut.multiplier or 0.0))
+    matrix = sp.vstack([sp.csr_array(-cut.gain[None]) for cut in rows], format="csr")
+    affine = AffineMap(matrix, -np.array([cut.constant for cut in rows]))
+    terms = [*instance.terms, Linear(affine, np.zeros(len(rows), dtype=bool))]
+    duals = [*multipliers.terms, np.array(amounts)]
+    return replace(linear, terms=terms), multipliers._replace(terms=duals)
+
+
+def _box(polytope: Polytope, x: Floats) -> tuple[Floats, Floats]:
+    """Return bounds that every feasible point meets, finite where the budgets allow."""
+    lower, upper = polytope.lower, polytope.implied_upper
+    if upper is not polytope.upper:
+        # Out of the budgets' reach, these bounds leave every gain to a price, as duals must.
+        beyond = 2 * upper - lower + (np.abs(x).mean() or 1.0)
+        upper = np.where(np.isinf(polytope.upper), beyond, upper)
+    return lower, upper
+
+
+def _radius(x: Floats, is_open: Floats) -> Floats:
+    """Return how far each entry of x may plausibly be from its optimal value."""
+    sizes = np.abs(x)
+    return sizes + (sizes[is_open].mean() if is_open.any() else 0) + 1e-3 * (sizes.mean() or 1.0)

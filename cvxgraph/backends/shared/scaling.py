@@ -1,0 +1,57 @@
+"""The magnitude of each column, in the data's own units.
+
+Some are plain from the bounds. The others, cvxpy's helpers above all, are fitted: in logarithms,
+by least squares, so that the terms of each row are of one size, and the rows of each cone are
+sizes that a point of that cone can have. The fit follows any change of units exactly.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsqr
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.shared.instance import Instance
+from cvxgraph.backends.shared.terms import Cones
+
+_PRIOR = 0.01  # the weight of the belief that an unknown column is like the known ones
+
+
+def magnitudes(instance: Instance, x: Floats) -> Floats:
+    """``x`` is a plausible point, with 0 wherever nothing is known."""
+    polytope = instance.polytope
+    known = np.maximum(np.abs(x), np.abs(np.where(np.isfinite(polytope.lower), polytope.lower, 0)))
+    known = polytope.levelled(np.where(np.isfinite(known), known, 0))
+    if known.all():
+        return known
+    tables = [sp.hstack([polytope.budgets, sp.csr_array(polytope.limits[:, None])])]
+    relations = [sp.csr_array((0, polytope.limits.size))]
+    for term in instance.terms:
+        table = sp.hstack([term.rows.sparse, sp.csr_array(term.rows.offset[:, None])], format="csr")
+        is_conic = isinstance(term, Cones)
+        tables.append(term.cones.rotation @ table if is_conic else table)
+        relations.append(term.cones.homogeneity if is_conic else sp.csr_array((0, term.rows.size)))
+    entries = sp.csr_array(sp.vstack(tables))
+    entries.eliminate_zeros()
+    count, entries = np.diff(entries.indptr), entries.tocoo()
+
+    logs = np.log(np.r_[np.where(known > 0, known, 1), 1])
+    unknown = np.flatnonzero(known == 0)
+    logs[unknown] = np.median(logs[:-1][known > 0]) if known.any() else 0.0
+    # A term is one of many in its row, while the constant stands alone.
+    wanted = np.log(np.abs(entries.data) * np.where(entries.col < x.size, count[entries.row], 1))
+    columns, rows = (sp.eye_array(n, format="csr") for n in (logs.size, count.size))
+    system = sp.block_array(
+        [
+            [-columns[entries.col][:, unknown], rows[entries.row]],
+            [None, sp.block_diag(relations)],
+            [_PRIOR * sp.eye_array(unknown.size), None],
+        ],
+        format="csr",
+    )
+    target = np.r_[wanted + logs[entries.col], np.zeros(system.shape[0] - wanted.size)]
+    scale = np.maximum(system.power(2).sum(axis=0), _PRIOR**2) ** -0.5
+    fit = (
+        scale * lsqr(system @ sp.diags_array(scale), target, atol=1e-5, btol=1e-5, iter_lim=300)[0]
+    )
+    logs[unknown] += fit[: unknown.size]
+    return np.exp(logs[:-1])

@@ -1,0 +1,97 @@
+"""A spectral design as cones, for the interior point method that finishes what gradients cannot.
+
+Each Laplacian is taken in an orthonormal basis of the vectors that sum to zero, where it is
+positive definite, and has the same nonzero eigenvalues.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.interior import barriers
+from cvxgraph.backends.interior.lifting import Lifting
+from cvxgraph.backends.interior.path import Solution
+from cvxgraph.backends.interior.program import Linear, constant
+from cvxgraph.backends.shared import scaling
+from cvxgraph.backends.shared.loop import Loop, Stage, require_finite
+from cvxgraph.backends.spectral.bounds import Multipliers
+from cvxgraph.backends.spectral.instance import Design, Kind, Network
+from cvxgraph.backends.spectral.merit import Cut
+from cvxgraph.linalg.symmetric import pack, unpack
+
+# The Newton system's factor has an entry for each edge and each entry of a Laplacian.
+_STEPS, _ENTRIES_PER_STEP, _MOST_ENTRIES = 300, 1000, 2e7
+
+
+def cost(design: Design) -> float:
+    """Return the work of the finish in gradient steps, or infinity if it is out of reach."""
+    entries = sum(n.size**2 / 2 * max(n.tail.size, n.size) for n in design.networks)
+    return _STEPS + entries / _ENTRIES_PER_STEP if entries <= _MOST_ENTRIES else math.inf
+
+
+def stage(
+    design: Design,
+    loop: Loop,
+    x: Floats,
+    judge: Callable[[Floats, list[Cut], Multipliers], None],
+) -> Stage:
+    """``x`` is a plausible point, links included."""
+    lifting = Lifting(design.rest, scaling.magnitudes(design.rest, x))
+    inputs = [_add_network(lifting, network) for network in design.networks]
+
+    def offer(solution: Solution) -> None:
+        require_finite(solution.point, solution.duals)
+        cuts, amounts = [], []
+        for network, (matrix, level) in zip(design.networks, inputs, strict=True):
+            amounts.append(max(-lifting.multiplier(level, solution.duals)[0], 1e-300))
+            cuts.append(_cut(network, lifting.multiplier(matrix, solution.duals) / amounts[-1]))
+        links = np.where([network.link is None for network in design.networks], 0.0, amounts)
+        judge(lifting.design(solution), cuts, Multipliers(*lifting.multipliers(solution), links))
+
+    yield from lifting.follow(loop, offer)
+
+
+def _edges(network: Network) -> Floats:
+    basis = scipy.linalg.helmert(network.size).T
+    return basis[network.head] - basis[network.tail]
+
+
+def _add_network(lifting: Lifting, network: Network) -> tuple[Linear, Linear]:
+    """Return the inputs for the Laplacian, and for a level that its merit must reach."""
+    edges, side = _edges(network), network.size - 1
+    weights = lifting.of_x(network.weights)
+    outer = sp.csr_array(pack(edges[:, :, None] * edges[:, None, :]).T)
+    matrix = lifting.input(weights.mapped(outer))
+    degree = 2 * float(lifting.sizes(weights).sum()) / side or 1.0
+    if network.link is None:
+        size = {Kind.CONNECTIVITY: degree, Kind.TREES: side, Kind.RESISTANCE: side**2 / degree}
+        lifting.reward(network.toll * (level := lifting.unknown(np.full(1, size[network.kind]))))
+    else:
+        level = network.kind.sign * lifting.x[[network.link]]
+    level, unit = lifting.input(level), constant(np.full(1, degree))
+    if network.kind is Kind.CONNECTIVITY:
+        identity = sp.csr_array(pack(np.eye(side))[:, None])
+        lifting.spectral(barriers.Spectral(side, 1), matrix - level.mapped(identity))
+    elif network.kind is Kind.TREES:
+        top = -degree * (level + (math.log(network.size) - side * math.log(degree)))
+        lifting.spectral(barriers.Spectral(side, 1, barriers.NEGATIVE_LOG), top, unit, matrix)
+    else:
+        top = -(degree**2) / network.size * level
+        lifting.spectral(barriers.Spectral(side, 1, barriers.power(-1.0)), top, unit, matrix)
+    return matrix, level
+
+
+def _cut(network: Network, dual: Floats) -> Cut:
+    """Return the cut whose slope is <Y, L>. Its offset is the conjugate of the merit at Y."""
+    values, vectors = np.linalg.eigh(unpack(dual, network.size - 1).reshape(network.size - 1, -1))
+    values = np.maximum(values, 1e-16 * np.abs(values).max())
+    slope = np.square(_edges(network) @ vectors) @ values
+    if network.kind is Kind.CONNECTIVITY:
+        return Cut(slope / values.sum())
+    if network.kind is Kind.TREES:
+        return Cut(slope, -float(np.log(values).sum()) - values.size - math.log(network.size))
+    return Cut(slope, -2 * float(np.sqrt(network.size * values).sum()))
