@@ -38,7 +38,7 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.solution import Solution
 
 from cvxgraph._typing import Floats, Sparse
-from cvxgraph.linalg.cones import ConeProduct
+from cvxgraph.projections.cones import ConeProduct
 
 __all__ = ["AffAtom", "Atom", "Leaf", "Not", "Pnorm", "Power", "Sum"]
 

@@ -67,7 +67,7 @@ class Compiled:
         self, must_stop: Callable[[], bool], *, warm_start: bool, **options: Any
     ) -> Solution:
         """Run a mixed-integer program that was compiled for HiGHS, until ``must_stop``."""
-        from cvxgraph.linalg import highs
+        from cvxgraph.runtime import highs
 
         cache = self._problem._solver_cache
         start = None

@@ -18,7 +18,7 @@ from cvxgraph.domains.graph import GAPS, Graph
 from cvxgraph.domains.memory import require_memory
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.symmetric import diagonal_slots, packed_size, unpacking
-from cvxgraph.linalg.threads import one_pool
+from cvxgraph.runtime.threads import one_pool
 
 
 def laplacian(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expression:

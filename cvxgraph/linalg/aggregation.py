@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints, Sparse
-from cvxgraph.linalg.jit import kernel
+from cvxgraph.runtime.jit import kernel
 
 _STRONG = 0.3  # a partner must be this strong, relative to the node's strongest neighbour
 _FIRST_BIAS = 1.2  # near-ties go the same way everywhere, which keeps aggregates regular

@@ -8,7 +8,7 @@ difference, so weights that span many decades lose no digits.
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.linalg.jit import kernel
+from cvxgraph.runtime.jit import kernel
 
 
 @kernel

@@ -6,10 +6,10 @@ import numpy as np
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.linalg import krylov
-from cvxgraph.linalg.jit import kernel
 from cvxgraph.linalg.krylov import Edges
 from cvxgraph.linalg.lattice import Lattice, Level
-from cvxgraph.linalg.polytope import dot
+from cvxgraph.linalg.vectors import dot
+from cvxgraph.runtime.jit import kernel
 
 _HARMONIC_ACCURACY, _HARMONIC_STEPS = 1e-3, 12
 

@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from cvxgraph._typing import Floats, Index
-from cvxgraph.linalg.jit import inline, kernel
 from cvxgraph.linalg.symmetric import packed_size
+from cvxgraph.runtime.jit import inline, kernel
 
 _SWEEPS = 30
 ROOT_HALF = math.sqrt(0.5)

@@ -5,8 +5,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.linalg.jit import kernel, summing
-from cvxgraph.linalg.polytope import dot
+from cvxgraph.linalg.vectors import dot
+from cvxgraph.runtime.jit import kernel, summing
 
 
 class Edges(NamedTuple):

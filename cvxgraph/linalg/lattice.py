@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxgraph._typing import Floats, Index
-from cvxgraph.linalg.jit import inline, kernel
+from cvxgraph.runtime.jit import inline, kernel
 
 _COARSEST = 40  # points
 _NEGLIGIBLE = 1e-11  # a point with so small a diagonal is left out of the cycle

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.linalg.aggregation import HalfGraph, coarsen
-from cvxgraph.linalg.jit import kernel
+from cvxgraph.runtime.jit import kernel
 
 OVERCORRECTION = 1.5  # piecewise-constant corrections come out too short
 _COARSEST = 100

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats
 from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.linalg.polytope import Polytope
+from cvxgraph.projections.polytope import Polytope
 from cvxgraph.routing.program import Rows
 from cvxgraph.routing.spectra import Spectra
 

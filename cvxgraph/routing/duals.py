@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.backends.shared import terms
+from cvxgraph.backends import terms
 from cvxgraph.backends.shared.outcome import Dual
 from cvxgraph.routing.budgets import Block
 from cvxgraph.routing.model import Model

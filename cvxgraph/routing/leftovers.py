@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
 from cvxgraph.atoms import internals
-from cvxgraph.backends.shared.terms import Cones
+from cvxgraph.backends.terms import Cones
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing import forms
 from cvxgraph.routing.columns import Columns

@@ -6,11 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.backends.shared import terms
+from cvxgraph.backends import terms
 from cvxgraph.backends.shared.instance import Compiled, Instance
 from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.linalg.polytope import ROUNDING
-from cvxgraph.linalg.spectrahedron import Spectrahedron
+from cvxgraph.linalg.vectors import ROUNDING
+from cvxgraph.projections.spectrahedron import Spectrahedron
 from cvxgraph.routing import budgets
 from cvxgraph.routing.budgets import Block
 from cvxgraph.routing.columns import Columns

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.atoms import internals
-from cvxgraph.backends.shared import terms
+from cvxgraph.backends import terms
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing import forms, shapes
 from cvxgraph.routing.box import Box

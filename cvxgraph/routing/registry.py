@@ -16,7 +16,6 @@ from cvxgraph.atoms.metric import Bordered
 from cvxgraph.atoms.spectral import SpectralAtom
 from cvxgraph.backends.consensus.settings import ConsensusOptions
 from cvxgraph.backends.options import Options, SeededOptions
-from cvxgraph.linalg.threads import one_pool
 from cvxgraph.routing import fallback, handover
 from cvxgraph.routing.answer import Call
 from cvxgraph.routing.consensus.ranks import failing_together
@@ -24,6 +23,7 @@ from cvxgraph.routing.errors import StructureError, cause
 from cvxgraph.routing.keywords import Request, options_of
 from cvxgraph.routing.online.options import OnlineOptions
 from cvxgraph.routing.screening import screen
+from cvxgraph.runtime.threads import one_pool
 
 AUTOMATIC = "cvxgraph"
 

@@ -8,8 +8,8 @@ from scipy.special import rel_entr
 
 from cvxgraph._typing import Floats
 from cvxgraph.atoms import internals
-from cvxgraph.backends.shared.incumbent import FEASIBLE
-from cvxgraph.backends.shared.terms import Assessment
+from cvxgraph.backends.certificates.incumbent import FEASIBLE
+from cvxgraph.backends.terms import Assessment
 
 _JITTER = 1e-7
 _FAR, _FARTHER = 1e60, 1e120  # steps at which only the rates of growth are left of a function

@@ -7,7 +7,7 @@ import pytest
 import cvxgraph as cg
 from cvxgraph.backends.consensus import conic, local, quadratic
 from cvxgraph.backends.consensus.membership import in_cones
-from cvxgraph.linalg.cones import ConeProduct
+from cvxgraph.projections.cones import ConeProduct
 from tests.consensus.cases import METHOD, TRIANGLE, build, centralised, lasso, least_squares, tied
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")

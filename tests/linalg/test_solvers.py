@@ -6,11 +6,11 @@ import pytest
 import scipy.sparse as sp
 
 import cvxgraph as cg
-from cvxgraph.linalg.cones import ConeProduct
 from cvxgraph.linalg.embedding import Embedding
 from cvxgraph.linalg.krylov import Edges
 from cvxgraph.linalg.poisson import Poisson
-from cvxgraph.linalg.polytope import Polytope
+from cvxgraph.projections.cones import ConeProduct
+from cvxgraph.projections.polytope import Polytope
 from tests.reference import landscape
 
 

@@ -10,8 +10,8 @@ import pytest
 
 import cvxgraph as cg
 from cvxgraph.atoms import solutions
-from cvxgraph.linalg import highs
 from cvxgraph.routing import handover
+from cvxgraph.runtime import highs
 from tests.reference import assert_encloses, lens
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")

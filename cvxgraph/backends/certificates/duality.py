@@ -23,9 +23,10 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates.repair import CANCELLED, Multipliers, ReducedCosts
 from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.backends.shared.outcome import Dual, Gains
-from cvxgraph.backends.shared.terms import Linear
+from cvxgraph.backends.terms import Linear
 from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.linalg.polytope import ROUNDING, Polytope, dot
+from cvxgraph.linalg.vectors import ROUNDING, dot
+from cvxgraph.projections.polytope import Polytope
 
 _FAR = 1e4  # times the iterate: a bound beyond this multiplies any error in r too much
 _MARGIN = 1e-9  # of the terms of a Farkas bound, which rounding in the data cannot reach

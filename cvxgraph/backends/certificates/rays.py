@@ -18,9 +18,9 @@ from scipy.optimize import linprog
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.shared.instance import Instance
-from cvxgraph.backends.shared.terms import Assessment, Linear
+from cvxgraph.backends.terms import Assessment, Linear
 from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.linalg.polytope import ROUNDING, dot
+from cvxgraph.linalg.vectors import ROUNDING, dot
 
 _MARGIN = 1e-9  # of the rates that make up a gain
 _DRIFTING = 0.01  # of the largest drift

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from cvxgraph._typing import Floats, Sparse
 from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.linalg.factor import BREAKDOWNS, normal_solver
-from cvxgraph.linalg.polytope import Polytope
+from cvxgraph.projections.polytope import Polytope
 
 CANCELLED = 1e-12  # of the terms of a reduced cost: what rounding leaves of zero
 _STEPS, _PATIENCE = 25, 4

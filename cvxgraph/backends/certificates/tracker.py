@@ -10,8 +10,8 @@ from functools import partial
 
 from cvxgraph.backends.certificates import rays
 from cvxgraph.backends.certificates.duality import Lagrangian
+from cvxgraph.backends.certificates.incumbent import Incumbent
 from cvxgraph.backends.report import Status, relative_gap
-from cvxgraph.backends.shared.incumbent import Incumbent
 from cvxgraph.backends.shared.outcome import Dual, Outcome, Point
 from cvxgraph.linalg.factor import BREAKDOWNS
 

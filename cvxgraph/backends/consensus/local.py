@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints, Sparse
 from cvxgraph.backends.report import Status
-from cvxgraph.linalg.cones import ConeProduct
+from cvxgraph.projections.cones import ConeProduct
 
 _STATUSES = {
     "Solved": Status.OPTIMAL,

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import rel_entr
 
 from cvxgraph._typing import Floats
-from cvxgraph.linalg.cones import ConeProduct
 from cvxgraph.linalg.symmetric import unpack
+from cvxgraph.projections.cones import ConeProduct
 
 
 def in_cones(cones: ConeProduct, point: Floats, error: Floats, *, dual: bool = False) -> bool:

@@ -16,7 +16,7 @@ from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.consensus import spectrum
 from cvxgraph.backends.consensus.design import even_weights
 from cvxgraph.domains.graph import Graph
-from cvxgraph.linalg.threads import one_pool
+from cvxgraph.runtime.threads import one_pool
 
 _POWERS = (6, 24, 96, 400)
 _PAIRS = 16  # at each end of a spectrum that is too large to compute whole

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.backends.consensus.communicator import Communicator
 from cvxgraph.backends.consensus.local import LocalProblem
-from cvxgraph.linalg.cones import ConeProduct
+from cvxgraph.projections.cones import ConeProduct
 
 Deadline = Callable[[], bool]  # tells whether time is up on this rank
 

@@ -16,7 +16,7 @@ import math
 import numpy as np
 
 from cvxgraph._typing import Floats, Index, Ints
-from cvxgraph.linalg.jit import inline, kernel
+from cvxgraph.runtime.jit import inline, kernel
 
 _SEARCH_STEPS = 60
 

@@ -12,7 +12,7 @@ from cvxgraph.backends.geodesic.instance import Field, FieldInstance
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.options import Options
 from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.linalg.polytope import Polytope
+from cvxgraph.projections.polytope import Polytope
 
 
 def is_exact(field: Field) -> bool:

@@ -14,7 +14,7 @@ from cvxgraph.backends.geodesic.field_state import Anchor, FieldState
 from cvxgraph.backends.geodesic.instance import FieldInstance, Iterate
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
 from cvxgraph.backends.shared import guess
-from cvxgraph.linalg.polytope import ROUNDING
+from cvxgraph.linalg.vectors import ROUNDING
 
 _NO_LINKS = Anchor(np.empty(0), np.empty(0))
 

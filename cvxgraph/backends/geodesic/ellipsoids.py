@@ -12,7 +12,7 @@ import math
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.linalg.jacobi import ROOT_HALF, diagonalise, load
-from cvxgraph.linalg.jit import inline, kernel
+from cvxgraph.runtime.jit import inline, kernel
 
 _STEPS = 100
 

@@ -11,7 +11,7 @@ from cvxgraph.backends.geodesic.instance import Field
 from cvxgraph.linalg.embedding import Embedding
 from cvxgraph.linalg.krylov import Edges
 from cvxgraph.linalg.poisson import Poisson
-from cvxgraph.linalg.polytope import dot
+from cvxgraph.linalg.vectors import dot
 
 RELAXATION = 1.8
 _STIFFNESS = 1.5  # a group's penalty is this times its flow over its weight

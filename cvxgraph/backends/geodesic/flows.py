@@ -7,7 +7,7 @@ import numpy as np
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.geodesic import marching
 from cvxgraph.domains.stencil import Stencil
-from cvxgraph.linalg.jit import kernel
+from cvxgraph.runtime.jit import kernel
 
 
 def inflow(stencil: Stencil, flow: Floats) -> Floats:

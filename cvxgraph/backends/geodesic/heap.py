@@ -6,7 +6,7 @@
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.linalg.jit import inline
+from cvxgraph.runtime.jit import inline
 
 UNSEEN, SETTLED = -1, -2
 

@@ -19,7 +19,7 @@ from cvxgraph.domains.stencil import Stencil, dual_norm
 from cvxgraph.linalg.affine import AffineMap
 
 if TYPE_CHECKING:
-    from cvxgraph.linalg.polytope import Polytope
+    from cvxgraph.projections.polytope import Polytope
 
 NO_GROUND = -1  # only before a field is reduced
 

@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from cvxgraph._typing import Floats
+from cvxgraph.backends.certificates import incumbent
 from cvxgraph.backends.certificates.rays import Growth
 from cvxgraph.backends.geodesic import metrics
 from cvxgraph.backends.geodesic.instance import FieldInstance
 from cvxgraph.backends.geodesic.repair import feasible_potential
-from cvxgraph.backends.shared import guess, incumbent
+from cvxgraph.backends.shared import guess
 from cvxgraph.backends.shared.outcome import Point
-from cvxgraph.backends.shared.terms import Assessment
+from cvxgraph.backends.terms import Assessment
 from cvxgraph.linalg import jacobi
 from cvxgraph.linalg.affine import AffineMap
 

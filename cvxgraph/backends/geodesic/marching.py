@@ -8,7 +8,7 @@ import numpy as np
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.geodesic.heap import SETTLED, new_heap, pop, push
 from cvxgraph.domains.stencil import Stencil
-from cvxgraph.linalg.jit import inline, kernel
+from cvxgraph.runtime.jit import inline, kernel
 
 NO_ARC = np.uint32(2**32 - 1)
 

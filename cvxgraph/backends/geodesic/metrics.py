@@ -5,7 +5,7 @@ import numpy as np
 from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic import ellipsoids
 from cvxgraph.backends.geodesic.instance import Field
-from cvxgraph.backends.shared.terms import Assessment
+from cvxgraph.backends.terms import Assessment
 from cvxgraph.linalg import jacobi
 from cvxgraph.linalg.symmetric import diagonal_slots, pack, unpack
 

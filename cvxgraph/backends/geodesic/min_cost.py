@@ -20,7 +20,7 @@ from cvxgraph.backends.geodesic.lower import FieldIncumbent
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.shared.outcome import Outcome
-from cvxgraph.linalg.jit import inline, kernel
+from cvxgraph.runtime.jit import inline, kernel
 
 _EXACT = 1e-9  # the gap that rounding can leave
 

@@ -6,8 +6,8 @@ from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.geodesic import marching, repair
 from cvxgraph.backends.geodesic.instance import Field
 from cvxgraph.backends.geodesic.marching import NO_ARC
-from cvxgraph.linalg.jit import kernel
-from cvxgraph.linalg.polytope import Polytope
+from cvxgraph.projections.polytope import Polytope
+from cvxgraph.runtime.jit import kernel
 
 
 def free_route(field: Field, polytope: Polytope) -> Floats | None:

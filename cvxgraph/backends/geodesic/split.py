@@ -18,7 +18,7 @@ from cvxgraph.backends.shared import guess
 from cvxgraph.backends.shared.row_penalties import RowPenalties
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.factor import normal_solver
-from cvxgraph.linalg.polytope import ROUNDING
+from cvxgraph.linalg.vectors import ROUNDING
 
 _SLACK_SHARE = 0.01
 

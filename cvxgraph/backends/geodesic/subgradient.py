@@ -21,7 +21,7 @@ from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.shared import guess
 from cvxgraph.backends.shared.loop import Loop, Stage
 from cvxgraph.backends.shared.outcome import Outcome
-from cvxgraph.linalg.polytope import ROUNDING, dot
+from cvxgraph.linalg.vectors import ROUNDING, dot
 
 MAX_ITERS = 20_000
 _FIRST_STEP = 1.0  # times the distance from the lower bounds to the first guess

@@ -19,7 +19,7 @@ from cvxgraph.backends.certificates.repair import CANCELLED, Multipliers, Reduce
 from cvxgraph.backends.geodesic import flows, metrics
 from cvxgraph.backends.geodesic.instance import Field, FieldInstance, Iterate
 from cvxgraph.backends.shared.outcome import Gains
-from cvxgraph.linalg.polytope import dot
+from cvxgraph.linalg.vectors import dot
 
 
 class _Flow(NamedTuple):

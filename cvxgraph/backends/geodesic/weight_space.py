@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from cvxgraph._typing import Floats, Sparse
 from cvxgraph.backends.geodesic.instance import FieldInstance
 from cvxgraph.backends.shared import guess
-from cvxgraph.linalg.polytope import Polytope
+from cvxgraph.projections.polytope import Polytope
 
 
 @dataclass(frozen=True)

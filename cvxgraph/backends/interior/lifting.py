@@ -6,16 +6,17 @@ from functools import singledispatch
 import numpy as np
 
 from cvxgraph._typing import Floats
+from cvxgraph.backends import terms
 from cvxgraph.backends.certificates.repair import Multipliers
 from cvxgraph.backends.interior import barriers, path
 from cvxgraph.backends.interior.program import Builder, Linear, constant, stack
-from cvxgraph.backends.shared import guess, terms
+from cvxgraph.backends.shared import guess
 from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.backends.shared.loop import Loop
 from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.linalg.polytope import Polytope
-from cvxgraph.linalg.spectrahedron import Spectrahedron
 from cvxgraph.linalg.symmetric import pack, packed_size
+from cvxgraph.projections.polytope import Polytope
+from cvxgraph.projections.spectrahedron import Spectrahedron
 
 _NEARLY = 1e-3  # the progress from which a solution may hold a certificate
 

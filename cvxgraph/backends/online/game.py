@@ -9,7 +9,7 @@ from cvxgraph.backends.online.policies import POLICIES, Memo, Past, Policy
 from cvxgraph.backends.online.rules import Rules
 from cvxgraph.backends.spectral.instance import Kind
 from cvxgraph.linalg.laplacian import Pattern
-from cvxgraph.linalg.threads import one_pool
+from cvxgraph.runtime.threads import one_pool
 
 _NO_GAIN = 1e-9  # relative to the merit, which is known no better
 _WIDEST_SPAN = 1e13  # of the weights: a factor loses a digit to each decade

@@ -14,7 +14,7 @@ from cvxgraph.backends.spectral import relaxation
 from cvxgraph.backends.spectral.instance import Design, Kind, Network
 from cvxgraph.backends.spectral.merit import Merit
 from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.linalg.polytope import Polytope
+from cvxgraph.projections.polytope import Polytope
 
 # A ratio needs the gain, which for the two sums is a small part of the value.
 _TOL = {Kind.CONNECTIVITY: 1e-3, Kind.TREES: 1e-5, Kind.RESISTANCE: 1e-5}

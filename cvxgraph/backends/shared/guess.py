@@ -3,7 +3,8 @@
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.linalg.polytope import ROUNDING, Polytope
+from cvxgraph.linalg.vectors import ROUNDING
+from cvxgraph.projections.polytope import Polytope
 
 
 def nearest(polytope: Polytope, point: Floats) -> Floats:

@@ -14,8 +14,8 @@ import numpy as np
 from cvxgraph._typing import Floats
 
 if TYPE_CHECKING:  # they import numba
-    from cvxgraph.backends.shared.terms import Assessment, Term
-    from cvxgraph.linalg.polytope import Polytope
+    from cvxgraph.backends.terms import Assessment, Term
+    from cvxgraph.projections.polytope import Polytope
 
 
 class Compiled(NamedTuple):

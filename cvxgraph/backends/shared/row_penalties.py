@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints, Sparse
-from cvxgraph.linalg.polytope import dot
+from cvxgraph.linalg.vectors import dot
 
 _LARGEST_MOVE = 10.0
 _RANGE = 1e4  # of a learned factor, either way; more would ruin the normal equations

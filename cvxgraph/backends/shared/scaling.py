@@ -11,7 +11,7 @@ from scipy.sparse.linalg import lsqr
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.shared.instance import Instance
-from cvxgraph.backends.shared.terms import Cones
+from cvxgraph.backends.terms import Cones
 
 _PRIOR = 0.01  # the weight of the belief that an unknown column is like the known ones
 

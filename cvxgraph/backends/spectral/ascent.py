@@ -16,8 +16,8 @@ from cvxgraph.backends.shared.row_penalties import RowPenalties
 from cvxgraph.backends.spectral.bounds import Multipliers, link_rows, weights_at
 from cvxgraph.backends.spectral.instance import Design
 from cvxgraph.backends.spectral.merit import Cut, Merit, Sample
-from cvxgraph.linalg.low_rank import newton_step
-from cvxgraph.linalg.polytope import dot
+from cvxgraph.linalg.vectors import dot
+from cvxgraph.projections.low_rank import newton_step
 
 _MEMORY = 8  # a step must beat the worst of this many values
 _BACKTRACKS = 30

@@ -13,16 +13,16 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates import duality, repair
+from cvxgraph.backends.certificates.incumbent import Incumbent, assess
 from cvxgraph.backends.certificates.rays import Growth
 from cvxgraph.backends.certificates.tracker import BoundTracker
 from cvxgraph.backends.shared import guess
-from cvxgraph.backends.shared.incumbent import Incumbent, assess
 from cvxgraph.backends.shared.outcome import Dual, Gains, Point
-from cvxgraph.backends.shared.terms import Assessment
 from cvxgraph.backends.spectral.instance import Design, Kind, Network
 from cvxgraph.backends.spectral.merit import Cut, Merit
+from cvxgraph.backends.terms import Assessment
 from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.linalg.polytope import dot
+from cvxgraph.linalg.vectors import dot
 
 
 class Multipliers(NamedTuple):

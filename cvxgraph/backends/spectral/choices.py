@@ -11,9 +11,9 @@ import scipy.sparse as sp
 from cvxgraph._typing import Bools, Floats, Ints, Sparse
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.shared.instance import Instance
-from cvxgraph.backends.shared.terms import Linear
-from cvxgraph.linalg import highs
-from cvxgraph.linalg.jit import kernel
+from cvxgraph.backends.terms import Linear
+from cvxgraph.runtime import highs
+from cvxgraph.runtime.jit import kernel
 
 _GRACE = 1.0  # seconds; even with no time left, an easy first choice is worth this wait
 _GAP = 1e-4

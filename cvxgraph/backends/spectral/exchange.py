@@ -13,7 +13,7 @@ from cvxgraph.backends.spectral.bounds import weights_at
 from cvxgraph.backends.spectral.choices import Choices
 from cvxgraph.backends.spectral.instance import Design, Kind
 from cvxgraph.backends.spectral.merit import Merit, Sample
-from cvxgraph.linalg.polytope import dot
+from cvxgraph.linalg.vectors import dot
 
 _SHARPNESS = 32.0
 _BISECTIONS = 45

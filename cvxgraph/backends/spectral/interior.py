@@ -13,11 +13,11 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.backends.shared.terms import Linear
 from cvxgraph.backends.spectral.bounds import Multipliers
 from cvxgraph.backends.spectral.instance import Design, Kind
 from cvxgraph.backends.spectral.merit import Cut
-from cvxgraph.linalg.jit import kernel
+from cvxgraph.backends.terms import Linear
+from cvxgraph.runtime.jit import kernel
 
 _MOST_NODES, _MOST_COLUMNS = 800, 3000
 _MAX_STEPS = 50

@@ -10,8 +10,8 @@ from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.spectral import smoothing
 from cvxgraph.backends.spectral.instance import Kind
 from cvxgraph.linalg.eigen import LowPairs, by_lanczos
-from cvxgraph.linalg.jit import summing
 from cvxgraph.linalg.laplacian import Factor, Pattern
+from cvxgraph.runtime.jit import summing
 
 _CROWDED = 0.7  # a block of eigenvectors grows once this share of it is in use
 _MAX_STEPS = 4

@@ -17,7 +17,7 @@ from cvxgraph.backends.spectral.ascent import Ascent
 from cvxgraph.backends.spectral.instance import Design, Kind, Network
 from cvxgraph.backends.spectral.merit import Cut, Merit, Sample
 from cvxgraph.backends.spectral.smoothing import FEWEST
-from cvxgraph.linalg.polytope import dot
+from cvxgraph.linalg.vectors import dot
 
 MAX_ITERS = 20_000
 _ROUND = 10  # steps between refits of the metric

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from cvxgraph._typing import Floats
+from cvxgraph.backends.certificates.incumbent import assess
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.options import Options
 from cvxgraph.backends.report import Status
-from cvxgraph.backends.shared.incumbent import assess
 from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.backends.shared.outcome import Outcome, Point
 from cvxgraph.backends.spectral import bounds, feasibility, neighbours, relaxation

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints
+from cvxgraph.backends import terms
 from cvxgraph.backends.geodesic import network
 from cvxgraph.backends.geodesic.instance import Field, FieldInstance
-from cvxgraph.backends.shared import terms
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing.findings import Findings
 from cvxgraph.routing.geodesic.find import Found

@@ -14,7 +14,7 @@ from cvxgraph.backends.online.policies import Past
 from cvxgraph.backends.online.rules import SOFT_POLICIES, Rules
 from cvxgraph.backends.report import Status
 from cvxgraph.domains.checks import is_integer
-from cvxgraph.linalg.polytope import ROUNDING
+from cvxgraph.linalg.vectors import ROUNDING
 from cvxgraph.routing.answer import Call
 from cvxgraph.routing.errors import StructureError, cause
 from cvxgraph.routing.online import formation

@@ -15,9 +15,9 @@ from cvxgraph.backends.certificates.rays import Growth
 from cvxgraph.backends.shared import guess
 from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.backends.shared.outcome import Point
-from cvxgraph.backends.shared.terms import Assessment, Linear
-from cvxgraph.linalg.kaczmarz import nudge
-from cvxgraph.linalg.polytope import dot
+from cvxgraph.backends.terms import Assessment, Linear
+from cvxgraph.linalg.vectors import dot
+from cvxgraph.projections.kaczmarz import nudge
 
 FEASIBLE = 1e-10  # the relative violation that rounding explains
 _RECENT_ANCHORS = 2

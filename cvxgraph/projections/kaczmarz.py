@@ -1,7 +1,7 @@
 """Nudging a point toward linear rows, one row at a time."""
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.linalg.jit import kernel
+from cvxgraph.runtime.jit import kernel
 
 
 @kernel

@@ -10,17 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints, Sparse
-from cvxgraph.linalg.jit import kernel, summing
+from cvxgraph.linalg.vectors import ROUNDING, dot
+from cvxgraph.runtime.jit import kernel, summing
 
-ROUNDING = 1e-12  # the relative excess over a budget that counts as none
 _CHUNK = 1024  # sums are taken in pieces, or a million terms would lose five digits
 _NEWTON_STEPS = 100
 _SEARCH_STEPS = 120
-
-
-def dot(a: Floats, b: Floats) -> float:
-    """An inner product that wakes no BLAS threads, which would spin against the kernels."""
-    return float(np.einsum("i,i->", a, b))
 
 
 @dataclass

@@ -3,7 +3,7 @@
 import math
 
 from cvxgraph._typing import Floats
-from cvxgraph.linalg.jit import inline, kernel
+from cvxgraph.runtime.jit import inline, kernel
 
 _HALVINGS = 64
 _STEEPEST = 300.0  # beyond this ratio x / y, a ray is one of the cone's edges to full precision

@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from cvxgraph.linalg.kernel_cache import KernelCache
+from cvxgraph.runtime.kernel_cache import KernelCache
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

@@ -90,7 +90,7 @@ class ConeProduct:
         for side, rows in self.semidefinite_rows.items():
             out[rows] = _project_semidefinite(out[rows], side)
         if self.exp or self.power:
-            from cvxgraph.linalg import three_row_cones
+            from cvxgraph.projections import three_row_cones
 
             triples = out[self.starts[2][0] :].reshape(-1, 3)
             if self.exp:

@@ -21,14 +21,14 @@ class Pair(NamedTuple):
     second: float
 """,
     "deep": """
-from cvxgraph.linalg.jit import kernel
+from cvxgraph.runtime.jit import kernel
 from toy.facts import SCALE
 @kernel
 def scaled(x):
     return SCALE * x
 """,
     "helpers": """
-from cvxgraph.linalg.jit import inline
+from cvxgraph.runtime.jit import inline
 from toy import deep
 @inline
 def shifted(x, by=1.0):
@@ -38,7 +38,7 @@ def idle(x):
     return x - 5
 """,
     "main": """
-from cvxgraph.linalg.jit import kernel
+from cvxgraph.runtime.jit import kernel
 from toy import facts
 from toy.helpers import shifted
 @kernel
@@ -129,7 +129,7 @@ def test_a_change_that_the_kernel_does_not_use_leaves_it_cached(toy):
 
 
 def test_a_change_of_the_compiler_options_recompiles(toy, monkeypatch):
-    monkeypatch.setitem(sys.modules["cvxgraph.linalg.jit"]._OPTIONS, "error_model", "python")
+    monkeypatch.setitem(sys.modules["cvxgraph.runtime.jit"]._OPTIONS, "error_model", "python")
     assert call() == (27, "compiled")
 
 

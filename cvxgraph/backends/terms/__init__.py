@@ -14,8 +14,9 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.linalg.cones import ConeProduct
-from cvxgraph.linalg.polytope import ROUNDING, Polytope, dot
+from cvxgraph.linalg.vectors import ROUNDING, dot
+from cvxgraph.projections.cones import ConeProduct
+from cvxgraph.projections.polytope import Polytope
 
 
 class Assessment(NamedTuple):

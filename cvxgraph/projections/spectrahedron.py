@@ -7,8 +7,8 @@ import numpy as np
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.linalg import jacobi
-from cvxgraph.linalg.polytope import Polytope
 from cvxgraph.linalg.symmetric import diagonal_slots
+from cvxgraph.projections.polytope import Polytope
 
 
 @dataclass

@@ -3,7 +3,8 @@
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.linalg.polytope import ROUNDING, Polytope, dot
+from cvxgraph.linalg.vectors import ROUNDING, dot
+from cvxgraph.projections.polytope import Polytope
 
 _NEWTON_STEPS, _HALVINGS = 25, 20
 _ACCURACY = 0.02  # of the gain that the step promises

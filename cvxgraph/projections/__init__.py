@@ -1,0 +1,1 @@
+"""Projections onto polytopes, cones and spectrahedra."""
