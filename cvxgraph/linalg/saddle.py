@@ -32,26 +32,32 @@ class SaddleSolver:
     ) -> Callable[[Floats, Floats], tuple[Floats, Floats]]:
         size, count = root.shape[1], equations.shape[0]
         is_wide = np.diff(root.indptr) > _WIDE
-        is_dense = size + count <= _DENSE or is_wide.sum() > size / 4
+        narrow, wide = (root[~is_wide], root[is_wide]) if is_wide.any() else (root, root[:0])
+        gram, is_dense = narrow.T @ narrow, size + count <= _DENSE or is_wide.sum() > size / 4
         if is_dense:
-            wide, narrow = root[is_wide].toarray(), root[~is_wide]
-            gram, border = sp.csr_array((narrow.T @ narrow).toarray() + wide.T @ wide), equations
+            full, border = wide.toarray(), equations.toarray()
+            gram = gram.toarray() + full.T @ full
         else:
-            narrow = root[~is_wide]
-            gram, border = narrow.T @ narrow, sp.vstack([equations, root[is_wide]], format="csr")
+            border = sp.vstack([equations, wide], format="csr")
         # An unknown that only wide rows or equations hold takes its scale from them.
-        diagonal = gram.diagonal()
-        diagonal = np.where(diagonal > 0, diagonal, border.power(2).sum(axis=0))
+        diagonal, squares = gram.diagonal(), border * border
+        diagonal = np.where(diagonal > 0, diagonal, squares.sum(axis=0))
         scale = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
-        norms = border.power(2) @ scale**2
+        norms = squares @ scale**2
         scale = np.r_[scale, np.where(norms > 0, norms, 1.0) ** -0.5]
-        corner = sp.diags_array(-1.0 * (np.arange(border.shape[0]) >= count))
-        matrix = sp.block_array([[gram, border.T], [border, corner]], format="csr")
-        signs = np.where(np.arange(scale.size) < size, _REGULARISATION, -_REGULARISATION)
-        matrix = sp.diags_array(scale) @ matrix @ sp.diags_array(scale) + sp.diags_array(signs)
-        solve = (
-            _dense_solver(matrix) if is_dense else self._sparse_solver(sp.csr_array(matrix), size)
-        )
+        shift = np.where(np.arange(scale.size) < size, _REGULARISATION, -_REGULARISATION)
+        shift[size + count :] -= scale[size + count :] ** 2
+        if is_dense:
+            matrix = np.block([[gram, border.T], [border, np.zeros((count, count))]])
+            solve = _dense_solver(scale * matrix * scale[:, None] + np.diag(shift))
+        else:
+            entries = (
+                sp.block_array([[gram, border.T], [border, None]], format="coo")
+                if border.shape[0]
+                else gram.tocoo()
+            )
+            entries.data *= scale[entries.row] * scale[entries.col]
+            solve = self._sparse_solver(entries.tocsr() + sp.diags_array(shift, format="csr"), size)
 
         def solved(force: Floats, target: Floats) -> tuple[Floats, Floats]:
             rhs = np.zeros(scale.size)
@@ -70,8 +76,24 @@ class SaddleSolver:
         return lambda rhs: factor.solve(rhs[order])[rank]
 
 
-def _dense_solver(matrix: Sparse) -> Callable[[Floats], Floats]:
-    factor, pivots, _ = scipy.linalg.lapack.dgetrf(matrix.toarray())
+def block_diagonal(blocks: list[Sparse]) -> Sparse:
+    """Do what SciPy's ``block_diag`` does for CSR arrays, without its conversions."""
+    widths, counts = (
+        np.cumsum([0, *values])
+        for values in zip(*((b.shape[1], b.nnz) for b in blocks), strict=True)
+    )
+    data = np.concatenate([block.data for block in blocks])
+    columns = np.concatenate(
+        [block.indices + first for block, first in zip(blocks, widths, strict=False)]
+    )
+    ends = np.concatenate(
+        [[0], *(b.indptr[1:] + first for b, first in zip(blocks, counts, strict=False))]
+    )
+    return sp.csr_array((data, columns, ends), shape=(ends.size - 1, widths[-1]))
+
+
+def _dense_solver(matrix: Floats) -> Callable[[Floats], Floats]:
+    factor, pivots, _ = scipy.linalg.lapack.dgetrf(matrix)
     return lambda rhs: scipy.linalg.lapack.dgetrs(factor, pivots, rhs)[0]
 
 

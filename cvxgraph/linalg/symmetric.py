@@ -5,6 +5,7 @@ The Euclidean norm of that is its Frobenius norm.
 """
 
 import math
+from functools import cache
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,12 +17,19 @@ def packed_size(side: int) -> int:
     return side * (side + 1) // 2
 
 
+@cache
+def triangle(side: int) -> tuple[Ints, Ints]:
+    """Return the row and the column of each slot."""
+    row, column = np.triu_indices(side)
+    return row, column
+
+
 def diagonal_slots(side: int) -> Ints:
-    return np.flatnonzero(np.equal(*np.triu_indices(side)))
+    return np.flatnonzero(np.equal(*triangle(side)))
 
 
 def pack(matrices: Floats) -> Floats:
-    row, column = np.triu_indices(matrices.shape[-1])
+    row, column = triangle(matrices.shape[-1])
     return matrices[..., row, column] * np.where(row == column, 1, math.sqrt(2))
 
 
@@ -38,8 +46,9 @@ def unpacking(shape: tuple[int, ...]) -> Sparse:
     return sp.csr_array(sp.kron(sp.eye_array(math.prod(shape[:-2])), one))
 
 
+@cache
 def _layout(side: int) -> tuple[Ints, Floats]:
-    row, column = np.triu_indices(side)
+    row, column = triangle(side)
     slot = np.empty((side, side), dtype=int)
     slot[row, column] = slot[column, row] = np.arange(row.size)
     return slot, np.where(np.eye(side), 1, math.sqrt(0.5))

@@ -10,15 +10,16 @@ inverse. Hessians are kept as R'R, whose factor has half the condition number's 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints, Sparse
-from cvxgraph.linalg.symmetric import diagonal_slots, pack, packed_size, unpack
+from cvxgraph.linalg.symmetric import diagonal_slots, pack, packed_size, triangle, unpack
 
-_TINY_SIDE = 6  # up to here, a matrix cone's rotation is stored as a sparse matrix
+_TINY_SIDE = 16  # up to here, a matrix cone's rotation is stored as a sparse matrix
 
 
 class Curve(NamedTuple):
@@ -149,16 +150,21 @@ class Rotation(NamedTuple):
         matrices = unpack(s[self.lead :], basis.shape[-1]).reshape(basis.shape)
         return np.concatenate([s[: self.lead], pack(basis.mT @ matrices @ basis).ravel()])
 
-    def of_rows(self, rows: Sparse) -> Sparse:
-        """Rotate each column."""
+    def matrix(self) -> Sparse:
         count, side, _ = self.vectors.shape
+        bases = self.vectors[:, None]
+        turned = pack(bases.mT @ unpack(np.eye(packed_size(side)), side) @ bases)
+        each = sp.bsr_array((turned.mT, np.arange(count), np.arange(count + 1)))
+        return (
+            sp.block_diag([sp.eye_array(self.lead), each], format="csr")
+            if self.lead
+            else each.tocsr()
+        )
+
+    def of_rows(self, rows: Sparse) -> Sparse:
+        """Rotate each column, at far less cost than forming the matrix."""
+        side = self.vectors.shape[-1]
         width, blocks = packed_size(side), [rows[: self.lead]]
-        if side <= _TINY_SIDE:
-            turned = pack(
-                self.vectors.mT[:, None] @ unpack(np.eye(width), side) @ self.vectors[:, None]
-            )
-            each = sp.bsr_array((turned.mT, np.arange(count), np.arange(count + 1)))
-            return sp.vstack([*blocks, sp.csr_array(each) @ rows[self.lead :]], format="csr")
         for first, basis in zip(range(self.lead, rows.shape[0], width), self.vectors, strict=True):
             own = rows[first : first + width]
             used = np.unique(own.indices)
@@ -180,13 +186,13 @@ class Spectral:
     def degree(self) -> int:
         return self._of_eigenvalues.degree
 
-    @property
+    @cached_property
     def _of_eigenvalues(self) -> Orthant | Perspective:
         if self.curve is None:
             return Orthant(self.count * self.side)
         return Perspective(self.curve, self.count, np.repeat(np.arange(self.count), self.side))
 
-    @property
+    @cached_property
     def _layout(self) -> tuple[int, Ints, Ints]:
         """The number of leading entries; these and the diagonals' entries; and all the others."""
         lead, width = 0 if self.curve is None else 2 * self.count, packed_size(self.side)
@@ -209,7 +215,8 @@ class Spectral:
         )
         if (inner := self._of_eigenvalues.at(np.r_[s[:lead], values.ravel()])) is None:
             return None
-        rotation, (i, j) = Rotation(vectors, lead), np.triu_indices(self.side, 1)
+        rotation, (i, j) = Rotation(vectors, lead), triangle(self.side)
+        i, j = i[i < j], j[i < j]
         stiffness = 1 / (values[:, i] * values[:, j])
         if self.curve is not None:  # divided differences of h', as Daleckii and Krein have it
             u = s[self.count : lead, None]
@@ -219,6 +226,8 @@ class Spectral:
             divided = np.where(is_near, bend[:, i], (slope[:, j] - slope[:, i]) / (apart + is_near))
             stiffness -= inner.gradient[: self.count, None] * divided / u
 
+        is_tiny = self.side <= _TINY_SIDE
+
         def dual_squares(r: Floats) -> Floats:
             r = rotation(r)
             own = inner.dual_squares(r[diagonal]).reshape(self.count, -1).sum(axis=1)
@@ -227,8 +236,11 @@ class Spectral:
         def root() -> Sparse:
             eye = sp.eye_array(s.size, format="csr")
             turning = sp.diags_array(np.sqrt(stiffness).ravel()) @ eye[others.ravel()]
-            return sp.vstack([inner.root() @ eye[diagonal], turning], format="csr")
+            turned = sp.vstack([inner.root() @ eye[diagonal], turning], format="csr")
+            return turned @ rotation.matrix() if is_tiny else turned
 
         gradient = np.zeros(s.size)
         gradient[diagonal] = inner.gradient
-        return Local(rotation(gradient, back=True), dual_squares, root, rotation)
+        return Local(
+            rotation(gradient, back=True), dual_squares, root, None if is_tiny else rotation
+        )

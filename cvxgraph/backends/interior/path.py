@@ -19,14 +19,14 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Sparse
 from cvxgraph.backends.interior.barriers import Barrier, Local
-from cvxgraph.linalg.saddle import SaddleSolver
+from cvxgraph.linalg.saddle import SaddleSolver, block_diagonal
 
 _MAX_STEPS = 150
 _LENGTHS = (0.99, 0.95, 0.9, 0.8, 0.7, 0.6, 0.5, 0.35, 0.2, 0.1, 0.03, 0.0)
 _NEIGHBOURHOOD = 0.98
 _PROBE = 0.1  # the length of a difference step, in the barrier's own norm
 _MOST_IDLE = 6  # steps in a row that do little but centre
-_REFINEMENTS = 2
+_REFINEMENTS, _SETTLED = 3, 1e-7
 
 
 @dataclass(frozen=True)
@@ -140,19 +140,18 @@ class _Newton:
         solver: SaddleSolver,
     ) -> None:
         self._program, self._here, self._local, self._mu = program, here, local, mu
-        self._roots = [mu**0.5 * own.root() for own in local]
-        self._adjoints, self._transposed = [root.T for root in self._roots], program.rows.T
-        blocks = [
-            root
-            @ (
-                program.rows[rows]
-                if own.rotation is None
-                else own.rotation.of_rows(program.rows[rows])
-            )
-            for root, own, (_, rows) in zip(self._roots, local, program.cones, strict=True)
-        ]
-        weighted = sp.vstack([sp.csr_array((0, here.z.size)), *blocks], format="csr")
-        self._solve = solver.factor(weighted, program.rows[: program.zeros])
+        self._roots = [own.root() for own in local]
+        zeros, pairs = program.zeros, list(zip(local, program.cones, strict=True))
+        self._rotations = [(own.rotation, rows) for own, (_, rows) in pairs if own.rotation]
+        self._root = mu**0.5 * block_diagonal([sp.csr_array((0, zeros)), *self._roots])
+        self._adjoint, self._transposed, turned = self._root.T, program.rows.T, program.rows
+        if self._rotations:
+            blocks = [
+                own.rotation.of_rows(turned[rows]) if own.rotation else turned[rows]
+                for own, (_, rows) in pairs
+            ]
+            turned = sp.vstack([turned[:zeros], *blocks], format="csr")
+        self._solve = solver.factor(self._root @ turned, program.rows[:zeros])
         z, (tau, kappa), y = here.z, (here.s[-1], here.y[-1]), here.y[:-1]
         # Measured from the point itself, the offset is small where H is large.
         self._offset = program.rows @ z / tau + program.offset
@@ -162,16 +161,16 @@ class _Newton:
         self._response = self._solved(program.cost, np.zeros(y.size), self._offset)
 
     def hessian(self, step: Floats) -> Floats:
-        out = np.zeros(self._here.s.size)
-        parts = zip(self._roots, self._adjoints, self._local, self._program.cones, strict=True)
-        for root, adjoint, own, (_, rows) in parts:
-            if own.rotation is None:
-                out[rows] = adjoint @ (root @ step[rows])
-            else:
-                out[rows] = own.rotation(adjoint @ (root @ own.rotation(step[rows])), back=True)
-        if step.size == out.size:
-            out[-1] = self._mu * step[-1] / self._here.s[-1] ** 2
-        return out[: step.size]
+        return np.r_[self._curved(step[:-1]), self._mu * step[-1] / self._here.s[-1] ** 2]
+
+    def _curved(self, step: Floats) -> Floats:
+        step = step.copy()
+        for rotation, rows in self._rotations:
+            step[rows] = rotation(step[rows])
+        out = self._adjoint @ (self._root @ step)
+        for rotation, rows in self._rotations:
+            out[rows] = rotation(out[rows], back=True)
+        return out
 
     def third_order(self, step: Floats) -> Floats:
         """Return minus half of mu times the third derivative, twice along the step."""
@@ -181,7 +180,7 @@ class _Newton:
             self._roots, self._local, self._program.cones, strict=True
         ):
             move = step[rows] if own.rotation is None else own.rotation(step[rows])
-            length = _PROBE * self._mu**0.5 / max(np.abs(root @ move).max(), 1e-3 * self._mu**0.5)
+            length = _PROBE / max(np.abs(root @ move).max(), 1e-3)
             ahead, behind = (cone.at(s[rows] + a * step[rows]) for a in (length, -length))
             if ahead is not None and behind is not None:
                 second = ahead.gradient + behind.gradient - 2 * own.gradient
@@ -204,11 +203,13 @@ class _Newton:
     def _solved(self, force: Floats, target: Floats, shift: Floats) -> _State:
         """Solve G' y = force and y + H s = target, for s = G z + shift."""
         rows, zeros = self._program.rows, self._program.zeros
-        z, s, y = np.zeros(force.size), shift.copy(), target - self.hessian(shift)
+        z, s, y = np.zeros(force.size), shift.copy(), target - self._curved(shift)
         for _ in range(1 + _REFINEMENTS):
             move, y_of_zeros = self._solve(self._transposed @ y - force, -s[:zeros])
             change = rows @ move
-            z, s, y = z + move, s + change, y - self.hessian(change)
+            z, s, y = z + move, s + change, y - self._curved(change)
             y[:zeros] -= y_of_zeros
+            if (np.abs(move) <= _SETTLED * (np.abs(z) + np.abs(self._here.z))).all():
+                break
         s[:zeros] = 0
         return _State(z, s, y)
