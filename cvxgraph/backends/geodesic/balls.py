@@ -1,17 +1,16 @@
 """The local half of an ADMM step: pull each group's slopes z into a ball of radius u.
 
-A group solves, with the compliances c and g standing for 1/rho,
+A group solves, with the inverse penalties c and g,
 
     minimise |l - z|^2 / 2c + (u - centre)^2 / 2g   subject to norm(l) <= u, lower <= u <= upper.
 
-The flow is (z - l) / c. Under congestion the limit gives way to a cost. The Euclidean case has a
+The flow is (z - l) / c. Under congestion a cost replaces the limit. The Euclidean case has a
 closed form. Every other case follows a path of projections, from t = 0 (l = z) to t = 1 (l = 0),
 along which the ball's radius falls and the pull on it rises, and searches that path for a root.
-
-``scale`` is a tuple, so a grid's group size is known at compile time and its loops unroll.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +18,32 @@ from cvxgraph._typing import Floats, Index, Ints
 from cvxgraph.runtime.jit import inline, kernel
 
 _SEARCH_STEPS = 60
+
+
+class Groups(NamedTuple):
+    """A stencil's groups. ``scale`` is a tuple, so that the loops over a grid's group unroll."""
+
+    start: Ints | None
+    scale: tuple[float, ...]
+    one_sided: bool
+    paired: bool
+
+
+class Ball(NamedTuple):
+    """The norm of the slopes, and the congestion cost's exponent and multiplier."""
+
+    norm: float
+    power: float
+    multiplier: float
+
+
+class Prox(NamedTuple):
+    """The term ``(u - centre)^2 / (2 * inverse_penalty)``, on ``lower <= u <= upper``."""
+
+    centre: Floats
+    inverse_penalty: Floats
+    lower: Floats
+    upper: Floats
 
 
 @kernel
@@ -82,30 +107,21 @@ def _along(pairs: Floats, axes: int, t: float, top: float, norm: float) -> tuple
 
 @kernel
 def _search(
-    pairs: Floats,
-    axes: int,
-    top: float,
-    norm: float,
-    power: float,
-    toll: float,
-    compliance: float,
-    centre: float,
-    give: float,
-    lower: float,
-    upper: float,
+    pairs: Floats, axes: int, top: float, ball: Ball, inverse: float, prox: tuple[float, ...]
 ) -> tuple[float, float, float]:
     """Find the t at which radius and weight agree. Return it, the weight and the congestion.
 
-    With F the flow per unit of toll, the weight is centre + give * toll * F^power within its
+    With F the flow per unit of the multiplier m, the weight is centre + g m F^power within its
     bounds, and the radius must be weight * power * F^(power - 1). This is Illinois' regula falsi.
     """
+    (norm, power, multiplier), (centre, g, lower, upper) = ball, prox
     low, high, at_low, at_high, side = 0.0, 1.0, 0.0, 0.0, 0
     t = weight = cost = noise = 0.0
     for step in range(_SEARCH_STEPS):
         radius, pull = _along(pairs, axes, t, top, norm)
-        flow = pull / (compliance * toll)
+        flow = pull / (inverse * multiplier)
         marginal = 1.0 if power == 1 else flow if power == 2 else flow ** (power - 1)
-        weight = min(max(centre + give * toll * flow * marginal, lower), upper)
+        weight = min(max(centre + g * multiplier * flow * marginal, lower), upper)
         cost = (power - 1) * weight * flow * marginal
         miss = radius - power * marginal * weight
         if step == 0:
@@ -124,161 +140,128 @@ def _search(
 
 
 @kernel
-def project_stars(
+def project_euclidean(
+    groups: Groups,
     z: Floats,
-    potential: Floats,
-    hub: Ints,
-    rim: Ints,
-    scale: tuple[float, ...],
-    one_sided: bool,
-    compliance: Floats,
     sizes: Floats,
-    centre: Floats,
-    give: Floats,
-    lower: Floats,
-    upper: Floats,
-    relaxation: float,
-    ridges: Ints,
+    inverse: Floats,
+    prox: Prox,
     weights: Floats,
-    out: Floats,
+    flow: Floats,
+    ridges: Ints,
 ) -> int:
-    """Do what ``project`` does, at a third of its cost, for Euclidean groups with a common node.
+    """Do what ``project`` does, in closed form, for Euclidean groups of one width.
 
-    The arcs of a pair run from ``rim`` to ``hub``, and all others the opposite way. A group in
-    which both arcs of a pair rise is only listed in ``ridges``; returns how many there are.
+    That form fails where both arcs of a pair rise. Lists those groups, and returns their count.
     """
-    width, count = np.uint64(len(scale)), 0
-    paired = len(scale) > 3
-    sign = -1.0 if paired else 1.0
-    for group in range(np.uint64(compliance.size)):
+    width, count = np.uint64(len(groups.scale)), 0
+    centre, own_inverse, lower, upper = prox
+    for group in range(np.uint64(inverse.size)):
         first, size, weight = group * width, sizes[group], lower[group]
-        if paired and _is_ridge(z, first, len(scale)):
+        if groups.paired and _is_ridge(z, first, len(groups.scale)):
             ridges[count] = group
             count += 1
             continue
         if weight < upper[group]:
-            share = give[group] / (give[group] + compliance[group])
+            share = own_inverse[group] / (own_inverse[group] + inverse[group])
             weight = centre[group] + share * max(size - centre[group], 0.0)
             weight = min(max(weight, lower[group]), upper[group])
         weights[group] = weight
-        t, stiffness = max(size - weight, 0.0) / max(size, 1e-300), 1 / compliance[group]
-        level, total = potential[hub[first]], 0.0
-        for slot in range(len(scale)):
+        rate = max(size - weight, 0.0) / max(size, 1e-300) / inverse[group]
+        for slot in range(len(groups.scale)):
             arc = first + np.uint64(slot)
-            slope, rate = z[arc], sign * scale[slot]
-            cut = t * (max(slope, 0.0) if one_sided else slope)
-            if relaxation == 0:
-                out[arc] = stiffness * cut
-            else:
-                z[arc] = slope - relaxation * (slope - cut)
-                push = rate * stiffness * (slope - 2 * cut - rate * (potential[rim[arc]] - level))
-                out[rim[arc]] += push
-                total += push
-        if relaxation != 0:
-            out[hub[first]] -= total
+            flow[arc] = rate * (max(z[arc], 0.0) if groups.one_sided else z[arc])
     return count
 
 
 @kernel
 def project(
-    groups: Ints,
+    groups: Groups,
+    chosen: Ints,
+    ball: Ball,
     z: Floats,
-    potential: Floats,
-    tail: Ints,
-    head: Ints,
-    start: Ints | None,
-    scale: tuple[float, ...],
-    one_sided: bool,
-    paired: bool,
-    norm: float,
-    power: float,
-    toll: float,
-    compliance: Floats,
-    centre: Floats,
-    give: Floats,
-    lower: Floats,
-    upper: Floats,
-    relaxation: float,
-    pairs: Floats,
+    inverse: Floats,
+    prox: Prox,
     weights: Floats,
-    out: Floats,
+    flow: Floats,
+    pairs: Floats,
 ) -> float:
-    """Write u to ``weights`` for these groups, and return their total congestion.
-
-    With ``relaxation`` = 0 this only looks, and writes the flow to ``out``. Otherwise it takes
-    ``relaxation * l`` off z, and adds to ``out`` the residual of the Poisson equation for the
-    reflected point 2l - z.
-    """
+    """Write the weight u and the flow of the ``chosen`` groups. Return their total congestion."""
+    start, scale, one_sided, paired = groups
+    centre, own_inverse, lower, upper = prox
     congestion = 0.0
-    for group in groups:
+    for group in chosen:
         first, count = _span(start, len(scale), np.int64(group))
-        axes, top = _load(z, first, count, one_sided, paired, norm, pairs)
-        t, weights[group], cost = _search(
-            pairs,
-            axes,
-            top,
-            norm,
-            power,
-            toll,
-            compliance[group],
-            centre[group],
-            give[group],
-            lower[group],
-            upper[group],
-        )
+        axes, top = _load(z, first, count, one_sided, paired, ball.norm, pairs)
+        own = centre[group], own_inverse[group], lower[group], upper[group]
+        t, weights[group], cost = _search(pairs, axes, top, ball, inverse[group], own)
         congestion += cost
-
-        stiffness = 1 / compliance[group]
         for slot in range(count):
             arc = np.uint64(first + slot)
-            slope = z[arc]
-            cap = _cap(pairs[slot >> paired, 0], pairs[slot >> paired, 1], t, top, norm)
-            cut = max(slope - cap, 0.0) + (0.0 if one_sided else min(slope + cap, 0.0))
-            if relaxation == 0:
-                out[arc] = stiffness * cut
-            else:
-                z[arc] = slope - relaxation * (slope - cut)
-                rate, source, sink = scale[slot % len(scale)], tail[arc], head[arc]
-                miss = slope - 2 * cut - rate * (potential[sink] - potential[source])
-                out[sink] += rate * stiffness * miss
-                out[source] -= rate * stiffness * miss
+            cap = _cap(pairs[slot >> paired, 0], pairs[slot >> paired, 1], t, top, ball.norm)
+            cut = max(z[arc] - cap, 0.0) + (0.0 if one_sided else min(z[arc] + cap, 0.0))
+            flow[arc] = cut / inverse[group]
     return congestion
 
 
 @kernel
+def reflect(
+    groups: Groups,
+    ends: tuple[Ints, Ints],
+    z: Floats,
+    inverse: Floats,
+    flow: Floats,
+    potential: Floats,
+    relaxation: float,
+    residual: Floats,
+) -> None:
+    """Add the Poisson residual of the reflected point 2l - z, and take a multiple of l off z."""
+    (tail, head), scale = ends, groups.scale
+    for group in range(inverse.size):
+        first, count = _span(groups.start, len(scale), group)
+        penalty = 1 / inverse[group]
+        for slot in range(count):
+            arc, rate = np.uint64(first + slot), scale[slot % len(scale)]
+            slope, source, sink = z[arc] - inverse[group] * flow[arc], tail[arc], head[arc]
+            miss = slope - rate * (potential[sink] - potential[source])
+            push = rate * (penalty * miss - flow[arc])
+            residual[sink] += push
+            residual[source] -= push
+            z[arc] -= relaxation * slope
+
+
+@kernel
 def advance(
+    groups: Groups,
+    ends: tuple[Ints, Ints],
     z: Floats,
     potential: Floats,
-    tail: Ints,
-    head: Ints,
-    start: Ints | None,
-    scale: tuple[float, ...],
-    one_sided: bool,
     relaxation: float,
     sizes: Floats,
 ) -> None:
     """Add ``relaxation`` times the slopes to z, and write each group's Euclidean size."""
+    (tail, head), scale = ends, groups.scale
     for group in range(sizes.size):
-        first, count = _span(start, len(scale), group)
+        first, count = _span(groups.start, len(scale), group)
         square = 0.0
         for slot in range(count):
             arc = np.uint64(first + slot)
             rise = potential[head[arc]] - potential[tail[arc]]
             z[arc] = slope = z[arc] + relaxation * scale[slot % len(scale)] * rise
-            square += (max(slope, 0.0) if one_sided else slope) ** 2
+            square += (max(slope, 0.0) if groups.one_sided else slope) ** 2
         sizes[group] = math.sqrt(square)
 
 
 @kernel
 def correct_ridges(
-    z: Floats, price: Floats, compliance: Floats, lower: Floats, pairs: Floats, sizes: Floats
+    z: Floats, price: Floats, inverse: Floats, lower: Floats, pairs: Floats, sizes: Floats
 ) -> None:
-    """Where both arcs of a pair rise, make ``size - price * compliance`` the best radius again."""
+    """Where both arcs of a pair rise, make ``size - price * inverse`` the best radius again."""
     width = z.size // sizes.size
     for group in range(sizes.size):
         if _is_ridge(z, group * width, width) and sizes[group] > lower[group]:
             axes, top = _load(z, group * width, width, True, True, 2.0, pairs)
-            wanted = price[group] * compliance[group]
+            wanted = price[group] * inverse[group]
             low, high = 0.0, 1.0
             radius, at_low = _along(pairs, axes, low, top, 2.0)
             at_high = _along(pairs, axes, high, top, 2.0)[1]

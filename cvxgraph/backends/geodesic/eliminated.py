@@ -1,7 +1,9 @@
 """ADMM with the weights eliminated, for one field under bounds, budgets and prices.
 
-The local step then projects onto every slope field that some affordable weights allow: each
-weight is the size of its slopes, less its price, within its bounds.
+    maximise  supply @ phi - cost @ w   subject to  |gradient of phi| <= w,  w in the polytope
+
+The local step projects onto the set of slopes that some affordable weights allow: each weight is
+the size of its slopes, less its price, within its bounds.
 """
 
 from dataclasses import replace
@@ -10,13 +12,11 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic import marching
-from cvxgraph.backends.geodesic.field_state import Anchor, FieldState
+from cvxgraph.backends.geodesic.field_state import FieldState
 from cvxgraph.backends.geodesic.instance import FieldInstance, Iterate
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
 from cvxgraph.backends.shared import guess
 from cvxgraph.linalg.vectors import ROUNDING
-
-_NO_LINKS = Anchor(np.empty(0), np.empty(0))
 
 
 class Eliminated:
@@ -39,12 +39,11 @@ class Eliminated:
 
     def resume(self, instance: FieldInstance, space: WeightSpace, accuracy: float) -> None:
         self._space, self._accuracy = space, accuracy
-        self.fields[0].field = instance.fields[0]
-        self.fields[0].advance(0.0)
+        self.fields[0].resume(instance.fields[0])
 
     def step(self) -> None:
-        self._project(self._accuracy)
-        self.fields[0].solve()
+        self._update_weights(self._accuracy)
+        self.fields[0].step_within(self._weights)
 
     def iterate(self) -> Iterate:
         (state,) = self.fields
@@ -59,9 +58,8 @@ class Eliminated:
         return self.fields[0].rebalance(self._weights, flow, np.empty(0), 0.0, diffuse=diffuse)
 
     def _flow(self, accuracy: float) -> Floats:
-        flow = np.empty(self.fields[0].z.size)
-        self._project(accuracy, flow)
-        return flow
+        self._update_weights(accuracy)
+        return self.fields[0].flow_within(self._weights)
 
     def _fitted_weights(self) -> Floats | None:
         """Spend the budgets on the potential's own slopes, which leaves less of it to repair."""
@@ -69,16 +67,15 @@ class Eliminated:
         slopes = state.field.stencil.slope_norms(state.potential, 2)
         binding = replace(polytope, equal=self._prices > 0)
         prices, weights = np.zeros(self._prices.size), np.empty(slopes.size)
-        met = binding.project(slopes, state.compliance, prices, weights, ROUNDING)
+        met = binding.project(slopes, state.inverse_penalty, prices, weights, ROUNDING)
         return weights if met else None
 
-    def _project(self, accuracy: float, flow: Floats | None = None) -> None:
+    def _update_weights(self, accuracy: float) -> None:
         (state,) = self.fields
         polytope, cost, weights = self._space.polytope, self._space.cost, self._weights
         if state.field.stencil.paired:
             # The last step's prices serve here; they settle far sooner than the slopes do.
             charges = polytope.charges(self._prices)
             state.correct_ridges(charges if cost is None else charges + cost, polytope.lower)
-        wanted = state.sizes if cost is None else state.sizes - cost * state.compliance
-        polytope.project(wanted, state.compliance, self._prices, weights, accuracy)
-        state.project(Anchor(weights, weights), weights, weights, weights, _NO_LINKS, flow)
+        wanted = state.sizes if cost is None else state.sizes - cost * state.inverse_penalty
+        polytope.project(wanted, state.inverse_penalty, self._prices, weights, accuracy)

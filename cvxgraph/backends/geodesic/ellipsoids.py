@@ -109,9 +109,9 @@ def _any_rank(work: Floats, side: int, kappa: float, matrix: Floats, bordered: F
 def project(
     z: Floats,
     axes: tuple[int, ...],
-    compliance: Floats,
+    inverse: Floats,
     centre: Floats,
-    give: Floats,
+    own_inverse: Floats,
     work: Floats,
     matrix: Floats,
     basis: Floats,
@@ -121,7 +121,7 @@ def project(
 ) -> None:
     """Write l to ``slopes`` and W to ``weights``. ``axes`` is a tuple as long as a side."""
     side = len(axes)
-    for group in range(compliance.size):
+    for group in range(inverse.size):
         first, slot = group * side, group * (side * (side + 1) // 2)
         load(centre, slot, side, matrix)
         diagonalise(matrix, side, basis)
@@ -130,7 +130,7 @@ def project(
             for row in range(side):
                 total += basis[row, k] * z[first + row]
             work[0, k], work[1, k] = matrix[k, k], total
-        kappa = 2 * compliance[group] / give[slot]
+        kappa = 2 * inverse[group] / own_inverse[slot]
         if not _rank_one(work, side, kappa, matrix):
             _any_rank(work, side, kappa, matrix, bordered)
         for row in range(side):

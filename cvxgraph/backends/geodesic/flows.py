@@ -17,13 +17,13 @@ def inflow(stencil: Stencil, flow: Floats) -> Floats:
     return total
 
 
-def add_current(stencil: Stencil, compliance: Floats, potential: Floats, flow: Floats) -> None:
-    """Add the current that ``potential`` drives through groups of this compliance."""
+def add_current(stencil: Stencil, resistance: Floats, potential: Floats, flow: Floats) -> None:
+    """Add the current that ``potential`` drives through groups of this resistance."""
     current = stencil.slopes(potential)
     if stencil.start is None:
-        current.reshape(compliance.size, -1)[...] /= compliance[:, None]
+        current.reshape(resistance.size, -1)[...] /= resistance[:, None]
     else:
-        current /= stencil.spread(compliance)
+        current /= stencil.spread(resistance)
     flow += current
 
 

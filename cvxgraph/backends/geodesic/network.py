@@ -10,7 +10,7 @@ from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.geodesic.instance import NO_GROUND, Field
 
 
-class Network(NamedTuple):
+class ConnectedField(NamedTuple):
     """``node`` maps the domain's nodes to the field's.
 
     ``field`` is None if it is unbounded. For a distance, ``node`` is then 1 where no route leads.
@@ -20,7 +20,7 @@ class Network(NamedTuple):
     node: Ints
 
 
-def between(field: Field, sources: Ints, targets: Ints, *, connected: bool) -> Network:
+def between(field: Field, sources: Ints, targets: Ints, *, connected: bool) -> ConnectedField:
     """Make ``field``, whose one supply or link belongs at the targets, a distance."""
     label = np.arange(field.stencil.num_nodes, dtype=np.uint32)
     label[sources], label[targets] = sources[0], targets[0]
@@ -34,7 +34,7 @@ def between(field: Field, sources: Ints, targets: Ints, *, connected: bool) -> N
     return reduce(field, label, connected=connected)
 
 
-def reduce(field: Field, label: Ints, *, connected: bool) -> Network:
+def reduce(field: Field, label: Ints, *, connected: bool) -> ConnectedField:
     """Merge the nodes that share a label, which is one of them, and ground every loose part.
 
     ``connected`` promises that every node reaches every other. A part of the domain with no link
@@ -53,14 +53,14 @@ def reduce(field: Field, label: Ints, *, connected: bool) -> Network:
     if field.target is None:
         held[part[field.link_nodes]] = True
     elif not held[part[field.target]]:
-        return Network(None, (~held[part]).astype(np.uint32))
+        return ConnectedField(None, (~held[part]).astype(np.uint32))
 
     grounded = [] if field.ground == NO_GROUND else [field.ground]
     for loose in np.unique(part[field.supply_nodes]):
         supply = np.where(part[field.supply_nodes] == loose, field.supply, 0)
         if not held[loose]:
             if abs(supply.sum()) > 1e-12 * np.abs(supply).sum():
-                return Network(None, label)
+                return ConnectedField(None, label)
             grounded.append(int(field.supply_nodes[np.argmin(supply)]))
             held[loose] = True
 
@@ -76,8 +76,8 @@ def reduce(field: Field, label: Ints, *, connected: bool) -> Network:
         reached = breadth_first_order(field.stencil.adjacency(), field.ground)[0]
         if field.target not in reached:
             cut_off = np.isin(node[:-1], reached, invert=True) | ~held[part]
-            return Network(None, cut_off.astype(np.uint32))
-    return Network(field, node[:-1])
+            return ConnectedField(None, cut_off.astype(np.uint32))
+    return ConnectedField(field, node[:-1])
 
 
 def _renumbered(field: Field, node: Ints, count: int) -> Field:

@@ -1,5 +1,7 @@
 """ADMM with the design variables kept, for further constraints, costs and several fields.
 
+    minimise  sum over blocks k of f_k(y_k)   subject to  y = (slopes of phi, A x + b)
+
 Every use of x gets a copy: each field's weights and links, the polytope, each term. The local
 step settles the copies apart. The global step is then one Poisson solve a field, and one sparse
 solve for x, because no row holds both x and a potential.
@@ -11,9 +13,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.geodesic.field_state import RELAXATION, Anchor, FieldState
+from cvxgraph.backends.geodesic.balls import Prox
+from cvxgraph.backends.geodesic.field_state import FieldState
 from cvxgraph.backends.geodesic.instance import Field, FieldInstance, Iterate
-from cvxgraph.backends.geodesic.metric_state import MetricState
+from cvxgraph.backends.geodesic.local_step import RELAXATION
 from cvxgraph.backends.shared import guess
 from cvxgraph.backends.shared.row_penalties import RowPenalties
 from cvxgraph.linalg.affine import AffineMap
@@ -32,9 +35,7 @@ class Split:
         self._stack(instance, accuracy)
         x = guess.design(instance.polytope)
         self.fields = [
-            (MetricState if field.is_metric else FieldState)(
-                field, field.weights_at(x), instance.likely_flow(field)
-            )
+            FieldState(field, field.weights_at(x), instance.likely_flow(field))
             for field in instance.fields
         ]
         self._state = self._rows(x)
@@ -48,23 +49,22 @@ class Split:
         previous = self._rows.sparse
         self._stack(instance, accuracy)
         for state, field in zip(self.fields, instance.fields, strict=True):
-            state.field = field
+            state.resume(field)
         if (previous != self._rows.sparse).nnz:
             self._factor(self._penalty)
 
     def step(self) -> None:
-        self._project(self._accuracy)
+        flows = self._project(self._accuracy)
         reflected = 2 * self._copies - self._state - self._rows.offset
         rhs = self._transposed @ (self._penalty * reflected)
         cost = self._instance.cost
         x = self._solve(rhs if cost is None else rhs - cost)
         self._state += RELAXATION * (self._rows(x) - self._copies)
-        for state in self.fields:
-            state.solve()
+        for state, flow in zip(self.fields, flows, strict=True):
+            state.step(flow)
 
     def iterate(self) -> Iterate:
-        flows = [np.empty(state.z.size) for state in self.fields]
-        self._project(ROUNDING, flows)
+        flows = self._project(ROUNDING)
         duals = self._duals()
         return Iterate(
             self._copies[self._own].copy(),
@@ -89,7 +89,7 @@ class Split:
         ]
         moves.append(self._penalties.learn(self._copies, duals, self._penalty))
         self._factor(self._penalties.fit(self._rows.sparse, self._field_penalties()))
-        self._state = self._copies + duals * self._compliance
+        self._state = self._copies + duals * self._inverse_penalty
         return max(moves)
 
     def _stack(self, instance: FieldInstance, accuracy: float) -> None:
@@ -114,35 +114,31 @@ class Split:
         ]
 
     def _field_penalties(self) -> Floats:
-        parts = [(state.weight_compliance(), state.link_compliance) for state in self.fields]
+        parts = [(state.penalties.of_weights, state.penalties.of_links) for state in self.fields]
         return 1 / np.concatenate([np.empty(0), *(part for pair in parts for part in pair)])
 
     def _factor(self, penalty: Floats) -> None:
-        self._penalty, self._compliance = penalty, 1 / penalty
+        self._penalty, self._inverse_penalty = penalty, 1 / penalty
         self._solve = normal_solver(self._rows.sparse, penalty)
 
     def _duals(self) -> Floats:
         return self._penalty * (self._state - self._copies)
 
-    def _project(self, accuracy: float, flows: list[Floats] | None = None) -> None:
-        state, copies, compliance = self._state, self._copies, self._compliance
+    def _project(self, accuracy: float) -> list[Floats]:
+        """Settle every copy, and return each field's flow."""
+        state, copies, inverse, flows = self._state, self._copies, self._inverse_penalty, []
         for index, field in enumerate(self.fields):
             rows, links = self._of_weights[index], self._of_links[index]
-            lower, upper = self._ranges[index]
-            copies[links] = field.project(
-                Anchor(state[rows], compliance[rows]),
-                lower,
-                upper,
-                copies[rows],
-                Anchor(state[links], compliance[links]),
-                None if flows is None else flows[index],
-            )
+            prox = Prox(state[rows], inverse[rows], *self._ranges[index])
+            flow, copies[links] = field.project(prox, state[links], inverse[links], copies[rows])
+            flows.append(flow)
         rows = self._own
         self._instance.polytope.project(
-            state[rows], compliance[rows], self._prices, copies[rows], accuracy
+            state[rows], inverse[rows], self._prices, copies[rows], accuracy
         )
         for term, rows in zip(self._instance.terms, self._of_term, strict=True):
             copies[rows] = term.prox(state[rows], self._penalty[rows])
+        return flows
 
 
 def _least_flow(field: Field, pull: Floats) -> float:

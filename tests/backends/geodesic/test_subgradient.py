@@ -2,7 +2,7 @@ import cvxpy as cp
 import pytest
 
 import cvxgraph as cg
-from tests.backends.test_min_cost import problem_of, random_case
+from tests.backends.geodesic.test_min_cost import problem_of, random_case
 from tests.reference import assert_encloses, assert_solved, lens
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")

@@ -1,0 +1,61 @@
+"""The potential's side of ADMM. With D taking slopes, rho the penalties and r the reflected point,
+
+    D' rho D phi  =  supply + D' rho r.
+
+This is a Poisson equation whose conductances are the penalties. A link is an arc from the ground.
+"""
+
+import numpy as np
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.geodesic import flows
+from cvxgraph.backends.geodesic.instance import Field
+from cvxgraph.backends.geodesic.penalties import Penalties
+from cvxgraph.linalg.embedding import Embedding
+from cvxgraph.linalg.krylov import Edges
+from cvxgraph.linalg.poisson import Poisson
+
+
+class PoissonStep:
+    def __init__(self, field: Field, penalties: Penalties) -> None:
+        self.field, self._penalties, size = field, penalties, field.stencil.num_nodes
+        self.potential, self._residual = np.zeros(size), np.zeros(size)
+        self._poisson = Poisson(size, Embedding.of(field.stencil.cells, size, field.ground))
+        self.refit()
+
+    def refit(self) -> None:
+        """Take up the penalties' new values."""
+        field, stencil, penalties = self.field, self.field.stencil, self._penalties
+        unit = penalties.typical / max(stencil.scale) ** 2
+        conductance = stencil.spread((unit / penalties.of_groups).astype(np.float32))
+        tail, head, conductance = stencil.tail, stencil.head, stencil.scaled(conductance, 2)
+        if field.link_nodes.size:
+            tail = np.r_[tail, np.full(field.link_nodes.size, field.ground, np.uint32)]
+            head = np.r_[head, field.link_nodes.astype(np.uint32)]
+            conductance = np.r_[conductance, (unit / penalties.of_links).astype(np.float32)]
+        self._poisson.set_edges(Edges(tail, head, conductance), 1 / unit)
+
+    def residual(self, link_flow: Floats) -> Floats:
+        """Return the supply plus what the links bring, in a buffer that the next call reuses."""
+        field, residual = self.field, self._residual
+        residual.fill(0)
+        residual[field.supply_nodes] = field.supply
+        residual[field.link_nodes] += link_flow
+        residual[field.ground] -= field.supply.sum() + link_flow.sum()
+        return residual
+
+    def improve(self, residual: Floats) -> None:
+        self._poisson.improve(residual, self.potential)
+
+    def link_rises(self, potential: Floats) -> Floats:
+        return potential[self.field.link_nodes] - potential[self.field.ground]
+
+    def conserve(self, flow: Floats, link_flow: Floats, accuracy: float) -> None:
+        """Change a flow, in place and as little as possible, so that it meets the supply."""
+        stencil, residual = self.field.stencil, self.residual(-link_flow)
+        residual -= flows.inflow(stencil, flow)
+        amount = np.abs(self.field.supply).sum() + np.abs(link_flow).sum()
+        correction = self._poisson.solve(residual, accuracy * amount)
+        self._poisson.release()  # the bounds come next, and need the room
+        flows.add_current(stencil, self._penalties.of_groups, correction, flow)
+        link_flow += self.link_rises(correction) / self._penalties.of_links
