@@ -41,6 +41,13 @@ class OnlineFormation:
         The ceiling of a threshold. With a price, the default is that price. The paced policies
         estimate it, by ``"sample_price"`` (the default) or ``"sample_slope"``.
 
+    Raises
+    ------
+    TypeError
+        If ``base`` is not a Graph.
+    ValueError
+        If it is directed or disconnected, or the budget, price and policy do not go together.
+
     Examples
     --------
     >>> path = Graph([("a", "b"), ("b", "c"), ("c", "d")])
@@ -136,6 +143,18 @@ class OnlineFormation:
         """Return a proven bound on the best ``net_value`` that the offers so far allow.
 
         It is an upper bound, except for the resistance, where it is a lower one.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> game = OnlineFormation(Graph([(0, 1), (1, 2)]), "log_spanning_trees", price=1)
+        >>> game.offer(0, 2), game.offer(0, 1)
+        (True, False)
+        >>> round(game.net_value, 3), round(game.offline_bound(), 2)
+        (0.099, 0.19)
         """
         return self._sign * self._game.hindsight()
 
@@ -143,6 +162,18 @@ class OnlineFormation:
         """Return this run's net gain over the base graph, as a share of ``offline_bound``'s.
 
         Unless it is negative, the share of the best choice's gain is at least as large.
+
+        Returns
+        -------
+        float
+            At most 1.
+
+        Examples
+        --------
+        >>> path = Graph([(0, 1), (1, 2)])
+        >>> game = OnlineFormation(path, "log_spanning_trees", budget=1, horizon=1)
+        >>> game.offer(0, 2), round(game.competitive_ratio(), 3)
+        (True, 1.0)
         """
         return self._game.competitive_ratio(self._game.hindsight())
 
@@ -162,7 +193,7 @@ class OnlineFormation:
         rules, past = self._game.rules, self._game.past
         terms = f"price {rules.price:g}" if rules.budget is None else f"budget {rules.budget}"
         return (
-            f"OnlineFormation(<{rules.kind}, {terms}, {rules.policy}: "
+            f"OnlineFormation(<{rules.kind.name}, {terms}, {rules.policy}: "
             f"{len(past.accepted)} of {len(past.offers)} offers accepted>)"
         )
 

@@ -256,7 +256,7 @@ def online_run(game: Any, *, ax: Any = None, bound: bool = True) -> Any:
     ax.plot(rounds[1:], np.full(rounds.size - 1, 0.02), "|", **rug)
     if limit is not None:
         ax.axhline(limit, color="black", linestyle="--", label="offline bound")
-    name = rules.kind.replace("_", " ") + (", net of the price" if rules.price else "")
+    name = rules.kind.name.replace("_", " ") + (", net of the price" if rules.price else "")
     ax.set(xlabel="offers made", ylabel=name)
     _whole_ticks(ax.xaxis)
     ax.legend()

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
-from cvxgraph.backends.online import gauges, network
+from cvxgraph.backends.online import marginal, network
 from tests import online_reference as ref
 from tests.online_reference import CONNECTIVITY, OBJECTIVES, RESISTANCE, TREES
 
@@ -118,7 +118,7 @@ def test_two_threads_play_on_one_base(objective):
         assert list(pool.map(play, streams)) == list(map(play, streams))
 
 
-@pytest.mark.parametrize("owner", [network.EdgeList, gauges.Electrical])
+@pytest.mark.parametrize("owner", [network.EdgeList, marginal.Electrical])
 def test_an_interrupted_offer_was_never_made(owner, monkeypatch):
     base, offers = ref.weighted_instance(12, 30, seed=6)
     expected = ref.decisions(base, RESISTANCE, offers, "quantile", budget=8)
@@ -129,7 +129,7 @@ def test_an_interrupted_offer_was_never_made(owner, monkeypatch):
 
     def interrupted(self, edge):
         original(self, edge)
-        if owner is gauges.Electrical or self is game._game.past.offers:
+        if owner is marginal.Electrical or self is game._game.past.offers:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

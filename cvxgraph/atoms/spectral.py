@@ -12,7 +12,7 @@ from cvxgraph._typing import Floats, Ints
 from cvxgraph.atoms import arguments
 from cvxgraph.atoms.base import SolvedAtom, in_domain
 from cvxgraph.atoms.internals import register_atom
-from cvxgraph.backends.spectral.instance import Kind
+from cvxgraph.backends.spectral import functions
 from cvxgraph.domains.checks import warn
 from cvxgraph.domains.graph import GAPS, Graph
 from cvxgraph.domains.memory import require_memory
@@ -239,7 +239,7 @@ def _warn_of_gaps(graph: Graph, ends: Ints) -> None:
 
 
 class SpectralAtom(SolvedAtom):
-    kind: Kind
+    kind: functions.SpectralFunction
     spec: Edges
 
     def is_atom_convex(self) -> bool:
@@ -256,15 +256,15 @@ class SpectralAtom(SolvedAtom):
 
     @one_pool
     def _evaluate(self, value: Floats, *, gradient: bool) -> tuple[float, Floats | None]:
-        from cvxgraph.backends.spectral.merit import Merit
+        from cvxgraph.backends.spectral.oracle import Oracle  # imports numba
 
         if np.isnan(value).any():
             return math.nan, None
         if (w := in_domain(value)) is None:
             return -self.kind.sign * math.inf, None
         edges = self.spec
-        merit = Merit(self.kind, edges.graph.num_nodes, edges.tail, edges.head)
-        result, slope = merit.at(edges.weights(w), gradient=gradient)
+        oracle = Oracle(self.kind, edges.graph.num_nodes, edges.tail, edges.head, None)
+        result, slope = oracle.at(edges.weights(w), gradient=gradient)
         return (
             self.kind.sign * result,
             None if slope is None else self.kind.sign * edges.weights.adjoint(slope),
@@ -272,18 +272,21 @@ class SpectralAtom(SolvedAtom):
 
 
 class Connectivity(SpectralAtom):
-    kind = title = Kind.CONNECTIVITY
+    kind = functions.Connectivity()
+    title = kind.name
 
 
 class LogTrees(SpectralAtom):
-    kind = title = Kind.TREES
+    kind = functions.LogTrees()
+    title = kind.name
 
     def sign_from_args(self) -> tuple[bool, bool]:
         return False, False
 
 
 class Resistance(SpectralAtom):
-    kind = title = Kind.RESISTANCE
+    kind = functions.Resistance()
+    title = kind.name
 
 
 def _grounded(atom: SpectralAtom, w: cp.Expression) -> cp.Expression:

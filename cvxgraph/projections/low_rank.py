@@ -14,13 +14,13 @@ def newton_step(
     polytope: Polytope,
     x: Floats,
     gradient: Floats,
-    compliance: Floats,
+    inverse_penalty: Floats,
     stiff: Floats,
     prices: Floats,
 ) -> Floats | None:
     """Return the x + d in the polytope that about maximises
 
-        gradient @ d - sum(d**2 / compliance) / 2 - |stiff.T @ d|^2 / 2.
+        gradient @ d - sum(d**2 / inverse_penalty) / 2 - |stiff.T @ d|^2 / 2.
 
     Given the force z = stiff.T @ d, this is a plain projection, so Newton's method runs on z.
     Updates ``prices``. Returns None if the projection fails.
@@ -28,10 +28,12 @@ def newton_step(
 
     def respond(force: Floats) -> tuple[Floats, float] | None:
         pull, target = gradient - stiff @ force, np.empty(x.size)
-        if not polytope.project(x + compliance * pull, compliance, prices, target, ROUNDING):
+        if not polytope.project(
+            x + inverse_penalty * pull, inverse_penalty, prices, target, ROUNDING
+        ):
             return None
         step = target - x
-        return target, dot(pull - step / compliance / 2, step) + dot(force, force) / 2
+        return target, dot(pull - step / inverse_penalty / 2, step) + dot(force, force) / 2
 
     force = np.zeros(stiff.shape[1])
     if (found := respond(force)) is None:
@@ -42,7 +44,7 @@ def newton_step(
         if dot(miss, miss) / 2 <= _ACCURACY * bound:
             break
         free = np.flatnonzero((target > polytope.lower) & (target < polytope.upper))
-        root = np.sqrt(compliance[free])[:, None]
+        root = np.sqrt(inverse_penalty[free])[:, None]
         moving = root * stiff[free]
         if (binding := np.flatnonzero(polytope.equal | (prices > 0))).size:
             held = root * polytope.budgets[binding].toarray().T[free]

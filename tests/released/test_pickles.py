@@ -116,7 +116,7 @@ def test_games_open_when_all_their_private_modules_have_moved(tmp_path):
     for file in package.rglob("*.py"):
         text = old = file.read_text(encoding="utf-8")
         if file.name != "_former_names.py":
-            text = text.replace("backends.online", "backends.elsewhere").replace("Kind", "Sort")
+            text = text.replace("backends.online", "backends.elsewhere")
         if text != old:
             file.write_text(text, encoding="utf-8")
     games = [case.values for case in cases("games")]

@@ -7,7 +7,6 @@ from cvxgraph.backends.online import hindsight, offline
 from cvxgraph.backends.online.network import Edge, EdgeList, bottleneck
 from cvxgraph.backends.online.policies import POLICIES, Memo, Past, Policy
 from cvxgraph.backends.online.rules import Rules
-from cvxgraph.backends.spectral.instance import Kind
 from cvxgraph.linalg.laplacian import Pattern
 from cvxgraph.runtime.threads import one_pool
 
@@ -106,8 +105,7 @@ class Game:
     def competitive_ratio(self, bound: float) -> float:
         """Return the net gain over the base graph, as a share of the gain that ``bound`` allows."""
         gain, possible = self.net_merit - self._base_merit, bound - self._base_merit
-        is_log = self.rules.kind is Kind.TREES  # which has no natural zero
-        noise = _NO_GAIN * (self.past.base.num_nodes if is_log else abs(self._base_merit))
+        noise = _NO_GAIN * self.rules.kind.elasticity(self._base_merit, self.past.base.num_nodes)
         if possible > noise:
             return gain / possible
         return 1.0 if gain >= -noise else -math.inf

@@ -1,5 +1,7 @@
 """Proven upper bounds on the net merit of the best choice among the offers.
 
+    maximise over x in {0, 1}^m   phi(L0 + sum of x a a') - price * sum(x),   sum(x) <= budget
+
 The relaxation is the tightest in general, but it factors the Laplacian of all offers, which
 long-range ones make dense. The other two bounds factor only a graph that the game has had.
 """
@@ -18,7 +20,7 @@ from cvxgraph.backends.online.network import EdgeList
 from cvxgraph.backends.online.policies import Past
 from cvxgraph.backends.online.rules import Rules
 from cvxgraph.backends.online.spectrum import whole_spectrum
-from cvxgraph.backends.spectral.instance import Kind
+from cvxgraph.backends.spectral.functions import SmoothFunction
 from cvxgraph.domains.memory import TooLargeError
 from cvxgraph.linalg.fill import least_core
 from cvxgraph.linalg.laplacian import Pattern
@@ -37,10 +39,11 @@ def bound(
         return offline.merit(rules.kind, past.base)
     work, best = _factor_work(past.base.joined(past.offers)), math.inf
     with contextlib.suppress(TimeoutError):
-        if work > _COSTLY and whole and rules.kind is Kind.TREES:
-            best = _by_first_gains(past, budget, rules.price, monitor)
+        if work > _COSTLY and isinstance(rules.kind, SmoothFunction):
+            cheap = _by_first_gains if whole and rules.kind.is_submodular else _by_tangent
+            best = cheap(rules.kind, past, budget, rules.price, monitor)
         elif work > _COSTLY:
-            best = _by_tangent(rules.kind, past, budget, rules.price, monitor)
+            best = _by_low_vectors(past, budget, rules.price)
     if work > _TOO_COSTLY or (monitor is not None and monitor.is_hurried):
         return best
     relaxed = offline.relax(rules.kind, past.base, past.offers, budget, rules.price, monitor)
@@ -59,39 +62,35 @@ def _factor_work(edges: EdgeList) -> float:
 
 
 def _by_first_gains(
-    past: Past, budget: float | None, price: float, monitor: Monitor | None
+    kind: SmoothFunction, past: Past, budget: float | None, price: float, monitor: Monitor | None
 ) -> float:
-    """Log spanning trees are submodular: no edge ever gains more than it does on the base."""
-    gains = np.log1p(_slopes(Kind.TREES, past.base, past.offers, monitor))
-    return _padded(offline.merit(Kind.TREES, past.base), _most(gains - price, budget))
+    """Under a submodular function, no edge ever gains more than it does on the base."""
+    gains = kind.gain(*_derivatives(kind, past.base, past.offers, monitor))
+    return _padded(offline.merit(kind, past.base), _most(gains - price, budget))
 
 
 def _by_tangent(
-    kind: Kind, past: Past, budget: float | None, price: float, monitor: Monitor | None
+    kind: SmoothFunction, past: Past, budget: float | None, price: float, monitor: Monitor | None
 ) -> float:
     """The merit is concave, so it lies under its tangent at the game's graph over any t > 0."""
-    graph = past.graph()
-    if kind is Kind.CONNECTIVITY:
-        return _by_low_vectors(past, graph, budget, price)
-    merit, rank = offline.merit(kind, graph), graph.num_nodes - 1
-    slopes = _slopes(kind, graph, past.offers, monitor)
-    # By homogeneity, the slopes of the graph's own edges have a known sum.
-    of_base = (rank if kind is Kind.TREES else -merit) - slopes[past.accepted].sum()
+    graph, size = past.graph(), past.base.num_nodes
+    merit, slopes = offline.merit(kind, graph), _derivatives(kind, graph, past.offers, monitor)[1]
+    of_base = kind.elasticity(merit, size) - slopes[past.accepted].sum()
 
     def tangent(log_t: float) -> float:
-        t = math.exp(log_t)
-        if kind is Kind.TREES:
-            return _padded(
-                merit, -rank * (1 + log_t), t * of_base, _most(t * slopes - price, budget)
-            )
-        return _padded(2 * t * merit, t**2 * of_base, _most(t**2 * slopes - price, budget))
+        value, rate = (
+            kind.scaled(merit, math.exp(-log_t), size),
+            math.exp(log_t) ** (1 - kind.degree),
+        )
+        offered = _most(rate * slopes - price, budget)
+        return _padded(value, -kind.elasticity(value, size), rate * of_base, offered)
 
     return float(minimize_scalar(tangent, bounds=(-40, 1), options={"xatol": 1e-9}).fun)
 
 
-def _by_low_vectors(past: Past, graph: EdgeList, budget: float | None, price: float) -> float:
+def _by_low_vectors(past: Past, budget: float | None, price: float) -> float:
     """The connectivity is at most the mean Rayleigh quotient of the lowest few vectors."""
-    vectors = whole_spectrum(graph)[1]
+    vectors = whole_spectrum(past.graph())[1]
     vectors = vectors - vectors.mean(axis=0)
     norms = np.square(vectors).sum(axis=0).cumsum()
 
@@ -104,10 +103,12 @@ def _by_low_vectors(past: Past, graph: EdgeList, budget: float | None, price: fl
     return min(_padded(base.sum(), _most(offers - price, budget)) for base, offers in mixtures)
 
 
-def _slopes(kind: Kind, graph: EdgeList, offers: EdgeList, monitor: Monitor | None) -> Floats:
-    """Return the merit's derivative by each offer's share."""
+def _derivatives(
+    kind: SmoothFunction, graph: EdgeList, offers: EdgeList, monitor: Monitor | None
+) -> Floats:
+    """Return two rows: each offer's resistance, and the merit's derivative by its share."""
     solve, ends = Solver(graph.ends, graph.weights, graph.num_nodes), offers.ends
-    slopes = np.empty(len(offers))
+    rows = np.empty((2, len(offers)))
     for first in range(0, len(offers), _BLOCK):
         if monitor is not None and monitor.is_hurried:
             raise TimeoutError
@@ -116,11 +117,10 @@ def _slopes(kind: Kind, graph: EdgeList, offers: EdgeList, monitor: Monitor | No
         columns, currents = np.arange(tail.size), np.zeros((graph.num_nodes, tail.size))
         currents[tail, columns], currents[head, columns] = 1, -1
         potentials = solve(currents)
-        if kind is Kind.TREES:
-            slopes[block] = potentials[tail, columns] - potentials[head, columns]
-        else:
-            slopes[block] = graph.num_nodes * np.einsum("ij,ij->j", potentials, potentials)
-    return offers.weights * slopes
+        rows[0, block] = potentials[tail, columns] - potentials[head, columns]
+        rows[1, block] = np.einsum("ij,ij->j", potentials, potentials)
+    rows *= offers.weights
+    return np.array([rows[0], kind.slope(lambda: rows[0], lambda: rows[1], graph.num_nodes)])
 
 
 def _most(gains: Floats, budget: float | None) -> float:

@@ -11,13 +11,12 @@ from cvxgraph.backends.online.network import EdgeList
 from cvxgraph.backends.options import Options
 from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.backends.spectral import relaxation
-from cvxgraph.backends.spectral.instance import Design, Kind, Network
-from cvxgraph.backends.spectral.merit import Merit
+from cvxgraph.backends.spectral.functions import SpectralFunction
+from cvxgraph.backends.spectral.instance import Design, Network
+from cvxgraph.backends.spectral.oracle import Oracle
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.projections.polytope import Polytope
 
-# A ratio needs the gain, which for the two sums is a small part of the value.
-_TOL = {Kind.CONNECTIVITY: 1e-3, Kind.TREES: 1e-5, Kind.RESISTANCE: 1e-5}
 # The bound holds at every step, so a graph that is costly to factor gets fewer.
 _WORK, _FEWEST_STEPS, _MOST_STEPS = 6e9, 3, 500
 
@@ -30,13 +29,14 @@ class Relaxed(NamedTuple):
     budget_price: float
 
 
-def merit(kind: Kind, edges: EdgeList) -> float:
+def merit(kind: SpectralFunction, edges: EdgeList) -> float:
     """Return the objective, signed so that more is better."""
-    return Merit(kind, edges.num_nodes, *edges.ends.T).at(edges.weights, gradient=False)[0]
+    tail, head = edges.ends.T
+    return Oracle(kind, edges.num_nodes, tail, head, None).at(edges.weights, gradient=False)[0]
 
 
 def relax(
-    kind: Kind,
+    kind: SpectralFunction,
     base: EdgeList,
     offers: EdgeList,
     budget: float | None,
@@ -47,17 +47,17 @@ def relax(
     if not len(offers) or budget == 0:
         return Relaxed(start := merit(kind, base), start, np.nan)
     design = _design(kind, base, offers, budget, price)
-    merits = relaxation.merits_of(design)
+    oracles = relaxation.oracles_of(design)
     monitor = Monitor("spectral", Options()) if parent is None else parent.quiet()
-    monitor.options = replace(monitor.options, tol=min(_TOL[kind], monitor.options.tol))
-    steps = int(np.clip(_WORK / merits[0].pattern.work, _FEWEST_STEPS, _MOST_STEPS))
-    outcome = relaxation.solve(design, merits, monitor, patience=steps)
+    monitor.options = replace(monitor.options, tol=min(kind.hindsight_tol, monitor.options.tol))
+    steps = int(np.clip(_WORK / oracles[0].pattern.work, _FEWEST_STEPS, _MOST_STEPS))
+    outcome = relaxation.solve(design, oracles, monitor, patience=steps)
     assert outcome.dual is not None
     return Relaxed(outcome.lower, outcome.upper, float(outcome.dual.prices.sum()))
 
 
 def _design(
-    kind: Kind, base: EdgeList, offers: EdgeList, budget: float | None, price: float
+    kind: SpectralFunction, base: EdgeList, offers: EdgeList, budget: float | None, price: float
 ) -> Design:
     count = len(offers)
     tail, head = np.concatenate([offers.ends, base.ends]).T

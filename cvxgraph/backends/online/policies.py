@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.online.gauges import GAUGES
+from cvxgraph.backends.online.marginal import marginal_gain
 from cvxgraph.backends.online.network import Edge, EdgeList
 from cvxgraph.backends.online.ranking import TIE, ranking_for
 from cvxgraph.backends.online.rules import Rules
@@ -50,18 +50,18 @@ class Policy(ABC):
     def __init__(self, rules: Rules, past: Past, memo: Memo) -> None:
         self._rules, self._past = rules, past
         built = len(past.accepted) - memo.updates
-        self._gauge = GAUGES[rules.kind](
-            past.base.joined(past.offers.select(past.accepted[:built]))
+        self._marginal = marginal_gain(
+            rules.kind, past.base.joined(past.offers.select(past.accepted[:built]))
         )
         for edge in past.offers.select(past.accepted[built:]):
-            self._gauge.add(edge)
+            self._marginal.add(edge)
 
     def memo(self) -> Memo:
-        return Memo(self._gauge.updates)
+        return Memo(self._marginal.updates)
 
     def decide(self, edge: Edge) -> bool:
         if wanted := self._wants(edge):
-            self._gauge.add(edge)
+            self._marginal.add(edge)
         return wanted
 
     @abstractmethod
@@ -83,21 +83,21 @@ class ExactGain(_Soft):
     """Without eta the threshold is theta from the start, so that every edge pays for itself."""
 
     def _wants(self, edge: Edge) -> bool:
-        return self._gauge.gains_more(edge, self._rising(math.inf) * (1 + TIE))
+        return self._marginal.gains_more(edge, self._rising(math.inf) * (1 + TIE))
 
 
 class FixedThreshold(_Soft):
     """Algorithm 3."""
 
     def _wants(self, edge: Edge) -> bool:
-        return self._gauge.slope_after(edge) >= self._theta * (1 - TIE)
+        return self._marginal.slope_after(edge) >= self._theta * (1 - TIE)
 
 
 class RisingThreshold(_Soft):
     """Algorithm 4, which is also Algorithms 6 to 8 under a soft budget."""
 
     def _wants(self, edge: Edge) -> bool:
-        return self._gauge.slope_after(edge) > self._rising(1.0) * (1 + TIE)
+        return self._marginal.slope_after(edge) > self._rising(1.0) * (1 + TIE)
 
 
 class _Hard(Policy):
@@ -118,7 +118,7 @@ class Quantile(_Hard):
         super().__init__(rules, past, memo)
         wanted = _KEPT_ABOVE * self._horizon // max(self._budget, 1)
         capacity = min(max(wanted, _FEWEST_KEPT), _MOST_KEPT, self._horizon)
-        self._ranking = ranking_for(self._gauge, capacity)
+        self._ranking = ranking_for(self._marginal, capacity)
         kept = np.delete(np.arange(len(past.offers)), past.accepted)[-capacity:].tolist()
         share_left = (self._budget - len(past.accepted)) / max(self._budget, 1)
         self._ranking.resume(past.offers.select(kept), share_left, memo.measures)
@@ -152,7 +152,7 @@ class PacedThreshold(_Hard):
         return super().memo()._replace(theta=self._theta.latest)
 
     def _wants(self, edge: Edge) -> bool:
-        return self._gauge.slope_after(edge) > self._threshold() * (1 + TIE)
+        return self._marginal.slope_after(edge) > self._threshold() * (1 + TIE)
 
     def _threshold(self) -> float:
         """Return ``theta expit(eta theta (k - t b / m))`` in round t of m, with k of b spent."""
@@ -172,10 +172,11 @@ class PacedForecast(PacedThreshold):
 
     def _wants(self, edge: Edge) -> bool:
         # The scale changes every round, so no factor can be kept.
-        gauge = self._gauge
+        marginal = self._marginal
         if self._past.accepted:
-            gauge = type(gauge)(self._past.graph(self._horizon / self._round), once=True)
-        return gauge.slope(edge) > self._threshold() * (1 + TIE)
+            graph = self._past.graph(self._horizon / self._round)
+            marginal = marginal_gain(self._rules.kind, graph, once=True)
+        return marginal.slope(edge) > self._threshold() * (1 + TIE)
 
 
 POLICIES: dict[str, type[Policy]] = {

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.backends.online.gauges import Connectivity, Electrical, Gauge
+from cvxgraph.backends.online.marginal import Electrical, MarginalGain, Secular
 from cvxgraph.backends.online.network import Edge, EdgeList
 
 TIE = 1e-9  # relative: rounding must not order edges that a symmetry makes equal
@@ -61,16 +61,16 @@ class Ranking(ABC):
 class _ByGain(Ranking):
     """Exact gains. A rank-one change of the graph updates them with two solves in all."""
 
-    def __init__(self, capacity: int, gauge: Electrical) -> None:
+    def __init__(self, capacity: int, marginal: Electrical) -> None:
         super().__init__(capacity)
-        self._gauge = gauge
+        self._marginal = marginal
         self._measures = np.zeros((2, self._slots))  # resistances and spreads
         self._wear = np.zeros((2, self._slots))  # the sizes of all that was added to them
 
     def accept(self, edge: Edge, share_left: float) -> None:
-        step = self._gauge.inverse.step(edge)
-        along, across = self._project(step), self._project(self._gauge.inverse.apply(step))
-        self._gauge.add(edge)
+        step = self._marginal.inverse.step(edge)
+        along, across = self._project(step), self._project(self._marginal.inverse.apply(step))
+        self._marginal.add(edge)
 
         measures, wear = self._measures[:, : self._used], self._wear[:, : self._used]
         square = along**2 * (step @ step)
@@ -81,7 +81,7 @@ class _ByGain(Ranking):
         for slot in np.flatnonzero((wear > _MOST_WEAR * measures).any(axis=0)).tolist():
             tail, head = self._ends[slot]
             self._score(slot, Edge(tail, head, self._weights[slot]))
-        self._scores[: self._used] = self._gauge.merit(*measures)
+        self._scores[: self._used] = self._marginal.gain(*measures)
 
     def resume(self, kept: EdgeList, share_left: float, measures: Floats | None) -> None:
         super().resume(kept, share_left, measures)
@@ -91,15 +91,15 @@ class _ByGain(Ranking):
                 self._score(slot, edge)
         else:
             self._measures[:, :count], self._wear[:, :count] = measures[:2], measures[2:]
-            self._scores[:count] = self._gauge.merit(*measures[:2])
+            self._scores[:count] = self._marginal.gain(*measures[:2])
 
     def measures(self) -> Floats:
         slots = np.arange(self._refused - self._used + 1, self._refused) % self._slots
         return np.r_[self._measures[:, slots], self._wear[:, slots]]
 
     def _score(self, slot: int, edge: Edge) -> None:
-        self._measures[:, slot], self._wear[:, slot] = self._gauge.measure(edge), 0.0
-        self._scores[slot] = self._gauge.merit(*self._measures[:, slot])
+        self._measures[:, slot], self._wear[:, slot] = self._marginal.measure(edge), 0.0
+        self._scores[slot] = self._marginal.gain(*self._measures[:, slot])
 
     def _project(self, vector: Floats) -> Floats:
         tail, head = self._ends[: self._used].T
@@ -114,27 +114,27 @@ class _ByLowSpectrum(Ranking):
     runs out, which narrows the attention to that eigenvalue alone.
     """
 
-    def __init__(self, capacity: int, gauge: Connectivity) -> None:
+    def __init__(self, capacity: int, marginal: Secular) -> None:
         super().__init__(capacity)
-        self._gauge = gauge
+        self._marginal = marginal
         self._share_left = 1.0
 
     def accept(self, edge: Edge, share_left: float) -> None:
-        self._gauge.add(edge)
+        self._marginal.add(edge)
         self._share_left = share_left
-        self._scores[: self._used] = self._merit(slice(self._used))
+        self._scores[: self._used] = self._fall(slice(self._used))
 
     def resume(self, kept: EdgeList, share_left: float, measures: Floats | None) -> None:
         super().resume(kept, share_left, measures)
         self._share_left = share_left
         if count := len(kept):
-            self._scores[:count] = self._merit(slice(count))
+            self._scores[:count] = self._fall(slice(count))
 
     def _score(self, slot: int, edge: Edge) -> None:
-        self._scores[slot] = self._merit(slot)
+        self._scores[slot] = self._fall(slot)
 
-    def _merit(self, slots: int | slice) -> Floats:
-        values, vectors = self._gauge.spectrum
+    def _fall(self, slots: int | slice) -> Floats:
+        values, vectors = self._marginal.spectrum
         nearness = 1 / (values - values[0] * (1 - self._share_left / 2))
         ends: Ints = self._ends[slots]
         squares = np.square(vectors[ends[..., 0]] - vectors[ends[..., 1]])
@@ -142,8 +142,8 @@ class _ByLowSpectrum(Ranking):
         return weights * (squares @ nearness**2) / (1 + weights * (squares @ nearness))
 
 
-def ranking_for(gauge: Gauge, capacity: int) -> Ranking:
-    if isinstance(gauge, Connectivity):
-        return _ByLowSpectrum(capacity, gauge)
-    assert isinstance(gauge, Electrical)
-    return _ByGain(capacity, gauge)
+def ranking_for(marginal: MarginalGain, capacity: int) -> Ranking:
+    if isinstance(marginal, Secular):
+        return _ByLowSpectrum(capacity, marginal)
+    assert isinstance(marginal, Electrical)
+    return _ByGain(capacity, marginal)

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from cvxgraph.backends.spectral.instance import Kind
+from cvxgraph.backends.spectral.functions import FUNCTIONS, SpectralFunction
 from cvxgraph.domains.checks import positive_number
 
-_OBJECTIVES = tuple(kind.value for kind in Kind)
+_OBJECTIVES = tuple(FUNCTIONS)
 # The first of each is the default.
 HARD_POLICIES = ("quantile", "paced_threshold", "paced_forecast")
 SOFT_POLICIES = ("exact_gain", "fixed_threshold", "rising_threshold")
@@ -17,7 +17,7 @@ ESTIMATES = ("sample_price", "sample_slope")
 class Rules:
     """A hard budget has a horizon and a price of 0. A soft one has no budget."""
 
-    kind: Kind
+    kind: SpectralFunction
     budget: int | None
     horizon: int | None
     price: float
@@ -36,6 +36,7 @@ class Rules:
         eta: Any,
         theta: Any,
     ) -> "Rules":
+        objective = objective.name if isinstance(objective, SpectralFunction) else objective
         if not isinstance(objective, str) or objective not in _OBJECTIVES:
             raise ValueError(f"objective is {objective!r}, but it must be {_one_of(_OBJECTIVES)}")
         if budget is not None and price is not None:
@@ -46,7 +47,7 @@ class Rules:
             raise ValueError("a budget needs a horizon: the number of offers to spread it over")
         policy = _policy(policy, is_hard=budget is not None)
         return cls(
-            Kind(objective),
+            FUNCTIONS[objective],
             None if budget is None else _count("budget", budget),
             None if horizon is None else _count("horizon", horizon),
             0.0 if price is None else positive_number("price", price, allow_zero=True),

@@ -23,7 +23,7 @@ def dump(game: Game) -> dict[str, Any]:
     terms = {name: getattr(game.rules, name) for name in _TERMS}
     return {
         "format": FORMAT,
-        "terms": terms | {"objective": str(game.rules.kind), "policy": str(game.rules.policy)},
+        "terms": terms | {"objective": game.rules.kind.name, "policy": str(game.rules.policy)},
         "ends": game.past.offers.ends,
         "weights": game.past.offers.weights,
         "accepted": list(game.past.accepted),
@@ -60,10 +60,10 @@ def _from_format_1(game: dict[str, Any]) -> dict[str, Any]:
 
 
 def _memo_of_format_1(policy: dict[str, Any]) -> dict[str, Any]:
-    memo, gauge = {}, vars(policy["_gauge"])
-    if "inverse" in gauge:
-        memo["updates"] = vars(gauge["inverse"])["_steps"]
-    if "inverse" in gauge and "_ranking" in policy:
+    memo, marginal = {}, vars(policy["_gauge"])
+    if "inverse" in marginal:
+        memo["updates"] = vars(marginal["inverse"])["_steps"]
+    if "inverse" in marginal and "_ranking" in policy:
         ring = vars(policy["_ranking"])
         slots = np.arange(max(ring["_refused"] - ring["_slots"] + 1, 0), ring["_refused"])
         memo["measures"] = np.r_[ring["_measures"], ring["_wear"]][:, slots % ring["_slots"]]

@@ -1,7 +1,10 @@
-"""Spectral projected gradient steps (Birgin, Martinez and Raydan) on an augmented Lagrangian.
+"""Projected gradient ascent on an augmented Lagrangian, with Barzilai-Borwein step lengths.
+
+    maximise over the polytope   smoothed utilities - cost @ x - sum of Moreau envelopes
 
 The box and the budgets are met by projection, in the metric of the Hessian's diagonal. Further
-terms and links get multipliers, which ``refresh`` updates.
+terms and links get multipliers, which ``refresh`` updates. The nonmonotone line search is that of
+Birgin, Martinez and Raydan's spectral projected gradient method.
 """
 
 import math
@@ -13,9 +16,9 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.shared.row_penalties import RowPenalties
-from cvxgraph.backends.spectral.bounds import Multipliers, link_rows, weights_at
+from cvxgraph.backends.spectral.bounds import Multipliers, link_rows
 from cvxgraph.backends.spectral.instance import Design
-from cvxgraph.backends.spectral.merit import Cut, Merit, Sample
+from cvxgraph.backends.spectral.oracle import Cut, Oracle, Sample
 from cvxgraph.linalg.vectors import dot
 from cvxgraph.projections.low_rank import newton_step
 
@@ -37,9 +40,9 @@ class Trial(NamedTuple):
 
 class Ascent:
     def __init__(
-        self, design: Design, merits: list[Merit], x: Floats, samples: list[Sample]
+        self, design: Design, oracles: list[Oracle], x: Floats, samples: list[Sample]
     ) -> None:
-        self.design, self._merits = design, merits
+        self.design, self._oracles = design, oracles
         rest, networks = design.rest, design.networks
         self._term_duals = [np.zeros(term.rows.size) for term in rest.terms]
         self._link_duals = np.zeros(len(networks))
@@ -76,8 +79,8 @@ class Ascent:
 
     def step(self) -> None:
         here, polytope = self.here, self.design.rest.polytope
-        stiff, compliance = self._stiff_directions(), self._length * self._compliance
-        target = newton_step(polytope, here.x, here.gradient, compliance, stiff, self._prices)
+        stiff, inverse_penalty = self._stiff_directions(), self._length * self._inverse_penalty
+        target = newton_step(polytope, here.x, here.gradient, inverse_penalty, stiff, self._prices)
         if target is None:
             self._rescale(self._length / 10)
             return
@@ -95,13 +98,13 @@ class Ascent:
             share *= (
                 min(max(share * promised / (2 * shortfall), 0.1), 0.5) if shortfall > 0 else 0.5
             )
-            if share < 1e-3 and self._merits[0].pattern.sparse:
+            if share < 1e-3 and self._oracles[0].pattern.sparse:
                 break  # what is left is the noise of inexact eigenvalues
         else:
             return
         moved, turned = trial.x - here.x, here.gradient - trial.gradient
         bend = dot(moved, turned) - np.square(moved @ stiff).sum()
-        length = dot(moved, moved / self._compliance) / bend if bend > 0 else math.inf
+        length = dot(moved, moved / self._inverse_penalty) / bend if bend > 0 else math.inf
         if stiff.size and share < 1:
             length = min(length, share * self._length)
         self._rescale(min(length, _GROWTH * self._length) if stiff.size or bend <= 0 else length)
@@ -114,19 +117,19 @@ class Ascent:
     def _stiff_directions(self) -> Floats:
         """Near a repeated eigenvalue, a few directions are far stiffer than a diagonal can say."""
         columns = [np.empty((self.here.x.size, 0))]
-        for index, (network, merit) in enumerate(
-            zip(self.design.networks, self._merits, strict=True)
+        for index, (network, oracle) in enumerate(
+            zip(self.design.networks, self._oracles, strict=True)
         ):
-            mixture, pattern = self.here.samples[index].mixture, merit.pattern
-            if mixture is not None and merit.is_second_order:
+            mixture, pattern = self.here.samples[index].mixture, oracle.pattern
+            if mixture and oracle.smoothing and oracle.smoothing.is_second_order:
                 amount = network.toll + self.here.link_duals[index]
                 directions = mixture.stiff_directions(pattern.tail, pattern.head)
                 columns.append(amount**0.5 * network.weights.adjoint(directions))
         return np.hstack(columns)
 
     def _samples(self, x: Floats) -> list[Sample] | None:
-        pairs = zip(self.design.networks, self._merits, strict=True)
-        samples = [merit.sample(weights_at(network, x)) for network, merit in pairs]
+        pairs = zip(self.design.networks, self._oracles, strict=True)
+        samples = [oracle.sample(network.weights_at(x)) for network, oracle in pairs]
         return None if any(s is None for s in samples) else [s for s in samples if s is not None]
 
     def _trial(self, x: Floats, samples: list[Sample]) -> Trial:
@@ -183,7 +186,8 @@ class Ascent:
             )
             slope = sample.slope + _SLOPE_FLOOR * typical / np.where(rate > 0, rate, np.inf)
             amount = network.toll + max(self._link_duals[index], self._least_amounts[index])
-            curvature = amount * self._merits[index].curvature(sample, slope)
+            # The negated Hessian's diagonal; for the connectivity, an estimate.
+            curvature = amount * (1 + abs(network.kind.degree)) * slope * sample.factor.resistances
             curvatures.append(np.maximum(curvature, 1e-12 * curvature.max() + 1e-300))
 
         links = link_rows(self.design, [Cut(sample.slope) for sample in samples])
@@ -204,7 +208,7 @@ class Ascent:
         pulls = sum(
             rows.power(2).T @ own for rows, own in zip(further, self._penalties, strict=True)
         )
-        self._compliance = 1 / (penalty[parts[0]] + pulls)
+        self._inverse_penalty = 1 / (penalty[parts[0]] + pulls)
 
     def _likely_price(self, index: int, sample: Sample) -> float:
         network, cost = self.design.networks[index], self.design.rest.cost

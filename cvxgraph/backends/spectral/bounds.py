@@ -6,6 +6,7 @@ feasibility are judged like those of any instance.
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +19,8 @@ from cvxgraph.backends.certificates.rays import Growth
 from cvxgraph.backends.certificates.tracker import BoundTracker
 from cvxgraph.backends.shared import guess
 from cvxgraph.backends.shared.outcome import Dual, Gains, Point
-from cvxgraph.backends.spectral.instance import Design, Kind, Network
-from cvxgraph.backends.spectral.merit import Cut, Merit
+from cvxgraph.backends.spectral.instance import Design
+from cvxgraph.backends.spectral.oracle import Cut, Oracle
 from cvxgraph.backends.terms import Assessment
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.vectors import dot
@@ -44,12 +45,8 @@ def admitted(design: Design, x: Floats, duals: Multipliers) -> Multipliers:
     return duals._replace(terms=terms)
 
 
-def weights_at(network: Network, x: Floats) -> Floats:
-    return np.maximum(network.weights(x), 0)
-
-
 def link_rows(design: Design, cuts: list[Cut]) -> AffineMap:
-    """Return a row for each network: its link's merit, less its cut at its weights."""
+    """Return a row for each network: its link's utility, less its cut at its weights."""
     rows, constants = np.zeros((len(cuts), design.rest.size)), np.zeros(len(cuts))
     for index, (network, cut) in enumerate(zip(design.networks, cuts, strict=True)):
         if network.link is not None:
@@ -63,7 +60,7 @@ def lagrangian(
     design: Design, x: Floats, cuts: list[Cut], duals: Multipliers
 ) -> duality.Lagrangian:
     """Return the bounds that a cut of each network gives."""
-    polytope, own = design.rest.polytope, []
+    own = []
     for network, cut, price in zip(design.networks, cuts, duals.links, strict=True):
         gain = network.weights.adjoint(cut.slope)
         constant = cut.offset + dot(cut.slope, network.weights.offset)
@@ -71,8 +68,7 @@ def lagrangian(
             own.append(duality.Cut(network.toll * gain, network.toll * constant))
             continue
         gain = gain - network.kind.sign * (np.arange(gain.size) == link)
-        worst = polytope.lower[link] if network.kind.sign > 0 else -polytope.upper[link]
-        is_bounded = worst > (0 if network.kind is Kind.CONNECTIVITY else -math.inf)
+        is_bounded = network.required(design.rest) > network.kind.disconnected
         own.append(duality.Cut(gain, constant, float(price * is_bounded), link))
 
     def gains(amounts: list[float]) -> Gains:
@@ -109,51 +105,52 @@ class Blend:
 
 
 class NetworkIncumbent(Incumbent):
-    """A point's ``potentials`` hold each network's merit, as arrays of one number."""
+    """A point's ``potentials`` hold each network's utility, as arrays of one number."""
 
-    def __init__(self, design: Design, merits: list[Merit], margin: float) -> None:
+    def __init__(self, design: Design, oracles: list[Oracle], margin: float) -> None:
         super().__init__(design.rest, has_links=any(n.link is not None for n in design.networks))
-        self._design, self._merits, self._margin = design, merits, margin
+        self._design, self._oracles, self._margin = design, oracles, margin
 
     def complete(self, x: Floats, guesses: list[Floats]) -> Point:
         values, estimates = [], []
-        for network, merit in zip(self._design.networks, self._merits, strict=True):
-            values.append(merit.exact(merit.factor(weights_at(network, x)), self._margin))
-            is_ritz = network.kind is Kind.CONNECTIVITY and values[-1] > 0
-            estimates.append(merit.pairs.values[:1] if is_ritz else np.array(values[-1:]))
+        for network, oracle in zip(self._design.networks, self._oracles, strict=True):
+            values.append(oracle.value(oracle.factor(network.weights_at(x)), self._margin))
+            ritz = oracle.smoothing if values[-1] > 0 else None
+            estimates.append(ritz.pairs.values[:1] if ritz else np.array(values[-1:]))
         return replace(self.judge(x, values), potentials=estimates)
 
     def judge(self, x: Floats, values: list[float]) -> Point:
-        """Return the point of a design whose merits are known. Changes its links."""
-        polytope, reward, excess, scale = self._design.rest.polytope, 0.0, [], []
+        """Return the point of a design whose utilities are known. Changes its links."""
+        reward, excess, scale = 0.0, [], []
         for network, value in zip(self._design.networks, values, strict=True):
             if network.link is None:
                 reward += network.toll * value
                 continue
             value = max(value, -1e300)
             x[network.link] = network.kind.sign * value
-            ends = polytope.lower[network.link], -polytope.upper[network.link]
-            if (least := ends[network.kind.sign < 0]) > -math.inf:
+            if (least := network.required(self._design.rest)) > -math.inf:
                 excess.append(least - value)
-                scale.append(network.size - 1 if network.kind is Kind.TREES else abs(least))
+                scale.append(abs(network.kind.elasticity(least, network.size)))
         with np.errstate(over="ignore", invalid="ignore"):
             links = Assessment(0.0, np.array(excess), np.array(scale))
             return assess(self._design.rest, x, [], reward, [links])
 
     def growth(self, earlier: Point, later: Point, direction: Floats) -> Growth | None:
         rate, diverges = 0.0, False
-        for network, merit in zip(self._design.networks, self._merits, strict=True):
-            rates, own = network.weights.sparse @ direction, 0.0
+        for network, oracle in zip(self._design.networks, self._oracles, strict=True):
+            rates = network.weights.sparse @ direction
             if rates.min(initial=0) < 0:
                 return None
-            if network.kind is Kind.CONNECTIVITY and merit.pattern.components(rates)[0] == 1:
-                own = merit.exact(merit.factor(rates), self._margin)
-            # Every edge lies in some spanning tree, so their count grows with any weight.
-            is_rising = network.kind is Kind.TREES and rates[network.tail != network.head].any()
+            rises = bool(rates[network.tail != network.head].any())
+            own, is_rising = network.kind.recession(partial(self._along, oracle, rates), rises)
             rate, diverges = rate + network.toll * own, diverges or bool(network.toll and is_rising)
             if network.link is not None:
                 direction[network.link] = own
         return Growth(rate, diverges)
+
+    def _along(self, oracle: Oracle, rates: Floats) -> float:
+        is_connected = oracle.pattern.components(rates)[0] == 1
+        return oracle.value(oracle.factor(rates) if is_connected else None, self._margin)
 
     def _mix(self, point: Point, anchor: Point, share: float) -> Point:
         x = self._design.rest.polytope.clip(point.x + share * (anchor.x - point.x))
@@ -166,11 +163,11 @@ def interior(design: Design) -> Floats:
     low, high = guess.least(polytope), polytope.implied_upper
     room = np.where(np.isfinite(high), (high - low) / 2, 1.0)
     x = np.empty(low.size)
-    compliance = np.maximum(room, 1e-12 * (room.max() or 1))
-    compliance /= (
+    inverse_penalty = np.maximum(room, 1e-12 * (room.max() or 1))
+    inverse_penalty /= (
         np.maximum(abs(polytope.budgets).sum(axis=0), 1e-12) if polytope.limits.size else 1
     )
-    polytope.project(low + room, compliance, np.zeros(polytope.limits.size), x, 1e-12)
+    polytope.project(low + room, inverse_penalty, np.zeros(polytope.limits.size), x, 1e-12)
     # Overlapping budgets can press that point onto a face. A shrunken box keeps off all of them.
     if polytope.is_packing and polytope.limits.size:
         spent = polytope.budgets @ room

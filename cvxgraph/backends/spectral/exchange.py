@@ -1,4 +1,10 @@
-"""Searching among 0/1 designs: greedy choice, sampling, and exchanges of edges."""
+"""Local search among 0/1 designs: rounding, greedy choice, and exchanges of edges.
+
+    maximise over x in {0, 1}^n   coefficient * f(weights(x)) - cost @ x   under linear rows
+
+One factor gives the rank-one gain of every single flip. The gains propose moves, in batches where
+those pay, and a new factor judges each.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,10 +15,10 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.monitor import Monitor
-from cvxgraph.backends.spectral.bounds import weights_at
 from cvxgraph.backends.spectral.choices import Choices
-from cvxgraph.backends.spectral.instance import Design, Kind
-from cvxgraph.backends.spectral.merit import Merit, Sample
+from cvxgraph.backends.spectral.instance import Design
+from cvxgraph.backends.spectral.oracle import Oracle, Sample
+from cvxgraph.backends.spectral.smoothing import Smoothing
 from cvxgraph.linalg.vectors import dot
 
 _SHARPNESS = 32.0
@@ -32,28 +38,27 @@ class Candidate(NamedTuple):
 class Search:
     """``best`` is the best feasible candidate that ``evaluate`` has seen."""
 
-    def __init__(self, design: Design, merit: Merit, seed: int, monitor: Monitor) -> None:
+    def __init__(self, design: Design, oracle: Oracle, seed: int, monitor: Monitor) -> None:
         (self.network,), rest = design.networks, design.rest
-        self.merit, self.choices = merit, Choices(rest, self.network.link, monitor)
+        self.oracle, self.choices = oracle, Choices(rest, self.network.link, monitor)
         self.cost = np.zeros(rest.size) if rest.cost is None else rest.cost
         self.rng, self._monitor = np.random.default_rng(seed), monitor
         self._edges = sp.coo_array(self.network.weights.sparse)
         self.best: Candidate | None = None
-        self.required = -math.inf
-        if (link := self.network.link) is not None:
-            self.required = (rest.polytope.lower[link], -rest.polytope.upper[link])[
-                merit.kind.sign < 0
-            ]
-        merit.forget_centre()
-        merit.sharpness, merit.accuracy = _SHARPNESS, 0.02
+        self.required = self.network.required(rest)
+        if (smoothing := oracle.smoothing) is not None:
+            smoothing.centre, smoothing.sharpness, smoothing.accuracy = None, _SHARPNESS, 0.02
 
     def must_stop(self) -> bool:
         """Whatever stopped the solve, the user is owed one feasible choice, if it comes soon."""
         return self.choices.is_out_of_time() if self.best is None else self._monitor.is_stopped
 
     def evaluate(self, x: Floats) -> Candidate:
-        sample, toll = self.merit.sample(weights_at(self.network, x)), self.network.toll
-        spent, value = dot(self.cost, x), self.merit.worst if sample is None else sample.value
+        sample, toll = self.oracle.sample(self.network.weights_at(x)), self.network.toll
+        spent, value = (
+            dot(self.cost, x),
+            self.network.kind.disconnected if sample is None else sample.value,
+        )
         earned = toll * value if toll else 0.0 if value > -math.inf else value
         found = Candidate(
             x, sample, earned - spent, -math.inf if sample is None else toll * sample.smooth - spent
@@ -67,33 +72,29 @@ class Search:
     def meets(self, found: Candidate) -> bool:
         if self.required > -math.inf:
             factor = None if found.sample is None else found.sample.factor
-            if self.merit.exact(factor) < self.required - 1e-11 * abs(self.required):
+            if self.oracle.value(factor) < self.required - 1e-11 * abs(self.required):
                 return False
         return self.choices.allows(found.x)
 
     def changes(self, found: Candidate) -> Floats:
-        """Estimate how the merit changes if each column flips alone: exact but for connectivity."""
+        """Return the rank-one gain in utility of flipping each column alone."""
         assert found.sample is not None
         edge, column = self._edges.row, self._edges.col
         change = self._edges.data * (1 - 2 * found.x[column])
-        stretch = np.maximum(1 + change * found.sample.factor.resistances[edge], 1e-12)
-        each = (
-            np.log(stretch)
-            if self.merit.kind is Kind.TREES
-            else change * found.sample.slope[edge] / stretch
-        )
+        resistance = np.maximum(change * found.sample.factor.resistances[edge], 1e-12 - 1)
+        each = self.network.kind.gain(resistance, change * found.sample.slope[edge])
         return np.bincount(column, each, found.x.size)
 
     def gains(self, found: Candidate) -> Floats:
         """Estimate the same for the objective."""
-        return (self.network.toll or 1.0) * self.changes(found) - bool(
-            self.network.toll
-        ) * self.cost * (1 - 2 * found.x)
+        if not (toll := self.network.toll):
+            return self.changes(found)
+        return toll * self.changes(found) - self.cost * (1 - 2 * found.x)
 
     def connected(self, x: Floats, order: Ints) -> Floats:
         """Add the first columns of ``order`` that join parts of the graph, as Kruskal would."""
-        pattern = self.merit.pattern
-        count, part = pattern.components(weights_at(self.network, x))
+        pattern = self.oracle.pattern
+        count, part = pattern.components(self.network.weights_at(x))
         if count == 1:
             return x
         ends = part[pattern.tail[self._edges.row]], part[pattern.head[self._edges.row]]
@@ -142,14 +143,14 @@ class Search:
             if not order.size:
                 break
             order = order[np.argsort(-gains[order], kind="stable")]
-            if batch == 1 and self.merit.kind is Kind.CONNECTIVITY and not np.ptp(self.cost[order]):
-                order = self._highest_second_eigenvalue(found.sample, order)
+            if batch == 1 and self.oracle.smoothing and not np.ptp(self.cost[order]):
+                order = self._best_for_lowest(self.oracle.smoothing, found.sample, order)
             found = self.evaluate(self.choices.fill(found.x, order, batch))
         return found
 
-    def _highest_second_eigenvalue(self, sample: Sample, order: Ints) -> Ints:
+    def _best_for_lowest(self, smoothing: Smoothing, sample: Sample, order: Ints) -> Ints:
         """Keep the columns that raise it most, by bisection on their secular equations at once."""
-        pairs, pattern = self.merit.pairs, self.merit.pattern
+        pairs, pattern = smoothing.pairs, self.oracle.pattern
         entry = np.full(self.cost.size, -1)
         entry[self._edges.col] = np.arange(self._edges.nnz)
         if pairs.values.size < 2 or (entry[order] < 0).any():
@@ -171,27 +172,27 @@ class Search:
     def exchange(self, found: Candidate, rounds: int) -> Candidate:
         """Try batches of swaps that the gradient favours. A batch doubles if it pays, or halves."""
         batch = max(1, int(found.x[self.choices.free].sum()) // 16)
-        blame, gains = np.zeros(found.x.size), None
+        failures, gains = np.zeros(found.x.size), None
         for _ in range(rounds):
             if found.sample is None or self.must_stop():
                 break
             gains = self.gains(found) if gains is None else gains
-            if (x := self._swapped(found.x, gains, blame, batch)) is None:
-                blame += self.rng.random(blame.size) < 0.3
+            if (x := self._swapped(found.x, gains, failures, batch)) is None:
+                failures += self.rng.random(failures.size) < 0.3
                 continue
             trial = self.evaluate(x)
             if trial.smooth > found.smooth:
                 found, gains, batch = trial, None, math.ceil(1.5 * batch)
-                blame *= 0.8
+                failures *= 0.8
             else:
-                blame[x != found.x] += 1 if batch == 1 else 0.3
+                failures[x != found.x] += 1 if batch == 1 else 0.3
                 batch = max(1, batch // 2)
         return found
 
-    def _swapped(self, x: Floats, gains: Floats, blame: Floats, batch: int) -> Floats | None:
+    def _swapped(self, x: Floats, gains: Floats, failures: Floats, batch: int) -> Floats | None:
         # Neighbouring edges have like gains, but only one of them can collect. Noise parts them.
-        doubt = np.exp(blame / 2 + _NOISE * self.rng.standard_normal(x.size))
-        scores = np.where(gains > 0, gains / doubt, gains * doubt)
+        discount = np.exp(failures / 2 + _NOISE * self.rng.standard_normal(x.size))
+        scores = np.where(gains > 0, gains / discount, gains * discount)
         order = np.flatnonzero(self.choices.free)
         order = order[np.argsort(-scores[order], kind="stable")]
         leaving, entering = (
@@ -206,11 +207,11 @@ class Search:
             new = self.choices.fill(
                 new, entering, 0 if paying else batch if self.cost.any() else None
             )
-            new = self.connected(new, order[x[order] == 0]) if self.merit.may_part else new
+            new = self.connected(new, order[x[order] == 0]) if self.oracle.may_disconnect else new
         return new if (new != x).any() and self.choices.allows(new) else None
 
     def pruned(self, found: Candidate, rounds: int) -> Candidate:
-        """Drop the columns that cost most for their merit, while the required merit still holds."""
+        """Drop the columns that cost most for their utility, while enough of that is left."""
         spared, batch = np.zeros(found.x.size, dtype=bool), 1
         for _ in range(rounds):
             chosen = np.flatnonzero(self.choices.free & (found.x == 1) & (self.cost > 0) & ~spared)

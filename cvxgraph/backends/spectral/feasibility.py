@@ -1,6 +1,6 @@
 """A first 0/1 choice, or a proof that there is none, where rounding has found neither.
 
-    find x in {0, 1}^n  with  rows @ x <= limits  and  merit(weights(x)) >= required
+    find x in {0, 1}^n  with  rows @ x <= limits  and  utility(weights(x)) >= required
 
 HiGHS proposes a point that meets the rows. If its graph falls short, rows are added that cut the
 point off and that every good choice meets. If the rows come to contradict each other, there is no
@@ -13,7 +13,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats
-from cvxgraph.backends.spectral.bounds import weights_at
 from cvxgraph.backends.spectral.choices import Row, any_flip
 from cvxgraph.backends.spectral.exchange import Candidate, Search
 
@@ -40,8 +39,8 @@ def restore(search: Search, relaxed: Floats) -> bool:
 
 def _cuts(search: Search, found: Candidate) -> Iterator[Row]:
     """Yield nothing for a connected graph that could not be valued: it may be good enough."""
-    pattern, weights = search.merit.pattern, search.network.weights
-    count, part = pattern.components(weights_at(search.network, found.x))
+    pattern, weights = search.oracle.pattern, search.network.weights
+    count, part = pattern.components(search.network.weights_at(found.x))
     if count > 1:
         for label in range(count):
             crossing = (part[pattern.tail] == label) != (part[pattern.head] == label)
@@ -56,7 +55,7 @@ def _cuts(search: Search, found: Candidate) -> Iterator[Row]:
 
 
 def _raising(search: Search, x: Floats, edges: Bools) -> Row:
-    """The merit grows with the weights, so one of these edges must weigh more than at x."""
+    """The utility grows with the weights, so one of these edges must weigh more than at x."""
     entries = search.network.weights.sparse[edges].tocoo()
     raises = np.zeros(x.size, dtype=bool)
     raises[entries.col[entries.data * (1 - 2 * x[entries.col]) > 0]] = True

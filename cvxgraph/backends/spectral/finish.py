@@ -12,15 +12,14 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.interior import barriers
 from cvxgraph.backends.interior.lifting import Lifting
 from cvxgraph.backends.interior.path import Solution
-from cvxgraph.backends.interior.program import Linear, constant
+from cvxgraph.backends.interior.program import Linear
 from cvxgraph.backends.shared import scaling
 from cvxgraph.backends.shared.loop import Loop, Stage, require_finite
 from cvxgraph.backends.spectral.bounds import Multipliers
-from cvxgraph.backends.spectral.instance import Design, Kind, Network
-from cvxgraph.backends.spectral.merit import Cut
+from cvxgraph.backends.spectral.instance import Design, Network
+from cvxgraph.backends.spectral.oracle import Cut
 from cvxgraph.linalg.symmetric import pack, unpack
 
 # The Newton system's factor has an entry for each edge and each entry of a Laplacian.
@@ -61,37 +60,27 @@ def _edges(network: Network) -> Floats:
 
 
 def _add_network(lifting: Lifting, network: Network) -> tuple[Linear, Linear]:
-    """Return the inputs for the Laplacian, and for a level that its merit must reach."""
+    """Return the inputs for the Laplacian, and for a level that its utility must reach."""
     edges, side = _edges(network), network.size - 1
     weights = lifting.of_x(network.weights)
     outer = sp.csr_array(pack(edges[:, :, None] * edges[:, None, :]).T)
     matrix = lifting.input(weights.mapped(outer))
     degree = 2 * float(lifting.sizes(weights).sum()) / side or 1.0
     if network.link is None:
-        size = {Kind.CONNECTIVITY: degree, Kind.TREES: side, Kind.RESISTANCE: side**2 / degree}
-        lifting.reward(network.toll * (level := lifting.unknown(np.full(1, size[network.kind]))))
+        typical = float(network.kind.of_eigenvalues(np.full(side, degree)))
+        level = lifting.unknown(np.full(1, network.kind.elasticity(typical, network.size)))
+        lifting.reward(network.toll * level)
     else:
         level = network.kind.sign * lifting.x[[network.link]]
-    level, unit = lifting.input(level), constant(np.full(1, degree))
-    if network.kind is Kind.CONNECTIVITY:
-        identity = sp.csr_array(pack(np.eye(side))[:, None])
-        lifting.spectral(barriers.Spectral(side, 1), matrix - level.mapped(identity))
-    elif network.kind is Kind.TREES:
-        top = -degree * (level + (math.log(network.size) - side * math.log(degree)))
-        lifting.spectral(barriers.Spectral(side, 1, barriers.NEGATIVE_LOG), top, unit, matrix)
-    else:
-        top = -(degree**2) / network.size * level
-        lifting.spectral(barriers.Spectral(side, 1, barriers.power(-1.0)), top, unit, matrix)
+    level = lifting.input(level)
+    barrier, rows = network.kind.cone(matrix, level, degree, side)
+    lifting.spectral(barrier, *rows)
     return matrix, level
 
 
 def _cut(network: Network, dual: Floats) -> Cut:
-    """Return the cut whose slope is <Y, L>. Its offset is the conjugate of the merit at Y."""
+    """Return the cut whose slope is <Y, L>. Its offset is the conjugate of the utility at Y."""
     values, vectors = np.linalg.eigh(unpack(dual, network.size - 1).reshape(network.size - 1, -1))
     values = np.maximum(values, 1e-16 * np.abs(values).max())
-    slope = np.square(_edges(network) @ vectors) @ values
-    if network.kind is Kind.CONNECTIVITY:
-        return Cut(slope / values.sum())
-    if network.kind is Kind.TREES:
-        return Cut(slope, -float(np.log(values).sum()) - values.size - math.log(network.size))
-    return Cut(slope, -2 * float(np.sqrt(network.size * values).sum()))
+    scale, offset = network.kind.bound(values)
+    return Cut(scale * (np.square(_edges(network) @ vectors) @ values), offset)

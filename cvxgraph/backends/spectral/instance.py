@@ -1,39 +1,44 @@
-"""A spectral design problem as plain arrays."""
+"""A spectral design problem as plain arrays.
+
+maximise    sum over graphs of coefficient * phi(L(weights(x)))  +  the rest's objective
+subject to  sign * x[link] <= phi(L(weights(x))),  and the rest's constraints
+"""
 
 from dataclasses import dataclass
-from enum import StrEnum
 
-from cvxgraph._typing import Ints
+import numpy as np
+
+from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.shared.instance import Instance
+from cvxgraph.backends.spectral.functions import SpectralFunction
 from cvxgraph.linalg.affine import AffineMap
-
-
-class Kind(StrEnum):
-    CONNECTIVITY = "algebraic_connectivity"
-    TREES = "log_spanning_trees"
-    RESISTANCE = "total_effective_resistance"
-
-    @property
-    def sign(self) -> int:
-        """Times this, the quantity is concave and more is better. Back ends call that its merit."""
-        return -1 if self is Kind.RESISTANCE else 1
 
 
 @dataclass(frozen=True)
 class Network:
     """One spectral quantity of a graph whose edges, the base's included, weigh ``weights(x)``.
 
-    The objective earns ``toll`` times its merit. If it is used in any other way, column ``link``
+    The objective earns ``toll`` times its utility. If it is used in any other way, column ``link``
     of x stands for the quantity, and must not be better than it.
     """
 
-    kind: Kind
+    kind: SpectralFunction
     size: int
     tail: Ints
     head: Ints
     weights: AffineMap
     toll: float = 0.0
     link: int | None = None
+
+    def weights_at(self, x: Floats) -> Floats:
+        return np.maximum(self.weights(x), 0)
+
+    def required(self, rest: Instance) -> float:
+        """Return the least utility that the bounds on the link allow."""
+        if self.link is None:
+            return -np.inf
+        box = rest.polytope
+        return float(box.lower[self.link] if self.kind.sign > 0 else -box.upper[self.link])
 
 
 @dataclass(frozen=True)
@@ -46,4 +51,4 @@ class Design:
     @property
     def gap_unit(self) -> float | None:
         """A log count of trees has no natural zero, so its gap is measured per tree edge."""
-        return sum(n.toll * (n.size - 1) for n in self.networks if n.kind is Kind.TREES) or None
+        return sum(n.toll * (n.size - 1) for n in self.networks if not n.kind.degree) or None

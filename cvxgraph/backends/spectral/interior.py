@@ -1,8 +1,10 @@
 """A primal-dual interior point method for the connectivity of a small graph.
 
-It keeps L - t J positive definite, where J is the centring matrix and both lack the last node.
-Each edge adds a matrix of rank one, so the Newton system of the HKM direction is the entrywise
-product of two Gram matrices. Multiple eigenvalues do not slow it.
+    maximise  coefficient * t - cost @ x   subject to  L(x) - t J >= 0  and linear rows
+
+J is the centring matrix, and both lack the last node. Each edge adds a matrix of rank one, so the
+Newton system of the HKM direction is the entrywise product of two Gram matrices. Multiple
+eigenvalues do not slow it.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,8 +16,9 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.spectral.bounds import Multipliers
-from cvxgraph.backends.spectral.instance import Design, Kind
-from cvxgraph.backends.spectral.merit import Cut
+from cvxgraph.backends.spectral.functions import Connectivity
+from cvxgraph.backends.spectral.instance import Design
+from cvxgraph.backends.spectral.oracle import Cut
 from cvxgraph.backends.terms import Linear
 from cvxgraph.runtime.jit import kernel
 
@@ -47,7 +50,7 @@ class _State(NamedTuple):
 
 def suits(design: Design) -> bool:
     network, terms = design.networks[0], design.rest.terms
-    if len(design.networks) > 1 or network.kind is not Kind.CONNECTIVITY:
+    if len(design.networks) > 1 or not isinstance(network.kind, Connectivity):
         return False
     equalities = sum(term.equal.sum() for term in terms if isinstance(term, Linear))
     is_small = max(network.weights.sparse.nnz, design.rest.size, equalities) <= _MOST_COLUMNS

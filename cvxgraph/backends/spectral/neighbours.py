@@ -5,9 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.backends.spectral.bounds import weights_at
 from cvxgraph.backends.spectral.exchange import Candidate, Search
-from cvxgraph.backends.spectral.instance import Kind
 
 _WORK = 2.5e8  # in all: a determinant counts as the square of the size, and a spectrum as five
 _FEWEST_STEPS, _MOST_STEPS = 40, 500
@@ -66,18 +64,24 @@ class _Walker:
         """Take the best move, even downhill, but undo no recent one. Return the best value."""
         search, x, cost = self._search, start.x, self._cost
         frozen_until, best, last_record = np.zeros(cost.size), -np.inf, 0
-        fine = (np.abs(search.cost) @ x or 1.0) / (abs(search.required) or 1.0)
+        penalty = (np.abs(search.cost) @ x or 1.0) / (abs(search.required) or 1.0)
         for step in range(1, self.steps_left + 1):
             out, into = self._moves(x)
             if self.is_spent or not out.size or step > last_record + patience:
                 break
             self.steps_left -= 1
-            merits, spent = self._merits(x, out, into), search.cost @ x + cost[into] - cost[out]
-            meets = merits >= search.required - 1e-12 * abs(search.required)
+            utilities, spent = (
+                self._utilities(x, out, into),
+                search.cost @ x + cost[into] - cost[out],
+            )
+            meets = utilities >= search.required - 1e-12 * abs(search.required)
             if search.network.toll:
-                values = search.network.toll * merits - spent
-            else:  # a move may fall short of the required merit, at a fine that adapts
-                values = fine * (1e-6 * merits + np.minimum(merits - search.required, 0)) - spent
+                values = search.network.toll * utilities - spent
+            else:  # a move may fall short of the required utility, at a penalty that adapts
+                values = (
+                    penalty * (1e-6 * utilities + np.minimum(utilities - search.required, 0))
+                    - spent
+                )
             record = meets & (values - 1e-9 * np.abs(np.nan_to_num(values)) > best)
             values[(np.maximum(frozen_until[out], frozen_until[into]) > step) & ~record] = -np.inf
             if values[move := np.argmax(values)] == -np.inf:
@@ -87,7 +91,7 @@ class _Walker:
             x = x[:-1]
             frozen_until[moved] = step + search.rng.integers(*_TENURE, 2) + (4, 0)
             frozen_until[-1] = 0
-            fine *= 0.7 if meets[move] else 1.5
+            penalty *= 0.7 if meets[move] else 1.5
             if record[move]:
                 best, last_record = values[move], step
                 search.evaluate(x)
@@ -101,21 +105,23 @@ class _Walker:
         allowed = (loads <= choices.limits).all(axis=1)
         return out[allowed], into[allowed]
 
-    def _merits(self, x: Floats, out: Ints, into: Ints) -> Floats:
+    def _utilities(self, x: Floats, out: Ints, into: Ints) -> Floats:
         network, incidence = self._search.network, self._incidence
-        here = incidence.T @ (weights_at(network, x)[:, None] * incidence)
+        here = incidence.T @ (network.weights_at(x)[:, None] * incidence)
         grounded = here + self._effects[into] - self._effects[out]
         sign, log_trees = np.linalg.slogdet(grounded)
         # A move that disconnects the graph keeps only rounding errors of its trees.
         connected = (sign > 0) & (log_trees > log_trees.max() - 25)
-        merits = np.where(connected, log_trees, -np.inf)
-        self._work_left -= out.size * (network.size + 3) ** 2
-        if network.kind is not Kind.TREES:
-            self._work_left -= 5 * connected.sum() * (network.size + 3) ** 2
+        work = (network.size + 3) ** 2
+        self._work_left -= out.size * work
+
+        def eigenvalues() -> Floats:
+            self._work_left -= 5 * connected.sum() * work
             full = np.pad(grounded[connected], [(0, 0), (1, 0), (1, 0)])
             full[:, 0] = -full.sum(axis=1)
             full[:, :, 0] = -full.sum(axis=2)
-            values = np.maximum(np.linalg.eigvalsh(full)[:, 1:], 1e-100)
-            is_lowest = network.kind is Kind.CONNECTIVITY
-            merits[connected] = values[:, 0] if is_lowest else -network.size * (1 / values).sum(1)
-        return merits
+            return np.maximum(np.linalg.eigvalsh(full)[:, 1:], 1e-100)
+
+        values = np.full(out.size, -np.inf)
+        values[connected] = network.kind.of_many(log_trees[connected], eigenvalues)
+        return values

@@ -1,4 +1,8 @@
-"""The continuous problem: choose the steps, sharpen the smoothing, and keep the best bounds."""
+"""The continuous problem of ``instance``, as stages of the shared loop.
+
+Gradient steps come first, or for a small connectivity problem with linear rows, its own interior
+point method. The general one finishes what gradients are slow at. Each offers points and cuts.
+"""
 
 import math
 from dataclasses import replace
@@ -13,15 +17,14 @@ from cvxgraph.backends.shared import guess
 from cvxgraph.backends.shared.loop import Loop, Stage, require_finite
 from cvxgraph.backends.shared.outcome import Dual, Outcome
 from cvxgraph.backends.spectral import bounds, finish, interior
-from cvxgraph.backends.spectral.ascent import Ascent
-from cvxgraph.backends.spectral.instance import Design, Kind, Network
-from cvxgraph.backends.spectral.merit import Cut, Merit, Sample
+from cvxgraph.backends.spectral.ascent import Ascent, Trial
+from cvxgraph.backends.spectral.instance import Design
+from cvxgraph.backends.spectral.oracle import Cut, Oracle, Sample
 from cvxgraph.backends.spectral.smoothing import FEWEST
 from cvxgraph.linalg.vectors import dot
 
 MAX_ITERS = 20_000
 _ROUND = 10  # steps between refits of the metric
-_SHARPEN, _BLUNTEST, _SHARPEST = 3.0, 12, 400
 _RECENTRE = 5  # steps between moves of a proximal centre
 _HEAD_START = 60  # gradient steps before the interior point method takes over
 
@@ -37,21 +40,21 @@ class _WarmState(NamedTuple):
 
 
 def _layout(design: Design) -> Any:
-    graphs = [(n.kind, n.size, n.tail.tobytes(), n.head.tobytes()) for n in design.networks]
+    graphs = [(n.kind.name, n.size, n.tail.tobytes(), n.head.tobytes()) for n in design.networks]
     return graphs, design.rest.layout()
 
 
-def merits_of(design: Design) -> list[Merit]:
+def oracles_of(design: Design) -> list[Oracle]:
     polytope = design.rest.polytope
     return [
-        Merit(n.kind, n.size, n.tail, n.head, n.weights.range(polytope.lower, polytope.upper)[0])
+        Oracle(n.kind, n.size, n.tail, n.head, n.weights.range(polytope.lower, polytope.upper)[0])
         for n in design.networks
     ]
 
 
 def solve(
     design: Design,
-    merits: list[Merit],
+    oracles: list[Oracle],
     monitor: Monitor,
     previous: Any = None,
     *,
@@ -63,12 +66,12 @@ def solve(
 
     ``patience`` is that of the ``Loop``.
     """
-    run, start = _Run(design, merits, monitor, patience), None
+    run, start = _Run(design, oracles, monitor, patience), None
     stages: list[Stage] = []
     if isinstance(previous, _WarmState) and previous.layout == _layout(design):
         start = guess.nearest(design.rest.polytope, previous.x)
-        for merit, sharpness in zip(merits, previous.sharpness, strict=True):
-            merit.sharpness = sharpness
+        for smoothing, sharpness in zip(run.smoothings, previous.sharpness, strict=True):
+            smoothing.sharpness = sharpness
         duals = bounds.admitted(design, start, previous.multipliers)
         stages.append(run.judge(start, previous.cuts, duals))
     elif isinstance(previous, np.ndarray) and (known := np.isfinite(previous)).any():
@@ -76,7 +79,7 @@ def solve(
             design.rest.polytope, np.where(known, previous, bounds.interior(design))
         )
     if interior.suits(design):
-        if merits[0].pattern.sparse:  # gradient steps are then far cheaper, and often enough
+        if oracles[0].pattern.sparse:  # gradient steps are then far cheaper, and often enough
             stages.append(run.ascend(start, _HEAD_START))
         stages.append(run.follow_central_path())
     ascent = run.ascend(start, math.inf)
@@ -89,12 +92,13 @@ class _Run:
     """The stages of a solve. ``state`` is that of the latest check."""
 
     def __init__(
-        self, design: Design, merits: list[Merit], monitor: Monitor, patience: int | None
+        self, design: Design, oracles: list[Oracle], monitor: Monitor, patience: int | None
     ) -> None:
-        self._design, self._merits, self._tol = design, merits, monitor.options.tol
-        self.incumbent = bounds.NetworkIncumbent(design, merits, min(self._tol / 50, 1e-4))
+        self._design, self._oracles, self._tol = design, oracles, monitor.options.tol
+        self.incumbent = bounds.NetworkIncumbent(design, oracles, min(self._tol / 50, 1e-4))
         self._tracker = BoundTracker(self.incumbent, self._tol, design.gap_unit)
         self.loop = Loop(self._tracker, monitor, MAX_ITERS, patience)
+        self.smoothings = [oracle.smoothing for oracle in oracles if oracle.smoothing is not None]
         self.state: _WarmState | None = None
         self._is_plain = not design.rest.terms and all(n.link is None for n in design.networks)
 
@@ -115,8 +119,8 @@ class _Run:
 
     def ascend(self, start: Floats | None, steps: float) -> Stage:
         design, tracker, is_plain = self._design, self._tracker, self._is_plain
-        ascent, blend = Ascent(design, self._merits, *self._start(start)), bounds.Blend(design)
-        blends = is_plain and any(n.kind is Kind.CONNECTIVITY for n in design.networks)
+        ascent, blend = Ascent(design, self._oracles, *self._start(start)), bounds.Blend(design)
+        blends = is_plain and bool(self.smoothings)
         best, best_value, next_check, step = ascent.here.x, -math.inf, _ROUND, 0
         while (step := step + 1) <= steps:
             ascent.step()
@@ -137,7 +141,7 @@ class _Run:
                 self._remember(best, blend.cuts or cuts, ascent.multipliers)
                 yield
                 next_check = math.ceil((1.2 if self.loop.is_watched or not is_plain else 2) * step)
-            sharpened = _sharpen(design, self._merits, ascent, dual.bound - estimate, step)
+            sharpened = self._sharpen(ascent.here, dual.bound - estimate, step)
             if is_round or sharpened:
                 ascent.refresh(resample=sharpened, update=is_round and not is_plain)
 
@@ -154,55 +158,36 @@ class _Run:
         return self._tracker.offer(lagrangian)
 
     def _remember(self, x: Floats, cuts: list[Cut], duals: bounds.Multipliers) -> None:
-        sharpness = [merit.sharpness for merit in self._merits]
+        sharpness = [smoothing.sharpness for smoothing in self.smoothings]
         self.state = _WarmState(_layout(self._design), x, sharpness, cuts, duals)
 
     def _start(self, near: Floats | None) -> tuple[Floats, list[Sample]]:
         design, x, samples = self._design, bounds.interior(self._design), []
         if near is not None:
             x += (1 - 1e-4) * (near - x)  # stays connected
-        for network, merit in zip(design.networks, self._merits, strict=True):
-            if (sample := merit.sample(bounds.weights_at(network, x))) is None:
+        for network, oracle in zip(design.networks, self._oracles, strict=True):
+            if (sample := oracle.sample(network.weights_at(x))) is None:
                 raise FloatingPointError(
                     "the weights span too many decades: the graph is connected only in name"
                 )
             samples.append(sample)
         return x, samples
 
-
-def _sharpen(
-    design: Design,
-    merits: list[Merit],
-    ascent: Ascent,
-    gap: float,
-    iteration: int,
-) -> bool:
-    """Sharpen a smooth minimum once its own error is most of what the iterate's gap has left."""
-    here, sharpened = ascent.here, False
-    for index, (network, merit, sample) in enumerate(
-        zip(design.networks, merits, here.samples, strict=True)
-    ):
-        if network.kind is not Kind.CONNECTIVITY:
-            continue
-        amount = network.toll + here.link_duals[index]
-        blur = amount * (dot(sample.cut.slope, sample.factor.weights) - sample.value)
-        merit.accuracy = min(0.03, max(abs(gap) / (amount * sample.value or 1), 1e-7))
-        if not merit.is_centred and abs(gap) <= 2 * blur:
-            merit.sharpness *= _SHARPEN
-            sharpened = True
-        if iteration % _RECENTRE:
-            continue
-        if merit.is_centred:
-            merit.adapt_penalty(blur / (abs(gap) or 1), sample.value)
-        elif merit.sharpness <= _SHARPEST and iteration < _centring_step(design, network):
-            continue
-        merit.sharpness = min(max(merit.sharpness, _BLUNTEST), _SHARPEST)
-        merit.recentre(sample)
-        sharpened = True
-    return sharpened
-
-
-def _centring_step(design: Design, network: Network) -> int:
-    """The power mean makes quicker progress at first, where only the weights are unknown."""
-    is_early = network.size <= FEWEST or design.rest.terms or network.link is not None
-    return _RECENTRE if is_early else 4 * _RECENTRE
+    def _sharpen(self, here: Trial, gap: float, step: int) -> bool:
+        """Adapt each smoothing to the share of the iterate's gap that is its own error."""
+        design, changed = self._design, False
+        for network, oracle, sample, price in zip(
+            design.networks, self._oracles, here.samples, here.link_duals, strict=True
+        ):
+            if (smoothing := oracle.smoothing) is None or sample.mixture is None:
+                continue
+            amount = network.toll + price
+            error = amount * (dot(sample.cut.slope, sample.factor.weights) - sample.value)
+            smoothing.accuracy = min(0.03, max(abs(gap) / (amount * sample.value or 1), 1e-7))
+            changed |= smoothing.sharpen(error := error / (abs(gap) or 1e-300))
+            if not step % _RECENTRE:
+                # The power mean is quicker at first, where only the weights are unknown.
+                is_early = network.size <= FEWEST or design.rest.terms or network.link is not None
+                may_wait = not is_early and step < 4 * _RECENTRE
+                changed |= smoothing.recentre(sample.mixture, sample.value, error, may_wait)
+        return changed

@@ -9,43 +9,37 @@ import numpy as np
 from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates.incumbent import assess
 from cvxgraph.backends.monitor import Monitor
-from cvxgraph.backends.options import Options
 from cvxgraph.backends.report import Status
 from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.backends.shared.outcome import Outcome, Point
 from cvxgraph.backends.spectral import bounds, feasibility, neighbours, relaxation
 from cvxgraph.backends.spectral.choices import Choices
 from cvxgraph.backends.spectral.exchange import Candidate, Search
-from cvxgraph.backends.spectral.instance import Design, Kind
-from cvxgraph.backends.spectral.merit import Merit
+from cvxgraph.backends.spectral.instance import Design
+from cvxgraph.backends.spectral.oracle import Oracle
 
 _RELAXATION_STEPS = 300  # rounding needs no more, and the bound holds wherever it stops
 _SAMPLES, _ROUNDS = 12, 250
 _GREEDY_BATCHES = 10
-_GREEDY_WORK = {Kind.CONNECTIVITY: 1e8, Kind.TREES: 5e9, Kind.RESISTANCE: 2e9}
 _NO_CHOICE = "no 0/1 choice meets the constraints"
 
 
 def with_integral_box(design: Design) -> Design:
     polytope, (network,) = design.rest.polytope, design.networks
     low, high = np.ceil(polytope.lower - 1e-9) + 0.0, np.floor(polytope.upper + 1e-9)
-    if network.link is not None:
-        low[network.link], high[network.link] = (
-            polytope.lower[network.link],
-            polytope.upper[network.link],
-        )
-    return replace(
-        design, rest=replace(design.rest, polytope=replace(polytope, lower=low, upper=high))
-    )
+    if (link := network.link) is not None:
+        low[link], high[link] = polytope.lower[link], polytope.upper[link]
+    box = replace(polytope, lower=low, upper=high)
+    return replace(design, rest=replace(design.rest, polytope=box))
 
 
-def cannot_connect(design: Design, merit: Merit) -> bool:
+def cannot_connect(design: Design, oracle: Oracle) -> bool:
     """Tell whether some budget cannot pay for even the cheapest edges that a connection needs."""
     (network,), polytope = design.networks, design.rest.polytope
     matrix = network.weights.sparse
     if (matrix.data < 0).any() or np.bincount(matrix.indices).max(initial=0) > 1:
         return False
-    parts = merit.pattern.components(network.weights.range(polytope.lower, polytope.upper)[0])[0]
+    parts = oracle.pattern.components(network.weights.range(polytope.lower, polytope.upper)[0])[0]
     usable = (polytope.lower < polytope.upper) & (matrix.sum(axis=0) > 0)
     for charges, room in zip(polytope.budgets.toarray(), polytope.room, strict=True):
         if charges.min() >= 0 and np.sort(charges[usable])[: parts - 1].sum() > room * (1 + 1e-9):
@@ -53,9 +47,8 @@ def cannot_connect(design: Design, merit: Merit) -> bool:
     return False
 
 
-def without_networks(rest: Instance, monitor: Monitor | None = None) -> Outcome:
+def without_networks(rest: Instance, monitor: Monitor) -> Outcome:
     """What is left of a problem whose connectivity is constant."""
-    monitor = monitor or Monitor("spectral", Options())
     worth = np.zeros(rest.size) if rest.cost is None else -rest.cost
     gap = min(monitor.options.tol, 1e-3) / 10
     x, upper = Choices(rest, None, monitor).best(worth, constant=rest.constant, gap=gap)
@@ -67,11 +60,11 @@ def without_networks(rest: Instance, monitor: Monitor | None = None) -> Outcome:
     return _ending(monitor, point, upper)
 
 
-def solve(design: Design, merit: Merit, monitor: Monitor, previous: Any, seed: int) -> Outcome:
-    relaxed = relaxation.solve(design, [merit], monitor, previous, patience=_RELAXATION_STEPS)
+def solve(design: Design, oracle: Oracle, monitor: Monitor, previous: Any, seed: int) -> Outcome:
+    relaxed = relaxation.solve(design, [oracle], monitor, previous, patience=_RELAXATION_STEPS)
     if relaxed.point is None:
         return relaxed
-    search, shares = Search(design, merit, seed, monitor), relaxed.point.x
+    search, shares = Search(design, oracle, seed, monitor), relaxed.point.x
     if (first := search.rounded(shares, sample=False)) is not None:
         samples = [
             search.rounded(shares, sample=True) for _ in range(_SAMPLES) if not search.must_stop()
@@ -84,7 +77,7 @@ def solve(design: Design, merit: Merit, monitor: Monitor, previous: Any, seed: i
             return _no_choice(monitor, relaxed.upper)
         _improve(search, [search.best], shares)
 
-    point = bounds.NetworkIncumbent(design, [merit], 1e-7).complete(search.best.x.copy(), [])
+    point = bounds.NetworkIncumbent(design, [oracle], 1e-7).complete(search.best.x.copy(), [])
     monitor.record(monitor.history[-1].iteration, point.value, relaxed.upper)
     return replace(_ending(monitor, point, relaxed.upper), state=relaxed.state)
 
@@ -108,12 +101,9 @@ def _no_choice(monitor: Monitor, upper: float) -> Outcome:
 
 def _improve(search: Search, starts: list[Candidate], relaxed: Floats) -> None:
     count = relaxed[search.choices.free].sum()
-    is_affordable = count * search.merit.pattern.work <= _GREEDY_WORK[search.merit.kind]
-    batch = (
-        1
-        if is_affordable or not search.merit.pattern.sparse
-        else math.ceil(count / _GREEDY_BATCHES)
-    )
+    pattern = search.oracle.pattern
+    is_affordable = not pattern.sparse or count * pattern.work <= search.network.kind.greedy_work
+    batch = 1 if is_affordable else math.ceil(count / _GREEDY_BATCHES)
     if search.must_stop():
         return
     greedy = search.greedy(search.choices.least, batch)

@@ -1,20 +1,34 @@
-"""Two smooth stand-ins for the least eigenvalue. Each is a mixture of eigenvectors."""
+"""Two smooth approximations of the least nonzero eigenvalue of L.
+
+    power mean:  (sum of eigenvalue^-sharpness)^(-1 / sharpness)
+    proximal:    min over Y >= 0 of trace 1 of  <Y, L> + |Y - centre|^2 / (2 penalty)
+
+The gradient of each is a mixture of eigenvectors. The power mean is quicker at first. Moving the
+centre to the best Y, again and again, then removes the error without making the function sharper.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
+from cvxgraph.linalg.eigen import LowPairs
+from cvxgraph.linalg.laplacian import Factor, Pattern
+from cvxgraph.runtime.jit import summing
 
 FEWEST = 40  # eigenvectors; up to this many, a proximal mixture considers all
 _OUT_OF_REACH = 100.0  # penalty times the distance above the lowest eigenvalue
 _NEGLIGIBLE = 1e-7
 _FEWEST_PAIRS, _MOST_PAIRS = 100, 600
 _WORK = 1.5e8  # for a Newton system: edges times pairs squared
+_CROWDED = 0.7  # a block of eigenvectors grows once this share of it is in use
+_MAX_STEPS, _MOST_STIFF_EDGES = 4, 50_000
+_SHARPEN, _BLUNTEST, _SHARPEST = 3.0, 12, 400
+_LEAST_PENALTY, _FIRST_PENALTY, _MOST_PENALTY = 3.0, 5.0, 1e4  # over the eigenvalue
 
 
 class Mixture(NamedTuple):
-    """The stand-in's gradient by L is the sum of ``shares`` times the ``vectors``' outer products.
+    """The gradient by L is the sum of ``shares`` times the ``vectors``' outer products.
 
     A share falls at its ``rate`` as its vector's level rises.
     """
@@ -29,6 +43,11 @@ class Mixture(NamedTuple):
     def root(self) -> Floats:
         used = int((self.shares > _NEGLIGIBLE * self.shares[0]).sum())
         return np.ascontiguousarray(self.vectors[:, :used] * self.shares[:used] ** 0.5)
+
+    def slope(self, pattern: Pattern) -> Floats:
+        slope = np.empty(pattern.tail.size)
+        _squared_differences(pattern.tail, pattern.head, self.root, slope)
+        return slope
 
     def stiff_directions(self, tail: Ints, head: Ints) -> Floats:
         """Return U, edges by directions, such that U U' is the steepest part of the Hessian."""
@@ -49,19 +68,62 @@ class Mixture(NamedTuple):
         return np.c_[mixed, (own - (own @ rates / rates.sum())[:, None]) * np.sqrt(rates)]
 
 
+class Smoothing:
+    """The state of the smoothing of one graph, with the eigenpairs that it follows."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self.pairs, self._pattern = LowPairs(pattern.size), pattern
+        self.sharpness, self.accuracy, self._penalty = 4.0, 0.03, 0.0
+        self.centre: Floats | None = None
+        self._is_crowded = False
+
+    @property
+    def is_second_order(self) -> bool:
+        """On a large graph, the stiff directions pay only once plain steps have grown slow."""
+        is_slow = self.centre is not None and self._pattern.tail.size <= _MOST_STIFF_EDGES
+        return is_slow or not self._pattern.sparse
+
+    def mixture(self, factor: Factor) -> Mixture:
+        pairs = self.pairs
+        if self._is_crowded and pairs.can_widen:
+            pairs.widen(pairs.values.size // 2)
+        pairs.update(factor, self.accuracy, _MAX_STEPS, self.sharpness)
+        if self.centre is None:
+            mixture = power_mean(pairs.values, pairs.vectors, self.sharpness)
+        else:
+            mixture = proximal(pairs.values, pairs.vectors, self.centre, self._penalty)
+        used = (mixture.shares > 0.02 * mixture.shares[0]).sum()
+        is_full = self.sharpness > 8 and used > _CROWDED * pairs.values.size
+        self._is_crowded = bool(factor.pattern.sparse and is_full)
+        return mixture
+
+    def sharpen(self, error: float) -> bool:
+        """Sharpen the power mean if its ``error`` is half of the gap. Tell whether it was."""
+        if is_due := self.centre is None and error >= 0.5:
+            self.sharpness *= _SHARPEN
+        return is_due
+
+    def recentre(self, mixture: Mixture, value: float, error: float, may_wait: bool) -> bool:
+        """Take a proximal step on the dual, unless the power mean may serve a while longer."""
+        if self.centre is not None:
+            penalty = self._penalty * (1.5 if error > 0.6 else 1 / 1.5 if error < 0.15 else 1)
+            self._penalty = min(max(penalty, _LEAST_PENALTY / value), _MOST_PENALTY / value)
+        elif may_wait and self.sharpness <= _SHARPEST:
+            return False
+        else:
+            self._penalty = _FIRST_PENALTY / value
+        self.sharpness = min(max(self.sharpness, _BLUNTEST), _SHARPEST)
+        self.centre = mixture.root / mixture.shares.sum() ** 0.5
+        return True
+
+
 def power_mean(values: Floats, vectors: Floats, sharpness: float) -> Mixture:
-    """The value is (sum of values^-sharpness)^(-1 / sharpness)."""
     value = float(values[0] * ((values[0] / values) ** sharpness).sum() ** (-1 / sharpness))
     shares = (value / values) ** (sharpness + 1)
     return Mixture(value, vectors, values, shares, (sharpness + 1) * shares / values)
 
 
 def proximal(values: Floats, vectors: Floats, centre: Floats, penalty: float) -> Mixture:
-    """The value is the least <Y, L> + |Y - centre centre'|^2 / 2 penalty over mixtures Y.
-
-    Moving the centre to the best Y, again and again, removes the smoothing's error without making
-    it any sharper.
-    """
     count = max(FEWEST, int((penalty * (values - values[0]) < _OUT_OF_REACH).sum()))
     values, vectors = values[:count], vectors[:, :count]
     seen = vectors.T @ centre
@@ -73,3 +135,12 @@ def proximal(values: Floats, vectors: Floats, centre: Floats, penalty: float) ->
     return Mixture(
         value, vectors @ turn, values[0] + levels / penalty, shares, penalty * (shares > 0)
     )
+
+
+@summing
+def _squared_differences(tail: Ints, head: Ints, vectors: Floats, out: Floats) -> None:
+    for edge in range(out.size):
+        one, other, total = np.uint64(tail[edge]), np.uint64(head[edge]), 0.0
+        for k in range(vectors.shape[1]):
+            total += (vectors[one, k] - vectors[other, k]) ** 2
+        out[edge] = total

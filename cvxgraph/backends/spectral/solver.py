@@ -11,7 +11,7 @@ from cvxgraph.backends.geodesic.instance import FieldInstance
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.shared.outcome import Outcome
 from cvxgraph.backends.spectral import bounds, complement, relaxation, rounding
-from cvxgraph.backends.spectral.instance import Design, Kind
+from cvxgraph.backends.spectral.instance import Design
 
 UNCONNECTABLE = "no choice of weights can connect the graph"
 
@@ -29,18 +29,18 @@ def solve(design: Design, monitor: Monitor, previous: Any, seed: int | None) -> 
     polytope = design.rest.polytope
     if is_empty(polytope):
         return Outcome.infeasible("no point within the bounds meets the budgets")
-    merits, x = relaxation.merits_of(design), bounds.interior(design)
+    oracles, x = relaxation.oracles_of(design), bounds.interior(design)
     cut_off = [
-        merit.pattern.components(bounds.weights_at(network, x))[0] > 1
-        for network, merit in zip(design.networks, merits, strict=True)
+        oracle.pattern.components(network.weights_at(x))[0] > 1
+        for network, oracle in zip(design.networks, oracles, strict=True)
     ]
     if seed is not None:
-        if cut_off[0] or rounding.cannot_connect(design, merits[0]):
+        if cut_off[0] or rounding.cannot_connect(design, oracles[0]):
             return _unconnected(design, [True], monitor, seed)
-        return rounding.solve(design, merits[0], monitor, previous, seed)
+        return rounding.solve(design, oracles[0], monitor, previous, seed)
     if any(cut_off):
         return _unconnected(design, cut_off, monitor, None)
-    return relaxation.solve(design, merits, monitor, previous)
+    return relaxation.solve(design, oracles, monitor, previous)
 
 
 def _unconnected(
@@ -49,15 +49,14 @@ def _unconnected(
     """The connectivity of such a graph is the constant 0. The other two have no finite value."""
     lost = [network for network, cut in zip(design.networks, cut_off, strict=True) if cut]
     polytope = design.rest.polytope
-    lower, upper = polytope.lower.copy(), polytope.upper.copy()
+    upper = polytope.upper.copy()
     for network in lost:
-        if network.kind is not Kind.CONNECTIVITY or (
-            network.link is not None and lower[network.link] > 0
-        ):
+        floor = network.kind.disconnected
+        if floor == -np.inf or network.required(design.rest) > floor:
             return Outcome.infeasible(UNCONNECTABLE)
         if network.link is not None:
-            upper[network.link] = 0
-    rest = replace(design.rest, polytope=replace(polytope, lower=lower, upper=upper))
+            upper[network.link] = floor
+    rest = replace(design.rest, polytope=replace(polytope, upper=upper))
     kept = [network for network, cut in zip(design.networks, cut_off, strict=True) if not cut]
     if seed is not None:
         outcome = rounding.without_networks(rest, monitor)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
-from tests.backends.test_spectral import ATOMS, LAMBDA, RESISTANCE, TREES, best, degrees
+from tests.backends.spectral.test_relaxation import ATOMS, LAMBDA, RESISTANCE, TREES, best, degrees
 from tests.reference import landscape
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")

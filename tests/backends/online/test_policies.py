@@ -11,7 +11,7 @@ import pytest
 
 import cvxgraph as cg
 from cvxgraph.backends.online import inverse, policies
-from cvxgraph.backends.online.gauges import GAUGES
+from cvxgraph.backends.online.marginal import Secular
 from cvxgraph.backends.online.network import Edge, EdgeList
 from tests import online_reference as ref
 from tests.online_reference import CONNECTIVITY, OBJECTIVES, RESISTANCE, TREES
@@ -77,11 +77,11 @@ def test_by_default_every_edge_that_pays_its_price_is_taken(objective):
 
 def test_a_close_call_in_connectivity_is_settled_exactly():
     base, offers = ref.weighted_instance(40, 15, seed=2)
-    gauge = GAUGES[CONNECTIVITY](EdgeList.of(40, np.array(base.edges), base.weights))
+    marginal = Secular(EdgeList.of(40, np.array(base.edges), base.weights))
     for offer in offers:
         gain = ref.gain(CONNECTIVITY, ref.laplacian(base), ref.vector(40, offer))
-        assert gauge.gains_more(Edge(*offer), gain - 1e-9)
-        assert not gauge.gains_more(Edge(*offer), gain + 1e-9)
+        assert marginal.gains_more(Edge(*offer), gain - 1e-9)
+        assert not marginal.gains_more(Edge(*offer), gain + 1e-9)
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES)

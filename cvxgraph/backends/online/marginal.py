@@ -1,13 +1,14 @@
-"""What one more edge is worth to each objective, on a graph that grows.
+"""The marginal gain of one more edge a, on a graph that grows.
 
-The objective phi is maximised, so for the resistance it is minus the total. With M the
-pseudo-inverse of the Laplacian L, an edge a has the resistance ``R = a' M a`` and the spread
-``|M a|^2``.
+    gain = phi(L + a a') - phi(L),   slope = a' (gradient of phi at L) a
+
+With M the pseudo-inverse of L, the edge has the resistance ``R = a' M a`` and the spread
+``|M a|^2``. By Sherman and Morrison's formula, those two settle a smooth function's gain.
 """
 
-import math
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -15,16 +16,13 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.online.inverse import Inverse, SparseInverse, inverse_of, resistance
 from cvxgraph.backends.online.network import Edge, EdgeList
 from cvxgraph.backends.online.spectrum import low_spectrum, whole_spectrum
-from cvxgraph.backends.spectral.instance import Kind
+from cvxgraph.backends.spectral.functions import SmoothFunction, SpectralFunction
 
 _NO_GAIN = 1e-10  # relative to the eigenvalue: a smaller rise may be a rounding error
 
 
-class Gauge(ABC):
-    """It appends to the list of edges that it is given. ``once`` says that it gets one question."""
-
-    @abstractmethod
-    def __init__(self, edges: EdgeList, *, once: bool = False) -> None: ...
+class MarginalGain(ABC):
+    """It appends to the list of edges that it is given."""
 
     @abstractmethod
     def slope(self, edge: Edge) -> float:
@@ -47,21 +45,28 @@ class Gauge(ABC):
         return 0
 
 
-class Electrical(Gauge):
-    """An objective whose gains follow from an edge's resistance and spread."""
-
-    def __init__(self, edges: EdgeList, *, once: bool = False) -> None:
+class Electrical(MarginalGain):
+    def __init__(self, function: SmoothFunction, edges: EdgeList, once: bool) -> None:
         self.inverse = SparseInverse(edges) if once else inverse_of(edges)
-        self._num_nodes = edges.num_nodes
+        self._function, self._num_nodes = function, edges.num_nodes
 
     def measure(self, edge: Edge) -> tuple[float, float]:
         """Return the resistance and the spread."""
         potential = self.inverse.potential(edge)
         return resistance(edge, potential), float(potential @ potential)
 
-    @abstractmethod
-    def merit(self, drop: Floats, spread: Floats) -> Floats:
-        """Return a number that ranks edges as their exact gains do."""
+    def gain(self, drop: Any, spread: Any) -> Any:
+        return self._function.gain(drop, self._slope(drop, spread))
+
+    def slope(self, edge: Edge) -> float:
+        return self._slope(*self.measure(edge))
+
+    def slope_after(self, edge: Edge) -> float:
+        drop, spread = self.measure(edge)
+        return self._slope(drop / (1 + drop), spread / (1 + drop) ** 2)
+
+    def gains_more(self, edge: Edge, threshold: float) -> bool:
+        return bool(self.gain(*self.measure(edge)) > threshold)
 
     def add(self, edge: Edge) -> None:
         self.inverse.add(edge)
@@ -70,40 +75,14 @@ class Electrical(Gauge):
     def updates(self) -> int:
         return self.inverse.updates
 
-
-class Trees(Electrical):
-    def slope(self, edge: Edge) -> float:
-        return self.measure(edge)[0]
-
-    def slope_after(self, edge: Edge) -> float:
-        drop = self.measure(edge)[0]
-        return drop / (1 + drop)
-
-    def gains_more(self, edge: Edge, threshold: float) -> bool:
-        return math.log1p(self.measure(edge)[0]) > threshold
-
-    def merit(self, drop: Floats, spread: Floats) -> Floats:
-        return drop
+    def _slope(self, drop: Any, spread: Any) -> Any:
+        return self._function.slope(lambda: drop, lambda: spread, self._num_nodes)
 
 
-class Resistance(Electrical):
-    def slope(self, edge: Edge) -> float:
-        return self._num_nodes * self.measure(edge)[1]
+class Secular(MarginalGain):
+    """The connectivity's, from its lowest eigenpairs."""
 
-    def slope_after(self, edge: Edge) -> float:
-        drop, spread = self.measure(edge)
-        return self._num_nodes * spread / (1 + drop) ** 2
-
-    def gains_more(self, edge: Edge, threshold: float) -> bool:
-        drop, spread = self.measure(edge)
-        return self._num_nodes * spread / (1 + drop) > threshold
-
-    def merit(self, drop: Floats, spread: Floats) -> Floats:
-        return spread / (1 + drop)
-
-
-class Connectivity(Gauge):
-    def __init__(self, edges: EdgeList, *, once: bool = False) -> None:
+    def __init__(self, edges: EdgeList) -> None:
         self._edges = edges
         self._spectrum: tuple[Floats, Floats] | None = None
 
@@ -163,8 +142,10 @@ def _overlaps(edge: Edge, vectors: Floats) -> Floats:
     return edge.weight * np.square(vectors[edge.tail] - vectors[edge.head])
 
 
-GAUGES: dict[Kind, type[Gauge]] = {
-    Kind.CONNECTIVITY: Connectivity,
-    Kind.TREES: Trees,
-    Kind.RESISTANCE: Resistance,
-}
+def marginal_gain(
+    function: SpectralFunction, edges: EdgeList, *, once: bool = False
+) -> MarginalGain:
+    """``once`` says that it gets one question."""
+    if isinstance(function, SmoothFunction):
+        return Electrical(function, edges, once)
+    return Secular(edges)

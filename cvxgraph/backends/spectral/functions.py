@@ -1,0 +1,162 @@
+"""The spectral functions: concave, nondecreasing functions phi of a graph's Laplacian L.
+
+Each depends on the nonzero eigenvalues alone. Its value, the *utility*, is the user's quantity
+times ``sign``. A new objective is a class here, and an atom that names it.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.interior import barriers
+from cvxgraph.linalg.symmetric import pack
+
+if TYPE_CHECKING:  # they import numba
+    from cvxgraph.backends.interior.program import Linear
+    from cvxgraph.linalg.laplacian import Factor
+
+    Cone = tuple[barriers.Spectral, list[Linear]]
+
+
+class SpectralFunction(ABC):
+    """``phi(t L) = t^degree phi(L)``, or at degree 0, ``phi(L) + (n - 1) log t``."""
+
+    name: str
+    degree: int
+    sign, is_submodular = 1, False
+    disconnected = -math.inf  # the utility of such a graph
+    greedy_work: float  # the most that greedy may spend on factors, to add one edge at a time
+    hindsight_tol = 1e-5  # a competitive ratio needs the gain, which is a small part of a sum
+
+    @abstractmethod
+    def of_eigenvalues(self, values: Floats) -> Floats:
+        """Return the utility for each row of rising nonzero eigenvalues."""
+
+    @abstractmethod
+    def bound(self, values: Floats) -> tuple[float, float]:
+        """Return c and d with ``phi(L) <= c <Y, L> + d`` for all L, given Y's eigenvalues."""
+
+    @abstractmethod
+    def cone(self, matrix: Linear, level: Linear, typical: float, side: int) -> Cone:
+        """State ``level <= phi(matrix)``. ``typical`` is the size of an eigenvalue."""
+
+    def of_many(self, log_trees: Floats, eigenvalues: Callable[[], Floats]) -> Floats:
+        """Return the utilities of small graphs, whose eigenvalues are costly to ask for."""
+        return self.of_eigenvalues(eigenvalues())
+
+    def gain(self, resistance: Any, slope: Any) -> Any:
+        """Return ``phi(L + a a') - phi(L)``, from ``a' L^+ a`` and the derivative along ``a a'``.
+
+        For the connectivity it is an estimate.
+        """
+        return slope / (1 + resistance)
+
+    def scaled(self, value: float, factor: float, size: int) -> float:
+        """Return ``phi(factor L)``, given ``phi(L)`` and the number of nodes."""
+        return value * factor**self.degree if self.degree else value + (size - 1) * math.log(factor)
+
+    def elasticity(self, value: float, size: int) -> float:
+        """Return ``<gradient, L>``, by Euler's theorem. Errors in phi are judged against it."""
+        return self.degree * value if self.degree else size - 1
+
+    def recession(self, value: Callable[[], float], rises: bool) -> tuple[float, bool]:
+        """Return phi's final rate along a ray D >= 0, given phi(D), and whether it diverges anyway.
+
+        Every edge lies in some spanning tree, so their count grows with any weight that ``rises``.
+        """
+        return value() if self.degree == 1 else 0.0, rises and not self.degree
+
+
+class SmoothFunction(SpectralFunction):
+    """A sum over the eigenvalues, which a sparse factor gives without them."""
+
+    @abstractmethod
+    def value(self, factor: Factor) -> float: ...
+
+    @abstractmethod
+    def slope(self, resistance: Callable[[], Any], spread: Callable[[], Any], size: int) -> Any:
+        """Return the derivative along ``a a'``, from ``a' L^+ a`` or ``|L^+ a|^2``."""
+
+    def gradient(self, factor: Factor) -> Floats:
+        return self.slope(lambda: factor.resistances, factor.squared_distances, factor.pattern.size)
+
+
+class Connectivity(SpectralFunction):
+    """The least nonzero eigenvalue. It has no gradient where that is repeated."""
+
+    name, degree, disconnected = "algebraic_connectivity", 1, 0.0
+    greedy_work, hindsight_tol = 1e8, 1e-3
+
+    def of_eigenvalues(self, values: Floats) -> Floats:
+        return values[..., 0]
+
+    def bound(self, values: Floats) -> tuple[float, float]:
+        return 1 / float(values.sum()), 0.0
+
+    def cone(self, matrix: Linear, level: Linear, typical: float, side: int) -> Cone:
+        identity = sp.csr_array(pack(np.eye(side))[:, None])
+        return barriers.Spectral(side, 1), [matrix - level.mapped(identity)]
+
+
+class LogTrees(SmoothFunction):
+    name, degree, is_submodular, greedy_work = "log_spanning_trees", 0, True, 5e9
+
+    def value(self, factor: Factor) -> float:
+        return factor.log_trees
+
+    def slope(self, resistance: Callable[[], Any], spread: Callable[[], Any], size: int) -> Any:
+        return resistance()
+
+    def gain(self, resistance: Any, slope: Any) -> Any:
+        return np.log1p(resistance)
+
+    def of_eigenvalues(self, values: Floats) -> Floats:
+        return np.log(values).sum(axis=-1) - math.log(values.shape[-1] + 1)
+
+    def of_many(self, log_trees: Floats, eigenvalues: Callable[[], Floats]) -> Floats:
+        return log_trees
+
+    def bound(self, values: Floats) -> tuple[float, float]:
+        return 1.0, float(self.of_eigenvalues(1 / values)) - values.size
+
+    def cone(self, matrix: Linear, level: Linear, typical: float, side: int) -> Cone:
+        top = -typical * (level + (math.log(side + 1) - side * math.log(typical)))
+        return barriers.Spectral(side, 1, barriers.NEGATIVE_LOG), [
+            top,
+            0.0 * level + typical,
+            matrix,
+        ]
+
+
+class Resistance(SmoothFunction):
+    name, degree, sign, greedy_work = "total_effective_resistance", -1, -1, 2e9
+
+    def value(self, factor: Factor) -> float:
+        return -factor.pattern.size * factor.trace
+
+    def slope(self, resistance: Callable[[], Any], spread: Callable[[], Any], size: int) -> Any:
+        return size * spread()
+
+    def of_eigenvalues(self, values: Floats) -> Floats:
+        return -(values.shape[-1] + 1) * (1 / values).sum(axis=-1)
+
+    def bound(self, values: Floats) -> tuple[float, float]:
+        return 1.0, -2 * float(np.sqrt((values.size + 1) * values).sum())
+
+    def cone(self, matrix: Linear, level: Linear, typical: float, side: int) -> Cone:
+        top = -(typical**2) / (side + 1) * level
+        return barriers.Spectral(side, 1, barriers.power(-1.0)), [
+            top,
+            0.0 * level + typical,
+            matrix,
+        ]
+
+
+FUNCTIONS = {each.name: each for each in (Connectivity(), LogTrees(), Resistance())}
