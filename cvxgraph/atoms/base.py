@@ -10,10 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints, Sparse
+from cvxgraph.atoms.ids import ReservesIds
 from cvxgraph.atoms.internals import Atom
 
 
-class GraphAtom(Atom):
+class GraphAtom(ReservesIds, Atom):
     """A nonnegative atom whose last constructor argument, ``spec``, is all of its data.
 
     cvxpy copies an atom from ``get_data()`` and merges atoms whose data look equal, so no state

@@ -142,6 +142,22 @@ def _without_data(W: cp.Expression, bound: Any, values: Floats) -> Bools:
 def metric_norm(W: Any, norm: str = "nuc") -> cp.Expression:
     """Return the nuclear (``"nuc"``) or Frobenius (``"fro"``) norm of each matrix: convex.
 
+    Parameters
+    ----------
+    W : expression or array of shape (..., d, d)
+        A metric field.
+    norm : {"nuc", "fro"}
+
+    Returns
+    -------
+    cp.Expression
+        Nonnegative, of shape ``W.shape[:-2]``.
+
+    Raises
+    ------
+    ValueError
+        If ``W`` is not a field of square matrices, or ``norm`` is neither name.
+
     Examples
     --------
     >>> metric_norm([[[3, 0], [0, 4]]], "nuc").value, metric_norm([[[3, 0], [0, 4]]], "fro").value
