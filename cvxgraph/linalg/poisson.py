@@ -52,7 +52,7 @@ class Poisson:
 
     def improve(self, rhs: Floats, x: Floats) -> None:
         """Add an approximate solution to ``x``, good enough for ADMM. Overwrites ``rhs``."""
-        cycle = self._built()
+        cycle = self.preconditioner()
         if isinstance(cycle, _Factor) or (self._rate is not None and self._rate <= _QUICK):
             cycle.add(rhs, (_DAMPING if isinstance(cycle, Multigrid) else 1) / self._unit, x)
         elif self._rate is None:
@@ -63,7 +63,7 @@ class Poisson:
 
     def solve(self, rhs: Floats, tolerance: float, max_steps: int = _MAX_STEPS) -> Floats:
         """Aim for a residual whose 1-norm is within ``tolerance``. Overwrites ``rhs``."""
-        if isinstance(cycle := self._built(), _Factor):
+        if isinstance(cycle := self.preconditioner(), _Factor):
             return cycle.solve(rhs) / self._unit
         solution, rate = krylov.solve(self._edges, cycle, rhs, tolerance, max_steps)
         if not rate <= _SLOW and self._embedding is not None:
@@ -74,7 +74,7 @@ class Poisson:
         solution /= self._unit
         return solution
 
-    def _built(self) -> Preconditioner:
+    def preconditioner(self) -> Preconditioner:
         if self._cycle is None:
             if self._embedding is not None:
                 self._cycle = LatticeCycle(self._edges, self._embedding)
