@@ -38,7 +38,32 @@ _MOST_VALUES = 60  # drawn of an online run, since each costs a factorisation
 
 
 def weights(grid: Grid, values: Any, *, ax: Any = None, label: str = "weight", **style: Any) -> Any:
-    """Draw one number per cell, with a colour bar. ``style`` goes to ``imshow``."""
+    """Draw one number per cell, with a colour bar.
+
+    Parameters
+    ----------
+    grid : 2-D Grid
+    values : array of the grid's shape, or a solved expression
+    ax : matplotlib Axes, optional
+    label : str
+        The title of the colour bar.
+    **style
+        Passed to ``imshow``.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Raises
+    ------
+    ValueError
+        If the grid is not 2-D, or ``values`` is unsolved or has the wrong shape.
+
+    Examples
+    --------
+    >>> weights(Grid((2, 3)), 1, ax=plt.Figure().add_subplot()).images[0].get_size()
+    (2, 3)
+    """
     cells = _data("values", values, _plane(grid))
     cells = cells if grid.mask is None else np.ma.masked_array(cells, grid.mask)
     ax = ax or plt.gca()
@@ -89,7 +114,23 @@ def design(
 ) -> Any:
     """Draw the weights, under the contours of the arrival time and the quickest route.
 
-    It takes, returns and raises what ``arrival_time`` does.
+    Parameters
+    ----------
+    grid : 2-D Grid
+    values : array of the grid's shape, or a solved expression
+    sources, targets : places, as in ``geodesic``
+    ax : matplotlib Axes, optional
+    levels : int or array
+        The contours, as in matplotlib's ``contour``.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Raises
+    ------
+    ValueError
+        As in ``arrival_time``.
 
     Examples
     --------
@@ -101,7 +142,29 @@ def design(
 
 
 def flow(grid: Grid, values: Any, *, ax: Any = None) -> Any:
-    """Draw a report's ``flow``: its size as colour, and its direction as streamlines."""
+    """Draw a report's ``flow``: its size as colour, and its direction as streamlines.
+
+    Parameters
+    ----------
+    grid : 2-D Grid
+    values : (rows, columns, 2) array
+        The flow from each cell to the next one along each axis.
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Raises
+    ------
+    ValueError
+        If the grid is not 2-D, or ``values`` has the wrong shape.
+
+    Examples
+    --------
+    >>> len(flow(Grid((3, 3)), np.ones((3, 3, 2)), ax=plt.Figure().add_subplot()).images)
+    1
+    """
     values = np.nan_to_num(_data("values", values, (*_plane(grid), 2)))
     size = np.linalg.norm(values, axis=-1)
     # The few cells at a source would otherwise use up the whole scale.
@@ -117,7 +180,32 @@ def flow(grid: Grid, values: Any, *, ax: Any = None) -> Any:
 
 
 def metric(grid: Grid, values: Any, *, ax: Any = None, step: int | None = None) -> Any:
-    """Draw a metric field as an ellipse in every ``step``-th cell: long where travel is dear."""
+    """Draw a metric field as an ellipse in every ``step``-th cell: long where travel is dear.
+
+    Parameters
+    ----------
+    grid : 2-D Grid
+    values : (rows, columns, 2, 2) array, or a solved expression
+    ax : matplotlib Axes, optional
+    step : int, optional
+        By default, about 24 ellipses span the longer side.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Raises
+    ------
+    ValueError
+        If the grid is not 2-D, a shape is wrong, or ``step`` is not a positive integer.
+
+    Examples
+    --------
+    >>> circles = np.tile(np.eye(2), (2, 3, 1, 1))
+    >>> ax = metric(Grid((2, 3)), circles, ax=plt.Figure().add_subplot())
+    >>> len(ax.collections[0].get_paths())
+    6
+    """
     values = _data("values", values, (*_plane(grid), 2, 2))
     step = max(1, max(grid.shape) // 24) if step is None else step
     if not is_integer(step) or step < 1:
@@ -207,8 +295,31 @@ def edges(
 def convergence(problem: Any, *, ax: Any = None, gap: bool = False) -> Any:
     """Draw the proven bounds against the iteration, for a solved problem or its report.
 
-    With ``gap``, draw their relative gap on a log scale. Consensus proves no bounds, so its
-    residuals are drawn.
+    Consensus proves no bounds, so its residuals are drawn.
+
+    Parameters
+    ----------
+    problem : cp.Problem, or its report
+    ax : matplotlib Axes, optional
+    gap : bool
+        Draw the bounds' relative gap instead, on a log scale.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Raises
+    ------
+    ValueError
+        If none of cvxgraph's methods has solved the problem.
+
+    Examples
+    --------
+    >>> import cvxgraph as cg
+    >>> prob = cg.gdmp_problem(Grid((4, 4)), (0, 0), (3, 3), lower=1, upper=3, budget=20)
+    >>> _ = prob.solve(method="gdmp_admm")
+    >>> convergence(prob, ax=plt.Figure().add_subplot()).get_ylabel()
+    'objective'
     """
     report = getattr(getattr(problem, "solver_stats", None), "extra_stats", problem)
     if not isinstance(report, Report) or not report.history:
@@ -236,7 +347,29 @@ def convergence(problem: Any, *, ax: Any = None, gap: bool = False) -> Any:
 def online_run(game: Any, *, ax: Any = None, bound: bool = True) -> Any:
     """Draw an ``OnlineFormation``'s net value against the offers, with a tick for each accepted.
 
-    ``bound`` adds ``offline_bound()``, which takes a while on a large graph.
+    Parameters
+    ----------
+    game : OnlineFormation
+    ax : matplotlib Axes, optional
+    bound : bool
+        Add ``offline_bound()``, which takes a while on a large graph.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Raises
+    ------
+    ValueError
+        If ``game`` is not an ``OnlineFormation``.
+
+    Examples
+    --------
+    >>> import cvxgraph as cg
+    >>> game = cg.OnlineFormation(Graph([(0, 1), (1, 2)]), "log_spanning_trees", price=1)
+    >>> _ = game.offer(0, 2)
+    >>> online_run(game, ax=plt.Figure().add_subplot(), bound=False).get_xlabel()
+    'offers made'
     """
     from cvxgraph.backends.online.game import Game  # imports numba
 

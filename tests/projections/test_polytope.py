@@ -1,0 +1,27 @@
+"""Projection onto a box with budgets, against cvxpy."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from cvxgraph.projections.polytope import Polytope
+from tests.reference import landscape
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_projection_onto_a_polytope_and_its_support(seed):
+    rng, count = np.random.default_rng(seed), 1 + seed % 4
+    budgets = rng.uniform(-0.3, 1, (count, 30)) * (rng.random((count, 30)) < 0.7)
+    limits, equal = budgets @ rng.random(30), np.arange(count) == seed % 5
+    polytope = Polytope(np.zeros(30), np.ones(30), sp.csr_array(budgets), limits, equal)
+    point, inverse, out = 2 * rng.random(30), landscape(30, seed), np.empty(30)
+    assert polytope.project(point, inverse, np.zeros(count), out, 1e-12)
+
+    x = cp.Variable(30, bounds=[0, 1])
+    rows = [a @ x == b if e else a @ x <= b for a, b, e in zip(budgets, limits, equal, strict=True)]
+    cp.Problem(cp.Minimize(cp.square(x - point) @ (1 / inverse)), rows).solve(cp.CLARABEL)
+    np.testing.assert_allclose(out, x.value, atol=1e-4)
+    best = cp.Problem(cp.Maximize(point @ x), rows).solve(cp.CLARABEL)
+    bound = polytope.support(point, np.zeros(count), polytope.lower, polytope.upper)[0]
+    assert bound == pytest.approx(best) if count == 1 else bound >= best - 1e-6
