@@ -20,10 +20,10 @@ from cvxgraph.backends.report import Status
 from cvxgraph.domains.graph import Graph
 from cvxgraph.routing import registry
 from cvxgraph.routing.answer import Call
-from cvxgraph.routing.columns import check_continuous
 from cvxgraph.routing.consensus.ranks import team_of
 from cvxgraph.routing.consensus.split import Agent
 from cvxgraph.routing.errors import StructureError
+from cvxgraph.routing.parse.columns import check_continuous
 
 
 @dataclass(frozen=True)

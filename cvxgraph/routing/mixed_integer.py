@@ -8,7 +8,7 @@ from cvxgraph.atoms import internals, solutions
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.options import Options
 from cvxgraph.routing.answer import Call
-from cvxgraph.routing.parts import brief
+from cvxgraph.routing.parse.parts import brief
 
 
 def has_finite_set(problem: cp.Problem) -> bool:

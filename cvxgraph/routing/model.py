@@ -1,130 +1,161 @@
-"""A problem without its graph atoms, restated as the instance that a back end takes."""
+"""From a parsed problem, through the reductions, to a back end's instance; and back."""
 
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.backends import terms
+from cvxgraph.backends.certificates.duality import is_empty
 from cvxgraph.backends.shared.instance import Compiled, Instance
+from cvxgraph.backends.shared.outcome import Dual
 from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.linalg.vectors import ROUNDING
+from cvxgraph.projections.polytope import Polytope
 from cvxgraph.projections.spectrahedron import Spectrahedron
-from cvxgraph.routing import budgets
-from cvxgraph.routing.budgets import Block
-from cvxgraph.routing.columns import Columns
-from cvxgraph.routing.findings import Findings
-from cvxgraph.routing.forms import Form
-from cvxgraph.routing.leftovers import Leftovers
-from cvxgraph.routing.parts import Part
-from cvxgraph.routing.program import Program, Rows
-from cvxgraph.routing.reduction import Reduction
-from cvxgraph.routing.spectra import Spectra
-from cvxgraph.routing.ties import Ties
+from cvxgraph.routing.parse.columns import Columns
+from cvxgraph.routing.parse.parts import Part, Role
+from cvxgraph.routing.parse.problem import ParsedProblem, stacked
+from cvxgraph.routing.presolve import (
+    budgets,
+    crossed_bounds,
+    doubletons,
+    empty_rows,
+    forcing_rows,
+    singletons,
+    substitution,
+)
+from cvxgraph.routing.presolve.solution import Share, Solution
+
+Steps = tuple[tuple[Callable[[Solution, Any], Solution], Any], ...]
+
+
+@dataclass(frozen=True)
+class Presolved:
+    """A problem, with the inverse and the record of each reduction that led to it."""
+
+    problem: ParsedProblem
+    steps: Steps = ()
+
+    def then(self, reduction: ModuleType, *args: Any) -> "Presolved":
+        problem, record = reduction.apply(self.problem, *args)
+        return Presolved(problem, (*self.steps, (reduction.invert, record)))
+
+    def record(self, reduction: ModuleType) -> Any:
+        return next(record for invert, record in self.steps if invert is reduction.invert)
+
+    def postsolve(self, solution: Solution) -> Solution:
+        for invert, record in reversed(self.steps):
+            solution = invert(solution, record)
+        return solution
+
+
+def aggregated(problem: ParsedProblem, owner: Ints) -> Presolved:
+    """Run the reductions that keep every column. ``owner`` is as in ``doubletons.apply``."""
+    return Presolved(problem).then(empty_rows).then(singletons).then(doubletons, owner)
 
 
 class Model:
-    """A family adds its atoms. It sets ``ties``, then calls ``_reduce`` and ``_instance``."""
+    """What every family has: ``problem`` is over the user's columns, and ``reduced`` over x.
 
-    ties: Ties
+    A family decides which leading columns are ``kept``, and the ``shift`` of each column. Its
+    atoms set the columns in ``links``, which stay out of the budgets.
+    """
 
-    def __init__(self, findings: Findings) -> None:
-        self.columns = Columns(findings.variables)
-        matrices = findings.metric_variables
-        spectra = Spectra(self.columns, matrices) if matrices else None
-        self.program = program = Program(self.columns, spectra)
-        for variable in findings.variables:
-            program.add_attributes(variable)
-        for part in findings.constraints:
-            program.add_constraint(part)
-        program.add_cost(findings.objective)
-        if spectra is not None:
-            for variable in matrices:
-                spectra.add(None, self.columns.affine(Form.of_source(variable)), variable.shape)
-            spectra.bound(program.box.lower, program.box.upper)
-        self.leftovers = Leftovers(program.leftovers, self.columns) if program.leftovers else None
+    def __init__(
+        self, columns: Columns, start: Presolved, shift: Floats, kept: Bools, links: Sequence[Ints]
+    ) -> None:
+        self.columns, self.problem = columns, replace(start.problem, outer=None)
+        self.aggregation: doubletons.Aggregation = start.record(doubletons)
+        done = start.then(crossed_bounds).then(substitution, self.aggregation.leader, shift, kept)
+        self.substitution: substitution.Substitution = done.record(substitution)
+        linked = np.zeros(self.substitution.size, dtype=bool)
+        for entries in links:
+            linked[self.substitution.index(entries)] = True
+        self.presolved = done.then(empty_rows).then(forcing_rows).then(budgets, linked)
+        self.reduced = self.presolved.problem
+        self.rest = _instance(self.reduced, self.substitution)
 
     @property
-    def parts(self) -> list[Part]:
-        return self.program.parts
+    def roles(self) -> dict[Part, Role]:
+        return dict(self.reduced.roles)
+
+    def infeasibility(self) -> str | None:
+        """Return why no point is feasible, if the reductions or the polytope alone show that."""
+        if self.reduced.contradiction is None and is_empty(self.rest.polytope):
+            return "no point within the bounds meets the budgets"
+        return self.reduced.contradiction
 
     def column_values(self, x: Floats) -> Floats:
-        return self.reduction.expand(x)[: self.columns.size]
+        values = self.presolved.postsolve(Solution(x)).x
+        assert values is not None
+        return values[: self.columns.size]
 
-    def _reduce(
-        self, lower: Floats, upper: Floats, shift: Floats, kept: Bools
-    ) -> tuple[Floats, Floats]:
-        """Choose the columns of x among the leaders, and return the bounds on x."""
-        if (crossed := lower > upper).any():
-            if ((lower - upper)[crossed] > ROUNDING * np.abs(upper[crossed])).any():
-                self.program.contradiction = "a lower bound is above its upper bound"
-            upper = np.maximum(lower, upper)
-        leader = self.ties.leader
-        if helpers := 0 if self.leftovers is None else self.leftovers.helpers:
-            leader = np.r_[leader, leader.size + np.arange(helpers)]
-            shift, kept = (
-                np.pad(shift, (0, helpers)),
-                np.pad(kept, (0, helpers), constant_values=True),
-            )
-            lower = np.pad(lower, (0, helpers), constant_values=-np.inf)
-            upper = np.pad(upper, (0, helpers), constant_values=np.inf)
-        self.reduction = Reduction(leader, shift, kept)
-        return self.reduction.bounds(lower), self.reduction.bounds(upper)
+    def duals(self, dual: Dual, earned: Floats, of_atoms: Sequence[Share] = ()) -> dict[int, Any]:
+        """Return each constraint's dual by its id. ``earned`` is the atoms' gain per column."""
+        problem, of_terms, shares = self.problem, iter(dual.term_duals), list(of_atoms)
+        gain = earned - problem.cost.sparse.toarray().ravel()
+        row_duals = np.r_[dual.prices, next(of_terms) if self.reduced.rows else []]
+        for each in problem.terms:
+            gain -= each.term.rows.adjoint(values := next(of_terms))
+            if each.multiplier is not None:
+                shares.append((each.part, each.origin, each.multiplier(values)))
+        compiled = {}
+        if (conic := problem.conic) is not None:
+            gain -= (conic.cost + conic.term.rows.adjoint(values := next(of_terms)))[: gain.size]
+            compiled = conic.duals(values)
+        solution = self.presolved.postsolve(Solution(None, gain, tuple(shares), row_duals))
+        shares = list(solution.shares)
+        if problem.spectra is not None and solution.gain is not None:
+            shares += problem.spectra.duals(solution.gain)
+        return _by_constraint(self.roles, shares) | compiled
 
-    def _instance(self, lower: Floats, upper: Floats, links: list[Ints]) -> Instance:
-        """``links`` are the entries of x that atoms set, which must stay out of the budgets."""
-        reduction, program = self.reduction, self.program
-        linked = np.zeros(reduction.size, dtype=bool)
-        for entries in links:
-            linked[entries] = True
-        blocks = [block for rows in program.rows if (block := self._block(rows)) is not None]
-        self.budgets, self.linear = budgets.split(blocks, linked, program.spectra)
-        further: list[terms.Term] = (
-            [terms.Linear(*budgets.stacked(self.linear))] if self.linear else []
-        )
-        further += [
-            replace(p.term, rows=reduction.restrict(p.term.rows)) for p in program.penalties
-        ]
-        objective = reduction.restrict(AffineMap(program.cost, np.array([program.constant])))
-        cost, constant = objective.sparse.toarray().ravel(), objective.offset[0]
-        compiled = None
-        if (leftovers := self.leftovers) is not None:
-            residuals = leftovers.residuals
-            compiled = Compiled(
-                lambda x: residuals.assess(reduction.expand(x)),
-                lambda x, d: residuals.recession(reduction.expand(x), reduction.spread(d)),
-                cost if cost.any() else None,
-                0.0 - float(constant),
-            )
-            further.append(replace(leftovers.term, rows=reduction.restrict(leftovers.term.rows)))
-            own = AffineMap(sp.csr_array(leftovers.cost[None]), np.array([leftovers.constant]))
-            own = reduction.restrict(own)
-            cost, constant = cost + own.sparse.toarray().ravel(), constant + own.offset[0]
 
-        polytope = budgets.polytope(lower, upper, self.budgets)
-        if (spectra := program.spectra) is not None:
-            polytope = Spectrahedron(
-                **vars(polytope), cells=reduction.index(spectra.cells), side=spectra.side
-            )
-        return Instance(
-            polytope,
+def _instance(problem: ParsedProblem, columns: substitution.Substitution) -> Instance:
+    further: list[terms.Term] = [terms.Linear(*stacked(problem.rows))] if problem.rows else []
+    further += [each.term for each in problem.terms]
+    cost, constant = problem.cost.sparse.toarray().ravel(), float(problem.cost.offset[0])
+    compiled = None
+    if (conic := problem.conic) is not None:
+        compiled = Compiled(
+            lambda x: conic.residuals.assess(columns.expand(x)),
+            lambda x, d: conic.residuals.recession(columns.expand(x), columns.spread(d)),
             cost if cost.any() else None,
-            0.0 - float(constant),
-            further,
-            compiled,
+            0.0 - constant,
         )
+        further.append(replace(conic.term, rows=columns.restrict(conic.term.rows)))
+        own = columns.restrict(AffineMap(sp.csr_array(conic.cost[None]), np.r_[conic.constant]))
+        cost, constant = cost + own.sparse.toarray().ravel(), constant + float(own.offset[0])
 
-    def _block(self, rows: Rows) -> Block | None:
-        """Restate rows as a map of x, without those that ties and pins have settled."""
-        affine = self.reduction.restrict(rows.affine)
-        live = np.diff(affine.sparse.indptr) > 0
-        if live.all():
-            return Block(rows, affine)
-        excess = np.abs(affine.offset) if rows.equal else affine.offset
-        terms = np.abs(rows.affine.offset) + rows.affine.magnitude(
-            self.column_values(np.zeros(self.reduction.size))
-        )
-        if (excess > ROUNDING * terms)[~live].any():
-            self.program.contradiction = f"{rows.part} can never hold"
-        return self._block(rows.take(live)) if live.any() else None
+    polytope = Polytope.box(problem.lower, problem.upper)
+    if problem.budgets:
+        rows, equal = stacked(problem.budgets)
+        polytope = Polytope(problem.lower, problem.upper, rows.sparse, 0.0 - rows.offset, equal)
+    if (spectra := problem.spectra) is not None:
+        cells = columns.index(spectra.cells)
+        polytope = Spectrahedron(**vars(polytope), cells=cells, side=spectra.side)
+    return Instance(polytope, cost if cost.any() else None, 0.0 - constant, further, compiled)
+
+
+def _by_constraint(roles: dict[Part, Role], shares: list[Share]) -> dict[int, Any]:
+    totals = {
+        part: np.zeros(part.item.dual_variables[0].size)
+        for part, role in roles.items()
+        if part.number is not None and role is not Role.CONIC_ROWS
+    }
+    for part, where, values in shares:
+        if (total := totals.get(part)) is None:
+            continue
+        if isinstance(where, slice):
+            total[where] += values
+        else:
+            total += np.bincount(where, values, total.size)
+
+    by_id: dict[int, Any] = {}
+    for part, total in totals.items():  # a constraint that is listed twice has one id
+        value = total.reshape(part.item.dual_variables[0].shape)
+        by_id[part.original.id] = by_id.get(part.original.id, 0.0) + value
+    return by_id

@@ -22,7 +22,7 @@ from cvxgraph.routing.consensus.ranks import failing_together
 from cvxgraph.routing.errors import StructureError, cause
 from cvxgraph.routing.keywords import Request, options_of
 from cvxgraph.routing.online.options import OnlineOptions
-from cvxgraph.routing.screening import screen
+from cvxgraph.routing.parse.screening import screen
 from cvxgraph.runtime.threads import one_pool
 
 AUTOMATIC = "cvxgraph"
@@ -111,8 +111,10 @@ def explain(problem: cp.Problem) -> Explanation:
         return Explanation(None, "the problem does not follow the DCP rules.", [])
     _check_parameters(problem)
     choice = _choose(problem)
-    parts = [] if choice.family is None else choice.family.load().parts(choice.model)
-    return Explanation(choice.method, choice.reason, [(str(p).rstrip(","), p.role) for p in parts])
+    roles = {} if choice.model is None else choice.model.roles
+    return Explanation(
+        choice.method, choice.reason, [(str(p).rstrip(","), str(r)) for p, r in roles.items()]
+    )
 
 
 def register() -> None:

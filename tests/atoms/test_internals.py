@@ -7,8 +7,8 @@ import scs
 
 import cvxgraph as cg
 from cvxgraph.atoms import internals, solutions
-from cvxgraph.routing import forms
-from cvxgraph.routing.columns import Columns
+from cvxgraph.routing.parse import forms
+from cvxgraph.routing.parse.columns import Columns
 
 X = cp.Variable((3, 4))
 A = np.random.default_rng(0).standard_normal((4, 4))

@@ -15,11 +15,10 @@ from cvxgraph.backends.consensus.design import ConsensusDesign
 from cvxgraph.backends.consensus.partition import partition
 from cvxgraph.backends.consensus.settings import ConsensusOptions
 from cvxgraph.routing.answer import Call
-from cvxgraph.routing.columns import check_continuous
 from cvxgraph.routing.consensus import engine
 from cvxgraph.routing.consensus.ranks import team_of
 from cvxgraph.routing.consensus.split import Agent, Model
-from cvxgraph.routing.parts import Part
+from cvxgraph.routing.parse.columns import check_continuous
 
 
 def recognise(problem: cp.Problem, method: str) -> Model:
@@ -29,10 +28,6 @@ def recognise(problem: cp.Problem, method: str) -> Model:
 
 def choose(model: Model) -> tuple[str, str]:
     return engine.METHOD, "each term and constraint belongs to one agent, apart from consensus."
-
-
-def parts(model: Model) -> list[Part]:
-    return model.parts
 
 
 def solve(call: Call, model: Model) -> None:

@@ -11,7 +11,7 @@ from cvxgraph.atoms.consensus import Disagreement
 from cvxgraph.domains.graph import Graph
 from cvxgraph.routing.consensus.summands import summands
 from cvxgraph.routing.errors import StructureError
-from cvxgraph.routing.parts import Part, brief
+from cvxgraph.routing.parse.parts import Part, Role, brief
 
 _ELSEWHERE = "Use a bare solve(), which hands the whole problem to one solver."
 
@@ -39,15 +39,15 @@ class Model:
         self.agents = [Agent([]) for _ in range(self.graph.num_nodes)]
         self._owner: dict[int, int] = {}  # by the id of a group's leading variable
         self._leader: dict[int, int] = {}
-        self.parts = [Part(c, k, role="consensus") for k, c in enumerate(problem.constraints)]
-        for part in self.parts:
+        parts = [Part(c, k) for k, c in enumerate(problem.constraints)]
+        self.roles: dict[Part, str] = dict.fromkeys(parts, Role.CONSENSUS)
+        for part in parts:
             if (atom := _tie(part.item)) is not None:
                 self._share(part, atom)
-        local = [(part, part.item) for part in self.parts if _tie(part.item) is None]
+        local = [(part, part.item) for part in parts if _tie(part.item) is None]
         constant, pairs = summands(problem.objective)
         self.agents[0].terms.append(cp.Constant(constant))
         terms = [(Part(source), term) for source, term in pairs]
-        self.parts += [part for part, _ in terms]
 
         for part, _ in terms + local:
             self._join(part)
@@ -55,7 +55,7 @@ class Model:
             # A part that is linked to no shared variable goes to the first agent.
             leaders = [self._find(variable.id) for variable in part.item.variables()]
             node = self._owner.get(leaders[0], 0) if leaders else 0
-            agent, part.role = self.agents[node], f"agent {self.graph._place(node)!r}"
+            agent, self.roles[part] = self.agents[node], f"agent {self.graph._place(node)!r}"
             (agent.terms if part.number is None else agent.constraints).append(item)
 
     def _share(self, part: Part, atom: Disagreement) -> None:

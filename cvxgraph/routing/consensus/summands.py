@@ -12,7 +12,7 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.atoms import internals
-from cvxgraph.routing import forms
+from cvxgraph.routing.parse import forms
 
 
 def summands(objective: Any) -> tuple[float, list[tuple[Any, Any]]]:

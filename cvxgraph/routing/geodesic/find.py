@@ -16,21 +16,21 @@ from cvxgraph.domains.checks import check_metric
 from cvxgraph.domains.domain import Domain
 from cvxgraph.domains.stencil import dual_norm
 from cvxgraph.linalg.symmetric import unpacking
-from cvxgraph.routing import forms
-from cvxgraph.routing.columns import is_symmetric
-from cvxgraph.routing.findings import Findings, Use
-from cvxgraph.routing.forms import Form
 from cvxgraph.routing.geodesic.no_data import without_no_data
-from cvxgraph.routing.parts import Part
+from cvxgraph.routing.parse import forms
+from cvxgraph.routing.parse.columns import is_symmetric
+from cvxgraph.routing.parse.forms import Form
+from cvxgraph.routing.parse.parts import Part, Role
+from cvxgraph.routing.parse.remainder import AtomUse, Remainder
 
 
 @dataclass
-class Found:
+class FieldSpec:
     """One field, still in cvxpy's terms.
 
-    A distance has an ``atom``. It earns ``toll`` in the objective, or if it is used in any other
-    way, ``stand_in`` is the variable that takes its place. Any other field has a ``potential``.
-    In a cone, ``rows`` and ``factor`` are each group's row and coefficient.
+    A distance has an ``atom``, with a ``coefficient`` in the objective or else an ``epigraph``
+    variable. Any other field has a ``potential``. In a cone, ``rows`` and ``factor`` are each
+    group's row in the constraint, and its factor there.
     """
 
     part: Part
@@ -38,28 +38,34 @@ class Found:
     weights: Any
     flow_norm: float
     power: float = 1
-    toll: float = 1
+    coefficient: float = 1
     is_metric: bool = False
     atom: GeodesicDistance | None = None
-    stand_in: cp.Variable | None = None
+    epigraph: cp.Variable | None = None
     potential: Any = None
     rows: Ints | None = None
     factor: Floats | float = 1.0
 
+    @property
+    def role(self) -> Role:
+        if self.atom is not None:
+            return Role.DISTANCE
+        return Role.GRADIENT_CONE if self.power == 1 else Role.CONGESTION_COST
 
-def find(problem: cp.Problem) -> tuple[Findings, list[Found]]:
+
+def find(problem: cp.Problem) -> tuple[Remainder, list[FieldSpec]]:
     """By now each field's ``weights``, and ``potential`` if it has one, is an affine ``Form``."""
-    found = Findings.of(_with_traces(without_no_data(problem)), GeodesicDistance, problem)
-    fields = [_distance(use, found) for use in found.uses]
-    fields += _take_potentials(found, fields)
+    remainder = Remainder.of(_with_traces(without_no_data(problem)), GeodesicDistance, problem)
+    fields = [_distance(use, remainder) for use in remainder.uses]
+    fields += _take_potentials(remainder, fields)
     for each in fields:
         with each.part.blamed():
             each.weights = cleaned_weights(each.weights, each.domain._unused, solving=True)
             if each.is_metric:
-                each.weights = _packed_metric(each.weights, found)
+                each.weights = _packed_metric(each.weights, remainder)
             else:
-                each.weights = found.affine_weights(each.weights)[0]
-    return found, fields
+                each.weights = remainder.affine_weights(each.weights)[0]
+    return remainder, fields
 
 
 def _with_traces(problem: cp.Problem) -> cp.Problem:
@@ -85,26 +91,28 @@ def _is_lmi(constraint: cp.Constraint) -> bool:
     return isinstance(constraint, cp.PSD) and isinstance(constraint.args[0], Bordered)
 
 
-def _distance(use: Use, found: Findings) -> Found:
+def _distance(use: AtomUse, remainder: Remainder) -> FieldSpec:
     atom, route = use.atom, use.atom.spec
-    part, toll = Part(atom, role="distance"), use.toll or 1.0
-    cost = route.flow_norm, route.power, toll
-    stand_in = use.stand_in
-    if route.is_empty and stand_in is not None:  # no field is needed to know its length
-        found.constraints.append(Part(stand_in <= 0))
-        stand_in = None
-    return Found(part, route.domain, use.weights, *cost, atom.is_metric, atom, stand_in)
+    part, coefficient = Part(atom), use.coefficient or 1.0
+    cost = route.flow_norm, route.power, coefficient
+    epigraph = use.epigraph
+    if route.is_empty and epigraph is not None:  # no field is needed to know its length
+        remainder.constraints.append(Part(epigraph <= 0))
+        epigraph = None
+    return FieldSpec(part, route.domain, use.weights, *cost, atom.is_metric, atom, epigraph)
 
 
-def _take_potentials(found: Findings, distances: list[Found]) -> list[Found]:
-    """Return the gradient cones and congestion costs, which leave the findings."""
-    parts, found.constraints, fields = found.constraints, [], []
+def _take_potentials(remainder: Remainder, distances: list[FieldSpec]) -> list[FieldSpec]:
+    """Take the gradient cones and congestion costs out of the remainder."""
+    parts, remainder.constraints, fields = remainder.constraints, [], []
     candidates = [cone for part in parts if (cone := _as_cone(part)) is not None]
-    for atom, matrix in found.objective.atoms():
-        if isinstance(atom, GradientCost) and 0 < (toll := float(matrix.sum())) < np.inf:
+    for atom, matrix in remainder.objective.atoms():
+        if isinstance(atom, GradientCost) and 0 < (coefficient := float(matrix.sum())) < np.inf:
             part, spec = Part(atom), atom.spec
             potential, weights = atom.args
-            cost = Found(part, spec.domain, weights, dual_norm(spec.norm), spec.power, toll)
+            cost = FieldSpec(
+                part, spec.domain, weights, dual_norm(spec.norm), spec.power, coefficient
+            )
             cost.potential = potential
             candidates.append(cost)
 
@@ -116,27 +124,28 @@ def _take_potentials(found: Findings, distances: list[Found]) -> list[Found]:
         if variables and not variables & (design | claimed):
             claimed |= variables
             with each.part.blamed():
-                each.potential = _own_potential(each.potential, found)
-            each.part.role = "gradient cone" if each.power == 1 else "congestion cost"
+                each.potential = _own_potential(each.potential, remainder)
             fields.append(each)
-            found.objective = found.objective.without(each.part.item)
+            remainder.objective = remainder.objective.without(each.part.item)
     taken = {id(each.part) for each in fields}
-    found.constraints += [part for part in parts if id(part) not in taken]
+    remainder.constraints += [part for part in parts if id(part) not in taken]
     return fields
 
 
-def _as_cone(part: Part) -> Found | None:
+def _as_cone(part: Part) -> FieldSpec | None:
     """Recognise ``factor * gradient_norm(phi) + rest <= 0``, with each group in one row."""
     if _is_lmi(part.item):
         (block,) = part.item.args
-        return Found(part, block.spec, block.args[1], 2, is_metric=True, potential=block.args[0])
+        return FieldSpec(
+            part, block.spec, block.args[1], 2, is_metric=True, potential=block.args[0]
+        )
     difference = internals.as_difference(part.item)
     norms = [node for node in internals.subexpressions(part.item) if isinstance(node, GradientNorm)]
     if difference is None or difference[1] or len(norms) != 1 or norms[0].is_constant():
         return None
     (expr, _), (atom,) = difference, norms
     spec = atom.spec
-    cone = Found(part, spec.domain, None, dual_norm(spec.norm), potential=atom.args[0])
+    cone = FieldSpec(part, spec.domain, None, dual_norm(spec.norm), potential=atom.args[0])
     if part.item.args[0] is atom and part.item.args[-1].shape == atom.shape == expr.shape:
         cone.weights = part.item.args[1]
         return cone
@@ -160,7 +169,7 @@ def _as_cone(part: Part) -> Found | None:
     return cone
 
 
-def _own_potential(expr: Any, found: Findings) -> Form:
+def _own_potential(expr: Any, remainder: Remainder) -> Form:
     """Return a form whose entries are distinct entries of one variable, making one if need be."""
     form = forms.read(expr)
     if len(form.parts) == 1 and not form.atoms() and not form.offset.any():
@@ -169,22 +178,22 @@ def _own_potential(expr: Any, found: Findings) -> Form:
         if picks and np.bincount(matrix.indices).max() == 1 and not is_symmetric(variable):
             return form
     variable = cp.Variable(expr.shape, name="potential")
-    found.variables.append(variable)
-    found.constraints.append(Part(variable == expr))
+    remainder.variables.append(variable)
+    remainder.constraints.append(Part(variable == expr))
     return Form.of_source(variable)
 
 
-def _packed_metric(expr: Any, found: Findings) -> Form:
+def _packed_metric(expr: Any, remainder: Remainder) -> Form:
     if isinstance(expr, cp.Variable) and is_symmetric(expr):
-        known = found.metric_variables
+        known = remainder.metric_variables
         if all(other is not expr and other.shape[-1] == expr.shape[-1] for other in known):
             known.append(expr)
     form = forms.read(expr)
     if form.atoms():  # an affine atom that only cvxpy can expand
         variable = cp.Variable(expr.shape, symmetric=True, name="metric")
-        found.variables.append(variable)
-        found.constraints.append(Part(variable == expr))
-        return _packed_metric(variable, found)
+        remainder.variables.append(variable)
+        remainder.constraints.append(Part(variable == expr))
+        return _packed_metric(variable, remainder)
 
     # The value at one arbitrary point shows whether an affine expression is symmetric.
     rng, sample = np.random.default_rng(0), form.offset.copy()

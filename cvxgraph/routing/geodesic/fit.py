@@ -4,32 +4,32 @@ from cvxgraph.backends.geodesic import marching
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
 from cvxgraph.domains.stencil import dual_norm
 from cvxgraph.routing.geodesic.model import FieldModel
-from cvxgraph.routing.parts import Part
+from cvxgraph.routing.parse.parts import Part, Role
 
-_PLAIN_ROLES = ("bounds", "ties", "budget")
+_PLAIN_ROLES = Role.BOUNDS, Role.TIES, Role.BUDGET
 
 
 def obstacle(model: FieldModel, method: str) -> str | None:
     """Return why ``method`` cannot take the model, as the rest of a sentence, or None."""
     if method == "gdmp_admm":
         return None
-    first, *others = model.sites
-    found = first.found
+    first, *others = model.bindings
+    spec = first.spec
     if others:
-        return f"takes one distance, but {others[0].found.part} is a second."
-    if found.power != 1 or found.is_metric:
-        return f"takes neither congestion nor a metric field, but {found.part} has one."
-    where = f"but {found.part} is on {found.domain!r}."
-    if method == "gdmp_flow" and found.domain._widest > 1:
+        return f"takes one distance, but {others[0].spec.part} is a second."
+    if spec.power != 1 or spec.is_metric:
+        return f"takes neither congestion nor a metric field, but {spec.part} has one."
+    where = f"but {spec.part} is on {spec.domain!r}."
+    if method == "gdmp_flow" and spec.domain._widest > 1:
         return f"takes a graph in which each edge has its own weight, {where}"
-    if not marching.is_sweepable(found.domain._stencil(), dual_norm(found.flow_norm)):
+    if not marching.is_sweepable(spec.domain._stencil(), dual_norm(spec.flow_norm)):
         return f"needs a distance that one sweep gives, as on an upwind grid, {where}"
 
-    for part in model.program.parts:
-        if part.role not in _PLAIN_ROLES:
+    for part, role in model.reduced.roles.items():
+        if role not in _PLAIN_ROLES:
             return f"takes bounds and one budget on the weights, but {part} is neither."
-    if len(model.budgets) > 1:
-        return f"takes one budget, but {model.budgets[1].rows.part} is a second."
+    if len(budgets := model.reduced.budgets) > 1:
+        return f"takes one budget, but {budgets[1].part} is a second."
     if first.is_unbounded:
         return None
     instance = model.instance
@@ -38,19 +38,19 @@ def obstacle(model: FieldModel, method: str) -> str | None:
         or instance.fields[0].target is None
         or instance.fields[0].link_nodes.size
     ):
-        return f"maximises one distance and nothing else, but {found.part} has another use."
+        return f"maximises one distance and nothing else, but {spec.part} has another use."
     if instance.cost is not None:
         return "maximises one distance and nothing else, but the objective has a further term."
     if not instance.polytope.is_packing and not WeightSpace.can_top_up(instance):
-        return f"takes a budget that no weight lowers, but {model.budgets[0].rows.part} is not one."
+        return f"takes a budget that no weight lowers, but {budgets[0].part} is not one."
     if WeightSpace.of(instance) is None:
-        for part in model.program.parts:
-            if part.role == "ties" and _touches_weights(model, part):
+        for part, role in model.reduced.roles.items():
+            if role is Role.TIES and _touches_weights(model, part):
                 return f"needs weights that move independently, but {part} ties some together."
-        return f"needs a variable of its own to raise each weight, which {found.part} lacks."
+        return f"needs a variable of its own to raise each weight, which {spec.part} lacks."
     return None
 
 
 def _touches_weights(model: FieldModel, part: Part) -> bool:
-    feeds = abs(model.sites[0].weights.sparse).sum(axis=0)
+    feeds = abs(model.bindings[0].weights.sparse).sum(axis=0)
     return any(feeds[model.columns.span(variable)].any() for variable in part.item.variables())

@@ -10,7 +10,6 @@ import numpy as np
 
 from cvxgraph.atoms import internals
 from cvxgraph.atoms.base import GraphAtom
-from cvxgraph.backends.certificates.duality import is_empty
 from cvxgraph.backends.geodesic import admm, distance, min_cost, subgradient
 from cvxgraph.backends.geodesic.instance import Field, FieldInstance
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
@@ -19,12 +18,11 @@ from cvxgraph.backends.report import Status
 from cvxgraph.backends.shared.outcome import Outcome, Point
 from cvxgraph.domains.memory import require_memory
 from cvxgraph.routing.answer import Call
-from cvxgraph.routing.columns import check_continuous
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.geodesic import fit, masked_budgets, no_data, results
 from cvxgraph.routing.geodesic.find import find
 from cvxgraph.routing.geodesic.model import FieldModel
-from cvxgraph.routing.parts import Part
+from cvxgraph.routing.parse.columns import check_continuous
 
 _VALUE_TOL = 1e-3  # how well prob.value must know the distance of the point returned
 _BYTES_PER_WEIGHT = 280  # the leanest case: a forward 2-D grid, under bounds and a budget
@@ -40,7 +38,7 @@ def recognise(problem: cp.Problem, method: str) -> FieldModel:
     model = FieldModel(*find(problem))
     rows = sum(term.rows.size for term in model.instance.terms)
     require_memory(needed + _BYTES_PER_ROW * rows, "This solve, with its further constraints,")
-    if not model.sites:
+    if not model.bindings:
         raise StructureError(
             f"{method} needs a geodesic_distance of some variable, or a gradient_cone or "
             'gradient_cost on a potential, but the problem has none. Use method="cvxgraph", '
@@ -66,16 +64,12 @@ def choose(model: FieldModel) -> tuple[str, str]:
     return "gdmp_admm", f"it is a geodesic problem. gdmp_flow {obstacle}"
 
 
-def parts(model: FieldModel) -> list[Part]:
-    return model.parts
-
-
 def solve(call: Call, model: FieldModel) -> None:
     previous = _states.pop(call.problem, None)
     previous = previous if call.options.warm_start else None
     with call.monitor() as monitor:
         outcome = _settled(model) or _run(call.method, model.instance, monitor, previous)
-        if outcome.status is Status.UNBOUNDED and any(site.is_unbounded for site in model.sites):
+        if outcome.status is Status.UNBOUNDED and any(b.is_unbounded for b in model.bindings):
             outcome = _if_feasible(call, monitor, outcome)
         if outcome.state is not None:
             _states[call.problem] = outcome.state
@@ -94,13 +88,10 @@ def _run(method: str, instance: FieldInstance, monitor: Monitor, previous: Any) 
 
 def _settled(model: FieldModel) -> Outcome | None:
     """Return the outcome if it needs no iteration."""
-    if any(site.is_unbounded for site in model.sites):
+    if any(b.is_unbounded for b in model.bindings):
         return Outcome.unbounded("no route of limited length leads to a target")
-    if model.program.contradiction is not None:
-        return Outcome.infeasible(model.program.contradiction)
-    if is_empty(model.instance.polytope):
-        return Outcome.infeasible("no point within the bounds meets the budgets")
-    return None
+    reason = model.infeasibility()
+    return None if reason is None else Outcome.infeasible(reason)
 
 
 def _if_feasible(call: Call, monitor: Monitor, unbounded: Outcome) -> Outcome:
@@ -130,7 +121,8 @@ def _write(call: Call, monitor: Monitor, model: FieldModel, outcome: Outcome) ->
 
     potentials = results.potentials(model, point)
     shown = [
-        p.reshape(s.found.domain._node_shape) for p, s in zip(potentials, model.sites, strict=True)
+        p.reshape(s.spec.domain._node_shape)
+        for p, s in zip(potentials, model.bindings, strict=True)
     ]
     details: dict[str, Any] = {"primal_residual": point.violation, "potential": _one_or_all(shown)}
     duals = None
@@ -142,13 +134,13 @@ def _write(call: Call, monitor: Monitor, model: FieldModel, outcome: Outcome) ->
     report = monitor.report(outcome.message, outcome.lower, outcome.upper, **details)
     primal = model.columns.values(results.columns(model, point, potentials))
 
-    fields = zip(model.active_sites, model.instance.fields, point.potentials, strict=True)
+    fields = zip(model.active_bindings, model.instance.fields, point.potentials, strict=True)
     with ExitStack() as stack:
-        for site, field, potential in fields:
-            atom = site.found.atom
+        for binding, field, potential in fields:
+            atom = binding.spec.atom
             if (
                 atom is None
-                or site.unlimited.size
+                or binding.unlimited.size
                 or (model.instance.terms and distance.is_exact(field))
             ):
                 continue
@@ -156,9 +148,7 @@ def _write(call: Call, monitor: Monitor, model: FieldModel, outcome: Outcome) ->
             if not distance.is_exact(field) and not report.gap <= _VALUE_TOL:
                 value = max(value, _polished(field, point, monitor))
             alone = (
-                len(model.sites) == 1
-                and not model.program.penalties
-                and model.instance.cost is None
+                len(model.bindings) == 1 and not model.problem.terms and model.instance.cost is None
             )
             stack.enter_context(atom.assuming(value, remember=alone and report.gap <= _VALUE_TOL))
         call.answer(outcome.status, report, primal, duals)

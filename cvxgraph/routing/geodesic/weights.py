@@ -5,12 +5,12 @@ import numpy as np
 from cvxgraph._typing import Bools, Floats
 from cvxgraph.domains.checks import first_entry, warn
 from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.routing.geodesic.find import Found
+from cvxgraph.routing.geodesic.find import FieldSpec
 
 _USUAL_CODES = (-999, -9999, -99999, -32767, -32768, -(2**31))
 
 
-def check_data(found: Found, weights: AffineMap, least: Floats, most: Floats) -> None:
+def check_data(spec: FieldSpec, weights: AffineMap, least: Floats, most: Floats) -> None:
     """Refuse a constant that is no weight, and warn of a bound that looks like a no-data code.
 
     ``least`` and ``most`` are what the bounds allow. A negative bound is valid in itself: a lower
@@ -21,11 +21,11 @@ def check_data(found: Found, weights: AffineMap, least: Floats, most: Floats) ->
         noise = 1e-12 * np.abs(weights.offset[~bad]).max(initial=0)
         bad |= (np.diff(weights.matrix.indptr) == 0) & (weights.offset < -noise)
     if bad.any():
-        raise ValueError(_complaint(found, "weight", weights.offset, bad, "finite and nonnegative"))
+        raise ValueError(_complaint(spec, "weight", weights.offset, bad, "finite and nonnegative"))
 
     for name, values in (("upper", most), ("lower", least)):
         if (codes := _codes(values)).any():
-            warn(_complaint(found, f"{name} bound of weight", values, codes, "nonnegative"))
+            warn(_complaint(spec, f"{name} bound of weight", values, codes, "nonnegative"))
             return
 
 
@@ -41,8 +41,8 @@ def _codes(values: Floats) -> Bools:
     return low & (code in _USUAL_CODES or (rest.min() > 0 and -code > 100 * np.median(rest)))
 
 
-def _complaint(found: Found, name: str, values: Floats, bad: Bools, needed: str) -> str:
-    shape = found.domain._weight_shape
+def _complaint(spec: FieldSpec, name: str, values: Floats, bad: Bools, needed: str) -> str:
+    shape = spec.domain._weight_shape
     entry = first_entry(name, values.reshape(shape), bad.reshape(shape))
     hint = " If such cells have no data, mark them with Grid(mask=...)." if len(shape) > 1 else ""
     return f"the {entry}, but weights must be {needed}.{hint}"

@@ -9,9 +9,10 @@ import numpy as np
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.online.network import Edge, EdgeList
 from cvxgraph.domains.checks import stray_node
-from cvxgraph.routing.budgets import Block
 from cvxgraph.routing.errors import StructureError
-from cvxgraph.routing.parts import Part
+from cvxgraph.routing.parse.parts import Part, Role
+from cvxgraph.routing.parse.problem import Rows
+from cvxgraph.routing.presolve import singletons
 from cvxgraph.routing.spectral.model import SpectralModel
 
 METHOD = "online_primal_dual"
@@ -19,7 +20,7 @@ METHOD = "online_primal_dual"
 
 @dataclass(frozen=True)
 class Formation:
-    """Maximise ``constant + toll * (merit - price * sum(x))`` with ``sum(x) <= budget``.
+    """Maximise ``constant + coefficient * (merit - price * sum(x))`` with ``sum(x) <= budget``.
 
     ``offers`` holds the edge of each entry of x that has an effect, in the order of the edges.
     """
@@ -29,7 +30,7 @@ class Formation:
     offers: dict[int, Edge]
     budget: float | None
     price: float
-    toll: float
+    coefficient: float
     constant: float
 
 
@@ -74,7 +75,7 @@ def _only_variable(problem: cp.Problem, model: SpectralModel) -> cp.Variable:
     """Also make sure that the design's columns are that variable's entries, and no others."""
     if len(model.uses) > 1:
         refuse(f"takes one spectral quantity, but {Part(model.uses[1].atom)} is a second")
-    if model.uses[0].stand_in is not None:
+    if model.uses[0].epigraph is not None:
         refuse(
             f"needs {model.uses[0].atom.title} as a plain term of the objective, "
             "and in no constraint"
@@ -84,19 +85,19 @@ def _only_variable(problem: cp.Problem, model: SpectralModel) -> cp.Variable:
         refuse(f"takes one variable, but {others[0].name()} is a second")
     if variable.ndim > 1:
         refuse(f"takes a vector with an entry per candidate, but {variable.name()} is a matrix")
-    budgets = [block.rows.part for block in model.budgets if _limits_the_sum(block)]
-    for part in model.program.parts:
-        if part.role != "bounds" and not (budgets and part is budgets[0]):
+    budgets = [block.part for block in model.reduced.budgets if _limits_the_sum(block)]
+    for part, role in model.reduced.roles.items():
+        if role is not Role.BOUNDS and not (budgets and part is budgets[0]):
             _cannot_honour(part)
-    for block in [*model.budgets[1:], *model.linear]:
-        _cannot_honour(block.rows.part)
-    if model.reduction.size != variable.size:
+    for block in [*model.reduced.budgets[1:], *model.reduced.rows]:
+        _cannot_honour(block.part)
+    if model.substitution.size != variable.size:
         refuse(f"decides each candidate alone, but a constraint ties entries of {variable.name()}")
     return variable
 
 
-def _limits_the_sum(block: Block) -> bool:
-    if block.affine.size > 1 or block.rows.equal:
+def _limits_the_sum(block: Rows) -> bool:
+    if block.affine.size > 1 or block.equal:
         return False
     charges = block.affine.sparse.toarray()[0]
     return bool(charges[0] > 0 and (charges == charges[0]).all())
@@ -125,7 +126,7 @@ def _check_side(model: SpectralModel, variable: cp.Variable, *, is_upper: bool) 
     side = polytope.upper if is_upper else polytope.lower
     if not (wrong := side != float(is_upper)).any():
         return
-    for claim, held in model.program.box.held(wrong * (1.0 if is_upper else -1.0)):
+    for claim, held in model.presolved.record(singletons).held(wrong * (1.0 if is_upper else -1.0)):
         if held.any() and claim.owner.number is not None:
             _cannot_honour(claim.owner)
     entry = int(np.argmax(wrong))

@@ -37,7 +37,7 @@ def recognise(problem: cp.Problem, method: str) -> _Recognised:
     except StructureError as error:
         advice = 'Use method="cvxgraph", or a formation_problem.'
         raise StructureError(f"{cause(error)} {advice}") from None
-    if model.program.contradiction is not None or model.design.rest.polytope.is_empty():
+    if model.infeasibility() is not None:
         return _Recognised(model, None)
     return _Recognised(model, formation.read(problem, model))
 
@@ -46,7 +46,7 @@ def solve(call: Call, recognised: _Recognised) -> None:
     model, terms = recognised
     assert isinstance(call.options, OnlineOptions)
     if terms is None:
-        reason = model.program.contradiction or "no point within the bounds meets the budget"
+        reason = model.infeasibility()
         report = call.monitor().report(f"infeasible: {reason}", -math.inf, -math.inf)
         call.answer(Status.INFEASIBLE, report)
         return
@@ -122,7 +122,7 @@ def _hindsight(game: Game, offers: list[Edge], terms: Formation, monitor: Monito
 
 
 def _objective(terms: Formation, net_merit: float) -> float:
-    return terms.constant + terms.toll * net_merit
+    return terms.constant + terms.coefficient * net_merit
 
 
 def _verdict(monitor: Monitor, gap: float, is_cut_short: bool) -> tuple[Status, str]:

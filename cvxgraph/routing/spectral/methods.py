@@ -14,10 +14,9 @@ from cvxgraph.backends.report import Status
 from cvxgraph.backends.shared.outcome import Dual, Outcome
 from cvxgraph.backends.spectral import solver
 from cvxgraph.routing.answer import Call
-from cvxgraph.routing.columns import check_continuous
-from cvxgraph.routing.duals import constraint_duals
 from cvxgraph.routing.errors import StructureError
-from cvxgraph.routing.parts import Part
+from cvxgraph.routing.parse.columns import check_continuous
+from cvxgraph.routing.parse.parts import Part
 from cvxgraph.routing.spectral.model import SpectralModel, is_whole
 
 _OTHERWISE = 'Use method="cvxgraph", which picks a method that fits.'
@@ -44,13 +43,13 @@ def _rounding_obstacle(problem: cp.Problem, model: SpectralModel) -> str | None:
     for variable in problem.variables():
         if not is_whole(variable):
             return f"takes no others, but {variable.name()} is continuous"
-        box, span = model.program.box, model.columns.span(variable)
+        box, span = model.problem, model.columns.span(variable)
         if box.lower[span].min() <= -1 + 1e-6 or box.upper[span].max() >= 2 - 1e-6:
             return f"takes integers only if they are 0 or 1, but {variable.name()} has wider bounds"
     if len(model.uses) > 1:
         return f"takes one spectral quantity, but {Part(model.uses[1].atom)} is a second"
-    program = model.program
-    for part in [*(penalty.part for penalty in program.penalties), *program.leftovers]:
+    conic = model.problem.conic
+    for part in [*(each.part for each in model.problem.terms), *(conic.parts if conic else ())]:
         return f"takes linear constraints and costs, but {part} is not one"
     (network,), rest = model.design.networks, model.design.rest
     if len(model.columns.variables) > len(model.booleans) + (network.link is not None):
@@ -67,23 +66,19 @@ def choose(model: SpectralModel) -> tuple[str, str]:
     return "spectral", "it designs a graph for a spectral quantity."
 
 
-def parts(model: SpectralModel) -> list[Part]:
-    return model.parts
-
-
 def solve(call: Call, model: SpectralModel) -> None:
     assert isinstance(call.options, SeededOptions)
     previous = _states.pop(call.problem, None)
     with call.monitor() as monitor:
         monitor.gap_unit = model.design.gap_unit
-        if model.program.contradiction is not None:
-            outcome = Outcome.infeasible(model.program.contradiction)
+        if (reason := model.infeasibility()) is not None:
+            outcome = Outcome.infeasible(reason)
         else:
             seed = call.options.seed if model.booleans else None
             if not call.options.warm_start:
                 previous = None
             elif previous is None and not model.booleans:
-                previous = model.reduction.compress(model.columns.present_values())
+                previous = model.substitution.compress(model.columns.present_values())
             outcome = solver.solve(model.design, monitor, previous, seed)
         if model.booleans and outcome.status is Status.USER_LIMIT and outcome.point is None:
             raise cp.SolverError(f"{call.method} has no answer: {outcome.message}.")
@@ -101,7 +96,7 @@ def _write(call: Call, monitor: Monitor, model: SpectralModel, outcome: Outcome)
         return
     duals, details = None, {"primal_residual": point.violation}
     if dual is not None and math.isfinite(dual.bound) and not model.booleans:
-        duals = constraint_duals(model, dual, _gain(model, dual), [])
+        duals = model.duals(dual, _gain(model, dual))
         details["dual_residual"] = abs(monitor.gap(point.value, dual.bound))
         if dual.prices.size == 1:
             details["budget_price"] = float(dual.prices[0])
@@ -121,6 +116,6 @@ def _gain(model: SpectralModel, dual: Dual) -> Any:
         own.adjoint(slope) for own, slope in zip(model.weights, dual.gains.weights, strict=True)
     )
     for use, price in zip(model.uses, dual.gains.links[0], strict=True):
-        if use.stand_in is not None:
-            gain[model.columns.span(use.stand_in)] -= use.atom.kind.sign * price
+        if use.epigraph is not None:
+            gain[model.columns.span(use.epigraph)] -= use.atom.kind.sign * price
     return gain

@@ -1,5 +1,7 @@
 """A spectral design problem, read from cvxpy and restated as the design that a back end takes."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 
@@ -7,50 +9,55 @@ from cvxgraph.atoms.spectral import SpectralAtom
 from cvxgraph.backends.spectral.instance import Design, Network
 from cvxgraph.domains.checks import first_entry
 from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.routing.findings import Findings, Use
-from cvxgraph.routing.forms import Form
-from cvxgraph.routing.model import Model
-from cvxgraph.routing.parts import Part
-from cvxgraph.routing.ties import PLAIN, Ties
+from cvxgraph.routing.model import Model, aggregated
+from cvxgraph.routing.parse.columns import Columns
+from cvxgraph.routing.parse.forms import Form
+from cvxgraph.routing.parse.parts import Part, Role
+from cvxgraph.routing.parse.reader import parse
+from cvxgraph.routing.parse.remainder import AtomUse, Remainder
+from cvxgraph.routing.presolve import doubletons
 
 
 class SpectralModel(Model):
     """``design`` maximises, and relaxes the ``booleans``, which may be declared integer."""
 
     def __init__(self, problem: cp.Problem) -> None:
-        found = Findings.of(problem, SpectralAtom)
-        self.uses = uses = found.uses
+        remainder = Remainder.of(problem, SpectralAtom)
+        self.uses = uses = remainder.uses
         self.booleans = [v for v in problem.variables() if is_whole(v)]
         declared = [v for v in self.booleans if v.attributes["boolean"]]
-        found.constraints += [Part(end) for v in declared for end in (v >= 0, v <= 1)]
-        weights = [_weights(use, found) for use in uses]
+        remainder.constraints += [Part(end) for v in declared for end in (v >= 0, v <= 1)]
+        weights = [_weights(use, remainder) for use in uses]
         self._check_data(weights)
-        super().__init__(found)
+        columns = Columns(remainder.variables)
+        parsed = parse(remainder, columns)
         self.weights = [
-            _composed(use.atom, self.columns.affine(form))
+            _composed(use.atom, columns.affine(form))
             for use, form in zip(uses, weights, strict=True)
         ]
 
-        owner = np.full(self.columns.size, PLAIN)
-        spans = {id(v): np.r_[self.columns.span(v)] for v in found.stand_ins}
+        owner = np.full(columns.size, doubletons.PLAIN)
+        spans = {id(v): np.r_[columns.span(v)] for v in remainder.epigraphs}
         for number, span in enumerate(spans.values()):
             owner[span] = number
-        self.ties = ties = Ties(self.program, owner)
-        if self.booleans and np.abs(ties.shift - np.round(ties.shift)).max() > 1e-9:
-            self.program.contradiction = "two whole numbers cannot differ by a fraction"
-        lower, upper = self._reduce(*ties.bounds(), ties.shift, np.ones(owner.size, dtype=bool))
-        links = {key: self.reduction.index(span) for key, span in spans.items()}
+        start = aggregated(parsed, owner)
+        shift = start.record(doubletons).shift
+        if self.booleans and np.abs(shift - np.round(shift)).max() > 1e-9:
+            reason = "two whole numbers cannot differ by a fraction"
+            start = replace(start, problem=replace(start.problem, contradiction=reason))
+        super().__init__(columns, start, shift, np.ones(owner.size, bool), list(spans.values()))
+        links = {key: self.substitution.index(span) for key, span in spans.items()}
         networks = []
         for use, own in zip(uses, self.weights, strict=True):
-            edges, own = use.atom.spec, self.reduction.restrict(own)
+            edges, own = use.atom.spec, self.substitution.restrict(own)
             graph = edges.graph.num_nodes, edges.tail, edges.head
-            link = None if use.stand_in is None else int(links[id(use.stand_in)][0])
-            networks.append(Network(use.atom.kind, *graph, own, use.toll, link))
-        self.design = Design(networks, self._instance(lower, upper, list(links.values())))
+            link = None if use.epigraph is None else int(links[id(use.epigraph)][0])
+            networks.append(Network(use.atom.kind, *graph, own, use.coefficient, link))
+        self.design = Design(networks, self.rest)
 
     @property
-    def parts(self) -> list[Part]:
-        return [Part(use.atom, role="spectral quantity") for use in self.uses] + self.program.parts
+    def roles(self) -> dict[Part, Role]:
+        return {Part(use.atom): Role.SPECTRAL for use in self.uses} | super().roles
 
     def _check_data(self, weights: list[Form]) -> None:
         """A weight that can only be negative, or that falls as its edge is chosen, is bad data."""
@@ -75,13 +82,13 @@ def is_whole(variable: cp.Variable) -> bool:
     return variable.attributes["boolean"] is True or variable.attributes["integer"] is True
 
 
-def _weights(use: Use, found: Findings) -> Form:
+def _weights(use: AtomUse, remainder: Remainder) -> Form:
     with Part(use.atom).blamed():
-        form, expr = found.affine_weights(use.weights)
+        form, expr = remainder.affine_weights(use.weights)
         if not np.isfinite(form.offset).all():
             entry = first_entry("w", form.offset, ~np.isfinite(form.offset))
             raise ValueError(f"{entry}, but it must be finite")
-    found.constraints.append(Part(expr >= 0))
+    remainder.constraints.append(Part(expr >= 0))
     return form
 
 

@@ -21,10 +21,10 @@ class Claim(NamedTuple):
 
 
 class Box:
-    def __init__(self, size: int) -> None:
-        self.lower, self.upper = np.full(size, -np.inf), np.full(size, np.inf)
+    def __init__(self, lower: Floats, upper: Floats) -> None:
+        self.lower, self.upper = lower.copy(), upper.copy()
         self._claims: list[Claim] = []
-        self._winner = np.full((2, size), _NOBODY, dtype=np.int8)
+        self._winner = np.full((2, lower.size), _NOBODY, dtype=np.int8)
 
     def add(
         self, owner: Any, rows: Ints, columns: Ints, factor: Floats, offset: Floats, equal: bool
@@ -55,9 +55,6 @@ class Box:
         uniform = (factor == factor[0]).all()
         factors = float(factor[0]) if uniform else factor
         self._claims.append(Claim(owner, is_upper, _as_slice(rows), where, factors))
-
-    def duals(self, gain: Floats) -> list[tuple[Any, Ints | slice, Floats]]:
-        return [(claim.owner, claim.rows, dual) for claim, dual in self.held(gain)]
 
     def held(self, gain: Floats) -> Iterator[tuple[Claim, Floats]]:
         """Split what each column would gain by rising among the bounds that hold it."""

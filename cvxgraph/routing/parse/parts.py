@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import Any
 
 import cvxpy as cp
@@ -10,17 +11,36 @@ import cvxpy as cp
 _LONGEST = 80
 
 
-@dataclass
-class Part:
-    """A constraint or a term of the objective, with the ``role`` that it was found to play.
+class Role(StrEnum):
+    """What a part was recognised as, in the words that ``explain`` shows."""
 
-    ``number`` is the position in ``prob.constraints``. ``item`` may be a rewritten copy.
+    BOUNDS = "bounds"
+    TIES = "ties"
+    BUDGET = "budget"
+    BUDGETS = "budgets"
+    LINEAR_ROWS = "linear rows"
+    NORM_BALL = "norm ball"
+    NORM_COST = "norm cost"
+    QUADRATIC_COST = "quadratic cost"
+    LARGEST = "largest of several"
+    CONIC_ROWS = "conic rows"
+    DISTANCE = "distance"
+    GRADIENT_CONE = "gradient cone"
+    CONGESTION_COST = "congestion cost"
+    SPECTRAL = "spectral quantity"
+    CONSENSUS = "consensus"
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A constraint or a term of the objective. ``item`` may be a rewritten copy of ``original``.
+
+    ``number`` is the position in ``prob.constraints``.
     """
 
     item: Any
     number: int | None = None
     original: Any = None
-    role: str = "bounds"
 
     def __str__(self) -> str:
         text = brief(self.item if self.original is None else self.original)

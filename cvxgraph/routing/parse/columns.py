@@ -11,7 +11,8 @@ from cvxgraph._typing import Floats, Sparse
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.symmetric import unpacking
 from cvxgraph.routing.errors import TO_CVXPY, StructureError
-from cvxgraph.routing.forms import Form
+from cvxgraph.routing.parse.forms import Form
+from cvxgraph.routing.parse.noise import denoised
 
 _UNDERSTOOD = ("nonneg", "nonpos", "pos", "neg", "symmetric", "PSD", "NSD", "bounds")
 
@@ -38,9 +39,9 @@ class Columns:
     def affine(self, form: Form) -> AffineMap:
         """Return a form without atoms as a map of the whole vector."""
         total = None
-        for variable, matrix in form.parts.values():
-            if variable.id in self._unpack:
-                matrix = matrix @ self._unpack[variable.id]
+        for key, (variable, matrix) in form.parts.items():
+            if (unpack := self._unpack.get(variable.id)) is not None:
+                matrix = denoised(matrix @ unpack, form.term_sizes(key) @ unpack)
             first = self._spans[variable.id].start
             entries = (
                 matrix.data,

@@ -8,8 +8,8 @@ import numpy as np
 from cvxgraph._typing import Bools, Floats, Ints, Sparse
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.symmetric import diagonal_slots, pack, packed_size, unpack, unpacking
-from cvxgraph.routing.box import Box
-from cvxgraph.routing.columns import Columns
+from cvxgraph.routing.parse.box import Box
+from cvxgraph.routing.parse.columns import Columns
 
 
 class Spectra:
@@ -21,7 +21,7 @@ class Spectra:
         self.cells = np.concatenate(spans).reshape(-1, packed_size(self.side))
         self._cell = np.full(columns.size, -1)
         self._cell[self.cells] = np.arange(len(self.cells))[:, None]
-        self._box = Box(len(self.cells))
+        self._box = Box(np.full(len(self.cells), -np.inf), np.full(len(self.cells), np.inf))
 
     @property
     def holds(self) -> Bools:

@@ -4,8 +4,8 @@ This is far cheaper than compiling it, and keeps the atoms whole, to be recognis
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import cvxpy as cp
@@ -17,15 +17,22 @@ from cvxgraph.atoms import internals
 from cvxgraph.atoms.base import fortran
 from cvxgraph.domains.checks import first_entry
 from cvxgraph.routing.errors import TO_CVXPY, StructureError
-from cvxgraph.routing.parts import brief
+from cvxgraph.routing.parse.noise import NOISE, denoised, snapped
+from cvxgraph.routing.parse.parts import brief
 
 
 @dataclass(frozen=True)
 class Form:
-    """``offset`` plus a matrix times each source, a variable or an atom. All is in C order."""
+    """``offset`` plus a matrix times each source, a variable or an atom. All is in C order.
+
+    Where terms were summed, ``sizes`` and ``offset_sizes`` hold the sums of their absolute values,
+    and what cancelled to a rounding error of those is 0.
+    """
 
     parts: dict[int, tuple[Any, Sparse]]  # by the id of the source
     offset: Floats
+    sizes: dict[int, Sparse] = field(default_factory=dict)
+    offset_sizes: Floats | None = None
 
     @classmethod
     def of_source(cls, source: Any) -> "Form":
@@ -37,18 +44,37 @@ class Form:
         if len(forms) == 1:
             return forms[0]
         sources = {key: source for form in forms for key, (source, _) in form.parts.items()}
-        parts = {}
+        parts, sizes = {}, {}
         for key, source in sources.items():
             blocks = [
                 form.parts[key][1] if key in form.parts else sp.csr_array((form.size, source.size))
                 for form in forms
             ]
             parts[key] = source, sp.vstack(blocks, format="csr")
-        return cls(parts, np.concatenate([form.offset for form in forms]))
+            if any(key in form.sizes for form in forms):
+                known = [f.sizes.get(key, abs(b)) for f, b in zip(forms, blocks, strict=True)]
+                sizes[key] = sp.vstack(known, format="csr")
+        offset = np.concatenate([form.offset for form in forms])
+        offset, scale = snapped(offset, np.concatenate([form._scale for form in forms]))
+        return cls(parts, offset, sizes, scale)
 
     @property
     def size(self) -> int:
         return self.offset.size
+
+    @property
+    def error(self) -> Floats | None:
+        """What cancellation may have done to each offset, if there was any."""
+        if (sizes := self.offset_sizes) is None:
+            return None
+        return np.where(np.abs(self.offset) < sizes, NOISE * sizes, 0.0)
+
+    @property
+    def _scale(self) -> Floats:
+        return np.abs(self.offset) if self.offset_sizes is None else self.offset_sizes
+
+    def term_sizes(self, key: int) -> Sparse:
+        return self.sizes[key] if key in self.sizes else abs(self.parts[key][1].copy())
 
     def atoms(self) -> list[tuple[Any, Sparse]]:
         """Return the sources that are not variables, with their matrices."""
@@ -56,46 +82,63 @@ class Form:
 
     def without(self, *sources: Any) -> "Form":
         dropped = {id(source) for source in sources}
-        return Form(
-            {key: part for key, part in self.parts.items() if key not in dropped}, self.offset
-        )
+        parts = {key: part for key, part in self.parts.items() if key not in dropped}
+        return replace(self, parts=parts, sizes={k: m for k, m in self.sizes.items() if k in parts})
 
     def __add__(self, other: "Form") -> "Form":
-        parts = dict(self.parts)
-        for key, (source, matrix) in other.parts.items():
-            parts[key] = source, parts[key][1] + matrix if key in parts else matrix
+        parts, sizes = self.parts | other.parts, self.sizes | other.sizes
+        for key in self.parts.keys() & other.parts.keys():
+            (source, first), (_, second) = self.parts[key], other.parts[key]
+            total = first + second
+            if key in sizes or total.nnz < first.nnz + second.nnz:
+                sizes[key] = self.term_sizes(key) + other.term_sizes(key)
+                total = denoised(total, sizes[key])
+            parts[key] = source, total
         with np.errstate(invalid="ignore"):
-            return Form(parts, self.offset + other.offset)
+            offset, scale = snapped(self.offset + other.offset, self._scale + other._scale)
+        return Form(parts, offset, sizes, scale)
 
     def times(self, factor: Floats | float) -> "Form":
         """Multiply by a number, or each entry by its own."""
-        parts = {}
-        for key, (source, matrix) in self.parts.items():
-            data = np.repeat(factor, np.diff(matrix.indptr)) if np.ndim(factor) else factor
-            entries = matrix.data * data, matrix.indices, matrix.indptr
-            parts[key] = source, _pruned(sp.csr_array(entries, shape=matrix.shape))
+        parts = {key: (source, _scaled(m, factor)) for key, (source, m) in self.parts.items()}
+        sizes = {key: _scaled(m, np.abs(factor)) for key, m in self.sizes.items()}
         with np.errstate(invalid="ignore"):
-            return Form(parts, self.offset * factor)
+            scale = None if self.offset_sizes is None else self.offset_sizes * np.abs(factor)
+            return Form(parts, self.offset * factor, sizes, scale)
 
     def take(self, entries: Ints) -> "Form":
         if entries.size == self.size and (entries == np.arange(self.size)).all():
             return self
         parts = {key: (source, matrix[entries]) for key, (source, matrix) in self.parts.items()}
-        return Form(parts, self.offset[entries])
+        scale = None if self.offset_sizes is None else self.offset_sizes[entries]
+        sizes = {key: matrix[entries] for key, matrix in self.sizes.items()}
+        return Form(parts, self.offset[entries], sizes, scale)
 
     def mapped(self, left: Sparse) -> "Form":
-        parts = {key: (source, left @ matrix) for key, (source, matrix) in self.parts.items()}
-        return Form(parts, left @ self.offset)
+        absolute = abs(left)
+        return self._summed(lambda values: left @ values, lambda sizes: absolute @ sizes)
 
     def total(self) -> "Form":
-        parts = {key: (source, _row(m.sum(axis=0))) for key, (source, m) in self.parts.items()}
-        return Form(parts, self.offset.sum(keepdims=True))
+        return self._summed(_total, _total)
+
+    def _summed(self, combine: Callable[[Any], Any], of_sizes: Callable[[Any], Any]) -> "Form":
+        parts, sizes = {}, {}
+        for key, (source, matrix) in self.parts.items():
+            result = combine(matrix)
+            if key in self.sizes or np.bincount(matrix.indices).max(initial=0) > 1:
+                sizes[key] = of_sizes(self.term_sizes(key))
+                result = denoised(result, sizes[key])
+            parts[key] = source, result
+        offset, scale = snapped(combine(self.offset), of_sizes(self._scale))
+        return Form(parts, offset, sizes, scale)
 
 
 def read(expr: Any) -> Form:
     """Return the form of an expression, with every Parameter at its present value."""
     if expr.is_constant():
-        return Form({}, _dense(constant(expr)).ravel())
+        value = constant(expr)
+        if not isinstance(expr, internals.Add | internals.Negate):  # whose terms may cancel
+            return Form({}, _dense(value).ravel())
     if isinstance(expr, internals.Add):
         first, *others = (spread(arg, expr.shape) for arg in expr.args)
         return sum(others, first)
@@ -157,13 +200,18 @@ def _dense(value: Any) -> Floats:
     return value.toarray() if sp.issparse(value) else value
 
 
-def _row(values: Floats) -> Sparse:
+def _total(rows: Any) -> Any:
+    if not sp.issparse(rows):
+        return rows.sum(keepdims=True)
+    values = rows.sum(axis=0)
     columns = np.flatnonzero(values).astype(np.int32)
     ends = np.array([0, columns.size], dtype=np.int32)
     return sp.csr_array((values[columns], columns, ends), shape=(1, values.size))
 
 
-def _pruned(matrix: Sparse) -> Sparse:
+def _scaled(matrix: Sparse, factor: Floats | float) -> Sparse:
+    factors = np.repeat(factor, np.diff(matrix.indptr)) if np.ndim(factor) else factor
+    matrix = sp.csr_array((matrix.data * factors, matrix.indices, matrix.indptr), matrix.shape)
     if not matrix.data.all():
         matrix = matrix.copy()  # its indices are shared
         matrix.eliminate_zeros()

@@ -1,4 +1,4 @@
-"""The constraints and costs with no fast form: cvxpy compiles these alone, to conic rows."""
+"""The conic fallback: cvxpy compiles the constraints and costs that no rule matches."""
 
 from typing import Any
 
@@ -10,27 +10,28 @@ from cvxgraph._typing import Floats
 from cvxgraph.atoms import internals
 from cvxgraph.backends.terms import Cones
 from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.routing import forms
-from cvxgraph.routing.columns import Columns
 from cvxgraph.routing.errors import StructureError
-from cvxgraph.routing.parts import Part
-from cvxgraph.routing.residuals import Residuals
+from cvxgraph.routing.parse import forms
+from cvxgraph.routing.parse.columns import Columns
+from cvxgraph.routing.parse.parts import Part
+from cvxgraph.routing.parse.residuals import Residuals
 
 _SKEW = 1e-12  # of a variable's largest coefficient in a matrix
 
 
-class Leftovers:
+class ConicFallback:
     """``term`` and ``cost`` are over the columns followed by ``helpers`` new ones."""
 
     def __init__(self, parts: list[Part], columns: Columns) -> None:
+        self.parts = parts
         # Copies on one plain variable have a known layout, and leave the user's values alone.
         x = cp.Variable(columns.size)
-        stand_ins = {
+        copies = {
             id(variable): internals.with_sign_of(variable, columns.entries(variable, x))
             for variable in columns.variables
         }
-        stand_ins |= _symmetric_arguments(parts, columns, x)
-        items = [internals.substitute(part.item, stand_ins) for part in parts]
+        copies |= _symmetric_arguments(parts, columns, x)
+        items = [internals.substitute(part.item, copies) for part in parts]
         constraints = [item for item in items if isinstance(item, cp.Constraint)]
         objective = sum((item for item in items if isinstance(item, cp.Expression)), 0 * x[0])
         try:  # cvxpy compiles for SCS only what has a constraint

@@ -7,7 +7,7 @@ import cvxpy as cp
 
 from cvxgraph.atoms import internals
 from cvxgraph.routing.errors import TO_CVXPY, StructureError
-from cvxgraph.routing.parts import Part
+from cvxgraph.routing.parse.parts import Part
 
 
 def screen(problem: cp.Problem, method: str, *, compiles: bool = False) -> None:

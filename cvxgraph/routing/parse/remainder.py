@@ -7,59 +7,59 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph.atoms import internals
-from cvxgraph.routing import forms
-from cvxgraph.routing.forms import Form
-from cvxgraph.routing.parts import Part
+from cvxgraph.routing.parse import forms
+from cvxgraph.routing.parse.forms import Form
+from cvxgraph.routing.parse.parts import Part
 
 
-class Use(NamedTuple):
-    """One atom. It earns ``toll`` in the objective, or ``stand_in`` takes its place everywhere.
+class AtomUse(NamedTuple):
+    """An atom with a ``coefficient`` in the objective, or replaced by an ``epigraph`` variable.
 
-    ``weights`` is its argument, with the stand-ins in place.
+    ``weights`` is its argument, with the epigraph variables of inner atoms in place.
     """
 
     atom: Any
-    toll: float
-    stand_in: cp.Variable | None
+    coefficient: float
+    epigraph: cp.Variable | None
     weights: Any = None
 
 
 @dataclass
-class Findings:
-    """The atoms' uses, and the rest of the problem as a minimisation."""
+class Remainder:
+    """The atoms' uses, and the rest as a minimisation. A family adds to it before it is parsed."""
 
-    uses: list[Use]
+    uses: list[AtomUse]
     objective: Form
     variables: list[cp.Variable]
     constraints: list[Part]
     metric_variables: list[cp.Variable] = field(default_factory=list)
 
     @classmethod
-    def of(cls, problem: cp.Problem, family: Any, written: cp.Problem | None = None) -> "Findings":
+    def of(cls, problem: cp.Problem, family: Any, written: cp.Problem | None = None) -> "Remainder":
         """``written`` is the user's problem, if ``problem`` is a rewritten copy."""
         sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         with Part(expr := problem.objective.expr).blamed():
             objective = forms.read(expr).times(sign)
             uses = _uses(problem, objective, family)
-            stand_ins = {id(use.atom): use.stand_in for use in uses if use.stand_in is not None}
-            if stand_ins:
-                kept = {id(use.atom): use.atom for use in uses} | stand_ins
+            epigraphs = {id(use.atom): use.epigraph for use in uses if use.epigraph is not None}
+            if epigraphs:
+                kept = {id(use.atom): use.atom for use in uses} | epigraphs
                 objective = forms.read(internals.substitute(expr, kept)).times(sign)
 
         def replaced(item: Any) -> Any:
-            return internals.substitute(item, stand_ins) if stand_ins else item
+            return internals.substitute(item, epigraphs) if epigraphs else item
 
         pairs = enumerate(zip(problem.constraints, (written or problem).constraints, strict=True))
         return cls(
             [use._replace(weights=replaced(use.atom.args[0])) for use in uses],
             objective.without(*(use.atom for use in uses)),
-            [*problem.variables(), *stand_ins.values()],
+            [*problem.variables(), *epigraphs.values()],
             [Part(replaced(item), number, original) for number, (item, original) in pairs],
         )
 
     @property
-    def stand_ins(self) -> list[cp.Variable]:
-        return [use.stand_in for use in self.uses if use.stand_in is not None]
+    def epigraphs(self) -> list[cp.Variable]:
+        return [use.epigraph for use in self.uses if use.epigraph is not None]
 
     def affine_weights(self, expr: Any) -> tuple[Form, Any]:
         """More weight never hurts, so a new variable can stand below weights that are concave.
@@ -67,7 +67,7 @@ class Findings:
         Returns the form, and the expression that it is the form of.
         """
         form = forms.read(expr)
-        if not form.atoms() and not set(map(id, self.stand_ins)) & form.parts.keys():
+        if not form.atoms() and not set(map(id, self.epigraphs)) & form.parts.keys():
             return form, expr
         variable = cp.Variable(expr.shape, name="weights")
         self.variables.append(variable)
@@ -75,7 +75,7 @@ class Findings:
         return Form.of_source(variable), variable
 
 
-def _uses(problem: cp.Problem, objective: Form, family: Any) -> list[Use]:
+def _uses(problem: cp.Problem, objective: Form, family: Any) -> list[AtomUse]:
     inner = [arg for atom, _ in objective.atoms() for arg in atom.args]
     nested: dict[int, Any] = {
         id(node): node
@@ -87,9 +87,9 @@ def _uses(problem: cp.Problem, objective: Form, family: Any) -> list[Use]:
     uses = []
     for key, atom in (direct | nested).items():
         cost = 0.0 if key in nested else float(objective.parts[key][1].sum())
-        toll = -cost if atom.is_atom_concave() else cost
-        if 0 < toll < np.inf:
-            uses.append(Use(atom, toll, None))
+        coefficient = -cost if atom.is_atom_concave() else cost
+        if 0 < coefficient < np.inf:
+            uses.append(AtomUse(atom, coefficient, None))
         else:
-            uses.append(Use(atom, 0.0, cp.Variable(nonneg=atom.is_nonneg(), name=atom.name())))
+            uses.append(AtomUse(atom, 0.0, cp.Variable(nonneg=atom.is_nonneg(), name=atom.name())))
     return uses

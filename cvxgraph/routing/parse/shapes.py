@@ -8,8 +8,8 @@ import numpy as np
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.atoms import internals
 from cvxgraph.atoms.gradient import GradientNorm
-from cvxgraph.routing import forms
-from cvxgraph.routing.forms import Form
+from cvxgraph.routing.parse import forms
+from cvxgraph.routing.parse.forms import Form
 
 
 class Pieces(NamedTuple):

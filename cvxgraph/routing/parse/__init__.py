@@ -1,0 +1,1 @@
+"""From cvxpy's expression trees to an immutable ``ParsedProblem``."""
