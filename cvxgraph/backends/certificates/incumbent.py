@@ -10,19 +10,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cvxgraph._typing import Floats
+from cvxgraph._typing import Bools, Floats
+from cvxgraph.backends.certificates import restoration
 from cvxgraph.backends.certificates.rays import Growth
 from cvxgraph.backends.shared import guess
 from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.backends.shared.outcome import Point
-from cvxgraph.backends.terms import Assessment, Linear
+from cvxgraph.backends.terms import Assessment
 from cvxgraph.linalg.vectors import dot
-from cvxgraph.projections.kaczmarz import nudge
 
 FEASIBLE = 1e-10  # the relative violation that rounding explains
 _RECENT_ANCHORS = 2
-_NUDGE_ROUNDS, _NUDGE_SWEEPS = 3, 16
 _OVERSHOOT = 0.05
+_CLEAR = 1e-6  # of a share, so that rounding leaves the mixture inside
 
 
 def assess(
@@ -73,7 +73,7 @@ class Incumbent(ABC):
     def offer(self, x: Floats, guesses: list[Floats]) -> Point:
         instance = self.instance
         self.latest = None  # frees its arrays
-        self.latest = point = self.complete(_nudged(instance, x), guesses)
+        self.latest = point = self._restored(x, guesses)
         if self._keep(point):
             if instance.terms or self._has_links:
                 self._recent = [point, *self._recent][:_RECENT_ANCHORS]
@@ -92,6 +92,24 @@ class Incumbent(ABC):
         if share < 1:
             self._keep(self._mix(point, anchor, share))
         return point
+
+    def _restored(self, x: Floats, guesses: list[Floats]) -> Point:
+        """Mend the linear rows where they break. Mixing would let the worst row cost everywhere."""
+        instance, x = self.instance, restoration.by_sweeps(self.instance, x)
+        if not restoration.has_equations(instance):
+            return self.complete(x, guesses)
+        point = self.complete(restoration.by_newton(instance, x, np.ones(x.size, bool)), guesses)
+        if point.violation <= FEASIBLE or not self._has_links:
+            return point
+        # The atoms have moved their links, and only the columns that they ignore can follow.
+        x = restoration.by_newton(instance, point.x, ~self._columns_of_atoms())
+        return self._reassessed(x, point.potentials, point.reward)
+
+    def _columns_of_atoms(self) -> Bools:
+        return np.ones(self.instance.size, dtype=bool)
+
+    def _reassessed(self, x: Floats, potentials: list[Floats], reward: float) -> Point:
+        return self.complete(x, potentials)
 
     def _keep(self, point: Point) -> bool:
         feasible = point.violation <= FEASIBLE
@@ -119,34 +137,13 @@ class Incumbent(ABC):
     def _mix(self, point: Point, anchor: Point, share: float) -> Point: ...
 
 
-def _nudged(instance: Instance, x: Floats) -> Floats:
-    """Mend the linear rows where they break. Mixing would let the worst row cost everywhere."""
-    polytope = instance.polytope
-    for term in instance.terms:
-        if isinstance(term, Linear) and polytope.blocks is None:
-            rows = term.rows.sparse
-            data = rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data
-            for _ in range(_NUDGE_ROUNDS):
-                nudge(
-                    *data,
-                    term.rows.offset,
-                    term.equal,
-                    polytope.lower,
-                    polytope.upper,
-                    _NUDGE_SWEEPS,
-                    x,
-                )
-                x = guess.nearest(polytope, x)
-    return x
-
-
 def _share(point: Point, anchor: Point) -> float:
     """Return the least share of ``anchor`` that mends ``point``, or 1 if none does."""
     broken = ~(point.excess <= FEASIBLE * point.scale)
     excess, room = point.excess[broken], -anchor.excess[broken]
     if anchor.violation > FEASIBLE or not (np.isfinite(excess) & (room > 0)).all():
         return 1.0
-    return float((excess / (excess + room)).max(initial=0.0))
+    return float((excess / (excess + room)).max(initial=0.0)) * (1 + _CLEAR)
 
 
 def _loss(point: Point, share: float, anchor: Point) -> float:

@@ -21,7 +21,7 @@ from cvxgraph.projections.polytope import Polytope
 CANCELLED = 1e-12  # of the terms of a reduced cost: what rounding leaves of zero
 _STEPS, _PATIENCE = 25, 4
 _DAMPING = 1e-9  # Levenberg's, since there may be more equations than multipliers
-_VANISHED = 1e-7  # of a multiplier's size before a step
+VANISHED = 1e-7  # of a multiplier's size before a step
 
 
 class Multipliers(NamedTuple):
@@ -71,7 +71,7 @@ class ReducedCosts:
                 moved = v + self._step(v, wrong, size, normals)
             except BREAKDOWNS:
                 break
-            moved[self._sizes(moved) < _VANISHED * self._sizes(v)] = 0
+            moved[self._sizes(moved) < VANISHED * self._sizes(v)] = 0
             if not np.isfinite(moved).all():
                 break
             v = self._projected(moved)
@@ -97,7 +97,7 @@ class ReducedCosts:
         # Overshooting by a rounding error ends on the right side of an inequality.
         beyond = np.sign(wrong) * size * ~is_free * (CANCELLED / 100)
         target = np.r_[-(wrong + beyond)[columns], np.zeros(tangents.shape[0])]
-        return scale * _least_change(rows, target)
+        return scale * least_change(rows, target)
 
     def _sizes(self, v: Floats) -> Floats:
         return np.bincount(self._block, np.abs(v), v.size)[self._block]
@@ -109,7 +109,7 @@ class ReducedCosts:
         return np.concatenate([prices, *(term.nearest_dual(dual) for term, dual in pairs)])
 
 
-def _least_change(rows: Sparse, target: Floats) -> Floats:
+def least_change(rows: Sparse, target: Floats) -> Floats:
     """Return the shortest u that brings ``rows @ u`` nearest to ``target``."""
     norms = np.sqrt(rows.power(2).sum(axis=1))
     inverse = np.divide(1, norms, out=np.zeros(norms.size), where=norms > 0)

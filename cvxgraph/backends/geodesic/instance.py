@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from cvxgraph._typing import Floats, Ints
+from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.domains.stencil import Stencil, dual_norm
 from cvxgraph.linalg.affine import AffineMap
@@ -102,6 +102,12 @@ class FieldInstance(Instance):
         plain = all(f.target is not None and not f.links_distance for f in self.fields)
         signed = any(f.is_metric or f.may_be_negative(self.polytope).size for f in self.fields)
         return super().is_open or signed or not plain
+
+    def columns_of_fields(self) -> Bools:
+        used = np.zeros(self.size, dtype=bool)
+        for field in self.fields:
+            used[field.weights.sparse.indices] = used[field.link_columns] = True
+        return used
 
     def layout(self) -> tuple[Any, ...]:
         fields = [

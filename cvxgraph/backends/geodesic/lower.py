@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxgraph._typing import Floats
+from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.certificates import incumbent
 from cvxgraph.backends.certificates.rays import Growth
 from cvxgraph.backends.geodesic import metrics
@@ -86,6 +86,12 @@ class FieldIncumbent(incumbent.Incumbent):
                 is_allowed = (excess.excess <= incumbent.FEASIBLE * excess.scale).all()
                 diverges |= bool(is_allowed and field.supply @ potential[field.supply_nodes] > 0)
         return Growth(rate, diverges)
+
+    def _columns_of_atoms(self) -> Bools:
+        return self.instance.columns_of_fields()
+
+    def _reassessed(self, x: Floats, potentials: list[Floats], reward: float) -> Point:
+        return assess(self.instance, x, potentials, reward)
 
     def _further_anchors(self, guesses: list[Floats]) -> list[Point]:
         if not any(field.is_metric for field in self.instance.fields):

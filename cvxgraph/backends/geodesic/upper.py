@@ -39,6 +39,8 @@ class _Flow(NamedTuple):
 
 def lagrangian(instance: FieldInstance, iterate: Iterate) -> Lagrangian:
     """Return the bounds that an iterate's multipliers give. Takes over its flows."""
+    if any(field.target is None and field.link_nodes.size for field in instance.fields):
+        iterate = _settled(instance, iterate)
     mended = [_mended(instance, iterate, index) for index in range(len(instance.fields))]
     cuts = [
         _cut(field, flow, instance.size)
@@ -82,6 +84,16 @@ def farkas(instance: FieldInstance, iterate: Iterate) -> Lagrangian:
         weight_gains=[iterate.weight_gains[k] for k in kept],
     )
     return lagrangian(replace(instance, cost=None, fields=fields), own)
+
+
+def _settled(instance: FieldInstance, iterate: Iterate) -> Iterate:
+    """Repair the multipliers on the columns that no field uses, before link flows follow them."""
+    polytope, others = instance.polytope, ~instance.columns_of_fields()
+    cone = polytope.recession(others & np.isinf(polytope.lower), others & np.isinf(polytope.upper))
+    prices, duals = ReducedCosts(instance, cone).repair(
+        Multipliers(iterate.prices, iterate.term_duals)
+    )
+    return iterate._replace(prices=prices, term_duals=duals)
 
 
 def _cut(field: Field, flow: _Flow | None, size: int) -> Cut:
@@ -170,8 +182,9 @@ def _conserve(field: Field, flow: Floats, links: Floats) -> bool:
     nodes, first = np.unique(field.link_nodes, return_index=True)
     is_own = nodes != field.ground
     flows.drain(field.stencil, np.r_[field.ground, nodes[is_own]], surplus, flow)
-    links[first[is_own]] -= surplus[nodes[is_own]]
-    surplus[np.r_[field.ground, nodes]] = 0
-    return bool(
-        np.abs(surplus).sum() <= CANCELLED * (np.abs(field.supply).sum() + np.abs(links).sum())
-    )
+    surplus[field.ground] = 0
+    noise = CANCELLED * (np.abs(field.supply).sum() + np.abs(links).sum())
+    if np.abs(surplus).sum() > noise:
+        links[first[is_own]] -= surplus[nodes[is_own]]
+        surplus[nodes] = 0
+    return bool(np.abs(surplus).sum() <= noise)

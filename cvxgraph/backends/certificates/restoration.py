@@ -1,0 +1,61 @@
+"""Restoring primal feasibility: a point near an iterate that meets the linear rows exactly.
+
+Sweeps of Kaczmarz's projections mend inequalities where they break, at little cost. Equations
+hold only in their limit, so these get Gauss-Newton steps, each the least relative change that
+meets them and the rows that have broken so far.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Bools, Floats
+from cvxgraph.backends.certificates.repair import CANCELLED, VANISHED, least_change
+from cvxgraph.backends.shared import guess
+from cvxgraph.backends.shared.instance import Instance
+from cvxgraph.backends.terms import Linear
+from cvxgraph.linalg.affine import AffineMap
+from cvxgraph.projections.kaczmarz import nudge
+
+_ROUNDS, _SWEEPS = 3, 16
+_STEPS = 12
+
+
+def by_sweeps(instance: Instance, x: Floats) -> Floats:
+    polytope = instance.polytope
+    for term in instance.terms:
+        if isinstance(term, Linear) and polytope.blocks is None:
+            rows = term.rows.sparse
+            data = rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data
+            for _ in range(_ROUNDS):
+                nudge(
+                    *data, term.rows.offset, term.equal, polytope.lower, polytope.upper, _SWEEPS, x
+                )
+                x = guess.nearest(polytope, x)
+    return x
+
+
+def has_equations(instance: Instance) -> bool:
+    return any(isinstance(term, Linear) and term.equal.any() for term in instance.terms)
+
+
+def by_newton(instance: Instance, x: Floats, movable: Bools) -> Floats:
+    """Return the point that the steps reach, which may still be infeasible."""
+    polytope = instance.polytope
+    budgets = Linear(AffineMap(polytope.budgets, -polytope.limits), polytope.equal)
+    terms = [term for term in (budgets, *instance.terms) if isinstance(term, Linear)]
+    matrix = sp.vstack([term.rows.sparse for term in terms], format="csr")
+    offset = np.concatenate([term.rows.offset for term in terms])
+    equal = np.concatenate([term.equal for term in terms])
+    held, movable = equal.copy(), movable & (polytope.lower < polytope.upper)
+    for _ in range(_STEPS if movable.any() else 0):
+        value, size = matrix @ x + offset, abs(matrix) @ np.abs(x) + np.abs(offset)
+        if not (broken := np.where(equal, np.abs(value), value) > CANCELLED * size).any():
+            break
+        held |= broken
+        scale = movable * (np.abs(x) + 1e-3 * np.abs(x).mean())
+        rows = sp.csr_array(matrix[held] @ sp.diags_array(scale))
+        moved = x + scale * least_change(rows, -value[held])
+        moved[np.abs(moved) < VANISHED * np.abs(x)] = 0
+        x = np.where(movable, polytope.clip(moved), x)
+        movable &= (x == moved) | (polytope.blocks is not None)
+    return x
