@@ -1,6 +1,7 @@
 """``gdmp_admm``: Douglas-Rachford splitting between slopes and potentials, with a proven gap."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from cvxgraph._typing import Floats
@@ -13,6 +14,7 @@ from cvxgraph.backends.geodesic.schedule import Schedule
 from cvxgraph.backends.geodesic.split import Split
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.shared import scaling
 from cvxgraph.backends.shared.loop import Loop, Stage, require_finite
 from cvxgraph.backends.shared.outcome import Outcome, Point
 
@@ -29,6 +31,7 @@ class _WarmState(NamedTuple):
 
 def solve(instance: FieldInstance, monitor: Monitor, previous: Any = None) -> Outcome:
     """Iterate until the gap is within tol. ``previous`` is the state of an earlier outcome."""
+    instance, restore = scaling.balanced(instance, partial(finish.magnitudes, instance))
     tol, incumbent = monitor.options.tol, FieldIncumbent(instance)
     loop, state = Loop(BoundTracker(incumbent, tol), monitor, MAX_ITERS), None
 
@@ -52,7 +55,7 @@ def solve(instance: FieldInstance, monitor: Monitor, previous: Any = None) -> Ou
     stages = loop.with_finish(
         first_order, lambda: finish.cost(instance), finish.stage(instance, loop)
     )
-    outcome = loop.run(stages, incumbent.offer_guess)
+    outcome = restore(loop.run(stages, incumbent.offer_guess))
     return outcome if outcome.point is None else replace(outcome, state=state)
 
 
@@ -117,8 +120,8 @@ def _rerouted(instance: FieldInstance, iterate: Iterate, previous: Point) -> lis
 
 
 def _flow_accuracy(field: Field, gap: float) -> float:
-    # A distance only loses what its flow leaks. Any other field pays for it in every group.
-    return _FLOW_ACCURACY * gap / (1 if field.target is not None else field.stencil.num_groups)
+    # A distance only loses what its flow leaks. Any other field pays for it along a path.
+    return _FLOW_ACCURACY * gap / (1 if field.target is not None else field.stencil.num_nodes**0.5)
 
 
 def _start(instance: FieldInstance, accuracy: float, previous: Any) -> tuple[_WarmState, bool]:

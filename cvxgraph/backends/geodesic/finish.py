@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic import upper
 from cvxgraph.backends.geodesic.instance import Field, FieldInstance, Iterate
 from cvxgraph.backends.geodesic.lower import complete
@@ -47,10 +48,14 @@ def cost(instance: FieldInstance) -> float:
     return _STEPS + _STEPS_PER_FILL * factor / rows
 
 
-def stage(instance: FieldInstance, loop: Loop) -> Stage:
-    tracker, x = loop.tracker, guess.design(instance.polytope)
+def magnitudes(instance: FieldInstance) -> Floats:
+    x = guess.design(instance.polytope)
     complete(instance, x, [np.zeros(field.stencil.num_nodes) for field in instance.fields])
-    lifting = Lifting(instance, scaling.magnitudes(instance, x))
+    return scaling.magnitudes(instance, x)
+
+
+def stage(instance: FieldInstance, loop: Loop) -> Stage:
+    tracker, lifting = loop.tracker, Lifting(instance, magnitudes(instance))
     fields = [_add_field(lifting, field) for field in instance.fields]
 
     def offer(solution: Solution) -> None:

@@ -26,6 +26,7 @@ _LENGTHS = (0.99, 0.95, 0.9, 0.8, 0.7, 0.6, 0.5, 0.35, 0.2, 0.1, 0.03, 0.0)
 _NEIGHBOURHOOD = 0.98
 _PROBE = 0.1  # the length of a difference step, in the barrier's own norm
 _MOST_IDLE = 6  # steps in a row that do little but centre
+_SMALLEST = 1e-22  # of the first mu
 _REFINEMENTS, _SETTLED = 3, 1e-7
 
 
@@ -42,11 +43,10 @@ class ConicProgram:
 
 
 class Solution(NamedTuple):
-    """A point and multipliers. ``progress`` is the share of the first gap that is left."""
+    """A point and multipliers. ``progress`` is about the relative gap that is left."""
 
     point: Floats
     duals: Floats
-    gap: float
     progress: float
 
 
@@ -68,7 +68,8 @@ def iterates(program: ConicProgram) -> Iterator[Solution]:
     s, degree = np.r_[np.zeros(sizes.size), 1.0], 1 + sum(c.degree for c, _ in program.cones)
     for cone, rows in program.cones:
         s[rows] = cone.centre(sizes[rows])
-    first = mu = 10 * (np.abs(program.cost) @ program.sizes or 1.0) / degree
+    # Multipliers that start above their optimal values make the points feasible early.
+    first = mu = 10 * (np.abs(program.cost) @ program.sizes or 1.0)
     if (local := _local(program, s)) is None:
         return
     here = _State(np.zeros(program.cost.size), s, -mu * _gradient(program, local, s))
@@ -78,7 +79,7 @@ def iterates(program: ConicProgram) -> Iterator[Solution]:
         feasible = here.plus((1.0, newton.direction(0 * here.y, 1.0)))
         shown = feasible if feasible.s[-1] > 0.5 * here.s[-1] else here
         tau = shown.s[-1]
-        yield Solution(shown.z / tau, shown.y[:-1] / tau, mu * degree / tau**2, mu / first)
+        yield Solution(shown.z / tau, shown.y[:-1] / tau, mu * degree / first)
 
         centring = newton.direction(-here.y - mu * _gradient(program, local, here.s))
         prediction = newton.direction(-here.y, 1.0)
@@ -96,7 +97,7 @@ def iterates(program: ConicProgram) -> Iterator[Solution]:
                 if found := _if_central(program, trial := here.plus((a, centring)), degree):
                     break
         idle = idle + 1 if found is None or found[1] > 0.95 * mu else 0
-        if found is None or idle > _MOST_IDLE:
+        if found is None or idle > _MOST_IDLE or mu < _SMALLEST * first:
             return
         here, (local, mu) = trial, found
 

@@ -5,15 +5,66 @@ by least squares, so that the terms of each row are of one size, and the rows of
 sizes that a point of that cone can have. The fit follows any change of units exactly.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.shared.instance import Instance
+from cvxgraph.backends.shared.outcome import Outcome
 from cvxgraph.backends.terms import Cones
+from cvxgraph.linalg.affine import AffineMap
+
+_Instance = TypeVar("_Instance", bound=Instance)
 
 _PRIOR = 0.01  # the weight of the belief that an unknown column is like the known ones
+
+
+def balanced(
+    instance: _Instance, sizes: Callable[[], Floats]
+) -> tuple[_Instance, Callable[[Outcome], Outcome]]:
+    """Return the instance with the rows of each cone at one size, and the way back for its duals.
+
+    cvxpy writes x^2 <= t as the cone (t + 1, t - 1, 2 x), which suits only an x near 1. Each cone
+    is mapped onto itself here, so nothing changes but the conditioning.
+    """
+    if not (conic := [k for k, term in enumerate(instance.terms) if isinstance(term, Cones)]):
+        return instance, lambda outcome: outcome
+    terms, maps, columns = list(instance.terms), {}, sizes()
+    for index in conic:
+        term = terms[index]
+        assert isinstance(term, Cones)
+        rotation = term.cones.rotation
+        matrix, offset = rotation @ term.rows.sparse, rotation @ term.rows.offset
+        factors = _automorphism(term, abs(matrix) @ columns + np.abs(offset))
+        # Twice the rotation doubles the two rows that it mixes.
+        back = rotation @ sp.diags_array(factors / np.diff(rotation.indptr))
+        terms[index] = replace(term, rows=AffineMap(sp.csr_array(back @ matrix), back @ offset))
+        maps[index] = back, rotation
+
+    def restore(outcome: Outcome) -> Outcome:
+        if outcome.dual is None:
+            return outcome
+        duals = list(outcome.dual.term_duals)
+        for index, (back, rotation) in maps.items():
+            duals[index] = duals[index] @ back @ rotation
+        return replace(outcome, dual=replace(outcome.dual, term_duals=duals))
+
+    return replace(instance, terms=terms), restore
+
+
+def _automorphism(term: Cones, sizes: Floats) -> Floats:
+    """Return a factor for each rotated row. They are powers of 4, which new data seldom changes."""
+    relations, blocks = term.cones.homogeneity, term.blocks
+    is_free = (relations.minimum(0).sum(axis=0) == 0) & (sizes > 0)
+    logs = -np.log2(np.where(is_free, sizes, 1)) / 2
+    logs -= (np.bincount(blocks, logs) / np.maximum(np.bincount(blocks, is_free), 1))[blocks]
+    logs = np.trunc(logs) * is_free
+    return 4.0 ** (logs - relations.minimum(0).T @ (relations @ logs))
 
 
 def magnitudes(instance: Instance, x: Floats) -> Floats:
