@@ -71,7 +71,7 @@ class ReducedCosts:
                 moved = v + self._step(v, wrong, size, normals)
             except BREAKDOWNS:
                 break
-            moved[self._sizes(moved) < VANISHED * self._sizes(v)] = 0
+            moved[np.abs(moved) < VANISHED * np.abs(v)] = 0
             if not np.isfinite(moved).all():
                 break
             v = self._projected(moved)
