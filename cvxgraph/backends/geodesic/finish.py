@@ -51,7 +51,7 @@ def cost(instance: FieldInstance) -> float:
 def magnitudes(instance: FieldInstance) -> Floats:
     x = guess.design(instance.polytope)
     complete(instance, x, [np.zeros(field.stencil.num_nodes) for field in instance.fields])
-    return scaling.magnitudes(instance, x)
+    return scaling.magnitudes(instance, x, [field.weights for field in instance.fields])
 
 
 def stage(instance: FieldInstance, loop: Loop) -> Stage:

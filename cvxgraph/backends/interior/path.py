@@ -12,6 +12,7 @@ algorithm"; the third derivatives are taken by differences here.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -42,12 +43,22 @@ class ConicProgram:
     sizes: Floats
 
 
-class Solution(NamedTuple):
-    """A point and multipliers. ``progress`` is about the relative gap that is left."""
+class Solution:
+    """A point and multipliers, each moved onto its equations by the least step in the local norm.
 
-    point: Floats
-    duals: Floats
-    progress: float
+    ``progress`` is about the relative gap that is left.
+    """
+
+    def __init__(self, newton: "_Newton", progress: float) -> None:
+        self._newton, self.progress = newton, progress
+
+    @cached_property
+    def point(self) -> Floats:
+        return self._newton.feasible_point()
+
+    @cached_property
+    def duals(self) -> Floats:
+        return self._newton.feasible_duals()
 
 
 class _State(NamedTuple):
@@ -76,10 +87,7 @@ def iterates(program: ConicProgram) -> Iterator[Solution]:
     solver, idle = SaddleSolver(), 0
     for _ in range(_MAX_STEPS):
         newton = _Newton(program, here, local, mu, solver)
-        feasible = here.plus((1.0, newton.direction(0 * here.y, 1.0)))
-        shown = feasible if feasible.s[-1] > 0.5 * here.s[-1] else here
-        tau = shown.s[-1]
-        yield Solution(shown.z / tau, shown.y[:-1] / tau, mu * degree / first)
+        yield Solution(newton, mu * degree / first)
 
         centring = newton.direction(-here.y - mu * _gradient(program, local, here.s))
         prediction = newton.direction(-here.y, 1.0)
@@ -160,6 +168,14 @@ class _Newton:
         self._dual = self._transposed @ y - tau * program.cost
         self._gap = -program.cost @ z - program.offset @ y - kappa
         self._response = self._solved(program.cost, np.zeros(y.size), self._offset)
+
+    def feasible_point(self) -> Floats:
+        here, zeros = self._here, np.zeros(self._primal.size)
+        return (here.z + self._solved(0 * here.z, zeros, self._primal).z) / here.s[-1]
+
+    def feasible_duals(self) -> Floats:
+        here, zeros = self._here, np.zeros(self._primal.size)
+        return (here.y[:-1] + self._solved(-self._dual, zeros, zeros).y) / here.s[-1]
 
     def hessian(self, step: Floats) -> Floats:
         return np.r_[self._curved(step[:-1]), self._mu * step[-1] / self._here.s[-1] ** 2]

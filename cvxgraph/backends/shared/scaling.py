@@ -5,7 +5,7 @@ by least squares, so that the terms of each row are of one size, and the rows of
 sizes that a point of that cone can have. The fit follows any change of units exactly.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
-from cvxgraph._typing import Floats
+from cvxgraph._typing import Floats, Sparse
 from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.backends.shared.outcome import Outcome
 from cvxgraph.backends.terms import Cones
@@ -67,17 +67,20 @@ def _automorphism(term: Cones, sizes: Floats) -> Floats:
     return 4.0 ** (logs - relations.minimum(0).T @ (relations @ logs))
 
 
-def magnitudes(instance: Instance, x: Floats) -> Floats:
-    """``x`` is a plausible point, with 0 wherever nothing is known."""
+def magnitudes(instance: Instance, x: Floats, weights: Sequence[AffineMap] = ()) -> Floats:
+    """``x`` is a plausible point, with 0 wherever nothing is known. ``weights`` are the atoms'."""
     polytope = instance.polytope
     known = np.maximum(np.abs(x), np.abs(np.where(np.isfinite(polytope.lower), polytope.lower, 0)))
     known = polytope.levelled(np.where(np.isfinite(known), known, 0))
     if known.all():
         return known
-    tables = [sp.hstack([polytope.budgets, sp.csr_array(polytope.limits[:, None])])]
-    relations = [sp.csr_array((0, polytope.limits.size))]
+    plain = [AffineMap(polytope.budgets, polytope.limits), *weights]
+    if instance.cost is not None:
+        plain.append(AffineMap(sp.csr_array(instance.cost[None]), np.zeros(1)))
+    tables = [_table(rows) for rows in plain]
+    relations = [sp.csr_array((0, sum(rows.size for rows in plain)))]
     for term in instance.terms:
-        table = sp.hstack([term.rows.sparse, sp.csr_array(term.rows.offset[:, None])], format="csr")
+        table = _table(term.rows)
         is_conic = isinstance(term, Cones)
         tables.append(term.cones.rotation @ table if is_conic else table)
         relations.append(term.cones.homogeneity if is_conic else sp.csr_array((0, term.rows.size)))
@@ -106,3 +109,7 @@ def magnitudes(instance: Instance, x: Floats) -> Floats:
     )
     logs[unknown] += fit[: unknown.size]
     return np.exp(logs[:-1])
+
+
+def _table(rows: AffineMap) -> Sparse:
+    return sp.hstack([rows.sparse, sp.csr_array(rows.offset[:, None])], format="csr")
