@@ -4,6 +4,7 @@ The public interface is the names below and the module ``cvxgraph.plot``. Every 
 private, and may change in any release.
 """
 
+from cvxgraph import _former_names
 from cvxgraph.agents import solve_agents
 from cvxgraph.atoms.consensus import consensus
 from cvxgraph.atoms.geodesic import geodesic_distance
@@ -22,8 +23,8 @@ from cvxgraph.domains.grid import Grid
 from cvxgraph.online import OnlineFormation
 from cvxgraph.paths import geodesic
 from cvxgraph.routing import registry as _registry
+from cvxgraph.routing.choice import explain
 from cvxgraph.routing.errors import StructureError
-from cvxgraph.routing.registry import explain
 
 __version__ = "0.1.0"
 
@@ -54,4 +55,5 @@ __all__ = [
     "total_effective_resistance",
 ]
 
+_former_names.install()
 _registry.register()

@@ -49,7 +49,9 @@ LIVE = {
 }
 
 # As in "cvxgraph.old.module.Name": "cvxgraph.new.module.NewName".
-MOVED: dict[str, str] = {}
+MOVED: dict[str, str] = {
+    "cvxgraph.routing.registry.Explanation": "cvxgraph.routing.choice.Explanation",
+}
 
 # The insides of a game in format 1. Only their attributes are read, to make plain data of them.
 INERT = {

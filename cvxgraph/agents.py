@@ -11,17 +11,17 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph._typing import Ints
-from cvxgraph.atoms import internals
+from cvxgraph.atoms import solutions
 from cvxgraph.backends.consensus.communicator import Communicator
 from cvxgraph.backends.consensus.design import check_graph
 from cvxgraph.backends.consensus.progress import ConsensusReport
 from cvxgraph.backends.consensus.settings import ConsensusOptions
 from cvxgraph.backends.report import Status
 from cvxgraph.domains.graph import Graph
-from cvxgraph.routing import registry
-from cvxgraph.routing.answer import Call
-from cvxgraph.routing.consensus.ranks import team_of
+from cvxgraph.routing import driver
+from cvxgraph.routing.consensus.ranks import ranks_of
 from cvxgraph.routing.consensus.split import Agent
+from cvxgraph.routing.contract import Answer, Call
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.parse.columns import check_continuous
 
@@ -93,7 +93,7 @@ def solve_agents(
     from cvxgraph.routing.consensus import engine
 
     started = time.perf_counter()
-    with team_of(comm) as ranks:
+    with ranks_of(comm) as ranks:
         with ranks.together():
             settings = ConsensusOptions.parse("solve_agents", options)
             assert isinstance(settings, ConsensusOptions)
@@ -106,12 +106,12 @@ def solve_agents(
         calls = [Call(problem, engine.METHOD, settings, started) for _, problem in mine.values()]
         local = {node: _agent(*pair) for node, pair in mine.items()}
         sizes = [math.prod(shape) for shape in shapes]
+        key = calls[0].problem if calls else graph
+        previous = driver.take_state(key, engine.METHOD, settings.warm_start)
         run = engine.run(
-            *(ranks, design, owner, local, sum(sizes), settings),
-            key=calls[0].problem if calls else graph,
-            started=started,
-            on_ready=lambda: [call.monitor() for call in calls],
+            ranks, design, owner, local, sum(sizes), settings, previous, started, calls
         )
+        driver.keep_state(key, engine.METHOD, run.resumable)
         with ranks.together():
             for call, agent in zip(calls, local.values(), strict=True):
                 _answer(call, agent, run)
@@ -142,7 +142,7 @@ def _checked(graph: Graph, agents: Any) -> dict[int, tuple[Any, cp.Problem]]:
         is_shared = _listed(x) and all(isinstance(v, cp.Variable) for v in _listed(x))
         if not (is_shared and isinstance(problem, cp.Problem)):
             raise TypeError(f"agents[{label!r}] must be a pair of a cp.Variable and a cp.Problem")
-        registry.check(problem)
+        driver.check(problem)
         variables = [*_listed(x), *problem.variables()]
         check_continuous(variables, "solve_agents")
         if _is_discrete(problem):
@@ -219,6 +219,7 @@ def _agent(x: Any, problem: cp.Problem) -> Agent:
 def _answer(call: Call, agent: Agent, run: Any) -> None:
     """Give a local problem its status and statistics. Its variables are already set."""
     duals = [(dual, dual.value) for c in agent.constraints for dual in c.dual_variables]
-    call.answer(run.status, run.report, {v.id: v.value for v in call.problem.variables()})
-    for leaf, value in duals if run.has_solution else [(x, None) for x in agent.shared]:
-        internals.set_value(leaf, value)
+    leaves = duals if run.has_solution else [(x, None) for x in agent.shared]
+    primal = {v.id: v.value for v in call.problem.variables()}
+    driver.write_back(call, Answer(run.status, run.report, primal, leaves=leaves))
+    solutions.warn_if_inaccurate(call.problem)

@@ -131,8 +131,13 @@ def of_method(
     return Solution(status, value, primal, dual, stats)
 
 
-def write(problem: cp.Problem, solution: Solution, solver: str, report: Any = None) -> None:
-    """Set all that a solve sets. A solve that was stopped before it had a point leaves None."""
+def write(
+    problem: cp.Problem, solution: Solution, solver: str, report: Any = None, objective: Any = None
+) -> None:
+    """Set all that a solve sets. A solve that was stopped before it had a point leaves None.
+
+    ``objective`` gives the value, which cvxpy takes from the objective as written.
+    """
     if report is not None:
         solution.attr[settings.EXTRA_STATS] = report
     problem._solver_cache.pop(settings.DIFFCP, None)  # or backward() would use an earlier solve
@@ -144,8 +149,20 @@ def write(problem: cp.Problem, solution: Solution, solver: str, report: Any = No
     else:
         clear_duals(problem)
         problem.unpack(solution)
+        if objective is not None and solution.status in settings.SOLUTION_PRESENT:
+            problem._value = float(objective.value)
     solution.opt_val = problem.value
     problem._solver_stats = SolverStats.from_dict(solution.attr, solver)
+
+
+def adopt(problem: cp.Problem, copy: cp.Problem) -> None:
+    """Take the outcome of a solved copy, which has the same variables and like constraints."""
+    for own, solved in zip(problem.constraints, copy.constraints, strict=True):
+        for dual, source in zip(own.dual_variables, solved.dual_variables, strict=True):
+            dual.save_value(source.value)
+    problem._solver_cache.pop(settings.DIFFCP, None)
+    problem._status, problem._value = copy._status, copy._value
+    problem._solution, problem._solver_stats = copy._solution, copy._solver_stats
 
 
 def forget_warm_start(problem: cp.Problem) -> None:

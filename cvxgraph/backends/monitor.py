@@ -11,7 +11,6 @@ from cvxgraph.backends.report import Progress, Report, relative_gap
 
 _INTERRUPTED, _CALLED_OFF = "was interrupted", "was stopped by the callback"
 OUT_OF_STEPS, _OUT_OF_TIME = "reached max_iters", "reached time_limit"
-USER_STOPS = _INTERRUPTED, _CALLED_OFF, OUT_OF_STEPS, _OUT_OF_TIME
 _HEADER = f"{'iteration':>9} {'lower bound':>15} {'upper bound':>15} {'gap':>9} {'time/s':>8}"
 
 

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -9,7 +10,8 @@ import cvxpy as cp
 
 from cvxgraph.atoms import solutions
 from cvxgraph.routing import mixed_integer
-from cvxgraph.routing.answer import Call
+from cvxgraph.routing.contract import Call
+from cvxgraph.routing.geodesic.no_data import without_no_data
 from cvxgraph.routing.keywords import Request
 
 # Each solver's names for max_iters and time_limit. Their own tolerances are tighter than tol's.
@@ -29,6 +31,16 @@ def solve(call: Call, request: Request, reason: str | None = None) -> Any:
 
     Unless the user named a solver, cvxpy gets none, so its compile cache is that of a plain call.
     """
+    problem = call.problem
+    # Derivatives belong to the problem that was solved, so that one cannot be a copy.
+    clean = problem if request.passed_on.get("requires_grad") else without_no_data(problem)
+    _solve(replace(call, problem=clean), request, reason)
+    if clean is not problem:
+        solutions.adopt(problem, clean)
+    return problem.value
+
+
+def _solve(call: Call, request: Request, reason: str | None) -> None:
     problem, keywords = call.problem, dict(request.passed_on)
     mixed_integer.check_not_nested(problem)
     try:
@@ -56,7 +68,6 @@ def solve(call: Call, request: Request, reason: str | None = None) -> Any:
     ):
         # cvxpy passes on what SCS guesses from its last iterate, even "unbounded".
         solutions.mark_as_stopped(problem)
-    return problem.value
 
 
 def time_limit(call: Call, solver: str) -> dict[str, float]:
@@ -98,6 +109,6 @@ def _limits(call: Call, request: Request, solver: str | None) -> dict[str, Any]:
             settings |= {names[name]: int(value)} if is_count else time_limit(call, str(solver))
         elif call.problem.variables():
             warnings.warn(
-                f"{solver or 'cvxpy'} solves this problem, and ignores {name}", stacklevel=5
+                f"{solver or 'cvxpy'} solves this problem, and ignores {name}", stacklevel=6
             )
     return settings

@@ -7,7 +7,7 @@ dedicated method goes on from where it was.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -19,9 +19,10 @@ from cvxgraph.atoms.spectral import SpectralAtom
 from cvxgraph.backends import monitor
 from cvxgraph.backends.report import Report
 from cvxgraph.domains.memory import require_memory
-from cvxgraph.routing import fallback
-from cvxgraph.routing.answer import Call
+from cvxgraph.routing import driver, fallback
+from cvxgraph.routing.contract import Call, Method
 from cvxgraph.routing.errors import StructureError
+from cvxgraph.routing.geodesic.no_data import without_no_data
 from cvxgraph.routing.keywords import Request
 
 # A sparse factor of a planar problem costs about the root of its size, in steps.
@@ -29,7 +30,6 @@ _FEWEST_STEPS, _STEPS_PER_ROOT = 2000, 30
 _MOST_ENTRIES, _BYTES_PER_ENTRY = 2_000_000, 2000
 _LARGEST_BLOCK = 60  # an interior point method factors a dense matrix of order side^2 / 2
 _SOLVER_NOISE = 1e-8  # Clarabel's absolute tolerance
-_FINITE = ("gdmp_flow",)  # its steps are augmenting paths, and it ends by itself
 
 
 class _Size(NamedTuple):
@@ -65,18 +65,21 @@ class _Size(NamedTuple):
         return _FEWEST_STEPS + _STEPS_PER_ROOT * math.isqrt(self.entries)
 
 
-def solve(call: Call, request: Request, run: Callable[[Call], None]) -> None:
-    """``run`` solves with the dedicated method, and writes its answer."""
-    problem, options, size = call.problem, call.options, _Size.of(call.problem)
-    if not size.fits or (problem.is_mixed_integer() and not _has_solver(problem)):
-        return run(call)
-    has_budget = options.max_iters is None and call.method not in _FINITE
-    first = replace(call, warns=False)
-    if has_budget:
-        first.options = replace(options, max_iters=size.steps)
-    failure = None
+def solve(method: Method, model: Any, call: Call, request: Request) -> None:
+    problem, size = call.problem, _Size.of(call.problem)
+    if size.fits and (not problem.is_mixed_integer() or _has_solver(problem)):
+        _within_budget(method, model, call, request, size)
+    else:
+        driver.run(method, model, call)
+    solutions.warn_if_inaccurate(problem)
+
+
+def _within_budget(method: Method, model: Any, call: Call, request: Request, size: _Size) -> None:
+    problem, options, failure = call.problem, call.options, None
+    has_budget = options.max_iters is None and not method.is_finite
+    first = replace(call, options=replace(options, max_iters=size.steps) if has_budget else options)
     try:
-        run(first)
+        driver.run(method, model, first)
     except StructureError:
         raise
     except cp.SolverError as error:
@@ -85,14 +88,16 @@ def solve(call: Call, request: Request, run: Callable[[Call], None]) -> None:
     else:
         report = problem.solver_stats.extra_stats
         if problem.status != cp.USER_LIMIT:
-            return solutions.warn_if_inaccurate(problem)
+            return
 
-    is_spent = has_budget and monitor.OUT_OF_STEPS in report.message
-    if is_spent or not any(reason in report.message for reason in monitor.USER_STOPS):
+    watcher = first.monitor
+    stop = None if watcher is None else watcher.stop_reason
+    is_spent = has_budget and stop == monitor.OUT_OF_STEPS
+    if is_spent or stop is None:
         why = f"stalled for {size.steps} steps" if is_spent else f"gave up ({report.message})"
         try:
             if _hand_over(call, request, size, report, why):
-                return solutions.warn_if_inaccurate(problem)
+                return
             sequel = "no conic solver did better" if call.time_left else "time ran out"
         except KeyboardInterrupt:
             is_spent, sequel = False, "the conic solver was interrupted"
@@ -100,18 +105,18 @@ def solve(call: Call, request: Request, run: Callable[[Call], None]) -> None:
             kept = replace(report, message=f"{call.method} {why}, and {sequel}")
             problem.solver_stats.extra_stats = kept
             if is_spent and call.time_left:
-                _resume(call, run, kept)
+                _resume(method, model, call, kept)
     if failure is not None:
         raise failure
-    return solutions.warn_if_inaccurate(problem)
 
 
-def _resume(call: Call, run: Callable[[Call], None], report: Report) -> None:
+def _resume(method: Method, model: Any, call: Call, report: Report) -> None:
     """Go on without the budget. A warm start forgets the best point, so keep the better answer."""
     problem, earlier = call.problem, call.problem.solution
-    run(replace(call, options=replace(call.options, warm_start=True), warns=False))
+    driver.run(method, model, replace(call, options=replace(call.options, warm_start=True)))
     if problem.status == cp.USER_LIMIT and problem.solver_stats.extra_stats.gap > report.gap:
-        solutions.write(problem, earlier, call.method, report)
+        objective = without_no_data(problem).objective
+        solutions.write(problem, earlier, call.method, report, objective)
 
 
 def _has_solver(problem: cp.Problem) -> bool:
@@ -124,8 +129,10 @@ def _has_solver(problem: cp.Problem) -> bool:
 
 def _hand_over(call: Call, request: Request, size: _Size, report: Report, why: str) -> bool:
     """Write the first answer of a conic solver that the report allows. Tell if there was one."""
-    for solver, solution in _conic_solutions(call, request, size):
-        if not _is_allowed(call, report, solution):
+    clean = replace(call, problem=without_no_data(call.problem))
+    objective = None if clean.problem is call.problem else clean.problem.objective
+    for solver, solution in _conic_solutions(clean, request, size):
+        if not _is_allowed(clean, report, solution):
             continue
         message = f"{solution.status}, by {solver}: {call.method} {why}, and handed over"
         if call.options.verbose:
@@ -141,7 +148,7 @@ def _hand_over(call: Call, request: Request, size: _Size, report: Report, why: s
             potential=None,
             flow=None,
         )
-        solutions.write(call.problem, solution, solver, report)
+        solutions.write(call.problem, solution, solver, report, objective)
         return True
     return False
 

@@ -7,7 +7,7 @@ import cvxpy as cp
 from cvxgraph.atoms import internals, solutions
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.options import Options
-from cvxgraph.routing.answer import Call
+from cvxgraph.routing.contract import Call
 from cvxgraph.routing.parse.parts import brief
 
 
@@ -36,7 +36,7 @@ def declared(problem: cp.Problem) -> cp.Problem:
     return cp.Problem(problem.objective, [*problem.constraints, cp.Variable(boolean=True) >= 0])
 
 
-def solve(call: Call, *, solver: Any = None, warm_start: bool = True) -> Any:
+def solve(call: Call, *, solver: Any = None, warm_start: bool = True) -> None:
     """Do what cvxpy does with HiGHS, but so that Ctrl-C ends it with the best point so far."""
     problem, options = call.problem, call.options
     compiled = solutions.Compiled.of(problem, {"solver": solver})
@@ -49,4 +49,3 @@ def solve(call: Call, *, solver: Any = None, warm_start: bool = True) -> Any:
         )
     solutions.write(problem, solution, cp.HIGHS)
     solutions.warn_if_inaccurate(problem)
-    return problem.value

@@ -1,9 +1,8 @@
 """What ``method="consensus_admm"`` and ``solve_agents`` share: from agents to a report."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -21,10 +20,9 @@ from cvxgraph.designs import design_consensus
 from cvxgraph.domains.graph import Graph
 from cvxgraph.routing.consensus.local import Compiled
 from cvxgraph.routing.consensus.split import Agent
+from cvxgraph.routing.contract import Call
 
 METHOD = "consensus_admm"
-
-_starts: WeakKeyDictionary[Any, tuple[Any, Start]] = WeakKeyDictionary()
 
 
 class Run(NamedTuple):
@@ -34,6 +32,7 @@ class Run(NamedTuple):
     report: ConsensusReport
     state: State
     x: Floats
+    resumable: Any = None
 
     @property
     def has_solution(self) -> bool:
@@ -67,12 +66,11 @@ def run(
     agents: Mapping[int, Agent],
     width: int,
     options: ConsensusOptions,
-    *,
-    key: Any,
+    previous: Any,
     started: float,
-    on_ready: Callable[[], Any],
+    calls: Sequence[Call],
 ) -> Run:
-    """Solve with this rank's ``agents``. The iterate is kept for as long as ``key`` lives."""
+    """Solve with this rank's ``agents``. ``previous`` is the ``resumable`` of an earlier run."""
     graph = design.graph
     with comm.together(), np.errstate(all="ignore"):
         limits.check_solve(graph, len(agents), width, options)
@@ -82,11 +80,12 @@ def run(
         batch = Agents([local.data for local in compiled], width, accuracy)
 
     layout = owner.tobytes(), width
-    start = _resumed(network, width, key, layout) if options.warm_start else None
-    on_ready()
+    start = _resumed(network, width, previous, layout) if options.warm_start else None
     sets = (local.feasible_set() for local in compiled)  # compiled only if a search needs them
     shown = replace(options, verbose=options.verbose and comm.rank == 0)
     with RoundMonitor(METHOD, shown, started=started) as monitor:
+        for call in calls:
+            call.watch(monitor)
         outcome, state = admm.solve(batch, sets, network, design, options, monitor, start)
     status, message, agent, is_breakdown = outcome
     label = None if agent is None else graph._place(agent)
@@ -100,11 +99,10 @@ def run(
     report = monitor.conclude(message, rho=state.mean_rho, **details)
     result = Run(status, report, state, state.x)
     with comm.together(), np.errstate(all="ignore"):
-        _starts.pop(key, None)
         if not result.has_solution:
             return result
         if not is_breakdown:
-            _starts[key] = layout, Start(state.x, state.potential, state.rho)
+            result = result._replace(resumable=(layout, Start(state.x, state.potential, state.rho)))
         x = np.empty_like(state.x)
         for row, local, solution in zip(x, compiled, batch.solutions(), strict=True):
             local.write(solution)
@@ -112,9 +110,9 @@ def run(
     return result._replace(x=x)
 
 
-def _resumed(network: DistributedLaplacian, width: int, key: Any, layout: Any) -> Start | None:
+def _resumed(network: DistributedLaplacian, width: int, previous: Any, layout: Any) -> Start | None:
     """Return the last iterate, if all agents have one."""
-    known, start = _starts.get(key, (None, None))
+    known, start = previous or (None, None)
     count, empty = network.mine.size, np.zeros((0, width))
     if start is None or known != layout:
         start = Start(empty, empty, np.zeros(width))

@@ -1,4 +1,4 @@
-"""The solve method ``consensus_admm``: recognise, run the agents, write back."""
+"""The solve method ``consensus_admm``: read, run the agents, answer."""
 
 import math
 from typing import Any
@@ -8,58 +8,49 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
-from cvxgraph.atoms import internals
 from cvxgraph.backends.consensus import limits
 from cvxgraph.backends.consensus.communicator import Communicator
 from cvxgraph.backends.consensus.design import ConsensusDesign
 from cvxgraph.backends.consensus.partition import partition
 from cvxgraph.backends.consensus.settings import ConsensusOptions
-from cvxgraph.routing.answer import Call
 from cvxgraph.routing.consensus import engine
-from cvxgraph.routing.consensus.ranks import team_of
+from cvxgraph.routing.consensus.ranks import ranks_of
 from cvxgraph.routing.consensus.split import Agent, Model
+from cvxgraph.routing.contract import Answer, Call
 from cvxgraph.routing.parse.columns import check_continuous
 
 
-def recognise(problem: cp.Problem, method: str) -> Model:
+def read(problem: cp.Problem, method: str) -> Model:
     check_continuous(problem.variables(), method)
     return Model(problem)
 
 
-def choose(model: Model) -> tuple[str, str]:
-    return engine.METHOD, "each term and constraint belongs to one agent, apart from consensus."
-
-
-def solve(call: Call, model: Model) -> None:
+def solve(model: Model, call: Call, previous: Any) -> Answer:
     options = call.options
     assert isinstance(options, ConsensusOptions)
-    with team_of(options.comm) as team:
+    with ranks_of(options.comm) as comm:
         leaves = [_leaves(agent) for agent in model.agents]
-        team.check_same("the problem", [[leaf.shape for leaf in some] for some in leaves])
-        if team.size > 1:
-            team.check_close("the problem's data", np.array([_mark(a) for a in model.agents]))
+        comm.check_same("the problem", [[leaf.shape for leaf in some] for some in leaves])
+        if comm.size > 1:
+            comm.check_close("the problem's data", np.array([_mark(a) for a in model.agents]))
         width = sum(x.size for x in model.agents[0].shared)
-        with team.together():
+        with comm.together():
             limits.check_edge_duals(model.graph, width)
-        design = engine.agree_on_design(team, model.graph, options)
-        owner = partition(design._laplacian, team.size)
-        mine = {node: model.agents[node] for node in np.flatnonzero(owner == team.rank).tolist()}
-        clock: Any = {"started": call.started, "on_ready": call.monitor}
-        run = engine.run(team, design, owner, mine, width, options, key=call.problem, **clock)
+        design = engine.agree_on_design(comm, model.graph, options)
+        owner = partition(design._laplacian, comm.size)
+        mine = {node: model.agents[node] for node in np.flatnonzero(owner == comm.rank).tolist()}
+        run = engine.run(comm, design, owner, mine, width, options, previous, call.started, [call])
         if not run.has_solution:
-            call.answer(run.status, run.report)
-            return
+            return Answer(run.status, run.report)
         held = [(leaf, node in mine) for node, some in enumerate(leaves) for leaf in some]
-        values = _spread(team, held)
+        values = _spread(comm, held)
         potential = engine.gather(run.state.network, run.state.potential)
 
     # A variable that only ever meets an empty expression belongs to no agent.
     primal = {v.id: values.get(v.id, np.zeros(v.shape)) for v in call.problem.variables()}
-    call.answer(run.status, run.report, primal, _tie_duals(model, design, potential))
-    for agent in model.agents:
-        for constraint in agent.constraints:
-            for dual in constraint.dual_variables:
-                internals.set_value(dual, values[dual.id])
+    own = [d for agent in model.agents for c in agent.constraints for d in c.dual_variables]
+    duals, solved = _tie_duals(model, design, potential), [(d, values[d.id]) for d in own]
+    return Answer(run.status, run.report, primal, duals, leaves=solved, state=run.resumable)
 
 
 def _leaves(agent: Agent) -> list[cp.Variable]:

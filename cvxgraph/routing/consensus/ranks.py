@@ -1,6 +1,6 @@
 """Keeping the ranks of an MPI job in step when one of them meets an error."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
@@ -12,12 +12,12 @@ from cvxgraph.routing.errors import StructureError
 _ERRORS = StructureError, cp.SolverError, cp.error.DCPError, cp.error.ParameterError
 
 
-def team_of(comm: Any) -> AbstractContextManager[Communicator]:
+def ranks_of(comm: Any) -> AbstractContextManager[Communicator]:
     return communicator_of(comm, _ERRORS)
 
 
 @contextmanager
-def failing_together(comm: Any) -> Iterator[None]:
+def failing_together(keywords: Mapping[str, Any]) -> Iterator[None]:
     """Raise on every rank of ``comm`` if the block raises on one."""
-    with team_of(comm) as ranks, ranks.together():
+    with ranks_of(keywords.get("comm")) as ranks, ranks.together():
         yield

@@ -16,7 +16,7 @@ from cvxgraph.domains.checks import check_metric
 from cvxgraph.domains.domain import Domain
 from cvxgraph.domains.stencil import dual_norm
 from cvxgraph.linalg.symmetric import unpacking
-from cvxgraph.routing.geodesic.no_data import without_no_data
+from cvxgraph.routing.geodesic import no_data
 from cvxgraph.routing.parse import forms
 from cvxgraph.routing.parse.columns import is_symmetric
 from cvxgraph.routing.parse.forms import Form
@@ -53,9 +53,13 @@ class FieldSpec:
         return Role.GRADIENT_CONE if self.power == 1 else Role.CONGESTION_COST
 
 
-def find(problem: cp.Problem) -> tuple[Remainder, list[FieldSpec]]:
-    """By now each field's ``weights``, and ``potential`` if it has one, is an affine ``Form``."""
-    remainder = Remainder.of(_with_traces(without_no_data(problem)), GeodesicDistance, problem)
+def find(problem: cp.Problem, masks: no_data.Masks) -> tuple[Remainder, list[FieldSpec]]:
+    """Each field's ``weights``, and ``potential`` if it has one, is returned as a ``Form``."""
+    remainder = Remainder.of(
+        _with_traces(no_data.without_no_data(problem)), GeodesicDistance, problem
+    )
+    if masks:
+        remainder.declared = [no_data.cleaned(item, masks) for item in remainder.declared]
     fields = [_distance(use, remainder) for use in remainder.uses]
     fields += _take_potentials(remainder, fields)
     for each in fields:
@@ -70,8 +74,7 @@ def find(problem: cp.Problem) -> tuple[Remainder, list[FieldSpec]]:
 
 def _with_traces(problem: cp.Problem) -> cp.Problem:
     """A field's metric is positive semidefinite, so its nuclear norm is its trace."""
-    roots = [problem.objective, *problem.constraints]
-    nodes = [node for root in roots for node in internals.subexpressions(root)]
+    nodes = list(internals.subexpressions(problem))
     metrics = {id(node.args[0]) for node in nodes if isinstance(node, MetricDistance)}
     metrics |= {id(c.args[0].args[1]) for c in problem.constraints if _is_lmi(c)}
     linear = {
@@ -83,7 +86,9 @@ def _with_traces(problem: cp.Problem) -> cp.Problem:
         return problem
     # A norm is known to be nonnegative, and an atom above it may rely on that to be DCP.
     linear = {key: internals.as_nonnegative(trace) for key, trace in linear.items()}
-    objective, *constraints = (internals.substitute(root, linear) for root in roots)
+    objective, *constraints = (
+        internals.substitute(root, linear) for root in [problem.objective, *problem.constraints]
+    )
     return cp.Problem(objective, constraints)
 
 

@@ -9,10 +9,12 @@ from cvxgraph.routing.parse.parts import Part, Role
 _PLAIN_ROLES = Role.BOUNDS, Role.TIES, Role.BUDGET
 
 
-def obstacle(model: FieldModel, method: str) -> str | None:
-    """Return why ``method`` cannot take the model, as the rest of a sentence, or None."""
-    if method == "gdmp_admm":
-        return None
+def flow_obstacle(model: FieldModel) -> str | None:
+    return obstacle(model, needs_edges=True)
+
+
+def obstacle(model: FieldModel, *, needs_edges: bool = False) -> str | None:
+    """Return what is in the way, as the rest of a sentence, or None."""
     first, *others = model.bindings
     spec = first.spec
     if others:
@@ -20,7 +22,7 @@ def obstacle(model: FieldModel, method: str) -> str | None:
     if spec.power != 1 or spec.is_metric:
         return f"takes neither congestion nor a metric field, but {spec.part} has one."
     where = f"but {spec.part} is on {spec.domain!r}."
-    if method == "gdmp_flow" and spec.domain._widest > 1:
+    if needs_edges and spec.domain._widest > 1:
         return f"takes a graph in which each edge has its own weight, {where}"
     if not marching.is_sweepable(spec.domain._stencil(), dual_norm(spec.flow_norm)):
         return f"needs a distance that one sweep gives, as on an upwind grid, {where}"

@@ -1,9 +1,8 @@
-"""The geodesic solve methods: recognise, run a back end, write back."""
+"""The geodesic solve methods: read, run a back end, answer."""
 
 import math
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 import numpy as np
@@ -17,9 +16,9 @@ from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.report import Status
 from cvxgraph.backends.shared.outcome import Outcome, Point
 from cvxgraph.domains.memory import require_memory
-from cvxgraph.routing.answer import Call
+from cvxgraph.routing.contract import Answer, Call, Known, report_of
 from cvxgraph.routing.errors import StructureError
-from cvxgraph.routing.geodesic import fit, masked_budgets, no_data, results
+from cvxgraph.routing.geodesic import masked_budgets, no_data, results
 from cvxgraph.routing.geodesic.find import find
 from cvxgraph.routing.geodesic.model import FieldModel
 from cvxgraph.routing.parse.columns import check_continuous
@@ -29,13 +28,11 @@ _BYTES_PER_WEIGHT = 280  # the leanest case: a forward 2-D grid, under bounds an
 _BYTES_PER_ROW = 300
 _POLISH_ITERS = 300
 
-_states: WeakKeyDictionary[cp.Problem, Any] = WeakKeyDictionary()
 
-
-def recognise(problem: cp.Problem, method: str) -> FieldModel:
+def read(problem: cp.Problem, method: str) -> FieldModel:
     check_continuous(problem.variables(), method)
     require_memory(needed := _memory_needed(problem), "This solve")
-    model = FieldModel(*find(problem))
+    model = FieldModel(*find(problem, no_data.masks_of(problem)))
     rows = sum(term.rows.size for term in model.instance.terms)
     require_memory(needed + _BYTES_PER_ROW * rows, "This solve, with its further constraints,")
     if not model.bindings:
@@ -44,46 +41,47 @@ def recognise(problem: cp.Problem, method: str) -> FieldModel:
             'gradient_cost on a potential, but the problem has none. Use method="cvxgraph", '
             "which picks a method that fits."
         )
-    if (obstacle := fit.obstacle(model, method)) is not None:
-        raise StructureError(f'{method} {obstacle} Use method="gdmp_admm", which accepts it.')
     return model
 
 
 def _memory_needed(problem: cp.Problem) -> float:
     """Estimate it from the atoms alone, before anything of their size is allocated."""
-    roots = [problem.objective, *problem.constraints]
-    nodes = {id(node): node for root in roots for node in internals.subexpressions(root)}
-    sizes = [node.args[0].size for node in nodes.values() if isinstance(node, GraphAtom)]
+    nodes = internals.subexpressions(problem)
+    sizes = [node.args[0].size for node in nodes if isinstance(node, GraphAtom)]
     return _BYTES_PER_WEIGHT * sum(sizes)
 
 
-def choose(model: FieldModel) -> tuple[str, str]:
-    """Return the best method for a model, and the reason."""
-    if (obstacle := fit.obstacle(model, "gdmp_flow")) is None:
-        return "gdmp_flow", "it is one distance on a graph, under bounds and one budget."
-    return "gdmp_admm", f"it is a geodesic problem. gdmp_flow {obstacle}"
+def by_admm(model: FieldModel, call: Call, previous: Any) -> Answer:
+    return _solve(model, call, lambda monitor: admm.solve(model.instance, monitor, previous))
 
 
-def solve(call: Call, model: FieldModel) -> None:
-    previous = _states.pop(call.problem, None)
-    previous = previous if call.options.warm_start else None
-    with call.monitor() as monitor:
-        outcome = _settled(model) or _run(call.method, model.instance, monitor, previous)
-        if outcome.status is Status.UNBOUNDED and any(b.is_unbounded for b in model.bindings):
-            outcome = _if_feasible(call, monitor, outcome)
-        if outcome.state is not None:
-            _states[call.problem] = outcome.state
-        _write(call, monitor, model, masked_budgets.with_note(outcome, model))
+def by_flow(model: FieldModel, call: Call, previous: Any) -> Answer:
+    return _solve(model, call, lambda monitor: min_cost.solve(*_in_weights(model), monitor))
 
 
-def _run(method: str, instance: FieldInstance, monitor: Monitor, previous: Any) -> Outcome:
-    if method == "gdmp_admm":
-        return admm.solve(instance, monitor, previous)
-    space = WeightSpace.of(instance)
+def by_subgradient(model: FieldModel, call: Call, previous: Any) -> Answer:
+    return _solve(model, call, lambda m: subgradient.solve(*_in_weights(model), m, previous))
+
+
+def _in_weights(model: FieldModel) -> tuple[FieldInstance, WeightSpace]:
+    space = WeightSpace.of(model.instance)
     assert space is not None
-    if method == "gdmp_flow":
-        return min_cost.solve(instance, space, monitor)
-    return subgradient.solve(instance, space, monitor, previous)
+    return model.instance, space
+
+
+def _solve(model: FieldModel, call: Call, back_end: Callable[[Monitor], Outcome]) -> Answer:
+    monitor, primal = call.start(), None
+    outcome = _settled(model) or back_end(monitor)
+    if outcome.status is Status.UNBOUNDED and any(b.is_unbounded for b in model.bindings):
+        outcome, primal = _if_feasible(call.problem, monitor, outcome)
+    outcome = masked_budgets.with_note(outcome, model)
+    if outcome.point is None:
+        answer = Answer(outcome.status, report_of(outcome, monitor, has_duals=False), primal)
+    else:
+        answer = _at_point(model, monitor, outcome, outcome.point)
+    clean = no_data.without_no_data(call.problem)
+    objective = None if clean.objective.expr is call.problem.objective.expr else clean.objective
+    return answer._replace(objective=objective, state=outcome.state)
 
 
 def _settled(model: FieldModel) -> Outcome | None:
@@ -94,65 +92,62 @@ def _settled(model: FieldModel) -> Outcome | None:
     return None if reason is None else Outcome.infeasible(reason)
 
 
-def _if_feasible(call: Call, monitor: Monitor, unbounded: Outcome) -> Outcome:
-    """Nothing limits the objective, but that counts only if some point meets the constraints."""
-    problem = no_data.without_no_data(call.problem)  # the masks go with the objective
-    constraints = problem.constraints + problem.objective.expr.domain
-    if not constraints:
-        return unbounded
-    model = FieldModel(*find(cp.Problem(cp.Minimize(0), constraints)))
+def _if_feasible(
+    problem: cp.Problem, monitor: Monitor, unbounded: Outcome
+) -> tuple[Outcome, dict[int, Any] | None]:
+    """Nothing limits the objective, but that counts only if some point meets the constraints.
+
+    If that stays unknown, also return the variables' values where the search ended.
+    """
+    masks, clean = no_data.masks_of(problem), no_data.without_no_data(problem)
+    if not (constraints := clean.constraints + clean.objective.expr.domain):
+        return unbounded, None
+    model = FieldModel(*find(cp.Problem(cp.Minimize(0), constraints), masks))
     found = _settled(model)
     if found is None and (model.instance.terms or model.instance.fields):
         found = admm.solve(model.instance, monitor.quiet())
     if found is None or found.lower > -math.inf:
-        return unbounded
+        return unbounded, None
     if found.status is Status.INFEASIBLE:
-        return found
+        return found, None
     message = f"the problem is either unbounded or infeasible: {found.message}"
-    return Outcome(Status.USER_LIMIT, message)
+    primal = None
+    if (point := found.point) is not None:
+        primal = {v.id: v.project(np.zeros(v.shape)) for v in problem.variables()}
+        last = results.columns(model, point, results.potentials(model, point))
+        primal |= model.columns.values(last)
+    return Outcome(Status.USER_LIMIT, message), primal
 
 
-def _write(call: Call, monitor: Monitor, model: FieldModel, outcome: Outcome) -> None:
-    point, dual = outcome.point, outcome.dual
-    if point is None:
-        report = monitor.report(outcome.message, outcome.lower, outcome.upper)
-        call.answer(outcome.status, report, model.columns.values(np.zeros(model.columns.size)))
-        return
-
+def _at_point(model: FieldModel, monitor: Monitor, outcome: Outcome, point: Point) -> Answer:
     potentials = results.potentials(model, point)
-    shown = [
-        p.reshape(s.spec.domain._node_shape)
-        for p, s in zip(potentials, model.bindings, strict=True)
-    ]
-    details: dict[str, Any] = {"primal_residual": point.violation, "potential": _one_or_all(shown)}
+    shapes = [binding.spec.domain._node_shape for binding in model.bindings]
+    details = {"potential": _one_or_all(list(map(np.reshape, potentials, shapes)))}
     duals = None
-    if dual is not None and math.isfinite(dual.bound):
+    if (dual := outcome.dual) is not None and math.isfinite(dual.bound):
         duals = results.duals(model, dual)
         details["flow"] = _one_or_all(results.edge_flows(model, dual))
-        details["dual_residual"] = abs(monitor.gap(point.value, dual.bound))
-        details["budget_price"] = float(dual.prices[0]) if dual.prices.size == 1 else None
-    report = monitor.report(outcome.message, outcome.lower, outcome.upper, **details)
+    report = report_of(outcome, monitor, has_duals=duals is not None, **details)
     primal = model.columns.values(results.columns(model, point, potentials))
+    known = list(_distances(model, monitor, point, is_tight=report.gap <= _VALUE_TOL))
+    return Answer(outcome.status, report, primal, duals, known)
 
-    fields = zip(model.active_bindings, model.instance.fields, point.potentials, strict=True)
-    with ExitStack() as stack:
-        for binding, field, potential in fields:
-            atom = binding.spec.atom
-            if (
-                atom is None
-                or binding.unlimited.size
-                or (model.instance.terms and distance.is_exact(field))
-            ):
-                continue
-            value = distance.proven_by(field, field.weights_at(point.x), potential)
-            if not distance.is_exact(field) and not report.gap <= _VALUE_TOL:
-                value = max(value, _polished(field, point, monitor))
-            alone = (
-                len(model.bindings) == 1 and not model.problem.terms and model.instance.cost is None
-            )
-            stack.enter_context(atom.assuming(value, remember=alone and report.gap <= _VALUE_TOL))
-        call.answer(outcome.status, report, primal, duals)
-        no_data.restate_value(call.problem)
+
+def _distances(
+    model: FieldModel, monitor: Monitor, point: Point, *, is_tight: bool
+) -> Iterator[Known]:
+    """Yield the distances that the solve has measured, which spares their atoms a solve each."""
+    instance = model.instance
+    is_alone = len(model.bindings) == 1 and not model.problem.terms and instance.cost is None
+    fields = zip(model.active_bindings, instance.fields, point.potentials, strict=True)
+    for binding, field, potential in fields:
+        atom, is_exact = binding.spec.atom, distance.is_exact(field)
+        if atom is None or binding.unlimited.size or (instance.terms and is_exact):
+            continue
+        value = distance.proven_by(field, field.weights_at(point.x), potential)
+        if not (is_exact or is_tight):
+            value = max(value, _polished(field, point, monitor))
+        yield Known(atom, value, is_alone and is_tight)
 
 
 def _polished(field: Field, point: Point, monitor: Monitor) -> float:

@@ -21,27 +21,19 @@ Masks = dict[tuple[int, ...], Bools]
 
 def without_no_data(problem: cp.Problem) -> cp.Problem:
     """Return the problem, or a copy whose constraints keep their ids and shapes."""
-    if not (masks := _masks(problem)):
+    if not (masks := masks_of(problem)):
         return problem
     cost = Cleaner(masks, solving=True, weights=False)(problem.objective.expr)
-    constraints = [_cleaned(constraint, masks) for constraint in problem.constraints]
+    constraints = [cleaned(constraint, masks) for constraint in problem.constraints]
     pairs = zip([cost, *constraints], [problem.objective.expr, *problem.constraints], strict=True)
     if all(new is old for new, old in pairs):
         return problem
     return cp.Problem(type(problem.objective)(cost), constraints)
 
 
-def restate_value(problem: cp.Problem) -> None:
-    """cvxpy takes a solved problem's value from the objective as written, codes and all."""
-    written, masks = problem.objective.expr, _masks(problem)
-    if masks and (cost := Cleaner(masks, solving=True, weights=False)(written)) is not written:
-        problem._value = problem.solution.opt_val = float(cost.value)
-
-
-def _masks(problem: cp.Problem) -> Masks:
+def masks_of(problem: cp.Problem) -> Masks:
     """Return, for data of each shape, the cells that every domain of that shape leaves out."""
-    roots = [problem.objective, *problem.constraints]
-    nodes = [node for root in roots for node in internals.subexpressions(root)]
+    nodes = list(internals.subexpressions(problem))
     # Beside a distance, a gradient is apt to be a limit on smoothness, on a grid of its own.
     domains = [node.spec.domain for node in nodes if isinstance(node, GeodesicDistance)] or [
         node.spec if isinstance(node, Bordered) else node.spec.domain
@@ -58,7 +50,8 @@ def _masks(problem: cp.Problem) -> Masks:
     return {shape: mask for shape, mask in masks.items() if mask.any()}
 
 
-def _cleaned(constraint: Any, masks: Masks) -> Any:
+def cleaned(constraint: Any, masks: Masks) -> Any:
+    """Return the constraint, or a copy without the codes."""
     is_cone = any(isinstance(n, GradientNorm) for n in internals.subexpressions(constraint))
     clean = Cleaner(masks, solving=True, weights=is_cone)
     args = [clean(arg) for arg in constraint.args]

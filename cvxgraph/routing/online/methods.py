@@ -1,4 +1,4 @@
-"""``method="online_primal_dual"``: recognise, play the game, bound hindsight, write back."""
+"""``method="online_primal_dual"``: read, play the game, bound hindsight, answer."""
 
 import math
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from cvxgraph.backends.online.rules import SOFT_POLICIES, Rules
 from cvxgraph.backends.report import Status
 from cvxgraph.domains.checks import is_integer
 from cvxgraph.linalg.vectors import ROUNDING
-from cvxgraph.routing.answer import Call
+from cvxgraph.routing.contract import Answer, Call, Known
 from cvxgraph.routing.errors import StructureError, cause
 from cvxgraph.routing.online import formation
 from cvxgraph.routing.online.formation import Formation
@@ -31,9 +31,9 @@ class _Recognised(NamedTuple):
     terms: Formation | None
 
 
-def recognise(problem: cp.Problem, method: str) -> _Recognised:
+def read(problem: cp.Problem, method: str) -> _Recognised:
     try:
-        model = spectral.recognise(problem, method)
+        model = spectral.read(problem, method)
     except StructureError as error:
         advice = 'Use method="cvxgraph", or a formation_problem.'
         raise StructureError(f"{cause(error)} {advice}") from None
@@ -42,35 +42,34 @@ def recognise(problem: cp.Problem, method: str) -> _Recognised:
     return _Recognised(model, formation.read(problem, model))
 
 
-def solve(call: Call, recognised: _Recognised) -> None:
+def solve(recognised: _Recognised, call: Call, previous: Any) -> Answer:
     model, terms = recognised
     assert isinstance(call.options, OnlineOptions)
     if terms is None:
         reason = model.infeasibility()
-        report = call.monitor().report(f"infeasible: {reason}", -math.inf, -math.inf)
-        call.answer(Status.INFEASIBLE, report)
-        return
+        report = call.start().report(f"infeasible: {reason}", -math.inf, -math.inf)
+        return Answer(Status.INFEASIBLE, report)
     arrivals = _arrivals(call.options.order, terms)
     offers = [terms.offers[entry] for entry in arrivals]
     game = Game(terms.base, _rules(model, terms, call.options))
     heaviest = max((edge.weight for edge in offers), default=0.0)
     game.check_weight("a candidate's weight", heaviest)
 
-    with call.monitor() as monitor:
-        monitor.gap_unit = model.design.gap_unit
-        _play(game, offers, terms, monitor)
-        is_cut_short = len(game.past.offers) < len(offers)
-        bound = _hindsight(game, offers, terms, monitor)
-        lower, upper = _objective(terms, game.net_merit), _objective(terms, bound)
-        monitor.record(len(game.past.offers), lower, upper)
-        status, message = _verdict(monitor, monitor.gap(lower, upper), is_cut_short)
-        ratio = game.competitive_ratio(bound)
-        report = monitor.report(message, lower, upper, primal_residual=0.0, competitive_ratio=ratio)
+    monitor = call.start()
+    monitor.gap_unit = model.design.gap_unit
+    _play(game, offers, terms, monitor)
+    is_cut_short = len(game.past.offers) < len(offers)
+    bound = _hindsight(game, offers, terms, monitor)
+    lower, upper = _objective(terms, game.net_merit), _objective(terms, bound)
+    monitor.record(len(game.past.offers), lower, upper)
+    status, message = _status(monitor, monitor.gap(lower, upper), is_cut_short)
+    ratio = game.competitive_ratio(bound)
+    report = monitor.report(message, lower, upper, primal_residual=0.0, competitive_ratio=ratio)
 
-        x = np.zeros(terms.variable.size)
-        x[[arrivals[position] for position in game.past.accepted]] = 1
-        with model.uses[0].atom.assuming(game.rules.kind.sign * game.merit, remember=True):
-            call.answer(status, report, model.columns.values(x))
+    x = np.zeros(terms.variable.size)
+    x[[arrivals[position] for position in game.past.accepted]] = 1
+    known = Known(model.uses[0].atom, game.rules.kind.sign * game.merit)
+    return Answer(status, report, model.columns.values(x), known=[known])
 
 
 def _arrivals(order: Any, terms: Formation) -> list[int]:
@@ -125,7 +124,7 @@ def _objective(terms: Formation, net_merit: float) -> float:
     return terms.constant + terms.coefficient * net_merit
 
 
-def _verdict(monitor: Monitor, gap: float, is_cut_short: bool) -> tuple[Status, str]:
+def _status(monitor: Monitor, gap: float, is_cut_short: bool) -> tuple[Status, str]:
     if gap <= monitor.options.tol:
         return Status.OPTIMAL, "optimal: the gap to hindsight is proven to be within tol"
     if is_cut_short:

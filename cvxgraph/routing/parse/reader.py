@@ -27,8 +27,7 @@ def parse(remainder: Remainder, columns: Columns) -> ParsedProblem:
     """Return the problem over these columns, with every Parameter at its present value."""
     matrices = remainder.metric_variables
     reader = _Reader(columns, spectra := Spectra(columns, matrices) if matrices else None)
-    declared = [Part(item) for variable in remainder.variables for item in _declared(variable)]
-    for part in declared + remainder.constraints:
+    for part in [*map(Part, remainder.declared), *remainder.constraints]:
         with part.blamed():
             reader.roles[part] = reader.constraint(part)
     cost = reader.objective(remainder.objective)
@@ -45,18 +44,6 @@ def parse(remainder: Remainder, columns: Columns) -> ParsedProblem:
         spectra=spectra,
         roles=reader.roles,
     )
-
-
-def _declared(variable: cp.Variable) -> list[cp.Constraint]:
-    """Return what a variable's attributes say, which is in no list of constraints."""
-    declared = variable.attributes
-    implied = [variable >= 0] * (declared["nonneg"] or declared["pos"])
-    implied += [variable <= 0] * (declared["nonpos"] or declared["neg"])
-    implied += [variable >> 0] if declared["PSD"] else []
-    implied += [variable << 0] if declared["NSD"] else []
-    lower, upper = variable.bounds or (None, None)
-    implied += [] if lower is None else [variable >= lower]
-    return implied + ([] if upper is None else [variable <= upper])
 
 
 class _Reader:

@@ -32,6 +32,7 @@ class Remainder:
     objective: Form
     variables: list[cp.Variable]
     constraints: list[Part]
+    declared: list[cp.Constraint]
     metric_variables: list[cp.Variable] = field(default_factory=list)
 
     @classmethod
@@ -50,11 +51,13 @@ class Remainder:
             return internals.substitute(item, epigraphs) if epigraphs else item
 
         pairs = enumerate(zip(problem.constraints, (written or problem).constraints, strict=True))
+        variables = [*problem.variables(), *epigraphs.values()]
         return cls(
             [use._replace(weights=replaced(use.atom.args[0])) for use in uses],
             objective.without(*(use.atom for use in uses)),
-            [*problem.variables(), *epigraphs.values()],
+            variables,
             [Part(replaced(item), number, original) for number, (item, original) in pairs],
+            [item for variable in variables for item in _declared(variable)],
         )
 
     @property
@@ -73,6 +76,18 @@ class Remainder:
         self.variables.append(variable)
         self.constraints.append(Part(variable <= expr))
         return Form.of_source(variable), variable
+
+
+def _declared(variable: cp.Variable) -> list[cp.Constraint]:
+    """Return what a variable's attributes say, which is in no list of constraints."""
+    declared = variable.attributes
+    implied = [variable >= 0] * (declared["nonneg"] or declared["pos"])
+    implied += [variable <= 0] * (declared["nonpos"] or declared["neg"])
+    implied += [variable >> 0] if declared["PSD"] else []
+    implied += [variable << 0] if declared["NSD"] else []
+    lower, upper = variable.bounds or (None, None)
+    implied += [] if lower is None else [variable >= lower]
+    return implied + ([] if upper is None else [variable <= upper])
 
 
 def _uses(problem: cp.Problem, objective: Form, family: Any) -> list[AtomUse]:

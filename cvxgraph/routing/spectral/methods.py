@@ -1,29 +1,25 @@
-"""``method="spectral"``: recognise, run the back end, write back."""
+"""``method="spectral"``: read, run the back end, answer."""
 
 import math
-import warnings
-from contextlib import ExitStack
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 
-from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.options import SeededOptions
 from cvxgraph.backends.report import Status
 from cvxgraph.backends.shared.outcome import Dual, Outcome
 from cvxgraph.backends.spectral import solver
-from cvxgraph.routing.answer import Call
+from cvxgraph.domains.checks import warn
+from cvxgraph.routing.contract import Answer, Call, Known, report_of
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.parse.columns import check_continuous
 from cvxgraph.routing.parse.parts import Part
 from cvxgraph.routing.spectral.model import SpectralModel, is_whole
 
 _OTHERWISE = 'Use method="cvxgraph", which picks a method that fits.'
-_states: WeakKeyDictionary[cp.Problem, Any] = WeakKeyDictionary()
 
 
-def recognise(problem: cp.Problem, method: str) -> SpectralModel:
+def read(problem: cp.Problem, method: str) -> SpectralModel:
     check_continuous([v for v in problem.variables() if not is_whole(v)], method)
     model = SpectralModel(problem)
     if not model.uses:
@@ -62,52 +58,33 @@ def _rounding_obstacle(problem: cp.Problem, model: SpectralModel) -> str | None:
     return None
 
 
-def choose(model: SpectralModel) -> tuple[str, str]:
-    return "spectral", "it designs a graph for a spectral quantity."
-
-
-def solve(call: Call, model: SpectralModel) -> None:
+def solve(model: SpectralModel, call: Call, previous: Any) -> Answer:
     assert isinstance(call.options, SeededOptions)
-    previous = _states.pop(call.problem, None)
-    with call.monitor() as monitor:
-        monitor.gap_unit = model.design.gap_unit
-        if (reason := model.infeasibility()) is not None:
-            outcome = Outcome.infeasible(reason)
-        else:
-            seed = call.options.seed if model.booleans else None
-            if not call.options.warm_start:
-                previous = None
-            elif previous is None and not model.booleans:
-                previous = model.substitution.compress(model.columns.present_values())
-            outcome = solver.solve(model.design, monitor, previous, seed)
-        if model.booleans and outcome.status is Status.USER_LIMIT and outcome.point is None:
-            raise cp.SolverError(f"{call.method} has no answer: {outcome.message}.")
-        if outcome.state is not None:
-            _states[call.problem] = outcome.state
-        if solver.UNCONNECTABLE in outcome.message:
-            warnings.warn(outcome.message, stacklevel=5)
-        _write(call, monitor, model, outcome)
-
-
-def _write(call: Call, monitor: Monitor, model: SpectralModel, outcome: Outcome) -> None:
-    point, dual = outcome.point, outcome.dual
+    monitor = call.start()
+    monitor.gap_unit = model.design.gap_unit
+    if (reason := model.infeasibility()) is not None:
+        outcome = Outcome.infeasible(reason)
+    else:
+        if call.options.warm_start and previous is None and not model.booleans:
+            previous = model.substitution.compress(model.columns.present_values())
+        seed = call.options.seed if model.booleans else None
+        outcome = solver.solve(model.design, monitor, previous, seed)
+    point, dual, duals = outcome.point, outcome.dual, None
+    if model.booleans and outcome.status is Status.USER_LIMIT and point is None:
+        raise cp.SolverError(f"{call.method} has no answer: {outcome.message}.")
+    if solver.UNCONNECTABLE in outcome.message:
+        warn(outcome.message)
     if point is None:
-        call.answer(outcome.status, monitor.report(outcome.message, outcome.lower, outcome.upper))
-        return
-    duals, details = None, {"primal_residual": point.violation}
+        report = report_of(outcome, monitor, has_duals=False)
+        return Answer(outcome.status, report, state=outcome.state)
+
     if dual is not None and math.isfinite(dual.bound) and not model.booleans:
         duals = model.duals(dual, _gain(model, dual))
-        details["dual_residual"] = abs(monitor.gap(point.value, dual.bound))
-        if dual.prices.size == 1:
-            details["budget_price"] = float(dual.prices[0])
-    report = monitor.report(outcome.message, outcome.lower, outcome.upper, **details)
+    report = report_of(outcome, monitor, has_duals=duals is not None)
     primal = model.columns.values(model.column_values(point.x))
-    with ExitStack() as stack:
-        for use, merit in zip(model.uses, point.potentials, strict=True):
-            stack.enter_context(
-                use.atom.assuming(use.atom.kind.sign * float(merit[-1]), remember=True)
-            )
-        call.answer(outcome.status, report, primal, duals)
+    merits = zip(model.uses, point.potentials, strict=True)
+    known = [Known(use.atom, use.atom.kind.sign * float(merit[-1])) for use, merit in merits]
+    return Answer(outcome.status, report, primal, duals, known, state=outcome.state)
 
 
 def _gain(model: SpectralModel, dual: Dual) -> Any:

@@ -1,0 +1,112 @@
+"""What a solve method is, what the driver gives it, and what it gives back."""
+
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+
+from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.options import Options
+from cvxgraph.backends.report import Report, Status
+from cvxgraph.backends.shared.outcome import Outcome
+
+
+@dataclass
+class Call:
+    """One call of a solve method. Its clock runs from the moment it is made."""
+
+    problem: cp.Problem
+    method: str
+    options: Options
+    started: float = field(default_factory=time.perf_counter)
+    setup_time: float = 0.0
+    monitor: Monitor | None = None
+    exits: ExitStack = field(default_factory=ExitStack)
+
+    @property
+    def sign(self) -> int:
+        return 1 if isinstance(self.problem.objective, cp.Maximize) else -1
+
+    @property
+    def time_left(self) -> float:
+        limit = self.options.time_limit
+        return math.inf if limit is None else max(self.started + limit - time.perf_counter(), 0.0)
+
+    def start(self) -> Monitor:
+        """End the set-up. The monitor stays open until the driver has written the answer."""
+        self.watch(monitor := Monitor(self.method, self.options, self.sign, self.started))
+        return self.exits.enter_context(monitor)
+
+    def watch(self, monitor: Monitor) -> None:
+        """End the set-up of a method that opens a monitor of its own."""
+        self.setup_time, self.monitor = time.perf_counter() - self.started, monitor
+
+
+class Known(NamedTuple):
+    """An atom's value at the answer. Unless ``is_exact``, it is not kept after the write-back."""
+
+    atom: Any
+    value: float
+    is_exact: bool = True
+
+
+class Answer(NamedTuple):
+    """``primal`` and ``duals`` are by the ids of variables and constraints.
+
+    ``leaves`` are set afterwards, as they are. ``objective`` gives the value in place of the
+    problem's own. ``state`` is for the next warm start.
+    """
+
+    status: Status
+    report: Report
+    primal: dict[int, Any] | None = None
+    duals: dict[int, Any] | None = None
+    known: Sequence[Known] = ()
+    leaves: Sequence[tuple[cp.Variable, Any]] = ()
+    objective: Any = None
+    state: Any = None
+
+
+class Family(NamedTuple):
+    """Methods that share a model. ``general`` names the one that takes the most problems.
+
+    ``read(problem, name)`` returns the model, whose ``roles`` are what ``explain`` lists, or raises
+    ``StructureError``. A family that ``compiles`` leaves the user's terms for cvxpy to read.
+    """
+
+    general: str
+    atoms: tuple[type, ...]
+    read: Callable[[cp.Problem, str], Any]
+    compiles: bool = False
+
+
+class Method(NamedTuple):
+    """``solve(model, call, previous)`` gets the ``state`` of an earlier answer, or None.
+
+    ``accepts(model)`` returns None, or the obstacle as the rest of a sentence. Only a method with a
+    ``reason`` is chosen automatically. One that ``is_finite`` needs no budget of steps. ``guard``
+    takes the keywords, and encloses the checks.
+    """
+
+    name: str
+    options: type[Options]
+    family: Family
+    solve: Callable[[Any, Call, Any], Answer]
+    accepts: Callable[[Any], str | None] = lambda model: None
+    reason: str | None = None
+    is_finite: bool = False
+    guard: Callable[[Mapping[str, Any]], AbstractContextManager[Any]] = nullcontext
+
+
+def report_of(outcome: Outcome, monitor: Monitor, *, has_duals: bool, **details: Any) -> Report:
+    """Close the monitor with an offline back end's outcome."""
+    if (point := outcome.point) is not None:
+        details["primal_residual"] = point.violation
+        if has_duals and (dual := outcome.dual) is not None:
+            details["dual_residual"] = abs(monitor.gap(point.value, dual.bound))
+            details["budget_price"] = float(dual.prices[0]) if dual.prices.size == 1 else None
+    return monitor.report(outcome.message, outcome.lower, outcome.upper, **details)

@@ -1,0 +1,55 @@
+"""The table of solve methods. ``method="cvxgraph"`` takes the first that fits."""
+
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+from cvxgraph.atoms.consensus import Disagreement
+from cvxgraph.atoms.geodesic import GeodesicDistance
+from cvxgraph.atoms.gradient import GradientCost, GradientNorm
+from cvxgraph.atoms.metric import Bordered
+from cvxgraph.atoms.spectral import SpectralAtom
+from cvxgraph.backends.consensus.settings import ConsensusOptions
+from cvxgraph.backends.options import Options, SeededOptions
+from cvxgraph.routing.contract import Family, Method
+from cvxgraph.routing.online.options import OnlineOptions
+
+
+def _lazy(path: str) -> Callable[..., Any]:
+    """Name a function that is imported on its first call, since numba takes a second to load."""
+    module, _, name = f"cvxgraph.routing.{path}".rpartition(".")
+    return lambda *args: getattr(importlib.import_module(module), name)(*args)
+
+
+_FIELD_ATOMS = GeodesicDistance, GradientNorm, GradientCost, Bordered
+_CONSENSUS = Family("consensus_admm", (Disagreement,), _lazy("consensus.methods.read"), True)
+_SPECTRAL = Family("spectral", (SpectralAtom,), _lazy("spectral.methods.read"))
+_GEODESIC = Family("gdmp_admm", _FIELD_ATOMS, _lazy("geodesic.methods.read"))
+_ONLINE = Family("online_primal_dual", (), _lazy("online.methods.read"))
+
+METHODS = (
+    Method(
+        *("consensus_admm", ConsensusOptions, _CONSENSUS, _lazy("consensus.methods.solve")),
+        reason="each term and constraint belongs to one agent, apart from consensus.",
+        guard=_lazy("consensus.ranks.failing_together"),
+    ),
+    Method(
+        *("spectral", SeededOptions, _SPECTRAL, _lazy("spectral.methods.solve")),
+        reason="it designs a graph for a spectral quantity.",
+    ),
+    Method(
+        *("gdmp_flow", Options, _GEODESIC, _lazy("geodesic.methods.by_flow")),
+        accepts=_lazy("geodesic.fit.flow_obstacle"),
+        reason="it is one distance on a graph, under bounds and one budget.",
+        is_finite=True,
+    ),
+    Method(
+        *("gdmp_admm", Options, _GEODESIC, _lazy("geodesic.methods.by_admm")),
+        reason="it is a geodesic problem.",
+    ),
+    Method(
+        *("gdmp_subgradient", Options, _GEODESIC, _lazy("geodesic.methods.by_subgradient")),
+        accepts=_lazy("geodesic.fit.obstacle"),
+    ),
+    Method("online_primal_dual", OnlineOptions, _ONLINE, _lazy("online.methods.solve")),
+)
