@@ -156,7 +156,10 @@ def write(
 
 
 def adopt(problem: cp.Problem, copy: cp.Problem) -> None:
-    """Take the outcome of a solved copy, which has the same variables and like constraints."""
+    """Take the outcome of a solved copy, whose variables and constraints have the same ids."""
+    values = {variable.id: variable.value for variable in copy.variables()}
+    for variable in problem.variables():
+        variable.save_value(values[variable.id])
     for own, solved in zip(problem.constraints, copy.constraints, strict=True):
         for dual, source in zip(own.dual_variables, solved.dual_variables, strict=True):
             dual.save_value(source.value)

@@ -11,7 +11,7 @@ import cvxpy as cp
 from cvxgraph.atoms import solutions
 from cvxgraph.routing import mixed_integer
 from cvxgraph.routing.contract import Call
-from cvxgraph.routing.geodesic.no_data import without_no_data
+from cvxgraph.routing.geodesic.no_data import for_cvxpy
 from cvxgraph.routing.keywords import Request
 
 # Each solver's names for max_iters and time_limit. Their own tolerances are tighter than tol's.
@@ -33,7 +33,7 @@ def solve(call: Call, request: Request, reason: str | None = None) -> Any:
     """
     problem = call.problem
     # Derivatives belong to the problem that was solved, so that one cannot be a copy.
-    clean = problem if request.passed_on.get("requires_grad") else without_no_data(problem)
+    clean = problem if request.passed_on.get("requires_grad") else for_cvxpy(problem)
     _solve(replace(call, problem=clean), request, reason)
     if clean is not problem:
         solutions.adopt(problem, clean)

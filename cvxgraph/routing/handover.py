@@ -22,7 +22,7 @@ from cvxgraph.domains.memory import require_memory
 from cvxgraph.routing import driver, fallback
 from cvxgraph.routing.contract import Call, Method
 from cvxgraph.routing.errors import StructureError
-from cvxgraph.routing.geodesic.no_data import without_no_data
+from cvxgraph.routing.geodesic.no_data import clean_objective, for_cvxpy
 from cvxgraph.routing.keywords import Request
 
 # A sparse factor of a planar problem costs about the root of its size, in steps.
@@ -115,8 +115,7 @@ def _resume(method: Method, model: Any, call: Call, report: Report) -> None:
     problem, earlier = call.problem, call.problem.solution
     driver.run(method, model, replace(call, options=replace(call.options, warm_start=True)))
     if problem.status == cp.USER_LIMIT and problem.solver_stats.extra_stats.gap > report.gap:
-        objective = without_no_data(problem).objective
-        solutions.write(problem, earlier, call.method, report, objective)
+        solutions.write(problem, earlier, call.method, report, clean_objective(problem))
 
 
 def _has_solver(problem: cp.Problem) -> bool:
@@ -129,8 +128,7 @@ def _has_solver(problem: cp.Problem) -> bool:
 
 def _hand_over(call: Call, request: Request, size: _Size, report: Report, why: str) -> bool:
     """Write the first answer of a conic solver that the report allows. Tell if there was one."""
-    clean = replace(call, problem=without_no_data(call.problem))
-    objective = None if clean.problem is call.problem else clean.problem.objective
+    clean = replace(call, problem=for_cvxpy(call.problem))
     for solver, solution in _conic_solutions(clean, request, size):
         if not _is_allowed(clean, report, solution):
             continue
@@ -148,7 +146,7 @@ def _hand_over(call: Call, request: Request, size: _Size, report: Report, why: s
             potential=None,
             flow=None,
         )
-        solutions.write(call.problem, solution, solver, report, objective)
+        solutions.write(call.problem, solution, solver, report, clean_objective(call.problem))
         return True
     return False
 

@@ -79,9 +79,7 @@ def _solve(model: FieldModel, call: Call, back_end: Callable[[Monitor], Outcome]
         answer = Answer(outcome.status, report_of(outcome, monitor, has_duals=False), primal)
     else:
         answer = _at_point(model, monitor, outcome, outcome.point)
-    clean = no_data.without_no_data(call.problem)
-    objective = None if clean.objective.expr is call.problem.objective.expr else clean.objective
-    return answer._replace(objective=objective, state=outcome.state)
+    return answer._replace(objective=no_data.clean_objective(call.problem), state=outcome.state)
 
 
 def _settled(model: FieldModel) -> Outcome | None:

@@ -4,6 +4,7 @@ A masked cell without data gets the lower bound 0, and is left out of any other 
 goes cell by cell. Anywhere else, as in a sum, the code counts as 0.
 """
 
+import operator
 from typing import Any
 
 import cvxpy as cp
@@ -15,6 +16,7 @@ from cvxgraph.atoms.geodesic import GeodesicDistance
 from cvxgraph.atoms.gradient import GradientCost, GradientNorm
 from cvxgraph.atoms.metric import Bordered
 from cvxgraph.atoms.no_data import Cleaner, by_shape, known
+from cvxgraph.domains.no_data import no_data
 
 Masks = dict[tuple[int, ...], Bools]
 
@@ -29,6 +31,34 @@ def without_no_data(problem: cp.Problem) -> cp.Problem:
     if all(new is old for new, old in pairs):
         return problem
     return cp.Problem(type(problem.objective)(cost), constraints)
+
+
+def for_cvxpy(problem: cp.Problem) -> cp.Problem:
+    """Also replace each variable whose own bounds hold codes, by one with the same id."""
+    masks, twins = masks_of(problem), {}
+    for variable in problem.variables() if masks else ():
+        if variable.bounds is not None and (mask := masks.get(variable.shape)) is not None:
+            bounds = [
+                np.where(codes, idle, end)
+                if isinstance(end, np.ndarray) and (codes := no_data(end, mask)).any()
+                else end
+                for end, idle in zip(variable.bounds, (0.0, np.inf), strict=True)
+            ]
+            if any(map(operator.is_not, bounds, variable.bounds)):
+                attributes = variable.attributes | {"bounds": bounds}
+                twins[id(variable)] = cp.Variable(variable.shape, var_id=variable.id, **attributes)
+    clean = without_no_data(problem) if masks else problem
+    if not twins:
+        return clean
+    constraints = [internals.substitute(item, twins) for item in clean.constraints]
+    return cp.Problem(internals.substitute(clean.objective, twins), constraints)
+
+
+def clean_objective(problem: cp.Problem) -> Any:
+    """Return the objective without its codes, or None if it has none."""
+    written, masks = problem.objective.expr, masks_of(problem)
+    cost = Cleaner(masks, solving=True, weights=False)(written) if masks else written
+    return None if cost is written else cost
 
 
 def masks_of(problem: cp.Problem) -> Masks:
