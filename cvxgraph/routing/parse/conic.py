@@ -89,5 +89,6 @@ def _symmetric_arguments(parts: list[Part], columns: Columns, x: cp.Variable) ->
         if (skew <= _SKEW * size).all():
             table = (table + mirrored) / 2
             entries = table[:, :-1] @ x + table[:, [-1]].toarray().ravel()
-            restated[id(arg)] = internals.with_sign_of(arg, entries.reshape(arg.shape, order="C"))
+            signed = internals.with_sign_of(arg, entries.reshape(arg.shape, order="C"))
+            restated[id(arg)] = cp.symmetric_wrap(signed) if arg.ndim == 2 else signed
     return restated
