@@ -105,8 +105,8 @@ class FieldInstance(Instance):
 
     def columns_of_fields(self) -> Bools:
         used = np.zeros(self.size, dtype=bool)
-        for field in self.fields:
-            used[field.weights.sparse.indices] = used[field.link_columns] = True
+        for each in self.fields:
+            used[each.weights.sparse.indices] = used[each.link_columns] = True
         return used
 
     def layout(self) -> tuple[Any, ...]:
