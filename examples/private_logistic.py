@@ -15,8 +15,8 @@ import cvxgraph as cg
 
 try:
     from mpi4py.MPI import COMM_WORLD as comm
-except ImportError:
-    print("Running as one process. For several, pip install 'cvxgraph[mpi]'")
+except (ImportError, RuntimeError):  # no mpi4py, or no MPI library for it
+    print("One process. For more, install cvxgraph[mpi-bundled], or cvxgraph[mpi] on a cluster")
     comm = None
 
 TRUTH = np.array([2.0, -1.5, 1.0, 0.0, 0.5, -2.0])

@@ -173,7 +173,7 @@ def tvopt_round(G: nx.Graph, data: list[tuple], count: int = 50) -> float:
 def ranks() -> None:
     launcher = Path(sys.executable).with_name("mpiexec.gforker")
     if not launcher.exists():
-        sys.exit("The part 'ranks' needs MPI: pip install 'cvxgraph[mpi]'")
+        sys.exit("The part 'ranks' needs MPI: pip install 'cvxgraph[mpi-bundled]'")
     seconds: dict[int, list[float]] = {1: [], 2: []}
     for count in (1, 2) * 9:  # a stall of either core holds up both ranks, so runs vary
         command = [launcher, "-n", str(count), sys.executable, "-m", "mpi4py", __file__, "--rank"]

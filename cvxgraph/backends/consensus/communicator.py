@@ -110,7 +110,8 @@ def communicator_of(
     if not all(hasattr(comm, name) for name in ("Dup", "Allreduce", "Isend")):
         raise TypeError(
             f"comm must be an mpi4py communicator, such as MPI.COMM_WORLD, not "
-            f"{type(comm).__name__}. MPI comes with an extra: pip install 'cvxgraph[mpi]'"
+            f"{type(comm).__name__}. Install 'cvxgraph[mpi]' beside the machine's own MPI, or "
+            "'cvxgraph[mpi-bundled]' if it has none"
         )
     private = comm.Dup()  # so that the user's own messages cannot be mistaken for ours
     try:

@@ -8,7 +8,7 @@ from cvxgraph._typing import Floats, Sparse
 from cvxgraph.backends.consensus import spectrum
 from cvxgraph.domains.checks import stray_node
 from cvxgraph.domains.domain import frozen
-from cvxgraph.domains.graph import Graph
+from cvxgraph.domains.graph import GAPS, Graph
 
 FORMULAS = ("degree", "tight")
 OPTIMISED = ("connectivity", "spectrum", "joint", "condition")
@@ -93,6 +93,7 @@ def check_graph(graph: Graph) -> Graph:
         raise ValueError("graph is directed, but neighbours must be able to talk both ways")
     if not graph.num_nodes:
         raise ValueError("graph has no nodes. A single agent is Graph([], 1)")
+    graph._check_conductances("graph")
     check_connected(graph)
     return graph
 
@@ -103,4 +104,5 @@ def check_connected(graph: Graph, weights: Floats | None = None) -> None:
         raise ValueError(
             f"graph is disconnected: no path {'' if weights is None else 'of positive weights '}"
             f"joins nodes {graph._place(0)!r} and {graph._place(node)!r}, so they cannot agree"
+            + (f". {GAPS}." if graph._has_gaps else "")
         )

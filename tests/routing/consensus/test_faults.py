@@ -9,7 +9,7 @@ import pytest
 
 import cvxgraph as cg
 from cvxgraph.domains import memory
-from tests.consensus.cases import METHOD, TRIANGLE, build, least_squares, tied
+from tests.routing.consensus.cases import METHOD, TRIANGLE, build, least_squares, tied
 
 TOWNS = cg.Graph([("a", "b"), ("b", "c")])
 
@@ -22,6 +22,8 @@ def variables(*shapes):
     ("graph", "xs", "error", "words"),
     [
         (cg.Graph([(0, 1)], 3), variables(), ValueError, "disconnected.*nodes 0 and 2"),
+        (cg.Graph([(1, 2)]), variables(), ValueError, "disconnected.*ids start at 1"),
+        (cg.Graph([(0, 1)], weights=[np.inf]), variables(2, 2), ValueError, "graph.*inf"),
         (cg.Graph([(0, 1), (1, 2)], directed=True), variables(), ValueError, "directed"),
         (TRIANGLE, variables(2, 2, 3), ValueError, r"xs\[2\] has shape \(3,\)"),
         (TRIANGLE, variables(2, 2), ValueError, "2 entries.*3 nodes"),

@@ -11,9 +11,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from tests.consensus.cases import COSTS, GRAPHS, centralised, lasso
+from tests.routing.consensus.cases import COSTS, GRAPHS, centralised, lasso
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 SCENES = Path(__file__).with_name("rank_scenes.py")
 # This launcher listens on loopback only. The ranks would open a port on every interface.
 LAUNCHER = Path(sys.executable).with_name("mpiexec.gforker")
@@ -22,7 +22,7 @@ LOOPBACK = {"UCX_TLS": "self,sm", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo"}
 
 def launch(folder, ranks, *arguments):
     if not LAUNCHER.exists():
-        pytest.skip("needs MPI: pip install 'cvxgraph[mpi]'")
+        pytest.skip("needs MPI: pip install 'cvxgraph[mpi-bundled]'")
     settings = {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1", "MPLBACKEND": "Agg"}
     environment = os.environ | LOOPBACK | settings | {"MPIEXEC_TIMEOUT": "240"}
     command = [LAUNCHER, "-n", str(ranks), sys.executable, *arguments]
@@ -109,11 +109,16 @@ def run_here(name, argument, monkeypatch, folder):
 
 
 def test_the_logistic_example_gives_one_fit_with_or_without_mpi(tmp_path, monkeypatch, capsys):
-    monkeypatch.setitem(sys.modules, "mpi4py.MPI", None)
-    monkeypatch.setitem(sys.modules, "mpi4py", None)
+    class WithoutLibrary:
+        def __getattr__(self, name):
+            raise RuntimeError("cannot load MPI library")
+
+    monkeypatch.setitem(sys.modules, "mpi4py", WithoutLibrary())
+    monkeypatch.setitem(sys.modules, "mpi4py.MPI", WithoutLibrary())
     run_here("private_logistic", "--clinics=4", monkeypatch, tmp_path)
+    monkeypatch.undo()
     hint, status, fit, _ = capsys.readouterr().out.splitlines()
-    assert "cvxgraph[mpi]" in hint and status.startswith("optimal")
+    assert "cvxgraph[mpi-bundled]" in hint and status.startswith("optimal")
     job = launch(tmp_path, 2, "-m", "mpi4py", ROOT / "examples/private_logistic.py", "--clinics=4")
     assert "on 2 rank" in job.stdout and fit in job.stdout, job.stderr
 

@@ -7,7 +7,7 @@ import pytest
 
 import cvxgraph as cg
 from cvxgraph.backends.consensus import spectrum
-from tests.consensus.cases import GRAPHS, METHOD, build, least_squares, matrices
+from tests.routing.consensus.cases import GRAPHS, METHOD, build, least_squares, matrices
 
 OPTIMISED = ["connectivity", "spectrum", "joint", "condition"]
 LOLLIPOP = cg.Graph.from_networkx(nx.lollipop_graph(5, 3))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
-from tests.consensus.cases import METHOD, build, least_squares, matrices
+from tests.routing.consensus.cases import METHOD, build, least_squares, matrices
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 

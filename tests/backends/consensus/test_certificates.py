@@ -8,7 +8,15 @@ import cvxgraph as cg
 from cvxgraph.backends.consensus import conic, local, quadratic
 from cvxgraph.backends.consensus.membership import in_cones
 from cvxgraph.projections.cones import ConeProduct
-from tests.consensus.cases import METHOD, TRIANGLE, build, centralised, lasso, least_squares, tied
+from tests.routing.consensus.cases import (
+    METHOD,
+    TRIANGLE,
+    build,
+    centralised,
+    lasso,
+    least_squares,
+    tied,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 

@@ -14,8 +14,8 @@ import cvxpy as cp
 import numpy as np
 
 import cvxgraph as cg
-from tests.consensus.cases import GRAPHS, METHOD, build, lasso, least_squares, svm
-from tests.consensus.test_method import every_cone
+from tests.routing.consensus.cases import GRAPHS, METHOD, build, lasso, least_squares, svm
+from tests.routing.consensus.test_method import every_cone
 
 RING = GRAPHS["ring"]
 

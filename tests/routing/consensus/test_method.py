@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
-from tests.consensus.cases import (
+from tests.routing.consensus.cases import (
     COSTS,
     GRAPHS,
     METHOD,
