@@ -4,18 +4,17 @@ Both work on the budgets' prices. Given those, every coordinate can be settled a
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints, Sparse
 from cvxgraph.linalg.vectors import ROUNDING, dot
+from cvxgraph.projections.prices import Response, clear
 from cvxgraph.runtime.jit import kernel, summing
 
-_CHUNK = 1024  # sums are taken in pieces, or a million terms would lose five digits
-_NEWTON_STEPS = 100
-_SEARCH_STEPS = 120
+CHUNK = 1024  # sums are taken in pieces, or a million terms would lose five digits
 
 
 @dataclass
@@ -125,54 +124,13 @@ class Polytope:
         if not self.limits.size:
             np.clip(point, self.lower, self.upper, out=out)
             return True
-        excess, curvature, scale = self._respond(point, compliance, prices, out)
-        for _ in range(_NEWTON_STEPS):
-            moving = self.equal | (prices > 0) | (excess > 0)
-            allowed = np.maximum(tolerance * np.minimum(scale, self.room), ROUNDING * scale)
-            if (np.abs(excess) <= allowed)[moving].all():
-                return True
-            direction = self._direction(excess, curvature, moving, prices, compliance)
-            falling = (direction < 0) & ~self.equal
-            zero_at = np.full(prices.size, np.inf)
-            zero_at[falling] = prices[falling] / -direction[falling]
-            origin, longest, first_slope = prices.copy(), zero_at.min(), excess @ direction
-            noise = allowed @ np.abs(direction)
 
-            # The dual is concave, so its slope along the direction brackets the best step.
-            short, long, step = 0.0, np.inf, min(1.0, longest)
-            for _ in range(_SEARCH_STEPS):
-                prices[:] = np.where(zero_at <= step, 0.0, origin + step * direction)
-                excess, curvature, scale = self._respond(point, compliance, prices, out)
-                slope = excess @ direction
-                if abs(slope) <= max(0.3 * first_slope, noise) or (step == longest and slope > 0):
-                    break
-                short, long = (step, long) if slope > 0 else (short, step)
-                bend = direction @ curvature @ direction
-                step = step + slope / bend if bend > 0 else np.nan
-                if not short < step < long:
-                    step = 8 * short if long == np.inf else (short + long) / 2
-                step = min(step, longest)
-            else:
-                break
-        return False
-
-    def _direction(
-        self, excess: Floats, curvature: Floats, moving: Bools, prices: Floats, compliance: Floats
-    ) -> Floats:
-        diagonal = curvature.diagonal().copy()
-        for index in np.flatnonzero(moving & (diagonal == 0)):  # all its coordinates are at bounds
+        def stiffest(index: int) -> float:
             where, charges = self.row(index)
-            diagonal[index] = dot(charges**2, compliance[where])
-        if prices.size == 1:
-            return excess / diagonal
-        np.fill_diagonal(hessian := curvature.copy(), diagonal * (1 + 1e-9))
-        while True:
-            direction = np.zeros(prices.size)
-            direction[moving] = np.linalg.solve(hessian[moving][:, moving], excess[moving])
-            blocked = (direction < 0) & (prices == 0) & ~self.equal
-            if not blocked.any():
-                return direction
-            moving = moving & ~blocked
+            return dot(charges**2, compliance[where])
+
+        respond = partial(self._respond, point, compliance, prices, out)
+        return clear(respond, stiffest, prices, self.equal, self.room, tolerance)
 
     @cached_property
     def _only_charges(self) -> Floats:
@@ -184,10 +142,8 @@ class Polytope:
         columns = sp.csc_array(self.budgets)
         return columns.indptr.astype(np.uint32), columns.indices.astype(np.uint32), columns.data
 
-    def _respond(
-        self, point: Floats, compliance: Floats, prices: Floats, out: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """Settle x at these prices. Return the excess, its Jacobian's negative and its scale."""
+    def _respond(self, point: Floats, compliance: Floats, prices: Floats, out: Floats) -> Response:
+        """Settle x at these prices."""
         count = prices.size
         sums, curvature = np.zeros((2, count)), np.zeros((count, count))
         shared = (point, compliance, self.lower, self.upper, prices, out, sums, curvature)
@@ -195,7 +151,7 @@ class Polytope:
             _respond_to_one(self._only_charges, *shared)
         else:
             _respond_to_many(*self._by_column, np.zeros((2, count)), *shared)
-        return sums[0] - self.limits, curvature, sums[1] + np.abs(self.limits)
+        return Response(sums[0] - self.limits, curvature, sums[1] + np.abs(self.limits))
 
     def support(
         self, gain: Floats, guess: Floats, lower: Floats, upper: Floats
@@ -224,6 +180,12 @@ class Polytope:
         best = np.where(net > 0, upper, lower)
         best *= net
         return float(prices @ self.limits + best.sum()), prices, net
+
+
+def simplex(size: int, total: float, *, equal: bool, most: float = np.inf) -> Polytope:
+    """Return the set ``0 <= x <= most`` whose entries sum to ``total``, or at most to that."""
+    ones = sp.csr_array(np.ones((1, size)))
+    return Polytope(np.zeros(size), np.full(size, most), ones, np.array([total]), np.array([equal]))
 
 
 def _clearing_price(worth: Floats, size: Floats, room: float) -> float:
@@ -257,9 +219,9 @@ def _respond_to_one(
     curvature: Floats,
 ) -> None:
     price = prices[0]
-    for first in range(0, point.size, _CHUNK):
+    for first in range(0, point.size, CHUNK):
         spent = gross = bend = 0.0
-        for j in range(np.uint64(first), np.uint64(min(first + _CHUNK, point.size))):
+        for j in range(np.uint64(first), np.uint64(min(first + CHUNK, point.size))):
             give = charges[j] * compliance[j]
             wanted = point[j] - price * give
             out[j] = x = min(max(wanted, lower[j]), upper[j])
@@ -286,8 +248,8 @@ def _respond_to_many(
     sums: Floats,
     curvature: Floats,
 ) -> None:
-    for first in range(0, point.size, _CHUNK):
-        for j in range(np.uint64(first), np.uint64(min(first + _CHUNK, point.size))):
+    for first in range(0, point.size, CHUNK):
+        for j in range(np.uint64(first), np.uint64(min(first + CHUNK, point.size))):
             price, begin, end = 0.0, start[j], start[j + np.uint64(1)]
             for entry in range(begin, end):
                 price += charges[entry] * prices[row[entry]]

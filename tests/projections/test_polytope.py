@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from cvxgraph.projections.polytope import Polytope
+from cvxgraph.projections.polytope import Polytope, simplex
 from tests.reference import landscape
 
 
@@ -25,3 +25,13 @@ def test_projection_onto_a_polytope_and_its_support(seed):
     best = cp.Problem(cp.Maximize(point @ x), rows).solve(cp.CLARABEL)
     bound = polytope.support(point, np.zeros(count), polytope.lower, polytope.upper)[0]
     assert bound == pytest.approx(best) if count == 1 else bound >= best - 1e-6
+
+
+@pytest.mark.parametrize(("entry", "price"), [(np.nan, 0.0), (np.inf, 0.0), (1.0, np.nan)])
+def test_a_projection_gives_up_at_once_on_what_is_not_finite(entry, price, monkeypatch):
+    ones, calls, respond = np.ones(3), [], Polytope._respond
+    monkeypatch.setattr(Polytope, "_respond", lambda *args: calls.append(1) or respond(*args))
+    polytope = simplex(3, 1.0, equal=False)
+    with np.errstate(all="ignore"):
+        assert not polytope.project(entry * ones, ones, np.array([price]), np.empty(3), 1e-9)
+    assert len(calls) <= 1

@@ -1,0 +1,169 @@
+"""Sums of Euclidean norms, sums of squares and maxima, whose proximal steps are projections."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from cvxgraph._typing import Floats, Ints
+from cvxgraph.backends.interior import program
+from cvxgraph.backends.interior.program import Builder
+from cvxgraph.backends.terms.base import Assessment, Separated, Term
+from cvxgraph.backends.terms.functions import Elementwise
+from cvxgraph.backends.terms.scalars import Abs, Pos, Square
+from cvxgraph.linalg.vectors import ROUNDING, dot
+from cvxgraph.projections.polytope import Polytope, simplex
+
+
+@dataclass
+class _BlockNorms(Term):
+    block_of_row: Ints
+
+    @property
+    def blocks(self) -> Ints:
+        return self.block_of_row
+
+    def norms(self, values: Floats) -> Floats:
+        return np.sqrt(np.bincount(self.block_of_row, values**2))
+
+    def _compliance(self, penalty: Floats) -> Floats:
+        compliance = np.empty(self.block_of_row.max() + 1)
+        compliance[self.block_of_row] = 1 / penalty
+        return compliance
+
+    def _resized(self, point: Floats, old: Floats, new: Floats) -> Floats:
+        return point * (new / np.where(old > 0, old, 1))[self.block_of_row]
+
+    def _norm_bounds(self, builder: Builder, v: program.Linear) -> program.Linear:
+        norms = builder.unknown(self.norms(builder.sizes(v)))
+        builder.norms_at_most(v, self.blocks, norms)
+        return norms
+
+    @property
+    def _is_l1(self) -> bool:
+        return bool(self.block_of_row.max() + 1 == self.rows.size)
+
+
+@dataclass
+class NormBall(_BlockNorms):
+    """The Euclidean norms of the blocks sum to at most ``radius``: l1, l2, total variation."""
+
+    radius: float
+
+    @cached_property
+    def _simplex(self) -> tuple[Polytope, Floats]:
+        return simplex(self.block_of_row.max() + 1, self.radius, equal=False), np.zeros(1)
+
+    def prox(self, point: Floats, penalty: Floats) -> Floats:
+        polytope, price = self._simplex
+        norms = self.norms(point)
+        shrunk = np.empty_like(norms)
+        polytope.project(norms, self._compliance(penalty), price, shrunk, ROUNDING)
+        return self._resized(point, norms, shrunk)
+
+    def conjugate(self, dual: Floats) -> float:
+        return self.radius * float(self.norms(dual).max())
+
+    def assess(self, x: Floats) -> Assessment:
+        excess = self.norms(self.rows(x)).sum() - self.radius
+        return Assessment(0.0, np.array([excess]), np.array([self.radius]))
+
+    def recession(self, direction: Floats) -> Assessment:
+        return self._held_still(direction)
+
+    def add_cones(self, builder: Builder, v: program.Linear) -> None:
+        builder.nonnegative(-1.0 * self._norm_bounds(builder, v).sums() + self.radius)
+
+    def separated(self) -> Separated | None:
+        size = self.rows.size
+        if not self.radius > 0 or (self.block_of_row.any() and not self._is_l1):
+            return None
+        scalar, bound = (Abs(), self.radius) if self._is_l1 else (Square(), self.radius**2)
+        parts = [Elementwise.unweighted(scalar, size)]
+        return Separated(parts, np.array([bound]), np.broadcast_to(0, size))
+
+
+@dataclass
+class NormCost(_BlockNorms):
+    """The sum of the blocks' Euclidean norms."""
+
+    is_constraint: ClassVar[bool] = False
+
+    def prox(self, point: Floats, penalty: Floats) -> Floats:
+        norms = self.norms(point)
+        return self._resized(point, norms, np.maximum(norms - self._compliance(penalty), 0))
+
+    def nearest_dual(self, dual: Floats) -> Floats:
+        norms = self.norms(dual)
+        return self._resized(dual, norms, np.minimum(norms, 1))
+
+    def assess(self, x: Floats) -> Assessment:
+        return Assessment(float(self.norms(self.rows(x)).sum()))
+
+    def add_cones(self, builder: Builder, v: program.Linear) -> None:
+        builder.reward(-1.0 * self._norm_bounds(builder, v))
+
+    def separated(self) -> Separated | None:
+        return Separated([Elementwise.unweighted(Abs(), self.rows.size)]) if self._is_l1 else None
+
+
+@dataclass
+class Squares(Term):
+    """The sum of squares."""
+
+    is_constraint: ClassVar[bool] = False
+
+    def prox(self, point: Floats, penalty: Floats) -> Floats:
+        return point * penalty / (penalty + 2)
+
+    def conjugate(self, dual: Floats) -> float:
+        return dot(dual, dual) / 4
+
+    def assess(self, x: Floats) -> Assessment:
+        value = self.rows(x)
+        return Assessment(dot(value, value))
+
+    def recession(self, direction: Floats) -> Assessment:
+        return self._held_still(direction)
+
+    def add_cones(self, builder: Builder, v: program.Linear) -> None:
+        builder.reward(-1.0 * Square().epigraph(builder, v))
+
+    def separated(self) -> Separated:
+        return Separated([Elementwise.unweighted(Square(), self.rows.size)])
+
+
+@dataclass
+class Largest(Term):
+    """The largest entry. Its duals lie on the unit simplex."""
+
+    is_constraint: ClassVar[bool] = False
+
+    @cached_property
+    def _simplex(self) -> tuple[Polytope, Floats]:
+        return simplex(self.rows.size, 1.0, equal=True), np.zeros(1)
+
+    def prox(self, point: Floats, penalty: Floats) -> Floats:
+        polytope, price = self._simplex
+        dual = np.empty_like(point)
+        polytope.project(penalty * (point - point.max()), penalty, price, dual, ROUNDING)
+        return point - dual / penalty
+
+    def conjugate(self, dual: Floats) -> float:
+        return 0.0 if abs(dual.sum() - 1) <= 10 * ROUNDING else math.inf
+
+    def nearest_dual(self, dual: Floats) -> Floats:
+        return dual - self.prox(dual, np.ones(dual.size))
+
+    def assess(self, x: Floats) -> Assessment:
+        return Assessment(float(self.rows(x).max()))
+
+    def add_cones(self, builder: Builder, v: program.Linear) -> None:
+        level = builder.unknown(builder.sizes(v).max(keepdims=True))
+        builder.nonnegative(level[np.zeros(v.size, dtype=int)] - v)
+        builder.reward(-1.0 * level)
+
+    def separated(self) -> Separated:
+        return Separated([Elementwise.unweighted(Pos(), self.rows.size)], threshold=1.0)

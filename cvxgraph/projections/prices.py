@@ -1,0 +1,90 @@
+"""The prices of a few limits that a strictly convex, separable problem must meet.
+
+    maximise over p  min over x of  f(x) + p @ excess(x),   with p >= 0 on the inequalities
+
+This dual is concave, and its gradient is the excess. Newton's method climbs it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxgraph._typing import Bools, Floats
+from cvxgraph.linalg.vectors import ROUNDING
+
+_NEWTON_STEPS = 100
+_SEARCH_STEPS = 120
+
+
+class Response(NamedTuple):
+    """Each limit's excess at the best x, its Jacobian's negative, and the size of its terms."""
+
+    excess: Floats
+    curvature: Floats
+    scale: Floats
+
+
+def clear(
+    respond: Callable[[], Response],
+    stiffest: Callable[[int], float],
+    prices: Floats,
+    equal: Bools,
+    room: Floats,
+    tolerance: float,
+) -> bool:
+    """Update ``prices``, which ``respond`` reads. Tell if the limits hold to ``tolerance``.
+
+    That is relative to their ``room``. ``stiffest`` gives a limit's curvature if no bound held x.
+    """
+    excess, curvature, scale = respond()
+    for _ in range(_NEWTON_STEPS):
+        if not np.isfinite(excess + prices).all():
+            break
+        moving = equal | (prices > 0) | (excess > 0)
+        allowed = np.maximum(tolerance * np.minimum(scale, room), ROUNDING * scale)
+        if (np.abs(excess) <= allowed)[moving].all():
+            return True
+        diagonal = curvature.diagonal().copy()
+        for index in np.flatnonzero(moving & (diagonal == 0)):  # all its coordinates are at bounds
+            diagonal[index] = stiffest(int(index))
+        if not (diagonal[moving] > 0).all():
+            break
+        direction = _direction(excess, curvature, diagonal, moving, (prices == 0) & ~equal)
+        falling = (direction < 0) & ~equal
+        zero_at = np.full(prices.size, np.inf)
+        zero_at[falling] = prices[falling] / -direction[falling]
+        origin, longest, first_slope = prices.copy(), zero_at.min(), excess @ direction
+        noise = allowed @ np.abs(direction)
+
+        # The dual is concave, so its slope along the direction brackets the best step.
+        short, long, step = 0.0, np.inf, min(1.0, longest)
+        for _ in range(_SEARCH_STEPS):
+            prices[:] = np.where(zero_at <= step, 0.0, origin + step * direction)
+            excess, curvature, scale = respond()
+            slope = excess @ direction
+            if abs(slope) <= max(0.3 * first_slope, noise) or (step == longest and slope > 0):
+                break
+            short, long = (step, long) if slope > 0 else (short, step)
+            bend = direction @ curvature @ direction
+            step = step + slope / bend if bend > 0 else np.nan
+            if not short < step < long:
+                step = 8 * short if long == np.inf else (short + long) / 2
+            step = min(step, longest)
+        else:
+            break
+    return False
+
+
+def _direction(
+    excess: Floats, curvature: Floats, diagonal: Floats, moving: Bools, at_floor: Bools
+) -> Floats:
+    if excess.size == 1:
+        return excess / diagonal
+    np.fill_diagonal(hessian := curvature.copy(), diagonal * (1 + 1e-9))
+    while True:
+        direction = np.zeros(excess.size)
+        direction[moving] = np.linalg.solve(hessian[moving][:, moving], excess[moving])
+        if not (blocked := (direction < 0) & at_floor).any():
+            return direction
+        moving = moving & ~blocked
