@@ -66,8 +66,14 @@ class Diagnosis:
         drift = found.mean - earlier.mean
         if points is None or np.linalg.norm(drift) < _STALLED**2 * np.linalg.norm(found.mean):
             return None
-        moves = [new - old for new, old in zip(self._points, points, strict=True)]
-        problems = self._state.agents.problems
+        problems, moves = [], []
+        with self._comm.together():
+            own = self._state.agents.problems
+            for problem, new, old in zip(own, self._points, points, strict=True):
+                # An agent that has since been compiled has other columns.
+                conic, move = problem.along(new - old if new.size == old.size else 0 * new)
+                problems.append(conic)
+                moves.append(move)
         is_ray = proves_descent(problems, moves, drift, self._comm, self._is_late, steps)
         return _COMMON_RAY if is_ray else None
 
@@ -130,8 +136,6 @@ class Diagnosis:
         """Tell whether an agent's cost falls for ever by its private entries alone."""
         if failure.ray is None:
             return False
-        problem = self._state.agents.problems[index].with_shared_fixed()
-        still = 0 * self._start
-        return proves_descent(
-            [problem], [failure.ray], still, Communicator(), self._is_late, _LAST_STEPS
-        )
+        problem, ray = self._state.agents.problems[index].along(failure.ray)
+        fixed, still = problem.with_shared_fixed(), 0 * self._start
+        return proves_descent([fixed], [ray], still, Communicator(), self._is_late, _LAST_STEPS)

@@ -69,6 +69,18 @@ class LocalProblem:
     def value(self, point: Floats) -> float:
         return float(point @ (self.quadratic @ point / 2 + self.cost) + self.constant)
 
+    @property
+    def num_duals(self) -> int:
+        return self.offset.size
+
+    @property
+    def slope(self) -> float:
+        return float(np.abs(self.cost).max())
+
+    def along(self, move: Floats) -> tuple["LocalProblem", Floats]:
+        """Return a conic problem with the same rays, and ``move`` in its columns."""
+        return self, move
+
     @cached_property
     def curvatures(self) -> Floats:
         """Estimate the cost's second derivative along each shared entry, or return 0 for it.

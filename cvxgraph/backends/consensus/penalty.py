@@ -41,7 +41,7 @@ class PenaltyRule:
         """Return a rho for each entry that follows the units of the data."""
         sums = np.zeros((2, agents.width))
         for problem in agents.problems:
-            sums += problem.curvatures, np.full(agents.width, np.abs(problem.cost).max())
+            sums += problem.curvatures, np.full(agents.width, problem.slope)
         curvatures, slopes = self._comm.total(sums) / self._count
         known = curvatures[curvatures > 0]
         if not known.size:

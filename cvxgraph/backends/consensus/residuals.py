@@ -148,7 +148,10 @@ class StoppingCriterion:
                 probe.prox(state.centres + sign * step)
                 change += np.abs(probe.values() - before).sum()
         penalties = state.stiffness @ step**2
-        sums = [change, penalties.sum(), (penalties * state.agents.errors()).sum()]
-        change, penalty, noise = self._comm.total(sums)
+        likely = sum(p.slope * size + p.curvatures @ step**2 for p in state.agents.problems)
+        sums = [change, likely, penalties.sum(), penalties @ state.agents.value_errors()]
+        change, likely, penalty, noise = self._comm.total(sums)
         floor = _NOISY * noise if self._resolution else 0.0
-        return float(min(100 * max(change, floor) / penalty, 1)) if change else 1.0
+        # Under a vast penalty the solvers' errors swamp the change, but the data still bound it.
+        change = min(max(change, floor), _NOISY * likely or math.inf) if change else likely
+        return float(min(100 * change / penalty, 1)) or 1.0

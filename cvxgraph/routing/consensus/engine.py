@@ -18,7 +18,7 @@ from cvxgraph.backends.consensus.state import Start, State
 from cvxgraph.backends.report import Status
 from cvxgraph.designs import design_consensus
 from cvxgraph.domains.graph import Graph
-from cvxgraph.routing.consensus.local import Compiled
+from cvxgraph.routing.consensus.local import LocalProblems
 from cvxgraph.routing.consensus.split import Agent
 from cvxgraph.routing.contract import Call
 
@@ -75,13 +75,14 @@ def run(
     with comm.together(), np.errstate(all="ignore"):
         limits.check_solve(graph, len(agents), width, options)
         network = DistributedLaplacian(design._laplacian, owner, width, comm)
-        compiled = [Compiled(agents[node], graph._place(node)) for node in network.mine.tolist()]
+        nodes = network.mine.tolist()
+        local = LocalProblems([agents[node] for node in nodes], [graph._place(n) for n in nodes])
         accuracy = float(np.clip(1e-3 * options.tol, 1e-12, 1e-9))
-        batch = Agents([local.data for local in compiled], width, accuracy)
+        batch = Agents(local.problems, width, accuracy, local.conic_form)
 
     layout = owner.tobytes(), width
     start = _resumed(network, width, previous, layout) if options.warm_start else None
-    sets = (local.feasible_set() for local in compiled)  # compiled only if a search needs them
+    sets = map(local.feasible_set, range(len(nodes)))  # formed only if a search needs them
     shown = replace(options, verbose=options.verbose and comm.rank == 0)
     with RoundMonitor(METHOD, shown, started=started) as monitor:
         for call in calls:
@@ -104,9 +105,9 @@ def run(
         if not is_breakdown:
             result = result._replace(resumable=(layout, Start(state.x, state.potential, state.rho)))
         x = np.empty_like(state.x)
-        for row, local, solution in zip(x, compiled, batch.solutions(), strict=True):
-            local.write(solution)
-            row[:] = solution.point[local.data.shared]
+        for i, solution in enumerate(batch.solutions()):
+            local.write(i, batch.problems[i], solution)
+            x[i] = solution.point[batch.problems[i].shared]
     return result._replace(x=x)
 
 

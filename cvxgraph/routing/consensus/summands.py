@@ -47,6 +47,14 @@ def _pulled(expr: Any, weights: Floats) -> list[tuple[Any, Floats]] | None:
     """Return the weights of an atom's arguments, or None if it is not linear in them."""
     if isinstance(expr, internals.Add) and all(arg.size == expr.size for arg in expr.args):
         return [(arg, weights) for arg in expr.args]
+    if isinstance(expr, internals.Negate):
+        return [(expr.args[0], -weights)]
+    if isinstance(expr, internals.Sum) and expr.size == 1:
+        return [(expr.args[0], np.repeat(weights, expr.args[0].size))]
+    if isinstance(expr, cp.multiply | internals.Divide) and expr.size == 1:
+        known, unknown = expr.args if expr.args[0].is_constant() else expr.args[::-1]
+        if known.is_constant() and (factor := forms.constant(known).sum()):
+            return [(unknown, weights * (factor if isinstance(expr, cp.multiply) else 1 / factor))]
     if isinstance(expr, internals.SELECTIONS):
         ends = np.cumsum([arg.size for arg in expr.args])
         places = np.split(np.arange(ends[-1]), ends[:-1])

@@ -8,6 +8,7 @@ import cvxgraph as cg
 from cvxgraph.backends.consensus import conic, local, quadratic
 from cvxgraph.backends.consensus.membership import in_cones
 from cvxgraph.projections.cones import ConeProduct
+from cvxgraph.routing.consensus import parsed
 from tests.routing.consensus.cases import (
     METHOD,
     TRIANGLE,
@@ -172,6 +173,11 @@ def test_membership_of_a_cone_is_relative_to_each_entry(cones, inside, outside, 
         assert in_cones(cones, point, 1e-13 * np.abs(point), dual=dual) is expected
 
 
+@pytest.fixture
+def compiled(monkeypatch):
+    monkeypatch.setattr(parsed, "read", lambda agents: {})
+
+
 def break_after(monkeypatch, owner, name, calls):
     original, count = getattr(owner, name), iter(range(10**6))
 
@@ -191,6 +197,7 @@ def break_after(monkeypatch, owner, name, calls):
         (local.clarabel, "DefaultSolver", 0, lasso),
     ],
 )
+@pytest.mark.usefixtures("compiled")
 def test_another_solver_takes_over_from_one_that_breaks(monkeypatch, owner, name, calls, cost):
     (problem, _), value = build(TRIANGLE, cost), centralised(TRIANGLE, cost)[1]
     break_after(monkeypatch, owner, name, calls)
@@ -198,6 +205,7 @@ def test_another_solver_takes_over_from_one_that_breaks(monkeypatch, owner, name
     assert problem.status == "optimal"
 
 
+@pytest.mark.usefixtures("compiled")
 def test_when_all_solvers_break_the_last_point_is_kept(monkeypatch):
     (problem, _), value = build(TRIANGLE, lasso), centralised(TRIANGLE, lasso)[1]
     break_after(monkeypatch, conic.scs, "SCS", 0)

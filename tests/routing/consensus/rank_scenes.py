@@ -98,7 +98,7 @@ def raised(action):
 
 
 def faults():
-    from cvxgraph.backends.consensus.conic import ConicProx
+    from cvxgraph.backends.consensus.batches import NewtonBatch
 
     def solve(cost=lasso, **options):
         return cg.solve_agents(RING, own_agents(RING, cost, in_blocks), comm=WORLD, **options)
@@ -130,11 +130,11 @@ def faults():
     stopped = solve(callback=lambda entry: IS_LAST and entry.iteration == 8)
     seen["stopped"] = [stopped.status, stopped.report.history[-1].iteration]
 
-    original, calls = ConicProx.solution, iter(range(10**6))
-    ConicProx.solution = lambda *args: (next(calls) % 11 == 10 and failing()) or original(*args)
+    original, calls = NewtonBatch.prox, iter(range(10**6))
+    NewtonBatch.prox = lambda *args: (next(calls) % 11 == 10 and failing()) or original(*args)
     seen["prox"] = raised(solve)
     seen["prox, neighbours only"] = raised(lambda: solve(rho=5, rounds=20))
-    ConicProx.solution = original
+    NewtonBatch.prox = original
     return seen
 
 

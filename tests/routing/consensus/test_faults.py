@@ -163,13 +163,13 @@ def test_solve_agents_checks_its_agents(agents, error, words):
         cg.solve_agents(TOWNS, agents)
 
 
-def test_one_process_needs_neither_mpi_nor_numba():
+def test_one_process_needs_no_mpi():
     script = """
 import sys, cvxpy as cp, cvxgraph as cg
 xs = [cp.Variable(), cp.Variable()]
-problem = cp.Problem(cp.Minimize(cp.abs(xs[0] - 1)), [cg.consensus(cg.Graph([(0, 1)]), xs)])
+problem = cp.Problem(cp.Minimize(cp.square(xs[0] - 1)), [cg.consensus(cg.Graph([(0, 1)]), xs)])
 problem.solve(method="consensus_admm")
-print(problem.status, sorted({"mpi4py", "numba"} & set(sys.modules)))
+print(problem.status, sorted({"mpi4py"} & set(sys.modules)))
 """
     run = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, timeout=100

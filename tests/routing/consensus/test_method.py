@@ -214,6 +214,15 @@ def test_an_absurd_rho_gives_no_wrong_optimum(cost, graph, rho):
         assert problem.value == pytest.approx(centralised(graph, on_a_plane)[1], rel=1e-4)
 
 
+@pytest.mark.parametrize("rho", [1e16, 1e40])
+@pytest.mark.parametrize("cost", [cp.norm1, cp.norm2])
+def test_a_rho_that_hides_the_costs_in_rounding_proves_nothing(cost, rho):
+    xs = [cp.Variable(2) for _ in range(3)]
+    problem = tied(cp.Minimize(sum(cost(x - k) for k, x in enumerate(xs))), xs)
+    problem.solve(method=METHOD, rho=rho, max_iters=40)
+    assert problem.status == "user_limit"
+
+
 def test_the_automatic_method_picks_it_and_explains_who_gets_what():
     graph = cg.Graph([("north", "south")])
     x, y, slack = cp.Variable(name="x"), cp.Variable(name="y"), cp.Variable(name="slack")

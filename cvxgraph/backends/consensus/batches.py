@@ -1,0 +1,217 @@
+"""Composite problems of one size, whose proxes are taken together.
+
+    argmin  f(z) + |Ez - v|_S^2 / 2
+
+Under equations alone it is affine in v, and one product serves the batch. Any other goes to the
+kernel in ``newton``.
+"""
+
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Bools, Floats, Ints
+from cvxgraph.backends.consensus import newton
+from cvxgraph.backends.consensus.composite import INDICATOR, CompositeProblem, Functions
+from cvxgraph.backends.consensus.local import Solution
+from cvxgraph.backends.terms import curves
+
+_INDEPENDENT = 1e-6  # the least singular value of unit vectors
+
+
+class Batch(ABC):
+    """Row k of every array belongs to agent ``members[k]``."""
+
+    error: float
+
+    def __init__(self, problems: Mapping[int, CompositeProblem]) -> None:
+        self.members, self._problems = np.array(list(problems)), list(problems.values())
+        self._width = self._problems[0].width
+        self._costs = np.array([problem.cost for problem in self._problems])
+        self._constants = np.array([problem.constant for problem in self._problems])
+        count, size = self._costs.shape
+        height = min(max(len(problem.squares) for problem in self._problems), size + 1)
+        self._squares = np.zeros((count, height, size + 1))
+        for slot, problem in zip(self._squares, self._problems, strict=True):
+            table = problem.squares  # its triangular factor has the same sum of squares
+            slot[: len(table)] = np.linalg.qr(table, mode="r") if len(table) > height else table
+
+    @abstractmethod
+    def prepare(self, stiffness: Floats) -> None: ...
+
+    @abstractmethod
+    def prox(self, centres: Floats) -> tuple[Floats, Bools]:
+        """Return the shared entries, and which agents found them."""
+
+    @abstractmethod
+    def _solved(self) -> tuple[Floats, list[Floats]]:
+        """Return the points and the duals of the last prox."""
+
+    def solutions(self) -> list[Solution]:
+        return [Solution(*pair, self.error) for pair in zip(*self._solved(), strict=True)]
+
+    def values(self) -> Floats:
+        points = self._solved()[0]
+        residuals = _times(self._squares[..., :-1], points) + self._squares[..., -1]
+        return (residuals**2).sum(axis=1) + (self._costs * points).sum(axis=1) + self._constants
+
+
+class AffineBatch(Batch):
+    """With r = 2 (F z + g), it solves the conditions of optimality without squaring F.
+
+    [[E'SE, F', A'], [F, -I / 2, 0], [A, 0, 0]] [z, r, y] = [E'Sv - c, -g, -b]
+    """
+
+    error = 1e-15
+
+    def __init__(self, problems: Mapping[int, CompositeProblem]) -> None:
+        super().__init__(problems)
+        self._equations = np.array([problem.rows for problem in self._problems])
+        self._centres = np.zeros((self.members.size, self._width))
+
+    def are_regular(self) -> Bools:
+        """Tell whose equations are independent, and whose private entries are determined."""
+        rows = np.concatenate([self._squares, self._equations], axis=1)[..., :-1]
+        rows = _unit_rows(rows.mT).mT  # the units of the entries do not count
+        private = _unit_rows(rows)[..., self._width :].mT
+        return _are_independent(rows[:, self._squares.shape[1] :]) & _are_independent(private)
+
+    def prepare(self, stiffness: Floats) -> None:
+        rows = np.concatenate([self._squares, self._equations], axis=1)
+        (count, size), shared = self._costs.shape, np.arange(self._width)
+        residuals = size + np.arange(self._squares.shape[1])
+        matrix = np.zeros((count, size + rows.shape[1], size + rows.shape[1]))
+        matrix[:, size:, :size], matrix[:, :size, size:] = rows[..., :-1], rows[..., :-1].mT
+        matrix[:, shared, shared], matrix[:, residuals, residuals] = stiffness, -0.5
+        rhs = np.zeros((*matrix.shape[:2], self._width + 1))
+        rhs[:, shared, shared] = stiffness
+        rhs[..., -1] = -np.concatenate([self._costs, rows[..., -1]], axis=1)
+        try:
+            inverse = np.linalg.inv(matrix)
+        except np.linalg.LinAlgError:
+            inverse = np.full(matrix.shape, np.nan)
+        first = inverse @ rhs
+        self._whole = first + inverse @ (rhs - matrix @ first)
+        self.maps = np.ascontiguousarray(self._whole[:, : self._width, :-1])
+        self._shifts = self._whole[:, : self._width, -1].copy()
+        self._is_solved: Any = np.isfinite(self._whole).all(axis=(1, 2))
+
+    def prox(self, centres: Floats) -> tuple[Floats, Bools]:
+        self._centres = centres
+        return _times(self.maps, centres) + self._shifts, self._is_solved
+
+    def _solved(self) -> tuple[Floats, list[Floats]]:
+        whole = _times(self._whole[..., :-1], self._centres) + self._whole[..., -1]
+        size = self._costs.shape[1]
+        return whole[:, :size], list(whole[:, size + self._squares.shape[1] :])
+
+
+class NewtonBatch(Batch):
+    error = 10 * newton.ACCURACY
+
+    def __init__(self, problems: Mapping[int, CompositeProblem]) -> None:
+        super().__init__(problems)
+        (count, size), own = self._costs.shape, self._problems
+        table, counts = np.concatenate([p.rows for p in own]), [len(p.rows) for p in own]
+        self._tallest = max(counts)
+        self._owner, A = np.repeat(np.arange(count), counts), sp.csr_array(table[:, :-1])
+        indices = A.indptr.astype(np.uint32), A.indices.astype(np.uint32)
+        self._rows = newton.Rows(np.cumsum([0, *counts]), *indices, A.data, table[:, -1].copy())
+        columns = A.indices + size * np.repeat(self._owner, np.diff(A.indptr))
+        self._matrix = sp.csr_array((A.data, columns, A.indptr), (len(table), count * size))
+        fields = zip(*(problem.functions for problem in own), strict=True)
+        self._functions = Functions(*map(np.concatenate, fields))
+        F, g = self._squares[..., :-1], self._squares[..., -1]
+        self._quadratic, self._linear = 2 * F.mT @ F, self._costs + 2 * _times(F.mT, g)
+        self._iterate = newton.Iterate(
+            *(np.zeros((count, size)), np.zeros(len(table)), np.zeros(len(table))),
+            *(np.zeros((count, size, size)), np.zeros(count, bool), np.zeros(count, bool)),
+        )
+
+    def resume(self, solutions: list[Solution]) -> None:
+        self._iterate.points[:] = [solution.point for solution in solutions]
+        self._iterate.duals[:] = np.concatenate([solution.duals for solution in solutions])
+
+    def prepare(self, stiffness: Floats) -> None:
+        """Find a stiffness for each private entry and each row, from those that they meet."""
+        squares, diagonal = self._matrix.power(2), np.arange(self._costs.shape[1])
+        scales = self._quadratic[:, diagonal, diagonal].copy()
+        scales[:, : self._width] += stiffness
+        while not scales.all():
+            sigma = _reciprocal(squares @ _reciprocal(scales).ravel())
+            reached = np.where(scales > 0, 0.0, (sigma @ squares).reshape(scales.shape))
+            rest = (scales == 0) * stiffness.mean(axis=1, keepdims=True)
+            if not (rest > 0).any():
+                break
+            scales += reached if (reached > 0).any() else rest
+        sigma = newton.GAIN * _reciprocal(squares @ _reciprocal(scales).ravel())
+        pulls, hessians = scales / newton.GAIN, self._quadratic.copy()
+        pulls[:, : self._width] = stiffness
+        hessians[:, diagonal, diagonal] += pulls
+        sigma[self._functions.code > curves.POS] = 0
+        self._metric = newton.Metric(self._linear, hessians, pulls, scales, sigma)
+        self._iterate.is_factored[:] = False
+
+    def prox(self, centres: Floats) -> tuple[Floats, Bools]:
+        iterate, anchors = self._iterate, self._iterate.points.copy()
+        anchors[:, : self._width] = centres
+        data = anchors, self._width, self._rows, self._functions, self._metric
+        newton.proxes(
+            0, self.members.size, *data, iterate, newton.Work.of(anchors.shape[1], self._tallest)
+        )
+        return iterate.points[:, : self._width].copy(), iterate.is_solved
+
+    def _solved(self) -> tuple[Floats, list[Floats]]:
+        duals = np.split(self._iterate.duals.copy(), self._rows.first[1:-1])
+        return self._iterate.points.copy(), duals
+
+    def values(self) -> Floats:
+        v = self._matrix @ self._iterate.points.ravel() + self._rows.offset
+        code, p, weight, _, _ = self._functions
+        total = super().values()
+        for kind, power in np.unique(np.c_[code, p][code != INDICATOR], axis=0):
+            chosen = np.flatnonzero((code == kind) & (p == power))
+            curves.evaluate(int(kind), power, 0, v[chosen], out := np.empty(chosen.size))
+            total += np.bincount(self._owner[chosen], weight[chosen] * out, total.size)
+        return total
+
+
+def batches_of(problems: Mapping[int, CompositeProblem]) -> list[Batch]:
+    affine: dict[tuple[int, ...], dict[int, CompositeProblem]] = defaultdict(dict)
+    general: dict[int, dict[int, CompositeProblem]] = defaultdict(dict)
+    for i, problem in problems.items():
+        is_affine = problem.is_equation.all()
+        (affine[problem.rows.shape] if is_affine else general[problem.cost.size])[i] = problem
+    batches: list[Batch] = []
+    for group in affine.values():
+        batch = AffineBatch(group)
+        irregular: Ints = batch.members[~batch.are_regular()]
+        for i in irregular.tolist():
+            general[group[i].cost.size][i] = group[i]
+            del group[i]
+        if group:
+            batches.append(AffineBatch(group) if irregular.size else batch)
+    return batches + [NewtonBatch(group) for group in general.values()]
+
+
+def _times(matrices: Floats, vectors: Floats) -> Floats:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def _reciprocal(values: Floats) -> Floats:
+    return np.divide(1.0, values, out=np.zeros(values.shape), where=values > 0)
+
+
+def _unit_rows(matrices: Floats) -> Floats:
+    return matrices * _reciprocal(np.linalg.norm(matrices, axis=2, keepdims=True))
+
+
+def _are_independent(matrices: Floats) -> Bools:
+    count, rows, columns = matrices.shape
+    if not 0 < rows <= columns:
+        return np.full(count, not rows)
+    return np.linalg.svd(_unit_rows(matrices), compute_uv=False)[:, -1] > _INDEPENDENT

@@ -1,0 +1,114 @@
+"""An agent's problem as a quadratic plus scalar functions of affine rows.
+
+    minimise  |F z + g|^2 + c'z + constant + sum_j w_j h_j(a_j'z + b_j)
+
+Each h is a function of ``backends.terms``, or the indicator of v <= 0 or of v = 0. The shared
+entries of z come first. There are no helper columns, and the matrices are dense.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Bools, Floats, Ints, Sparse
+from cvxgraph.backends.consensus.local import LocalProblem
+from cvxgraph.backends.terms import curves
+from cvxgraph.projections.cones import ConeProduct
+
+INDICATOR = -1  # the code of a constraint, beside those of ``terms.curves``
+
+
+class Functions(NamedTuple):
+    """The h of each row. The slopes of ``weight * h`` range from ``low`` to ``high``."""
+
+    code: Ints
+    p: Floats
+    weight: Floats
+    low: Floats
+    high: Floats
+
+
+@dataclass(frozen=True)
+class CompositeProblem:
+    """``squares`` is [F, g], ``rows`` is [A, b], and ``width`` entries are shared."""
+
+    squares: Floats
+    cost: Floats
+    constant: float
+    rows: Floats
+    functions: Functions
+    width: int
+
+    @property
+    def shared(self) -> Ints:
+        return np.arange(self.width)
+
+    @cached_property
+    def is_constraint(self) -> Bools:
+        return self.functions.code == INDICATOR
+
+    @cached_property
+    def is_equation(self) -> Bools:
+        return self.is_constraint & (self.functions.low < 0)
+
+    @property
+    def num_duals(self) -> int:
+        return len(self.rows)
+
+    @property
+    def curvatures(self) -> Floats:
+        """Estimate the cost's second derivative along each shared entry, or return 0 for it.
+
+        It is exact for sums of squares. A slope is taken to turn within the size of the offsets.
+        """
+        total = 2 * (self.squares[:, : self.width] ** 2).sum(axis=0)
+        turning = ~self.is_constraint & (self.rows[:, -1] != 0)
+        curved = ~turning & (self.functions.code > curves.POS)
+        if turning.any() or curved.any():
+            spans = np.where(curved, 1.0, np.abs(self.rows[turning, -1]).sum() / turning.sum())
+            bends = np.where(turning | curved, self.functions.weight / spans, 0.0)
+            total += bends @ self.rows[:, : self.width] ** 2
+        return total
+
+    @property
+    def slope(self) -> float:
+        """Return the size of the largest price, on an entry or through a row."""
+        priced = self.functions.weight[:, None] * self.rows[:, :-1]
+        return float(max(np.abs(self.cost).max(), np.abs(priced).max(initial=0)))
+
+    def feasible_set(self) -> LocalProblem | None:
+        if not self.is_constraint.any():
+            return None
+        limits = self.is_constraint & ~self.is_equation
+        rows = np.concatenate([self.rows[self.is_equation], self.rows[limits]])
+        cones = ConeProduct(int(self.is_equation.sum()), int(limits.sum()))
+        return self._linear(0 * self.cost, sp.csc_array(rows[:, :-1]), -rows[:, -1], cones)
+
+    def along(self, move: Floats) -> tuple[LocalProblem, Floats]:
+        """Return a conic problem with the same rays, and ``move`` in its columns.
+
+        Far out, a function is the greater of two lines, or forbids the side of an infinite slope.
+        The line of slope 0 that stands in for that side never lies above the other.
+        """
+        A, priced = self.rows[:, :-1], np.flatnonzero(~self.is_constraint)
+        helpers = sp.eye_array(priced.size)
+        blocks, rates = [[sp.csr_array(self.squares[:, :-1]), None]], []
+        for slopes in (self.functions.low, self.functions.high):
+            is_steep = np.isinf(slopes)
+            finite = np.where(is_steep, 0.0, slopes)
+            blocks.append([sp.csr_array(np.sign(slopes[is_steep, None]) * A[is_steep]), None])
+            blocks.append([sp.csr_array(finite[priced, None] * A[priced]), -helpers])
+            rates.append(finite[priced] * (A[priced] @ move))
+        rows = sp.block_array(blocks, format="csc")
+        cones = ConeProduct(len(self.squares), rows.shape[0] - len(self.squares))
+        cost, offset = np.r_[self.cost, np.ones(priced.size)], np.zeros(rows.shape[0])
+        return self._linear(cost, rows, offset, cones), np.r_[move, np.maximum(*rates)]
+
+    def _linear(
+        self, cost: Floats, rows: Sparse, offset: Floats, cones: ConeProduct
+    ) -> LocalProblem:
+        empty = sp.csc_array((cost.size, cost.size))
+        return LocalProblem(empty, cost, 0.0, rows, offset, cones, self.shared)
