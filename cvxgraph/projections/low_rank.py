@@ -23,7 +23,7 @@ def newton_step(
         gradient @ d - sum(d**2 / inverse_penalty) / 2 - |stiff.T @ d|^2 / 2.
 
     Given the force z = stiff.T @ d, this is a plain projection, so Newton's method runs on z.
-    Updates ``prices``. Returns None if the projection fails.
+    Updates ``prices``. Returns None as soon as a projection fails.
     """
 
     def respond(force: Floats) -> tuple[Floats, float] | None:
@@ -51,7 +51,9 @@ def newton_step(
             moving -= held @ np.linalg.lstsq(held.T @ held, held.T @ moving)[0]
         change = np.linalg.solve(np.eye(force.size) + moving.T @ moving, miss)
         for _ in range(_HALVINGS):
-            if (trial := respond(force + change)) is not None and trial[1] < bound:
+            if (trial := respond(force + change)) is None:
+                return None
+            if trial[1] < bound:
                 force, found = force + change, trial
                 break
             change /= 3

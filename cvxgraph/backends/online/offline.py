@@ -10,7 +10,7 @@ from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.online.network import EdgeList
 from cvxgraph.backends.options import Options
 from cvxgraph.backends.shared.instance import Instance
-from cvxgraph.backends.spectral import relaxation
+from cvxgraph.backends.spectral import relaxation, start
 from cvxgraph.backends.spectral.functions import SpectralFunction
 from cvxgraph.backends.spectral.instance import Design, Network
 from cvxgraph.backends.spectral.oracle import Oracle
@@ -45,13 +45,15 @@ def relax(
 ) -> Relaxed:
     """Take any share of each offer. The ``parent`` solve's time limit and Ctrl-C apply."""
     if not len(offers) or budget == 0:
-        return Relaxed(start := merit(kind, base), start, np.nan)
+        return Relaxed(value := merit(kind, base), value, np.nan)
     design = _design(kind, base, offers, budget, price)
     oracles = relaxation.oracles_of(design)
     monitor = Monitor("spectral", Options()) if parent is None else parent.quiet()
     monitor.options = replace(monitor.options, tol=min(kind.hindsight_tol, monitor.options.tol))
     steps = int(np.clip(_WORK / oracles[0].pattern.work, _FEWEST_STEPS, _MOST_STEPS))
-    outcome = relaxation.solve(design, oracles, monitor, patience=steps)
+    outcome = relaxation.solve(
+        design, oracles, start.centre(design, oracles), monitor, patience=steps
+    )
     assert outcome.dual is not None
     return Relaxed(outcome.lower, outcome.upper, float(outcome.dual.prices.sum()))
 

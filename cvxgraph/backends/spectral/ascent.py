@@ -49,13 +49,11 @@ class Ascent:
         for index, (network, sample) in enumerate(zip(networks, samples, strict=True)):
             if network.link is not None:
                 x[network.link] = network.kind.sign * sample.value
-                self._link_duals[index] = self._likely_price(index, sample)
+                self._link_duals[index] = self._likely_price(index, x, samples)
         self._least_amounts = 0.03 * self._link_duals
         self._prices, self._length = np.zeros(rest.polytope.limits.size), 1.0
-        self._stiffness, self._motion = (
-            np.ones(len(rest.terms) + 1),
-            np.full(len(rest.terms) + 1, math.inf),
-        )
+        self._stiffness, self._longest = np.ones(len(rest.terms) + 1), _LONGEST
+        self._motion = np.full(len(rest.terms) + 1, math.inf)
         self.here = Trial(
             rest.polytope.clip(x), samples, 0.0, x, self._term_duals, self._link_duals
         )
@@ -81,7 +79,8 @@ class Ascent:
         here, polytope = self.here, self.design.rest.polytope
         stiff, inverse_penalty = self._stiff_directions(), self._length * self._inverse_penalty
         target = newton_step(polytope, here.x, here.gradient, inverse_penalty, stiff, self._prices)
-        if target is None:
+        if target is None:  # from too far away, cancellation keeps a projection from its accuracy
+            self._longest = max(self._length / 10, 1.0)
             self._rescale(self._length / 10)
             return
         direction, share = target - here.x, 1.0
@@ -112,7 +111,7 @@ class Ascent:
         self._recent.append(trial.value)
 
     def _rescale(self, length: float) -> None:
-        self._length = min(max(length, 1e-8), _LONGEST)
+        self._length = min(max(length, 1e-8), self._longest)
 
     def _stiff_directions(self) -> Floats:
         """Near a repeated eigenvalue, a few directions are far stiffer than a diagonal can say."""
@@ -174,13 +173,14 @@ class Ascent:
 
     def _fit(self, samples: list[Sample]) -> None:
         rest, networks, curvatures = self.design.rest, self.design.networks, []
+        usual = np.abs(self.here.x[self.design.feeds]).sum() / max(self.design.feeds.sum(), 1)
         for index, (network, sample) in enumerate(zip(networks, samples, strict=True)):
             matrix = network.weights.sparse
             rate = abs(matrix).sum(axis=1)
             moving = np.where(
                 rate > 0, sample.factor.weights - np.maximum(network.weights.offset, 0), 0
             )
-            moving = np.abs(moving) + 1e-3 * rate * np.abs(self.here.x).mean() + 1e-300
+            moving = np.abs(moving) + 1e-3 * rate * usual + 1e-300
             typical = dot(moving, sample.slope) / dot(
                 moving, 1 / np.where(rate > 0, rate, np.inf) + 1e-300
             )
@@ -210,11 +210,18 @@ class Ascent:
         )
         self._inverse_penalty = 1 / (penalty[parts[0]] + pulls)
 
-    def _likely_price(self, index: int, sample: Sample) -> float:
-        network, cost = self.design.networks[index], self.design.rest.cost
-        slope = np.abs(network.weights.adjoint(sample.slope))
-        if cost is None or not (
-            price := abs(cost[network.link]) or np.abs(cost[slope > 0]).sum() / (slope.sum() or 1)
-        ):
+    def _likely_price(self, index: int, x: Floats, samples: list[Sample]) -> float:
+        """Guess a link's multiplier: its own cost, or the objective's pull over the link's."""
+        rest, networks = self.design.rest, self.design.networks
+        network, pull = networks[index], np.zeros(x.size) if rest.cost is None else rest.cost
+        if price := abs(pull[network.link]):
+            return float(price)
+        if network.required(rest) == -math.inf:  # it is priced through further rows
             return 1.0
-        return float(price)
+        for each, sample in zip(networks, samples, strict=True):
+            pull = pull - each.toll * each.weights.adjoint(sample.slope)
+        # At an optimum the two balance on the columns that are off their bounds.
+        room = np.minimum(x - rest.polytope.lower, rest.polytope.upper - x)
+        room = np.where(np.isfinite(room), np.maximum(room, 0), np.abs(x)) * self.design.feeds
+        slope = np.abs(network.weights.adjoint(samples[index].slope))
+        return dot(room, np.abs(pull)) / (dot(room, slope) or 1.0) or 1.0

@@ -17,7 +17,6 @@ from cvxgraph.backends.certificates import duality, repair
 from cvxgraph.backends.certificates.incumbent import Incumbent, assess
 from cvxgraph.backends.certificates.rays import Growth
 from cvxgraph.backends.certificates.tracker import BoundTracker
-from cvxgraph.backends.shared import guess
 from cvxgraph.backends.shared.outcome import Dual, Gains, Point
 from cvxgraph.backends.spectral.instance import Design
 from cvxgraph.backends.spectral.oracle import Cut, Oracle
@@ -155,21 +154,3 @@ class NetworkIncumbent(Incumbent):
     def _mix(self, point: Point, anchor: Point, share: float) -> Point:
         x = self._design.rest.polytope.clip(point.x + share * (anchor.x - point.x))
         return self.complete(x, [])
-
-
-def interior(design: Design) -> Floats:
-    """Return a point of the polytope that leaves no edge without weight, if it can be helped."""
-    polytope = design.rest.polytope
-    low, high = guess.least(polytope), polytope.implied_upper
-    room = np.where(np.isfinite(high), (high - low) / 2, 1.0)
-    x = np.empty(low.size)
-    inverse_penalty = np.maximum(room, 1e-12 * (room.max() or 1))
-    inverse_penalty /= (
-        np.maximum(abs(polytope.budgets).sum(axis=0), 1e-12) if polytope.limits.size else 1
-    )
-    polytope.project(low + room, inverse_penalty, np.zeros(polytope.limits.size), x, 1e-12)
-    # Overlapping budgets can press that point onto a face. A shrunken box keeps off all of them.
-    if polytope.is_packing and polytope.limits.size:
-        spent = polytope.budgets @ room
-        x = (x + low + room * min(1.0, *(polytope.room / np.maximum(spent, 1e-300)))) / 2
-    return x

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cvxgraph._typing import Bools, Floats, Ints, Sparse
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.shared.instance import Instance
-from cvxgraph.backends.terms import Linear
+from cvxgraph.backends.spectral.instance import linear_rows
 from cvxgraph.runtime import highs
 from cvxgraph.runtime.jit import kernel
 
@@ -37,18 +37,9 @@ class Choices:
     def __init__(self, instance: Instance, link: int | None, monitor: Monitor) -> None:
         self._monitor = monitor
         self._deadline = time.perf_counter() + max(monitor.time_left, _GRACE)
-        polytope = instance.polytope
-        parts = [(polytope.budgets, polytope.limits, polytope.equal)]
-        parts += [
-            (t.rows.sparse, -t.rows.offset, t.equal)
-            for t in instance.terms
-            if isinstance(t, Linear)
-        ]
-        self.rows = sp.csc_array(
-            sp.vstack([b for rows, _, equal in parts for b in (rows, -rows[equal])])
-        )
-        limits = np.concatenate([b for _, ends, equal in parts for b in (ends, -ends[equal])])
-        self._exact_limits = limits
+        polytope, (rows, limits, equal) = instance.polytope, linear_rows(instance)
+        self.rows = sp.csc_array(sp.vstack([rows, -rows[equal]]))
+        self._exact_limits = limits = np.r_[limits, -limits[equal]]
         self.limits = limits + 1e-11 * (np.abs(limits) + abs(self.rows).sum(axis=1) / instance.size)
         self.free = polytope.lower < polytope.upper
         self.least = polytope.lower.copy()

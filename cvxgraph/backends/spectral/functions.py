@@ -62,6 +62,12 @@ class SpectralFunction(ABC):
         """Return ``phi(factor L)``, given ``phi(L)`` and the number of nodes."""
         return value * factor**self.degree if self.degree else value + (size - 1) * math.log(factor)
 
+    def factor_between(self, value: float, wanted: float, size: int) -> float:
+        """Invert ``scaled``. Return 0 if no factor will do."""
+        if self.degree:
+            return (wanted / value) ** (1 / self.degree) if wanted * value > 0 else 0.0
+        return math.exp(min((wanted - value) / (size - 1), 700))
+
     def elasticity(self, value: float, size: int) -> float:
         """Return ``<gradient, L>``, by Euler's theorem. Errors in phi are judged against it."""
         return self.degree * value if self.degree else size - 1

@@ -5,12 +5,15 @@ subject to  sign * x[link] <= phi(L(weights(x))),  and the rest's constraints
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
-from cvxgraph._typing import Floats, Ints
+from cvxgraph._typing import Bools, Floats, Ints, Sparse
 from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.backends.spectral.functions import SpectralFunction
+from cvxgraph.backends.terms import Linear
 from cvxgraph.linalg.affine import AffineMap
 
 
@@ -52,3 +55,16 @@ class Design:
     def gap_unit(self) -> float | None:
         """A log count of trees has no natural zero, so its gap is measured per tree edge."""
         return sum(n.toll * (n.size - 1) for n in self.networks if not n.kind.degree) or None
+
+    @cached_property
+    def feeds(self) -> Bools:
+        """The columns on which some weight depends."""
+        return np.any([abs(n.weights.sparse).sum(axis=0) > 0 for n in self.networks], axis=0)
+
+
+def linear_rows(rest: Instance) -> tuple[Sparse, Floats, Bools]:
+    """Return the rows, limits and equalities of the budgets, and then of each linear term."""
+    parts = [(rest.polytope.budgets, rest.polytope.limits, rest.polytope.equal)]
+    parts += [(t.rows.sparse, -t.rows.offset, t.equal) for t in rest.terms if isinstance(t, Linear)]
+    rows, limits, equal = zip(*parts, strict=True)
+    return sp.csr_array(sp.vstack(rows)), np.concatenate(limits), np.concatenate(equal)

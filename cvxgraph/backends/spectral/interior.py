@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.spectral.bounds import Multipliers
 from cvxgraph.backends.spectral.functions import Connectivity
-from cvxgraph.backends.spectral.instance import Design
+from cvxgraph.backends.spectral.instance import Design, linear_rows
 from cvxgraph.backends.spectral.oracle import Cut
 from cvxgraph.backends.terms import Linear
 from cvxgraph.runtime.jit import kernel
@@ -85,11 +85,8 @@ class _Program:
         self._gain[: rest.size] -= 0 if rest.cost is None else rest.cost
         self._gain[self._level] += network.toll
 
-        parts = [(polytope.budgets, polytope.limits, polytope.equal)]
-        for term in rest.terms:
-            assert isinstance(term, Linear)
-            parts.append((term.rows.sparse, -term.rows.offset, term.equal))
-        self._ends = np.cumsum([limits.size for _, limits, _ in parts])
+        parts = [linear_rows(rest)]
+        self._ends = np.cumsum([polytope.limits.size, *(term.rows.size for term in rest.terms)])
         eye, fixed = sp.eye_array(rest.size, format="csr"), polytope.lower == polytope.upper
         above, below = np.isfinite(polytope.upper), np.isfinite(polytope.lower) & ~fixed
         parts += [(eye[above], polytope.upper[above], fixed[above])]

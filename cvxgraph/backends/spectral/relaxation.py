@@ -55,18 +55,19 @@ def oracles_of(design: Design) -> list[Oracle]:
 def solve(
     design: Design,
     oracles: list[Oracle],
+    centre: Floats,
     monitor: Monitor,
     previous: Any = None,
     *,
     patience: int | None = None,
 ) -> Outcome:
-    """Every network must be connected at ``bounds.interior``.
+    """Every network must be connected at ``centre``.
 
     ``previous`` is an earlier outcome's state, or a guess at x with NaN for what is not known.
 
     ``patience`` is that of the ``Loop``.
     """
-    run, start = _Run(design, oracles, monitor, patience), None
+    run, start = _Run(design, oracles, centre, monitor, patience), None
     stages: list[Stage] = []
     if isinstance(previous, _WarmState) and previous.layout == _layout(design):
         start = guess.nearest(design.rest.polytope, previous.x)
@@ -75,16 +76,15 @@ def solve(
         duals = bounds.admitted(design, start, previous.multipliers)
         stages.append(run.judge(start, previous.cuts, duals))
     elif isinstance(previous, np.ndarray) and (known := np.isfinite(previous)).any():
-        start = guess.nearest(
-            design.rest.polytope, np.where(known, previous, bounds.interior(design))
-        )
+        start = guess.nearest(design.rest.polytope, np.where(known, previous, centre))
+        stages.append(run.ascend(start, 1))  # a good guess is its own proof
     if interior.suits(design):
         if oracles[0].pattern.sparse:  # gradient steps are then far cheaper, and often enough
             stages.append(run.ascend(start, _HEAD_START))
         stages.append(run.follow_central_path())
     ascent = run.ascend(start, math.inf)
     stages += run.loop.with_finish(ascent, lambda: finish.cost(design), run.finish())
-    outcome = run.loop.run(stages, lambda: run.incumbent.offer(bounds.interior(design), []))
+    outcome = run.loop.run(stages, lambda: run.incumbent.offer(centre.copy(), []))
     return outcome if outcome.point is None else replace(outcome, state=run.state)
 
 
@@ -92,9 +92,15 @@ class _Run:
     """The stages of a solve. ``state`` is that of the latest check."""
 
     def __init__(
-        self, design: Design, oracles: list[Oracle], monitor: Monitor, patience: int | None
+        self,
+        design: Design,
+        oracles: list[Oracle],
+        centre: Floats,
+        monitor: Monitor,
+        patience: int | None,
     ) -> None:
         self._design, self._oracles, self._tol = design, oracles, monitor.options.tol
+        self._centre = centre
         self.incumbent = bounds.NetworkIncumbent(design, oracles, min(self._tol / 50, 1e-4))
         self._tracker = BoundTracker(self.incumbent, self._tol, design.gap_unit)
         self.loop = Loop(self._tracker, monitor, MAX_ITERS, patience)
@@ -109,7 +115,7 @@ class _Run:
         yield
 
     def finish(self) -> Stage:
-        x = self.incumbent.complete(bounds.interior(self._design), []).x
+        x = self.incumbent.complete(self._centre.copy(), []).x
         yield from finish.stage(self._design, self.loop, x, self._certify)
 
     def follow_central_path(self) -> Stage:
@@ -125,7 +131,7 @@ class _Run:
         while (step := step + 1) <= steps:
             ascent.step()
             here, last, is_round = ascent.here, self.loop.count(), step % _ROUND == 0
-            if not (is_plain or is_round or last):
+            if not (is_plain or is_round or last or step == steps):
                 continue
             cuts = [sample.cut for sample in here.samples]
             dual = self._offer(here.x, cuts, ascent.multipliers)
@@ -136,7 +142,7 @@ class _Run:
                 best, best_value = here.x, estimate
             # Proving a lower bound costs a few steps, so wait until it may end the solve.
             may_end = is_plain and tracker.measure(best_value, tracker.upper) <= 0.95 * self._tol
-            if last or may_end or step >= next_check:
+            if last or may_end or step == steps or step >= next_check:
                 best_value = self.incumbent.offer(best.copy(), []).value
                 self._remember(best, blend.cuts or cuts, ascent.multipliers)
                 yield
@@ -162,7 +168,7 @@ class _Run:
         self.state = _WarmState(_layout(self._design), x, sharpness, cuts, duals)
 
     def _start(self, near: Floats | None) -> tuple[Floats, list[Sample]]:
-        design, x, samples = self._design, bounds.interior(self._design), []
+        design, x, samples = self._design, self._centre.copy(), []
         if near is not None:
             x += (1 - 1e-4) * (near - x)  # stays connected
         for network, oracle in zip(design.networks, self._oracles, strict=True):

@@ -60,8 +60,12 @@ def without_networks(rest: Instance, monitor: Monitor) -> Outcome:
     return _ending(monitor, point, upper)
 
 
-def solve(design: Design, oracle: Oracle, monitor: Monitor, previous: Any, seed: int) -> Outcome:
-    relaxed = relaxation.solve(design, [oracle], monitor, previous, patience=_RELAXATION_STEPS)
+def solve(
+    design: Design, oracle: Oracle, centre: Floats, monitor: Monitor, previous: Any, seed: int
+) -> Outcome:
+    relaxed = relaxation.solve(
+        design, [oracle], centre, monitor, previous, patience=_RELAXATION_STEPS
+    )
     if relaxed.point is None:
         return relaxed
     search, shares = Search(design, oracle, seed, monitor), relaxed.point.x

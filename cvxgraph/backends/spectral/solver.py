@@ -9,9 +9,11 @@ from cvxgraph.backends.certificates.duality import is_empty
 from cvxgraph.backends.geodesic import admm
 from cvxgraph.backends.geodesic.instance import FieldInstance
 from cvxgraph.backends.monitor import Monitor
-from cvxgraph.backends.shared.outcome import Outcome
-from cvxgraph.backends.spectral import bounds, complement, relaxation, rounding
-from cvxgraph.backends.spectral.instance import Design
+from cvxgraph.backends.report import Status
+from cvxgraph.backends.shared.outcome import Gains, Outcome
+from cvxgraph.backends.spectral import complement, relaxation, rounding, start
+from cvxgraph.backends.spectral.instance import Design, Network
+from cvxgraph.domains.checks import stray_node
 
 UNCONNECTABLE = "no choice of weights can connect the graph"
 
@@ -29,18 +31,32 @@ def solve(design: Design, monitor: Monitor, previous: Any, seed: int | None) -> 
     polytope = design.rest.polytope
     if is_empty(polytope):
         return Outcome.infeasible("no point within the bounds meets the budgets")
-    oracles, x = relaxation.oracles_of(design), bounds.interior(design)
-    cut_off = [
-        oracle.pattern.components(network.weights_at(x))[0] > 1
-        for network, oracle in zip(design.networks, oracles, strict=True)
-    ]
+    oracles = relaxation.oracles_of(design)
+    x, pairs = start.centre(design, oracles), list(zip(design.networks, oracles, strict=True))
+    if any(start.parts_at(*pair, x)[0] > 1 for pair in pairs):
+        x = x if (wider := start.widest(design, x)) is None else wider
+    cut_off = []
+    for network, oracle in pairs:
+        count, between = start.parts_at(network, oracle, x)
+        if count > 1 and not start.stays_empty(design.rest, network, between, x):
+            return _without_a_start(design, monitor)
+        cut_off.append(count > 1)
     if seed is not None:
-        if cut_off[0] or rounding.cannot_connect(design, oracles[0]):
-            return _unconnected(design, [True], monitor, seed)
-        return rounding.solve(design, oracles[0], monitor, previous, seed)
+        cut_off[0] = cut_off[0] or rounding.cannot_connect(design, oracles[0])
     if any(cut_off):
-        return _unconnected(design, cut_off, monitor, None)
-    return relaxation.solve(design, oracles, monitor, previous)
+        return _unconnected(design, cut_off, monitor, seed)
+    if seed is not None:
+        return rounding.solve(design, oracles[0], x, monitor, previous, seed)
+    return relaxation.solve(design, oracles, x, monitor, previous)
+
+
+def _without_a_start(design: Design, monitor: Monitor) -> Outcome:
+    """The likely cause is that the other constraints admit no point at all."""
+    outcome = admm.solve(FieldInstance.of(design.rest, []), monitor.quiet())
+    if outcome.status is Status.INFEASIBLE:
+        return outcome
+    message = "the solve found neither weights that connect the graph nor a proof that none do"
+    return Outcome(Status.USER_LIMIT, message)
 
 
 def _unconnected(
@@ -71,4 +87,14 @@ def _unconnected(
         outcome.point, potentials=[np.zeros(1) if cut else next(solved) for cut in cut_off]
     )
     message = f"{outcome.message}; {UNCONNECTABLE}, so its connectivity is 0"
-    return replace(outcome, message=message, point=point, dual=None, state=None)
+    # Where no edge could ever cross, the constant has the slope 0, and the duals hold as they are.
+    dual = None
+    if outcome.dual is not None and not kept and all(map(_lacks_edges, lost)):
+        slopes = [np.zeros(network.tail.size) for network in lost]
+        dual = replace(outcome.dual, gains=Gains(slopes, [np.zeros(len(lost))]))
+    return replace(outcome, message=message, point=point, dual=dual, state=None)
+
+
+def _lacks_edges(network: Network) -> bool:
+    ends = np.c_[network.tail, network.head]
+    return network.link is None and stray_node(network.size, ends) is not None

@@ -1,0 +1,146 @@
+"""A first point, in the data's own units, at which each graph that can be connected is.
+
+    find x in the polytope  such that  weights(x) > 0 on as many edges as possible
+
+The middle of the box nearly always does. If not, a linear program finds such a point, and the
+multipliers of another prove that no weight can cross between the parts that are left.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import linprog
+
+from cvxgraph._typing import Bools, Floats
+from cvxgraph.backends.certificates.duality import Lagrangian
+from cvxgraph.backends.certificates.incumbent import assess
+from cvxgraph.backends.certificates.repair import Multipliers
+from cvxgraph.backends.shared import guess, scaling
+from cvxgraph.backends.shared.instance import Instance
+from cvxgraph.backends.spectral.instance import Design, Network, linear_rows
+from cvxgraph.backends.spectral.oracle import Oracle
+from cvxgraph.backends.terms import Linear
+from cvxgraph.linalg.vectors import ROUNDING
+
+
+def centre(design: Design, oracles: list[Oracle]) -> Floats:
+    """Return the middle of the box, brought within the budgets, and kept off the faces."""
+    polytope = design.rest.polytope
+    low, high = guess.least(polytope), polytope.implied_upper
+    room = np.where(is_open := np.isinf(high), 0.0, (high - low) / 2)
+    is_open[[n.link for n in design.networks if n.link is not None]] = False
+    if (feeds := is_open & design.feeds).any():
+        room[feeds] = _reach(design, oracles, low + room, feeds)
+    if (helpers := is_open & ~feeds).any():
+        known = np.where(helpers, 0, low + room)
+        for network, oracle in zip(design.networks, oracles, strict=True):
+            if network.link is not None and (sample := oracle.sample(network.weights_at(known))):
+                known[network.link] = network.kind.elasticity(sample.value, network.size)
+        room[helpers] = scaling.magnitudes(design.rest, known)[helpers]
+    x, inverse_penalty = np.empty(low.size), np.maximum(room, 1e-12 * (room.max() or 1))
+    if polytope.limits.size:
+        inverse_penalty /= np.maximum(abs(polytope.budgets).sum(axis=0), 1e-12)
+    polytope.project(low + room, inverse_penalty, np.zeros(polytope.limits.size), x, 1e-12)
+    # Overlapping budgets can press that point onto a face. A shrunken box keeps off all of them.
+    if polytope.is_packing and polytope.limits.size:
+        spent = polytope.budgets @ room
+        x = (x + low + room * min(1.0, *(polytope.room / np.maximum(spent, 1e-300)))) / 2
+    return x
+
+
+def _reach(design: Design, oracles: list[Oracle], x: Floats, feeds: Bools) -> Floats | float:
+    """Return how far above x the weights' columns that have no upper bound plausibly lie."""
+    rest, needs, like_base, earnings = design.rest, [], [], []
+    for network, oracle in zip(design.networks, oracles, strict=True):
+        rates, fixed, function = (
+            abs(network.weights.sparse) @ feeds,
+            network.weights_at(x),
+            network.kind,
+        )
+        if not rates.any():
+            continue
+        if fixed.any():
+            like_base.append(fixed[fixed > 0].mean() / rates[rates > 0].mean())
+            rates += fixed / like_base[-1]
+        if (sample := oracle.sample(rates)) is None:
+            continue
+        if (required := network.required(rest)) > function.disconnected:
+            needs.append(function.factor_between(sample.value, required, network.size))
+        if network.toll:
+            earnings.append(
+                (network.toll * function.elasticity(sample.value, network.size), function)
+            )
+    if any(needs):
+        return max(needs)
+    if not any(t.is_constraint and (abs(t.rows.sparse) @ feeds).any() for t in rest.terms):
+        # Balance what the graph earns against the costs, taken as a power of the reach.
+        unit = like_base[0] if like_base else 1.0
+        base, once, twice = (assess(rest, x + k * unit * feeds, [], 0.0).value for k in range(3))
+        for earned, function in earnings if base > once > twice > -math.inf else ():
+            if (power := math.log2((base - twice) / (base - once)) - function.degree) > 0.5:
+                return unit * (earned * unit**function.degree / (base - once)) ** (1 / power)
+        if like_base:
+            return unit
+    return scaling.magnitudes(rest, np.where(feeds, 0, x))[feeds]
+
+
+def widest(design: Design, x: Floats) -> Floats | None:
+    """Return a point of the linear constraints that gives weight to every edge that can have it.
+
+    Scaled up by some t >= 1, such a point has weights of at least 1 there: maximise the sum of
+    the weights, each capped at 1. It is None if the linear program finds no point.
+    """
+    polytope, sizes = design.rest.polytope, scaling.magnitudes(design.rest, x)
+    eye, (rows, limits, equal) = sp.eye_array(x.size, format="csr"), linear_rows(design.rest)
+    below, above = np.isfinite(polytope.lower), np.isfinite(polytope.upper)
+    parts = [(rows, limits), (-rows[equal], -limits[equal])]
+    parts += [(eye[above], polytope.upper[above]), (-eye[below], -polytope.lower[below])]
+    parts += [(-n.weights.sparse, n.weights.offset) for n in design.networks]
+    matrix = sp.vstack([sp.hstack([a @ sp.diags_array(sizes), -b[:, None]]) for a, b in parts])
+    matrix = sp.diags_array(_inverse_sizes(matrix)) @ matrix
+    count = sum(network.tail.size for network in design.networks)
+    caps = sp.eye_array(matrix.shape[0], count, k=count - matrix.shape[0])
+    bounds = [(None, None)] * x.size + [(1, None)] + [(0, 1)] * count
+    cost = np.r_[np.zeros(x.size + 1), -np.ones(count)]
+    found = linprog(cost, sp.hstack([matrix, caps]), np.zeros(matrix.shape[0]), bounds=bounds).x
+    return (
+        None if found is None else guess.nearest(polytope, sizes * found[: x.size] / found[x.size])
+    )
+
+
+def parts_at(network: Network, oracle: Oracle, x: Floats) -> tuple[int, Bools]:
+    """Return the number of the graph's parts, and the edges between them, ignoring rounding."""
+    weights, pattern = network.weights, oracle.pattern
+    count, part = pattern.components(weights(x) - ROUNDING * weights.magnitude(x))
+    return count, part[pattern.tail] != part[pattern.head]
+
+
+def stays_empty(rest: Instance, network: Network, edges: Bools, x: Floats) -> bool:
+    """Tell whether weak duality proves that these edges have no weight at any feasible point."""
+    polytope, weights = rest.polytope, network.weights
+    if not (weights.range(polytope.lower, polytope.implied_upper)[1][edges] > 0).any():
+        return True
+    (matrix, limits, equal), sizes = linear_rows(rest), scaling.magnitudes(rest, x)
+    shares = edges * _inverse_sizes(weights.sparse @ sp.diags_array(sizes))
+    gain, scale = weights.adjoint(shares), _inverse_sizes(matrix @ sp.diags_array(sizes))
+    matrix, limits = sp.diags_array(scale) @ matrix @ sp.diags_array(sizes), scale * limits
+    box = np.c_[polytope.lower, polytope.upper] / sizes[:, None]
+    found = linprog(
+        -gain * sizes, matrix[~equal], limits[~equal], matrix[equal], limits[equal], box
+    )
+    if not found.success:
+        return False
+    duals, terms = np.empty(limits.size), [t for t in rest.terms if isinstance(t, Linear)]
+    duals[equal], duals[~equal] = -found.eqlin.marginals, np.maximum(-found.ineqlin.marginals, 0)
+    ends = np.cumsum([polytope.limits.size, *(term.rows.size for term in terms)])
+    prices, *of_terms, _ = np.split(scale * duals, ends)
+    total = replace(rest, cost=-gain, constant=float(shares @ weights.offset), terms=terms)
+    dual = Lagrangian(total, sizes * found.x, Multipliers(prices, of_terms)).repaired()
+    return dual is not None and dual.bound <= ROUNDING * dual.size
+
+
+def _inverse_sizes(matrix: sp.sparray) -> Floats:
+    sizes = abs(matrix).sum(axis=1)
+    return 1 / np.where(sizes > 0, sizes, 1)
