@@ -32,15 +32,9 @@ def solve(design: Design, monitor: Monitor, previous: Any, seed: int | None) -> 
     if is_empty(polytope):
         return Outcome.infeasible("no point within the bounds meets the budgets")
     oracles = relaxation.oracles_of(design)
-    x, pairs = start.centre(design, oracles), list(zip(design.networks, oracles, strict=True))
-    if any(start.parts_at(*pair, x)[0] > 1 for pair in pairs):
-        x = x if (wider := start.widest(design, x)) is None else wider
-    cut_off = []
-    for network, oracle in pairs:
-        count, between = start.parts_at(network, oracle, x)
-        if count > 1 and not start.stays_empty(design.rest, network, between, x):
-            return _without_a_start(design, monitor)
-        cut_off.append(count > 1)
+    x, cut_off = start.connecting(design, oracles)
+    if cut_off is None:
+        return _without_a_start(design, monitor)
     if seed is not None:
         cut_off[0] = cut_off[0] or rounding.cannot_connect(design, oracles[0])
     if any(cut_off):

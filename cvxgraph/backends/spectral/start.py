@@ -24,6 +24,8 @@ from cvxgraph.backends.spectral.oracle import Oracle
 from cvxgraph.backends.terms import Linear
 from cvxgraph.linalg.vectors import ROUNDING
 
+_NOISE = 1e-9  # of a weight's plausible size
+
 
 def centre(design: Design, oracles: list[Oracle]) -> Floats:
     """Return the middle of the box, brought within the budgets, and kept off the faces."""
@@ -86,14 +88,41 @@ def _reach(design: Design, oracles: list[Oracle], x: Floats, feeds: Bools) -> Fl
     return scaling.magnitudes(rest, np.where(feeds, 0, x))[feeds]
 
 
-def widest(design: Design, x: Floats) -> Floats | None:
+def connecting(design: Design, oracles: list[Oracle]) -> tuple[Floats, list[bool] | None]:
+    """Return a start, and which graphs no feasible point connects. None says that is unsettled."""
+    rest, polytope = design.rest, design.rest.polytope
+    x, pairs = centre(design, oracles), list(zip(design.networks, oracles, strict=True))
+    span = polytope.implied_upper - polytope.lower
+    # A projection onto rows of both signs leaves its tolerance behind, which connects nothing.
+    sizes = np.abs(x) if polytope.is_packing else np.where(np.isfinite(span), span, np.abs(x))
+    if not _has_forcing_row(rest) and all(_between(*p, x, sizes) is None for p in pairs):
+        return x, [False] * len(pairs)
+    sizes = scaling.magnitudes(rest, sizes)
+    wider = x if (found := _widest(design, sizes)) is None else found
+    cut_off = []
+    for network, oracle in pairs:
+        edges = _between(network, oracle, wider, sizes)
+        cut_off.append(edges is not None and _stay_empty(rest, network, edges, sizes))
+    for point in (wider, x):
+        if any(cut_off) or all(o.pattern.components(n.weights(point))[0] == 1 for n, o in pairs):
+            return point, cut_off
+    return x, None
+
+
+def _has_forcing_row(rest: Instance) -> bool:
+    """Such a row, like a limit of zero, holds all its columns at their bounds."""
+    box = rest.polytope.lower, rest.polytope.upper
+    return any((t.rows.range(*box)[0] >= 0).any() for t in rest.terms if isinstance(t, Linear))
+
+
+def _widest(design: Design, sizes: Floats) -> Floats | None:
     """Return a point of the linear constraints that gives weight to every edge that can have it.
 
     Scaled up by some t >= 1, such a point has weights of at least 1 there: maximise the sum of
     the weights, each capped at 1. It is None if the linear program finds no point.
     """
-    polytope, sizes = design.rest.polytope, scaling.magnitudes(design.rest, x)
-    eye, (rows, limits, equal) = sp.eye_array(x.size, format="csr"), linear_rows(design.rest)
+    polytope, size = design.rest.polytope, sizes.size
+    eye, (rows, limits, equal) = sp.eye_array(size, format="csr"), linear_rows(design.rest)
     below, above = np.isfinite(polytope.lower), np.isfinite(polytope.upper)
     parts = [(rows, limits), (-rows[equal], -limits[equal])]
     parts += [(eye[above], polytope.upper[above]), (-eye[below], -polytope.lower[below])]
@@ -102,27 +131,25 @@ def widest(design: Design, x: Floats) -> Floats | None:
     matrix = sp.diags_array(_inverse_sizes(matrix)) @ matrix
     count = sum(network.tail.size for network in design.networks)
     caps = sp.eye_array(matrix.shape[0], count, k=count - matrix.shape[0])
-    bounds = [(None, None)] * x.size + [(1, None)] + [(0, 1)] * count
-    cost = np.r_[np.zeros(x.size + 1), -np.ones(count)]
+    bounds = [(None, None)] * size + [(1, None)] + [(0, 1)] * count
+    cost = np.r_[np.zeros(size + 1), -np.ones(count)]
     found = linprog(cost, sp.hstack([matrix, caps]), np.zeros(matrix.shape[0]), bounds=bounds).x
-    return (
-        None if found is None else guess.nearest(polytope, sizes * found[: x.size] / found[x.size])
-    )
+    return None if found is None else guess.nearest(polytope, sizes * found[:size] / found[size])
 
 
-def parts_at(network: Network, oracle: Oracle, x: Floats) -> tuple[int, Bools]:
-    """Return the number of the graph's parts, and the edges between them, ignoring rounding."""
+def _between(network: Network, oracle: Oracle, x: Floats, sizes: Floats) -> Bools | None:
+    """Mark the edges between the graph's parts at x. Return None if there is only one."""
     weights, pattern = network.weights, oracle.pattern
-    count, part = pattern.components(weights(x) - ROUNDING * weights.magnitude(x))
-    return count, part[pattern.tail] != part[pattern.head]
+    count, part = pattern.components(weights(x) - _NOISE * (abs(weights.sparse) @ sizes))
+    return part[pattern.tail] != part[pattern.head] if count > 1 else None
 
 
-def stays_empty(rest: Instance, network: Network, edges: Bools, x: Floats) -> bool:
+def _stay_empty(rest: Instance, network: Network, edges: Bools, sizes: Floats) -> bool:
     """Tell whether weak duality proves that these edges have no weight at any feasible point."""
     polytope, weights = rest.polytope, network.weights
     if not (weights.range(polytope.lower, polytope.implied_upper)[1][edges] > 0).any():
         return True
-    (matrix, limits, equal), sizes = linear_rows(rest), scaling.magnitudes(rest, x)
+    matrix, limits, equal = linear_rows(rest)
     shares = edges * _inverse_sizes(weights.sparse @ sp.diags_array(sizes))
     gain, scale = weights.adjoint(shares), _inverse_sizes(matrix @ sp.diags_array(sizes))
     matrix, limits = sp.diags_array(scale) @ matrix @ sp.diags_array(sizes), scale * limits
