@@ -3,14 +3,11 @@
 from collections.abc import Hashable
 from typing import Any
 
-from cvxgraph import _former_names
-from cvxgraph.backends.online.network import Edge, EdgeList
+from cvxgraph.backends.online.edges import Edge, EdgeList
 from cvxgraph.backends.online.rules import Rules
 from cvxgraph.domains.checks import positive_number, stray_node
 from cvxgraph.domains.graph import GAPS, Graph
 from cvxgraph.domains.labels import shown
-
-_former_names.install()
 
 
 class OnlineFormation:
@@ -74,7 +71,7 @@ class OnlineFormation:
 
         rules = Rules.checked(objective, budget, horizon, price, policy, eta, theta)
         self._game = Game(_checked_base(base), rules)
-        self._base, self._sign = base, rules.kind.sign
+        self._base, self._sign = base, rules.function.sign
 
     def offer(self, u: Hashable, v: Hashable, weight: float = 1.0) -> bool:
         """Decide for good whether to add this edge. A bad offer raises and changes nothing.
@@ -132,12 +129,12 @@ class OnlineFormation:
     @property
     def value(self) -> float:
         """The objective of ``graph``, without the price. It is computed when asked for."""
-        return self._sign * self._game.merit
+        return self._sign * self._game.utility
 
     @property
     def net_value(self) -> float:
         """``value``, worsened by the price of the accepted edges."""
-        return self._sign * self._game.net_merit
+        return self._sign * self._game.net_utility
 
     def offline_bound(self) -> float:
         """Return a proven bound on the best ``net_value`` that the offers so far allow.
@@ -193,7 +190,7 @@ class OnlineFormation:
         rules, past = self._game.rules, self._game.past
         terms = f"price {rules.price:g}" if rules.budget is None else f"budget {rules.budget}"
         return (
-            f"OnlineFormation(<{rules.kind.name}, {terms}, {rules.policy}: "
+            f"OnlineFormation(<{rules.function.name}, {terms}, {rules.policy}: "
             f"{len(past.accepted)} of {len(past.offers)} offers accepted>)"
         )
 
@@ -208,7 +205,7 @@ def _checked_base(base: Any) -> EdgeList:
     if not isinstance(base, Graph):
         raise TypeError(
             f"base must be a cvxgraph Graph, not {type(base).__name__}. "
-            "Graph.from_networkx and Graph.from_scipy make one."
+            "Graph.from_quantityx and Graph.from_scipy make one."
         )
     if base.directed:
         raise ValueError("base is directed, but the spectral objectives need an undirected graph")

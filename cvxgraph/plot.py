@@ -378,7 +378,7 @@ def online_run(game: Any, *, ax: Any = None, bound: bool = True) -> Any:
         raise ValueError(f"game must be an OnlineFormation, not {type(game).__name__}")
     rules, rounds = played.rules, np.r_[0, np.array(played.past.accepted, dtype=int) + 1]
     counts = np.unique(np.linspace(0, rounds.size - 1, _MOST_VALUES + 1).round().astype(int))
-    values = [rules.kind.sign * (played.merit_after(k) - rules.price * k) for k in counts]
+    values = [rules.function.sign * (played.utility_after(k) - rules.price * k) for k in counts]
     limit = game.offline_bound() if bound else None
 
     ax = ax or plt.gca()
@@ -389,7 +389,7 @@ def online_run(game: Any, *, ax: Any = None, bound: bool = True) -> Any:
     ax.plot(rounds[1:], np.full(rounds.size - 1, 0.02), "|", **rug)
     if limit is not None:
         ax.axhline(limit, color="black", linestyle="--", label="offline bound")
-    name = rules.kind.name.replace("_", " ") + (", net of the price" if rules.price else "")
+    name = rules.function.name.replace("_", " ") + (", net of the price" if rules.price else "")
     ax.set(xlabel="offers made", ylabel=name)
     _whole_ticks(ax.xaxis)
     ax.legend()

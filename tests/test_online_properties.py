@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
-from cvxgraph.backends.online import marginal, network
+from cvxgraph.backends.online import marginal
+from cvxgraph.backends.online.edges import EdgeList
 from tests import online_reference as ref
 from tests.online_reference import CONNECTIVITY, OBJECTIVES, RESISTANCE, TREES
 
@@ -118,7 +119,7 @@ def test_two_threads_play_on_one_base(objective):
         assert list(pool.map(play, streams)) == list(map(play, streams))
 
 
-@pytest.mark.parametrize("owner", [network.EdgeList, marginal.Electrical])
+@pytest.mark.parametrize("owner", [EdgeList, marginal.Electrical])
 def test_an_interrupted_offer_was_never_made(owner, monkeypatch):
     base, offers = ref.weighted_instance(12, 30, seed=6)
     expected = ref.decisions(base, RESISTANCE, offers, "quantile", budget=8)

@@ -201,7 +201,7 @@ def check_graphs(graph: Graph, base: Graph | None) -> None:
         if not isinstance(each, Graph):
             raise TypeError(
                 f"{name} must be a cvxgraph Graph, not {type(each).__name__}. "
-                "Graph.from_networkx and Graph.from_scipy make one."
+                "Graph.from_quantityx and Graph.from_scipy make one."
             )
         if each.directed:
             raise ValueError(f"{name} is directed, but a Laplacian needs an undirected graph")
@@ -239,20 +239,20 @@ def _warn_of_gaps(graph: Graph, ends: Ints) -> None:
 
 
 class SpectralAtom(SolvedAtom):
-    kind: functions.SpectralFunction
+    function: functions.SpectralFunction
     spec: Edges
 
     def is_atom_convex(self) -> bool:
-        return self.kind.sign < 0
+        return self.function.sign < 0
 
     def is_atom_concave(self) -> bool:
-        return self.kind.sign > 0
+        return self.function.sign > 0
 
     def is_incr(self, idx: int) -> bool:
-        return self.kind.sign > 0
+        return self.function.sign > 0
 
     def is_decr(self, idx: int) -> bool:
-        return self.kind.sign < 0
+        return self.function.sign < 0
 
     @one_pool
     def _evaluate(self, value: Floats, *, gradient: bool) -> tuple[float, Floats | None]:
@@ -261,32 +261,32 @@ class SpectralAtom(SolvedAtom):
         if np.isnan(value).any():
             return math.nan, None
         if (w := in_domain(value)) is None:
-            return -self.kind.sign * math.inf, None
+            return -self.function.sign * math.inf, None
         edges = self.spec
-        oracle = Oracle(self.kind, edges.graph.num_nodes, edges.tail, edges.head, None)
+        oracle = Oracle(self.function, edges.graph.num_nodes, edges.tail, edges.head, None)
         result, slope = oracle.at(edges.weights(w), gradient=gradient)
         return (
-            self.kind.sign * result,
-            None if slope is None else self.kind.sign * edges.weights.adjoint(slope),
+            self.function.sign * result,
+            None if slope is None else self.function.sign * edges.weights.adjoint(slope),
         )
 
 
 class Connectivity(SpectralAtom):
-    kind = functions.Connectivity()
-    title = kind.name
+    function = functions.Connectivity()
+    title = function.name
 
 
 class LogTrees(SpectralAtom):
-    kind = functions.LogTrees()
-    title = kind.name
+    function = functions.LogTrees()
+    title = function.name
 
     def sign_from_args(self) -> tuple[bool, bool]:
         return False, False
 
 
 class Resistance(SpectralAtom):
-    kind = functions.Resistance()
-    title = kind.name
+    function = functions.Resistance()
+    title = function.name
 
 
 def _grounded(atom: SpectralAtom, w: cp.Expression) -> cp.Expression:

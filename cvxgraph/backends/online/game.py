@@ -4,19 +4,19 @@ import math
 from functools import cached_property
 
 from cvxgraph.backends.online import hindsight, offline
-from cvxgraph.backends.online.network import Edge, EdgeList, bottleneck
+from cvxgraph.backends.online.edges import Edge, EdgeList, bottleneck
 from cvxgraph.backends.online.policies import POLICIES, Memo, Past, Policy
 from cvxgraph.backends.online.rules import Rules
 from cvxgraph.linalg.laplacian import Pattern
 from cvxgraph.runtime.threads import one_pool
 
-_NO_GAIN = 1e-9  # relative to the merit, which is known no better
+_NO_GAIN = 1e-9  # relative to the utility, which is known no better
 _WIDEST_SPAN = 1e13  # of the weights: a factor loses a digit to each decade
 _WIDEST_UNIT = 1e100  # scores hold squares of the weights
 
 
 class Game:
-    """A merit is the objective, signed so that more is better. The base is connected."""
+    """A utility is the objective, signed so that more is better. The base is connected."""
 
     _policy: Policy | None  # None until it is next needed
 
@@ -43,7 +43,7 @@ class Game:
         self.rules, self.past, self._memo = rules, past, memo
         self._weakest = bottleneck(past.base)
         self._policy = None
-        self._latest = -1, math.nan  # the merit with so many edges accepted
+        self._latest = -1, math.nan  # the utility with so many edges accepted
         self._bound = -1, math.nan  # the bound after so many offers
 
     def memo(self) -> Memo:
@@ -75,44 +75,46 @@ class Game:
             raise
 
     @property
-    def merit(self) -> float:
+    def utility(self) -> float:
         """It is computed from the edges, so no update's rounding error reaches it."""
         count = len(self.past.accepted)
         if count and self._latest[0] != count:
-            self._latest = count, self.merit_after(count)
-        return self._latest[1] if count else self._base_merit
+            self._latest = count, self.utility_after(count)
+        return self._latest[1] if count else self._base_utility
 
     @property
-    def net_merit(self) -> float:
-        return self.merit - self.rules.price * len(self.past.accepted)
+    def net_utility(self) -> float:
+        return self.utility - self.rules.price * len(self.past.accepted)
 
     @one_pool
-    def merit_after(self, count: int) -> float:
-        """Return the merit as it was with ``count`` edges accepted."""
+    def utility_after(self, count: int) -> float:
+        """Return the utility as it was with ``count`` edges accepted."""
         past = self.past
         edges = past.base.joined(past.offers.select(past.accepted[:count]))
-        return offline.merit(self.rules.kind, edges)
+        return offline.utility(self.rules.function, edges)
 
     @one_pool
     def hindsight(self) -> float:
-        """Return a proven upper bound on the net merit of any choice among the offers so far."""
+        """Return a proven upper bound on the net utility of any choice among the offers so far."""
         if self._bound[0] != len(self.past.offers):
             bound = hindsight.bound(self.rules, self.past, self.rules.budget, whole=True)
             # The two can meet, and then cross by a rounding error.
-            self._bound = len(self.past.offers), max(bound, self.net_merit)
+            self._bound = len(self.past.offers), max(bound, self.net_utility)
         return self._bound[1]
 
     def competitive_ratio(self, bound: float) -> float:
         """Return the net gain over the base graph, as a share of the gain that ``bound`` allows."""
-        gain, possible = self.net_merit - self._base_merit, bound - self._base_merit
-        noise = _NO_GAIN * self.rules.kind.elasticity(self._base_merit, self.past.base.num_nodes)
+        gain, possible = self.net_utility - self._base_utility, bound - self._base_utility
+        noise = _NO_GAIN * self.rules.function.elasticity(
+            self._base_utility, self.past.base.num_nodes
+        )
         if possible > noise:
             return gain / possible
         return 1.0 if gain >= -noise else -math.inf
 
     @cached_property
-    def _base_merit(self) -> float:
-        return self.merit_after(0)
+    def _base_utility(self) -> float:
+        return self.utility_after(0)
 
     @property
     def _is_spent(self) -> bool:

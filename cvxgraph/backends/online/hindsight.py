@@ -1,4 +1,4 @@
-"""Proven upper bounds on the net merit of the best choice among the offers.
+"""Proven upper bounds on the net utility of the best choice among the offers.
 
     maximise over x in {0, 1}^m   phi(L0 + sum of x a a') - price * sum(x),   sum(x) <= budget
 
@@ -15,8 +15,8 @@ from scipy.optimize import minimize_scalar
 from cvxgraph._typing import Floats
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.online import offline
+from cvxgraph.backends.online.edges import EdgeList
 from cvxgraph.backends.online.inverse import Solver
-from cvxgraph.backends.online.network import EdgeList
 from cvxgraph.backends.online.policies import Past
 from cvxgraph.backends.online.rules import Rules
 from cvxgraph.backends.online.spectrum import whole_spectrum
@@ -36,17 +36,17 @@ def bound(
 ) -> float:
     """Unless ``whole``, any share of an offer may be taken. The monitor's time limit applies."""
     if not len(past.offers) or budget == 0:
-        return offline.merit(rules.kind, past.base)
+        return offline.utility(rules.function, past.base)
     work, best = _factor_work(past.base.joined(past.offers)), math.inf
     with contextlib.suppress(TimeoutError):
-        if work > _COSTLY and isinstance(rules.kind, SmoothFunction):
-            cheap = _by_first_gains if whole and rules.kind.is_submodular else _by_tangent
-            best = cheap(rules.kind, past, budget, rules.price, monitor)
+        if work > _COSTLY and isinstance(rules.function, SmoothFunction):
+            cheap = _by_first_gains if whole and rules.function.is_submodular else _by_tangent
+            best = cheap(rules.function, past, budget, rules.price, monitor)
         elif work > _COSTLY:
             best = _by_low_vectors(past, budget, rules.price)
     if work > _TOO_COSTLY or (monitor is not None and monitor.is_hurried):
         return best
-    relaxed = offline.relax(rules.kind, past.base, past.offers, budget, rules.price, monitor)
+    relaxed = offline.relax(rules.function, past.base, past.offers, budget, rules.price, monitor)
     return min(best, relaxed.upper)
 
 
@@ -62,28 +62,39 @@ def _factor_work(edges: EdgeList) -> float:
 
 
 def _by_first_gains(
-    kind: SmoothFunction, past: Past, budget: float | None, price: float, monitor: Monitor | None
+    function: SmoothFunction,
+    past: Past,
+    budget: float | None,
+    price: float,
+    monitor: Monitor | None,
 ) -> float:
     """Under a submodular function, no edge ever gains more than it does on the base."""
-    gains = kind.gain(*_derivatives(kind, past.base, past.offers, monitor))
-    return _padded(offline.merit(kind, past.base), _most(gains - price, budget))
+    gains = function.gain(*_derivatives(function, past.base, past.offers, monitor))
+    return _padded(offline.utility(function, past.base), _most(gains - price, budget))
 
 
 def _by_tangent(
-    kind: SmoothFunction, past: Past, budget: float | None, price: float, monitor: Monitor | None
+    function: SmoothFunction,
+    past: Past,
+    budget: float | None,
+    price: float,
+    monitor: Monitor | None,
 ) -> float:
-    """The merit is concave, so it lies under its tangent at the game's graph over any t > 0."""
+    """The utility is concave, so it lies under its tangent at the game's graph over any t > 0."""
     graph, size = past.graph(), past.base.num_nodes
-    merit, slopes = offline.merit(kind, graph), _derivatives(kind, graph, past.offers, monitor)[1]
-    of_base = kind.elasticity(merit, size) - slopes[past.accepted].sum()
+    utility, slopes = (
+        offline.utility(function, graph),
+        _derivatives(function, graph, past.offers, monitor)[1],
+    )
+    of_base = function.elasticity(utility, size) - slopes[past.accepted].sum()
 
     def tangent(log_t: float) -> float:
         value, rate = (
-            kind.scaled(merit, math.exp(-log_t), size),
-            math.exp(log_t) ** (1 - kind.degree),
+            function.scaled(utility, math.exp(-log_t), size),
+            math.exp(log_t) ** (1 - function.degree),
         )
         offered = _most(rate * slopes - price, budget)
-        return _padded(value, -kind.elasticity(value, size), rate * of_base, offered)
+        return _padded(value, -function.elasticity(value, size), rate * of_base, offered)
 
     return float(minimize_scalar(tangent, bounds=(-40, 1), options={"xatol": 1e-9}).fun)
 
@@ -104,9 +115,9 @@ def _by_low_vectors(past: Past, budget: float | None, price: float) -> float:
 
 
 def _derivatives(
-    kind: SmoothFunction, graph: EdgeList, offers: EdgeList, monitor: Monitor | None
+    function: SmoothFunction, graph: EdgeList, offers: EdgeList, monitor: Monitor | None
 ) -> Floats:
-    """Return two rows: each offer's resistance, and the merit's derivative by its share."""
+    """Return two rows: each offer's resistance, and the utility's derivative by its share."""
     solve, ends = Solver(graph.ends, graph.weights, graph.num_nodes), offers.ends
     rows = np.empty((2, len(offers)))
     for first in range(0, len(offers), _BLOCK):
@@ -120,7 +131,7 @@ def _derivatives(
         rows[0, block] = potentials[tail, columns] - potentials[head, columns]
         rows[1, block] = np.einsum("ij,ij->j", potentials, potentials)
     rows *= offers.weights
-    return np.array([rows[0], kind.slope(lambda: rows[0], lambda: rows[1], graph.num_nodes)])
+    return np.array([rows[0], function.slope(lambda: rows[0], lambda: rows[1], graph.num_nodes)])
 
 
 def _most(gains: Floats, budget: float | None) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg.blas import dger
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.backends.online.network import Edge, EdgeList
+from cvxgraph.backends.online.edges import Edge, EdgeList
 from cvxgraph.linalg.laplacian import Factor, Pattern
 
 DENSE_NODES = 1000  # up to here M takes 8 MB, and an update less than a millisecond

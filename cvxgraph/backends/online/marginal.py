@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from cvxgraph._typing import Floats
+from cvxgraph.backends.online.edges import Edge, EdgeList
 from cvxgraph.backends.online.inverse import Inverse, SparseInverse, inverse_of, resistance
-from cvxgraph.backends.online.network import Edge, EdgeList
 from cvxgraph.backends.online.spectrum import low_spectrum, whole_spectrum
 from cvxgraph.backends.spectral.functions import SmoothFunction, SpectralFunction
 

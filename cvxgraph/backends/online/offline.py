@@ -7,12 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph.backends.monitor import Monitor
-from cvxgraph.backends.online.network import EdgeList
+from cvxgraph.backends.online.edges import EdgeList
 from cvxgraph.backends.options import Options
 from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.backends.spectral import relaxation, start
 from cvxgraph.backends.spectral.functions import SpectralFunction
-from cvxgraph.backends.spectral.instance import Design, Network
+from cvxgraph.backends.spectral.instance import Design, Quantity
 from cvxgraph.backends.spectral.oracle import Oracle
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.projections.polytope import Polytope
@@ -22,21 +22,21 @@ _WORK, _FEWEST_STEPS, _MOST_STEPS = 6e9, 3, 500
 
 
 class Relaxed(NamedTuple):
-    """Bounds on the best merit net of the price, and what a unit more of the budget gains."""
+    """Bounds on the best utility net of the price, and what a unit more of the budget gains."""
 
     lower: float
     upper: float
     budget_price: float
 
 
-def merit(kind: SpectralFunction, edges: EdgeList) -> float:
+def utility(function: SpectralFunction, edges: EdgeList) -> float:
     """Return the objective, signed so that more is better."""
     tail, head = edges.ends.T
-    return Oracle(kind, edges.num_nodes, tail, head, None).at(edges.weights, gradient=False)[0]
+    return Oracle(function, edges.num_nodes, tail, head, None).at(edges.weights, gradient=False)[0]
 
 
 def relax(
-    kind: SpectralFunction,
+    function: SpectralFunction,
     base: EdgeList,
     offers: EdgeList,
     budget: float | None,
@@ -45,11 +45,11 @@ def relax(
 ) -> Relaxed:
     """Take any share of each offer. The ``parent`` solve's time limit and Ctrl-C apply."""
     if not len(offers) or budget == 0:
-        return Relaxed(value := merit(kind, base), value, np.nan)
-    design = _design(kind, base, offers, budget, price)
+        return Relaxed(value := utility(function, base), value, np.nan)
+    design = _design(function, base, offers, budget, price)
     oracles = relaxation.oracles_of(design)
     monitor = Monitor("spectral", Options()) if parent is None else parent.quiet()
-    monitor.options = replace(monitor.options, tol=min(kind.hindsight_tol, monitor.options.tol))
+    monitor.options = replace(monitor.options, tol=min(function.hindsight_tol, monitor.options.tol))
     steps = int(np.clip(_WORK / oracles[0].pattern.work, _FEWEST_STEPS, _MOST_STEPS))
     outcome = relaxation.solve(
         design, oracles, start.centre(design, oracles), monitor, patience=steps
@@ -59,7 +59,7 @@ def relax(
 
 
 def _design(
-    kind: SpectralFunction, base: EdgeList, offers: EdgeList, budget: float | None, price: float
+    function: SpectralFunction, base: EdgeList, offers: EdgeList, budget: float | None, price: float
 ) -> Design:
     count = len(offers)
     tail, head = np.concatenate([offers.ends, base.ends]).T
@@ -72,4 +72,4 @@ def _design(
         row, limit = sp.csr_array(np.ones((1, count))), np.array([float(budget)])
         polytope = Polytope(polytope.lower, polytope.upper, row, limit, np.zeros(1, bool))
     rest = Instance(polytope, np.full(count, price) if price else None)
-    return Design([Network(kind, base.num_nodes, tail, head, weights, toll=1.0)], rest)
+    return Design([Quantity(function, base.num_nodes, tail, head, weights, coefficient=1.0)], rest)

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import expit
 
 from cvxgraph._typing import Floats
+from cvxgraph.backends.online.edges import Edge, EdgeList
 from cvxgraph.backends.online.marginal import marginal_gain
-from cvxgraph.backends.online.network import Edge, EdgeList
 from cvxgraph.backends.online.ranking import TIE, ranking_for
 from cvxgraph.backends.online.rules import Rules
 from cvxgraph.backends.online.theta import Theta
@@ -51,7 +51,7 @@ class Policy(ABC):
         self._rules, self._past = rules, past
         built = len(past.accepted) - memo.updates
         self._marginal = marginal_gain(
-            rules.kind, past.base.joined(past.offers.select(past.accepted[:built]))
+            rules.function, past.base.joined(past.offers.select(past.accepted[:built]))
         )
         for edge in past.offers.select(past.accepted[built:]):
             self._marginal.add(edge)
@@ -175,7 +175,7 @@ class PacedForecast(PacedThreshold):
         marginal = self._marginal
         if self._past.accepted:
             graph = self._past.graph(self._horizon / self._round)
-            marginal = marginal_gain(self._rules.kind, graph, once=True)
+            marginal = marginal_gain(self._rules.function, graph, once=True)
         return marginal.slope(edge) > self._threshold() * (1 + TIE)
 
 

@@ -8,8 +8,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
+from cvxgraph.backends.online.edges import Edge, EdgeList
 from cvxgraph.backends.online.marginal import Electrical, MarginalGain, Secular
-from cvxgraph.backends.online.network import Edge, EdgeList
 
 TIE = 1e-9  # relative: rounding must not order edges that a symmetry makes equal
 _MOST_WEAR = 1e5  # rounding errors that a score may gather, in units of its last place

@@ -17,7 +17,7 @@ ESTIMATES = ("sample_price", "sample_slope")
 class Rules:
     """A hard budget has a horizon and a price of 0. A soft one has no budget."""
 
-    kind: SpectralFunction
+    function: SpectralFunction
     budget: int | None
     horizon: int | None
     price: float
@@ -36,7 +36,6 @@ class Rules:
         eta: Any,
         theta: Any,
     ) -> "Rules":
-        objective = objective.name if isinstance(objective, SpectralFunction) else objective
         if not isinstance(objective, str) or objective not in _OBJECTIVES:
             raise ValueError(f"objective is {objective!r}, but it must be {_one_of(_OBJECTIVES)}")
         if budget is not None and price is not None:

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from cvxgraph.backends.online.edges import EdgeList
 from cvxgraph.backends.online.game import Game
-from cvxgraph.backends.online.network import EdgeList
 from cvxgraph.backends.online.policies import Memo, Past
 from cvxgraph.backends.online.rules import Rules
 
@@ -23,7 +23,7 @@ def dump(game: Game) -> dict[str, Any]:
     terms = {name: getattr(game.rules, name) for name in _TERMS}
     return {
         "format": FORMAT,
-        "terms": terms | {"objective": game.rules.kind.name, "policy": str(game.rules.policy)},
+        "terms": terms | {"objective": game.rules.function.name, "policy": str(game.rules.policy)},
         "ends": game.past.offers.ends,
         "weights": game.past.offers.weights,
         "accepted": list(game.past.accepted),

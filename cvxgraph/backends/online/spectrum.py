@@ -3,7 +3,7 @@
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.online.network import EdgeList
+from cvxgraph.backends.online.edges import EdgeList
 from cvxgraph.linalg.eigen import LowPairs, by_lanczos
 from cvxgraph.linalg.laplacian import Factor, Pattern
 

@@ -3,7 +3,7 @@
 import math
 
 from cvxgraph.backends.online import offline
-from cvxgraph.backends.online.network import EdgeList
+from cvxgraph.backends.online.edges import EdgeList
 from cvxgraph.backends.online.rules import Rules
 
 
@@ -48,5 +48,5 @@ class Theta:
         ends, weights = self._offers.ends[:count], self._offers.weights[:count]
         sample = EdgeList.of(self._base.num_nodes, ends, weights / share)
         allowed = min(budget * share + count * slack, count)
-        relaxed = offline.relax(self._rules.kind, self._base, sample, allowed)
+        relaxed = offline.relax(self._rules.function, self._base, sample, allowed)
         return share * relaxed.lower, share * relaxed.budget_price

@@ -43,12 +43,12 @@ class Ascent:
         self, design: Design, oracles: list[Oracle], x: Floats, samples: list[Sample]
     ) -> None:
         self.design, self._oracles = design, oracles
-        rest, networks = design.rest, design.networks
+        rest, quantities = design.rest, design.quantities
         self._term_duals = [np.zeros(term.rows.size) for term in rest.terms]
-        self._link_duals = np.zeros(len(networks))
-        for index, (network, sample) in enumerate(zip(networks, samples, strict=True)):
-            if network.link is not None:
-                x[network.link] = network.kind.sign * sample.value
+        self._link_duals = np.zeros(len(quantities))
+        for index, (quantity, sample) in enumerate(zip(quantities, samples, strict=True)):
+            if quantity.link is not None:
+                x[quantity.link] = quantity.function.sign * sample.value
                 self._link_duals[index] = self._likely_price(index, x, samples)
         self._least_amounts = 0.03 * self._link_duals
         self._prices, self._length = np.zeros(rest.polytope.limits.size), 1.0
@@ -116,19 +116,19 @@ class Ascent:
     def _stiff_directions(self) -> Floats:
         """Near a repeated eigenvalue, a few directions are far stiffer than a diagonal can say."""
         columns = [np.empty((self.here.x.size, 0))]
-        for index, (network, oracle) in enumerate(
-            zip(self.design.networks, self._oracles, strict=True)
+        for index, (quantity, oracle) in enumerate(
+            zip(self.design.quantities, self._oracles, strict=True)
         ):
             mixture, pattern = self.here.samples[index].mixture, oracle.pattern
             if mixture and oracle.smoothing and oracle.smoothing.is_second_order:
-                amount = network.toll + self.here.link_duals[index]
+                amount = quantity.coefficient + self.here.link_duals[index]
                 directions = mixture.stiff_directions(pattern.tail, pattern.head)
-                columns.append(amount**0.5 * network.weights.adjoint(directions))
+                columns.append(amount**0.5 * quantity.weights.adjoint(directions))
         return np.hstack(columns)
 
     def _samples(self, x: Floats) -> list[Sample] | None:
-        pairs = zip(self.design.networks, self._oracles, strict=True)
-        samples = [oracle.sample(network.weights_at(x)) for network, oracle in pairs]
+        pairs = zip(self.design.quantities, self._oracles, strict=True)
+        samples = [oracle.sample(quantity.weights_at(x)) for quantity, oracle in pairs]
         return None if any(s is None for s in samples) else [s for s in samples if s is not None]
 
     def _trial(self, x: Floats, samples: list[Sample]) -> Trial:
@@ -142,15 +142,19 @@ class Ascent:
             value -= dot(dual, dual / penalty) / 2
             value -= 0.0 if term.is_constraint else dot(dual, near) - term.conjugate(dual)
             gradient -= term.rows.adjoint(dual)
-        for index, (network, sample) in enumerate(zip(self.design.networks, samples, strict=True)):
-            value += network.toll * sample.smooth
-            if network.link is not None:
-                penalty, sign = self._penalties[-1][index], network.kind.sign
-                excess = sign * x[network.link] - sample.smooth - self._lifts[index]
+        for index, (quantity, sample) in enumerate(
+            zip(self.design.quantities, samples, strict=True)
+        ):
+            value += quantity.coefficient * sample.smooth
+            if quantity.link is not None:
+                penalty, sign = self._penalties[-1][index], quantity.function.sign
+                excess = sign * x[quantity.link] - sample.smooth - self._lifts[index]
                 link_duals[index] = max(self._link_duals[index] + penalty * excess, 0)
                 value -= link_duals[index] ** 2 / (2 * penalty)
-                gradient[network.link] -= sign * link_duals[index]
-            gradient += (network.toll + link_duals[index]) * network.weights.adjoint(sample.slope)
+                gradient[quantity.link] -= sign * link_duals[index]
+            gradient += (quantity.coefficient + link_duals[index]) * quantity.weights.adjoint(
+                sample.slope
+            )
         return Trial(x, samples, value, gradient, term_duals, link_duals)
 
     def _update(self) -> None:
@@ -172,31 +176,33 @@ class Ascent:
         self._term_duals, self._link_duals = self.here.term_duals, self.here.link_duals
 
     def _fit(self, samples: list[Sample]) -> None:
-        rest, networks, curvatures = self.design.rest, self.design.networks, []
+        rest, quantities, curvatures = self.design.rest, self.design.quantities, []
         usual = np.abs(self.here.x[self.design.feeds]).sum() / max(self.design.feeds.sum(), 1)
-        for index, (network, sample) in enumerate(zip(networks, samples, strict=True)):
-            matrix = network.weights.sparse
+        for index, (quantity, sample) in enumerate(zip(quantities, samples, strict=True)):
+            matrix = quantity.weights.sparse
             rate = abs(matrix).sum(axis=1)
             moving = np.where(
-                rate > 0, sample.factor.weights - np.maximum(network.weights.offset, 0), 0
+                rate > 0, sample.factor.weights - np.maximum(quantity.weights.offset, 0), 0
             )
             moving = np.abs(moving) + 1e-3 * rate * usual + 1e-300
             typical = dot(moving, sample.slope) / dot(
                 moving, 1 / np.where(rate > 0, rate, np.inf) + 1e-300
             )
             slope = sample.slope + _SLOPE_FLOOR * typical / np.where(rate > 0, rate, np.inf)
-            amount = network.toll + max(self._link_duals[index], self._least_amounts[index])
+            amount = quantity.coefficient + max(self._link_duals[index], self._least_amounts[index])
             # The negated Hessian's diagonal; for the connectivity, an estimate.
-            curvature = amount * (1 + abs(network.kind.degree)) * slope * sample.factor.resistances
+            curvature = (
+                amount * (1 + abs(quantity.function.degree)) * slope * sample.factor.resistances
+            )
             curvatures.append(np.maximum(curvature, 1e-12 * curvature.max() + 1e-300))
 
         links = link_rows(self.design, [Cut(sample.slope) for sample in samples])
         further = [term.rows.sparse for term in rest.terms] + [links.sparse]
-        blocks = [network.weights.sparse for network in networks] + [
+        blocks = [quantity.weights.sparse for quantity in quantities] + [
             sp.eye_array(rest.size),
             *further,
         ]
-        ends = np.cumsum([0] + [block.shape[0] for block in blocks])[len(networks) :]
+        ends = np.cumsum([0] + [block.shape[0] for block in blocks])[len(quantities) :]
         parts = [slice(*ends[k : k + 2]) for k in range(len(further) + 1)]
         inherited = RowPenalties(
             parts, [None, *(t.blocks for t in rest.terms), None], np.zeros(ends[-1])
@@ -212,16 +218,16 @@ class Ascent:
 
     def _likely_price(self, index: int, x: Floats, samples: list[Sample]) -> float:
         """Guess a link's multiplier: its own cost, or the objective's pull over the link's."""
-        rest, networks = self.design.rest, self.design.networks
-        network, pull = networks[index], np.zeros(x.size) if rest.cost is None else rest.cost
-        if price := abs(pull[network.link]):
+        rest, quantities = self.design.rest, self.design.quantities
+        quantity, pull = quantities[index], np.zeros(x.size) if rest.cost is None else rest.cost
+        if price := abs(pull[quantity.link]):
             return float(price)
-        if network.required(rest) == -math.inf:  # it is priced through further rows
+        if quantity.required(rest) == -math.inf:  # it is priced through further rows
             return 1.0
-        for each, sample in zip(networks, samples, strict=True):
-            pull = pull - each.toll * each.weights.adjoint(sample.slope)
+        for each, sample in zip(quantities, samples, strict=True):
+            pull = pull - each.coefficient * each.weights.adjoint(sample.slope)
         # At an optimum the two balance on the columns that are off their bounds.
         room = np.minimum(x - rest.polytope.lower, rest.polytope.upper - x)
         room = np.where(np.isfinite(room), np.maximum(room, 0), np.abs(x)) * self.design.feeds
-        slope = np.abs(network.weights.adjoint(samples[index].slope))
+        slope = np.abs(quantity.weights.adjoint(samples[index].slope))
         return dot(room, np.abs(pull)) / (dot(room, slope) or 1.0) or 1.0

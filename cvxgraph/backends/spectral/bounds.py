@@ -1,6 +1,6 @@
 """Both bounds of a spectral design.
 
-Each network's cut turns the problem into one that is linear in its weights, whose dual bound and
+Each quantity's cut turns the problem into one that is linear in its weights, whose dual bound and
 feasibility are judged like those of any instance.
 """
 
@@ -26,7 +26,7 @@ from cvxgraph.linalg.vectors import dot
 
 
 class Multipliers(NamedTuple):
-    """Of the budgets, of each term's rows, and of each network's link (0 if it has none)."""
+    """Of the budgets, of each term's rows, and of each quantity's link (0 if it has none)."""
 
     prices: Floats
     terms: list[Floats]
@@ -45,34 +45,34 @@ def admitted(design: Design, x: Floats, duals: Multipliers) -> Multipliers:
 
 
 def link_rows(design: Design, cuts: list[Cut]) -> AffineMap:
-    """Return a row for each network: its link's utility, less its cut at its weights."""
+    """Return a row for each quantity: its link's utility, less its cut at its weights."""
     rows, constants = np.zeros((len(cuts), design.rest.size)), np.zeros(len(cuts))
-    for index, (network, cut) in enumerate(zip(design.networks, cuts, strict=True)):
-        if network.link is not None:
-            rows[index] = -network.weights.adjoint(cut.slope)
-            rows[index, network.link] += network.kind.sign
-            constants[index] = -cut.offset - dot(cut.slope, network.weights.offset)
+    for index, (quantity, cut) in enumerate(zip(design.quantities, cuts, strict=True)):
+        if quantity.link is not None:
+            rows[index] = -quantity.weights.adjoint(cut.slope)
+            rows[index, quantity.link] += quantity.function.sign
+            constants[index] = -cut.offset - dot(cut.slope, quantity.weights.offset)
     return AffineMap(sp.csr_array(rows), constants)
 
 
 def lagrangian(
     design: Design, x: Floats, cuts: list[Cut], duals: Multipliers
 ) -> duality.Lagrangian:
-    """Return the bounds that a cut of each network gives."""
+    """Return the bounds that a cut of each quantity gives."""
     own = []
-    for network, cut, price in zip(design.networks, cuts, duals.links, strict=True):
-        gain = network.weights.adjoint(cut.slope)
-        constant = cut.offset + dot(cut.slope, network.weights.offset)
-        if (link := network.link) is None:
-            own.append(duality.Cut(network.toll * gain, network.toll * constant))
+    for quantity, cut, price in zip(design.quantities, cuts, duals.links, strict=True):
+        gain = quantity.weights.adjoint(cut.slope)
+        constant = cut.offset + dot(cut.slope, quantity.weights.offset)
+        if (link := quantity.link) is None:
+            own.append(duality.Cut(quantity.coefficient * gain, quantity.coefficient * constant))
             continue
-        gain = gain - network.kind.sign * (np.arange(gain.size) == link)
-        is_bounded = network.required(design.rest) > network.kind.disconnected
+        gain = gain - quantity.function.sign * (np.arange(gain.size) == link)
+        is_bounded = quantity.required(design.rest) > quantity.function.disconnected
         own.append(duality.Cut(gain, constant, float(price * is_bounded), link))
 
     def gains(amounts: list[float]) -> Gains:
-        links = np.where([network.link is None for network in design.networks], 0.0, amounts)
-        factors = links + [network.toll for network in design.networks]
+        links = np.where([quantity.link is None for quantity in design.quantities], 0.0, amounts)
+        factors = links + [quantity.coefficient for quantity in design.quantities]
         return Gains([f * cut.slope for f, cut in zip(factors, cuts, strict=True)], [links])
 
     multipliers = repair.Multipliers(duals.prices, duals.terms)
@@ -103,17 +103,17 @@ class Blend:
         self._share = min(1.5 * share, 0.5) if self.cuts is mixed else max(0.7 * share, 0.02)
 
 
-class NetworkIncumbent(Incumbent):
-    """A point's ``potentials`` hold each network's utility, as arrays of one number."""
+class SpectralIncumbent(Incumbent):
+    """A point's ``potentials`` hold each quantity's utility, as arrays of one number."""
 
     def __init__(self, design: Design, oracles: list[Oracle], margin: float) -> None:
-        super().__init__(design.rest, has_links=any(n.link is not None for n in design.networks))
+        super().__init__(design.rest, has_links=any(q.link is not None for q in design.quantities))
         self._design, self._oracles, self._margin = design, oracles, margin
 
     def complete(self, x: Floats, guesses: list[Floats]) -> Point:
         values, estimates = [], []
-        for network, oracle in zip(self._design.networks, self._oracles, strict=True):
-            values.append(oracle.value(oracle.factor(network.weights_at(x)), self._margin))
+        for quantity, oracle in zip(self._design.quantities, self._oracles, strict=True):
+            values.append(oracle.value(oracle.factor(quantity.weights_at(x)), self._margin))
             ritz = oracle.smoothing if values[-1] > 0 else None
             estimates.append(ritz.pairs.values[:1] if ritz else np.array(values[-1:]))
         return replace(self.judge(x, values), potentials=estimates)
@@ -121,30 +121,33 @@ class NetworkIncumbent(Incumbent):
     def judge(self, x: Floats, values: list[float]) -> Point:
         """Return the point of a design whose utilities are known. Changes its links."""
         reward, excess, scale = 0.0, [], []
-        for network, value in zip(self._design.networks, values, strict=True):
-            if network.link is None:
-                reward += network.toll * value
+        for quantity, value in zip(self._design.quantities, values, strict=True):
+            if quantity.link is None:
+                reward += quantity.coefficient * value
                 continue
             value = max(value, -1e300)
-            x[network.link] = network.kind.sign * value
-            if (least := network.required(self._design.rest)) > -math.inf:
+            x[quantity.link] = quantity.function.sign * value
+            if (least := quantity.required(self._design.rest)) > -math.inf:
                 excess.append(least - value)
-                scale.append(abs(network.kind.elasticity(least, network.size)))
+                scale.append(abs(quantity.function.elasticity(least, quantity.size)))
         with np.errstate(over="ignore", invalid="ignore"):
             links = Assessment(0.0, np.array(excess), np.array(scale))
             return assess(self._design.rest, x, [], reward, [links])
 
     def growth(self, earlier: Point, later: Point, direction: Floats) -> Growth | None:
         rate, diverges = 0.0, False
-        for network, oracle in zip(self._design.networks, self._oracles, strict=True):
-            rates = network.weights.sparse @ direction
+        for quantity, oracle in zip(self._design.quantities, self._oracles, strict=True):
+            rates = quantity.weights.sparse @ direction
             if rates.min(initial=0) < 0:
                 return None
-            rises = bool(rates[network.tail != network.head].any())
-            own, is_rising = network.kind.recession(partial(self._along, oracle, rates), rises)
-            rate, diverges = rate + network.toll * own, diverges or bool(network.toll and is_rising)
-            if network.link is not None:
-                direction[network.link] = own
+            rises = bool(rates[quantity.tail != quantity.head].any())
+            own, is_rising = quantity.function.recession(partial(self._along, oracle, rates), rises)
+            rate, diverges = (
+                rate + quantity.coefficient * own,
+                diverges or bool(quantity.coefficient and is_rising),
+            )
+            if quantity.link is not None:
+                direction[quantity.link] = own
         return Growth(rate, diverges)
 
     def _along(self, oracle: Oracle, rates: Floats) -> float:

@@ -11,7 +11,7 @@ from cvxgraph.linalg.affine import AffineMap
 
 
 def removing(design: Design) -> Bools:
-    return design.networks[0].weights.sparse.sum(axis=0) < 0
+    return design.quantities[0].weights.sparse.sum(axis=0) < 0
 
 
 def flipped(x: Floats, columns: Bools) -> Floats:
@@ -37,4 +37,4 @@ def restated(design: Design, columns: Bools) -> Design:
     rest = replace(rest, polytope=polytope, terms=terms)
     if rest.cost is not None:
         rest = replace(rest, cost=signs * rest.cost, constant=rest.constant - rest.cost @ columns)
-    return Design([replace(n, weights=turned(n.weights)) for n in design.networks], rest)
+    return Design([replace(q, weights=turned(q.weights)) for q in design.quantities], rest)

@@ -39,13 +39,13 @@ class Search:
     """``best`` is the best feasible candidate that ``evaluate`` has seen."""
 
     def __init__(self, design: Design, oracle: Oracle, seed: int, monitor: Monitor) -> None:
-        (self.network,), rest = design.networks, design.rest
-        self.oracle, self.choices = oracle, Choices(rest, self.network.link, monitor)
+        (self.quantity,), rest = design.quantities, design.rest
+        self.oracle, self.choices = oracle, Choices(rest, self.quantity.link, monitor)
         self.cost = np.zeros(rest.size) if rest.cost is None else rest.cost
         self.rng, self._monitor = np.random.default_rng(seed), monitor
-        self._edges = sp.coo_array(self.network.weights.sparse)
+        self._edges = sp.coo_array(self.quantity.weights.sparse)
         self.best: Candidate | None = None
-        self.required = self.network.required(rest)
+        self.required = self.quantity.required(rest)
         if (smoothing := oracle.smoothing) is not None:
             smoothing.centre, smoothing.sharpness, smoothing.accuracy = None, _SHARPNESS, 0.02
 
@@ -54,14 +54,20 @@ class Search:
         return self.choices.is_out_of_time() if self.best is None else self._monitor.is_stopped
 
     def evaluate(self, x: Floats) -> Candidate:
-        sample, toll = self.oracle.sample(self.network.weights_at(x)), self.network.toll
+        sample, coefficient = (
+            self.oracle.sample(self.quantity.weights_at(x)),
+            self.quantity.coefficient,
+        )
         spent, value = (
             dot(self.cost, x),
-            self.network.kind.disconnected if sample is None else sample.value,
+            self.quantity.function.disconnected if sample is None else sample.value,
         )
-        earned = toll * value if toll else 0.0 if value > -math.inf else value
+        earned = coefficient * value if coefficient else 0.0 if value > -math.inf else value
         found = Candidate(
-            x, sample, earned - spent, -math.inf if sample is None else toll * sample.smooth - spent
+            x,
+            sample,
+            earned - spent,
+            -math.inf if sample is None else coefficient * sample.smooth - spent,
         )
         if found.value > (-math.inf if self.best is None else self.best.value) and self.meets(
             found
@@ -82,19 +88,19 @@ class Search:
         edge, column = self._edges.row, self._edges.col
         change = self._edges.data * (1 - 2 * found.x[column])
         resistance = np.maximum(change * found.sample.factor.resistances[edge], 1e-12 - 1)
-        each = self.network.kind.gain(resistance, change * found.sample.slope[edge])
+        each = self.quantity.function.gain(resistance, change * found.sample.slope[edge])
         return np.bincount(column, each, found.x.size)
 
     def gains(self, found: Candidate) -> Floats:
         """Estimate the same for the objective."""
-        if not (toll := self.network.toll):
+        if not (coefficient := self.quantity.coefficient):
             return self.changes(found)
-        return toll * self.changes(found) - self.cost * (1 - 2 * found.x)
+        return coefficient * self.changes(found) - self.cost * (1 - 2 * found.x)
 
     def connected(self, x: Floats, order: Ints) -> Floats:
         """Add the first columns of ``order`` that join parts of the graph, as Kruskal would."""
         pattern = self.oracle.pattern
-        count, part = pattern.components(self.network.weights_at(x))
+        count, part = pattern.components(self.quantity.weights_at(x))
         if count == 1:
             return x
         ends = part[pattern.tail[self._edges.row]], part[pattern.head[self._edges.row]]
@@ -131,11 +137,11 @@ class Search:
 
     def greedy(self, x: Floats, batch: int) -> Candidate:
         """Add the ``batch`` best columns at a time, while any fits and pays, or is needed."""
-        heaviest = np.argsort(-self.network.weights.sparse.sum(axis=0), kind="stable")
+        heaviest = np.argsort(-self.quantity.weights.sparse.sum(axis=0), kind="stable")
         found = self.evaluate(self.connected(x, heaviest))
         while found.sample is not None and not self.must_stop():
             fits, gains = self.choices.fitting(found.x), self.gains(found)
-            if not self.network.toll:
+            if not self.quantity.coefficient:
                 if self.meets(found):
                     break
                 gains = gains / np.maximum(self.cost, 1e-9 * np.abs(self.cost).max() + 1e-300)

@@ -39,8 +39,8 @@ def restore(search: Search, relaxed: Floats) -> bool:
 
 def _cuts(search: Search, found: Candidate) -> Iterator[Row]:
     """Yield nothing for a connected graph that could not be valued: it may be good enough."""
-    pattern, weights = search.oracle.pattern, search.network.weights
-    count, part = pattern.components(search.network.weights_at(found.x))
+    pattern, weights = search.oracle.pattern, search.quantity.weights
+    count, part = pattern.components(search.quantity.weights_at(found.x))
     if count > 1:
         for label in range(count):
             crossing = (part[pattern.tail] == label) != (part[pattern.head] == label)
@@ -56,7 +56,7 @@ def _cuts(search: Search, found: Candidate) -> Iterator[Row]:
 
 def _raising(search: Search, x: Floats, edges: Bools) -> Row:
     """The utility grows with the weights, so one of these edges must weigh more than at x."""
-    entries = search.network.weights.sparse[edges].tocoo()
+    entries = search.quantity.weights.sparse[edges].tocoo()
     raises = np.zeros(x.size, dtype=bool)
     raises[entries.col[entries.data * (1 - 2 * x[entries.col]) > 0]] = True
     return any_flip(x, raises & search.choices.free)

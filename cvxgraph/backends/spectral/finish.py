@@ -18,7 +18,7 @@ from cvxgraph.backends.interior.program import Linear
 from cvxgraph.backends.shared import scaling
 from cvxgraph.backends.shared.loop import Loop, Stage, require_finite
 from cvxgraph.backends.spectral.bounds import Multipliers
-from cvxgraph.backends.spectral.instance import Design, Network
+from cvxgraph.backends.spectral.instance import Design, Quantity
 from cvxgraph.backends.spectral.oracle import Cut
 from cvxgraph.linalg.symmetric import pack, unpack
 
@@ -28,7 +28,7 @@ _STEPS, _ENTRIES_PER_STEP, _MOST_ENTRIES = 300, 1000, 2e7
 
 def cost(design: Design) -> float:
     """Return the work of the finish in gradient steps, or infinity if it is out of reach."""
-    entries = sum(n.size**2 / 2 * max(n.tail.size, n.size) for n in design.networks)
+    entries = sum(q.size**2 / 2 * max(q.tail.size, q.size) for q in design.quantities)
     return _STEPS + entries / _ENTRIES_PER_STEP if entries <= _MOST_ENTRIES else math.inf
 
 
@@ -40,47 +40,47 @@ def stage(
 ) -> Stage:
     """``x`` is a plausible point, links included."""
     lifting = Lifting(design.rest, scaling.magnitudes(design.rest, x))
-    inputs = [_add_network(lifting, network) for network in design.networks]
+    inputs = [_add_quantity(lifting, quantity) for quantity in design.quantities]
 
     def offer(solution: Solution) -> None:
         require_finite(solution.point, solution.duals)
         cuts, amounts = [], []
-        for network, (matrix, level) in zip(design.networks, inputs, strict=True):
+        for quantity, (matrix, level) in zip(design.quantities, inputs, strict=True):
             amounts.append(max(-lifting.multiplier(level, solution.duals)[0], 1e-300))
-            cuts.append(_cut(network, lifting.multiplier(matrix, solution.duals) / amounts[-1]))
-        links = np.where([network.link is None for network in design.networks], 0.0, amounts)
+            cuts.append(_cut(quantity, lifting.multiplier(matrix, solution.duals) / amounts[-1]))
+        links = np.where([quantity.link is None for quantity in design.quantities], 0.0, amounts)
         judge(lifting.design(solution), cuts, Multipliers(*lifting.multipliers(solution), links))
 
     yield from lifting.follow(loop, offer)
 
 
-def _edges(network: Network) -> Floats:
-    basis = scipy.linalg.helmert(network.size).T
-    return basis[network.head] - basis[network.tail]
+def _edges(quantity: Quantity) -> Floats:
+    basis = scipy.linalg.helmert(quantity.size).T
+    return basis[quantity.head] - basis[quantity.tail]
 
 
-def _add_network(lifting: Lifting, network: Network) -> tuple[Linear, Linear]:
+def _add_quantity(lifting: Lifting, quantity: Quantity) -> tuple[Linear, Linear]:
     """Return the inputs for the Laplacian, and for a level that its utility must reach."""
-    edges, side = _edges(network), network.size - 1
-    weights = lifting.of_x(network.weights)
+    edges, side = _edges(quantity), quantity.size - 1
+    weights = lifting.of_x(quantity.weights)
     outer = sp.csr_array(pack(edges[:, :, None] * edges[:, None, :]).T)
     matrix = lifting.input(weights.mapped(outer))
     degree = 2 * float(lifting.sizes(weights).sum()) / side or 1.0
-    if network.link is None:
-        typical = float(network.kind.of_eigenvalues(np.full(side, degree)))
-        level = lifting.unknown(np.full(1, network.kind.elasticity(typical, network.size)))
-        lifting.reward(network.toll * level)
+    if quantity.link is None:
+        typical = float(quantity.function.of_eigenvalues(np.full(side, degree)))
+        level = lifting.unknown(np.full(1, quantity.function.elasticity(typical, quantity.size)))
+        lifting.reward(quantity.coefficient * level)
     else:
-        level = network.kind.sign * lifting.x[[network.link]]
+        level = quantity.function.sign * lifting.x[[quantity.link]]
     level = lifting.input(level)
-    barrier, rows = network.kind.cone(matrix, level, degree, side)
+    barrier, rows = quantity.function.cone(matrix, level, degree, side)
     lifting.spectral(barrier, *rows)
     return matrix, level
 
 
-def _cut(network: Network, dual: Floats) -> Cut:
+def _cut(quantity: Quantity, dual: Floats) -> Cut:
     """Return the cut whose slope is <Y, L>. Its offset is the conjugate of the utility at Y."""
-    values, vectors = np.linalg.eigh(unpack(dual, network.size - 1).reshape(network.size - 1, -1))
+    values, vectors = np.linalg.eigh(unpack(dual, quantity.size - 1).reshape(quantity.size - 1, -1))
     values = np.maximum(values, 1e-16 * np.abs(values).max())
-    scale, offset = network.kind.bound(values)
-    return Cut(scale * (np.square(_edges(network) @ vectors) @ values), offset)
+    scale, offset = quantity.function.bound(values)
+    return Cut(scale * (np.square(_edges(quantity) @ vectors) @ values), offset)

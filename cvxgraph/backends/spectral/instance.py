@@ -18,19 +18,19 @@ from cvxgraph.linalg.affine import AffineMap
 
 
 @dataclass(frozen=True)
-class Network:
+class Quantity:
     """One spectral quantity of a graph whose edges, the base's included, weigh ``weights(x)``.
 
-    The objective earns ``toll`` times its utility. If it is used in any other way, column ``link``
-    of x stands for the quantity, and must not be better than it.
+    The objective earns ``coefficient`` times its utility. If it is used in any other way, column
+    ``link`` of x is its epigraph variable, which must not be better than it.
     """
 
-    kind: SpectralFunction
+    function: SpectralFunction
     size: int
     tail: Ints
     head: Ints
     weights: AffineMap
-    toll: float = 0.0
+    coefficient: float = 0.0
     link: int | None = None
 
     def weights_at(self, x: Floats) -> Floats:
@@ -41,25 +41,28 @@ class Network:
         if self.link is None:
             return -np.inf
         box = rest.polytope
-        return float(box.lower[self.link] if self.kind.sign > 0 else -box.upper[self.link])
+        return float(box.lower[self.link] if self.function.sign > 0 else -box.upper[self.link])
 
 
 @dataclass(frozen=True)
 class Design:
-    """``rest`` is the problem without its networks."""
+    """``rest`` is the problem without its quantities."""
 
-    networks: list[Network]
+    quantities: list[Quantity]
     rest: Instance
 
     @property
     def gap_unit(self) -> float | None:
         """A log count of trees has no natural zero, so its gap is measured per tree edge."""
-        return sum(n.toll * (n.size - 1) for n in self.networks if not n.kind.degree) or None
+        return (
+            sum(q.coefficient * (q.size - 1) for q in self.quantities if not q.function.degree)
+            or None
+        )
 
     @cached_property
     def feeds(self) -> Bools:
         """The columns on which some weight depends."""
-        return np.any([abs(n.weights.sparse).sum(axis=0) > 0 for n in self.networks], axis=0)
+        return np.any([abs(q.weights.sparse).sum(axis=0) > 0 for q in self.quantities], axis=0)
 
 
 def linear_rows(rest: Instance) -> tuple[Sparse, Floats, Bools]:

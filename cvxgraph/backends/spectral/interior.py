@@ -49,12 +49,12 @@ class _State(NamedTuple):
 
 
 def suits(design: Design) -> bool:
-    network, terms = design.networks[0], design.rest.terms
-    if len(design.networks) > 1 or not isinstance(network.kind, Connectivity):
+    quantity, terms = design.quantities[0], design.rest.terms
+    if len(design.quantities) > 1 or not isinstance(quantity.function, Connectivity):
         return False
     equalities = sum(term.equal.sum() for term in terms if isinstance(term, Linear))
-    is_small = max(network.weights.sparse.nnz, design.rest.size, equalities) <= _MOST_COLUMNS
-    return is_small and network.size <= _MOST_NODES and all(isinstance(t, Linear) for t in terms)
+    is_small = max(quantity.weights.sparse.nnz, design.rest.size, equalities) <= _MOST_COLUMNS
+    return is_small and quantity.size <= _MOST_NODES and all(isinstance(t, Linear) for t in terms)
 
 
 def iterates(design: Design, x: Floats, value: float) -> Iterator[tuple[Floats, Cut, Multipliers]]:
@@ -78,12 +78,12 @@ def iterates(design: Design, x: Floats, value: float) -> Iterator[tuple[Floats, 
 
 class _Program:
     def __init__(self, design: Design) -> None:
-        (network,), rest, polytope = design.networks, design.rest, design.rest.polytope
-        size = rest.size + (network.link is None)
-        self._level = rest.size if network.link is None else network.link
-        self._has_link, self._gain = network.link is not None, np.zeros(size)
+        (quantity,), rest, polytope = design.quantities, design.rest, design.rest.polytope
+        size = rest.size + (quantity.link is None)
+        self._level = rest.size if quantity.link is None else quantity.link
+        self._has_link, self._gain = quantity.link is not None, np.zeros(size)
         self._gain[: rest.size] -= 0 if rest.cost is None else rest.cost
-        self._gain[self._level] += network.toll
+        self._gain[self._level] += quantity.coefficient
 
         parts = [linear_rows(rest)]
         self._ends = np.cumsum([polytope.limits.size, *(term.rows.size for term in rest.terms)])
@@ -97,13 +97,13 @@ class _Program:
         self._rows, self._limits = rows[~self._equal], limits[~self._equal]
         self._equalities, self._targets = rows[self._equal].toarray(), limits[self._equal]
 
-        nodes = sp.eye_array(network.size, network.size - 1, format="csr")
-        self._edges = every = nodes[network.head] - nodes[network.tail]
-        self._fixed_part = (every.T @ sp.diags_array(network.weights.offset) @ every).toarray()
-        entries = sp.coo_array(network.weights.sparse)
-        self._tail, self._head = network.tail[entries.row], network.head[entries.row]
+        nodes = sp.eye_array(quantity.size, quantity.size - 1, format="csr")
+        self._edges = every = nodes[quantity.head] - nodes[quantity.tail]
+        self._fixed_part = (every.T @ sp.diags_array(quantity.weights.offset) @ every).toarray()
+        entries = sp.coo_array(quantity.weights.sparse)
+        self._tail, self._head = quantity.tail[entries.row], quantity.head[entries.row]
         self._columns, self._rates = entries.col.astype(np.int64), entries.data
-        self._centring = np.eye(network.size - 1) - 1 / network.size
+        self._centring = np.eye(quantity.size - 1) - 1 / quantity.size
 
     def start(self, x: Floats, value: float) -> _State:
         """Return a point that is centred, but need not meet the linear rows."""

@@ -16,11 +16,11 @@ _AGREEMENT = 6  # walks that must find the same best value to end the search ear
 
 def explore(search: Search, relaxed: Floats) -> None:
     """Walk from the best choice, and then from others far apart. Do nothing on a larger graph."""
-    network, start = search.network, search.best
+    quantity, start = search.quantity, search.best
     if start is None:
         return
     free, chosen = search.choices.free.sum(), start.x[search.choices.free].sum()
-    if _FEWEST_STEPS * (chosen + 1) * (free - chosen + 1) * (network.size + 3) ** 2 > _WORK:
+    if _FEWEST_STEPS * (chosen + 1) * (free - chosen + 1) * (quantity.size + 3) ** 2 > _WORK:
         return
     walker = _Walker(search, min(_MOST_STEPS, 20 * free))
     ends = [walker.walk(start, 3 * _PATIENCE)]
@@ -34,10 +34,10 @@ def explore(search: Search, relaxed: Floats) -> None:
 
 def _biases(search: Search, relaxed: Floats) -> Iterator[Floats]:
     """Good sparse designs have a hub, so favour each node's edges in turn; then any edges."""
-    network = search.network
-    nodes = np.eye(network.size)
-    degrees = (nodes[network.head] + nodes[network.tail]).T @ network.weights.sparse
-    for node in np.argsort(-degrees @ relaxed, kind="stable")[: max(8, network.size // 2)]:
+    quantity = search.quantity
+    nodes = np.eye(quantity.size)
+    degrees = (nodes[quantity.head] + nodes[quantity.tail]).T @ quantity.weights.sparse
+    for node in np.argsort(-degrees @ relaxed, kind="stable")[: max(8, quantity.size // 2)]:
         yield 1.0 * (degrees[node] > 0)
     while True:
         yield 2 * search.rng.standard_normal(relaxed.size)
@@ -48,10 +48,10 @@ class _Walker:
 
     def __init__(self, search: Search, steps: int) -> None:
         self.steps_left, self._work_left = steps, _WORK
-        self._search, network, choices = search, search.network, search.choices
-        nodes = np.eye(network.size)
-        self._incidence = incidence = (nodes[network.head] - nodes[network.tail])[:, 1:]
-        weights = np.c_[network.weights.sparse.toarray(), np.zeros(len(incidence))]
+        self._search, quantity, choices = search, search.quantity, search.choices
+        nodes = np.eye(quantity.size)
+        self._incidence = incidence = (nodes[quantity.head] - nodes[quantity.tail])[:, 1:]
+        weights = np.c_[quantity.weights.sparse.toarray(), np.zeros(len(incidence))]
         self._effects = np.einsum("ej,ea,eb->jab", weights, incidence, incidence, optimize=True)
         self._loads = np.c_[choices.rows.toarray(), np.zeros(choices.limits.size)].T
         self._cost = np.r_[search.cost, 0]
@@ -75,8 +75,8 @@ class _Walker:
                 search.cost @ x + cost[into] - cost[out],
             )
             meets = utilities >= search.required - 1e-12 * abs(search.required)
-            if search.network.toll:
-                values = search.network.toll * utilities - spent
+            if search.quantity.coefficient:
+                values = search.quantity.coefficient * utilities - spent
             else:  # a move may fall short of the required utility, at a penalty that adapts
                 values = (
                     penalty * (1e-6 * utilities + np.minimum(utilities - search.required, 0))
@@ -106,13 +106,13 @@ class _Walker:
         return out[allowed], into[allowed]
 
     def _utilities(self, x: Floats, out: Ints, into: Ints) -> Floats:
-        network, incidence = self._search.network, self._incidence
-        here = incidence.T @ (network.weights_at(x)[:, None] * incidence)
+        quantity, incidence = self._search.quantity, self._incidence
+        here = incidence.T @ (quantity.weights_at(x)[:, None] * incidence)
         grounded = here + self._effects[into] - self._effects[out]
         sign, log_trees = np.linalg.slogdet(grounded)
         # A move that disconnects the graph keeps only rounding errors of its trees.
         connected = (sign > 0) & (log_trees > log_trees.max() - 25)
-        work = (network.size + 3) ** 2
+        work = (quantity.size + 3) ** 2
         self._work_left -= out.size * work
 
         def eigenvalues() -> Floats:
@@ -123,5 +123,5 @@ class _Walker:
             return np.maximum(np.linalg.eigvalsh(full)[:, 1:], 1e-100)
 
         values = np.full(out.size, -np.inf)
-        values[connected] = network.kind.of_many(log_trees[connected], eigenvalues)
+        values[connected] = quantity.function.of_many(log_trees[connected], eigenvalues)
         return values

@@ -40,15 +40,19 @@ class _WarmState(NamedTuple):
 
 
 def _layout(design: Design) -> Any:
-    graphs = [(n.kind.name, n.size, n.tail.tobytes(), n.head.tobytes()) for n in design.networks]
+    graphs = [
+        (q.function.name, q.size, q.tail.tobytes(), q.head.tobytes()) for q in design.quantities
+    ]
     return graphs, design.rest.layout()
 
 
 def oracles_of(design: Design) -> list[Oracle]:
     polytope = design.rest.polytope
     return [
-        Oracle(n.kind, n.size, n.tail, n.head, n.weights.range(polytope.lower, polytope.upper)[0])
-        for n in design.networks
+        Oracle(
+            q.function, q.size, q.tail, q.head, q.weights.range(polytope.lower, polytope.upper)[0]
+        )
+        for q in design.quantities
     ]
 
 
@@ -61,7 +65,7 @@ def solve(
     *,
     patience: int | None = None,
 ) -> Outcome:
-    """Every network must be connected at ``centre``.
+    """Every graph must be connected at ``centre``.
 
     ``previous`` is an earlier outcome's state, or a guess at x with NaN for what is not known.
 
@@ -101,12 +105,12 @@ class _Run:
     ) -> None:
         self._design, self._oracles, self._tol = design, oracles, monitor.options.tol
         self._centre = centre
-        self.incumbent = bounds.NetworkIncumbent(design, oracles, min(self._tol / 50, 1e-4))
+        self.incumbent = bounds.SpectralIncumbent(design, oracles, min(self._tol / 50, 1e-4))
         self._tracker = BoundTracker(self.incumbent, self._tol, design.gap_unit)
         self.loop = Loop(self._tracker, monitor, MAX_ITERS, patience)
         self.smoothings = [oracle.smoothing for oracle in oracles if oracle.smoothing is not None]
         self.state: _WarmState | None = None
-        self._is_plain = not design.rest.terms and all(n.link is None for n in design.networks)
+        self._is_plain = not design.rest.terms and all(q.link is None for q in design.quantities)
 
     def judge(self, x: Floats, cuts: list[Cut], duals: bounds.Multipliers) -> Stage:
         """Count an iteration, and prove both bounds."""
@@ -171,8 +175,8 @@ class _Run:
         design, x, samples = self._design, self._centre.copy(), []
         if near is not None:
             x += (1 - 1e-4) * (near - x)  # stays connected
-        for network, oracle in zip(design.networks, self._oracles, strict=True):
-            if (sample := oracle.sample(network.weights_at(x))) is None:
+        for quantity, oracle in zip(design.quantities, self._oracles, strict=True):
+            if (sample := oracle.sample(quantity.weights_at(x))) is None:
                 raise FloatingPointError(
                     "the weights span too many decades: the graph is connected only in name"
                 )
@@ -182,18 +186,18 @@ class _Run:
     def _sharpen(self, here: Trial, gap: float, step: int) -> bool:
         """Adapt each smoothing to the share of the iterate's gap that is its own error."""
         design, changed = self._design, False
-        for network, oracle, sample, price in zip(
-            design.networks, self._oracles, here.samples, here.link_duals, strict=True
+        for quantity, oracle, sample, price in zip(
+            design.quantities, self._oracles, here.samples, here.link_duals, strict=True
         ):
             if (smoothing := oracle.smoothing) is None or sample.mixture is None:
                 continue
-            amount = network.toll + price
+            amount = quantity.coefficient + price
             error = amount * (dot(sample.cut.slope, sample.factor.weights) - sample.value)
             smoothing.accuracy = min(0.03, max(abs(gap) / (amount * sample.value or 1), 1e-7))
             changed |= smoothing.sharpen(error := error / (abs(gap) or 1e-300))
             if not step % _RECENTRE:
                 # The power mean is quicker at first, where only the weights are unknown.
-                is_early = network.size <= FEWEST or design.rest.terms or network.link is not None
+                is_early = quantity.size <= FEWEST or design.rest.terms or quantity.link is not None
                 may_wait = not is_early and step < 4 * _RECENTRE
                 changed |= smoothing.recentre(sample.mixture, sample.value, error, may_wait)
         return changed

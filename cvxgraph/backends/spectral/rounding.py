@@ -25,9 +25,9 @@ _NO_CHOICE = "no 0/1 choice meets the constraints"
 
 
 def with_integral_box(design: Design) -> Design:
-    polytope, (network,) = design.rest.polytope, design.networks
+    polytope, (quantity,) = design.rest.polytope, design.quantities
     low, high = np.ceil(polytope.lower - 1e-9) + 0.0, np.floor(polytope.upper + 1e-9)
-    if (link := network.link) is not None:
+    if (link := quantity.link) is not None:
         low[link], high[link] = polytope.lower[link], polytope.upper[link]
     box = replace(polytope, lower=low, upper=high)
     return replace(design, rest=replace(design.rest, polytope=box))
@@ -35,11 +35,11 @@ def with_integral_box(design: Design) -> Design:
 
 def cannot_connect(design: Design, oracle: Oracle) -> bool:
     """Tell whether some budget cannot pay for even the cheapest edges that a connection needs."""
-    (network,), polytope = design.networks, design.rest.polytope
-    matrix = network.weights.sparse
+    (quantity,), polytope = design.quantities, design.rest.polytope
+    matrix = quantity.weights.sparse
     if (matrix.data < 0).any() or np.bincount(matrix.indices).max(initial=0) > 1:
         return False
-    parts = oracle.pattern.components(network.weights.range(polytope.lower, polytope.upper)[0])[0]
+    parts = oracle.pattern.components(quantity.weights.range(polytope.lower, polytope.upper)[0])[0]
     usable = (polytope.lower < polytope.upper) & (matrix.sum(axis=0) > 0)
     for charges, room in zip(polytope.budgets.toarray(), polytope.room, strict=True):
         if charges.min() >= 0 and np.sort(charges[usable])[: parts - 1].sum() > room * (1 + 1e-9):
@@ -47,7 +47,7 @@ def cannot_connect(design: Design, oracle: Oracle) -> bool:
     return False
 
 
-def without_networks(rest: Instance, monitor: Monitor) -> Outcome:
+def without_quantities(rest: Instance, monitor: Monitor) -> Outcome:
     """What is left of a problem whose connectivity is constant."""
     worth = np.zeros(rest.size) if rest.cost is None else -rest.cost
     gap = min(monitor.options.tol, 1e-3) / 10
@@ -81,7 +81,7 @@ def solve(
             return _no_choice(monitor, relaxed.upper)
         _improve(search, [search.best], shares)
 
-    point = bounds.NetworkIncumbent(design, [oracle], 1e-7).complete(search.best.x.copy(), [])
+    point = bounds.SpectralIncumbent(design, [oracle], 1e-7).complete(search.best.x.copy(), [])
     monitor.record(monitor.history[-1].iteration, point.value, relaxed.upper)
     return replace(_ending(monitor, point, relaxed.upper), state=relaxed.state)
 
@@ -106,12 +106,14 @@ def _no_choice(monitor: Monitor, upper: float) -> Outcome:
 def _improve(search: Search, starts: list[Candidate], relaxed: Floats) -> None:
     count = relaxed[search.choices.free].sum()
     pattern = search.oracle.pattern
-    is_affordable = not pattern.sparse or count * pattern.work <= search.network.kind.greedy_work
+    is_affordable = (
+        not pattern.sparse or count * pattern.work <= search.quantity.function.greedy_work
+    )
     batch = 1 if is_affordable else math.ceil(count / _GREEDY_BATCHES)
     if search.must_stop():
         return
     greedy = search.greedy(search.choices.least, batch)
-    if search.network.toll:
+    if search.quantity.coefficient:
         if search.cost.any():  # with a high price, even a disconnected graph can be best
             search.evaluate(
                 search.choices.fill(search.choices.least, np.flatnonzero(search.cost < 0))

@@ -12,7 +12,7 @@ from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.report import Status
 from cvxgraph.backends.shared.outcome import Gains, Outcome
 from cvxgraph.backends.spectral import complement, relaxation, rounding, start
-from cvxgraph.backends.spectral.instance import Design, Network
+from cvxgraph.backends.spectral.instance import Design, Quantity
 from cvxgraph.domains.checks import stray_node
 
 UNCONNECTABLE = "no choice of weights can connect the graph"
@@ -57,19 +57,19 @@ def _unconnected(
     design: Design, cut_off: list[bool], monitor: Monitor, seed: int | None
 ) -> Outcome:
     """The connectivity of such a graph is the constant 0. The other two have no finite value."""
-    lost = [network for network, cut in zip(design.networks, cut_off, strict=True) if cut]
+    lost = [quantity for quantity, cut in zip(design.quantities, cut_off, strict=True) if cut]
     polytope = design.rest.polytope
     upper = polytope.upper.copy()
-    for network in lost:
-        floor = network.kind.disconnected
-        if floor == -np.inf or network.required(design.rest) > floor:
+    for quantity in lost:
+        floor = quantity.function.disconnected
+        if floor == -np.inf or quantity.required(design.rest) > floor:
             return Outcome.infeasible(UNCONNECTABLE)
-        if network.link is not None:
-            upper[network.link] = floor
+        if quantity.link is not None:
+            upper[quantity.link] = floor
     rest = replace(design.rest, polytope=replace(polytope, upper=upper))
-    kept = [network for network, cut in zip(design.networks, cut_off, strict=True) if not cut]
+    kept = [quantity for quantity, cut in zip(design.quantities, cut_off, strict=True) if not cut]
     if seed is not None:
-        outcome = rounding.without_networks(rest, monitor)
+        outcome = rounding.without_quantities(rest, monitor)
     elif kept:
         outcome = solve(Design(kept, rest), monitor, None, None)
     else:
@@ -84,11 +84,11 @@ def _unconnected(
     # Where no edge could ever cross, the constant has the slope 0, and the duals hold as they are.
     dual = None
     if outcome.dual is not None and not kept and all(map(_lacks_edges, lost)):
-        slopes = [np.zeros(network.tail.size) for network in lost]
+        slopes = [np.zeros(quantity.tail.size) for quantity in lost]
         dual = replace(outcome.dual, gains=Gains(slopes, [np.zeros(len(lost))]))
     return replace(outcome, message=message, point=point, dual=dual, state=None)
 
 
-def _lacks_edges(network: Network) -> bool:
-    ends = np.c_[network.tail, network.head]
-    return network.link is None and stray_node(network.size, ends) is not None
+def _lacks_edges(quantity: Quantity) -> bool:
+    ends = np.c_[quantity.tail, quantity.head]
+    return quantity.link is None and stray_node(quantity.size, ends) is not None

@@ -19,9 +19,9 @@ from cvxgraph.backends.certificates.incumbent import assess
 from cvxgraph.backends.certificates.repair import Multipliers
 from cvxgraph.backends.shared import guess, scaling
 from cvxgraph.backends.shared.instance import Instance
-from cvxgraph.backends.spectral.instance import Design, Network, linear_rows
+from cvxgraph.backends.spectral.instance import Design, Quantity, linear_rows
 from cvxgraph.backends.spectral.oracle import Oracle
-from cvxgraph.backends.terms import Linear
+from cvxgraph.backends.terms import Linear, Term
 from cvxgraph.linalg.vectors import ROUNDING
 
 _NOISE = 1e-9  # of a weight's plausible size
@@ -32,14 +32,14 @@ def centre(design: Design, oracles: list[Oracle]) -> Floats:
     polytope = design.rest.polytope
     low, high = guess.least(polytope), polytope.implied_upper
     room = np.where(is_open := np.isinf(high), 0.0, (high - low) / 2)
-    is_open[[n.link for n in design.networks if n.link is not None]] = False
+    is_open[[q.link for q in design.quantities if q.link is not None]] = False
     if (feeds := is_open & design.feeds).any():
         room[feeds] = _reach(design, oracles, low + room, feeds)
     if (helpers := is_open & ~feeds).any():
         known = np.where(helpers, 0, low + room)
-        for network, oracle in zip(design.networks, oracles, strict=True):
-            if network.link is not None and (sample := oracle.sample(network.weights_at(known))):
-                known[network.link] = network.kind.elasticity(sample.value, network.size)
+        for quantity, oracle in zip(design.quantities, oracles, strict=True):
+            if quantity.link is not None and (sample := oracle.sample(quantity.weights_at(known))):
+                known[quantity.link] = quantity.function.elasticity(sample.value, quantity.size)
         room[helpers] = scaling.magnitudes(design.rest, known)[helpers]
     x, inverse_penalty = np.empty(low.size), np.maximum(room, 1e-12 * (room.max() or 1))
     if polytope.limits.size:
@@ -55,11 +55,11 @@ def centre(design: Design, oracles: list[Oracle]) -> Floats:
 def _reach(design: Design, oracles: list[Oracle], x: Floats, feeds: Bools) -> Floats | float:
     """Return how far above x the weights' columns that have no upper bound plausibly lie."""
     rest, needs, like_base, earnings = design.rest, [], [], []
-    for network, oracle in zip(design.networks, oracles, strict=True):
+    for quantity, oracle in zip(design.quantities, oracles, strict=True):
         rates, fixed, function = (
-            abs(network.weights.sparse) @ feeds,
-            network.weights_at(x),
-            network.kind,
+            abs(quantity.weights.sparse) @ feeds,
+            quantity.weights_at(x),
+            quantity.function,
         )
         if not rates.any():
             continue
@@ -68,11 +68,11 @@ def _reach(design: Design, oracles: list[Oracle], x: Floats, feeds: Bools) -> Fl
             rates += fixed / like_base[-1]
         if (sample := oracle.sample(rates)) is None:
             continue
-        if (required := network.required(rest)) > function.disconnected:
-            needs.append(function.factor_between(sample.value, required, network.size))
-        if network.toll:
+        if (required := quantity.required(rest)) > function.disconnected:
+            needs.append(function.factor_between(sample.value, required, quantity.size))
+        if quantity.coefficient:
             earnings.append(
-                (network.toll * function.elasticity(sample.value, network.size), function)
+                (quantity.coefficient * function.elasticity(sample.value, quantity.size), function)
             )
     if any(needs):
         return max(needs)
@@ -91,7 +91,7 @@ def _reach(design: Design, oracles: list[Oracle], x: Floats, feeds: Bools) -> Fl
 def connecting(design: Design, oracles: list[Oracle]) -> tuple[Floats, list[bool] | None]:
     """Return a start, and which graphs no feasible point connects. None says that is unsettled."""
     rest, polytope = design.rest, design.rest.polytope
-    x, pairs = centre(design, oracles), list(zip(design.networks, oracles, strict=True))
+    x, pairs = centre(design, oracles), list(zip(design.quantities, oracles, strict=True))
     span = polytope.implied_upper - polytope.lower
     # A projection onto rows of both signs leaves its tolerance behind, which connects nothing.
     sizes = np.abs(x) if polytope.is_packing else np.where(np.isfinite(span), span, np.abs(x))
@@ -100,11 +100,11 @@ def connecting(design: Design, oracles: list[Oracle]) -> tuple[Floats, list[bool
     sizes = scaling.magnitudes(rest, sizes)
     wider = x if (found := _widest(design, sizes)) is None else found
     cut_off = []
-    for network, oracle in pairs:
-        edges = _between(network, oracle, wider, sizes)
-        cut_off.append(edges is not None and _stay_empty(rest, network, edges, sizes))
+    for quantity, oracle in pairs:
+        edges = _between(quantity, oracle, wider, sizes)
+        cut_off.append(edges is not None and _stay_empty(rest, quantity, edges, sizes))
     for point in (wider, x):
-        if any(cut_off) or all(o.pattern.components(n.weights(point))[0] == 1 for n, o in pairs):
+        if any(cut_off) or all(o.pattern.components(q.weights(point))[0] == 1 for q, o in pairs):
             return point, cut_off
     return x, None
 
@@ -126,10 +126,10 @@ def _widest(design: Design, sizes: Floats) -> Floats | None:
     below, above = np.isfinite(polytope.lower), np.isfinite(polytope.upper)
     parts = [(rows, limits), (-rows[equal], -limits[equal])]
     parts += [(eye[above], polytope.upper[above]), (-eye[below], -polytope.lower[below])]
-    parts += [(-n.weights.sparse, n.weights.offset) for n in design.networks]
+    parts += [(-q.weights.sparse, q.weights.offset) for q in design.quantities]
     matrix = sp.vstack([sp.hstack([a @ sp.diags_array(sizes), -b[:, None]]) for a, b in parts])
     matrix = sp.diags_array(_inverse_sizes(matrix)) @ matrix
-    count = sum(network.tail.size for network in design.networks)
+    count = sum(quantity.tail.size for quantity in design.quantities)
     caps = sp.eye_array(matrix.shape[0], count, k=count - matrix.shape[0])
     bounds = [(None, None)] * size + [(1, None)] + [(0, 1)] * count
     cost = np.r_[np.zeros(size + 1), -np.ones(count)]
@@ -137,16 +137,16 @@ def _widest(design: Design, sizes: Floats) -> Floats | None:
     return None if found is None else guess.nearest(polytope, sizes * found[:size] / found[size])
 
 
-def _between(network: Network, oracle: Oracle, x: Floats, sizes: Floats) -> Bools | None:
+def _between(quantity: Quantity, oracle: Oracle, x: Floats, sizes: Floats) -> Bools | None:
     """Mark the edges between the graph's parts at x. Return None if there is only one."""
-    weights, pattern = network.weights, oracle.pattern
+    weights, pattern = quantity.weights, oracle.pattern
     count, part = pattern.components(weights(x) - _NOISE * (abs(weights.sparse) @ sizes))
     return part[pattern.tail] != part[pattern.head] if count > 1 else None
 
 
-def _stay_empty(rest: Instance, network: Network, edges: Bools, sizes: Floats) -> bool:
+def _stay_empty(rest: Instance, quantity: Quantity, edges: Bools, sizes: Floats) -> bool:
     """Tell whether weak duality proves that these edges have no weight at any feasible point."""
-    polytope, weights = rest.polytope, network.weights
+    polytope, weights = rest.polytope, quantity.weights
     if not (weights.range(polytope.lower, polytope.implied_upper)[1][edges] > 0).any():
         return True
     matrix, limits, equal = linear_rows(rest)
@@ -159,7 +159,8 @@ def _stay_empty(rest: Instance, network: Network, edges: Bools, sizes: Floats) -
     )
     if not found.success:
         return False
-    duals, terms = np.empty(limits.size), [t for t in rest.terms if isinstance(t, Linear)]
+    terms: list[Term] = [t for t in rest.terms if isinstance(t, Linear)]
+    duals = np.empty(limits.size)
     duals[equal], duals[~equal] = -found.eqlin.marginals, np.maximum(-found.ineqlin.marginals, 0)
     ends = np.cumsum([polytope.limits.size, *(term.rows.size for term in terms)])
     prices, *of_terms, _ = np.split(scale * duals, ends)

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.backends.online.network import Edge, EdgeList
+from cvxgraph.backends.online.edges import Edge, EdgeList
 from cvxgraph.domains.checks import stray_node
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.parse.parts import Part, Role
@@ -20,7 +20,7 @@ METHOD = "online_primal_dual"
 
 @dataclass(frozen=True)
 class Formation:
-    """Maximise ``constant + coefficient * (merit - price * sum(x))`` with ``sum(x) <= budget``.
+    """Maximise ``constant + coefficient * (utility - price * sum(x))`` with ``sum(x) <= budget``.
 
     ``offers`` holds the edge of each entry of x that has an effect, in the order of the edges.
     """
@@ -36,8 +36,8 @@ class Formation:
 
 def read(problem: cp.Problem, model: SpectralModel) -> Formation:
     variable = _only_variable(problem, model)
-    (network,), rest = model.design.networks, model.design.rest
-    budget, price = _budget(model), _price(rest.cost) / network.toll
+    (quantity,), rest = model.design.quantities, model.design.rest
+    budget, price = _budget(model), _price(rest.cost) / quantity.coefficient
     # With one candidate, the budget is read as a bound.
     if variable.size == 1 and rest.polytope.upper[0] < 1:
         budget = float(rest.polytope.upper[0])
@@ -47,8 +47,8 @@ def read(problem: cp.Problem, model: SpectralModel) -> Formation:
     if budget is not None and price:
         refuse("takes a budget or a price, but the problem has both")
 
-    ends, fixed = np.column_stack([network.tail, network.head]), network.weights.offset
-    entries = network.weights.sparse.tocoo(copy=True)
+    ends, fixed = np.column_stack([quantity.tail, quantity.head]), quantity.weights.offset
+    entries = quantity.weights.sparse.tocoo(copy=True)
     entries.sum_duplicates()
     entries.eliminate_zeros()
     if (entries.data < 0).any() or (fixed < 0).any() or np.unique(entries.col).size < entries.nnz:
@@ -56,15 +56,15 @@ def read(problem: cp.Problem, model: SpectralModel) -> Formation:
             f"needs each entry of {variable.name()} to add to the weight of one edge, "
             f"which is not so in {Part(model.uses[0].atom)}"
         )
-    base = EdgeList.of(network.size, ends[fixed > 0], fixed[fixed > 0])
-    if (stray := stray_node(network.size, base.ends)) is not None:
+    base = EdgeList.of(quantity.size, ends[fixed > 0], fixed[fixed > 0])
+    if (stray := stray_node(quantity.size, base.ends)) is not None:
         label = model.uses[0].atom.spec.graph._place
         refuse(
             "starts from a connected base graph, but this one is disconnected: "
             f"nothing joins {label(0)!r} to {label(stray)!r}"
         )
     offers = _offers(entries.col, ends[entries.row], entries.data)
-    return Formation(variable, base, offers, budget, price, network.toll, rest.constant)
+    return Formation(variable, base, offers, budget, price, quantity.coefficient, rest.constant)
 
 
 def refuse(reason: str) -> NoReturn:

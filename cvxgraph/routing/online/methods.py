@@ -8,8 +8,8 @@ import numpy as np
 
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.online import hindsight
+from cvxgraph.backends.online.edges import Edge, EdgeList
 from cvxgraph.backends.online.game import Game
-from cvxgraph.backends.online.network import Edge, EdgeList
 from cvxgraph.backends.online.policies import Past
 from cvxgraph.backends.online.rules import SOFT_POLICIES, Rules
 from cvxgraph.backends.report import Status
@@ -60,7 +60,7 @@ def solve(recognised: _Recognised, call: Call, previous: Any) -> Answer:
     _play(game, offers, terms, monitor)
     is_cut_short = len(game.past.offers) < len(offers)
     bound = _hindsight(game, offers, terms, monitor)
-    lower, upper = _objective(terms, game.net_merit), _objective(terms, bound)
+    lower, upper = _objective(terms, game.net_utility), _objective(terms, bound)
     monitor.record(len(game.past.offers), lower, upper)
     status, message = _status(monitor, monitor.gap(lower, upper), is_cut_short)
     ratio = game.competitive_ratio(bound)
@@ -68,7 +68,7 @@ def solve(recognised: _Recognised, call: Call, previous: Any) -> Answer:
 
     x = np.zeros(terms.variable.size)
     x[[arrivals[position] for position in game.past.accepted]] = 1
-    known = Known(model.uses[0].atom, game.rules.kind.sign * game.merit)
+    known = Known(model.uses[0].atom, game.rules.function.sign * game.utility)
     return Answer(status, report, model.columns.values(x), known=[known])
 
 
@@ -85,12 +85,12 @@ def _arrivals(order: Any, terms: Formation) -> list[int]:
 
 
 def _rules(model: SpectralModel, terms: Formation, options: OnlineOptions) -> Rules:
-    kind, horizon = model.uses[0].atom.kind, len(terms.offers)
+    objective, horizon = model.uses[0].atom.title, len(terms.offers)
     given = options.policy, options.eta, options.theta
     if terms.budget is None and (terms.price or options.policy in SOFT_POLICIES):
-        return Rules.checked(kind, None, horizon, terms.price, *given)
+        return Rules.checked(objective, None, horizon, terms.price, *given)
     budget = horizon if terms.budget is None else _whole(min(terms.budget, horizon))
-    return Rules.checked(kind, budget, horizon, None, *given)
+    return Rules.checked(objective, budget, horizon, None, *given)
 
 
 def _whole(budget: float) -> int:
@@ -100,7 +100,7 @@ def _whole(budget: float) -> int:
 def _play(game: Game, offers: list[Edge], terms: Formation, monitor: Monitor) -> None:
     for count, edge in enumerate(offers):
         if count.bit_count() == 1:  # a value costs a factorisation, so take one at 1, 2, 4, ...
-            monitor.record(count, _objective(terms, game.net_merit), math.inf)
+            monitor.record(count, _objective(terms, game.net_utility), math.inf)
         if monitor.must_stop(count, math.inf):
             return
         game.offer(edge)
@@ -117,11 +117,11 @@ def _hindsight(game: Game, offers: list[Edge], terms: Formation, monitor: Monito
     budget = game.rules.budget if whole else terms.budget
     past = Past(terms.base, candidates, game.past.accepted)
     bound = hindsight.bound(game.rules, past, budget, whole=whole, monitor=monitor)
-    return max(bound, game.net_merit)
+    return max(bound, game.net_utility)
 
 
-def _objective(terms: Formation, net_merit: float) -> float:
-    return terms.constant + terms.coefficient * net_merit
+def _objective(terms: Formation, net_utility: float) -> float:
+    return terms.constant + terms.coefficient * net_utility
 
 
 def _status(monitor: Monitor, gap: float, is_cut_short: bool) -> tuple[Status, str]:

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from cvxgraph.backends.options import SeededOptions
 from cvxgraph.backends.report import Status
@@ -47,12 +48,12 @@ def _rounding_obstacle(problem: cp.Problem, model: SpectralModel) -> str | None:
     conic = model.problem.conic
     for part in [*(each.part for each in model.problem.terms), *(conic.parts if conic else ())]:
         return f"takes linear constraints and costs, but {part} is not one"
-    (network,), rest = model.design.networks, model.design.rest
-    if len(model.columns.variables) > len(model.booleans) + (network.link is not None):
+    (quantity,), rest = model.design.quantities, model.design.rest
+    if len(model.columns.variables) > len(model.booleans) + (quantity.link is not None):
         return f"takes affine weights, but those of {Part(model.uses[0].atom)} are not"
-    if network.link is not None:
-        rows = [term.rows.sparse[:, [network.link]].nnz for term in rest.terms]
-        if any(rows) or (rest.cost is not None and rest.cost[network.link]):
+    if quantity.link is not None:
+        rows = [term.rows.sparse[:, [quantity.link]].nnz for term in rest.terms]
+        if any(rows) or (rest.cost is not None and rest.cost[quantity.link]):
             title = model.uses[0].atom.title
             return f"takes {title} in the objective or under a constant bound, but not both"
     return None
@@ -65,8 +66,7 @@ def solve(model: SpectralModel, call: Call, previous: Any) -> Answer:
     if (reason := model.infeasibility()) is not None:
         outcome = Outcome.infeasible(reason)
     else:
-        if call.options.warm_start and previous is None and not model.booleans:
-            previous = model.substitution.compress(model.columns.present_values())
+        previous = _warm_start(model, previous) if call.options.warm_start else None
         seed = call.options.seed if model.booleans else None
         outcome = solver.solve(model.design, monitor, previous, seed)
     point, dual, duals = outcome.point, outcome.dual, None
@@ -76,15 +76,29 @@ def solve(model: SpectralModel, call: Call, previous: Any) -> Answer:
         warn(outcome.message)
     if point is None:
         report = report_of(outcome, monitor, has_duals=False)
-        return Answer(outcome.status, report, state=outcome.state)
+        return Answer(outcome.status, report)
 
     if dual is not None and math.isfinite(dual.bound) and not model.booleans:
         duals = model.duals(dual, _gain(model, dual))
     report = report_of(outcome, monitor, has_duals=duals is not None)
-    primal = model.columns.values(model.column_values(point.x))
-    merits = zip(model.uses, point.potentials, strict=True)
-    known = [Known(use.atom, use.atom.kind.sign * float(merit[-1])) for use, merit in merits]
-    return Answer(outcome.status, report, primal, duals, known, state=outcome.state)
+    primal = model.columns.values(written := model.column_values(point.x))
+    utilities = zip(model.uses, point.potentials, strict=True)
+    known = [
+        Known(use.atom, use.atom.function.sign * float(utility[-1])) for use, utility in utilities
+    ]
+    return Answer(outcome.status, report, primal, duals, known, state=(outcome.state, written))
+
+
+def _warm_start(model: SpectralModel, previous: Any) -> Any:
+    """Return the last solve's state, unless the user has given the variables other values."""
+    values, (state, written) = model.columns.present_values(), previous or (None, np.empty(0))
+    if model.booleans:
+        return state
+    if state is not None and values.shape == written.shape:
+        is_kept = np.isnan(values) | np.isclose(values, written, rtol=1e-9, atol=0)
+        if is_kept.all():
+            return state
+    return model.substitution.compress(values)
 
 
 def _gain(model: SpectralModel, dual: Dual) -> Any:
@@ -94,5 +108,5 @@ def _gain(model: SpectralModel, dual: Dual) -> Any:
     )
     for use, price in zip(model.uses, dual.gains.links[0], strict=True):
         if use.epigraph is not None:
-            gain[model.columns.span(use.epigraph)] -= use.atom.kind.sign * price
+            gain[model.columns.span(use.epigraph)] -= use.atom.function.sign * price
     return gain

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph.atoms.spectral import SpectralAtom
-from cvxgraph.backends.spectral.instance import Design, Network
+from cvxgraph.backends.spectral.instance import Design, Quantity
 from cvxgraph.domains.checks import first_entry
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing.model import Model, aggregated
@@ -47,13 +47,13 @@ class SpectralModel(Model):
             start = replace(start, problem=replace(start.problem, contradiction=reason))
         super().__init__(columns, start, shift, np.ones(owner.size, bool), list(spans.values()))
         links = {key: self.substitution.index(span) for key, span in spans.items()}
-        networks = []
+        quantities = []
         for use, own in zip(uses, self.weights, strict=True):
             edges, own = use.atom.spec, self.substitution.restrict(own)
             graph = edges.graph.num_nodes, edges.tail, edges.head
             link = None if use.epigraph is None else int(links[id(use.epigraph)][0])
-            networks.append(Network(use.atom.kind, *graph, own, use.coefficient, link))
-        self.design = Design(networks, self.rest)
+            quantities.append(Quantity(use.atom.function, *graph, own, use.coefficient, link))
+        self.design = Design(quantities, self.rest)
 
     @property
     def roles(self) -> dict[Part, Role]:

@@ -11,8 +11,8 @@ import pytest
 
 import cvxgraph as cg
 from cvxgraph.backends.online import inverse, policies
+from cvxgraph.backends.online.edges import Edge, EdgeList
 from cvxgraph.backends.online.marginal import Secular
-from cvxgraph.backends.online.network import Edge, EdgeList
 from tests import online_reference as ref
 from tests.online_reference import CONNECTIVITY, OBJECTIVES, RESISTANCE, TREES
 
