@@ -9,6 +9,7 @@ from cvxgraph.backends.certificates.tracker import BoundTracker
 from cvxgraph.backends.geodesic import finish, rerouting, upper
 from cvxgraph.backends.geodesic.eliminated import Eliminated
 from cvxgraph.backends.geodesic.instance import Field, FieldInstance, Iterate
+from cvxgraph.backends.geodesic.least_cost import LeastCost
 from cvxgraph.backends.geodesic.lower import FieldIncumbent
 from cvxgraph.backends.geodesic.schedule import Schedule
 from cvxgraph.backends.geodesic.split import Split
@@ -24,8 +25,11 @@ _BUDGET_ACCURACY = 1e-3  # of tol: how well a single step meets the budgets
 _FLOW_ACCURACY = 0.1  # of the gap: how much flow a certificate may lose
 
 
+_Engine = Eliminated | LeastCost | Split
+
+
 class _WarmState(NamedTuple):
-    engine: Eliminated | Split
+    engine: _Engine
     layout: tuple[Any, ...]
 
 
@@ -66,7 +70,7 @@ def _expected(tracker: BoundTracker) -> float:
 
 def _certify(
     instance: FieldInstance,
-    engine: Eliminated | Split,
+    engine: _Engine,
     tracker: BoundTracker,
     gap: float,
     is_late: bool,
@@ -75,7 +79,7 @@ def _certify(
     iterate, previous = engine.iterate(), tracker.incumbent.latest
     require_finite(iterate.x, *iterate.potentials, *iterate.flows)
     for state, flow, links in zip(engine.fields, iterate.flows, iterate.link_flows, strict=True):
-        state.conserve(flow, links, _flow_accuracy(state.field, gap))
+        state.conserve(flow, links[: state.field.link_nodes.size], _flow_accuracy(state.field, gap))
     if tracker.may_be_infeasible:
         tracker.offer_ray(upper.farkas(instance, iterate))
     if previous is not None and is_late:
@@ -125,10 +129,11 @@ def _flow_accuracy(field: Field, gap: float) -> float:
 
 
 def _start(instance: FieldInstance, accuracy: float, previous: Any) -> tuple[_WarmState, bool]:
+    kind: type[Eliminated | LeastCost] = Eliminated
     space = WeightSpace.of(instance)
-    if space is not None and not Eliminated.accepts(instance):
-        space = None
-    layout = (space is None, *instance.layout())
+    if space is None or not Eliminated.accepts(instance):
+        kind, space = LeastCost, LeastCost.space_of(instance)
+    layout = (space and kind, *instance.layout())
     if isinstance(previous, _WarmState) and previous.layout == layout:
         previous.engine.rebalance(diffuse=True)
         if isinstance(previous.engine, Split):
@@ -136,5 +141,5 @@ def _start(instance: FieldInstance, accuracy: float, previous: Any) -> tuple[_Wa
         elif space is not None:
             previous.engine.resume(instance, space, accuracy)
         return previous, True
-    engine = Split(instance, accuracy) if space is None else Eliminated(instance, space, accuracy)
+    engine = Split(instance, accuracy) if space is None else kind(instance, space, accuracy)
     return _WarmState(engine, layout), False

@@ -122,7 +122,8 @@ def _mended(instance: FieldInstance, iterate: Iterate, index: int) -> _Flow | No
     else:
         links, delivered = -np.ones(field.link_nodes.size), _deliver(field, arcs)
         if field.links_distance:
-            amount, scale, toll = delivered, 1 / (delivered or 1), 1.0
+            amount = max(-float(iterate.link_flows[index][0]), 0.0)
+            scale, toll = 1 / (delivered or 1), 1.0
         else:
             scale, toll = field.supply.sum() / (delivered or 1), field.toll
 

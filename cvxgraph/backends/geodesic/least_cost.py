@@ -1,0 +1,102 @@
+"""ADMM for the cheapest weights that make one distance long enough:
+
+    minimise  cost @ w   subject to  distance(w) >= L,  w in the polytope.
+
+Its solution gives the longest distance for some budget on the cost. So the steps are those of that
+problem, with the weights eliminated, while Newton's method moves the budget until the distance is
+L. The derivative that it needs is the budget's price, whose inverse is the distance's multiplier.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph.backends.geodesic.eliminated import Eliminated
+from cvxgraph.backends.geodesic.instance import FieldInstance, Iterate
+from cvxgraph.backends.geodesic.weight_space import WeightSpace
+from cvxgraph.backends.shared import guess
+from cvxgraph.linalg.vectors import dot
+import os
+_DAMPING = float(os.environ.get("G",0.2))  # the potential follows the budget only over several steps
+_LARGEST_MOVE = float(os.environ.get("M",0.3))  # of the logarithm of the spending, in one step
+_FIRST_SHARE = float(os.environ.get("F",0.1))  # of what the least weights cost
+_W=int(os.environ.get("W",3))
+
+class LeastCost:
+    REBALANCE_SPACING = int(os.environ.get("SP",3))
+
+    def __init__(self, instance: FieldInstance, space: WeightSpace, accuracy: float) -> None:
+        self._read(instance, space)
+        self._engine = Eliminated(_budgeted(instance), space, accuracy)
+        self.fields, self._steps = self._engine.fields, 0
+
+    @staticmethod
+    def space_of(instance: FieldInstance) -> WeightSpace | None:
+        """Return the weights of the problem with a budget, or None if there is no such problem."""
+        cost, polytope = instance.cost, instance.polytope
+        if len(instance.fields) != 1 or cost is None or not instance.fields[0].links_distance:
+            return None
+        (link,) = instance.fields[0].link_columns
+        if cost[link] or (cost < 0).any() or not polytope.lower[link] > 0:
+            return None
+        if not (polytope.is_packing and Eliminated.accepts(instance)):
+            return None
+        return WeightSpace.of(_budgeted(instance))
+
+    def resume(self, instance: FieldInstance, space: WeightSpace, accuracy: float) -> None:
+        spending = self._spending
+        self._read(instance, space)
+        self._spend(spending)
+        self._engine.resume(_budgeted(instance), space, accuracy)
+
+    def step(self) -> None:
+        self._engine.step()
+        self._steps += 1
+        (state,), price = self.fields, self._engine._prices[-1]
+        short = self._required - state.potential[state.field.target] + state.potential[state.field.ground]
+        if self._steps > _W and (price > 0 or short < 0):
+            move = _DAMPING * short / (price * self._spending or 1e-300)
+            self._spend(self._spending * math.exp(min(max(move, -_LARGEST_MOVE), _LARGEST_MOVE)))
+        if os.environ.get("P"): print(self._steps, self._spending, short, price)
+
+    def iterate(self) -> Iterate:
+        iterate = self._engine.iterate()
+        # A budget that is worth nothing cannot buy the distance: the multiplier is then a ray.
+        amount = 1 / max(iterate.prices[-1], 1e-12 * self._required / self._spending)
+        return iterate._replace(prices=amount * iterate.prices[:-1], link_flows=[np.array([-amount])])
+
+    def rebalance(self, *, diffuse: bool = False) -> float:
+        return self._engine.rebalance(diffuse=diffuse)
+
+    def _read(self, instance: FieldInstance, space: WeightSpace) -> None:
+        self._required = float(instance.polytope.lower[instance.fields[0].link_columns[0]])
+        self._limits, self._spending = space.polytope.limits, float(space.polytope.room[-1])
+
+    def _spend(self, spending: float) -> None:
+        spending = max(spending, 1e-12 * abs(self._limits[-1]))
+        self._limits[-1] += spending - self._spending
+        self._spending = spending
+
+
+def _budgeted(instance: FieldInstance) -> FieldInstance:
+    """Return the problem of the longest distance, with a first guess at the budget."""
+    (field,), polytope, cost = instance.fields, instance.polytope, instance.cost
+    assert cost is not None
+    upper, least = polytope.upper.copy(), guess.least(polytope)
+    upper[field.link_columns] = polytope.lower[field.link_columns]
+    # What it would cost to raise each weight by a typical one
+    weight = field.weights_at(least).mean() or upper[field.link_columns[0]] / math.sqrt(field.stencil.num_nodes)
+    rate = abs(field.weights.sparse).sum(axis=0)
+    spending = _FIRST_SHARE * weight * np.divide(cost, rate, out=np.zeros(rate.size), where=rate > 0).sum()
+    polytope = replace(
+        polytope,
+        upper=upper,
+        budgets=sp.vstack([polytope.budgets, sp.csr_array(cost[None])], format="csr"),
+        limits=np.r_[polytope.limits, dot(cost, least) + (spending or 1.0)],
+        equal=np.r_[polytope.equal, False],
+    )
+    none = field.link_nodes[:0]
+    distance = replace(field, supply_nodes=field.link_nodes, supply=np.ones(1), link_nodes=none, link_columns=none)
+    return FieldInstance(polytope, terms=instance.terms, fields=[distance])
