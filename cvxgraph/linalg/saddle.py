@@ -25,7 +25,7 @@ class SaddleSolver:
     """Keeps the order of elimination from one factor to the next."""
 
     def __init__(self) -> None:
-        self._order: Ints | None = None
+        self._order, self._entries = np.empty(0, dtype=np.intp), 0
 
     def factor(
         self, root: Sparse, equations: Sparse
@@ -68,10 +68,17 @@ class SaddleSolver:
         return solved
 
     def _sparse_solver(self, matrix: Sparse, size: int) -> Callable[[Floats], Floats]:
-        if self._order is None or self._order.size != matrix.shape[0]:
-            self._order = _elimination_order(matrix, size)
+        # At the first point, many entries are still zero.
+        if matrix.nnz > self._entries or self._order.size != matrix.shape[0]:
+            self._order, self._entries = _elimination_order(matrix, size), matrix.nnz
         order = self._order
-        factor = splu(sp.csc_array(matrix[order][:, order]), permc_spec="NATURAL", **_UNPIVOTED)
+        factor = splu(
+            sp.csc_array(matrix[order][:, order]),
+            permc_spec="NATURAL",
+            relax=4,
+            panel_size=4,
+            **_UNPIVOTED,
+        )
         rank = np.argsort(order)
         return lambda rhs: factor.solve(rhs[order])[rank]
 

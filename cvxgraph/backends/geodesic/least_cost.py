@@ -18,19 +18,22 @@ from cvxgraph.backends.geodesic.instance import FieldInstance, Iterate
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
 from cvxgraph.backends.shared import guess
 from cvxgraph.linalg.vectors import dot
-import os
-_DAMPING = float(os.environ.get("G",0.2))  # the potential follows the budget only over several steps
-_LARGEST_MOVE = float(os.environ.get("M",0.3))  # of the logarithm of the spending, in one step
-_FIRST_SHARE = float(os.environ.get("F",0.1))  # of what the least weights cost
-_W=int(os.environ.get("W",3))
+
+# The potential follows the budget only over several steps, so Newton's steps are damped.
+_DAMPING, _LEAST_DAMPING = 0.25, 0.02
+_LARGEST_MOVE = 0.3  # of the logarithm of the spending, in one step
+_FIRST_SHARE = 0.1  # of what it costs to raise every weight by a typical one
+_SETTLING = 3  # steps, before which the potential says nothing
+
 
 class LeastCost:
-    REBALANCE_SPACING = int(os.environ.get("SP",3))
+    REBALANCE_SPACING = Eliminated.REBALANCE_SPACING
 
     def __init__(self, instance: FieldInstance, space: WeightSpace, accuracy: float) -> None:
         self._read(instance, space)
         self._engine = Eliminated(_budgeted(instance), space, accuracy)
         self.fields, self._steps = self._engine.fields, 0
+        self._damping, self._move = _DAMPING, 0.0
 
     @staticmethod
     def space_of(instance: FieldInstance) -> WeightSpace | None:
@@ -49,23 +52,33 @@ class LeastCost:
         spending = self._spending
         self._read(instance, space)
         self._spend(spending)
+        self._damping = _DAMPING
         self._engine.resume(_budgeted(instance), space, accuracy)
 
     def step(self) -> None:
         self._engine.step()
         self._steps += 1
         (state,), price = self.fields, self._engine._prices[-1]
-        short = self._required - state.potential[state.field.target] + state.potential[state.field.ground]
-        if self._steps > _W and (price > 0 or short < 0):
-            move = _DAMPING * short / (price * self._spending or 1e-300)
-            self._spend(self._spending * math.exp(min(max(move, -_LARGEST_MOVE), _LARGEST_MOVE)))
-        if os.environ.get("P"): print(self._steps, self._spending, short, price)
+        short = (
+            self._required
+            - state.potential[state.field.target]
+            + state.potential[state.field.ground]
+        )
+        if self._steps <= _SETTLING or not (price > 0 or short < 0):
+            return
+        move = short / (price * self._spending or 1e-300)
+        if move * self._move < 0:  # it swings
+            self._damping = max(0.85 * self._damping, _LEAST_DAMPING)
+        self._move = min(max(self._damping * move, -_LARGEST_MOVE), _LARGEST_MOVE)
+        self._spend(self._spending * math.exp(self._move))
 
     def iterate(self) -> Iterate:
         iterate = self._engine.iterate()
         # A budget that is worth nothing cannot buy the distance: the multiplier is then a ray.
         amount = 1 / max(iterate.prices[-1], 1e-12 * self._required / self._spending)
-        return iterate._replace(prices=amount * iterate.prices[:-1], link_flows=[np.array([-amount])])
+        return iterate._replace(
+            prices=amount * iterate.prices[:-1], link_flows=[np.array([-amount])]
+        )
 
     def rebalance(self, *, diffuse: bool = False) -> float:
         return self._engine.rebalance(diffuse=diffuse)
@@ -86,10 +99,13 @@ def _budgeted(instance: FieldInstance) -> FieldInstance:
     assert cost is not None
     upper, least = polytope.upper.copy(), guess.least(polytope)
     upper[field.link_columns] = polytope.lower[field.link_columns]
-    # What it would cost to raise each weight by a typical one
-    weight = field.weights_at(least).mean() or upper[field.link_columns[0]] / math.sqrt(field.stencil.num_nodes)
+    weight = field.weights_at(least).mean() or upper[field.link_columns[0]] / math.sqrt(
+        field.stencil.num_nodes
+    )
     rate = abs(field.weights.sparse).sum(axis=0)
-    spending = _FIRST_SHARE * weight * np.divide(cost, rate, out=np.zeros(rate.size), where=rate > 0).sum()
+    spending = (
+        _FIRST_SHARE * weight * np.divide(cost, rate, out=np.zeros(rate.size), where=rate > 0).sum()
+    )
     polytope = replace(
         polytope,
         upper=upper,
@@ -98,5 +114,7 @@ def _budgeted(instance: FieldInstance) -> FieldInstance:
         equal=np.r_[polytope.equal, False],
     )
     none = field.link_nodes[:0]
-    distance = replace(field, supply_nodes=field.link_nodes, supply=np.ones(1), link_nodes=none, link_columns=none)
+    distance = replace(
+        field, supply_nodes=field.link_nodes, supply=np.ones(1), link_nodes=none, link_columns=none
+    )
     return FieldInstance(polytope, terms=instance.terms, fields=[distance])
