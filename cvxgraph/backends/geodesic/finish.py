@@ -22,7 +22,7 @@ from cvxgraph.linalg.symmetric import packed_size
 
 _BYTES_PER_ROW = 10_000
 # Forty Newton systems, of which one part grows like an ADMM step, and one like a Poisson factor.
-_STEPS, _STEPS_PER_FILL = 1500, 10
+_STEPS, _STEPS_PER_FILL = 1500, 25
 
 
 class _Lifted(NamedTuple):
