@@ -305,6 +305,7 @@ class RelativeEntropy(Function):
     """
 
     weights: Floats
+    needs_amount = True
 
     @property
     def size(self) -> int:
@@ -340,9 +341,6 @@ class RelativeEntropy(Function):
         inside = factor * np.r_[of_x, np.minimum(of_z, -np.exp(of_x - 1))]
         return np.where(amount > 0, inside, np.minimum(dual, 0))
 
-    def amounts(self, dual: Floats) -> tuple[Floats, Floats]:
-        raise TypeError("a limit on a relative entropy must have rows for its affine part")
-
     def rates(self, direction: Floats) -> tuple[Floats, Floats]:
         return self.values(direction), np.maximum(-direction, 0)
 
@@ -351,6 +349,58 @@ class RelativeEntropy(Function):
         bound = builder.unknown(builder.sizes(v[:count]))
         builder.perspective(barriers.NEGATIVE_LOG, bound, v[:count], v[count:])
         return (self.weights * bound).sums(np.arange(count), self.size)
+
+
+@dataclass
+class Maximum(Function):
+    """``weights`` times the largest of each ``count`` rows: every first one, every second, ...
+
+    The duals of each lie on a simplex.
+    """
+
+    count: int
+    weights: Floats
+    needs_amount = True
+
+    @property
+    def size(self) -> int:
+        return self.count * self.weights.size
+
+    def values(self, v: Floats) -> Floats:
+        return np.tile(
+            self.weights * v.reshape(self.count, -1).max(axis=0) / self.count, self.count
+        )
+
+    def prox(self, point: Floats, step: Floats) -> Floats:
+        return np.where(step > 0, self._capped(point, np.where(step > 0, step, 1), 1.0), point)
+
+    def _capped(self, point: Floats, step: Floats, amount: Floats | float) -> Floats:
+        """Cap each set of rows at the level where the cuts, over their steps, sum to its weight."""
+        v = point.reshape(self.count, -1)
+        order, top = np.argsort(-v, axis=0), v.max(axis=0)
+        drop, rate = (np.take_along_axis(a, order, 0) for a in (v - top, 1 / step.reshape(v.shape)))
+        levels = (np.cumsum(drop * rate, axis=0) - amount * self.weights) / np.cumsum(rate, axis=0)
+        return np.minimum(v, top + levels.max(axis=0)).ravel()
+
+    def conjugates(self, dual: Floats, amount: Floats) -> Floats:
+        y, total = dual.reshape(self.count, -1), amount[: self.weights.size] * self.weights
+        is_inside = (np.abs(y.sum(axis=0) - total) <= _INSIDE * total) & (y >= 0).all(axis=0)
+        return np.tile(np.where(is_inside, 0, np.inf), self.count)
+
+    def nearest_dual(self, dual: Floats, amount: Floats) -> Floats:
+        amount = amount[: self.weights.size]
+        y = (dual - self._capped(dual, np.ones(dual.size), amount)).reshape(self.count, -1)
+        y = np.where(y.any(axis=0), y, 1.0)
+        return (y * (amount * self.weights / y.sum(axis=0))).ravel()
+
+    def rates(self, direction: Floats) -> tuple[Floats, Floats]:
+        return self.values(direction), np.zeros(self.size)
+
+    def epigraph(self, builder: Builder, v: Linear) -> Linear:
+        own = np.arange(self.weights.size)
+        level = builder.unknown(builder.sizes(v).reshape(self.count, -1).max(axis=0))
+        builder.nonnegative(level[np.tile(own, self.count)] - v)
+        return (self.weights * level).sums(own, self.size)
 
 
 def _norm(v: Floats, p: float) -> float:

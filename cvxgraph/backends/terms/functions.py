@@ -21,6 +21,10 @@ PRECISION = 1e-14  # of the forces on one coordinate
 
 
 class Function(ABC):
+    """If it ``needs_amount``, its duals say too little of that, and a limit must carry it."""
+
+    needs_amount = False
+
     @property
     @abstractmethod
     def size(self) -> int: ...
@@ -46,9 +50,9 @@ class Function(ABC):
     def nearest_dual(self, dual: Floats, amount: Floats) -> Floats:
         """Project onto the set where that is finite."""
 
-    @abstractmethod
     def amounts(self, dual: Floats) -> tuple[Floats | float, Floats | float]:
         """Return the least and the greatest amount at which it can be finite."""
+        return 0.0, np.inf
 
     def attained(self, dual: Floats, amount: Floats) -> Floats:
         """Return f at the v that attains it, which is how fast it falls with the amount."""

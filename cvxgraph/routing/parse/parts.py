@@ -23,6 +23,8 @@ class Role(StrEnum):
     NORM_COST = "norm cost"
     QUADRATIC_COST = "quadratic cost"
     LARGEST = "largest of several"
+    CONVEX_COST = "convex cost"
+    CONVEX_LIMIT = "convex limit"
     CONIC_ROWS = "conic rows"
     DISTANCE = "distance"
     GRADIENT_CONE = "gradient cone"

@@ -16,10 +16,11 @@ from cvxgraph.routing.parse import forms, shapes
 from cvxgraph.routing.parse.columns import Columns
 from cvxgraph.routing.parse.conic import ConicFallback
 from cvxgraph.routing.parse.forms import Form
+from cvxgraph.routing.parse.match import Match
 from cvxgraph.routing.parse.parts import Part, Role
 from cvxgraph.routing.parse.problem import ParsedProblem, ParsedTerm, Rows
 from cvxgraph.routing.parse.remainder import Remainder
-from cvxgraph.routing.parse.rules import RULES, Match
+from cvxgraph.routing.parse.rules import RULES
 from cvxgraph.routing.parse.spectra import Spectra
 
 
@@ -70,6 +71,7 @@ class _Reader:
 
     def objective(self, form: Form) -> AffineMap:
         """Take the atoms of a scalar form, and return its linear part."""
+        rest = form.without(*(atom for atom, _ in form.atoms()))
         for atom, matrix in form.atoms():
             part, factors = Part(atom), matrix.toarray().ravel()
             with part.blamed():
@@ -79,12 +81,13 @@ class _Reader:
                     if rule.cost and (match := rule.cost(atom, factors, self._columns)):
                         self._add_term(part, match, slice(None))
                         self.roles[part] = rule.role
+                        rest = rest if match.cost is None else rest + match.cost
                         break
                 else:
                     total = cp.sum(cp.multiply(factors.reshape(atom.shape), atom))
                     part = replace(part, item=total, original=atom)
                     self.roles[part] = _conic(part)
-        linear = self._columns.affine(form.without(*(atom for atom, _ in form.atoms())))
+        linear = self._columns.affine(rest)
         if not np.isfinite(linear.offset[0]):
             raise ValueError("the objective has an infinite constant")
         return linear
@@ -92,6 +95,13 @@ class _Reader:
     def _add_term(self, part: Part, match: Match, origin: Ints | slice) -> None:
         if (term := match.term) is not None:
             self.terms.append(ParsedTerm(part, term, origin, match.multiplier, match.is_monotone))
+        if match.rows is not None:
+            form, entries = match.rows
+            entries = entries if isinstance(origin, slice) else origin[entries]
+            self.rows.append(Rows(part, self._columns.affine(form), entries, False, form.error))
+        for form in match.domain:  # its multiplier is no part of the constraint's
+            implied, affine = replace(part, number=None), self._columns.affine(form.times(-1.0))
+            self.rows.append(Rows(implied, affine, np.arange(form.size), False, form.error))
 
     def _add_eigenvalue_bound(self, part: Part) -> bool:
         if self._spectra is None or not isinstance(part.item, cp.PSD):

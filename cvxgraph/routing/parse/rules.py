@@ -11,22 +11,11 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends import terms
-from cvxgraph.routing.parse import shapes
+from cvxgraph.routing.parse import convex, shapes
 from cvxgraph.routing.parse.columns import Columns
 from cvxgraph.routing.parse.forms import Form
+from cvxgraph.routing.parse.match import Match
 from cvxgraph.routing.parse.parts import Role
-
-
-class Match(NamedTuple):
-    """``term`` is None for a constraint that always holds.
-
-    For a constraint, ``multiplier`` maps the duals of the term's rows to those of the form's
-    entries. A term ``is_monotone`` if lowering one of its rows never hurts.
-    """
-
-    term: terms.Term | None
-    multiplier: Callable[[Floats], Any] | None = None
-    is_monotone: bool = False
 
 
 class Rule(NamedTuple):
@@ -84,5 +73,8 @@ RULES = (
     Rule(Role.NORM_COST, cost=_norm_cost),
     Rule(Role.QUADRATIC_COST, cost=_squares),
     Rule(Role.LARGEST, cost=_largest),
+    Rule(Role.CONVEX_COST, cost=convex.cost),
     Rule(Role.NORM_BALL, constraint=_norm_ball),
+    Rule(Role.LINEAR_ROWS, constraint=convex.interval),
+    Rule(Role.CONVEX_LIMIT, constraint=convex.limit),
 )

@@ -4,10 +4,12 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.atoms import internals
 from cvxgraph.atoms.gradient import GradientNorm
+from cvxgraph.linalg.gram import gram_factor
 from cvxgraph.routing.parse import forms
 from cvxgraph.routing.parse.forms import Form
 
@@ -62,6 +64,10 @@ def as_squares(atom: Any) -> Pieces | None:
         divisor = forms.constant(atom.args[1]).item()
         if divisor > 0:
             return Pieces(forms.read(atom.args[0]).times(divisor**-0.5), forms.reduced_entry(atom))
+    if isinstance(atom, cp.QuadForm) and atom.args[1].is_constant():
+        sign = 1.0 if atom.is_atom_convex() else -1.0
+        if (root := gram_factor(sign * sp.csr_array(forms.constant(atom.args[1])))) is not None:
+            return Pieces(forms.read(atom.args[0]).mapped(root), np.zeros(root.shape[0], int))
     return None
 
 
