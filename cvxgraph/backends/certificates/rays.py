@@ -69,7 +69,8 @@ def _improves(instance: Instance, x: Floats, direction: Floats, atoms: Growth) -
     gain = atoms.rate - sum(part.cost for part in parts)
     size = abs(atoms.rate) + sum(abs(part.cost) for part in parts)
     size += 0.0 if cost is None else dot(np.abs(cost), np.abs(direction))
-    return gain > _MARGIN * size or (atoms.diverges and gain >= _MARGIN * size)
+    diverges = atoms.diverges or any(term.diverges(direction) for term in instance.terms)
+    return gain > _MARGIN * size or (diverges and gain >= _MARGIN * size)
 
 
 def _budgets(instance: Instance) -> Linear:
