@@ -217,7 +217,15 @@ def test_a_problem_without_our_atoms_goes_to_cvxpy():
 def test_explain_gives_each_part_its_role():
     chosen = [extras.tv_ball, extras.exponential, extras.quadratic_cost]
     explanation = cg.explain(cp.Problem(*extras.model(GRID, chosen)(cg.geodesic_distance)))
-    roles = ["distance", "bounds", "bounds", "budget", "norm ball", "conic rows", "quadratic cost"]
+    roles = [
+        "distance",
+        "bounds",
+        "bounds",
+        "budget",
+        "norm ball",
+        "convex limit",
+        "quadratic cost",
+    ]
     assert explanation.method == "gdmp_admm"
     assert [role for _, role in explanation.parts] == roles
     assert "norm ball: constraint 3" in str(explanation)
@@ -227,6 +235,6 @@ def test_explain_gives_each_part_its_role():
 def test_when_nothing_fits_the_error_says_why_for_both():
     chosen = cp.Variable(3, boolean=True)
     value = cg.algebraic_connectivity(cg.Graph([(0, 1), (1, 2), (2, 0)]), chosen)
-    problem = cp.Problem(cp.Maximize(value), [cp.exp(cp.sum(chosen)) <= 9])
+    problem = cp.Problem(cp.Maximize(value), [cp.sum(cp.exp(chosen)) <= 7])
     with pytest.raises(cp.SolverError, match=r"No dedicated method fits.*linear.*No installed"):
         problem.solve(method="cvxgraph")

@@ -14,6 +14,7 @@ negative bound is Farkas' proof that no point is feasible.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -60,10 +61,22 @@ class Lagrangian:
         self._x, self._gains = x, gains
         self._is_row = [cut.multiplier is not None for cut in cuts]
         self._instance, self._multipliers = _linearised(instance, multipliers, cuts)
+        self._separable = None if any(self._is_row) else instance.separable
 
     def estimate(self) -> Dual:
         """Return the bound over the points near x. It is proven if it holds for all."""
-        return self._near(self._instance, self._multipliers, 1.0)
+        return self._estimate
+
+    @cached_property
+    def _estimate(self) -> Dual:
+        """Separable terms take the multipliers that suit the cuts best, as the budgets do."""
+        instance, dual = self._instance, self._near(self._instance, self._multipliers, 1.0)
+        if self._separable is None or not math.isfinite(instance.constant):
+            return dual
+        if (better := self._separable.refit(instance.cost, self._x)) is None:
+            return dual
+        other = self._near(instance, Multipliers(*better), 1.0)
+        return other if other.bound < dual.bound or other.proven > dual.proven else dual
 
     def repaired(self) -> Dual | None:
         """Return a proven bound from multipliers near these, if there are any."""

@@ -1,4 +1,4 @@
-"""ADMM with the weights eliminated, for one field under bounds, budgets and prices.
+"""ADMM with the weights eliminated, for one field under bounds, budgets and separable terms.
 
     maximise  supply @ phi - cost @ w   subject to  |gradient of phi| <= w,  w in the polytope
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic import marching
+from cvxgraph.backends.geodesic.curved_weights import CurvedWeights
 from cvxgraph.backends.geodesic.field_state import FieldState
 from cvxgraph.backends.geodesic.instance import FieldInstance, Iterate
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
@@ -26,10 +27,8 @@ class Eliminated:
 
     def __init__(self, instance: FieldInstance, space: WeightSpace, accuracy: float) -> None:
         (field,) = instance.fields
-        self._space, self._accuracy = space, accuracy
-        self._weights = guess.design(space.polytope)
-        self._prices = np.zeros(space.polytope.limits.size)
-        self.fields = [FieldState(field, self._weights, instance.likely_flow(field))]
+        self._local, self._accuracy = _local_step(instance, space), accuracy
+        self.fields = [FieldState(field, self._local.weights, instance.likely_flow(field))]
 
     @staticmethod
     def accepts(instance: FieldInstance) -> bool:
@@ -38,44 +37,63 @@ class Eliminated:
         return field.flow_norm == 2 and field.power == 1
 
     def resume(self, instance: FieldInstance, space: WeightSpace, accuracy: float) -> None:
-        self._space, self._accuracy = space, accuracy
+        earlier, self._local, self._accuracy = self._local, _local_step(instance, space), accuracy
+        self._local.resume(earlier)
         self.fields[0].resume(instance.fields[0])
 
     def step(self) -> None:
-        self._update_weights(self._accuracy)
-        self.fields[0].step_within(self._weights)
+        self._local.update(self.fields[0], self._accuracy)
+        self.fields[0].step_within(self._local.weights)
 
     def iterate(self) -> Iterate:
-        (state,) = self.fields
-        is_exact = marching.is_sweepable(state.field.stencil, 2)
-        fitted = None if is_exact else self._fitted_weights()
-        flow = self._flow(ROUNDING)
-        x = self._space.design(self._weights if fitted is None else fitted)
-        return Iterate.plain(x, self._prices.copy(), state.potential, flow)
+        (state,), flow = self.fields, self._flow(ROUNDING)
+        # Weights that fit the potential's own slopes leave less of it to repair.
+        is_exact = marching.is_sweepable(stencil := state.field.stencil, 2)
+        x = self._local.design(state, None if is_exact else stencil.slope_norms(state.potential, 2))
+        prices, term_duals = self._local.multipliers(state)
+        return Iterate.plain(x, prices, state.potential, flow)._replace(term_duals=term_duals)
 
     def rebalance(self, *, diffuse: bool = False) -> float:
-        flow = self._flow(self._accuracy)
-        return self.fields[0].rebalance(self._weights, flow, np.empty(0), 0.0, diffuse=diffuse)
+        flow, weights = self._flow(self._accuracy), self._local.weights
+        return self.fields[0].rebalance(weights, flow, np.empty(0), 0.0, diffuse=diffuse)
 
     def _flow(self, accuracy: float) -> Floats:
-        self._update_weights(accuracy)
-        return self.fields[0].flow_within(self._weights)
+        self._local.update(self.fields[0], accuracy)
+        return self.fields[0].flow_within(self._local.weights)
 
-    def _fitted_weights(self) -> Floats | None:
-        """Spend the budgets on the potential's own slopes, which leaves less of it to repair."""
-        (state,), polytope = self.fields, self._space.polytope
-        slopes = state.field.stencil.slope_norms(state.potential, 2)
-        binding = replace(polytope, equal=self._prices > 0)
-        prices, weights = np.zeros(self._prices.size), np.empty(slopes.size)
-        met = binding.project(slopes, state.inverse_penalty, prices, weights, ROUNDING)
-        return weights if met else None
 
-    def _update_weights(self, accuracy: float) -> None:
-        (state,) = self.fields
-        polytope, cost, weights = self._space.polytope, self._space.cost, self._weights
+class _PlainWeights:
+    """The local step under bounds, budgets and prices alone."""
+
+    def __init__(self, space: WeightSpace) -> None:
+        self._space, self.weights = space, guess.design(space.polytope)
+        self._prices = np.zeros(space.polytope.limits.size)
+
+    def resume(self, earlier: object) -> None:
+        assert isinstance(earlier, _PlainWeights)
+        self._prices = earlier._prices
+
+    def update(self, state: FieldState, accuracy: float) -> None:
+        polytope, cost = self._space.polytope, self._space.cost
         if state.field.stencil.paired:
             # The last step's prices serve here; they settle far sooner than the slopes do.
             charges = polytope.charges(self._prices)
             state.correct_ridges(charges if cost is None else charges + cost, polytope.lower)
         wanted = state.sizes if cost is None else state.sizes - cost * state.inverse_penalty
-        polytope.project(wanted, state.inverse_penalty, self._prices, weights, accuracy)
+        polytope.project(wanted, state.inverse_penalty, self._prices, self.weights, accuracy)
+
+    def multipliers(self, state: FieldState) -> tuple[Floats, list[Floats]]:
+        return self._prices.copy(), []
+
+    def design(self, state: FieldState, slopes: Floats | None) -> Floats:
+        """Return the latest x, or one that spends the budgets on these slopes instead."""
+        if slopes is not None:
+            binding = replace(self._space.polytope, equal=self._prices > 0)
+            prices, weights = np.zeros(self._prices.size), np.empty(slopes.size)
+            if binding.project(slopes, state.inverse_penalty, prices, weights, ROUNDING):
+                return self._space.design(weights)
+        return self._space.design(self.weights)
+
+
+def _local_step(instance: FieldInstance, space: WeightSpace) -> _PlainWeights | CurvedWeights:
+    return _PlainWeights(space) if space.start is None else CurvedWeights(instance, space.start)

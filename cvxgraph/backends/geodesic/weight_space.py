@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Sparse
+from cvxgraph.backends.geodesic.curved_weights import CurvedWeights
 from cvxgraph.backends.geodesic.instance import FieldInstance
 from cvxgraph.backends.shared import guess
 from cvxgraph.projections.polytope import Polytope
@@ -13,31 +14,40 @@ from cvxgraph.projections.polytope import Polytope
 
 @dataclass(frozen=True)
 class WeightSpace:
-    """The weights' own polytope and cost. No budget or cost falls as a weight rises."""
+    """The weights' own polytope and cost. No budget or cost falls as a weight rises.
+
+    Under separable terms these do not apply: x stays the variable, and ``start`` is a feasible one.
+    """
 
     polytope: Polytope
     cost: Floats | None
     _instance: FieldInstance
     _inverse: Sparse | None
+    start: Floats | None = None
 
     @classmethod
     def of(cls, instance: FieldInstance) -> "WeightSpace | None":
         """Return None unless each weight rises with a variable of its own, or is fixed."""
         polytope, cost = instance.polytope, instance.cost
-        if len(instance.fields) != 1 or instance.terms or instance.fields[0].is_metric:
+        if len(instance.fields) != 1 or (field := instance.fields[0]).is_metric:
             return None
-        if not (polytope.is_packing or cls.can_top_up(instance)):
+        if field.link_nodes.size:
             return None
-        (field,) = instance.fields
-        if field.link_nodes.size or (cost is not None and (cost < 0).any()):
-            return None
-
-        inverse, budgets = None, polytope.budgets
-        rest = guess.least(polytope)
         if (matrix := field.weights.matrix) is not None:
             uses = np.bincount(matrix.indices, minlength=instance.size)
             if (uses > 1).any() or (np.diff(matrix.indptr) > 1).any() or (matrix.data < 0).any():
                 return None
+        if instance.terms:
+            start = CurvedWeights.start(instance)
+            return None if start is None else cls(polytope, cost, instance, None, start)
+        if not (polytope.is_packing or cls.can_top_up(instance)):
+            return None
+        if cost is not None and (cost < 0).any():
+            return None
+
+        inverse, budgets = None, polytope.budgets
+        rest = guess.least(polytope)
+        if matrix is not None:
             # An idle variable rests at its lower bound, which it must then have if it is charged.
             charged = budgets.sum(axis=0) + (0 if cost is None else cost) > 0
             if (charged & np.isinf(polytope.lower)).any():

@@ -15,6 +15,7 @@ from cvxgraph._typing import Floats
 
 if TYPE_CHECKING:  # they import numba
     from cvxgraph.backends.terms import Assessment, Term
+    from cvxgraph.backends.terms.separable import Separable
     from cvxgraph.projections.polytope import Polytope
 
 
@@ -52,6 +53,13 @@ class Instance:
         """A bound may stay infinite: there is more here than a finite box and budgets."""
         box = np.isfinite(self.polytope.lower) & np.isfinite(self.polytope.implied_upper)
         return bool(self.terms) or not box.all()
+
+    @cached_property
+    def separable(self) -> "Separable | None":
+        """The same constraints and costs, if every term is a sum over single variables."""
+        from cvxgraph.backends.terms.separable import Separable
+
+        return Separable.of(self.polytope, self.cost, self.terms) if self.terms else None
 
     def layout(self) -> tuple[Any, ...]:
         """Return what two instances must share for one's state to suit the other."""

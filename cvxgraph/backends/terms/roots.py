@@ -16,11 +16,12 @@ def falling_root(
     stride: Floats | float,
     ends: tuple[Floats | float, Floats | float],
     tolerance: float,
+    width: float = 0.0,
 ) -> Floats:
     """Return where each entry of a falling function is within ``tolerance`` of zero, or an end.
 
-    Secant steps, of which the first is ``stride``, give way to bisection when they are slow. The
-    last call of ``residual`` is at the point returned.
+    Secant steps, of which the first is ``stride``, give way to bisection when they are slow. A
+    bracket of this ``width`` ends the search too. The last call of ``residual`` is at the result.
     """
     x = np.clip(guess, *ends)
     left, right = np.full(x.size, -np.inf), np.full(x.size, np.inf)
@@ -31,7 +32,7 @@ def falling_root(
             rises = ~(value <= 0)
             left, right = np.where(rises, x, left), np.where(rises, right, x)
             done = (np.abs(value) <= tolerance) | (x == np.where(rises, ends[1], ends[0]))
-            done |= right - left <= 4e-16 * (np.abs(x) + stride)
+            done |= right - left <= 4e-16 * (np.abs(x) + stride) + width
             if done.all() or count == _STEPS - 1:
                 break
             secant = np.abs(value * step) / ((before - value) * np.sign(step))

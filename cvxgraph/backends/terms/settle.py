@@ -49,6 +49,11 @@ class Pull(NamedTuple):
     above: float = 1.0
     inertia: float = 0.0
 
+    def force(self, x: Floats) -> Floats:
+        gap = self.point - x
+        gap[gap < 0] *= self.above
+        return (gap + self.inertia * (self.previous - x)) / self.compliance
+
 
 @kernel
 def settle(
