@@ -127,8 +127,9 @@ class NewtonBatch(Batch):
         self._functions = Functions(*map(np.concatenate, fields))
         F, g = self._squares[..., :-1], self._squares[..., -1]
         self._quadratic, self._linear = 2 * F.mT @ F, self._costs + 2 * _times(F.mT, g)
+        edges = 1.0 * (self._functions.code >= curves.POWER)
         self._iterate = newton.Iterate(
-            *(np.zeros((count, size)), np.zeros(len(table)), np.zeros(len(table))),
+            *(np.zeros((count, size)), edges, np.zeros(len(table))),
             *(np.zeros((count, size, size)), np.zeros(count, bool), np.zeros(count, bool)),
         )
 

@@ -16,9 +16,17 @@ import scipy.sparse as sp
 from cvxgraph._typing import Bools, Floats, Ints, Sparse
 from cvxgraph.backends.consensus.local import LocalProblem
 from cvxgraph.backends.terms import curves
+from cvxgraph.backends.terms.scalars import Scalar
 from cvxgraph.projections.cones import ConeProduct
 
 INDICATOR = -1  # the code of a constraint, beside those of ``terms.curves``
+
+
+def takes(scalar: Scalar) -> bool:
+    """Newton's method needs a bounded bend near the solution, and none on a domain's edge."""
+    if scalar.code in (curves.ABS_POWER, curves.POS_POWER):
+        return scalar.p >= 2
+    return scalar.code != curves.POWER or scalar.p < 1
 
 
 class Functions(NamedTuple):
@@ -80,11 +88,13 @@ class CompositeProblem:
         return float(max(np.abs(self.cost).max(), np.abs(priced).max(initial=0)))
 
     def feasible_set(self) -> LocalProblem | None:
-        if not self.is_constraint.any():
+        """Return the constraints and the cost's domain, or None if there are none."""
+        has_domain = self.functions.code >= curves.POWER
+        if not (self.is_constraint | has_domain).any():
             return None
-        limits = self.is_constraint & ~self.is_equation
-        rows = np.concatenate([self.rows[self.is_equation], self.rows[limits]])
-        cones = ConeProduct(int(self.is_equation.sum()), int(limits.sum()))
+        equations, limits = self.rows[self.is_equation], self.is_constraint & ~self.is_equation
+        rows = np.concatenate([equations, self.rows[limits], -self.rows[has_domain]])
+        cones = ConeProduct(len(equations), len(rows) - len(equations))
         return self._linear(0 * self.cost, sp.csc_array(rows[:, :-1]), -rows[:, -1], cones)
 
     def along(self, move: Floats) -> tuple[LocalProblem, Floats]:

@@ -5,6 +5,7 @@
 A smooth h enters as it is. A kink or a constraint is replaced by its Moreau envelope, whose slope
 ``clip(y + sigma v, low, high)`` becomes the next multiplier y. sigma is so large that two or three
 such updates reach rounding. Private entries get a slight proximal term, which moves with them.
+An h with a domain is continued by its parabola below an edge, which falls until v is above it.
 From one round to the next few rows change their piece, so the Cholesky factor is mostly kept.
 It is Rockafellar's proximal method of multipliers, with semismooth Newton steps.
 """
@@ -55,7 +56,10 @@ class Metric(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """``factors`` belong to the rows' ``bends``, where ``is_factored``."""
+    """``factors`` belong to the rows' ``bends``, where ``is_factored``.
+
+    A row with a domain keeps its edge among the ``duals``.
+    """
 
     points: Floats
     duals: Floats
@@ -94,16 +98,17 @@ class Work(NamedTuple):
 
 
 @_inner
-def _smooth(code: int, p: float, weight: float, v: float) -> tuple[float, float]:
-    _, slope, bend = curves.jet(code, p, v)
-    return weight * slope, weight * bend
+def _smooth(code: int, p: float, weight: float, edge: float, v: float) -> tuple[float, float]:
+    inside = max(v, edge) if code >= curves.POWER else v
+    _, slope, bend = curves.jet(code, p, inside)
+    return weight * (slope + bend * (v - inside)), weight * bend
 
 
 @inline
 def _force(h: Functions, j: int, dual: float, sigma: float, v: float) -> tuple[float, float]:
     """Return the first and the second derivative of row j's term."""
     if h.code[j] > curves.POS:
-        return _smooth(h.code[j], h.p[j], h.weight[j], v)
+        return _smooth(h.code[j], h.p[j], h.weight[j], dual, v)
     wanted = dual + sigma * v
     slope = min(max(wanted, h.low[j]), h.high[j])
     return slope, sigma * (slope == wanted)
@@ -135,7 +140,8 @@ def _linearise(
         for k in range(rows.starts[j], rows.starts[j + 1]):
             gradient[rows.columns[k]] += slope * rows.entries[k]
             forces[rows.columns[k]] += abs(slope * rows.entries[k])
-        noise += bend * terms * terms
+        is_lost = h.code[j] >= curves.POWER and duals[j] < 10 * ACCURACY * terms
+        noise += math.inf if is_lost else bend * terms * terms
         has_changed |= bend != bends[j]
         work.values[j - agent.first], bends[j] = v, bend
     for r in range(z.size):
@@ -224,6 +230,10 @@ def _update(
             slope = min(max(wanted, h.low[j]), h.high[j])
             residual = max(residual, abs(slope - duals[j]) / math.sqrt(work.sigma[k] * gain))
             duals[j] = slope
+        elif h.code[j] >= curves.POWER:
+            v = work.values[k] + work.moves[k]
+            residual = math.inf if v < duals[j] else residual
+            duals[j] = max(v / 10, duals[j] / 100)
     for r in range(width, agent.z.size):
         residual = max(residual, abs(agent.z[r] - agent.anchor[r]) * math.sqrt(agent.scales[r]))
         agent.anchor[r] = agent.z[r]

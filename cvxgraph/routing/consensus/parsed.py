@@ -6,33 +6,30 @@ is refused here, bad data included, is left to the compiler and its messages.
 
 import contextlib
 import functools
-import itertools
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
-from cvxgraph._typing import Floats, Ints
+from cvxgraph._typing import Ints
 from cvxgraph.atoms import internals
 from cvxgraph.backends.consensus.agents import fit_densely
-from cvxgraph.backends.consensus.composite import INDICATOR, CompositeProblem, Functions
+from cvxgraph.backends.consensus.composite import CompositeProblem
 from cvxgraph.backends.consensus.local import Solution
-from cvxgraph.backends.terms import Elementwise, curves
-from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing.consensus.split import Agent
 from cvxgraph.routing.consensus.stacking import Unreadable, pattern, stack
+from cvxgraph.routing.consensus.tables import Tables
 from cvxgraph.routing.errors import StructureError
-from cvxgraph.routing.parse import forms, shapes
+from cvxgraph.routing.parse import forms
 from cvxgraph.routing.parse.columns import Columns, is_symmetric
 from cvxgraph.routing.parse.forms import Form
-from cvxgraph.routing.parse.rules import RULES
+from cvxgraph.routing.parse.parts import Part
+from cvxgraph.routing.parse.reader import parse
+from cvxgraph.routing.parse.remainder import Remainder
 
 _REFUSALS = Unreadable, StructureError, ValueError
-_SPARSEST = 30  # dense entries for each one that is used, in a table of more than _SMALL
-_SMALL = 100_000
 
 
 class _Written(NamedTuple):
@@ -52,8 +49,8 @@ class Parsed(NamedTuple):
     """``origin`` is each row's place among the entries of all limits, or -1 for a cost."""
 
     data: CompositeProblem
-    written: _Written
     origin: Ints
+    written: _Written
 
     def write(self, solution: Solution) -> None:
         """Set the agent's variables, and the duals of its constraints."""
@@ -131,109 +128,25 @@ def _read_alike(group: Sequence[_Written]) -> list[Parsed]:
         stacks = {old.id: new for old, new in zip(first.variables, variables, strict=True)}
         terms = [stack([w.terms[k] for w in group], stacks) for k in range(len(terms))]
         limits = [stack([w.limits[k][0] for w in group], stacks) for k in range(len(limits))]
-    columns, tables = Columns(variables), _Tables([v.size for v in first.variables], count)
-
     objective = sum((forms.read(term).total() for term in terms), Form({}, np.zeros(1)))
-    for atom, factors in objective.atoms():
-        for rows, part in _matched(atom, factors.toarray().ravel(), columns):
-            tables.add_cost(rows, part)
-    tables.add_linear(columns.affine(objective.without(*(a for a, _ in objective.atoms()))))
-    start = 0
-    for expr, (own, equal) in zip(limits, first.limits, strict=True):
-        form, entry = shapes.unfold_maxima(forms.read(expr))
-        if form.atoms():
-            raise Unreadable
-        owner, place = np.divmod(np.arange(form.size) if entry is None else entry, own.size)
-        tables.add_limit(columns.affine(form), equal, owner, start + place)
-        start += own.size
-    return list(tables.cut(group))
-
-
-def _matched(atom: Any, factors: Floats, columns: Columns) -> Iterator[tuple[AffineMap, Any]]:
-    """Yield the rows and the scalar function of each part of ``sum(factors * atom)``."""
-    if not (np.isfinite(factors).all() and factors.any()):  # the domain of an idle atom binds
+    parts = [
+        Part(cp.Zero(expr) if equal else expr <= 0, k)
+        for k, (expr, (_, equal)) in enumerate(zip(limits, first.limits, strict=True))
+    ]
+    problem = parse(Remainder([], objective, variables, parts, []), Columns(variables))
+    if problem.conic is not None:
         raise Unreadable
-    matches = (rule.cost(atom, factors, columns) for rule in RULES if rule.cost)
-    term = next((match.term for match in matches if match), None)
-    separated = term and term.separated()
-    if term is None or not separated or separated.threshold is not None:
-        raise Unreadable
-    start = 0
-    for part in separated.parts:
-        own = slice(start, start := start + part.size)
-        yield AffineMap(term.rows.sparse[own], term.rows.offset[own]), part
 
-
-class _Tables:
-    """The stack's rows, each over the columns of the one agent that owns it."""
-
-    def __init__(self, sizes: Sequence[int], count: int) -> None:
-        self._count, self._size = count, sum(sizes)
-        firsts = np.cumsum([0, *sizes])
-        self._agent = np.concatenate([np.repeat(np.arange(count), size) for size in sizes])
-        self._column = np.concatenate(
-            [np.tile(np.arange(*ends), count) for ends in itertools.pairwise(firsts)]
+    tables = Tables([variable.size for variable in first.variables], count)
+    tables.add_linear(problem.cost)
+    for each in problem.terms:
+        tables.add_cost(each.term)
+    sizes = [expr.size for expr, _ in first.limits]
+    for rows in problem.rows:
+        k = rows.part.number  # None for the domain of an atom, which has no dual
+        origin = (
+            np.full(rows.origin.size, -1) if k is None else sum(sizes[:k]) + rows.origin % sizes[k]
         )
-        self._costs, self._constant = np.zeros((count, self._size)), 0.0
-        none, table = np.zeros(0, dtype=np.int64), np.zeros((0, self._size + 1))
-        self._squares: list[tuple[Any, ...]] = [(none, table)]
-        self._rows: list[tuple[Any, ...]] = [(none, table, none, none, *np.zeros((4, 0)))]
-
-    def _table(self, rows: AffineMap) -> tuple[Ints, Floats]:
-        """Return each row's owner and [A, b]. A constant row goes to the first agent."""
-        entries = sp.coo_array(rows.sparse)
-        if rows.size * self._size > max(_SMALL * self._count, _SPARSEST * entries.nnz):
-            raise Unreadable
-        owner, table = np.zeros(rows.size, dtype=int), np.zeros((rows.size, self._size + 1))
-        owner[entries.row] = self._agent[entries.col]
-        table[entries.row, self._column[entries.col]], table[:, -1] = entries.data, rows.offset
-        if (owner[entries.row] != self._agent[entries.col]).any():
-            raise Unreadable
-        return owner, table
-
-    def add_linear(self, row: AffineMap) -> None:
-        self._costs[self._agent, self._column] += row.sparse.toarray().ravel()
-        self._constant += row.offset.item()
-
-    def add_cost(self, rows: AffineMap, part: Elementwise) -> None:
-        scalar, weights, (owner, table) = part.scalar, part.weights, self._table(rows)
-        is_sharp = scalar.code in (curves.ABS_POWER, curves.POS_POWER) and scalar.p < 2
-        if scalar.has_domain or is_sharp or not np.isfinite(table).all():
-            raise Unreadable
-        if scalar.code == curves.SQUARE:
-            self._squares.append((owner, np.sqrt(weights)[:, None] * table))
-            return
-        code, p = np.full(rows.size, scalar.code), np.full(rows.size, float(scalar.p))
-        slopes = (slope * weights for slope in scalar.slopes)
-        self._rows.append((owner, table, np.full(rows.size, -1), code, p, weights, *slopes))
-
-    def add_limit(self, rows: AffineMap, equal: bool, owner: Ints, origin: Ints) -> None:
-        table, offset = self._table(rows)[1], rows.offset
-        is_constant = ~table[:, :-1].any(axis=1) | np.isinf(offset)
-        if (is_constant & (offset != 0 if equal else offset > 0)).any():
-            raise Unreadable
-        kept, zeros = ~is_constant, np.zeros(rows.size - is_constant.sum())
-        code, low = np.full(zeros.size, INDICATOR), zeros - (np.inf if equal else 0)
-        functions = code, zeros, zeros, low, zeros + np.inf
-        self._rows.append((owner[kept], table[kept], origin[kept], *functions))
-
-    def cut(self, group: Sequence[_Written]) -> Iterator[Parsed]:
-        """The stack's constant goes to the first agent, since only the sum of the costs counts."""
-        if not np.isfinite(self._constant):
-            raise Unreadable
-        width = sum(x.size for x in group[0].agent.shared)
-        pieces = zip(group, self._by_owner(self._squares), self._by_owner(self._rows), strict=True)
-        for i, (written, (squares,), (rows, origin, *functions)) in enumerate(pieces):
-            objective = squares, self._costs[i], written.constant + self._constant * (i == 0)
-            data = CompositeProblem(*objective, rows, Functions(*functions), width)
-            yield Parsed(data, written, origin)
-
-    def _by_owner(self, blocks: list[tuple[Any, ...]]) -> Iterator[list[Any]]:
-        owner, *arrays = map(np.concatenate, zip(*blocks, strict=True))
-        order = np.argsort(owner, kind="stable")
-        ends, arrays = (
-            np.searchsorted(owner[order], range(self._count + 1)),
-            [a[order] for a in arrays],
-        )
-        for start, stop in itertools.pairwise(ends.tolist()):
-            yield [array[start:stop] for array in arrays]
+        tables.add_limit(rows.affine, rows.equal, origin)
+    problems = tables.cut(sum(x.size for x in first.agent.shared), [w.constant for w in group])
+    return [Parsed(*pair, written) for pair, written in zip(problems, group, strict=True)]
