@@ -205,7 +205,7 @@ def _checked_base(base: Any) -> EdgeList:
     if not isinstance(base, Graph):
         raise TypeError(
             f"base must be a cvxgraph Graph, not {type(base).__name__}. "
-            "Graph.from_quantityx and Graph.from_scipy make one."
+            "Graph.from_networkx and Graph.from_scipy make one."
         )
     if base.directed:
         raise ValueError("base is directed, but the spectral objectives need an undirected graph")

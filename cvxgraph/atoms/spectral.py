@@ -201,7 +201,7 @@ def check_graphs(graph: Graph, base: Graph | None) -> None:
         if not isinstance(each, Graph):
             raise TypeError(
                 f"{name} must be a cvxgraph Graph, not {type(each).__name__}. "
-                "Graph.from_quantityx and Graph.from_scipy make one."
+                "Graph.from_networkx and Graph.from_scipy make one."
             )
         if each.directed:
             raise ValueError(f"{name} is directed, but a Laplacian needs an undirected graph")
