@@ -94,6 +94,18 @@ class Model:
         assert values is not None
         return values[: self.columns.size]
 
+    def warm_start(self, previous: tuple[Any, Floats] | None) -> Any:
+        """Return the last solve's state, or x as far as the user has since set the variables.
+
+        ``previous`` holds that state, and the columns' values that the solve wrote.
+        """
+        values, (state, written) = self.columns.present_values(), previous or (None, np.empty(0))
+        if state is not None and values.shape == written.shape:
+            is_kept = np.isnan(values) | np.isclose(values, written, rtol=1e-9, atol=0)
+            if is_kept.all():
+                return state
+        return None if np.isnan(values).all() else self.substitution.compress(values)
+
     def duals(self, dual: Dual, earned: Floats, of_atoms: Sequence[Share] = ()) -> dict[int, Any]:
         """Return each constraint's dual by its id. ``earned`` is the atoms' gain per column."""
         problem, of_terms, shares = self.problem, iter(dual.term_duals), list(of_atoms)

@@ -93,6 +93,12 @@ class Incumbent(ABC):
             self._keep(self._mix(point, anchor, share))
         return point
 
+    def consider(self, x: Floats, guesses: list[Floats]) -> None:
+        """Take a point that is no iterate, such as the user's guess."""
+        latest = self.latest
+        self.offer(x.copy(), guesses)
+        self.latest = latest
+
     def _restored(self, x: Floats, guesses: list[Floats]) -> Point:
         """Mend the linear rows where they break. Mixing would let the worst row cost everywhere."""
         instance, x = self.instance, restoration.by_sweeps(self.instance, x)

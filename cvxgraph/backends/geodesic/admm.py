@@ -4,6 +4,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates.tracker import BoundTracker
 from cvxgraph.backends.geodesic import finish, rerouting, upper
@@ -15,7 +17,7 @@ from cvxgraph.backends.geodesic.schedule import Schedule
 from cvxgraph.backends.geodesic.split import Split
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
-from cvxgraph.backends.shared import scaling
+from cvxgraph.backends.shared import guess, scaling
 from cvxgraph.backends.shared.loop import Loop, Stage, require_finite
 from cvxgraph.backends.shared.outcome import Outcome, Point
 
@@ -34,20 +36,32 @@ class _WarmState(NamedTuple):
 
 
 def solve(instance: FieldInstance, monitor: Monitor, previous: Any = None) -> Outcome:
-    """Iterate until the gap is within tol. ``previous`` is the state of an earlier outcome."""
+    """Iterate until the gap is within tol.
+
+    ``previous`` is the state of an earlier outcome, or a guess at x with NaN for what is not known.
+    """
     instance, restore = scaling.balanced(instance, partial(finish.magnitudes, instance))
     tol, incumbent = monitor.options.tol, FieldIncumbent(instance)
     loop, state = Loop(BoundTracker(incumbent, tol), monitor, MAX_ITERS), None
 
     def steps() -> Stage:
         nonlocal state
-        sound, warm = _start(instance, _BUDGET_ACCURACY * tol, previous)
+        given = (
+            guess.completed(instance.polytope, previous)
+            if isinstance(previous, np.ndarray)
+            else None
+        )
+        sound, warm = _start(instance, _BUDGET_ACCURACY * tol, previous, given)
         engine, tracker = sound.engine, loop.tracker
         schedule = Schedule(tol, engine.REBALANCE_SPACING, warm=warm, watched=loop.is_watched)
+        if given is not None:
+            schedule.hasten()
         while True:
             engine.step()
             if loop.count() or loop.iteration >= schedule.next_check:
                 _certify(instance, engine, tracker, schedule.expected_gap, loop.iteration > _LATE)
+                if given is not None:  # measuring it may need the iterate's potentials
+                    incumbent.consider(given, [field.potential for field in engine.fields])
                 state = sound
                 yield
                 state = None  # an engine that breaks down is no place to start from
@@ -128,7 +142,9 @@ def _flow_accuracy(field: Field, gap: float) -> float:
     return _FLOW_ACCURACY * gap / (1 if field.target is not None else field.stencil.num_nodes**0.5)
 
 
-def _start(instance: FieldInstance, accuracy: float, previous: Any) -> tuple[_WarmState, bool]:
+def _start(
+    instance: FieldInstance, accuracy: float, previous: Any, given: Floats | None
+) -> tuple[_WarmState, bool]:
     kind: type[Eliminated | LeastCost] = Eliminated
     space = WeightSpace.of(instance)
     if space is None or not Eliminated.accepts(instance):
@@ -141,5 +157,7 @@ def _start(instance: FieldInstance, accuracy: float, previous: Any) -> tuple[_Wa
         elif space is not None:
             previous.engine.resume(instance, space, accuracy)
         return previous, True
-    engine = Split(instance, accuracy) if space is None else kind(instance, space, accuracy)
+    engine = Split(instance, accuracy, given) if space is None else kind(instance, space, accuracy)
+    if isinstance(engine, LeastCost) and given is not None:
+        engine.start_from(instance, given)
     return _WarmState(engine, layout), False

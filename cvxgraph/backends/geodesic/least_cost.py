@@ -13,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic.eliminated import Eliminated
 from cvxgraph.backends.geodesic.instance import FieldInstance, Iterate
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
@@ -23,6 +24,7 @@ from cvxgraph.linalg.vectors import dot
 _DAMPING, _LEAST_DAMPING = 0.25, 0.02
 _LARGEST_MOVE = 0.3  # of the logarithm of the spending, in one step
 _FIRST_SHARE = 0.1  # of what it costs to raise every weight by a typical one
+_TRUSTED = 12  # further steps for which the cost of a guess is kept
 _SETTLING = 3  # steps, before which the potential says nothing
 
 
@@ -54,6 +56,12 @@ class LeastCost:
         self._spend(spending)
         self._damping = _DAMPING
         self._engine.resume(_budgeted(instance), space, accuracy)
+
+    def start_from(self, instance: FieldInstance, x: Floats) -> None:
+        assert instance.cost is not None
+        if (spending := dot(instance.cost, x - guess.least(instance.polytope))) > 0:
+            self._spend(spending)
+            self._steps = -_TRUSTED
 
     def step(self) -> None:
         self._engine.step()

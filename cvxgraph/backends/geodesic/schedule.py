@@ -24,6 +24,10 @@ class Schedule:
         self.expected_gap = min(3 * tol, 1e-2)
         self._hurried = 0
 
+    def hasten(self) -> None:
+        """With a good point in hand, only the dual bound has to arrive, which it does sooner."""
+        self.next_check = math.ceil(0.75 * self.next_check)
+
     def rebalanced(self, iteration: int, move: float) -> None:
         self.next_rebalance = math.ceil(self._spacing * iteration)
         if move >= _UNSETTLED and self._hurried < _MOST_HURRIED:

@@ -31,9 +31,9 @@ class Split:
 
     REBALANCE_SPACING = 2
 
-    def __init__(self, instance: FieldInstance, accuracy: float) -> None:
+    def __init__(self, instance: FieldInstance, accuracy: float, start: Floats | None) -> None:
         self._stack(instance, accuracy)
-        x = guess.design(instance.polytope)
+        x = guess.design(instance.polytope) if start is None else start
         self.fields = [
             FieldState(field, field.weights_at(x), instance.likely_flow(field))
             for field in instance.fields

@@ -45,6 +45,9 @@ def solve(instance: FieldInstance, space: WeightSpace, monitor: Monitor, previou
         state = _State(
             layout, guess.design(space.polytope), np.zeros(instance.fields[0].stencil.num_arcs)
         )
+    if isinstance(previous, np.ndarray):
+        weights = instance.fields[0].weights_at(guess.completed(instance.polytope, previous))
+        state.weights = guess.nearest(space.polytope, weights)
     loop = Loop(BoundTracker(incumbent, monitor.options.tol), monitor, MAX_ITERS)
     outcome = loop.run([_steps(instance, space, state, loop)], incumbent.offer_guess)
     return replace(outcome, state=state)

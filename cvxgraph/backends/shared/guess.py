@@ -23,3 +23,8 @@ def design(polytope: Polytope) -> Floats:
     """Return a plausible x: the budgets spread evenly, or without any, the middle of the box."""
     low, high = least(polytope), polytope.implied_upper
     return nearest(polytope, np.where(np.isfinite(high), (low + high) / 2, low))
+
+
+def completed(polytope: Polytope, given: Floats) -> Floats:
+    """Return the point of the polytope nearest to the user's values, which are NaN if missing."""
+    return nearest(polytope, np.where(np.isfinite(given), given, design(polytope)))

@@ -52,7 +52,8 @@ def _memory_needed(problem: cp.Problem) -> float:
 
 
 def by_admm(model: FieldModel, call: Call, previous: Any) -> Answer:
-    return _solve(model, call, lambda monitor: admm.solve(model.instance, monitor, previous))
+    start = model.warm_start(previous) if call.options.warm_start else None
+    return _solve(model, call, lambda monitor: admm.solve(model.instance, monitor, start))
 
 
 def by_flow(model: FieldModel, call: Call, previous: Any) -> Answer:
@@ -60,7 +61,8 @@ def by_flow(model: FieldModel, call: Call, previous: Any) -> Answer:
 
 
 def by_subgradient(model: FieldModel, call: Call, previous: Any) -> Answer:
-    return _solve(model, call, lambda m: subgradient.solve(*_in_weights(model), m, previous))
+    start = model.warm_start(previous) if call.options.warm_start else None
+    return _solve(model, call, lambda m: subgradient.solve(*_in_weights(model), m, start))
 
 
 def _in_weights(model: FieldModel) -> tuple[FieldInstance, WeightSpace]:
@@ -79,7 +81,7 @@ def _solve(model: FieldModel, call: Call, back_end: Callable[[Monitor], Outcome]
         answer = Answer(outcome.status, report_of(outcome, monitor, has_duals=False), primal)
     else:
         answer = _at_point(model, monitor, outcome, outcome.point)
-    return answer._replace(objective=no_data.clean_objective(call.problem), state=outcome.state)
+    return answer._replace(objective=no_data.clean_objective(call.problem))
 
 
 def _settled(model: FieldModel) -> Outcome | None:
@@ -126,9 +128,9 @@ def _at_point(model: FieldModel, monitor: Monitor, outcome: Outcome, point: Poin
         duals = results.duals(model, dual)
         details["flow"] = _one_or_all(results.edge_flows(model, dual))
     report = report_of(outcome, monitor, has_duals=duals is not None, **details)
-    primal = model.columns.values(results.columns(model, point, potentials))
+    primal = model.columns.values(written := results.columns(model, point, potentials))
     known = list(_distances(model, monitor, point, is_tight=report.gap <= _VALUE_TOL))
-    return Answer(outcome.status, report, primal, duals, known)
+    return Answer(outcome.status, report, primal, duals, known, state=(outcome.state, written))
 
 
 def _distances(
