@@ -73,6 +73,8 @@ def clear(
             step = min(step, longest)
         else:
             break
+        if (np.abs(prices - origin) <= 1e-16 * np.abs(origin)).all():  # rounding has the last word
+            break
     return False
 
 

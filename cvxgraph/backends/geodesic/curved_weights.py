@@ -79,13 +79,11 @@ class CurvedWeights:
         x = self._x
         if slopes is not None:
             wanted = np.where(self.weights > state.sizes, np.maximum(self.weights, slopes), slopes)
-            pull, prices, fitted = self._pull(wanted, state), self._prices.copy(), x.copy()
+            pull, fitted = self._pull(wanted, state), x.copy()
             if self._map.matrix is not None:
                 is_idle = np.bincount(self._map.matrix.indices, minlength=x.size) == 0
                 pull.point[is_idle] = x[is_idle]
-            prices.values *= 1e-3
-            prices.values[-1] = 0
-            if self._separable.project(pull, prices, fitted, ROUNDING, exhaust=True):
+            if self._separable.exhaust(pull, fitted, ROUNDING):
                 x = fitted
         return self._separable.design(x)
 

@@ -13,6 +13,7 @@ from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.interior import program
 from cvxgraph.backends.interior.program import Builder
 from cvxgraph.linalg.affine import AffineMap
+from cvxgraph.projections.polytope import Polytope
 
 if TYPE_CHECKING:
     from cvxgraph.backends.terms.functions import Elementwise
@@ -74,6 +75,10 @@ class Term(ABC):
     def separated(self) -> "Separated | None":
         """Restate the term as a sum of scalar functions of its rows, if it is one."""
         return None
+
+    def mend(self, x: Floats, polytope: Polytope) -> None:
+        """Move x towards meeting the term, where that is sure to keep it in the polytope."""
+        return
 
     def diverges(self, direction: Floats) -> bool:
         """Tell whether the cost falls without limit along a direction, if only like a logarithm."""

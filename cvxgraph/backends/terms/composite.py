@@ -12,6 +12,7 @@ from cvxgraph.backends.terms.base import Assessment, Separated, Term
 from cvxgraph.backends.terms.functions import Function
 from cvxgraph.backends.terms.sublevel import Sublevel
 from cvxgraph.linalg.affine import AffineMap
+from cvxgraph.projections.polytope import Polytope
 
 
 @dataclass
@@ -79,6 +80,18 @@ class Limit(Term):
         if moves.size > size:
             excess, scale = excess + moves[size:], scale + sizes[size:]
         return Assessment(0.0, np.r_[excess, forbidden], np.r_[scale, sizes[:size]])
+
+    def mend(self, x: Floats, polytope: Polytope) -> None:
+        """Where a limit has an epigraph variable that no budget charges, that takes the excess."""
+        t = self.rows.sparse[self.sublevel.owner.size :]
+        if not t.shape[0] or polytope.blocks is not None:
+            return
+        rows = np.flatnonzero(np.diff(t.indptr) == 1)
+        columns, rates = t.indices[t.indptr[rows]], t.data[t.indptr[rows]]
+        excess = self.sublevel.excess(self.rows(x))[0][rows]
+        chosen = (excess > 0) & (excess < np.inf) & ~np.isin(columns, polytope.budgets.indices)
+        columns, moves = columns[chosen], excess[chosen] / rates[chosen]
+        x[columns] = np.clip(x[columns] - moves, polytope.lower[columns], polytope.upper[columns])
 
     def add_cones(self, builder: Builder, v: program.Linear) -> None:
         sublevel, size = self.sublevel, self.sublevel.owner.size

@@ -18,11 +18,13 @@ TINY = 1e-300
 Jet = tuple[float, float, float]
 
 
-@kernel
+@inline
 def _power(p: float, v: float) -> Jet:
     """v^p, negated where that is concave."""
+    if v == 0 and p > 1:
+        return 0.0, 0.0, 0.0 if p > 2 else math.inf
     sign, size = -1.0 if 0 < p < 1 else 1.0, max(v, TINY)
-    ratio = sign * (size * size if p == 3 else size ** (p - 1))
+    ratio = sign * (size * size if p == 3 else math.sqrt(size) if p == 1.5 else size ** (p - 1))
     return ratio * (size if p < 0 else v), p * ratio, p * (p - 1) * ratio / size
 
 

@@ -1,6 +1,5 @@
 """Scalar functions of single variables, and their layout for the kernel that settles them."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from cvxgraph._typing import Floats, Ints, Sparse
 from cvxgraph.backends.terms import curves
 from cvxgraph.backends.terms.base import Separated
 from cvxgraph.backends.terms.scalars import Scalar
-from cvxgraph.backends.terms.settle import Pieces
+from cvxgraph.backends.terms.settle import Pieces, Pull, settle
 from cvxgraph.linalg.affine import AffineMap
 
 COST = -1  # in place of the limit that a summand counts towards
@@ -103,22 +102,53 @@ def entries(matrix: Sparse, first_limit: int) -> Summands:
     return Summands(None, matrix.indices, matrix.data, one, zero, payer)
 
 
-def packed(groups: list[Summands], size: int, limits: int) -> tuple[Pieces, Callable[[int], Ints]]:
-    """Sort summands by variable. Also return a function that gives the places of a group's."""
-    columns = np.concatenate([group.columns for group in groups])
-    start = np.r_[0, np.cumsum(np.bincount(columns, minlength=size))].astype(np.uint32)
-    order = np.argsort(columns, kind="stable")
-    kinds, table = [], []
-    for group in groups:
-        first, last = int(group.payer.min(initial=limits)), int(group.payer.max(initial=COST))
-        kinds.append((group.payer + (len(table) - first)).astype(np.uint16))
-        code, p = (
-            (curves.AFFINE, 0.0) if group.scalar is None else (group.scalar.code, group.scalar.p)
-        )
-        table += [(code, float(p), payer % (limits + 1)) for payer in range(first, last + 1)]
-    arrays = (np.concatenate([group[field] for group in groups])[order] for field in (2, 3, 4))
-    pieces = Pieces(
-        start, np.concatenate(kinds)[order], *arrays, *map(np.array, zip(*table, strict=True))
-    )
-    ends = np.cumsum([0] + [group.columns.size for group in groups])
-    return pieces, lambda number: np.argsort(order)[ends[number] : ends[number + 1]]
+class Totals(NamedTuple):
+    """For each limit at the settled x: its terms' sum, their size, and its curvature.
+
+    ``stiffest`` is that if no bound held x. ``dual`` is the sum of the rows' duals, where known.
+    """
+
+    value: Floats
+    size: Floats
+    stiffest: Floats
+    curvature: Floats
+    dual: float | None = None
+
+
+class Packed:
+    """Any summands, sorted by variable. A level comes off the arguments of the ``shifted`` ones."""
+
+    def __init__(
+        self, groups: list[Summands], size: int, limits: int, shifted: Summands | None
+    ) -> None:
+        columns = np.concatenate([group.columns for group in groups])
+        start = np.r_[0, np.cumsum(np.bincount(columns, minlength=size))].astype(np.uint32)
+        order = np.argsort(columns, kind="stable")
+        kinds, table = [], []
+        for group in groups:
+            first, last = int(group.payer.min(initial=limits)), int(group.payer.max(initial=COST))
+            kinds.append((group.payer + (len(table) - first)).astype(np.uint16))
+            scalar = group.scalar
+            code, p = (curves.AFFINE, 0.0) if scalar is None else (scalar.code, float(scalar.p))
+            table += [(code, p, payer % (limits + 1)) for payer in range(first, last + 1)]
+        numbers = zip(*((g.weights, g.scale, g.shift) for g in groups), strict=True)
+        arrays = (np.concatenate(parts)[order] for parts in (kinds, *numbers))
+        self._pieces = Pieces(start, *arrays, *map(np.array, zip(*table, strict=True)))
+        marks = np.repeat([g is shifted for g in groups], [g.columns.size for g in groups])
+        self._shifted = np.flatnonzero(marks[order])
+        self._shifts = self._pieces.shift[self._shifted]
+
+    def settle(
+        self,
+        pull: Pull,
+        box: tuple[Floats, Floats],
+        prices: Floats,
+        level: float,
+        precision: float,
+        out: Floats,
+    ) -> Totals:
+        count = prices.size - 1
+        sums, curvature = np.zeros((3, count)), np.zeros((count, count))
+        self._pieces.shift[self._shifted] = self._shifts - level
+        settle(self._pieces, pull, *box, prices, precision, out, sums, curvature)
+        return Totals(sums[0], sums[1], sums[2], curvature)
