@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -63,7 +64,8 @@ class ConeProduct:
         tops = np.repeat(start[:-1], np.diff(start))
         rows = np.arange(start[0], start[-1])
         # Each row's scale is a weighted geometric mean of two others'.
-        parts = [(rows[rest := rows > tops + 1], tops[rest], tops[rest] + 1, 0.5)]
+        rest = rows > tops + 1
+        parts: list[tuple[Any, ...]] = [(rows[rest], tops[rest], tops[rest] + 1, 0.5)]
         for side, packed in self.semidefinite_rows.items():
             i, j = np.triu_indices(side)
             diagonal = packed[:, i == j]

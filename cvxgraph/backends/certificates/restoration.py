@@ -31,6 +31,8 @@ def by_sweeps(instance: Instance, x: Floats) -> Floats:
                     *data, term.rows.offset, term.equal, polytope.lower, polytope.upper, _SWEEPS, x
                 )
                 x = guess.nearest(polytope, x)
+    for term in instance.terms:
+        term.mend(x, polytope)
     return x
 
 

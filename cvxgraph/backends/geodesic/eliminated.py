@@ -36,6 +36,11 @@ class Eliminated:
         field = instance.fields[0]
         return field.flow_norm == 2 and field.power == 1
 
+    @property
+    def prices(self) -> Floats:
+        """Of the budgets, at the latest step."""
+        return self._local.multipliers(self.fields[0])[0]
+
     def resume(self, instance: FieldInstance, space: WeightSpace, accuracy: float) -> None:
         earlier, self._local, self._accuracy = self._local, _local_step(instance, space), accuracy
         self._local.resume(earlier)

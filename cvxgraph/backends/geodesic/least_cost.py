@@ -46,7 +46,7 @@ class LeastCost:
         (link,) = instance.fields[0].link_columns
         if cost[link] or (cost < 0).any() or not polytope.lower[link] > 0:
             return None
-        if not (polytope.is_packing and Eliminated.accepts(instance)):
+        if instance.terms or not (polytope.is_packing and Eliminated.accepts(instance)):
             return None
         return WeightSpace.of(_budgeted(instance))
 
@@ -66,7 +66,7 @@ class LeastCost:
     def step(self) -> None:
         self._engine.step()
         self._steps += 1
-        (state,), price = self.fields, self._engine._prices[-1]
+        (state,), price = self.fields, self._engine.prices[-1]
         short = (
             self._required
             - state.potential[state.field.target]
@@ -125,4 +125,4 @@ def _budgeted(instance: FieldInstance) -> FieldInstance:
     distance = replace(
         field, supply_nodes=field.link_nodes, supply=np.ones(1), link_nodes=none, link_columns=none
     )
-    return FieldInstance(polytope, terms=instance.terms, fields=[distance])
+    return FieldInstance(polytope, fields=[distance])

@@ -54,15 +54,15 @@ def lagrangian(instance: FieldInstance, iterate: Iterate) -> Lagrangian:
         total, of_signs = Gains(), iter(amounts[len(mended) :])
         for flow, amount in zip(mended, amounts, strict=False):
             if flow is not None:
-                slope, arcs, links, corners = (
-                    part if part is None or amount == 1 else amount * part
-                    for part in (flow.slope, flow.arcs, flow.links, flow.corners)
+                slope, arcs, links = (
+                    part if amount == 1 else amount * part
+                    for part in (flow.slope, flow.arcs, flow.links)
                 )
                 extra = flow.sign_dual
                 total.weights.append(slope if extra is None else slope + next(of_signs) * extra)
                 total.flows.append(arcs)
                 total.links.append(links)
-                total.flow_costs.append(corners)
+                total.flow_costs.append(None if flow.corners is None else amount * flow.corners)
         return total
 
     multipliers = Multipliers(iterate.prices, iterate.term_duals)

@@ -81,9 +81,9 @@ def magnitudes(instance: Instance, x: Floats, weights: Sequence[AffineMap] = ())
     relations = [sp.csr_array((0, sum(rows.size for rows in plain)))]
     for term in instance.terms:
         table = _table(term.rows)
-        is_conic = isinstance(term, Cones)
-        tables.append(term.cones.rotation @ table if is_conic else table)
-        relations.append(term.cones.homogeneity if is_conic else sp.csr_array((0, term.rows.size)))
+        cones = term.cones if isinstance(term, Cones) else None
+        tables.append(table if cones is None else cones.rotation @ table)
+        relations.append(sp.csr_array((0, term.rows.size)) if cones is None else cones.homogeneity)
     entries = sp.csr_array(sp.vstack(tables))
     entries.eliminate_zeros()
     count, entries = np.diff(entries.indptr), entries.tocoo()

@@ -9,7 +9,7 @@ from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.interior import program
 from cvxgraph.backends.interior.program import Builder, stack
 from cvxgraph.backends.terms.base import Assessment, Separated, Term
-from cvxgraph.backends.terms.functions import Function
+from cvxgraph.backends.terms.functions import Elementwise, Function
 from cvxgraph.backends.terms.sublevel import Sublevel
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.projections.polytope import Polytope
@@ -100,7 +100,8 @@ class Limit(Term):
         builder.nonnegative(room - v[size:] if v.size > size else room)
 
     def separated(self) -> Separated | None:
-        sublevel, parts, threshold = self.sublevel, [], None
+        sublevel, threshold = self.sublevel, None
+        parts: list[Elementwise] = []
         for function in sublevel.parts:
             if (own := function.separated()) is None:
                 return None

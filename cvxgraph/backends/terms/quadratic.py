@@ -70,7 +70,8 @@ class Quadratic(NamedTuple):
         # The last row and column, which the costs take, are dropped.
         owner = np.eye(prices.size)[payers, :-1]
         curvature = owner.T @ sums[[6, 7, 7, 8]].reshape(2, 2) @ owner
-        return Totals(*(sums[:6].reshape(3, 2) @ owner), curvature, sums[9] * amounts[1])
+        value, size, stiffest = sums[:6].reshape(3, 2) @ owner
+        return Totals(value, size, stiffest, curvature, sums[9] * amounts[1])
 
 
 @summing

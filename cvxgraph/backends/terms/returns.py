@@ -36,9 +36,9 @@ class Returns:
         part, matrix = form.parts[0], rows.sparse
         if form.bounds is None or len(form.parts) > 1 or (inverse := part.scalar.inverse) is None:
             return None
-        if rows.size != 2 * part.size or not np.array_equal(
-            form.owner, np.arange(form.bounds.size)
-        ):
+        if rows.size != 2 * part.size or form.owner is None:
+            return None
+        if not np.array_equal(form.owner, np.arange(form.bounds.size)):
             return None
         if (np.diff(matrix.indptr) != 1).any() or not (matrix.data > 0).all():
             return None

@@ -172,7 +172,7 @@ class Separable:
             totals = self._clear(pull, prices, out, tolerance, self._equal)
             if totals is None or totals.dual is not None:
                 return totals and totals.dual
-            return float(self._duals(pull, prices, out)[threshold.index].sum())
+            return float(self._duals(pull, prices, out)[threshold.term].sum())
 
         return threshold.search(dual_sum, prices, out, level_tolerance)
 
@@ -180,7 +180,8 @@ class Separable:
         self, pull: Pull, prices: Prices, out: Floats, tolerance: float, equal: Bools
     ) -> Totals | None:
         """Find the prices at the present threshold. They stay as they were if there are none."""
-        limits, values, latest = self._limits.copy(), prices.values, []
+        limits, values = self._limits.copy(), prices.values
+        latest: list[Totals] = []
         if self._threshold is not None and self._threshold.payer != COST:
             limits[self._threshold.payer] -= self._threshold.slope * prices.level
         box, precision = (self.lower, self.upper), max(PRECISION, tolerance / 10)
@@ -207,7 +208,7 @@ class Separable:
 
     def _duals(self, pull: Pull, prices: Prices, x: Floats) -> dict[int, Floats]:
         """At a kink or a pole, a row's dual is what the other forces on its variable leave."""
-        shifted, values = self._threshold and self._threshold.index, prices.values
+        shifted, values = self._threshold and self._threshold.term, prices.values
         found = [
             (index, each, *each.slopes(x, prices.level * (index == shifted), values))
             for index, groups in self._curved.items()
@@ -241,9 +242,7 @@ class Separable:
             for index, other in self._duals(pull, first.prices, first.x).items():
                 duals[index] += share * (other - duals[index])
         if (threshold := self._threshold) is not None:
-            duals[threshold.index] = self._terms[threshold.index].nearest_dual(
-                duals[threshold.index]
-            )
+            duals[threshold.term] = self._terms[threshold.term].nearest_dual(duals[threshold.term])
         for index, returns in self.returns.items():
             box = self._polytope.lower, self._polytope.upper
             duals[index] = returns.duals(gain, self._charges(values), *box)

@@ -74,9 +74,10 @@ def settle(
     start, kind, weight, scale, shift, code, exponent, payer = pieces
     points, compliance, previous, above, inertia = pull
     count, one = prices.size - 1, np.uint64(1)
-    widest = 0
+    widest = np.int64(0)
     for j in range(out.size):
-        widest = max(widest, np.int64(start[j + 1]) - np.int64(start[j]))
+        if (width := np.int64(start[j + 1]) - np.int64(start[j])) > widest:
+            widest = width
     values, slopes, partial = np.empty(widest), np.empty(widest), np.zeros((3, count))
     for first in range(0, out.size, CHUNK):
         for j in range(np.uint64(first), np.uint64(min(first + CHUNK, out.size))):

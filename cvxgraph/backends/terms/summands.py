@@ -124,7 +124,8 @@ class Packed:
         columns = np.concatenate([group.columns for group in groups])
         start = np.r_[0, np.cumsum(np.bincount(columns, minlength=size))].astype(np.uint32)
         order = np.argsort(columns, kind="stable")
-        kinds, table = [], []
+        kinds: list[Ints] = []
+        table: list[tuple[int, float, int]] = []
         for group in groups:
             first, last = int(group.payer.min(initial=limits)), int(group.payer.max(initial=COST))
             kinds.append((group.payer + (len(table) - first)).astype(np.uint16))

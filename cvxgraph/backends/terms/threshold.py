@@ -40,9 +40,9 @@ class Trial(NamedTuple):
 
 
 class Threshold(NamedTuple):
-    """Of the term with this ``index``. Its rows are at least ``least``, and it at most ``most``."""
+    """Of the term numbered ``term``. Its rows are at least ``least``, and it at most ``most``."""
 
-    index: int
+    term: int
     slope: float
     rows: Summands
     least: Floats
