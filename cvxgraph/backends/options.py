@@ -7,6 +7,8 @@ from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from cvxgraph.backends.report import Progress
 from cvxgraph.domains.checks import is_integer, positive_number
 
@@ -58,6 +60,18 @@ class SeededOptions(Options):
         super().__post_init__()
         if not is_integer(self.seed) or self.seed < 0:
             raise ValueError(f"seed must be a nonnegative integer, not {self.seed!r}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SearchOptions(SeededOptions):
+    """Those of a method that chooses whole numbers."""
+
+    exact: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.exact, bool | np.bool_):
+            raise TypeError(f"exact must be True or False, but it is {self.exact!r}")
 
 
 def real_option(name: str, value: Any) -> float:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 
 from cvxgraph.atoms import solutions
-from cvxgraph.backends.options import Options, SeededOptions
+from cvxgraph.backends.options import Options, SearchOptions
 
 _OTHER_SOLVES = ("gp", "qcp", "requires_grad", "nlp")
 
@@ -25,9 +25,9 @@ class Request(NamedTuple):
             kwargs, args = {"solver": args[0], **kwargs}, ()  # as in a plain solve
         given, passed_on = _split(method, args, kwargs)
         if _names_a_solve(passed_on):  # then what we do not know is an option of the solver
-            known = {field.name for field in fields(SeededOptions)}
+            known = {field.name for field in fields(SearchOptions)}
             passed_on |= {name: given.pop(name) for name in given.keys() - known}
-        return cls(SeededOptions.parse(method, given), given, passed_on)
+        return cls(SearchOptions.parse(method, given), given, passed_on)
 
     @property
     def is_conic(self) -> bool:

@@ -1,0 +1,1 @@
+"""The exact search that every family of yes-or-no designs shares."""
