@@ -22,9 +22,10 @@ _VERTICAL = 1e100  # a bend, relative to the pull's, that gives Newton's step no
 
 
 class Pieces(NamedTuple):
-    """Coordinate j has the entries from ``start[j]``. An entry's ``kind`` indexes the last three.
+    """Coordinate j has the entries from ``start[j]``. An entry's ``kind`` indexes three tables.
 
-    ``payer`` is the limit whose price it pays. Costs pay the last price, which is 1.
+    ``payer`` is the limit whose price it pays. Costs pay the last price, which is 1. No coordinate
+    has more than ``widest`` entries.
     """
 
     start: Ints
@@ -35,6 +36,7 @@ class Pieces(NamedTuple):
     code: Ints
     exponent: Floats
     payer: Ints
+    widest: int
 
 
 class Pull(NamedTuple):
@@ -71,13 +73,9 @@ def settle(
 
     Those are of their terms, of the terms' sizes, and of the curvature that no bound would cut.
     """
-    start, kind, weight, scale, shift, code, exponent, payer = pieces
+    start, kind, weight, scale, shift, code, exponent, payer, widest = pieces
     points, compliance, previous, above, inertia = pull
     count, one = prices.size - 1, np.uint64(1)
-    widest = np.int64(0)
-    for j in range(out.size):
-        if (width := np.int64(start[j + 1]) - np.int64(start[j])) > widest:
-            widest = width
     values, slopes, partial = np.empty(widest), np.empty(widest), np.zeros((3, count))
     for first in range(0, out.size, CHUNK):
         for j in range(np.uint64(first), np.uint64(min(first + CHUNK, out.size))):

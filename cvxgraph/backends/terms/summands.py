@@ -134,7 +134,8 @@ class Packed:
             table += [(code, p, payer % (limits + 1)) for payer in range(first, last + 1)]
         numbers = zip(*((g.weights, g.scale, g.shift) for g in groups), strict=True)
         arrays = (np.concatenate(parts)[order] for parts in (kinds, *numbers))
-        self._pieces = Pieces(start, *arrays, *map(np.array, zip(*table, strict=True)))
+        tables = map(np.array, zip(*table, strict=True))
+        self._pieces = Pieces._make([start, *arrays, *tables, int(np.diff(start).max())])
         marks = np.repeat([g is shifted for g in groups], [g.columns.size for g in groups])
         self._shifted = np.flatnonzero(marks[order])
         self._shifts = self._pieces.shift[self._shifted]
