@@ -6,20 +6,22 @@ import numpy as np
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.linalg import krylov
+from cvxgraph.linalg.coarsening import Layout, Operator
 from cvxgraph.linalg.krylov import Edges
-from cvxgraph.linalg.lattice import Lattice, Level
+from cvxgraph.linalg.lattice import Lattice
 from cvxgraph.linalg.vectors import dot
-from cvxgraph.runtime.jit import kernel
+from cvxgraph.runtime import bands
+from cvxgraph.runtime.jit import lean
 
 _HARMONIC_ACCURACY, _HARMONIC_STEPS = 1e-3, 12
 
 
 class Embedding(NamedTuple):
-    """Where each node sits on the padded lattice. Two kinds sit at 0, on the border: the ground,
+    """Where each node sits in the four planes. Two kinds sit at 0, on the border: the ground,
     and at most one ``hub`` that several cells were merged into.
     """
 
-    shape: tuple[int, int]
+    layout: Layout
     position: Ints
     hub: int | None
 
@@ -32,11 +34,11 @@ class Embedding(NamedTuple):
         merged[ground] = False
         if (hubs := np.flatnonzero(merged)).size > 1:
             return None
-        shape = cells.shape[0] + 2, cells.shape[1] + 2
-        position = np.zeros(size, dtype=np.uint32)
-        position[cells] = np.arange(shape[0] * shape[1], dtype=np.uint32).reshape(shape)[1:-1, 1:-1]
+        layout, position = Layout.of(*cells.shape), np.zeros(size, dtype=np.uint32)
+        for places, nodes in layout.pairs(np.arange(4 * layout.size, dtype=np.uint32), cells):
+            position[nodes] = places
         position[[ground, *hubs]] = 0
-        return cls(shape, position, int(hubs[0]) if hubs.size else None)
+        return cls(layout, position, int(hubs[0]) if hubs.size else None)
 
 
 class LatticeCycle:
@@ -48,9 +50,7 @@ class LatticeCycle:
 
     def __init__(self, edges: Edges, embedding: Embedding) -> None:
         self._position = embedding.position
-        axes, diagonal = np.zeros((2, *embedding.shape)), np.zeros(embedding.shape)
-        _lay_out(*edges, self._position, embedding.shape[1], axes.reshape(2, -1), diagonal.ravel())
-        self._lattice = Lattice(Level(axes, axes[:0], diagonal))
+        self._lattice = Lattice(_operator(edges, embedding))
         self._harmonic = None
         if embedding.hub is not None:
             harmonic, image = np.zeros(self._position.size), np.empty(self._position.size)
@@ -64,40 +64,48 @@ class LatticeCycle:
             self._harmonic = harmonic / krylov.apply(*edges, harmonic, image) ** 0.5
 
     def add(self, rhs: Floats, factor: float, x: Floats) -> None:
-        _scatter(rhs, self._position, self._lattice.rhs.ravel())
-        _gather(self._lattice.cycle().ravel(), self._position, factor, x)
+        bands.over(_scatter, rhs, self._position, self._lattice.rhs, size=x.size)
+        self._lattice.cycle()
+        bands.over(_gather, self._lattice.x, self._position, factor, x, size=x.size)
         if self._harmonic is not None:
             x += factor * dot(self._harmonic, rhs) * self._harmonic
 
 
-@kernel
-def _lay_out(
-    tail: Ints,
-    head: Ints,
-    conductance: Floats,
-    position: Ints,
-    width: int,
-    axes: Floats,
-    diagonal: Floats,
-) -> None:
+def _operator(edges: Edges, embedding: Embedding) -> Operator:
+    values = np.zeros((3, 4 * embedding.layout.size))
+    _lay_out(edges, embedding.position, values[:2], values[2])
+    return Operator(embedding.layout, values[:2].ravel(), values[2])
+
+
+@lean
+def _lay_out(edges: Edges, position: Ints, conductances: Floats, diagonal: Floats) -> None:
+    """Neighbours in a row lie one plane apart, and those in a column two, or a little less if
+    the later one lies in the earlier plane.
+    """
+    (tail, head, conductance), plane = edges, np.uint64(diagonal.size // 4)
     for edge in range(tail.size):
-        one, other = position[tail[edge]], position[head[edge]]
-        low, high = min(one, other), max(one, other)
+        one, other = np.uint64(position[tail[edge]]), np.uint64(position[head[edge]])
+        low, high = (one, other) if one < other else (other, one)
         if low != high:
             diagonal[low] += conductance[edge]
             diagonal[high] += conductance[edge]
             if low:
-                axes[np.uint64(high - low != width), low] += conductance[edge]
+                gap = high - low
+                earlier = low if gap in (plane, plane + plane) else high
+                conductances[np.uint64(gap <= plane), earlier] += conductance[edge]
     diagonal[0] = 0.0
 
 
-@kernel
-def _scatter(values: Floats, position: Ints, out: Floats) -> None:
-    for node in range(position.size):
-        out[position[node]] = values[node]
+@lean
+def _scatter(values: Floats, position: Ints, out: Floats, first: int, last: int) -> None:
+    for node in range(np.uint64(first), np.uint64(last)):
+        if position[node]:
+            out[position[node]] = values[node]
 
 
-@kernel
-def _gather(values: Floats, position: Ints, factor: float, total: Floats) -> None:
-    for node in range(position.size):
+@lean
+def _gather(
+    values: Floats, position: Ints, factor: float, total: Floats, first: int, last: int
+) -> None:
+    for node in range(np.uint64(first), np.uint64(last)):
         total[node] += factor * values[position[node]]

@@ -1,0 +1,187 @@
+"""One level of black box multigrid on a 2-D lattice: the interpolation P, and the operator P' L P.
+
+A point between two coarse ones follows each by its total conductance to that side. A point between
+four satisfies its own equation. This is Dendy's method (J. Comput. Phys. 48, 1982).
+
+A level is stored as four planes, one for each parity of row and column. The even-even plane holds
+the coarse points, and any neighbour of those is a plane with a shift, so all arithmetic runs over
+contiguous arrays. Each plane has a border of zeros.
+"""
+
+from collections.abc import Iterator
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxgraph._typing import Floats
+from cvxgraph.runtime import bands
+
+Offset = tuple[int, int]  # in rows and columns of the fine lattice
+
+STEPS = (1, 0), (0, 1), (1, 1), (1, -1)  # the directions in which a point stores its conductances
+AROUND = [(down, right) for down, right in product((-1, 0, 1), repeat=2) if down or right]
+_FAINT = 1e-7
+_BAND = 2**14
+
+
+class Layout(NamedTuple):
+    """The shape of the coarse lattice, which with its border is that of a plane."""
+
+    rows: int
+    columns: int
+
+    @classmethod
+    def of(cls, rows: int, columns: int) -> "Layout":
+        """Return the layout of a fine lattice of this shape."""
+        return cls((rows + 1) // 2, (columns + 1) // 2)
+
+    @property
+    def size(self) -> int:
+        return (self.rows + 2) * (self.columns + 2)
+
+    @property
+    def reach(self) -> int:
+        """The shift to the south-east. It is also where the first point lies."""
+        return self.columns + 3
+
+    def shift(self, down: int, right: int) -> int:
+        return down * (self.columns + 2) + right
+
+    def place(self, point: Offset) -> int:
+        """Return where, in four planes, the fine point at this offset from a coarse one lies."""
+        down, right = point
+        return (down % 2 * 2 + right % 2) * self.size + self.shift(down // 2, right // 2)
+
+    def coupling(self, point: Offset, step: Offset) -> int:
+        """Return where, among the conductances, that from a point to its neighbour lies."""
+        if step not in STEPS:
+            point, step = moved(point, step), (-step[0], -step[1])
+        return 4 * self.size * STEPS.index(step) + self.place(point)
+
+    def pairs(self, planes: Floats, lattice: Floats) -> Iterator[tuple[Floats, Floats]]:
+        """Yield matching views of four planes, and of a fine lattice without a border."""
+        insides = planes.reshape(4, self.rows + 2, self.columns + 2)[:, 1:-1, 1:-1]
+        for inside, (down, right) in zip(insides, product((0, 1), repeat=2), strict=True):
+            part = lattice[down::2, right::2]
+            yield inside[: part.shape[0], : part.shape[1]], part
+
+    def inside(self, plane: Floats) -> Floats:
+        return plane.reshape(self.rows + 2, self.columns + 2)[1:-1, 1:-1]
+
+
+class Operator(NamedTuple):
+    """A grounded Laplacian: four planes of ``conductances`` for each of two or four STEPS."""
+
+    layout: Layout
+    conductances: Floats
+    diagonal: Floats
+
+    @property
+    def steps(self) -> list[Offset]:
+        """The directions in which a point has neighbours, with opposite ones side by side."""
+        stored = STEPS[: self.conductances.size // self.diagonal.size]
+        return [(sign * down, sign * right) for down, right in stored for sign in (1, -1)]
+
+
+def moved(point: Offset, step: Offset) -> Offset:
+    return point[0] + step[0], point[1] + step[1]
+
+
+def coarsen(operator: Operator) -> tuple[dict[Offset, Floats], Floats]:
+    """Return each coarse point's share in the fine points AROUND it, and the coarse operator as
+    five planes: the conductances by STEPS, then the diagonal.
+    """
+    layout = operator.layout
+    basis = dict(zip(AROUND, np.zeros((8, layout.size), np.float32), strict=True))
+    coarse = np.zeros((5, layout.size))
+    parts = bands.cut(layout.reach, layout.size - layout.reach, _BAND)
+    views = [(_Band(operator, basis, *part),) for part in parts]
+    bands.run(_Band.interpolate_sides, views)
+    bands.run(_Band.interpolate_centres, views)
+    bands.run(lambda band: band.galerkin(coarse), views)
+    return basis, coarse
+
+
+class _Band:
+    """Some consecutive coarse points, each with the fine points around it."""
+
+    def __init__(
+        self, operator: Operator, basis: dict[Offset, Floats], first: int, last: int
+    ) -> None:
+        self._operator, self._layout, self._steps = operator, operator.layout, operator.steps
+        self._basis, self._first, self._last = basis, first, last
+
+    def interpolate_sides(self) -> None:
+        for axis, point in enumerate(STEPS[:2]):
+            diagonal = self._diagonal(point)
+            before, across, after = (
+                self._total([self._coupling(point, s) for s in self._steps if s[axis] == side])
+                for side in (-1, 0, 1)
+            )
+            leak = np.maximum(diagonal - before - across - after, 1e-300)
+            # Between two walls a point still takes the mean, or a constant would not interpolate.
+            least = _FAINT * diagonal
+            before = np.maximum(before, least * (self._diagonal((0, 0)) > 0))
+            after = np.maximum(after, least * (self._diagonal(moved(point, point)) > 0))
+            scale = 1 / (before + after + leak)
+            self._share((0, 0), point)[:] = before * scale
+            self._share(point, point)[:] = after * scale
+
+    def interpolate_centres(self) -> None:
+        centre = 1, 1
+        pulls = {step: self._coupling(centre, step) for step in self._steps}
+        leak = np.maximum(self._diagonal(centre) - self._total(list(pulls.values())), 1e-300)
+        pulls = {step: np.maximum(pull, 0) for step, pull in pulls.items()}  # keeps shares below 1
+        scale = 1 / self._total([leak, *pulls.values()])
+        for owner in product((0, 1), repeat=2):
+            down, right = 2 * owner[0] - 1, 2 * owner[1] - 1
+            terms = [
+                pulls[step] * self._share(owner, moved(centre, step))
+                for step in ((down, 0), (0, right))
+            ]
+            terms += [pulls[down, right]] if (down, right) in pulls else []
+            self._share(owner, centre)[:] = self._total(terms) * scale
+
+    def galerkin(self, coarse: Floats) -> None:
+        """Apply -L to each basis function, and test that on itself and its later neighbours."""
+        own = {point: self._share((0, 0), point).astype(float) for point in AROUND}
+        own[0, 0] = np.sign(self._diagonal((0, 0))).clip(0)
+        outs = dict(zip((*STEPS, (0, 0)), coarse[:, self._first : self._last], strict=True))
+        image, term = np.empty((2, self._last - self._first))
+        for point in product(range(-1, 3), range(-2, 3)):
+            tested = [
+                o for o in outs if max(abs(point[0] - 2 * o[0]), abs(point[1] - 2 * o[1])) < 2
+            ]
+            sources = [step for step in self._steps if moved(point, step) in own]
+            if not tested or not sources:
+                continue
+            image.fill(0)
+            for step in sources:
+                image += np.multiply(self._coupling(point, step), own[moved(point, step)], term)
+            if point in own:
+                image -= np.multiply(self._diagonal(point), own[point], term)
+            for owner in tested:
+                is_own = point == (2 * owner[0], 2 * owner[1])
+                outs[owner] += (
+                    image if is_own else np.multiply(image, self._share(owner, point), term)
+                )
+        outs[0, 0] *= -1
+
+    def _view(self, values: Floats, shift: int) -> Floats:
+        return values[self._first + shift : self._last + shift]
+
+    def _diagonal(self, point: Offset) -> Floats:
+        return self._view(self._operator.diagonal, self._layout.place(point))
+
+    def _coupling(self, point: Offset, step: Offset) -> Floats:
+        return self._view(self._operator.conductances, self._layout.coupling(point, step))
+
+    def _share(self, owner: Offset, point: Offset) -> Floats:
+        """Return a fine point's share of the coarse point that is ``owner`` coarse steps away."""
+        offset = point[0] - 2 * owner[0], point[1] - 2 * owner[1]
+        return self._view(self._basis[offset], self._layout.shift(*owner))
+
+    @staticmethod
+    def _total(terms: list[Floats]) -> Floats:
+        return sum(terms[1:], terms[0])

@@ -1,0 +1,37 @@
+"""The time that goes into compiling kernels, which no ``time_limit`` is charged for."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Iterator
+
+NOTICE = "cvxgraph is compiling kernels, once. `python -m cvxgraph` does that ahead of time."
+
+_spans: list[tuple[float, float]] = []
+is_announced = False
+
+
+@contextlib.contextmanager
+def span() -> Iterator[None]:
+    """Time one compilation. The first of a process says so, if someone is watching."""
+    global is_announced
+    if not is_announced:
+        is_announced = True
+        with contextlib.suppress(AttributeError, OSError, ValueError):  # stderr is gone or closed
+            if sys.stderr.isatty():
+                print(NOTICE, file=sys.stderr, flush=True)
+    start = time.perf_counter()
+    try:
+        yield
+    finally:
+        _spans.append((start, time.perf_counter()))
+
+
+def seconds_since(moment: float) -> float:
+    """Return the time spent compiling since a reading of ``time.perf_counter``."""
+    total = 0.0
+    for start, end in reversed(_spans):
+        if end <= moment:
+            break
+        total += end - max(start, moment)
+    return total
