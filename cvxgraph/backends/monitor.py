@@ -8,6 +8,7 @@ from typing import Any, Self
 
 from cvxgraph.backends.options import Options
 from cvxgraph.backends.report import Progress, Report, relative_gap
+from cvxgraph.runtime import compiling
 
 _INTERRUPTED, _CALLED_OFF = "was interrupted", "was stopped by the callback"
 OUT_OF_STEPS, _OUT_OF_TIME = "reached max_iters", "reached time_limit"
@@ -61,8 +62,7 @@ class Monitor:
     @property
     def is_hurried(self) -> bool:
         """The user wants the answer now: time is up, or they pressed Ctrl-C."""
-        limit = self.options.time_limit
-        return self.is_interrupted or (limit is not None and self.elapsed >= limit)
+        return self.is_interrupted or not self.time_left
 
     @property
     def is_interrupted(self) -> bool:
@@ -71,8 +71,10 @@ class Monitor:
 
     @property
     def time_left(self) -> float:
-        limit = self.options.time_limit
-        return math.inf if limit is None else max(limit - self.elapsed, 0.0)
+        """What remains of ``time_limit``, against which compiling does not count."""
+        if (limit := self.options.time_limit) is None:
+            return math.inf
+        return max(limit - max(self.elapsed - compiling.seconds_since(self._started), 0.0), 0.0)
 
     @property
     def is_stopped(self) -> bool:
@@ -96,7 +98,7 @@ class Monitor:
                 self.stop_reason = _INTERRUPTED
             elif iteration >= (self.options.max_iters or default_limit):
                 self.stop_reason = OUT_OF_STEPS
-            elif self.options.time_limit is not None and self.elapsed >= self.options.time_limit:
+            elif not self.time_left:
                 self.stop_reason = _OUT_OF_TIME
         return self.stop_reason is not None
 

@@ -23,6 +23,7 @@ class Options:
     verbose: bool = False
     warm_start: bool = False
     callback: Callable[[Progress], Any] | None = None
+    threads: int | None = None
 
     @classmethod
     def parse(cls, method: str, given: Mapping[str, Any]) -> "Options":
@@ -46,6 +47,8 @@ class Options:
             raise ValueError(f"time_limit must be 0 seconds or more, not {self.time_limit!r}")
         if self.time_limit == math.inf:
             object.__setattr__(self, "time_limit", None)
+        if self.threads is not None and not (is_integer(self.threads) and self.threads >= 1):
+            raise ValueError(f"threads must be a positive integer, not {self.threads!r}")
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be callable, but it is {self.callback!r}")
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints, Sparse
-from cvxgraph.runtime.jit import kernel
+from cvxgraph.runtime.jit import lean
 
 _STRONG = 0.3  # a partner must be this strong, relative to the node's strongest neighbour
 _FIRST_BIAS = 1.2  # near-ties go the same way everywhere, which keeps aggregates regular
@@ -65,7 +65,7 @@ def _halve(graph: HalfGraph, mass: Floats) -> tuple[Ints, HalfGraph]:
     return aggregate, HalfGraph.from_edges(count, tail[:kept], head[:kept], conductance[:kept])
 
 
-@kernel
+@lean
 def _bucket(
     tail: Ints, head: Ints, conductance: Floats, start: Ints, neighbour: Ints, values: Floats
 ) -> None:
@@ -82,7 +82,7 @@ def _bucket(
             start[row] += 1
 
 
-@kernel
+@lean
 def _add_parallel(start: Ints, neighbour: Ints, values: Floats, seen_at: Ints) -> int:
     count, begin = 0, start[0]
     for row in range(start.size - 1):
@@ -98,7 +98,7 @@ def _add_parallel(start: Ints, neighbour: Ints, values: Floats, seen_at: Ints) -
     return count
 
 
-@kernel
+@lean
 def _sum_conductances(start: Ints, neighbour: Ints, conductance: Floats, total: Floats) -> None:
     for node in range(total.size):
         for entry in range(start[node], start[node + 1]):
@@ -106,7 +106,7 @@ def _sum_conductances(start: Ints, neighbour: Ints, conductance: Floats, total: 
             total[neighbour[entry]] += conductance[entry]
 
 
-@kernel
+@lean
 def _find_friends(
     start: Ints, neighbour: Ints, conductance: Floats, lightness: Floats, best: Floats, friend: Ints
 ) -> None:
@@ -120,7 +120,7 @@ def _find_friends(
                 best[other], friend[other] = strength, node
 
 
-@kernel
+@lean
 def _pair(
     start: Ints, neighbour: Ints, conductance: Floats, lightness: Floats, best: Floats, leader: Ints
 ) -> None:
@@ -136,7 +136,7 @@ def _pair(
                 leader[node] = leader[partner] = partner
 
 
-@kernel
+@lean
 def _number(leader: Ints, friend: Ints, aggregate: Ints) -> int:
     """Let each node left single join its strongest neighbour, and number the aggregates."""
     count = 0
@@ -152,7 +152,7 @@ def _number(leader: Ints, friend: Ints, aggregate: Ints) -> int:
     return count
 
 
-@kernel
+@lean
 def _crossing_edges(
     start: Ints,
     neighbour: Ints,

@@ -9,20 +9,22 @@ contiguous arrays. Each plane has a border of zeros.
 """
 
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from cvxgraph._typing import Floats
+from cvxgraph._typing import Floats, Ints
 from cvxgraph.runtime import bands
+from cvxgraph.runtime.jit import lean
 
 Offset = tuple[int, int]  # in rows and columns of the fine lattice
 
 STEPS = (1, 0), (0, 1), (1, 1), (1, -1)  # the directions in which a point stores its conductances
-AROUND = [(down, right) for down, right in product((-1, 0, 1), repeat=2) if down or right]
+SUPPORT = [(down, right) for down in (-1, 0, 1) for right in (-1, 0, 1)]  # of a basis function
 _FAINT = 1e-7
-_BAND = 2**14
+_BAND, _CHUNK = 2**14, 512
 
 
 class Layout(NamedTuple):
@@ -71,11 +73,20 @@ class Layout(NamedTuple):
 
 
 class Operator(NamedTuple):
-    """A grounded Laplacian: four planes of ``conductances`` for each of two or four STEPS."""
+    """A grounded Laplacian: four planes of conductances for each of two or four STEPS, and then
+    four of the diagonal.
+    """
 
     layout: Layout
-    conductances: Floats
-    diagonal: Floats
+    values: Floats
+
+    @property
+    def conductances(self) -> Floats:
+        return self.values[: -4 * self.layout.size]
+
+    @property
+    def diagonal(self) -> Floats:
+        return self.values[-4 * self.layout.size :]
 
     @property
     def steps(self) -> list[Offset]:
@@ -89,17 +100,20 @@ def moved(point: Offset, step: Offset) -> Offset:
 
 
 def coarsen(operator: Operator) -> tuple[dict[Offset, Floats], Floats]:
-    """Return each coarse point's share in the fine points AROUND it, and the coarse operator as
+    """Return each coarse point's share in the fine points of its SUPPORT, and the coarse operator as
     five planes: the conductances by STEPS, then the diagonal.
     """
     layout = operator.layout
-    basis = dict(zip(AROUND, np.zeros((8, layout.size), np.float32), strict=True))
+    shares = np.zeros((len(SUPPORT), layout.size), np.float32)
+    basis = dict(zip(SUPPORT, shares, strict=True))
+    basis[0, 0][:] = operator.diagonal[: layout.size] > 0
     coarse = np.zeros((5, layout.size))
     parts = bands.cut(layout.reach, layout.size - layout.reach, _BAND)
     views = [(_Band(operator, basis, *part),) for part in parts]
     bands.run(_Band.interpolate_sides, views)
     bands.run(_Band.interpolate_centres, views)
-    bands.run(lambda band: band.galerkin(coarse), views)
+    shared = _galerkin_terms(layout, tuple(operator.steps)), operator.values, shares.ravel(), coarse
+    bands.run(lambda first, last: _add_products(*shared, first, last), parts)
     return basis, coarse
 
 
@@ -143,31 +157,6 @@ class _Band:
             terms += [pulls[down, right]] if (down, right) in pulls else []
             self._share(owner, centre)[:] = self._total(terms) * scale
 
-    def galerkin(self, coarse: Floats) -> None:
-        """Apply -L to each basis function, and test that on itself and its later neighbours."""
-        own = {point: self._share((0, 0), point).astype(float) for point in AROUND}
-        own[0, 0] = np.sign(self._diagonal((0, 0))).clip(0)
-        outs = dict(zip((*STEPS, (0, 0)), coarse[:, self._first : self._last], strict=True))
-        image, term = np.empty((2, self._last - self._first))
-        for point in product(range(-1, 3), range(-2, 3)):
-            tested = [
-                o for o in outs if max(abs(point[0] - 2 * o[0]), abs(point[1] - 2 * o[1])) < 2
-            ]
-            sources = [step for step in self._steps if moved(point, step) in own]
-            if not tested or not sources:
-                continue
-            image.fill(0)
-            for step in sources:
-                image += np.multiply(self._coupling(point, step), own[moved(point, step)], term)
-            if point in own:
-                image -= np.multiply(self._diagonal(point), own[point], term)
-            for owner in tested:
-                is_own = point == (2 * owner[0], 2 * owner[1])
-                outs[owner] += (
-                    image if is_own else np.multiply(image, self._share(owner, point), term)
-                )
-        outs[0, 0] *= -1
-
     def _view(self, values: Floats, shift: int) -> Floats:
         return values[self._first + shift : self._last + shift]
 
@@ -185,3 +174,37 @@ class _Band:
     @staticmethod
     def _total(terms: list[Floats]) -> Floats:
         return sum(terms[1:], terms[0])
+
+
+@lru_cache(maxsize=64)
+def _galerkin_terms(layout: Layout, steps: tuple[Offset, ...]) -> Ints:
+    """List the triple products of P' L P: the coarse plane, the sign, and each factor's place.
+
+    A conductance is the negative of L's entry, on both levels.
+    """
+    terms, diagonal = [], 2 * len(steps) * layout.size
+    for plane, owner in enumerate((*STEPS, (0, 0))):
+        for own, step in product(SUPPORT, ((0, 0), *steps)):
+            down, right = moved(own, step)
+            if (other := (down - 2 * owner[0], right - 2 * owner[1])) in SUPPORT:
+                entry = layout.coupling(own, step) if any(step) else diagonal + layout.place(own)
+                left, far = (layout.size * SUPPORT.index(point) for point in (own, other))
+                sign = 1 if any(step) == any(owner) else -1
+                terms.append((plane, sign, left, entry, far + layout.shift(*owner)))
+    return np.array(terms, np.int64)
+
+
+@lean
+def _add_products(
+    terms: Ints, values: Floats, basis: Floats, coarse: Floats, first: int, last: int
+) -> None:
+    unsigned = np.uint64
+    for front in range(first, last, _CHUNK):
+        count, start = unsigned(min(_CHUNK, last - front)), unsigned(front)
+        for k in range(len(terms)):
+            plane, sign, left = terms[k, 0], float(terms[k, 1]), unsigned(terms[k, 2] + front)
+            entry, far = unsigned(terms[k, 3] + front), unsigned(terms[k, 4] + front)
+            for j in range(count):
+                coarse[plane, start + j] += (
+                    sign * values[entry + j] * basis[left + j] * basis[far + j]
+                )

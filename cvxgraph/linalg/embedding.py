@@ -74,7 +74,7 @@ class LatticeCycle:
 def _operator(edges: Edges, embedding: Embedding) -> Operator:
     values = np.zeros((3, 4 * embedding.layout.size))
     _lay_out(edges, embedding.position, values[:2], values[2])
-    return Operator(embedding.layout, values[:2].ravel(), values[2])
+    return Operator(embedding.layout, values.ravel())
 
 
 @lean

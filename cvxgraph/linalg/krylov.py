@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.linalg.vectors import dot
-from cvxgraph.runtime.jit import kernel, summing
+from cvxgraph.runtime.jit import lean, summing
 
 
 class Edges(NamedTuple):
@@ -55,7 +55,7 @@ def solve(
     return solution, (error / first) ** (1 / steps)
 
 
-@kernel
+@lean
 def apply(tail: Ints, head: Ints, conductance: Floats, x: Floats, image: Floats) -> float:
     """Write L @ x to ``image``, and return x @ L @ x."""
     image.fill(0.0)

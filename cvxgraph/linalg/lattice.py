@@ -10,12 +10,12 @@ from itertools import product
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.linalg.coarsening import AROUND, STEPS, Layout, Offset, Operator, coarsen, moved
+from cvxgraph.linalg.coarsening import STEPS, SUPPORT, Layout, Offset, Operator, coarsen, moved
 from cvxgraph.linalg.planes import ABSENT, Pass, Update
 
 _COARSEST = 64  # points
 _NEGLIGIBLE = 1e-11  # a point with so small a diagonal is left out of the cycle
-_ORDER = (0, 0), (1, 1), (0, 1), (1, 0)  # red-black on the finest level
+_ORDER = (0, 0), (0, 1), (1, 0), (1, 1)
 
 
 class Lattice:
@@ -28,6 +28,7 @@ class Lattice:
             self._levels.append(_Level(operator, basis))
             if layout.rows * layout.columns <= _COARSEST:
                 break
+            del operator, basis
             operator = _in_planes(layout, coarse)
         self._inverse = _dense_inverse(layout, coarse)
         self.rhs, self.x = self._levels[0].rhs, self._levels[0].x
@@ -69,7 +70,7 @@ class _Level:
 
         later = {p: [s for s in steps if rank(moved(p, s)) > rank(p)] for p in order}
         fine = [p for p in order[1:] if later[p]]
-        shared = [point for point in AROUND if order[rank(point)] in fine]
+        shared = [point for point in SUPPORT if order[rank(point)] in fine]
 
         # Where each array starts. The conductances come first, as ``Layout.coupling`` has them.
         lengths = [operator.conductances.size, *[4 * size] * 3, *[size] * (2 + len(fine + shared))]
@@ -117,7 +118,7 @@ def _in_planes(layout: Layout, coarse: Floats) -> Operator:
     for planes, lattice in zip(values, coarse, strict=True):
         for plane, part in below.pairs(planes, layout.inside(lattice)):
             plane[...] = part
-    return Operator(below, values[:-1].ravel(), values[-1])
+    return Operator(below, values.ravel())
 
 
 def _dense_inverse(layout: Layout, coarse: Floats) -> Floats:

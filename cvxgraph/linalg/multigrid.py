@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.linalg.aggregation import HalfGraph, coarsen
-from cvxgraph.runtime.jit import kernel
+from cvxgraph.runtime.jit import lean
 
 OVERCORRECTION = 1.5  # piecewise-constant corrections come out too short
 _COARSEST = 100
@@ -78,7 +78,7 @@ def _joined(parts: list[Ints], shifts: Ints) -> Ints:
     return joined
 
 
-@kernel
+@lean
 def _cycle(
     first_node: Ints,
     visits: Ints,

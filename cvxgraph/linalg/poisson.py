@@ -79,18 +79,20 @@ class Poisson:
             if self._embedding is not None:
                 self._cycle = LatticeCycle(self._edges, self._embedding)
             elif self._size <= self._direct_limit:
-                self._cycle = _Factor(HalfGraph.from_edges(self._size, *self._edges))
+                self._cycle = _Factor(self._size, self._edges)
             else:
                 self._cycle = Multigrid(HalfGraph.from_edges(self._size, *self._edges))
         return self._cycle
 
 
 class _Factor:
-    def __init__(self, graph: HalfGraph) -> None:
-        degrees = graph.degrees()
-        ground = np.zeros(graph.size)
-        ground[np.argmax(degrees)] = degrees.max() or 1.0
-        self.solve = symmetric_solver(graph.laplacian() + sp.diags_array(ground))
+    def __init__(self, size: int, edges: Edges) -> None:
+        tail, head, conductance = (part[edges.tail != edges.head] for part in edges)
+        half = sp.csr_array((conductance.astype(float), (tail, head)), shape=(size, size))
+        adjacency = half + half.T
+        degrees = adjacency.sum(axis=0)
+        degrees[np.argmax(degrees)] += degrees.max() or 1.0  # grounds the graph
+        self.solve = symmetric_solver(sp.diags_array(degrees) - adjacency)
 
     def add(self, rhs: Floats, factor: float, x: Floats) -> None:
         x += factor * self.solve(rhs)

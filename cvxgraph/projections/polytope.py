@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from cvxgraph._typing import Bools, Floats, Ints, Sparse
 from cvxgraph.linalg.vectors import ROUNDING, dot
 from cvxgraph.projections.prices import Response, clear
+from cvxgraph.runtime import bands
 from cvxgraph.runtime.jit import kernel, summing
 
 CHUNK = 1024  # sums are taken in pieces, or a million terms would lose five digits
@@ -146,11 +147,12 @@ class Polytope:
         """Settle x at these prices."""
         count = prices.size
         sums, curvature = np.zeros((2, count)), np.zeros((count, count))
-        shared = (point, compliance, self.lower, self.upper, prices, out, sums, curvature)
+        shared = (point, compliance, self.lower, self.upper, prices, out)
         if count == 1:
-            _respond_to_one(self._only_charges, *shared)
+            parts = bands.over(_respond_to_one, self._only_charges, *shared, size=out.size)
+            sums[0], sums[1], curvature[0] = map(sum, zip(*parts, strict=True))
         else:
-            _respond_to_many(*self._by_column, np.zeros((2, count)), *shared)
+            _respond_to_many(*self._by_column, np.zeros((2, count)), *shared, sums, curvature)
         return Response(sums[0] - self.limits, curvature, sums[1] + np.abs(self.limits))
 
     def support(
@@ -215,22 +217,21 @@ def _respond_to_one(
     upper: Floats,
     prices: Floats,
     out: Floats,
-    sums: Floats,
-    curvature: Floats,
-) -> None:
-    price = prices[0]
-    for first in range(0, point.size, CHUNK):
+    start: int,
+    end: int,
+) -> tuple[float, float, float]:
+    price, totals = prices[0], (0.0, 0.0, 0.0)
+    for first in range(start, end, CHUNK):
         spent = gross = bend = 0.0
-        for j in range(np.uint64(first), np.uint64(min(first + CHUNK, point.size))):
+        for j in range(np.uint64(first), np.uint64(min(first + CHUNK, end))):
             give = charges[j] * compliance[j]
             wanted = point[j] - price * give
             out[j] = x = min(max(wanted, lower[j]), upper[j])
             spent += charges[j] * x
             gross += abs(charges[j] * x)
             bend += charges[j] * give * (x == wanted)
-        sums[0, 0] += spent
-        sums[1, 0] += gross
-        curvature[0, 0] += bend
+        totals = totals[0] + spent, totals[1] + gross, totals[2] + bend
+    return totals
 
 
 @kernel

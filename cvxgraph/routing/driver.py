@@ -14,6 +14,7 @@ from cvxgraph.routing.contract import Answer, Call, Family, Method
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.keywords import options_of
 from cvxgraph.routing.parse.screening import screen
+from cvxgraph.runtime import bands
 from cvxgraph.runtime.threads import one_pool
 
 # For as long as a problem lives, the last state of each family that has solved it.
@@ -54,7 +55,7 @@ def read(family: Family, problem: cp.Problem, name: str) -> Any:
 def run(method: Method, model: Any, call: Call) -> None:
     """Solve and write back, without a warning, as a better answer may follow."""
     family = method.family.general
-    with one_pool, call.exits:
+    with one_pool, bands.using(call.options.threads), call.exits:
         answer = method.solve(
             model, call, take_state(call.problem, family, call.options.warm_start)
         )

@@ -94,7 +94,7 @@ def run(work: Callable[..., _Result], bands: Sequence[tuple[Any, ...]]) -> list[
 
 
 def over(kernel: Callable[..., _Result], *arguments: Any, size: int) -> list[_Result]:
-    """Run ``kernel(*arguments, first, last)`` on the bands of a light loop over ``size`` entries."""
+    """Run ``kernel(*arguments, first, last)`` on the bands of a light loop of this size."""
     if size < 2 * LIGHT:
         return [kernel(*arguments, 0, size)]
     return run(lambda first, last: kernel(*arguments, first, last), cut(0, size))

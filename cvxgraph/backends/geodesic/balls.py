@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxgraph._typing import Floats, Index, Ints
-from cvxgraph.runtime.jit import inline, kernel
+from cvxgraph.runtime.jit import inline, lean
 
 _SEARCH_STEPS = 60
 
@@ -46,7 +46,7 @@ class Prox(NamedTuple):
     upper: Floats
 
 
-@kernel
+@lean
 def _span(start: Ints | None, width: int, group: Index) -> tuple[int, int]:
     if start is None:
         return group * width, width
@@ -63,7 +63,7 @@ def _is_ridge(z: Floats, first: Index, count: int) -> bool:
     return lesser > 0
 
 
-@kernel
+@lean
 def _load(
     z: Floats, first: int, count: int, one_sided: bool, paired: bool, norm: float, pairs: Floats
 ) -> tuple[int, float]:
@@ -88,7 +88,7 @@ def _cap(large: float, small: float, t: float, top: float, norm: float) -> float
     return (1 - t) * top
 
 
-@kernel
+@lean
 def _along(pairs: Floats, axes: int, t: float, top: float, norm: float) -> tuple[float, float]:
     """Return the radius norm(l) at t, and the pull: the dual norm of z - l."""
     radius = pull = 0.0
@@ -105,7 +105,7 @@ def _along(pairs: Floats, axes: int, t: float, top: float, norm: float) -> tuple
     return (math.sqrt(radius), math.sqrt(pull)) if norm == 2 else (radius, pull)
 
 
-@kernel
+@lean
 def _search(
     pairs: Floats, axes: int, top: float, ball: Ball, inverse: float, prox: tuple[float, ...]
 ) -> tuple[float, float, float]:
@@ -139,7 +139,7 @@ def _search(
     return t, weight, cost
 
 
-@kernel
+@lean
 def project_euclidean(
     groups: Groups,
     z: Floats,
@@ -174,7 +174,7 @@ def project_euclidean(
     return count
 
 
-@kernel
+@lean
 def project(
     groups: Groups,
     chosen: Ints,
@@ -204,7 +204,7 @@ def project(
     return congestion
 
 
-@kernel
+@lean
 def reflect(
     groups: Groups,
     ends: tuple[Ints, Ints],
@@ -230,7 +230,7 @@ def reflect(
             z[arc] -= relaxation * slope
 
 
-@kernel
+@lean
 def advance(
     groups: Groups,
     ends: tuple[Ints, Ints],
@@ -250,31 +250,3 @@ def advance(
             z[arc] = slope = z[arc] + relaxation * scale[slot % len(scale)] * rise
             square += (max(slope, 0.0) if groups.one_sided else slope) ** 2
         sizes[group] = math.sqrt(square)
-
-
-@kernel
-def correct_ridges(
-    z: Floats, price: Floats, inverse: Floats, lower: Floats, pairs: Floats, sizes: Floats
-) -> None:
-    """Where both arcs of a pair rise, make ``size - price * inverse`` the best radius again."""
-    width = z.size // sizes.size
-    for group in range(sizes.size):
-        if _is_ridge(z, group * width, width) and sizes[group] > lower[group]:
-            axes, top = _load(z, group * width, width, True, True, 2.0, pairs)
-            wanted = price[group] * inverse[group]
-            low, high = 0.0, 1.0
-            radius, at_low = _along(pairs, axes, low, top, 2.0)
-            at_high = _along(pairs, axes, high, top, 2.0)[1]
-            if wanted >= at_high:
-                radius, wanted = 0.0, at_high
-            elif wanted > 0:
-                for _ in range(_SEARCH_STEPS):  # the pull is nearly linear in t
-                    t = low + (high - low) * (wanted - at_low) / (at_high - at_low)
-                    radius, pull = _along(pairs, axes, t, top, 2.0)
-                    if abs(pull - wanted) <= 1e-10 * wanted:
-                        break
-                    if pull < wanted:
-                        low, at_low = t, pull
-                    else:
-                        high, at_high = t, pull
-            sizes[group] = radius + wanted

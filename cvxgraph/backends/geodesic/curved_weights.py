@@ -9,7 +9,7 @@ slight pull towards the last x keeps the solution unique.
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.geodesic.field_state import FieldState
+from cvxgraph.backends.geodesic.field_state import GivenWeightsState
 from cvxgraph.backends.geodesic.instance import FieldInstance
 from cvxgraph.backends.shared import guess
 from cvxgraph.backends.terms.settle import Pull
@@ -28,7 +28,6 @@ class CurvedWeights:
         self._previous, self._prices = x.copy(), separable.no_prices()
         separable.prices = self._prices
         self.weights = self._weights()
-        self._least = self._map.range(separable.lower, separable.upper)[0]
         self._marginal = np.zeros(self.weights.size)
 
     @staticmethod
@@ -57,10 +56,10 @@ class CurvedWeights:
         np.clip(earlier._x, self._separable.lower, self._separable.upper, out=self._x)
         self._marginal = earlier._marginal
 
-    def update(self, state: FieldState, accuracy: float) -> None:
+    def update(self, state: GivenWeightsState, accuracy: float) -> None:
         is_paired = state.field.stencil.paired
         if is_paired:
-            state.correct_ridges(self._marginal, self._least)
+            state.correct_ridges(self._marginal)
         self._previous[:] = self._x
         pull = self._pull(state.sizes, state)._replace(above=0.0, inertia=_INERTIA)
         self._separable.project(pull, self._prices, self._x, accuracy)
@@ -70,11 +69,11 @@ class CurvedWeights:
             np.maximum(self._marginal, 0, out=self._marginal)
             self._marginal /= state.inverse_penalty
 
-    def multipliers(self, state: FieldState) -> tuple[Floats, list[Floats]]:
+    def multipliers(self, state: GivenWeightsState) -> tuple[Floats, list[Floats]]:
         pull = self._pull(state.sizes, state)._replace(above=0.0, inertia=_INERTIA)
         return self._separable.multipliers(pull, self._prices, self._x)
 
-    def design(self, state: FieldState, slopes: Floats | None) -> Floats:
+    def design(self, state: GivenWeightsState, slopes: Floats | None) -> Floats:
         """Return the latest x, or one that spends the budgets on these slopes instead."""
         x = self._x
         if slopes is not None:
@@ -91,7 +90,7 @@ class CurvedWeights:
         is_x = self._map.matrix is None and not self._map.offset.any()
         return self._x if is_x else np.maximum(self._map(self._x), 0)
 
-    def _pull(self, sizes: Floats, state: FieldState) -> Pull:
+    def _pull(self, sizes: Floats, state: GivenWeightsState) -> Pull:
         """Restate a pull on the weights as one on x. It leaves an idle variable alone."""
         matrix, wanted = self._map.matrix, sizes - self._map.offset
         if matrix is None:

@@ -13,7 +13,7 @@ import numpy as np
 from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic import marching
 from cvxgraph.backends.geodesic.curved_weights import CurvedWeights
-from cvxgraph.backends.geodesic.field_state import FieldState
+from cvxgraph.backends.geodesic.field_state import GivenWeightsState
 from cvxgraph.backends.geodesic.instance import FieldInstance, Iterate
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
 from cvxgraph.backends.shared import guess
@@ -28,7 +28,8 @@ class Eliminated:
     def __init__(self, instance: FieldInstance, space: WeightSpace, accuracy: float) -> None:
         (field,) = instance.fields
         self._local, self._accuracy = _local_step(instance, space), accuracy
-        self.fields = [FieldState(field, self._local.weights, instance.likely_flow(field))]
+        amount = instance.likely_flow(field)
+        self.fields = [GivenWeightsState(field, self._local.weights, amount, accuracy)]
 
     @staticmethod
     def accepts(instance: FieldInstance) -> bool:
@@ -45,6 +46,7 @@ class Eliminated:
         earlier, self._local, self._accuracy = self._local, _local_step(instance, space), accuracy
         self._local.resume(earlier)
         self.fields[0].resume(instance.fields[0])
+        self.fields[0].require(accuracy)
 
     def step(self) -> None:
         self._local.update(self.fields[0], self._accuracy)
@@ -60,7 +62,7 @@ class Eliminated:
 
     def rebalance(self, *, diffuse: bool = False) -> float:
         flow, weights = self._flow(self._accuracy), self._local.weights
-        return self.fields[0].rebalance(weights, flow, np.empty(0), 0.0, diffuse=diffuse)
+        return self.fields[0].refit(weights, flow, diffuse=diffuse)
 
     def _flow(self, accuracy: float) -> Floats:
         self._local.update(self.fields[0], accuracy)
@@ -78,19 +80,19 @@ class _PlainWeights:
         assert isinstance(earlier, _PlainWeights)
         self._prices = earlier._prices
 
-    def update(self, state: FieldState, accuracy: float) -> None:
+    def update(self, state: GivenWeightsState, accuracy: float) -> None:
         polytope, cost = self._space.polytope, self._space.cost
         if state.field.stencil.paired:
             # The last step's prices serve here; they settle far sooner than the slopes do.
             charges = polytope.charges(self._prices)
-            state.correct_ridges(charges if cost is None else charges + cost, polytope.lower)
+            state.correct_ridges(charges if cost is None else charges + cost)
         wanted = state.sizes if cost is None else state.sizes - cost * state.inverse_penalty
         polytope.project(wanted, state.inverse_penalty, self._prices, self.weights, accuracy)
 
-    def multipliers(self, state: FieldState) -> tuple[Floats, list[Floats]]:
+    def multipliers(self, state: GivenWeightsState) -> tuple[Floats, list[Floats]]:
         return self._prices.copy(), []
 
-    def design(self, state: FieldState, slopes: Floats | None) -> Floats:
+    def design(self, state: GivenWeightsState, slopes: Floats | None) -> Floats:
         """Return the latest x, or one that spends the budgets on these slopes instead."""
         if slopes is not None:
             binding = replace(self._space.polytope, equal=self._prices > 0)

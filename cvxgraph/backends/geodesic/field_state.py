@@ -7,26 +7,30 @@ A step projects z onto the limits (``local_step``), fits the potential to the re
 """
 
 import math
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic.balls import Prox
+from cvxgraph.backends.geodesic.grid_step import GridStep
 from cvxgraph.backends.geodesic.instance import Field
 from cvxgraph.backends.geodesic.local_step import RELAXATION, LocalStep
 from cvxgraph.backends.geodesic.penalties import Penalties
 from cvxgraph.backends.geodesic.poisson_step import PoissonStep
 
+_Local = TypeVar("_Local", bound=LocalStep | GridStep)
+_SINGLE_RANGE = 1e9  # of the data's magnitudes, so that their squares and ratios fit
+_SINGLE_REFITS = 8  # a solve that takes longer may need more digits than its tolerance suggests
 
-class FieldState:
-    """``project`` and ``flow_within`` read the iterate; ``step`` and ``step_within`` move it."""
 
-    def __init__(self, field: Field, weights: Floats, amount: float) -> None:
+class _State(Generic[_Local]):
+    def __init__(self, field: Field, weights: Floats, amount: float, local: _Local) -> None:
         """``weights`` is a first guess at them, and ``amount`` one at the total flow."""
         self.field = field
         self._multiplier = amount if field.links_distance and field.power > 1 else field.toll
         self.penalties = Penalties(field, weights, amount, self._multiplier)
-        self._local, self._global = LocalStep(field), PoissonStep(field, self.penalties)
+        self._local, self._global = local, PoissonStep(field, self.penalties)
         self._link_z, self.link_flow = np.zeros((2, field.link_nodes.size))
 
     @property
@@ -46,6 +50,31 @@ class FieldState:
         """Go on with new data on the same stencil."""
         self.field = self._global.field = field
         self._local.advance(self.potential, 0.0)
+
+    def rebalance(
+        self, weights: Floats, flow: Floats, link_flow: Floats, least: float, *, diffuse: bool
+    ) -> float:
+        """Fit the penalties to this flow, keeping slopes and flows. Return how far they moved."""
+        field, penalties = self.field, self.penalties
+        previous, previous_links = penalties.of_groups, penalties.of_links
+        sizes = field.stencil.flow_norms(flow, field.flow_norm)
+        move = penalties.fit_groups(field, weights, sizes, self._multiplier, least, diffuse)
+        penalties.fit_links(field, self.potential, link_flow)
+        self._global.refit()
+        self._local.shift(penalties.of_groups - previous, flow)
+        self._local.advance(self.potential, 0.0)
+        self._link_z += (penalties.of_links - previous_links) * link_flow
+        return move
+
+    def conserve(self, flow: Floats, link_flow: Floats, accuracy: float) -> None:
+        self._global.conserve(flow, link_flow, accuracy)
+
+
+class FieldState(_State[LocalStep]):
+    """A field whose weights and links are settled in its projection, which only reads z."""
+
+    def __init__(self, field: Field, weights: Floats, amount: float) -> None:
+        super().__init__(field, weights, amount, LocalStep(field))
 
     def project(
         self, prox: Prox, link_centre: Floats, link_inverse: Floats, weights: Floats
@@ -71,36 +100,6 @@ class FieldState:
         self._local.advance(self.potential, RELAXATION)
         self._link_z += RELAXATION * (poisson.link_rises(self.potential) - link_slopes)
 
-    def flow_within(self, weights: Floats) -> Floats:
-        """Return the flow of the projection onto fixed weights."""
-        fixed = Prox(weights, weights, weights, weights)
-        return self._local.project(self.inverse_penalty, fixed, self._multiplier, weights)[0]
-
-    def step_within(self, weights: Floats) -> None:
-        self.step(self.flow_within(weights))
-
-    def correct_ridges(self, price: Floats, lower: Floats) -> None:
-        """Make ``sizes - price * inverse_penalty`` the best weight where two opposed arcs rise."""
-        self._local.correct_ridges(price, self.inverse_penalty, lower)
-
-    def rebalance(
-        self, weights: Floats, flow: Floats, link_flow: Floats, least: float, *, diffuse: bool
-    ) -> float:
-        """Fit the penalties to this flow, keeping slopes and flows. Return how far they moved."""
-        field, penalties = self.field, self.penalties
-        previous, previous_links = penalties.of_groups, penalties.of_links
-        sizes = field.stencil.flow_norms(flow, field.flow_norm)
-        move = penalties.fit_groups(field, weights, sizes, self._multiplier, least, diffuse)
-        penalties.fit_links(field, self.potential, link_flow)
-        self._global.refit()
-        self._local.shift(penalties.of_groups - previous, flow)
-        self._local.advance(self.potential, 0.0)
-        self._link_z += (penalties.of_links - previous_links) * link_flow
-        return move
-
-    def conserve(self, flow: Floats, link_flow: Floats, accuracy: float) -> None:
-        self._global.conserve(flow, link_flow, accuracy)
-
     def _find_multiplier(
         self, prox: Prox, shortfall: float, inverse: float, weights: Floats
     ) -> None:
@@ -119,3 +118,48 @@ class FieldState:
             here, step = there, 6 * step
         root = here if there == here else brentq(excess, here, there, xtol=1e-10)
         self._multiplier = math.exp(root)
+
+
+class GivenWeightsState(_State[LocalStep | GridStep]):
+    """A field without links, whose weights are chosen before each projection.
+
+    On a grid, z is in single precision for as long as that meets the ``accuracy`` of a step.
+    """
+
+    def __init__(self, field: Field, weights: Floats, amount: float, accuracy: float) -> None:
+        local = LocalStep(field) if field.stencil.cells is None else GridStep(field.stencil)
+        super().__init__(field, weights, amount, local)
+        self.require(accuracy)
+
+    def require(self, accuracy: float) -> None:
+        self._single_refits = _SINGLE_REFITS if accuracy > np.finfo(np.float32).eps else 0
+        self._choose_precision()
+
+    def flow_within(self, weights: Floats) -> Floats:
+        return self._local.flow_within(self.inverse_penalty, weights)
+
+    def step_within(self, weights: Floats) -> None:
+        residual = self._global.residual(self.link_flow)
+        self._local.reflect_within(self.inverse_penalty, weights, self.potential, residual)
+        self._global.improve(residual)
+        self._local.advance(self.potential, RELAXATION)
+
+    def correct_ridges(self, price: Floats) -> None:
+        """On an upwind grid, make ``sizes - price * inverse_penalty`` the best weights."""
+        assert isinstance(self._local, GridStep)
+        self._local.correct_ridges(price, self.inverse_penalty)
+
+    def refit(self, weights: Floats, flow: Floats, *, diffuse: bool) -> float:
+        move = self.rebalance(weights, flow, self.link_flow, 0.0, diffuse=diffuse)
+        self._single_refits -= 1
+        self._choose_precision()
+        return move
+
+    def _choose_precision(self) -> None:
+        if isinstance(self._local, GridStep):
+            field = self.field
+            sizes = *self.penalties.magnitudes, *field.stencil.scale, np.abs(field.supply).sum()
+            fits = min(sizes) > 1 / _SINGLE_RANGE and max(sizes) < _SINGLE_RANGE
+            self._local.set_precision(
+                np.float32 if fits and self._single_refits > 0 else np.float64
+            )

@@ -7,7 +7,7 @@ import numpy as np
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.geodesic import marching
 from cvxgraph.domains.stencil import Stencil
-from cvxgraph.runtime.jit import kernel
+from cvxgraph.runtime.jit import lean
 
 
 def inflow(stencil: Stencil, flow: Floats) -> Floats:
@@ -50,7 +50,7 @@ def drain(stencil: Stencil, roots: Ints, surplus: Floats, flow: Floats) -> None:
         surplus += sign * mass
 
 
-@kernel
+@lean
 def _add_inflow(tail: Ints, head: Ints, scale: Floats, flow: Floats, total: Floats) -> None:
     slot = 0
     for arc in range(flow.size):
@@ -59,7 +59,7 @@ def _add_inflow(tail: Ints, head: Ints, scale: Floats, flow: Floats, total: Floa
         slot = slot + 1 if slot + 1 < scale.size else 0
 
 
-@kernel
+@lean
 def _net_twins(tail: Ints, head: Ints, offset: Ints, flow: Floats) -> None:
     for first in range(0, flow.size, offset.size):
         for slot in range(0, offset.size, 2):

@@ -56,12 +56,17 @@ class LocalStep:
         arcs = self._groups, self._ends, self._z
         balls.reflect(*arcs, inverse, flow, potential, RELAXATION, residual)
 
+    def flow_within(self, inverse: Floats, weights: Floats) -> Floats:
+        return self.project(inverse, Prox(weights, weights, weights, weights), 1.0, weights)[0]
+
+    def reflect_within(
+        self, inverse: Floats, weights: Floats, potential: Floats, residual: Floats
+    ) -> None:
+        self.reflect(inverse, self.flow_within(inverse, weights), potential, residual)
+
     def advance(self, potential: Floats, relaxation: float) -> None:
         balls.advance(self._groups, self._ends, self._z, potential, relaxation, self.sizes)
 
     def shift(self, change: Floats, flow: Floats) -> None:
         """Keep l and the flow as they are, although the inverse penalties changed."""
         self._z += self._stencil.spread(change) * flow
-
-    def correct_ridges(self, price: Floats, inverse: Floats, lower: Floats) -> None:
-        balls.correct_ridges(self._z, price, inverse, lower, self._pairs, self.sizes)

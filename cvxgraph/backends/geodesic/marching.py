@@ -8,7 +8,7 @@ import numpy as np
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.geodesic.heap import SETTLED, new_heap, pop, push
 from cvxgraph.domains.stencil import Stencil
-from cvxgraph.runtime.jit import inline, kernel
+from cvxgraph.runtime.jit import inline, lean
 
 NO_ARC = np.uint32(2**32 - 1)
 
@@ -94,6 +94,7 @@ def sweep(
         np.array(stencil.scale),
         np.require(weights, float, ["C", "W"]),
         slope_norm == 2,
+        np.empty((2, 3)),
         *new_heap(stencil.num_nodes),
         time,
         via,
@@ -124,7 +125,7 @@ def _blank(stencil: Stencil, seeds: Ints, times: Floats) -> tuple[Floats, Ints, 
     return time, np.full(time.size, NO_ARC), np.empty(time.size, np.uint32)
 
 
-@kernel
+@lean
 def _list_arcs(tail: Ints, head: Ints, both_ends: bool, start: Ints, arcs: Ints) -> None:
     for arc in range(tail.size):
         if tail[arc] != head[arc]:
@@ -140,7 +141,7 @@ def _list_arcs(tail: Ints, head: Ints, both_ends: bool, start: Ints, arcs: Ints)
                     start[node + 1] += 1
 
 
-@kernel
+@lean
 def _enqueue_seeds(keys: Floats, nodes: Ints, place: Ints, time: Floats) -> int:
     size = 0
     for node in range(time.size):
@@ -149,7 +150,7 @@ def _enqueue_seeds(keys: Floats, nodes: Ints, place: Ints, time: Floats) -> int:
     return size
 
 
-@kernel
+@lean
 def _dijkstra(
     start: Ints,
     arcs: Ints,
@@ -195,7 +196,7 @@ def _local_time(earlier: Floats, rate: Floats, count: int, weight: float, euclid
     return earlier[0] + rise
 
 
-@kernel
+@lean
 def _march(
     start: Ints,
     arcs: Ints,
@@ -204,6 +205,7 @@ def _march(
     scale: Floats,
     weights: Floats,
     euclid: bool,
+    work: Floats,
     keys: Floats,
     nodes: Ints,
     place: Ints,
@@ -211,8 +213,7 @@ def _march(
     via: Ints,
     order: Ints,
 ) -> int:
-    width = np.uint32(scale.size)
-    earlier, rate = np.empty(3), np.empty(3)
+    width, earlier, rate = np.uint32(scale.size), work[0], work[1]
     size, count = _enqueue_seeds(keys, nodes, place, time), 0
     while size:
         size -= 1
@@ -243,7 +244,7 @@ def _march(
     return count
 
 
-@kernel
+@lean
 def _trace_tree(tail: Ints, head: Ints, via: Ints, order: Ints, mass: Floats, flow: Floats) -> None:
     for node in order[::-1]:
         arc = via[node]
@@ -253,7 +254,7 @@ def _trace_tree(tail: Ints, head: Ints, via: Ints, order: Ints, mass: Floats, fl
             mass[node] = 0
 
 
-@kernel
+@lean
 def _trace_march(
     tail: Ints,
     scale: Floats,

@@ -39,6 +39,11 @@ class Penalties:
         self._set(field, weights, np.zeros(1), multiplier)
         self._set_links(field, np.full(field.link_nodes.size, amount))
 
+    @property
+    def magnitudes(self) -> tuple[float, float, float]:
+        """The typical weight and flow, and the range of the potential."""
+        return self._weight, self._flow, self.span
+
     def fit_groups(
         self,
         field: Field,

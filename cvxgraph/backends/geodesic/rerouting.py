@@ -7,7 +7,7 @@ from cvxgraph.backends.geodesic import marching, repair
 from cvxgraph.backends.geodesic.instance import Field
 from cvxgraph.backends.geodesic.marching import NO_ARC
 from cvxgraph.projections.polytope import Polytope
-from cvxgraph.runtime.jit import kernel
+from cvxgraph.runtime.jit import lean
 
 
 def free_route(field: Field, polytope: Polytope) -> Floats | None:
@@ -42,7 +42,7 @@ def uphill(field: Field, weights: Floats, potential: Floats, flow: Floats) -> Fl
     return stencil.scaled(traced, -1)
 
 
-@kernel
+@lean
 def _trace(
     start: Ints,
     arcs: Ints,
