@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
-from cvxgraph.linalg.embedding import Embedding
+from cvxgraph.linalg import planes
+from cvxgraph.linalg.embedding import Embedding, LatticeCycle
 from cvxgraph.linalg.krylov import Edges
 from cvxgraph.linalg.poisson import Poisson
 from tests.reference import landscape
@@ -23,3 +24,26 @@ def test_poisson(shape, on_lattice):
     rhs -= rhs.mean()
     x, slopes = poisson.solve(rhs.copy(), 1e-7 * rhs.size), stencil.matrix()
     assert np.abs(slopes.T @ (2.0 * conductance * (slopes @ x)) - rhs).mean() < 1e-4
+
+
+@pytest.mark.parametrize("shape", [(256, 32), (131, 45)])
+def test_a_lattice_cycle_is_symmetric_and_never_overshoots(shape, monkeypatch):
+    stencil = cg.Grid(shape, scheme="forward")._stencil()
+    conductance = (landscape(stencil.num_arcs, 0) ** 3).astype(np.float32)
+    laplacian = stencil.matrix().T @ (conductance[:, None] * stencil.matrix())
+    edges = Edges(stencil.tail, stencil.head, conductance)
+    embedding = Embedding.of(stencil.cells, stencil.num_nodes, 0)
+    cycles = [LatticeCycle(edges, embedding)]
+    monkeypatch.setattr(planes, "_BAND", 1)
+    cycles.append(LatticeCycle(edges, embedding))
+
+    def apply(rhs, cycle=cycles[0]):
+        cycle.add(rhs, 1.0, x := np.zeros(rhs.size))
+        return x
+
+    u, v = np.random.default_rng(0).standard_normal((2, stencil.num_nodes))
+    assert u @ apply(v) == pytest.approx(v @ apply(u), abs=1e-4 * u @ apply(u))
+    np.testing.assert_allclose(apply(u, cycles[1]), apply(u), atol=1e-5 * np.abs(apply(u)).max())
+    for _ in range(20):  # the power method
+        u, v = apply(laplacian @ u), u
+    assert (u @ laplacian @ u) / (v @ laplacian @ v) == pytest.approx(1, abs=0.02)
