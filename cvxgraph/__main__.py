@@ -45,7 +45,9 @@ def _ring(size: int, *hops: int, **options: Any) -> cg.Graph:
 
 
 def grids() -> None:
-    for shape, scheme in itertools.product((*_SHAPES, (60, 60), (16, 16, 16)), ("forward", "upwind")):
+    for shape, scheme in itertools.product(
+        (*_SHAPES, (60, 60), (16, 16, 16)), ("forward", "upwind")
+    ):
         mask = np.zeros(shape, bool)
         mask.flat[1] = True
         grid, ends = cg.Grid(shape, scheme=scheme, mask=mask), _corners(shape)

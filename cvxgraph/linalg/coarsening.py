@@ -100,8 +100,8 @@ def moved(point: Offset, step: Offset) -> Offset:
 
 
 def coarsen(operator: Operator) -> tuple[dict[Offset, Floats], Floats]:
-    """Return each coarse point's share in the fine points of its SUPPORT, and the coarse operator as
-    five planes: the conductances by STEPS, then the diagonal.
+    """Return each coarse point's share in the fine points of its SUPPORT, and the coarse operator
+    as five planes: the conductances by STEPS, then the diagonal.
     """
     layout = operator.layout
     shares = np.zeros((len(SUPPORT), layout.size), np.float32)

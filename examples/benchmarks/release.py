@@ -36,7 +36,7 @@ def in_checkout(root: Path, *case: object, **environment: str) -> dict:
 
 
 def bandwidth() -> float:
-    """Return the bytes a second that one thread reads and writes, in arrays far beyond the cache."""
+    """Return the bytes a second that one thread reads and writes, far beyond the cache."""
     x, y = np.ones((2, 2**24))
     return 3 * x.nbytes / min(harness.timed(lambda: np.add(x, y, out=x)) for _ in range(5))
 
