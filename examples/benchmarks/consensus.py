@@ -1,10 +1,14 @@
 """Consensus ADMM: the design of weights, the choice of rho, the cost of a round, and two ranks.
 
 Usage: python examples/benchmarks/consensus.py [--parts design barbell rho round ranks growth]
+       python examples/benchmarks/consensus.py --release PATH
+
+The second times 400 agents, here and in the checkout of cvxgraph at PATH.
 """
 
 import argparse
 import itertools
+import json
 import multiprocessing
 import os
 import resource
@@ -219,12 +223,43 @@ def growth() -> None:
         process.join()
 
 
+def against_release(path: Path) -> None:
+    """Each checkout runs in a process of its own, after a small solve that loads its code."""
+    sides = []
+    for root in (Path(cg.__file__).parents[1], path.resolve()):
+        environment = os.environ | {"PYTHONPATH": str(root)}
+        output = subprocess.check_output([sys.executable, __file__, "--batch"], env=environment)
+        package, *runs = map(json.loads, output.splitlines())
+        if Path(package) != root / "cvxgraph":
+            sys.exit(f"{root} holds no checkout of cvxgraph")
+        sides.append(runs)
+    print("400 agents of 10 rows and 5 entries on a 6-regular graph, from problem to answer")
+    for own, theirs in zip(*sides, strict=True):
+        for side, (name, seconds, status, value, count) in (("here", own), ("release", theirs)):
+            print(f"  {name:<8} {side:<8} {seconds:6.2f} s, {status}, {value:.8g}, {count} rounds")
+        print(f"  {theirs[1] / own[1]:.1f} times the release")
+
+
+def time_batch() -> None:
+    print(json.dumps(str(Path(cg.__file__).parent)))
+    graph = cg.Graph.from_networkx(nx.random_regular_graph(6, 400, seed=0))
+    for loss in (squares, lasso):
+        seconds, problem = harness.solve(build(graph, samples(400, 10, 5), loss), method=METHOD)
+        answer = problem.status, problem.value, problem.solver_stats.num_iters
+        print(json.dumps([loss.__name__, seconds, *answer]))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--no-peers", action="store_true", help="time only cvxgraph")
     parser.add_argument("--rank", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--batch", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--release", type=Path, help="compare with the checkout in this folder")
     args = parser.parse_args()
+    if args.release:
+        against_release(args.release)
+        return
     rounds(build(cg.Graph([(0, 1)]), samples(2, 4, 2), lasso))  # loads the method's modules
     parts = {
         "design": lambda: design(not args.no_peers),
@@ -234,7 +269,8 @@ def main() -> None:
         "ranks": ranks,
         "growth": growth,
     }
-    for part in [as_rank] if args.rank else [parts[name] for name in args.parts]:
+    hidden = [as_rank] * args.rank + [time_batch] * args.batch
+    for part in hidden or [parts[name] for name in args.parts]:
         part()
 
 

@@ -16,6 +16,7 @@ from cvxgraph._typing import Sparse
 from cvxgraph.atoms import internals
 from cvxgraph.routing.parse import forms
 
+_SMALL, _SPARSEST = 100_000, 30
 _ENTRYWISE = (
     *(internals.Add, internals.Negate, cp.multiply, internals.Divide, internals.Power),
     *(cp.abs, cp.exp, cp.huber, cp.logistic, cp.maximum, cp.minimum),
@@ -77,8 +78,17 @@ def stack(nodes: Sequence[Any], variables: Mapping[int, cp.Variable]) -> Any:
     raise Unreadable
 
 
+def check_dense(size: int, used: int, count: int = 1) -> None:
+    """Refuse a table for ``count`` agents that is large and mostly zero."""
+    if size > max(_SMALL * count, _SPARSEST * used):
+        raise Unreadable
+
+
 def _dense(value: Any) -> Any:
-    return value.toarray() if sp.issparse(value) else value
+    if not sp.issparse(value):
+        return value
+    check_dense(math.prod(value.shape), value.nnz)
+    return value.toarray()
 
 
 def _repeated(matrix: Sparse, count: int) -> Any:

@@ -11,10 +11,7 @@ from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.consensus.composite import INDICATOR, CompositeProblem, Functions, takes
 from cvxgraph.backends.terms import Elementwise, Term, curves
 from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.routing.consensus.stacking import Unreadable
-
-_SPARSEST = 30  # dense entries for each one that is used, in a table of more than _SMALL
-_SMALL = 100_000
+from cvxgraph.routing.consensus.stacking import Unreadable, check_dense
 
 
 class Tables:
@@ -35,8 +32,7 @@ class Tables:
     def _table(self, rows: AffineMap) -> tuple[Ints, Floats]:
         """Return each row's owner and [A, b]. A constant row goes to the first agent."""
         entries = sp.coo_array(rows.sparse)
-        if rows.size * self._size > max(_SMALL * self._count, _SPARSEST * entries.nnz):
-            raise Unreadable
+        check_dense(rows.size * self._size, entries.nnz, self._count)
         owner, table = np.zeros(rows.size, dtype=int), np.zeros((rows.size, self._size + 1))
         owner[entries.row] = self._agent[entries.col]
         table[entries.row, self._column[entries.col]], table[:, -1] = entries.data, rows.offset
