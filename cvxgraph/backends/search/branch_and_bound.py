@@ -12,7 +12,7 @@ Land and Doig (1960); Achterberg, *Constraint Integer Programming* (2007), chapt
 
 import heapq
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from cvxgraph.backends.monitor import Monitor
@@ -59,18 +59,26 @@ class Tree(Protocol):
         """
 
 
-def search(tree: Tree, root: Node, monitor: Monitor, *, memory: float = _MEMORY) -> float:
+def search(
+    tree: Tree,
+    root: Node,
+    monitor: Monitor,
+    *,
+    until: Callable[[], bool] = lambda: False,
+    memory: float = _MEMORY,
+) -> float:
     """Search until the gap is within tol or the monitor stops it, and return a bound on f.
 
     The bound is -inf only if no choice is feasible. An expansion counts as one iteration, after
-    those in the monitor's history.
+    those in the monitor's history. A heuristic ends the search early by ``until``.
     """
     nodes, log = _OpenNodes(root, memory / tree.node_bytes), _Log(monitor)
     closed = -math.inf
     while True:
         value = tree.value
         bound = max(value, closed, nodes.bound)
-        if not nodes or monitor.gap(value, bound) <= monitor.options.tol or log.ends(value, bound):
+        is_done = not nodes or monitor.gap(value, bound) <= monitor.options.tol
+        if is_done or until() or log.ends(value, bound):
             log.show(value, bound)
             return bound
         node, limit = nodes.pop(), cutoff(value, monitor)
