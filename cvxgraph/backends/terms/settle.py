@@ -36,7 +36,7 @@ class Pieces(NamedTuple):
     code: Ints
     exponent: Floats
     payer: Ints
-    widest: int
+    widest: int = 1
 
 
 class Pull(NamedTuple):
