@@ -1,24 +1,25 @@
 """A graph's Laplacian, and three measures of how well its edge weights connect it."""
 
-import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgraph._typing import Floats, Ints
+from cvxgraph._typing import Ints
 from cvxgraph.atoms import arguments
-from cvxgraph.atoms.base import SolvedAtom, in_domain
 from cvxgraph.atoms.internals import register_atom
+from cvxgraph.atoms.utility import UtilityAtom
 from cvxgraph.backends.spectral import functions
 from cvxgraph.domains.checks import warn
 from cvxgraph.domains.graph import GAPS, Graph
 from cvxgraph.domains.memory import require_memory
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.symmetric import diagonal_slots, packed_size, unpacking
-from cvxgraph.runtime.threads import one_pool
+
+if TYPE_CHECKING:  # it imports numba
+    from cvxgraph.backends.spectral.instance import Quantity
 
 
 def laplacian(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expression:
@@ -165,14 +166,14 @@ class Edges:
     weights: AffineMap
 
     @classmethod
-    def of(cls, graph: Graph, base: Graph | None) -> "Edges":
+    def of(cls, graph: Graph, base: Graph | None, *, may_be_apart: bool = False) -> "Edges":
         check_graphs(graph, base)
         is_filled_in = (graph if base is None else base)._is_filled_in
         ends, fixed, count = graph._ends, np.empty(0), graph.num_edges
         if base is not None:
             graph, base_ends = _matched(graph, base)
             ends, fixed = np.r_[graph._ends, base_ends], base.weights
-        if is_filled_in:
+        if is_filled_in and not may_be_apart:
             _warn_of_gaps(graph, ends)
         group = np.arange(count) if graph.groups is None else graph.groups
         shape = len(ends), max(graph.num_groups, 1)
@@ -238,37 +239,15 @@ def _warn_of_gaps(graph: Graph, ends: Ints) -> None:
         )
 
 
-class SpectralAtom(SolvedAtom):
+class SpectralAtom(UtilityAtom):
     function: functions.SpectralFunction
     spec: Edges
 
-    def is_atom_convex(self) -> bool:
-        return self.function.sign < 0
+    def quantity(self) -> "Quantity":
+        from cvxgraph.backends.spectral.instance import Quantity
 
-    def is_atom_concave(self) -> bool:
-        return self.function.sign > 0
-
-    def is_incr(self, idx: int) -> bool:
-        return self.function.sign > 0
-
-    def is_decr(self, idx: int) -> bool:
-        return self.function.sign < 0
-
-    @one_pool
-    def _evaluate(self, value: Floats, *, gradient: bool) -> tuple[float, Floats | None]:
-        from cvxgraph.backends.spectral.oracle import Oracle  # imports numba
-
-        if np.isnan(value).any():
-            return math.nan, None
-        if (w := in_domain(value)) is None:
-            return -self.function.sign * math.inf, None
         edges = self.spec
-        oracle = Oracle(self.function, edges.graph.num_nodes, edges.tail, edges.head, None)
-        result, slope = oracle.at(edges.weights(w), gradient=gradient)
-        return (
-            self.function.sign * result,
-            None if slope is None else self.function.sign * edges.weights.adjoint(slope),
-        )
+        return Quantity(self.function, edges.graph.num_nodes, edges.tail, edges.head, edges.weights)
 
 
 class Connectivity(SpectralAtom):

@@ -156,7 +156,7 @@ class Grid(Domain):
         own = np.repeat(cells.ravel(), len(slots))
         neighbour = own.copy()
         for slot, (axis, step) in enumerate(slots):
-            here, there = _overlap(axis, step)
+            here, there = neighbours(axis, step)
             neighbour.reshape(*self._shape, -1)[..., slot][here] = cells[there]
         if self._mask is not None:
             blocked = self._mask.ravel()
@@ -176,7 +176,7 @@ class Grid(Domain):
             return arcs[..., 0] / self._spacing
         flow = -arcs[..., 1]
         for axis in range(self.ndim):
-            here, there = _overlap(axis, 1)
+            here, there = neighbours(axis, 1)
             flow[..., axis][here] += arcs[..., axis, 0][there]
         return flow / self._spacing
 
@@ -187,7 +187,7 @@ class Grid(Domain):
         return read_cells(name, places, self._shape, self._mask)
 
 
-def _overlap(axis: int, step: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+def neighbours(axis: int, step: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
     """Index the cells that have a neighbour ``step`` away along ``axis``, and those neighbours."""
     first, last = ((slice(None),) * axis + (part,) for part in (slice(-1), slice(1, None)))
     return (first, last) if step > 0 else (last, first)

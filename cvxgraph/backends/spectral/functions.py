@@ -1,7 +1,7 @@
 """The spectral functions: concave, nondecreasing functions phi of a graph's Laplacian L.
 
-Each depends on the nonzero eigenvalues alone. Its value, the *utility*, is the user's quantity
-times ``sign``. A new objective is a class here, and an atom that names it.
+A function's value, the *utility*, is the user's quantity times ``sign``. A new objective is a class
+here, and an atom that names it.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ if TYPE_CHECKING:  # they import numba
     Cone = tuple[barriers.Spectral, list[Linear]]
 
 
-class SpectralFunction(ABC):
+class Utility:
     """``phi(t L) = t^degree phi(L)``, or at degree 0, ``phi(L) + (n - 1) log t``."""
 
     name: str
@@ -34,22 +34,6 @@ class SpectralFunction(ABC):
     disconnected = -math.inf  # the utility of such a graph
     greedy_work: float  # the most that greedy may spend on factors, to add one edge at a time
     hindsight_tol = 1e-5  # a competitive ratio needs the gain, which is a small part of a sum
-
-    @abstractmethod
-    def of_eigenvalues(self, values: Floats) -> Floats:
-        """Return the utility for each row of rising nonzero eigenvalues."""
-
-    @abstractmethod
-    def bound(self, values: Floats) -> tuple[float, float]:
-        """Return c and d with ``phi(L) <= c <Y, L> + d`` for all L, given Y's eigenvalues."""
-
-    @abstractmethod
-    def cone(self, matrix: Linear, level: Linear, typical: float, side: int) -> Cone:
-        """State ``level <= phi(matrix)``. ``typical`` is the size of an eigenvalue."""
-
-    def of_many(self, log_trees: Floats, eigenvalues: Callable[[], Floats]) -> Floats:
-        """Return the utilities of small graphs, whose eigenvalues are costly to ask for."""
-        return self.of_eigenvalues(eigenvalues())
 
     def gain(self, resistance: Any, slope: Any) -> Any:
         """Return ``phi(L + a a') - phi(L)``, from ``a' L^+ a`` and the derivative along ``a a'``.
@@ -78,6 +62,26 @@ class SpectralFunction(ABC):
         Every edge lies in some spanning tree, so their count grows with any weight that ``rises``.
         """
         return value() if self.degree == 1 else 0.0, rises and not self.degree
+
+
+class SpectralFunction(Utility, ABC):
+    """A function of the nonzero eigenvalues alone."""
+
+    @abstractmethod
+    def of_eigenvalues(self, values: Floats) -> Floats:
+        """Return the utility for each row of rising nonzero eigenvalues."""
+
+    @abstractmethod
+    def bound(self, values: Floats) -> tuple[float, float]:
+        """Return c and d with ``phi(L) <= c <Y, L> + d`` for all L, given Y's eigenvalues."""
+
+    @abstractmethod
+    def cone(self, matrix: Linear, level: Linear, typical: float, side: int) -> Cone:
+        """State ``level <= phi(matrix)``. ``typical`` is the size of an eigenvalue."""
+
+    def of_many(self, log_trees: Floats, eigenvalues: Callable[[], Floats]) -> Floats:
+        """Return the utilities of small graphs, whose eigenvalues are costly to ask for."""
+        return self.of_eigenvalues(eigenvalues())
 
 
 class SmoothFunction(SpectralFunction):
@@ -163,6 +167,12 @@ class Resistance(SmoothFunction):
             0.0 * level + typical,
             matrix,
         ]
+
+
+class PairResistance(Utility):
+    """Minus the resistance between a graph's first two nodes, the only ones that must be joined."""
+
+    name, degree, sign, greedy_work = "effective_resistance", -1, -1, 2e9
 
 
 FUNCTIONS = {each.name: each for each in (Connectivity(), LogTrees(), Resistance())}

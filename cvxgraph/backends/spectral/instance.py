@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints, Sparse
 from cvxgraph.backends.shared.instance import Instance
-from cvxgraph.backends.spectral.functions import SpectralFunction
+from cvxgraph.backends.spectral.functions import Utility
 from cvxgraph.backends.terms import Linear
 from cvxgraph.linalg.affine import AffineMap
 
@@ -22,16 +22,18 @@ class Quantity:
     """One spectral quantity of a graph whose edges, the base's included, weigh ``weights(x)``.
 
     The objective earns ``coefficient`` times its utility. If it is used in any other way, column
-    ``link`` of x is its epigraph variable, which must not be better than it.
+    ``link`` of x is its epigraph variable, which must not be better than it. If the graph
+    comes from a grid, ``cells`` holds each cell's node.
     """
 
-    function: SpectralFunction
+    function: Utility
     size: int
     tail: Ints
     head: Ints
     weights: AffineMap
     coefficient: float = 0.0
     link: int | None = None
+    cells: Ints | None = None
 
     def weights_at(self, x: Floats) -> Floats:
         return np.maximum(self.weights(x), 0)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.backends.spectral.functions import SmoothFunction, SpectralFunction
+from cvxgraph.backends.spectral.functions import SmoothFunction, Utility
 from cvxgraph.backends.spectral.smoothing import Mixture, Smoothing
 from cvxgraph.linalg.eigen import by_lanczos
 from cvxgraph.linalg.laplacian import Factor, Pattern
@@ -46,7 +46,7 @@ class Oracle:
     """
 
     def __init__(
-        self, function: SpectralFunction, size: int, tail: Ints, head: Ints, floor: Floats | None
+        self, function: Utility, size: int, tail: Ints, head: Ints, floor: Floats | None
     ) -> None:
         self.function, self.pattern = function, Pattern(size, tail, head)
         self.may_disconnect = floor is None or self.pattern.components(floor)[0] > 1

@@ -18,7 +18,9 @@ from cvxgraph.backends.shared.loop import Loop, Stage, require_finite
 from cvxgraph.backends.shared.outcome import Dual, Outcome
 from cvxgraph.backends.spectral import bounds, finish, interior
 from cvxgraph.backends.spectral.ascent import Ascent, Trial
-from cvxgraph.backends.spectral.instance import Design
+from cvxgraph.backends.spectral.circuit_oracle import CircuitOracle
+from cvxgraph.backends.spectral.functions import PairResistance
+from cvxgraph.backends.spectral.instance import Design, Quantity
 from cvxgraph.backends.spectral.oracle import Cut, Oracle, Sample
 from cvxgraph.backends.spectral.smoothing import FEWEST
 from cvxgraph.linalg.vectors import dot
@@ -46,14 +48,15 @@ def _layout(design: Design) -> Any:
     return graphs, design.rest.layout()
 
 
+def oracle_of(quantity: Quantity, floor: Floats | None) -> Oracle:
+    if isinstance(quantity.function, PairResistance):
+        return CircuitOracle(quantity, floor)
+    return Oracle(quantity.function, quantity.size, quantity.tail, quantity.head, floor)
+
+
 def oracles_of(design: Design) -> list[Oracle]:
-    polytope = design.rest.polytope
-    return [
-        Oracle(
-            q.function, q.size, q.tail, q.head, q.weights.range(polytope.lower, polytope.upper)[0]
-        )
-        for q in design.quantities
-    ]
+    box = design.rest.polytope.lower, design.rest.polytope.upper
+    return [oracle_of(q, q.weights.range(*box)[0]) for q in design.quantities]
 
 
 def solve(

@@ -31,6 +31,8 @@ def solve(design: Design, monitor: Monitor, previous: Any, seed: int | None) -> 
     polytope = design.rest.polytope
     if is_empty(polytope):
         return Outcome.infeasible("no point within the bounds meets the budgets")
+    if not design.quantities:
+        return admm.solve(FieldInstance.of(design.rest, []), monitor)
     oracles = relaxation.oracles_of(design)
     x, cut_off = start.connecting(design, oracles)
     if cut_off is None:

@@ -16,6 +16,7 @@ from cvxgraph.atoms.geodesic import GeodesicDistance
 from cvxgraph.atoms.gradient import GradientCost, GradientNorm
 from cvxgraph.atoms.metric import Bordered
 from cvxgraph.atoms.no_data import Cleaner, by_shape, known
+from cvxgraph.atoms.resistance import EffectiveResistance
 from cvxgraph.domains.no_data import no_data
 
 Masks = dict[tuple[int, ...], Bools]
@@ -65,7 +66,8 @@ def masks_of(problem: cp.Problem) -> Masks:
     """Return, for data of each shape, the cells that every domain of that shape leaves out."""
     nodes = list(internals.subexpressions(problem))
     # Beside a distance, a gradient is apt to be a limit on smoothness, on a grid of its own.
-    domains = [node.spec.domain for node in nodes if isinstance(node, GeodesicDistance)] or [
+    measures = GeodesicDistance | EffectiveResistance
+    domains = [node.spec.domain for node in nodes if isinstance(node, measures)] or [
         node.spec if isinstance(node, Bordered) else node.spec.domain
         for node in nodes
         if isinstance(node, GradientNorm | GradientCost | Bordered)

@@ -1,11 +1,14 @@
 """``method="spectral"``: read, run the back end, answer."""
 
 import math
+from itertools import chain
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from cvxgraph._typing import Floats
+from cvxgraph.atoms.resistance import EffectiveResistance
 from cvxgraph.backends.options import SeededOptions
 from cvxgraph.backends.report import Status
 from cvxgraph.backends.shared.outcome import Dual, Outcome
@@ -13,6 +16,7 @@ from cvxgraph.backends.spectral import solver
 from cvxgraph.domains.checks import warn
 from cvxgraph.routing.contract import Answer, Call, Known, report_of
 from cvxgraph.routing.errors import StructureError
+from cvxgraph.routing.geodesic import no_data
 from cvxgraph.routing.parse.columns import check_continuous
 from cvxgraph.routing.parse.parts import Part
 from cvxgraph.routing.spectral.model import SpectralModel, is_whole
@@ -23,10 +27,11 @@ _OTHERWISE = 'Use method="cvxgraph", which picks a method that fits.'
 def read(problem: cp.Problem, method: str) -> SpectralModel:
     check_continuous([v for v in problem.variables() if not is_whole(v)], method)
     model = SpectralModel(problem)
-    if not model.uses:
+    if not model.uses and not model.zeros:
         raise StructureError(
-            f"{method} needs the algebraic_connectivity, log_spanning_trees or "
-            f"total_effective_resistance of some variable, but the problem has none. {_OTHERWISE}"
+            f"{method} needs the algebraic_connectivity, log_spanning_trees, "
+            "total_effective_resistance or effective_resistance of some variable, but the problem "
+            f"has none. {_OTHERWISE}"
         )
     if model.booleans and (obstacle := _rounding_obstacle(problem, model)):
         raise StructureError(
@@ -74,19 +79,34 @@ def solve(model: SpectralModel, call: Call, previous: Any) -> Answer:
         raise cp.SolverError(f"{call.method} has no answer: {outcome.message}.")
     if solver.UNCONNECTABLE in outcome.message:
         warn(outcome.message)
+    objective = no_data.clean_objective(call.problem)
     if point is None:
         report = report_of(outcome, monitor, has_duals=False)
-        return Answer(outcome.status, report)
+        return Answer(outcome.status, report, objective=objective)
 
     if dual is not None and math.isfinite(dual.bound) and not model.booleans:
         duals = model.duals(dual, _gain(model, dual))
-    report = report_of(outcome, monitor, has_duals=duals is not None)
     primal = model.columns.values(written := model.column_values(point.x))
+    report = report_of(outcome, monitor, has_duals=duals is not None, **_circuits(model, written))
     utilities = zip(model.uses, point.potentials, strict=True)
     known = [
         Known(use.atom, use.atom.function.sign * float(utility[-1])) for use, utility in utilities
     ]
-    return Answer(outcome.status, report, primal, duals, known, state=(outcome.state, written))
+    state = outcome.state, written
+    return Answer(outcome.status, report, primal, duals, known, objective=objective, state=state)
+
+
+def _circuits(model: SpectralModel, columns: Floats) -> dict[str, Any]:
+    """Return the voltages and currents of each effective resistance, as a report holds them."""
+    solved = [
+        atom.spec.solved(np.maximum(argument(columns), 0))
+        for atom, argument in model.arguments
+        if isinstance(atom, EffectiveResistance)
+    ]
+    if not solved:
+        return {}
+    _, voltages, currents = solved[0] if len(solved) == 1 else zip(*solved, strict=True)
+    return {"potential": voltages, "flow": currents}
 
 
 def _warm_start(model: SpectralModel, previous: Any) -> Any:
@@ -103,10 +123,10 @@ def _warm_start(model: SpectralModel, previous: Any) -> Any:
 
 def _gain(model: SpectralModel, dual: Dual) -> Any:
     """Return what the atoms add to each column's gain."""
-    gain: Any = sum(
-        own.adjoint(slope) for own, slope in zip(model.weights, dual.gains.weights, strict=True)
-    )
-    for use, price in zip(model.uses, dual.gains.links[0], strict=True):
+    gain = np.zeros(model.columns.size)
+    for own, slope in zip(model.weights, dual.gains.weights, strict=True):
+        gain += own.adjoint(slope)
+    for use, price in zip(model.uses, chain(*dual.gains.links), strict=True):
         if use.epigraph is not None:
             gain[model.columns.span(use.epigraph)] -= use.atom.function.sign * price
     return gain

@@ -5,10 +5,12 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from cvxgraph.atoms.spectral import SpectralAtom
+from cvxgraph.atoms.no_data import cleaned_weights
+from cvxgraph.atoms.utility import UtilityAtom
 from cvxgraph.backends.spectral.instance import Design, Quantity
 from cvxgraph.domains.checks import first_entry
 from cvxgraph.linalg.affine import AffineMap
+from cvxgraph.routing.geodesic import no_data
 from cvxgraph.routing.model import Model, aggregated
 from cvxgraph.routing.parse.columns import Columns
 from cvxgraph.routing.parse.forms import Form
@@ -19,25 +21,32 @@ from cvxgraph.routing.presolve import doubletons
 
 
 class SpectralModel(Model):
-    """``design`` maximises, and relaxes the ``booleans``, which may be declared integer."""
+    """``design`` maximises, and relaxes the ``booleans``, which may be declared integer.
+
+    It has a quantity for each of the ``uses``. The atoms of the ``zeros`` are constant, and leave
+    only their domains, and epigraph variables that are declared nonnegative.
+    """
 
     def __init__(self, problem: cp.Problem) -> None:
-        remainder = Remainder.of(problem, SpectralAtom)
-        self.uses = uses = remainder.uses
+        remainder = Remainder.of(no_data.without_no_data(problem), UtilityAtom, problem)
+        if masks := no_data.masks_of(problem):
+            remainder.declared = [no_data.cleaned(item, masks) for item in remainder.declared]
+        self.zeros = [use for use in remainder.uses if use.atom.vanishes]
+        self.uses = uses = [use for use in remainder.uses if not use.atom.vanishes]
         self.booleans = [v for v in problem.variables() if is_whole(v)]
         declared = [v for v in self.booleans if v.attributes["boolean"]]
         remainder.constraints += [Part(end) for v in declared for end in (v >= 0, v <= 1)]
-        weights = [_weights(use, remainder) for use in uses]
-        self._check_data(weights)
+        forms = [(use.atom, _weights(use, remainder)) for use in remainder.uses]
+        for atom, form in forms:
+            _check_data(atom, form)
         columns = Columns(remainder.variables)
         parsed = parse(remainder, columns)
-        self.weights = [
-            _composed(use.atom, columns.affine(form))
-            for use, form in zip(uses, weights, strict=True)
-        ]
+        self.arguments = [(atom, columns.affine(form)) for atom, form in forms]
+        quantities = [_composed(a.quantity(), w) for a, w in self.arguments if not a.vanishes]
+        self.weights = [quantity.weights for quantity in quantities]
 
         owner = np.full(columns.size, doubletons.PLAIN)
-        spans = {id(v): np.r_[columns.span(v)] for v in remainder.epigraphs}
+        spans = {id(v): np.r_[columns.span(v)] for use in uses if (v := use.epigraph) is not None}
         for number, span in enumerate(spans.values()):
             owner[span] = number
         start = aggregated(parsed, owner)
@@ -47,34 +56,33 @@ class SpectralModel(Model):
             start = replace(start, problem=replace(start.problem, contradiction=reason))
         super().__init__(columns, start, shift, np.ones(owner.size, bool), list(spans.values()))
         links = {key: self.substitution.index(span) for key, span in spans.items()}
-        quantities = []
-        for use, own in zip(uses, self.weights, strict=True):
-            edges, own = use.atom.spec, self.substitution.restrict(own)
-            graph = edges.graph.num_nodes, edges.tail, edges.head
+        for index, (use, quantity) in enumerate(zip(uses, quantities, strict=True)):
+            own = self.substitution.restrict(quantity.weights)
             link = None if use.epigraph is None else int(links[id(use.epigraph)][0])
-            quantities.append(Quantity(use.atom.function, *graph, own, use.coefficient, link))
+            quantities[index] = replace(
+                quantity, weights=own, coefficient=use.coefficient, link=link
+            )
         self.design = Design(quantities, self.rest)
 
     @property
     def roles(self) -> dict[Part, Role]:
-        return {Part(use.atom): Role.SPECTRAL for use in self.uses} | super().roles
+        return {Part(use.atom): Role.SPECTRAL for use in self.uses + self.zeros} | super().roles
 
-    def _check_data(self, weights: list[Form]) -> None:
-        """A weight that can only be negative, or that falls as its edge is chosen, is bad data."""
-        for use, form in zip(self.uses, weights, strict=True):
-            single = [
-                matrix
-                for variable, matrix in form.parts.values()
-                if variable.attributes["boolean"] or variable.is_nonneg()
-            ]
-            if len(single) == len(form.parts):
-                most = form.offset + sum(matrix.maximum(0).sum(axis=1) for matrix in single)
-                least = form.offset + sum(matrix.minimum(0).sum(axis=1) for matrix in single)
-                if (bad := (most <= 0) & (least < 0)).any():
-                    raise ValueError(
-                        f"bad data in {Part(use.atom)}: {first_entry('w', least, bad)}, "
-                        "but weights must be nonnegative"
-                    )
+
+def _check_data(atom: UtilityAtom, form: Form) -> None:
+    """A weight that can only be negative, or that falls as its edge is chosen, is bad data."""
+    single = [
+        matrix
+        for variable, matrix in form.parts.values()
+        if variable.attributes["boolean"] or variable.is_nonneg()
+    ]
+    if len(single) == len(form.parts):
+        most = form.offset + sum(matrix.maximum(0).sum(axis=1) for matrix in single)
+        least = form.offset + sum(matrix.minimum(0).sum(axis=1) for matrix in single)
+        if (bad := (most <= 0) & (least < 0)).any():
+            shape = atom.args[0].shape
+            entry = first_entry("w", least.reshape(shape), bad.reshape(shape))
+            raise ValueError(f"bad data in {Part(atom)}: {entry}, but weights must be nonnegative")
 
 
 def is_whole(variable: cp.Variable) -> bool:
@@ -84,14 +92,16 @@ def is_whole(variable: cp.Variable) -> bool:
 
 def _weights(use: AtomUse, remainder: Remainder) -> Form:
     with Part(use.atom).blamed():
-        form, expr = remainder.affine_weights(use.weights)
+        clean = cleaned_weights(use.weights, use.atom.unused, solving=True)
+        form, expr = remainder.affine_weights(clean)
         if not np.isfinite(form.offset).all():
-            entry = first_entry("w", form.offset, ~np.isfinite(form.offset))
+            offset = form.offset.reshape(clean.shape)
+            entry = first_entry("w", offset, ~np.isfinite(offset))
             raise ValueError(f"{entry}, but it must be finite")
     remainder.constraints.append(Part(expr >= 0))
     return form
 
 
-def _composed(atom: SpectralAtom, w: AffineMap) -> AffineMap:
-    edges = atom.spec.weights
-    return AffineMap(edges.sparse @ w.sparse, edges(w.offset))
+def _composed(quantity: Quantity, w: AffineMap) -> Quantity:
+    edges = quantity.weights
+    return replace(quantity, weights=AffineMap(edges.sparse @ w.sparse, edges(w.offset)))

@@ -1,0 +1,62 @@
+"""What ``method="spectral"`` needs from an atom: its function, and the graph that it measures."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cvxgraph._typing import Bools, Floats
+from cvxgraph.atoms.base import SolvedAtom, in_domain
+from cvxgraph.backends.spectral.functions import Utility
+from cvxgraph.runtime.threads import one_pool
+
+if TYPE_CHECKING:  # it imports numba
+    from cvxgraph.backends.spectral.instance import Quantity
+
+
+class UtilityAtom(SolvedAtom):
+    """The atom's value is the utility times the function's sign."""
+
+    function: Utility
+
+    @property
+    def unused(self) -> Bools | None:
+        """Where a weight has no effect, so that its data need not be valid."""
+        return None
+
+    @property
+    def vanishes(self) -> bool:
+        """The value is 0 for all weights, and there is no quantity."""
+        return False
+
+    def quantity(self) -> "Quantity":
+        """Return it as a function of the atom's own argument, flattened in C order."""
+        raise NotImplementedError
+
+    def is_atom_convex(self) -> bool:
+        return self.function.sign < 0
+
+    def is_atom_concave(self) -> bool:
+        return self.function.sign > 0
+
+    def is_incr(self, idx: int) -> bool:
+        return self.function.sign > 0
+
+    def is_decr(self, idx: int) -> bool:
+        return self.function.sign < 0
+
+    @one_pool
+    def _evaluate(self, value: Floats, *, gradient: bool) -> tuple[float, Floats | None]:
+        from cvxgraph.backends.spectral.relaxation import oracle_of
+
+        if self.unused is not None:
+            value = np.where(self.unused, 0, value)
+        if np.isnan(value).any():
+            return math.nan, None
+        if (w := in_domain(value)) is None:
+            return -self.function.sign * math.inf, None
+        if self.vanishes:
+            return 0.0, np.zeros(w.size)
+        quantity, sign = self.quantity(), self.function.sign
+        result, slope = oracle_of(quantity, None).at(quantity.weights(w), gradient=gradient)
+        return sign * result, None if slope is None else sign * quantity.weights.adjoint(slope)

@@ -1,0 +1,29 @@
+"""What the finish needs of a quantity that has been stated as cones."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.interior.lifting import Lifting
+from cvxgraph.backends.interior.program import Linear
+from cvxgraph.backends.spectral.instance import Quantity
+from cvxgraph.backends.spectral.oracle import Cut
+
+
+class Lifted(NamedTuple):
+    """Two inputs of the cones. ``cut`` takes the ratio of their multipliers."""
+
+    argument: Linear
+    level: Linear
+    cut: Callable[[Floats], Cut]
+
+
+def add_level(lifting: Lifting, quantity: Quantity, typical: float) -> Linear:
+    """Return the input for a level that the utility, which is about ``typical``, must reach."""
+    if quantity.link is not None:
+        return lifting.input(quantity.function.sign * lifting.x[[quantity.link]])
+    level = lifting.unknown(np.full(1, quantity.function.elasticity(typical, quantity.size)))
+    lifting.reward(quantity.coefficient * level)
+    return lifting.input(level)
