@@ -1,4 +1,4 @@
-"""The distance under given weights, and its gradient."""
+"""The cost of moving one unit, a distance or a transport cost, under given weights."""
 
 import math
 from dataclasses import replace
@@ -16,27 +16,38 @@ from cvxgraph.projections.polytope import Polytope
 
 
 def is_exact(field: Field) -> bool:
-    """Tell whether one sweep gives this field's distance."""
+    """Tell whether one sweep gives this field's value: all of its flow starts at the ground."""
     return (
         field.power == 1
-        and not field.is_metric
+        and not (field.is_metric or field.pins_nodes)
+        and bool((field.unlinked.supply > 0).all())
         and marching.is_sweepable(field.stencil, field.slope_norm)
     )
 
 
 def by_sweep(field: Field, weights: Floats, *, gradient: bool) -> tuple[float, Floats | None]:
-    assert field.target is not None
-    seeds = np.array([field.ground])
-    front = marching.sweep(field.stencil, weights, field.slope_norm, seeds, np.zeros(1))
-    value = float(front.time[field.target])
+    front = sweep(field, weights)
+    value = _of_one_unit(field).reward(front.time)
     if not gradient:
         return value, None
-    return value, field.stencil.flow_norms(front.unit_flow(field.target), field.flow_norm)
+    return value, field.stencil.flow_norms(tree_flow(_of_one_unit(field), front), field.flow_norm)
+
+
+def sweep(field: Field, weights: Floats) -> marching.Front:
+    seeds = np.array([field.ground])
+    return marching.sweep(field.stencil, weights, field.slope_norm, seeds, np.zeros(1))
+
+
+def tree_flow(field: Field, front: marching.Front) -> Floats:
+    """Return a least-cost flow that meets the supply of a field for which a sweep is exact."""
+    if front.norm is None:
+        return front.carried(np.bincount(field.supply_nodes, field.supply, front.time.size))
+    return sum(a * front.unit_flow(n) for n, a in zip(field.supply_nodes, field.supply))
 
 
 def proven_by(field: Field, weights: Floats, potential: Floats) -> float:
     """Return the lower bound on the distance that a feasible potential gives."""
-    rise = float(potential[field.target])
+    rise = _of_one_unit(field).reward(potential)
     if field.power == 1:
         return rise
     return rise - repair.congestion(field, weights, potential) / field.toll
@@ -46,17 +57,7 @@ def by_admm(
     field: Field, weights: Floats, tol: float, max_iters: int
 ) -> tuple[float, float, Floats]:
     """Return a lower and an upper bound on the distance, and its gradient."""
-    assert field.target is not None
-    none = np.empty(0, dtype=np.intp)
-    unit = replace(
-        field,
-        weights=AffineMap(None, np.zeros(weights.size)),
-        supply_nodes=np.array([field.target]),
-        supply=np.ones(1),
-        link_nodes=none,
-        link_columns=none,
-        toll=1.0,
-    )
+    unit = replace(_of_one_unit(field), weights=AffineMap(None, np.zeros(weights.size)))
     if field.is_metric:  # as data it needs no copies to agree with
         unit = replace(unit, weights=AffineMap(sp.csr_array((weights.size, 1)), weights))
     x = np.zeros(1) if field.is_metric else weights
@@ -67,3 +68,8 @@ def by_admm(
     if outcome.dual is not None:
         gradient = outcome.dual.gains.weights[0]
     return outcome.lower, outcome.upper, gradient
+
+
+def _of_one_unit(field: Field) -> Field:
+    field = field.unlinked
+    return replace(field, supply=field.supply / field.amount, toll=1.0)

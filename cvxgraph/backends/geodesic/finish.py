@@ -84,10 +84,10 @@ def _add_field(lifting: Lifting, field: Field) -> _Lifted:
     step = (typical**0.5 if field.is_metric else typical) / max(stencil.scale)
     nodes = np.delete(np.arange(stencil.num_nodes), field.ground)
     potential = lifting.unknown(np.full(nodes.size, step)).sums(nodes, stencil.num_nodes)
-    slopes, links = (
-        lifting.input(potential.mapped(stencil.matrix())),
-        lifting.input(potential[field.link_nodes]),
-    )
+    rises = potential[field.link_nodes]
+    if field.link_supply is not None:
+        rises = (field.link_supply[1] * potential[field.link_supply[0]]).sums()
+    slopes, links = lifting.input(potential.mapped(stencil.matrix())), lifting.input(rises)
     congestion = constant(np.zeros(1))
     if field.is_metric:
         _add_metric(lifting, field.side, slopes, weights)

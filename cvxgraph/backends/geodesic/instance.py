@@ -7,7 +7,7 @@ subject to  x in the polytope,
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -39,6 +39,8 @@ class Field:
     link_nodes, link_columns : nodes whose potential is an entry of x
     target : set if the field is a distance from the ground to this node, which alone has a
         supply or a link. A link then stands for the distance, congestion included.
+    link_supply : nodes and coefficients, set if the one link stands likewise for the cost of
+        moving one unit to and from several nodes. That link's node is the ground.
     power, toll : with ``power`` > 1 the gradient has no limit, but costs ``toll`` times the
         conjugate of ``weight * |flow|**power``
     is_metric : ``weights`` gives a packed symmetric matrix W for each group, and the gradient g
@@ -57,6 +59,7 @@ class Field:
     power: float = 1
     toll: float = 1
     is_metric: bool = False
+    link_supply: tuple[Ints, Floats] | None = None
 
     @property
     def slope_norm(self) -> float:
@@ -69,7 +72,56 @@ class Field:
 
     @property
     def links_distance(self) -> bool:
-        return self.target is not None and self.link_nodes.size > 0
+        """Its link stands for its whole value, which is a distance or a transport cost."""
+        is_whole = self.target is not None or self.link_supply is not None
+        return is_whole and self.link_nodes.size > 0
+
+    @property
+    def pins_nodes(self) -> bool:
+        """Its links are the potentials of single nodes, which the rest of the problem sets."""
+        return self.link_nodes.size > 0 and not self.links_distance
+
+    @property
+    def amount(self) -> float:
+        """How much the supply moves, the ground's share included."""
+        return float(np.abs(self.supply).sum() + abs(self.supply.sum())) / 2
+
+    @property
+    def unlinked(self) -> "Field":
+        """The field that earns as a reward what the link of this one stands for, if any does."""
+        if not self.links_distance:
+            return self
+        nodes, supply = self.link_supply or (self.link_nodes, np.ones(1))
+        return replace(
+            self,
+            supply_nodes=nodes,
+            supply=supply,
+            link_nodes=_no_nodes(),
+            link_columns=_no_nodes(),
+            link_supply=None,
+            toll=1.0,
+        )
+
+    def linked(self, column: Ints) -> "Field":
+        """Undo ``unlinked``. The supply must move one unit."""
+        is_distance = self.target is not None
+        return replace(
+            self,
+            supply_nodes=_no_nodes(),
+            supply=np.empty(0),
+            link_nodes=np.array([self.target if is_distance else self.ground]),
+            link_columns=column,
+            link_supply=None if is_distance else (self.supply_nodes, self.supply),
+        )
+
+    def reward(self, potential: Floats) -> float:
+        """Return what the supply earns, before congestion."""
+        return float(self.supply @ (potential[self.supply_nodes] - potential[self.ground]))
+
+    def link_rises(self, potential: Floats) -> Floats:
+        nodes, supply = self.link_supply or (self.link_nodes, None)
+        rises = potential[nodes] - potential[self.ground]
+        return rises if supply is None else np.array([supply @ rises])
 
     def weights_at(self, x: Floats) -> Floats:
         """Return the weights, clipped at zero. They may be x itself."""
@@ -99,7 +151,7 @@ class FieldInstance(Instance):
 
     @cached_property
     def is_open(self) -> bool:
-        plain = all(f.target is not None and not f.links_distance for f in self.fields)
+        plain = not any(f.link_nodes.size for f in self.fields)
         signed = any(f.is_metric or f.may_be_negative(self.polytope).size for f in self.fields)
         return super().is_open or signed or not plain
 
@@ -116,6 +168,7 @@ class FieldInstance(Instance):
                 f.ground,
                 f.target,
                 f.link_nodes.tobytes(),
+                f.links_distance,
                 f.power,
                 f.toll,
                 f.is_metric,
@@ -127,7 +180,7 @@ class FieldInstance(Instance):
     def likely_flow(self, field: Field) -> float:
         """Return a plausible total flow."""
         if field.supply.size:
-            return float(np.abs(field.supply).sum())
+            return field.amount
         if self.cost is not None:
             if own := np.abs(self.cost[field.link_columns]).sum():
                 return float(own)

@@ -67,11 +67,7 @@ class LeastCost:
         self._engine.step()
         self._steps += 1
         (state,), price = self.fields, self._engine.prices[-1]
-        short = (
-            self._required
-            - state.potential[state.field.target]
-            + state.potential[state.field.ground]
-        )
+        short = self._required - state.field.reward(state.potential)
         if self._steps <= _SETTLING or not (price > 0 or short < 0):
             return
         move = short / (price * self._spending or 1e-300)
@@ -121,8 +117,4 @@ def _budgeted(instance: FieldInstance) -> FieldInstance:
         limits=np.r_[polytope.limits, dot(cost, least) + (spending or 1.0)],
         equal=np.r_[polytope.equal, False],
     )
-    none = field.link_nodes[:0]
-    distance = replace(
-        field, supply_nodes=field.link_nodes, supply=np.ones(1), link_nodes=none, link_columns=none
-    )
-    return FieldInstance(polytope, fields=[distance])
+    return FieldInstance(polytope, fields=[field.unlinked])

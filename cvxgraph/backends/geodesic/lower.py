@@ -21,16 +21,16 @@ def complete(instance: FieldInstance, x: Floats, guesses: list[Floats]) -> Point
     """Give a design the best potentials near ``guesses`` that its weights allow. Changes x."""
     potentials, reward = [], 0.0
     for field, rough in zip(instance.fields, guesses, strict=True):
-        if field.target is None and field.link_nodes.size:
+        if field.pins_nodes:
             rough = rough - rough[field.ground]
             rough[field.link_nodes] = x[field.link_columns]
         potential, congestion = feasible_potential(field, field.weights_at(x), rough)
         potentials.append(potential)
-        x[field.link_columns] = potential[field.link_nodes]
+        x[field.link_columns] = field.link_rises(potential)
         if field.links_distance:
             x[field.link_columns] -= congestion
         else:
-            reward += field.supply @ potential[field.supply_nodes] - congestion
+            reward += field.reward(potential) - congestion
     return assess(instance, x, potentials, reward)
 
 

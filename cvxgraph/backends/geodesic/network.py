@@ -7,13 +7,15 @@ import numpy as np
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from cvxgraph._typing import Floats, Ints
+from cvxgraph.backends.geodesic import balancing
 from cvxgraph.backends.geodesic.instance import NO_GROUND, Field
 
 
 class ConnectedField(NamedTuple):
     """``node`` maps the domain's nodes to the field's.
 
-    ``field`` is None if it is unbounded. For a distance, ``node`` is then 1 where no route leads.
+    ``field`` is None if it is unbounded. For a distance or a transport cost, ``node`` is then 1 on
+    a set that needs flow, and into which no route leads.
     """
 
     field: Field | None
@@ -32,6 +34,18 @@ def between(field: Field, sources: Ints, targets: Ints, *, connected: bool) -> C
         link_nodes=targets[: field.link_columns.size],
     )
     return reduce(field, label, connected=connected)
+
+
+def supplying(field: Field, nodes: Ints, demand: Floats, *, connected: bool) -> ConnectedField:
+    """Make ``field`` the cost of a flow that brings these nodes their demand, which sums to 0."""
+    size = field.stencil.num_nodes
+    if not connected:
+        starved = balancing.starved(field.stencil, np.bincount(nodes, demand, size))
+        if starved is not None:
+            return ConnectedField(None, starved.astype(np.uint32))
+    ground = int(nodes[np.argmin(demand)])
+    field = replace(field, ground=ground, supply_nodes=nodes, supply=demand)
+    return reduce(field, np.arange(size, dtype=np.uint32), connected=connected)
 
 
 def reduce(field: Field, label: Ints, *, connected: bool) -> ConnectedField:

@@ -3,6 +3,8 @@
     D' rho D phi  =  supply + D' rho r.
 
 This is a Poisson equation whose conductances are the penalties. A link is an arc from the ground.
+One that stands for a transport cost adds a matrix of rank one instead, which the formula of
+Sherman and Morrison takes out again.
 """
 
 import numpy as np
@@ -14,6 +16,8 @@ from cvxgraph.backends.geodesic.penalties import Penalties
 from cvxgraph.linalg.embedding import Embedding
 from cvxgraph.linalg.krylov import Edges
 from cvxgraph.linalg.poisson import Poisson
+
+_RESPONSE_ACCURACY = 1e-2  # it only preconditions
 
 
 class PoissonStep:
@@ -29,7 +33,8 @@ class PoissonStep:
         unit = penalties.typical / max(stencil.scale) ** 2
         conductance = stencil.spread((unit / penalties.of_groups).astype(np.float32))
         tail, head, conductance = stencil.tail, stencil.head, stencil.scaled(conductance, 2)
-        if field.link_nodes.size:
+        self._response: tuple[Field, Floats] | None = None
+        if field.link_nodes.size and field.link_supply is None:
             tail = np.r_[tail, np.full(field.link_nodes.size, field.ground, np.uint32)]
             head = np.r_[head, field.link_nodes.astype(np.uint32)]
             conductance = np.r_[conductance, (unit / penalties.of_links).astype(np.float32)]
@@ -40,15 +45,29 @@ class PoissonStep:
         field, residual = self.field, self._residual
         residual.fill(0)
         residual[field.supply_nodes] = field.supply
-        residual[field.link_nodes] += link_flow
-        residual[field.ground] -= field.supply.sum() + link_flow.sum()
+        nodes, shares = field.link_supply or (field.link_nodes, 1.0)
+        residual[nodes] += (brought := shares * link_flow)
+        residual[field.ground] -= field.supply.sum() + brought.sum()
         return residual
 
     def improve(self, residual: Floats) -> None:
+        if self.field.link_supply is None:
+            self._poisson.improve(residual, self.potential)
+            return
+        before = self.link_rises(self.potential)
         self._poisson.improve(residual, self.potential)
+        rise, response = self.link_rises(self.potential) - before, self._link_response()
+        self.potential -= rise / (self._penalties.of_links + self.link_rises(response)) * response
 
     def link_rises(self, potential: Floats) -> Floats:
-        return potential[self.field.link_nodes] - potential[self.field.ground]
+        return self.field.link_rises(potential)
+
+    def _link_response(self) -> Floats:
+        """Return the potential that a unit of the link's flow drives through the slopes alone."""
+        if self._response is None or self._response[0] is not self.field:
+            unit = self.residual(np.ones(1))
+            self._response = self.field, self._poisson.solve(unit, _RESPONSE_ACCURACY)
+        return self._response[1]
 
     def conserve(self, flow: Floats, link_flow: Floats, accuracy: float) -> None:
         """Change a flow, in place and as little as possible, so that it meets the supply."""
@@ -58,4 +77,5 @@ class PoissonStep:
         correction = self._poisson.solve(residual, accuracy * amount)
         self._poisson.release()  # the bounds come next, and need the room
         flows.add_current(stencil, self._penalties.of_groups, correction, flow)
-        link_flow += self.link_rises(correction) / self._penalties.of_links
+        if self.field.link_supply is None:
+            link_flow += self.link_rises(correction) / self._penalties.of_links

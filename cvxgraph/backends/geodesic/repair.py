@@ -34,7 +34,8 @@ def sweep_near(field: Field, weights: Floats, guess: Floats) -> marching.Front:
     seeds = np.array([field.ground])
     if field.target is None:
         # A node that gains from being high is left to rise as far as the others let it.
-        seeds = np.r_[seeds, field.supply_nodes[field.supply < 0], field.link_nodes]
+        own = field.unlinked
+        seeds = np.r_[seeds, own.supply_nodes[own.supply < 0], own.link_nodes]
     times = guess[seeds] - guess[field.ground]
     if field.power > 1:  # any slope is allowed, except where the weight is zero
         lengths = np.abs(guess[stencil.head] - guess[stencil.tail])
@@ -74,11 +75,10 @@ def congestion(field: Field, weights: Floats, potential: Floats) -> float:
 def _best_multiple(field: Field, weights: Floats, potential: Floats) -> tuple[Floats, float]:
     q = field.power
     p, cost = q / (q - 1), congestion(field, weights, potential)
-    if field.target is None and field.link_nodes.size:
+    if field.pins_nodes:
         return potential, cost
     if not np.isfinite(cost):
         return np.zeros(potential.size), 0.0
-    rise = potential[field.target] if field.links_distance else 0.0
-    rise += field.supply @ potential[field.supply_nodes]
+    rise = field.unlinked.reward(potential)
     factor = (max(rise, 0) / (p * cost)) ** (q - 1) if cost else 1.0
     return factor * potential, factor**p * cost

@@ -16,7 +16,7 @@ import numpy as np
 from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates.duality import Cut, Lagrangian
 from cvxgraph.backends.certificates.repair import CANCELLED, Multipliers, ReducedCosts
-from cvxgraph.backends.geodesic import flows, metrics
+from cvxgraph.backends.geodesic import balancing, flows, metrics
 from cvxgraph.backends.geodesic.instance import Field, FieldInstance, Iterate
 from cvxgraph.backends.shared.outcome import Gains
 from cvxgraph.linalg.vectors import dot
@@ -39,7 +39,7 @@ class _Flow(NamedTuple):
 
 def lagrangian(instance: FieldInstance, iterate: Iterate) -> Lagrangian:
     """Return the bounds that an iterate's multipliers give. Takes over its flows."""
-    if any(field.target is None and field.link_nodes.size for field in instance.fields):
+    if any(field.pins_nodes for field in instance.fields):
         iterate = _settled(instance, iterate)
     mended = [_mended(instance, iterate, index) for index in range(len(instance.fields))]
     cuts = [
@@ -113,7 +113,12 @@ def _mended(instance: FieldInstance, iterate: Iterate, index: int) -> _Flow | No
     if not field.is_metric:  # there, flow across a border is free, and can lower the cost
         flows.make_admissible(field.stencil, arcs)
     amount: float | None = None
-    if field.target is None:
+    if field.link_supply is not None:
+        links, amount = -np.ones(1), max(-float(iterate.link_flows[index][0]), 0.0)
+        if not _conserve_unit(field.unlinked, arcs, amount):
+            return None
+        scale, toll = 1.0, 1.0
+    elif field.target is None:
         links = _admitted_links(instance, iterate, index)
         if not _conserve(field, arcs, links):
             return None
@@ -169,22 +174,44 @@ def _deliver(field: Field, flow: Floats) -> float:
 def _admitted_links(instance: FieldInstance, iterate: Iterate, index: int) -> Floats:
     """Return link flows that leave a potential nothing to gain on a side without a bound."""
     columns, polytope = instance.fields[index].link_columns, instance.polytope
+    if not columns.size:
+        return np.empty(0)
     gain = ReducedCosts.before_prices(instance, iterate.term_duals)[columns]
     least = np.where(np.isinf(polytope.lower[columns]), -gain, -np.inf)
     most = np.where(np.isinf(polytope.upper[columns]), -gain, np.inf)
     return np.clip(iterate.link_flows[index], least, most)
 
 
-def _conserve(field: Field, flow: Floats, links: Floats) -> bool:
-    """Send what the flow leaks to the ground, or else out through a link. Tell if all went."""
+def _surplus(field: Field, flow: Floats) -> Floats:
+    """Return what each node but the ground receives beyond its due."""
     surplus = flows.inflow(field.stencil, flow)
     surplus[field.supply_nodes] -= field.supply
+    surplus[field.ground] = 0
+    return surplus
+
+
+def _conserve_unit(field: Field, flow: Floats, amount: float) -> bool:
+    """Turn a flow that carries ``amount`` times the field's supply into one that meets it."""
+    flow *= 1 / amount if amount else 0.0
+    if not np.abs(_surplus(field, flow)).sum() < np.abs(field.supply).sum():
+        flow[:] = 0  # a slack link's flow is only noise
+    return _conserve(field, flow, np.empty(0))
+
+
+def _conserve(field: Field, flow: Floats, links: Floats) -> bool:
+    """Send what the flow leaks to the ground, or else out through a link. Tell if all went."""
+    surplus = _surplus(field, flow)
+    noise = CANCELLED * (np.abs(field.supply).sum() + np.abs(links).sum())
+    if not links.size and np.abs(surplus).sum() <= noise:
+        return True
+    if not links.size and field.stencil.one_sided and not field.stencil.paired:
+        surplus[field.ground] = -surplus.sum()
+        return balancing.balance(field.stencil, surplus, flow, noise)
     np.add.at(surplus, field.link_nodes, links)
     nodes, first = np.unique(field.link_nodes, return_index=True)
     is_own = nodes != field.ground
     flows.drain(field.stencil, np.r_[field.ground, nodes[is_own]], surplus, flow)
     surplus[field.ground] = 0
-    noise = CANCELLED * (np.abs(field.supply).sum() + np.abs(links).sum())
     if np.abs(surplus).sum() > noise:
         links[first[is_own]] -= surplus[nodes[is_own]]
         surplus[nodes] = 0
