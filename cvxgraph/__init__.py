@@ -16,6 +16,8 @@ from cvxgraph.atoms.spectral import (
     log_spanning_trees,
     total_effective_resistance,
 )
+from cvxgraph.atoms.transport import transport_cost
+from cvxgraph.atoms.travel import total_travel_cost
 from cvxgraph.builders import formation_problem, gdmp_problem
 from cvxgraph.designs import consensus_design_problem, design_consensus
 from cvxgraph.domains.graph import Graph
@@ -53,6 +55,8 @@ __all__ = [
     "metric_variable",
     "solve_agents",
     "total_effective_resistance",
+    "total_travel_cost",
+    "transport_cost",
 ]
 
 _former_names.install()

@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxgraph._typing import Bools
+from cvxgraph._typing import Bools, Floats
 from cvxgraph.atoms import no_data
 from cvxgraph.domains.checks import check_metric, cost_array, first_entry, real_array, weight_array
 from cvxgraph.domains.domain import Domain
@@ -73,6 +73,30 @@ def _numbers_or_expression(domain: Domain, name: str, w: Any) -> Any:
     w = domain._ordered(name, w)
     symbolic = isinstance(w, list | tuple) and any(isinstance(v, cp.Expression) for v in w)
     return cp.hstack(w) if symbolic else w
+
+
+def parametric(name: str, data: Any) -> cp.Expression | None:
+    """Return data that is or lists Parameters as one expression, and None for other data."""
+    if isinstance(data, list | tuple) and any(isinstance(v, cp.Expression) for v in data):
+        if any(np.size(v) != 1 for v in data):
+            raise ValueError(f"each amount in {name} must be one number")
+        data = expression(name, data, (len(data),))
+        if not data.variables():
+            return data
+    if not isinstance(data, cp.Expression):
+        return None
+    if variables := data.variables():
+        raise ValueError(
+            f"{name} holds the variable {variables[0].name()}, but it must be numbers or "
+            "Parameters: the cost is concave in the weights, and not in both"
+        )
+    return data if data.parameters() else None
+
+
+def amounts(name: str, values: Any) -> Floats:
+    if (array := real_array(name, values)).ndim != 1:
+        raise ValueError(f"each amount in {name} must be one number")
+    return array
 
 
 def depth(value: Any) -> int:

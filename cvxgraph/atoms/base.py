@@ -71,8 +71,8 @@ class SolvedAtom(GraphAtom):
             self._assumed = None
 
     def numeric(self, values: list[Floats]) -> float:
-        data = np.ascontiguousarray(values[0], float).data
-        key = hashlib.sha1(data, usedforsecurity=False).digest()
+        buffers = (np.ascontiguousarray(value, float).data for value in values)
+        key = b"".join(hashlib.sha1(data, usedforsecurity=False).digest() for data in buffers)
         if self._assumed is not None:
             value, remember = self._assumed
             self._known = (key, value) if remember else None

@@ -1,8 +1,6 @@
 """The geodesic distance as a concave function of the weights."""
 
-import math
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -10,15 +8,12 @@ import numpy as np
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.atoms import arguments, conic
-from cvxgraph.atoms.base import SolvedAtom, in_domain
+from cvxgraph.atoms.base import in_domain
+from cvxgraph.atoms.flow_cost import Commodity, ConicForm, FlowCost, cones, nothing
 from cvxgraph.atoms.internals import register_atom
 from cvxgraph.backends.geodesic.instance import Field
 from cvxgraph.domains.domain import Domain, check_domain
-from cvxgraph.domains.stencil import dual_norm
-from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.symmetric import pack, unpack
-
-_VALUE_TOL, _VALUE_MAX_ITERS = 2e-5, 2000
 
 
 def geodesic_distance(
@@ -69,17 +64,12 @@ def geodesic_distance(
         return MetricDistance(arguments.metric(domain, w), route)
     weights, closed = arguments.costs(domain, w)
     route = Route(*domain._terminals(sources, targets, closed), norm, power)
-    if route.power not in (1, 2):
-        atom: type[GeodesicDistance] = PowerDistance
-    elif route.power == 2 or conic.needs_soc(domain._widest, norm):
-        atom = EuclideanDistance
-    else:
-        atom = GeodesicDistance
+    atom = (GeodesicDistance, EuclideanDistance, PowerDistance)[cones(domain, norm, power)]
     return atom(weights, route)
 
 
 @dataclass(frozen=True, eq=False)
-class Route:
+class Route(Commodity):
     """All of a distance but its weights. ``sources`` and ``targets`` are node numbers."""
 
     domain: Domain
@@ -90,89 +80,25 @@ class Route:
 
     @property
     def is_empty(self) -> bool:
-        """The route ends where it starts."""
         return bool(self.sources[0] == self.targets[0])
 
-    def unit_field(self, *, is_metric: bool) -> Field | None:
-        """Return the field of a unit flow, or None if no route exists."""
+    def placed(self, field: Field, *, whole: bool) -> Any:
         from cvxgraph.backends.geodesic import network
 
-        stencil = self.domain._stencil()
-        identity = AffineMap(None, np.zeros(stencil.num_groups))
-        field = Field(
-            stencil,
-            identity,
-            supply=np.ones(1),
-            flow_norm=self.flow_norm,
-            power=self.power,
-            is_metric=is_metric,
-        )
-        connected = self.domain._surely_connected
-        return network.between(field, self.sources, self.targets, connected=connected).field
+        connected = whole and self.domain._surely_connected
+        field = replace(field, supply=np.array([field.toll], dtype=float))
+        return network.between(field, self.sources, self.targets, connected=connected)
+
+    def slopes(self) -> tuple[cp.Expression, cp.Expression]:
+        return terminal_slopes(self)
 
 
-class GeodesicDistance(SolvedAtom):
+class GeodesicDistance(FlowCost):
     title = "geodesic_distance"
     spec: Route
-    is_metric = False
-    _degree = 1.0  # of homogeneity
-    _clarabel_limit = 4000  # entries; beyond it ADMM evaluates a distance that no sweep can
 
-    def is_atom_convex(self) -> bool:
-        return False
-
-    def is_atom_concave(self) -> bool:
-        return True
-
-    def is_incr(self, idx: int) -> bool:
-        return True
-
-    def _evaluate(self, value: Floats, *, gradient: bool) -> tuple[float, Floats | None]:
-        from cvxgraph.backends.geodesic import distance
-
-        if (unused := self.spec.domain._unused) is not None:
-            value = np.array(value, dtype=float)
-            value[unused] = np.eye(value.shape[-1]) if self.is_metric else 0
-        if np.isnan(value).any():
-            return math.nan, None
-        if (weights := self._in_domain(value)) is None:
-            return -math.inf, None
-        if self.spec.is_empty:
-            return 0.0, np.zeros(weights.size)
-        if (field := self.spec.unit_field(is_metric=self.is_metric)) is None:
-            return math.inf, None
-        if distance.is_exact(field):
-            return distance.by_sweep(field, weights, gradient=gradient)
-        if weights.size <= self._clarabel_limit and (found := self._by_clarabel(weights)):
-            return found
-        return self._by_admm(field, weights)
-
-    def _in_domain(self, value: Floats) -> Floats | None:
-        return in_domain(value)
-
-    def _by_admm(self, field: Field, weights: Floats) -> tuple[float, Floats]:
-        from cvxgraph.backends.geodesic import distance
-
-        lower, upper, slope = distance.by_admm(field, weights, _VALUE_TOL, _VALUE_MAX_ITERS)
-        # Where the bounds stay apart, it is the potential that lags, not the flow.
-        return (lower + upper) / 2 if upper - lower <= 50 * _VALUE_TOL * upper else upper, slope
-
-    def _by_clarabel(self, weights: Floats) -> tuple[float, Floats] | None:
-        # The distance is homogeneous, so solve it at a scale that suits Clarabel's tolerances.
-        unit = float(np.median(weights[weights > 0])) if weights.any() else 1.0
-        w = cp.Variable(weights.size)
-        value, constraints = _conic_form(self, [w])
-        fixed = w == weights / unit
-        problem = cp.Problem(cp.Maximize(value), [*constraints, fixed])
-        try:
-            with warnings.catch_warnings(action="ignore"):  # an inaccurate answer is not used
-                problem.solve(solver=cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)
-        except cp.SolverError:
-            return None
-        if problem.status != cp.OPTIMAL:
-            return None
-        slope = fixed.dual_value if self.is_metric else np.maximum(fixed.dual_value, 0)
-        return unit**self._degree * max(float(problem.value), 0), unit ** (self._degree - 1) * slope
+    def commodities(self) -> list[tuple[float, Commodity]]:
+        return [(1.0, self.spec)]
 
 
 class MetricDistance(GeodesicDistance):
@@ -181,6 +107,12 @@ class MetricDistance(GeodesicDistance):
 
     def is_incr(self, idx: int) -> bool:
         return False  # it rises with the matrices, but not with each of their entries
+
+    def unit_form(self, commodity: Commodity, weights: cp.Expression) -> ConicForm:
+        slopes, rise = commodity.slopes()
+        by_slope, by_metric, corner = conic.bordering(shape := self.args[0].shape)
+        entries, side = by_slope @ slopes + by_metric @ weights + corner, shape[-1] + 1
+        return rise, [cp.PSD(cp.reshape(entries, (corner.size // side**2, side, side), order="C"))]
 
     def _domain(self) -> list[cp.Constraint]:
         return [self.args[0] >> 0]
@@ -219,22 +151,11 @@ def terminal_slopes(route: Route) -> tuple[cp.Expression, cp.Expression]:
     return slopes, potential[int(free[: route.targets[0]].sum())]
 
 
-def _conic_form(atom: GeodesicDistance, args: list[Any], solver_context: Any = None) -> Any:
-    route, weights = atom.spec, conic.flat(args[0])
-    stencil, norm = route.domain._stencil(), dual_norm(route.flow_norm)
-    if route.is_empty:
-        zero = cp.Variable()
-        return zero, [zero == 0, cp.PSD(args[0]) if atom.is_metric else weights >= 0]
-    slopes, rise = terminal_slopes(route)
-    if atom.is_metric:
-        by_slope, by_metric, corner = conic.bordering(shape := atom.args[0].shape)
-        entries = by_slope @ slopes + by_metric @ weights + corner
-        blocks = cp.reshape(entries, (stencil.num_groups, shape[-1] + 1, shape[-1] + 1), order="C")
-        return rise, [cp.PSD(blocks)]
-    if route.power == 1:
-        return rise, conic.norms_at_most(stencil, slopes, weights, norm)
-    cost, constraints = conic.congestion(stencil, slopes, weights, norm, route.power)
-    return rise - cost, constraints
+def _conic_form(atom: GeodesicDistance, args: list[Any], solver_context: Any = None) -> ConicForm:
+    weights = conic.flat(args[0])
+    if atom.spec.is_empty:
+        return nothing(cp.PSD(args[0]) if atom.is_metric else weights >= 0)
+    return atom.unit_form(atom.spec, weights)
 
 
 register_atom(GeodesicDistance, _conic_form)

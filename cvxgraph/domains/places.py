@@ -129,9 +129,9 @@ def read_nodes(name: str, places: Any, size: int, labels: list[Any] | None, numb
     if isinstance(places, np.ndarray) and not places.ndim:
         places = places.item()
     if number(places) is not None or not is_collection(places):
-        return _looked_up(name, [places], number)
+        return looked_up(name, [places], number)
     if (flagged := _keyed_flags(name, places, labels)) is not None:
-        return _looked_up(name, flagged, number)
+        return looked_up(name, flagged, number)
 
     is_table = isinstance(places, np.ndarray) and places.ndim == 2
     has_tuples = (is_table or isinstance(places, tuple)) and any(
@@ -142,12 +142,12 @@ def read_nodes(name: str, places: Any, size: int, labels: list[Any] | None, numb
     if isinstance(places, np.ndarray) and places.shape[1:] == (1,) and places.dtype.kind in "iu":
         return _at_positions(name, places[:, 0], size, number)
     if has_tuples and isinstance(places, np.ndarray):
-        return _looked_up(name, list(map(tuple, places.tolist())), number)
+        return looked_up(name, list(map(tuple, places.tolist())), number)
     if has_tuples and _is_nonzero_result(places):
         cells = _by_axis(name, np.array(places), (np.iinfo(np.intp).max,) * len(places))
-        return _looked_up(name, list(map(tuple, cells.tolist())), number)
+        return looked_up(name, list(map(tuple, cells.tolist())), number)
     if has_tuples and not any(isinstance(part, tuple) for part in places):
-        return _looked_up(name, [places], number)  # where labels are tuples, a tuple is one
+        return looked_up(name, [places], number)  # where labels are tuples, a tuple is one
 
     if isinstance(places, np.ndarray) and places.dtype == bool:
         if places.shape != (size,):
@@ -160,7 +160,7 @@ def read_nodes(name: str, places: Any, size: int, labels: list[Any] | None, numb
         known = listed
     if known and _are_flags(name, listed, size, labels, number):
         return np.flatnonzero(listed)
-    return _looked_up(name, known, number)
+    return looked_up(name, known, number)
 
 
 def _is_flag(value: Any) -> bool:
@@ -207,7 +207,7 @@ def _are_flags(
 def _at_positions(name: str, found: Any, size: int, number: Lookup) -> Ints:
     """Read what ``np.where`` finds in an array that has an entry for each node."""
     if found.dtype.kind not in "iu" or ((found < 0) | (found >= size)).any():
-        return _looked_up(name, found.tolist(), number)
+        return looked_up(name, found.tolist(), number)
     as_labels = set(map(number, found.tolist()))
     if None not in as_labels and as_labels != set(found.tolist()):
         raise ValueError(
@@ -217,7 +217,7 @@ def _at_positions(name: str, found: Any, size: int, number: Lookup) -> Ints:
     return found.astype(np.intp)
 
 
-def _looked_up(name: str, labels: list[Any], number: Lookup) -> Ints:
+def looked_up(name: str, labels: list[Any], number: Lookup) -> Ints:
     numbers = list(map(number, labels))
     if None in numbers:
         label = shown(labels[numbers.index(None)])

@@ -57,6 +57,10 @@ class Stencil:
     def present(self) -> Bools:
         return self.tail != self.head
 
+    def is_sweepable(self, slope_norm: float) -> bool:
+        """Tell whether one sweep gives the exact distance."""
+        return self.paired or slope_norm == np.inf or self.widest == 1
+
     def fingerprint(self) -> tuple[int, int, int, int]:
         return self.num_nodes, self.num_arcs, zlib.crc32(self.tail.data), zlib.crc32(self.head.data)
 

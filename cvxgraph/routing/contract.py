@@ -36,9 +36,9 @@ class Call:
         limit = self.options.time_limit
         return math.inf if limit is None else max(self.started + limit - time.perf_counter(), 0.0)
 
-    def start(self) -> Monitor:
+    def start(self, sign: int | None = None) -> Monitor:
         """End the set-up. The monitor stays open until the driver has written the answer."""
-        self.watch(monitor := Monitor(self.method, self.options, self.sign, self.started))
+        self.watch(monitor := Monitor(self.method, self.options, sign or self.sign, self.started))
         return self.exits.enter_context(monitor)
 
     def watch(self, monitor: Monitor) -> None:

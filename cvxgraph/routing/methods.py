@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from cvxgraph.atoms.consensus import Disagreement
-from cvxgraph.atoms.geodesic import GeodesicDistance
+from cvxgraph.atoms.flow_cost import FlowCost
 from cvxgraph.atoms.gradient import GradientCost, GradientNorm
 from cvxgraph.atoms.metric import Bordered
 from cvxgraph.atoms.spectral import SpectralAtom
@@ -21,7 +21,7 @@ def _lazy(path: str) -> Callable[..., Any]:
     return lambda *args: getattr(importlib.import_module(module), name)(*args)
 
 
-_FIELD_ATOMS = GeodesicDistance, GradientNorm, GradientCost, Bordered
+_FIELD_ATOMS = FlowCost, GradientNorm, GradientCost, Bordered
 _CONSENSUS = Family("consensus_admm", (Disagreement,), _lazy("consensus.methods.read"), True)
 _SPECTRAL = Family("spectral", (SpectralAtom,), _lazy("spectral.methods.read"))
 _GEODESIC = Family("gdmp_admm", _FIELD_ATOMS, _lazy("geodesic.methods.read"))

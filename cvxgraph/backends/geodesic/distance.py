@@ -26,23 +26,17 @@ def is_exact(field: Field) -> bool:
 
 
 def by_sweep(field: Field, weights: Floats, *, gradient: bool) -> tuple[float, Floats | None]:
-    front = sweep(field, weights)
-    value = _of_one_unit(field).reward(front.time)
+    unit, front = _of_one_unit(field), sweep(field, weights)
+    value = unit.reward(front.time)
     if not gradient:
         return value, None
-    return value, field.stencil.flow_norms(tree_flow(_of_one_unit(field), front), field.flow_norm)
+    flow = front.unit_flow(unit.supply_nodes, unit.supply)
+    return value, field.stencil.flow_norms(flow, field.flow_norm)
 
 
 def sweep(field: Field, weights: Floats) -> marching.Front:
     seeds = np.array([field.ground])
     return marching.sweep(field.stencil, weights, field.slope_norm, seeds, np.zeros(1))
-
-
-def tree_flow(field: Field, front: marching.Front) -> Floats:
-    """Return a least-cost flow that meets the supply of a field for which a sweep is exact."""
-    if front.norm is None:
-        return front.carried(np.bincount(field.supply_nodes, field.supply, front.time.size))
-    return sum(a * front.unit_flow(n) for n, a in zip(field.supply_nodes, field.supply))
 
 
 def proven_by(field: Field, weights: Floats, potential: Floats) -> float:

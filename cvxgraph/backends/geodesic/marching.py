@@ -27,14 +27,14 @@ class Front:
     order: Ints
     norm: float | None = None
 
-    def unit_flow(self, target: int) -> Floats:
-        """Return a least-cost flow of one unit to ``target``, which is the sweep's adjoint.
+    def unit_flow(self, target: int | Ints, shares: Floats | float = 1.0) -> Floats:
+        """Return a least-cost flow that brings each ``target`` its share: the sweep's adjoint.
 
         Its norm in a group is the derivative of the arrival time by that group's weight.
         """
         stencil = self.stencil
         mass = np.zeros(stencil.num_nodes)
-        mass[target] = 1
+        mass[target] = shares
         if self.norm is None:
             return self.carried(mass)
         flow = np.zeros(stencil.num_arcs)
@@ -77,7 +77,7 @@ def incident_arcs(stencil: Stencil, both_ends: bool) -> tuple[Ints, Ints]:
 
 def is_sweepable(stencil: Stencil, slope_norm: float) -> bool:
     """Tell whether one sweep gives the exact distance."""
-    return stencil.paired or slope_norm == np.inf or stencil.widest == 1
+    return stencil.is_sweepable(slope_norm)
 
 
 def sweep(

@@ -23,15 +23,14 @@ class ConnectedField(NamedTuple):
 
 
 def between(field: Field, sources: Ints, targets: Ints, *, connected: bool) -> ConnectedField:
-    """Make ``field``, whose one supply or link belongs at the targets, a distance."""
+    """Make ``field``, whose one supply belongs at the targets, a distance."""
     label = np.arange(field.stencil.num_nodes, dtype=np.uint32)
     label[sources], label[targets] = sources[0], targets[0]
     field = replace(
         field,
         ground=int(sources[0]),
         target=int(targets[0]),
-        supply_nodes=targets[: field.supply.size],
-        link_nodes=targets[: field.link_columns.size],
+        supply_nodes=targets[:1],
     )
     return reduce(field, label, connected=connected)
 

@@ -92,7 +92,7 @@ class Penalties:
 
     def _set_links(self, field: Field, link_flow: Floats) -> None:
         floor = self._flow * max(field.stencil.scale)
-        if field.target is not None:
+        if field.target is not None or field.links_distance:
             floor *= _FLOW_FLOOR * math.sqrt(field.stencil.num_nodes)
         self.of_links = self.span / (_RATIO * (np.abs(link_flow) + floor))
 

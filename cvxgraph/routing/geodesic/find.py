@@ -1,6 +1,6 @@
-"""Finding the fields of a problem: its distances, gradient cones and congestion costs."""
+"""Finding the fields of a problem: its flow costs, gradient cones and congestion costs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -8,10 +8,12 @@ import numpy as np
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.atoms import internals
+from cvxgraph.atoms.flow_cost import Commodity, FlowCost
 from cvxgraph.atoms.geodesic import GeodesicDistance, MetricDistance
 from cvxgraph.atoms.gradient import GradientCost, GradientNorm
 from cvxgraph.atoms.metric import Bordered, NuclearNorms, traces
 from cvxgraph.atoms.no_data import cleaned_weights
+from cvxgraph.atoms.transport import TransportCost
 from cvxgraph.domains.checks import check_metric
 from cvxgraph.domains.domain import Domain
 from cvxgraph.domains.stencil import dual_norm
@@ -28,9 +30,12 @@ from cvxgraph.routing.parse.remainder import AtomUse, Remainder
 class FieldSpec:
     """One field, still in cvxpy's terms.
 
-    A distance has an ``atom``, with a ``coefficient`` in the objective or else an ``epigraph``
-    variable. Any other field has a ``potential``. In a cone, ``rows`` and ``factor`` are each
-    group's row in the constraint, and its factor there.
+    The cost of a ``commodity`` counts ``multiple`` times in its ``atom``. It has a ``coefficient``
+    in the objective, or else an ``entry`` of an ``epigraph`` variable. The fields of one atom are
+    consecutive, and share their ``part`` and their ``weights``.
+
+    Any other field has a ``potential``. In a cone, ``rows`` and ``factor`` are each group's row in
+    the constraint, and its factor there.
     """
 
     part: Part
@@ -40,27 +45,42 @@ class FieldSpec:
     power: float = 1
     coefficient: float = 1
     is_metric: bool = False
-    atom: GeodesicDistance | None = None
+    atom: FlowCost | None = None
     epigraph: cp.Variable | None = None
     potential: Any = None
     rows: Ints | None = None
     factor: Floats | float = 1.0
+    commodity: Commodity | None = None
+    multiple: float = 1.0
+    entry: int = 0
 
     @property
     def role(self) -> Role:
-        if self.atom is not None:
+        if isinstance(self.atom, GeodesicDistance):
             return Role.DISTANCE
+        if self.atom is not None:
+            return Role.TRANSPORT_COST if isinstance(self.atom, TransportCost) else Role.TRAVEL_COST
         return Role.GRADIENT_CONE if self.power == 1 else Role.CONGESTION_COST
 
 
 def find(problem: cp.Problem, masks: no_data.Masks) -> tuple[Remainder, list[FieldSpec]]:
     """Each field's ``weights``, and ``potential`` if it has one, is returned as a ``Form``."""
-    remainder = Remainder.of(
-        _with_traces(no_data.without_no_data(problem)), GeodesicDistance, problem
-    )
+    summands: dict[int, list[tuple[float, Commodity]]] = {}
+
+    def commodities(atom: FlowCost) -> list[tuple[float, Commodity]]:
+        if id(atom) not in summands:
+            summands[id(atom)] = atom.commodities()
+        return summands[id(atom)]
+
+    def multiples(atom: FlowCost) -> Floats | None:
+        is_sum = not isinstance(atom, GeodesicDistance)
+        return np.array([multiple for multiple, _ in commodities(atom)]) if is_sum else None
+
+    clean = _with_traces(no_data.without_no_data(problem))
+    remainder = Remainder.of(clean, FlowCost, problem, multiples)
     if masks:
         remainder.declared = [no_data.cleaned(item, masks) for item in remainder.declared]
-    fields = [_distance(use, remainder) for use in remainder.uses]
+    fields = [_of_atom(use, commodities(use.atom)[0][1], remainder) for use in remainder.uses]
     fields += _take_potentials(remainder, fields)
     for each in fields:
         with each.part.blamed():
@@ -69,7 +89,11 @@ def find(problem: cp.Problem, masks: no_data.Masks) -> tuple[Remainder, list[Fie
                 each.weights = _packed_metric(each.weights, remainder)
             else:
                 each.weights = remainder.affine_weights(each.weights)[0]
-    return remainder, fields
+    return remainder, [
+        field
+        for each in fields
+        for field in ([each] if each.atom is None else _by_commodity(each, commodities(each.atom)))
+    ]
 
 
 def _with_traces(problem: cp.Problem) -> cp.Problem:
@@ -96,15 +120,26 @@ def _is_lmi(constraint: cp.Constraint) -> bool:
     return isinstance(constraint, cp.PSD) and isinstance(constraint.args[0], Bordered)
 
 
-def _distance(use: AtomUse, remainder: Remainder) -> FieldSpec:
-    atom, route = use.atom, use.atom.spec
-    part, coefficient = Part(atom), use.coefficient or 1.0
-    cost = route.flow_norm, route.power, coefficient
-    epigraph = use.epigraph
-    if route.is_empty and epigraph is not None:  # no field is needed to know its length
+def _of_atom(use: AtomUse, first: Commodity, remainder: Remainder) -> FieldSpec:
+    atom, epigraph = use.atom, use.epigraph
+    cost = first.flow_norm, first.power, use.coefficient or 1.0
+    if first.is_empty and epigraph is not None:  # no field is needed to know its length
         remainder.constraints.append(Part(epigraph <= 0))
         epigraph = None
-    return FieldSpec(part, route.domain, use.weights, *cost, atom.is_metric, atom, epigraph)
+    return FieldSpec(Part(atom), first.domain, use.weights, *cost, atom.is_metric, atom, epigraph)
+
+
+def _by_commodity(whole: FieldSpec, summands: list[tuple[float, Commodity]]) -> list[FieldSpec]:
+    return [
+        replace(
+            whole,
+            coefficient=whole.coefficient * (multiple if whole.epigraph is None else 1.0),
+            commodity=commodity,
+            multiple=multiple,
+            entry=entry,
+        )
+        for entry, (multiple, commodity) in enumerate(summands)
+    ]
 
 
 def _take_potentials(remainder: Remainder, distances: list[FieldSpec]) -> list[FieldSpec]:

@@ -3,7 +3,7 @@
 from cvxgraph.backends.geodesic import marching
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
 from cvxgraph.domains.stencil import dual_norm
-from cvxgraph.routing.geodesic.model import FieldModel
+from cvxgraph.routing.geodesic.model import Binding, FieldModel
 from cvxgraph.routing.parse.parts import Part, Role
 
 _PLAIN_ROLES = Role.BOUNDS, Role.TIES, Role.BUDGET
@@ -17,10 +17,14 @@ def obstacle(model: FieldModel, *, needs_edges: bool = False) -> str | None:
     """Return what is in the way, as the rest of a sentence, or None."""
     first, *others = model.bindings
     spec = first.spec
+    if spec.role is Role.TRAVEL_COST and others:
+        return f"takes one distance, but {spec.part} sums several."
     if others:
         return f"takes one distance, but {others[0].spec.part} is a second."
     if spec.power != 1 or spec.is_metric:
         return f"takes neither congestion nor a metric field, but {spec.part} has one."
+    if spec.role is not Role.DISTANCE and spec.atom is not None and not _is_distance(first):
+        return f"takes one distance, but {spec.part} has more than two ends."
     where = f"but {spec.part} is on {spec.domain!r}."
     if needs_edges and spec.domain._widest > 1:
         return f"takes a graph in which each edge has its own weight, {where}"
@@ -51,6 +55,10 @@ def obstacle(model: FieldModel, *, needs_edges: bool = False) -> str | None:
                 return f"needs weights that move independently, but {part} ties some together."
         return f"needs a variable of its own to raise each weight, which {spec.part} lacks."
     return None
+
+
+def _is_distance(binding: Binding) -> bool:
+    return (field := binding.placed.field) is None or field.target is not None
 
 
 def _touches_weights(model: FieldModel, part: Part) -> bool:

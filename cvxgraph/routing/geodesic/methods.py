@@ -18,7 +18,7 @@ from cvxgraph.backends.shared.outcome import Outcome, Point
 from cvxgraph.domains.memory import require_memory
 from cvxgraph.routing.contract import Answer, Call, Known, report_of
 from cvxgraph.routing.errors import StructureError
-from cvxgraph.routing.geodesic import masked_budgets, no_data, results
+from cvxgraph.routing.geodesic import fixed, masked_budgets, no_data, results
 from cvxgraph.routing.geodesic.find import find
 from cvxgraph.routing.geodesic.model import FieldModel
 from cvxgraph.routing.parse.columns import check_continuous
@@ -32,14 +32,19 @@ _POLISH_ITERS = 300
 def read(problem: cp.Problem, method: str) -> FieldModel:
     check_continuous(problem.variables(), method)
     require_memory(needed := _memory_needed(problem), "This solve")
-    model = FieldModel(*find(problem, no_data.masks_of(problem)))
+    pinned = None if problem.variables() else fixed.pinned(problem, method)
+    model = FieldModel(
+        *find(problem if pinned is None else pinned.problem, no_data.masks_of(problem))
+    )
+    if pinned is not None:
+        pinned.hand_back(model)
     rows = sum(term.rows.size for term in model.instance.terms)
     require_memory(needed + _BYTES_PER_ROW * rows, "This solve, with its further constraints,")
     if not model.bindings:
         raise StructureError(
-            f"{method} needs a geodesic_distance of some variable, or a gradient_cone or "
-            'gradient_cost on a potential, but the problem has none. Use method="cvxgraph", '
-            "which picks a method that fits."
+            f"{method} needs a geodesic_distance, transport_cost or total_travel_cost of some "
+            "variable, or a gradient_cone or gradient_cost on a potential, but the problem has "
+            'none. Use method="cvxgraph", which picks a method that fits.'
         )
     return model
 
@@ -72,7 +77,7 @@ def _in_weights(model: FieldModel) -> tuple[FieldInstance, WeightSpace]:
 
 
 def _solve(model: FieldModel, call: Call, back_end: Callable[[Monitor], Outcome]) -> Answer:
-    monitor, primal = call.start(), None
+    monitor, primal = call.start(model.sign), None
     outcome = _settled(model) or back_end(monitor)
     if outcome.status is Status.UNBOUNDED and any(b.is_unbounded for b in model.bindings):
         outcome, primal = _if_feasible(call.problem, monitor, outcome)
@@ -121,12 +126,11 @@ def _if_feasible(
 
 def _at_point(model: FieldModel, monitor: Monitor, outcome: Outcome, point: Point) -> Answer:
     potentials = results.potentials(model, point)
-    shapes = [binding.spec.domain._node_shape for binding in model.bindings]
-    details = {"potential": _one_or_all(list(map(np.reshape, potentials, shapes)))}
+    details = {"potential": results.shown_potentials(model, potentials)}
     duals = None
     if (dual := outcome.dual) is not None and math.isfinite(dual.bound):
         duals = results.duals(model, dual)
-        details["flow"] = _one_or_all(results.edge_flows(model, dual))
+        details["flow"] = results.shown_flows(model, dual)
     report = report_of(outcome, monitor, has_duals=duals is not None, **details)
     primal = model.columns.values(written := results.columns(model, point, potentials))
     known = list(_distances(model, monitor, point, is_tight=report.gap <= _VALUE_TOL))
@@ -138,7 +142,9 @@ def _distances(
 ) -> Iterator[Known]:
     """Yield the distances that the solve has measured, which spares their atoms a solve each."""
     instance = model.instance
-    is_alone = len(model.bindings) == 1 and not model.problem.terms and instance.cost is None
+    parts = {binding.spec.part for binding in model.bindings}
+    is_alone = len(parts) == 1 and not model.problem.terms and instance.cost is None
+    measured: dict[Any, list[float]] = {}
     fields = zip(model.active_bindings, instance.fields, point.potentials, strict=True)
     for binding, field, potential in fields:
         atom, is_exact = binding.spec.atom, distance.is_exact(field)
@@ -147,7 +153,11 @@ def _distances(
         value = distance.proven_by(field, field.weights_at(point.x), potential)
         if not (is_exact or is_tight):
             value = max(value, _polished(field, point, monitor))
-        yield Known(atom, value, is_alone and is_tight)
+        measured.setdefault(binding.spec.part, []).append(binding.spec.multiple * value)
+    for part in measured:
+        specs = [binding.spec for binding in model.bindings if binding.spec.part is part]
+        if len(specs) == len(measured[part]):
+            yield Known(specs[0].atom, sum(measured[part]), is_alone and is_tight)
 
 
 def _polished(field: Field, point: Point, monitor: Monitor) -> float:
@@ -155,7 +165,3 @@ def _polished(field: Field, point: Point, monitor: Monitor) -> float:
     if monitor.is_hurried:
         return 0.0
     return distance.by_admm(field, field.weights_at(point.x), _VALUE_TOL / 2, _POLISH_ITERS)[0]
-
-
-def _one_or_all(items: list[Any]) -> Any:
-    return items[0] if len(items) == 1 else tuple(items)

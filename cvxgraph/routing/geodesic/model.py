@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.backends.geodesic import network
 from cvxgraph.backends.geodesic.instance import Field, FieldInstance
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing.geodesic.find import FieldSpec
@@ -52,9 +51,11 @@ class Binding:
 class FieldModel(Model):
     """``instance`` maximises, whichever way the user wrote the objective."""
 
+    sign: int | None = None  # of the objective that was read, if that was not the user's own
+
     def __init__(self, remainder: Remainder, fields: list[FieldSpec]) -> None:
         columns = Columns(remainder.variables)
-        self.bindings = bindings = [_bound(spec, columns) for spec in fields]
+        self.bindings = bindings = _bound(fields, columns)
         start = _with_nonnegative_weights(parse(remainder, columns), bindings)
         problem, ties = start.problem, start.record(doubletons)
         facts = _facts(problem, ties, bindings)
@@ -68,11 +69,11 @@ class FieldModel(Model):
         for idle in (b for b in bindings if not (b.is_active or b.spec.is_metric)):
             if (mixed := np.diff(idle.weights.sparse.indptr) > 1).any():
                 problem = problem.with_rows([_nonnegativity(idle).take(mixed)])
-        active = [(b, b.placed.field) for b in self.active_bindings if b.placed.field is not None]
-        links = [field.link_columns for _, field in active]
+        active = [b.placed.field for b in self.active_bindings if b.placed.field is not None]
+        links = [field.link_columns for field in active]
         start = replace(start, problem=problem)
         super().__init__(columns, start, *_without_potentials(ties, bindings), links)
-        self.instance = FieldInstance.of(self.rest, [self._restricted(*pair) for pair in active])
+        self.instance = FieldInstance.of(self.rest, self._restricted(active))
 
     @property
     def roles(self) -> dict[Part, Role]:
@@ -83,35 +84,52 @@ class FieldModel(Model):
         """The bindings behind the instance's fields, in their order."""
         return [binding for binding in self.bindings if binding.is_active]
 
-    def _restricted(self, binding: Binding, field: Field) -> Field:
-        weights = self.substitution.restrict(binding.weights)
-        weights = AffineMap.of(weights.sparse, weights.offset)
-        links = self.substitution.index(field.link_columns)
-        return replace(field, weights=weights, link_columns=links)
+    def _restricted(self, fields: list[Field]) -> list[Field]:
+        """Fields that share their weights go on sharing them."""
+        index, weights = self.substitution.index, {id(f.weights): f.weights for f in fields}
+        for key, shared in weights.items():
+            restricted = self.substitution.restrict(shared)
+            weights[key] = AffineMap.of(restricted.sparse, restricted.offset)
+        return [
+            replace(
+                field, weights=weights[id(field.weights)], link_columns=index(field.link_columns)
+            )
+            for field in fields
+        ]
 
 
-def _bound(spec: FieldSpec, columns: Columns) -> Binding:
-    with spec.part.blamed():
-        weights = columns.affine(spec.weights)
-    own = None
-    if spec.potential is not None:
-        own = columns.affine(spec.potential).sparse.indices
-    elif spec.epigraph is not None:
-        own = np.array([columns.span(spec.epigraph).start])
-    spec.weights = spec.potential = None  # large, and now restated
-    return Binding(spec, AffineMap.of(weights.sparse, weights.offset), own, np.empty(0, int))
+def _bound(fields: list[FieldSpec], columns: Columns) -> list[Binding]:
+    bindings = []
+    for spec in fields:
+        if spec.entry == 0:
+            with spec.part.blamed():
+                weights = columns.affine(spec.weights)
+            weights = AffineMap.of(weights.sparse, weights.offset)
+        own = None
+        if spec.potential is not None:
+            own = columns.affine(spec.potential).sparse.indices
+        elif spec.epigraph is not None:
+            own = np.array([columns.span(spec.epigraph).start + spec.entry])
+        spec.weights = spec.potential = None  # large, and now restated
+        bindings.append(Binding(spec, weights, own, np.empty(0, int)))
+    return bindings
+
+
+def _one_each(bindings: list[Binding]) -> list[Binding]:
+    """Return one binding for each atom, since the others have the same weights."""
+    return [binding for binding in bindings if binding.spec.entry == 0]
 
 
 def _with_nonnegative_weights(parsed: ParsedProblem, bindings: list[Binding]) -> Presolved:
     """Presolve, with a bound for each weight of one column that could be negative."""
     owner = np.full(parsed.lower.size, PLAIN, dtype=np.int32)
-    for binding in bindings:
+    for binding in _one_each(bindings):
         owner[binding.weights.sparse.indices] = _FEEDS_WEIGHTS
     for number, binding in enumerate(bindings):
         if binding.columns is not None:
             owner[binding.columns] = number
     start, added = aggregated(parsed, owner), []
-    for binding in (b for b in bindings if not b.spec.is_metric):
+    for binding in (b for b in _one_each(bindings) if not b.spec.is_metric):
         least, most = binding.weights.range(start.problem.lower, start.problem.upper)
         with binding.spec.part.blamed():
             check_data(binding.spec, binding.weights, least, most)
@@ -136,7 +154,7 @@ def _facts(problem: ParsedProblem, ties: Aggregation, bindings: list[Binding]) -
     for matrix, is_monotone in uses:
         used[matrix.indices] = 1
         resists[matrix.indices[matrix.data > 0] if is_monotone else matrix.indices] = 1
-    for binding in bindings:
+    for binding in _one_each(bindings):
         if (matrix := binding.weights.matrix) is not None:
             resists[matrix.indices[matrix.data < 0]] = 1
     cost, used, resists = (ties.pooled(values) for values in (cost, used, resists))
@@ -150,7 +168,7 @@ def _free_columns(facts: ColumnFacts, leader: Ints, bindings: list[Binding]) -> 
     if not free.any():
         return free
     feeds = np.zeros(free.size, dtype=bool)
-    for binding in bindings:
+    for binding in _one_each(bindings):
         matrix, spec = binding.weights.sparse, binding.spec
         feeds[leader[matrix.indices]] = True
         shared = np.repeat(np.diff(matrix.indptr) > 1, np.diff(matrix.indptr))
@@ -179,9 +197,9 @@ def _place(
 
 def _placed(binding: Binding, leader: Ints, facts: ColumnFacts, unlimited: Bools | None) -> Placed:
     spec = binding.spec
-    stencil, connected = spec.domain._stencil(), spec.domain._surely_connected
+    stencil, whole = spec.domain._stencil(), unlimited is None
     if unlimited is not None:
-        stencil, connected = stencil.without(unlimited), False
+        stencil = stencil.without(unlimited)
     field = Field(
         stencil,
         binding.weights,
@@ -190,14 +208,13 @@ def _placed(binding: Binding, leader: Ints, facts: ColumnFacts, unlimited: Bools
         toll=spec.coefficient,
         is_metric=spec.is_metric,
     )
-    if spec.atom is None:
+    if spec.commodity is None:
+        connected = whole and spec.domain._surely_connected
         return place(field, leader[binding.columns], facts, connected=connected)
-    if binding.columns is None:
-        field = replace(field, supply=np.array([spec.coefficient]))
-    else:
-        field = replace(field, link_columns=binding.columns)
-    route = spec.atom.spec
-    return Placed(*network.between(field, route.sources, route.targets, connected=connected))
+    reduced, node = spec.commodity.placed(field, whole=whole)
+    if reduced is not None and binding.columns is not None:
+        reduced = reduced.linked(binding.columns)
+    return Placed(reduced, node)
 
 
 def _without_potentials(ties: Aggregation, bindings: list[Binding]) -> tuple[Floats, Bools]:

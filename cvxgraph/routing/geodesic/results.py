@@ -1,10 +1,13 @@
 """A back end's point and multipliers, restated for the user's variables and constraints."""
 
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 
 from cvxgraph._typing import Floats
+from cvxgraph.atoms.transport import Shipment
+from cvxgraph.atoms.travel import TravelCost
 from cvxgraph.backends.geodesic import flows
 from cvxgraph.backends.shared.outcome import Dual, Point
 from cvxgraph.domains.stencil import dual_norm
@@ -23,6 +26,8 @@ def potentials(model: FieldModel, point: Point) -> list[Floats]:
         elif binding.spec.atom is not None and binding.columns is not None:
             # no route exists, so any length can be had
             potential = placed.node * point.x[model.substitution.index(binding.columns)]
+            if isinstance(unit := binding.spec.commodity, Shipment):
+                potential /= unit.demand @ placed.node[unit.nodes]
         else:
             potential = np.zeros(placed.node.size)
         potential += placed.level - (0.0 if placed.datum is None else potential[placed.datum])
@@ -45,7 +50,29 @@ def columns(model: FieldModel, point: Point, on_nodes: list[Floats]) -> Floats:
     return x + rise[leader] if rise.any() else x
 
 
-def edge_flows(model: FieldModel, dual: Dual) -> list[Floats]:
+def shown_potentials(model: FieldModel, on_nodes: list[Floats]) -> Any:
+    shapes = [binding.spec.domain._node_shape for binding in model.bindings]
+    return _by_atom(model, list(map(np.reshape, on_nodes, shapes)), 1)
+
+
+def shown_flows(model: FieldModel, dual: Dual) -> Any:
+    return _by_atom(model, _edge_flows(model, dual), -1)
+
+
+def _by_atom(model: FieldModel, arrays: list[Floats], sign: int) -> Any:
+    """Return an array for each atom or cone, or the only one. That of trips has a row a tree."""
+    results = []
+    pairs = zip((binding.spec for binding in model.bindings), arrays, strict=True)
+    for _, own in groupby(pairs, lambda pair: id(pair[0].part)):
+        (spec, *_), (array, *others) = zip(*own, strict=True)
+        # Under congestion, slopes grow with the amount moved, of which a field has one unit.
+        if (rate := spec.multiple ** (1 - 1 / spec.power)) != 1:
+            array = array * rate**sign
+        results.append(np.stack([array, *others]) if isinstance(spec.atom, TravelCost) else array)
+    return results[0] if len(results) == 1 else tuple(results)
+
+
+def _edge_flows(model: FieldModel, dual: Dual) -> list[Floats]:
     solved = iter(dual.gains.flows)
     return [
         binding.spec.domain._edge_flow(

@@ -27,6 +27,8 @@ class Role(StrEnum):
     CONVEX_LIMIT = "convex limit"
     CONIC_ROWS = "conic rows"
     DISTANCE = "distance"
+    TRANSPORT_COST = "transport cost"
+    TRAVEL_COST = "travel cost"
     GRADIENT_CONE = "gradient cone"
     CONGESTION_COST = "congestion cost"
     SPECTRAL = "spectral quantity"

@@ -1,11 +1,13 @@
 """Taking a family's atoms out of a problem, which leaves one that any back end can read."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
+from cvxgraph._typing import Floats
 from cvxgraph.atoms import internals
 from cvxgraph.routing.parse import forms
 from cvxgraph.routing.parse.forms import Form
@@ -36,13 +38,26 @@ class Remainder:
     metric_variables: list[cp.Variable] = field(default_factory=list)
 
     @classmethod
-    def of(cls, problem: cp.Problem, family: Any, written: cp.Problem | None = None) -> "Remainder":
-        """``written`` is the user's problem, if ``problem`` is a rewritten copy."""
+    def of(
+        cls,
+        problem: cp.Problem,
+        family: Any,
+        written: cp.Problem | None = None,
+        factors: Callable[[Any], Floats | None] = lambda atom: None,
+    ) -> "Remainder":
+        """``written`` is the user's problem, if ``problem`` is a rewritten copy.
+
+        If an atom is a sum with positive ``factors``, its epigraph has an entry for each summand.
+        """
         sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         with Part(expr := problem.objective.expr).blamed():
             objective = forms.read(expr).times(sign)
-            uses = _uses(problem, objective, family)
-            epigraphs = {id(use.atom): use.epigraph for use in uses if use.epigraph is not None}
+            uses = _uses(problem, objective, family, factors)
+            epigraphs = {
+                id(atom): epigraph if (own := factors(atom)) is None else own @ epigraph
+                for atom, _, epigraph, _ in uses
+                if epigraph is not None
+            }
             if epigraphs:
                 kept = {id(use.atom): use.atom for use in uses} | epigraphs
                 objective = forms.read(internals.substitute(expr, kept)).times(sign)
@@ -51,7 +66,7 @@ class Remainder:
             return internals.substitute(item, epigraphs) if epigraphs else item
 
         pairs = enumerate(zip(problem.constraints, (written or problem).constraints, strict=True))
-        variables = [*problem.variables(), *epigraphs.values()]
+        variables = [*problem.variables(), *(u.epigraph for u in uses if u.epigraph is not None)]
         return cls(
             [use._replace(weights=replaced(use.atom.args[0])) for use in uses],
             objective.without(*(use.atom for use in uses)),
@@ -90,7 +105,9 @@ def _declared(variable: cp.Variable) -> list[cp.Constraint]:
     return implied + ([] if upper is None else [variable <= upper])
 
 
-def _uses(problem: cp.Problem, objective: Form, family: Any) -> list[AtomUse]:
+def _uses(
+    problem: cp.Problem, objective: Form, family: Any, factors: Callable[[Any], Floats | None]
+) -> list[AtomUse]:
     inner = [arg for atom, _ in objective.atoms() for arg in atom.args]
     nested: dict[int, Any] = {
         id(node): node
@@ -106,5 +123,7 @@ def _uses(problem: cp.Problem, objective: Form, family: Any) -> list[AtomUse]:
         if 0 < coefficient < np.inf:
             uses.append(AtomUse(atom, coefficient, None))
         else:
-            uses.append(AtomUse(atom, 0.0, cp.Variable(nonneg=atom.is_nonneg(), name=atom.name())))
+            shape = () if (own := factors(atom)) is None else own.shape
+            epigraph = cp.Variable(shape, nonneg=atom.is_nonneg(), name=atom.name())
+            uses.append(AtomUse(atom, 0.0, epigraph))
     return uses

@@ -6,6 +6,7 @@ from typing import Any
 import cvxpy as cp
 
 from cvxgraph.atoms import internals
+from cvxgraph.atoms.transport import TransportCost
 from cvxgraph.routing.errors import TO_CVXPY, StructureError
 from cvxgraph.routing.parse.parts import Part
 
@@ -15,7 +16,8 @@ def screen(problem: cp.Problem, method: str, *, compiles: bool = False) -> None:
 
     A method that ``compiles`` its parts with cvxpy need not read them, but is still continuous.
     """
-    if not (variables := problem.variables()):
+    variables, nodes = problem.variables(), internals.subexpressions(problem.objective)
+    if not variables and not any(isinstance(node, TransportCost) for node in nodes):
         raise StructureError(f"{method} needs a variable, but the problem has none. {TO_CVXPY}")
     for variable in variables:
         internals.use_plain_flags(variable)

@@ -1,0 +1,167 @@
+"""What distances, transport costs and travel costs share: each sums the costs of unit flows."""
+
+import math
+import warnings
+from abc import ABC, abstractmethod
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxgraph._typing import Floats
+from cvxgraph.atoms import conic
+from cvxgraph.atoms.base import SolvedAtom, in_domain
+from cvxgraph.backends.geodesic.instance import Field
+from cvxgraph.domains.domain import Domain
+from cvxgraph.domains.stencil import Stencil, dual_norm
+from cvxgraph.linalg.affine import AffineMap
+
+_VALUE_TOL, _VALUE_MAX_ITERS = 2e-5, 2000
+
+ConicForm = tuple[cp.Expression, list[cp.Constraint]]
+
+
+class Commodity(ABC):
+    """One unit of flow, with its ends and its kind of cost, but without the weights."""
+
+    domain: Domain
+    flow_norm: float
+    power: float
+
+    @property
+    def is_empty(self) -> bool:
+        """It ends where it starts."""
+        return False
+
+    @abstractmethod
+    def placed(self, field: Field, *, whole: bool) -> Any:
+        """Return the ``ConnectedField`` that earns ``field.toll`` times its cost.
+
+        The field's stencil is the domain's, and unless it is ``whole``, lacks some arcs.
+        """
+
+    @abstractmethod
+    def slopes(self) -> tuple[cp.Expression, cp.Expression]:
+        """Return the slopes of a new potential, and how far the unit rises on it."""
+
+    def unit_field(self, *, is_metric: bool) -> Field | None:
+        """Return the field of a unit flow, or None if no route exists."""
+        stencil = self.domain._stencil()
+        identity = AffineMap(None, np.zeros(stencil.num_groups))
+        field = Field(
+            stencil, identity, flow_norm=self.flow_norm, power=self.power, is_metric=is_metric
+        )
+        return self.placed(field, whole=True).field  # type: ignore[no-any-return]
+
+
+class FlowCost(SolvedAtom):
+    """Its ``spec`` has a ``domain``. It is concave in the weights, which are its first argument."""
+
+    is_metric = False
+    _degree = 1.0  # of homogeneity
+    _clarabel_limit = 4000  # entries; beyond it ADMM evaluates a cost that no sweep can
+
+    def commodities(self) -> list[tuple[float, Commodity]]:
+        """Return the unit flows that it sums, at least one, each after its positive factor."""
+        raise NotImplementedError
+
+    def is_atom_convex(self) -> bool:
+        return False
+
+    def is_atom_concave(self) -> bool:
+        return True
+
+    def is_incr(self, idx: int) -> bool:
+        return idx == 0
+
+    def unit_form(self, commodity: Commodity, weights: cp.Expression) -> ConicForm:
+        slopes, rise = commodity.slopes()
+        stencil = commodity.domain._stencil()
+        return within_weights(stencil, slopes, rise, weights, commodity.flow_norm, commodity.power)
+
+    def _evaluate(self, value: Floats, *, gradient: bool) -> tuple[float, Floats | None]:
+        if (unused := self.spec.domain._unused) is not None:
+            value = np.array(value, dtype=float)
+            value[unused] = np.eye(value.shape[-1]) if self.is_metric else 0
+        if np.isnan(value).any():
+            return math.nan, None
+        if (weights := self._in_domain(value)) is None:
+            return -math.inf, None
+        total, slope = 0.0, np.zeros(weights.size * gradient)
+        for factor, commodity in self.commodities():
+            cost, rates = self._unit_cost(commodity, weights, gradient)
+            if cost == math.inf:
+                return cost, None
+            total += factor * cost
+            slope += factor * rates if gradient and rates is not None else 0.0
+        return total, slope if gradient else None
+
+    def _unit_cost(
+        self, commodity: Commodity, weights: Floats, gradient: bool
+    ) -> tuple[float, Floats | None]:
+        from cvxgraph.backends.geodesic import distance
+
+        if commodity.is_empty:
+            return 0.0, None
+        if (field := commodity.unit_field(is_metric=self.is_metric)) is None:
+            return math.inf, None
+        if distance.is_exact(field):
+            return distance.by_sweep(field, weights, gradient=gradient)
+        is_small = weights.size <= self._clarabel_limit
+        if is_small and (found := self._by_clarabel(commodity, weights)):
+            return found
+        return self._by_admm(field, weights)
+
+    def _in_domain(self, value: Floats) -> Floats | None:
+        return in_domain(value)
+
+    def _by_admm(self, field: Field, weights: Floats) -> tuple[float, Floats]:
+        from cvxgraph.backends.geodesic import distance
+
+        lower, upper, slope = distance.by_admm(field, weights, _VALUE_TOL, _VALUE_MAX_ITERS)
+        # Where the bounds stay apart, it is the potential that lags, not the flow.
+        return (lower + upper) / 2 if upper - lower <= 50 * _VALUE_TOL * upper else upper, slope
+
+    def _by_clarabel(self, commodity: Commodity, weights: Floats) -> tuple[float, Floats] | None:
+        # The cost is homogeneous, so solve it at a scale that suits Clarabel's tolerances.
+        unit = float(np.median(weights[weights > 0])) if weights.any() else 1.0
+        w = cp.Variable(weights.size)
+        value, constraints = self.unit_form(commodity, w)
+        fixed = w == weights / unit
+        problem = cp.Problem(cp.Maximize(value), [*constraints, fixed])
+        try:
+            with warnings.catch_warnings(action="ignore"):  # an inaccurate answer is not used
+                problem.solve(solver=cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)
+        except cp.SolverError:
+            return None
+        if problem.status != cp.OPTIMAL:
+            return None
+        slope = fixed.dual_value if self.is_metric else np.maximum(fixed.dual_value, 0)
+        return unit**self._degree * max(float(problem.value), 0), unit ** (self._degree - 1) * slope
+
+
+def within_weights(
+    stencil: Stencil,
+    slopes: cp.Expression,
+    rise: cp.Expression,
+    weights: cp.Expression,
+    flow_norm: float,
+    power: float,
+) -> ConicForm:
+    """Return the dual of a least-cost flow: the rise of a potential that the weights hold back."""
+    norm = dual_norm(flow_norm)
+    if power == 1:
+        return rise, conic.norms_at_most(stencil, slopes, weights, norm)
+    cost, constraints = conic.congestion(stencil, slopes, weights, norm, power)
+    return rise - cost, constraints
+
+
+def nothing(domain: cp.Constraint) -> ConicForm:
+    """Return the form of a cost that is 0 throughout its domain."""
+    zero = cp.Variable()
+    return zero, [zero == 0, domain]
+
+
+def cones(domain: Domain, flow_norm: float, power: float) -> int:
+    """Return 0, 1 or 2 if a cost needs linear rows, second-order cones or power cones."""
+    return int(power == 2 or conic.needs_soc(domain._widest, flow_norm)) if power in (1, 2) else 2
