@@ -51,7 +51,7 @@ class Commodity(ABC):
         field = Field(
             stencil, identity, flow_norm=self.flow_norm, power=self.power, is_metric=is_metric
         )
-        return self.placed(field, whole=True).field  # type: ignore[no-any-return]
+        return self.placed(field, whole=True).field
 
 
 class FlowCost(SolvedAtom):

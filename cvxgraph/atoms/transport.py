@@ -132,7 +132,7 @@ def _balanced(domain: Domain, supply: Any, imbalance: float) -> Floats:
 def _parts(domain: Domain) -> Ints:
     if domain._surely_connected:
         return np.zeros(np.prod(domain._node_shape), dtype=np.intp)
-    return connected_components(domain._stencil().adjacency(), directed=False)[1]  # type: ignore[no-any-return]
+    return connected_components(domain._stencil().adjacency(), directed=False)[1]
 
 
 def _check_routes(domain: Domain, supply: Floats) -> None:

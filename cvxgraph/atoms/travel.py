@@ -80,7 +80,7 @@ def _table(domain: Domain, trips: Any) -> demands.Table:
         trips = trips.value
     table = demands.read_trips(domain, trips)
     if not table.origins.size:
-        return demands.Table(*np.zeros((2, 1), dtype=np.intp), np.zeros(1))
+        return demands.Table(np.zeros(1, np.intp), np.zeros(1, np.intp), np.zeros(1))
     listed = arguments.parametric("trips", table.amounts)
     amounts = arguments.amounts("trips", table.amounts) if listed is None else listed
     return table._replace(amounts=amounts)

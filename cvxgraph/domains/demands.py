@@ -41,8 +41,8 @@ def read_trips(domain: Domain, trips: Any) -> Table:
                 raise ValueError(
                     f"trips has the key {shown(pair)!r}, but a key must be (origin, destination)"
                 )
-        ends = (_nodes("trips", domain, [pair[end] for pair in pairs]) for end in (0, 1))
-        return Table(*ends, trips.to_numpy() if is_series(trips) else list(trips.values()))
+        tails, heads = (_nodes("trips", domain, [pair[end] for pair in pairs]) for end in (0, 1))
+        return Table(tails, heads, trips.to_numpy() if is_series(trips) else list(trips.values()))
 
     if is_frame(trips) and isinstance(domain, Graph):
         origins = _indexed("the index of trips", domain, trips.index)

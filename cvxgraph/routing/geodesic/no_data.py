@@ -12,7 +12,7 @@ import numpy as np
 
 from cvxgraph._typing import Bools
 from cvxgraph.atoms import internals
-from cvxgraph.atoms.geodesic import GeodesicDistance
+from cvxgraph.atoms.flow_cost import FlowCost
 from cvxgraph.atoms.gradient import GradientCost, GradientNorm
 from cvxgraph.atoms.metric import Bordered
 from cvxgraph.atoms.no_data import Cleaner, by_shape, known
@@ -66,7 +66,7 @@ def masks_of(problem: cp.Problem) -> Masks:
     """Return, for data of each shape, the cells that every domain of that shape leaves out."""
     nodes = list(internals.subexpressions(problem))
     # Beside a distance, a gradient is apt to be a limit on smoothness, on a grid of its own.
-    measures = GeodesicDistance | EffectiveResistance
+    measures = FlowCost | EffectiveResistance
     domains = [node.spec.domain for node in nodes if isinstance(node, measures)] or [
         node.spec if isinstance(node, Bordered) else node.spec.domain
         for node in nodes
