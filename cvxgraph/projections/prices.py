@@ -67,8 +67,13 @@ def clear(
                 break
             short, long = (step, long) if slope > 0 else (short, step)
             bend = direction @ curvature @ direction
-            step = step + slope / bend if bend > 0 else np.nan
-            if not short < step < long:
+            move = slope / bend if bend > 0 else np.nan
+            # Down a steep side Newton's moves creep, however wide the bracket is.
+            creeps = (
+                long < np.inf and abs(move) < 0.01 * (long - short) and abs(slope) > first_slope
+            )
+            step += move
+            if creeps or not short < step < long:
                 step = 8 * short if long == np.inf else (short + long) / 2
             step = min(step, longest)
         else:

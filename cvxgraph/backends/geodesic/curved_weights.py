@@ -16,6 +16,7 @@ from cvxgraph.backends.terms.settle import Pull
 from cvxgraph.linalg.vectors import ROUNDING
 
 _INERTIA = 0.01
+_FIRST_ERROR = 0.1
 
 
 class CurvedWeights:
@@ -28,7 +29,7 @@ class CurvedWeights:
         self._previous, self._prices = x.copy(), separable.no_prices()
         separable.prices = self._prices
         self.weights = self._weights()
-        self._marginal = np.zeros(self.weights.size)
+        self._marginal, self._steps = np.zeros(self.weights.size), 0
 
     @staticmethod
     def start(instance: FieldInstance) -> Floats | None:
@@ -54,10 +55,14 @@ class CurvedWeights:
         if earlier._prices.values.size == self._prices.values.size:
             self._separable.prices = self._prices = earlier._prices
         np.clip(earlier._x, self._separable.lower, self._separable.upper, out=self._x)
-        self._marginal = earlier._marginal
+        self._marginal, self._steps = earlier._marginal, earlier._steps
 
     def update(self, state: GivenWeightsState, accuracy: float) -> None:
         is_paired = state.field.stencil.paired
+        # ADMM converges under errors whose sum is finite. A threshold would magnify them.
+        if accuracy > ROUNDING and not self._separable.has_threshold:
+            self._steps += 1
+            accuracy = max(accuracy, _FIRST_ERROR * self._steps**-1.5)
         if is_paired:
             state.correct_ridges(self._marginal)
         self._previous[:] = self._x

@@ -113,6 +113,10 @@ class Separable:
         self._room = np.r_[polytope.room, np.full(count - self._budgets, np.inf)]
         return True
 
+    @property
+    def has_threshold(self) -> bool:
+        return self._threshold is not None
+
     def no_prices(self) -> Prices:
         return Prices(np.r_[np.zeros(self._limits.size), 1.0], np.nan if self._threshold else 0.0)
 
@@ -195,15 +199,17 @@ class Separable:
 
         before = values.copy()
         is_unpriced = (values[:-1] == 0) & (np.arange(limits.size) >= self._budgets)
-        for _ in range(1 + is_unpriced.any()):
+        # Without a price, a logarithm may sit at its pole, and an exponential far up its slope.
+        attempts = [not before[:-1].any(), before[:-1].any()] if is_unpriced.any() else [False]
+        for is_guessed in attempts:
             with np.errstate(all="ignore"):
+                if is_guessed:
+                    energy = dot(pull.point, pull.point / pull.compliance) or 1.0
+                    guess = 1e-3 * energy / np.where(limits != 0, np.abs(limits), 1)
+                    values[:-1][is_unpriced] = guess[is_unpriced]
                 if clear(respond, stiffest, values[:-1], equal, self._room, tolerance):
                     return latest[0]
-                # Without a price, a logarithm may sit at its pole, with no slope to follow.
-                energy = dot(pull.point, pull.point / pull.compliance) or 1.0
-                guess = 1e-3 * energy / np.where(limits != 0, np.abs(limits), 1)
-            values[:-1] = np.where(is_unpriced, guess, before[:-1])
-        values[:] = before
+            values[:] = before
         return None
 
     def _duals(self, pull: Pull, prices: Prices, x: Floats) -> dict[int, Floats]:

@@ -103,7 +103,7 @@ def test_the_cones(name, use):
     best = cp.Problem(cp.Maximize(gain @ v - cost), [*limits, v >= -1, v <= 2]).solve(cp.CLARABEL)
     box = Polytope.box(np.full(v.size, -1.0), np.full(v.size, 2.0))
     lifting = Lifting(Instance(box, -gain, terms=[term]), np.ones(v.size))
-    solution = next(s for s in path.iterates(lifting.program()) if s.gap < 1e-6)
+    solution = next(s for s in path.iterates(lifting.program()) if s.progress < 1e-8)
     x, (dual,) = lifting.design(solution), lifting.multipliers(solution).terms
     assert gain @ x - term.assess(x).cost == pytest.approx(best, abs=1e-4)
     bound = term.conjugate(dual) + np.maximum(dual - gain, 2 * (gain - dual)).sum()
