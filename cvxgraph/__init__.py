@@ -10,6 +10,7 @@ from cvxgraph.atoms.consensus import consensus
 from cvxgraph.atoms.geodesic import geodesic_distance
 from cvxgraph.atoms.gradient import gradient_cone, gradient_cost, gradient_norm
 from cvxgraph.atoms.metric import anisotropic_lmi, metric_bounds, metric_norm, metric_variable
+from cvxgraph.atoms.resistance import effective_resistance
 from cvxgraph.atoms.spectral import (
     algebraic_connectivity,
     laplacian,
@@ -19,6 +20,7 @@ from cvxgraph.atoms.spectral import (
 from cvxgraph.atoms.transport import transport_cost
 from cvxgraph.atoms.travel import total_travel_cost
 from cvxgraph.builders import formation_problem, gdmp_problem
+from cvxgraph.circuits import circuit
 from cvxgraph.designs import consensus_design_problem, design_consensus
 from cvxgraph.domains.graph import Graph
 from cvxgraph.domains.grid import Grid
@@ -37,9 +39,11 @@ __all__ = [
     "StructureError",
     "algebraic_connectivity",
     "anisotropic_lmi",
+    "circuit",
     "consensus",
     "consensus_design_problem",
     "design_consensus",
+    "effective_resistance",
     "explain",
     "formation_problem",
     "gdmp_problem",

@@ -8,7 +8,7 @@ from cvxgraph.atoms.consensus import Disagreement
 from cvxgraph.atoms.flow_cost import FlowCost
 from cvxgraph.atoms.gradient import GradientCost, GradientNorm
 from cvxgraph.atoms.metric import Bordered
-from cvxgraph.atoms.spectral import SpectralAtom
+from cvxgraph.atoms.utility import UtilityAtom
 from cvxgraph.backends.consensus.settings import ConsensusOptions
 from cvxgraph.backends.options import Options, SeededOptions
 from cvxgraph.routing.contract import Family, Method
@@ -23,7 +23,7 @@ def _lazy(path: str) -> Callable[..., Any]:
 
 _FIELD_ATOMS = FlowCost, GradientNorm, GradientCost, Bordered
 _CONSENSUS = Family("consensus_admm", (Disagreement,), _lazy("consensus.methods.read"), True)
-_SPECTRAL = Family("spectral", (SpectralAtom,), _lazy("spectral.methods.read"))
+_SPECTRAL = Family("spectral", (UtilityAtom,), _lazy("spectral.methods.read"))
 _GEODESIC = Family("gdmp_admm", _FIELD_ATOMS, _lazy("geodesic.methods.read"))
 _ONLINE = Family("online_primal_dual", (), _lazy("online.methods.read"))
 
