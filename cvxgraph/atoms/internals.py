@@ -3,6 +3,7 @@
 Those for solving, and for writing a solution, are in ``solutions``.
 """
 
+import functools
 import operator
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -50,6 +51,9 @@ SELECTIONS = (
     *(Hstack, Vstack, Concatenate, diag_mat, cp.upper_tri, cp.conj, cp.real, wraps.Wrap),
 )
 _CONE_LISTS = {"soc": "SOC_ATOMS", "psd": "PSD_ATOMS", "exp": "EXP_ATOMS", "power": "POWCONE_ATOMS"}
+_ARITHMETIC = {Add, Negate, cp.multiply, Divide, index, special_index, promote.Promote}
+_DEGREES: dict[type, int] = {cp.Constant: 0, cp.Parameter: 0, cp.Variable: 1}
+_is_a = functools.cache(issubclass)  # isinstance is slow on abstract classes
 
 
 def register_atom(atom: type, conic_form: Callable[..., Any], *cones: str) -> None:
@@ -70,12 +74,32 @@ def subexpressions(root: Any, stop_at: Callable[[Any], bool] | None = None) -> I
             continue
         seen.add(id(node))
         yield node
-        if isinstance(node, cp.Problem):
+        if _is_a(type(node), cp.Problem):
             stack += [*reversed(node.constraints), node.objective]
         elif stop_at is None or not stop_at(node):
             stack += reversed(node.args)
-            if isinstance(node, cp.perspective):
+            if _is_a(type(node), cp.perspective):
                 stack.append(node.f)
+
+
+def is_plainly_linear(constraint: Any) -> bool:
+    """Tell by the classes of its nodes that a short constraint is real and linear.
+
+    This knows only sums, multiples and entries, but is several times as fast as cvxpy's analysis.
+    """
+    return type(constraint) in (Inequality, Equality) and _degree(constraint.expr, 8) <= 1
+
+
+def _degree(node: Any, depth: int) -> int:
+    """Return 0 for a constant, 1 for a linear function, and more if that is not plain."""
+    if (kind := type(node)) in _DEGREES:
+        return 2 if node.is_complex() else _DEGREES[kind]
+    if kind not in _ARITHMETIC or not depth:
+        return 2
+    degrees = [_degree(arg, depth - 1) for arg in node.args]
+    if kind is Divide:
+        return degrees[0] + 2 * degrees[1]
+    return sum(degrees) if kind is cp.multiply else max(degrees)
 
 
 def is_plain(node: Any) -> bool:

@@ -126,9 +126,10 @@ def _check_side(model: SpectralModel, variable: cp.Variable, *, is_upper: bool) 
     side = polytope.upper if is_upper else polytope.lower
     if not (wrong := side != float(is_upper)).any():
         return
-    for claim, held in model.presolved.record(singletons).held(wrong * (1.0 if is_upper else -1.0)):
-        if held.any() and claim.owner.number is not None:
-            _cannot_honour(claim.owner)
+    box = model.presolved.record(singletons)
+    for part, _, held in singletons.held(box, wrong * (1.0 if is_upper else -1.0)):
+        if held.any():
+            _cannot_honour(part)
     entry = int(np.argmax(wrong))
     refuse(
         f"needs each entry to range from 0 to 1, but {variable.name()}[{entry}] ranges from "

@@ -12,7 +12,7 @@ import numpy as np
 from cvxgraph._typing import Ints
 from cvxgraph.atoms import internals
 from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.routing.parse import forms, shapes
+from cvxgraph.routing.parse import forms, loops, shapes
 from cvxgraph.routing.parse.columns import Columns
 from cvxgraph.routing.parse.conic import ConicFallback
 from cvxgraph.routing.parse.forms import Form
@@ -28,7 +28,11 @@ def parse(remainder: Remainder, columns: Columns) -> ParsedProblem:
     """Return the problem over these columns, with every Parameter at its present value."""
     matrices = remainder.metric_variables
     reader = _Reader(columns, spectra := Spectra(columns, matrices) if matrices else None)
+    bounds, gathered = loops.gather(remainder.constraints, columns)
     for part in [*map(Part, remainder.declared), *remainder.constraints]:
+        if part in gathered:
+            reader.roles[part] = Role.BOUNDS
+            continue
         with part.blamed():
             reader.roles[part] = reader.constraint(part)
     cost = reader.objective(remainder.objective)
@@ -39,7 +43,7 @@ def parse(remainder: Remainder, columns: Columns) -> ParsedProblem:
         spectra.bound(lower, upper)
     compiled = [part for part, role in reader.roles.items() if role is Role.CONIC_ROWS]
     return ParsedProblem(
-        *(cost, lower, upper, tuple(reader.rows)),
+        *(cost, lower, upper, (*reader.rows, *bounds)),
         terms=tuple(reader.terms),
         conic=ConicFallback(compiled, columns) if compiled else None,
         spectra=spectra,

@@ -1,13 +1,16 @@
 """Singleton rows: ``a x[j] + b <= 0`` is a bound on one column."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from cvxgraph._typing import Floats
 from cvxgraph.routing.parse.box import Box
+from cvxgraph.routing.parse.loops import Loop
 from cvxgraph.routing.parse.parts import Role
 from cvxgraph.routing.parse.problem import ParsedProblem
-from cvxgraph.routing.presolve.solution import Solution
+from cvxgraph.routing.presolve.solution import Share, Solution
 
 
 def apply(problem: ParsedProblem) -> tuple[ParsedProblem, Box]:
@@ -40,5 +43,13 @@ def apply(problem: ParsedProblem) -> tuple[ParsedProblem, Box]:
 def invert(solution: Solution, box: Box) -> Solution:
     if solution.gain is None:
         return solution
-    held = ((claim.owner, claim.rows, dual) for claim, dual in box.held(solution.gain))
-    return solution._replace(shares=(*solution.shares, *held))
+    return solution._replace(shares=(*solution.shares, *held(box, solution.gain)))
+
+
+def held(box: Box, gain: Floats) -> Iterator[Share]:
+    """Split what each column would gain by rising among the constraints that hold it."""
+    for claim, dual in box.held(gain):
+        if isinstance(claim.owner, Loop):
+            yield from claim.owner.split(claim.rows, dual)
+        else:
+            yield claim.owner, claim.rows, dual
