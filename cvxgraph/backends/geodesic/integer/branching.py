@@ -1,0 +1,87 @@
+"""The tree for any instance: a node's bound is its relaxation's, and it splits on a fraction.
+
+The column is the one whose two children promise to lower the bound most, judging by what
+branching on it has done so far: the pseudocosts of Benichou and others (1971).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.geodesic.integer import diving
+from cvxgraph.backends.geodesic.integer.choices import Choices
+from cvxgraph.backends.geodesic.integer.relaxations import Relaxation, Relaxed
+from cvxgraph.backends.geodesic.integer.rows import Box
+from cvxgraph.backends.search.boxes import Branch, box_of, split
+from cvxgraph.backends.search.branch_and_bound import Expansion, Node
+
+_WHOLE = 1e-6
+
+
+class _State(NamedTuple):
+    """The last branch moved its column by ``step`` from a relaxed point worth ``earlier``."""
+
+    branch: Branch | None = None
+    step: float = 0.0
+    earlier: float = math.inf
+
+
+class RelaxationTree:
+    node_bytes = 600
+    root = _State()
+
+    def __init__(self, choices: Choices, relaxation: Relaxation) -> None:
+        self._choices, self._relaxation, self.nodes = choices, relaxation, 0
+        self._losses, self._counts = np.zeros((2, 2, choices.whole.size))
+
+    @property
+    def value(self) -> float:
+        return self._choices.value
+
+    def expand(self, node: Node, cutoff: float) -> Expansion:
+        choices, state = self._choices, node.state
+        self.nodes += 1
+        box = choices.rows.tightened(Box(*box_of(state.branch, *choices.box)))
+        if box is None:
+            return Expansion()
+        if not (free := np.flatnonzero(choices.whole & (box.lower < box.upper))).size:
+            return Expansion(closed=choices.offer(box.lower))
+        bound, x, _ = self._relaxed(box, state)
+        if x is not None and bound > cutoff and math.isqrt(self.nodes) ** 2 == self.nodes:
+            diving.round_off(choices, box, x)
+        if (rounded := choices.floor(bound)) <= choices.cutoff:
+            return Expansion(closed=rounded)
+        if x is None:
+            x = np.where(choices.whole, box.lower + 0.5, 0.0)
+        column = int(free[np.argmax(self._scores(x, free))])
+        below = min(max(math.floor(x[column]), box.lower[column]), box.upper[column] - 1)
+        steps = below - x[column], below + 1 - x[column]
+        parts = zip(split(state.branch, column, below), steps, strict=True)
+        children = [Node(rounded, _State(branch, step, bound)) for branch, step in parts]
+        return Expansion(children[:: -int(choices.way[column])])
+
+    def _relaxed(self, box: Box, state: _State) -> Relaxed:
+        """Solve roughly, unless the point is whole: then only a tight bound can close the node."""
+        choices, tol = self._choices, self._choices.monitor.options.tol / 2
+        relaxed = self._relaxation.relax(box, max(tol, diving.ROUGH / 6))
+        if (x := relaxed.x) is not None and choices.floor(relaxed.bound) > choices.cutoff:
+            if np.abs(x - np.round(x))[choices.whole].max() <= diving.ROUGH:
+                choices.offer(x)
+                if relaxed.bound > choices.cutoff and tol < diving.ROUGH / 6:
+                    relaxed = self._relaxation.relax(box, tol)
+        loss = state.earlier - relaxed.bound
+        if state.branch is not None and abs(state.step) > _WHOLE and math.isfinite(loss):
+            where = int(state.step > 0), state.branch.column
+            self._losses[where] += max(loss, 0.0) / abs(state.step)
+            self._counts[where] += 1
+        return relaxed
+
+    def _scores(self, x: Floats, free: Floats) -> Floats:
+        """A column that was never tried is taken to be an average one."""
+        mean = (self._losses.sum(axis=1) / np.maximum(self._counts.sum(axis=1), 1))[:, None]
+        counts = self._counts[:, free]
+        rates = np.where(counts > 0, self._losses[:, free] / np.maximum(counts, 1), mean)
+        fraction = x[free] - np.floor(x[free])
+        return fraction * (1 - fraction) * (rates + (1e-3 * mean.max() or 1.0)).prod(axis=0)

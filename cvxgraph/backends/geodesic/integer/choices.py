@@ -1,0 +1,152 @@
+"""The choices of a geodesic design: what each is truly worth, and the best one so far.
+
+A choice gives every whole column a value. Its worth is the optimum of the continuous problem that
+is then left. If only distances are left, and one sweep gives each, that takes no iteration.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from cvxgraph._typing import Bools, Floats
+from cvxgraph.backends.certificates.incumbent import FEASIBLE
+from cvxgraph.backends.geodesic import distance, lower
+from cvxgraph.backends.geodesic.instance import FieldInstance
+from cvxgraph.backends.geodesic.integer.relaxations import Continuous, Linear, Relaxed, within
+from cvxgraph.backends.geodesic.integer.rows import SLACK, Box, Rows
+from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.search import branch_and_bound
+from cvxgraph.backends.shared.outcome import Point
+
+_SMALL = 3000  # arcs; up to here the simplex method is quicker than ADMM even from the start
+_DECIMALS = 4
+
+
+class Choices:
+    """``box`` has whole bounds on the ``whole`` columns. ``best`` is feasible.
+
+    ``way`` is -1 where less of a column adds weight, and 1 elsewhere. ``continuous`` marks the
+    columns that a choice leaves open, other than the distances themselves.
+    """
+
+    def __init__(
+        self, instance: FieldInstance, whole: Bools, rows: Rows, box: Box, monitor: Monitor
+    ) -> None:
+        self.instance, self.whole, self.rows, self.box = within(instance, box), whole, rows, box
+        self.monitor = monitor
+        self.best: Point | None = None
+        self.is_small = sum(field.stencil.num_arcs for field in instance.fields) <= _SMALL
+        self.are_swept = all(f.target is not None and distance.is_exact(f) for f in instance.fields)
+        self.continuous = ~whole & (box.lower < box.upper)
+        effect = np.zeros(instance.size)
+        for field in instance.fields:
+            self.continuous[field.link_columns] &= field.target is None
+            effect += field.weights.adjoint(np.ones(field.weights.size))
+        self.way = np.where(effect < 0, -1.0, 1.0)
+        self._rest = Continuous(self.instance, monitor, None)
+
+    @property
+    def value(self) -> float:
+        return -math.inf if self.best is None else self.best.value
+
+    @property
+    def cutoff(self) -> float:
+        """A part whose bound is at most this is not worth a search."""
+        return branch_and_bound.cutoff(self.value, self.monitor)
+
+    @cached_property
+    def linear(self) -> Linear | None:
+        is_flat = all(
+            f.power == 1 and not f.is_metric and (f.flow_norm != 2 or f.stencil.widest == 1)
+            for f in self.instance.fields
+        )
+        linear = Linear(self.instance, self.whole, self.monitor) if is_flat else None
+        return linear if linear is not None and linear.applies else None
+
+    @cached_property
+    def grain(self) -> float:
+        """The objective less its constant is a multiple of this, or it is 0.
+
+        A count, a cost in cents, and a sum of whole lengths have a grain.
+        """
+        instance, (low, high) = self.instance, self.box
+        cost = np.zeros(instance.size) if instance.cost is None else instance.cost
+        if instance.compiled is not None or not all(t.is_constraint for t in instance.terms):
+            return 0.0
+        is_free = ~self.whole & (low < high)
+        rest = np.where(self.whole | is_free, 0.0, low)
+        if cost[is_free].any():
+            return 0.0
+        parts = [cost[self.whole], [cost @ rest]]
+        for field in (field for field in instance.fields if field.supply.size):
+            matrix, stencil = field.weights.sparse, field.stencil
+            if not self.are_swept or stencil.widest > 1 or matrix[:, is_free].nnz:
+                return 0.0
+            factor = field.supply[0] / stencil.scale[0]
+            parts += [factor * matrix[:, self.whole].data, factor * field.weights(rest)]
+        return _common_divisor(np.concatenate(parts))
+
+    def goes_on(self, bound: float) -> bool:
+        """Count a step and show the bounds. Tell whether there is a gap, and time to close it."""
+        monitor = self.monitor
+        step = monitor.history[-1].iteration + 1 if monitor.history else 1
+        if not (monitor.history and monitor.stop_reason):
+            monitor.record(step, self.value, bound)
+        has_gap = monitor.gap(self.value, bound) > monitor.options.tol
+        return has_gap and not monitor.must_stop(step, math.inf)
+
+    def floor(self, bound: float) -> float:
+        """Round a bound down to what a choice can be worth."""
+        if not (self.grain and math.isfinite(bound)):
+            return bound
+        count = (bound - self.instance.constant) / self.grain
+        return self.instance.constant + self.grain * math.floor(count + 1e-6 + SLACK * abs(count))
+
+    def offer(self, x: Floats) -> float:
+        """Weigh the choice nearest to x, and return a bound on its worth."""
+        x = np.clip(np.where(self.whole, np.round(x) + 0.0, x), *self.box)
+        if self.rows.tightened(box := self.box.fixed(self.whole, x)) is None:
+            return -math.inf
+        if self.are_swept and not self.continuous.any():
+            flat = [np.zeros(field.stencil.num_nodes) for field in self.instance.fields]
+            point = lower.complete(self.instance, x, flat)
+            return point.value if self._keep(point, box) else -math.inf
+        return self._complete(box)
+
+    def _complete(self, box: Box) -> float:
+        """Solve for the continuous columns."""
+        tol, relaxed = self.monitor.options.tol / 4, Relaxed(math.inf)
+        if (self.is_small or "linear" in vars(self)) and self.linear is not None:
+            relaxed = self.linear.relax(box, tol)
+            if relaxed.bound <= self.value:
+                return relaxed.bound
+            if relaxed.x is not None and relaxed.potentials is not None:
+                incumbent = lower.FieldIncumbent(within(self.instance, box))
+                incumbent.offer(relaxed.x, relaxed.potentials)
+                if self._keep(incumbent.best, box) and relaxed.bound <= self.cutoff:
+                    return relaxed.bound
+        outcome = self._rest.solve(box, tol)
+        self._keep(outcome.point, box)
+        return min(relaxed.bound, outcome.upper)
+
+    def _keep(self, point: Point | None, box: Box) -> bool:
+        """Tell whether the point is feasible."""
+        if point is None or point.violation > FEASIBLE:
+            return False
+        if np.abs(point.x - box.lower)[self.whole].max(initial=0.0) > FEASIBLE:
+            return False
+        if point.value > self.value:
+            point.x[self.whole] = box.lower[self.whole]
+            self.best = point
+        return True
+
+
+def _common_divisor(values: Floats) -> float:
+    """Return the greatest one, if the values are decimals or multiples of the least. Else 0."""
+    values = np.unique(np.abs(values[values != 0]))
+    for unit in [*values[:1], 10.0**-_DECIMALS] if values.size else ():
+        counts = values / unit
+        if counts[-1] < 1e12 and (np.abs(counts - np.round(counts)) <= 1e-14 * counts).all():
+            return float(unit * np.gcd.reduce(np.round(counts).astype(np.int64)))
+    return 0.0

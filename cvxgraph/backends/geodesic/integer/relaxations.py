@@ -1,0 +1,136 @@
+"""The continuous problem over a narrower box: a point to round, and a proven bound."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Bools, Floats
+from cvxgraph.backends.certificates.duality import is_empty
+from cvxgraph.backends.geodesic import admm, finish, min_cost
+from cvxgraph.backends.geodesic.instance import FieldInstance
+from cvxgraph.backends.geodesic.integer.rows import Box
+from cvxgraph.backends.geodesic.weight_space import WeightSpace
+from cvxgraph.backends.interior import barriers
+from cvxgraph.backends.interior.lifting import Lifting
+from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.shared.outcome import Outcome
+from cvxgraph.runtime.highs import LinearProgram
+from cvxgraph.runtime.simplex import Simplex
+
+
+class Relaxed(NamedTuple):
+    """``bound`` is -inf if the box has no feasible point. ``x`` need not be quite feasible."""
+
+    bound: float
+    x: Floats | None = None
+    potentials: list[Floats] | None = None
+
+
+class Relaxation(Protocol):
+    def relax(self, box: Box, tol: float) -> Relaxed: ...
+
+
+def within(instance: FieldInstance, box: Box) -> FieldInstance:
+    return replace(instance, polytope=replace(instance.polytope, lower=box.lower, upper=box.upper))
+
+
+class Continuous:
+    """The continuous methods, which take any instance. Each solve starts where the last ended."""
+
+    def __init__(self, instance: FieldInstance, monitor: Monitor, steps: int | None) -> None:
+        self._instance, self._monitor, self._steps = instance, monitor, steps
+        self._state: Any = None
+
+    def relax(self, box: Box, tol: float) -> Relaxed:
+        outcome = self.solve(box, tol)
+        if (point := outcome.point) is None:
+            return Relaxed(outcome.upper)
+        return Relaxed(outcome.upper, point.x, point.potentials)
+
+    def solve(self, box: Box, tol: float) -> Outcome:
+        instance, side = within(self._instance, box), self._monitor.quiet()
+        side.options = replace(side.options, tol=tol, max_iters=self._steps)
+        if is_empty(instance.polytope):
+            return Outcome.infeasible("no point within the bounds meets the budgets")
+        if (space := _flow_space(instance)) is not None:
+            return min_cost.solve(instance, space, side)
+        outcome = admm.solve(instance, side, self._state)
+        self._state = outcome.state
+        return outcome
+
+
+def _flow_space(instance: FieldInstance) -> WeightSpace | None:
+    """Return the weights if the instance is one that ``gdmp_flow`` takes."""
+    if len(instance.fields) != 1 or instance.terms or instance.cost is not None:
+        return None
+    (field,) = instance.fields
+    is_path = field.target is not None and field.power == 1 and field.stencil.widest == 1
+    return WeightSpace.of(instance) if is_path and instance.polytope.limits.size <= 1 else None
+
+
+class _Statement(Lifting):
+    @property
+    def constant_reward(self) -> float:
+        return float(self.value(self._reward, np.zeros(self._linear.shape[1]))[0])
+
+
+class Linear:
+    """The simplex method, for an instance whose conic form has only linear rows.
+
+    It ends on a vertex, which is exact and has few fractions, and it needs few pivots after a
+    small change of the box.
+    """
+
+    def __init__(self, instance: FieldInstance, whole: Bools, monitor: Monitor) -> None:
+        self._monitor, self._statement = monitor, _Statement(instance, finish.magnitudes(instance))
+        statement, polytope = self._statement, instance.polytope
+        self._potentials = [finish._add_field(statement, f).potential for f in instance.fields]
+        program = statement.program()
+        self.applies = all(isinstance(cone, barriers.Orthant) for cone, _ in program.cones)
+        if not self.applies:
+            return
+        self._moving = np.flatnonzero(polytope.lower < polytope.upper)  # the first unknowns
+        self._sizes = np.where(program.sizes > 0, program.sizes, 1.0)
+        self._sizes[: self._moving.size][whole[self._moving]] = 1.0
+        cost = program.cost * self._sizes
+        self._unit = float(np.abs(cost).max(initial=0.0)) or 1.0
+        self._constant, self._rest = instance.constant + statement.constant_reward, polytope.lower
+        rows = sp.csr_array(program.rows @ sp.diags_array(self._sizes))
+        is_equation = np.arange(program.offset.size) < program.zeros
+        self._program = _scaled(cost / self._unit, rows, program.offset, is_equation)
+        self._simplex = Simplex(self._program)
+
+    def relax(self, box: Box, tol: float) -> Relaxed:
+        moving, count = self._moving, self._moving.size
+        lower, upper = self._program.lower.copy(), self._program.upper.copy()
+        lower[:count] = np.maximum(lower[:count], box.lower[moving] / self._sizes[:count])
+        upper[:count] = np.minimum(upper[:count], box.upper[moving] / self._sizes[:count])
+        point, least = self._simplex.solve(lower, upper, lambda: self._monitor.is_hurried)
+        bound = self._constant - self._unit * least
+        if point is None:
+            return Relaxed(bound)
+        point, x = point * self._sizes, self._rest.copy()
+        x[moving] = point[:count]
+        potentials = [self._statement.value(each, point) for each in self._potentials]
+        return Relaxed(bound, np.clip(x, *box), potentials)
+
+
+def _scaled(cost: Floats, rows: Any, offset: Floats, is_equation: Bools) -> LinearProgram:
+    """Restate ``rows @ x + offset >= 0`` with rows of size one, and lone entries as bounds."""
+    rows.eliminate_zeros()
+    is_bound = (np.diff(rows.indptr) == 1) & ~is_equation
+    lone, lower, upper = rows[is_bound], np.full(cost.size, -math.inf), np.full(cost.size, math.inf)
+    ends, rises = -offset[is_bound] / lone.data, lone.data > 0
+    np.maximum.at(lower, lone.indices[rises], ends[rises])
+    np.minimum.at(upper, lone.indices[~rises], ends[~rises])
+    rows, offset = rows[~is_bound], offset[~is_bound]
+    sizes = np.zeros(offset.size)
+    np.maximum.at(sizes, rows.tocoo().row, np.abs(rows.data))
+    sizes = np.where(sizes > 0, sizes, np.abs(offset) + (offset == 0))
+    least = -offset / sizes
+    most = np.where(is_equation[~is_bound], least, math.inf)
+    rows = sp.csr_array(sp.diags_array(1 / sizes) @ rows)
+    return LinearProgram(cost, rows, least, most, lower, upper, np.zeros(cost.size, dtype=bool))

@@ -1,0 +1,92 @@
+"""An instance's linear rows, and the bounds that they imply on whole columns."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Bools, Floats, Sparse
+from cvxgraph.backends.shared.instance import Instance
+from cvxgraph.backends.terms import Cones, Linear, Term
+
+SLACK = 1e-9  # of a row's terms: more than a point that counts as feasible may break it by
+_ROUNDS = 8
+
+
+class Box(NamedTuple):
+    lower: Floats
+    upper: Floats
+
+    def copy(self) -> "Box":
+        return Box(self.lower.copy(), self.upper.copy())
+
+    def fixed(self, columns: Bools, x: Floats) -> "Box":
+        return Box(np.where(columns, x, self.lower), np.where(columns, x, self.upper))
+
+
+class Rows:
+    """``matrix @ x <= limits``, with an equation as two rows.
+
+    ``are_all`` tells that the instance has no other term.
+    """
+
+    def __init__(self, instance: Instance, whole: Bools) -> None:
+        polytope, found = instance.polytope, [_linear(term) for term in instance.terms]
+        blocks = [(polytope.budgets, polytope.limits, polytope.equal)]
+        blocks += [block for block in found if block is not None]
+        self.are_all = all(block is not None for block in found) and polytope.blocks is None
+        matrices, limits, equal = zip(*blocks, strict=True)
+        matrix, limit = sp.csr_array(sp.vstack(matrices)), np.concatenate(limits)
+        twice = np.flatnonzero(np.concatenate(equal))
+        self.matrix = sp.csr_array(sp.vstack([matrix, -matrix[twice]]))
+        self.matrix.eliminate_zeros()
+        self.limits, self._whole = np.r_[limit, -limit[twice]], whole
+        self._entries = self.matrix.tocoo()
+
+    def tightened(self, box: Box) -> Box | None:
+        """Return the box with the whole columns' implied bounds, or None if it has no choice.
+
+        Savelsbergh (1994): an entry can use only the room that the others leave at their best.
+        """
+        whole, own = self._whole, box.copy()
+        for _ in range(_ROUNDS):
+            own.lower[whole] = np.ceil(own.lower[whole] - SLACK) + 0.0
+            own.upper[whole] = np.floor(own.upper[whole] + SLACK) + 0.0
+            if (own.lower > own.upper)[whole].any() or (moved := self._narrow(own)) is None:
+                return None
+            if not moved:
+                break
+        lower = np.where(whole, np.ceil(own.lower - SLACK) + 0.0, box.lower)
+        upper = np.where(whole, np.floor(own.upper + SLACK) + 0.0, box.upper)
+        return None if (lower > upper)[whole].any() else Box(lower, upper)
+
+    def _narrow(self, box: Box) -> bool | None:
+        """Tell whether a bound moved enough to matter. None says that some row cannot be met."""
+        row, column, entry = self._entries.row, self._entries.col, self._entries.data
+        count, rises = self.limits.size, entry > 0
+        best = np.where(rises, box.lower[column], box.upper[column])
+        is_open = np.isinf(best)
+        best[is_open] = 0
+        terms, open_terms = entry * best, np.bincount(row, is_open, count)
+        slack = SLACK * (np.abs(self.limits) + np.bincount(row, np.abs(terms), count))
+        room = self.limits - np.bincount(row, terms, count) + slack
+        if ((room < 0) & (open_terms == 0)).any():
+            return None
+        end = best + room[row] / entry
+        is_tighter = np.where(rises, end < box.upper[column], end > box.lower[column])
+        is_tighter &= open_terms[row] == is_open
+        if not is_tighter.any():
+            return False
+        width = box.upper - box.lower
+        np.minimum.at(box.upper, column[is_tighter & rises], end[is_tighter & rises])
+        np.maximum.at(box.lower, column[is_tighter & ~rises], end[is_tighter & ~rises])
+        return bool((self._whole | (box.upper - box.lower < width / 2))[column[is_tighter]].any())
+
+
+def _linear(term: Term) -> tuple[Sparse, Floats, Bools] | None:
+    rows = term.rows
+    if isinstance(term, Linear):
+        return rows.sparse, -rows.offset, term.equal
+    if isinstance(term, Cones) and term.cones.zero + term.cones.nonneg == rows.size:
+        return -rows.sparse, rows.offset, np.arange(rows.size) < term.cones.zero
+    return None

@@ -1,0 +1,84 @@
+"""A linear program that is solved again and again under other bounds, with a checked bound.
+
+    minimise  cost @ x   subject to  row_lower <= rows @ x <= row_upper,  lower <= x <= upper
+
+HiGHS's dual simplex method goes on from its last basis. Its tolerances prove nothing, so the bound
+is worked out anew from its multipliers, as in Neumaier and Shcherbina (2004). The data should be
+scaled so that x is near one.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Floats
+from cvxgraph.runtime.highs import LinearProgram
+
+_TOLERANCE = 1e-9
+_FAR = 1e3  # times 1 + |x|: how far out the rounding in a reduced cost is still charged
+_PIVOTS = 500  # between two looks at the clock
+_OPTIONS = {
+    "output_flag": False,
+    "presolve": "off",
+    "solver": "simplex",
+    "primal_feasibility_tolerance": _TOLERANCE,
+    "dual_feasibility_tolerance": _TOLERANCE,
+    "simplex_iteration_limit": _PIVOTS,
+}
+
+
+class Vertex(NamedTuple):
+    """No point costs less than ``bound``. There is an ``x`` if the run reached the optimum."""
+
+    x: Floats | None
+    bound: float
+
+
+class Simplex:
+    def __init__(self, program: LinearProgram) -> None:
+        self._program, self._lower, self._upper = program, program.lower, program.upper
+        self._transposed = sp.csr_array(program.rows.T)
+        self._solver: Any = highspy.Highs()
+        for name, value in _OPTIONS.items():
+            self._solver.setOptionValue(name, value)
+        rows, size = sp.csr_array(program.rows), program.cost.size
+        self._solver.addVars(size, program.lower, program.upper)
+        self._solver.changeColsCost(size, np.arange(size, dtype=np.int32), program.cost)
+        entries = rows.nnz, rows.indptr[:-1].astype(np.int32), rows.indices.astype(np.int32)
+        limits = program.row_lower, program.row_upper
+        self._solver.addRows(rows.shape[0], *limits, *entries, rows.data)
+
+    def solve(self, lower: Floats, upper: Floats, must_stop: Callable[[], bool]) -> Vertex:
+        solver, ends = self._solver, highspy.HighsModelStatus
+        changed = np.flatnonzero((lower != self._lower) | (upper != self._upper)).astype(np.int32)
+        solver.changeColsBounds(changed.size, changed, lower[changed], upper[changed])
+        self._lower, self._upper = lower, upper
+        solver.run()
+        while (status := solver.getModelStatus()) == ends.kIterationLimit and not must_stop():
+            solver.run()
+        if status == ends.kOptimal:
+            solution = solver.getSolution()
+            x, duals = np.array(solution.col_value), np.array(solution.row_dual)
+            return Vertex(x, self._least(self._program.cost, duals, x) + self._program.constant)
+        if status == ends.kInfeasible:
+            _, has_ray, ray = solver.getDualRay()
+            none = np.zeros(lower.size)
+            if has_ray and self._least(none, ray / np.abs(ray).max(), none) > 10 * _TOLERANCE:
+                return Vertex(None, math.inf)
+        return Vertex(None, -math.inf)
+
+    def _least(self, cost: Floats, duals: Floats, x: Floats) -> float:
+        """Return the Lagrangian's least value over the box."""
+        side = np.where(duals > 0, self._program.row_lower, self._program.row_upper)
+        duals = np.where(np.isfinite(side), duals, 0.0)
+        reduced = cost - self._transposed @ duals
+        end = np.where(reduced > 0, self._lower, self._upper)
+        is_open = np.isinf(end)
+        if (np.abs(reduced[is_open]) > 10 * _TOLERANCE).any():
+            return -math.inf
+        end[is_open] = np.sign(end[is_open]) * _FAR * (1 + np.abs(x[is_open]))
+        return float(duals[duals != 0] @ side[duals != 0] + reduced @ end)
