@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Sparse
-from cvxgraph.backends.shared.instance import Instance
+from cvxgraph.backends.geodesic.instance import FieldInstance
 from cvxgraph.backends.terms import Cones, Linear, Term
 
 SLACK = 1e-9  # of a row's terms: more than a point that counts as feasible may break it by
@@ -27,14 +27,18 @@ class Box(NamedTuple):
 class Rows:
     """``matrix @ x <= limits``, with an equation as two rows.
 
-    ``are_all`` tells that the instance has no other term.
+    They include those that keep weights nonnegative. The instance has so many ``other_terms``.
     """
 
-    def __init__(self, instance: Instance, whole: Bools) -> None:
+    def __init__(self, instance: FieldInstance, whole: Bools) -> None:
         polytope, found = instance.polytope, [_linear(term) for term in instance.terms]
         blocks = [(polytope.budgets, polytope.limits, polytope.equal)]
         blocks += [block for block in found if block is not None]
-        self.are_all = all(block is not None for block in found) and polytope.blocks is None
+        self.other_terms = sum(block is None for block in found)
+        for field in instance.fields:
+            if (signed := field.may_be_negative(polytope)).size:
+                rows, offset = field.weights.sparse[signed], field.weights.offset[signed]
+                blocks.append((-rows, offset, np.zeros(signed.size, dtype=bool)))
         matrices, limits, equal = zip(*blocks, strict=True)
         matrix, limit = sp.csr_array(sp.vstack(matrices)), np.concatenate(limits)
         twice = np.flatnonzero(np.concatenate(equal))
