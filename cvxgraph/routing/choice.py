@@ -96,6 +96,8 @@ def choose(problem: cp.Problem) -> Choice:
     for family, methods in itertools.groupby(METHODS, lambda method: method.family):
         if not any(issubclass(kind, family.atoms) for kind in kinds):
             continue
+        if family.needs_integers and not problem.is_mixed_integer():
+            continue
         try:
             model = driver.read(family, problem, family.general)
         except StructureError as error:

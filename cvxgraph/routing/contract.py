@@ -75,13 +75,15 @@ class Family(NamedTuple):
     """Methods that share a model. ``general`` names the one that takes the most problems.
 
     ``read(problem, name)`` returns the model, whose ``roles`` are what ``explain`` lists, or raises
-    ``StructureError``. A family that ``compiles`` leaves the user's terms for cvxpy to read.
+    ``StructureError``. A family that ``compiles`` leaves the user's terms for cvxpy to read. One
+    that ``needs_integers`` is chosen automatically only for a problem that has some.
     """
 
     general: str
     atoms: tuple[type, ...]
     read: Callable[[cp.Problem, str], Any]
     compiles: bool = False
+    needs_integers: bool = False
 
 
 class Method(NamedTuple):
@@ -89,7 +91,8 @@ class Method(NamedTuple):
 
     ``accepts(model)`` returns None, or the obstacle as the rest of a sentence. Only a method with a
     ``reason`` is chosen automatically. One that ``is_finite`` needs no budget of steps. ``guard``
-    takes the keywords, and encloses the checks.
+    takes the keywords, and encloses the checks. ``automatic_options(problem)`` replace the
+    defaults when the method is chosen automatically.
     """
 
     name: str
@@ -100,6 +103,7 @@ class Method(NamedTuple):
     reason: str | None = None
     is_finite: bool = False
     guard: Callable[[Mapping[str, Any]], AbstractContextManager[Any]] = nullcontext
+    automatic_options: Callable[[cp.Problem], dict[str, Any]] = lambda problem: {}
 
 
 def report_of(outcome: Outcome, monitor: Monitor, *, has_duals: bool, **details: Any) -> Report:

@@ -70,6 +70,14 @@ def _solve(call: Call, request: Request, reason: str | None) -> None:
         solutions.mark_as_stopped(problem)
 
 
+def has_solver(problem: cp.Problem) -> bool:
+    try:
+        solutions.solver_for(problem, {})
+    except cp.SolverError:
+        return False
+    return True
+
+
 def time_limit(call: Call, solver: str) -> dict[str, float]:
     """Return the time that is left, as an option of this solver."""
     name = _LIMITS.get(solver, {}).get("time_limit")

@@ -17,6 +17,7 @@ from cvxgraph.atoms import internals, solutions
 from cvxgraph.atoms.base import GraphAtom
 from cvxgraph.atoms.spectral import SpectralAtom
 from cvxgraph.backends import monitor
+from cvxgraph.backends.options import Options
 from cvxgraph.backends.report import Report
 from cvxgraph.domains.memory import require_memory
 from cvxgraph.routing import driver, fallback
@@ -67,7 +68,7 @@ class _Size(NamedTuple):
 
 def solve(method: Method, model: Any, call: Call, request: Request) -> None:
     problem, size = call.problem, _Size.of(call.problem)
-    if size.fits and (not problem.is_mixed_integer() or _has_solver(problem)):
+    if size.fits and (not problem.is_mixed_integer() or fallback.has_solver(problem)):
         _within_budget(method, model, call, request, size)
     else:
         driver.run(method, model, call)
@@ -118,14 +119,6 @@ def _resume(method: Method, model: Any, call: Call, report: Report) -> None:
         solutions.write(problem, earlier, call.method, report, clean_objective(problem))
 
 
-def _has_solver(problem: cp.Problem) -> bool:
-    try:
-        solutions.solver_for(problem, {})
-    except cp.SolverError:
-        return False
-    return True
-
-
 def _hand_over(call: Call, request: Request, size: _Size, report: Report, why: str) -> bool:
     """Write the first answer of a conic solver that the report allows. Tell if there was one."""
     clean = replace(call, problem=for_cvxpy(call.problem))
@@ -162,10 +155,28 @@ def _conic_solutions(call: Call, request: Request, size: _Size) -> Iterator[tupl
                 continue
             tried.add(solver)
             compiled = solutions.Compiled.of(call.problem, keywords)
-            solution = compiled.run(call.options.verbose, fallback.time_limit(call, solver))
+            if solver == cp.HIGHS and call.problem.is_mixed_integer():
+                solution = _by_highs(compiled, call)
+            else:
+                solution = compiled.run(call.options.verbose, fallback.time_limit(call, solver))
         except (cp.SolverError, ValueError, MemoryError):  # cvxpy refuses infinite data
             continue
         yield solver, solution
+
+
+def _by_highs(compiled: solutions.Compiled, call: Call) -> Any:
+    """A search of HiGHS can be long, and heeds Ctrl-C only if it is asked to."""
+    with monitor.Monitor(cp.HIGHS, Options()) as watcher:
+        solution = compiled.run_highs(
+            lambda: watcher.is_hurried,
+            warm_start=False,
+            time_limit=call.time_left,
+            output_flag=bool(call.options.verbose),
+            mip_rel_gap=float(call.options.tol),
+        )
+    if watcher.is_interrupted:
+        raise KeyboardInterrupt
+    return solution
 
 
 def _is_allowed(call: Call, report: Report, solution: Any) -> bool:

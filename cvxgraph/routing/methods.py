@@ -10,7 +10,7 @@ from cvxgraph.atoms.gradient import GradientCost, GradientNorm
 from cvxgraph.atoms.metric import Bordered
 from cvxgraph.atoms.utility import UtilityAtom
 from cvxgraph.backends.consensus.settings import ConsensusOptions
-from cvxgraph.backends.options import Options, SeededOptions
+from cvxgraph.backends.options import Options, SearchOptions
 from cvxgraph.routing.contract import Family, Method
 from cvxgraph.routing.online.options import OnlineOptions
 
@@ -25,6 +25,7 @@ _FIELD_ATOMS = FlowCost, GradientNorm, GradientCost, Bordered
 _CONSENSUS = Family("consensus_admm", (Disagreement,), _lazy("consensus.methods.read"), True)
 _SPECTRAL = Family("spectral", (UtilityAtom,), _lazy("spectral.methods.read"))
 _GEODESIC = Family("gdmp_admm", _FIELD_ATOMS, _lazy("geodesic.methods.read"))
+_INTEGER = Family("gdmp_integer", _FIELD_ATOMS, _lazy("geodesic.integer.read"), needs_integers=True)
 _ONLINE = Family("online_primal_dual", (), _lazy("online.methods.read"))
 
 METHODS = (
@@ -34,7 +35,7 @@ METHODS = (
         guard=_lazy("consensus.ranks.failing_together"),
     ),
     Method(
-        *("spectral", SeededOptions, _SPECTRAL, _lazy("spectral.methods.solve")),
+        *("spectral", SearchOptions, _SPECTRAL, _lazy("spectral.methods.solve")),
         reason="it designs a graph for a spectral quantity.",
     ),
     Method(
@@ -50,6 +51,11 @@ METHODS = (
     Method(
         *("gdmp_subgradient", Options, _GEODESIC, _lazy("geodesic.methods.by_subgradient")),
         accepts=_lazy("geodesic.fit.obstacle"),
+    ),
+    Method(
+        *("gdmp_integer", SearchOptions, _INTEGER, _lazy("geodesic.integer.solve")),
+        reason="it is a geodesic problem with whole numbers to choose.",
+        automatic_options=_lazy("geodesic.integer.automatic_options"),
     ),
     Method("online_primal_dual", OnlineOptions, _ONLINE, _lazy("online.methods.solve")),
 )

@@ -31,7 +31,8 @@ def _solve_automatically(problem: cp.Problem, *args: Any, **kwargs: Any) -> Any:
     if method is None:
         return fallback.solve(call, request, reason)
     given = {name: value for name, value in request.given.items() if hasattr(method.options, name)}
-    call.method, call.options = method.name, method.options(**given)
+    options = method.options(**method.automatic_options(problem) | given)
+    call.method, call.options = method.name, options
     try:
         handover.solve(method, model, call, request)
     except StructureError as error:  # an agent's problem is compiled only when the solve starts

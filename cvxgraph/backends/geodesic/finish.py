@@ -56,7 +56,7 @@ def magnitudes(instance: FieldInstance) -> Floats:
 
 def stage(instance: FieldInstance, loop: Loop) -> Stage:
     tracker, lifting = loop.tracker, Lifting(instance, magnitudes(instance))
-    fields = [_add_field(lifting, field) for field in instance.fields]
+    fields = [add_field(lifting, field) for field in instance.fields]
 
     def offer(solution: Solution) -> None:
         require_finite(solution.point, solution.duals)
@@ -78,7 +78,7 @@ def stage(instance: FieldInstance, loop: Loop) -> Stage:
     yield from lifting.follow(loop, offer)
 
 
-def _add_field(lifting: Lifting, field: Field) -> _Lifted:
+def add_field(lifting: Lifting, field: Field) -> _Lifted:
     stencil, weights = field.stencil, lifting.input(lifting.of_x(field.weights))
     typical = float(lifting.sizes(weights).mean()) or 1.0
     step = (typical**0.5 if field.is_metric else typical) / max(stencil.scale)

@@ -11,6 +11,7 @@ from cvxgraph.atoms import internals
 from cvxgraph.atoms.base import GraphAtom
 from cvxgraph.backends.geodesic import admm, distance, min_cost, subgradient
 from cvxgraph.backends.geodesic.instance import Field, FieldInstance
+from cvxgraph.backends.geodesic.integer import solver as integer
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.report import Status
@@ -22,6 +23,7 @@ from cvxgraph.routing.geodesic import fixed, masked_budgets, no_data, results
 from cvxgraph.routing.geodesic.find import find
 from cvxgraph.routing.geodesic.model import FieldModel
 from cvxgraph.routing.parse.columns import check_continuous
+from cvxgraph.routing.parse.whole import KINDS
 
 _VALUE_TOL = 1e-3  # how well prob.value must know the distance of the point returned
 _BYTES_PER_WEIGHT = 280  # the leanest case: a forward 2-D grid, under bounds and a budget
@@ -30,7 +32,17 @@ _POLISH_ITERS = 300
 
 
 def read(problem: cp.Problem, method: str) -> FieldModel:
+    for variable in problem.variables():
+        for kind in (kind for kind in KINDS if variable.attributes[kind]):
+            raise StructureError(
+                f"{method} takes continuous variables, but {variable.name()} is declared {kind}. "
+                'Use method="gdmp_integer", which chooses whole numbers.'
+            )
     check_continuous(problem.variables(), method)
+    return model_of(problem, method)
+
+
+def model_of(problem: cp.Problem, method: str) -> FieldModel:
     require_memory(needed := _memory_needed(problem), "This solve")
     pinned = None if problem.variables() else fixed.pinned(problem, method)
     model = FieldModel(
@@ -58,16 +70,16 @@ def _memory_needed(problem: cp.Problem) -> float:
 
 def by_admm(model: FieldModel, call: Call, previous: Any) -> Answer:
     start = model.warm_start(previous) if call.options.warm_start else None
-    return _solve(model, call, lambda monitor: admm.solve(model.instance, monitor, start))
+    return solve_by(lambda monitor: admm.solve(model.instance, monitor, start), model, call)
 
 
 def by_flow(model: FieldModel, call: Call, previous: Any) -> Answer:
-    return _solve(model, call, lambda monitor: min_cost.solve(*_in_weights(model), monitor))
+    return solve_by(lambda monitor: min_cost.solve(*_in_weights(model), monitor), model, call)
 
 
 def by_subgradient(model: FieldModel, call: Call, previous: Any) -> Answer:
     start = model.warm_start(previous) if call.options.warm_start else None
-    return _solve(model, call, lambda m: subgradient.solve(*_in_weights(model), m, start))
+    return solve_by(lambda m: subgradient.solve(*_in_weights(model), m, start), model, call)
 
 
 def _in_weights(model: FieldModel) -> tuple[FieldInstance, WeightSpace]:
@@ -76,10 +88,11 @@ def _in_weights(model: FieldModel) -> tuple[FieldInstance, WeightSpace]:
     return model.instance, space
 
 
-def _solve(model: FieldModel, call: Call, back_end: Callable[[Monitor], Outcome]) -> Answer:
+def solve_by(back_end: Callable[[Monitor], Outcome], model: FieldModel, call: Call) -> Answer:
     monitor, primal = call.start(model.sign), None
     outcome = _settled(model) or back_end(monitor)
-    if outcome.status is Status.UNBOUNDED and any(b.is_unbounded for b in model.bindings):
+    needs_point = model.whole.any() or any(b.is_unbounded for b in model.bindings)
+    if outcome.status is Status.UNBOUNDED and needs_point:
         outcome, primal = _if_feasible(call.problem, monitor, outcome)
     outcome = masked_budgets.with_note(outcome, model)
     if outcome.point is None:
@@ -109,6 +122,8 @@ def _if_feasible(
         return unbounded, None
     model = FieldModel(*find(cp.Problem(cp.Minimize(0), constraints), masks))
     found = _settled(model)
+    if found is None and model.whole.any():
+        found = integer.solve(model.instance, model.whole, monitor.quiet())
     if found is None and (model.instance.terms or model.instance.fields):
         found = admm.solve(model.instance, monitor.quiet())
     if found is None or found.lower > -math.inf:
@@ -133,7 +148,9 @@ def _at_point(model: FieldModel, monitor: Monitor, outcome: Outcome, point: Poin
         details["flow"] = results.shown_flows(model, dual)
     report = report_of(outcome, monitor, has_duals=duals is not None, **details)
     primal = model.columns.values(written := results.columns(model, point, potentials))
-    known = list(_distances(model, monitor, point, is_tight=report.gap <= _VALUE_TOL))
+    # A choice of whole numbers has been weighed to tol, however far off the bound is.
+    gap = monitor.options.tol if model.whole.any() and not monitor.is_hurried else report.gap
+    known = list(_distances(model, monitor, point, is_tight=gap <= _VALUE_TOL))
     return Answer(outcome.status, report, primal, duals, known, state=(outcome.state, written))
 
 

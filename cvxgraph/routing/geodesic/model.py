@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.backends.geodesic.instance import Field, FieldInstance
 from cvxgraph.linalg.affine import AffineMap
+from cvxgraph.routing.errors import TO_CVXPY, StructureError
 from cvxgraph.routing.geodesic.find import FieldSpec
 from cvxgraph.routing.geodesic.potentials import ColumnFacts, Placed, place
 from cvxgraph.routing.geodesic.weights import check_data
@@ -18,6 +19,7 @@ from cvxgraph.routing.parse.parts import Part, Role
 from cvxgraph.routing.parse.problem import ParsedProblem, Rows
 from cvxgraph.routing.parse.reader import parse
 from cvxgraph.routing.parse.remainder import Remainder
+from cvxgraph.routing.parse.whole import aligned, boolean_bounds, whole_columns
 from cvxgraph.routing.presolve import doubletons
 from cvxgraph.routing.presolve.doubletons import PLAIN, Aggregation
 
@@ -49,17 +51,24 @@ class Binding:
 
 
 class FieldModel(Model):
-    """``instance`` maximises, whichever way the user wrote the objective."""
+    """``instance`` maximises, whichever way the user wrote the objective.
+
+    It relaxes the columns of x that ``whole`` marks.
+    """
 
     sign: int | None = None  # of the objective that was read, if that was not the user's own
 
     def __init__(self, remainder: Remainder, fields: list[FieldSpec]) -> None:
         columns = Columns(remainder.variables)
         self.bindings = bindings = _bound(fields, columns)
-        start = _with_nonnegative_weights(parse(remainder, columns), bindings)
+        remainder.declared += boolean_bounds(remainder.variables)
+        whole = whole_columns(columns)
+        start = _with_nonnegative_weights(parse(remainder, columns), bindings, whole)
         problem, ties = start.problem, start.record(doubletons)
         facts = _facts(problem, ties, bindings)
         free = _free_columns(facts, ties.leader, bindings)
+        if whole.any():
+            free[ties.leader[whole]] = False
         for binding in bindings:
             _place(binding, problem, ties.leader, facts, free)
 
@@ -71,8 +80,11 @@ class FieldModel(Model):
                 problem = problem.with_rows([_nonnegativity(idle).take(mixed)])
         active = [b.placed.field for b in self.active_bindings if b.placed.field is not None]
         links = [field.link_columns for field in active]
-        start = replace(start, problem=problem)
-        super().__init__(columns, start, *_without_potentials(ties, bindings), links)
+        shift, kept = _without_potentials(ties, bindings)
+        start, shift = aligned(replace(start, problem=problem), shift, whole)
+        super().__init__(columns, start, shift, kept, links)
+        self.whole = np.zeros(self.substitution.size, dtype=bool)
+        self.whole[self.substitution.index(np.flatnonzero(whole))] = True
         self.instance = FieldInstance.of(self.rest, self._restricted(active))
 
     @property
@@ -120,13 +132,21 @@ def _one_each(bindings: list[Binding]) -> list[Binding]:
     return [binding for binding in bindings if binding.spec.entry == 0]
 
 
-def _with_nonnegative_weights(parsed: ParsedProblem, bindings: list[Binding]) -> Presolved:
+def _with_nonnegative_weights(
+    parsed: ParsedProblem, bindings: list[Binding], whole: Bools
+) -> Presolved:
     """Presolve, with a bound for each weight of one column that could be negative."""
     owner = np.full(parsed.lower.size, PLAIN, dtype=np.int32)
     for binding in _one_each(bindings):
         owner[binding.weights.sparse.indices] = _FEEDS_WEIGHTS
+    owner[whole] = _FEEDS_WEIGHTS  # so that no potential takes one over
     for number, binding in enumerate(bindings):
         if binding.columns is not None:
+            if whole[binding.columns].any():
+                raise StructureError(
+                    f"a potential must be continuous, but that in {binding.spec.part} is whole. "
+                    + TO_CVXPY
+                )
             owner[binding.columns] = number
     start, added = aggregated(parsed, owner), []
     for binding in (b for b in _one_each(bindings) if not b.spec.is_metric):

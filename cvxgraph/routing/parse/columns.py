@@ -82,15 +82,17 @@ class Columns:
         return x
 
 
-def check_continuous(variables: Sequence[cp.Variable], method: str) -> None:
+def check_continuous(
+    variables: Sequence[cp.Variable], method: str, besides: Sequence[str] = ()
+) -> None:
     """Refuse the kinds of variable that the columns would misrepresent."""
     for variable in variables:
         for kind, flag in variable.attributes.items():
             is_off = flag is None or flag is False or flag is np.False_
-            if not is_off and kind not in _UNDERSTOOD:
+            if not is_off and kind not in (*_UNDERSTOOD, *besides):
                 raise StructureError(
-                    f"{method} takes real, continuous, dense variables, but {variable.name()} is "
-                    f"declared {kind}. {TO_CVXPY}"
+                    f"{method} takes real, {'' if besides else 'continuous, '}dense variables, but "
+                    f"{variable.name()} is declared {kind}. {TO_CVXPY}"
                 )
 
 

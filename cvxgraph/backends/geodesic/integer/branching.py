@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxgraph._typing import Floats
+from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.geodesic.integer import diving
 from cvxgraph.backends.geodesic.integer.choices import Choices
 from cvxgraph.backends.geodesic.integer.relaxations import Relaxation, Relaxed
@@ -17,7 +17,8 @@ from cvxgraph.backends.geodesic.integer.rows import Box
 from cvxgraph.backends.search.boxes import Branch, box_of, split
 from cvxgraph.backends.search.branch_and_bound import Expansion, Node
 
-_WHOLE = 1e-6
+_WHOLE, _NEAR = 1e-6, 3e-3  # distances from a whole number
+_ROUGH = 5e-4  # the gap that suffices for a node that will be split anyway
 
 
 class _State(NamedTuple):
@@ -65,12 +66,12 @@ class RelaxationTree:
     def _relaxed(self, box: Box, state: _State) -> Relaxed:
         """Solve roughly, unless the point is whole: then only a tight bound can close the node."""
         choices, tol = self._choices, self._choices.monitor.options.tol / 2
-        relaxed = self._relaxation.relax(box, max(tol, diving.ROUGH / 6))
-        if (x := relaxed.x) is not None and choices.floor(relaxed.bound) > choices.cutoff:
-            if np.abs(x - np.round(x))[choices.whole].max() <= diving.ROUGH:
-                choices.offer(x)
-                if relaxed.bound > choices.cutoff and tol < diving.ROUGH / 6:
-                    relaxed = self._relaxation.relax(box, tol)
+        relaxed = self._relaxation.relax(box, max(tol, _ROUGH))
+        x, is_open = relaxed.x, choices.floor(relaxed.bound) > choices.cutoff
+        if x is not None and is_open and np.abs(x - np.round(x))[choices.whole].max() <= _NEAR:
+            choices.offer(x)
+            if relaxed.bound > choices.cutoff and tol < _ROUGH:
+                relaxed = self._relaxation.relax(box, tol)
         loss = state.earlier - relaxed.bound
         if state.branch is not None and abs(state.step) > _WHOLE and math.isfinite(loss):
             where = int(state.step > 0), state.branch.column
@@ -78,7 +79,7 @@ class RelaxationTree:
             self._counts[where] += 1
         return relaxed
 
-    def _scores(self, x: Floats, free: Floats) -> Floats:
+    def _scores(self, x: Floats, free: Ints) -> Floats:
         """A column that was never tried is taken to be an average one."""
         mean = (self._losses.sum(axis=1) / np.maximum(self._counts.sum(axis=1), 1))[:, None]
         counts = self._counts[:, free]

@@ -160,7 +160,9 @@ def _table(
     # Each column of x becomes an entry of the table, and what is held joins the constant.
     held, linked = rest.copy(), [k for k, f in enumerate(instance.fields) if f.link_columns.size]
     held[open_columns] = 0
-    places = np.r_[: columns.size, columns.size + np.array(linked, int), one + 1 : width - len(maxima)]
+    places = np.r_[
+        : columns.size, columns.size + np.array(linked, int), one + 1 : width - len(maxima)
+    ]
     entries = np.ones(places.size), (np.r_[columns, open_columns], places)
     restated = sp.csr_array(entries, shape=(instance.size, width))
     unit = sp.eye_array(width, format="csr")
@@ -175,7 +177,7 @@ def _table(
         objective += field.supply.sum() * unit[[columns.size + k]]
     blocks, identity = [block(-rows.matrix, rows.limits)], sp.eye_array(instance.size, format="csr")
     for k, term in enumerate(maxima, start=width - len(maxima)):
-        objective -= term.weight * unit[[k]]
+        objective -= unit[[k]]
         blocks.append(unit[[k] * term.rows.size] - block(term.rows.sparse, term.rows.offset))
     below = np.r_[links[lower[links] > 0], loose[np.isfinite(lower[loose])]]
     above = open_columns[np.isfinite(upper[open_columns])]

@@ -16,7 +16,7 @@ from cvxgraph.backends.geodesic.integer.choices import Choices
 from cvxgraph.backends.geodesic.integer.relaxations import Relaxation
 from cvxgraph.backends.geodesic.integer.rows import SLACK, Box
 
-ROUGH = 3e-3  # the gap at which a relaxed design is good enough to round
+_ROUGH = 3e-3  # the gap at which a relaxed design is good enough to round
 _NEARLY_ONE = 0.999
 _GRACE = 200  # trials that a rounding may take even when time is up
 
@@ -31,7 +31,7 @@ def dive(choices: Choices, relaxation: Relaxation, box: Box, x: Floats, batches:
         count = shares.size - fractions.size + math.ceil(fractions.sum() / left)
         while True:
             narrower = _rounded(choices, box, x, order[:count], 1)
-            relaxed = None if narrower is None else relaxation.relax(narrower, ROUGH)
+            relaxed = None if narrower is None else relaxation.relax(narrower, _ROUGH)
             if count == 0 or (relaxed is not None and relaxed.bound > -math.inf):
                 break
             if (count := count // 2) == 0:

@@ -16,7 +16,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgraph._typing import Floats, Ints
+from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.backends.geodesic import marching
 from cvxgraph.backends.geodesic.instance import Field
 from cvxgraph.backends.geodesic.integer.demands import Demands, Route
@@ -59,7 +59,9 @@ class _Crossings:
                 entry = np.minimum(entry, before[self._head])
             entry, around = entry.min(axis=0), around.min(axis=0)
             if stencil.start is not None:
-                entry, around = (np.minimum.reduceat(v, stencil.start[:-1]) for v in (entry, around))
+                entry, around = (
+                    np.minimum.reduceat(v, stencil.start[:-1]) for v in (entry, around)
+                )
         self._route, self._entry, self._own = route, entry, self._side * route.weights
         self._detour = around + self._own
         self._detour -= self._detour.min()
@@ -77,7 +79,9 @@ class _Crossings:
         changes = np.bincount(first, traffic, _BINS + 2) - np.bincount(last + 1, traffic, _BINS + 2)
         share = np.zeros(route.slope.size)
         share[near] = route.slope[near] / (np.cumsum(changes)[(first + last) // 2] + 1e-3)
-        return np.minimum(self._steps @ share, self._steps.sign() @ share * 0.05 * route.length / self._side)
+        return np.minimum(
+            self._steps @ share, self._steps.sign() @ share * 0.05 * route.length / self._side
+        )
 
     def losses(self, columns: Ints) -> Floats:
         """Estimate what the distance loses with each step. One that is spare loses less than 0."""
@@ -136,16 +140,19 @@ class Exchange:
         sizes[sizes == 0] = 1.0
         lack = -surplus[demands.routed] / sizes
         if lack.size and lack.max() > 0:
-            self._add(int(np.argmax(lack)), surplus, lambda columns: self._harm(columns, lack, sizes))
+            self._add(
+                int(np.argmax(lack)), surplus, lambda columns: self._harm(columns, lack, sizes)
+            )
         self._mend(surplus, lambda columns: self._harm(columns, lack, sizes))
 
     def _add(self, number: int, surplus: Floats, harm: Callable[[Ints], Floats]) -> None:
         """Take a step for the row with a distance that lacks most."""
         demands, rng = self._demands, self._rng
         own, rates = demands.routed_gains[number], demands.rates[demands.routed[number]]
-        if own.any() and rng.random() < 0.5:  # the row charges for steps, so fewer may do better
-            if (taken := np.flatnonzero((self._y > 0) & self._is_loose)).size:
-                return self._step(taken[np.argmin(harm(taken))], -1, surplus)
+        # Where the row charges for steps, fewer may do better.
+        taken = np.flatnonzero((self._y > 0) & self._is_loose & (own < 0))
+        if taken.size and rng.random() < 0.5:
+            return self._step(taken[np.argmin(harm(taken))], -1, surplus)
         by_gaps = not own.any() and rng.random() < 0.7
         pairs = zip(rates, self._crossings, strict=True)
         gains = own + sum(rate * each.gains(by_gaps=by_gaps) for rate, each in pairs if rate)
@@ -188,7 +195,7 @@ class Exchange:
         return harm + (lack[:, None] + losses / sizes[:, None]).max(axis=0) - lack.max()
 
     @property
-    def _is_loose(self) -> Floats:
+    def _is_loose(self) -> Bools:
         return self._moved < self.moves - _TENURE
 
     def _step(self, column: int, way: float, surplus: Floats) -> None:

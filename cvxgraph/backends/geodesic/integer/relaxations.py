@@ -87,7 +87,7 @@ class Linear:
     def __init__(self, instance: FieldInstance, whole: Bools, monitor: Monitor) -> None:
         self._monitor, self._statement = monitor, _Statement(instance, finish.magnitudes(instance))
         statement, polytope = self._statement, instance.polytope
-        self._potentials = [finish._add_field(statement, f).potential for f in instance.fields]
+        self._potentials = [finish.add_field(statement, f).potential for f in instance.fields]
         program = statement.program()
         self.applies = all(isinstance(cone, barriers.Orthant) for cone, _ in program.cones)
         if not self.applies:

@@ -70,7 +70,9 @@ class Pool:
 
     def add(self, values: Floats, need: float, level: float, size: float) -> None:
         columns, (start, index, value) = np.flatnonzero(values), self.table
-        if (key := hash((columns.tobytes(), values[columns].tobytes(), need, level))) in self._known:
+        if (
+            key := hash((columns.tobytes(), values[columns].tobytes(), need, level))
+        ) in self._known:
             return
         if self.count == self._needs.size or start[self.count] + columns.size > index.size:
             self._thin()
@@ -128,13 +130,18 @@ class RouteTree:
                 return Expansion(closed=self._choices.floor(self._choices.cutoff))
             return Expansion([node])
         if not cutoff < self._probed < node.bound:
-            self._probe, self._probed = covering.Trail.empty(self._demands.span.size), (cutoff + node.bound) / 2
+            self._probe, self._probed = (
+                covering.Trail.empty(self._demands.span.size),
+                (cutoff + node.bound) / 2,
+            )
         if self._is_exhausted(self._probe, self._probed):
-            return Expansion([Node(self._choices.floor(max(self._probed, self._choices.cutoff)), None)])
+            return Expansion(
+                [Node(self._choices.floor(max(self._probed, self._choices.cutoff)), None)]
+            )
         return Expansion([node])
 
     def _is_exhausted(self, trail: covering.Trail, floor: float) -> bool:
-        """Search for a while. Tell if no choice is left that beats both the cutoff and ``floor``."""
+        """Search for a while. Tell if no choice is left that beats the cutoff and ``floor``."""
         pool, work = self._pool, _SLICE
         while work > 0:
             needs = pool.needs(level := self._level(floor))

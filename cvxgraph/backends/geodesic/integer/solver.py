@@ -1,4 +1,4 @@
-"""``gdmp_integer``: relax for a bound, find a good choice, and search on if that is asked for."""
+"""``gdmp_integer``: relax for a bound, dive and exchange for a good choice, then search on."""
 
 import math
 
@@ -27,8 +27,8 @@ def solve(
     whole: Bools,
     monitor: Monitor,
     *,
-    exact: bool,
-    seed: int,
+    exact: bool = False,
+    seed: int = 0,
     start: Floats | None = None,
 ) -> Outcome:
     """The rows must bound the ``whole`` columns. ``start`` is a guess, with NaN where it has none.
@@ -58,6 +58,6 @@ def solve(
         diving.dive(choices, relaxation, box, x, _BATCHES)
     if choices.goes_on(bound) and (exact or choices.best is None):
         tree = RelaxationTree(choices, choices.linear or continuous)
-        until = lambda: not exact and choices.best is not None
-        bound = search(tree, Node(bound, tree.root), monitor, until=until)
+        root = Node(bound, tree.root)
+        bound = search(tree, root, monitor, until=lambda: not exact and choices.best is not None)
     return ending(monitor, choices.best, bound)
