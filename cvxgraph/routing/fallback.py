@@ -72,7 +72,9 @@ def _solve(call: Call, request: Request, reason: str | None) -> None:
 
 def has_solver(problem: cp.Problem) -> bool:
     try:
-        solutions.solver_for(problem, {})
+        with warnings.catch_warnings():  # cvxpy's advice on solvers is not for a mere question
+            warnings.filterwarnings("ignore", "Your problem is mixed-integer")
+            solutions.solver_for(problem, {})
     except cp.SolverError:
         return False
     return True

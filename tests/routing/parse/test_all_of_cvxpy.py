@@ -207,8 +207,8 @@ def test_the_rest_is_refused_and_passed_on(name):
     for method in ("gdmp_admm", "gdmp_flow", "spectral", "online_primal_dual", "consensus_admm"):
         with pytest.raises(cg.StructureError):
             problem.solve(method=method)
-    is_declared = name in ("boolean", "integer", "partly boolean")
-    assert cg.explain(problem).method == ("gdmp_integer" if is_declared else None)
+    is_linear = name in ("Not", "boolean", "integer", "partly boolean")
+    assert cg.explain(problem).method == ("gdmp_integer" if is_linear else None)
     assert problem.solve(method="cvxgraph") == pytest.approx(optimum, rel=1e-3)
 
 
