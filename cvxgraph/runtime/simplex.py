@@ -15,7 +15,7 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgraph._typing import Floats
+from cvxgraph._typing import Floats, Ints, Sparse
 from cvxgraph.runtime.highs import LinearProgram
 
 _TOLERANCE = 1e-9
@@ -32,16 +32,21 @@ _OPTIONS = {
 
 
 class Vertex(NamedTuple):
-    """No point costs less than ``bound``. There is an ``x`` if the run reached the optimum."""
+    """No point costs less than ``bound``. There is an ``x`` if the run reached the optimum.
+
+    ``duals`` and the ``reduced`` costs are then those that prove the bound.
+    """
 
     x: Floats | None
     bound: float
+    duals: Floats = np.empty(0)
+    reduced: Floats = np.empty(0)
 
 
 class Simplex:
     def __init__(self, program: LinearProgram) -> None:
         self._program, self._lower, self._upper = program, program.lower, program.upper
-        self._transposed = sp.csr_array(program.rows.T)
+        self._transposed = sp.csc_array(program.rows.T)
         self._solver: Any = highspy.Highs()
         for name, value in _OPTIONS.items():
             self._solver.setOptionValue(name, value)
@@ -51,6 +56,25 @@ class Simplex:
         entries = rows.nnz, rows.indptr[:-1].astype(np.int32), rows.indices.astype(np.int32)
         limits = program.row_lower, program.row_upper
         self._solver.addRows(rows.shape[0], *limits, *entries, rows.data)
+
+    def add_rows(self, rows: Sparse, limits: Floats) -> None:
+        """Add ``rows @ x <= limits``. The basis is kept."""
+        program, lower = self._program, np.full(limits.size, -np.inf)
+        entries = rows.nnz, rows.indptr[:-1].astype(np.int32), rows.indices.astype(np.int32)
+        self._solver.addRows(limits.size, lower, limits, *entries, rows.data)
+        self._transposed = sp.hstack([self._transposed, rows.T], format="csc")
+        self._program = program._replace(
+            row_lower=np.r_[program.row_lower, lower], row_upper=np.r_[program.row_upper, limits]
+        )
+
+    def drop_rows(self, indices: Ints) -> None:
+        program = self._program
+        kept = np.delete(np.arange(program.row_upper.size), indices)
+        self._solver.deleteRows(indices.size, indices.astype(np.int32))
+        self._transposed = self._transposed[:, kept]
+        self._program = program._replace(
+            row_lower=program.row_lower[kept], row_upper=program.row_upper[kept]
+        )
 
     def solve(self, lower: Floats, upper: Floats, must_stop: Callable[[], bool]) -> Vertex:
         solver, ends = self._solver, highspy.HighsModelStatus
@@ -63,22 +87,23 @@ class Simplex:
         if status == ends.kOptimal:
             solution = solver.getSolution()
             x, duals = np.array(solution.col_value), np.array(solution.row_dual)
-            return Vertex(x, self._least(self._program.cost, duals, x) + self._program.constant)
+            least, duals, reduced = self._least(self._program.cost, duals, x)
+            return Vertex(x, least + self._program.constant, duals, reduced)
         if status == ends.kInfeasible:
             _, has_ray, ray = solver.getDualRay()
             none = np.zeros(lower.size)
-            if has_ray and self._least(none, ray / np.abs(ray).max(), none) > 10 * _TOLERANCE:
+            if has_ray and self._least(none, ray / np.abs(ray).max(), none)[0] > 10 * _TOLERANCE:
                 return Vertex(None, math.inf)
         return Vertex(None, -math.inf)
 
-    def _least(self, cost: Floats, duals: Floats, x: Floats) -> float:
-        """Return the Lagrangian's least value over the box."""
+    def _least(self, cost: Floats, duals: Floats, x: Floats) -> tuple[float, Floats, Floats]:
+        """Return the Lagrangian's least value over the box, its multipliers and its reduced costs."""
         side = np.where(duals > 0, self._program.row_lower, self._program.row_upper)
         duals = np.where(np.isfinite(side), duals, 0.0)
         reduced = cost - self._transposed @ duals
         end = np.where(reduced > 0, self._lower, self._upper)
         is_open = np.isinf(end)
         if (np.abs(reduced[is_open]) > 10 * _TOLERANCE).any():
-            return -math.inf
+            return -math.inf, duals, reduced
         end[is_open] = np.sign(end[is_open]) * _FAR * (1 + np.abs(x[is_open]))
-        return float(duals[duals != 0] @ side[duals != 0] + reduced @ end)
+        return float(duals[duals != 0] @ side[duals != 0] + reduced @ end), duals, reduced

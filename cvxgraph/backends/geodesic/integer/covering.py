@@ -186,7 +186,8 @@ def _bound(count: int, duals: Floats, prices: Floats, room: float, scratch: Scra
                 for entry in range(rows.start[row], rows.start[row + 1]):
                     reduced[rows.index[entry]] -= dual[row] * rows.value[entry]
         for k in range(width):
-            if reduced[column := live[k]] < 0:
+            column = live[k]
+            if reduced[column] < 0:
                 bound += reduced[column]
                 for entry in range(columns.start[column], columns.start[column + 1]):
                     lack[columns.index[entry]] -= columns.value[entry]

@@ -108,11 +108,11 @@ class Linear:
         lower, upper = self._program.lower.copy(), self._program.upper.copy()
         lower[:count] = np.maximum(lower[:count], box.lower[moving] / self._sizes[:count])
         upper[:count] = np.minimum(upper[:count], box.upper[moving] / self._sizes[:count])
-        point, least = self._simplex.solve(lower, upper, lambda: self._monitor.is_hurried)
-        bound = self._constant - self._unit * least
-        if point is None:
+        vertex = self._simplex.solve(lower, upper, lambda: self._monitor.is_hurried)
+        bound = self._constant - self._unit * vertex.bound
+        if vertex.x is None:
             return Relaxed(bound)
-        point, x = point * self._sizes, self._rest.copy()
+        point, x = vertex.x * self._sizes, self._rest.copy()
         x[moving] = point[:count]
         potentials = [self._statement.value(each, point) for each in self._potentials]
         return Relaxed(bound, np.clip(x, *box), potentials)
