@@ -158,7 +158,8 @@ class FieldInstance(Instance):
     def columns_of_fields(self) -> Bools:
         used = np.zeros(self.size, dtype=bool)
         for each in self.fields:
-            used[each.weights.sparse.indices] = used[each.link_columns] = True
+            matrix = each.weights.matrix
+            used[slice(None) if matrix is None else matrix.indices] = used[each.link_columns] = True
         return used
 
     def layout(self) -> tuple[Any, ...]:

@@ -45,7 +45,10 @@ class Lifting(Builder):
         return guess.nearest(self._instance.polytope, self.value(self.x, solution.point))
 
     def multipliers(self, solution: path.Solution) -> Multipliers:
-        prices, *duals = (-self.multiplier(rows, solution.duals) for rows in self._inputs)
+        return self.multipliers_of(solution.duals)
+
+    def multipliers_of(self, row_duals: Floats) -> Multipliers:
+        prices, *duals = (-self.multiplier(rows, row_duals) for rows in self._inputs)
         pairs = zip(self._instance.terms, duals, strict=True)
         prices = np.where(self._instance.polytope.equal, prices, np.maximum(prices, 0))
         return Multipliers(prices, [term.nearest_dual(dual) for term, dual in pairs])

@@ -1,0 +1,154 @@
+"""Cutting planes, for a graph with several fields of which one sweep each gives the value:
+
+    maximise  sum over fields of v   subject to  v <= gain(f) @ x + constant(f)  for each tree f
+
+A shortest-path tree is a flow whatever the weights, so its cost bounds its field from above, and
+the master problem needs no potential. Each round adds the trees at a point halfway between the
+master's answer and the best design so far (Ben-Ameur and Neto, 2007), one for each field. A tree
+differs from its field's first in a few branches, so a cut is written as that sparse difference.
+The master's multipliers mix the trees into the flows that prove the upper bound.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Bools, Floats, Ints, Sparse
+from cvxgraph.backends.geodesic import distance, finish, upper
+from cvxgraph.backends.geodesic.instance import FieldInstance, Iterate
+from cvxgraph.backends.geodesic.master import Master, Proposal
+from cvxgraph.backends.shared import guess
+from cvxgraph.backends.shared.loop import Loop, Stage, require_finite
+from cvxgraph.linalg.vectors import ROUNDING, dot
+from cvxgraph.projections.polytope import Polytope
+
+_PATIENCE = 10  # rounds in which the gap must halve, or ADMM takes over
+_GROWTH = 4.0  # of the box that stands in for an infinite bound
+_TYPICAL_SAVING = 0.1  # of a field's value, by leaving its first tree
+
+
+def suits(instance: FieldInstance) -> bool:
+    """On a grid, or for one field, an optimal flow mixes too many trees."""
+    is_plain = len(instance.fields) > 1 and instance.polytope.blocks is None
+    return is_plain and all(
+        field.stencil.cells is None
+        and distance.is_exact(field)
+        and not field.may_be_negative(instance.polytope).size
+        for field in instance.fields
+    )
+
+
+def stage(instance: FieldInstance, loop: Loop, given: Floats | None) -> Stage:
+    """``given`` is a design to start from. Curved terms end the stage at once: they suit ADMM."""
+    tracker, incumbent, polytope = loop.tracker, loop.tracker.incumbent, instance.polytope
+    x = guess.design(polytope) if given is None else given
+    bundle, sizes = _Bundle(instance, x), finish.magnitudes(instance)
+    if not (master := Master(instance, bundle.reward, np.r_[sizes, bundle.sizes])).is_linear:
+        return
+    master.add(*bundle.first_cuts)
+    no_guesses = [np.zeros(field.stencil.num_nodes) for field in instance.fields]
+    incumbent.offer(x.copy(), no_guesses)
+    is_weight, gaps = instance.columns_of_fields(), [1.0]
+    is_weight[np.concatenate([field.link_columns for field in instance.fields])] = False
+
+    while len(gaps) <= _PATIENCE or min(gaps[-_PATIENCE:]) < min(gaps[:-_PATIENCE]) / 2:
+        box = _box(polytope, is_weight, _GROWTH * sizes)
+        if (found := master.solve(*box, lambda: loop.monitor.is_hurried)) is None:
+            return
+        loop.count()
+        if tracker.may_be_infeasible:
+            tracker.offer_ray(upper.farkas(instance, bundle.iterate(x, found)))
+        if found.z is None:  # perhaps only within the box
+            sizes *= _GROWTH
+            gaps.append(math.inf)
+            yield
+            continue
+        require_finite(found.z)
+        x = guess.nearest(polytope, found.z[: instance.size])
+        tracker.offer(upper.lagrangian(instance, bundle.iterate(x, found)))
+        x = x if incumbent.best is None else (x + incumbent.best.x) / 2
+        incumbent.offer(x.copy(), no_guesses)
+        gaps.append(tracker.estimated_gap)
+        yield
+        master.add(*bundle.cuts(x, found.z))
+        sizes = sizes if incumbent.best is None else np.maximum(sizes, np.abs(incumbent.best.x))
+
+
+def _box(polytope: Polytope, is_weight: Bools, reach: Floats) -> tuple[Floats, Floats]:
+    """Limit the weights that nothing else does, since a few cuts would let them run away."""
+    below, above = (is_weight & np.isinf(end) for end in (polytope.lower, polytope.implied_upper))
+    return (
+        np.where(below, np.minimum(polytope.upper, 0) - reach, polytope.lower),
+        np.where(above, np.maximum(polytope.lower, 0) + reach, polytope.upper),
+    )
+
+
+class _Tree(NamedTuple):
+    """A flow of field number ``owner``, on the ``arcs`` that it uses."""
+
+    owner: int
+    arcs: Ints
+    flow: Floats
+
+
+class _Bundle:
+    """The trees so far. The master has a further column for each field: how far its value lies
+    above the cost of its first tree. Its first cuts tie the links to those columns.
+    """
+
+    def __init__(self, instance: FieldInstance, x: Floats) -> None:
+        self._fields = [field.unlinked for field in instance.fields]
+        self._trees, self._gains, self._constants = self._trees_at(x)
+        count, fields = len(self._fields), instance.fields
+        self._own = sp.eye_array(count, format="csr")
+        self._is_linked = is_linked = np.array([field.links_distance for field in fields])
+
+        values = np.abs(self._gains @ x + self._constants)
+        self.sizes = _TYPICAL_SAVING * np.where(values > 0, values, values.mean() or 1.0)
+        self.reward = np.r_[~is_linked @ self._gains, ~is_linked]
+        columns = np.concatenate([field.link_columns for field in fields])
+        links = sp.eye_array(instance.size, format="csr")[columns]
+        blocks = [[links - self._gains[is_linked], -self._own[is_linked]], [None, self._own]]
+        limits = np.r_[self._constants[is_linked], np.zeros(count)]
+        self.first_cuts = sp.block_array(blocks, format="csr"), limits
+
+    def cuts(self, x: Floats, proposal: Floats) -> tuple[Sparse, Floats]:
+        """Keep the trees at x that cut off the master's proposal, and return their cuts."""
+        trees, gains, constants = self._trees_at(x)
+        change = self._gains - gains
+        change = change.multiply(abs(change) > ROUNDING * abs(gains))  # sums in another order
+        rows = sp.hstack([change, self._own], format="csr")
+        limits = constants - self._constants
+        kept = np.flatnonzero(rows @ proposal - limits > ROUNDING * self.sizes)
+        self._trees += [trees[index] for index in kept]
+        return rows[kept], limits[kept]
+
+    def iterate(self, x: Floats, found: Proposal) -> Iterate:
+        """Mix each field's trees in the proportions of their multipliers."""
+        shares = found.of_cuts[self._is_linked.sum() :].copy()
+        totals = np.bincount([tree.owner for tree in self._trees], shares)
+        shares[: totals.size][totals == 0] = 1  # the first tree of a slack link
+        flows = [np.zeros(field.stencil.num_arcs) for field in self._fields]
+        for index in np.flatnonzero(shares):
+            owner, arcs, flow = self._trees[index]
+            flows[owner][arcs] += shares[index] / (totals[owner] or 1.0) * flow
+        links = [np.empty(0)] * totals.size
+        for index in np.flatnonzero(self._is_linked):
+            flows[index] *= totals[index] or 1.0
+            links[index] = -totals[[index]]
+        prices, duals = found.multipliers
+        return Iterate(x, prices, [], flows, links, [None] * totals.size, duals)
+
+    def _trees_at(self, x: Floats) -> tuple[list[_Tree], Sparse, Floats]:
+        """Return each field's shortest-path tree, and their costs as an affine map."""
+        trees, gains, constants = [], np.empty((len(self._fields), x.size)), []
+        for index, field in enumerate(self._fields):
+            front = distance.sweep(field, field.weights_at(x))
+            flow = front.unit_flow(field.supply_nodes, field.supply)
+            trees.append(_Tree(index, arcs := np.flatnonzero(flow), flow[arcs]))
+            slope = field.stencil.flow_norms(flow, field.flow_norm)
+            gains[index] = field.weights.adjoint(slope)
+            constants.append(dot(slope, field.weights.offset))
+        return trees, sp.csr_array(gains), np.array(constants)
