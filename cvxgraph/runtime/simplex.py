@@ -34,7 +34,8 @@ _OPTIONS = {
 class Vertex(NamedTuple):
     """No point costs less than ``bound``. There is an ``x`` if the run reached the optimum.
 
-    ``duals`` and the ``reduced`` costs are then those that prove the bound.
+    ``duals`` and the ``reduced`` costs are then those that prove the bound. If no point is
+    feasible, ``duals`` is the ray that proves so.
     """
 
     x: Floats | None
@@ -93,7 +94,7 @@ class Simplex:
             _, has_ray, ray = solver.getDualRay()
             none = np.zeros(lower.size)
             if has_ray and self._least(none, ray / np.abs(ray).max(), none)[0] > 10 * _TOLERANCE:
-                return Vertex(None, math.inf)
+                return Vertex(None, math.inf, ray / np.abs(ray).max())
         return Vertex(None, -math.inf)
 
     def _least(self, cost: Floats, duals: Floats, x: Floats) -> tuple[float, Floats, Floats]:
