@@ -65,6 +65,8 @@ def _split_solver(gram: Sparse) -> Solve:
     coupled = np.flatnonzero(np.diff(gram.indptr) > 1)
     if not coupled.size:
         return lambda rhs: rhs / diagonal
+    if coupled.size == diagonal.size:
+        return symmetric_solver(gram)
     block = symmetric_solver(gram[coupled][:, coupled])
 
     def solve(rhs: Floats) -> Floats:

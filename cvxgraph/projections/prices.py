@@ -38,6 +38,17 @@ def clear(
     That is relative to their ``room``. ``stiffest`` gives a limit's curvature if no bound held x.
     """
     excess, curvature, scale = respond()
+    # From the last step's price, plain Newton steps nearly always do, at a tenth of the overhead.
+    while prices.size == 1:
+        miss, size, bend = float(excess[0]), float(scale[0]), float(curvature[0, 0])
+        if abs(miss) <= max(tolerance * min(size, float(room[0])), ROUNDING * size) < np.inf:
+            return True
+        if not (bend > 0 and abs(miss) < 0.5 * bend * prices[0]):
+            break
+        prices[0] += miss / bend
+        excess, curvature, scale = respond()
+        if not abs(excess[0]) < 0.5 * abs(miss):
+            break
     for _ in range(_NEWTON_STEPS):
         if not np.isfinite(excess + prices).all():
             break

@@ -24,6 +24,8 @@ from cvxgraph.linalg.vectors import dot
 _DAMPING, _LEAST_DAMPING = 0.25, 0.02
 _LARGEST_MOVE = 0.3  # of the logarithm of the spending, in one step
 _FIRST_SHARE = 0.1  # of what it costs to raise every weight by a typical one
+# Of a step's accuracy, and half of tol. Spending that much more keeps the iterates feasible.
+_MARGIN = 500
 _TRUSTED = 12  # further steps for which the cost of a guess is kept
 _SETTLING = 3  # steps, before which the potential says nothing
 
@@ -32,7 +34,7 @@ class LeastCost:
     REBALANCE_SPACING = Eliminated.REBALANCE_SPACING
 
     def __init__(self, instance: FieldInstance, space: WeightSpace, accuracy: float) -> None:
-        self._read(instance, space)
+        self._read(instance, space, accuracy)
         self._engine = Eliminated(_budgeted(instance), space, accuracy)
         self.fields, self._steps = self._engine.fields, 0
         self._damping, self._move = _DAMPING, 0.0
@@ -52,7 +54,7 @@ class LeastCost:
 
     def resume(self, instance: FieldInstance, space: WeightSpace, accuracy: float) -> None:
         spending = self._spending
-        self._read(instance, space)
+        self._read(instance, space, accuracy)
         self._spend(spending)
         self._damping = _DAMPING
         self._engine.resume(_budgeted(instance), space, accuracy)
@@ -68,6 +70,7 @@ class LeastCost:
         self._steps += 1
         (state,), price = self.fields, self._engine.prices[-1]
         short = self._required - state.field.reward(state.potential)
+        short += self._margin * price * min(abs(self._fixed + self._spending), self._spending)
         if self._steps <= _SETTLING or not (price > 0 or short < 0):
             return
         move = short / (price * self._spending or 1e-300)
@@ -87,7 +90,10 @@ class LeastCost:
     def rebalance(self, *, diffuse: bool = False) -> float:
         return self._engine.rebalance(diffuse=diffuse)
 
-    def _read(self, instance: FieldInstance, space: WeightSpace) -> None:
+    def _read(self, instance: FieldInstance, space: WeightSpace, accuracy: float) -> None:
+        assert instance.cost is not None
+        self._fixed = dot(instance.cost, guess.least(instance.polytope)) - instance.constant
+        self._margin = _MARGIN * accuracy
         self._required = float(instance.polytope.lower[instance.fields[0].link_columns[0]])
         self._limits, self._spending = space.polytope.limits, float(space.polytope.room[-1])
 

@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgraph._typing import Floats
+from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.geodesic.balls import Prox
 from cvxgraph.backends.geodesic.field_state import FieldState
 from cvxgraph.backends.geodesic.instance import Field, FieldInstance, Iterate
@@ -22,6 +22,7 @@ from cvxgraph.backends.shared.row_penalties import RowPenalties
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.factor import normal_solver
 from cvxgraph.linalg.vectors import ROUNDING
+from cvxgraph.runtime.jit import lean
 
 _SLACK_SHARE = 0.01
 
@@ -55,11 +56,10 @@ class Split:
 
     def step(self) -> None:
         flows = self._project(self._accuracy)
-        reflected = 2 * self._copies - self._state - self._rows.offset
-        rhs = self._transposed @ (self._penalty * reflected)
-        cost = self._instance.cost
-        x = self._solve(rhs if cost is None else rhs - cost)
-        self._state += RELAXATION * (self._rows(x) - self._copies)
+        cost, rows = self._instance.cost, (*self._entries, self._rows.offset)
+        rhs = np.zeros(self._instance.size) if cost is None else -cost
+        _pull(*rows, self._penalty, self._copies, self._state, rhs)
+        _advance(*rows, self._solve(rhs), self._copies, self._state)
         for state, flow in zip(self.fields, flows, strict=True):
             state.step(flow)
 
@@ -78,7 +78,7 @@ class Split:
 
     def rebalance(self, *, diffuse: bool = False) -> float:
         iterate, duals = self.iterate(), self._duals()
-        pull = abs(self._transposed) @ np.abs(duals)
+        pull = abs(self._rows.sparse).T @ np.abs(duals)
         moves = [
             state.rebalance(
                 self._copies[rows], flow, links, _least_flow(state.field, pull), diffuse=diffuse
@@ -102,7 +102,11 @@ class Split:
         maps += [AffineMap(None, np.zeros(instance.size))] + [term.rows for term in instance.terms]
         matrix = sp.vstack([part.sparse for part in maps], format="csr")
         self._rows = AffineMap(matrix, np.concatenate([part.offset for part in maps]))
-        self._transposed = sp.csr_array(matrix.T)
+        self._entries = (
+            matrix.indptr.astype(np.uint32),
+            matrix.indices.astype(np.uint32),
+            matrix.data,
+        )
 
         parts = [slice(*ends) for ends in pairwise(np.cumsum([0] + [part.size for part in maps]))]
         own = 2 * len(instance.fields)
@@ -139,6 +143,41 @@ class Split:
         for term, rows in zip(self._instance.terms, self._of_term, strict=True):
             copies[rows] = term.prox(state[rows], self._penalty[rows])
         return flows
+
+
+@lean
+def _pull(
+    start: Ints,
+    column: Ints,
+    value: Floats,
+    offset: Floats,
+    penalty: Floats,
+    copies: Floats,
+    state: Floats,
+    rhs: Floats,
+) -> None:
+    """Add the pull of the reflected copies on x."""
+    for row in range(state.size):
+        force = penalty[row] * (2 * copies[row] - state[row] - offset[row])
+        for entry in range(start[row], start[row + 1]):
+            rhs[column[entry]] += value[entry] * force
+
+
+@lean
+def _advance(
+    start: Ints,
+    column: Ints,
+    value: Floats,
+    offset: Floats,
+    x: Floats,
+    copies: Floats,
+    state: Floats,
+) -> None:
+    for row in range(state.size):
+        miss = offset[row] - copies[row]
+        for entry in range(start[row], start[row + 1]):
+            miss += value[entry] * x[column[entry]]
+        state[row] += RELAXATION * miss
 
 
 def _least_flow(field: Field, pull: Floats) -> float:

@@ -19,8 +19,12 @@ class Linear(Term):
 
     equal: Bools
 
+    @cached_property
+    def _lower(self) -> Floats | float:
+        return np.where(self.equal, 0.0, -np.inf) if self.equal.any() else -np.inf
+
     def prox(self, point: Floats, penalty: Floats) -> Floats:
-        return np.where(self.equal, 0.0, np.minimum(point, 0))
+        return np.clip(point, self._lower, 0.0)
 
     def nearest_dual(self, dual: Floats) -> Floats:
         return np.where(self.equal, dual, np.maximum(dual, 0))
