@@ -38,8 +38,8 @@ class Report:
         ``(upper_bound - lower_bound) / max(abs(lower_bound), abs(upper_bound))``. For log spanning
         trees the divisor is the number of nodes less one.
     certified : bool
-        Both bounds are finite. If the status is ``optimal`` without that, the residuals stood in,
-        or a conic solver finished the solve.
+        Both bounds are finite. If the status is ``optimal`` without that, a conic solver finished
+        the solve.
     primal_residual, dual_residual : float
         The point's largest relative violation of a constraint, and its estimated relative
         distance from the dual objective.
