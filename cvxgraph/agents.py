@@ -24,6 +24,8 @@ from cvxgraph.routing.consensus.split import Agent
 from cvxgraph.routing.contract import Answer, Call
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.parse.columns import check_continuous
+from cvxgraph.runtime import bands
+from cvxgraph.runtime.threads import one_pool
 
 
 @dataclass(frozen=True)
@@ -108,9 +110,10 @@ def solve_agents(
         sizes = [math.prod(shape) for shape in shapes]
         key = calls[0].problem if calls else graph
         previous = driver.take_state(key, engine.METHOD, settings.warm_start)
-        run = engine.run(
-            ranks, design, owner, local, sum(sizes), settings, previous, started, calls
-        )
+        with one_pool, bands.using(settings.threads):
+            run = engine.run(
+                ranks, design, owner, local, sum(sizes), settings, previous, started, calls
+            )
         driver.keep_state(key, engine.METHOD, run.resumable)
         with ranks.together():
             for call, agent in zip(calls, local.values(), strict=True):

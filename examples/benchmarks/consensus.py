@@ -1,6 +1,6 @@
-"""Consensus ADMM: the design of weights, the choice of rho, the cost of a round, and two ranks.
+"""Consensus ADMM: the design of weights, the choice of rho, a round's cost, ranks and threads.
 
-Usage: python examples/benchmarks/consensus.py [--parts design barbell rho round ranks growth]
+Usage: python examples/benchmarks/consensus.py [--parts PART...]
        python examples/benchmarks/consensus.py --release PATH
 
 The second times 400 agents, here and in the checkout of cvxgraph at PATH.
@@ -26,7 +26,7 @@ import numpy as np
 
 import cvxgraph as cg
 
-PARTS = ["design", "barbell", "rho", "round", "ranks", "growth"]
+PARTS = ["design", "barbell", "rho", "round", "ranks", "threads", "growth"]
 METHOD = "consensus_admm"
 CUTOFF = 120
 LOOPBACK = {"UCX_TLS": "self,sm", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo"}  # no open ports
@@ -60,6 +60,10 @@ def hinge(A: np.ndarray, b: np.ndarray, x: cp.Variable) -> cp.Expression:
 
 def logistic(A: np.ndarray, b: np.ndarray, x: cp.Variable) -> cp.Expression:
     return cp.sum(cp.logistic(-cp.multiply(np.sign(b), A @ x))) + 0.1 * cp.sum_squares(x)
+
+
+def distance(A: np.ndarray, b: np.ndarray, x: cp.Variable) -> cp.Expression:
+    return cp.norm(A @ x - b)
 
 
 def build(graph: cg.Graph, data: list[tuple], loss: Callable = squares) -> cp.Problem:
@@ -194,11 +198,23 @@ def as_rank() -> None:
     graph = cg.Graph.from_networkx(nx.gnp_random_graph(40, 0.3, seed=0))
     problem = build(graph, samples(40, 20, 5), logistic)
     MPI.COMM_WORLD.Barrier()
-    seconds = harness.solve(problem, method=METHOD, comm=MPI.COMM_WORLD).seconds
+    seconds = harness.solve(problem, method=METHOD, comm=MPI.COMM_WORLD, threads=1).seconds
     if problem.status != "optimal":
         raise RuntimeError(f"the solve ended as {problem.status}")
     if MPI.COMM_WORLD.rank == 0:
         print(seconds)
+
+
+def threads() -> None:
+    graph = cg.Graph.from_networkx(nx.random_regular_graph(6, 40, seed=0))
+    for loss, rows, size in (logistic, 400, 30), (distance, 60, 20):
+        problem = build(graph, samples(40, rows, size), loss)
+        runs = [harness.solve(problem, method=METHOD, threads=n).seconds for n in (1, 2) * 3]
+        one, two = statistics.median(runs[::2]), statistics.median(runs[1::2])
+        print(
+            f"40 {loss.__name__} agents of {rows} x {size}, {problem.status}: one thread "
+            f"{one:.2f} s, two {two:.2f} s, {one / two:.2f} times as fast"
+        )
 
 
 def grown(agents: int, size: int, loss: Callable) -> None:
@@ -267,6 +283,7 @@ def main() -> None:
         "rho": rho,
         "round": lambda: one_round(not args.no_peers),
         "ranks": ranks,
+        "threads": threads,
         "growth": growth,
     }
     hidden = [as_rank] * args.rank + [time_batch] * args.batch

@@ -6,17 +6,25 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.consensus.batches import AffineBatch, NewtonBatch, batches_of
+from cvxgraph.backends.consensus.batches import (
+    AffineBatch,
+    NewtonBatch,
+    apply_maps,
+    bands_of,
+    batches_of,
+)
 from cvxgraph.backends.consensus.composite import CompositeProblem
-from cvxgraph.backends.consensus.conic import ConicProx
+from cvxgraph.backends.consensus.conic import IS_THREAD_SAFE, ConicProx, pass_on_interrupt
 from cvxgraph.backends.consensus.local import LocalFailure, LocalProblem, Solution
 from cvxgraph.backends.consensus.quadratic import QuadraticProx
 from cvxgraph.domains.memory import memory_limit
+from cvxgraph.runtime import bands
 
 Problem = LocalProblem | CompositeProblem
 
 _WIDEST = 200  # beyond this a dense matrix costs more than the sparse solve that it replaces
 _STIFFER = 100
+_CONIC_PASSES = 100  # about how often a conic solver reads an agent's data in one prox
 
 
 class Agents:
@@ -55,6 +63,9 @@ class Agents:
         self.num_general = len(self.problems) - count
         self._mapped = quadratic if fit_densely(len(quadratic), width) else {}
         self._single = [i for i in self._proxes if i not in self._mapped]
+        single = [self._proxes[i].problem for i in self._single]
+        work = _CONIC_PASSES * sum(p.rows.nnz + p.quadratic.nnz for p in single)
+        self._bands = bands_of(len(single), work * IS_THREAD_SAFE)
         self._matrices = np.empty((len(self._mapped), width, width))
         self._shifts = np.empty((len(self._mapped), width))
 
@@ -84,14 +95,19 @@ class Agents:
             self._replace(unsolved)
             return self.prox(centres)
         if mapped := list(self._mapped):
-            x[mapped] = (self._matrices @ centres[mapped, :, None])[..., 0] + self._shifts
-        for i in self._single:
-            try:
-                self._solved[i] = self._proxes[i].solution(centres[i])
-            except LocalFailure as failure:
-                self.failures[i] = failure
-            else:
-                x[i] = self._solved[i].point[self.problems[i].shared]
+            x[mapped] = apply_maps(self._matrices, self._shifts, centres[mapped])
+
+        def solve(first: int, last: int) -> None:
+            for i in self._single[first:last]:
+                try:
+                    self._solved[i] = self._proxes[i].solution(centres[i])
+                except LocalFailure as failure:
+                    self.failures[i] = failure
+                else:
+                    x[i] = self._solved[i].point[self.problems[i].shared]
+
+        bands.run(solve, self._bands)
+        pass_on_interrupt(self._proxes[i] for i in self._single)
         if self.failures:
             raise LocalFailure
         return x

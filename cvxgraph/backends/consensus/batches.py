@@ -19,8 +19,10 @@ from cvxgraph.backends.consensus import newton
 from cvxgraph.backends.consensus.composite import INDICATOR, CompositeProblem, Functions
 from cvxgraph.backends.consensus.local import Solution
 from cvxgraph.backends.terms import curves
+from cvxgraph.runtime import bands
 
 _INDEPENDENT = 1e-6  # the least singular value of unit vectors
+_PASSES = 8  # about how often Newton's method reads an agent's data in one prox
 
 
 class Batch(ABC):
@@ -102,7 +104,7 @@ class AffineBatch(Batch):
 
     def prox(self, centres: Floats) -> tuple[Floats, Bools]:
         self._centres = centres
-        return _times(self.maps, centres) + self._shifts, self._is_solved
+        return apply_maps(self.maps, self._shifts, centres), self._is_solved
 
     def _solved(self) -> tuple[Floats, list[Floats]]:
         whole = _times(self._whole[..., :-1], self._centres) + self._whole[..., -1]
@@ -161,9 +163,13 @@ class NewtonBatch(Batch):
         iterate, anchors = self._iterate, self._iterate.points.copy()
         anchors[:, : self._width] = centres
         data = anchors, self._width, self._rows, self._functions, self._metric
-        newton.proxes(
-            0, self.members.size, *data, iterate, newton.Work.of(anchors.shape[1], self._tallest)
-        )
+
+        def solve(first: int, last: int) -> None:
+            work = newton.Work.of(anchors.shape[1], self._tallest)
+            newton.proxes(first, last, *data, iterate, work)
+
+        work = _PASSES * (self._matrix.nnz + self._quadratic.size)
+        bands.run(solve, bands_of(self.members.size, work))
         return iterate.points[:, : self._width].copy(), iterate.is_solved
 
     def _solved(self) -> tuple[Floats, list[Floats]]:
@@ -197,6 +203,21 @@ def batches_of(problems: Mapping[int, CompositeProblem]) -> list[Batch]:
         if group:
             batches.append(AffineBatch(group) if irregular.size else batch)
     return batches + [NewtonBatch(group) for group in general.values()]
+
+
+def bands_of(count: int, work: int) -> list[bands.Band]:
+    """Cut agents into bands that each pay for a thread. All together read ``work`` numbers."""
+    return bands.cut(0, count, 1 + bands.LIGHT * count // max(work, 1))
+
+
+def apply_maps(matrices: Floats, shifts: Floats, centres: Floats) -> Floats:
+    x = shifts.copy()
+
+    def add(first: int, last: int) -> None:
+        x[first:last] += _times(matrices[first:last], centres[first:last])
+
+    bands.run(add, bands_of(len(x), matrices.size))
+    return x
 
 
 def _times(matrices: Floats, vectors: Floats) -> Floats:

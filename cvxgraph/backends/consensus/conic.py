@@ -9,6 +9,7 @@ Both have absolute tolerances, so they see the shared entries in a unit near the
 
 import contextlib
 import signal
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -30,13 +31,15 @@ _STEPS = 300  # about the price of an interior-point solve
 _LONGEST_PAUSE = 32
 _UNIT_SLACK = 30
 RESOLUTION = 1e-6  # a smaller solution may be nothing but a solver's error
+# Solves that overlap in an earlier SCS can leave its handler of Ctrl-C installed for good.
+IS_THREAD_SAFE = tuple(map(int, scs.__version__.split(".")[:2])) >= (3, 3)
 
 
 class ConicProx:
     def __init__(self, problem: LocalProblem, accuracy: float) -> None:
         self.problem, self._accuracy = problem, accuracy
         self.last: Solution | None = None
-        self._unit = 1.0
+        self._unit, self.was_interrupted = 1.0, False
         self._pause, self._next_pause = 0, 1
 
     def prepare(self, stiffness: Floats) -> None:
@@ -115,8 +118,8 @@ class ConicProx:
         if code == _SOLVED and np.isfinite(result["x"]).all():
             self._next_pause = 1
             return Solution(np.array(result["x"]), np.array(result["y"]), self._accuracy)
-        if code == _INTERRUPTED:  # SCS swallows Ctrl-C
-            signal.raise_signal(signal.SIGINT)
+        if code == _INTERRUPTED:
+            self.was_interrupted = True
         self._pause, self._next_pause = self._next_pause, min(2 * self._next_pause, _LONGEST_PAUSE)
         return None
 
@@ -128,3 +131,12 @@ class ConicProx:
         lists = {"q": list(cones.soc), "s": list(cones.psd), "p": list(cones.power)}
         tolerances = {"eps_abs": self._accuracy, "eps_rel": self._accuracy}
         return scs.SCS(data, sizes | lists, verbose=False, max_iters=steps, **tolerances)
+
+
+def pass_on_interrupt(proxes: Iterable[object]) -> None:
+    """SCS swallows Ctrl-C. It counts once, however many solves it has stopped."""
+    stopped = [prox for prox in proxes if isinstance(prox, ConicProx) and prox.was_interrupted]
+    for prox in stopped:
+        prox.was_interrupted = False
+    if stopped:
+        signal.raise_signal(signal.SIGINT)

@@ -19,7 +19,7 @@ import numpy as np
 from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.backends.consensus.composite import Functions
 from cvxgraph.backends.terms import curves
-from cvxgraph.runtime.jit import inline, kernel
+from cvxgraph.runtime.jit import inline, kernel, lean
 
 ACCURACY = 1e-12
 GAIN = 1e5  # a row's sigma over the stiffness that it pushes against
@@ -27,9 +27,8 @@ _LARGEST_GAIN = 1e10  # where rows are nearly dependent
 _ROUNDING = 1e-14
 _UPDATES, _LINE_STEPS, _LINE_SLACK = 40, 80, 1e-3
 
-# Nothing here allocates, and only ``proxes`` is called from Python. Saying so speeds the compiler.
-_lean = functools.partial(kernel, _nrt=False)
-_inner = functools.partial(_lean, no_cpython_wrapper=True)
+# Only ``proxes`` is called from Python. Saying so speeds the compiler.
+_inner = functools.partial(kernel, _nrt=False, no_cpython_wrapper=True)
 
 
 class Rows(NamedTuple):
@@ -277,7 +276,7 @@ def _prox(
     return False
 
 
-@_lean
+@lean
 def proxes(
     start: int,
     stop: int,

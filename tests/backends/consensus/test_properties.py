@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
+from cvxgraph.backends.consensus import conic
+from cvxgraph.runtime import bands
 from tests.routing.consensus.cases import (
     COSTS,
     GRAPHS,
@@ -168,3 +170,33 @@ def test_copies_and_threads_give_the_same_answer():
     with ThreadPoolExecutor(2) as pool:
         values = list(pool.map(lambda other: other.solve(method=METHOD), copies))
     assert values == pytest.approx([value, value], rel=1e-12)
+
+
+def mixed(node, x):
+    """Each kind of prox has several agents: affine, Newton's, and conic."""
+    return [least_squares(node, x), lasso(node, x), (cp.norm(x - node), [])][node % 3]
+
+
+def test_the_answer_is_the_same_to_the_last_bit_on_any_number_of_threads(monkeypatch):
+    monkeypatch.setattr(bands, "LIGHT", 1)
+    run, counts, answers = bands.run, set(), []
+    monkeypatch.setattr(bands, "run", lambda work, some: counts.add(len(some)) or run(work, some))
+    for threads in (1, 3):
+        problem, xs = build(cg.Graph.from_networkx(nx.complete_graph(9)), mixed)
+        problem.solve(method=METHOD, threads=threads, tol=1e-3)
+        answers.append([problem.status, problem.value, *(x.value.tolist() for x in xs)])
+    assert answers[0] == answers[1] and answers[0][0] == "optimal" and 3 in counts
+
+
+def test_a_ctrl_c_that_stops_several_conic_solves_counts_once(monkeypatch):
+    class Interrupted:
+        def update(self, c):
+            pass
+
+        def solve(self, *start):
+            return {"info": {"status_val": -5}}
+
+    monkeypatch.setattr(conic.ConicProx, "_set_up", lambda *_: Interrupted())
+    problem, _ = build(TRIANGLE, lambda node, x: (cp.norm(x - node), []))
+    problem.solve(method=METHOD)
+    assert "interrupted" in problem.solver_stats.extra_stats.message
