@@ -1,10 +1,11 @@
-"""Run by every rank of a real MPI job. Each writes what it saw to ``<rank>.json``.
+"""Run by every rank of a real MPI job of three. Each writes what it saw to ``<rank>.json``.
 
-Usage: rank_scenes.py SCENE...
+Starting a rank takes longer than all its work, so one job plays every scene. Then a rank is killed.
 """
 
 import json
 import os
+import runpy
 import signal
 import sys
 import warnings
@@ -18,6 +19,7 @@ from tests.routing.consensus.cases import GRAPHS, METHOD, build, lasso, least_sq
 from tests.routing.consensus.test_method import every_cone
 
 RING = GRAPHS["ring"]
+EXAMPLE = Path(__file__).parents[3] / "examples/private_logistic.py"
 
 
 class Tapped:
@@ -40,10 +42,10 @@ class Tapped:
         return self._comm.Isend(array, rank)
 
 
-def own_agents(graph, cost, owner):
+def own_agents(graph, cost, owner, comm=None):
     agents = {}
     for node in range(graph.num_nodes):
-        if owner(node) == WORLD.rank:
+        if owner(node) == (comm or WORLD).rank:
             value, limits = cost(node, x := cp.Variable(3))
             agents[node] = x, cp.Problem(cp.Minimize(value), limits)
     return agents
@@ -57,11 +59,11 @@ def flat(values):
     return np.concatenate([np.ravel(value) for value in values]).tolist()
 
 
-def whole_problems():
+def whole_problems(comm):
     seen = {}
     problems = {cost.__name__: build(RING, cost)[0] for cost in (least_squares, lasso, svm)}
     for name, problem in (problems | {"cones": every_cone(np.random.default_rng(0))}).items():
-        problem.solve(method=METHOD, comm=WORLD, keep_iterates=True)
+        problem.solve(method=METHOD, comm=comm, keep_iterates=True)
         seen[name] = {
             "status": problem.status,
             "value": problem.value,
@@ -72,10 +74,10 @@ def whole_problems():
     return seen
 
 
-def private_problems():
+def private_problems(comm):
     """On three ranks, the last has no agent."""
-    agents = own_agents(RING, lasso, lambda node: node % min(WORLD.size, 2))
-    options = {"comm": WORLD, "design": "condition"}
+    agents = own_agents(RING, lasso, lambda node: node % min(comm.size, 2), comm)
+    options = {"comm": comm, "design": "condition"}
     cold, warm = (cg.solve_agents(RING, agents, warm_start=w, **options) for w in (False, True))
     rounds = [result.report.history[-1].iteration for result in (cold, warm)]
     return {"status": cold.status, "value": cold.value, "x": cold.x.tolist(), "rounds": rounds}
@@ -153,5 +155,18 @@ if __name__ == "__main__":
     WORLD = MPI.COMM_WORLD
     IS_LAST = WORLD.rank == WORLD.size - 1
     warnings.filterwarnings("ignore", "Solution may be inaccurate")
-    results = {scene: globals()[scene]() for scene in sys.argv[1:]}
+    results = {
+        "solves": [
+            {"ranks": comm.size, "whole": whole_problems(comm), "private": private_problems(comm)}
+            for comm in (WORLD.Split(int(IS_LAST)), WORLD)
+        ],
+        "traffic": traffic(),
+        "faults": faults(),
+    }
     Path(f"{WORLD.rank}.json").write_text(json.dumps(results))
+    sys.argv[1:] = ["--clinics=4"]
+    runpy.run_path(EXAMPLE, run_name="__main__")
+    sys.stdout.flush()
+    WORLD.Barrier()
+    killed()
+    Path("survived").touch()

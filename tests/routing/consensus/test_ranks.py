@@ -1,17 +1,19 @@
-"""Real MPI jobs, and the examples."""
+"""A real MPI job, and the examples."""
 
 import json
 import os
+import re
 import runpy
 import subprocess
 import sys
 from pathlib import Path
 
+import cvxpy as cp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from tests.routing.consensus.cases import COSTS, GRAPHS, centralised, lasso
+from tests.routing.consensus.cases import COSTS, GRAPHS, METHOD, TRIANGLE, build, centralised, lasso
 
 ROOT = Path(__file__).parents[3]
 SCENES = Path(__file__).with_name("rank_scenes.py")
@@ -20,50 +22,50 @@ LAUNCHER = Path(sys.executable).with_name("mpiexec.gforker")
 LOOPBACK = {"UCX_TLS": "self,sm", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo"}
 
 
-def launch(folder, ranks, *arguments):
+def test_ranks_agree_send_to_neighbours_only_and_fail_together(tmp_path):
     if not LAUNCHER.exists():
         pytest.skip("needs MPI: pip install 'cvxgraph[mpi-bundled]'")
+    build(TRIANGLE, lasso)[0].solve(method=METHOD)  # so that the ranks find the kernels compiled
     settings = {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1", "MPLBACKEND": "Agg"}
     environment = os.environ | LOOPBACK | settings | {"MPIEXEC_TIMEOUT": "240"}
-    command = [LAUNCHER, "-n", str(ranks), sys.executable, *arguments]
-    return subprocess.run(
-        command, cwd=folder, env=environment, capture_output=True, text=True, timeout=300
+    command = [LAUNCHER, "-n", "3", sys.executable, "-m", "mpi4py", SCENES]
+    job = subprocess.run(
+        command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=300
     )
+    assert (tmp_path / "dying").exists(), job.stderr
+    ranks = [json.loads((tmp_path / f"{rank}.json").read_text()) for rank in range(3)]
+    assert_same_on_any_number([solves for seen in ranks for solves in seen["solves"]])
+    for seen, peers in zip(ranks, [[1], [0, 2], [1]], strict=True):
+        assert_traffic(seen["traffic"], peers)
+        assert_faults(seen["faults"], is_culprit=seen is ranks[2])
+    assert "on 3 rank" in job.stdout
+    assert_central_fit(job.stdout)
+
+    # This launcher exits with 0 after a signal, and says on stderr how each rank ended.
+    assert "2:Return code = 0, signaled with Killed" in job.stderr
+    assert "0:Return code" in job.stderr and "imeout" not in job.stdout + job.stderr
+    assert not (tmp_path / "survived").exists()
 
 
-def watch(folder, ranks, *scenes):
-    job = launch(folder, ranks, SCENES, *scenes)
-    assert job.returncode == 0, job.stderr
-    return [json.loads((folder / f"{rank}.json").read_text()) for rank in range(ranks)]
-
-
-def test_one_two_and_three_ranks_give_the_same_iterates_and_answers(tmp_path):
-    jobs = [watch(tmp_path, ranks, "whole_problems", "private_problems") for ranks in (1, 2, 3)]
-    alone = jobs[0][0]["whole_problems"]
+def assert_same_on_any_number(solves):
+    assert [seen["ranks"] for seen in solves] == [2, 3, 2, 3, 1, 3]
+    alone = solves[4]["whole"]
     for name in alone.keys() & COSTS.keys():
         value = centralised(GRAPHS["ring"], COSTS[name])[1]
         assert alone[name]["value"] == pytest.approx(value, rel=1e-5)
     point, value = centralised(GRAPHS["ring"], lasso)
 
-    for seen in (seen for job in jobs for seen in job):
-        for name, found in seen["whole_problems"].items():
+    for seen in solves:
+        for name, found in seen["whole"].items():
             assert found["status"] == "optimal"
             # A conic solver's last digits are its own kind of rounding.
             noise = 1e-12 if name == "least_squares" else 1e-6
             for field in ("iterates", "point", "duals", "value"):
                 np.testing.assert_allclose(found[field], alone[name][field], noise, noise)
-        private = seen["private_problems"]
+        private = seen["private"]
         assert (private["status"], private["value"]) == ("optimal", pytest.approx(value, rel=1e-5))
         np.testing.assert_allclose(private["x"], point, atol=1e-4)
         assert private["rounds"][1] <= private["rounds"][0] / 4
-
-
-def test_ranks_send_to_neighbours_only_and_fail_together(tmp_path):
-    job = watch(tmp_path, 3, "traffic", "faults")
-    for seen, peers in zip(job, [[1], [0, 2], [1]], strict=True):
-        assert_traffic(seen["traffic"], peers)
-    for rank, seen in enumerate(job):
-        assert_faults(seen["faults"], is_culprit=rank == 2)
 
 
 def assert_traffic(logs, peers):
@@ -91,12 +93,17 @@ def assert_faults(seen, is_culprit):
     assert seen["stopped"] == ["user_limit", 8]
 
 
-def test_a_killed_rank_ends_the_job(tmp_path):
-    job = launch(tmp_path, 2, SCENES, "killed")
-    assert (tmp_path / "dying").exists() and not list(tmp_path.glob("*.json"))
-    # This launcher exits with 0 after a signal, and says on stderr how each rank ended.
-    assert "1:Return code = 0, signaled with Killed" in job.stderr
-    assert "0:Return code" in job.stderr and "imeout" not in job.stdout + job.stderr
+def assert_central_fit(printed):
+    """Compare the example's line for four clinics with one model of all their records."""
+    w, loss = cp.Variable(6), 0
+    for rng in map(np.random.default_rng, range(4)):
+        features = rng.standard_normal((20, 6)) + 0.5 * rng.standard_normal(6)
+        outcomes = np.sign(features @ [2, -1.5, 1, 0, 0.5, -2] + rng.logistic(size=20))
+        loss += cp.sum(cp.logistic(-cp.multiply(outcomes, features @ w)))
+    value = cp.Problem(cp.Minimize(loss + 0.2 * cp.sum_squares(w))).solve(solver=cp.CLARABEL)
+    shown, coefficients = re.search(r"loss (\S+), coefficients \[(.*)\]", printed).groups()
+    assert float(shown) == pytest.approx(value, rel=1e-5)
+    np.testing.assert_allclose(np.array(coefficients.split(), float), w.value, atol=1e-3)
 
 
 def run_here(name, argument, monkeypatch, folder):
@@ -108,7 +115,7 @@ def run_here(name, argument, monkeypatch, folder):
     assert plt.imread(f"{name}.png").std() > 0
 
 
-def test_the_logistic_example_gives_one_fit_with_or_without_mpi(tmp_path, monkeypatch, capsys):
+def test_the_logistic_example_gives_the_same_fit_without_mpi(tmp_path, monkeypatch, capsys):
     class WithoutLibrary:
         def __getattr__(self, name):
             raise RuntimeError("cannot load MPI library")
@@ -116,11 +123,9 @@ def test_the_logistic_example_gives_one_fit_with_or_without_mpi(tmp_path, monkey
     monkeypatch.setitem(sys.modules, "mpi4py", WithoutLibrary())
     monkeypatch.setitem(sys.modules, "mpi4py.MPI", WithoutLibrary())
     run_here("private_logistic", "--clinics=4", monkeypatch, tmp_path)
-    monkeypatch.undo()
     hint, status, fit, _ = capsys.readouterr().out.splitlines()
     assert "cvxgraph[mpi-bundled]" in hint and status.startswith("optimal")
-    job = launch(tmp_path, 2, "-m", "mpi4py", ROOT / "examples/private_logistic.py", "--clinics=4")
-    assert "on 2 rank" in job.stdout and fit in job.stdout, job.stderr
+    assert_central_fit(fit)
 
 
 def test_the_example_of_the_designs_saves_its_picture(tmp_path, monkeypatch, capsys):
