@@ -5,7 +5,10 @@ in the reverse order on the way up. So the cycle is a symmetric operator B, and 
 BL lie in [0, 1]. ``coarsening`` builds the levels, and ``planes`` runs the arithmetic.
 """
 
-from itertools import product
+from collections.abc import Sequence
+from functools import lru_cache, partial
+from itertools import pairwise, product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,75 +44,98 @@ class Lattice:
     def cycle(self) -> None:
         *upper, last = self._levels
         for level, pairs in zip(upper, self._down, strict=True):
-            level.descent.run()
+            level.descent()
             for plane, part in pairs:
                 plane[...] = part
-        last.descent.run()
+        last.descent()
         last.coarse[:] = np.einsum("ij,j->i", self._inverse, last.coarse)
-        last.ascent.run()
+        last.ascent()
         for level, pairs in zip(upper[::-1], self._up[::-1], strict=True):
             for plane, part in pairs:
                 part[...] = plane
-            level.ascent.run()
+            level.ascent()
 
 
 class _Level:
     """``descent`` smooths from zero, and restricts the residual to ``coarse``. ``ascent`` adds the
     correction that it finds there, and smooths again.
-
-    After smoothing, a point's residual comes only from the neighbours that were updated after it.
-    A plane without such neighbours takes no part in either transfer.
     """
 
     def __init__(self, operator: Operator, basis: dict[Offset, Floats]) -> None:
         self.layout = layout = operator.layout
-        size, steps, order = layout.size, operator.steps, _ORDER
+        plan = _plan(layout, tuple(operator.steps))
+        buffer, diagonal = np.zeros(plan.size, np.float32), operator.diagonal
+        buffer[: plan.inverse.start] = operator.conductances
+        np.divide(1, diagonal, out=buffer[plan.inverse], where=diagonal > _NEGLIGIBLE)
+        buffer[plan.half] = 0.5  # since products come in twos
+        for point, place in plan.shares.items():
+            buffer[place] = basis[point]
+        self.rhs, self.x, self.coarse = buffer[plan.rhs], buffer[plan.x], buffer[plan.coarse]
+        self.descent = partial(plan.descent.run, buffer)
+        self.ascent = partial(plan.ascent.run, buffer)
 
-        def rank(point: Offset) -> int:
-            return order.index((point[0] % 2, point[1] % 2))
 
-        later = {p: [s for s in steps if rank(moved(p, s)) > rank(p)] for p in order}
-        fine = [p for p in order[1:] if later[p]]
-        shared = [point for point in SUPPORT if order[rank(point)] in fine]
+class _Plan(NamedTuple):
+    """Where a level's arrays lie in its buffer, after the conductances, and its two passes."""
 
-        # Where each array starts. The conductances come first, as ``Layout.coupling`` has them.
-        lengths = [operator.conductances.size, *[4 * size] * 3, *[size] * (2 + len(fine + shared))]
-        inverse, rhs, x, coarse, half, *rest, total = np.cumsum(lengths).tolist()
-        residual = dict(zip([order[0], *fine], [coarse, *rest], strict=False))
-        share = dict(zip(shared, rest[len(fine) :], strict=True))
-        buffer = np.zeros(total, np.float32)
-        buffer[:inverse] = operator.conductances
-        diagonal = operator.diagonal
-        np.divide(1, diagonal, out=buffer[inverse:rhs], where=diagonal > _NEGLIGIBLE)
-        buffer[half : half + size] = 0.5  # since products come in twos
-        for point, start in share.items():
-            buffer[start : start + size] = basis[point]
-        self.rhs, self.x, self.coarse = buffer[rhs:x], buffer[x:coarse], buffer[coarse:][:size]
+    size: int
+    inverse: slice
+    rhs: slice
+    x: slice
+    coarse: slice
+    half: slice
+    shares: dict[Offset, slice]
+    descent: Pass
+    ascent: Pass
 
-        def pulls(point: Offset, chosen: list[Offset]) -> list[tuple[int, int]]:
-            return [(layout.coupling(point, s), x + layout.place(moved(point, s))) for s in chosen]
 
-        def relax(point: Offset, chosen: list[Offset]) -> Update:
-            place = layout.place(point)
-            return Update(x + place, rhs + place, inverse + place, pulls(point, chosen))
+@lru_cache(maxsize=64)
+def _plan(layout: Layout, steps: tuple[Offset, ...]) -> _Plan:
+    """After smoothing, a point's residual comes only from the neighbours that were updated after
+    it. A plane without such neighbours takes no part in either transfer.
+    """
+    size, order = layout.size, _ORDER
 
-        def interpolate(point: Offset) -> Update:
-            owners = product(range(point[0] + 1), range(point[1] + 1))
-            shifts = {(point[0] - 2 * i, point[1] - 2 * j): layout.shift(i, j) for i, j in owners}
-            terms = [(share[offset] + shift, coarse + shift) for offset, shift in shifts.items()]
-            return Update(x + layout.place(point), x + layout.place(point), ABSENT, terms)
+    def rank(point: Offset) -> int:
+        return order.index((point[0] % 2, point[1] % 2))
 
-        restricted = [
-            (share[p], residual[order[rank(p)]] + layout.shift(p[0] // 2, p[1] // 2))
-            for p in shared
-        ]
-        descent = [relax(p, [s for s in steps if s not in later[p]]) for p in order]
-        descent += [Update(residual[p], ABSENT, ABSENT, pulls(p, later[p])) for p in residual]
-        descent.append(Update(coarse, coarse, ABSENT, restricted))
-        ascent = [Update(x, x, ABSENT, [(half, coarse)] * 2), *map(interpolate, fine)]
-        ascent += [relax(p, steps) for p in order[::-1]]
-        span = layout.reach, size - layout.reach, layout.reach
-        self.descent, self.ascent = Pass(buffer, descent, *span), Pass(buffer, ascent, *span)
+    later = {p: [s for s in steps if rank(moved(p, s)) > rank(p)] for p in order}
+    fine = [p for p in order[1:] if later[p]]
+    shared = [point for point in SUPPORT if order[rank(point)] in fine]
+
+    lengths = [2 * len(steps) * size, *[4 * size] * 3, *[size] * (2 + len(fine + shared))]
+    starts = np.cumsum(lengths).tolist()
+    inverse, rhs, x, coarse, half, *rest, total = starts
+    residual = dict(zip([order[0], *fine], [coarse, *rest], strict=False))
+    share = dict(zip(shared, rest[len(fine) :], strict=True))
+
+    def pulls(point: Offset, chosen: Sequence[Offset]) -> list[tuple[int, int]]:
+        return [(layout.coupling(point, s), x + layout.place(moved(point, s))) for s in chosen]
+
+    def relax(point: Offset, chosen: Sequence[Offset]) -> Update:
+        place = layout.place(point)
+        return Update(x + place, rhs + place, inverse + place, pulls(point, chosen))
+
+    def interpolate(point: Offset) -> Update:
+        owners = product(range(point[0] + 1), range(point[1] + 1))
+        shifts = {(point[0] - 2 * i, point[1] - 2 * j): layout.shift(i, j) for i, j in owners}
+        terms = [(share[offset] + shift, coarse + shift) for offset, shift in shifts.items()]
+        return Update(x + layout.place(point), x + layout.place(point), ABSENT, terms)
+
+    restricted = [
+        (share[p], residual[order[rank(p)]] + layout.shift(p[0] // 2, p[1] // 2))
+        for p in shared
+    ]
+    descent = [relax(p, [s for s in steps if s not in later[p]]) for p in order]
+    descent += [Update(residual[p], ABSENT, ABSENT, pulls(p, later[p])) for p in residual]
+    descent.append(Update(coarse, coarse, ABSENT, restricted))
+    ascent = [Update(x, x, ABSENT, [(half, coarse)] * 2), *map(interpolate, fine)]
+    ascent += [relax(p, steps) for p in order[::-1]]
+    span = layout.reach, size - layout.reach, layout.reach
+    places = [slice(*ends) for ends in pairwise(starts)]
+    shares = dict(zip(shared, places[-len(shared) :], strict=True))
+    passes = Pass(descent, *span), Pass(ascent, *span)
+    return _Plan(total, places[0], places[1], places[2], places[3], places[4], shares, *passes)
 
 
 def _in_planes(layout: Layout, coarse: Floats) -> Operator:

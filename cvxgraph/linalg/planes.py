@@ -33,27 +33,23 @@ class Update(NamedTuple):
 class Pass:
     """Updates over ``first <= j < last``. None reads a result from farther away than ``reach``."""
 
-    def __init__(
-        self, buffer: Floats, updates: list[Update], first: int, last: int, reach: int
-    ) -> None:
+    def __init__(self, updates: list[Update], first: int, last: int, reach: int) -> None:
         table = np.zeros((len(updates), 4 + 2 * max(len(u.products) for u in updates)), np.int64)
         for row, (*places, products) in zip(table, updates, strict=True):
             row[: 4 + 2 * len(products)] = *places, len(products), *sum(products, ())
-        self._shared = buffer, table, first, last
-        self._reach = reach
+        self._shared = table, first, last
         parts = bands.cut(first, last, max(_BAND, 4 * reach * len(updates)))
-        self._bands = [(*part, reach) for part in parts] if len(parts) > 1 else []
-        self._seams = [(end, end, -reach) for end in (first, *(end for _, end in parts))]
+        seams = [(end, end, -reach) for end in (first, *(end for _, end in parts))]
+        self._rounds = [[(*part, reach) for part in parts], seams]
+        if len(parts) == 1:
+            self._rounds = [[(first, last, -reach)]]
 
-    def run(self) -> None:
-        if self._bands:
-            bands.run(self._run, self._bands)
-            bands.run(self._run, self._seams)
-        else:
-            self._run(*self._shared[2:], -self._reach)
+    def run(self, buffer: Floats) -> None:
+        def run(start: int, end: int, shrink: int) -> None:
+            _run(buffer, *self._shared, start, end, shrink, np.empty(_CHUNK, np.float32))
 
-    def _run(self, start: int, end: int, shrink: int) -> None:
-        _run(*self._shared, start, end, shrink, np.empty(_CHUNK, np.float32))
+        for parts in self._rounds:
+            bands.run(run, parts)
 
 
 @lean

@@ -64,7 +64,7 @@ class Polytope:
 
     def charges(self, prices: Floats) -> Floats:
         """Return what a unit of each coordinate costs."""
-        return self._transposed @ prices
+        return prices[0] * self._only_charges if prices.size == 1 else self._transposed @ prices
 
     @cached_property
     def _transposed(self) -> Sparse:

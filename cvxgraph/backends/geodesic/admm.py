@@ -9,6 +9,7 @@ import numpy as np
 from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates.tracker import BoundTracker
 from cvxgraph.backends.geodesic import finish, rerouting, upper
+from cvxgraph.backends.geodesic.coarse_grid import CoarseGrid
 from cvxgraph.backends.geodesic.eliminated import Eliminated
 from cvxgraph.backends.geodesic.instance import Field, FieldInstance, Iterate
 from cvxgraph.backends.geodesic.least_cost import LeastCost
@@ -22,6 +23,8 @@ from cvxgraph.backends.shared.loop import Loop, Stage, require_finite
 from cvxgraph.backends.shared.outcome import Outcome, Point
 
 MAX_ITERS = 50_000
+_COARSE_TOL = 1e-3  # a coarse grid gets the steps that this gap usually takes
+_SETTLING = 6  # steps, before new penalties pay
 _LATE = 120  # steps; by now it pays to try a second flow
 _BUDGET_ACCURACY = 1e-3  # of tol: how well a single step meets the budgets
 _FLOW_ACCURACY = 0.1  # of the gap: how much flow a certificate may lose
@@ -51,7 +54,7 @@ def solve(instance: FieldInstance, monitor: Monitor, previous: Any = None) -> Ou
             if isinstance(previous, np.ndarray)
             else None
         )
-        sound, warm = _start(instance, _BUDGET_ACCURACY * tol, previous, given)
+        sound, warm = _start(instance, _BUDGET_ACCURACY * tol, previous, given, monitor)
         engine, tracker = sound.engine, loop.tracker
         schedule = Schedule(tol, engine.REBALANCE_SPACING, warm=warm, watched=loop.is_watched)
         if given is not None:
@@ -143,7 +146,7 @@ def _flow_accuracy(field: Field, gap: float) -> float:
 
 
 def _start(
-    instance: FieldInstance, accuracy: float, previous: Any, given: Floats | None
+    instance: FieldInstance, accuracy: float, previous: Any, given: Floats | None, monitor: Monitor
 ) -> tuple[_WarmState, bool]:
     kind: type[Eliminated | LeastCost] = Eliminated
     space = WeightSpace.of(instance)
@@ -160,4 +163,30 @@ def _start(
     engine = Split(instance, accuracy, given) if space is None else kind(instance, space, accuracy)
     if isinstance(engine, LeastCost) and given is not None:
         engine.start_from(instance, given)
-    return _WarmState(engine, layout), False
+    is_warm = False
+    if isinstance(engine, Eliminated) and space is not None:
+        is_warm = _start_from_coarse(engine, space, accuracy, monitor)
+    return _WarmState(engine, layout), is_warm
+
+
+def _start_from_coarse(
+    engine: Eliminated, space: WeightSpace, accuracy: float, monitor: Monitor
+) -> bool:
+    """Start from a few steps on a coarser grid, which starts likewise. Tell if there was one."""
+    if monitor.is_hurried or (grid := CoarseGrid.of(engine.fields[0].field, space)) is None:
+        return False
+    coarse_space = WeightSpace.of(grid.instance)
+    assert coarse_space is not None
+    coarse = Eliminated(grid.instance, coarse_space, accuracy)
+    is_warm = _start_from_coarse(coarse, coarse_space, accuracy, monitor)
+    schedule = Schedule(_COARSE_TOL, coarse.REBALANCE_SPACING, warm=is_warm, watched=False)
+    for iteration in range(1, schedule.next_check + 1):
+        if monitor.is_hurried:
+            break
+        coarse.step()
+        if schedule.next_rebalance <= iteration < schedule.next_check - _SETTLING:
+            schedule.rebalanced(iteration, coarse.rebalance())
+    if not np.isfinite(coarse.fields[0].sizes).all():
+        return False
+    engine.start_from_coarse(grid, coarse)
+    return True

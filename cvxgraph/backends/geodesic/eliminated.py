@@ -12,6 +12,7 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic import marching
+from cvxgraph.backends.geodesic.coarse_grid import CoarseGrid
 from cvxgraph.backends.geodesic.curved_weights import CurvedWeights
 from cvxgraph.backends.geodesic.field_state import GivenWeightsState
 from cvxgraph.backends.geodesic.instance import FieldInstance, Iterate
@@ -48,6 +49,14 @@ class Eliminated:
         self.fields[0].resume(instance.fields[0])
         self.fields[0].require(accuracy)
 
+    def start_from_coarse(self, grid: CoarseGrid, coarse: "Eliminated") -> None:
+        """Take over the slopes, the flow and the prices of the same problem on larger cells."""
+        assert isinstance(self._local, _PlainWeights)
+        (state,), flow = coarse.fields, coarse._flow(coarse._accuracy)
+        self._local.resume(coarse._local)
+        weights = grid.refined_weights(coarse._local.weights, self._local.space.polytope)
+        self.fields[0].start_from(state, grid.block, weights, grid.shared(flow))
+
     def step(self) -> None:
         self._local.update(self.fields[0], self._accuracy)
         self.fields[0].step_within(self._local.weights)
@@ -73,7 +82,7 @@ class _PlainWeights:
     """The local step under bounds, budgets and prices alone."""
 
     def __init__(self, space: WeightSpace) -> None:
-        self._space, self.weights = space, guess.design(space.polytope)
+        self.space, self.weights = space, guess.design(space.polytope)
         self._prices = np.zeros(space.polytope.limits.size)
 
     def resume(self, earlier: object) -> None:
@@ -81,7 +90,7 @@ class _PlainWeights:
         self._prices = earlier._prices
 
     def update(self, state: GivenWeightsState, accuracy: float) -> None:
-        polytope, cost = self._space.polytope, self._space.cost
+        polytope, cost = self.space.polytope, self.space.cost
         if state.field.stencil.paired:
             # The last step's prices serve here; they settle far sooner than the slopes do.
             charges = polytope.charges(self._prices)
@@ -95,11 +104,11 @@ class _PlainWeights:
     def design(self, state: GivenWeightsState, slopes: Floats | None) -> Floats:
         """Return the latest x, or one that spends the budgets on these slopes instead."""
         if slopes is not None:
-            binding = replace(self._space.polytope, equal=self._prices > 0)
+            binding = replace(self.space.polytope, equal=self._prices > 0)
             prices, weights = np.zeros(self._prices.size), np.empty(slopes.size)
             if binding.project(slopes, state.inverse_penalty, prices, weights, ROUNDING):
-                return self._space.design(weights)
-        return self._space.design(self.weights)
+                return self.space.design(weights)
+        return self.space.design(self.weights)
 
 
 def _local_step(instance: FieldInstance, space: WeightSpace) -> _PlainWeights | CurvedWeights:

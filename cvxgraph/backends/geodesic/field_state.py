@@ -11,7 +11,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from cvxgraph._typing import Floats
+from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.geodesic.balls import Prox
 from cvxgraph.backends.geodesic.grid_step import GridStep
 from cvxgraph.backends.geodesic.instance import Field
@@ -134,6 +134,20 @@ class GivenWeightsState(_State[LocalStep | GridStep]):
     def require(self, accuracy: float) -> None:
         self._single_refits = _SINGLE_REFITS if accuracy > np.finfo(np.float32).eps else 0
         self._choose_precision()
+
+    def start_from(
+        self, coarse: "GivenWeightsState", block: Ints, weights: Floats, flow: Floats
+    ) -> None:
+        """Before the first step, give each cell the slopes of its block, and this flow of it."""
+        assert isinstance(self._local, GridStep)
+        field, stencil = self.field, coarse.field.stencil
+        sizes = stencil.flow_norms(flow, 2)[block]
+        self.penalties.fit_groups(field, weights, sizes, self._multiplier, 0.0, diffuse=True)
+        self.penalties.fit_links(field, coarse.potential, self.link_flow)
+        self._global.refit()
+        self._choose_precision()
+        self._local.assign(block, stencil.slopes(coarse.potential), flow, self.inverse_penalty)
+        self._local.advance(self.potential, 0.0)
 
     def flow_within(self, weights: Floats) -> Floats:
         return self._local.flow_within(self.inverse_penalty, weights)

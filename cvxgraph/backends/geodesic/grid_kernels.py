@@ -51,33 +51,53 @@ def forward_cuts(z: Floats, weights: Floats, first: int, cuts: Floats) -> None:
 
 @lean
 def upwind_shares(
-    z: Floats, axes: tuple[int, ...], first: int, of_flow: float, steps: int, work: Floats
+    z: Floats, axes: tuple[int, ...], first: int, of_flow: float, work: Floats, ridges: Ints
 ) -> None:
     """Solve (s + of_flow * (1 - 2s)) M(s) = work[0], for ``of_flow`` 0 or 1 and s in [0, 1].
 
-    Writes s to work[1], and to work[2] the last M(s) but one. ``axes`` counts the axes at compile
-    time. The first step starts from s = 1 and takes M as constant, which is exact where b = 0.
+    Writes s to work[1] and M(s) to work[2]. ``axes`` counts the axes at compile time. M is constant
+    unless both arcs of a pair rise. The few such ``ridges`` are packed into the further rows of
+    ``work``, so that Newton's method runs on full vectors.
     """
     real, start, count = z.dtype.type, np.uint64(first), np.uint64(work.shape[1])
     zero, one, level, slope = real(0), real(1), real(of_flow), real(1 - 2 * of_flow)
     for j in range(count):
-        work[1, j] = one
-    for step in range(steps):
-        bends = real(step > 0)
-        for j in range(count):
-            share, fixed, moving = work[1, j], zero, zero
+        square, lesser = zero, zero
+        for axis in range(len(axes)):
+            a, b = z[2 * axis, start + j], z[2 * axis + 1, start + j]
+            a, b = (a if a > zero else zero), (b if b > zero else zero)
+            square += a * a if a > b else b * b
+            lesser += b if a > b else a
+        work[2, j], work[3, j] = math.sqrt(square), lesser
+    for j in range(count):
+        share = work[0, j] / (work[2, j] + real(_TINY))
+        work[1, j] = level + slope * (share if share < one else one)
+    found = np.uint64(0)
+    for j in range(count):
+        ridges[found] = j
+        found += np.uint64(work[3, j] > zero)
+    for k in range(found):
+        for row in range(2):
+            work[3 + row, k] = work[row, ridges[k]]
+        for row in range(2 * len(axes)):
+            work[6 + row, k] = z[row, start + ridges[k]]
+    for _ in range(3 * z.itemsize // 4):  # three steps reach single precision, and six double
+        for k in range(found):
+            share, fixed, moving = work[4, k], zero, zero
             shrink = one / (one + share)
             for axis in range(len(axes)):
-                a, b = z[2 * axis, start + j], z[2 * axis + 1, start + j]
+                a, b = work[6 + 2 * axis, k], work[7 + 2 * axis, k]
                 a, b = (a if a > zero else zero), (b if b > zero else zero)
                 larger, both = (a if a > b else b), (a + b) * shrink
                 fixed += larger * larger if larger >= both else zero
                 moving += zero if larger >= both else both * both
             size, part = math.sqrt(fixed + moving), level + slope * share
-            derivative = slope * (fixed + moving + real(_TINY)) - bends * part * moving * shrink
-            share -= (part * size - work[0, j]) * size / derivative
+            derivative = slope * (fixed + moving + real(_TINY)) - part * moving * shrink
+            share -= (part * size - work[3, k]) * size / derivative
             share = share if share > zero else zero
-            work[1, j], work[2, j] = (share if share < one else one), size
+            work[4, k], work[5, k] = (share if share < one else one), size
+    for k in range(found):
+        work[1, ridges[k]], work[2, ridges[k]] = work[4, k], work[5, k]
 
 
 @lean

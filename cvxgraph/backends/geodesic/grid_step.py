@@ -4,14 +4,13 @@ import math
 
 import numpy as np
 
-from cvxgraph._typing import Floats
+from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.geodesic import grid_kernels as kernels
 from cvxgraph.backends.geodesic.local_step import RELAXATION
 from cvxgraph.domains.stencil import Stencil
 from cvxgraph.runtime import bands
 
 _BAND = 2**15  # cells, whose arrays stay in the cache from one loop to the next
-_NEWTON_STEPS = {4: 4, 8: 7}  # by the bytes of a float
 
 
 class GridStep:
@@ -36,6 +35,19 @@ class GridStep:
 
     def set_precision(self, real: type[np.floating]) -> None:
         self._z = self._z.astype(real, copy=False)
+
+    def assign(self, block: Ints, slopes: Floats, flow: Floats, inverse: Floats) -> None:
+        """Set z from the slopes and the flow of each cell's block."""
+        width = len(self._z)
+        rows = slopes.reshape(-1, width).T.copy(), flow.reshape(-1, width).T.copy()
+
+        def assign(first: int, last: int) -> None:
+            band = slice(first, last)
+            for z, present, slope, carried in zip(self._z, self._arcs.present, *rows, strict=True):
+                z[band] = slope[block[band]] + inverse[band] * carried[block[band]]
+                z[band] *= present[band]
+
+        bands.run(assign, self._bands)
 
     def flow_within(self, inverse: Floats, weights: Floats) -> Floats:
         flow = np.empty(self._z.shape[::-1])
@@ -100,8 +112,9 @@ class GridStep:
 
     def _shares(self, wanted: Floats, first: int, of_flow: float) -> Floats:
         assert self._axes is not None
-        work = np.empty((3, wanted.size), self._z.dtype)
-        np.minimum(wanted, np.finfo(work.dtype).max ** 0.5, out=work[0])
-        steps = _NEWTON_STEPS[work.itemsize]
-        kernels.upwind_shares(self._z, self._axes, first, of_flow, steps, work)
+        work = np.empty((6 + len(self._z), wanted.size), self._z.dtype)
+        with np.errstate(over="ignore"):  # a weight beyond single precision limits nothing
+            work[0] = wanted
+        ridges = np.empty(wanted.size, np.uint32)
+        kernels.upwind_shares(self._z, self._axes, first, of_flow, work, ridges)
         return work
