@@ -123,8 +123,7 @@ def _plan(layout: Layout, steps: tuple[Offset, ...]) -> _Plan:
         return Update(x + layout.place(point), x + layout.place(point), ABSENT, terms)
 
     restricted = [
-        (share[p], residual[order[rank(p)]] + layout.shift(p[0] // 2, p[1] // 2))
-        for p in shared
+        (share[p], residual[order[rank(p)]] + layout.shift(p[0] // 2, p[1] // 2)) for p in shared
     ]
     descent = [relax(p, [s for s in steps if s not in later[p]]) for p in order]
     descent += [Update(residual[p], ABSENT, ABSENT, pulls(p, later[p])) for p in residual]

@@ -56,7 +56,13 @@ def solve(instance: FieldInstance, monitor: Monitor, previous: Any = None) -> Ou
         )
         sound, warm = _start(instance, _BUDGET_ACCURACY * tol, previous, given, monitor)
         engine, tracker = sound.engine, loop.tracker
-        schedule = Schedule(tol, engine.REBALANCE_SPACING, warm=warm, watched=loop.is_watched)
+        schedule = Schedule(
+            tol,
+            engine.REBALANCE_SPACING,
+            warm=warm,
+            watched=loop.is_watched,
+            drifts=not isinstance(engine, Split),
+        )
         if given is not None:
             schedule.hasten()
         while True:

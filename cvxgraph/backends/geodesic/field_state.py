@@ -12,6 +12,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
+from cvxgraph.backends.geodesic import drift
 from cvxgraph.backends.geodesic.balls import Prox
 from cvxgraph.backends.geodesic.grid_step import GridStep
 from cvxgraph.backends.geodesic.instance import Field
@@ -21,6 +22,7 @@ from cvxgraph.backends.geodesic.poisson_step import PoissonStep
 
 _Local = TypeVar("_Local", bound=LocalStep | GridStep)
 _SINGLE_RANGE = 1e9  # of the data's magnitudes, so that their squares and ratios fit
+_SINGLE_ACCURACY = 5e-9  # of a step, for a gap of 1e-5, which single precision still reaches
 _SINGLE_REFITS = 8  # a solve that takes longer may need more digits than its tolerance suggests
 
 
@@ -129,10 +131,12 @@ class GivenWeightsState(_State[LocalStep | GridStep]):
     def __init__(self, field: Field, weights: Floats, amount: float, accuracy: float) -> None:
         local = LocalStep(field) if field.stencil.cells is None else GridStep(field.stencil)
         super().__init__(field, weights, amount, local)
+        self._steps = 0
+        self._drift: drift.Drift | None = None
         self.require(accuracy)
 
     def require(self, accuracy: float) -> None:
-        self._single_refits = _SINGLE_REFITS if accuracy > np.finfo(np.float32).eps else 0
+        self._single_refits = _SINGLE_REFITS if accuracy > _SINGLE_ACCURACY else 0
         self._choose_precision()
 
     def start_from(
@@ -153,6 +157,7 @@ class GivenWeightsState(_State[LocalStep | GridStep]):
         return self._local.flow_within(self.inverse_penalty, weights)
 
     def step_within(self, weights: Floats) -> None:
+        self._steps += 1
         residual = self._global.residual(self.link_flow)
         self._local.reflect_within(self.inverse_penalty, weights, self.potential, residual)
         self._global.improve(residual)
@@ -164,6 +169,13 @@ class GivenWeightsState(_State[LocalStep | GridStep]):
         self._local.correct_ridges(price, self.inverse_penalty)
 
     def refit(self, weights: Floats, flow: Floats, *, diffuse: bool) -> float:
+        if diffuse:
+            self._steps, self._drift = 0, None
+        elif self._drift is not None:
+            self._drift.follow(self.field.stencil, self.inverse_penalty, self.potential, flow)
+        elif self._steps >= drift.LATE:
+            self._drift = drift.Drift(self.potential, flow)
+        self.penalties.stretch = 1.0 if self._drift is None else self._drift.stretch
         move = self.rebalance(weights, flow, self.link_flow, 0.0, diffuse=diffuse)
         self._single_refits -= 1
         self._choose_precision()

@@ -25,11 +25,13 @@ _LARGEST_FALL = 30.0  # of a typical size, in one update
 
 class Penalties:
     """Holds 1 / rho: ``of_groups`` for the slopes, ``of_weights`` for the weights' own copies,
-    ``of_links``, and a ``typical`` value. ``span`` is the range of the potential.
+    ``of_links``, and a ``typical`` value. ``span`` is the range of the potential. ``stretch``
+    multiplies ``of_groups`` from the next fit on.
     """
 
     def __init__(self, field: Field, weights: Floats, amount: float, multiplier: float) -> None:
         """``weights`` is a first guess at them, and ``amount`` one at the total flow."""
+        self.stretch: Floats | float = 1.0
         weights = _scalar_weights(field, weights)
         positive = weights[weights > 0][:: max(1, weights.size // 999)]
         across, scale = math.sqrt(field.stencil.num_nodes), max(field.stencil.scale)
@@ -78,7 +80,7 @@ class Penalties:
         self.typical = self._weight / (ratio * self._flow)
         inverse = weights + _WEIGHT_FLOOR * self._weight
         inverse /= flow
-        inverse *= 1 / ratio
+        inverse *= self.stretch / ratio
         np.clip(inverse, self.typical / _CONTRAST, self.typical * _CONTRAST, out=inverse)
         self.of_groups = self.of_weights = inverse
         if field.power > 1:

@@ -6,6 +6,8 @@ the same call must give the same answer.
 
 import math
 
+from cvxgraph.backends.geodesic import drift
+
 _UNSETTLED = 4.0  # penalties that moved by this factor are refitted soon
 _MOST_HURRIED = 40  # ADMM converges only if the penalties stop changing
 _LEAST_WAIT = 6
@@ -15,21 +17,25 @@ class Schedule:
     """``spacing`` is the ratio of one refit's step to the last one's.
 
     If the solve is ``watched`` through a callback, checks come at least every 20% of the steps.
+    If it ``drifts``, late refits follow ``drift``, and come more often.
     """
 
-    def __init__(self, tol: float, spacing: float, *, warm: bool, watched: bool) -> None:
+    def __init__(
+        self, tol: float, spacing: float, *, warm: bool, watched: bool, drifts: bool = False
+    ) -> None:
         self._tol, self._spacing, self._watched = tol, spacing, watched
         self.next_rebalance = 8 if warm else 4
         self.next_check = 5 if watched else min(22 if warm else 40, math.ceil(1.5 / math.sqrt(tol)))
         self.expected_gap = min(3 * tol, 1e-2)
-        self._hurried = 0
+        self._hurried, self._drifts = 0, drifts
 
     def hasten(self) -> None:
         """With a good point in hand, only the dual bound has to arrive, which it does sooner."""
         self.next_check = math.ceil(0.75 * self.next_check)
 
     def rebalanced(self, iteration: int, move: float) -> None:
-        self.next_rebalance = math.ceil(self._spacing * iteration)
+        is_late = self._drifts and iteration >= drift.LATE
+        self.next_rebalance = math.ceil((drift.SPACING if is_late else self._spacing) * iteration)
         if move >= _UNSETTLED and self._hurried < _MOST_HURRIED:
             self._hurried += 1
             self.next_rebalance = min(self.next_rebalance, iteration + 10 + 2 * self._hurried)

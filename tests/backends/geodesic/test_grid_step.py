@@ -66,5 +66,12 @@ def test_on_ridges_the_weight_is_where_the_flow_meets_its_price():
 def test_the_root_search_uses_vector_instructions():
     kernel = grid_kernels.upwind_shares
     fresh = numba.jit(**kernel.targetoptions)(kernel.py_func)  # a cached one shows no code
-    fresh(np.ones((4, 8), np.float32), (0, 0), 0, 0.0, np.ones((10, 8), np.float32), np.empty(8, np.uint32))
+    fresh(
+        np.ones((4, 8), np.float32),
+        (0, 0),
+        0,
+        0.0,
+        np.ones((10, 8), np.float32),
+        np.empty(8, np.uint32),
+    )
     assert re.search(r"sqrtps", fresh.inspect_asm(fresh.signatures[0]))
