@@ -1,5 +1,6 @@
 """``gdmp_admm``: Douglas-Rachford splitting between slopes and potentials, with a proven gap."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from cvxgraph.backends.certificates.tracker import BoundTracker
 from cvxgraph.backends.geodesic import finish, rerouting, upper
 from cvxgraph.backends.geodesic.coarse_grid import CoarseGrid
 from cvxgraph.backends.geodesic.eliminated import Eliminated
+from cvxgraph.backends.geodesic.field_state import FieldState, GivenWeightsState
 from cvxgraph.backends.geodesic.instance import Field, FieldInstance, Iterate
 from cvxgraph.backends.geodesic.least_cost import LeastCost
 from cvxgraph.backends.geodesic.lower import FieldIncumbent
@@ -21,10 +23,12 @@ from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.shared import guess, scaling
 from cvxgraph.backends.shared.loop import Loop, Stage, require_finite
 from cvxgraph.backends.shared.outcome import Outcome, Point
+from cvxgraph.linalg.poisson import DIRECT_LIMIT
 
 MAX_ITERS = 50_000
 _COARSE_TOL = 1e-3  # a coarse grid gets the steps that this gap usually takes
 _SETTLING = 6  # steps, before new penalties pay
+_GRID_SPEEDUP = 5  # of a step by vectorised kernels and multigrid, over the general one
 _LATE = 120  # steps; by now it pays to try a second flow
 _BUDGET_ACCURACY = 1e-3  # of tol: how well a single step meets the budgets
 _FLOW_ACCURACY = 0.1  # of the gap: how much flow a certificate may lose
@@ -80,10 +84,18 @@ def solve(instance: FieldInstance, monitor: Monitor, previous: Any = None) -> Ou
 
     first_order = steps()
     stages = loop.with_finish(
-        first_order, lambda: finish.cost(instance), finish.stage(instance, loop)
+        first_order, lambda: _finish_cost(instance, state), finish.stage(instance, loop)
     )
     outcome = restore(loop.run(stages, incumbent.offer_guess))
     return outcome if outcome.point is None else replace(outcome, state=state)
+
+
+def _finish_cost(instance: FieldInstance, state: _WarmState | None) -> float:
+    """Return the work of the interior point method, in steps of this engine."""
+    stencils = [field.stencil for field in instance.fields]
+    is_large = all(s.cells is not None and s.num_nodes > DIRECT_LIMIT for s in stencils)
+    is_quick = is_large and state is not None and not isinstance(state.engine, Split)
+    return finish.cost(instance) * (_GRID_SPEEDUP if is_quick else 1)
 
 
 def _expected(tracker: BoundTracker) -> float:
@@ -101,7 +113,8 @@ def _certify(
     """Offer the tracker this iterate's point and multipliers."""
     iterate, previous = engine.iterate(), tracker.incumbent.latest
     require_finite(iterate.x, *iterate.potentials, *iterate.flows)
-    for state, flow, links in zip(engine.fields, iterate.flows, iterate.link_flows, strict=True):
+    states: Sequence[FieldState | GivenWeightsState] = engine.fields
+    for state, flow, links in zip(states, iterate.flows, iterate.link_flows, strict=True):
         state.conserve(flow, links[: state.field.link_nodes.size], _flow_accuracy(state.field, gap))
     if tracker.may_be_infeasible:
         tracker.offer_ray(upper.farkas(instance, iterate))
