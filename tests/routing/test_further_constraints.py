@@ -197,3 +197,18 @@ def test_a_gradient_limit_on_the_weights_is_a_smoothness_constraint(scheme):
         return cp.Maximize(distance(grid, w, *ENDS[0])), limits
 
     Twin(build).check()
+
+
+def test_congestion_costs_inside_another_atom():
+    # A unit of flow over one edge costs its weight, so the budget is split evenly.
+    w, one, other = cp.Variable(2), cp.Variable(2), cp.Variable(2)
+    edge = cg.Graph([(0, 1)])
+    gains = [
+        phi[1] - phi[0] - cg.gradient_cost(edge, phi, w[k : k + 1], 2)
+        for k, phi in enumerate((one, other))
+    ]
+    problem = cp.Problem(cp.Maximize(cp.minimum(*gains)), [w >= 1, cp.sum(w) <= 3])
+    problem.solve(method="gdmp_admm")
+    assert_solved(problem, 1.5)
+    with pytest.raises(cg.StructureError, match="has none"):
+        problem.solve(method="gdmp_flow")

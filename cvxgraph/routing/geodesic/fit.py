@@ -15,6 +15,8 @@ def flow_obstacle(model: FieldModel) -> str | None:
 
 def obstacle(model: FieldModel, *, needs_edges: bool = False) -> str | None:
     """Return what is in the way, as the rest of a sentence, or None."""
+    if not model.bindings:
+        return "takes one distance, but the problem has none."
     first, *others = model.bindings
     spec = first.spec
     if spec.role is Role.TRAVEL_COST and others:

@@ -9,6 +9,7 @@ import numpy as np
 
 from cvxgraph.atoms import internals
 from cvxgraph.atoms.base import GraphAtom
+from cvxgraph.atoms.gradient import GradientCost
 from cvxgraph.backends.geodesic import admm, distance, min_cost, subgradient
 from cvxgraph.backends.geodesic.instance import Field, FieldInstance
 from cvxgraph.backends.geodesic.integer import solver as integer
@@ -52,7 +53,9 @@ def model_of(problem: cp.Problem, method: str) -> FieldModel:
         pinned.hand_back(model)
     rows = sum(term.rows.size for term in model.instance.terms)
     require_memory(needed + _BYTES_PER_ROW * rows, "This solve, with its further constraints,")
-    if not model.bindings:
+    # Inside another atom or a constraint, a congestion cost is conic rows and no field.
+    nodes = () if model.bindings else internals.subexpressions(problem)
+    if not model.bindings and not any(isinstance(n, GradientCost) and n.variables() for n in nodes):
         raise StructureError(
             f"{method} needs a geodesic_distance, transport_cost or total_travel_cost of some "
             "variable, or a gradient_cone or gradient_cost on a potential, but the problem has "
