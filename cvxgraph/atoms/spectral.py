@@ -28,8 +28,8 @@ def laplacian(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expressi
     Parameters
     ----------
     graph : an undirected Graph
-    w : expression with one nonnegative weight per edge, or per group
-        A dict from edges, or a function of (u, v), will do too.
+    w : expression with one weight per edge, or per group
+        A dict from edges, or a function of (u, v), will do too. Weights may be negative.
     base : Graph, optional
         Its edges are added, with its own ``weights``. Nodes are matched by label. If ``graph``
         has only some of them, the order is that of ``base.nodes``.
@@ -42,8 +42,8 @@ def laplacian(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expressi
     Raises
     ------
     ValueError
-        If a graph is directed, ``graph`` has a node that ``base`` lacks, or a weight is negative,
-        infinite or NaN.
+        If a graph is directed, ``graph`` has a node that ``base`` lacks, or a weight is infinite
+        or NaN.
 
     Warns
     -----
@@ -57,7 +57,7 @@ def laplacian(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expressi
     array([[ 2., -2.],
            [-2.,  2.]])
     """
-    return Edges.of(graph, base).laplacian(arguments.conductances(graph, w))
+    return Edges.of(graph, base).laplacian(signed_weights(graph, w))
 
 
 def algebraic_connectivity(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expression:
@@ -68,7 +68,7 @@ def algebraic_connectivity(graph: Graph, w: Any, *, base: Graph | None = None) -
     Parameters
     ----------
     graph, w, base
-        As in ``laplacian``.
+        As in ``laplacian``, with nonnegative weights.
 
     Returns
     -------
@@ -78,7 +78,7 @@ def algebraic_connectivity(graph: Graph, w: Any, *, base: Graph | None = None) -
     Raises
     ------
     ValueError
-        As in ``laplacian``, and if there are fewer than two nodes.
+        As in ``laplacian``, and if a weight is negative or there are fewer than two nodes.
 
     Examples
     --------
@@ -86,7 +86,7 @@ def algebraic_connectivity(graph: Graph, w: Any, *, base: Graph | None = None) -
     >>> round(cg.algebraic_connectivity(cg.Graph([(0, 1), (1, 2)]), [1, 2]).value, 4)
     1.2679
     """
-    return _atom(Connectivity, graph, w, base)
+    return spectral_atom(Connectivity, graph, w, base)
 
 
 def log_spanning_trees(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expression:
@@ -97,7 +97,7 @@ def log_spanning_trees(graph: Graph, w: Any, *, base: Graph | None = None) -> cp
     Parameters
     ----------
     graph, w, base
-        As in ``laplacian``.
+        As in ``laplacian``, with nonnegative weights.
 
     Returns
     -------
@@ -107,7 +107,7 @@ def log_spanning_trees(graph: Graph, w: Any, *, base: Graph | None = None) -> cp
     Raises
     ------
     ValueError
-        As in ``laplacian``, and if there are fewer than two nodes.
+        As in ``laplacian``, and if a weight is negative or there are fewer than two nodes.
 
     Examples
     --------
@@ -115,7 +115,7 @@ def log_spanning_trees(graph: Graph, w: Any, *, base: Graph | None = None) -> cp
     >>> round(cg.log_spanning_trees(cg.Graph([(0, 1), (1, 2)]), [1, 2]).value, 4)
     0.6931
     """
-    return _atom(LogTrees, graph, w, base)
+    return spectral_atom(LogTrees, graph, w, base)
 
 
 def total_effective_resistance(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expression:
@@ -126,7 +126,7 @@ def total_effective_resistance(graph: Graph, w: Any, *, base: Graph | None = Non
     Parameters
     ----------
     graph, w, base
-        As in ``laplacian``.
+        As in ``laplacian``, with nonnegative weights.
 
     Returns
     -------
@@ -136,7 +136,7 @@ def total_effective_resistance(graph: Graph, w: Any, *, base: Graph | None = Non
     Raises
     ------
     ValueError
-        As in ``laplacian``, and if there are fewer than two nodes.
+        As in ``laplacian``, and if a weight is negative or there are fewer than two nodes.
 
     Examples
     --------
@@ -144,16 +144,21 @@ def total_effective_resistance(graph: Graph, w: Any, *, base: Graph | None = Non
     >>> round(cg.total_effective_resistance(cg.Graph([(0, 1), (1, 2)]), [1, 2]).value, 4)
     3.0
     """
-    return _atom(Resistance, graph, w, base)
+    return spectral_atom(Resistance, graph, w, base)
 
 
-def _atom(kind: type["SpectralAtom"], graph: Graph, w: Any, base: Graph | None) -> cp.Expression:
+def signed_weights(graph: Graph, w: Any) -> cp.Expression:
+    return arguments.expression("w", arguments._numbers_or_expression(graph, "w", w), graph._weight_shape)
+
+
+def spectral_atom(kind: type["SpectralAtom"], graph: Graph, w: Any, base: Graph | None) -> cp.Expression:
     edges = Edges.of(graph, base)
     if (size := edges.graph.num_nodes) < 2:
         raise ValueError(f"{kind.title} needs at least two nodes, but the graph has {size}")
     if not graph.num_edges:  # cvxpy has no empty expressions
         return kind(cp.Constant(np.zeros(1)), edges)
-    return kind(arguments.conductances(graph, w), edges)
+    read = signed_weights if kind.function.is_signed else arguments.conductances
+    return kind(read(graph, w), edges)
 
 
 @dataclass(frozen=True, eq=False)
@@ -268,14 +273,14 @@ class Resistance(SpectralAtom):
     title = function.name
 
 
-def _grounded(atom: SpectralAtom, w: cp.Expression) -> cp.Expression:
+def grounded(atom: SpectralAtom, w: cp.Expression) -> cp.Expression:
     """Without its last row and column, a Laplacian has no forced zero eigenvalue."""
     return atom.spec.laplacian(w)[:-1, :-1]
 
 
 def _connectivity_form(atom: SpectralAtom, args: list[Any], solver_context: Any = None) -> Any:
     n, level = atom.spec.graph.num_nodes, cp.Variable()
-    return level, [cp.PSD(_grounded(atom, args[0]) - level * (np.eye(n - 1) - 1 / n)), args[0] >= 0]
+    return level, [cp.PSD(grounded(atom, args[0]) - level * (np.eye(n - 1) - 1 / n)), args[0] >= 0]
 
 
 def _trees_form(atom: SpectralAtom, args: list[Any], solver_context: Any = None) -> Any:
@@ -288,7 +293,7 @@ def _trees_form(atom: SpectralAtom, args: list[Any], solver_context: Any = None)
     )
     triangle = cp.reshape(place @ entries, (size, size), order="C")
     diagonal = cp.reshape(place[:, own] @ entries[own], (size, size), order="C")
-    block = cp.bmat([[diagonal, triangle], [triangle.T, _grounded(atom, args[0])]])
+    block = cp.bmat([[diagonal, triangle], [triangle.T, grounded(atom, args[0])]])
     return cp.sum(logs), [
         cp.PSD(block),
         cp.ExpCone(logs, np.ones(size), entries[own]),
@@ -302,7 +307,7 @@ def _resistance_form(atom: SpectralAtom, args: list[Any], solver_context: Any = 
     root = np.eye(n - 1) - (1 - n**-0.5) / (n - 1)
     packed = cp.Variable(packed_size(n - 1))
     bound = cp.reshape(unpacking((n - 1, n - 1)) @ packed, (n - 1, n - 1), order="C")
-    block = cp.bmat([[_grounded(atom, args[0]), root], [root, bound]])
+    block = cp.bmat([[grounded(atom, args[0]), root], [root, bound]])
     return n * cp.sum(packed[diagonal_slots(n - 1)]), [cp.PSD(block), args[0] >= 0]
 
 

@@ -1,7 +1,7 @@
 """What ``method="spectral"`` needs from an atom: its function, and the graph that it measures."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -40,10 +40,13 @@ class UtilityAtom(SolvedAtom):
         return self.function.sign > 0
 
     def is_incr(self, idx: int) -> bool:
-        return self.function.sign > 0
+        return self.function.is_monotone and self.function.sign > 0
 
     def is_decr(self, idx: int) -> bool:
-        return self.function.sign < 0
+        return self.function.is_monotone and self.function.sign < 0
+
+    def _domain(self) -> list[Any]:
+        return [] if self.function.is_signed else super()._domain()
 
     @one_pool
     def _evaluate(self, value: Floats, *, gradient: bool) -> tuple[float, Floats | None]:
@@ -53,7 +56,8 @@ class UtilityAtom(SolvedAtom):
             value = np.where(self.unused, 0, value)
         if np.isnan(value).any():
             return math.nan, None
-        if (w := in_domain(value)) is None:
+        w = np.ravel(value).astype(float) if self.function.is_signed else in_domain(value)
+        if w is None:
             return -self.function.sign * math.inf, None
         if self.vanishes:
             return 0.0, np.zeros(w.size)

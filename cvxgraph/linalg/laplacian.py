@@ -118,7 +118,7 @@ class Factor:
         self._share, self._pivot, core = pattern.eliminated(weights)
         core[:, -1], core[-1, -1] = 0, 1  # grounded in place, to spare a copy
         self._cholesky, failed = lapack.dpotrf(core.T, lower=True, clean=False, overwrite_a=True)
-        if failed:
+        if failed or self._pivot.min(initial=0) < 0:  # negative weights can do that
             raise np.linalg.LinAlgError("the graph is not connected to working precision")
 
     @property

@@ -19,6 +19,7 @@ from cvxgraph.backends.shared.row_penalties import RowPenalties
 from cvxgraph.backends.spectral.bounds import Multipliers, link_rows
 from cvxgraph.backends.spectral.instance import Design
 from cvxgraph.backends.spectral.oracle import Cut, Oracle, Sample
+from cvxgraph.backends.spectral.signed import ExtremesOracle
 from cvxgraph.linalg.vectors import dot
 from cvxgraph.projections.low_rank import newton_step
 
@@ -51,6 +52,9 @@ class Ascent:
                 x[quantity.link] = quantity.function.sign * sample.value
                 self._link_duals[index] = self._likely_price(index, x, samples)
         self._least_amounts = 0.03 * self._link_duals
+        for index, oracle in enumerate(oracles):
+            if isinstance(oracle, ExtremesOracle):
+                samples[index] = oracle.smoothed(samples[index])
         self._prices, self._length = np.zeros(rest.polytope.limits.size), 1.0
         self._stiffness, self._longest = np.ones(len(rest.terms) + 1), _LONGEST
         self._motion = np.full(len(rest.terms) + 1, math.inf)
@@ -179,6 +183,10 @@ class Ascent:
         rest, quantities, curvatures = self.design.rest, self.design.quantities, []
         usual = np.abs(self.here.x[self.design.feeds]).sum() / max(self.design.feeds.sum(), 1)
         for index, (quantity, sample) in enumerate(zip(quantities, samples, strict=True)):
+            amount = quantity.coefficient + max(self._link_duals[index], self._least_amounts[index])
+            if isinstance(oracle := self._oracles[index], ExtremesOracle):
+                curvatures.append(amount * oracle.curvature(sample) + 1e-300)
+                continue
             matrix = quantity.weights.sparse
             rate = abs(matrix).sum(axis=1)
             moving = np.where(
@@ -189,7 +197,6 @@ class Ascent:
                 moving, 1 / np.where(rate > 0, rate, np.inf) + 1e-300
             )
             slope = sample.slope + _SLOPE_FLOOR * typical / np.where(rate > 0, rate, np.inf)
-            amount = quantity.coefficient + max(self._link_duals[index], self._least_amounts[index])
             # The negated Hessian's diagonal; for the connectivity, an estimate.
             curvature = (
                 amount * (1 + abs(quantity.function.degree)) * slope * sample.factor.resistances

@@ -22,7 +22,7 @@ from cvxgraph.backends.spectral.instance import Design
 from cvxgraph.backends.spectral.oracle import Cut, Oracle
 from cvxgraph.backends.terms import Assessment
 from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.linalg.vectors import dot
+from cvxgraph.linalg.vectors import ROUNDING, dot
 
 
 class Multipliers(NamedTuple):
@@ -62,6 +62,9 @@ def lagrangian(
     own = []
     for quantity, cut, price in zip(design.quantities, cuts, duals.links, strict=True):
         gain = quantity.weights.adjoint(cut.slope)
+        if quantity.function.is_signed:  # the edges of one column may cancel
+            sizes = abs(quantity.weights.sparse).T @ np.abs(cut.slope)
+            gain = np.where(np.abs(gain) > ROUNDING * sizes, gain, 0.0)
         constant = cut.offset + dot(cut.slope, quantity.weights.offset)
         if (link := quantity.link) is None:
             own.append(duality.Cut(quantity.coefficient * gain, quantity.coefficient * constant))
@@ -138,21 +141,18 @@ class SpectralIncumbent(Incumbent):
         rate, diverges = 0.0, False
         for quantity, oracle in zip(self._design.quantities, self._oracles, strict=True):
             rates = quantity.weights.sparse @ direction
-            if rates.min(initial=0) < 0:
+            may_fall = quantity.function.is_signed and oracle.factor(rates) is not None
+            if rates.min(initial=0) < 0 and not may_fall:
                 return None
             rises = bool(rates[quantity.tail != quantity.head].any())
-            own, is_rising = quantity.function.recession(partial(self._along, oracle, rates), rises)
+            own, is_rising = quantity.function.recession(partial(oracle.far_along, rates), rises)
             rate, diverges = (
                 rate + quantity.coefficient * own,
                 diverges or bool(quantity.coefficient and is_rising),
             )
             if quantity.link is not None:
-                direction[quantity.link] = own
+                direction[quantity.link] = quantity.function.sign * own
         return Growth(rate, diverges)
-
-    def _along(self, oracle: Oracle, rates: Floats) -> float:
-        is_connected = oracle.pattern.components(rates)[0] == 1
-        return oracle.value(oracle.factor(rates) if is_connected else None, self._margin)
 
     def _mix(self, point: Point, anchor: Point, share: float) -> Point:
         x = self._design.rest.polytope.clip(point.x + share * (anchor.x - point.x))

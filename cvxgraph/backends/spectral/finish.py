@@ -75,8 +75,7 @@ def _add_spectrum(lifting: Lifting, quantity: Quantity, x: Floats) -> Lifted:
     degree = 2 * float(lifting.sizes(weights).sum()) / side or 1.0
     typical = float(quantity.function.of_eigenvalues(np.full(side, degree)))
     level = add_level(lifting, quantity, typical)
-    barrier, rows = quantity.function.cone(matrix, level, degree, side)
-    lifting.spectral(barrier, *rows)
+    quantity.function.add_cones(lifting, matrix, level, degree, side)
     return Lifted(matrix, level, partial(_cut, quantity))
 
 
@@ -84,9 +83,13 @@ def _cut(quantity: Quantity, dual: Floats) -> Cut:
     """Return the cut whose slope is <Y, L>. Its offset is the conjugate of the utility at Y."""
     assert isinstance(quantity.function, SpectralFunction)
     values, vectors = np.linalg.eigh(unpack(dual, quantity.size - 1).reshape(quantity.size - 1, -1))
-    values = np.maximum(values, 1e-16 * np.abs(values).max())
+    values = quantity.function.nearest_dual(values)
     scale, offset = quantity.function.bound(values)
-    return Cut(scale * (np.square(_edges(quantity) @ vectors) @ values), offset)
+    slope = scale * (np.square(_edges(quantity) @ vectors) @ values)
+    if not quantity.function.is_signed:
+        return Cut(slope, offset)
+    nodes = scipy.linalg.helmert(quantity.size).T @ vectors
+    return Cut(slope, offset, lambda: (scale * values * nodes) @ nodes.T)
 
 
 _CONES: dict[type, Callable[[Lifting, Quantity, Floats], Lifted]] = {

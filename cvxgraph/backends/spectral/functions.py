@@ -1,4 +1,4 @@
-"""The spectral functions: concave, nondecreasing functions phi of a graph's Laplacian L.
+"""The spectral functions: concave functions phi of a graph's Laplacian L.
 
 A function's value, the *utility*, is the user's quantity times ``sign``. A new objective is a class
 here, and an atom that names it.
@@ -19,10 +19,8 @@ from cvxgraph.backends.interior import barriers
 from cvxgraph.linalg.symmetric import pack
 
 if TYPE_CHECKING:  # they import numba
-    from cvxgraph.backends.interior.program import Linear
+    from cvxgraph.backends.interior.program import Builder, Linear
     from cvxgraph.linalg.laplacian import Factor
-
-    Cone = tuple[barriers.Spectral, list[Linear]]
 
 
 class Utility:
@@ -31,9 +29,22 @@ class Utility:
     name: str
     degree: int
     sign, is_submodular = 1, False
+    is_signed, is_monotone = False, True  # weights may be negative; more weight never hurts
     disconnected = -math.inf  # the utility of such a graph
     greedy_work: float  # the most that greedy may spend on factors, to add one edge at a time
     hindsight_tol = 1e-5  # a competitive ratio needs the gain, which is a small part of a sum
+
+    @property
+    def inequalities(self) -> tuple[list[tuple[int, float]], float] | None:
+        """Signs and shifts, and a cap: phi is at most that, and each ``sign * eigenvalue + shift``.
+
+        It is None unless the least of those can stand for phi.
+        """
+        return None
+
+    def without_negatives(self, most_connectivity: float) -> Utility:
+        """Return a quicker function that is the same where no weight is negative."""
+        return self
 
     def gain(self, resistance: Any, slope: Any) -> Any:
         """Return ``phi(L + a a') - phi(L)``, from ``a' L^+ a`` and the derivative along ``a a'``.
@@ -75,8 +86,12 @@ class SpectralFunction(Utility, ABC):
     def bound(self, values: Floats) -> tuple[float, float]:
         """Return c and d with ``phi(L) <= c <Y, L> + d`` for all L, given Y's eigenvalues."""
 
+    def nearest_dual(self, values: Floats) -> Floats:
+        """Return eigenvalues near these for which ``bound`` is finite."""
+        return np.maximum(values, 1e-16 * np.abs(values).max())
+
     @abstractmethod
-    def cone(self, matrix: Linear, level: Linear, typical: float, side: int) -> Cone:
+    def add_cones(self, builder: Builder, matrix: Linear, level: Linear, typical: float, side: int) -> None:
         """State ``level <= phi(matrix)``. ``typical`` is the size of an eigenvalue."""
 
     def of_many(self, log_trees: Floats, eigenvalues: Callable[[], Floats]) -> Floats:
@@ -89,6 +104,10 @@ class SmoothFunction(SpectralFunction):
 
     @abstractmethod
     def value(self, factor: Factor) -> float: ...
+
+    @abstractmethod
+    def tangent(self, values: Floats) -> Floats:
+        """Return the derivative by each eigenvalue."""
 
     @abstractmethod
     def slope(self, resistance: Callable[[], Any], spread: Callable[[], Any], size: int) -> Any:
@@ -107,12 +126,16 @@ class Connectivity(SpectralFunction):
     def of_eigenvalues(self, values: Floats) -> Floats:
         return values[..., 0]
 
+    @property
+    def inequalities(self) -> tuple[list[tuple[int, float]], float]:
+        return [(1, 0.0)], math.inf
+
     def bound(self, values: Floats) -> tuple[float, float]:
         return 1 / float(values.sum()), 0.0
 
-    def cone(self, matrix: Linear, level: Linear, typical: float, side: int) -> Cone:
+    def add_cones(self, builder: Builder, matrix: Linear, level: Linear, typical: float, side: int) -> None:
         identity = sp.csr_array(pack(np.eye(side))[:, None])
-        return barriers.Spectral(side, 1), [matrix - level.mapped(identity)]
+        builder.spectral(barriers.Spectral(side, 1), matrix - level.mapped(identity))
 
 
 class LogTrees(SmoothFunction):
@@ -134,15 +157,17 @@ class LogTrees(SmoothFunction):
         return log_trees
 
     def bound(self, values: Floats) -> tuple[float, float]:
+        if values.min() <= 0:
+            return 1.0, math.inf
         return 1.0, float(self.of_eigenvalues(1 / values)) - values.size
 
-    def cone(self, matrix: Linear, level: Linear, typical: float, side: int) -> Cone:
+    def tangent(self, values: Floats) -> Floats:
+        return 1 / values
+
+    def add_cones(self, builder: Builder, matrix: Linear, level: Linear, typical: float, side: int) -> None:
         top = -typical * (level + (math.log(side + 1) - side * math.log(typical)))
-        return barriers.Spectral(side, 1, barriers.NEGATIVE_LOG), [
-            top,
-            0.0 * level + typical,
-            matrix,
-        ]
+        cone = barriers.Spectral(side, 1, barriers.NEGATIVE_LOG)
+        builder.spectral(cone, top, 0.0 * level + typical, matrix)
 
 
 class Resistance(SmoothFunction):
@@ -158,15 +183,31 @@ class Resistance(SmoothFunction):
         return -(values.shape[-1] + 1) * (1 / values).sum(axis=-1)
 
     def bound(self, values: Floats) -> tuple[float, float]:
+        if values.min() < 0:
+            return 1.0, math.inf
         return 1.0, -2 * float(np.sqrt((values.size + 1) * values).sum())
 
-    def cone(self, matrix: Linear, level: Linear, typical: float, side: int) -> Cone:
+    def tangent(self, values: Floats) -> Floats:
+        return (values.size + 1) / values**2
+
+    def add_cones(self, builder: Builder, matrix: Linear, level: Linear, typical: float, side: int) -> None:
         top = -(typical**2) / (side + 1) * level
-        return barriers.Spectral(side, 1, barriers.power(-1.0)), [
-            top,
-            0.0 * level + typical,
-            matrix,
-        ]
+        cone = barriers.Spectral(side, 1, barriers.power(-1.0))
+        builder.spectral(cone, top, 0.0 * level + typical, matrix)
+
+
+class SignedLogTrees(LogTrees):
+    is_signed = True
+
+    def without_negatives(self, most_connectivity: float) -> Utility:
+        return LogTrees()
+
+
+class SignedResistance(Resistance):
+    is_signed = True
+
+    def without_negatives(self, most_connectivity: float) -> Utility:
+        return Resistance()
 
 
 class PairResistance(Utility):

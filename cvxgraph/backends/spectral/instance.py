@@ -4,7 +4,7 @@ maximise    sum over graphs of coefficient * phi(L(weights(x)))  +  the rest's o
 subject to  sign * x[link] <= phi(L(weights(x))),  and the rest's constraints
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,7 +36,18 @@ class Quantity:
     cells: Ints | None = None
 
     def weights_at(self, x: Floats) -> Floats:
-        return np.maximum(self.weights(x), 0)
+        return self.weights(x) if self.function.is_signed else np.maximum(self.weights(x), 0)
+
+    def within(self, rest: Instance) -> "Quantity":
+        """Return it with a function for nonnegative weights, if the bounds allow no others."""
+        if not self.function.is_signed:
+            return self
+        least, most = self.weights.range(rest.polytope.lower, rest.polytope.implied_upper)
+        if (least < 0).any():
+            return self
+        degrees = np.bincount(self.tail, most, self.size) + np.bincount(self.head, most, self.size)
+        fiedler = degrees.min() * self.size / (self.size - 1)
+        return replace(self, function=self.function.without_negatives(fiedler))
 
     def required(self, rest: Instance) -> float:
         """Return the least utility that the bounds on the link allow."""

@@ -1,224 +1,245 @@
-"""A primal-dual interior point method for the connectivity of a small graph.
+"""A primal-dual interior point method for the extreme eigenvalues of small graphs.
 
-    maximise  coefficient * t - cost @ x   subject to  L(x) - t J >= 0  and linear rows
+    maximise  coefficients @ t - cost @ x   subject to  +-L(x) + (shift - t) J >= 0  and linear rows
 
 J is the centring matrix, and both lack the last node. Each edge adds a matrix of rank one, so the
 Newton system of the HKM direction is the entrywise product of two Gram matrices. Multiple
-eigenvalues do not slow it.
+eigenvalues do not slow it. See Helmberg, Rendl, Vanderbei and Wolkowicz (1996), and Mehrotra (1992).
 """
 
+import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
+from scipy.linalg import lapack
 
-from cvxgraph._typing import Floats, Ints
+from cvxgraph._typing import Floats
 from cvxgraph.backends.spectral.bounds import Multipliers
-from cvxgraph.backends.spectral.functions import Connectivity
+from cvxgraph.backends.spectral.inequality import Inequality, Levels, cut_of
 from cvxgraph.backends.spectral.instance import Design, linear_rows
 from cvxgraph.backends.spectral.oracle import Cut
 from cvxgraph.backends.terms import Linear
-from cvxgraph.runtime.jit import kernel
+from cvxgraph.linalg.dense_newton import NewtonSystem
 
-_MOST_NODES, _MOST_COLUMNS = 800, 3000
-_MAX_STEPS = 50
+_MOST_NODES, _MOST_COLUMNS = 800, 4000
+_MAX_STEPS = 60
 _TO_BOUNDARY = 0.95
-_WIDE = 30  # entries in a row, beyond which a dense product is quicker
+_CORRECTORS = 3
+_BACKTRACK, _BISECTIONS = 0.8, 2
+
+
+class Iterate(NamedTuple):
+    """``value`` and ``gap`` are estimates. The ``certificate`` gives what can prove them."""
+
+    x: Floats
+    value: float
+    gap: float
+    certificate: Callable[[], tuple[list[Cut], Multipliers]]
 
 
 class _State(NamedTuple):
-    """A point, or a direction. ``z`` is x, followed by t unless x has a link to stand for it."""
+    """A point, or a direction. ``z`` is x, followed by each t that has no link to stand for it."""
 
     z: Floats
     slack: Floats
-    matrix: Floats
+    matrices: list[Floats]
     prices: Floats
-    mixture: Floats
+    mixtures: list[Floats]
     equality_prices: Floats
 
     def moved(self, step: "_State", primal: float, dual: float) -> "_State":
-        lengths = [primal] * 3 + [dual] * 3
-        return _State(*(a + length * b for a, b, length in zip(self, step, lengths, strict=True)))
+        return _State(
+            self.z + primal * step.z,
+            self.slack + primal * step.slack,
+            [a + primal * b for a, b in zip(self.matrices, step.matrices, strict=True)],
+            self.prices + dual * step.prices,
+            [a + dual * b for a, b in zip(self.mixtures, step.mixtures, strict=True)],
+            self.equality_prices + dual * step.equality_prices,
+        )
 
     @property
-    def complementarity(self) -> float:
-        total = self.slack @ self.prices + np.vdot(self.matrix, self.mixture)
-        return float(total) / (self.slack.size + len(self.matrix))
+    def gap(self) -> float:
+        return float(self.slack @ self.prices + sum(map(np.vdot, self.matrices, self.mixtures)))
 
 
 def suits(design: Design) -> bool:
-    quantity, terms = design.quantities[0], design.rest.terms
-    if len(design.quantities) > 1 or not isinstance(quantity.function, Connectivity):
+    terms = design.rest.terms
+    if not all(isinstance(term, Linear) for term in terms):
         return False
     equalities = sum(term.equal.sum() for term in terms if isinstance(term, Linear))
-    is_small = max(quantity.weights.sparse.nnz, design.rest.size, equalities) <= _MOST_COLUMNS
-    return is_small and quantity.size <= _MOST_NODES and all(isinstance(t, Linear) for t in terms)
+    return all(
+        q.function.inequalities is not None
+        and q.size <= _MOST_NODES
+        and max(q.weights.sparse.nnz, design.rest.size, equalities) <= _MOST_COLUMNS
+        for q in design.quantities
+    )
 
 
-def iterates(design: Design, x: Floats, value: float) -> Iterator[tuple[Floats, Cut, Multipliers]]:
-    """Start at x, whose connectivity is ``value``. Ends when rounding errors take over."""
+def step_work(design: Design) -> float:
+    """Return about the arithmetic of one step."""
+    return design.rest.size**3 / 3 + 30 * sum(q.size**3 for q in design.quantities)
+
+
+def iterates(design: Design, x: Floats, values: list[float]) -> Iterator[Iterate]:
+    """Start at x, whose utilities are ``values``. Ends when rounding errors take over."""
     program = _Program(design)
     try:
-        here = program.start(x, value)
+        here = program.start(x, values)
         for _ in range(_MAX_STEPS):
-            direction = program.newton(here)
-            guess = direction(0.0, None)
-            ahead = here.moved(guess, *_lengths(here, guess, 1.0)).complementarity
-            centring = min(max(ahead / here.complementarity, 0.1), 1) ** 2
-            step = direction(centring * here.complementarity, guess)
-            here = here.moved(step, *_lengths(here, step, _TO_BOUNDARY))
-            if not all(np.abs(part).max(initial=0) < 1e100 for part in here):
+            here = _step(here, program.newton(here))
+            if not abs(gap := here.gap) + np.abs(here.z).max() < 1e100:
                 return
-            yield here.z[: x.size], program.cut(here), program.multipliers(here)
+            value = program.gain @ here.z + design.rest.constant
+            yield Iterate(here.z[: x.size], value, gap, partial(program.certificate, here))
     except np.linalg.LinAlgError:
         return
 
 
+def _step(here: _State, direction: Callable[[float, _State | None], _State]) -> _State:
+    """Predict, and correct for as long as that lengthens the step: the factor is the main cost."""
+    step, gap = direction(0.0, None), here.gap
+    ahead = here.moved(step, *_lengths(here, step, 1.0)).gap
+    target = gap * min(max(ahead / gap, 0.1), 1) ** 2
+    lengths = 0.0, 0.0
+    for _ in range(_CORRECTORS):
+        trial = direction(target, step)
+        if sum(longer := _lengths(here, trial, _TO_BOUNDARY)) <= sum(lengths):
+            break
+        step, lengths = trial, longer
+        if min(lengths) >= 0.9 * _TO_BOUNDARY:
+            break
+    if not any(lengths):
+        raise np.linalg.LinAlgError("no step stays inside the cones")
+    return here.moved(step, *lengths)
+
+
 class _Program:
     def __init__(self, design: Design) -> None:
-        (quantity,), rest, polytope = design.quantities, design.rest, design.rest.polytope
-        size = rest.size + (quantity.link is None)
-        self._level = rest.size if quantity.link is None else quantity.link
-        self._has_link, self._gain = quantity.link is not None, np.zeros(size)
-        self._gain[: rest.size] -= 0 if rest.cost is None else rest.cost
-        self._gain[self._level] += quantity.coefficient
+        rest, polytope, self._quantities = design.rest, design.rest.polytope, design.quantities
+        self._levels = columns, signs, self.gain, sides, self._caps = Levels.of(design)
+        size, self._blocks = self.gain.size, [
+            (index, Inequality(quantity, *side, columns[index], signs[index]))
+            for index, quantity in enumerate(design.quantities)
+            for side in sides[index]
+        ]
 
-        parts = [linear_rows(rest)]
-        self._ends = np.cumsum([polytope.limits.size, *(term.rows.size for term in rest.terms)])
-        eye, fixed = sp.eye_array(rest.size, format="csr"), polytope.lower == polytope.upper
-        above, below = np.isfinite(polytope.upper), np.isfinite(polytope.lower) & ~fixed
-        parts += [(eye[above], polytope.upper[above], fixed[above])]
-        parts += [(-eye[below], -polytope.lower[below], fixed[below])]
-        rows = sp.csr_array(sp.vstack([part[0] for part in parts]))
+        rows, limits, equal = linear_rows(rest)
         rows.resize(rows.shape[0], size)
-        limits, self._equal = (np.concatenate([part[k] for part in parts]) for k in (1, 2))
+        self._ends = np.cumsum([polytope.limits.size, *(term.rows.size for term in rest.terms)])
+        fixed, capped = polytope.lower == polytope.upper, np.isfinite(self._caps)
+        above = np.flatnonzero(np.isfinite(polytope.upper))
+        below = np.flatnonzero(np.isfinite(polytope.lower) & ~fixed)
+        held = np.r_[columns[capped], above, below]
+        rates = np.r_[signs[capped], np.ones(above.size), -np.ones(below.size)]
+        bounds = sp.csr_array((rates, held, np.arange(held.size + 1)), shape=(held.size, size))
+        rows = sp.csr_array(sp.vstack([rows, bounds]))
+        limits = np.r_[limits, self._caps[capped], polytope.upper[above], -polytope.lower[below]]
+        self._equal = np.r_[equal, np.zeros(capped.sum(), bool), fixed[above], fixed[below]]
         self._rows, self._limits = rows[~self._equal], limits[~self._equal]
-        self._equalities, self._targets = rows[self._equal].toarray(), limits[self._equal]
+        self._columns = sp.csr_array(self._rows.T)
+        self._equalities, self._targets = rows[self._equal], limits[self._equal]
+        self._system = NewtonSystem(self._rows, self._equalities)
+        self._degree = self._limits.size + sum(block.side for _, block in self._blocks)
 
-        nodes = sp.eye_array(quantity.size, quantity.size - 1, format="csr")
-        self._edges = every = nodes[quantity.head] - nodes[quantity.tail]
-        self._fixed_part = (every.T @ sp.diags_array(quantity.weights.offset) @ every).toarray()
-        entries = sp.coo_array(quantity.weights.sparse)
-        self._tail, self._head = quantity.tail[entries.row], quantity.head[entries.row]
-        self._columns, self._rates = entries.col.astype(np.int64), entries.data
-        self._centring = np.eye(quantity.size - 1) - 1 / quantity.size
-
-    def start(self, x: Floats, value: float) -> _State:
+    def start(self, x: Floats, values: list[float]) -> _State:
         """Return a point that is centred, but need not meet the linear rows."""
-        z = np.r_[x, 0.0][: self._gain.size]
-        z[self._level] = value / 2
+        z = np.r_[x, np.zeros(self.gain.size - x.size)]
+        levels = zip(self._quantities, *self._levels[:2], values, strict=True)
+        for quantity, column, sign, value in levels:
+            room = abs(value) / 2
+            if quantity.function.is_signed:  # its value may be near 0 by chance
+                room = max(room, 0.1 * np.abs(quantity.weights(x)).sum() / quantity.size) or 1.0
+            z[column] = sign * (value - room)
         typical = np.abs(z) + 0.01 * np.abs(z).mean()
         slack = np.maximum(self._limits - self._rows @ z, 0.3 * (abs(self._rows) @ typical))
         slack = np.where(slack > 0, slack, 1.0)
-        matrix, level = self._fixed_part + self._apply(z), 0.1 * (np.abs(self._gain) @ typical or 1)
-        mixture = level * _inverse(matrix)
-        return _State(z, slack, matrix, level / slack, mixture, np.zeros(self._targets.size))
+        matrices = [block.constant + block.apply(z) for _, block in self._blocks]
+        level = 0.1 * (np.abs(self.gain) @ typical or 1)
+        mixtures = [level * _inverse(matrix) for matrix in matrices]
+        return _State(z, slack, matrices, level / slack, mixtures, np.zeros(self._targets.size))
 
     def newton(self, here: _State) -> Callable[[float, _State | None], _State]:
-        """Return the direction toward a complementarity, corrected for a guess's second order."""
-        inverse, stiffness = _inverse(here.matrix), here.prices / here.slack
-        solve = self._solver(self._hessian(here.mixture, inverse, stiffness))
-        miss = self._limits - self._rows @ here.z - here.slack
+        """Return the direction toward a gap, corrected for a guess's second order."""
+        blocks, stiffness = [block for _, block in self._blocks], here.prices / here.slack
+        inverses = [_inverse(matrix) for matrix in here.matrices]
 
-        def direction(target: float, guess: _State | None) -> _State:
-            mixture, prices = target * inverse, target / here.slack
+        def add_blocks(hessian: Floats) -> None:
+            for block, mixture, inverse in zip(blocks, here.mixtures, inverses, strict=True):
+                block.add_hessian(mixture, inverse, hessian)
+
+        solve = self._system.factor(add_blocks, stiffness)
+        miss = self._limits - self._rows @ here.z - here.slack
+        equality_miss = self._targets - self._equalities @ here.z
+
+        def direction(gap: float, guess: _State | None) -> _State:
+            target = gap / self._degree
+            mixtures, prices = [target * inverse for inverse in inverses], target / here.slack
             if guess is not None:
-                mixture -= guess.mixture @ guess.matrix @ inverse
+                for k, mixture in enumerate(mixtures):
+                    mixture -= guess.mixtures[k] @ guess.matrices[k] @ inverses[k]
                 prices -= guess.prices * guess.slack / here.slack
-            force = self._gain + self._adjoint(mixture) - self._rows.T @ (prices - stiffness * miss)
-            z, equality_prices = solve(force, self._targets - self._equalities @ here.z)
-            slack, matrix = miss - self._rows @ z, self._apply(z)
-            mixture -= here.mixture @ matrix @ inverse + here.mixture
+            force = self.gain - self._columns @ (prices - stiffness * miss)
+            for block, mixture in zip(blocks, mixtures, strict=True):
+                force += block.adjoint(mixture, force.size)
+            z, equality_prices = solve(force, equality_miss)
+            slack, matrices = miss - self._rows @ z, [block.apply(z) for block in blocks]
+            for k, mixture in enumerate(mixtures):
+                mixture -= here.mixtures[k] @ matrices[k] @ inverses[k]
+                mixtures[k] = (mixture + mixture.T) / 2 - here.mixtures[k]
             prices -= stiffness * slack + here.prices
             equality_prices -= here.equality_prices
-            return _State(z, slack, matrix, prices, (mixture + mixture.T) / 2, equality_prices)
+            return _State(z, slack, matrices, prices, mixtures, equality_prices)
 
         return direction
 
-    def cut(self, here: _State) -> Cut:
-        root = np.linalg.cholesky(here.mixture)
-        return Cut(np.square(self._edges @ root).sum(axis=1) / np.vdot(root, self._centring @ root))
-
-    def multipliers(self, here: _State) -> Multipliers:
+    def certificate(self, here: _State) -> tuple[list[Cut], Multipliers]:
         prices = np.empty(self._equal.size)
         prices[self._equal], prices[~self._equal] = here.equality_prices, here.prices
-        budgets, *terms, _ = np.split(prices, self._ends)
-        link = self._has_link * np.vdot(here.mixture, self._centring)
-        return Multipliers(budgets, terms, np.array([link]))
-
-    def _apply(self, z: Floats) -> Floats:
-        size, weights = len(self._centring) + 1, self._rates * z[self._columns]
-        half = np.bincount(self._tail * size + self._head, weights, size**2).reshape(size, size)
-        laplacian = np.diag(half.sum(axis=0) + half.sum(axis=1)) - half - half.T
-        return laplacian[:-1, :-1] - z[self._level] * self._centring
-
-    def _adjoint(self, matrix: Floats) -> Floats:
-        full, tail, head = np.pad(matrix, (0, 1)), self._tail, self._head
-        across = full[tail, tail] + full[head, head] - full[tail, head] - full[head, tail]
-        out = np.bincount(self._columns, self._rates * across, self._gain.size).astype(float)
-        out[self._level] -= np.vdot(self._centring, matrix)
-        return out
-
-    def _hessian(self, mixture: Floats, inverse: Floats, stiffness: Floats) -> Floats:
-        wide, level = np.diff(self._rows.indptr) > _WIDE, self._level
-        thin, full = self._rows[~wide], self._rows[wide].toarray()
-        hessian = (full.T * stiffness[wide]) @ full
-        entries = sp.coo_array(thin.T @ sp.diags_array(stiffness[~wide]) @ thin)
-        hessian[entries.coords] += entries.data
-        grams = np.pad(mixture, (0, 1)), np.pad(inverse, (0, 1))
-        _add_products(*grams, self._tail, self._head, self._columns, self._rates, hessian)
-        border = -self._adjoint(mixture @ self._centring @ inverse)
-        border[level] /= 2
-        hessian[level] += border
-        hessian[:, level] += border
-        return hessian
-
-    def _solver(self, hessian: Floats) -> Callable[[Floats, Floats], tuple[Floats, Floats]]:
-        np.fill_diagonal(hessian, hessian.diagonal() * (1 + 1e-13))
-        factor = scipy.linalg.cho_factor(hessian.T, overwrite_a=True, check_finite=False)
-        responses = scipy.linalg.cho_solve(factor, self._equalities.T, check_finite=False)
-        schur = self._equalities @ responses
-        scale = np.maximum(schur.diagonal(), 1e-300) ** -0.5
-        # Equalities may repeat each other, as degrees do on a bipartite graph.
-        schur = np.linalg.pinv(scale * schur * scale[:, None], 1e-14, hermitian=True)
-
-        def solve(force: Floats, miss: Floats) -> tuple[Floats, Floats]:
-            z = scipy.linalg.cho_solve(factor, force, check_finite=False)
-            prices = scale * (schur @ (scale * (self._equalities @ z - miss)))
-            return z - responses @ prices, prices
-
-        return solve
-
-
-@kernel
-def _add_products(
-    one: Floats, other: Floats, tail: Ints, head: Ints, column: Ints, rate: Floats, out: Floats
-) -> None:
-    first, second = np.empty(len(one)), np.empty(len(one))
-    for a in range(tail.size):
-        for node in range(len(one)):
-            first[node] = rate[a] * (one[head[a], node] - one[tail[a], node])
-            second[node] = other[head[a], node] - other[tail[a], node]
-        row = out[column[a]]
-        for b in range(tail.size):
-            u, v = np.uint64(tail[b]), np.uint64(head[b])
-            row[np.uint64(column[b])] += rate[b] * (first[v] - first[u]) * (second[v] - second[u])
+        budgets, *terms, of_bounds = np.split(prices, self._ends)
+        of_caps, cuts, links = iter(of_bounds), [], []
+        for index, (quantity, cap) in enumerate(zip(self._quantities, self._caps, strict=True)):
+            pairs = zip(self._blocks, here.mixtures, strict=True)
+            sides = [(b.sign, b.shift, b.root(y)) for (owner, b), y in pairs if owner == index]
+            cut, amount = cut_of(quantity, sides, next(of_caps) if cap < math.inf else 0.0)
+            cuts.append(cut)
+            links.append(0.0 if quantity.link is None else amount)
+        return cuts, Multipliers(budgets, terms, np.array(links))
 
 
 def _inverse(matrix: Floats) -> Floats:
-    return scipy.linalg.cho_solve((np.linalg.cholesky(matrix), True), np.eye(len(matrix)))
+    factor, failed = lapack.dpotrf(matrix.T, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("a matrix has left its cone")
+    root = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+    return root.T @ root
 
 
 def _lengths(here: _State, step: _State, share: float) -> tuple[float, float]:
-    """Return the primal and the dual step that go this share of the way to the boundary."""
-
-    def length(vector: Floats, change: Floats, matrix: Floats, turn: Floats) -> float:
-        lowest = scipy.linalg.eigvalsh(turn, matrix, subset_by_index=[0, 0], check_finite=False)
-        return share / max(share, -lowest[0], -(change / vector).min(initial=0))
-
+    """Return the primal and the dual step that go about this share of the way to the boundary."""
     return (
-        length(here.slack, step.slack, here.matrix, step.matrix),
-        length(here.prices, step.prices, here.mixture, step.mixture),
+        share * _longest(here.slack, step.slack, here.matrices, step.matrices, 1 / share),
+        share * _longest(here.prices, step.prices, here.mixtures, step.mixtures, 1 / share),
     )
+
+
+def _longest(
+    vector: Floats, change: Floats, matrices: list[Floats], turns: list[Floats], most: float
+) -> float:
+    """A few trial factors cost far less than the eigenvalue that gives the exact length."""
+
+    def is_inside(length: float) -> bool:
+        trials = (matrix + length * turn for matrix, turn in zip(matrices, turns, strict=True))
+        return not any(lapack.dpotrf(t.T, True, clean=False, overwrite_a=True)[1] for t in trials)
+
+    low = high = 1 / max(1 / most, -(change / vector).min(initial=0))
+    while not is_inside(low):
+        if low < 1e-6:
+            return 0.0
+        low, high = low * _BACKTRACK, low
+    for _ in range(_BISECTIONS if low < high else 0):
+        middle = (low + high) / 2
+        low, high = (middle, high) if is_inside(middle) else (low, middle)
+    return low

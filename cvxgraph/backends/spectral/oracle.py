@@ -5,6 +5,7 @@
 A sample gives the value, a gradient, and a cut: an affine function that lies above f everywhere.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,10 +20,14 @@ _EXACT = 1e-9  # relative
 
 
 class Cut(NamedTuple):
-    """For all weights v, the utility is at most ``slope @ v + offset``."""
+    """For all weights v, the utility is at most ``slope @ v + offset``.
+
+    For signed weights, ``matrix`` gives a Y on the nodes with the slope ``a' Y a`` at each edge a.
+    """
 
     slope: Floats
     offset: float = 0.0
+    matrix: Callable[[], Floats] | None = None
 
 
 class Sample(NamedTuple):
@@ -69,6 +74,11 @@ class Oracle:
             return self.function.value(factor)
         assert self.smoothing is not None
         return self.smoothing.pairs.proven_lowest(factor, margin)
+
+    def far_along(self, rates: Floats) -> float:
+        """Return the utility of weights that dwarf every constant."""
+        is_connected = self.pattern.components(rates)[0] == 1
+        return self.value(self.factor(rates) if is_connected else None)
 
     def sample(self, weights: Floats) -> Sample | None:
         if (factor := self.factor(weights)) is None:

@@ -1,7 +1,9 @@
 """The continuous problem of ``instance``, as stages of the shared loop.
 
-Gradient steps come first, or for a small connectivity problem with linear rows, its own interior
-point method. The general one finishes what gradients are slow at. Each offers points and cuts.
+Extreme eigenvalues of small graphs under linear rows have an interior point method of their own,
+and those of large graphs with signed weights a low-rank method. Otherwise gradient steps come
+first, and the general interior point method finishes what they are slow at. Each stage offers
+points and cuts.
 """
 
 import math
@@ -14,21 +16,27 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates.tracker import BoundTracker
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.shared import guess
+from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.backends.shared.loop import Loop, Stage, require_finite
 from cvxgraph.backends.shared.outcome import Dual, Outcome
-from cvxgraph.backends.spectral import bounds, finish, interior
+from cvxgraph.backends.spectral import bounds, finish, interior, low_rank, steering
 from cvxgraph.backends.spectral.ascent import Ascent, Trial
 from cvxgraph.backends.spectral.circuit_oracle import CircuitOracle
-from cvxgraph.backends.spectral.functions import PairResistance
+from cvxgraph.backends.spectral.extremes import Extremes
+from cvxgraph.backends.spectral.functions import PairResistance, SmoothFunction
 from cvxgraph.backends.spectral.instance import Design, Quantity
 from cvxgraph.backends.spectral.oracle import Cut, Oracle, Sample
+from cvxgraph.backends.spectral.signed import ExtremesOracle, SignedOracle
 from cvxgraph.backends.spectral.smoothing import FEWEST
+from cvxgraph.backends.terms import Linear
 from cvxgraph.linalg.vectors import dot
 
 MAX_ITERS = 20_000
 _ROUND = 10  # steps between refits of the metric
 _RECENTRE = 5  # steps between moves of a proximal centre
-_HEAD_START = 60  # gradient steps before the interior point method takes over
+_HEAD_START_WORK = 3e8  # of an interior point step, for each gradient step that is tried first
+_NEARLY = 5  # times tol: the estimated gap from which every iterate is judged
+_JUDGED_EVERY = 8
 
 
 class _WarmState(NamedTuple):
@@ -43,7 +51,8 @@ class _WarmState(NamedTuple):
 
 def _layout(design: Design) -> Any:
     graphs = [
-        (q.function.name, q.size, q.tail.tobytes(), q.head.tobytes()) for q in design.quantities
+        (type(q.function), vars(q.function), q.size, q.tail.tobytes(), q.head.tobytes())
+        for q in design.quantities
     ]
     return graphs, design.rest.layout()
 
@@ -51,7 +60,12 @@ def _layout(design: Design) -> Any:
 def oracle_of(quantity: Quantity, floor: Floats | None) -> Oracle:
     if isinstance(quantity.function, PairResistance):
         return CircuitOracle(quantity, floor)
-    return Oracle(quantity.function, quantity.size, quantity.tail, quantity.head, floor)
+    function, graph = quantity.function, (quantity.size, quantity.tail, quantity.head)
+    if isinstance(function, Extremes):
+        return ExtremesOracle(function, *graph)
+    if isinstance(function, SmoothFunction) and function.is_signed:
+        return SignedOracle(function, *graph)
+    return Oracle(function, *graph, floor)
 
 
 def oracles_of(design: Design) -> list[Oracle]:
@@ -74,6 +88,9 @@ def solve(
 
     ``patience`` is that of the ``Loop``.
     """
+    if (inside := _into_domain(design, oracles, centre, monitor)) is None:
+        return Outcome.infeasible("no weights make the Laplacian positive definite")
+    centre = inside
     run, start = _Run(design, oracles, centre, monitor, patience), None
     stages: list[Stage] = []
     if isinstance(previous, _WarmState) and previous.layout == _layout(design):
@@ -85,14 +102,35 @@ def solve(
     elif isinstance(previous, np.ndarray) and (known := np.isfinite(previous)).any():
         start = guess.nearest(design.rest.polytope, np.where(known, previous, centre))
         stages.append(run.ascend(start, 1))  # a good guess is its own proof
+    is_signed = any(quantity.function.is_signed for quantity in design.quantities)
     if interior.suits(design):
-        if oracles[0].pattern.sparse:  # gradient steps are then far cheaper, and often enough
-            stages.append(run.ascend(start, _HEAD_START))
+        if not is_signed and (steps := interior.step_work(design) // _HEAD_START_WORK) >= _ROUND:
+            stages.append(run.ascend(start, steps))  # they are far cheaper, and often enough
         stages.append(run.follow_central_path())
-    ascent = run.ascend(start, math.inf)
+    ascent = run.factor_duals(start) if low_rank.suits(design) else run.ascend(start, math.inf)
     stages += run.loop.with_finish(ascent, lambda: finish.cost(design), run.finish())
     outcome = run.loop.run(stages, lambda: run.incumbent.offer(centre.copy(), []))
     return outcome if outcome.point is None else replace(outcome, state=run.state)
+
+
+def _into_domain(
+    design: Design, oracles: list[Oracle], x: Floats, monitor: Monitor
+) -> Floats | None:
+    """Return x, or if its negative weights outweigh the rest, raise the least eigenvalues first.
+
+    None says that no point of the linear rows lifts them above zero.
+    """
+    pairs = [p for p in zip(design.quantities, oracles, strict=True) if isinstance(p[1], SignedOracle)]
+    if all(oracle.factor(quantity.weights(x)) is not None for quantity, oracle in pairs):
+        return x
+    enough = sum(np.abs(q.weights(x)).sum() / q.size**2 for q, _ in pairs) or 1.0
+    lowest = [replace(q, function=Extremes(pinned=enough), coefficient=1.0, link=None) for q, _ in pairs]
+    rows = [term for term in design.rest.terms if isinstance(term, Linear)]
+    first = Design(lowest, Instance(design.rest.polytope, terms=[*rows]))
+    outcome = solve(first, oracles_of(first), x, monitor.quiet())
+    if outcome.upper <= 0:
+        return None
+    return x if outcome.point is None else outcome.point.x
 
 
 class _Run:
@@ -113,6 +151,7 @@ class _Run:
         self.loop = Loop(self._tracker, monitor, MAX_ITERS, patience)
         self.smoothings = [oracle.smoothing for oracle in oracles if oracle.smoothing is not None]
         self.state: _WarmState | None = None
+        self._is_signed = any(quantity.function.is_signed for quantity in design.quantities)
         self._is_plain = not design.rest.terms and all(q.link is None for q in design.quantities)
 
     def judge(self, x: Floats, cuts: list[Cut], duals: bounds.Multipliers) -> Stage:
@@ -126,9 +165,47 @@ class _Run:
         yield from finish.stage(self._design, self.loop, x, self._certify)
 
     def follow_central_path(self) -> Stage:
-        x, (sample,) = self._start(None)
-        for point, cut, duals in interior.iterates(self._design, x, sample.value):
-            yield from self.judge(guess.nearest(self._design.rest.polytope, point), [cut], duals)
+        design, (x, samples), gap = self._design, self._start(None), math.inf
+        self._offer_caps(x, samples)
+        pending = None
+
+        def certify(iterate: interior.Iterate) -> None:
+            self._certify(guess.nearest(design.rest.polytope, iterate.x), *iterate.certificate())
+
+        for pending in interior.iterates(design, x, [sample.value for sample in samples]):
+            # A proof costs about as much as a step. A gap that grows may mean there is no optimum.
+            is_due = pending.gap <= _NEARLY * self._tol * abs(pending.value) or pending.gap > gap
+            gap, is_last = pending.gap, self.loop.count()
+            if is_due or is_last or self.loop.is_watched or not self.loop.iteration % _JUDGED_EVERY:
+                certify(pending)
+                pending = None
+                yield
+        if pending is not None:
+            certify(pending)
+            yield
+
+    def factor_duals(self, start: Floats | None) -> Stage:
+        x, samples = self._start(start)
+        self._offer_caps(x, samples)
+        self.incumbent.offer(x.copy(), [])
+        method = low_rank.LowRank(self._design, x, [sample.value for sample in samples])
+
+        def must_stop() -> bool:
+            return self.loop.monitor.must_stop(self.loop.iteration, MAX_ITERS)
+
+        while True:
+            yield from self.judge(*method.step(must_stop))
+
+    def _offer_caps(self, x: Floats, samples: list[Sample]) -> None:
+        """A utility that can reach its cap is bounded by that exactly, as by no iterate."""
+        cuts, rest = [], self._design.rest
+        for quantity, sample in zip(self._design.quantities, samples, strict=True):
+            cap = (quantity.function.inequalities or ([], math.inf))[1]
+            cuts.append(Cut(0 * sample.slope, cap) if cap < math.inf else sample.cut)
+        if self._is_signed:
+            terms = [np.zeros(term.rows.size) for term in rest.terms]
+            duals = bounds.Multipliers(0 * rest.polytope.limits, terms, np.zeros(len(cuts)))
+            self._offer(x, cuts, bounds.admitted(self._design, x, duals))
 
     def ascend(self, start: Floats | None, steps: float) -> Stage:
         design, tracker, is_plain = self._design, self._tracker, self._is_plain
@@ -159,16 +236,25 @@ class _Run:
                 ascent.refresh(resample=sharpened, update=is_round and not is_plain)
 
     def _certify(self, x: Floats, cuts: list[Cut], duals: bounds.Multipliers) -> None:
-        self._offer(x, cuts, duals)
+        require_finite(x)
         self.incumbent.offer(x.copy(), [])
+        self._offer(x, cuts, duals)
         self._remember(x, cuts, duals)
 
-    def _offer(self, x: Floats, cuts: list[Cut], duals: bounds.Multipliers) -> Dual:
+    def _offer(self, x: Floats, cuts: list[Cut], duals: bounds.Multipliers, *, may_steer: bool = True) -> Dual:
         require_finite(x, duals.prices, duals.links, *duals.terms, *(cut.slope for cut in cuts))
         lagrangian = bounds.lagrangian(self._design, x, cuts, duals)
         if self._tracker.may_be_infeasible and not self._is_plain:
             self._tracker.offer_ray(lagrangian)
-        return self._tracker.offer(lagrangian)
+        dual, tracker = self._tracker.offer(lagrangian), self._tracker
+        if self._is_signed and not dual.proven and may_steer:
+            is_near = tracker.measure(tracker.lower, dual.bound) <= self._tol
+            if is_near or self.loop.is_watched or self.loop.monitor.stop_reason:
+                tracker.prove(regardless=True)
+                if tracker.gap > self._tol and (mended := steering.steered(self._design, cuts, dual)):
+                    duals = bounds.Multipliers(dual.prices, duals.terms, dual.gains.links[0])
+                    self._offer(x, mended, duals, may_steer=False)
+        return dual
 
     def _remember(self, x: Floats, cuts: list[Cut], duals: bounds.Multipliers) -> None:
         sharpness = [smoothing.sharpness for smoothing in self.smoothings]
@@ -192,9 +278,13 @@ class _Run:
         for quantity, oracle, sample, price in zip(
             design.quantities, self._oracles, here.samples, here.link_duals, strict=True
         ):
+            amount = quantity.coefficient + price
+            if isinstance(oracle, ExtremesOracle) and not step % _RECENTRE:
+                above = dot(sample.slope, sample.factor.weights) + sample.cut.offset - sample.value
+                oracle.recentre(sample, amount * above / (abs(gap) or 1e-300))
+                changed = True
             if (smoothing := oracle.smoothing) is None or sample.mixture is None:
                 continue
-            amount = quantity.coefficient + price
             error = amount * (dot(sample.cut.slope, sample.factor.weights) - sample.value)
             smoothing.accuracy = min(0.03, max(abs(gap) / (amount * sample.value or 1), 1e-7))
             changed |= smoothing.sharpen(error := error / (abs(gap) or 1e-300))

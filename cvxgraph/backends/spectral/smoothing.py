@@ -45,9 +45,7 @@ class Mixture(NamedTuple):
         return np.ascontiguousarray(self.vectors[:, :used] * self.shares[:used] ** 0.5)
 
     def slope(self, pattern: Pattern) -> Floats:
-        slope = np.empty(pattern.tail.size)
-        _squared_differences(pattern.tail, pattern.head, self.root, slope)
-        return slope
+        return squared_differences(pattern.tail, pattern.head, self.root)
 
     def stiff_directions(self, tail: Ints, head: Ints) -> Floats:
         """Return U, edges by directions, such that U U' is the steepest part of the Hessian."""
@@ -135,6 +133,12 @@ def proximal(values: Floats, vectors: Floats, centre: Floats, penalty: float) ->
     return Mixture(
         value, vectors @ turn, values[0] + levels / penalty, shares, penalty * (shares > 0)
     )
+
+
+def squared_differences(tail: Ints, head: Ints, vectors: Floats) -> Floats:
+    """Return ``|V' a|^2`` for each edge a."""
+    _squared_differences(tail, head, np.ascontiguousarray(vectors), out := np.empty(tail.size))
+    return out
 
 
 @summing

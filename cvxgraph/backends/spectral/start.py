@@ -19,6 +19,7 @@ from cvxgraph.backends.certificates.incumbent import assess
 from cvxgraph.backends.certificates.repair import Multipliers
 from cvxgraph.backends.shared import guess, scaling
 from cvxgraph.backends.shared.instance import Instance
+from cvxgraph.backends.spectral.extremes import Extremes
 from cvxgraph.backends.spectral.instance import Design, Quantity, linear_rows
 from cvxgraph.backends.spectral.oracle import Oracle
 from cvxgraph.backends.terms import Linear, Term
@@ -63,6 +64,13 @@ def _reach(design: Design, oracles: list[Oracle], x: Floats, feeds: Bools) -> Fl
         )
         if not rates.any():
             continue
+        if isinstance(function, Extremes):
+            # Whatever the largest degree is to be, it is about as large as these.
+            wanted = function.centre or np.nan_to_num(quantity.required(rest), neginf=0.0)
+            degrees = np.bincount(np.r_[quantity.tail, quantity.head], np.r_[rates, rates])
+            needs.append(abs(wanted) / degrees.max())
+            continue
+        fixed = np.abs(fixed)
         if fixed.any():
             like_base.append(fixed[fixed > 0].mean() / rates[rates > 0].mean())
             rates += fixed / like_base[-1]
@@ -90,8 +98,31 @@ def _reach(design: Design, oracles: list[Oracle], x: Floats, feeds: Bools) -> Fl
 
 def connecting(design: Design, oracles: list[Oracle]) -> tuple[Floats, list[bool] | None]:
     """Return a start, and which graphs no feasible point connects. None says that is unsettled."""
-    rest, polytope = design.rest, design.rest.polytope
     x, pairs = centre(design, oracles), list(zip(design.quantities, oracles, strict=True))
+    if any(quantity.function.is_signed for quantity in design.quantities):
+        return _beside_signed(design, oracles, x)
+    return _connecting(design, pairs, x)
+
+
+def _beside_signed(design: Design, oracles: list[Oracle], x: Floats) -> tuple[Floats, list[bool] | None]:
+    """Signed weights are cut off only by their bounds. ``relaxation`` finds their domain."""
+    pairs, box = list(zip(design.quantities, oracles, strict=True)), design.rest.polytope
+    if plain := [pair for pair in pairs if not pair[0].function.is_signed]:
+        x, of_plain = _connecting(Design([q for q, _ in plain], design.rest), plain, x)
+        if of_plain is None:
+            return x, None
+    cut_off = []
+    for quantity, oracle in pairs:
+        if quantity.function.is_signed:
+            most = quantity.weights.range(box.lower, box.upper)[1]
+            cut_off.append(quantity.function.is_monotone and oracle.pattern.components(most)[0] > 1)
+        else:
+            cut_off.append((of_plain or []).pop(0))
+    return x, cut_off
+
+
+def _connecting(design: Design, pairs: list[tuple[Quantity, Oracle]], x: Floats) -> tuple[Floats, list[bool] | None]:
+    rest, polytope = design.rest, design.rest.polytope
     span = polytope.implied_upper - polytope.lower
     # A projection onto rows of both signs leaves its tolerance behind, which connects nothing.
     sizes = np.abs(x) if polytope.is_packing else np.where(np.isfinite(span), span, np.abs(x))

@@ -18,6 +18,7 @@ from cvxgraph.routing.parse.parts import Part, Role
 from cvxgraph.routing.parse.reader import parse
 from cvxgraph.routing.parse.remainder import AtomUse, Remainder
 from cvxgraph.routing.presolve import doubletons
+from cvxgraph.routing.spectral.spellings import restated
 
 
 class SpectralModel(Model):
@@ -28,7 +29,7 @@ class SpectralModel(Model):
     """
 
     def __init__(self, problem: cp.Problem) -> None:
-        remainder = Remainder.of(no_data.without_no_data(problem), UtilityAtom, problem)
+        remainder = Remainder.of(restated(no_data.without_no_data(problem)), UtilityAtom, problem)
         if masks := no_data.masks_of(problem):
             remainder.declared = [no_data.cleaned(item, masks) for item in remainder.declared]
         self.zeros = [use for use in remainder.uses if use.atom.vanishes]
@@ -61,7 +62,7 @@ class SpectralModel(Model):
             link = None if use.epigraph is None else int(links[id(use.epigraph)][0])
             quantities[index] = replace(
                 quantity, weights=own, coefficient=use.coefficient, link=link
-            )
+            ).within(self.rest)
         self.design = Design(quantities, self.rest)
 
     @property
@@ -76,7 +77,7 @@ def _check_data(atom: UtilityAtom, form: Form) -> None:
         for variable, matrix in form.parts.values()
         if variable.attributes["boolean"] or variable.is_nonneg()
     ]
-    if len(single) == len(form.parts):
+    if len(single) == len(form.parts) and not atom.function.is_signed:
         most = form.offset + sum(matrix.maximum(0).sum(axis=1) for matrix in single)
         least = form.offset + sum(matrix.minimum(0).sum(axis=1) for matrix in single)
         if (bad := (most <= 0) & (least < 0)).any():
@@ -98,7 +99,8 @@ def _weights(use: AtomUse, remainder: Remainder) -> Form:
             offset = form.offset.reshape(clean.shape)
             entry = first_entry("w", offset, ~np.isfinite(offset))
             raise ValueError(f"{entry}, but it must be finite")
-    remainder.constraints.append(Part(expr >= 0))
+    if not use.atom.function.is_signed:
+        remainder.constraints.append(Part(expr >= 0))
     return form
 
 

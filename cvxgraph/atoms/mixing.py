@@ -1,0 +1,56 @@
+"""How fast a random walk on a graph mixes, or repeated averaging converges."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxgraph.atoms.internals import register_atom
+from cvxgraph.atoms.spectral import SpectralAtom, grounded, spectral_atom
+from cvxgraph.backends.spectral.extremes import MIXING_RATE
+from cvxgraph.domains.graph import Graph
+
+
+def mixing_rate(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expression:
+    """Return the spectral norm of ``I - 11'/n - laplacian(graph, w, base=base)``: convex.
+
+    Each step of ``x <- (I - L) x`` shrinks the distance from the mean by at least this factor. It is
+    1 or more if the graph is not connected. For ``I - L`` to be a Markov chain, add ``w >= 0`` and
+    ``cp.diag(laplacian(graph, w)) <= 1``.
+
+    Parameters
+    ----------
+    graph, w, base
+        As in ``laplacian``. Weights may be negative, as the fastest averaging often needs.
+
+    Returns
+    -------
+    cp.Expression
+        A nonnegative scalar.
+
+    Raises
+    ------
+    ValueError
+        As in ``laplacian``, and if there are fewer than two nodes.
+
+    Examples
+    --------
+    >>> import cvxgraph as cg
+    >>> round(cg.mixing_rate(cg.Graph([(0, 1), (1, 2)]), [0.5, 0.5]).value, 4)
+    0.5
+    """
+    return spectral_atom(MixingRate, graph, w, base)
+
+
+class MixingRate(SpectralAtom):
+    function = MIXING_RATE
+    title = "mixing_rate"
+
+
+def _conic_form(atom: MixingRate, args: list[Any], solver_context: Any = None) -> Any:
+    n, rate = atom.spec.graph.num_nodes, cp.Variable()
+    matrix, centring = grounded(atom, args[0]), np.eye(n - 1) - 1 / n
+    return rate, [cp.PSD(matrix - (1 - rate) * centring), cp.PSD((1 + rate) * centring - matrix)]
+
+
+register_atom(MixingRate, _conic_form, "psd")

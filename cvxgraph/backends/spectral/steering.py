@@ -1,0 +1,74 @@
+"""Mending a cut so that it bounds weights which nothing else limits.
+
+Where a column is free, the dual bound is finite only if its reduced cost is exactly zero, and no
+price can see to that. So the cut's matrix Y is changed instead. The entry -d / 2 at an edge adds d
+to that edge's slope and to no other. The eigenvalues of the new Y then say what it proves.
+"""
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Floats, Ints, Sparse
+from cvxgraph.backends.certificates.repair import ReducedCosts, least_change
+from cvxgraph.backends.shared.outcome import Dual
+from cvxgraph.backends.spectral.extremes import Extremes
+from cvxgraph.backends.spectral.functions import SpectralFunction
+from cvxgraph.backends.spectral.instance import Design, Quantity
+from cvxgraph.backends.spectral.oracle import Cut
+from cvxgraph.linalg import centred
+from cvxgraph.linalg.vectors import ROUNDING
+
+
+def steered(design: Design, cuts: list[Cut], dual: Dual) -> list[Cut] | None:
+    """Return cuts that leave no gain on an open side of the box, under ``dual``'s multipliers."""
+    rest, polytope, quantities = design.rest, design.rest.polytope, design.quantities
+    amounts = dual.gains.links[0] + [quantity.coefficient for quantity in quantities]
+    movable = [k for k, cut in enumerate(cuts) if cut.matrix is not None and amounts[k] > 0]
+    if not movable:
+        return None
+    net = ReducedCosts.before_prices(rest, dual.term_duals[: len(rest.terms)]) - polytope.charges(dual.prices)
+    for quantity, gain in zip(quantities, dual.gains.weights, strict=True):
+        net += quantity.weights.adjoint(gain)
+    below, above = np.isinf(polytope.lower), np.isinf(polytope.implied_upper)
+    held = np.flatnonzero(design.feeds & (below | above))
+    wrong = np.where(np.where(net > 0, above, below), net, 0.0)[held]
+    if not wrong.any():
+        return None
+    pairs = {k: _pairs(quantities[k]) for k in movable}
+    blocks = [amounts[k] * (edges @ quantities[k].weights.sparse) for k, (_, edges) in pairs.items()]
+    rows = sp.csr_array(sp.vstack(blocks).T)[held]
+    change = np.zeros(rows.shape[1])
+    for _ in range(3):  # the least change is damped
+        change -= least_change(rows, wrong + rows @ change)
+    changes = np.split(change, np.cumsum([block.shape[0] for block in blocks])[:-1])
+    cuts = list(cuts)
+    for index, own in zip(movable, changes, strict=True):
+        cuts[index] = _moved(quantities[index], cuts[index], pairs[index][0], own)
+    return cuts if all(cut.offset < math.inf for cut in cuts) else None
+
+
+def _pairs(quantity: Quantity) -> tuple[Ints, Sparse]:
+    """Return the entries of Y that lie on edges, and the edges of each: parallel ones share it."""
+    low, high = np.sort([quantity.tail, quantity.head], axis=0)
+    edges = np.flatnonzero(low != high)
+    slots, pair = np.unique((low * quantity.size + high)[edges], return_inverse=True)
+    return slots, sp.csr_array((np.ones(edges.size), (pair, edges)), shape=(slots.size, low.size))
+
+
+def _moved(quantity: Quantity, cut: Cut, slots: Ints, change: Floats) -> Cut:
+    function, size = quantity.function, quantity.size
+    assert cut.matrix is not None and isinstance(function, SpectralFunction)
+    update, idle = np.zeros((size, size)), np.eye(size)
+    row, column = np.divmod(slots, size)
+    update[row, column] = update[column, row] = -change / 2
+    # I plus the adjacency matrix has no slope on any edge, so it can keep the trace as it was.
+    idle[row, column] = idle[column, row] = 1
+    if isinstance(function, Extremes) and not function.is_two_sided and not idle.all():
+        update += update.sum() / (size**2 - idle.sum()) * idle
+    change = centred.across(update, quantity.tail, quantity.head)
+    values = np.linalg.eigvalsh(centred.reduced(cut.matrix() + update))
+    scale, offset = function.bound(values)
+    slope = cut.slope + change
+    return Cut(scale * np.where(np.abs(slope) > ROUNDING * np.abs(change), slope, 0), offset)
