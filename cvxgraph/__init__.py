@@ -10,6 +10,7 @@ from cvxgraph.atoms.consensus import consensus
 from cvxgraph.atoms.geodesic import geodesic_distance
 from cvxgraph.atoms.gradient import gradient_cone, gradient_cost, gradient_norm
 from cvxgraph.atoms.metric import anisotropic_lmi, metric_bounds, metric_norm, metric_variable
+from cvxgraph.atoms.mixing import mixing_rate
 from cvxgraph.atoms.resistance import effective_resistance
 from cvxgraph.atoms.spectral import (
     algebraic_connectivity,
@@ -57,6 +58,7 @@ __all__ = [
     "metric_bounds",
     "metric_norm",
     "metric_variable",
+    "mixing_rate",
     "solve_agents",
     "total_effective_resistance",
     "total_travel_cost",

@@ -14,9 +14,9 @@ from cvxgraph.domains.graph import Graph
 def mixing_rate(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expression:
     """Return the spectral norm of ``I - 11'/n - laplacian(graph, w, base=base)``: convex.
 
-    Each step of ``x <- (I - L) x`` shrinks the distance from the mean by at least this factor. It is
-    1 or more if the graph is not connected. For ``I - L`` to be a Markov chain, add ``w >= 0`` and
-    ``cp.diag(laplacian(graph, w)) <= 1``.
+    Each step of ``x <- (I - L) x`` shrinks the distance from the mean by at least this factor. It
+    is 1 or more if the graph is not connected. For ``I - L`` to be a Markov chain, add ``w >= 0``
+    and ``cp.diag(laplacian(graph, w)) <= 1``.
 
     Parameters
     ----------

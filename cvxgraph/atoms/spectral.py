@@ -148,10 +148,14 @@ def total_effective_resistance(graph: Graph, w: Any, *, base: Graph | None = Non
 
 
 def signed_weights(graph: Graph, w: Any) -> cp.Expression:
-    return arguments.expression("w", arguments._numbers_or_expression(graph, "w", w), graph._weight_shape)
+    return arguments.expression(
+        "w", arguments._numbers_or_expression(graph, "w", w), graph._weight_shape
+    )
 
 
-def spectral_atom(kind: type["SpectralAtom"], graph: Graph, w: Any, base: Graph | None) -> cp.Expression:
+def spectral_atom(
+    kind: type["SpectralAtom"], graph: Graph, w: Any, base: Graph | None
+) -> cp.Expression:
     edges = Edges.of(graph, base)
     if (size := edges.graph.num_nodes) < 2:
         raise ValueError(f"{kind.title} needs at least two nodes, but the graph has {size}")

@@ -3,6 +3,7 @@
 import math
 from typing import TYPE_CHECKING, Any
 
+import cvxpy as cp
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats
@@ -12,6 +13,10 @@ from cvxgraph.runtime.threads import one_pool
 
 if TYPE_CHECKING:  # it imports numba
     from cvxgraph.backends.spectral.instance import Quantity
+
+# cvxpy's own atoms that are utilities too, where their matrix is a Laplacian. Its sums of
+# eigenvalues and its lambda_min are built on lambda_max.
+OF_MATRICES = cp.lambda_max, cp.sigma_max, cp.log_det, cp.tr_inv
 
 
 class UtilityAtom(SolvedAtom):

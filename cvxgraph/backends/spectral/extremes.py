@@ -52,7 +52,7 @@ class Extremes(SpectralFunction):
 
     @property
     def inequalities(self) -> tuple[list[tuple[int, float]], float] | None:
-        """Two eigenvalues add up to at most the least and ``pinned``, and in most designs to that."""
+        """A sum of two is at most the least eigenvalue plus ``pinned``, and usually that."""
         if self.count == 1:
             return [(side, -side * self.centre) for side in self.sides], self.pinned
         if self.count == 2 and self.pinned <= 0:

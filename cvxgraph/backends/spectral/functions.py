@@ -91,7 +91,9 @@ class SpectralFunction(Utility, ABC):
         return np.maximum(values, 1e-16 * np.abs(values).max())
 
     @abstractmethod
-    def add_cones(self, builder: Builder, matrix: Linear, level: Linear, typical: float, side: int) -> None:
+    def add_cones(
+        self, builder: Builder, matrix: Linear, level: Linear, typical: float, side: int
+    ) -> None:
         """State ``level <= phi(matrix)``. ``typical`` is the size of an eigenvalue."""
 
     def of_many(self, log_trees: Floats, eigenvalues: Callable[[], Floats]) -> Floats:
@@ -133,7 +135,9 @@ class Connectivity(SpectralFunction):
     def bound(self, values: Floats) -> tuple[float, float]:
         return 1 / float(values.sum()), 0.0
 
-    def add_cones(self, builder: Builder, matrix: Linear, level: Linear, typical: float, side: int) -> None:
+    def add_cones(
+        self, builder: Builder, matrix: Linear, level: Linear, typical: float, side: int
+    ) -> None:
         identity = sp.csr_array(pack(np.eye(side))[:, None])
         builder.spectral(barriers.Spectral(side, 1), matrix - level.mapped(identity))
 
@@ -164,7 +168,9 @@ class LogTrees(SmoothFunction):
     def tangent(self, values: Floats) -> Floats:
         return 1 / values
 
-    def add_cones(self, builder: Builder, matrix: Linear, level: Linear, typical: float, side: int) -> None:
+    def add_cones(
+        self, builder: Builder, matrix: Linear, level: Linear, typical: float, side: int
+    ) -> None:
         top = -typical * (level + (math.log(side + 1) - side * math.log(typical)))
         cone = barriers.Spectral(side, 1, barriers.NEGATIVE_LOG)
         builder.spectral(cone, top, 0.0 * level + typical, matrix)
@@ -190,7 +196,9 @@ class Resistance(SmoothFunction):
     def tangent(self, values: Floats) -> Floats:
         return (values.size + 1) / values**2
 
-    def add_cones(self, builder: Builder, matrix: Linear, level: Linear, typical: float, side: int) -> None:
+    def add_cones(
+        self, builder: Builder, matrix: Linear, level: Linear, typical: float, side: int
+    ) -> None:
         top = -(typical**2) / (side + 1) * level
         cone = barriers.Spectral(side, 1, barriers.power(-1.0))
         builder.spectral(cone, top, 0.0 * level + typical, matrix)

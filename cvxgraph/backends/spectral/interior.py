@@ -4,7 +4,7 @@
 
 J is the centring matrix, and both lack the last node. Each edge adds a matrix of rank one, so the
 Newton system of the HKM direction is the entrywise product of two Gram matrices. Multiple
-eigenvalues do not slow it. See Helmberg, Rendl, Vanderbei and Wolkowicz (1996), and Mehrotra (1992).
+eigenvalues do not slow it. See Helmberg, Rendl, Vanderbei and Wolkowicz (1996).
 """
 
 import math
@@ -120,11 +120,14 @@ class _Program:
     def __init__(self, design: Design) -> None:
         rest, polytope, self._quantities = design.rest, design.rest.polytope, design.quantities
         self._levels = columns, signs, self.gain, sides, self._caps = Levels.of(design)
-        size, self._blocks = self.gain.size, [
-            (index, Inequality(quantity, *side, columns[index], signs[index]))
-            for index, quantity in enumerate(design.quantities)
-            for side in sides[index]
-        ]
+        size, self._blocks = (
+            self.gain.size,
+            [
+                (index, Inequality(quantity, *side, columns[index], signs[index]))
+                for index, quantity in enumerate(design.quantities)
+                for side in sides[index]
+            ],
+        )
 
         rows, limits, equal = linear_rows(rest)
         rows.resize(rows.shape[0], size)

@@ -101,7 +101,9 @@ class LowRank:
         self._amounts = np.abs(levels.gain[levels.columns])
         self._amounts[self._amounts == 0] = np.abs(levels.gain) @ np.abs(self._z) or 1.0
         self._sides = []
-        for index, (quantity, sides) in enumerate(zip(design.quantities, levels.sides, strict=True)):
+        for index, (quantity, sides) in enumerate(
+            zip(design.quantities, levels.sides, strict=True)
+        ):
             for sign, shift in sides:
                 root = self._noise(quantity.size, _FIRST_RANK, self._amounts[index] / len(sides))
                 self._sides.append(_Side(index, sign, shift, root))
@@ -202,7 +204,9 @@ class LowRank:
             value -= dot(dual, term.rows.offset)
 
         z = self._z + self._compliance * gain
-        rest.polytope.project(z[:size].copy(), self._compliance[:size], self._prices, z[:size], ROUNDING)
+        rest.polytope.project(
+            z[:size].copy(), self._compliance[:size], self._prices, z[:size], ROUNDING
+        )
         free = levels.signs * z[levels.columns]
         utilities = np.minimum(free, levels.caps)
         z[levels.columns] = levels.signs * utilities
@@ -214,7 +218,9 @@ class LowRank:
             image = graph.laplacian(2 * side.sign * graph.quantity.weights(z[:size])) @ side.root
             image += 2 * (side.shift - utilities[side.owner]) * side.root
             gradients.append(image.ravel())
-        for term, old, dual, own in zip(rest.terms, self._rows, self._duals, self._row_compliance, strict=True):
+        for term, old, dual, own in zip(
+            rest.terms, self._rows, self._duals, self._row_compliance, strict=True
+        ):
             rows.append(new := term.prox(old + own * dual, 1 / own))
             duals.append(admitted := dual - (new - old) / own)
             value += dot(dual, new) - dot(new - old, (new - old) / own) / 2

@@ -120,11 +120,15 @@ def _into_domain(
 
     None says that no point of the linear rows lifts them above zero.
     """
-    pairs = [p for p in zip(design.quantities, oracles, strict=True) if isinstance(p[1], SignedOracle)]
+    pairs = [
+        p for p in zip(design.quantities, oracles, strict=True) if isinstance(p[1], SignedOracle)
+    ]
     if all(oracle.factor(quantity.weights(x)) is not None for quantity, oracle in pairs):
         return x
     enough = sum(np.abs(q.weights(x)).sum() / q.size**2 for q, _ in pairs) or 1.0
-    lowest = [replace(q, function=Extremes(pinned=enough), coefficient=1.0, link=None) for q, _ in pairs]
+    lowest = [
+        replace(q, function=Extremes(pinned=enough), coefficient=1.0, link=None) for q, _ in pairs
+    ]
     rows = [term for term in design.rest.terms if isinstance(term, Linear)]
     first = Design(lowest, Instance(design.rest.polytope, terms=[*rows]))
     outcome = solve(first, oracles_of(first), x, monitor.quiet())
@@ -241,7 +245,9 @@ class _Run:
         self._offer(x, cuts, duals)
         self._remember(x, cuts, duals)
 
-    def _offer(self, x: Floats, cuts: list[Cut], duals: bounds.Multipliers, *, may_steer: bool = True) -> Dual:
+    def _offer(
+        self, x: Floats, cuts: list[Cut], duals: bounds.Multipliers, *, may_steer: bool = True
+    ) -> Dual:
         require_finite(x, duals.prices, duals.links, *duals.terms, *(cut.slope for cut in cuts))
         lagrangian = bounds.lagrangian(self._design, x, cuts, duals)
         if self._tracker.may_be_infeasible and not self._is_plain:
@@ -251,7 +257,9 @@ class _Run:
             is_near = tracker.measure(tracker.lower, dual.bound) <= self._tol
             if is_near or self.loop.is_watched or self.loop.monitor.stop_reason:
                 tracker.prove(regardless=True)
-                if tracker.gap > self._tol and (mended := steering.steered(self._design, cuts, dual)):
+                if tracker.gap > self._tol and (
+                    mended := steering.steered(self._design, cuts, dual)
+                ):
                     duals = bounds.Multipliers(dual.prices, duals.terms, dual.gains.links[0])
                     self._offer(x, mended, duals, may_steer=False)
         return dual

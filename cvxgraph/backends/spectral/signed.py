@@ -142,7 +142,7 @@ class ExtremesOracle(Oracle):
         slope = centred.across(matrix := _matrix(duals, vectors), *self._graph[1:])
         return Cut(slope, self.function.offset(duals), partial(np.copy, matrix))
 
-    def _tangent(self, spectrum: Spectrum) -> Sample:
+    def _tangent(self, spectrum: Any) -> Sample:
         function, (_, tail, head) = self.function, self._graph
         if self._is_sparse:
             values = self._ends(spectrum)

@@ -104,7 +104,9 @@ def connecting(design: Design, oracles: list[Oracle]) -> tuple[Floats, list[bool
     return _connecting(design, pairs, x)
 
 
-def _beside_signed(design: Design, oracles: list[Oracle], x: Floats) -> tuple[Floats, list[bool] | None]:
+def _beside_signed(
+    design: Design, oracles: list[Oracle], x: Floats
+) -> tuple[Floats, list[bool] | None]:
     """Signed weights are cut off only by their bounds. ``relaxation`` finds their domain."""
     pairs, box = list(zip(design.quantities, oracles, strict=True)), design.rest.polytope
     if plain := [pair for pair in pairs if not pair[0].function.is_signed]:
@@ -121,7 +123,9 @@ def _beside_signed(design: Design, oracles: list[Oracle], x: Floats) -> tuple[Fl
     return x, cut_off
 
 
-def _connecting(design: Design, pairs: list[tuple[Quantity, Oracle]], x: Floats) -> tuple[Floats, list[bool] | None]:
+def _connecting(
+    design: Design, pairs: list[tuple[Quantity, Oracle]], x: Floats
+) -> tuple[Floats, list[bool] | None]:
     rest, polytope = design.rest, design.rest.polytope
     span = polytope.implied_upper - polytope.lower
     # A projection onto rows of both signs leaves its tolerance behind, which connects nothing.

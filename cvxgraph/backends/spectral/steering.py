@@ -28,7 +28,9 @@ def steered(design: Design, cuts: list[Cut], dual: Dual) -> list[Cut] | None:
     movable = [k for k, cut in enumerate(cuts) if cut.matrix is not None and amounts[k] > 0]
     if not movable:
         return None
-    net = ReducedCosts.before_prices(rest, dual.term_duals[: len(rest.terms)]) - polytope.charges(dual.prices)
+    net = ReducedCosts.before_prices(rest, dual.term_duals[: len(rest.terms)]) - polytope.charges(
+        dual.prices
+    )
     for quantity, gain in zip(quantities, dual.gains.weights, strict=True):
         net += quantity.weights.adjoint(gain)
     below, above = np.isinf(polytope.lower), np.isinf(polytope.implied_upper)
@@ -37,7 +39,9 @@ def steered(design: Design, cuts: list[Cut], dual: Dual) -> list[Cut] | None:
     if not wrong.any():
         return None
     pairs = {k: _pairs(quantities[k]) for k in movable}
-    blocks = [amounts[k] * (edges @ quantities[k].weights.sparse) for k, (_, edges) in pairs.items()]
+    blocks = [
+        amounts[k] * (edges @ quantities[k].weights.sparse) for k, (_, edges) in pairs.items()
+    ]
     rows = sp.csr_array(sp.vstack(blocks).T)[held]
     change = np.zeros(rows.shape[1])
     for _ in range(3):  # the least change is damped

@@ -10,6 +10,7 @@ from cvxgraph.atoms.utility import UtilityAtom
 from cvxgraph.backends.spectral.instance import Design, Quantity
 from cvxgraph.domains.checks import first_entry
 from cvxgraph.linalg.affine import AffineMap
+from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.geodesic import no_data
 from cvxgraph.routing.model import Model, aggregated
 from cvxgraph.routing.parse.columns import Columns
@@ -17,6 +18,7 @@ from cvxgraph.routing.parse.forms import Form
 from cvxgraph.routing.parse.parts import Part, Role
 from cvxgraph.routing.parse.reader import parse
 from cvxgraph.routing.parse.remainder import AtomUse, Remainder
+from cvxgraph.routing.parse.whole import aligned, boolean_bounds, whole_columns
 from cvxgraph.routing.presolve import doubletons
 from cvxgraph.routing.spectral.spellings import restated
 
@@ -30,13 +32,19 @@ class SpectralModel(Model):
 
     def __init__(self, problem: cp.Problem) -> None:
         remainder = Remainder.of(restated(no_data.without_no_data(problem)), UtilityAtom, problem)
+        if not remainder.uses:
+            raise StructureError(
+                "spectral needs the algebraic_connectivity, log_spanning_trees, mixing_rate, "
+                "total_effective_resistance or effective_resistance of some variable, or an "
+                "eigenvalue, log_det or tr_inv of its laplacian, but the problem has none. "
+                'Use method="cvxgraph", which picks a method that fits.'
+            )
         if masks := no_data.masks_of(problem):
             remainder.declared = [no_data.cleaned(item, masks) for item in remainder.declared]
         self.zeros = [use for use in remainder.uses if use.atom.vanishes]
         self.uses = uses = [use for use in remainder.uses if not use.atom.vanishes]
         self.booleans = [v for v in problem.variables() if is_whole(v)]
-        declared = [v for v in self.booleans if v.attributes["boolean"]]
-        remainder.constraints += [Part(end) for v in declared for end in (v >= 0, v <= 1)]
+        remainder.constraints += map(Part, boolean_bounds(problem.variables()))
         forms = [(use.atom, _weights(use, remainder)) for use in remainder.uses]
         for atom, form in forms:
             _check_data(atom, form)
@@ -51,10 +59,8 @@ class SpectralModel(Model):
         for number, span in enumerate(spans.values()):
             owner[span] = number
         start = aggregated(parsed, owner)
-        shift = start.record(doubletons).shift
-        if self.booleans and np.abs(shift - np.round(shift)).max() > 1e-9:
-            reason = "two whole numbers cannot differ by a fraction"
-            start = replace(start, problem=replace(start.problem, contradiction=reason))
+        self.whole = whole_columns(columns)
+        start, shift = aligned(start, start.record(doubletons).shift, self.whole)
         super().__init__(columns, start, shift, np.ones(owner.size, bool), list(spans.values()))
         links = {key: self.substitution.index(span) for key, span in spans.items()}
         for index, (use, quantity) in enumerate(zip(uses, quantities, strict=True)):

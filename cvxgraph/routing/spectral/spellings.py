@@ -18,7 +18,7 @@ import scipy.sparse as sp
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.atoms import internals
 from cvxgraph.atoms.base import GraphAtom
-from cvxgraph.atoms.utility import UtilityAtom
+from cvxgraph.atoms.utility import OF_MATRICES, UtilityAtom
 from cvxgraph.backends.spectral import functions
 from cvxgraph.backends.spectral.extremes import Extremes
 from cvxgraph.backends.spectral.instance import Quantity
@@ -27,7 +27,6 @@ from cvxgraph.routing.parse import forms
 from cvxgraph.routing.parse.forms import Form
 from cvxgraph.routing.parse.parts import Part, brief
 
-_STOCK = cp.lambda_max, cp.sigma_max, cp.log_det, cp.tr_inv  # lambda_sum_largest is a lambda_max
 _NOISE = 1e-14  # of the terms of a sum
 
 
@@ -105,7 +104,7 @@ def restated(problem: cp.Problem) -> cp.Problem:
         return problem  # it belongs to another family
     found = {}
     for node in nodes:
-        if isinstance(node, _STOCK) and not node.is_constant():
+        if isinstance(node, OF_MATRICES) and not node.is_constant():
             with Part(node).blamed():
                 if (expr := _restated(node)) is not None:
                     found[id(node)] = internals.with_sign_of(node, expr)
