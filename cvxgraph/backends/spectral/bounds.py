@@ -82,6 +82,15 @@ def lagrangian(
     return duality.Lagrangian(design.rest, x, multipliers, own, gains)
 
 
+def reduced_costs(design: Design, dual: Dual) -> Floats:
+    """Return what each column gains by rising, under a dual's cuts and multipliers."""
+    rest = design.rest
+    net = repair.ReducedCosts.before_prices(rest, dual.term_duals[: len(rest.terms)])
+    for quantity, gain in zip(design.quantities, dual.gains.weights, strict=True):
+        net += quantity.weights.adjoint(gain)
+    return net - rest.polytope.charges(dual.prices)
+
+
 class Blend:
     """A running mixture of cuts, which is a cut too. It cancels the zigzag of single ones."""
 

@@ -19,7 +19,7 @@ from cvxgraph.backends.shared import guess
 from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.backends.shared.loop import Loop, Stage, require_finite
 from cvxgraph.backends.shared.outcome import Dual, Outcome
-from cvxgraph.backends.spectral import bounds, finish, interior, low_rank, steering
+from cvxgraph.backends.spectral import bounds, covering, finish, interior, low_rank, steering
 from cvxgraph.backends.spectral.ascent import Ascent, Trial
 from cvxgraph.backends.spectral.circuit_oracle import CircuitOracle
 from cvxgraph.backends.spectral.extremes import Extremes
@@ -198,7 +198,11 @@ class _Run:
             return self.loop.monitor.must_stop(self.loop.iteration, MAX_ITERS)
 
         while True:
-            yield from self.judge(*method.step(must_stop))
+            x, cuts, duals = method.step(must_stop)
+            require_finite(x, *(cut.slope for cut in cuts))
+            dual = bounds.lagrangian(self._design, x, cuts, duals).estimate()
+            terms = covering.covered(self._design, dual)
+            yield from self.judge(x, cuts, duals._replace(prices=dual.prices, terms=terms))
 
     def _offer_caps(self, x: Floats, samples: list[Sample]) -> None:
         """A utility that can reach its cap is bounded by that exactly, as by no iterate."""
@@ -207,9 +211,9 @@ class _Run:
             cap = (quantity.function.inequalities or ([], math.inf))[1]
             cuts.append(Cut(0 * sample.slope, cap) if cap < math.inf else sample.cut)
         if self._is_signed:
-            terms = [np.zeros(term.rows.size) for term in rest.terms]
+            terms = [term.nearest_dual(np.zeros(term.rows.size)) for term in rest.terms]
             duals = bounds.Multipliers(0 * rest.polytope.limits, terms, np.zeros(len(cuts)))
-            self._offer(x, cuts, bounds.admitted(self._design, x, duals))
+            self._offer(x, cuts, duals)
 
     def ascend(self, start: Floats | None, steps: float) -> Stage:
         design, tracker, is_plain = self._design, self._tracker, self._is_plain

@@ -11,8 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints, Sparse
-from cvxgraph.backends.certificates.repair import ReducedCosts, least_change
+from cvxgraph.backends.certificates.repair import least_change
 from cvxgraph.backends.shared.outcome import Dual
+from cvxgraph.backends.spectral.bounds import reduced_costs
 from cvxgraph.backends.spectral.extremes import Extremes
 from cvxgraph.backends.spectral.functions import SpectralFunction
 from cvxgraph.backends.spectral.instance import Design, Quantity
@@ -23,16 +24,12 @@ from cvxgraph.linalg.vectors import ROUNDING
 
 def steered(design: Design, cuts: list[Cut], dual: Dual) -> list[Cut] | None:
     """Return cuts that leave no gain on an open side of the box, under ``dual``'s multipliers."""
-    rest, polytope, quantities = design.rest, design.rest.polytope, design.quantities
+    polytope, quantities = design.rest.polytope, design.quantities
     amounts = dual.gains.links[0] + [quantity.coefficient for quantity in quantities]
     movable = [k for k, cut in enumerate(cuts) if cut.matrix is not None and amounts[k] > 0]
     if not movable:
         return None
-    net = ReducedCosts.before_prices(rest, dual.term_duals[: len(rest.terms)]) - polytope.charges(
-        dual.prices
-    )
-    for quantity, gain in zip(quantities, dual.gains.weights, strict=True):
-        net += quantity.weights.adjoint(gain)
+    net = reduced_costs(design, dual)
     below, above = np.isinf(polytope.lower), np.isinf(polytope.implied_upper)
     held = np.flatnonzero(design.feeds & (below | above))
     wrong = np.where(np.where(net > 0, above, below), net, 0.0)[held]
