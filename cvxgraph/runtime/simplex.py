@@ -98,7 +98,7 @@ class Simplex:
         return Vertex(None, -math.inf)
 
     def _least(self, cost: Floats, duals: Floats, x: Floats) -> tuple[float, Floats, Floats]:
-        """Return the Lagrangian's least value over the box, its multipliers and its reduced costs."""
+        """Return the Lagrangian's least value over the box, its duals and reduced costs."""
         side = np.where(duals > 0, self._program.row_lower, self._program.row_upper)
         duals = np.where(np.isfinite(side), duals, 0.0)
         reduced = cost - self._transposed @ duals

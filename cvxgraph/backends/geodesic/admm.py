@@ -1,5 +1,6 @@
 """``gdmp_admm``: Douglas-Rachford splitting between slopes and potentials, with a proven gap."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -9,7 +10,7 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates.tracker import BoundTracker
-from cvxgraph.backends.geodesic import finish, rerouting, upper
+from cvxgraph.backends.geodesic import cutting, finish, rerouting, upper
 from cvxgraph.backends.geodesic.coarse_grid import CoarseGrid
 from cvxgraph.backends.geodesic.eliminated import Eliminated
 from cvxgraph.backends.geodesic.field_state import FieldState, GivenWeightsState
@@ -50,14 +51,11 @@ def solve(instance: FieldInstance, monitor: Monitor, previous: Any = None) -> Ou
     instance, restore = scaling.balanced(instance, partial(finish.magnitudes, instance))
     tol, incumbent = monitor.options.tol, FieldIncumbent(instance)
     loop, state = Loop(BoundTracker(incumbent, tol), monitor, MAX_ITERS), None
+    is_guess = isinstance(previous, np.ndarray)
+    given = guess.completed(instance.polytope, previous) if is_guess else None
 
     def steps() -> Stage:
         nonlocal state
-        given = (
-            guess.completed(instance.polytope, previous)
-            if isinstance(previous, np.ndarray)
-            else None
-        )
         sound, warm = _start(instance, _BUDGET_ACCURACY * tol, previous, given, monitor)
         engine, tracker = sound.engine, loop.tracker
         schedule = Schedule(
@@ -69,23 +67,25 @@ def solve(instance: FieldInstance, monitor: Monitor, previous: Any = None) -> Ou
         )
         if given is not None:
             schedule.hasten()
-        while True:
+        for step in itertools.count(1):
             engine.step()
-            if loop.count() or loop.iteration >= schedule.next_check:
-                _certify(instance, engine, tracker, schedule.expected_gap, loop.iteration > _LATE)
+            if loop.count() or step >= schedule.next_check:
+                _certify(instance, engine, tracker, schedule.expected_gap, step > _LATE)
                 if given is not None:  # measuring it may need the iterate's potentials
                     incumbent.consider(given, [field.potential for field in engine.fields])
                 state = sound
                 yield
                 state = None  # an engine that breaks down is no place to start from
-                schedule.checked(loop.iteration, _expected(tracker))
-            if loop.iteration >= schedule.next_rebalance:
-                schedule.rebalanced(loop.iteration, engine.rebalance())
+                schedule.checked(step, _expected(tracker))
+            if step >= schedule.next_rebalance:
+                schedule.rebalanced(step, engine.rebalance())
 
     first_order = steps()
     stages = loop.with_finish(
         first_order, lambda: _finish_cost(instance, state), finish.stage(instance, loop)
     )
+    if cutting.suits(instance) and not isinstance(previous, _WarmState):
+        stages.insert(0, cutting.stage(instance, loop, given))
     outcome = restore(loop.run(stages, incumbent.offer_guess))
     return outcome if outcome.point is None else replace(outcome, state=state)
 

@@ -134,10 +134,7 @@ class _Bundle:
         for index in np.flatnonzero(shares):
             owner, arcs, flow = self._trees[index]
             flows[owner][arcs] += shares[index] / (totals[owner] or 1.0) * flow
-        links = [np.empty(0)] * totals.size
-        for index in np.flatnonzero(self._is_linked):
-            flows[index] *= totals[index] or 1.0
-            links[index] = -totals[[index]]
+        links = [np.full(int(n), -total) for n, total in zip(self._is_linked, totals, strict=True)]
         prices, duals = found.multipliers
         return Iterate(x, prices, [], flows, links, [None] * totals.size, duals)
 

@@ -115,7 +115,7 @@ def _mended(instance: FieldInstance, iterate: Iterate, index: int) -> _Flow | No
     amount: float | None = None
     if field.link_supply is not None:
         links, amount = -np.ones(1), max(-float(iterate.link_flows[index][0]), 0.0)
-        if not _conserve_unit(field.unlinked, arcs, amount):
+        if not _conserve_unit(field.unlinked, arcs):
             return None
         scale, toll = 1.0, 1.0
     elif field.target is None:
@@ -190,9 +190,10 @@ def _surplus(field: Field, flow: Floats) -> Floats:
     return surplus
 
 
-def _conserve_unit(field: Field, flow: Floats, amount: float) -> bool:
-    """Turn a flow that carries ``amount`` times the field's supply into one that meets it."""
-    flow *= 1 / amount if amount else 0.0
+def _conserve_unit(field: Field, flow: Floats) -> bool:
+    """Turn a flow that carries some multiple of the field's supply into one that meets it."""
+    arrived = dot(np.sign(field.supply), flows.inflow(field.stencil, flow)[field.supply_nodes])
+    flow *= np.abs(field.supply).sum() / arrived if arrived > 0 else 0.0
     if not np.abs(_surplus(field, flow)).sum() < np.abs(field.supply).sum():
         flow[:] = 0  # a slack link's flow is only noise
     return _conserve(field, flow, np.empty(0))
