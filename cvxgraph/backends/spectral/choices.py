@@ -1,7 +1,6 @@
 """The 0/1 points that meet a design's linear constraints, and ways to reach one."""
 
 import math
-import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,10 +11,12 @@ from cvxgraph._typing import Bools, Floats, Ints, Sparse
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.backends.spectral.instance import linear_rows
+from cvxgraph.linalg.affine import AffineMap
+from cvxgraph.linalg.vectors import ROUNDING
 from cvxgraph.runtime import highs
 from cvxgraph.runtime.jit import kernel
 
-_GRACE = 1.0  # seconds; even with no time left, an easy first choice is worth this wait
+GRACE = 1.0  # seconds; even with no time left, an easy first choice is worth this wait
 _GAP = 1e-4
 
 
@@ -23,7 +24,13 @@ class Row(NamedTuple):
     """``entries @ x <= limit``."""
 
     entries: Sparse
-    limit: float
+    limit: float | Floats
+
+
+def inequalities(instance: Instance) -> tuple[Sparse, Floats]:
+    """Return the linear rows and their limits, with an equality as two rows."""
+    rows, limits, equal = linear_rows(instance)
+    return sp.csr_array(sp.vstack([rows, -rows[equal]])), np.r_[limits, -limits[equal]]
 
 
 def any_flip(x: Floats, columns: Bools) -> Row:
@@ -32,24 +39,32 @@ def any_flip(x: Floats, columns: Bools) -> Row:
 
 
 class Choices:
-    """``rows @ x <= limits``, with an equality as two rows. ``free`` columns may be 0 or 1."""
+    """``rows @ x <= limits``, with an equality as two rows. Only the ``free`` columns enter."""
 
-    def __init__(self, instance: Instance, link: int | None, monitor: Monitor) -> None:
-        self._monitor = monitor
-        self._deadline = time.perf_counter() + max(monitor.time_left, _GRACE)
-        polytope, (rows, limits, equal) = instance.polytope, linear_rows(instance)
-        self.rows = sp.csc_array(sp.vstack([rows, -rows[equal]]))
-        self._exact_limits = limits = np.r_[limits, -limits[equal]]
-        self.limits = limits + 1e-11 * (np.abs(limits) + abs(self.rows).sum(axis=1) / instance.size)
-        self.free = polytope.lower < polytope.upper
-        self.least = polytope.lower.copy()
-        if link is not None:
-            self.free[link], self.least[link] = False, 0.0
+    def __init__(self, rows: Sparse, limits: Floats, free: Bools, monitor: Monitor) -> None:
+        self.rows, self.exact_limits, self.free = sp.csc_array(rows), limits, free
+        self.limits = limits + 1e-11 * (np.abs(limits) + abs(rows).sum(axis=1) / free.size)
+        self.monitor, self._deadline = monitor, monitor.elapsed + max(monitor.time_left, GRACE)
         self._columns = (
             self.rows.indptr.astype(np.int64),
             self.rows.indices.astype(np.int64),
             self.rows.data,
         )
+
+    @classmethod
+    def of(cls, instance: Instance, free: Bools, monitor: Monitor) -> "Choices":
+        """In each row, the other columns take the values within their bounds that suit it best."""
+        rows, limits = inequalities(instance)
+        box = (np.where(free, 0, end) for end in (instance.polytope.lower, instance.polytope.upper))
+        taken = AffineMap(rows, np.zeros(limits.size)).range(*box)[0]
+        rows = sp.csr_array(rows @ sp.diags_array(1.0 * free))
+        kept = np.isfinite(taken) & (abs(rows).sum(axis=1) > 0)
+        limits = limits - taken + ROUNDING * np.abs(np.where(kept, taken, 0))
+        return cls(rows[kept], limits[kept], free, monitor)
+
+    @property
+    def nothing(self) -> Floats:
+        return np.zeros(self.free.size)
 
     def allows(self, x: Floats) -> bool:
         return bool((self.rows @ x <= self.limits).all())
@@ -67,16 +82,16 @@ class Choices:
         return x
 
     def fitting(self, x: Floats) -> Bools:
-        """Mark the columns that could be added alone."""
+        """Mark the columns that the rows would let rise by one, alone."""
         entries, room = self.rows.tocoo(), self.limits - self.rows @ x
-        fits = self.free & (x == 0)
+        fits = self.free.copy()
         fits[entries.col[(entries.data > 0) & (entries.data > room[entries.row])]] = False
         return fits
 
     def is_out_of_time(self) -> bool:
-        if self._monitor.is_interrupted:
-            self._deadline = min(self._deadline, time.perf_counter() + _GRACE)
-        return time.perf_counter() >= self._deadline
+        if self.monitor.is_interrupted:
+            self._deadline = min(self._deadline, self.monitor.elapsed + GRACE)
+        return self.monitor.elapsed >= self._deadline
 
     def best(
         self, worth: Floats, *, constant: float = 0.0, cuts: Sequence[Row] = (), gap: float = _GAP
@@ -90,7 +105,7 @@ class Choices:
             result = highs.solve(
                 self._program(-worth / unit, -constant / unit, cuts),
                 self.is_out_of_time,
-                time_limit=max(self._deadline - time.perf_counter(), 0.0),
+                time_limit=max(self._deadline - self.monitor.elapsed, 0.0),
                 mip_rel_gap=gap,
                 mip_abs_gap=0.0,
             )
@@ -102,12 +117,12 @@ class Choices:
 
     def _program(self, cost: Floats, constant: float, cuts: list[Row]) -> highs.LinearProgram:
         rows = sp.csr_array(sp.vstack([self.rows, *(cut.entries for cut in cuts)]))
-        limits = np.r_[self._exact_limits, [cut.limit for cut in cuts]]
+        limits = np.r_[self.exact_limits, [cut.limit for cut in cuts]]
         # HiGHS has absolute tolerances, so bring each row to about one.
         sizes = abs(rows).max(axis=1).toarray().ravel() if limits.size else np.empty(0)
         sizes[sizes == 0] = 1.0
         rows.data = rows.data / np.repeat(sizes, np.diff(rows.indptr))
-        box = self.least, self.least + self.free
+        box = self.nothing, 1.0 * self.free
         ends = np.full(limits.size, -np.inf), limits / sizes
         return highs.LinearProgram(cost, rows, *ends, *box, np.ones(cost.size, bool), constant)
 

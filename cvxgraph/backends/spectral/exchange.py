@@ -14,10 +14,9 @@ import scipy.sparse as sp
 from scipy.cluster.hierarchy import DisjointSet
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.backends.monitor import Monitor
-from cvxgraph.backends.spectral.choices import Choices
-from cvxgraph.backends.spectral.instance import Design
+from cvxgraph.backends.spectral.instance import Quantity
 from cvxgraph.backends.spectral.oracle import Oracle, Sample
+from cvxgraph.backends.spectral.selection import Selection
 from cvxgraph.backends.spectral.smoothing import Smoothing
 from cvxgraph.linalg.vectors import dot
 
@@ -35,17 +34,22 @@ class Candidate(NamedTuple):
     smooth: float
 
 
+def rank_one_gains(quantity: Quantity, edges: sp.coo_array, sample: Sample, step: Floats) -> Floats:
+    """Return the gain in utility of each column's ``step`` alone. ``edges`` are the weights'."""
+    change = edges.data * step[edges.col]
+    resistance = np.maximum(change * sample.factor.resistances[edges.row], 1e-12 - 1)
+    each = quantity.function.gain(resistance, change * sample.slope[edges.row])
+    return np.bincount(edges.col, each, step.size)
+
+
 class Search:
     """``best`` is the best feasible candidate that ``evaluate`` has seen."""
 
-    def __init__(self, design: Design, oracle: Oracle, seed: int, monitor: Monitor) -> None:
-        (self.quantity,), rest = design.quantities, design.rest
-        self.oracle, self.choices = oracle, Choices(rest, self.quantity.link, monitor)
-        self.cost = np.zeros(rest.size) if rest.cost is None else rest.cost
-        self.rng, self._monitor = np.random.default_rng(seed), monitor
+    def __init__(self, selection: Selection, oracle: Oracle, rng: np.random.Generator) -> None:
+        self.quantity, self.choices, self.cost, self.required = selection
+        self.oracle, self.rng, self._monitor = oracle, rng, selection.choices.monitor
         self._edges = sp.coo_array(self.quantity.weights.sparse)
         self.best: Candidate | None = None
-        self.required = self.quantity.required(rest)
         if (smoothing := oracle.smoothing) is not None:
             smoothing.centre, smoothing.sharpness, smoothing.accuracy = None, _SHARPNESS, 0.02
 
@@ -85,11 +89,7 @@ class Search:
     def changes(self, found: Candidate) -> Floats:
         """Return the rank-one gain in utility of flipping each column alone."""
         assert found.sample is not None
-        edge, column = self._edges.row, self._edges.col
-        change = self._edges.data * (1 - 2 * found.x[column])
-        resistance = np.maximum(change * found.sample.factor.resistances[edge], 1e-12 - 1)
-        each = self.quantity.function.gain(resistance, change * found.sample.slope[edge])
-        return np.bincount(column, each, found.x.size)
+        return rank_one_gains(self.quantity, self._edges, found.sample, 1 - 2 * found.x)
 
     def gains(self, found: Candidate) -> Floats:
         """Estimate the same for the objective."""
@@ -131,7 +131,7 @@ class Search:
         priority = priority + bias
         order = np.argsort(-priority, kind="stable")
         wanted = order[(self.cost[order] <= 0) | (priority[order] >= (1 if sample else 0.5))]
-        x = self.choices.fill(self.connected(self.choices.least, order), wanted)
+        x = self.choices.fill(self.connected(self.choices.nothing, order), wanted)
         feasible = x if self.choices.allows(x) else self.choices.best(2 * x - 1 + priority)[0]
         return None if feasible is None else self.evaluate(feasible)
 
@@ -140,7 +140,7 @@ class Search:
         heaviest = np.argsort(-self.quantity.weights.sparse.sum(axis=0), kind="stable")
         found = self.evaluate(self.connected(x, heaviest))
         while found.sample is not None and not self.must_stop():
-            fits, gains = self.choices.fitting(found.x), self.gains(found)
+            fits, gains = self.choices.fitting(found.x) & (found.x == 0), self.gains(found)
             if not self.quantity.coefficient:
                 if self.meets(found):
                     break

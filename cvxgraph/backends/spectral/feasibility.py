@@ -15,6 +15,8 @@ import scipy.sparse as sp
 from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.spectral.choices import Row, any_flip
 from cvxgraph.backends.spectral.exchange import Candidate, Search
+from cvxgraph.backends.spectral.instance import Quantity
+from cvxgraph.backends.spectral.oracle import Oracle
 
 _ROUNDS = 300
 _MARGIN = 1e-6  # a tangent is loosened by this share of its terms, for its rounding errors
@@ -39,24 +41,30 @@ def restore(search: Search, relaxed: Floats) -> bool:
 
 def _cuts(search: Search, found: Candidate) -> Iterator[Row]:
     """Yield nothing for a connected graph that could not be valued: it may be good enough."""
-    pattern, weights = search.oracle.pattern, search.quantity.weights
-    count, part = pattern.components(search.quantity.weights_at(found.x))
-    if count > 1:
-        for label in range(count):
-            crossing = (part[pattern.tail] == label) != (part[pattern.head] == label)
-            yield _raising(search, found.x, crossing)
-    elif found.sample is not None:
-        yield _raising(search, found.x, np.ones(pattern.tail.size, dtype=bool))
-        slope, offset = found.sample.cut
-        gains = weights.adjoint(slope)
-        terms = np.r_[slope @ weights.offset, offset, -search.required]
-        margin = _MARGIN * (np.abs(gains).sum() + np.abs(terms).sum())
-        yield Row(sp.csr_array(-gains[None]), terms.sum() + margin)
+    quantity, free = search.quantity, search.choices.free
+    if found.sample is None:
+        yield from crossings(quantity, search.oracle, found.x, free)
+        return
+    yield _raising(quantity, found.x, np.ones(quantity.tail.size, dtype=bool), free)
+    cut, weights = found.sample.cut, quantity.weights
+    gains = weights.adjoint(cut.slope)
+    terms = np.r_[cut.slope @ weights.offset, cut.offset, -search.required]
+    margin = _MARGIN * (np.abs(gains).sum() + np.abs(terms).sum())
+    yield Row(sp.csr_array(-gains[None]), terms.sum() + margin)
 
 
-def _raising(search: Search, x: Floats, edges: Bools) -> Row:
+def crossings(quantity: Quantity, oracle: Oracle, x: Floats, free: Bools) -> Iterator[Row]:
+    """If the graph has several parts at x, say for each that some edge must leave it."""
+    pattern = oracle.pattern
+    count, part = pattern.components(quantity.weights_at(x))
+    for label in range(count if count > 2 else count - 1):
+        crossing = (part[pattern.tail] == label) != (part[pattern.head] == label)
+        yield _raising(quantity, x, crossing, free)
+
+
+def _raising(quantity: Quantity, x: Floats, edges: Bools, free: Bools) -> Row:
     """The utility grows with the weights, so one of these edges must weigh more than at x."""
-    entries = search.quantity.weights.sparse[edges].tocoo()
+    entries = quantity.weights.sparse[edges].tocoo()
     raises = np.zeros(x.size, dtype=bool)
     raises[entries.col[entries.data * (1 - 2 * x[entries.col]) > 0]] = True
-    return any_flip(x, raises & search.choices.free)
+    return any_flip(x, raises & free)

@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.spectral.exchange import Candidate, Search
+from cvxgraph.backends.spectral.functions import SpectralFunction
 
 _WORK = 2.5e8  # in all: a determinant counts as the square of the size, and a spectrum as five
 _FEWEST_STEPS, _MOST_STEPS = 40, 500
@@ -17,7 +18,7 @@ _AGREEMENT = 6  # walks that must find the same best value to end the search ear
 def explore(search: Search, relaxed: Floats) -> None:
     """Walk from the best choice, and then from others far apart. Do nothing on a larger graph."""
     quantity, start = search.quantity, search.best
-    if start is None:
+    if start is None or not isinstance(quantity.function, SpectralFunction):
         return
     free, chosen = search.choices.free.sum(), start.x[search.choices.free].sum()
     if _FEWEST_STEPS * (chosen + 1) * (free - chosen + 1) * (quantity.size + 3) ** 2 > _WORK:
@@ -123,5 +124,6 @@ class _Walker:
             return np.maximum(np.linalg.eigvalsh(full)[:, 1:], 1e-100)
 
         values = np.full(out.size, -np.inf)
+        assert isinstance(quantity.function, SpectralFunction)
         values[connected] = quantity.function.of_many(log_trees[connected], eigenvalues)
         return values

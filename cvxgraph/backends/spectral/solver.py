@@ -1,5 +1,6 @@
-"""``spectral``: settle the degenerate cases, relax, and round if the variables are boolean."""
+"""A continuous spectral design: settle the degenerate cases, and solve the others."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,42 +12,28 @@ from cvxgraph.backends.geodesic.instance import FieldInstance
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.report import Status
 from cvxgraph.backends.shared.outcome import Gains, Outcome
-from cvxgraph.backends.spectral import complement, relaxation, rounding, start
+from cvxgraph.backends.spectral import relaxation, start
 from cvxgraph.backends.spectral.instance import Design, Quantity
 from cvxgraph.domains.checks import stray_node
 
 UNCONNECTABLE = "no choice of weights can connect the graph"
 
 
-def solve(design: Design, monitor: Monitor, previous: Any, seed: int | None) -> Outcome:
-    """Give a ``seed`` if, and only if, the variables are boolean."""
-    if seed is not None and (columns := complement.removing(design)).any():
-        outcome = solve(complement.restated(design, columns), monitor, previous, seed)
-        point = outcome.point and replace(
-            outcome.point, x=complement.flipped(outcome.point.x, columns)
-        )
-        return replace(outcome, point=point)
-    if seed is not None:
-        design = rounding.with_integral_box(design)
-    polytope = design.rest.polytope
-    if is_empty(polytope):
+def solve(design: Design, monitor: Monitor, previous: Any = None) -> Outcome:
+    if is_empty(design.rest.polytope):
         return Outcome.infeasible("no point within the bounds meets the budgets")
     if not design.quantities:
         return admm.solve(FieldInstance.of(design.rest, []), monitor)
     oracles = relaxation.oracles_of(design)
     x, cut_off = start.connecting(design, oracles)
     if cut_off is None:
-        return _without_a_start(design, monitor)
-    if seed is not None:
-        cut_off[0] = cut_off[0] or rounding.cannot_connect(design, oracles[0])
+        return without_a_start(design, monitor)
     if any(cut_off):
-        return _unconnected(design, cut_off, monitor, seed)
-    if seed is not None:
-        return rounding.solve(design, oracles[0], x, monitor, previous, seed)
+        return unconnected(design, cut_off, lambda rest: solve(rest, monitor))
     return relaxation.solve(design, oracles, x, monitor, previous)
 
 
-def _without_a_start(design: Design, monitor: Monitor) -> Outcome:
+def without_a_start(design: Design, monitor: Monitor) -> Outcome:
     """The likely cause is that the other constraints admit no point at all."""
     outcome = admm.solve(FieldInstance.of(design.rest, []), monitor.quiet())
     if outcome.status is Status.INFEASIBLE:
@@ -55,8 +42,8 @@ def _without_a_start(design: Design, monitor: Monitor) -> Outcome:
     return Outcome(Status.USER_LIMIT, message)
 
 
-def _unconnected(
-    design: Design, cut_off: list[bool], monitor: Monitor, seed: int | None
+def unconnected(
+    design: Design, cut_off: list[bool], solve_rest: Callable[[Design], Outcome]
 ) -> Outcome:
     """The connectivity of such a graph is the constant 0. The other two have no finite value."""
     lost = [quantity for quantity, cut in zip(design.quantities, cut_off, strict=True) if cut]
@@ -70,12 +57,7 @@ def _unconnected(
             upper[quantity.link] = floor
     rest = replace(design.rest, polytope=replace(polytope, upper=upper))
     kept = [quantity for quantity, cut in zip(design.quantities, cut_off, strict=True) if not cut]
-    if seed is not None:
-        outcome = rounding.without_quantities(rest, monitor)
-    elif kept:
-        outcome = solve(Design(kept, rest), monitor, None, None)
-    else:
-        outcome = admm.solve(FieldInstance.of(rest, []), monitor)
+    outcome = solve_rest(Design(kept, rest))
     if outcome.point is None:
         return outcome
     solved = iter(outcome.point.potentials)

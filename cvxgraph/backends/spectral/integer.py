@@ -1,0 +1,223 @@
+"""A design with whole numbers: relax it, search for a good choice, and prove what can be proved.
+
+The relaxation gives the first bound, and shares and prices to steer by. Each quantity then proposes
+the edges that suit it alone. Unless that is the whole problem, a dive and a local search go on
+from there. Branch and cut follows if the user asks for a proof, and briefly on a small design.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.certificates.duality import is_empty
+from cvxgraph.backends.certificates.incumbent import assess
+from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.options import SearchOptions
+from cvxgraph.backends.report import Status
+from cvxgraph.backends.search.branch_and_bound import Node, search
+from cvxgraph.backends.search.ending import ending
+from cvxgraph.backends.shared import scaling
+from cvxgraph.backends.shared.outcome import Outcome
+from cvxgraph.backends.spectral import (
+    complement,
+    relaxation,
+    rounding,
+    selection,
+    solver,
+    start,
+    trees,
+)
+from cvxgraph.backends.spectral.branching import BranchAndCut
+from cvxgraph.backends.spectral.choices import Choices
+from cvxgraph.backends.spectral.completion import Completion
+from cvxgraph.backends.spectral.diving import dive
+from cvxgraph.backends.spectral.functions import SpectralFunction
+from cvxgraph.backends.spectral.instance import Quantity
+from cvxgraph.backends.spectral.mixed import MixedDesign
+from cvxgraph.backends.spectral.oracle import Oracle
+from cvxgraph.backends.spectral.outer import OuterApproximation
+from cvxgraph.backends.spectral.subsets import TreeOptimiser
+from cvxgraph.backends.spectral.walk import Walk
+from cvxgraph.backends.terms import Linear
+
+ENDLESS = "the relaxation is unbounded, and some integer variable needs bounds"
+
+_RELAXATION_STEPS = 300  # rounding needs no more, and the bound holds wherever it stops
+_SMALL = 40  # whole columns, up to which a few nodes often find the optimum
+_FEW_NODES, _NODES_FOR_A_CHOICE = 60, 2000
+
+
+def solve(mixed: MixedDesign, monitor: Monitor, previous: Any = None) -> Outcome:
+    mixed = mixed.tightened()
+    design = mixed.design
+    if is_empty(design.rest.polytope):
+        return Outcome.infeasible("no whole numbers within the bounds meet the budgets")
+    if not design.quantities:
+        return _without_quantities(mixed, monitor)
+    oracles = relaxation.oracles_of(design)
+    centre, cut_off = start.connecting(design, oracles)
+    if cut_off is None:
+        return solver.without_a_start(design, monitor)
+    for index, (quantity, oracle) in enumerate(zip(design.quantities, oracles, strict=True)):
+        cut_off[index] = cut_off[index] or _cannot_connect(mixed, quantity, oracle, monitor)
+    if any(cut_off):
+        return solver.unconnected(
+            design, cut_off, lambda rest: solve(replace(mixed, design=rest), monitor)
+        )
+    relaxed = relaxation.solve(
+        design, oracles, centre, monitor, previous, patience=_RELAXATION_STEPS
+    )
+    return _Run(mixed, oracles, centre, relaxed, monitor).outcome()
+
+
+def _cannot_connect(
+    mixed: MixedDesign, quantity: Quantity, oracle: Oracle, monitor: Monitor
+) -> bool:
+    spans = isinstance(quantity.function, SpectralFunction)
+    if not (spans and selection.is_binary(mixed, quantity) and oracle.may_disconnect):
+        return False
+    own = selection.relaxation_of(mixed, quantity, monitor)
+    own = complement.restated(own, complement.removing(own))
+    parts = oracle.pattern.components(own.quantity.weights_at(own.choices.nothing))[0]
+    return trees.cannot_connect(own, parts)
+
+
+def _without_quantities(mixed: MixedDesign, monitor: Monitor) -> Outcome:
+    """What is left of a problem whose quantities are constant."""
+    rest = mixed.design.rest
+    is_linear = all(isinstance(term, Linear) for term in rest.terms)
+    if not is_linear or (~mixed.binary & (mixed.lower < mixed.upper)).any():
+        relaxed = solver.solve(mixed.design, monitor.quiet())
+        centre = np.clip(np.zeros(rest.size), mixed.lower, mixed.upper)
+        return _Run(mixed, [], centre, relaxed, monitor).outcome()
+    worth = np.zeros(rest.size) if rest.cost is None else -rest.cost
+    constant, gap = rest.constant + worth @ mixed.lower, min(monitor.options.tol, 1e-3) / 10
+    choices = Choices.of(rest, mixed.binary, monitor)
+    x, upper = choices.best(worth * mixed.binary, constant=constant, gap=gap)
+    if x is None:
+        return ending(monitor, None, upper)
+    point = assess(rest, x + mixed.lower, [], 0.0)
+    if point.violation > 1e-10:  # in a row of fixed columns alone
+        return ending(monitor, None, -math.inf)
+    if upper - point.value <= 1e-12 * (np.abs(worth) @ x + abs(constant)):  # rounding
+        upper = point.value
+    return ending(monitor, point, upper)
+
+
+class _Run:
+    """Every graph is connected at the ``centre``."""
+
+    def __init__(
+        self,
+        mixed: MixedDesign,
+        oracles: list[Oracle],
+        centre: Floats,
+        relaxed: Outcome,
+        monitor: Monitor,
+    ) -> None:
+        assert isinstance(monitor.options, SearchOptions)
+        self._mixed, self._oracles, self._centre = mixed, oracles, centre
+        self._relaxed, self._monitor, self._options = relaxed, monitor, monitor.options
+        self._shares = centre if relaxed.point is None else relaxed.point.x
+        self._upper = mixed.attainable(relaxed.upper)
+        self._rng = np.random.default_rng(self._options.seed)
+        known = np.where(mixed.whole, 1.0, np.maximum(np.abs(self._shares), np.abs(centre)))
+        self._sizes = np.where(mixed.whole, 1.0, scaling.magnitudes(mixed.design.rest, known))
+        self._completion = Completion(mixed, oracles, self._sizes, monitor)
+
+    def outcome(self) -> Outcome:
+        mixed, completion, monitor = self._mixed, self._completion, self._monitor
+        if self._relaxed.status is Status.INFEASIBLE:
+            return self._relaxed
+        is_endless = np.isinf(mixed.upper - mixed.lower)[mixed.whole].any()
+        if is_endless and self._relaxed.status is Status.UNBOUNDED:
+            return Outcome(Status.USER_LIMIT, ENDLESS)
+        try:
+            starts = self._proposals()
+        except rounding.NoChoiceError:
+            return ending(monitor, None, -math.inf)
+        is_plain = bool(starts) and completion.best is not None and selection.is_plain(mixed)
+        if not is_plain and not self._is_settled:
+            self._search_locally(starts)
+        is_small = not is_plain and mixed.integer.sum() <= _SMALL
+        if not self._is_settled and (self._options.exact or is_small or completion.best is None):
+            self._branch()
+        if completion.is_unbounded:
+            return Outcome.unbounded("nothing limits the objective")
+        return replace(ending(monitor, completion.best, self._upper), state=self._relaxed.state)
+
+    @property
+    def _is_settled(self) -> bool:
+        monitor, completion = self._monitor, self._completion
+        gap = monitor.gap(completion.value, self._upper)
+        return gap <= monitor.options.tol or completion.must_stop()
+
+    def _record(self) -> None:
+        history = self._monitor.history
+        steps = history[-1].iteration if history else 0
+        self._monitor.record(steps, self._completion.value, self._upper)
+
+    def _proposals(self) -> list[Floats]:
+        mixed, found = self._mixed, []
+        for index, quantity in enumerate(mixed.design.quantities):
+            if not selection.is_monotone(quantity) or (found and self._is_settled):
+                continue
+            own = selection.proposal(mixed, index, self._shares, self._relaxed.dual, self._monitor)
+            if not own.quantity.weights.sparse.nnz:
+                continue
+            oracle, is_binary = self._oracles[index], selection.is_binary(mixed, quantity)
+            if not is_binary:
+                oracle = relaxation.oracle_of(own.quantity, None)
+            try:
+                x = rounding.choose(own, oracle, self._shares, self._rng)
+            except rounding.NoChoiceError:
+                if is_binary:  # the selection then allows all that the design does
+                    raise
+                continue
+            if x is not None:
+                found.append(np.where(mixed.binary, x, np.floor(self._shares + 1e-6)))
+                self._completion.of(found[-1])
+                self._record()
+        return found
+
+    def _search_locally(self, starts: list[Floats]) -> None:
+        mixed, completion, shares = self._mixed, self._completion, self._shares
+        choices = Choices.of(mixed.design.rest, mixed.integer, self._monitor)
+        walk = Walk(mixed, self._oracles, completion, choices, shares, self._relaxed.dual)
+        if (mixed.integer == mixed.binary).all():
+            order = np.argsort(-shares, kind="stable")
+            x = choices.fill(choices.nothing, order[: round(shares[mixed.binary].sum())])
+            if (nearest := x if choices.allows(x) else choices.best(2 * x - 1)[0]) is not None:
+                completion.of(nearest)
+                starts.append(nearest)
+        for x in dive(mixed, shares, completion):
+            if choices.allows(x) and not self._is_settled:
+                completion.of(x)
+                starts.append(x)
+        if starts and not self._is_settled:
+            starts = [np.clip(x, mixed.lower, mixed.upper) for x in starts]
+            walk.run(max(starts, key=walk.merit), self._rng)
+        self._record()
+
+    def _branch(self) -> None:
+        mixed, completion, monitor = self._mixed, self._completion, self._monitor
+        design, optimisers, levels = mixed.design, {}, []
+        for index, (q, oracle) in enumerate(zip(design.quantities, self._oracles, strict=True)):
+            value = oracle.at(q.weights_at(self._centre), gradient=False)[0]
+            levels.append(abs(q.function.elasticity(value, q.size)) or 1.0)
+            if selection.is_binary(mixed, q) and self._options.exact:
+                optimisers[index] = TreeOptimiser.of(selection.relaxation_of(mixed, q, monitor))
+        outer = OuterApproximation(design, self._oracles, self._sizes, np.array(levels))
+        outer.learn(self._relaxed)
+        outer.separate(self._shares, self._centre, exactly=False)
+        usable = {index: each for index, each in optimisers.items() if each is not None}
+        tree = BranchAndCut(mixed, self._oracles, self._centre, outer, completion, usable, monitor)
+
+        def is_spent() -> bool:
+            limit = _NODES_FOR_A_CHOICE if completion.best is None else _FEW_NODES
+            return completion.is_unbounded or (tree.expansions >= limit and not self._options.exact)
+
+        self._upper = search(tree, Node(self._upper, None), monitor, until=is_spent)
