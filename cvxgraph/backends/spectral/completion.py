@@ -18,7 +18,7 @@ from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.backends.shared.outcome import Outcome, Point
 from cvxgraph.backends.spectral import solver
 from cvxgraph.backends.spectral.bounds import SpectralIncumbent
-from cvxgraph.backends.spectral.choices import GRACE
+from cvxgraph.backends.spectral.choices import GRACE, inequalities
 from cvxgraph.backends.spectral.instance import Design
 from cvxgraph.backends.spectral.mixed import MixedDesign
 from cvxgraph.backends.spectral.oracle import Oracle
@@ -99,6 +99,10 @@ class Completion:
         x = np.clip(np.where(mixed.whole, np.round(x) + 0.0, 0.0), mixed.lower, mixed.upper)
         if (trial := self._known.get(key := x.tobytes())) is not None:
             return trial
+        for columns, values in mixed.derived:
+            x[columns] = np.minimum(values(x), mixed.upper[columns])
+        if not (x >= mixed.lower - _MARGIN * np.abs(x).max()).all():
+            return Trial(None, -math.inf)  # a weight is negative, or outside its function's domain
         trial = (None if self.is_costly else self._with_known_weights(x)) or self._solved(x)
         if len(self._known) * (len(key) + 1000) > _REMEMBERED:
             self._known.clear()
@@ -157,9 +161,23 @@ class Completion:
         upper = hoped.value + bound + (0.0 if cost is None else dot(cost, hoped.x))
         return Trial(point, upper) if point.violation <= FEASIBLE else None
 
+    def _box(self, x: Floats) -> tuple[Floats, Floats]:
+        """Return the bounds at a choice. A row such as ``w <= M x`` has become one of them."""
+        mixed = self._mixed
+        is_open = mixed.continuous | mixed.links | mixed.helpers
+        lower, upper = (np.where(is_open, end, x) for end in (mixed.lower, mixed.upper))
+        rows, limits = inequalities(mixed.design.rest)
+        room, entries = limits - rows @ np.where(is_open, 0, x), rows.tocoo()
+        is_single = ((rows != 0) @ (1 * is_open) == 1)[entries.row] & mixed.continuous[entries.col]
+        for sign, end, tighter in ((1, upper, np.minimum), (-1, lower, np.maximum)):
+            own = is_single & (sign * entries.data > 0)
+            tighter.at(end, entries.col[own], room[entries.row[own]] / entries.data[own])
+            np.clip(end, *((lower, None) if sign > 0 else (None, upper)), out=end)
+        return lower, upper
+
     def _solved(self, x: Floats) -> Trial:
         mixed = self._mixed
-        design = mixed.within(*(np.where(mixed.whole, x, end) for end in (mixed.lower, mixed.upper)))
+        design = mixed.within(*self._box(x))
         side = self.side_monitor(_STEPS, self._monitor.options.tol / _TIGHTER)
         try:
             outcome = solver.solve(design, side)

@@ -2,11 +2,12 @@
 
 The relaxation gives the first bound, and shares and prices to steer by. Each quantity then proposes
 the edges that suit it alone. Unless that is the whole problem, a dive and a local search go on
-from there. Branch and cut follows if the user asks for a proof, and briefly on a small design.
+from there. Branch and cut follows if the user asks for a proof, and on a small design goes first.
 """
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -46,8 +47,8 @@ from cvxgraph.backends.terms import Linear
 ENDLESS = "the relaxation is unbounded, and some integer variable needs bounds"
 
 _RELAXATION_STEPS = 300  # rounding needs no more, and the bound holds wherever it stops
-_SMALL = 40  # whole columns, up to which a few nodes often find the optimum
-_FEW_NODES, _NODES_FOR_A_CHOICE = 60, 2000
+_SMALL, _FEW_STEPS, _FEW_NODES = 20, 40, 150  # so few whole columns are often settled by branching
+_NODES_FOR_A_CHOICE = 2000
 
 
 def solve(mixed: MixedDesign, monitor: Monitor, previous: Any = None) -> Outcome:
@@ -67,10 +68,13 @@ def solve(mixed: MixedDesign, monitor: Monitor, previous: Any = None) -> Outcome
         return solver.unconnected(
             design, cut_off, lambda rest: solve(replace(mixed, design=rest), monitor)
         )
-    relaxed = relaxation.solve(
-        design, oracles, centre, monitor, previous, patience=_RELAXATION_STEPS
-    )
+    steps = _FEW_STEPS if _is_small(mixed) else _RELAXATION_STEPS
+    relaxed = relaxation.solve(design, oracles, centre, monitor, previous, patience=steps)
     return _Run(mixed, oracles, centre, relaxed, monitor).outcome()
+
+
+def _is_small(mixed: MixedDesign) -> bool:
+    return mixed.integer.sum() <= _SMALL and mixed.continuous.sum() <= 2 * _SMALL
 
 
 def _cannot_connect(
@@ -127,6 +131,7 @@ class _Run:
         known = np.where(mixed.whole, 1.0, np.maximum(np.abs(self._shares), np.abs(centre)))
         self._sizes = np.where(mixed.whole, 1.0, scaling.magnitudes(mixed.design.rest, known))
         self._completion = Completion(mixed, oracles, self._sizes, monitor)
+        self._starts: list[Floats] = []
 
     def outcome(self) -> Outcome:
         mixed, completion, monitor = self._mixed, self._completion, self._monitor
@@ -135,16 +140,18 @@ class _Run:
         is_endless = np.isinf(mixed.upper - mixed.lower)[mixed.whole].any()
         if is_endless and self._relaxed.status is Status.UNBOUNDED:
             return Outcome(Status.USER_LIMIT, ENDLESS)
+        is_plain, is_exact = selection.is_plain(mixed), self._options.exact
+        if _is_small(mixed) and (is_exact or not is_plain):
+            self._round()
+            self._branch(_FEW_NODES)
         try:
-            starts = self._proposals()
+            self._propose()
         except rounding.NoChoiceError:
             return ending(monitor, None, -math.inf)
-        is_plain = bool(starts) and completion.best is not None and selection.is_plain(mixed)
-        if not is_plain and not self._is_settled:
-            self._search_locally(starts)
-        is_small = not is_plain and mixed.integer.sum() <= _SMALL
-        if not self._is_settled and (self._options.exact or is_small or completion.best is None):
-            self._branch()
+        if not is_plain or completion.best is None:
+            self._search_locally()
+        if is_exact or completion.best is None:
+            self._branch(math.inf if is_exact else _NODES_FOR_A_CHOICE)
         if completion.is_unbounded:
             return Outcome.unbounded("nothing limits the objective")
         return replace(ending(monitor, completion.best, self._upper), state=self._relaxed.state)
@@ -153,17 +160,21 @@ class _Run:
     def _is_settled(self) -> bool:
         monitor, completion = self._monitor, self._completion
         gap = monitor.gap(completion.value, self._upper)
-        return gap <= monitor.options.tol or completion.must_stop()
+        return gap <= monitor.options.tol or self._upper == -math.inf or completion.must_stop()
 
     def _record(self) -> None:
         history = self._monitor.history
         steps = history[-1].iteration if history else 0
         self._monitor.record(steps, self._completion.value, self._upper)
 
-    def _proposals(self) -> list[Floats]:
-        mixed, found = self._mixed, []
+    def _try(self, x: Floats) -> None:
+        self._starts.append(np.clip(x, self._mixed.lower, self._mixed.upper))
+        self._completion.of(x)
+
+    def _propose(self) -> None:
+        mixed = self._mixed
         for index, quantity in enumerate(mixed.design.quantities):
-            if not selection.is_monotone(quantity) or (found and self._is_settled):
+            if not selection.is_monotone(quantity) or self._is_settled:
                 continue
             own = selection.proposal(mixed, index, self._shares, self._relaxed.dual, self._monitor)
             if not own.quantity.weights.sparse.nnz:
@@ -178,46 +189,64 @@ class _Run:
                     raise
                 continue
             if x is not None:
-                found.append(np.where(mixed.binary, x, np.floor(self._shares + 1e-6)))
-                self._completion.of(found[-1])
+                self._try(np.where(mixed.binary, x, np.floor(self._shares + 1e-6)))
                 self._record()
-        return found
 
-    def _search_locally(self, starts: list[Floats]) -> None:
-        mixed, completion, shares = self._mixed, self._completion, self._shares
-        choices = Choices.of(mixed.design.rest, mixed.integer, self._monitor)
-        walk = Walk(mixed, self._oracles, completion, choices, shares, self._relaxed.dual)
+    @cached_property
+    def _choices(self) -> Choices:
+        return Choices.of(self._mixed.design.rest, self._mixed.integer, self._monitor)
+
+    def _round(self) -> None:
+        """Try the largest shares, or the nearest choice that the rows allow."""
+        mixed, choices, shares = self._mixed, self._choices, self._shares
         if (mixed.integer == mixed.binary).all():
-            order = np.argsort(-shares, kind="stable")
+            order = np.argsort(-shares * mixed.binary, kind="stable")
             x = choices.fill(choices.nothing, order[: round(shares[mixed.binary].sum())])
             if (nearest := x if choices.allows(x) else choices.best(2 * x - 1)[0]) is not None:
-                completion.of(nearest)
-                starts.append(nearest)
-        for x in dive(mixed, shares, completion):
-            if choices.allows(x) and not self._is_settled:
-                completion.of(x)
-                starts.append(x)
+                self._try(nearest)
+
+    def _search_locally(self) -> None:
+        mixed, completion, choices = self._mixed, self._completion, self._choices
+        if self._is_settled:
+            return
+        self._round()
+        for x in dive(mixed, self._shares, completion):
+            if choices.allows(x):
+                self._try(x)
+            if self._is_settled:
+                break
+        starts = self._starts + ([] if completion.best is None else [completion.best.x])
         if starts and not self._is_settled:
-            starts = [np.clip(x, mixed.lower, mixed.upper) for x in starts]
+            walk = Walk(mixed, self._oracles, completion, choices, self._shares, self._relaxed.dual)
             walk.run(max(starts, key=walk.merit), self._rng)
         self._record()
 
-    def _branch(self) -> None:
-        mixed, completion, monitor = self._mixed, self._completion, self._monitor
+    @cached_property
+    def _tree(self) -> BranchAndCut:
+        mixed, monitor = self._mixed, self._monitor
         design, optimisers, levels = mixed.design, {}, []
         for index, (q, oracle) in enumerate(zip(design.quantities, self._oracles, strict=True)):
             value = oracle.at(q.weights_at(self._centre), gradient=False)[0]
             levels.append(abs(q.function.elasticity(value, q.size)) or 1.0)
-            if selection.is_binary(mixed, q) and self._options.exact:
+            if self._options.exact and selection.is_binary(mixed, q):
                 optimisers[index] = TreeOptimiser.of(selection.relaxation_of(mixed, q, monitor))
         outer = OuterApproximation(design, self._oracles, self._sizes, np.array(levels))
         outer.learn(self._relaxed)
         outer.separate(self._shares, self._centre, exactly=False)
         usable = {index: each for index, each in optimisers.items() if each is not None}
-        tree = BranchAndCut(mixed, self._oracles, self._centre, outer, completion, usable, monitor)
+        return BranchAndCut(
+            mixed, self._oracles, self._centre, outer, self._completion, usable, monitor
+        )
 
-        def is_spent() -> bool:
-            limit = _NODES_FOR_A_CHOICE if completion.best is None else _FEW_NODES
-            return completion.is_unbounded or (tree.expansions >= limit and not self._options.exact)
+    def _branch(self, nodes: float) -> None:
+        """Search from the root, with the cuts of any earlier search."""
+        if self._is_settled:
+            return
+        tree, completion = self._tree, self._completion
+        last, wants_any = tree.expansions + nodes, nodes == _NODES_FOR_A_CHOICE
 
-        self._upper = search(tree, Node(self._upper, None), monitor, until=is_spent)
+        def is_over() -> bool:
+            has_enough = completion.is_unbounded or (wants_any and completion.best is not None)
+            return has_enough or tree.expansions >= last
+
+        self._upper = search(tree, Node(self._upper, None), self._monitor, until=is_over)

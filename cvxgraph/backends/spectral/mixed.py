@@ -1,15 +1,24 @@
 """A design of which some columns must be whole numbers, and the part that each column plays."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from cvxgraph._typing import Bools, Floats
+from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.backends.spectral.instance import Design
 
 _FRACTION = 1e-9
+
+
+class Derived(NamedTuple):
+    """Columns whose best ``values`` are a function of the whole columns of x."""
+
+    columns: Ints
+    values: Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True)
@@ -19,6 +28,7 @@ class MixedDesign:
     design: Design
     whole: Bools
     helpers: Bools
+    derived: tuple[Derived, ...] = ()
 
     def tightened(self) -> "MixedDesign":
         """Round the bounds of the whole columns inward."""
@@ -57,7 +67,10 @@ class MixedDesign:
     @cached_property
     def continuous(self) -> Bools:
         """The columns that a choice of the whole ones leaves to be optimised."""
-        return ~(self.whole | self.links | self.helpers) & (self.lower < self.upper)
+        is_open = ~(self.whole | self.links | self.helpers) & (self.lower < self.upper)
+        for columns, _ in self.derived:
+            is_open[columns] = False
+        return is_open
 
     def attainable(self, bound: float) -> float:
         """Lower a bound to the next value that there is, if the objective counts whole steps."""

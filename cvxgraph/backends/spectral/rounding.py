@@ -54,7 +54,8 @@ def _improve(search: Search, starts: list[Candidate], relaxed: Floats) -> None:
         if search.cost.any():  # with a high price, even a disconnected graph can be best
             search.evaluate(choices.fill(choices.nothing, np.flatnonzero(search.cost < 0)))
         feasible = [start for start in starts + built if choices.allows(start.x)]
-        search.exchange(max(feasible, key=lambda start: start.smooth), _ROUNDS)
+        rounds = min(_ROUNDS, 4 * int(choices.free.sum()))
+        search.exchange(max(feasible, key=lambda start: start.smooth), rounds)
     else:
         for start in [*built, *(search.greedy(start.x, batch) for start in starts[:3])]:
             if search.meets(start):

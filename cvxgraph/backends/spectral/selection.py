@@ -57,8 +57,10 @@ def is_plain(mixed: MixedDesign) -> bool:
 
     An epigraph variable leaves it so, since it only asks for as much utility as there can be.
     """
-    (quantity, *more), rest = mixed.design.quantities, mixed.design.rest
-    if more or not is_binary(mixed, quantity) or (mixed.integer != mixed.binary).any():
+    if len(mixed.design.quantities) != 1:
+        return False
+    (quantity,), rest = mixed.design.quantities, mixed.design.rest
+    if not is_binary(mixed, quantity) or (mixed.integer != mixed.binary).any():
         return False
     rows, terms = inequalities(rest)[0], [t for t in rest.terms if not isinstance(t, Linear)]
     others = ~mixed.whole & (mixed.lower < mixed.upper)

@@ -7,18 +7,18 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxgraph._typing import Bools, Floats
+from cvxgraph._typing import Floats
 from cvxgraph.atoms.resistance import EffectiveResistance
 from cvxgraph.backends.report import Status
 from cvxgraph.backends.shared.outcome import Dual, Outcome
 from cvxgraph.backends.spectral import integer, solver
-from cvxgraph.backends.spectral.mixed import MixedDesign
 from cvxgraph.domains.checks import warn
 from cvxgraph.routing.contract import Answer, Call, Known, report_of
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.geodesic import no_data
 from cvxgraph.routing.parse.columns import check_continuous
 from cvxgraph.routing.parse.whole import whole_columns
+from cvxgraph.routing.spectral.mixed import mixed_design
 from cvxgraph.routing.spectral.model import SpectralModel, is_whole
 
 _OTHERWISE = 'Use method="cvxgraph", which picks a method that fits.'
@@ -48,7 +48,7 @@ def solve(model: SpectralModel, call: Call, previous: Any) -> Answer:
     if (reason := model.infeasibility()) is not None:
         outcome = Outcome.infeasible(reason)
     elif whole.any():
-        outcome = integer.solve(_mixed(model, whole), monitor, previous)
+        outcome = integer.solve(mixed_design(model, whole), monitor, previous)
     else:
         outcome = solver.solve(model.design, monitor, previous)
     point, dual, duals = outcome.point, outcome.dual, None
@@ -85,12 +85,6 @@ def _circuits(model: SpectralModel, columns: Floats) -> dict[str, Any]:
         return {}
     _, voltages, currents = solved[0] if len(solved) == 1 else zip(*solved, strict=True)
     return {"potential": voltages, "flow": currents}
-
-
-def _mixed(model: SpectralModel, whole: Bools) -> MixedDesign:
-    columns, index = np.arange(model.rest.size), model.substitution.index
-    helpers = ~np.isin(columns, index(np.arange(whole.size)))
-    return MixedDesign(model.design, np.isin(columns, index(np.flatnonzero(whole))), helpers)
 
 
 def _gain(model: SpectralModel, dual: Dual) -> Any:

@@ -1,0 +1,36 @@
+"""The design of a spectral model that has whole numbers."""
+
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxgraph._typing import Bools, Floats
+from cvxgraph.atoms import internals
+from cvxgraph.atoms.no_data import cleaned_weights
+from cvxgraph.backends.spectral.mixed import Derived, MixedDesign
+from cvxgraph.routing.spectral.model import SpectralModel
+
+
+def mixed_design(model: SpectralModel, whole: Bools) -> MixedDesign:
+    """``whole`` marks the user's columns."""
+    columns, index = np.arange(model.rest.size), model.substitution.index
+    arguments, derived = {id(atom): argument for atom, argument in model.arguments}, []
+    for use in model.uses:
+        # A variable stands below weights that are concave, and is best equal to them.
+        spans = map(model.columns.span, use.weights.variables())
+        if not use.weights.is_affine() and all(whole[span].all() for span in spans):
+            weights = cleaned_weights(use.weights, use.atom.unused, solving=True)
+            stand_ins = index(arguments[id(use.atom)].sparse.indices)
+            derived.append(Derived(stand_ins, partial(_evaluate, model, weights)))
+    helpers = ~np.isin(columns, index(np.arange(whole.size)))
+    whole = np.isin(columns, index(np.flatnonzero(whole)))
+    return MixedDesign(model.design, whole, helpers, tuple(derived))
+
+
+def _evaluate(model: SpectralModel, expr: Any, x: Floats) -> Floats:
+    values = model.substitution.expand(x)
+    constants = {id(v): cp.Constant(model.columns.entries(v, values)) for v in expr.variables()}
+    with np.errstate(all="ignore"):
+        return np.ravel(internals.substitute(expr, constants).value)
