@@ -9,13 +9,15 @@ import math
 
 import numpy as np
 
-from cvxgraph._typing import Floats
+from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.search import branch_and_bound
 from cvxgraph.backends.search.boxes import Branch, box_of, split
 from cvxgraph.backends.search.branch_and_bound import Expansion, Node
-from cvxgraph.backends.spectral import feasibility, selection
+from cvxgraph.backends.spectral import complement, feasibility, selection, trees
 from cvxgraph.backends.spectral.completion import Completion
+from cvxgraph.backends.spectral.functions import Connectivity
+from cvxgraph.backends.spectral.instance import Quantity
 from cvxgraph.backends.spectral.mixed import MixedDesign
 from cvxgraph.backends.spectral.oracle import Oracle
 from cvxgraph.backends.spectral.outer import Optimum, OuterApproximation
@@ -27,7 +29,7 @@ _BRANCH_BYTES = 150
 
 
 class BranchAndCut:
-    """Every graph is connected at the ``centre``. ``trees`` are by the index of their quantity."""
+    """Every graph is connected at the ``centre``. Trees are optimised only if it is ``exact``."""
 
     def __init__(
         self,
@@ -36,20 +38,28 @@ class BranchAndCut:
         centre: Floats,
         outer: OuterApproximation,
         completion: Completion,
-        trees: dict[int, TreeOptimiser],
         monitor: Monitor,
+        *,
+        exact: bool,
     ) -> None:
         self._mixed, self._centre, self._monitor = mixed, centre, monitor
-        self._outer, self._completion, self._trees = outer, completion, trees
+        self._outer, self._completion = outer, completion
+        self.node_bytes, self.expansions = _BRANCH_BYTES * (4 + int(mixed.integer.sum())), 0
         design = mixed.design
-        self._must_connect = [
-            (q, oracle)
-            for q, oracle in zip(design.quantities, oracles, strict=True)
-            if selection.is_binary(mixed, q)
-            and not q.required(design.rest) <= q.function.disconnected > -math.inf
-        ]
-        self.node_bytes = _BRANCH_BYTES * (4 + int(mixed.integer.sum()))
-        self.expansions = 0
+        self._ceilings = np.full(len(design.quantities), np.inf)
+        self._trees: dict[int, TreeOptimiser] = {}
+        self._must_connect: list[tuple[Quantity, Oracle]] = []
+        for index, (quantity, oracle) in enumerate(zip(design.quantities, oracles, strict=True)):
+            if not selection.is_binary(mixed, quantity):
+                continue
+            own, flipped = complement.restated(selection.relaxation_of(mixed, quantity, monitor))
+            if (floor := quantity.function.disconnected) == -math.inf or own.required > floor:
+                self._must_connect.append((quantity, oracle))
+            if trees.allows_only_trees(own):
+                if exact and TreeOptimiser.suits(quantity):
+                    self._trees[index] = TreeOptimiser(own, flipped)
+                if isinstance(quantity.function, Connectivity):
+                    self._ceilings[index] = trees.ceiling(own)
 
     @property
     def value(self) -> float:
@@ -62,7 +72,7 @@ class BranchAndCut:
         is_open = mixed.whole & (lower < upper)
         if not is_open.any():
             return Expansion(closed=self._judge(lower))
-        ceilings, tree = np.full(len(mixed.design.quantities), np.inf), None
+        ceilings, tree = self._ceilings.copy(), None
         for index, optimiser in self._trees.items():
             ceilings[index], tree = optimiser.best(lower, upper, self._utility(index))
             if tree is not None:
@@ -84,7 +94,7 @@ class BranchAndCut:
             is_open &= lower < upper
         if not is_open.any():
             return Expansion([Node(bound, branch)], closed)
-        if x is None or (tree is not None and (found.levels >= ceilings - 1e-9).any()):
+        if x is None or (tree is not None and np.isclose(found.levels, ceilings, 1e-7, 0).any()):
             x = np.clip(0.0, lower, upper) if tree is None else tree
         return Expansion([Node(bound, part) for part in _parts(branch, x, lower, upper, is_open)], closed)
 
@@ -135,7 +145,7 @@ class BranchAndCut:
 
 
 def _parts(
-    branch: Branch | None, x: Floats, lower: Floats, upper: Floats, is_open: Floats
+    branch: Branch | None, x: Floats, lower: Floats, upper: Floats, is_open: Bools
 ) -> tuple[Branch, Branch]:
     """Split on the most fractional column, or else on one that x uses. More of it goes first."""
     fraction = np.abs(x - np.round(x))

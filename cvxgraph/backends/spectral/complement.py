@@ -11,18 +11,14 @@ from cvxgraph.backends.spectral.selection import Selection
 from cvxgraph.linalg.affine import AffineMap
 
 
-def removing(selection: Selection) -> Bools:
-    return selection.quantity.weights.sparse.sum(axis=0) < 0
-
-
 def flipped(x: Floats, columns: Bools) -> Floats:
     return np.where(columns, 1 - x, x)
 
 
-def restated(selection: Selection, columns: Bools) -> Selection:
-    """Return the selection in which these columns stand for one minus themselves."""
-    if not columns.any():
-        return selection
+def restated(selection: Selection) -> tuple[Selection, Bools]:
+    """Return it with the columns that remove edges standing for one minus themselves, and those."""
+    if not (columns := selection.quantity.weights.sparse.sum(axis=0) < 0).any():
+        return selection, columns
     quantity, choices, cost, required = selection
     signs = np.where(columns, -1.0, 1.0)
 
@@ -32,4 +28,4 @@ def restated(selection: Selection, columns: Bools) -> Selection:
     rows = turned(AffineMap(sp.csr_array(choices.rows), -choices.exact_limits))
     choices = Choices(rows.sparse, -rows.offset, choices.free, choices.monitor)
     quantity = replace(quantity, weights=turned(quantity.weights))
-    return Selection(quantity, choices, signs * cost, required)
+    return Selection(quantity, choices, signs * cost, required), columns

@@ -7,17 +7,19 @@ those pay, and a new factor judges each.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.cluster.hierarchy import DisjointSet
 
 from cvxgraph._typing import Floats, Ints
+from cvxgraph.backends.spectral.circuit import Network
+from cvxgraph.backends.spectral.functions import PairResistance
 from cvxgraph.backends.spectral.instance import Quantity
 from cvxgraph.backends.spectral.oracle import Oracle, Sample
 from cvxgraph.backends.spectral.selection import Selection
 from cvxgraph.backends.spectral.smoothing import Smoothing
+from cvxgraph.linalg import forest
 from cvxgraph.linalg.vectors import dot
 
 _SHARPNESS = 32.0
@@ -46,7 +48,7 @@ class Search:
     """``best`` is the best feasible candidate that ``evaluate`` has seen."""
 
     def __init__(self, selection: Selection, oracle: Oracle, rng: np.random.Generator) -> None:
-        self.quantity, self.choices, self.cost, self.required = selection
+        self.quantity, self.choices, self.cost, self.required = self.selection = selection
         self.oracle, self.rng, self._monitor = oracle, rng, selection.choices.monitor
         self._edges = sp.coo_array(self.quantity.weights.sparse)
         self.best: Candidate | None = None
@@ -103,20 +105,40 @@ class Search:
         count, part = pattern.components(self.quantity.weights_at(x))
         if count == 1:
             return x
-        ends = part[pattern.tail[self._edges.row]], part[pattern.head[self._edges.row]]
         rank = np.full(x.size, x.size)
         rank[order] = np.arange(order.size)
+        if isinstance(self.quantity.function, PairResistance):
+            return self._routed(x, rank)
+        ends = part[pattern.tail[self._edges.row]], part[pattern.head[self._edges.row]]
         crossing = np.flatnonzero(
             (ends[0] != ends[1]) & (self._edges.data > 0) & (rank[self._edges.col] < x.size)
         )
-        parts = DisjointSet(range(count))
-        for entry in crossing[np.argsort(rank[self._edges.col[crossing]], kind="stable")]:
-            if not parts.connected(ends[0][entry], ends[1][entry]):
-                x = self.choices.fill(x, self._edges.col[entry : entry + 1])
-                if x[self._edges.col[entry]]:
-                    parts.merge(ends[0][entry], ends[1][entry])
-                if parts.n_subsets == 1:
-                    break
+        crossing = crossing[np.argsort(rank[self._edges.col[crossing]], kind="stable")]
+        columns, (tail, head) = self._edges.col[crossing], (end[crossing] for end in ends)
+        while columns.size:  # those that a row refuses leave, and others may take their place
+            joins = forest.components(count, tail, head)[2]
+            x = self.choices.fill(x, columns[joins])
+            if (is_chosen := x[columns] == 1)[joins].all():
+                break
+            count, part, _ = forest.components(count, tail[is_chosen], head[is_chosen])
+            left = ~joins & (part[tail] != part[head]) & self.choices.fitting(x)[columns]
+            columns, tail, head = columns[left], part[tail[left]], part[head[left]]
+        return x
+
+    def _routed(self, x: Floats, rank: Ints) -> Floats:
+        """Join two terminals by columns that rank high, or failing that by the fewest."""
+        edges, pattern = self._edges, cast(Network, self.oracle.pattern)
+        entries = np.flatnonzero((edges.data > 0) & (rank[edges.col] < x.size))
+        entries = entries[np.argsort(-rank[edges.col[entries]], kind="stable")]
+        column = np.full(edges.shape[0], -1)
+        column[edges.row[entries]] = edges.col[entries]
+        is_present = self.quantity.weights_at(x) > 0
+        for dislike in (1.0, 1e-6):
+            lengths = np.where(column < 0, np.inf, 1 + dislike * np.sqrt(rank[column]))
+            route = pattern.route(np.where(is_present, 0.0, lengths))
+            joined = self.choices.fill(x, wanted := column[route[~is_present[route]]])
+            if joined[wanted].all():
+                return joined
         return x
 
     def rounded(

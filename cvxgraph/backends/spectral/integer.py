@@ -35,12 +35,10 @@ from cvxgraph.backends.spectral.branching import BranchAndCut
 from cvxgraph.backends.spectral.choices import Choices
 from cvxgraph.backends.spectral.completion import Completion
 from cvxgraph.backends.spectral.diving import dive
-from cvxgraph.backends.spectral.functions import SpectralFunction
-from cvxgraph.backends.spectral.instance import Quantity
+from cvxgraph.backends.spectral.functions import Connectivity, PairResistance, SpectralFunction
 from cvxgraph.backends.spectral.mixed import MixedDesign
 from cvxgraph.backends.spectral.oracle import Oracle
 from cvxgraph.backends.spectral.outer import OuterApproximation
-from cvxgraph.backends.spectral.subsets import TreeOptimiser
 from cvxgraph.backends.spectral.walk import Walk
 from cvxgraph.backends.terms import Linear
 
@@ -62,31 +60,25 @@ def solve(mixed: MixedDesign, monitor: Monitor, previous: Any = None) -> Outcome
     centre, cut_off = start.connecting(design, oracles)
     if cut_off is None:
         return solver.without_a_start(design, monitor)
+    is_tight = False
     for index, (quantity, oracle) in enumerate(zip(design.quantities, oracles, strict=True)):
-        cut_off[index] = cut_off[index] or _cannot_connect(mixed, quantity, oracle, monitor)
+        spans = isinstance(quantity.function, SpectralFunction)
+        if spans and selection.is_binary(mixed, quantity) and oracle.may_disconnect:
+            own = complement.restated(selection.relaxation_of(mixed, quantity, monitor))[0]
+            parts = oracle.pattern.components(own.quantity.weights_at(own.choices.nothing))[0]
+            cut_off[index] = cut_off[index] or trees.cannot_connect(own, parts)
+            is_tight |= isinstance(quantity.function, Connectivity) and trees.allows_only_trees(own)
     if any(cut_off):
         return solver.unconnected(
             design, cut_off, lambda rest: solve(replace(mixed, design=rest), monitor)
         )
-    steps = _FEW_STEPS if _is_small(mixed) else _RELAXATION_STEPS
+    steps = _FEW_STEPS if is_tight or _is_small(mixed) else _RELAXATION_STEPS
     relaxed = relaxation.solve(design, oracles, centre, monitor, previous, patience=steps)
-    return _Run(mixed, oracles, centre, relaxed, monitor).outcome()
+    return _Run(mixed, oracles, centre, relaxed, monitor).outcome(is_tight=is_tight)
 
 
 def _is_small(mixed: MixedDesign) -> bool:
     return mixed.integer.sum() <= _SMALL and mixed.continuous.sum() <= 2 * _SMALL
-
-
-def _cannot_connect(
-    mixed: MixedDesign, quantity: Quantity, oracle: Oracle, monitor: Monitor
-) -> bool:
-    spans = isinstance(quantity.function, SpectralFunction)
-    if not (spans and selection.is_binary(mixed, quantity) and oracle.may_disconnect):
-        return False
-    own = selection.relaxation_of(mixed, quantity, monitor)
-    own = complement.restated(own, complement.removing(own))
-    parts = oracle.pattern.components(own.quantity.weights_at(own.choices.nothing))[0]
-    return trees.cannot_connect(own, parts)
 
 
 def _without_quantities(mixed: MixedDesign, monitor: Monitor) -> Outcome:
@@ -133,7 +125,8 @@ class _Run:
         self._completion = Completion(mixed, oracles, self._sizes, monitor)
         self._starts: list[Floats] = []
 
-    def outcome(self) -> Outcome:
+    def outcome(self, *, is_tight: bool = False) -> Outcome:
+        """The root node bounds a design that ``is_tight`` far better than the relaxation does."""
         mixed, completion, monitor = self._mixed, self._completion, self._monitor
         if self._relaxed.status is Status.INFEASIBLE:
             return self._relaxed
@@ -148,10 +141,17 @@ class _Run:
             self._propose()
         except rounding.NoChoiceError:
             return ending(monitor, None, -math.inf)
-        if not is_plain or completion.best is None:
+        # A second route between two terminals gains nothing until its last edge is in.
+        has_routes = any(
+            isinstance(oracle.function, PairResistance) and oracle.may_disconnect
+            for oracle in self._oracles
+        )
+        if not is_plain or has_routes or completion.best is None:
             self._search_locally()
         if is_exact or completion.best is None:
             self._branch(math.inf if is_exact else _NODES_FOR_A_CHOICE)
+        elif is_tight:
+            self._branch(1)
         if completion.is_unbounded:
             return Outcome.unbounded("nothing limits the objective")
         return replace(ending(monitor, completion.best, self._upper), state=self._relaxed.state)
@@ -223,20 +223,16 @@ class _Run:
 
     @cached_property
     def _tree(self) -> BranchAndCut:
-        mixed, monitor = self._mixed, self._monitor
-        design, optimisers, levels = mixed.design, {}, []
-        for index, (q, oracle) in enumerate(zip(design.quantities, self._oracles, strict=True)):
-            value = oracle.at(q.weights_at(self._centre), gradient=False)[0]
-            levels.append(abs(q.function.elasticity(value, q.size)) or 1.0)
-            if self._options.exact and selection.is_binary(mixed, q):
-                optimisers[index] = TreeOptimiser.of(selection.relaxation_of(mixed, q, monitor))
-        outer = OuterApproximation(design, self._oracles, self._sizes, np.array(levels))
+        design, oracles, centre = self._mixed.design, self._oracles, self._centre
+        levels = [
+            q.function.elasticity(oracle.at(q.weights_at(centre), gradient=False)[0], q.size) or 1.0
+            for q, oracle in zip(design.quantities, oracles, strict=True)
+        ]
+        outer = OuterApproximation(design, oracles, self._sizes, np.abs(levels))
         outer.learn(self._relaxed)
-        outer.separate(self._shares, self._centre, exactly=False)
-        usable = {index: each for index, each in optimisers.items() if each is not None}
-        return BranchAndCut(
-            mixed, self._oracles, self._centre, outer, self._completion, usable, monitor
-        )
+        outer.separate(self._shares, centre, exactly=False)
+        given = self._mixed, oracles, centre, outer, self._completion, self._monitor
+        return BranchAndCut(*given, exact=self._options.exact)
 
     def _branch(self, nodes: float) -> None:
         """Search from the root, with the cuts of any earlier search."""

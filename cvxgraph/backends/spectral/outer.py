@@ -21,7 +21,7 @@ from cvxgraph.backends.shared.outcome import Outcome
 from cvxgraph.backends.spectral.choices import Row, inequalities
 from cvxgraph.backends.spectral.instance import Design
 from cvxgraph.backends.spectral.oracle import Cut, Oracle
-from cvxgraph.backends.terms import Cones, Linear, Term
+from cvxgraph.backends.terms import Cones, Limit, Linear, Term
 from cvxgraph.runtime.highs import LinearProgram
 from cvxgraph.runtime.simplex import Simplex
 
@@ -177,10 +177,12 @@ class OuterApproximation:
 
     def _multiplier(self, term: Term, x: Floats) -> Floats:
         v = term.rows(x)
-        size = float(np.abs(term.rows.magnitude(self._sizes[: x.size]) + np.abs(v)).max()) or 1.0
-        penalty = np.full(v.size, _STIFF * self._unit / size**2)
+        sizes = term.rows.magnitude(self._sizes[: x.size]) + np.abs(v)
+        if term.blocks is not None:
+            sizes = np.bincount(term.blocks, sizes)[term.blocks]
+        penalty = _STIFF * self._unit / np.where(sizes > 0, sizes, sizes.max() or 1.0) ** 2
         step = v - term.prox(v, penalty)
-        return np.where(np.abs(step) > 1e-12 * size, penalty * step, 0.0)
+        return np.where(np.abs(step) > 1e-12 * sizes, penalty * step, 0.0)
 
     def _of_term(self, index: int, dual: Floats) -> Iterator[Row]:
         """Each cone of a product gives a cut of its own."""
@@ -192,8 +194,18 @@ class OuterApproximation:
             sums = sp.csr_array((dual, (term.blocks, np.arange(dual.size))))[used]
             yield Row(sp.csr_array(sums @ term.rows.sparse), -(sums @ term.rows.offset))
             return
-        dual, row = term.nearest_dual(dual), np.zeros(self._sizes.size)
-        row[: self._design.rest.size] = term.rows.adjoint(dual)
-        row[self._first_charge + index] = 0.0 if term.is_constraint else -1.0
-        if row.any():
-            yield Row(sp.csr_array(row[None]), term.conjugate(dual) - dual @ term.rows.offset)
+        for part in _by_limit(term, dual):
+            part, row = term.nearest_dual(part), np.zeros(self._sizes.size)
+            row[: self._design.rest.size] = term.rows.adjoint(part)
+            row[self._first_charge + index] = 0.0 if term.is_constraint else -1.0
+            if row.any():
+                yield Row(sp.csr_array(row[None]), term.conjugate(part) - part @ term.rows.offset)
+
+
+def _by_limit(term: Term, dual: Floats) -> list[Floats]:
+    """Split the multiplier of a few separate limits, whose own cuts are stronger than their sum."""
+    if not isinstance(term, Limit):
+        return [dual]
+    owner = np.r_[term.sublevel.owner, np.arange(dual.size - term.sublevel.owner.size)]
+    active = np.unique(owner[dual != 0])
+    return [dual * (owner == each) for each in active] if active.size <= _FEWEST_CUTS else [dual]

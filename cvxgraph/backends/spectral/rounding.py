@@ -22,8 +22,8 @@ def choose(
     selection: Selection, oracle: Oracle, shares: Floats, rng: np.random.Generator
 ) -> Floats | None:
     """Return the best choice found, if any. ``shares`` are the relaxation's."""
-    flipped = complement.removing(selection)
-    search = Search(complement.restated(selection, flipped), oracle, rng)
+    selection, flipped = complement.restated(selection)
+    search = Search(selection, oracle, rng)
     shares = complement.flipped(np.where(selection.choices.free, shares, 0.0), flipped)
     if (first := search.rounded(shares, sample=False)) is not None:
         samples = [
@@ -49,6 +49,8 @@ def _improve(search: Search, starts: list[Candidate], relaxed: Floats) -> None:
     if search.must_stop():
         return
     built = [search.greedy(tree, batch) for tree in trees.backbones(search, relaxed)]
+    if built and search.best is not None and trees.is_annealing_enough(search.selection):
+        return
     built.append(search.greedy(choices.nothing, batch))
     if search.quantity.coefficient:
         if search.cost.any():  # with a high price, even a disconnected graph can be best

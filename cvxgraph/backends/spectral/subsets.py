@@ -15,9 +15,10 @@ import math
 
 import numpy as np
 
-from cvxgraph._typing import Floats, Ints
+from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.backends.spectral import complement, trees
 from cvxgraph.backends.spectral.functions import Connectivity, LogTrees, Resistance
+from cvxgraph.backends.spectral.instance import Quantity
 from cvxgraph.backends.spectral.selection import Selection
 from cvxgraph.runtime.jit import lean
 
@@ -27,25 +28,21 @@ _ABOVE = 1e-9  # relative: how far above a value a bound must be, to hold despit
 
 
 class TreeOptimiser:
-    """Finds the best tree in a box, whatever the other rows say."""
+    """Finds the best tree in a box, whatever the other rows say.
 
-    def __init__(self, selection: Selection) -> None:
-        self._flipped = complement.removing(selection)
-        self._selection = complement.restated(selection, self._flipped)
-        self._quantity = quantity = self._selection.quantity
-        self._entries = quantity.weights.sparse.tocoo()
-        self._sets = np.arange(2**quantity.size)
-        self._members = (self._sets[:, None] >> np.arange(quantity.size) & 1).astype(bool)
+    The ``selection`` allows only trees, and its ``flipped`` columns stand for their complements.
+    """
 
-    @classmethod
-    def of(cls, selection: Selection) -> "TreeOptimiser | None":
-        """Return None unless the graph is small, and every choice that connects it is a tree."""
-        quantity = selection.quantity
+    def __init__(self, selection: Selection, flipped: Bools) -> None:
+        self._selection, self._flipped, self._quantity = selection, flipped, selection.quantity
+        self._entries = self._quantity.weights.sparse.tocoo()
+        self._sets = np.arange(2**self._quantity.size)
+        self._members = (self._sets[:, None] >> np.arange(self._quantity.size) & 1).astype(bool)
+
+    @staticmethod
+    def suits(quantity: Quantity) -> bool:
         is_known = type(quantity.function) in (Connectivity, LogTrees, Resistance)
-        if not is_known or quantity.size > _MOST_NODES:
-            return None
-        restated = complement.restated(selection, complement.removing(selection))
-        return cls(selection) if trees.allows_only_trees(restated) else None
+        return is_known and quantity.size <= _MOST_NODES
 
     def best(self, lower: Floats, upper: Floats, floor: float) -> tuple[float, Floats | None]:
         """Return a bound on the utility, and the tree that reaches it if that is above ``floor``."""
@@ -67,7 +64,7 @@ class TreeOptimiser:
             return bound, None
         chosen = column[ends[:, 0], ends[:, 1]]
         x[chosen[chosen >= 0]] = 1
-        return bound, np.where(free, complement.flipped(x, flipped), lower)
+        return bound, np.where(free, complement.flipped(x, flipped), np.clip(0.0, lower, upper))
 
     def _optimum(self, tables: "_Tables", floor: float) -> tuple[float, Ints | None]:
         function, size, weight = self._quantity.function, self._quantity.size, tables.weight
@@ -124,7 +121,7 @@ class TreeOptimiser:
 class _Tables:
     """By subset and by parent. ``top`` is the node from which the best branch hangs."""
 
-    def __init__(self, weight: Floats, forced: Ints, leaving: Ints, members: Ints) -> None:
+    def __init__(self, weight: Floats, forced: Ints, leaving: Ints, members: Bools) -> None:
         self.weight, self.forced, self.leaving = weight, forced, leaving
         self.forest, self.branch = np.zeros(members.shape), np.full(members.shape, np.inf)
         self.top, self.is_usable = np.zeros(members.shape, np.int8), np.zeros(len(members), bool)
@@ -152,7 +149,7 @@ def _fill(
     forest: Floats,
     branch: Floats,
     top: Ints,
-    is_usable: Ints,
+    is_usable: Bools,
 ) -> None:
     """An edge adds its price times the span of its subtree, or at a level, amplifies its mass."""
     size = len(price)

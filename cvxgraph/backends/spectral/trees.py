@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.sparse.csgraph import dijkstra
 
 from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.backends.spectral.annealing import Edges, anneal
@@ -17,6 +17,7 @@ from cvxgraph.backends.spectral.exchange import Search
 from cvxgraph.backends.spectral.functions import Connectivity, SpectralFunction
 from cvxgraph.backends.spectral.instance import Quantity
 from cvxgraph.backends.spectral.selection import Selection
+from cvxgraph.linalg import forest
 
 _MOST_NODES = 1000  # the tables are by pairs of nodes
 _MOST_HUBS, _FINALISTS = 100, 3
@@ -46,11 +47,34 @@ def pair_weights(
 def allows_only_trees(selection: Selection) -> bool:
     """Tell whether the base is a forest, and a budget cannot pay for more than its connection."""
     quantity, choices = selection.quantity, selection.choices
+    if quantity.size > _MOST_NODES or not isinstance(quantity.function, SpectralFunction):
+        return False
     entries = quantity.weights.sparse.tocoo()
     base = pair_weights(quantity, entries, choices.nothing, np.zeros(choices.free.size, bool))[0]
-    parts = connected_components(sp.csr_array(base), directed=False)[0]
+    parts = forest.components(quantity.size, *np.nonzero(base))[0]
     is_forest = np.count_nonzero(base) == 2 * (quantity.size - parts)
     return is_forest and _are_edges(entries) and not _can_pay(selection, parts)
+
+
+def is_annealing_enough(selection: Selection) -> bool:
+    """Tell whether it searches the whole selection: bare trees, under limits, and at no cost."""
+    quantity, choices, cost, _ = selection
+    rows, count = sp.csr_array(choices.rows), choices.free.sum()
+    # A row that treats all edges alike says how many there are.
+    is_guide = (rows.minimum(0).sum(axis=1) == 0) | (
+        np.isclose(rows.sum(axis=1), count * rows.min(axis=1).toarray().ravel())
+    )
+    is_bare = not quantity.weights.offset.any() and not cost.any() and is_guide.all()
+    return is_bare and isinstance(quantity.function, Connectivity) and allows_only_trees(selection)
+
+
+def ceiling(selection: Selection) -> float:
+    """Bound the connectivity of the trees: in each, it is at most 2 / R for any pair of nodes."""
+    quantity, choices = selection.quantity, selection.choices
+    entries = quantity.weights.sparse.tocoo()
+    weight = pair_weights(quantity, entries, choices.nothing, choices.free)[0]
+    distances = dijkstra(sp.csr_array(1 / np.where(weight > 0, weight, np.inf)))
+    return 2 / distances.max() * (1 + 1e-9)
 
 
 def cannot_connect(selection: Selection, parts: int) -> bool:

@@ -17,15 +17,15 @@ from cvxgraph.routing.contract import Answer, Call, Known, report_of
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.geodesic import no_data
 from cvxgraph.routing.parse.columns import check_continuous
-from cvxgraph.routing.parse.whole import whole_columns
+from cvxgraph.routing.parse.whole import KINDS, whole_columns
 from cvxgraph.routing.spectral.mixed import mixed_design
-from cvxgraph.routing.spectral.model import SpectralModel, is_whole
+from cvxgraph.routing.spectral.model import SpectralModel
 
 _OTHERWISE = 'Use method="cvxgraph", which picks a method that fits.'
 
 
 def read(problem: cp.Problem, method: str) -> SpectralModel:
-    check_continuous([v for v in problem.variables() if not is_whole(v)], method)
+    check_continuous(problem.variables(), method, besides=KINDS)
     model = SpectralModel(problem)
     if not model.uses and not model.zeros:
         raise StructureError(
