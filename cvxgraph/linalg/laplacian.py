@@ -9,12 +9,11 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack
-from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spilu
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.domains.memory import memory_limit, require_memory
-from cvxgraph.linalg import elimination
+from cvxgraph.linalg import elimination, forest
 from cvxgraph.linalg.fill import least_core
 
 DENSE_LIMIT = 200  # nodes
@@ -77,9 +76,7 @@ class Pattern:
 
     def components(self, weights: Floats) -> tuple[int, Ints]:
         present = weights > 0
-        ends = self.tail[present], self.head[present]
-        graph = sp.csr_array((np.ones(ends[0].size, bool), ends), shape=(self.size, self.size))
-        return connected_components(graph, directed=False)
+        return forest.components(self.size, self.tail[present], self.head[present])[:2]
 
     def eliminated(self, weights: Floats, shift: complex = 0.0) -> tuple[Floats, Floats, Floats]:
         """Return the head's shares and pivots, and the core's upper triangle, for L + shift I."""

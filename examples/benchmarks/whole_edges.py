@@ -28,7 +28,7 @@ BEST_KNOWN = {
     "60_1": 154.410,
     "100_1": 292.854,
 }
-# The better of MAC's two roundings after 20 Frank-Wolfe steps (commit 60c8b6e), by share of closures.
+# The better of MAC's two roundings after 20 Frank-Wolfe steps (commit 60c8b6e), by share.
 MAC = {
     "intel": {0.1: 0.048012},
     "sphere2500": {0.1: 0.018704, 0.2: 0.054383},

@@ -43,9 +43,7 @@ class Edges(NamedTuple):
     load: Floats
 
 
-def anneal(
-    edges: Edges, room: Floats, parent: Ints, moves: int, rng: np.random.Generator
-) -> float:
+def anneal(edges: Edges, room: Floats, parent: Ints, moves: int, rng: np.random.Generator) -> float:
     """Improve a tree in place. The root's parent is -1.
 
     Returns its connectivity, or 0 if no tree was met whose loads fit the ``room`` of the rows.

@@ -53,7 +53,14 @@ class BranchAndCut:
             if not selection.is_binary(mixed, quantity):
                 continue
             own, flipped = complement.restated(selection.relaxation_of(mixed, quantity, monitor))
-            if (floor := quantity.function.disconnected) == -math.inf or own.required > floor:
+            floor = quantity.function.disconnected
+            # If only the utility counts, no disconnected graph can improve on a feasible choice.
+            is_beaten = completion.best is not None and not own.cost.any()
+            if (
+                floor == -math.inf
+                or own.required > floor
+                or (is_beaten and selection.is_plain(mixed))
+            ):
                 self._must_connect.append((quantity, oracle))
             if trees.allows_only_trees(own):
                 if exact and TreeOptimiser.suits(quantity):
@@ -96,7 +103,9 @@ class BranchAndCut:
             return Expansion([Node(bound, branch)], closed)
         if x is None or (tree is not None and np.isclose(found.levels, ceilings, 1e-7, 0).any()):
             x = np.clip(0.0, lower, upper) if tree is None else tree
-        return Expansion([Node(bound, part) for part in _parts(branch, x, lower, upper, is_open)], closed)
+        return Expansion(
+            [Node(bound, part) for part in _parts(branch, x, lower, upper, is_open)], closed
+        )
 
     @property
     def _cutoff(self) -> float:
@@ -134,7 +143,7 @@ class BranchAndCut:
     def _fix_by_reduced_costs(
         self, branch: Branch | None, found: Optimum, lower: Floats, upper: Floats
     ) -> tuple[Branch | None, float]:
-        """Fix in the box what could not move without falling to the cutoff. Bound what that drops."""
+        """Fix in the box what cannot move and stay above the cutoff. Bound what that drops."""
         moved = found.bound - np.abs(found.reduced)
         fixed = np.flatnonzero(self._mixed.whole & (lower < upper) & (moved <= self._cutoff))
         for column in fixed:

@@ -129,7 +129,8 @@ class Completion:
         quantities = zip(self._mixed.design.quantities, self._oracles, hopes, strict=True)
         for quantity, oracle, hope in quantities:
             if hope == quantity.function.disconnected:
-                if oracle.pattern.components(quantity.weights_at(x))[0] == 1:
+                parts = oracle.pattern.components(quantity.weights_at(x))[0]
+                if parts == 1 and not quantity.function.is_signed:
                     return Trial(None, math.inf)  # its weights span too many decades
                 if hope == -math.inf:
                     return Trial(None, -math.inf)

@@ -174,8 +174,8 @@ class _Run:
     def _propose(self) -> None:
         mixed = self._mixed
         for index, quantity in enumerate(mixed.design.quantities):
-            if not selection.is_monotone(quantity) or self._is_settled:
-                continue
+            if self._is_settled:
+                return
             own = selection.proposal(mixed, index, self._shares, self._relaxed.dual, self._monitor)
             if not own.quantity.weights.sparse.nnz:
                 continue

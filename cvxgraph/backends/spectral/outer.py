@@ -26,7 +26,7 @@ from cvxgraph.runtime.highs import LinearProgram
 from cvxgraph.runtime.simplex import Simplex
 
 _FEWEST_CUTS, _MOST_CUTS, _MOST_ENTRIES = 30, 400, 2e6  # that are kept
-_SAFETY = 1e-10  # a cut is loosened by this share of its terms, for its rounding errors
+_SAFETY = 1e-9  # a cut is loosened by this share of its terms, for its rounding errors
 _VIOLATED = 1e-6  # of a row that is scaled to one
 _STIFF = 1e3  # a proximal step this much shorter than the point has nearly the gradient
 _INWARD = 0.02  # the share of the centre in a point at which a cut is taken
@@ -59,7 +59,9 @@ class OuterApproximation:
             rest.size + index if q.link is None else q.link
             for index, q in enumerate(design.quantities)
         ]
-        self._signs = np.array([1 if q.link is None else q.function.sign for q in design.quantities])
+        self._signs = np.array(
+            [1 if q.link is None else q.function.sign for q in design.quantities]
+        )
         coefficients = np.array([quantity.coefficient for quantity in design.quantities])
         is_cost = np.array([not term.is_constraint for term in rest.terms], dtype=bool)
         cost = np.r_[np.zeros(rest.size) if rest.cost is None else rest.cost, -coefficients]

@@ -17,6 +17,7 @@ from cvxgraph._typing import Bools, Floats, Sparse
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.shared.outcome import Dual
 from cvxgraph.backends.spectral.choices import Choices, inequalities
+from cvxgraph.backends.spectral.functions import Connectivity
 from cvxgraph.backends.spectral.instance import Quantity
 from cvxgraph.backends.spectral.mixed import MixedDesign
 from cvxgraph.backends.terms import Linear
@@ -39,8 +40,7 @@ def is_binary(mixed: MixedDesign, quantity: Quantity) -> bool:
 
 
 def is_monotone(quantity: Quantity) -> bool:
-    function = quantity.function
-    return getattr(function, "is_monotone", True) and not getattr(function, "is_signed", False)
+    return quantity.function.is_monotone and not quantity.function.is_signed
 
 
 def relaxation_of(mixed: MixedDesign, quantity: Quantity, monitor: Monitor) -> Selection:
@@ -105,6 +105,9 @@ def proposal(
     switches = _switches(mixed, x)
     kept = np.where(switches.sum(axis=1) > 0, 0, x)
     weights = _over(quantity.weights, switches, kept)
+    if not is_monotone(quantity):  # a well connected graph is a good start for it too
+        weights = AffineMap(abs(weights.sparse), np.abs(weights.offset))
+        quantity, amount = replace(quantity, function=Connectivity()), 0.0
     quantity = replace(quantity, weights=weights, coefficient=amount or 1.0)
     return Selection(quantity, own.choices, cost if amount else 0 * cost, -np.inf)
 

@@ -45,7 +45,7 @@ class TreeOptimiser:
         return is_known and quantity.size <= _MOST_NODES
 
     def best(self, lower: Floats, upper: Floats, floor: float) -> tuple[float, Floats | None]:
-        """Return a bound on the utility, and the tree that reaches it if that is above ``floor``."""
+        """Return a bound on the utility, and the best tree if that is above ``floor``."""
         flipped, quantity, entries = self._flipped, self._quantity, self._entries
         least, most = np.where(flipped, 1 - upper, lower), np.where(flipped, 1 - lower, upper)
         free = self._selection.choices.free
@@ -107,7 +107,9 @@ class TreeOptimiser:
             side = sets[self._members[:, one] & ~self._members[:, other]]
             side = side[tables.leaving[side] == tables.forced[one, other]]
             below = side ^ (1 << one), everything ^ side ^ (1 << other)
-            levels = 1 / (1 + tables.forest[below[0], one]) + 1 / (1 + tables.forest[below[1], other])
+            levels = 1 / (1 + tables.forest[below[0], one]) + 1 / (
+                1 + tables.forest[below[1], other]
+            )
             levels[np.isinf(tables.forest[below[0], one] + tables.forest[below[1], other])] = 0
             if levels.size and tables.weight[one, other] * levels.max() > best:
                 best, at = tables.weight[one, other] * levels.max(), levels.argmax()
@@ -134,7 +136,11 @@ class _Tables:
         totals = self.branch[parts, parent] + self.forest[nodes ^ parts, parent]
         part = int(parts[np.argmin(totals)])
         top = int(self.top[part, parent])
-        return [(top, parent), *self.edges(part ^ (1 << top), top), *self.edges(nodes ^ part, parent)]
+        return [
+            (top, parent),
+            *self.edges(part ^ (1 << top), top),
+            *self.edges(nodes ^ part, parent),
+        ]
 
 
 @lean

@@ -130,7 +130,7 @@ def backbones(search: Search, relaxed: Floats) -> Iterator[Floats]:
 
 def _annealed(search: Search, weight: Floats, column: Ints, parents: Ints) -> Ints:
     """Return the trees, improved, and the best first. Only rows that limit edges can guide them."""
-    choices, size = search.choices, len(weight)
+    choices = search.choices
     rows = sp.csr_array(choices.rows)
     rows, limits = rows[is_limit := rows.minimum(0).sum(axis=1) == 0], choices.limits[is_limit]
     typical = rows.sum(axis=1) / np.diff(rows.indptr)

@@ -57,7 +57,7 @@ def aligned(start: Presolved, shift: Floats, whole: Bools) -> tuple[Presolved, F
 def _entries(variable: cp.Variable, kind: str) -> Bools:
     """The attribute is True, False, or an index of some entries."""
     flag = variable.attributes[kind]
-    if isinstance(flag, bool) or not flag:
+    if isinstance(flag, bool | np.bool_) or not flag:
         return np.broadcast_to(bool(flag), variable.shape)
     shape = max(variable.shape, (1,))
     entries = np.zeros(variable.size, dtype=bool)

@@ -17,27 +17,18 @@ from cvxgraph.routing.contract import Answer, Call, Known, report_of
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.geodesic import no_data
 from cvxgraph.routing.parse.columns import check_continuous
-from cvxgraph.routing.parse.whole import KINDS, whole_columns
+from cvxgraph.routing.parse.whole import KINDS
 from cvxgraph.routing.spectral.mixed import mixed_design
 from cvxgraph.routing.spectral.model import SpectralModel
-
-_OTHERWISE = 'Use method="cvxgraph", which picks a method that fits.'
 
 
 def read(problem: cp.Problem, method: str) -> SpectralModel:
     check_continuous(problem.variables(), method, besides=KINDS)
-    model = SpectralModel(problem)
-    if not model.uses and not model.zeros:
-        raise StructureError(
-            f"{method} needs the algebraic_connectivity, log_spanning_trees, "
-            "total_effective_resistance or effective_resistance of some variable, but the problem "
-            f"has none. {_OTHERWISE}"
-        )
-    return model
+    return SpectralModel(problem)
 
 
 def solve(model: SpectralModel, call: Call, previous: Any) -> Answer:
-    monitor, whole = call.start(), whole_columns(model.columns)
+    monitor, whole = call.start(), model.whole
     monitor.gap_unit = model.design.gap_unit
     if not call.options.warm_start:
         previous = None
@@ -48,7 +39,7 @@ def solve(model: SpectralModel, call: Call, previous: Any) -> Answer:
     if (reason := model.infeasibility()) is not None:
         outcome = Outcome.infeasible(reason)
     elif whole.any():
-        outcome = integer.solve(mixed_design(model, whole), monitor, previous)
+        outcome = integer.solve(mixed_design(model), monitor, previous)
     else:
         outcome = solver.solve(model.design, monitor, previous)
     point, dual, duals = outcome.point, outcome.dual, None

@@ -6,16 +6,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxgraph._typing import Bools, Floats
+from cvxgraph._typing import Floats
 from cvxgraph.atoms import internals
 from cvxgraph.atoms.no_data import cleaned_weights
 from cvxgraph.backends.spectral.mixed import Derived, MixedDesign
 from cvxgraph.routing.spectral.model import SpectralModel
 
 
-def mixed_design(model: SpectralModel, whole: Bools) -> MixedDesign:
-    """``whole`` marks the user's columns."""
-    columns, index = np.arange(model.rest.size), model.substitution.index
+def mixed_design(model: SpectralModel) -> MixedDesign:
+    columns, index, whole = np.arange(model.rest.size), model.substitution.index, model.whole
     arguments, derived = {id(atom): argument for atom, argument in model.arguments}, []
     for use in model.uses:
         # A variable stands below weights that are concave, and is best equal to them.

@@ -24,7 +24,7 @@ from cvxgraph.routing.spectral.spellings import restated
 
 
 class SpectralModel(Model):
-    """``design`` maximises, and relaxes the ``booleans``, which may be declared integer.
+    """``design`` maximises, and relaxes the columns that must be ``whole``.
 
     It has a quantity for each of the ``uses``. The atoms of the ``zeros`` are constant, and leave
     only their domains, and epigraph variables that are declared nonnegative.
@@ -43,7 +43,6 @@ class SpectralModel(Model):
             remainder.declared = [no_data.cleaned(item, masks) for item in remainder.declared]
         self.zeros = [use for use in remainder.uses if use.atom.vanishes]
         self.uses = uses = [use for use in remainder.uses if not use.atom.vanishes]
-        self.booleans = [v for v in problem.variables() if is_whole(v)]
         remainder.constraints += map(Part, boolean_bounds(problem.variables()))
         forms = [(use.atom, _weights(use, remainder)) for use in remainder.uses]
         for atom, form in forms:
@@ -81,7 +80,7 @@ def _check_data(atom: UtilityAtom, form: Form) -> None:
     single = [
         matrix
         for variable, matrix in form.parts.values()
-        if variable.attributes["boolean"] or variable.is_nonneg()
+        if variable.attributes["boolean"] is True or variable.is_nonneg()
     ]
     if len(single) == len(form.parts) and not atom.function.is_signed:
         most = form.offset + sum(matrix.maximum(0).sum(axis=1) for matrix in single)
@@ -90,11 +89,6 @@ def _check_data(atom: UtilityAtom, form: Form) -> None:
             shape = atom.args[0].shape
             entry = first_entry("w", least.reshape(shape), bad.reshape(shape))
             raise ValueError(f"bad data in {Part(atom)}: {entry}, but weights must be nonnegative")
-
-
-def is_whole(variable: cp.Variable) -> bool:
-    """A variable of which only some entries are whole has a list of them here."""
-    return variable.attributes["boolean"] is True or variable.attributes["integer"] is True
 
 
 def _weights(use: AtomUse, remainder: Remainder) -> Form:

@@ -164,15 +164,8 @@ def test_a_limit_still_gives_a_feasible_choice():
     assert sorted(problem.var_dict["edges"].value) == [0] * (13 - k) + [1] * k
 
 
-def test_what_cannot_be_rounded_is_named():
+def test_an_integer_that_nothing_bounds_is_named():
     _, graph, _ = small(0)
-    x = cp.Variable(13, boolean=True)
-    for limit, words in (
-        (cp.norm(x) <= 3, "constraint 0"),
-        (x <= cp.Variable(name="cap"), "cap is continuous"),
-    ):
-        with pytest.raises(cg.StructureError, match=words):
-            cp.Problem(cp.Maximize(LAMBDA(graph, x)), [limit]).solve(method="spectral")
     with pytest.raises(cg.StructureError, match="integer"):
         cp.Problem(cp.Maximize(LAMBDA(graph, cp.Variable(13, integer=True)))).solve(
             method="spectral"

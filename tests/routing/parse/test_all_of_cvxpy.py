@@ -259,9 +259,10 @@ def test_a_negated_boolean_is_linear(flag):
     problem = cp.Problem(cp.Maximize(trees), [cp.sum(~z) <= 3])
     assert problem.solve(method="spectral") == pytest.approx(np.log(24))
     assert z.value.tolist() == [1, 0, 0, 0]
-    for limit in (cp.exp(cp.sum(~z)) <= 30, cp.sum(z & ~z) <= 1):
-        with pytest.raises(cg.StructureError):
-            cp.Problem(cp.Maximize(trees), [limit]).solve(method="spectral")
+    curved = cp.Problem(cp.Maximize(trees), [cp.exp(cp.sum(~z)) <= 30])
+    assert curved.solve(method="spectral", exact=True) == pytest.approx(np.log(24))
+    with pytest.raises(cg.StructureError):
+        cp.Problem(cp.Maximize(trees), [cp.sum(z & ~z) <= 1]).solve(method="spectral")
 
 
 def test_a_problem_without_variables():
