@@ -163,8 +163,8 @@ class Polytope:
         Starts from the prices ``guess`` and improves them one at a time, which is exact for one
         budget. Returns the bound, the prices, and the gain net of them.
         """
-        prices = guess.copy()
-        net = gain - self.charges(prices)
+        prices = guess.copy() if guess.size > 1 else np.zeros(guess.size)
+        net = gain - self.charges(prices) if guess.size > 1 else gain.copy()
         for index in list(range(prices.size)) * (1 if prices.size == 1 else 2):
             where, charges = self.row(index)
             low, high = lower[where], upper[where]
@@ -179,6 +179,8 @@ class Polytope:
             del size, worth
             net[where] -= (price - prices[index]) * charges
             prices[index] = price
+        if guess.size > 1:  # a guess far above the gains has rounded them away
+            net = gain - self.charges(prices)
         best = np.where(net > 0, upper, lower)
         best *= net
         return float(prices @ self.limits + best.sum()), prices, net

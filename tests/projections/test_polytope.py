@@ -35,3 +35,11 @@ def test_a_projection_gives_up_at_once_on_what_is_not_finite(entry, price, monke
     with np.errstate(all="ignore"):
         assert not polytope.project(entry * ones, ones, np.array([price]), np.empty(3), 1e-9)
     assert len(calls) <= 1
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_huge_guess_at_the_prices_leaves_the_bound_true(count):
+    lower, upper, budgets = np.ones(4), np.full(4, 2.0), sp.csr_array(np.ones((count, 4)))
+    polytope = Polytope(lower, upper, budgets, np.full(count, 6.5), np.zeros(count, bool))
+    gain = np.array([0.8, 0.7, -0.2, -0.3])
+    assert polytope.support(gain, np.full(count, 1e22), lower, upper)[0] >= 2.5 - 1e-12

@@ -16,6 +16,7 @@ from cvxgraph.backends.shared.outcome import Dual, Outcome, Point
 from cvxgraph.linalg.factor import BREAKDOWNS
 
 _ROUNDING = 1e-13  # of the terms of a bound
+_CROSSED = 1e-6  # of the same: more than a point's tolerance for rounding can explain
 
 
 class BoundTracker:
@@ -37,6 +38,8 @@ class BoundTracker:
     def upper(self) -> float:
         if (dual := self._best_dual) is None:
             return math.inf
+        if self.lower - dual.bound > _CROSSED * (dual.size + abs(self.lower)):
+            return math.inf  # one of the two bounds is false, so they prove nothing
         # At an optimum of zero no relative gap closes, unless rounding counts as nothing.
         return self.lower if dual.bound - self.lower <= _ROUNDING * dual.size else dual.bound
 

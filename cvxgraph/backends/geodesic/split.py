@@ -101,6 +101,7 @@ class Split:
             maps += [field.weights, links]
         maps += [AffineMap(None, np.zeros(instance.size))] + [term.rows for term in instance.terms]
         matrix = sp.vstack([part.sparse for part in maps], format="csr")
+        matrix.sum_duplicates()  # or SciPy would, later and in place, under the kernels' indices
         self._rows = AffineMap(matrix, np.concatenate([part.offset for part in maps]))
         self._entries = (
             matrix.indptr.astype(np.uint32),
