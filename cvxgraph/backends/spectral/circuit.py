@@ -43,8 +43,8 @@ class Network:
         self.stencil = Stencil(size, tail, head)
         self.supply = np.zeros(size)
         self.supply[[SOURCE, TARGET]] = 1, -1
-        self._poisson = Poisson(size, Embedding.of(cells, size, SOURCE))
-        self._latest = np.zeros(size)
+        self._embedding = Embedding.of(cells, size, SOURCE)
+        self._poisson, self._latest = self.poisson(), np.zeros(size)
         self.is_direct = size <= DIRECT_LIMIT
 
     @cached_property
@@ -60,6 +60,13 @@ class Network:
     def work(self) -> float:
         """The rough cost of a solve, in the units of a ``Pattern``."""
         return self.pattern.work if self.is_direct else 500.0 * self.tail.size
+
+    def poisson(self) -> Poisson:
+        return Poisson(self.size, self._embedding)
+
+    def conduct(self, poisson: Poisson, weights: Floats) -> None:
+        unit = float(weights.mean())
+        poisson.set_edges(Edges(self.tail, self.head, (weights / unit).astype(np.float32)), unit)
 
     def routes(self, lengths: Floats) -> marching.Front:
         """Return the shortest routes from the source. An edge of infinite length is open."""
@@ -103,9 +110,8 @@ class Network:
 
     def _iterate(self, weights: Floats, accuracy: float) -> Floats:
         """Refine the latest potential. Multigrid holds the weights in single precision."""
-        unit, potential = float(weights.mean()), self._latest
-        edges = Edges(self.tail, self.head, (weights / unit).astype(np.float32))
-        self._poisson.set_edges(edges, unit)
+        potential = self._latest
+        self.conduct(self._poisson, weights)
         for round_ in range(_ROUNDS):
             arriving = flows.inflow(self.stencil, weights * self.stencil.slopes(potential))
             if not round_:  # at its best scale, a start is no worse than none

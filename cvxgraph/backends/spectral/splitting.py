@@ -1,0 +1,130 @@
+"""ADMM for a design whose quantities are all effective resistances. By Dirichlet's principle,
+
+    -R(c)  =  min over potentials of  sum of c * s^2 - 2 * voltage,   with s = the edges' rises.
+
+Split s from the potential, as Benamou and Carlier (J. Optim. Theory Appl. 167, 2015) do for
+transport. Minimising over s leaves a sum over the edges that is smooth even where c is zero, and
+``Ascent`` steps on that. The potential then takes one multigrid cycle, where a true gradient would
+take a whole solve.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.geodesic import flows
+from cvxgraph.backends.geodesic.local_step import RELAXATION
+from cvxgraph.backends.geodesic.schedule import Schedule
+from cvxgraph.backends.shared.loop import Loop, Stage
+from cvxgraph.backends.spectral.ascent import Ascent
+from cvxgraph.backends.spectral.bounds import Multipliers
+from cvxgraph.backends.spectral.circuit import Currents
+from cvxgraph.backends.spectral.functions import PairResistance
+from cvxgraph.backends.spectral.instance import Design
+from cvxgraph.backends.spectral.oracle import Cut, Oracle, Sample
+from cvxgraph.domains.resistors import SOURCE, TARGET
+from cvxgraph.linalg.vectors import dot
+
+_RATIO, _FLOOR = 8.0, 0.05  # a penalty over its edge's conductance, and the share of the mean in it
+_SPACING = 2.0  # of the steps at which the penalties are refitted
+_ROUND = 3  # steps between updates of the multipliers of terms and links
+_INWARD = 0.05  # of tol: the share of the start that keeps a judged point connected
+
+
+def suits(design: Design) -> bool:
+    return all(isinstance(quantity.function, PairResistance) for quantity in design.quantities)
+
+
+def stage(
+    design: Design,
+    loop: Loop,
+    start: tuple[Floats, list[Sample]],
+    inside: Floats | None,
+    judge: Callable[[Floats, list[Cut], Multipliers], None],
+) -> Stage:
+    """``inside`` joins every pair of terminals. It is None if all points do."""
+    tol, quantities, (x, samples) = loop.monitor.options.tol, design.quantities, start
+    splits = [_Split(sample.factor) for sample in samples]
+    del start, samples
+    pairs = list(zip(quantities, splits, strict=True))
+    ascent = Ascent(design, [*splits], x, [split.sample(q.weights_at(x)) for q, split in pairs])
+    has_multipliers = bool(design.rest.terms) or any(q.link is not None for q in quantities)
+    schedule, step = Schedule(tol, _SPACING, warm=False, watched=loop.is_watched), 0
+    schedule.hasten()
+    while step := step + 1:
+        for _ in range(1 + has_multipliers):
+            ascent.step()
+        x, is_due = ascent.here.x, step >= schedule.next_rebalance
+        for quantity, split in pairs:
+            split.advance(quantity.weights_at(x), refit=is_due)
+        if is_due:
+            schedule.rebalanced(step, 1.0)
+        ascent.refresh(resample=True, update=has_multipliers and not step % _ROUND)
+        if loop.count() or step >= schedule.next_check:
+            point = x if inside is None else x + min(_INWARD * tol, 1e-3) * (inside - x)
+            judge(point, [split.cut(q.weights_at(x)) for q, split in pairs], ascent.multipliers)
+            yield
+            schedule.checked(step, min(loop.tracker.gap, 10 * loop.tracker.estimated_gap))
+
+
+class _Local(NamedTuple):
+    """What ``Ascent`` reads of a factor."""
+
+    weights: Floats
+    resistances: Floats
+
+
+class _Split(Oracle):
+    """One potential's iterate. As an oracle, it is the augmented Lagrangian at its least over s."""
+
+    pattern: Any
+
+    def __init__(self, currents: Any) -> None:
+        assert isinstance(currents, Currents)
+        self.pattern, self.smoothing = currents.pattern, None
+        self._poisson = self.pattern.poisson()
+        self._potential, self._rises = currents.potential.copy(), currents.rises
+        self._fit(currents.weights, self._rises)
+        self._settle()
+
+    def sample(self, weights: Floats) -> Sample:
+        resistances = 1 / (self._penalty + weights)
+        rises = self._z * self._penalty * resistances
+        value = dot(weights * rises, self._z) + self._constant
+        slope = np.square(rises, out=rises)
+        local: Any = _Local(weights, resistances)
+        return Sample(local, value, value, slope, Cut(slope, math.inf))
+
+    def advance(self, weights: Floats, *, refit: bool) -> None:
+        stencil = self.pattern.stencil
+        rises = self._z * self._penalty / (self._penalty + weights)
+        if refit:
+            self._fit(weights, rises)
+        pull = self._penalty * (2 * rises - self._z - self._rises)
+        self._poisson.improve(self.pattern.supply + flows.inflow(stencil, pull), self._potential)
+        self._rises = stencil.slopes(self._potential)
+        self._z += RELAXATION * (self._rises - rises)
+        self._settle()
+
+    def cut(self, weights: Floats) -> Cut:
+        """Return the cut of the potential, at the scale that suits these weights best."""
+        squares, voltage = np.square(self._rises), self._voltage
+        scale = voltage / (dot(weights, squares) or voltage or 1.0)
+        squares *= scale**2
+        return Cut(squares, -2 * scale * voltage)
+
+    @property
+    def _voltage(self) -> float:
+        return float(self._potential[SOURCE] - self._potential[TARGET])
+
+    def _fit(self, weights: Floats, rises: Floats) -> None:
+        """Change the penalties, and keep the rises and the currents."""
+        self._penalty = _RATIO * (weights + _FLOOR * weights.mean())
+        self.pattern.conduct(self._poisson, self._penalty)
+        self._z = rises * (1 + weights / self._penalty)
+
+    def _settle(self) -> None:
+        self._constant = -dot(self._penalty, np.square(self._z - self._rises)) - 2 * self._voltage
