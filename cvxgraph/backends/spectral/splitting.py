@@ -4,7 +4,7 @@
 
 Split s from the potential, as Benamou and Carlier (J. Optim. Theory Appl. 167, 2015) do for
 transport. Minimising over s leaves a sum over the edges that is smooth even where c is zero, and
-``Ascent`` steps on that. The potential then takes one multigrid cycle, where a true gradient would
+the design takes a step on that. The potential then takes one multigrid cycle, where a true gradient would
 take a whole solve.
 """
 
@@ -18,6 +18,7 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic import flows
 from cvxgraph.backends.geodesic.local_step import RELAXATION
 from cvxgraph.backends.geodesic.schedule import Schedule
+from cvxgraph.backends.shared import guess
 from cvxgraph.backends.shared.loop import Loop, Stage
 from cvxgraph.backends.spectral.ascent import Ascent
 from cvxgraph.backends.spectral.bounds import Multipliers
@@ -26,9 +27,10 @@ from cvxgraph.backends.spectral.functions import PairResistance
 from cvxgraph.backends.spectral.instance import Design
 from cvxgraph.backends.spectral.oracle import Cut, Oracle, Sample
 from cvxgraph.domains.resistors import SOURCE, TARGET
-from cvxgraph.linalg.vectors import dot
+from cvxgraph.linalg.vectors import ROUNDING, dot
 
-_RATIO, _FLOOR = 8.0, 0.05  # a penalty over its edge's conductance, and the share of the mean in it
+_RATIO, _FLOOR = 8.0, 0.1  # a penalty over its edge's conductance, and the share of the mean in it
+_TRACE = 1e-6  # of the mean slope, which gives an idle edge a finite step
 _SPACING = 2.0  # of the steps at which the penalties are refitted
 _ROUND = 3  # steps between updates of the multipliers of terms and links
 _INWARD = 0.05  # of tol: the share of the start that keeps a judged point connected
@@ -49,25 +51,79 @@ def stage(
     tol, quantities, (x, samples) = loop.monitor.options.tol, design.quantities, start
     splits = [_Split(sample.factor) for sample in samples]
     del start, samples
-    pairs = list(zip(quantities, splits, strict=True))
-    ascent = Ascent(design, [*splits], x, [split.sample(q.weights_at(x)) for q, split in pairs])
-    has_multipliers = bool(design.rest.terms) or any(q.link is not None for q in quantities)
+    is_plain = not design.rest.terms and all(q.link is None for q in quantities)
+    local = (_Newton if is_plain else _WithMultipliers)(design, splits, x)
     schedule, step = Schedule(tol, _SPACING, warm=False, watched=loop.is_watched), 0
     schedule.hasten()
     while step := step + 1:
-        for _ in range(1 + has_multipliers):
-            ascent.step()
-        x, is_due = ascent.here.x, step >= schedule.next_rebalance
-        for quantity, split in pairs:
+        x, is_due = local.step(), step >= schedule.next_rebalance
+        for quantity, split in zip(quantities, splits, strict=True):
             split.advance(quantity.weights_at(x), refit=is_due)
         if is_due:
             schedule.rebalanced(step, 1.0)
-        ascent.refresh(resample=True, update=has_multipliers and not step % _ROUND)
         if loop.count() or step >= schedule.next_check:
+            cuts = [split.cut(q.weights_at(x)) for q, split in zip(quantities, splits, strict=True)]
             point = x if inside is None else x + min(_INWARD * tol, 1e-3) * (inside - x)
-            judge(point, [split.cut(q.weights_at(x)) for q, split in pairs], ascent.multipliers)
+            judge(point, cuts, local.multipliers)
             yield
             schedule.checked(step, min(loop.tracker.gap, 10 * loop.tracker.estimated_gap))
+
+
+class _Newton:
+    """The design's step under bounds, budgets and prices alone, with a diagonal Hessian."""
+
+    def __init__(self, design: Design, splits: list["_Split"], x: Floats) -> None:
+        self._design, self._splits, self._x = design, splits, x
+        self._prices = np.zeros(design.rest.polytope.limits.size)
+        matrices = [quantity.weights.sparse for quantity in design.quantities]
+        self._sizes = [m if m.data.min(initial=0) >= 0 else abs(m) for m in matrices]
+        self._rates = [matrix.sum(axis=1) for matrix in self._sizes]
+
+    @property
+    def multipliers(self) -> Multipliers:
+        return Multipliers(self._prices.copy(), [], np.zeros(len(self._splits)))
+
+    def step(self) -> Floats:
+        x, rest = self._x, self._design.rest
+        gain, pull, bend = np.zeros((3, x.size))
+        for quantity, split, sizes, rates in zip(
+            self._design.quantities, self._splits, self._sizes, self._rates, strict=True
+        ):
+            sample = split.sample(quantity.weights_at(x))
+            slope = quantity.coefficient * (sample.slope + _TRACE * sample.slope.mean())
+            gain += (own := quantity.weights.adjoint(slope))
+            pull += own if sizes is quantity.weights.matrix else sizes.T @ slope
+            bend += sizes.T @ (rates * sample.factor.resistances * slope)
+        # A weight's slope ends up at its price, so take the mean of the curvatures here and there.
+        cost = 0.0 if rest.cost is None else rest.cost
+        price = np.abs(rest.polytope.charges(self._prices) + cost)
+        softness = np.divide(pull, bend, out=np.full(x.size, pull.sum() / bend.sum()), where=bend > 0)
+        compliance = softness / (pull + price + _TRACE * pull.mean())
+        wanted, self._x = x + compliance * (gain - cost), np.empty(x.size)
+        if not rest.polytope.project(wanted, compliance, self._prices, self._x, ROUNDING):
+            self._x = guess.nearest(rest.polytope, self._x)
+        return self._x
+
+
+class _WithMultipliers:
+    """The design's step beside further terms and links, whose multipliers move once a round."""
+
+    def __init__(self, design: Design, splits: list["_Split"], x: Floats) -> None:
+        pairs = zip(design.quantities, splits, strict=True)
+        samples = [split.sample(quantity.weights_at(x)) for quantity, split in pairs]
+        self._ascent, self._steps = Ascent(design, [*splits], x, samples), 0
+
+    @property
+    def multipliers(self) -> Multipliers:
+        return self._ascent.multipliers
+
+    def step(self) -> Floats:
+        if self._steps:
+            self._ascent.refresh(resample=True, update=not self._steps % _ROUND)
+        self._steps += 1
+        self._ascent.step()
+        self._ascent.step()
+        return self._ascent.here.x
 
 
 class _Local(NamedTuple):
