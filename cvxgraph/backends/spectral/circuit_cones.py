@@ -12,6 +12,7 @@ import numpy as np
 from cvxgraph._typing import Floats
 from cvxgraph.backends.interior import barriers
 from cvxgraph.backends.interior.lifting import Lifting
+from cvxgraph.backends.interior.program import stack
 from cvxgraph.backends.spectral.circuit_oracle import CircuitOracle
 from cvxgraph.backends.spectral.instance import Quantity
 from cvxgraph.backends.spectral.lifted import Lifted, add_level
@@ -54,7 +55,7 @@ def add(lifting: Lifting, quantity: Quantity, x: Floats) -> Lifted:
     current, power = lifting.unknown(np.sqrt(share * sizes)), lifting.unknown(share)
     lifting.perspective(barriers.SQUARE, power, weights, current)
     level = add_level(lifting, quantity, -resistance)
-    lifting.nonnegative(-1.0 * level - power.sums())
+    lifting.nonnegative(stack([-1.0 * level - power.sums(), -1.0 * level]))
     inner = np.arange(network.size) != SOURCE
     divergence = Stencil(network.size, network.tail, network.head).matrix().T.tocsr()[inner]
     arriving = lifting.input(current.mapped(divergence))
