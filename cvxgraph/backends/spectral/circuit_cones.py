@@ -12,7 +12,6 @@ import numpy as np
 from cvxgraph._typing import Floats
 from cvxgraph.backends.interior import barriers
 from cvxgraph.backends.interior.lifting import Lifting
-from cvxgraph.backends.interior.program import stack
 from cvxgraph.backends.spectral.circuit_oracle import CircuitOracle
 from cvxgraph.backends.spectral.instance import Quantity
 from cvxgraph.backends.spectral.lifted import Lifted, add_level
@@ -54,8 +53,12 @@ def add(lifting: Lifting, quantity: Quantity, x: Floats) -> Lifted:
     share = np.full(sizes.size, resistance / sizes.size)
     current, power = lifting.unknown(np.sqrt(share * sizes)), lifting.unknown(share)
     lifting.perspective(barriers.SQUARE, power, weights, current)
-    level = add_level(lifting, quantity, -resistance)
-    lifting.nonnegative(stack([-1.0 * level - power.sums(), -1.0 * level]))
+    level = None
+    if quantity.link is None:  # a level that only this wide row held would have no pivot
+        lifting.reward(-quantity.coefficient * power)
+    else:
+        level = add_level(lifting, quantity, -resistance)
+        lifting.nonnegative(-1.0 * level - power.sums())
     inner = np.arange(network.size) != SOURCE
     divergence = Stencil(network.size, network.tail, network.head).matrix().T.tocsr()[inner]
     arriving = lifting.input(current.mapped(divergence))

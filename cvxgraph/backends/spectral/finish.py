@@ -52,8 +52,11 @@ def stage(
     def offer(solution: Solution) -> None:
         require_finite(solution.point, solution.duals)
         cuts, amounts = [], []
-        for argument, level, cut in lifted:
-            amounts.append(max(-lifting.multiplier(level, solution.duals)[0], 1e-300))
+        for quantity, (argument, level, cut) in zip(design.quantities, lifted, strict=True):
+            if level is None:
+                amounts.append(quantity.coefficient)
+            else:
+                amounts.append(max(-lifting.multiplier(level, solution.duals)[0], 1e-300))
             cuts.append(cut(lifting.multiplier(argument, solution.duals) / amounts[-1]))
         links = np.where([quantity.link is None for quantity in design.quantities], 0.0, amounts)
         judge(lifting.design(solution), cuts, Multipliers(*lifting.multipliers(solution), links))

@@ -13,10 +13,13 @@ from cvxgraph.backends.spectral.oracle import Cut
 
 
 class Lifted(NamedTuple):
-    """Two inputs of the cones. ``cut`` takes the ratio of their multipliers."""
+    """Two inputs of the cones. ``cut`` takes the ratio of their multipliers.
+
+    There is no ``level`` if the objective earns the utility itself.
+    """
 
     argument: Linear
-    level: Linear
+    level: Linear | None
     cut: Callable[[Floats], Cut]
 
 

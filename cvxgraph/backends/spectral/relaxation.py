@@ -1,11 +1,12 @@
 """The continuous problem of ``instance``, as stages of the shared loop.
 
 Extreme eigenvalues of small graphs under linear rows have an interior point method of their own,
-and those of large graphs with signed weights a low-rank method. Otherwise gradient steps come
-first, and the general interior point method finishes what they are slow at. Each stage offers
-points and cuts.
+and those of large graphs with signed weights a low-rank method. Effective resistances have ADMM.
+Otherwise gradient steps come first, and the general interior point method finishes what they are
+slow at. Each stage offers points and cuts.
 """
 
+import contextlib
 import math
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -19,7 +20,15 @@ from cvxgraph.backends.shared import guess
 from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.backends.shared.loop import Loop, Stage, require_finite
 from cvxgraph.backends.shared.outcome import Dual, Outcome
-from cvxgraph.backends.spectral import bounds, covering, finish, interior, low_rank, steering
+from cvxgraph.backends.spectral import (
+    bounds,
+    covering,
+    finish,
+    interior,
+    low_rank,
+    splitting,
+    steering,
+)
 from cvxgraph.backends.spectral.ascent import Ascent, Trial
 from cvxgraph.backends.spectral.circuit_oracle import CircuitOracle
 from cvxgraph.backends.spectral.extremes import Extremes
@@ -29,6 +38,7 @@ from cvxgraph.backends.spectral.oracle import Cut, Oracle, Sample
 from cvxgraph.backends.spectral.signed import ExtremesOracle, SignedOracle
 from cvxgraph.backends.spectral.smoothing import FEWEST
 from cvxgraph.backends.terms import Linear
+from cvxgraph.linalg.factor import BREAKDOWNS
 from cvxgraph.linalg.vectors import dot
 
 MAX_ITERS = 20_000
@@ -107,7 +117,10 @@ def solve(
         if not is_signed and (steps := interior.step_work(design) // _HEAD_START_WORK) >= _ROUND:
             stages.append(run.ascend(start, steps))  # they are far cheaper, and often enough
         stages.append(run.follow_central_path())
-    ascent = run.factor_duals(start) if low_rank.suits(design) else run.ascend(start, math.inf)
+    if splitting.suits(design):
+        ascent = run.split(start)
+    else:
+        ascent = run.factor_duals(start) if low_rank.suits(design) else run.ascend(start, math.inf)
     stages += run.loop.with_finish(ascent, lambda: finish.cost(design), run.finish())
     outcome = run.loop.run(stages, lambda: run.incumbent.offer(centre.copy(), []))
     return outcome if outcome.point is None else replace(outcome, state=run.state)
@@ -187,6 +200,14 @@ class _Run:
         if pending is not None:
             certify(pending)
             yield
+
+    def split(self, start: Floats | None) -> Stage:
+        inside = self._centre if any(oracle.may_disconnect for oracle in self._oracles) else None
+        with contextlib.suppress(*BREAKDOWNS):
+            yield from splitting.stage(
+                self._design, self.loop, self._start(start), inside, self._certify
+            )
+        yield from self.ascend(start, math.inf)  # slower, but each step is tested
 
     def factor_duals(self, start: Floats | None) -> Stage:
         x, samples = self._start(start)

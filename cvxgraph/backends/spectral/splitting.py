@@ -4,8 +4,8 @@
 
 Split s from the potential, as Benamou and Carlier (J. Optim. Theory Appl. 167, 2015) do for
 transport. Minimising over s leaves a sum over the edges that is smooth even where c is zero, and
-the design takes a step on that. The potential then takes one multigrid cycle, where a true gradient would
-take a whole solve.
+the design takes a step on that. The potential then takes one multigrid cycle, where a true gradient
+would take a whole solve.
 """
 
 import math
@@ -97,7 +97,9 @@ class _Newton:
         # A weight's slope ends up at its price, so take the mean of the curvatures here and there.
         cost = 0.0 if rest.cost is None else rest.cost
         price = np.abs(rest.polytope.charges(self._prices) + cost)
-        softness = np.divide(pull, bend, out=np.full(x.size, pull.sum() / bend.sum()), where=bend > 0)
+        softness = np.divide(
+            pull, bend, out=np.full(x.size, pull.sum() / bend.sum()), where=bend > 0
+        )
         compliance = softness / (pull + price + _TRACE * pull.mean())
         wanted, self._x = x + compliance * (gain - cost), np.empty(x.size)
         if not rest.polytope.project(wanted, compliance, self._prices, self._x, ROUNDING):
