@@ -34,7 +34,7 @@ class RelaxationTree:
     root = _State()
 
     def __init__(self, choices: Choices, relaxation: Relaxation) -> None:
-        self._choices, self._relaxation, self.nodes = choices, relaxation, 0
+        self._choices, self._relaxation, self.expansions = choices, relaxation, 0
         self._losses, self._counts = np.zeros((2, 2, choices.whole.size))
 
     @property
@@ -43,14 +43,14 @@ class RelaxationTree:
 
     def expand(self, node: Node, cutoff: float) -> Expansion:
         choices, state = self._choices, node.state
-        self.nodes += 1
+        self.expansions += 1
         box = choices.rows.tightened(Box(*box_of(state.branch, *choices.box)))
         if box is None:
             return Expansion()
         if not (free := np.flatnonzero(choices.whole & (box.lower < box.upper))).size:
-            return Expansion(closed=choices.offer(box.lower))
+            return Expansion(closed=choices.floor(choices.offer(box.lower).bound))
         bound, x, _ = self._relaxed(box, state)
-        if x is not None and bound > cutoff and math.isqrt(self.nodes) ** 2 == self.nodes:
+        if x is not None and bound > cutoff and math.isqrt(self.expansions) ** 2 == self.expansions:
             diving.round_off(choices, box, x)
         if (rounded := choices.floor(bound)) <= choices.cutoff:
             return Expansion(closed=rounded)

@@ -6,6 +6,7 @@ is then left. If only distances are left, and one sweep gives each, that takes n
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.certificates.incumbent import FEASIBLE
 from cvxgraph.backends.geodesic import distance, lower
 from cvxgraph.backends.geodesic.instance import FieldInstance
-from cvxgraph.backends.geodesic.integer.relaxations import Continuous, Linear, Relaxed, within
+from cvxgraph.backends.geodesic.integer.relaxations import Continuous, Linear, within
 from cvxgraph.backends.geodesic.integer.rows import SLACK, Box, Rows
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.search import branch_and_bound
@@ -21,6 +22,15 @@ from cvxgraph.backends.shared.outcome import Point
 
 _SMALL = 3000  # arcs; up to here the simplex method is quicker than ADMM even from the start
 _DECIMALS = 4
+_RECENT = 4  # choices whose solves are remembered
+_STEPS = 5000  # of ADMM for one choice
+
+
+class Weighed(NamedTuple):
+    """A feasible point of one choice, if one was found, and a bound on what the choice is worth."""
+
+    point: Point | None
+    bound: float
 
 
 class Choices:
@@ -37,14 +47,17 @@ class Choices:
         self.monitor = monitor
         self.best: Point | None = None
         self.is_small = sum(field.stencil.num_arcs for field in instance.fields) <= _SMALL
-        self.are_swept = all(f.target is not None and distance.is_exact(f) for f in instance.fields)
+        self.are_swept = all(map(distance.is_exact, instance.fields))
         self.continuous = ~whole & (box.lower < box.upper)
         effect = np.zeros(instance.size)
         for field in instance.fields:
-            self.continuous[field.link_columns] &= field.target is None
+            if field.links_distance:
+                self.continuous[field.link_columns] = np.isfinite(box.upper[field.link_columns])
             effect += field.weights.adjoint(np.ones(field.weights.size))
         self.way = np.where(effect < 0, -1.0, 1.0)
-        self._rest = Continuous(self.instance, monitor, None)
+        self.is_direct = self.are_swept and not self.continuous.any()
+        self._rest = Continuous(self.instance, monitor, _STEPS)
+        self._recent: dict[bytes, Weighed] = {}
 
     @property
     def value(self) -> float:
@@ -83,6 +96,8 @@ class Choices:
             matrix, stencil = field.weights.sparse, field.stencil
             if not self.are_swept or stencil.widest > 1 or matrix[:, is_free].nnz:
                 return 0.0
+            if field.target is None:
+                return 0.0
             factor = field.supply[0] / stencil.scale[0]
             parts += [factor * matrix[:, self.whole].data, factor * field.weights(rest)]
         return _common_divisor(np.concatenate(parts))
@@ -91,8 +106,7 @@ class Choices:
         """Count a step and show the bounds. Tell whether there is a gap, and time to close it."""
         monitor = self.monitor
         step = monitor.history[-1].iteration + 1 if monitor.history else 1
-        if not (monitor.history and monitor.stop_reason):
-            monitor.record(step, self.value, bound)
+        monitor.record(step, self.value, bound)
         has_gap = monitor.gap(self.value, bound) > monitor.options.tol
         return has_gap and not monitor.must_stop(step, math.inf)
 
@@ -103,43 +117,50 @@ class Choices:
         count = (bound - self.instance.constant) / self.grain
         return self.instance.constant + self.grain * math.floor(count + 1e-6 + SLACK * abs(count))
 
-    def offer(self, x: Floats) -> float:
-        """Weigh the choice nearest to x, and return a bound on its worth."""
+    def steps_in(self, x: Floats) -> float:
+        """Return how many whole steps x is from the least weight."""
+        least = np.where(self.way > 0, *self.box)
+        return float(np.abs(x[self.whole] - least[self.whole]).sum())
+
+    def offer(self, x: Floats) -> Weighed:
+        """Weigh the choice nearest to x, and keep it if it is the best."""
         x = np.clip(np.where(self.whole, np.round(x) + 0.0, x), *self.box)
         if self.rows.tightened(box := self.box.fixed(self.whole, x)) is None:
-            return -math.inf
-        if self.are_swept and not self.continuous.any():
+            return Weighed(None, -math.inf)
+        if self.is_direct:
             flat = [np.zeros(field.stencil.num_nodes) for field in self.instance.fields]
-            point = lower.complete(self.instance, x, flat)
-            return point.value if self._keep(point, box) else -math.inf
-        return self._complete(box)
+            point = self._kept(lower.complete(self.instance, x, flat), box)
+            return Weighed(point, -math.inf if point is None else point.value)
+        if (key := x[self.whole].tobytes()) not in self._recent:
+            self._recent = dict(list(self._recent.items())[-_RECENT:]) | {key: self._solved(box)}
+        return self._recent[key]
 
-    def _complete(self, box: Box) -> float:
+    def _solved(self, box: Box) -> Weighed:
         """Solve for the continuous columns."""
-        tol, relaxed = self.monitor.options.tol / 4, Relaxed(math.inf)
-        if (self.is_small or "linear" in vars(self)) and self.linear is not None:
-            relaxed = self.linear.relax(box, tol)
-            if relaxed.bound <= self.value:
-                return relaxed.bound
-            if relaxed.x is not None and relaxed.potentials is not None:
+        tol, bound = self.monitor.options.tol / 4, math.inf
+        if self.is_small and self.linear is not None:
+            bound, x, potentials = self.linear.relax(box, tol)
+            if bound == -math.inf:
+                return Weighed(None, bound)
+            if x is not None and potentials is not None:
                 incumbent = lower.FieldIncumbent(within(self.instance, box))
-                incumbent.offer(relaxed.x, relaxed.potentials)
-                if self._keep(incumbent.best, box) and relaxed.bound <= self.cutoff:
-                    return relaxed.bound
+                incumbent.offer(x, potentials)
+                point = self._kept(incumbent.best, box)
+                if point is not None and bound <= self.cutoff:
+                    return Weighed(point, bound)
         outcome = self._rest.solve(box, tol)
-        self._keep(outcome.point, box)
-        return min(relaxed.bound, outcome.upper)
+        return Weighed(self._kept(outcome.point, box), min(bound, outcome.upper))
 
-    def _keep(self, point: Point | None, box: Box) -> bool:
-        """Tell whether the point is feasible."""
+    def _kept(self, point: Point | None, box: Box) -> Point | None:
+        """Return the point if it is feasible."""
         if point is None or point.violation > FEASIBLE:
-            return False
+            return None
         if np.abs(point.x - box.lower)[self.whole].max(initial=0.0) > FEASIBLE:
-            return False
+            return None
+        point.x[self.whole] = box.lower[self.whole]
         if point.value > self.value:
-            point.x[self.whole] = box.lower[self.whole]
             self.best = point
-        return True
+        return point
 
 
 def _common_divisor(values: Floats) -> float:

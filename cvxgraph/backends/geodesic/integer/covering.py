@@ -11,7 +11,8 @@ is as good as a whole short one. Subgradient steps on the Lagrangian of
     minimise  prices @ y   subject to  shares @ y >= 1,  0 <= y <= 1
 
 then bound what the rest must cost, and its reduced costs bar columns, as in set covering
-(Caprara, Fischetti and Toth, 1999). Any multipliers give a true bound.
+(Caprara, Fischetti and Toth, 1999). Any multipliers give a true bound. Once a column has failed,
+so have all that do no more in any row, such as the lesser arcs of a stretch that no route leaves.
 """
 
 from typing import NamedTuple
@@ -24,7 +25,7 @@ from cvxgraph.runtime.jit import lean
 
 EXHAUSTED, COVERED, PAUSED = 0, 1, 2
 FREE, PICKED, BARRED = 0, 1, 2
-_ITERATIONS, _PARTS = 30, 3
+_ITERATIONS, _PARTS = 40, 3
 
 
 class Table(NamedTuple):
@@ -40,7 +41,10 @@ class Table(NamedTuple):
 
 
 class Trail(NamedTuple):
-    """The columns that were decided, in order. Backtracking bars the last one that was picked."""
+    """The columns that were decided, in order. Backtracking bars the last one that was picked.
+
+    ``depth`` holds their number, and how many were decided before the pool last lost a row.
+    """
 
     state: Ints
     order: Ints
@@ -48,7 +52,7 @@ class Trail(NamedTuple):
 
     @classmethod
     def empty(cls, size: int) -> "Trail":
-        return cls(np.zeros(size, np.uint8), np.empty(size, np.int64), np.zeros(1, np.int64))
+        return cls(np.zeros(size, np.uint8), np.empty(size, np.int64), np.zeros(2, np.int64))
 
 
 class Scratch(NamedTuple):
@@ -107,8 +111,41 @@ def run(
             state[order[depth[0]]] = FREE
         if depth[0] == 0:
             return EXHAUSTED, work
-        state[order[depth[0] - 1]] = BARRED
+        column = order[depth[0] - 1]
+        state[column] = BARRED
+        if depth[0] > depth[1]:
+            work -= pool.start[needs.size]
+            _bar_dominated(column, pool, needs, trail, scratch.by_column[0])
+        depth[1] = min(depth[1], depth[0])
     return PAUSED, work
+
+
+@lean
+def _bar_dominated(failed: int, pool: Table, needs: Floats, trail: Trail, rank: Floats) -> None:
+    """No solution has the ``failed`` column, so none has one that it could replace in every row."""
+    state, order, depth = trail
+    for column in range(state.size):
+        rank[column] = 0.0
+    charges = 0
+    for row in range(needs.size):
+        lack, own = needs[row], 0.0
+        for entry in range(pool.start[row], pool.start[row + 1]):
+            column, value = pool.index[entry], pool.value[entry]
+            if column == failed:
+                own = value
+            if state[column] == PICKED or (
+                value < 0 and (state[column] == FREE or column == failed)
+            ):
+                lack -= value
+        if own >= lack and own >= 0:
+            continue
+        charges += own < 0
+        for entry in range(pool.start[row], pool.start[row + 1]):
+            rank[pool.index[entry]] += -np.inf if pool.value[entry] > own else own < 0
+    for column in range(state.size):
+        if state[column] == FREE and rank[column] == charges:
+            state[column], order[depth[0]] = BARRED, column
+            depth[0] += 1
 
 
 @lean
@@ -200,7 +237,7 @@ def _bound(count: int, duals: Floats, prices: Floats, room: float, scratch: Scra
             if best > room:
                 break
         else:
-            pace *= 0.8
+            pace *= 0.87
         norm = 0.0
         for row in range(count):
             way[row] = 0.7 * way[row] + 0.3 * lack[row]
@@ -248,7 +285,7 @@ def _branch(count: int, spare: float, trail: Trail, scratch: Scratch) -> int:
                 depth[0] += 1
             if state[column] == FREE:
                 total += rows.value[entry]
-                promise += rows.value[entry]
+                promise += rows.value[entry] * (1 - max(reduced[column], 0.0) / (spare + SLACK))
                 if best < 0 or reduced[column] < reduced[best]:
                     best = column
         if total < 1 - SLACK:

@@ -16,13 +16,15 @@ from cvxgraph.backends.geodesic.integer.choices import Choices
 from cvxgraph.backends.geodesic.integer.relaxations import Relaxation
 from cvxgraph.backends.geodesic.integer.rows import SLACK, Box
 
-_ROUGH = 3e-3  # the gap at which a relaxed design is good enough to round
+ROUGH = 3e-3  # the gap at which a relaxed design is good enough to round
 _NEARLY_ONE = 0.999
 _GRACE = 200  # trials that a rounding may take even when time is up
 
 
-def dive(choices: Choices, relaxation: Relaxation, box: Box, x: Floats, batches: int) -> None:
-    """Offer the choice that the dive ends in. ``x`` solves the relaxation over the box."""
+def dive(
+    choices: Choices, relaxation: Relaxation, box: Box, x: Floats, batches: int
+) -> Floats | None:
+    """Offer and return the choice that the dive ends in. ``x`` is a relaxed design in the box."""
     for left in [*range(batches, 0, -1), *[1] * batches]:
         order, shares = _ranked(choices, box, x)
         fractions = shares[shares < _NEARLY_ONE]
@@ -31,7 +33,7 @@ def dive(choices: Choices, relaxation: Relaxation, box: Box, x: Floats, batches:
         count = shares.size - fractions.size + math.ceil(fractions.sum() / left)
         while True:
             narrower = _rounded(choices, box, x, order[:count], 1)
-            relaxed = None if narrower is None else relaxation.relax(narrower, _ROUGH)
+            relaxed = None if narrower is None else relaxation.relax(narrower, ROUGH)
             if count == 0 or (relaxed is not None and relaxed.bound > -math.inf):
                 break
             if (count := count // 2) == 0:
@@ -39,20 +41,23 @@ def dive(choices: Choices, relaxation: Relaxation, box: Box, x: Floats, batches:
         if narrower is None or relaxed is None or relaxed.x is None:
             break
         if relaxed.bound <= choices.value:
-            return
+            return None
         box, x = narrower, relaxed.x
-    round_off(choices, box, x)
+    return round_off(choices, box, x)
 
 
-def round_off(choices: Choices, box: Box, x: Floats) -> None:
-    """Offer a choice near x: the largest shares go up while the rows allow, the others down."""
+def round_off(choices: Choices, box: Box, x: Floats) -> Floats | None:
+    """Offer and return a choice near x. The largest shares go up while the rows allow."""
     order, shares = _ranked(choices, box, x)
     rest = np.r_[np.setdiff1d(np.flatnonzero(choices.whole), order), order[::-1]]
     # A budget has room for the sum of the shares, while a required distance may need them all.
+    found = []
     for count in dict.fromkeys([round(shares.sum()), order.size]):
         raised = _rounded(choices, box, x, order[:count], 1)
         if raised is not None and (end := _rounded(choices, raised, x, rest, -1)) is not None:
-            choices.offer(np.where(choices.whole, np.where(choices.way > 0, *end), x))
+            found.append(choices.offer(np.where(choices.whole, np.where(choices.way > 0, *end), x)))
+    points = [point for point, _ in found if point is not None]
+    return max(points, key=lambda point: point.value).x if points else None
 
 
 def _ranked(choices: Choices, box: Box, x: Floats) -> tuple[Ints, Floats]:

@@ -108,7 +108,7 @@ class Exchange:
         rng: np.random.Generator,
         seen: Callable[[list[Route], Floats], None] | None = None,
     ) -> None:
-        self._demands, self._rng, self._seen = demands, rng, seen
+        self.demands, self._rng, self._seen = demands, rng, seen
         self._crossings = list(map(_Crossings, demands.fields, demands.transposed_weights))
         self._is_plain = ~demands.rates.any(axis=1)
         self._prices = demands.prices + 1e-3 * (demands.prices.mean() or 1.0)
@@ -118,7 +118,7 @@ class Exchange:
         self.moves = self.last_gain = self._last_start = 0
 
     def move(self) -> None:
-        demands, self.moves = self._demands, self.moves + 1
+        demands, self.moves = self.demands, self.moves + 1
         surplus = demands.surplus(self._y, routes := demands.routes(self._y))
         if self._seen is not None:
             self._seen(routes, surplus <= max(self.worth, -1e100) * demands.levels)
@@ -147,7 +147,7 @@ class Exchange:
 
     def _add(self, number: int, surplus: Floats, harm: Callable[[Ints], Floats]) -> None:
         """Take a step for the row with a distance that lacks most."""
-        demands, rng = self._demands, self._rng
+        demands, rng = self.demands, self._rng
         own, rates = demands.routed_gains[number], demands.rates[demands.routed[number]]
         # Where the row charges for steps, fewer may do better.
         taken = np.flatnonzero((self._y > 0) & self._is_loose & (own < 0))
@@ -163,7 +163,7 @@ class Exchange:
 
     def _mend(self, surplus: Floats, harm: Callable[[Ints], Floats]) -> None:
         """Meet the rows without a distance again, by the steps that do the least harm."""
-        demands = self._demands
+        demands = self.demands
         gains, slack = demands.gains, SLACK * (np.abs(demands.needs) + 1e-3 * np.abs(surplus).max())
         for _ in range(_MOST_MENDS):
             if not (broken := np.flatnonzero(self._is_plain & (surplus < -slack))).size:
@@ -187,7 +187,7 @@ class Exchange:
 
     def _harm(self, columns: Ints, lack: Floats, sizes: Floats) -> Floats:
         """Estimate how much more the worst row with a distance would lack without each step."""
-        demands, harm = self._demands, _NEAR * self._spared[columns]
+        demands, harm = self.demands, _NEAR * self._spared[columns]
         if not lack.size:
             return harm
         losses = demands.rates[demands.routed] @ [each.losses(columns) for each in self._crossings]
@@ -201,6 +201,6 @@ class Exchange:
     def _step(self, column: int, way: float, surplus: Floats) -> None:
         self._y[column] += way
         self._moved[column] = self.moves
-        table = self._demands.gains_by_column
+        table = self.demands.gains_by_column
         entries = slice(table.indptr[column], table.indptr[column + 1])
         surplus[table.indices[entries]] += way * table.data[entries]

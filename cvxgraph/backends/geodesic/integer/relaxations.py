@@ -41,8 +41,12 @@ class Continuous:
     """The continuous methods, which take any instance. Each solve starts where the last ended."""
 
     def __init__(self, instance: FieldInstance, monitor: Monitor, steps: int | None) -> None:
-        self._instance, self._monitor, self._steps = instance, monitor, steps
+        self.instance, self._monitor, self.steps = instance, monitor, steps
         self._state: Any = None
+
+    @property
+    def is_flow(self) -> bool:
+        return _flow_space(self.instance) is not None
 
     def relax(self, box: Box, tol: float) -> Relaxed:
         outcome = self.solve(box, tol)
@@ -51,8 +55,8 @@ class Continuous:
         return Relaxed(outcome.upper, point.x, point.potentials)
 
     def solve(self, box: Box, tol: float) -> Outcome:
-        instance, side = within(self._instance, box), self._monitor.quiet()
-        side.options = replace(side.options, tol=tol, max_iters=self._steps)
+        instance, side = within(self.instance, box), self._monitor.quiet()
+        side.options = replace(side.options, tol=tol, max_iters=self.steps)
         if is_empty(instance.polytope):
             return Outcome.infeasible("no point within the bounds meets the budgets")
         if (space := _flow_space(instance)) is not None:

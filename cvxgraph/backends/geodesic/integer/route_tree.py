@@ -19,7 +19,7 @@ from cvxgraph.backends.geodesic.integer.demands import Demands, Route
 from cvxgraph.backends.geodesic.integer.rows import SLACK
 from cvxgraph.backends.search.branch_and_bound import Expansion, Node
 
-_SLICE = 4_000_000  # entries read in one expansion: about a hundredth of a second
+_SLICE = 1_000_000  # entries read in one expansion, which takes some milliseconds
 _SWEEP, _PER_ARC = 100_000, 20  # the same measure, for weighing a choice
 _PROBE_EVERY = 6  # expansions
 _ROUTE_ENTRIES = 200_000
@@ -29,7 +29,7 @@ class Pool:
     """Rows ``table @ y >= needs + T * levels``. The routes' rows give way when it is full."""
 
     def __init__(self, demands: Demands) -> None:
-        self._demands, size = demands, demands.span.size
+        self.demands, size = demands, demands.span.size
         plain = np.setdiff1d(np.arange(demands.needs.size), demands.routed)
         gains = demands.gains[plain]
         entries = gains.nnz + _ROUTE_ENTRIES + 8 * size * (demands.routed.size + 1)
@@ -39,6 +39,7 @@ class Pool:
         self._vectors = np.zeros((4, rows))
         self._needs, self._levels, self._sizes, self.duals = self._vectors
         self.count = self._kept = plain.size
+        self.thinnings = 0
         self.table.start[: plain.size + 1] = gains.indptr
         self.table.index[: gains.nnz], self.table.value[: gains.nnz] = gains.indices, gains.data
         self._needs[: plain.size], self._levels[: plain.size] = (
@@ -53,13 +54,20 @@ class Pool:
         own = level * self._levels[: self.count]
         return self._needs[: self.count] + own - SLACK * (self._sizes[: self.count] + np.abs(own))
 
+    @property
+    def level_size(self) -> float:
+        """The size of the terms that a level is made of, against which rounding is judged."""
+        has_level = self._levels[: self.count] > 0
+        sizes = self._sizes[: self.count][has_level] / self._levels[: self.count][has_level]
+        return float(sizes.max(initial=0.0))
+
     def budget(self, needs: Floats) -> float:
         total = -float(self._shares @ needs[: self._kept])
         return total + 2 * SLACK * abs(total)
 
     def add_routes(self, routes: list[Route], rows: Floats) -> None:
         """Add these of the rows with a distance, with each route's length in its place."""
-        demands = self._demands
+        demands = self.demands
         gains = [m @ r.slope for m, r in zip(demands.transposed_weights, routes, strict=True)]
         bases = [r.slope @ f.weights.offset for f, r in zip(demands.fields, routes, strict=True)]
         for number in np.flatnonzero(rows[demands.routed]):
@@ -104,28 +112,30 @@ class Pool:
         start[1 : self.count + 1] = np.cumsum(lengths[is_kept])
         self._vectors[:, : self.count] = self._vectors[:, np.flatnonzero(is_kept)]
         self._known.clear()
+        self.thinnings += 1
 
 
 class RouteTree:
-    """It has one node, whose bound falls. ``work`` counts the expansions."""
+    """It has one node, whose bound falls."""
 
     node_bytes = 1
     root = None
 
-    def __init__(self, choices: Choices, demands: Demands, pool: Pool) -> None:
-        self._choices, self._demands, self._pool, self.work = choices, demands, pool, 0
+    def __init__(self, choices: Choices, pool: Pool) -> None:
+        demands = pool.demands
+        self._choices, self._demands, self._pool, self.expansions = choices, demands, pool, 0
         self._main, self._probe = (covering.Trail.empty(demands.span.size) for _ in range(2))
         self._probed = -math.inf
         arcs = sum(field.stencil.num_arcs for field in demands.fields)
-        self._weighing, self._noise = _SWEEP * len(demands.fields) + _PER_ARC * arcs, 0.0
+        self._weighing = _SWEEP * len(demands.fields) + _PER_ARC * arcs
 
     @property
     def value(self) -> float:
         return self._choices.value
 
     def expand(self, node: Node, cutoff: float) -> Expansion:
-        self.work += 1
-        if self.work % _PROBE_EVERY or math.isinf(node.bound - cutoff):
+        self.expansions += 1
+        if self.expansions % _PROBE_EVERY or math.isinf(node.bound - cutoff):
             if self._is_exhausted(self._main, -math.inf):
                 return Expansion(closed=self._choices.floor(self._choices.cutoff))
             return Expansion([node])
@@ -161,7 +171,7 @@ class RouteTree:
             return -1e100
         if choices.grain:
             return choices.floor(beaten) + choices.grain
-        return max(beaten, choices.value + self._noise)
+        return beaten if beaten > choices.value else beaten + 4 * SLACK * self._pool.level_size
 
     def _weigh(self, y: Floats, floor: float, level: float) -> None:
         """Keep y if it is the best so far, and add rows that it does not meet."""
@@ -169,7 +179,9 @@ class RouteTree:
         surplus = demands.surplus(y, routes := demands.routes(y))
         if demands.worth(y, surplus) > self.value:
             self._choices.offer(demands.design(y))
-        level = self._level(floor)
+        level, thinnings = self._level(floor), pool.thinnings
         pool.add_routes(routes, surplus < level * demands.levels)
         if pool.is_met(y, level):  # it fails by no more than rounding, so rule out just this y
             pool.add(1 - 2 * y, 1 - y.sum(), 0.0, 0.0)
+        for trail in (self._main, self._probe) * (pool.thinnings > thinnings):
+            trail.depth[1] = trail.depth[0]

@@ -1,4 +1,4 @@
-"""``gdmp_integer``: relax for a bound, dive and exchange for a good choice, then search on."""
+"""``gdmp_integer``: relax for a bound, dive and exchange for a good choice, then search a tree."""
 
 import math
 
@@ -6,10 +6,12 @@ import numpy as np
 
 from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.geodesic.instance import FieldInstance
-from cvxgraph.backends.geodesic.integer import diving
+from cvxgraph.backends.geodesic.integer import diving, heuristics
 from cvxgraph.backends.geodesic.integer.branching import RelaxationTree
 from cvxgraph.backends.geodesic.integer.choices import Choices
+from cvxgraph.backends.geodesic.integer.demands import Demands
 from cvxgraph.backends.geodesic.integer.relaxations import Continuous, Relaxation
+from cvxgraph.backends.geodesic.integer.route_tree import Pool, RouteTree
 from cvxgraph.backends.geodesic.integer.rows import Box, Rows
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.report import Status
@@ -18,8 +20,10 @@ from cvxgraph.backends.search.ending import ending
 from cvxgraph.backends.shared import guess
 from cvxgraph.backends.shared.outcome import Outcome
 
-_STEPS = 1000  # of ADMM for one relaxation, whose bound holds wherever it stops
-_BATCHES = 10
+# Steps of ADMM, whose bound holds wherever it stops.
+_ROOT_STEPS, _DIVE_STEPS = 1000, 100
+# Expansions without ``exact``: about a second's worth.
+_ROUTE_SLICES, _LINEAR_NODES, _OTHER_NODES = 250, 200, 8
 
 
 def solve(
@@ -38,26 +42,78 @@ def solve(
     rows, polytope = Rows(instance, whole), instance.polytope
     if (box := rows.tightened(Box(polytope.lower, polytope.upper))) is None:
         return ending(monitor, None, -math.inf)
-    choices = Choices(instance, whole, rows, box, monitor)
-    continuous = Continuous(choices.instance, monitor, _STEPS)
-    relaxation: Relaxation = (choices.is_small and choices.linear) or continuous
-    bound, x, _ = relaxation.relax(box, monitor.options.tol / 2)
+    choices, tol = Choices(instance, whole, rows, box, monitor), monitor.options.tol / 2
+    continuous = Continuous(choices.instance, monitor, _ROOT_STEPS)
+    relaxation: Relaxation = continuous
+    if choices.is_small and not continuous.is_flow and choices.linear is not None:
+        relaxation = choices.linear
+    bound, x, _ = relaxation.relax(box, max(tol, diving.ROUGH / 6))
     if bound == math.inf:
-        relaxed = Continuous(choices.instance, monitor, None).solve(box, monitor.options.tol / 2)
+        relaxed = Continuous(choices.instance, monitor, None).solve(box, tol)
         if relaxed.status is Status.UNBOUNDED:
             return relaxed
-        bound, x = relaxed.upper, relaxed.point and relaxed.point.x
+        bound, x = relaxed.upper, None if relaxed.point is None else relaxed.point.x
     if bound == -math.inf:
         return ending(monitor, None, bound)
 
-    bound, x = choices.floor(bound), guess.design(choices.instance.polytope) if x is None else x
+    x, continuous.steps = guess.design(choices.instance.polytope) if x is None else x, _DIVE_STEPS
+    bound, pool = choices.floor(bound), _pool(choices, x, exact)
+    _first_choices(choices, x, start)
+    if _improve(choices, relaxation, x, bound, seed, pool):
+        bound = _search(choices, bound, pool, exact)
+    return ending(monitor, choices.best, bound)
+
+
+def _pool(choices: Choices, x: Floats, exact: bool) -> Pool | None:
+    """Return the rows for a search over routes, if the instance suits one."""
+    if not (choices.are_swept and (exact or choices.steps_in(x) <= heuristics.FEW)):
+        return None
+    demands = Demands.of(choices, x)
+    suits = demands is not None and demands.is_exact and demands.span.max() == 1
+    return Pool(demands) if demands is not None and suits else None
+
+
+def _first_choices(choices: Choices, x: Floats, start: Floats | None) -> None:
+    """Try what is quick, so that even a solve without any time has a choice as a rule."""
+    box, whole = choices.box, choices.whole
     if start is not None:
         choices.offer(np.where(np.isfinite(start), start, x))
     diving.round_off(choices, box, x)
-    if choices.goes_on(bound):
-        diving.dive(choices, relaxation, box, x, _BATCHES)
-    if choices.goes_on(bound) and (exact or choices.best is None):
-        tree = RelaxationTree(choices, choices.linear or continuous)
-        root = Node(bound, tree.root)
-        bound = search(tree, root, monitor, until=lambda: not exact and choices.best is not None)
-    return ending(monitor, choices.best, bound)
+    for sense in (1, -1):
+        if choices.best is None:
+            corner = np.where(sense * choices.way > 0, box.upper, box.lower)
+            diving.round_off(choices, box, np.where(whole, corner, x))
+
+
+def _improve(
+    choices: Choices, relaxation: Relaxation, x: Floats, bound: float, seed: int, pool: Pool | None
+) -> bool:
+    """Run the heuristics. Tell whether a gap is left, and time to close it."""
+    if not choices.goes_on(bound):
+        return False
+    starts = []
+    for end in heuristics.dives(choices, relaxation, x):
+        starts += [] if end is None else [end]
+        if not choices.goes_on(bound):
+            return False
+    if choices.best is not None and not any(np.array_equal(choices.best.x, end) for end in starts):
+        starts.append(choices.best.x)
+    return all(choices.goes_on(bound) for _ in heuristics.exchanges(choices, starts, seed, pool))
+
+
+def _search(choices: Choices, bound: float, pool: Pool | None, exact: bool) -> float:
+    """Without ``exact`` the search is short, unless there is no choice yet."""
+    tree: RouteTree | RelaxationTree
+    if pool is not None:
+        tree, most = RouteTree(choices, pool), _ROUTE_SLICES
+    elif exact or choices.is_small or choices.best is None:
+        linear = choices.linear
+        nodes = linear or Continuous(choices.instance, choices.monitor, _ROOT_STEPS)
+        tree, most = RelaxationTree(choices, nodes), _LINEAR_NODES if linear else _OTHER_NODES
+    else:
+        return bound
+
+    def is_enough() -> bool:
+        return not exact and choices.best is not None and tree.expansions >= most
+
+    return search(tree, Node(bound, tree.root), choices.monitor, until=is_enough)
