@@ -147,7 +147,7 @@ class Terminals:
     @one_pool
     def solved(self, w: Floats) -> Solved:
         """Drive a unit current through nonnegative weights, with the targets at 0 volts."""
-        from cvxgraph.backends.spectral.circuit import Network
+        from cvxgraph.backends.spectral.circuit import EXACT, Network
 
         tail, head, weights = self.edges()
         size, conductances = math.prod(self.domain._node_shape), weights(w.ravel())
@@ -158,9 +158,9 @@ class Terminals:
             network = Shorted.of(size, tail[used], head[used], self.sources, self.targets)
             if np.isin(part[self.sources], part[self.targets]).any():
                 solver = Network(network.size, network.tail, network.head, self.cells(network))
-                resistance, found = solver.proven(conductances[used][network.kept])
-                voltage = found.potential[network.node]
-                current[np.flatnonzero(used)[network.kept]] = -found.currents
+                flow = solver.solve(conductances[used][network.kept], EXACT).proven(EXACT)
+                resistance, voltage = flow.power, flow.driven.potential[network.node]
+                current[np.flatnonzero(used)[network.kept]] = flow.current
             else:
                 resistance = voltage[np.isin(part, part[self.sources])] = math.inf
         voltage[~np.isin(part, part[np.r_[self.sources, self.targets]])] = np.nan

@@ -12,6 +12,7 @@ import contextlib
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +29,7 @@ from cvxgraph.linalg.vectors import dot
 _WINDOW = 1e-13  # the least ratio of two conductances that a solve resolves
 _LEAK, _SLIDE = 1e-4, 1e-2  # the share of the power that open edges may take; the cure
 _FINEST = 1e-6  # of a residual: what one solve in single precision can gain
-_ROUNDS = 3
+_ROUNDS = 4
 EXACT = 1e-9  # relative
 
 
@@ -86,51 +87,55 @@ class Network:
 
         An open edge gets a trace of conductance, so that every node has a potential.
         """
-        top = float(weights.max())
-        while True:
-            seen, factor = np.clip(weights, _WINDOW * top, top), None
-            try:
-                if directly or self.is_direct:
-                    factor, rhs = Factor(self.pattern, seen), np.empty((self.size, 1))
-                    rhs[self.pattern.rank, 0] = self.supply
-                    potential = factor.solve(rhs)[self.pattern.rank, 0]
-                else:
-                    potential = self._iterate(seen, accuracy)
-                found = Currents(self, weights, seen, potential - potential[TARGET], factor)
-                if found.leak <= _LEAK:
+        top, directly = float(weights.max()), directly or self.is_direct
+        while 0 < top < math.inf:
+            seen = np.clip(weights, _WINDOW * top, top)
+            with contextlib.suppress(np.linalg.LinAlgError):
+                factor = Factor(self.pattern, seen) if directly else None
+                found = Currents(self, weights, seen, self._refined(seen, factor, accuracy), factor)
+                if found.potential[SOURCE] > 0 and found.leak <= _LEAK:
+                    self._latest = found.potential
                     return found
-            except np.linalg.LinAlgError:
-                pass
+                if not (directly or found.potential[SOURCE] > 0):
+                    directly = True
+                    continue
             # Edges far stronger than the bottleneck are as good as shorts, whatever their weight.
-            if not (top := _SLIDE * top) > 0:
-                raise FloatingPointError("the conductances span too many decades")
+            top *= _SLIDE
+        raise FloatingPointError("the conductances span too many decades")
 
-    def proven(self, weights: Floats, margin: float = EXACT) -> tuple[float, "Currents"]:
-        return self.solve(weights, margin).proven(margin)
-
-    def _iterate(self, weights: Floats, accuracy: float) -> Floats:
-        """Refine the latest potential. Multigrid holds the weights in single precision."""
-        potential = self._latest
-        self.conduct(self._poisson, weights)
-        for round_ in range(_ROUNDS):
-            arriving = flows.inflow(self.stencil, weights * self.stencil.slopes(potential))
-            if not round_:  # at its best scale, a start is no worse than none
-                scale = dot(self.supply, potential) / (dot(arriving, potential) or 1.0)
-                potential, arriving = scale * potential, scale * arriving
-            residual = self.supply - arriving
-            if (astray := float(np.abs(residual).sum())) <= accuracy:
+    def _refined(self, weights: Floats, factor: Factor | None, accuracy: float) -> Floats:
+        """Multigrid is in single precision, and a factor loses the digits that the weights span."""
+        potential, residual = np.zeros(self.size), self.supply.copy()
+        if factor is None:
+            self.conduct(self._poisson, weights)
+            arriving = self.arriving(weights, self._latest)
+            if (power := dot(arriving, self._latest)) > 0:  # at its best scale, it does no harm
+                scale = self._latest[SOURCE] / power
+                potential, residual = scale * self._latest, residual - scale * arriving
+        for _ in range(_ROUNDS):
+            if not (astray := float(np.abs(residual).sum())) > accuracy:
                 break
-            potential += self._poisson.solve(residual, max(accuracy, _FINEST * astray))
-            if np.abs(residual).sum() <= accuracy and _FINEST * astray <= accuracy:
-                break
+            if factor is None:
+                potential += self._poisson.solve(residual, max(accuracy / 2, _FINEST * astray))
+            else:
+                rhs = np.empty((self.size, 1))
+                rhs[self.pattern.rank, 0] = residual
+                potential += factor.solve(rhs)[self.pattern.rank, 0]
+            potential -= potential[TARGET]
+            residual = self.supply - self.arriving(weights, potential)
         self._poisson.release()
-        self._latest = np.nan_to_num(potential, posinf=0, neginf=0)
         return potential
+
+    def arriving(self, weights: Floats, potential: Floats) -> Floats:
+        """Return the Laplacian times a potential."""
+        return flows.inflow(self.stencil, weights * self.stencil.slopes(potential))
 
 
 @dataclass(frozen=True)
 class Currents:
-    """A ``potential`` that about drives a unit current, if the edges conduct as ``seen``."""
+    """A ``potential``, 0 at the target, that about drives a unit current if the edges conduct as
+    ``seen``. No edge counts for more than that, which can only raise the resistance.
+    """
 
     pattern: Network
     weights: Floats
@@ -143,19 +148,12 @@ class Currents:
         return self.pattern.stencil.slopes(self.potential)
 
     @property
-    def currents(self) -> Floats:
-        """From head to tail, since the potential is highest at the source."""
-        return np.minimum(self.weights, self.seen) * self.rises
-
-    @property
     def leak(self) -> float:
         """The share of the power that is spent in conductance which the edges do not have."""
-        if not self.potential[SOURCE] > 0:
-            return math.inf
         if not (raised := self.seen > self.weights).any():
             return 0.0
-        added = (self.seen - self.weights)[raised]
-        return dot(added, self.rises[raised] ** 2) / self.potential[SOURCE]
+        rises = self.rises[raised]
+        return dot((self.seen - self.weights)[raised] * rises, rises) / self.potential[SOURCE]
 
     @property
     def resistances(self) -> Floats:
@@ -163,38 +161,52 @@ class Currents:
         return 1 / self.seen if self.factor is None else self.factor.resistances
 
     def dirichlet(self) -> tuple[float, Floats]:
-        """Return a bound on R from below, and the rate at which it falls with each weight."""
-        squares, rise = np.square(self.rises), float(self.potential[SOURCE])
-        scale = rise / dot(np.minimum(self.weights, self.seen), squares)
-        squares *= scale**2
-        return scale * rise, squares
+        """Return about R, and the rate at which it falls with each weight.
 
-    def proven(self, margin: float) -> tuple[float, "Currents"]:
-        """Return a bound on R from above, with currents that bring it within ``margin`` of R."""
-        found, network = self, self.pattern
+        For all weights c, the resistance is at least twice the first, less c times the second.
+        """
+        rises, voltage = self.rises, float(self.potential[SOURCE])
+        scale = voltage / dot(np.minimum(self.weights, self.seen) * rises, rises)
+        rises *= scale
+        return scale * voltage, np.square(rises, out=rises)
+
+    def proven(self, margin: float) -> "Flow":
+        """Return a unit flow whose power is within the relative ``margin`` of R.
+
+        If multigrid cannot get that far and a factor does not fit, it is the best one found.
+        """
+        found, (flow, error) = self, self._thomson(margin)
         for directly in (False, True):
-            lower, upper = found._bracket(margin)
-            if upper - lower <= margin * upper or found.factor is not None:
-                return upper, found
+            if error <= margin * flow.power or (directly and found.factor is not None):
+                break
             with contextlib.suppress(MemoryError):
-                found = network.solve(self.weights, 1e-3 * margin, directly=directly)
-        return found._bracket(margin)[1], found
+                found = self.pattern.solve(self.weights, 1e-3 * margin, directly=directly)
+                flow, error = found._thomson(margin)
+        return flow
 
-    def _bracket(self, margin: float) -> tuple[float, float]:
-        """Return Dirichlet's bound, and the power of the currents once they are conserved.
+    def _thomson(self, margin: float) -> tuple["Flow", float]:
+        """Return the currents as a unit flow, and how far its power can be above R.
 
         What goes astray returns along the routes of least resistance. Those are not sought if
         even all edges in series would add no more than the relative ``margin``.
         """
-        network, weights = self.pattern, np.minimum(self.weights, self.seen)
-        current, conducts = self.currents, weights > 0
+        network, weights, rises = self.pattern, np.minimum(self.weights, self.seen), self.rises
+        current, conducts = weights * rises, weights > 0
         astray = network.supply - flows.inflow(network.stencil, current)
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             lengths = np.divide(1, weights, out=np.full(weights.size, np.inf), where=conducts)
-            power = 2 * self.potential[SOURCE] - dot(current, self.rises)
-            excess = (np.abs(astray).sum() / 2) ** 2 * lengths[conducts].sum()
-        if not excess <= margin * power:
+            power = float(2 * self.potential[SOURCE] - dot(current, rises))
+            error = float((np.abs(astray).sum() / 2) ** 2 * lengths[conducts].sum())
+        if not error <= margin * power:
             detour = network.routes(lengths).carried(astray)
             used = detour != 0
-            excess = dot(detour[used] ** 2, lengths[used])
-        return float(power), float(power + excess)
+            error, current = dot(detour[used] ** 2, lengths[used]), current + detour
+        return Flow(power + error, -current, self), error
+
+
+class Flow(NamedTuple):
+    """The ``power`` bounds R from above. A ``current`` is positive from tail to head."""
+
+    power: float
+    current: Floats
+    driven: Currents

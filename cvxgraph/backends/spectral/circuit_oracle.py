@@ -24,7 +24,7 @@ class CircuitOracle(Oracle):
         return self.pattern.solve(weights, self.accuracy)
 
     def value(self, factor: Any, margin: float = EXACT) -> float:
-        return self.function.disconnected if factor is None else -factor.proven(margin)[0]
+        return self.function.disconnected if factor is None else -factor.proven(margin).power
 
     def sample(self, weights: Floats) -> Sample | None:
         if (currents := self.factor(weights)) is None:
@@ -35,5 +35,5 @@ class CircuitOracle(Oracle):
     def at(self, weights: Floats, *, gradient: bool) -> tuple[float, Floats | None]:
         if self.pattern.components(weights)[0] > 1:
             return self.function.disconnected, None
-        resistance, currents = self.pattern.proven(weights)
-        return -resistance, currents.dirichlet()[1]
+        flow = self.pattern.solve(weights, EXACT).proven(EXACT)
+        return -flow.power, flow.driven.dirichlet()[1] if gradient else None
