@@ -79,7 +79,8 @@ def test_bounds_hold_wherever_a_solve_stops(case):
     problem, optimum = twins(case, MODELS["budget"])
     with pytest.warns(UserWarning, match="max_iters"):
         problem.solve(method="gdmp_admm", max_iters=2)
-    assert (report := problem.solver_stats.extra_stats).certified
+    report = problem.solver_stats.extra_stats
+    assert report.certified
     reference.assert_encloses(report, optimum)
 
 
