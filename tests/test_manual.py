@@ -18,6 +18,8 @@ SMALL = {
     "wildfire": ["--coarsen", "10"],
     "interdiction": ["--size", "80"],
     "traffic": ["--size", "80"],
+    "earth_mover": ["--size", "30"],
+    "trip_table": ["--size", "64"],
     "sparsify": ["--size", "250"],
     "reinforce": ["--size", "40"],
     "online_formation": ["--orders", "2", "--points", "2"],

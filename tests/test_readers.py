@@ -46,3 +46,13 @@ def test_a_raster_masks_its_no_data(read, declared, written):
     text = f"NCOLS 2\nnrows 2\ndx 10\ndy 30\nNODATA_value {declared}\n{written} 1\n2 3\n"
     cells, spacing = read("rasters", "read_raster", text)
     assert (cells.tolist(), spacing) == ([[None, 1], [2, 3]], (30, 10))
+
+
+def test_tntp_files_are_checked_against_their_totals(read):
+    links = "<NUMBER OF LINKS> 2\t\n~ tail head\n\t1\t7\t90\t5\t1.5\t4\t;\n7 1 90 5 2;\n"
+    graph = read("tntp", "read_network", links)
+    assert (graph.edges, graph.weights.tolist()) == ([(1, 7), (7, 1)], [1.5, 2])
+    trips = "<TOTAL OD FLOW> 9.5\nOrigin 1\n 1 : 0; 7 :\t4.5;\nOrigin 7\n1:5;"
+    assert read("tntp", "read_trips", trips) == {(1, 1): 0, (1, 7): 4.5, (7, 1): 5}
+    with pytest.raises(ValueError, match=r"promises 9\.5"):
+        read("tntp", "read_trips", trips.removesuffix("1:5;"))
