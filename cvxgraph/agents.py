@@ -106,13 +106,13 @@ def solve_agents(
         sign = _common_sign(ranks, mine)
 
         calls = [Call(problem, engine.METHOD, settings, started) for _, problem in mine.values()]
-        local = {node: _agent(*pair) for node, pair in mine.items()}
+        local = {node: _agent(*pair, sign) for node, pair in mine.items()}
         sizes = [math.prod(shape) for shape in shapes]
         key = calls[0].problem if calls else graph
         previous = driver.take_state(key, engine.METHOD, settings.warm_start)
         with one_pool, bands.using(settings.threads):
             run = engine.run(
-                ranks, design, owner, local, sum(sizes), settings, previous, started, calls
+                ranks, design, owner, local, sum(sizes), settings, previous, started, calls, sign
             )
         driver.keep_state(key, engine.METHOD, run.resumable)
         with ranks.together():
@@ -213,10 +213,9 @@ def _common_sign(ranks: Communicator, mine: Mapping[int, Any]) -> int:
     return 1 if maximisers else -1
 
 
-def _agent(x: Any, problem: cp.Problem) -> Agent:
+def _agent(x: Any, problem: cp.Problem, sign: int) -> Agent:
     expr = problem.objective.expr
-    cost = -expr if isinstance(problem.objective, cp.Maximize) else expr
-    return Agent(_listed(x), [cost], list(problem.constraints))
+    return Agent(_listed(x), [-expr if sign > 0 else expr], list(problem.constraints))
 
 
 def _answer(call: Call, agent: Agent, run: Any) -> None:

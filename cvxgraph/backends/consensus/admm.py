@@ -12,6 +12,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from cvxgraph.backends.consensus.agents import Agents
+from cvxgraph.backends.consensus.bounds import Proof
 from cvxgraph.backends.consensus.design import ConsensusDesign
 from cvxgraph.backends.consensus.diagnosis import Diagnosis, Outcome
 from cvxgraph.backends.consensus.local import LocalProblem
@@ -25,7 +26,6 @@ from cvxgraph.backends.consensus.state import Start, State
 from cvxgraph.backends.report import Status
 
 _CHECK_EVERY = 4
-_CONVERGED = "optimal: both residuals are within tol, and stand in for a proven gap"
 
 
 @np.errstate(all="ignore")  # an overflow shows in the residuals
@@ -51,7 +51,7 @@ def solve(
     criterion = StoppingCriterion(state, options.tol, is_exact=is_quadratic)
     diagnosis = Diagnosis(state, feasible_sets, lambda: monitor.is_hurried)
     restarts = None if is_quadratic or options.rho is not None else Restarts(state)
-    number, limit = 0, options.limit
+    proof, number, limit = Proof(state, monitor), 0, options.limit
 
     while True:
         number += 1
@@ -71,13 +71,15 @@ def solve(
         is_fresh = monitor.stop_reason is None
         reason = _stop_reason(state, monitor, number, found, limit)
         is_small = found.primal <= options.tol and found.dual <= options.tol
-        if is_small and not comm.total([not is_fresh])[0]:
-            contradiction = diagnosis.before_optimal(number, found)
-            return contradiction or Outcome(Status.OPTIMAL, _CONVERGED), state
+        if is_small and comm.all(is_fresh):
+            if (outcome := diagnosis.before_optimal(number, found)) is not None:
+                return outcome, state
+            if proof.is_final(number, found, must_stop=reason is not None):
+                return Outcome(Status.OPTIMAL, proof.message, bounds=proof.bounds), state
         if reason is not None:
             reason = "ran its rounds" if number == options.rounds else reason
             message = f"{reason}, with residuals {found.primal:.1e} and {found.dual:.1e}"
-            return Outcome(Status.USER_LIMIT, message), state
+            return Outcome(Status.USER_LIMIT, message, bounds=proof.bounds), state
         if (outcome := diagnosis.after_round(number, found)) is not None:
             return outcome, state
         if options.rho is None:

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.backends.consensus import newton
-from cvxgraph.backends.consensus.composite import INDICATOR, CompositeProblem, Functions
+from cvxgraph.backends.consensus.composite import CompositeProblem, Functions
 from cvxgraph.backends.consensus.local import Solution
 from cvxgraph.backends.terms import curves
 from cvxgraph.runtime import bands
@@ -36,11 +36,10 @@ class Batch(ABC):
         self._costs = np.array([problem.cost for problem in self._problems])
         self._constants = np.array([problem.constant for problem in self._problems])
         count, size = self._costs.shape
-        height = min(max(len(problem.squares) for problem in self._problems), size + 1)
-        self._squares = np.zeros((count, height, size + 1))
-        for slot, problem in zip(self._squares, self._problems, strict=True):
-            table = problem.squares  # its triangular factor has the same sum of squares
-            slot[: len(table)] = np.linalg.qr(table, mode="r") if len(table) > height else table
+        tables = [problem.short_squares for problem in self._problems]
+        self._squares = np.zeros((count, max(map(len, tables)), size + 1))
+        for slot, table in zip(self._squares, tables, strict=True):
+            slot[: len(table)] = table
 
     @abstractmethod
     def prepare(self, stiffness: Floats) -> None: ...
@@ -125,8 +124,7 @@ class NewtonBatch(Batch):
         self._rows = newton.Rows(np.cumsum([0, *counts]), *indices, A.data, table[:, -1].copy())
         columns = A.indices + size * np.repeat(self._owner, np.diff(A.indptr))
         self._matrix = sp.csr_array((A.data, columns, A.indptr), (len(table), count * size))
-        fields = zip(*(problem.functions for problem in own), strict=True)
-        self._functions = Functions(*map(np.concatenate, fields))
+        self._functions = Functions.joined(problem.functions for problem in own)
         F, g = self._squares[..., :-1], self._squares[..., -1]
         self._quadratic, self._linear = 2 * F.mT @ F, self._costs + 2 * _times(F.mT, g)
         edges = 1.0 * (self._functions.code >= curves.POWER)
@@ -178,13 +176,8 @@ class NewtonBatch(Batch):
 
     def values(self) -> Floats:
         v = self._matrix @ self._iterate.points.ravel() + self._rows.offset
-        code, p, weight, _, _ = self._functions
-        total = super().values()
-        for kind, power in np.unique(np.c_[code, p][code != INDICATOR], axis=0):
-            chosen = np.flatnonzero((code == kind) & (p == power))
-            curves.evaluate(int(kind), power, 0, v[chosen], out := np.empty(chosen.size))
-            total += np.bincount(self._owner[chosen], weight[chosen] * out, total.size)
-        return total
+        values = self._functions.derivative(v, 0)
+        return super().values() + np.bincount(self._owner, values, self.members.size)
 
 
 def batches_of(problems: Mapping[int, CompositeProblem]) -> list[Batch]:

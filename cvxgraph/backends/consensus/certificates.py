@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgraph._typing import Floats
+from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.consensus.communicator import Communicator
 from cvxgraph.backends.consensus.local import LocalProblem
 from cvxgraph.backends.consensus.membership import in_cones
@@ -55,12 +55,12 @@ class FeasibilitySearch:
     def _is_met(self, y: Floats, terms: Floats) -> bool:
         """Judge each cone by its own terms. An entry that tends to zero is tried at zero."""
         system = self._system
-        if _all(system.comm, _within(system, y, _MARGIN * terms)):
+        if system.comm.all(_within(system, y, _MARGIN * terms)):
             return True
         point = _rounded(system.comm, self._point, _ROUNDING)
         terms = np.abs(system.offset) + abs(system.rows) @ np.abs(point)
         y = system.violation(system.offset - system.rows @ point)
-        return _all(system.comm, _within(system, y, _MARGIN * terms))
+        return system.comm.all(_within(system, y, _MARGIN * terms))
 
     def _refines(self, y: Floats, terms: Floats, steps: int) -> bool:
         """Project y on the solutions of A'y = 0 in the dual cone, until it passes the check."""
@@ -73,7 +73,7 @@ class FeasibilitySearch:
                 return False
             error = _ROUNDING * system.joined(abs(system.rows).T @ np.abs(y))
             cancels = (np.abs(system.joined(system.rows.T @ y)) <= error).all()
-            if _all(comm, cancels and in_cones(system.cones, y, _ROUNDING * np.abs(y), dual=True)):
+            if comm.all(cancels and in_cones(system.cones, y, _ROUNDING * np.abs(y), dual=True)):
                 return True
             _, y = system.descend(-y, steps, rows=y != 0)
         return False
@@ -107,7 +107,7 @@ def proves_descent(
         if not slope < -_MARGIN * scale:
             return False
         error = _ROUNDING * (abs(system.rows) @ np.abs(ray))
-        if _all(comm, in_cones(system.cones, -system.rows @ ray, error)):
+        if comm.all(in_cones(system.cones, -system.rows @ ray, error)):
             return True
     return False
 
@@ -119,10 +119,8 @@ def _recession(problem: LocalProblem) -> LocalProblem:
     return replace(problem, rows=rows, offset=np.zeros(rows.shape[0]), cones=cones)
 
 
-def _denoised(problem: LocalProblem) -> LocalProblem:
-    """Drop the equations that are only rounding, as cvxpy's for a matrix's symmetry can be."""
-    if not problem.cones.zero:
-        return problem
+def significant_rows(problem: LocalProblem) -> Bools:
+    """Leave out the equations that are only rounding, as cvxpy's for a symmetry can be."""
     entries, others = problem.rows.tocoo(), slice(problem.cones.zero, None)
     sizes, largest = np.abs(entries.data), np.zeros(problem.cost.size)
     np.maximum.at(
@@ -130,7 +128,14 @@ def _denoised(problem: LocalProblem) -> LocalProblem:
     )
     kept = np.abs(problem.offset) > _ROUNDING * np.abs(problem.offset[others]).max(initial=0)
     kept[entries.row[sizes > _ROUNDING * largest[entries.col]]] = kept[others] = True
-    cones = replace(problem.cones, zero=int(kept[: others.start].sum()))
+    return kept
+
+
+def _denoised(problem: LocalProblem) -> LocalProblem:
+    if not problem.cones.zero:
+        return problem
+    kept = significant_rows(problem)
+    cones = replace(problem.cones, zero=int(kept[: problem.cones.zero].sum()))
     rows = sp.csc_array(sp.csr_array(problem.rows)[np.flatnonzero(kept)])
     return replace(problem, rows=rows, offset=problem.offset[kept], cones=cones)
 
@@ -145,7 +150,3 @@ def _rounded(comm: Communicator, vector: Floats, share: float) -> Floats:
     """Set to zero what is negligible beside the largest entry on any rank."""
     largest = comm.each(np.abs(vector).max(initial=0)).max()
     return np.where(np.abs(vector) > share * largest, vector, 0.0)
-
-
-def _all(comm: Communicator, holds: bool | np.bool_) -> bool:
-    return not comm.total([not holds])[0]

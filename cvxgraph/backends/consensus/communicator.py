@@ -76,6 +76,9 @@ class Communicator:
         else:
             self.raise_together(None)
 
+    def all(self, holds: bool | np.bool_) -> bool:
+        return not self.total([not holds])[0]
+
     def each(self, number: float) -> Floats:
         """Return every rank's number."""
         return self.total(np.where(np.arange(self.size) == self.rank, number, 0))

@@ -6,6 +6,7 @@ Each h is a function of ``backends.terms``, or the indicator of v <= 0 or of v =
 entries of z come first. There are no helper columns, and the matrices are dense.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -15,15 +16,24 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints, Sparse
 from cvxgraph.backends.consensus.local import LocalProblem
-from cvxgraph.backends.terms import curves
+from cvxgraph.backends.terms import curves, scalars
 from cvxgraph.backends.terms.scalars import Scalar
 from cvxgraph.projections.cones import ConeProduct
 
 INDICATOR = -1  # the code of a constraint, beside those of ``terms.curves``
+_SCALARS = {
+    kind.code: kind
+    for kind in (
+        *(scalars.Abs, scalars.Pos, scalars.Square, scalars.Huber, scalars.Exp, scalars.Logistic),
+        *(scalars.AbsPower, scalars.PosPower, scalars.Power, scalars.NegativeLog, scalars.Entropy),
+    )
+}
 
 
 def takes(scalar: Scalar) -> bool:
     """Newton's method needs a bounded bend near the solution, and none on a domain's edge."""
+    if scalar.code not in _SCALARS:
+        return False
     if scalar.code in (curves.ABS_POWER, curves.POS_POWER):
         return scalar.p >= 2
     return scalar.code != curves.POWER or scalar.p < 1
@@ -37,6 +47,30 @@ class Functions(NamedTuple):
     weight: Floats
     low: Floats
     high: Floats
+
+    @classmethod
+    def joined(cls, parts: Iterable["Functions"]) -> "Functions":
+        none = cls(np.zeros(0, dtype=np.int64), *np.zeros((4, 0)))
+        return cls(*map(np.concatenate, zip(none, *parts, strict=True)))
+
+    def _by_kind(self) -> Iterator[tuple[Scalar, Ints]]:
+        for code in np.unique(self.code[self.code != INDICATOR]).tolist():
+            for p in np.unique(self.p[self.code == code]).tolist():
+                yield _SCALARS[code](p), np.flatnonzero((self.code == code) & (self.p == p))
+
+    def derivative(self, v: Floats, order: int) -> Floats:
+        """Return that of each row's ``weight * h``, or 0 for a constraint."""
+        out = np.zeros(v.size)
+        for h, chosen in self._by_kind():
+            out[chosen] = h(v[chosen], order)
+        return self.weight * out
+
+    def conjugate(self, y: Floats) -> Floats:
+        """Return that of each row's ``weight * h``, for slopes within range."""
+        out = np.zeros(y.size)
+        for h, chosen in self._by_kind():
+            out[chosen] = h.conjugate(np.clip(y[chosen] / self.weight[chosen], *h.slopes))
+        return self.weight * out
 
 
 @dataclass(frozen=True)
@@ -53,6 +87,12 @@ class CompositeProblem:
     @property
     def shared(self) -> Ints:
         return np.arange(self.width)
+
+    @cached_property
+    def short_squares(self) -> Floats:
+        """A tall table's triangular factor has the same sum of squares."""
+        is_tall = len(self.squares) > self.squares.shape[1]
+        return np.linalg.qr(self.squares, mode="r") if is_tall else self.squares
 
     @cached_property
     def is_constraint(self) -> Bools:

@@ -1,5 +1,6 @@
 """When to look for a certificate, and the status that it allows."""
 
+import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -22,12 +23,16 @@ _LAST_STEPS = 2000  # when no round can follow
 
 
 class Outcome(NamedTuple):
-    """``message`` has a ``{}`` for the label of ``agent``, if one agent is the cause."""
+    """``message`` has a ``{}`` for the label of ``agent``, if one agent is the cause.
+
+    ``bounds`` enclose the least total cost.
+    """
 
     status: Status
     message: str
     agent: int | None = None
     is_breakdown: bool = False
+    bounds: tuple[float, float] = -math.inf, math.inf
 
 
 _CONTRADICTION = Outcome(Status.INFEASIBLE, "infeasible: no point meets all agents' constraints")

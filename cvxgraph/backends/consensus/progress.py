@@ -1,4 +1,4 @@
-"""Consensus proves no bounds, so its history and its report carry residuals."""
+"""Consensus proves its bounds only at the end, so its history carries residuals."""
 
 import math
 from dataclasses import dataclass, field
@@ -23,7 +23,7 @@ class Round(NamedTuple):
 
 @dataclass(frozen=True)
 class ConsensusReport(Report):
-    """A ``Report`` whose bounds are infinite.
+    """A ``Report`` whose bounds are infinite until the residuals are within ``tol``.
 
     Attributes
     ----------
@@ -58,9 +58,12 @@ class RoundMonitor(Monitor):
         line = f"{number:9d} {primal:15.2e} {dual:15.2e} {rho:9.2e} {entry.time:8.2f}"
         self._publish(entry, line)
 
-    def conclude(self, message: str, **details: Any) -> ConsensusReport:
-        self._print(message)
-        last: Any = self.history[-1] if self.history else None
-        primal, dual = (last.primal_residual, last.dual_residual) if last else (math.nan, math.nan)
-        details |= {"primal_residual": primal, "dual_residual": dual, "history": self.history}
-        return ConsensusReport(-math.inf, math.inf, math.inf, False, message, **details)
+    def conclude(self, message: str, costs: tuple[float, float], **details: Any) -> ConsensusReport:
+        """``costs`` enclose the least total cost."""
+        if self.history:
+            last: Any = self.history[-1]
+            details |= {
+                "primal_residual": last.primal_residual,
+                "dual_residual": last.dual_residual,
+            }
+        return ConsensusReport(**vars(self.report(message, -costs[1], -costs[0])) | details)

@@ -29,17 +29,30 @@ _LINE_STEPS, _LINE_SLACK = 40, 1e-2
 class ConicSystem:
     """One rank's rows of ``offset - rows @ z`` in ``cones``, with rows and columns equilibrated.
 
-    The first ``width`` entries of z are the shared ones. ``units * z`` is in the user's units.
+    The first ``width`` entries of z are the shared ones. ``units * z`` is in the user's units, and
+    row j is ``scales[j]`` times the user's row ``order[j]``. A row that ``follows`` is scaled like
+    the one before it. A ``box`` limits the violations, which are the multipliers.
     """
 
+    box: tuple[Floats, Floats] | None = None
+
     def __init__(
-        self, problems: Iterable[LocalProblem], width: int, comm: Communicator, is_late: Deadline
+        self,
+        problems: Iterable[LocalProblem],
+        width: int,
+        comm: Communicator,
+        is_late: Deadline,
+        follows: Floats | None = None,
     ) -> None:
         self.comm, self.width, self._is_late = comm, width, is_late
         self.columns: list[Ints] = []
         with comm.together():
             self._stack(list(problems))
-        self._equilibrate()
+        starts = np.zeros(self.offset.size, dtype=bool)
+        starts[np.cumsum(self.cones.sizes) - self.cones.sizes] = True
+        if follows is not None:
+            starts &= follows[self.order] == 0
+        self._equilibrate(np.cumsum(starts) - 1)
 
     def _stack(self, problems: Sequence[LocalProblem]) -> None:
         size, width, blocks = self.width, self.width, []
@@ -57,12 +70,11 @@ class ConicSystem:
         self.rows = sp.vstack([sp.csr_array((0, size)), *blocks], format="csr")[order]
         self.rows.eliminate_zeros()
         self.offset = np.concatenate([np.zeros(0), *(p.offset for p in problems)])[order]
-        self.units = np.ones(size)
+        self.units, self.order = np.ones(size), order
 
-    def _equilibrate(self) -> None:
+    def _equilibrate(self, cone_of: Ints) -> None:
         """Scale by geometric means, which undo any choice of units, and then by norms."""
-        entries, sizes = self.rows.tocoo(), self.cones.sizes
-        cone_of = np.repeat(np.arange(sizes.size), sizes)
+        entries, sizes = self.rows.tocoo(), np.bincount(cone_of)
         cone, column, logs = cone_of[entries.row], entries.col, np.log(np.abs(entries.data))
 
         def by_cone(values: Floats) -> Floats:
@@ -79,7 +91,8 @@ class ConicSystem:
         left = _inverse_root(by_cone(np.exp(2 * (logs + right[column]))) / sizes)
         self.units = _inverse_root(by_column((left[cone] * entries.data) ** 2))
         entries.data = entries.data * left[cone] * self.units[column]
-        self.rows, self.offset = sp.csr_array(entries), self.offset * left[cone_of]
+        self.scales = left[cone_of]
+        self.rows, self.offset = sp.csr_array(entries), self.offset * self.scales
 
     def joined(self, columns: Floats) -> Floats:
         """Sum the shared entries of a vector over the ranks."""
@@ -87,22 +100,30 @@ class ConicSystem:
 
     def violation(self, slack: Floats) -> Floats:
         try:
-            return self.cones.project(slack) - slack
+            y = self.cones.project(slack) - slack
         except np.linalg.LinAlgError:
             return np.full(slack.size, math.nan)
+        return y if self.box is None else np.clip(y, *self.box)
 
     def descend(
-        self, slack: Floats, steps: int, rows: Bools | bool = True, columns: Bools | bool = True
+        self,
+        slack: Floats,
+        steps: int,
+        rows: Bools | bool = True,
+        columns: Bools | bool = True,
+        cost: Floats | None = None,
     ) -> tuple[Floats, Floats]:
         """Return a move of z that lessens the violation of ``slack``, and the violation left.
 
-        Only the marked ``columns`` move, and only the marked ``rows`` feel it.
+        Only the marked ``columns`` move, and only the marked ``rows`` feel it. This rank's
+        share of a linear ``cost`` of the move may be added.
         """
         move = direction = last = np.zeros(self.units.size)
         y, transposed, width = self.violation(slack), self.rows.T, self.width
+        cost = 0 * move if cost is None else cost
         last_square, first, length = math.inf, None, 1.0
         for _ in range(steps):
-            gradient = self.joined(transposed @ (y * rows)) * columns
+            gradient = self.joined(cost + transposed @ (y * rows)) * columns
             own = gradient[0 if self.comm.rank == 0 else width :]
             active = slack[y != 0]
             sums = own @ own, own @ last[last.size - own.size :], y @ y, active @ active
@@ -113,7 +134,7 @@ class ConicSystem:
             # The rule of Polak and Ribiere, which restarts itself when the active rows change.
             direction = max((square - overlap) / last_square, 0) * direction - gradient
             change = (self.rows @ direction) * rows
-            length, y = self._line_search(slack, change, y, length)
+            length, y = self._line_search(slack, change, cost @ direction, y, length)
             slack, move = slack - length * change, move + length * direction
             last, last_square = gradient, square
             if not length:
@@ -121,16 +142,16 @@ class ConicSystem:
         return move, y
 
     def _line_search(
-        self, slack: Floats, change: Floats, y: Floats, guess: float
+        self, slack: Floats, change: Floats, price: float, y: Floats, guess: float
     ) -> tuple[float, Floats]:
         """Find where the slope vanishes by secants, which are exact on a quadratic piece."""
-        start = float(self.comm.total([y @ change])[0])
+        start = float(self.comm.total([price + y @ change])[0])
         if not start < 0:
             return 0.0, y
         low, high, before, slope_before, length = 0.0, math.inf, 0.0, start, guess
         for count in range(_LINE_STEPS):
             y = self.violation(slack - length * change)
-            slope = float(self.comm.total([y @ change])[0])
+            slope = float(self.comm.total([price + y @ change])[0])
             if slope == 0 or (count and abs(slope) <= -_LINE_SLACK * start):
                 return length, y
             low, high = (length, high) if slope < 0 else (low, length)

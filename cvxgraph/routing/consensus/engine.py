@@ -69,8 +69,12 @@ def run(
     previous: Any,
     started: float,
     calls: Sequence[Call],
+    sign: int,
 ) -> Run:
-    """Solve with this rank's ``agents``. ``previous`` is the ``resumable`` of an earlier run."""
+    """Solve with this rank's ``agents``. ``previous`` is the ``resumable`` of an earlier run.
+
+    ``sign`` is 1 if the user maximises, and so the agents' costs are the objective negated.
+    """
     graph = design.graph
     with comm.together(), np.errstate(all="ignore"):
         limits.check_solve(graph, len(agents), width, options)
@@ -84,11 +88,11 @@ def run(
     start = _resumed(network, width, previous, layout) if options.warm_start else None
     sets = map(local.feasible_set, range(len(nodes)))  # formed only if a search needs them
     shown = replace(options, verbose=options.verbose and comm.rank == 0)
-    with RoundMonitor(METHOD, shown, started=started) as monitor:
+    with RoundMonitor(METHOD, shown, sign, started) as monitor:
         for call in calls:
             call.watch(monitor)
         outcome, state = admm.solve(batch, sets, network, design, options, monitor, start)
-    status, message, agent, is_breakdown = outcome
+    status, message, agent, is_breakdown, bounds = outcome
     label = None if agent is None else graph._place(agent)
     message = message if agent is None else message.format(repr(label))
 
@@ -97,7 +101,7 @@ def run(
         kept = np.reshape(state.iterates, (len(state.iterates), *state.x.shape))
         iterates = gather(network, kept.swapaxes(0, 1)).swapaxes(0, 1)
     details = {"design": design, "agent": label, "iterates": iterates}
-    report = monitor.conclude(message, rho=state.mean_rho, **details)
+    report = monitor.conclude(message, bounds, rho=state.mean_rho, **details)
     result = Run(status, report, state, state.x)
     with comm.together(), np.errstate(all="ignore"):
         if not result.has_solution:

@@ -39,7 +39,9 @@ def solve(model: Model, call: Call, previous: Any) -> Answer:
         design = engine.agree_on_design(comm, model.graph, options)
         owner = partition(design._laplacian, comm.size)
         mine = {node: model.agents[node] for node in np.flatnonzero(owner == comm.rank).tolist()}
-        run = engine.run(comm, design, owner, mine, width, options, previous, call.started, [call])
+        run = engine.run(
+            comm, design, owner, mine, width, options, previous, call.started, [call], call.sign
+        )
         if not run.has_solution:
             return Answer(run.status, run.report)
         held = [(leaf, node in mine) for node, some in enumerate(leaves) for leaf in some]

@@ -62,11 +62,21 @@ def tied(objective, xs, *constraints):
 def assert_matches_clarabel(problem):
     value = problem.solve(method=METHOD)
     assert problem.status == "optimal", problem.solver_stats.extra_stats.message
+    report = problem.solver_stats.extra_stats
     scale = max(1, *(np.abs(x.value).max() for x in problem.variables()))
     worst = max(np.max(constraint.violation()) for constraint in problem.constraints)
     assert worst <= 1e-4 * scale, worst
     expected = problem.solve(solver=cp.CLARABEL)
     assert value == pytest.approx(expected, rel=1e-5, abs=1e-6), (value, expected)
+    assert_proves(report, expected)
+
+
+def assert_proves(report, optimum):
+    """The optimum is Clarabel's, and so has an error of its own."""
+    error = 3e-8 * max(abs(optimum), 1)
+    assert report.certified, report.message
+    assert report.lower_bound - error <= optimum <= report.upper_bound + error, (report, optimum)
+    assert report.upper_bound - report.lower_bound <= 1e-5 * max(abs(optimum), 1), report
 
 
 def centralised(graph, cost, size=3):

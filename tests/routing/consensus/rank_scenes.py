@@ -64,12 +64,14 @@ def whole_problems(comm):
     problems = {cost.__name__: build(RING, cost)[0] for cost in (least_squares, lasso, svm)}
     for name, problem in (problems | {"cones": every_cone(np.random.default_rng(0))}).items():
         problem.solve(method=METHOD, comm=comm, keep_iterates=True)
+        report = problem.solver_stats.extra_stats
         seen[name] = {
             "status": problem.status,
             "value": problem.value,
+            "bounds": [report.lower_bound, report.upper_bound],
             "point": flat(x.value for x in problem.variables()),
             "duals": flat(d.value for c in problem.constraints for d in c.dual_variables),
-            "iterates": problem.solver_stats.extra_stats.iterates.tolist(),
+            "iterates": report.iterates.tolist(),
         }
     return seen
 
@@ -80,7 +82,8 @@ def private_problems(comm):
     options = {"comm": comm, "design": "condition"}
     cold, warm = (cg.solve_agents(RING, agents, warm_start=w, **options) for w in (False, True))
     rounds = [result.report.history[-1].iteration for result in (cold, warm)]
-    return {"status": cold.status, "value": cold.value, "x": cold.x.tolist(), "rounds": rounds}
+    seen = {"status": cold.status, "value": cold.value, "gap": cold.report.gap}
+    return seen | {"x": cold.x.tolist(), "rounds": rounds}
 
 
 def traffic():

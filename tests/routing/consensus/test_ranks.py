@@ -60,10 +60,11 @@ def assert_same_on_any_number(solves):
             assert found["status"] == "optimal"
             # A conic solver's last digits are its own kind of rounding.
             noise = 1e-12 if name == "least_squares" else 1e-6
-            for field in ("iterates", "point", "duals", "value"):
+            for field in ("iterates", "point", "duals", "value", "bounds"):
                 np.testing.assert_allclose(found[field], alone[name][field], noise, noise)
         private = seen["private"]
         assert (private["status"], private["value"]) == ("optimal", pytest.approx(value, rel=1e-5))
+        assert private["gap"] <= 1e-6
         np.testing.assert_allclose(private["x"], point, atol=1e-4)
         assert private["rounds"][1] <= private["rounds"][0] / 4
 

@@ -1,0 +1,163 @@
+"""Proven bounds on the least total cost, in the form and the terms of ``stacked``.
+
+    upper:  the cost at a point z that meets all the constraints
+    lower:  constant - b'y - sum_j w_j h_j*(y_j / w_j),    for y in the dual of K with c + A'y = 0
+
+The agents' mean and their multipliers nearly qualify, and the descent of ``violation`` repairs
+both. For y it finds the move u at which ``y = proj(y0 + A u)`` solves the equations, so y never
+leaves its cones. Each condition must then hold to ``_ERROR`` of its own terms, and each bound is
+widened by what so small a change of the data can do.
+"""
+
+import contextlib
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.consensus.agents import Agents
+from cvxgraph.backends.consensus.communicator import Communicator
+from cvxgraph.backends.consensus.composite import INDICATOR, Functions
+from cvxgraph.backends.consensus.local import LocalFailure
+from cvxgraph.backends.consensus.membership import in_cones
+from cvxgraph.backends.consensus.residuals import Residuals
+from cvxgraph.backends.consensus.stacked import Stack, stacks
+from cvxgraph.backends.consensus.state import State
+from cvxgraph.backends.consensus.violation import ConicSystem, Deadline
+from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.terms import curves
+
+_ERROR = 1e-11
+_NEGLIGIBLE = 1e-13  # beside the largest entry; what tends to zero is tried at zero
+_PASSES, _STEPS = 4, 100
+_CURABLE = 100  # times tol. A wider gap has another cause, such as an optimum of zero.
+
+
+class Proof:
+    """Bounds the optimum once the residuals are small. A gap just above tol earns more rounds."""
+
+    def __init__(self, state: State, monitor: Monitor) -> None:
+        self._state, self._monitor = state, monitor
+        self.bounds = -math.inf, math.inf
+        self._target, self._last_round = math.inf, math.inf
+
+    def is_final(self, number: int, found: Residuals, *, must_stop: bool) -> bool:
+        residual, monitor = max(found.primal, found.dual), self._monitor
+        is_last = must_stop or number >= self._last_round
+        if residual > self._target and not is_last:
+            return False
+        comm = self._state.network.comm
+        lower, upper = enclose(self._state.agents, found.mean, comm, lambda: monitor.is_hurried)
+        self.bounds = max(lower, self.bounds[0]), min(upper, self.bounds[1])
+        excess = monitor.gap(*self.bounds) / monitor.options.tol
+        if is_last or not 1 < excess < _CURABLE:
+            return True
+        self._target, self._last_round = residual / excess, min(self._last_round, 2 * number)
+        return False
+
+    @property
+    def message(self) -> str:
+        (lower, upper), gap = self.bounds, max(self._monitor.gap(*self.bounds), 0)
+        proof = "stand in for a proven gap"
+        if gap <= self._monitor.options.tol:
+            proof = f"the proven gap is {gap:.1e}"
+        elif gap < math.inf:
+            proof = f"the proven bounds are {upper - lower:.1e} apart"
+        return f"optimal: both residuals are within tol, and {proof}"
+
+
+def enclose(
+    agents: Agents, mean: Floats, comm: Communicator, is_late: Deadline
+) -> tuple[float, float]:
+    """Return a lower and an upper bound. One that is not proved is infinite."""
+    parts = None
+    with comm.together(), contextlib.suppress(LocalFailure):
+        parts = list(stacks(agents.problems, agents.solutions()))
+    if not comm.all(parts is not None):
+        return -math.inf, math.inf
+    bounds = _Bounds(parts or [], mean, comm, is_late)
+    return bounds.lower(), bounds.upper()
+
+
+class _Bounds:
+    """Points, rows and multipliers are in the system's units, until a function is evaluated."""
+
+    def __init__(
+        self, parts: Sequence[Stack], mean: Floats, comm: Communicator, is_late: Deadline
+    ) -> None:
+        def rows(field: str) -> Floats:
+            return np.concatenate([np.zeros(0), *(getattr(part, field) for part in parts)])
+
+        problems = [part.problem for part in parts]
+        self._system = system = ConicSystem(problems, mean.size, comm, is_late, rows("follows"))
+        self._comm, self._sizes, order = comm, abs(system.rows), system.order
+        self._h = Functions(*(a[order] for a in Functions.joined([p.functions for p in parts])))
+        self._values, self._duals = rows("values")[order], rows("duals")[order]
+        self._constant = sum(problem.constant for problem in problems)
+        point, cost = np.zeros((2, system.units.size))
+        for part, columns in zip(parts, system.columns, strict=True):
+            point[columns] = part.point
+            cost[columns] += part.problem.cost
+        point[: mean.size] = mean
+        self._point, self._cost = point / system.units, cost * system.units
+
+    def upper(self) -> float:
+        system, h, z = self._system, self._h, self._point
+        is_limit, has_domain = h.code == INDICATOR, h.code >= curves.POWER
+        low = np.select([is_limit, has_domain], [h.low, -math.inf], 0.0)
+        system.box = low, np.where(is_limit, h.high, 0.0)
+        is_boxed = np.arange(low.size) < system.cones.zero
+        least = _NEGLIGIBLE * self._largest(z)
+        for _ in range(_PASSES):
+            z = z + system.descend(system.offset - system.rows @ z, _STEPS)[0]
+            for point in (z, np.where(np.abs(z) > least, z, 0.0)):
+                slack, terms = system.offset - system.rows @ point, self._terms(point)
+                checked = np.where(is_boxed, np.clip(-slack, *system.box), slack)
+                if self._comm.all(in_cones(system.cones, checked, _ERROR * terms)):
+                    v = -slack / system.scales
+                    slopes = np.where(is_limit, self._duals, h.derivative(v, 1))
+                    value = h.derivative(v, 0).sum()
+                    return self._widened(value, point, slopes / system.scales, 1)
+        return math.inf
+
+    def lower(self) -> float:
+        system, h = self._system, self._h
+        system.box = h.low / system.scales, h.high / system.scales
+        is_constant = np.diff(system.rows.indptr) == 0
+        is_smooth = (h.code > curves.POS) | (is_constant & (h.code != INDICATOR))
+        y = np.where(is_smooth, h.derivative(self._values, 1), self._duals) / system.scales
+        # A row that is off its kink starts beyond its bound, so that small moves leave it there.
+        apart = np.where(is_smooth, 0.0, self._values * system.scales)
+        size, length = self._largest(y), self._largest(self._terms(self._point))
+        slack = -y - apart * (size / length if length else 0.0)
+        for _ in range(_PASSES):
+            move, found = system.descend(slack, _STEPS, cost=self._cost)
+            for y in (found, np.where(np.abs(found) > _NEGLIGIBLE * size, found, 0.0)):
+                residual = system.joined(self._cost + system.rows.T @ y)
+                terms = system.joined(np.abs(self._cost) + self._sizes.T @ np.abs(y))
+                is_inside = in_cones(system.cones, y, _ERROR * self._pooled(np.abs(y)), dual=True)
+                if self._comm.all(is_inside and (np.abs(residual) <= _ERROR * terms).all()):
+                    rows = system.rows @ self._point - system.offset
+                    value = y @ rows - h.conjugate(y * system.scales).sum()
+                    return self._widened(value, self._point, y, -1)
+            slack = slack - system.rows @ move
+        return -math.inf
+
+    def _terms(self, point: Floats) -> Floats:
+        return self._pooled(np.abs(self._system.offset) + self._sizes @ np.abs(point))
+
+    def _pooled(self, values: Floats) -> Floats:
+        """Rounding spreads through a cone, so each of its rows takes their mean."""
+        sizes = self._system.cones.sizes
+        return np.repeat(np.add.reduceat(values, np.cumsum(sizes) - sizes) / sizes, sizes)
+
+    def _largest(self, vector: Floats) -> float:
+        return float(self._comm.each(np.abs(vector).max(initial=0)).max())
+
+    def _widened(self, value: float, point: Floats, y: Floats, side: int) -> float:
+        """Add the linear cost and the margin, and sum over the ranks."""
+        terms = np.abs(y) @ self._terms(point) + np.abs(self._cost) @ np.abs(point)
+        margin = _ERROR * (terms + abs(value) + abs(self._constant))
+        (total,) = self._comm.total([value + self._cost @ point + self._constant + side * margin])
+        return float(total) if math.isfinite(total) else side * math.inf
