@@ -31,7 +31,9 @@ def parse(remainder: Remainder, columns: Columns) -> ParsedProblem:
     bounds, gathered = loops.gather(remainder.constraints, columns)
     for part in [*map(Part, remainder.declared), *remainder.constraints]:
         if part in gathered:
-            reader.roles[part] = Role.BOUNDS
+            # They take the first one's place, because of equal bounds the earliest gets the dual.
+            reader.rows += bounds
+            reader.roles[part], bounds = Role.BOUNDS, []
             continue
         with part.blamed():
             reader.roles[part] = reader.constraint(part)
@@ -43,7 +45,7 @@ def parse(remainder: Remainder, columns: Columns) -> ParsedProblem:
         spectra.bound(lower, upper)
     compiled = [part for part, role in reader.roles.items() if role is Role.CONIC_ROWS]
     return ParsedProblem(
-        *(cost, lower, upper, (*reader.rows, *bounds)),
+        *(cost, lower, upper, tuple(reader.rows)),
         terms=tuple(reader.terms),
         conic=ConicFallback(compiled, columns) if compiled else None,
         spectra=spectra,

@@ -21,7 +21,8 @@ def screen(problem: cp.Problem, method: str, *, compiles: bool = False) -> None:
         raise StructureError(f"{method} needs a variable, but the problem has none. {TO_CVXPY}")
     for variable in variables:
         internals.use_plain_flags(variable)
-    constraints = (Part(item, number) for number, item in enumerate(problem.constraints))
+    numbered = enumerate(problem.constraints)
+    constraints = (Part(item, k) for k, item in numbered if not internals.is_plainly_linear(item))
     for part in (Part(problem.objective.expr), *constraints):
         for node in _varying(part.item):
             is_nested = isinstance(node, cp.FiniteSet) and node is not part.item
