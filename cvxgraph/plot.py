@@ -295,7 +295,7 @@ def edges(
 def convergence(problem: Any, *, ax: Any = None, gap: bool = False) -> Any:
     """Draw the proven bounds against the iteration, for a solved problem or its report.
 
-    Consensus proves no bounds, so its residuals are drawn.
+    Consensus proves its bounds only at the end, so its residuals are drawn.
 
     Parameters
     ----------

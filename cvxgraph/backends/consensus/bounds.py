@@ -135,8 +135,9 @@ class _Bounds:
             move, found = system.descend(slack, _STEPS, cost=self._cost)
             for y in (found, np.where(np.abs(found) > _NEGLIGIBLE * size, found, 0.0)):
                 residual = system.joined(self._cost + system.rows.T @ y)
-                terms = system.joined(np.abs(self._cost) + self._sizes.T @ np.abs(y))
-                is_inside = in_cones(system.cones, y, _ERROR * self._pooled(np.abs(y)), dual=True)
+                sizes = self._pooled(np.abs(y))
+                terms = system.joined(np.abs(self._cost) + self._sizes.T @ sizes)
+                is_inside = in_cones(system.cones, y, _ERROR * sizes, dual=True)
                 if self._comm.all(is_inside and (np.abs(residual) <= _ERROR * terms).all()):
                     rows = system.rows @ self._point - system.offset
                     value = y @ rows - h.conjugate(y * system.scales).sum()
