@@ -28,7 +28,7 @@ from cvxgraph.backends.consensus.violation import ConicSystem, Deadline
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.terms import curves
 
-_ERROR = 1e-11
+_ERROR = 1e-10  # leaves room for rounding where the agents' costs lie decades apart
 _NEGLIGIBLE = 1e-13  # beside the largest entry; what tends to zero is tried at zero
 _PASSES, _STEPS = 4, 100
 _CURABLE = 100  # times tol. A wider gap has another cause, such as an optimum of zero.
