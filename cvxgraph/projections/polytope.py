@@ -186,12 +186,6 @@ class Polytope:
         return float(prices @ self.limits + best.sum()), prices, net
 
 
-def simplex(size: int, total: float, *, equal: bool, most: float = np.inf) -> Polytope:
-    """Return the set ``0 <= x <= most`` whose entries sum to ``total``, or at most to that."""
-    ones = sp.csr_array(np.ones((1, size)))
-    return Polytope(np.zeros(size), np.full(size, most), ones, np.array([total]), np.array([equal]))
-
-
 def _clearing_price(worth: Floats, size: Floats, room: float) -> float:
     """Fill ``room`` with the items of most worth, and return the worth of the one that is cut."""
     if not size.size:

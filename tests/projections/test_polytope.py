@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from cvxgraph.projections.polytope import Polytope, simplex
+from cvxgraph.projections.polytope import Polytope
+from cvxgraph.projections.simplex import onto_simplex
 from tests.reference import landscape
 
 
@@ -31,7 +32,9 @@ def test_projection_onto_a_polytope_and_its_support(seed):
 def test_a_projection_gives_up_at_once_on_what_is_not_finite(entry, price, monkeypatch):
     ones, calls, respond = np.ones(3), [], Polytope._respond
     monkeypatch.setattr(Polytope, "_respond", lambda *args: calls.append(1) or respond(*args))
-    polytope = simplex(3, 1.0, equal=False)
+    polytope = Polytope(
+        0 * ones, np.inf * ones, sp.csr_array([ones]), np.ones(1), np.zeros(1, bool)
+    )
     with np.errstate(all="ignore"):
         assert not polytope.project(entry * ones, ones, np.array([price]), np.empty(3), 1e-9)
     assert len(calls) <= 1
@@ -43,3 +46,12 @@ def test_a_huge_guess_at_the_prices_leaves_the_bound_true(count):
     polytope = Polytope(lower, upper, budgets, np.full(count, 6.5), np.zeros(count, bool))
     gain = np.array([0.8, 0.7, -0.2, -0.3])
     assert polytope.support(gain, np.full(count, 1e22), lower, upper)[0] >= 2.5 - 1e-12
+
+
+@pytest.mark.parametrize(("total", "most"), [(1, np.inf), (4.5, 1), (30, 1), (1e-6, np.inf)])
+def test_projection_onto_a_simplex(total, most):
+    point, compliance = 3 * np.random.default_rng(0).normal(size=30), landscape(30, 1)
+    x = cp.Variable(30, bounds=[0, most])
+    cp.Problem(cp.Minimize((x - point) ** 2 @ (1 / compliance)), [cp.sum(x) == total]).solve()
+    found = onto_simplex(point, compliance, total, most)
+    assert found == pytest.approx(x.value, abs=1e-4) and found.sum() == pytest.approx(total)

@@ -22,7 +22,7 @@ from cvxgraph.backends.terms.functions import Elementwise, Function
 from cvxgraph.backends.terms.roots import falling_root
 from cvxgraph.backends.terms.sublevel import Sublevel
 from cvxgraph.linalg.vectors import ROUNDING, dot
-from cvxgraph.projections.polytope import Polytope, simplex
+from cvxgraph.projections.simplex import onto_simplex
 
 _INSIDE = 10 * ROUNDING
 
@@ -104,10 +104,6 @@ class SumLargest(_Coupled):
 
     k: float
 
-    @cached_property
-    def _duals(self) -> tuple[Polytope, Floats]:
-        return simplex(self.count, self.k, equal=True, most=1.0), np.zeros(1)
-
     def _value(self, v: Floats) -> float:
         level = self._level(v)
         return self.k * level + float(np.maximum(v - level, 0).sum())
@@ -116,12 +112,7 @@ class SumLargest(_Coupled):
         return float(np.partition(v, rank := self.count - math.ceil(self.k))[rank])
 
     def _project(self, y: Floats, compliance: Floats) -> Floats:
-        (polytope, price), out = self._duals, np.empty(y.size)
-        price[:] = 0
-        polytope.project(
-            y - self._level(y / compliance) * compliance, compliance, price, out, ROUNDING
-        )
-        return out
+        return onto_simplex(y - self._level(y / compliance) * compliance, compliance, self.k, 1.0)
 
     def _multiples(self, y: Floats) -> tuple[float, float]:
         share = float(y.sum()) / self.k
@@ -164,9 +155,7 @@ class LogSumExp(_Coupled):
         return point - step * np.exp(v - logsumexp(v))
 
     def _project(self, y: Floats, compliance: Floats) -> Floats:
-        out = np.empty(y.size)
-        simplex(self.count, 1.0, equal=True).project(y, compliance, np.zeros(1), out, ROUNDING)
-        return out
+        return onto_simplex(y, compliance, 1.0)
 
     def _multiples(self, y: Floats) -> tuple[float, float]:
         return (total := float(y.sum())), total

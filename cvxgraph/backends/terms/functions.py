@@ -134,7 +134,14 @@ class Elementwise(Function):
         weights = amount * self.weights
         with np.errstate(invalid="ignore"):
             inside = np.clip(dual, low and low * weights, high and high * weights)
-        return np.where(weights > 0, inside, np.minimum(dual, 0) * self.domain)
+        inside = np.where(weights > 0, inside, np.minimum(dual, 0) * self.domain)
+        # A root or a logarithm never levels off, so a slope of zero gives no bound. Others' may.
+        if self.scalar.least == -np.inf:
+            is_used = (inside < 0) & (weights > 0)
+            slopes = inside[is_used] / weights[is_used]
+            usual = np.median(slopes) if slopes.size else -1.0
+            inside = np.where(inside == 0, usual * weights, inside)
+        return inside
 
     def amounts(self, dual: Floats) -> tuple[Floats, float]:
         low, high = self.scalar.slopes

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -14,7 +13,7 @@ from cvxgraph.backends.terms.base import Assessment, Separated, Term
 from cvxgraph.backends.terms.functions import Elementwise
 from cvxgraph.backends.terms.scalars import Abs, Pos, Square
 from cvxgraph.linalg.vectors import ROUNDING, dot
-from cvxgraph.projections.polytope import Polytope, simplex
+from cvxgraph.projections.simplex import onto_simplex
 
 
 @dataclass
@@ -52,15 +51,10 @@ class NormBall(_BlockNorms):
 
     radius: float
 
-    @cached_property
-    def _simplex(self) -> tuple[Polytope, Floats]:
-        return simplex(self.block_of_row.max() + 1, self.radius, equal=False), np.zeros(1)
-
     def prox(self, point: Floats, penalty: Floats) -> Floats:
-        polytope, price = self._simplex
-        norms = self.norms(point)
-        shrunk = np.empty_like(norms)
-        polytope.project(norms, self._compliance(penalty), price, shrunk, ROUNDING)
+        if (norms := self.norms(point)).sum() <= self.radius:
+            return point.copy()
+        shrunk = onto_simplex(norms, self._compliance(penalty), self.radius)
         return self._resized(point, norms, shrunk)
 
     def conjugate(self, dual: Floats) -> float:
@@ -141,21 +135,14 @@ class Largest(Term):
 
     is_constraint: ClassVar[bool] = False
 
-    @cached_property
-    def _simplex(self) -> tuple[Polytope, Floats]:
-        return simplex(self.rows.size, 1.0, equal=True), np.zeros(1)
-
     def prox(self, point: Floats, penalty: Floats) -> Floats:
-        polytope, price = self._simplex
-        dual = np.empty_like(point)
-        polytope.project(penalty * (point - point.max()), penalty, price, dual, ROUNDING)
-        return point - dual / penalty
+        return point - onto_simplex(penalty * (point - point.max()), penalty, 1.0) / penalty
 
     def conjugate(self, dual: Floats) -> float:
         return 0.0 if abs(dual.sum() - 1) <= 10 * ROUNDING else math.inf
 
     def nearest_dual(self, dual: Floats) -> Floats:
-        return dual - self.prox(dual, np.ones(dual.size))
+        return onto_simplex(dual - dual.max(), np.ones(dual.size), 1.0)
 
     def assess(self, x: Floats) -> Assessment:
         return Assessment(float(self.rows(x).max()))

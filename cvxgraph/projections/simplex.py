@@ -1,0 +1,47 @@
+"""Projection onto a capped simplex:
+
+    minimise  sum((x - point)^2 / compliance)   subject to  0 <= x <= most,  sum(x) = total.
+
+At a price p, x clips ``point - p * compliance``. Its sum falls piecewise linearly with p, so
+Newton's method, kept within a bracket, ends on the right piece.
+"""
+
+import math
+
+import numpy as np
+
+from cvxgraph._typing import Floats
+from cvxgraph.runtime.jit import lean
+
+_STEPS = 200
+
+
+def onto_simplex(point: Floats, compliance: Floats, total: float, most: float = np.inf) -> Floats:
+    out = np.empty(point.size)
+    point, compliance = np.ascontiguousarray(point), np.ascontiguousarray(compliance)
+    _project(point, compliance, float(total), float(most), out)
+    return out
+
+
+@lean
+def _project(point: Floats, compliance: Floats, total: float, most: float, out: Floats) -> None:
+    low, high = math.inf, -math.inf
+    for j in range(out.size):
+        low = min(low, (point[j] - min(most, total)) / compliance[j])
+        high = max(high, point[j] / compliance[j])
+    price = min(max(0.0, low), high)
+    for _ in range(_STEPS):
+        excess, slope = -total, 0.0
+        for j in range(out.size):
+            out[j] = x = min(max(point[j] - price * compliance[j], 0.0), most)
+            excess += x
+            slope += compliance[j] if 0 < x < most else 0.0
+        if not abs(excess) > 1e-14 * total:
+            return
+        low, high = (price, high) if excess > 0 else (low, price)
+        wanted = price + excess / slope
+        if wanted == price:  # rounding has the last word
+            return
+        price = wanted if low < wanted < high else (low + high) / 2
+        if not low < price < high:
+            return
