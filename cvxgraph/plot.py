@@ -8,9 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from cvxgraph._typing import Floats
+from cvxgraph._typing import Floats, Ints
+from cvxgraph.atoms.spectral import Edges
 from cvxgraph.backends.report import Report
+from cvxgraph.circuits import circuit
 from cvxgraph.domains.checks import is_frame, is_integer, real_array
+from cvxgraph.domains.domain import Domain
 from cvxgraph.domains.graph import Graph
 from cvxgraph.domains.grid import Grid
 from cvxgraph.paths import Geodesic, geodesic
@@ -26,11 +29,13 @@ except ImportError as error:
 __all__ = [
     "arrival_time",
     "convergence",
+    "current",
     "design",
     "edges",
     "flow",
     "metric",
     "online_run",
+    "voltage",
     "weights",
 ]
 
@@ -165,18 +170,104 @@ def flow(grid: Grid, values: Any, *, ax: Any = None) -> Any:
     >>> len(flow(Grid((3, 3)), np.ones((3, 3, 2)), ax=plt.Figure().add_subplot()).images)
     1
     """
-    values = np.nan_to_num(_data("values", values, (*_plane(grid), 2)))
-    size = np.linalg.norm(values, axis=-1)
-    # The few cells at a source would otherwise use up the whole scale.
-    top = float(np.quantile(size, 0.995) or size.max() or 1)
-    ax = weights(grid, size, ax=ax, label="flow", cmap="Oranges", norm=PowerNorm(0.7, 0, top))
-    if min(grid.shape) > 1:
-        shown = np.where(size[..., None] > 0.02 * top, values / grid.spacing, np.nan)
-        columns, rows = np.arange(grid.shape[1]), np.arange(grid.shape[0])
-        limits = ax.axis()
-        ax.streamplot(columns, rows, shown[..., 1], shown[..., 0], color="0.25", linewidth=0.5)
-        ax.axis(limits)
+    return _streams(grid, np.nan_to_num(_data("values", values, (*_plane(grid), 2))), ax, "flow")
+
+
+def voltage(
+    domain: Domain,
+    values: Any,
+    sources: Any,
+    targets: Any,
+    *,
+    base: Any = None,
+    positions: Any = None,
+    ax: Any = None,
+    levels: Any = 24,
+) -> Any:
+    """Draw the voltage of a unit current: with its contours on a grid, and at a graph's nodes.
+
+    Parameters
+    ----------
+    domain : 2-D Grid, or Graph
+    values, sources, targets, base
+        The conductances and the terminals, as in ``circuit``.
+    positions : as in ``edges``
+        A graph needs them.
+    ax : matplotlib Axes, optional
+    levels : int or array
+        The contours, as in matplotlib's ``contour``.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Raises
+    ------
+    ValueError
+        As in ``circuit``, and if a grid is not 2-D or a graph has no positions.
+
+    Examples
+    --------
+    >>> voltage(Grid((4, 4)), 1, (0, 0), (3, 3), ax=plt.Figure().add_subplot()).get_xlabel()
+    'column'
+    """
+    if isinstance(domain, Grid):
+        _plane(domain)
+    volts = np.ma.masked_invalid(circuit(domain, values, sources, targets, base=base).voltage)
+    if isinstance(domain, Grid):
+        ax = weights(domain, volts, ax=ax, label="voltage", cmap="coolwarm")
+        if min(domain.shape) > 1:
+            ax.contour(volts, levels=levels, colors="black", linewidths=0.4)
+        return ax
+    (ends, points), ax = _wires(domain, base, positions), ax or plt.gca()
+    ax.add_collection(LineCollection(list(points[ends]), colors="0.7", linewidths=0.6))
+    size = min(40, 8000 / len(points))
+    nodes = ax.scatter(*points.T, s=size, c=volts, cmap="coolwarm", zorder=2)
+    ax.figure.colorbar(nodes, ax=ax, label="voltage", shrink=0.8)
+    ax.set(aspect="equal", xlabel="x", ylabel="y")
     return ax
+
+
+def current(
+    domain: Domain,
+    values: Any,
+    sources: Any,
+    targets: Any,
+    *,
+    base: Any = None,
+    positions: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Draw the size of a unit current: with streamlines on a grid, and along a graph's edges.
+
+    Parameters
+    ----------
+    domain, values, sources, targets, base, positions, ax
+        As in ``voltage``.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Raises
+    ------
+    ValueError
+        As in ``voltage``.
+
+    Examples
+    --------
+    >>> len(current(Grid((4, 4)), 1, (0, 0), (3, 3), ax=plt.Figure().add_subplot()).images)
+    1
+    """
+    if isinstance(domain, Grid):
+        _plane(domain)
+    through = circuit(domain, values, sources, targets, base=base).current
+    if isinstance(domain, Grid):
+        # What passes a cell is the mean over its two faces. The last face of an axis carries none.
+        before = np.stack([np.roll(through[..., axis], 1, axis) for axis in (0, 1)], axis=-1)
+        return _streams(domain, (before + through) / 2, ax, "current")
+    ends, points = _wires(domain, base, positions)
+    return edges(Graph(ends, len(points)), np.abs(through), points, ax=ax, label="current")
 
 
 def metric(grid: Grid, values: Any, *, ax: Any = None, step: int | None = None) -> Any:
@@ -267,13 +358,7 @@ def edges(
     if graph.groups is not None and values.shape == (graph.num_groups,):
         values = values[graph.groups]
     values = real_array("values", values, (graph.num_edges,))
-    if is_frame(positions):
-        positions = dict(zip(positions.index, positions.to_numpy(), strict=True))
-    if hasattr(positions, "keys"):
-        if missing := [node for node in graph.nodes if node not in positions]:
-            raise ValueError(f"positions omits the node {missing[0]!r}")
-        positions = [positions[node] for node in graph.nodes]
-    points = real_array("positions", positions, (graph.num_nodes, 2))
+    points = _points(graph, positions)
 
     shown = np.flatnonzero(np.isfinite(values) & np.isfinite(graph.weights))
     shown = shown[np.argsort(np.abs(values[shown]), kind="stable")]  # the heaviest on top
@@ -393,6 +478,38 @@ def online_run(game: Any, *, ax: Any = None, bound: bool = True) -> Any:
     ax.set(xlabel="offers made", ylabel=name)
     _whole_ticks(ax.xaxis)
     ax.legend()
+    return ax
+
+
+def _points(graph: Graph, positions: Any) -> Floats:
+    if is_frame(positions):
+        positions = dict(zip(positions.index, positions.to_numpy(), strict=True))
+    if hasattr(positions, "keys"):
+        if missing := [node for node in graph.nodes if node not in positions]:
+            raise ValueError(f"positions omits the node {missing[0]!r}")
+        positions = [positions[node] for node in graph.nodes]
+    return real_array("positions", positions, (graph.num_nodes, 2))
+
+
+def _wires(graph: Any, base: Any, positions: Any) -> tuple[Ints, Floats]:
+    """Return the ends of a circuit's edges, the base's included, and its nodes' positions."""
+    if positions is None:
+        raise ValueError("a graph is drawn at its nodes' positions, but positions is None")
+    wires = Edges.of(graph, base, may_be_apart=True)
+    return np.c_[wires.tail, wires.head], _points(wires.graph, positions)
+
+
+def _streams(grid: Grid, values: Floats, ax: Any, label: str) -> Any:
+    size = np.linalg.norm(values, axis=-1)
+    # The few cells at a source would otherwise use up the whole scale.
+    top = float(np.quantile(size, 0.995) or size.max() or 1)
+    ax = weights(grid, size, ax=ax, label=label, cmap="Oranges", norm=PowerNorm(0.7, 0, top))
+    if min(grid.shape) > 1:
+        shown = np.where(size[..., None] > 0.02 * top, values / grid.spacing, np.nan)
+        columns, rows = np.arange(grid.shape[1]), np.arange(grid.shape[0])
+        limits = ax.axis()
+        ax.streamplot(columns, rows, shown[..., 1], shown[..., 0], color="0.25", linewidth=0.5)
+        ax.axis(limits)
     return ax
 
 

@@ -20,6 +20,7 @@ SMALL = {
     "traffic": ["--size", "80"],
     "earth_mover": ["--size", "30"],
     "trip_table": ["--size", "64"],
+    "corridor": ["--size", "20"],
     "sparsify": ["--size", "250"],
     "reinforce": ["--size", "40"],
     "online_formation": ["--orders", "2", "--points", "2"],

@@ -45,6 +45,8 @@ PICTURES = {
     "arrival_time": lambda: (GRID, CELLS, *ENDS),
     "design": lambda: (GRID, CELLS, *ENDS),
     "flow": lambda: (GRID, np.ones((6, 9, 2))),
+    "voltage": lambda: (GRID, CELLS, *ENDS),
+    "current": lambda: (GRID, CELLS, *ENDS),
     "metric": lambda: (GRID, CELLS[..., None, None] * np.eye(2)),
     "edges": lambda: (TRIANGLE, [1, 2, 3], CORNERS),
     "convergence": lambda: (solved(),),
@@ -171,3 +173,23 @@ def test_bad_input_is_named_and_draws_nothing(draw, message):
     with pytest.raises(ValueError, match=message):
         draw()
     assert not plt.get_fignums()
+
+
+def test_a_circuit_shows_its_voltages_and_currents():
+    row, (_, axes) = cg.Grid((1, 4)), plt.subplots(1, 4, figsize=(6, 2))
+    volts = plot.voltage(row, 2, (0, 0), (0, 3), ax=axes[0]).images[0].get_array()
+    assert volts[0].tolist() == pytest.approx([1.5, 1, 0.5, 0])
+    through = plot.current(row, 2, (0, 0), (0, 3), ax=axes[1]).images[0].get_array()
+    assert through[0].tolist() == pytest.approx([0.5, 1, 1, 0.5])
+
+    bypass, drawn = (
+        (cg.Graph([("c", "a")]), 0.5, "a", "c"),
+        {"base": TRIANGLE, "positions": CORNERS},
+    )
+    nodes = plot.voltage(*bypass, ax=axes[2], **drawn).collections[1]
+    assert nodes.get_array().tolist() == pytest.approx([0.5, 0.25, 0])
+    assert nodes.get_offsets().tolist() == [[0, 0], [2, 0], [0, 1]]
+    wires = plot.current(*bypass, ax=axes[3], **drawn).collections[0]
+    assert wires.get_array().tolist() == pytest.approx([0.25, 0.25, 0.25, 0.5])
+    with pytest.raises(ValueError, match="positions is None"):
+        plot.current(TRIANGLE, 1, "a", "c")

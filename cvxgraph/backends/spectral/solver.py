@@ -13,6 +13,7 @@ from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.report import Status
 from cvxgraph.backends.shared.outcome import Gains, Outcome
 from cvxgraph.backends.spectral import relaxation, start
+from cvxgraph.backends.spectral.functions import PairResistance
 from cvxgraph.backends.spectral.instance import Design, Quantity
 from cvxgraph.domains.checks import stray_node
 
@@ -22,6 +23,8 @@ UNCONNECTABLE = "no choice of weights can connect the graph"
 def solve(design: Design, monitor: Monitor, previous: Any = None) -> Outcome:
     if is_empty(design.rest.polytope):
         return Outcome.infeasible("no point within the bounds meets the budgets")
+    if any(q.function.degree < 0 <= q.required(design.rest) for q in design.quantities):
+        return Outcome.infeasible("a resistance is positive at all weights, but its limit is not")
     if not design.quantities:
         return admm.solve(FieldInstance.of(design.rest, []), monitor)
     oracles = relaxation.oracles_of(design)
@@ -45,14 +48,15 @@ def without_a_start(design: Design, monitor: Monitor) -> Outcome:
 def unconnected(
     design: Design, cut_off: list[bool], solve_rest: Callable[[Design], Outcome]
 ) -> Outcome:
-    """The connectivity of such a graph is the constant 0. The other two have no finite value."""
+    """The connectivity of such a graph is the constant 0. The others have no finite value."""
     lost = [quantity for quantity, cut in zip(design.quantities, cut_off, strict=True) if cut]
     polytope = design.rest.polytope
     upper = polytope.upper.copy()
     for quantity in lost:
         floor = quantity.function.disconnected
         if floor == -np.inf or quantity.required(design.rest) > floor:
-            return Outcome.infeasible(UNCONNECTABLE)
+            is_pair = isinstance(quantity.function, PairResistance)
+            return Outcome.infeasible(UNCONNECTABLE + " from the sources to the targets" * is_pair)
         if quantity.link is not None:
             upper[quantity.link] = floor
     rest = replace(design.rest, polytope=replace(polytope, upper=upper))

@@ -62,9 +62,10 @@ def stage(
         if is_due:
             schedule.rebalanced(step, 1.0)
         if loop.count() or step >= schedule.next_check:
-            cuts = [split.cut(q.weights_at(x)) for q, split in zip(quantities, splits, strict=True)]
-            point = x if inside is None else x + min(_INWARD * tol, 1e-3) * (inside - x)
-            judge(point, cuts, local.multipliers)
+            pairs = list(zip(quantities, splits, strict=True))
+            if inside is not None and not all(s.can_measure(q.weights_at(x)) for q, s in pairs):
+                x = x + min(_INWARD * tol, 1e-3) * (inside - x)
+            judge(x, [split.cut(q.weights_at(x)) for q, split in pairs], local.multipliers)
             yield
             schedule.checked(step, min(loop.tracker.gap, 10 * loop.tracker.estimated_gap))
 
@@ -166,6 +167,11 @@ class _Split(Oracle):
         self._rises = stencil.slopes(self._potential)
         self._z += RELAXATION * (self._rises - rises)
         self._settle()
+
+    def can_measure(self, weights: Floats) -> bool:
+        """The terminals must be joined, and multigrid is slow unless every edge conducts."""
+        network = self.pattern
+        return bool(network.components(weights)[0] == 1 if network.is_direct else weights.all())
 
     def cut(self, weights: Floats) -> Cut:
         """Return the cut of the potential, at the scale that suits these weights best."""

@@ -8,19 +8,20 @@ import numpy as np
 from cvxgraph._typing import Bools
 from cvxgraph.atoms import internals
 from cvxgraph.backends.shared.outcome import Outcome
-from cvxgraph.routing.geodesic.model import FieldModel
+from cvxgraph.linalg.affine import AffineMap
+from cvxgraph.routing.model import Model
 from cvxgraph.routing.parse import forms
 from cvxgraph.routing.parse.problem import Rows
 
+Weights = list[tuple[AffineMap, Bools | None]]  # of each atom, with where they have no effect
 
-def with_note(outcome: Outcome, model: FieldModel) -> Outcome:
+
+def with_note(outcome: Outcome, model: Model, weights: Weights) -> Outcome:
     """Add to the message if masked cells must take a share of a budget."""
-    masks = [
-        mask for binding in model.bindings if (mask := binding.spec.domain._unused) is not None
-    ]
+    masks = [mask for _, mask in weights if mask is not None]
     if not masks:
         return outcome
-    least = np.where(_masked_columns(model), np.maximum(model.problem.lower, 0), 0)
+    least = np.where(_masked_columns(model, weights), np.maximum(model.problem.lower, 0), 0)
     for rows in model.problem.rows:
         if (rows.affine.sparse @ least > 0).any() or _sums_masked_data(rows, masks):
             what = "masked cells" if masks[0].ndim > 1 else "closed edges"
@@ -32,11 +33,11 @@ def with_note(outcome: Outcome, model: FieldModel) -> Outcome:
     return outcome
 
 
-def _masked_columns(model: FieldModel) -> Bools:
+def _masked_columns(model: Model, weights: Weights) -> Bools:
     """Mark the columns that feed the weights of masked cells, and of no others."""
     masked, is_open = np.zeros((2, model.columns.size), dtype=bool)
-    for binding in model.bindings:
-        matrix, unused = binding.weights.sparse, binding.spec.domain._unused
+    for own, unused in weights:
+        matrix = own.sparse
         hidden = np.zeros(matrix.nnz, dtype=bool)
         if unused is not None:  # a metric has several rows for each cell
             by_row = np.repeat(unused.ravel(), matrix.shape[0] // unused.size)

@@ -97,7 +97,8 @@ def solve_by(back_end: Callable[[Monitor], Outcome], model: FieldModel, call: Ca
     needs_point = model.whole.any() or any(b.is_unbounded for b in model.bindings)
     if outcome.status is Status.UNBOUNDED and needs_point:
         outcome, primal = _if_feasible(call.problem, monitor, outcome)
-    outcome = masked_budgets.with_note(outcome, model)
+    weights = [(binding.weights, binding.spec.domain._unused) for binding in model.bindings]
+    outcome = masked_budgets.with_note(outcome, model, weights)
     if outcome.point is None:
         answer = Answer(outcome.status, report_of(outcome, monitor, has_duals=False), primal)
     else:

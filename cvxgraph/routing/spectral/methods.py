@@ -15,7 +15,7 @@ from cvxgraph.backends.spectral import integer, solver
 from cvxgraph.domains.checks import warn
 from cvxgraph.routing.contract import Answer, Call, Known, report_of
 from cvxgraph.routing.errors import StructureError
-from cvxgraph.routing.geodesic import no_data
+from cvxgraph.routing.geodesic import masked_budgets, no_data
 from cvxgraph.routing.parse.columns import check_continuous
 from cvxgraph.routing.parse.whole import KINDS
 from cvxgraph.routing.spectral.mixed import mixed_design
@@ -48,6 +48,7 @@ def solve(model: SpectralModel, call: Call, previous: Any) -> Answer:
         raise error(f"{call.method} has no answer: {outcome.message}.")
     if solver.UNCONNECTABLE in outcome.message:
         warn(outcome.message)
+    outcome = masked_budgets.with_note(outcome, model, [(w, a.unused) for a, w in model.arguments])
     objective = no_data.clean_objective(call.problem)
     if point is None:
         report = report_of(outcome, monitor, has_duals=False)
