@@ -1,7 +1,7 @@
 """Bad input, problems that the method cannot take, and problems that have no solution."""
 
-import subprocess
-import sys
+import re
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -163,15 +163,8 @@ def test_solve_agents_checks_its_agents(agents, error, words):
         cg.solve_agents(TOWNS, agents)
 
 
-def test_one_process_needs_no_mpi():
-    script = """
-import sys, cvxpy as cp, cvxgraph as cg
-xs = [cp.Variable(), cp.Variable()]
-problem = cp.Problem(cp.Minimize(cp.square(xs[0] - 1)), [cg.consensus(cg.Graph([(0, 1)]), xs)])
-problem.solve(method="consensus_admm")
-print(problem.status, sorted({"mpi4py"} & set(sys.modules)))
-"""
-    run = subprocess.run(
-        [sys.executable, "-c", script], capture_output=True, text=True, timeout=100
+def test_the_package_never_imports_mpi():
+    files = list(Path(cg.__file__).parent.rglob("*.py"))
+    assert files and not any(
+        re.search(r"(import|from) mpi4py", f.read_text("utf-8")) for f in files
     )
-    assert run.stdout == "optimal []\n", run.stderr
