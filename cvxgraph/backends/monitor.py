@@ -4,6 +4,9 @@ import math
 import signal
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, Self
 
 from cvxgraph.backends.options import Options
@@ -90,6 +93,20 @@ class Monitor:
         side = Monitor(self._method, options, started=self._started)
         side._parent = self
         return side
+
+    @contextmanager
+    def within_share(self, share: float) -> Iterator[None]:
+        """Give a first phase only this share of the time that is left."""
+        options = self.options
+        if options.time_limit is not None:
+            limit = options.time_limit - (1 - share) * self.time_left
+            self.options = replace(options, time_limit=limit)
+        try:
+            yield
+        finally:
+            self.options = options
+            if self.stop_reason == _OUT_OF_TIME:
+                self.stop_reason = None
 
     def must_stop(self, iteration: int, default_limit: float) -> bool:
         """Tell whether a limit, the callback or Ctrl-C ends the loop after ``iteration`` steps."""

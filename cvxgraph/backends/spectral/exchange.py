@@ -24,6 +24,7 @@ from cvxgraph.linalg.vectors import dot
 
 _SHARPNESS = 32.0
 _BISECTIONS = 45
+_THINNING, _SPREAD = 0.1, 0.5  # the share of the excess that a batch drops, and its noise
 _NOISE = 0.3  # of the logarithm of a gain
 
 
@@ -174,6 +175,29 @@ class Search:
             if batch == 1 and self.oracle.smoothing and not np.ptp(self.cost[order]):
                 order = self._best_for_lowest(self.oracle.smoothing, found.sample, order)
             found = self.evaluate(self.choices.fill(found.x, order, batch))
+        return found
+
+    def thinned(self, x: Floats) -> Candidate | None:
+        """Greedy in reverse: drop the edges that are missed least, until the rows are met.
+
+        Two edges can each be cheap only because of the other, so a batch is a small part of what
+        must go, and noise spreads it. A spanning forest of the dearest edges always stays.
+        """
+        choices, found = self.choices, self.evaluate(x)
+        while (excess := choices.rows @ found.x - choices.limits).max(initial=0) > 0:
+            if found.sample is None or self.must_stop():
+                return None
+            load = ((excess > 0) / np.maximum(excess, 1e-300)) @ choices.rows
+            chosen = np.flatnonzero(found.x)
+            noise = np.exp(_SPREAD * self.rng.standard_normal(chosen.size))
+            loss = -self.gains(found)[chosen] * noise / np.maximum(load[chosen], 1e-100)
+            order = chosen[np.argsort(loss, kind="stable")]
+            is_kept = self.connected(choices.nothing, order[::-1]) == 1
+            if not (order := order[(load[order] > 0) & ~is_kept[order]]).size:
+                return None
+            x, relief = found.x.copy(), np.cumsum(load[order]) / (excess > 0).sum()
+            x[order[: 1 + np.searchsorted(relief, _THINNING)]] = 0
+            found = self.evaluate(x)
         return found
 
     def _best_for_lowest(self, smoothing: Smoothing, sample: Sample, order: Ints) -> Ints:

@@ -45,6 +45,7 @@ from cvxgraph.backends.terms import Linear
 ENDLESS = "the relaxation is unbounded, and some integer variable needs bounds"
 
 _RELAXATION_STEPS = 300  # rounding needs no more, and the bound holds wherever it stops
+_RELAXATION_TIME = 0.5  # of a time limit
 _SMALL, _FEW_STEPS, _FEW_NODES = 20, 40, 150  # so few whole columns are often settled by branching
 _NODES_FOR_A_CHOICE = 2000
 
@@ -73,7 +74,8 @@ def solve(mixed: MixedDesign, monitor: Monitor, previous: Any = None) -> Outcome
             design, cut_off, lambda rest: solve(replace(mixed, design=rest), monitor)
         )
     steps = _FEW_STEPS if is_tight or _is_small(mixed) else _RELAXATION_STEPS
-    relaxed = relaxation.solve(design, oracles, centre, monitor, previous, patience=steps)
+    with monitor.within_share(_RELAXATION_TIME):
+        relaxed = relaxation.solve(design, oracles, centre, monitor, previous, patience=steps)
     return _Run(mixed, oracles, centre, relaxed, monitor).outcome(is_tight=is_tight)
 
 
@@ -183,14 +185,14 @@ class _Run:
             if not is_binary:
                 oracle = relaxation.oracle_of(own.quantity, None)
             try:
-                x = rounding.choose(own, oracle, self._shares, self._rng)
+                for x in rounding.choices(own, oracle, self._shares, self._rng):
+                    self._try(np.where(mixed.binary, x, np.floor(self._shares + 1e-6)))
+                    self._record()
+                    if self._is_settled:
+                        return
             except rounding.NoChoiceError:
                 if is_binary:  # the selection then allows all that the design does
                     raise
-                continue
-            if x is not None:
-                self._try(np.where(mixed.binary, x, np.floor(self._shares + 1e-6)))
-                self._record()
 
     @cached_property
     def _choices(self) -> Choices:

@@ -1,6 +1,11 @@
-"""The heuristic for one quantity: round the relaxation, build trees, and improve by exchanges."""
+"""The heuristic for one quantity: several ways to a first choice, and exchanges from the best.
+
+Rounding follows the relaxation. Greedy choice, and trees around a hub, build up from nothing.
+Thinning out all edges suits a budget that leaves little beyond a connection.
+"""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,7 +15,7 @@ from cvxgraph.backends.spectral.exchange import Candidate, Search
 from cvxgraph.backends.spectral.oracle import Oracle
 from cvxgraph.backends.spectral.selection import Selection
 
-_SAMPLES, _ROUNDS = 12, 250
+_SAMPLES, _ROUNDS, _EARLY_ROUNDS, _LATE_ROUNDS = 12, 250, 10, 100
 _GREEDY_BATCHES = 10
 
 
@@ -18,34 +23,50 @@ class NoChoiceError(Exception):
     """It is proven that a selection has no feasible choice."""
 
 
-def choose(
+def choices(
     selection: Selection, oracle: Oracle, shares: Floats, rng: np.random.Generator
-) -> Floats | None:
-    """Return the best choice found, if any. ``shares`` are the relaxation's."""
+) -> Iterator[Floats]:
+    """Yield the best choice after each phase that improved it. ``shares`` are the relaxation's."""
     selection, flipped = complement.restated(selection)
-    search = Search(selection, oracle, rng)
+    search, latest = Search(selection, oracle, rng), None
     shares = complement.flipped(np.where(selection.choices.free, shares, 0.0), flipped)
+    for _ in _phases(search, shares):
+        if search.best is not None and search.best is not latest:
+            latest = search.best
+            yield complement.flipped(latest.x, flipped)
+
+
+def _phases(search: Search, shares: Floats) -> Iterator[None]:
     if (first := search.rounded(shares, sample=False)) is not None:
+        # The largest shares tend to be neighbours, so even a hurried solve takes one sample.
         samples = [
-            search.rounded(shares, sample=True) for _ in range(_SAMPLES) if not search.must_stop()
+            search.rounded(shares, sample=True)
+            for count in range(_SAMPLES)
+            if not (count and search.must_stop())
         ]
-        _improve(search, [first, *(start for start in samples if start is not None)], shares)
+        yield from _improve(search, [first, *(each for each in samples if each is not None)], shares)
     if search.best is None:
         if not feasibility.restore(search, shares):
             raise NoChoiceError
-        if search.best is None:
-            return None
-        _improve(search, [search.best], shares)
-    return complement.flipped(search.best.x, flipped)
+        if search.best is not None:
+            yield from _improve(search, [search.best], shares)
+    yield
 
 
-def _improve(search: Search, starts: list[Candidate], relaxed: Floats) -> None:
+def _improve(search: Search, starts: list[Candidate], relaxed: Floats) -> Iterator[None]:
     choices, pattern = search.choices, search.oracle.pattern
-    count = relaxed[choices.free].sum()
+    count, size = relaxed[choices.free].sum(), int(choices.free.sum())
     is_affordable = (
         not pattern.sparse or count * pattern.work <= search.quantity.function.greedy_work
     )
     batch = 1 if is_affordable else math.ceil(count / _GREEDY_BATCHES)
+
+    def best(candidates: list[Candidate]) -> Candidate:
+        return max(candidates, key=lambda each: (choices.allows(each.x), each.smooth))
+
+    if search.quantity.coefficient and pattern.sparse:  # a good answer early, where time counts
+        starts.append(search.exchange(best(starts), _EARLY_ROUNDS))
+    yield
     if search.must_stop():
         return
     built = [search.greedy(tree, batch) for tree in trees.backbones(search, relaxed)]
@@ -55,9 +76,10 @@ def _improve(search: Search, starts: list[Candidate], relaxed: Floats) -> None:
     if search.quantity.coefficient:
         if search.cost.any():  # with a high price, even a disconnected graph can be best
             search.evaluate(choices.fill(choices.nothing, np.flatnonzero(search.cost < 0)))
-        feasible = [start for start in starts + built if choices.allows(start.x)]
-        rounds = min(_ROUNDS, 4 * int(choices.free.sum()))
-        search.exchange(max(feasible, key=lambda start: start.smooth), rounds)
+        search.exchange(best(starts + built), min(_ROUNDS, 4 * size))
+        yield
+        if not search.must_stop() and (thin := search.thinned(1.0 * choices.free)) is not None:
+            search.exchange(thin, min(_LATE_ROUNDS, size))
     else:
         for start in [*built, *(search.greedy(start.x, batch) for start in starts[:3])]:
             if search.meets(start):
