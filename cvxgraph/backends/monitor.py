@@ -77,7 +77,12 @@ class Monitor:
         """What remains of ``time_limit``, against which compiling does not count."""
         if (limit := self.options.time_limit) is None:
             return math.inf
-        return max(limit - max(self.elapsed - compiling.seconds_since(self._started), 0.0), 0.0)
+        return max(limit - self.spent, 0.0)
+
+    @property
+    def spent(self) -> float:
+        """The time that counts against ``time_limit``."""
+        return max(self.elapsed - compiling.seconds_since(self._started), 0.0)
 
     @property
     def is_stopped(self) -> bool:

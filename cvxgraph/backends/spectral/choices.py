@@ -16,8 +16,24 @@ from cvxgraph.linalg.vectors import ROUNDING
 from cvxgraph.runtime import highs
 from cvxgraph.runtime.jit import kernel
 
-GRACE = 1.0  # seconds; even with no time left, an easy first choice is worth this wait
+_GRACE = 1.0  # seconds; even with no time left, an easy first choice is worth this wait
 _GAP = 1e-4
+
+
+class Grace:
+    """Whatever stopped the solve, the user is owed one feasible choice, if it comes soon."""
+
+    def __init__(self, monitor: Monitor) -> None:
+        self._monitor, self._deadline = monitor, monitor.spent + max(monitor.time_left, _GRACE)
+
+    @property
+    def left(self) -> float:
+        if self._monitor.is_interrupted:
+            self._deadline = min(self._deadline, self._monitor.spent + _GRACE)
+        return max(self._deadline - self._monitor.spent, 0.0)
+
+    def is_over(self) -> bool:
+        return not self.left
 
 
 class Row(NamedTuple):
@@ -44,7 +60,7 @@ class Choices:
     def __init__(self, rows: Sparse, limits: Floats, free: Bools, monitor: Monitor) -> None:
         self.rows, self.exact_limits, self.free = sp.csc_array(rows), limits, free
         self.limits = limits + 1e-11 * (np.abs(limits) + abs(rows).sum(axis=1) / free.size)
-        self.monitor, self._deadline = monitor, monitor.elapsed + max(monitor.time_left, GRACE)
+        self.monitor, self.grace = monitor, Grace(monitor)
         self._columns = (
             self.rows.indptr.astype(np.int64),
             self.rows.indices.astype(np.int64),
@@ -88,11 +104,6 @@ class Choices:
         fits[entries.col[(entries.data > 0) & (entries.data > room[entries.row])]] = False
         return fits
 
-    def is_out_of_time(self) -> bool:
-        if self.monitor.is_interrupted:
-            self._deadline = min(self._deadline, self.monitor.elapsed + GRACE)
-        return self.monitor.elapsed >= self._deadline
-
     def best(
         self, worth: Floats, *, constant: float = 0.0, cuts: Sequence[Row] = (), gap: float = _GAP
     ) -> tuple[Floats | None, float]:
@@ -104,8 +115,8 @@ class Choices:
         while True:
             result = highs.solve(
                 self._program(-worth / unit, -constant / unit, cuts),
-                self.is_out_of_time,
-                time_limit=max(self._deadline - self.monitor.elapsed, 0.0),
+                self.grace.is_over,
+                time_limit=self.grace.left,
                 mip_rel_gap=gap,
                 mip_abs_gap=0.0,
             )

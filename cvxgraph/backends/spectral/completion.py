@@ -18,7 +18,7 @@ from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.backends.shared.outcome import Outcome, Point
 from cvxgraph.backends.spectral import solver
 from cvxgraph.backends.spectral.bounds import SpectralIncumbent
-from cvxgraph.backends.spectral.choices import GRACE, inequalities
+from cvxgraph.backends.spectral.choices import Grace, inequalities
 from cvxgraph.backends.spectral.instance import Design
 from cvxgraph.backends.spectral.mixed import MixedDesign
 from cvxgraph.backends.spectral.oracle import Oracle
@@ -62,7 +62,7 @@ class Completion:
     ) -> None:
         self._mixed, self._oracles, self._monitor = mixed, oracles, monitor
         self._incumbent = SpectralIncumbent(mixed.design, oracles, _MARGIN)
-        self._deadline = monitor.elapsed + max(monitor.time_left, GRACE)
+        self._grace = Grace(monitor)
         self._known: dict[bytes, Trial] = {}
         self.best: Point | None = None
         self.is_unbounded = False
@@ -87,11 +87,9 @@ class Completion:
         return -math.inf if self.best is None else self.best.value
 
     def must_stop(self) -> bool:
-        """Whatever stopped the solve, the user is owed one feasible choice, if it comes soon."""
-        monitor = self._monitor
-        if self.best is None and not monitor.is_interrupted:
-            return monitor.elapsed >= self._deadline
-        return self.is_unbounded or monitor.is_stopped
+        if self.is_unbounded:
+            return True
+        return self._grace.is_over() if self.best is None else self._monitor.is_stopped
 
     def of(self, x: Floats) -> Trial:
         """Judge the choice in the whole columns of x."""
@@ -115,7 +113,7 @@ class Completion:
         side = self._monitor.quiet()
         limit = side.options.time_limit
         if limit is not None and self.best is None:
-            limit = self._deadline
+            limit = side.spent + self._grace.left
         side.options = replace(side.options, max_iters=steps, tol=tol, time_limit=limit)
         return side
 

@@ -22,7 +22,7 @@ from cvxgraph.backends.spectral.smoothing import Smoothing
 from cvxgraph.linalg import forest
 from cvxgraph.linalg.vectors import dot
 
-_SHARPNESS = 32.0
+_SHARPNESS, _SHARPEST = 32.0, 256.0
 _BISECTIONS = 45
 _THINNING, _SPREAD = 0.1, 0.5  # the share of the excess that a batch drops, and its noise
 _NOISE = 0.3  # of the logarithm of a gain
@@ -57,8 +57,7 @@ class Search:
             smoothing.centre, smoothing.sharpness, smoothing.accuracy = None, _SHARPNESS, 0.02
 
     def must_stop(self) -> bool:
-        """Whatever stopped the solve, the user is owed one feasible choice, if it comes soon."""
-        return self.choices.is_out_of_time() if self.best is None else self._monitor.is_stopped
+        return self.choices.grace.is_over() if self.best is None else self._monitor.is_stopped
 
     def evaluate(self, x: Floats) -> Candidate:
         sample, coefficient = (
@@ -221,7 +220,7 @@ class Search:
                 high = level
         return order
 
-    def exchange(self, found: Candidate, rounds: int) -> Candidate:
+    def exchange(self, found: Candidate, rounds: int, noise: float = _NOISE) -> Candidate:
         """Try batches of swaps that the gradient favours. A batch doubles if it pays, or halves."""
         batch = max(1, int(found.x[self.choices.free].sum()) // 16)
         failures, gains = np.zeros(found.x.size), None
@@ -229,7 +228,7 @@ class Search:
             if found.sample is None or self.must_stop():
                 break
             gains = self.gains(found) if gains is None else gains
-            if (x := self._swapped(found.x, gains, failures, batch)) is None:
+            if (x := self._swapped(found.x, gains, failures, batch, noise)) is None:
                 failures += self.rng.random(failures.size) < 0.3
                 continue
             trial = self.evaluate(x)
@@ -241,9 +240,19 @@ class Search:
                 batch = max(1, batch // 2)
         return found
 
-    def _swapped(self, x: Floats, gains: Floats, failures: Floats, batch: int) -> Floats | None:
+    def polish(self, rounds: int) -> None:
+        """Exchange from the best choice, with less smoothing: that holds the lowest value back."""
+        if (smoothing := self.oracle.smoothing) is None or self.best is None or self.must_stop():
+            return
+        smoothing.sharpness = _SHARPEST
+        self.exchange(self.evaluate(self.best.x), rounds, _NOISE / 3)
+        smoothing.sharpness = _SHARPNESS
+
+    def _swapped(
+        self, x: Floats, gains: Floats, failures: Floats, batch: int, noise: float
+    ) -> Floats | None:
         # Neighbouring edges have like gains, but only one of them can collect. Noise parts them.
-        discount = np.exp(failures / 2 + _NOISE * self.rng.standard_normal(x.size))
+        discount = np.exp(failures / 2 + noise * self.rng.standard_normal(x.size))
         scores = np.where(gains > 0, gains / discount, gains * discount)
         order = np.flatnonzero(self.choices.free)
         order = order[np.argsort(-scores[order], kind="stable")]

@@ -26,7 +26,7 @@ def restore(search: Search, relaxed: Floats) -> bool:
     """Look for a ``search.best``. Return False if it is proven that none exists."""
     cuts: list[Row] = []
     for _ in range(_ROUNDS):
-        if search.best is not None or search.choices.is_out_of_time():
+        if search.best is not None or search.choices.grace.is_over():
             break
         x, bound = search.choices.best(np.where(search.choices.free, relaxed, 0.0), cuts=cuts)
         if x is None:

@@ -15,7 +15,7 @@ from cvxgraph.backends.spectral.exchange import Candidate, Search
 from cvxgraph.backends.spectral.oracle import Oracle
 from cvxgraph.backends.spectral.selection import Selection
 
-_SAMPLES, _ROUNDS, _EARLY_ROUNDS, _LATE_ROUNDS = 12, 250, 10, 100
+_SAMPLES, _ROUNDS, _EARLY_ROUNDS, _LATE_ROUNDS = 12, 200, 10, 80
 _GREEDY_BATCHES = 10
 
 
@@ -44,7 +44,9 @@ def _phases(search: Search, shares: Floats) -> Iterator[None]:
             for count in range(_SAMPLES)
             if not (count and search.must_stop())
         ]
-        yield from _improve(search, [first, *(each for each in samples if each is not None)], shares)
+        yield from _improve(
+            search, [first, *(each for each in samples if each is not None)], shares
+        )
     if search.best is None:
         if not feasibility.restore(search, shares):
             raise NoChoiceError
@@ -80,6 +82,7 @@ def _improve(search: Search, starts: list[Candidate], relaxed: Floats) -> Iterat
         yield
         if not search.must_stop() and (thin := search.thinned(1.0 * choices.free)) is not None:
             search.exchange(thin, min(_LATE_ROUNDS, size))
+        search.polish(min(_LATE_ROUNDS, size))
     else:
         for start in [*built, *(search.greedy(start.x, batch) for start in starts[:3])]:
             if search.meets(start):
