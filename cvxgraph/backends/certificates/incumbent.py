@@ -73,10 +73,7 @@ class Incumbent(ABC):
     def offer(self, x: Floats, guesses: list[Floats]) -> Point:
         instance = self.instance
         self.latest = None  # frees its arrays
-        self.latest = point = self._restored(x, guesses)
-        if self._keep(point):
-            if instance.terms or self._has_links:
-                self._recent = [point, *self._recent][:_RECENT_ANCHORS]
+        if self.take(point := self._restored(x, guesses)):
             return point
 
         if self._anchors is None:
@@ -92,6 +89,13 @@ class Incumbent(ABC):
         if share < 1:
             self._keep(self._mix(point, anchor, share))
         return point
+
+    def take(self, point: Point) -> bool:
+        """Take a complete point as it is, and tell whether it is feasible."""
+        self.latest = point
+        if (is_feasible := self._keep(point)) and (self.instance.terms or self._has_links):
+            self._recent = [point, *self._recent][:_RECENT_ANCHORS]
+        return is_feasible
 
     def consider(self, x: Floats, guesses: list[Floats]) -> None:
         """Take a point that is no iterate, such as the user's guess."""

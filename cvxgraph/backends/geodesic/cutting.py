@@ -16,12 +16,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints, Sparse
-from cvxgraph.backends.geodesic import distance, finish, upper
+from cvxgraph.backends.certificates.incumbent import Incumbent
+from cvxgraph.backends.geodesic import distance, finish, lower, upper
 from cvxgraph.backends.geodesic.instance import FieldInstance, Iterate
 from cvxgraph.backends.geodesic.master import Master, Proposal
 from cvxgraph.backends.shared import guess
 from cvxgraph.backends.shared.loop import Loop, Stage, require_finite
-from cvxgraph.linalg.vectors import ROUNDING, dot
+from cvxgraph.linalg.vectors import ROUNDING
 from cvxgraph.projections.polytope import Polytope
 
 _PATIENCE = 10  # rounds in which the gap must halve, or ADMM takes over
@@ -44,13 +45,12 @@ def stage(instance: FieldInstance, loop: Loop, given: Floats | None) -> Stage:
     """``given`` is a design to start from. Curved terms end the stage at once: they suit ADMM."""
     tracker, incumbent, polytope = loop.tracker, loop.tracker.incumbent, instance.polytope
     x = guess.design(polytope) if given is None else given
-    bundle, sizes = _Bundle(instance, x), finish.magnitudes(instance)
+    bundle, sizes = _Bundle(instance, first := _sweep(instance, x)), finish.magnitudes(instance)
     if not (master := Master(instance, bundle.reward, np.r_[sizes, bundle.sizes])).is_linear:
         return
     master.add(*bundle.first_cuts)
-    no_guesses = [np.zeros(field.stencil.num_nodes) for field in instance.fields]
-    incumbent.offer(x.copy(), no_guesses)
-    is_weight, gaps = instance.columns_of_fields(), [1.0]
+    _offer(instance, incumbent, first)
+    is_weight, gaps, is_exact = instance.columns_of_fields(), [1.0], False
     is_weight[np.concatenate([field.link_columns for field in instance.fields])] = False
 
     while len(gaps) <= _PATIENCE or min(gaps[-_PATIENCE:]) < min(gaps[:-_PATIENCE]) / 2:
@@ -68,11 +68,13 @@ def stage(instance: FieldInstance, loop: Loop, given: Floats | None) -> Stage:
         require_finite(found.z)
         x = guess.nearest(polytope, found.z[: instance.size])
         tracker.offer(upper.lagrangian(instance, bundle.iterate(x, found)))
-        x = x if incumbent.best is None else (x + incumbent.best.x) / 2
-        incumbent.offer(x.copy(), no_guesses)
+        if incumbent.best is not None and not is_exact:
+            x = (x + incumbent.best.x) / 2
+        _offer(instance, incumbent, forest := _sweep(instance, x))
         gaps.append(tracker.estimated_gap)
         yield
-        master.add(*bundle.cuts(x, found.z))
+        master.add(*(cuts := bundle.cuts(forest, found.z)))
+        is_exact = not cuts[1].size  # nothing speaks against the master's answer, so try it
         sizes = sizes if incumbent.best is None else np.maximum(sizes, np.abs(incumbent.best.x))
 
 
@@ -93,15 +95,45 @@ class _Tree(NamedTuple):
     flow: Floats
 
 
+class _Forest(NamedTuple):
+    """Each field's shortest-path tree at x, its arrival times, and its cost as an affine map."""
+
+    x: Floats
+    trees: list[_Tree]
+    times: list[Floats]
+    gains: Sparse
+    constants: Floats
+
+
+def _sweep(instance: FieldInstance, x: Floats) -> _Forest:
+    trees, times, count = [], [], len(instance.fields)
+    gains, constants = np.empty((count, x.size)), np.empty(count)
+    for index, field in enumerate(field.unlinked for field in instance.fields):
+        front = distance.sweep(field, field.weights_at(x))
+        times.append(np.minimum(front.time, front.time[front.order[-1]]))  # where no route leads
+        flow = front.unit_flow(field.supply_nodes, field.supply)
+        trees.append(_Tree(index, arcs := np.flatnonzero(flow), flow[arcs]))
+        slope = field.stencil.flow_norms(flow, field.flow_norm)
+        gains[index], constants[index] = field.weights.adjoint(slope), slope @ field.weights.offset
+    return _Forest(x, trees, times, sp.csr_array(gains), constants)
+
+
+def _offer(instance: FieldInstance, incumbent: Incumbent, forest: _Forest) -> None:
+    """The trees have measured their design. Only one that needs mending is swept again."""
+    point = lower.proven_by(instance, forest.x.copy(), [(time, 0.0) for time in forest.times])
+    if not incumbent.take(point):
+        incumbent.offer(point.x, forest.times)
+
+
 class _Bundle:
     """The trees so far. The master has a further column for each field: how far its value lies
     above the cost of its first tree. Its first cuts tie the links to those columns.
     """
 
-    def __init__(self, instance: FieldInstance, x: Floats) -> None:
-        self._fields = [field.unlinked for field in instance.fields]
-        self._trees, self._gains, self._constants = self._trees_at(x)
-        count, fields = len(self._fields), instance.fields
+    def __init__(self, instance: FieldInstance, first: _Forest) -> None:
+        x, self._trees, _, self._gains, self._constants = first
+        self._fields = fields = instance.fields
+        count = len(fields)
         self._own = sp.eye_array(count, format="csr")
         self._is_linked = is_linked = np.array([field.links_distance for field in fields])
 
@@ -114,9 +146,9 @@ class _Bundle:
         limits = np.r_[self._constants[is_linked], np.zeros(count)]
         self.first_cuts = sp.block_array(blocks, format="csr"), limits
 
-    def cuts(self, x: Floats, proposal: Floats) -> tuple[Sparse, Floats]:
-        """Keep the trees at x that cut off the master's proposal, and return their cuts."""
-        trees, gains, constants = self._trees_at(x)
+    def cuts(self, forest: _Forest, proposal: Floats) -> tuple[Sparse, Floats]:
+        """Keep the trees that cut off the master's proposal, and return their cuts."""
+        _, trees, _, gains, constants = forest
         change = self._gains - gains
         change = change.multiply(abs(change) > ROUNDING * abs(gains))  # sums in another order
         rows = sp.hstack([change, self._own], format="csr")
@@ -137,15 +169,3 @@ class _Bundle:
         links = [np.full(int(n), -total) for n, total in zip(self._is_linked, totals, strict=True)]
         prices, duals = found.multipliers
         return Iterate(x, prices, [], flows, links, [None] * totals.size, duals)
-
-    def _trees_at(self, x: Floats) -> tuple[list[_Tree], Sparse, Floats]:
-        """Return each field's shortest-path tree, and their costs as an affine map."""
-        trees, gains, constants = [], np.empty((len(self._fields), x.size)), []
-        for index, field in enumerate(self._fields):
-            front = distance.sweep(field, field.weights_at(x))
-            flow = front.unit_flow(field.supply_nodes, field.supply)
-            trees.append(_Tree(index, arcs := np.flatnonzero(flow), flow[arcs]))
-            slope = field.stencil.flow_norms(flow, field.flow_norm)
-            gains[index] = field.weights.adjoint(slope)
-            constants.append(dot(slope, field.weights.offset))
-        return trees, sp.csr_array(gains), np.array(constants)

@@ -19,19 +19,25 @@ from cvxgraph.linalg.affine import AffineMap
 
 def complete(instance: FieldInstance, x: Floats, guesses: list[Floats]) -> Point:
     """Give a design the best potentials near ``guesses`` that its weights allow. Changes x."""
-    potentials, reward = [], 0.0
+    allowed = []
     for field, rough in zip(instance.fields, guesses, strict=True):
         if field.pins_nodes:
             rough = rough - rough[field.ground]
             rough[field.link_nodes] = x[field.link_columns]
-        potential, congestion = feasible_potential(field, field.weights_at(x), rough)
-        potentials.append(potential)
+        allowed.append(feasible_potential(field, field.weights_at(x), rough))
+    return proven_by(instance, x, allowed)
+
+
+def proven_by(instance: FieldInstance, x: Floats, allowed: list[tuple[Floats, float]]) -> Point:
+    """``allowed`` holds a feasible potential for each field, and its congestion. Changes x."""
+    reward = 0.0
+    for field, (potential, congestion) in zip(instance.fields, allowed, strict=True):
         x[field.link_columns] = field.link_rises(potential)
         if field.links_distance:
             x[field.link_columns] -= congestion
         else:
             reward += field.reward(potential) - congestion
-    return assess(instance, x, potentials, reward)
+    return assess(instance, x, [potential for potential, _ in allowed], reward)
 
 
 def assess(instance: FieldInstance, x: Floats, potentials: list[Floats], reward: float) -> Point:
