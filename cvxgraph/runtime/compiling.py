@@ -1,6 +1,7 @@
 """The time that goes into compiling kernels, which no ``time_limit`` is charged for."""
 
 import contextlib
+import gc
 import sys
 import time
 from collections.abc import Iterator
@@ -20,10 +21,13 @@ def span() -> Iterator[None]:
         with contextlib.suppress(AttributeError, OSError, ValueError):  # stderr is gone or closed
             if sys.stderr.isatty():
                 print(NOTICE, file=sys.stderr, flush=True)
-    start = time.perf_counter()
+    start, collects = time.perf_counter(), gc.isenabled()
+    gc.disable()  # the compiler makes so many objects that collecting takes a tenth of its time
     try:
         yield
     finally:
+        if collects:
+            gc.enable()
         _spans.append((start, time.perf_counter()))
 
 

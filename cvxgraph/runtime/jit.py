@@ -46,6 +46,12 @@ def inline(function: _Function) -> _Function:
     return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 
+def subroutine(function: _Function) -> _Function:
+    """Compile a lean function for kernels alone to call. LLVM inlines it, sooner than numba."""
+    hidden = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(_Function, numba.njit(forceinline=True, _nrt=False, **hidden, **_OPTIONS)(function))
+
+
 class _Clock(event.Listener):
     """Times our kernels' compilations. They nest, and numba runs one at a time."""
 

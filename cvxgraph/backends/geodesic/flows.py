@@ -31,7 +31,7 @@ def make_admissible(stencil: Stencil, flow: Floats) -> None:
     """Remove flow from absent arcs, and flow against a one-way arc, unless a twin can take it."""
     flow[~stencil.present] = 0
     if stencil.paired:
-        _net_twins(stencil.tail, stencil.head, np.array(stencil.twin), flow)
+        _net_twins(stencil, flow)
     if stencil.one_sided:
         np.maximum(flow, 0, out=flow)
 
@@ -59,11 +59,11 @@ def _add_inflow(tail: Ints, head: Ints, scale: Floats, flow: Floats, total: Floa
         slot = slot + 1 if slot + 1 < scale.size else 0
 
 
-@lean
-def _net_twins(tail: Ints, head: Ints, offset: Ints, flow: Floats) -> None:
-    for first in range(0, flow.size, offset.size):
-        for slot in range(0, offset.size, 2):
-            arc, twin = first + slot, first + slot + offset[slot]
-            if tail[arc] != head[arc] and tail[twin] != head[twin]:
-                net = flow[arc] - flow[twin]
-                flow[arc], flow[twin] = max(net, 0.0), max(-net, 0.0)
+def _net_twins(stencil: Stencil, flow: Floats) -> None:
+    width, present = len(stencil.twin), stencil.present
+    for slot in range(1, width, 2):
+        step = stencil.twin[slot]
+        own, twin = slice(slot, max(flow.size - step, 0), width), slice(slot + step, None, width)
+        common = np.where(present[own] & present[twin], np.minimum(flow[own], flow[twin]), 0)
+        flow[own] -= common
+        flow[twin] -= common

@@ -6,7 +6,7 @@
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.runtime.jit import inline
+from cvxgraph.runtime.jit import subroutine
 
 UNSEEN, SETTLED = -1, -2
 
@@ -19,7 +19,16 @@ def new_heap(capacity: int) -> Heap:
     return np.empty(capacity + 1), np.empty(capacity + 1, dtype=np.uint32), place
 
 
-@inline
+def heap_of(seeds: Ints, keys: Floats) -> tuple[Floats, Ints, Ints, int]:
+    """Return a heap of the seeds, and its size. ``keys`` has an entry for every node."""
+    own, nodes, place = new_heap(keys.size)
+    seeds = np.unique(seeds[keys[seeds] < np.inf])
+    seeds = seeds[np.argsort(keys[seeds], kind="stable")]  # what is sorted is a heap
+    own[: seeds.size], nodes[: seeds.size], place[seeds] = keys[seeds], seeds, np.arange(seeds.size)
+    return own, nodes, place, seeds.size
+
+
+@subroutine
 def push(keys: Floats, nodes: Ints, place: Ints, size: int, node: int, key: float) -> int:
     """Add ``node``, or lower its key. Return the new size."""
     hole = np.uint64(size if place[node] == UNSEEN else place[node])
@@ -35,7 +44,7 @@ def push(keys: Floats, nodes: Ints, place: Ints, size: int, node: int, key: floa
     return size
 
 
-@inline
+@subroutine
 def pop(keys: Floats, nodes: Ints, place: Ints, size: int) -> int:
     """Settle and return the node of least key. ``size`` is that of the heap without it."""
     first, key, node = nodes[0], keys[size], nodes[size]

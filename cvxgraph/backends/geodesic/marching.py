@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.backends.geodesic.heap import SETTLED, new_heap, pop, push
+from cvxgraph.backends.geodesic.heap import SETTLED, heap_of, pop, push
 from cvxgraph.domains.stencil import Stencil
-from cvxgraph.runtime.jit import inline, lean
+from cvxgraph.runtime.jit import lean, subroutine
 
 NO_ARC = np.uint32(2**32 - 1)
 
@@ -71,7 +71,9 @@ def incident_arcs(stencil: Stencil, both_ends: bool) -> tuple[Ints, Ints]:
     """Return, in CSR form, the arcs that leave each node, or that touch it."""
     start = np.zeros(stencil.num_nodes + 2, np.uint32)
     arcs = np.empty(stencil.num_arcs * (1 + both_ends), np.uint32)
-    _list_arcs(stencil.tail, stencil.head, both_ends, start, arcs)
+    _list_arcs(stencil.tail, stencil.head, both_ends, False, start[2:], arcs)
+    np.cumsum(start, out=start)
+    _list_arcs(stencil.tail, stencil.head, both_ends, True, start[1:], arcs)
     return start, arcs
 
 
@@ -94,8 +96,8 @@ def sweep(
         np.array(stencil.scale),
         np.require(weights, float, ["C", "W"]),
         slope_norm == 2,
-        np.empty((2, 3)),
-        *new_heap(stencil.num_nodes),
+        *np.empty((2, 3)),
+        *heap_of(seeds, time),
         time,
         via,
         order,
@@ -111,7 +113,7 @@ def shortest_paths(stencil: Stencil, lengths: Floats, seeds: Ints, times: Floats
         stencil.tail,
         stencil.head,
         lengths,
-        *new_heap(stencil.num_nodes),
+        *heap_of(seeds, time),
         time,
         via,
         order,
@@ -126,28 +128,17 @@ def _blank(stencil: Stencil, seeds: Ints, times: Floats) -> tuple[Floats, Ints, 
 
 
 @lean
-def _list_arcs(tail: Ints, head: Ints, both_ends: bool, start: Ints, arcs: Ints) -> None:
+def _list_arcs(
+    tail: Ints, head: Ints, both_ends: bool, writes: bool, filled: Ints, arcs: Ints
+) -> None:
+    """Count each node's arcs in ``filled``, and if it ``writes``, put them at those places."""
     for arc in range(tail.size):
-        if tail[arc] != head[arc]:
-            start[tail[arc] + 2] += 1
-            start[head[arc] + 2] += both_ends
-    for node in range(2, start.size):
-        start[node] += start[node - 1]
-    for arc in range(tail.size):
-        if tail[arc] != head[arc]:
-            for node in (tail[arc], head[arc]):
-                if both_ends or node == tail[arc]:
-                    arcs[start[node + 1]] = arc
-                    start[node + 1] += 1
-
-
-@lean
-def _enqueue_seeds(keys: Floats, nodes: Ints, place: Ints, time: Floats) -> int:
-    size = 0
-    for node in range(time.size):
-        if time[node] < math.inf:
-            size = push(keys, nodes, place, size, node, time[node])
-    return size
+        node, other = tail[arc], head[arc]
+        for _ in range((node != other) * (1 + both_ends)):
+            if writes:
+                arcs[filled[node]] = arc
+            filled[node] += 1
+            node = other
 
 
 @lean
@@ -160,11 +151,12 @@ def _dijkstra(
     keys: Floats,
     nodes: Ints,
     place: Ints,
+    size: int,
     time: Floats,
     via: Ints,
     order: Ints,
 ) -> int:
-    size, count = _enqueue_seeds(keys, nodes, place, time), 0
+    count = 0
     while size:
         size -= 1
         order[count] = node = pop(keys, nodes, place, size)
@@ -178,7 +170,7 @@ def _dijkstra(
     return count
 
 
-@inline
+@subroutine
 def _local_time(earlier: Floats, rate: Floats, count: int, weight: float, euclid: bool) -> float:
     """Solve norm(rate * max(t - earlier, 0)) = weight for t. ``earlier`` is sorted."""
     total = moment = spread = 0.0
@@ -187,10 +179,11 @@ def _local_time(earlier: Floats, rate: Floats, count: int, weight: float, euclid
         lag = earlier[axis] - earlier[0]
         if rise <= lag:
             break
-        share = rate[axis] ** 2 if euclid else rate[axis]
+        share = rate[axis] * rate[axis] if euclid else rate[axis]
         total, moment, spread = total + share, moment + share * lag, spread + share * lag * lag
         if euclid:
-            rise = (moment + math.sqrt(max(moment**2 + total * (weight**2 - spread), 0.0))) / total
+            square = moment * moment + total * (weight * weight - spread)
+            rise = (moment + (math.sqrt(square) if square > 0 else 0.0)) / total
         else:
             rise = (moment + weight) / total
     return earlier[0] + rise
@@ -205,16 +198,17 @@ def _march(
     scale: Floats,
     weights: Floats,
     euclid: bool,
-    work: Floats,
+    earlier: Floats,
+    rate: Floats,
     keys: Floats,
     nodes: Ints,
     place: Ints,
+    size: int,
     time: Floats,
     via: Ints,
     order: Ints,
 ) -> int:
-    width, earlier, rate = np.uint32(scale.size), work[0], work[1]
-    size, count = _enqueue_seeds(keys, nodes, place, time), 0
+    width, count = np.uint32(scale.size), 0
     while size:
         size -= 1
         order[count] = node = pop(keys, nodes, place, size)
@@ -223,13 +217,13 @@ def _march(
             other = head[arcs[entry]]
             if place[other] == SETTLED:
                 continue
-            cell, axes = arcs[entry] // width, 0
+            cell, axes = arcs[entry] // width, np.int64(0)
             for slot in range(0, scale.size, 2):
                 known = math.inf
                 for side in range(2):
                     neighbour = tail[cell * width + np.uint32(slot + side)]
-                    if place[neighbour] == SETTLED:
-                        known = min(known, time[neighbour])
+                    if place[neighbour] == SETTLED and time[neighbour] < known:
+                        known = time[neighbour]
                 if known < math.inf:
                     hole = axes
                     while hole and earlier[hole - 1] > known:

@@ -29,6 +29,10 @@ class Schedule:
         self.expected_gap = min(3 * tol, 1e-2)
         self._hurried, self._drifts = 0, drifts
 
+    def after_coarse_start(self) -> None:
+        """The details of a fine grid take longer to settle than a change of the data does."""
+        self.next_check = math.ceil(1.45 * self.next_check)
+
     def hasten(self) -> None:
         """With a good point in hand, only the dual bound has to arrive, which it does sooner."""
         self.next_check = math.ceil(0.75 * self.next_check)
