@@ -1,12 +1,15 @@
 """The difference operator of a domain, in the one form that every solver reads."""
 
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints, Sparse
+
+_PIECE = 3 * 2**13  # arcs: whole cells of any grid, whose temporaries stay in the cache
 
 
 @dataclass(frozen=True)
@@ -70,13 +73,17 @@ class Stencil:
 
     def scaled(self, per_arc: Floats, power: int = 1) -> Floats:
         """Multiply each arc's value by a power of its scale, in place."""
-        if set(self.scale) != {1.0}:
+        if len(set(self.scale)) > 1:
             per_arc.reshape(-1, len(self.scale))[...] *= np.array(self.scale) ** power
+        elif self.scale[0] != 1:
+            per_arc *= np.float64(self.scale[0]) ** power
         return per_arc
 
     def slopes(self, potential: Floats) -> Floats:
-        rise = potential[self.head]
-        rise -= potential[self.tail]
+        if self._is_large_grid:
+            return self._by_pieces(lambda part, _: part.slopes(potential), self.num_arcs)
+        rise = potential.take(self.head)
+        rise -= potential.take(self.tail)
         return self.scaled(rise)
 
     def slope_sizes(self, potential: Floats) -> Floats:
@@ -112,16 +119,36 @@ class Stencil:
 
     def slope_norms(self, potential: Floats, p: float) -> Floats:
         """Return the p-norm of the gradient in each group."""
+        if self._is_large_grid:
+            return self._by_pieces(lambda part, _: part.slope_norms(potential, p), self.num_groups)
         sizes = self.slope_sizes(potential)
         sizes = np.maximum(sizes[::2], sizes[1::2]) if self.paired else sizes
         return self.group_norms(sizes, p, overwrite=True)
 
     def flow_norms(self, flow: Floats, p: float) -> Floats:
         """Return the p-norm of the flow in each group. What a pair of arcs carries adds up."""
+        if self._is_large_grid:
+            return self._by_pieces(
+                lambda part, arcs: part.flow_norms(flow[arcs], p), self.num_groups
+            )
         sizes = np.abs(flow)
         return self.group_norms(
             sizes[::2] + sizes[1::2] if self.paired else sizes, p, overwrite=True
         )
+
+    @property
+    def _is_large_grid(self) -> bool:
+        return self.cells is not None and self.num_arcs > _PIECE
+
+    def _by_pieces(self, work: Callable[["Stencil", slice], Floats], size: int) -> Floats:
+        """Join the results for runs of cells, each a stencil of its own with these of the arcs."""
+        joined, filled = np.empty(size), 0
+        for first in range(0, self.num_arcs, _PIECE):
+            arcs = slice(first, first + _PIECE)
+            values = work(replace(self, tail=self.tail[arcs], head=self.head[arcs]), arcs)
+            joined[filled : filled + values.size] = values
+            filled += values.size
+        return joined
 
     def merged(self, label: Ints, count: int) -> "Stencil":
         """Return the stencil in which nodes with one label are one node."""

@@ -50,6 +50,11 @@ class Poisson:
         if self._size > _LARGE:
             self._cycle = None
 
+    @property
+    def is_prepared(self) -> bool:
+        """Tell whether ``improve`` will build no factor."""
+        return isinstance(self._cycle, _Factor) or None not in (self._cycle, self._rate)
+
     def improve(self, rhs: Floats, x: Floats) -> None:
         """Add an approximate solution to ``x``, good enough for ADMM. Overwrites ``rhs``."""
         cycle = self.preconditioner()

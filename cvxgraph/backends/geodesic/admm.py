@@ -10,8 +10,7 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates.tracker import BoundTracker
-from cvxgraph.backends.geodesic import cutting, finish, rerouting, upper
-from cvxgraph.backends.geodesic.coarse_grid import CoarseGrid
+from cvxgraph.backends.geodesic import cutting, finish, nested, rerouting, upper
 from cvxgraph.backends.geodesic.eliminated import Eliminated
 from cvxgraph.backends.geodesic.field_state import FieldState, GivenWeightsState
 from cvxgraph.backends.geodesic.instance import Field, FieldInstance, Iterate
@@ -27,8 +26,6 @@ from cvxgraph.backends.shared.outcome import Outcome, Point
 from cvxgraph.linalg.poisson import DIRECT_LIMIT
 
 MAX_ITERS = 50_000
-_COARSE_TOL = 1e-3  # a coarse grid gets the steps that this gap usually takes
-_SETTLING = 6  # steps, before new penalties pay
 _GRID_SPEEDUP = 5  # of a step by vectorised kernels and multigrid, over the general one
 _LATE = 120  # steps; by now it pays to try a second flow
 _BUDGET_ACCURACY = 1e-3  # of tol: how well a single step meets the budgets
@@ -56,15 +53,17 @@ def solve(instance: FieldInstance, monitor: Monitor, previous: Any = None) -> Ou
 
     def steps() -> Stage:
         nonlocal state
-        sound, warm = _start(instance, _BUDGET_ACCURACY * tol, previous, given, monitor)
+        sound, is_started = _start(instance, _BUDGET_ACCURACY * tol, previous, given, monitor)
         engine, tracker = sound.engine, loop.tracker
         schedule = Schedule(
             tol,
             engine.REBALANCE_SPACING,
-            warm=warm,
+            warm=sound is previous,
             watched=loop.is_watched,
             drifts=not isinstance(engine, Split),
         )
+        if is_started and sound is not previous:
+            schedule.after_coarse_start()
         if given is not None:
             schedule.hasten()
         for step in itertools.count(1):
@@ -182,30 +181,6 @@ def _start(
     engine = Split(instance, accuracy, given) if space is None else kind(instance, space, accuracy)
     if isinstance(engine, LeastCost) and given is not None:
         engine.start_from(instance, given)
-    is_warm = False
     if isinstance(engine, Eliminated) and space is not None:
-        is_warm = _start_from_coarse(engine, space, accuracy, monitor)
-    return _WarmState(engine, layout), is_warm
-
-
-def _start_from_coarse(
-    engine: Eliminated, space: WeightSpace, accuracy: float, monitor: Monitor
-) -> bool:
-    """Start from a few steps on a coarser grid, which starts likewise. Tell if there was one."""
-    if monitor.is_hurried or (grid := CoarseGrid.of(engine.fields[0].field, space)) is None:
-        return False
-    coarse_space = WeightSpace.of(grid.instance)
-    assert coarse_space is not None
-    coarse = Eliminated(grid.instance, coarse_space, accuracy)
-    is_warm = _start_from_coarse(coarse, coarse_space, accuracy, monitor)
-    schedule = Schedule(_COARSE_TOL, coarse.REBALANCE_SPACING, warm=is_warm, watched=False)
-    for iteration in range(1, schedule.next_check + 1):
-        if monitor.is_hurried:
-            break
-        coarse.step()
-        if schedule.next_rebalance <= iteration < schedule.next_check - _SETTLING:
-            schedule.rebalanced(iteration, coarse.rebalance())
-    if not np.isfinite(coarse.fields[0].sizes).all():
-        return False
-    engine.start_from_coarse(grid, coarse)
-    return True
+        return _WarmState(engine, layout), nested.start(engine, space, monitor)
+    return _WarmState(engine, layout), False

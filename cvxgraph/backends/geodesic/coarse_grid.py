@@ -1,8 +1,6 @@
-"""The same design problem on a grid of larger cells, whose solution starts ADMM on a fine one.
+"""The same design problem on a grid of larger cells, roughly: ``nested`` only starts from it.
 
-What takes ADMM longest is to move the edge of the region that carries flow, by about a cell a
-step. A coarse grid finds that edge for a fraction of the work (nested iteration; Brandt, Math.
-Comp. 31, 1977). It is only a start: no bound rests on it.
+A block of cells has one weight, between the means of their bounds, and pays what they all would.
 """
 
 import math
@@ -22,7 +20,7 @@ from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.projections.polytope import Polytope
 
 _SIDE = 2  # fine cells along each axis of a block
-_FEWEST_BLOCKS = 60  # along the longest axis; a smaller grid gains nothing
+_FEWEST_CELLS = 60_000  # on a smaller grid, the start costs as much as it saves
 
 
 @dataclass(frozen=True)
@@ -37,7 +35,7 @@ class CoarseGrid:
     def of(cls, field: Field, space: WeightSpace) -> "CoarseGrid | None":
         """Return None unless this is a large grid under bounds, budgets and prices alone."""
         cells, stencil = field.stencil.cells, field.stencil
-        if cells is None or space.start is not None or max(cells.shape) < _SIDE * _FEWEST_BLOCKS:
+        if cells is None or space.start is not None or cells.size < _FEWEST_CELLS:
             return None
         shape = tuple(math.ceil(side / _SIDE) for side in cells.shape)
         block = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)

@@ -39,6 +39,10 @@ class Eliminated:
         return field.flow_norm == 2 and field.power == 1
 
     @property
+    def weights(self) -> Floats:
+        return self._local.weights
+
+    @property
     def prices(self) -> Floats:
         """Of the budgets, at the latest step."""
         return self._local.multipliers(self.fields[0])[0]
@@ -54,7 +58,7 @@ class Eliminated:
         assert isinstance(self._local, _PlainWeights)
         (state,), flow = coarse.fields, coarse._flow(coarse._accuracy)
         self._local.resume(coarse._local)
-        weights = grid.refined_weights(coarse._local.weights, self._local.space.polytope)
+        weights = grid.refined_weights(coarse.weights, self._local.space.polytope)
         self.fields[0].start_from(state, grid.block, weights, grid.shared(flow))
 
     def step(self) -> None:

@@ -7,6 +7,7 @@ A step projects z onto the limits (``local_step``), fits the potential to the re
 """
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -19,8 +20,11 @@ from cvxgraph.backends.geodesic.instance import Field
 from cvxgraph.backends.geodesic.local_step import RELAXATION, LocalStep
 from cvxgraph.backends.geodesic.penalties import Penalties
 from cvxgraph.backends.geodesic.poisson_step import PoissonStep
+from cvxgraph.runtime import bands
 
 _Local = TypeVar("_Local", bound=LocalStep | GridStep)
+_THREAD_ARCS = 10_000  # a smaller field's step is mostly Python, which runs on one thread
+_Result = TypeVar("_Result")
 _SINGLE_RANGE = 1e9  # of the data's magnitudes, so that their squares and ratios fit
 _SINGLE_ACCURACY = 5e-9  # of a step, for a gap of 1e-5, which single precision still reaches
 _SINGLE_REFITS = 8  # a solve that takes longer may need more digits than its tolerance suggests
@@ -47,6 +51,11 @@ class _State(Generic[_Local]):
     @property
     def inverse_penalty(self) -> Floats:
         return self.penalties.of_groups
+
+    @property
+    def suits_a_thread(self) -> bool:
+        """SciPy never frees a factor that another thread built, so the caller builds them all."""
+        return self.field.stencil.num_arcs >= _THREAD_ARCS and self._global.is_prepared
 
     def resume(self, field: Field) -> None:
         """Go on with new data on the same stencil."""
@@ -120,6 +129,13 @@ class FieldState(_State[LocalStep]):
             here, step = there, 6 * step
         root = here if there == here else brentq(excess, here, there, xtol=1e-10)
         self._multiplier = math.exp(root)
+
+
+def side_by_side(states: Sequence[FieldState], work: Callable[[int], _Result]) -> list[_Result]:
+    """Return ``work(index)`` for each field, which must touch no other field's arrays."""
+    if all(state.suits_a_thread for state in states):
+        return bands.run(work, [(index,) for index in range(len(states))])
+    return [work(index) for index in range(len(states))]
 
 
 class GivenWeightsState(_State[LocalStep | GridStep]):

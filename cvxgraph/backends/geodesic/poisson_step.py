@@ -50,6 +50,10 @@ class PoissonStep:
         residual[field.ground] -= field.supply.sum() + brought.sum()
         return residual
 
+    @property
+    def is_prepared(self) -> bool:
+        return self._poisson.is_prepared
+
     def improve(self, residual: Floats) -> None:
         if self.field.link_supply is None:
             self._poisson.improve(residual, self.potential)

@@ -11,6 +11,7 @@ from cvxgraph.backends.geodesic import drift
 _UNSETTLED = 4.0  # penalties that moved by this factor are refitted soon
 _MOST_HURRIED = 40  # ADMM converges only if the penalties stop changing
 _LEAST_WAIT = 6
+_WARM_REFIT = 8
 
 
 class Schedule:
@@ -24,14 +25,14 @@ class Schedule:
         self, tol: float, spacing: float, *, warm: bool, watched: bool, drifts: bool = False
     ) -> None:
         self._tol, self._spacing, self._watched = tol, spacing, watched
-        self.next_rebalance = 8 if warm else 4
+        self.next_rebalance = _WARM_REFIT if warm else 4
         self.next_check = 5 if watched else min(22 if warm else 40, math.ceil(1.5 / math.sqrt(tol)))
         self.expected_gap = min(3 * tol, 1e-2)
         self._hurried, self._drifts = 0, drifts
 
     def after_coarse_start(self) -> None:
-        """The details of a fine grid take longer to settle than a change of the data does."""
-        self.next_check = math.ceil(1.45 * self.next_check)
+        """The penalties are as good as warm ones, but the details still have to settle."""
+        self.next_rebalance = _WARM_REFIT
 
     def hasten(self) -> None:
         """With a good point in hand, only the dual bound has to arrive, which it does sooner."""
