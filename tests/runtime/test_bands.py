@@ -5,11 +5,12 @@ import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
 import cvxgraph as cg
-from cvxgraph.backends.geodesic import grid_step
+from cvxgraph.backends.geodesic import field_state, grid_step
 from cvxgraph.linalg import coarsening, planes
 from cvxgraph.runtime import bands
 from tests.reference import landscape
@@ -37,6 +38,22 @@ def answer(threads, scheme="forward", shape=(130, 30), **options):
 @pytest.mark.parametrize("scheme", ["forward", "upwind"])
 def test_the_answer_does_not_depend_on_the_threads(scheme, narrow_bands):
     assert answer(1, scheme) == answer(3, scheme)
+
+
+def test_scenarios_run_side_by_side_to_the_same_answer(monkeypatch):
+    monkeypatch.setattr(field_state, "_THREAD_ARCS", 1)
+    grid, lower, w = cg.Grid((14, 14)), landscape((14, 14), 0), cp.Variable((14, 14))
+    worst = cp.minimum(*(cg.geodesic_distance(grid, w, (k, 0), (13 - k, 13)) for k in (0, 5, 9)))
+    problem = cp.Problem(cp.Maximize(worst), [w >= lower, cp.sum(w) <= 1.2 * lower.sum()])
+    found, running = [], []
+    for threads in (1, 3):
+        options = {
+            "threads": threads,
+            "callback": lambda _: running.append(threading.active_count()),
+        }
+        problem.solve(method="gdmp_admm", warm_start=False, tol=1e-2, **options)
+        found.append((problem.solver_stats.extra_stats.upper_bound, w.value.tobytes()))
+    assert found[0] == found[1] and max(running) > min(running)
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")

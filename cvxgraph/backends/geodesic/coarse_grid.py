@@ -16,6 +16,7 @@ from cvxgraph.backends.geodesic import network
 from cvxgraph.backends.geodesic.instance import Field, FieldInstance
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
 from cvxgraph.domains.grid import Grid
+from cvxgraph.domains.stencil import Stencil
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.projections.polytope import Polytope
 
@@ -42,7 +43,7 @@ class CoarseGrid:
         for axis, side in enumerate(cells.shape):
             block = block.take(np.arange(side) // _SIDE, axis)
         block = block.ravel()
-        is_open = _is_open(field)
+        is_open = _is_open(stencil, cells.shape)
         count = np.bincount(block, is_open)
         spacing = [_SIDE / scale for scale in stencil.scale[:: 1 + stencil.paired]]
         scheme, mask = "upwind" if stencil.paired else "forward", (count == 0).reshape(shape)
@@ -75,9 +76,15 @@ class CoarseGrid:
         return np.minimum(fine.lower + rise, fine.upper)
 
 
-def _is_open(field: Field) -> Bools:
-    """Tell which cells have an arc of their own."""
-    return reduce(np.logical_or, field.stencil.present.reshape(-1, len(field.stencil.scale)).T)
+def _is_open(stencil: Stencil, shape: tuple[int, ...]) -> Bools:
+    """Tell which cells an arc touches. On a forward grid, it may be that of the cell before."""
+    own = stencil.present.reshape(-1, len(stencil.scale)).T
+    is_open: Bools = reduce(np.logical_or, own).copy()
+    if not stencil.paired:
+        for axis, present in enumerate(own):
+            stride = math.prod(shape[axis + 1 :])
+            is_open[stride:] |= present[:-stride]
+    return is_open
 
 
 def _on_blocks(field: Field, grid: Grid, block: Ints, is_open: Bools) -> Field | None:

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.geodesic.balls import Prox
-from cvxgraph.backends.geodesic.field_state import FieldState
+from cvxgraph.backends.geodesic.field_state import FieldState, side_by_side
 from cvxgraph.backends.geodesic.instance import Field, FieldInstance, Iterate
 from cvxgraph.backends.geodesic.local_step import RELAXATION
 from cvxgraph.backends.shared import guess
@@ -60,8 +60,7 @@ class Split:
         rhs = np.zeros(self._instance.size) if cost is None else -cost
         _pull(*rows, self._penalty, self._copies, self._state, rhs)
         _advance(*rows, self._solve(rhs), self._copies, self._state)
-        for state, flow in zip(self.fields, flows, strict=True):
-            state.step(flow)
+        side_by_side(self.fields, lambda index: self.fields[index].step(flows[index]))
 
     def iterate(self) -> Iterate:
         flows = self._project(ROUNDING)
@@ -131,12 +130,15 @@ class Split:
 
     def _project(self, accuracy: float) -> list[Floats]:
         """Settle every copy, and return each field's flow."""
-        state, copies, inverse, flows = self._state, self._copies, self._inverse_penalty, []
-        for index, field in enumerate(self.fields):
-            rows, links = self._of_weights[index], self._of_links[index]
+        state, copies, inverse = self._state, self._copies, self._inverse_penalty
+
+        def project(index: int) -> Floats:
+            field, rows, links = self.fields[index], self._of_weights[index], self._of_links[index]
             prox = Prox(state[rows], inverse[rows], *self._ranges[index])
             flow, copies[links] = field.project(prox, state[links], inverse[links], copies[rows])
-            flows.append(flow)
+            return flow
+
+        flows = side_by_side(self.fields, project)
         rows = self._own
         self._instance.polytope.project(
             state[rows], inverse[rows], self._prices, copies[rows], accuracy

@@ -21,9 +21,11 @@ def delay(shape, scheme, kind="plain"):
     grid = cg.Grid(shape, scheme=scheme, mask=mask, spacing=spacing)
     distance = cg.geodesic_distance(grid, w, sources, targets)
     if kind == "priced":
-        return cp.Problem(cp.Maximize(distance - 0.1 * cp.sum(w - lower)), [w >= lower, w <= 4 * lower])
+        return cp.Problem(
+            cp.Maximize(distance - 0.1 * cp.sum(w - lower)), [w >= lower, w <= 4 * lower]
+        )
     limits = [w >= lower, cp.sum(w) <= 1.3 * lower.sum(), cp.sum(w[:9]) <= 1.1 * lower[:9].sum()]
-    return cp.Problem(cp.Maximize(distance), limits)
+    return cp.Problem(cp.Maximize(distance), [*limits, w <= 2 * lower])
 
 
 def report(problem, **options):
@@ -64,11 +66,11 @@ def test_ends_in_one_block_get_no_coarse_start(monkeypatch):
     assert report(problem).lower_bound == pytest.approx(2, rel=1e-3)
 
 
-def test_late_penalties_reach_eight_digits_where_fixed_ones_do_not(monkeypatch):
+def test_late_penalties_reach_eight_digits_in_under_half_the_steps(monkeypatch):
     monkeypatch.setattr(finish, "cost", lambda instance: np.inf)
-    problem = delay((30, 30), "upwind", "rough")
-    found = report(problem, tol=1e-8, max_iters=1100)
+    problem = delay((20, 20), "upwind", "rough")
+    found = report(problem, tol=1e-8)
     monkeypatch.setattr(drift, "LATE", np.inf)
-    with pytest.warns(UserWarning):
-        problem.solve(method="gdmp_admm", tol=1e-8, max_iters=1100, warm_start=False)
+    with pytest.warns(UserWarning, match="max_iters"):
+        problem.solve(method="gdmp_admm", tol=1e-8, max_iters=2 * found.history[-1].iteration)
     assert found.upper_bound == pytest.approx(problem.solve(solver=cp.CLARABEL), rel=1e-6)
