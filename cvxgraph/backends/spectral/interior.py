@@ -26,7 +26,7 @@ from cvxgraph.linalg.dense_newton import NewtonSystem
 
 _MOST_NODES, _MOST_COLUMNS = 800, 4000
 _MAX_STEPS = 60
-_TO_BOUNDARY = 0.95
+_TO_BOUNDARY = 0.92
 _CORRECTORS = 3
 _BACKTRACK, _BISECTIONS = 0.8, 2
 
@@ -160,8 +160,11 @@ class _Program:
         slack = np.maximum(self._limits - self._rows @ z, 0.3 * (abs(self._rows) @ typical))
         slack = np.where(slack > 0, slack, 1.0)
         matrices = [block.constant + block.apply(z) for _, block in self._blocks]
-        level = 0.1 * (np.abs(self.gain) @ typical or 1)
-        mixtures = [level * _inverse(matrix) for matrix in matrices]
+        # The mixtures' traces add up to what a unit of utility is worth.
+        inverses, columns = [_inverse(matrix) for matrix in matrices], self._levels.columns
+        worth = (np.abs(self.gain) @ typical or 1) / typical[columns].mean()
+        level = worth / sum(np.trace(each) - each.sum() / (len(each) + 1) for each in inverses)
+        mixtures = [level * inverse for inverse in inverses]
         return _State(z, slack, matrices, level / slack, mixtures, np.zeros(self._targets.size))
 
     def newton(self, here: _State) -> Callable[[float, _State | None], _State]:

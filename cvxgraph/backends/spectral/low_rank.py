@@ -8,14 +8,17 @@ maximum over those is a projection, and is smooth in V and in the terms' multipl
 minimises it, at a cost of edges times columns a step. See Burer and Monteiro (2003).
 """
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import lobpcg
 
 from cvxgraph._typing import Floats
+from cvxgraph.backends.shared.outcome import Point
 from cvxgraph.backends.spectral.bounds import Multipliers
 from cvxgraph.backends.spectral.inequality import Levels, cut_of
 from cvxgraph.backends.spectral.instance import Design, Quantity
@@ -26,10 +29,11 @@ from cvxgraph.linalg.lbfgs import descend
 from cvxgraph.linalg.vectors import ROUNDING, dot
 
 _FEWEST_NODES = 150  # below this, dense eigenvectors are as cheap
-_FIRST_RANK, _SPARE = 12, 4  # columns of V; a third more than those in use are spare, if not these
-_IN_USE = 1e-4  # of the largest eigenvalue of V V'
-_INNER_STEPS = 60
-_REACH, _LEVEL_REACH = 5.0, 0.5  # the relative move that a unit relative gain brings
+_FIRST_RANK, _SPARE = 12, 6  # columns of V at first, and the fewest new directions to look for
+_IN_USE = 1e-7  # of a utility's multiplier: the least square of a column
+_INNER_STEPS, _SEARCH_STEPS = 60, 20
+_FIRST_REACH, _REACHES = 5.0, (1.0, 1e3)  # the relative move that a unit relative gain brings
+_OF_LEVELS = 0.1  # of that reach
 
 
 def suits(design: Design) -> bool:
@@ -65,7 +69,7 @@ class _Graph:
         sizes += 0.01 * sizes.mean() or 1.0
         if weights.sum() > 0 and self.pattern.components(sizes)[0] == 1:
             factor, order = Factor(self.pattern, sizes), np.argsort(rank)
-            return lambda root: factor.solve(root[order])[rank]
+            return lambda root: factor.solve(root[order] - np.ones(len(root)) @ root / len(root))[rank]
         ends = np.r_[quantity.tail, quantity.head]
         degrees = np.bincount(ends, np.r_[sizes, sizes], quantity.size)[:, None] + sizes.mean()
 
@@ -109,14 +113,22 @@ class LowRank:
                 self._sides.append(_Side(index, sign, shift, root))
         self._rows = [term.rows(x) for term in rest.terms]
         self._duals = [np.zeros(term.rows.size) for term in rest.terms]
+        self._reach, self._value, self._links = _FIRST_REACH, 0.0, 0 * self._amounts
+        self._reached, self._bound = -np.inf, np.inf
         self._prices = np.zeros(rest.polytope.limits.size)
         self._next = self._z, self._rows, self._duals, 0 * self._amounts
 
     def step(self, must_stop: Callable[[], bool]) -> tuple[Floats, list[Cut], Multipliers]:
         """Take one proximal step, and return what can prove its bounds."""
-        for side in self._sides:
-            self._renew(side)
-        precondition = self._fit()
+        solvers = self._fit()
+        for side, solve in zip(self._sides, solvers, strict=True):
+            self._renew(side, solve)
+
+        def precondition(gradient: Floats) -> Floats:
+            roots, duals = self._split(gradient)
+            parts = [solve(root).ravel() for solve, root in zip(solvers, roots, strict=True)]
+            return np.concatenate([*parts, *map(np.divide, duals, self._row_compliance)])
+
         point = np.concatenate([*(side.root.ravel() for side in self._sides), *self._duals])
         for _ in islice(descend(self._dual, point, precondition), _INNER_STEPS):
             if must_stop():
@@ -129,24 +141,51 @@ class LowRank:
             cut, amount = cut_of(quantity, sides, at_caps[index])
             cuts.append(cut)
             links.append(0.0 if quantity.link is None else amount)
-        x = self._z[: self._design.rest.size].copy()
-        return x, cuts, Multipliers(self._prices.copy(), duals, np.array(links))
+        x, self._links = self._z[: self._design.rest.size].copy(), np.array(links)
+        return x, cuts, Multipliers(self._prices.copy(), duals, self._links)
 
-    def _renew(self, side: _Side) -> None:
-        """A column that has died cannot grow again, so put small random ones in its place."""
+    def adapt(self, point: Point, bound: float) -> None:
+        """Longer steps lower the bound sooner, but leave L-BFGS further from their solution."""
+        levels = self._levels.signs * self._z[self._levels.columns]
+        shortfalls = np.maximum(levels - np.concatenate(point.potentials), 0)
+        self._reached = max(self._reached, point.value - self._links @ shortfalls)
+        unsolved, ahead = self._value - self._reached, bound - self._value
+        if unsolved > ahead or bound > self._bound:
+            self._reach = max(self._reach / 1.5, _REACHES[0])
+        elif unsolved < ahead / 5:
+            self._reach = min(2 * self._reach, _REACHES[1])
+        self._bound = bound
+
+    def _renew(self, side: _Side, precondition: Callable[[Floats], Floats]) -> None:
+        """Drop dead columns. None can grow from zero, so add one for each violated direction."""
+        graph, column = self._graphs[side.owner], self._levels.columns[side.owner]
+        x, compliance = (each[: self._design.rest.size] for each in (self._z, self._compliance))
         sizes, turn = np.linalg.eigh(side.root.T @ side.root)
-        kept, size = side.root @ turn[:, sizes > _IN_USE * sizes[-1]], len(side.root)
-        count = min(max(_SPARE, kept.shape[1] // 3), size - 1 - kept.shape[1])
-        trace = _IN_USE * (sizes.sum() + 1e-3 * self._amounts[side.owner])
-        side.root = np.c_[kept, self._noise(size, count, trace)]
+        least = min(_IN_USE * self._amounts[side.owner], sizes[-1])
+        side.root = side.root @ turn[:, sizes >= least]
+        count = min(max(_SPARE, side.root.shape[1] // 2), len(side.root) // 6)
+        if not count:
+            return
+        matrix = graph.laplacian(side.sign * graph.quantity.weights(x))
+        start = self._noise(len(side.root), count, 1.0)
+        with warnings.catch_warnings(action="ignore"):  # it need not converge
+            values, vectors = lobpcg(
+                matrix, start, M=precondition, Y=np.ones((len(start), 1)), tol=1e-300, maxiter=_SEARCH_STEPS, largest=False
+            )
+        violations = self._levels.signs[side.owner] * self._z[column] - side.shift - values
+        for violation, vector in zip(violations, vectors.T, strict=True):
+            if violation > 0:
+                gain = graph.quantity.weights.adjoint(graph.slopes(vector[:, None]))
+                bend = dot(gain * gain, compliance) + self._compliance[column]
+                side.root = np.c_[side.root, vector * (violation / bend / 2) ** 0.5]
 
     def _noise(self, size: int, count: int, trace: float) -> Floats:
         root = self._rng.standard_normal((size, min(count, size - 1)))
         root -= root.mean(axis=0)
         return root * np.sqrt(trace / (np.square(root).sum() or 1))
 
-    def _fit(self) -> Callable[[Floats], Floats]:
-        """Choose the proximal metric in the data's own units, and return a preconditioner."""
+    def _fit(self) -> list[Callable[[Floats], Floats]]:
+        """Choose the proximal metric in the data's own units, and a preconditioner for each V."""
         rest, size = self._design.rest, self._design.rest.size
         slopes = [self._graphs[side.owner].slopes(side.root) for side in self._sides]
         self._compliance = self._metric(slopes)
@@ -161,13 +200,7 @@ class LowRank:
             graph, weights = self._graphs[side.owner], self._design.quantities[side.owner].weights
             stiffness = (weights.sparse.power(2) @ self._compliance[:size]) * slope
             solvers.append(graph.preconditioner(side.sign * weights(self._z[:size]), stiffness))
-
-        def precondition(gradient: Floats) -> Floats:
-            roots, duals = self._split(gradient)
-            parts = [solve(root).ravel() for solve, root in zip(solvers, roots, strict=True)]
-            return np.concatenate([*parts, *map(np.divide, duals, self._row_compliance)])
-
-        return precondition
+        return solvers
 
     def _metric(self, slopes: list[Floats]) -> Floats:
         """Return each column's step length. Where V gathers at a bottleneck, steps are short."""
@@ -177,10 +210,10 @@ class LowRank:
             pulls += (abs(design.quantities[side.owner].weights.sparse).T @ slope)[feeds]
             traces[side.owner] += np.vdot(side.root, side.root)
         usual, pull = np.abs(self._z[feeds]).mean() or 1.0, pulls.mean() or 1.0
-        compliance = _REACH * np.where(self._z != 0, self._z, usual) ** 2 / (usual * pull)
-        compliance[feeds] = _REACH * usual / (pulls + pull / 2)
-        compliance[levels.columns] = _LEVEL_REACH * usual * pull * feeds.size / traces**2
-        return compliance
+        compliance = np.where(self._z != 0, self._z, usual) ** 2 / (usual * pull)
+        compliance[feeds] = usual / (pulls + pull / 2)
+        compliance[levels.columns] = _OF_LEVELS * usual * pull * feeds.size / traces**2
+        return self._reach * compliance
 
     def _split(self, point: Floats) -> tuple[list[Floats], list[Floats]]:
         sizes = [side.root.size for side in self._sides] + [dual.size for dual in self._duals]
@@ -227,4 +260,5 @@ class LowRank:
             value -= 0.0 if term.is_constraint else dot(admitted, new) - term.conjugate(admitted)
             gradients.append(new - term.rows(z[:size]))
         self._next = z, rows, duals, (free - utilities) / self._compliance[levels.columns]
+        self._value = value + rest.constant
         return value, np.concatenate(gradients)
