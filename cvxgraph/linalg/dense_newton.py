@@ -7,20 +7,23 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import blas, lapack
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from cvxgraph._typing import Floats, Sparse
 
 _WIDE = 30  # entries in a row, beyond which a dense product is quicker
 _DAMPINGS = 1e-14, 1e-11, 1e-8  # of the diagonal
+_SINGLE_FROM = 400  # unknowns
+_SINGLE_RANGE = 1e25
 
 
 class NewtonSystem:
-    """Holds one factor at a time, in place."""
+    """Holds one factor at a time, in place. It is in single precision for as long as that serves."""
 
     def __init__(self, rows: Sparse, equalities: Sparse) -> None:
         size, counts = rows.shape[1], np.diff(rows.indptr)
-        self._hessian, self._equalities = np.empty((size, size)), equalities.toarray()
+        self._equalities, self._storage = equalities.toarray(), np.empty(size * size)
+        self._size, self._is_single = size, size >= _SINGLE_FROM
         self._is_wide = counts > _WIDE
         self._wide = rows[self._is_wide].toarray()
 
@@ -38,41 +41,56 @@ class NewtonSystem:
         self._thin = sp.csr_array(products, shape=(self._slots.size, rows.shape[0]))
 
     def factor(
-        self, add_hessian: Callable[[Floats], None], stiffness: Floats
+        self, add_hessian: Callable[[Floats], None], stiffness: Floats, *, may_be_rough: bool
     ) -> Callable[[Floats, Floats], tuple[Floats, Floats]]:
         """``add_hessian`` adds H to a lower triangle. Returns the map to z and the prices."""
-        for damping in _DAMPINGS:
-            hessian = self._assembled(add_hessian, stiffness)
-            diagonal = hessian.diagonal()  # an idle column has none
-            np.fill_diagonal(hessian, np.where(diagonal > 0, diagonal * (1 + damping), 1))
-            factor, failed = lapack.dpotrf(hessian.T, clean=False, overwrite_a=True)
-            if not failed:
+        self._is_single &= bool(may_be_rough)
+        attempts = [(np.float32, 0.0)] * self._is_single + [(np.float64, d) for d in _DAMPINGS]
+        for precision, damping in attempts:
+            hessian = self._assembled(precision, add_hessian, stiffness)
+            if (factor := _cholesky(hessian, damping)) is not None:
                 break
+            self._is_single = False
         else:
             raise np.linalg.LinAlgError("the Newton system is not positive definite")
 
+        trsv, trsm = get_blas_funcs(("trsv", "trsm"), [factor])
         responses = self._equalities.T
         if responses.size:
-            responses = lapack.dtrtrs(factor, responses, trans=True)[0]
+            responses = trsm(1.0, factor, responses, trans_a=True).astype(float)
         schur = responses.T @ responses
         scale = np.maximum(schur.diagonal(), 1e-300) ** -0.5
         # Equalities may repeat each other, as degrees do on a bipartite graph.
-        schur = np.linalg.pinv(scale * schur * scale[:, None], 1e-14, hermitian=True)
+        noise = 50 * np.finfo(factor.dtype).eps
+        schur = np.linalg.pinv(scale * schur * scale[:, None], noise, hermitian=True)
 
         def solve(force: Floats, miss: Floats) -> tuple[Floats, Floats]:
-            half = blas.dtrsv(factor, force, trans=True)
+            half = trsv(factor, force, trans=True)
             prices = scale * (schur @ (scale * (half @ responses - miss)))
-            return blas.dtrsv(factor, half - responses @ prices), prices
+            return trsv(factor, half - responses @ prices).astype(float), prices
 
         return solve
 
-    def _assembled(self, add_hessian: Callable[[Floats], None], stiffness: Floats) -> Floats:
-        hessian = self._hessian
+    def _assembled(
+        self, precision: type, add_hessian: Callable[[Floats], None], stiffness: Floats
+    ) -> Floats:
+        flat = self._storage.view(precision)[: self._size**2]
+        hessian = flat.reshape(self._size, self._size)
         if self._wide.size:
             wide = self._wide * np.sqrt(stiffness[self._is_wide])[:, None]
-            blas.dsyrk(1.0, wide.T, c=hessian.T, overwrite_c=True)
+            get_blas_funcs("syrk", [hessian])(1.0, wide.T, c=hessian.T, overwrite_c=True)
         else:
             hessian.fill(0)
-        hessian.ravel()[self._slots] += self._thin @ stiffness
+        flat[self._slots] += self._thin @ stiffness
         add_hessian(hessian)
         return hessian
+
+
+def _cholesky(hessian: Floats, damping: float) -> Floats | None:
+    diagonal = hessian.diagonal()
+    if hessian.dtype == np.float32 and not np.abs(np.log(diagonal)).max() < np.log(_SINGLE_RANGE):
+        return None
+    np.fill_diagonal(hessian, np.where(diagonal > 0, diagonal * (1 + damping), 1))  # if idle
+    potrf = get_lapack_funcs("potrf", [hessian])
+    factor, failed = potrf(hessian.T, clean=False, overwrite_a=True)
+    return None if failed else factor

@@ -28,7 +28,8 @@ _MOST_NODES, _MOST_COLUMNS = 800, 4000
 _MAX_STEPS = 60
 _TO_BOUNDARY = 0.92
 _CORRECTORS = 3
-_BACKTRACK, _BISECTIONS = 0.8, 2
+_ROUGH_GAP = 5e-4  # relative; down to here a factor in single precision will do
+_BACKTRACK, _BISECTIONS = 0.7, 2
 
 
 class Iterate(NamedTuple):
@@ -101,12 +102,12 @@ def iterates(design: Design, x: Floats, values: list[float]) -> Iterator[Iterate
 def _step(here: _State, direction: Callable[[float, _State | None], _State]) -> _State:
     """Predict, and correct for as long as that lengthens the step: the factor is the main cost."""
     step, gap = direction(0.0, None), here.gap
-    ahead = here.moved(step, *_lengths(here, step, 1.0)).gap
+    ahead = here.moved(step, *_lengths(here, step, 1.0, 0.5)).gap
     target = gap * min(max(ahead / gap, 0.1), 1) ** 2
     lengths = 0.0, 0.0
     for _ in range(_CORRECTORS):
         trial = direction(target, step)
-        if sum(longer := _lengths(here, trial, _TO_BOUNDARY)) <= sum(lengths):
+        if sum(longer := _lengths(here, trial, _TO_BOUNDARY, _BACKTRACK)) <= sum(lengths):
             break
         step, lengths = trial, longer
         if min(lengths) >= 0.9 * _TO_BOUNDARY:
@@ -168,24 +169,27 @@ class _Program:
         return _State(z, slack, matrices, level / slack, mixtures, np.zeros(self._targets.size))
 
     def newton(self, here: _State) -> Callable[[float, _State | None], _State]:
-        """Return the direction toward a gap, corrected for a guess's second order."""
+        """Return the direction toward a gap, corrected for the last one's second order."""
         blocks, stiffness = [block for _, block in self._blocks], here.prices / here.slack
         inverses = [_inverse(matrix) for matrix in here.matrices]
+
+        is_far = here.gap > _ROUGH_GAP * (np.abs(self.gain) @ np.abs(here.z))
 
         def add_blocks(hessian: Floats) -> None:
             for block, mixture, inverse in zip(blocks, here.mixtures, inverses, strict=True):
                 block.add_hessian(mixture, inverse, hessian)
 
-        solve = self._system.factor(add_blocks, stiffness)
+        solve = self._system.factor(add_blocks, stiffness, may_be_rough=is_far)
         miss = self._limits - self._rows @ here.z - here.slack
         equality_miss = self._targets - self._equalities @ here.z
+        turns = list(inverses)  # the last direction's matrices, each times its inverse
 
         def direction(gap: float, guess: _State | None) -> _State:
             target = gap / self._degree
             mixtures, prices = [target * inverse for inverse in inverses], target / here.slack
             if guess is not None:
                 for k, mixture in enumerate(mixtures):
-                    mixture -= guess.mixtures[k] @ guess.matrices[k] @ inverses[k]
+                    mixture -= guess.mixtures[k] @ turns[k]
                 prices -= guess.prices * guess.slack / here.slack
             force = self.gain - self._columns @ (prices - stiffness * miss)
             for block, mixture in zip(blocks, mixtures, strict=True):
@@ -193,7 +197,8 @@ class _Program:
             z, equality_prices = solve(force, equality_miss)
             slack, matrices = miss - self._rows @ z, [block.apply(z) for block in blocks]
             for k, mixture in enumerate(mixtures):
-                mixture -= here.mixtures[k] @ matrices[k] @ inverses[k]
+                turns[k] = matrices[k] @ inverses[k]
+                mixture -= here.mixtures[k] @ turns[k]
                 mixtures[k] = (mixture + mixture.T) / 2 - here.mixtures[k]
             prices -= stiffness * slack + here.prices
             equality_prices -= here.equality_prices
@@ -223,16 +228,21 @@ def _inverse(matrix: Floats) -> Floats:
     return root.T @ root
 
 
-def _lengths(here: _State, step: _State, share: float) -> tuple[float, float]:
+def _lengths(here: _State, step: _State, share: float, shrink: float) -> tuple[float, float]:
     """Return the primal and the dual step that go about this share of the way to the boundary."""
     return (
-        share * _longest(here.slack, step.slack, here.matrices, step.matrices, 1 / share),
-        share * _longest(here.prices, step.prices, here.mixtures, step.mixtures, 1 / share),
+        share * _longest(here.slack, step.slack, here.matrices, step.matrices, 1 / share, shrink),
+        share * _longest(here.prices, step.prices, here.mixtures, step.mixtures, 1 / share, shrink),
     )
 
 
 def _longest(
-    vector: Floats, change: Floats, matrices: list[Floats], turns: list[Floats], most: float
+    vector: Floats,
+    change: Floats,
+    matrices: list[Floats],
+    turns: list[Floats],
+    most: float,
+    shrink: float,
 ) -> float:
     """A few trial factors cost far less than the eigenvalue that gives the exact length."""
 
@@ -244,7 +254,7 @@ def _longest(
     while not is_inside(low):
         if low < 1e-6:
             return 0.0
-        low, high = low * _BACKTRACK, low
+        low, high = low * shrink, low
     for _ in range(_BISECTIONS if low < high else 0):
         middle = (low + high) / 2
         low, high = (middle, high) if is_inside(middle) else (low, middle)

@@ -69,7 +69,9 @@ class _Graph:
         sizes += 0.01 * sizes.mean() or 1.0
         if weights.sum() > 0 and self.pattern.components(sizes)[0] == 1:
             factor, order = Factor(self.pattern, sizes), np.argsort(rank)
-            return lambda root: factor.solve(root[order] - np.ones(len(root)) @ root / len(root))[rank]
+            return lambda root: factor.solve(root[order] - np.ones(len(root)) @ root / len(root))[
+                rank
+            ]
         ends = np.r_[quantity.tail, quantity.head]
         degrees = np.bincount(ends, np.r_[sizes, sizes], quantity.size)[:, None] + sizes.mean()
 
@@ -170,7 +172,13 @@ class LowRank:
         start = self._noise(len(side.root), count, 1.0)
         with warnings.catch_warnings(action="ignore"):  # it need not converge
             values, vectors = lobpcg(
-                matrix, start, M=precondition, Y=np.ones((len(start), 1)), tol=1e-300, maxiter=_SEARCH_STEPS, largest=False
+                matrix,
+                start,
+                M=precondition,
+                Y=np.ones((len(start), 1)),
+                tol=1e-300,
+                maxiter=_SEARCH_STEPS,
+                largest=False,
             )
         violations = self._levels.signs[side.owner] * self._z[column] - side.shift - values
         for violation, vector in zip(violations, vectors.T, strict=True):

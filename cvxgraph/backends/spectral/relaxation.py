@@ -44,9 +44,11 @@ from cvxgraph.linalg.vectors import dot
 MAX_ITERS = 20_000
 _ROUND = 10  # steps between refits of the metric
 _RECENTRE = 5  # steps between moves of a proximal centre
-_HEAD_START_WORK = 3e8  # of an interior point step, for each gradient step that is tried first
+_HEAD_START = 60  # gradient steps at most, before the interior point method takes over
+_GRADIENT_WORK, _LOW_RANK_WORK = 1.2e8, 4e8  # of its step, for each such step that comes first
 _NEARLY = 5  # times tol: the estimated gap from which every iterate is judged
 _JUDGED_EVERY = 8
+_CENTRED = 0.2  # the share of the centre in a start for the interior point method
 
 
 class _WarmState(NamedTuple):
@@ -114,13 +116,17 @@ def solve(
         stages.append(run.ascend(start, 1))  # a good guess is its own proof
     is_signed = any(quantity.function.is_signed for quantity in design.quantities)
     if interior.suits(design):
-        if not is_signed and (steps := interior.step_work(design) // _HEAD_START_WORK) >= _ROUND:
-            stages.append(run.ascend(start, steps))  # they are far cheaper, and often enough
+        # On a large graph, first-order steps are far cheaper, and often enough.
+        work = interior.step_work(design)
+        if low_rank.suits(design) and (steps := work // _LOW_RANK_WORK) >= _ROUND:
+            stages.append(run.factor_duals(start, steps))
+        elif not is_signed and (oracles[0].pattern.sparse or work > _HEAD_START * _GRADIENT_WORK):
+            stages.append(run.ascend(start, min(work // _GRADIENT_WORK, _HEAD_START)))
         stages.append(run.follow_central_path())
     if splitting.suits(design):
         ascent = run.split(start)
     else:
-        ascent = run.factor_duals(start) if low_rank.suits(design) else run.ascend(start, math.inf)
+        ascent = (run.factor_duals if low_rank.suits(design) else run.ascend)(start, math.inf)
     stages += run.loop.with_finish(ascent, lambda: finish.cost(design), run.finish())
     outcome = run.loop.run(stages, lambda: run.incumbent.offer(centre.copy(), []))
     return outcome if outcome.point is None else replace(outcome, state=run.state)
@@ -182,7 +188,9 @@ class _Run:
         yield from finish.stage(self._design, self.loop, x, self._certify)
 
     def follow_central_path(self) -> Stage:
-        design, (x, samples), gap = self._design, self._start(None), math.inf
+        """Start near the best point so far, if there is one."""
+        best, design, gap = self.incumbent.best, self._design, math.inf
+        x, samples = self._start(best and best.x + _CENTRED * (self._centre - best.x))
         self._offer_caps(x, samples)
         pending = None
 
@@ -209,7 +217,7 @@ class _Run:
             )
         yield from self.ascend(start, math.inf)  # slower, but each step is tested
 
-    def factor_duals(self, start: Floats | None) -> Stage:
+    def factor_duals(self, start: Floats | None, steps: float) -> Stage:
         x, samples = self._start(start)
         self._offer_caps(x, samples)
         self.incumbent.offer(x.copy(), [])
@@ -218,12 +226,14 @@ class _Run:
         def must_stop() -> bool:
             return self.loop.monitor.must_stop(self.loop.iteration, MAX_ITERS)
 
-        while True:
+        while (steps := steps - 1) >= 0:
             x, cuts, duals = method.step(must_stop)
             require_finite(x, *(cut.slope for cut in cuts))
             dual = bounds.lagrangian(self._design, x, cuts, duals).estimate()
             terms = covering.covered(self._design, dual)
             yield from self.judge(x, cuts, duals._replace(prices=dual.prices, terms=terms))
+            assert self.incumbent.latest is not None
+            method.adapt(self.incumbent.latest, dual.bound)
 
     def _offer_caps(self, x: Floats, samples: list[Sample]) -> None:
         """A utility that can reach its cap is bounded by that exactly, as by no iterate."""
