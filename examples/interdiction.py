@@ -1,4 +1,4 @@
-"""Network interdiction, solved exactly: slow an evader down, or make it likely to be seen.
+"""Network interdiction, solved exactly: block whole roads, or spread the watch over many.
 
 Usage: python examples/interdiction.py [--size 300] [--output interdiction.png]
 """
@@ -19,13 +19,14 @@ parser.add_argument("--output", default="interdiction.png")
 args = parser.parse_args()
 roads, points, start, goal = road_network(args.size)
 
-# Obstacles can make a road up to three times as slow, and add 5% to the network's total time.
-delay = cp.Variable(roads.num_edges, bounds=[0, 2 * roads.weights])
-travel = cg.geodesic_distance(roads, roads.weights + delay, start, goal)
-slowing = cp.Problem(cp.Maximize(travel), [cp.sum(delay) <= 0.05 * roads.weights.sum()])
-slowing.solve(method="gdmp_flow")
-before = cg.geodesic(roads, roads.weights, start, goal).distance
-print(f"quickest route: {before:.3f} before, {slowing.value:.3f} after ({slowing.status})")
+# There are eight roadblocks to place, and each takes the evader a fixed time to get around.
+blocked = cp.Variable(roads.num_edges, boolean=True)
+times = roads.weights + 0.2 * blocked
+travel = cg.geodesic_distance(roads, times, start, goal)
+slowing = cp.Problem(cp.Maximize(travel), [cp.sum(blocked) <= 8])
+slowing.solve(method="gdmp_integer", exact=True)
+before, after = (cg.geodesic(roads, w, start, goal) for w in (roads.weights, times.value))
+print(f"quickest route: {before.distance:.3f} before, {slowing.value:.3f} after ({slowing.status})")
 
 # With effort e on a road, the evader passes it unseen with probability exp(-e). Its best chance
 # over a whole route is then exp(-distance), so the longest distance gives the least chance.
@@ -37,7 +38,11 @@ print(f"chance of being seen on the safest route: {1 - np.exp(-watching.value):.
 
 figure, axes = plt.subplots(1, 3, figsize=(17, 4.2), layout="constrained")
 flow = np.abs(watching.solver_stats.extra_stats.flow)
-plot.edges(roads, delay, points, ax=axes[0], label="added time").set_title("Obstacles")
+plot.edges(roads, blocked, points, ax=axes[0], label="blocked")
+for route, name, colour in ((before, "before", "darkorange"), (after, "after", "crimson")):
+    axes[0].plot(*points[route.path].T, ":", color=colour, label=f"quickest route {name}")
+axes[0].legend(loc="lower center", ncols=2)
+axes[0].set_title("The best eight roadblocks")
 plot.edges(roads, effort, points, ax=axes[1], label="effort").set_title("Surveillance")
 plot.edges(roads, flow, points, ax=axes[2], label="probability")
 axes[2].set_title("The evader's best random route against it")

@@ -1,4 +1,4 @@
-"""Place fuel treatment to delay a fire's arrival at a town.
+"""Choose the cells to clear of fuel, so as to delay a fire's arrival at a town.
 
 The terrain is real: the Jacksboro Fault elevation model that ships with matplotlib. The spread
 model is illustrative only. It makes fire faster on steep ground, whichever way it burns, and knows
@@ -8,6 +8,7 @@ Usage: python examples/wildfire.py [--coarsen 3] [--output wildfire.png]
 """
 
 import argparse
+import warnings
 
 import cvxpy as cp
 import matplotlib.pyplot as plt
@@ -18,7 +19,8 @@ import cvxgraph as cg
 from cvxgraph import plot
 
 FLAT_SPEED = 300.0  # metres an hour
-TREATED = 5.0  # full treatment multiplies the time to cross a cell by this
+TREATED = 10.0  # treatment multiplies the time to cross a cell by this
+SHARE = 0.02  # of the cells can be treated
 METRES_PER_DEGREE = 111_200
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -46,44 +48,47 @@ districts = [
 ]
 forbidden = reserve | town | (np.hypot(y - 0.75, x - 0.2) < 0.2)  # no time to work near the fire
 
-treatment = cp.Variable(grid.shape, bounds=[0, 1])
-share = cp.Parameter(nonneg=True)  # of the whole area
-w = cp.multiply(hours_per_metre, 1 + (TREATED - 1) * treatment)
-constraints = [
-    treatment[forbidden] == 0,
-    cp.mean(treatment) <= share,
-    *(cp.sum(treatment[district]) <= 0.4 * share * grid.size for district in districts),
-    # Treatment takes at least 600 m to go from none to full.
-    *(cp.abs(cp.diff(treatment, axis=axis)) <= spacing[axis] / 600 for axis in (0, 1)),
-]
-prob = cp.Problem(cp.Maximize(cg.geodesic_distance(grid, w, ignition, town)), constraints)
 
+def plan(treated: cp.Variable, method: str) -> tuple[cp.Problem, cp.Expression]:
+    w = cp.multiply(hours_per_metre, 1 + (TREATED - 1) * treated)
+    cells = round(SHARE * grid.size)
+    constraints = [
+        treated[forbidden] == 0,
+        cp.sum(treated) <= cells,
+        *(cp.sum(treated[district]) <= 0.6 * cells for district in districts),
+    ]
+    prob = cp.Problem(cp.Maximize(cg.geodesic_distance(grid, w, ignition, town)), constraints)
+    prob.solve(method=method)
+    return prob, w
+
+
+# A crew clears a cell or leaves it. The best plan is seldom proved, so a warning is to be expected.
+treated, shares = cp.Variable(grid.shape, boolean=True), cp.Variable(grid.shape, bounds=[0, 1])
+with warnings.catch_warnings(action="ignore"):
+    prob, w = plan(treated, "gdmp_integer")
+relaxed, _ = plan(shares, "gdmp_admm")
 untreated = cg.geodesic(grid, hours_per_metre, ignition, town).distance
-shares, arrivals = [0.0], [untreated]
-for share.value in (0.01, 0.02, 0.03, 0.04, 0.05):
-    prob.solve(method="gdmp_admm", warm_start=True)
-    gap = prob.solver_stats.extra_stats.gap
-    print(
-        f"{share.value:.0%} treated: fire after {prob.value:.1f} h ({prob.status}, gap {gap:.0e})"
-    )
-    shares.append(share.value)
-    arrivals.append(prob.value)
+print(f"untreated: fire after {untreated:.1f} h")
+print(f"{treated.value.sum():.0f} whole cells: after {prob.value:.1f} h ({prob.status})")
+print(f"no plan can do better than {prob.solver_stats.extra_stats.upper_bound:.1f} h")
 
-figure, ((before, after), (plan, curve)) = plt.subplots(2, 2, figsize=(11, 9), layout="constrained")
-levels = np.arange(0, 2 * arrivals[-1], 4)
+figure, ((before, after), (whole, partial)) = plt.subplots(
+    2, 2, figsize=(11, 9), layout="constrained"
+)
+levels = np.arange(0, 2 * prob.value, 4)
 plot.arrival_time(grid, hours_per_metre, ignition, town, ax=before, levels=levels)
 plot.arrival_time(grid, w, ignition, town, ax=after, levels=levels)
 for ax in (before, after):
-    ax.images[0].set_clim(0, 1.3 * arrivals[-1])
-plot.weights(grid, treatment, ax=plan, label="treatment", cmap="Greens")
-plan.contour(elevation, levels=5, colors="0.6", linewidths=0.3)
-for region, colour in ((ignition, "red"), (town, "black"), (reserve, "blue")):
-    plan.contour(region, levels=[0.5], colors=colour)
+    ax.images[0].set_clim(0, 1.3 * prob.value)
+for ax, values in ((whole, treated), (partial, shares)):
+    plot.weights(grid, values, ax=ax, label="treated", cmap="Greens", vmin=0, vmax=1)
+    ax.contour(elevation, levels=5, colors="0.6", linewidths=0.3)
+    for region, colour in ((ignition, "red"), (town, "black"), (reserve, "blue")):
+        ax.contour(region, levels=[0.5], colors=colour, linewidths=0.8)
 before.set_title(f"Untreated: the fire arrives after {untreated:.0f} h")
-after.set_title(f"{shares[-1]:.0%} treated: after {arrivals[-1]:.0f} h")
-plan.set_title("The plan, with ignition (red), reserve (blue) and town")
-curve.plot(100 * np.array(shares), np.array(arrivals) - untreated, marker="o")
-curve.set(xlabel="area treated, %", ylabel="delay, hours", title="Delay against budget")
+after.set_title(f"{SHARE:.0%} of the cells treated: after {prob.value:.0f} h")
+whole.set_title("The cells, with ignition (red), reserve (blue) and town")
+partial.set_title(f"If a cell could be treated in part: {relaxed.value:.0f} h")
 figure.suptitle("Real terrain, illustrative spread model")
 figure.savefig(args.output, dpi=110)
 print(f"saved {args.output}")

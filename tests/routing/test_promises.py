@@ -202,7 +202,7 @@ def test_integers_are_never_relaxed(kind):
     for method in ("gdmp_admm", "gdmp_flow", "gdmp_subgradient"):
         with pytest.raises(cg.StructureError, match=kind):
             problem.solve(method=method)
-    assert cg.explain(problem).method is None
+    assert cg.explain(problem).method == "gdmp_integer"
     assert problem.solve(method="cvxgraph", time_limit=60) == pytest.approx(3)
 
 

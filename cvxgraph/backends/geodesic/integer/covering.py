@@ -21,7 +21,7 @@ import numpy as np
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.geodesic.integer.rows import SLACK
-from cvxgraph.runtime.jit import lean
+from cvxgraph.runtime.jit import inline, lean
 
 EXHAUSTED, COVERED, PAUSED = 0, 1, 2
 FREE, PICKED, BARRED = 0, 1, 2
@@ -32,8 +32,8 @@ class Table(NamedTuple):
     """Sparse rows. Row r has the entries from ``start[r]`` up to ``start[r + 1]``."""
 
     start: Ints
-    index: Ints
-    value: Floats
+    indices: Ints
+    data: Floats
 
     @classmethod
     def empty(cls, rows: int, entries: int) -> "Table":
@@ -96,8 +96,8 @@ def run(
         column = -1
         if count > 0:
             room = budget
-            for position in range(depth[0]):
-                room -= prices[order[position]] * (state[order[position]] == PICKED)
+            for other in range(state.size):
+                room -= prices[other] * (state[other] == PICKED)
             work -= 4 * scratch.rows.start[count]
             spare = room - _bound(count, duals, prices, room, scratch)
             if spare >= 0:
@@ -130,7 +130,7 @@ def _bar_dominated(failed: int, pool: Table, needs: Floats, trail: Trail, rank: 
     for row in range(needs.size):
         lack, own = needs[row], 0.0
         for entry in range(pool.start[row], pool.start[row + 1]):
-            column, value = pool.index[entry], pool.value[entry]
+            column, value = pool.indices[entry], pool.data[entry]
             if column == failed:
                 own = value
             if state[column] == PICKED or (
@@ -141,7 +141,7 @@ def _bar_dominated(failed: int, pool: Table, needs: Floats, trail: Trail, rank: 
             continue
         charges += own < 0
         for entry in range(pool.start[row], pool.start[row + 1]):
-            rank[pool.index[entry]] += -np.inf if pool.value[entry] > own else own < 0
+            rank[pool.indices[entry]] += -np.inf if pool.data[entry] > own else own < 0
     for column in range(state.size):
         if state[column] == FREE and rank[column] == charges:
             state[column], order[depth[0]] = BARRED, column
@@ -160,7 +160,7 @@ def _unmet(pool: Table, needs: Floats, trail: Trail, scratch: Scratch) -> int:
     for row in range(needs.size):
         lack, most, worst, first = needs[row], 0.0, 0.0, end
         for entry in range(pool.start[row], pool.start[row + 1]):
-            column, value = pool.index[entry], pool.value[entry]
+            column, value = pool.indices[entry], pool.data[entry]
             if state[column] == PICKED:
                 lack -= value + SLACK * abs(value)
             elif state[column] == FREE:
@@ -172,8 +172,8 @@ def _unmet(pool: Table, needs: Floats, trail: Trail, scratch: Scratch) -> int:
             return -1
         if most + worst < lack:
             for entry in range(pool.start[row], pool.start[row + 1]):
-                column = pool.index[entry]
-                if state[column] == FREE and most + pool.value[entry] * (1 - SLACK) < lack:
+                column = pool.indices[entry]
+                if state[column] == FREE and most + pool.data[entry] * (1 - SLACK) < lack:
                     state[column], order[depth[0]] = BARRED, column
                     depth[0] += 1
         if lack <= 0:
@@ -185,7 +185,7 @@ def _unmet(pool: Table, needs: Floats, trail: Trail, scratch: Scratch) -> int:
     return count
 
 
-@lean
+@inline
 def _round(share: Floats, first: int, end: int, scale: float) -> None:
     """Shares below 1 that sum to 1 still do as ``(floor(k share) + 1) / (k + 1)``, for any k."""
     least, best = 0.0, 0
@@ -221,13 +221,13 @@ def _bound(count: int, duals: Floats, prices: Floats, room: float, scratch: Scra
             if dual[row] > 0:
                 bound += dual[row] * (1 - SLACK)
                 for entry in range(rows.start[row], rows.start[row + 1]):
-                    reduced[rows.index[entry]] -= dual[row] * rows.value[entry]
+                    reduced[rows.indices[entry]] -= dual[row] * rows.data[entry]
         for k in range(width):
             column = live[k]
             if reduced[column] < 0:
                 bound += reduced[column]
                 for entry in range(columns.start[column], columns.start[column + 1]):
-                    lack[columns.index[entry]] -= columns.value[entry]
+                    lack[columns.indices[entry]] -= columns.data[entry]
         if bound > best:
             best = bound
             for k in range(width):
@@ -258,16 +258,16 @@ def _transpose(count: int, size: int, scratch: Scratch) -> int:
     for column in range(size + 2):
         start[column] = 0
     for entry in range(rows.start[count]):
-        start[rows.index[entry] + 2] += 1
+        start[rows.indices[entry] + 2] += 1
     for column in range(size):
         scratch.live[width] = column
         width += start[column + 2] > 0
         start[column + 2] += start[column + 1]
     for row in range(count):
         for entry in range(rows.start[row], rows.start[row + 1]):
-            place = start[rows.index[entry] + 1]
-            index[place], value[place] = row, rows.value[entry]
-            start[rows.index[entry] + 1] += 1
+            place = start[rows.indices[entry] + 1]
+            index[place], value[place] = row, rows.data[entry]
+            start[rows.indices[entry] + 1] += 1
     return width
 
 
@@ -279,13 +279,13 @@ def _branch(count: int, spare: float, trail: Trail, scratch: Scratch) -> int:
     for row in range(count):
         total, promise, best = 0.0, 0.0, -1
         for entry in range(rows.start[row], rows.start[row + 1]):
-            column = np.int64(rows.index[entry])
+            column = rows.indices[entry]
             if state[column] == FREE and reduced[column] > spare:
                 state[column], order[depth[0]] = BARRED, column
                 depth[0] += 1
             if state[column] == FREE:
-                total += rows.value[entry]
-                promise += rows.value[entry] * (1 - max(reduced[column], 0.0) / (spare + SLACK))
+                total += rows.data[entry]
+                promise += rows.data[entry] * (1 - max(reduced[column], 0.0) / (spare + SLACK))
                 if best < 0 or reduced[column] < reduced[best]:
                     best = column
         if total < 1 - SLACK:

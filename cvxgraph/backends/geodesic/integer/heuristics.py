@@ -12,8 +12,8 @@ from cvxgraph.backends.geodesic.integer import diving
 from cvxgraph.backends.geodesic.integer.choices import Choices
 from cvxgraph.backends.geodesic.integer.demands import Demands
 from cvxgraph.backends.geodesic.integer.exchange import Exchange
+from cvxgraph.backends.geodesic.integer.pool import Pool
 from cvxgraph.backends.geodesic.integer.relaxations import Relaxation
-from cvxgraph.backends.geodesic.integer.route_tree import Pool
 from cvxgraph.backends.geodesic.integer.sharpening import Sharpened
 
 FEW = 25  # steps; with no more to take, there is no barrier to gather
@@ -44,9 +44,10 @@ def exchanges(
     The ``pool`` gets the routes that were met on the way.
     """
     rng, searches = np.random.default_rng(seed), []
+    seen = None if pool is None else pool.add_routes
     for x in starts:
         if (demands := Demands.of(choices, x) if pool is None else pool.demands) is not None:
-            searches.append(Exchange(demands, demands.steps(x), rng, pool and pool.add_routes))
+            searches.append(Exchange(demands, demands.steps(x), rng, seen))
     if not searches:
         return
     arcs = sum(field.stencil.num_arcs + _ARCS_PER_MOVE for field in choices.instance.fields)

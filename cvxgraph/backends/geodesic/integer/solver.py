@@ -10,8 +10,9 @@ from cvxgraph.backends.geodesic.integer import diving, heuristics
 from cvxgraph.backends.geodesic.integer.branching import RelaxationTree
 from cvxgraph.backends.geodesic.integer.choices import Choices
 from cvxgraph.backends.geodesic.integer.demands import Demands
+from cvxgraph.backends.geodesic.integer.pool import Pool
 from cvxgraph.backends.geodesic.integer.relaxations import Continuous, Relaxation
-from cvxgraph.backends.geodesic.integer.route_tree import Pool, RouteTree
+from cvxgraph.backends.geodesic.integer.route_tree import RouteTree
 from cvxgraph.backends.geodesic.integer.rows import Box, Rows
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.report import Status
@@ -22,8 +23,8 @@ from cvxgraph.backends.shared.outcome import Outcome
 
 # Steps of ADMM, whose bound holds wherever it stops.
 _ROOT_STEPS, _DIVE_STEPS = 1000, 100
-# Expansions without ``exact``: about a second's worth.
-_ROUTE_SLICES, _LINEAR_NODES, _OTHER_NODES = 250, 200, 8
+# Expansions without ``exact``: a second or two.
+_ROUTE_SLICES, _LINEAR_NODES, _OTHER_NODES = 320, 200, 8
 
 
 def solve(
@@ -60,13 +61,14 @@ def solve(
     bound, pool = choices.floor(bound), _pool(choices, x, exact)
     _first_choices(choices, x, start)
     if _improve(choices, relaxation, x, bound, seed, pool):
-        bound = _search(choices, bound, pool, exact)
+        bound = _search(choices, bound, pool, seed, exact)
     return ending(monitor, choices.best, bound)
 
 
 def _pool(choices: Choices, x: Floats, exact: bool) -> Pool | None:
     """Return the rows for a search over routes, if the instance suits one."""
-    if not (choices.are_swept and (exact or choices.steps_in(x) <= heuristics.FEW)):
+    are_paths = all(field.stencil.widest == 1 for field in choices.instance.fields)
+    if not (choices.are_swept and (exact or are_paths or choices.steps_in(x) <= heuristics.FEW)):
         return None
     demands = Demands.of(choices, x)
     suits = demands is not None and demands.is_exact and demands.span.max() == 1
@@ -101,11 +103,11 @@ def _improve(
     return all(choices.goes_on(bound) for _ in heuristics.exchanges(choices, starts, seed, pool))
 
 
-def _search(choices: Choices, bound: float, pool: Pool | None, exact: bool) -> float:
+def _search(choices: Choices, bound: float, pool: Pool | None, seed: int, exact: bool) -> float:
     """Without ``exact`` the search is short, unless there is no choice yet."""
     tree: RouteTree | RelaxationTree
     if pool is not None:
-        tree, most = RouteTree(choices, pool), _ROUTE_SLICES
+        tree, most = RouteTree(choices, pool, seed), _ROUTE_SLICES
     elif exact or choices.is_small or choices.best is None:
         linear = choices.linear
         nodes = linear or Continuous(choices.instance, choices.monitor, _ROOT_STEPS)
