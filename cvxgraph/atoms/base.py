@@ -27,6 +27,11 @@ class GraphAtom(ReservesIds, Atom):
         *expressions, self.spec = args
         super().__init__(*expressions)
 
+    @property
+    def entries(self) -> int:
+        """About how many unknowns a solver needs for it."""
+        return int(self.args[0].size)
+
     def get_data(self) -> list[Any]:
         return [self.spec]
 

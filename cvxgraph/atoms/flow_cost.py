@@ -140,6 +140,10 @@ class FlowCost(SolvedAtom):
         return unit**self._degree * max(float(problem.value), 0), unit ** (self._degree - 1) * slope
 
 
+class DemandCost(FlowCost):
+    """Its second argument says how much must be moved, and holds no variable."""
+
+
 def within_weights(
     stencil: Stencil,
     slopes: cp.Expression,

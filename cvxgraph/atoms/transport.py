@@ -5,11 +5,19 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.atoms import arguments, conic
-from cvxgraph.atoms.flow_cost import Commodity, ConicForm, FlowCost, cones, nothing, within_weights
+from cvxgraph.atoms.flow_cost import (
+    Commodity,
+    ConicForm,
+    DemandCost,
+    cones,
+    nothing,
+    within_weights,
+)
 from cvxgraph.atoms.geodesic import Route
 from cvxgraph.atoms.internals import register_atom
 from cvxgraph.backends.geodesic.instance import Field
@@ -87,7 +95,7 @@ def _supply(domain: Domain, supply: Any) -> cp.Expression:
 
 
 def _imbalance(supply: Any) -> float:
-    kind = np.dtype(supply.dtype if hasattr(supply, "dtype") else np.asarray(supply).dtype)
+    kind = (supply if sp.issparse(supply) else np.asarray(supply)).dtype
     return _SINGLE_IMBALANCE if kind.kind == "f" and kind.itemsize < 8 else _IMBALANCE
 
 
@@ -192,9 +200,7 @@ def no_flow(domain: Domain) -> list[tuple[float, Commodity]]:
     return [(1.0, Route(domain, np.zeros(1, dtype=np.intp), np.zeros(1, dtype=np.intp)))]
 
 
-class TransportCost(FlowCost):
-    """Its second argument is the supply, which holds no variable."""
-
+class TransportCost(DemandCost):
     title = "transport_cost"
     spec: Transport
 

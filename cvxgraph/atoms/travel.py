@@ -10,7 +10,14 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.atoms import arguments, conic
-from cvxgraph.atoms.flow_cost import Commodity, ConicForm, FlowCost, cones, nothing, within_weights
+from cvxgraph.atoms.flow_cost import (
+    Commodity,
+    ConicForm,
+    DemandCost,
+    cones,
+    nothing,
+    within_weights,
+)
 from cvxgraph.atoms.internals import register_atom
 from cvxgraph.atoms.transport import Shipment, no_flow
 from cvxgraph.domains import demands
@@ -133,11 +140,14 @@ class Trips:
         return f"the trip from {origin!r} to {destination!r}"
 
 
-class TravelCost(FlowCost):
-    """Its second argument lists the amounts, and holds no variable."""
-
+class TravelCost(DemandCost):
     title = "total_travel_cost"
     spec: Trips
+
+    @property
+    def entries(self) -> int:
+        trees = self.spec.by_potential(np.flatnonzero(self.args[1].value))
+        return super().entries * max(len(trees), 1)
 
     def amounts(self) -> Floats:
         self.spec.check(amounts := real_array("trips", self.args[1].value))

@@ -47,7 +47,7 @@ class _Size(NamedTuple):
                 side = max(side, node.spec.graph.num_nodes)
                 entries += node.spec.graph.num_nodes**2
             elif isinstance(node, GraphAtom):
-                entries += node.args[0].size
+                entries += node.entries
             elif isinstance(node, cp.Variable):
                 entries += node.size
             side = max(side, internals.semidefinite_side(node))

@@ -21,7 +21,7 @@ def is_exact(field: Field) -> bool:
         field.power == 1
         and not (field.is_metric or field.pins_nodes)
         and bool((field.unlinked.supply > 0).all())
-        and marching.is_sweepable(field.stencil, field.slope_norm)
+        and field.stencil.is_sweepable(field.slope_norm)
     )
 
 

@@ -11,7 +11,6 @@ from dataclasses import replace
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.geodesic import marching
 from cvxgraph.backends.geodesic.coarse_grid import CoarseGrid
 from cvxgraph.backends.geodesic.curved_weights import CurvedWeights
 from cvxgraph.backends.geodesic.field_state import GivenWeightsState
@@ -68,7 +67,7 @@ class Eliminated:
     def iterate(self) -> Iterate:
         (state,), flow = self.fields, self._flow(ROUNDING)
         # Weights that fit the potential's own slopes leave less of it to repair.
-        is_exact = marching.is_sweepable(stencil := state.field.stencil, 2)
+        is_exact = (stencil := state.field.stencil).is_sweepable(2)
         x = self._local.design(state, None if is_exact else stencil.slope_norms(state.potential, 2))
         prices, term_duals = self._local.multipliers(state)
         return Iterate.plain(x, prices, state.potential, flow)._replace(term_duals=term_duals)

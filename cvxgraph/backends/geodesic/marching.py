@@ -77,11 +77,6 @@ def incident_arcs(stencil: Stencil, both_ends: bool) -> tuple[Ints, Ints]:
     return start, arcs
 
 
-def is_sweepable(stencil: Stencil, slope_norm: float) -> bool:
-    """Tell whether one sweep gives the exact distance."""
-    return stencil.is_sweepable(slope_norm)
-
-
 def sweep(
     stencil: Stencil, weights: Floats, slope_norm: float, seeds: Ints, times: Floats
 ) -> Front:

@@ -40,7 +40,7 @@ def sweep_near(field: Field, weights: Floats, guess: Floats) -> marching.Front:
     if field.power > 1:  # any slope is allowed, except where the weight is zero
         lengths = np.abs(guess[stencil.head] - guess[stencil.tail])
         lengths[stencil.spread(weights == 0)] = 0
-    elif marching.is_sweepable(stencil, field.slope_norm):
+    elif stencil.is_sweepable(field.slope_norm):
         return marching.sweep(stencil, weights, field.slope_norm, seeds, times)
     else:
         lengths = _shares(field, weights, guess)

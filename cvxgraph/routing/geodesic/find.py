@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.atoms import internals
-from cvxgraph.atoms.flow_cost import Commodity, FlowCost
+from cvxgraph.atoms.flow_cost import Commodity, DemandCost, FlowCost
 from cvxgraph.atoms.geodesic import GeodesicDistance, MetricDistance
 from cvxgraph.atoms.gradient import GradientCost, GradientNorm
 from cvxgraph.atoms.metric import Bordered, NuclearNorms, traces
@@ -73,7 +73,7 @@ def find(problem: cp.Problem, masks: no_data.Masks) -> tuple[Remainder, list[Fie
         return summands[id(atom)]
 
     def multiples(atom: FlowCost) -> Floats | None:
-        is_sum = not isinstance(atom, GeodesicDistance)
+        is_sum = isinstance(atom, DemandCost)
         return np.array([multiple for multiple, _ in commodities(atom)]) if is_sum else None
 
     clean = _with_traces(no_data.without_no_data(problem))

@@ -1,6 +1,5 @@
 """What keeps a model from the methods that take only one distance, bounds and one budget."""
 
-from cvxgraph.backends.geodesic import marching
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
 from cvxgraph.domains.stencil import dual_norm
 from cvxgraph.routing.geodesic.model import Binding, FieldModel
@@ -30,7 +29,7 @@ def obstacle(model: FieldModel, *, needs_edges: bool = False) -> str | None:
     where = f"but {spec.part} is on {spec.domain!r}."
     if needs_edges and spec.domain._widest > 1:
         return f"takes a graph in which each edge has its own weight, {where}"
-    if not marching.is_sweepable(spec.domain._stencil(), dual_norm(spec.flow_norm)):
+    if not spec.domain._stencil().is_sweepable(dual_norm(spec.flow_norm)):
         return f"needs a distance that one sweep gives, as on an upwind grid, {where}"
 
     for part, role in model.reduced.roles.items():

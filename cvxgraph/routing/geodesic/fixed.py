@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 
 from cvxgraph.atoms import arguments, internals
-from cvxgraph.atoms.flow_cost import FlowCost
+from cvxgraph.atoms.flow_cost import DemandCost, FlowCost
 from cvxgraph.atoms.no_data import cleaned_weights
-from cvxgraph.atoms.transport import TransportCost
 from cvxgraph.routing.errors import TO_CVXPY, StructureError
 from cvxgraph.routing.geodesic.model import FieldModel
 
@@ -32,7 +31,7 @@ def pinned(problem: cp.Problem, method: str) -> Pinned:
     """A constant is its own maximum and minimum, so the copy takes the sense that is DCP."""
     expr = problem.objective.expr
     nodes = internals.subexpressions(expr, stop_at=lambda node: isinstance(node, FlowCost))
-    atoms = [node for node in nodes if isinstance(node, TransportCost)]
+    atoms = [node for node in nodes if isinstance(node, DemandCost)]
     copies = {id(atom): atom.copy([_variable(atom), atom.args[1]]) for atom in atoms}
     expr = internals.substitute(expr, copies)
     if not copies or not (expr.is_concave() or expr.is_convex()):
@@ -42,7 +41,7 @@ def pinned(problem: cp.Problem, method: str) -> Pinned:
     return Pinned(cp.Problem(objective, problem.constraints), originals)
 
 
-def _variable(atom: TransportCost) -> cp.Variable:
+def _variable(atom: DemandCost) -> cp.Variable:
     unused = atom.spec.domain._unused
     weights = cleaned_weights(atom.args[0], unused, solving=True).value
     weights = arguments.conductances(atom.spec.domain, weights).value

@@ -67,7 +67,7 @@ def model_of(problem: cp.Problem, method: str) -> FieldModel:
 def _memory_needed(problem: cp.Problem) -> float:
     """Estimate it from the atoms alone, before anything of their size is allocated."""
     nodes = internals.subexpressions(problem)
-    sizes = [node.args[0].size for node in nodes if isinstance(node, GraphAtom)]
+    sizes = [node.entries for node in nodes if isinstance(node, GraphAtom)]
     return _BYTES_PER_WEIGHT * sum(sizes)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 
 from cvxgraph.atoms import internals
-from cvxgraph.atoms.transport import TransportCost
+from cvxgraph.atoms.flow_cost import DemandCost
 from cvxgraph.routing.errors import TO_CVXPY, StructureError
 from cvxgraph.routing.parse.parts import Part
 
@@ -17,7 +17,7 @@ def screen(problem: cp.Problem, method: str, *, compiles: bool = False) -> None:
     A method that ``compiles`` its parts with cvxpy need not read them, but is still continuous.
     """
     variables, nodes = problem.variables(), internals.subexpressions(problem.objective)
-    if not variables and not any(isinstance(node, TransportCost) for node in nodes):
+    if not variables and not any(isinstance(node, DemandCost) for node in nodes):
         raise StructureError(f"{method} needs a variable, but the problem has none. {TO_CVXPY}")
     for variable in variables:
         internals.use_plain_flags(variable)

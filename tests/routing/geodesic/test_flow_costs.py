@@ -111,6 +111,30 @@ def test_an_earth_movers_distance_is_proven_without_a_variable(sense):
     reference.assert_solved(problem, 2 * 17 * disc.sum())
 
 
+def test_a_table_without_a_variable_is_assigned_to_its_shortest_routes():
+    ring = cg.Graph([(0, 1), (1, 2), (2, 0)], directed=True)
+    problem = cp.Problem(
+        cp.Minimize(cg.total_travel_cost(ring, [1, 2, 4], {(0, 2): 10, (2, 1): 2}))
+    )
+    assert problem.solve(method="gdmp_admm") == pytest.approx(40)
+    assert problem.solver_stats.extra_stats.flow == pytest.approx(
+        np.array([[10, 10, 0], [2, 0, 2]])
+    )
+
+
+def test_admm_takes_over_where_cuts_stall():
+    graph = cg.Graph(nx.convert_node_labels_to_integers(nx.grid_2d_graph(12, 12)))
+    trips, w = np.zeros((144, 144)), cp.Variable(graph.num_edges, bounds=[1, 5])
+    trips[0, 143] = trips[11, 132] = 1
+    cost, limits = stock_travel(graph, w, trips)
+    optimum = cp.Problem(cp.Maximize(cost), [cp.mean(w) <= 2, *limits]).solve(cp.HIGHS)
+    problem = cp.Problem(cp.Maximize(cg.total_travel_cost(graph, w, trips)), [cp.mean(w) <= 2])
+    problem.solve(method="gdmp_admm")
+    reference.assert_solved(problem, optimum)
+    history = problem.solver_stats.extra_stats.history
+    assert history[-1].iteration > len(history)  # cuts prove bounds at every step, and ADMM not
+
+
 def test_the_report_has_the_flows_that_meet_the_demand():
     tail, head = reference.edge_ends(STREETS)
     leaving = np.eye(16)[tail] - np.eye(16)[head]
