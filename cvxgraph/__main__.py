@@ -1,6 +1,7 @@
 """``python -m cvxgraph``: compile the kernels ahead of time, and print the versions in use.
 
 A kernel is compiled for the types that it meets, so this solves a small problem of each kind.
+To cover a new kernel, add a solve that reaches it to a ``@_family``.
 """
 
 import argparse
@@ -24,6 +25,14 @@ _OBJECTIVES = "algebraic_connectivity", "log_spanning_trees", "total_effective_r
 _LATE = {"tol": 1e-12, "max_iters": 130}  # long enough to reach what only slow solves use
 
 
+_families: list[Callable[[], None]] = []
+
+
+def _family(solve: Callable[[], None]) -> Callable[[], None]:
+    _families.append(solve)
+    return solve
+
+
 def _delay(
     domain: Any,
     ends: Any,
@@ -44,22 +53,23 @@ def _ring(size: int, *hops: int, **options: Any) -> cg.Graph:
     return cg.Graph([(i, (i + hop) % size) for hop in hops for i in range(size)], **options)
 
 
+@_family
 def grids() -> None:
-    for shape, scheme in itertools.product(
-        (*_SHAPES, (60, 60), (16, 16, 16)), ("forward", "upwind")
-    ):
+    for shape, scheme in itertools.product(_SHAPES, ("forward", "upwind")):
         mask = np.zeros(shape, bool)
         mask.flat[1] = True
         grid, ends = cg.Grid(shape, scheme=scheme, mask=mask), _corners(shape)
         _delay(grid, ends).solve(method="gdmp_admm", max_iters=5)
-        if shape in _SHAPES:
-            _delay(grid, ends).solve(method="gdmp_admm", **_LATE)
-            _delay(grid, ends, power=2).solve(method="gdmp_admm", max_iters=5)
-            _delay(grid, ends, lambda w: [cp.norm(w - 2, "fro") <= 3]).solve(method="gdmp_admm")
+        _delay(grid, ends).solve(method="gdmp_admm", **_LATE)
+        _delay(grid, ends, power=2).solve(method="gdmp_admm", max_iters=5)
+        _delay(grid, ends, lambda w: [cp.norm(cp.vec(w - 2, "C")) <= 3]).solve(method="gdmp_admm")
+        cg.geodesic(grid, 1, *ends)
+    for shape in ((60, 60), (16, 16, 16)):  # large enough for multigrid
+        _delay(cg.Grid(shape), _corners(shape)).solve(method="gdmp_admm", max_iters=5)
     _delay(cg.Grid((6, 6)), _corners((6, 6))).solve(method="gdmp_subgradient", max_iters=2)
-    cg.geodesic(cg.Grid((6, 6)), 1, (0, 0), (5, 5))
 
 
+@_family
 def graphs() -> None:
     _delay(_ring(12, 1, 3), (0, 5)).solve(method="gdmp_flow")
     for graph in (_ring(12, 1, 3), _ring(12, 1, 3, groups=np.arange(24) // 5)):
@@ -67,6 +77,21 @@ def graphs() -> None:
         _delay(graph, (0, 5), power=2).solve(method="gdmp_admm", max_iters=5)
 
 
+@_family
+def trips() -> None:
+    path, w = cg.Graph([(0, 1), (1, 2)], directed=True), cp.Variable(2)
+    cost = cg.transport_cost(path, w, np.array([1.0, 0, -1]))
+    cp.Problem(cp.Maximize(cost), [w >= 1, cp.sum(w) <= 3]).solve(method="gdmp_admm")
+
+
+@_family
+def interdiction() -> None:
+    graph, x = _ring(12, 1, 3), cp.Variable(24, boolean=True)
+    delay = cg.geodesic_distance(graph, 1 + 5.5 * x, 0, 6)
+    cp.Problem(cp.Maximize(delay), [cp.sum(x) <= 3]).solve(method="gdmp_integer", exact=True)
+
+
+@_family
 def metrics() -> None:
     for shape in _SHAPES:
         W = cg.metric_variable(grid := cg.Grid(shape, scheme="forward"))
@@ -75,6 +100,7 @@ def metrics() -> None:
         cp.Problem(cp.Maximize(delay), limits).solve(method="gdmp_admm", max_iters=5)
 
 
+@_family
 def constraints() -> None:
     kinds: list[Callable[[cp.Variable], list[Any]]] = [
         lambda w: [cp.abs(cp.diff(w)) <= 1],
@@ -85,6 +111,7 @@ def constraints() -> None:
         _delay(cg.Grid((6, 6)), _corners((6, 6)), limits).solve(method="gdmp_admm", **_LATE)
 
 
+@_family
 def spectral() -> None:
     for objective, (size, boolean) in itertools.product(
         _OBJECTIVES, [(12, False), (12, True), (1200, False), (1200, True)]
@@ -96,6 +123,21 @@ def spectral() -> None:
         cg.OnlineFormation(_ring(12, 1), objective, budget=1, horizon=2).offer(0, 5)
 
 
+@_family
+def trees() -> None:
+    pairs = list(itertools.combinations(range(8), 2))
+    offers = cg.Graph(pairs, weights=1 + np.random.default_rng(0).random(len(pairs)))
+    problem = cg.formation_problem(cg.Graph([], 8), offers, _OBJECTIVES[0], budget=7, boolean=True)
+    problem.solve(method="spectral", exact=True)
+
+
+@_family
+def mixing() -> None:
+    w = cp.Variable(6)
+    cp.Problem(cp.Minimize(cg.mixing_rate(_ring(6, 1), w))).solve(method="spectral")
+
+
+@_family
 def consensus() -> None:
     xs = [cp.Variable(2) for _ in range(3)]
     cost = sum(cp.sum_squares(x - k) + cp.norm1(x) for k, x in enumerate(xs))
@@ -109,7 +151,7 @@ def main() -> None:
     print(", ".join(f"{name} {metadata.version(name)}" for name in _LIBRARIES))
     print(f"threads by default: {bands.available_cores()}")
     compiling.is_announced = True
-    for solve in (grids, graphs, metrics, constraints, spectral, consensus):
+    for solve in _families:
         print(f"compiling for {solve.__name__}", end=": ", flush=True)
         start = time.perf_counter()
         with warnings.catch_warnings(action="ignore"):  # most solves are cut short
