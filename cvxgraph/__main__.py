@@ -105,6 +105,8 @@ def constraints() -> None:
     kinds: list[Callable[[cp.Variable], list[Any]]] = [
         lambda w: [cp.abs(cp.diff(w)) <= 1],
         lambda w: [cp.sum(cp.huber(w - 2)) <= 3, cp.sum(cp.kl_div(w, 2)) <= 3],
+        lambda w: [cp.norm1(cp.diff(w)) <= 3, cp.sum_largest(w, 3) <= 9],
+        lambda w: [cp.ExpCone(w[0], w[1], 3 * w[2]), cp.PowCone3D(w[3], w[4], w[5], 0.3)],
         lambda w: [cp.log_sum_exp(w) <= 6, cp.geo_mean(w[0], approx=False) >= 1],
     ]
     for limits in kinds:

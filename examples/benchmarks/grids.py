@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from argparse import Namespace
 
 import harness
 import landscapes
@@ -10,6 +11,8 @@ from harness import in_new_process, peak_memory
 from scipy.fft import dctn, idctn
 
 KINDS = {"lens": landscapes.lens, "rough": landscapes.rough}
+SIZES = {"forward": 300, "upwind": 200}
+ROWS = [*(f"{kind}-{scheme}" for scheme in SIZES for kind in KINDS), "tight", "large", "first"]
 
 
 def at_scale(kind: str, n: int) -> None:
@@ -33,18 +36,28 @@ def first_run(scheme: str) -> None:
     print(f"lens 40 x 40 {scheme}, with compilation: {run.seconds:.1f} s", flush=True)
 
 
+def side_by_side(kind: str, size: int, scheme: str, args: Namespace, tol: float = 1e-3) -> None:
+    case = KINDS[kind](n := round(args.scale * size), scheme)
+    run = harness.ours(f"{kind} {n} x {n} {scheme}, {tol:g}", case.problem, "gdmp_admm", 5, tol=tol)
+    if not args.no_peers:
+        settings = {peer: dict.fromkeys(names, tol) for peer, names in harness.PEERS.items()}
+        harness.against_peers(run, case.cone_problem, ("QOCO", "CLARABEL", "SCS"), settings)
+
+
 def main() -> None:
-    args = harness.arguments(__doc__).parse_args()
-    for size, scheme in ((300, "forward"), (200, "upwind")):
-        for kind, make in KINDS.items():
-            case = make(n := round(args.scale * size), scheme)
-            run = harness.ours(f"{kind} {n} x {n} {scheme}", case.problem, "gdmp_admm", 5)
-            if not args.no_peers:
-                harness.against_peers(run, case.cone_problem)
-    for size in (1000, 1800):
+    parser = harness.arguments(__doc__)
+    parser.add_argument("--rows", nargs="+", choices=ROWS, default=ROWS)
+    args = parser.parse_args()
+    for scheme, size in SIZES.items():
+        for kind in KINDS:
+            if f"{kind}-{scheme}" in args.rows:
+                side_by_side(kind, size, scheme, args)
+    if "tight" in args.rows:
+        side_by_side("rough", 100, "upwind", args, tol=1e-7)
+    for size in (1000, 1800) if "large" in args.rows else ():
         for kind in KINDS:
             in_new_process(at_scale, kind, round(args.scale * size))
-    for scheme in ("forward", "upwind"):
+    for scheme in SIZES if "first" in args.rows else ():
         with tempfile.TemporaryDirectory() as os.environ["NUMBA_CACHE_DIR"]:
             in_new_process(first_run, scheme)
 

@@ -12,10 +12,11 @@ from pathlib import Path
 
 import harness
 import landscapes
-import numpy as np
 
 HERE = Path(__file__).resolve()
-LARGE = ("lens", "forward"), ("rough", "upwind")
+OURS = HERE.parents[2]
+LARGE = {"lens": "forward", "rough": "upwind"}
+ROWS = [*LARGE, "first"]
 
 
 def measure(kind: str, scheme: str, n: int, is_warm: bool, options: dict) -> dict:
@@ -35,42 +36,50 @@ def in_checkout(root: Path, *case: object, **environment: str) -> dict:
     return json.loads(subprocess.check_output(command, env=environment))
 
 
-def bandwidth() -> float:
-    """Return the bytes a second that one thread reads and writes, far beyond the cache."""
-    x, y = np.ones((2, 2**24))
-    return 3 * x.nbytes / min(harness.timed(lambda: np.add(x, y, out=x)) for _ in range(5))
+def large(kind: str, scheme: str, n: int, other: Path, repeats: int) -> None:
+    sides = {"other": (other, {}), "one thread": (OURS, {"threads": 1}), "all threads": (OURS, {})}
+    rounds = [
+        [in_checkout(root, kind, scheme, n, True, options) for root, options in sides.values()]
+        for _ in range(repeats)
+    ]
+    best = [min(runs, key=lambda run: run["seconds"]) for runs in zip(*rounds, strict=True)]
+    for name, run in zip(sides, best, strict=True):
+        print(
+            f"{kind} {n} x {n} {scheme:<8} {name:<12}{run['seconds']:6.2f} s, "
+            f"{best[0]['seconds'] / run['seconds']:.2f} times the other, {run['steps']} steps, "
+            f"{run['bytes']:.0f} bytes a cell",
+            flush=True,
+        )
+
+
+def first_solve(scheme: str, n: int, other: Path) -> None:
+    times = []
+    for root in (OURS, other):
+        with tempfile.TemporaryDirectory() as empty:
+            times.append(in_checkout(root, "lens", scheme, n, False, {}, NUMBA_CACHE_DIR=empty))
+    ours, theirs = (run["seconds"] for run in times)
+    print(
+        f"first solve, lens {n} x {n} {scheme}: {ours:.1f} s, "
+        f"{ours / theirs:.2f} of the other's {theirs:.1f} s",
+        flush=True,
+    )
 
 
 def main() -> None:
     parser = harness.arguments(__doc__)
     parser.add_argument("checkout", type=Path, help="the folder that holds the other cvxgraph/")
     parser.add_argument("--repeats", type=int, default=3, help="the fastest run counts")
+    parser.add_argument("--rows", nargs="+", choices=ROWS, default=ROWS)
     args = parser.parse_args()
     if not (args.checkout / "cvxgraph" / "__init__.py").exists():
         parser.error(f"{args.checkout} holds no package cvxgraph")
-    other, ours, n = args.checkout.resolve(), HERE.parents[2], round(1000 * args.scale)
-    sides = {"other": (other, {}), "one thread": (ours, {"threads": 1}), "all threads": (ours, {})}
-    print(f"memory moves at {bandwidth() / 1e9:.1f} GB/s on one thread")
-    for kind, scheme in LARGE:
-        rounds = [
-            [in_checkout(root, kind, scheme, n, True, options) for root, options in sides.values()]
-            for _ in range(args.repeats)
-        ]
-        best = [min(runs, key=lambda run: run["seconds"]) for runs in zip(*rounds, strict=True)]
-        for name, run in zip(sides, best, strict=True):
-            print(
-                f"{kind} {n} x {n} {scheme:<8} {name:<12}{run['seconds']:6.2f} s, "
-                f"{best[0]['seconds'] / run['seconds']:.2f} times the other, {run['steps']} steps, "
-                f"{run['bytes']:.0f} bytes a cell",
-                flush=True,
-            )
-    for scheme in ("forward", "upwind"):
-        times = []
-        for root in (other, ours):
-            with tempfile.TemporaryDirectory() as empty:
-                run = in_checkout(root, "lens", scheme, 40, False, {}, NUMBA_CACHE_DIR=empty)
-            times.append(run["seconds"])
-        print(f"first solve, lens 40 x 40 {scheme}: {times[1]:.1f} s, the other {times[0]:.1f} s")
+    other = args.checkout.resolve()
+    for kind, scheme in LARGE.items():
+        if kind in args.rows:
+            large(kind, scheme, round(1000 * args.scale), other, args.repeats)
+    for n in (40, 100) if "first" in args.rows else ():
+        for scheme in LARGE.values():
+            first_solve(scheme, n, other)
 
 
 if __name__ == "__main__":
