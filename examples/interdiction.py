@@ -19,11 +19,13 @@ parser.add_argument("--output", default="interdiction.png")
 args = parser.parse_args()
 roads, points, start, goal = road_network(args.size)
 
-# There are eight roadblocks to place, and each takes the evader a fixed time to get around.
+# There are eight roadblocks, each of which costs a fixed time. None may stand near either end.
+middles = points[np.array(roads.edges)].mean(axis=1)
+is_near = np.linalg.norm(middles[:, None] - points[[start, goal]], axis=2).min(axis=1) < 0.2
 blocked = cp.Variable(roads.num_edges, boolean=True)
 times = roads.weights + 0.2 * blocked
 travel = cg.geodesic_distance(roads, times, start, goal)
-slowing = cp.Problem(cp.Maximize(travel), [cp.sum(blocked) <= 8])
+slowing = cp.Problem(cp.Maximize(travel), [cp.sum(blocked) <= 8, blocked[is_near] == 0])
 slowing.solve(method="gdmp_integer", exact=True)
 before, after = (cg.geodesic(roads, w, start, goal) for w in (roads.weights, times.value))
 print(f"quickest route: {before.distance:.3f} before, {slowing.value:.3f} after ({slowing.status})")

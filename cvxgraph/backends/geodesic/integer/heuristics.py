@@ -19,7 +19,8 @@ from cvxgraph.backends.geodesic.integer.sharpening import Sharpened
 FEW = 25  # steps; with no more to take, there is no barrier to gather
 _BATCHES = 10
 _SHARPENED = (0.6, 10), (0.5, 20)  # each dive's strength, and its number of batches
-_ARCS_SWEPT, _ARCS_PER_MOVE = 120_000_000, 10_000  # in all exchanges; a move's fixed cost
+_ARCS_SWEPT, _ARCS_PER_MOVE = 70_000_000, 10_000  # in all exchanges; a move's fixed cost
+_LARGE = 60_000  # arcs, beyond which a second sharpened dive takes too long
 _MOVES = 20  # between two reports
 
 
@@ -27,7 +28,8 @@ def dives(choices: Choices, relaxation: Relaxation, x: Floats) -> Iterator[Float
     """Yield the choice that each dive from the relaxed x ends in, if it is feasible."""
     box = choices.box
     yield diving.dive(choices, relaxation, box, x, _BATCHES)
-    for strength, batches in _SHARPENED if choices.steps_in(x) > FEW else ():
+    count = 0 if choices.steps_in(x) <= FEW else 1 if _move_cost(choices) > _LARGE else 2
+    for strength, batches in _SHARPENED[:count]:
         sharpened = Sharpened(choices, x, 0.0)
         for step in range(1, batches + 1):
             sharpened.strength = strength * min(2 * step / batches, 1)
@@ -45,18 +47,25 @@ def exchanges(
     """
     rng, searches = np.random.default_rng(seed), []
     seen = None if pool is None else pool.add_routes
+    moves = _ARCS_SWEPT / _move_cost(choices)
+    if moves < 8 * _MOVES and choices.best is not None:
+        starts = [choices.best.x]
     for x in starts:
         if (demands := Demands.of(choices, x) if pool is None else pool.demands) is not None:
             searches.append(Exchange(demands, demands.steps(x), rng, seen))
     if not searches:
         return
-    arcs = sum(field.stencil.num_arcs + _ARCS_PER_MOVE for field in choices.instance.fields)
-    moves, patience = _ARCS_SWEPT / arcs, _MOVES + 3 * choices.steps_in(starts[0])
+    patience = _MOVES + 3 * choices.steps_in(starts[0])
     for search in searches if len(searches) > 1 else ():
         yield from _run(choices, search, min(moves / 8, patience), patience)
     left = moves - sum(search.moves for search in searches)
     best = max(searches, key=lambda search: search.worth)
     yield from _run(choices, best, best.moves + left, patience)
+
+
+def _move_cost(choices: Choices) -> int:
+    arcs = sum(field.stencil.num_arcs + _ARCS_PER_MOVE for field in choices.instance.fields)
+    return max(arcs, _ARCS_PER_MOVE)
 
 
 def _run(choices: Choices, search: Exchange, moves: float, patience: float) -> Iterator[None]:

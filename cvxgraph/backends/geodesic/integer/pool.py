@@ -22,8 +22,8 @@ class Pool:
         self.demands, size = demands, demands.span.size
         plain = np.setdiff1d(np.arange(demands.needs.size), demands.routed)
         gains = demands.gains[plain]
-        room = max(_ROUTE_ENTRIES, 4 * size * (demands.routed.size + 1))
-        entries, rows = gains.nnz + room, plain.size + max(room // 8, 4 * demands.routed.size + 4)
+        room = max(_ROUTE_ENTRIES, 2 * size)  # so that any row fits into the half that is freed
+        entries, rows = gains.nnz + room, plain.size + room // 8 + 4
         self.table = covering.Table.empty(rows, entries)
         self.scratch = covering.Scratch.empty(rows, size, entries + 1)
         self._vectors = np.zeros((4, rows))
