@@ -66,11 +66,11 @@ def test_a_long_search_is_handed_to_highs(optimum, monkeypatch):
 
 
 def test_a_full_pool_of_routes_gives_way(monkeypatch):
-    roomy = interdiction(7, 9).solve(method="gdmp_integer", exact=True, tol=1e-7)
+    roomy = interdiction(12, 9).solve(method="gdmp_integer", exact=True, tol=1e-7)
     thin, calls = pool.Pool._thin, []
     monkeypatch.setattr(pool, "_ROUTE_ENTRIES", 0)
     monkeypatch.setattr(pool.Pool, "_thin", lambda rows: calls.append(thin(rows)))
-    tight = interdiction(7, 9).solve(method="gdmp_integer", exact=True, tol=1e-7)
+    tight = interdiction(12, 9).solve(method="gdmp_integer", exact=True, tol=1e-7)
     assert calls and tight == pytest.approx(roomy)
 
 
