@@ -18,7 +18,7 @@ _SINGLE_RANGE = 1e25
 
 
 class NewtonSystem:
-    """Holds one factor at a time, in place. It is in single precision for as long as that serves."""
+    """Holds one factor at a time, in place, and in single precision while that serves."""
 
     def __init__(self, rows: Sparse, equalities: Sparse) -> None:
         size, counts = rows.shape[1], np.diff(rows.indptr)

@@ -28,7 +28,7 @@ from cvxgraph.linalg.laplacian import Factor, Pattern
 from cvxgraph.linalg.lbfgs import descend
 from cvxgraph.linalg.vectors import ROUNDING, dot
 
-_FEWEST_NODES = 150  # below this, dense eigenvectors are as cheap
+_FEWEST_NODES = 40  # below this, dense eigenvectors are as cheap
 _FIRST_RANK, _SPARE = 12, 6  # columns of V at first, and the fewest new directions to look for
 _IN_USE = 1e-7  # of a utility's multiplier: the least square of a column
 _INNER_STEPS, _SEARCH_STEPS = 60, 20

@@ -8,7 +8,9 @@ slow at. Each stage offers points and cuts.
 
 import contextlib
 import math
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,6 +48,8 @@ _ROUND = 10  # steps between refits of the metric
 _RECENTRE = 5  # steps between moves of a proximal centre
 _HEAD_START = 60  # gradient steps at most, before the interior point method takes over
 _GRADIENT_WORK, _LOW_RANK_WORK = 1.2e8, 4e8  # of its step, for each such step that comes first
+_LOW_RANK_TRIAL, _LOW_RANK_STEPS = 30, 500  # before the finish, and after it
+_CHEAP_FINISH = 400  # steps
 _NEARLY = 5  # times tol: the estimated gap from which every iterate is judged
 _JUDGED_EVERY = 8
 _CENTRED = 0.2  # the share of the centre in a start for the interior point method
@@ -114,22 +118,39 @@ def solve(
     elif isinstance(previous, np.ndarray) and (known := np.isfinite(previous)).any():
         start = guess.nearest(design.rest.polytope, np.where(known, previous, centre))
         stages.append(run.ascend(start, 1))  # a good guess is its own proof
-    is_signed = any(quantity.function.is_signed for quantity in design.quantities)
-    if interior.suits(design):
-        # On a large graph, first-order steps are far cheaper, and often enough.
-        work = interior.step_work(design)
-        if low_rank.suits(design) and (steps := work // _LOW_RANK_WORK) >= _ROUND:
-            stages.append(run.factor_duals(start, steps))
-        elif not is_signed and (oracles[0].pattern.sparse or work > _HEAD_START * _GRADIENT_WORK):
-            stages.append(run.ascend(start, min(work // _GRADIENT_WORK, _HEAD_START)))
-        stages.append(run.follow_central_path())
-    if splitting.suits(design):
-        ascent = run.split(start)
-    else:
-        ascent = (run.factor_duals if low_rank.suits(design) else run.ascend)(start, math.inf)
-    stages += run.loop.with_finish(ascent, lambda: finish.cost(design), run.finish())
+    stages += _stages(design, run, start, oracles[0].pattern.sparse > 0)
     outcome = run.loop.run(stages, lambda: run.incumbent.offer(centre.copy(), []))
     return outcome if outcome.point is None else replace(outcome, state=run.state)
+
+
+def _stages(design: Design, run: "_Run", start: Floats | None, is_sparse: bool) -> Iterator[Stage]:
+    """On a large graph, first-order steps are far cheaper than Newton's, and often enough."""
+    work = interior.step_work(design) if interior.suits(design) else None
+    if low_rank.suits(design):
+        steps = run.factor_duals(start)
+        if work is not None:
+            if (count := int(work // _LOW_RANK_WORK)) >= _ROUND:
+                yield islice(steps, count)
+            yield run.follow_central_path()
+        yield islice(steps, _LOW_RANK_TRIAL)
+        if finish.cost(design) < math.inf:
+            yield run.finish()
+        yield islice(steps, _LOW_RANK_STEPS)
+        return
+    if work is not None:
+        is_large = is_sparse or work > _HEAD_START * _GRADIENT_WORK
+        if is_large and not run.is_signed:
+            yield run.ascend(start, min(work // _GRADIENT_WORK, _HEAD_START))
+        yield run.follow_central_path()
+    is_open = np.isinf(design.rest.polytope.lower[design.feeds]).any()
+    if (
+        is_open
+        and any(isinstance(q.function, Extremes) for q in design.quantities)
+        and finish.cost(design) < _CHEAP_FINISH
+    ):
+        yield run.finish()  # gradient steps seldom prove a bound on free weights
+    steps = run.split(start) if splitting.suits(design) else run.ascend(start, math.inf)
+    yield from run.loop.with_finish(steps, lambda: finish.cost(design), run.finish())
 
 
 def _into_domain(
@@ -174,7 +195,7 @@ class _Run:
         self.loop = Loop(self._tracker, monitor, MAX_ITERS, patience)
         self.smoothings = [oracle.smoothing for oracle in oracles if oracle.smoothing is not None]
         self.state: _WarmState | None = None
-        self._is_signed = any(quantity.function.is_signed for quantity in design.quantities)
+        self.is_signed = any(quantity.function.is_signed for quantity in design.quantities)
         self._is_plain = not design.rest.terms and all(q.link is None for q in design.quantities)
 
     def judge(self, x: Floats, cuts: list[Cut], duals: bounds.Multipliers) -> Stage:
@@ -217,7 +238,7 @@ class _Run:
             )
         yield from self.ascend(start, math.inf)  # slower, but each step is tested
 
-    def factor_duals(self, start: Floats | None, steps: float) -> Stage:
+    def factor_duals(self, start: Floats | None) -> Stage:
         x, samples = self._start(start)
         self._offer_caps(x, samples)
         self.incumbent.offer(x.copy(), [])
@@ -226,7 +247,7 @@ class _Run:
         def must_stop() -> bool:
             return self.loop.monitor.must_stop(self.loop.iteration, MAX_ITERS)
 
-        while (steps := steps - 1) >= 0:
+        while True:
             x, cuts, duals = method.step(must_stop)
             require_finite(x, *(cut.slope for cut in cuts))
             dual = bounds.lagrangian(self._design, x, cuts, duals).estimate()
@@ -241,7 +262,7 @@ class _Run:
         for quantity, sample in zip(self._design.quantities, samples, strict=True):
             cap = (quantity.function.inequalities or ([], math.inf))[1]
             cuts.append(Cut(0 * sample.slope, cap) if cap < math.inf else sample.cut)
-        if self._is_signed:
+        if self.is_signed:
             terms = [term.nearest_dual(np.zeros(term.rows.size)) for term in rest.terms]
             duals = bounds.Multipliers(0 * rest.polytope.limits, terms, np.zeros(len(cuts)))
             self._offer(x, cuts, duals)
@@ -287,8 +308,10 @@ class _Run:
         lagrangian = bounds.lagrangian(self._design, x, cuts, duals)
         if self._tracker.may_be_infeasible and not self._is_plain:
             self._tracker.offer_ray(lagrangian)
+            if self.is_signed and (ray := steering.ray(self._design, x, cuts, duals)):
+                self._tracker.offer_ray(ray)
         dual, tracker = self._tracker.offer(lagrangian), self._tracker
-        if self._is_signed and not dual.proven and may_steer:
+        if self.is_signed and not dual.proven and may_steer:
             is_near = tracker.measure(tracker.lower, dual.bound) <= self._tol
             if is_near or self.loop.is_watched or self.loop.monitor.stop_reason:
                 tracker.prove(regardless=True)

@@ -6,20 +6,25 @@ to that edge's slope and to no other. The eigenvalues of the new Y then say what
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints, Sparse
+from cvxgraph.backends.certificates.duality import Lagrangian
 from cvxgraph.backends.certificates.repair import least_change
+from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.backends.shared.outcome import Dual
-from cvxgraph.backends.spectral.bounds import reduced_costs
+from cvxgraph.backends.spectral.bounds import Multipliers, lagrangian, reduced_costs
 from cvxgraph.backends.spectral.extremes import Extremes
 from cvxgraph.backends.spectral.functions import SpectralFunction
 from cvxgraph.backends.spectral.instance import Design, Quantity
 from cvxgraph.backends.spectral.oracle import Cut
 from cvxgraph.linalg import centred
 from cvxgraph.linalg.vectors import ROUNDING
+
+_MOST_NODES = 3000  # for the eigenvalues of a dense Y
 
 
 def steered(design: Design, cuts: list[Cut], dual: Dual) -> list[Cut] | None:
@@ -46,8 +51,20 @@ def steered(design: Design, cuts: list[Cut], dual: Dual) -> list[Cut] | None:
     changes = np.split(change, np.cumsum([block.shape[0] for block in blocks])[:-1])
     cuts = list(cuts)
     for index, own in zip(movable, changes, strict=True):
-        cuts[index] = _moved(quantities[index], cuts[index], pairs[index][0], own)
+        cuts[index] = _moved(quantities[index], cuts[index], *pairs[index], own)
     return cuts if all(cut.offset < math.inf for cut in cuts) else None
+
+
+def ray(design: Design, x: Floats, cuts: list[Cut], duals: Multipliers) -> Lagrangian | None:
+    """Return multipliers that may prove infeasibility, if these come near to that."""
+    kept = [k for k, term in enumerate(design.rest.terms) if term.is_constraint]
+    rest = Instance(design.rest.polytope, terms=[design.rest.terms[k] for k in kept])
+    bare = Design([replace(quantity, coefficient=0.0) for quantity in design.quantities], rest)
+    duals = duals._replace(terms=[duals.terms[k] for k in kept])
+    dual = lagrangian(bare, x, cuts, duals).estimate()
+    if dual.proven or not dual.bound < 0 or (mended := steered(bare, cuts, dual)) is None:
+        return None
+    return lagrangian(bare, x, mended, duals._replace(prices=dual.prices))
 
 
 def _pairs(quantity: Quantity) -> tuple[Ints, Sparse]:
@@ -58,18 +75,24 @@ def _pairs(quantity: Quantity) -> tuple[Ints, Sparse]:
     return slots, sp.csr_array((np.ones(edges.size), (pair, edges)), shape=(slots.size, low.size))
 
 
-def _moved(quantity: Quantity, cut: Cut, slots: Ints, change: Floats) -> Cut:
+def _moved(quantity: Quantity, cut: Cut, slots: Ints, edges: Sparse, change: Floats) -> Cut:
     function, size = quantity.function, quantity.size
     assert cut.matrix is not None and isinstance(function, SpectralFunction)
-    update, idle = np.zeros((size, size)), np.eye(size)
     row, column = np.divmod(slots, size)
-    update[row, column] = update[column, row] = -change / 2
-    # I plus the adjacency matrix has no slope on any edge, so it can keep the trace as it was.
-    idle[row, column] = idle[column, row] = 1
-    if isinstance(function, Extremes) and not function.is_two_sided and not idle.all():
-        update += update.sum() / (size**2 - idle.sum()) * idle
-    change = centred.across(update, quantity.tail, quantity.head)
-    values = np.linalg.eigvalsh(centred.reduced(cut.matrix() + update))
-    scale, offset = function.bound(values)
-    slope = cut.slope + change
-    return Cut(scale * np.where(np.abs(slope) > ROUNDING * np.abs(change), slope, 0), offset)
+    if size <= _MOST_NODES:
+        update, idle = np.zeros((size, size)), np.eye(size)
+        update[row, column] = update[column, row] = -change / 2
+        # I plus the adjacency matrix has no slope on any edge, so it can restore the trace.
+        idle[row, column] = idle[column, row] = 1
+        if isinstance(function, Extremes) and not function.is_two_sided and not idle.all():
+            update += update.sum() / (size**2 - idle.sum()) * idle
+        scale, offset = function.bound(np.linalg.eigvalsh(centred.reduced(cut.matrix() + update)))
+    elif isinstance(function, Extremes) and function.is_two_sided:
+        # The lengths of the update's rows add up to at least its nuclear norm.
+        lengths = np.bincount(np.r_[row, column], np.tile(change**2, 2)) ** 0.5 / 2
+        scale = 1 / (1 + lengths.sum())
+        offset = scale * (cut.offset - function.centre * change.sum() / size)
+    else:
+        return cut
+    slope = cut.slope + change @ edges
+    return Cut(scale * np.where(np.abs(slope) > ROUNDING * np.abs(cut.slope), slope, 0), offset)

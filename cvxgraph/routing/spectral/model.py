@@ -36,7 +36,8 @@ class SpectralModel(Model):
             raise StructureError(
                 "spectral needs the algebraic_connectivity, log_spanning_trees, mixing_rate, "
                 "total_effective_resistance or effective_resistance of some variable, or an "
-                "eigenvalue, log_det or tr_inv of its laplacian, but the problem has none. "
+                "eigenvalue, log_det or tr_inv of its laplacian (for the last two, add 11'/n, as "
+                "a Laplacian is singular), but the problem has none. "
                 'Use method="cvxgraph", which picks a method that fits.'
             )
         if masks := no_data.masks_of(problem):
