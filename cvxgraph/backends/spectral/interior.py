@@ -161,10 +161,12 @@ class _Program:
         slack = np.maximum(self._limits - self._rows @ z, 0.3 * (abs(self._rows) @ typical))
         slack = np.where(slack > 0, slack, 1.0)
         matrices = [block.constant + block.apply(z) for _, block in self._blocks]
-        # The mixtures' traces add up to what a unit of utility is worth.
-        inverses, columns = [_inverse(matrix) for matrix in matrices], self._levels.columns
-        worth = (np.abs(self.gain) @ typical or 1) / typical[columns].mean()
-        level = worth / sum(np.trace(each) - each.sum() / (len(each) + 1) for each in inverses)
+        # A quantity's mixtures have a trace of what a unit of it is worth. Too much does less harm.
+        inverses, traces = [_inverse(matrix) for matrix in matrices], np.zeros(len(values))
+        for (index, _), inverse in zip(self._blocks, inverses, strict=True):
+            traces[index] += np.trace(inverse) - inverse.sum() / (len(inverse) + 1)
+        sizes = np.maximum(typical[self._levels.columns], np.abs(values))
+        level = (np.abs(self.gain) @ typical or 1) / (sizes * traces).min()
         mixtures = [level * inverse for inverse in inverses]
         return _State(z, slack, matrices, level / slack, mixtures, np.zeros(self._targets.size))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -71,12 +72,17 @@ def unconnected(
     message = f"{outcome.message}; {UNCONNECTABLE}, so its connectivity is 0"
     # Where no edge could ever cross, the constant has the slope 0, and the duals hold as they are.
     dual = None
-    if outcome.dual is not None and not kept and all(map(_lacks_edges, lost)):
-        slopes = [np.zeros(quantity.tail.size) for quantity in lost]
-        dual = replace(outcome.dual, gains=Gains(slopes, [np.zeros(len(lost))]))
+    if outcome.dual is not None and all(map(_lacks_edges, lost)):
+        gains = outcome.dual.gains
+        of_kept, slopes, links = zip(gains.weights, chain(*gains.links), strict=True), [], []
+        for quantity, cut in zip(design.quantities, cut_off, strict=True):
+            slope, link = (np.zeros(quantity.tail.size), 0.0) if cut else next(of_kept)
+            slopes.append(slope)
+            links.append(link)
+        dual = replace(outcome.dual, gains=Gains(slopes, [np.array(links)]))
     return replace(outcome, message=message, point=point, dual=dual, state=None)
 
 
 def _lacks_edges(quantity: Quantity) -> bool:
     ends = np.c_[quantity.tail, quantity.head]
-    return quantity.link is None and stray_node(quantity.size, ends) is not None
+    return stray_node(quantity.size, ends) is not None
