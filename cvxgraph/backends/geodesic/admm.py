@@ -53,7 +53,7 @@ def solve(instance: FieldInstance, monitor: Monitor, previous: Any = None) -> Ou
 
     def steps() -> Stage:
         nonlocal state
-        sound, is_started = _start(instance, _BUDGET_ACCURACY * tol, previous, given, monitor)
+        sound, levels = _start(instance, _BUDGET_ACCURACY * tol, previous, given, monitor)
         engine, tracker = sound.engine, loop.tracker
         schedule = Schedule(
             tol,
@@ -62,8 +62,8 @@ def solve(instance: FieldInstance, monitor: Monitor, previous: Any = None) -> Ou
             watched=loop.is_watched,
             drifts=not isinstance(engine, Split),
         )
-        if is_started and sound is not previous:
-            schedule.after_coarse_start()
+        if levels:
+            schedule.after_coarse_start(levels)
         if given is not None:
             schedule.hasten()
         for step in itertools.count(1):
@@ -165,7 +165,8 @@ def _flow_accuracy(field: Field, gap: float) -> float:
 
 def _start(
     instance: FieldInstance, accuracy: float, previous: Any, given: Floats | None, monitor: Monitor
-) -> tuple[_WarmState, bool]:
+) -> tuple[_WarmState, int]:
+    """Return the engine, and the number of coarser grids that it was started from."""
     kind: type[Eliminated | LeastCost] = Eliminated
     space = WeightSpace.of(instance)
     if space is None or not Eliminated.accepts(instance):
@@ -177,10 +178,10 @@ def _start(
             previous.engine.resume(instance, accuracy)
         elif space is not None:
             previous.engine.resume(instance, space, accuracy)
-        return previous, True
+        return previous, 0
     engine = Split(instance, accuracy, given) if space is None else kind(instance, space, accuracy)
     if isinstance(engine, LeastCost) and given is not None:
         engine.start_from(instance, given)
     if isinstance(engine, Eliminated) and space is not None:
         return _WarmState(engine, layout), nested.start(engine, space, monitor)
-    return _WarmState(engine, layout), False
+    return _WarmState(engine, layout), 0

@@ -49,7 +49,7 @@ class CoarseGrid:
         scheme, mask = "upwind" if stencil.paired else "forward", (count == 0).reshape(shape)
         if mask.all():
             return None
-        grid = Grid(shape, scheme=scheme, spacing=spacing, mask=mask)
+        grid = Grid(shape, scheme=scheme, spacing=spacing, mask=mask if mask.any() else None)
         if (coarse := _on_blocks(field, grid, block, is_open)) is None:
             return None
         count = np.maximum(count, 1)

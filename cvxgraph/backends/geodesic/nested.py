@@ -19,8 +19,8 @@ _SETTLING = 6  # steps, before new penalties pay
 _LEAST_WET = 0.1  # of the cells; a flow that keeps to fewer needs the fine grid to be seen
 
 
-def start(engine: Eliminated, space: WeightSpace, monitor: Monitor) -> bool:
-    """Move a new engine to a coarser grid's solution, if one helps. Tell whether it did."""
+def start(engine: Eliminated, space: WeightSpace, monitor: Monitor) -> int:
+    """Move a new engine to a coarser grid's solution, if that helps. Count the grids used."""
     levels, field = [], engine.fields[0].field
     while not monitor.is_hurried and (grid := CoarseGrid.of(field, space)) is not None:
         if (own := WeightSpace.of(grid.instance)) is None:
@@ -28,6 +28,7 @@ def start(engine: Eliminated, space: WeightSpace, monitor: Monitor) -> bool:
         levels.append((grid, own))
         (field,), space = grid.instance.fields, own
     below: tuple[CoarseGrid, Eliminated] | None = None
+    count = len(levels)
     while levels:
         grid, space = levels.pop()
         coarse, is_warm = Eliminated(grid.instance, space, _TOL), below is not None
@@ -35,11 +36,11 @@ def start(engine: Eliminated, space: WeightSpace, monitor: Monitor) -> bool:
             coarse.start_from_coarse(*below)
         _iterate(coarse, is_warm, monitor)
         if not _is_telling(coarse):
-            return False
+            return 0
         below = grid, coarse
     if below is not None:
         engine.start_from_coarse(*below)
-    return below is not None
+    return count
 
 
 def _iterate(engine: Eliminated, is_warm: bool, monitor: Monitor) -> None:
