@@ -2,8 +2,10 @@
 
 import sys
 
+import numba
 import pytest
 
+from cvxgraph import __main__ as command
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.options import Options
 from cvxgraph.runtime import compiling, jit
@@ -31,3 +33,12 @@ def test_a_time_limit_is_not_charged_for_compiling():
     assert 0 < spent <= monitor.elapsed
     assert 1000 + spent - 1e-9 <= monitor.time_left + monitor.elapsed
     assert Monitor("any", Options(time_limit=0)).is_stopped
+
+
+def test_the_command_prints_the_versions_and_solves_each_family(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["cvxgraph"])
+    monkeypatch.setattr(compiling, "is_announced", False)
+    monkeypatch.setattr(command, "_families", [command.consensus] * 2)
+    command.main()
+    out = capsys.readouterr().out
+    assert f"numba {numba.__version__}" in out and out.count("compiling for") == 2
