@@ -8,7 +8,6 @@ the design takes a step on that. The potential then takes one multigrid cycle, w
 would take a whole solve.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,8 +17,8 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic import flows
 from cvxgraph.backends.geodesic.local_step import RELAXATION
 from cvxgraph.backends.geodesic.schedule import Schedule
-from cvxgraph.backends.shared import guess
 from cvxgraph.backends.shared.loop import Loop, Stage
+from cvxgraph.backends.spectral import newton
 from cvxgraph.backends.spectral.ascent import Ascent
 from cvxgraph.backends.spectral.bounds import Multipliers
 from cvxgraph.backends.spectral.circuit import Currents
@@ -27,10 +26,9 @@ from cvxgraph.backends.spectral.functions import PairResistance
 from cvxgraph.backends.spectral.instance import Design
 from cvxgraph.backends.spectral.oracle import Cut, Oracle, Sample
 from cvxgraph.domains.resistors import SOURCE, TARGET
-from cvxgraph.linalg.vectors import ROUNDING, dot
+from cvxgraph.linalg.vectors import dot
 
 _RATIO, _FLOOR = 8.0, 0.1  # a penalty over its edge's conductance, and the share of the mean in it
-_TRACE = 1e-6  # of the mean slope, which gives an idle edge a finite step
 _SPACING = 2.0  # of the steps at which the penalties are refitted
 _ROUND = 3  # steps between updates of the multipliers of terms and links
 _INWARD = 0.05  # of tol: the share of the start that keeps a judged point connected
@@ -51,12 +49,17 @@ def stage(
     tol, quantities, (x, samples) = loop.monitor.options.tol, design.quantities, start
     splits = [_Split(sample.factor) for sample in samples]
     del start, samples
-    is_plain = not design.rest.terms and all(q.link is None for q in quantities)
-    local = (_Newton if is_plain else _WithMultipliers)(design, splits, x)
+    local: newton.Newton | _Augmented = (
+        newton.Newton(design, [*splits], x)
+        if newton.suits(design)
+        else _Augmented(design, splits, x)
+    )
     schedule, step = Schedule(tol, _SPACING, warm=False, watched=loop.is_watched), 0
     schedule.hasten()
     while step := step + 1:
-        x, is_due = local.step(), step >= schedule.next_rebalance
+        while not local.step():  # growing multipliers may prove that no point is feasible
+            local = _Augmented(design, splits, local.x)
+        x, is_due = local.x, step >= schedule.next_rebalance
         for quantity, split in zip(quantities, splits, strict=True):
             split.advance(quantity.weights_at(x), refit=is_due)
         if is_due:
@@ -70,63 +73,29 @@ def stage(
             schedule.checked(step, min(loop.tracker.gap, 10 * loop.tracker.estimated_gap))
 
 
-class _Newton:
-    """The design's step under bounds, budgets and prices alone, with a diagonal Hessian."""
-
-    def __init__(self, design: Design, splits: list["_Split"], x: Floats) -> None:
-        self._design, self._splits, self._x = design, splits, x
-        self._prices = np.zeros(design.rest.polytope.limits.size)
-        matrices = [quantity.weights.sparse for quantity in design.quantities]
-        self._sizes = [m if m.data.min(initial=0) >= 0 else abs(m) for m in matrices]
-        self._rates = [matrix.sum(axis=1) for matrix in self._sizes]
-
-    @property
-    def multipliers(self) -> Multipliers:
-        return Multipliers(self._prices.copy(), [], np.zeros(len(self._splits)))
-
-    def step(self) -> Floats:
-        x, rest = self._x, self._design.rest
-        gain, pull, bend = np.zeros((3, x.size))
-        for quantity, split, sizes, rates in zip(
-            self._design.quantities, self._splits, self._sizes, self._rates, strict=True
-        ):
-            sample = split.sample(quantity.weights_at(x))
-            slope = quantity.coefficient * (sample.slope + _TRACE * sample.slope.mean())
-            gain += (own := quantity.weights.adjoint(slope))
-            pull += own if sizes is quantity.weights.matrix else sizes.T @ slope
-            bend += sizes.T @ (rates * sample.factor.resistances * slope)
-        # A weight's slope ends up at its price, so take the mean of the curvatures here and there.
-        cost = 0.0 if rest.cost is None else rest.cost
-        price = np.abs(rest.polytope.charges(self._prices) + cost)
-        softness = np.divide(
-            pull, bend, out=np.full(x.size, pull.sum() / bend.sum()), where=bend > 0
-        )
-        compliance = softness / (pull + price + _TRACE * pull.mean())
-        wanted, self._x = x + compliance * (gain - cost), np.empty(x.size)
-        if not rest.polytope.project(wanted, compliance, self._prices, self._x, ROUNDING):
-            self._x = guess.nearest(rest.polytope, self._x)
-        return self._x
-
-
-class _WithMultipliers:
-    """The design's step beside further terms and links, whose multipliers move once a round."""
+class _Augmented:
+    """The design's step beside any terms, whose multipliers move once a round."""
 
     def __init__(self, design: Design, splits: list["_Split"], x: Floats) -> None:
         pairs = zip(design.quantities, splits, strict=True)
         samples = [split.sample(quantity.weights_at(x)) for quantity, split in pairs]
-        self._ascent, self._steps = Ascent(design, [*splits], x, samples), 0
+        self._ascent, self._steps = Ascent(design, [*splits], x.copy(), samples), 0
+
+    @property
+    def x(self) -> Floats:
+        return self._ascent.here.x
 
     @property
     def multipliers(self) -> Multipliers:
         return self._ascent.multipliers
 
-    def step(self) -> Floats:
+    def step(self) -> bool:
         if self._steps:
             self._ascent.refresh(resample=True, update=not self._steps % _ROUND)
         self._steps += 1
         self._ascent.step()
         self._ascent.step()
-        return self._ascent.here.x
+        return True
 
 
 class _Local(NamedTuple):
@@ -155,7 +124,7 @@ class _Split(Oracle):
         value = dot(weights * rises, self._z) + self._constant
         slope = np.square(rises, out=rises)
         local: Any = _Local(weights, resistances)
-        return Sample(local, value, value, slope, Cut(slope, math.inf))
+        return Sample(local, value, value, slope, Cut(slope, value - dot(slope, weights)))
 
     def advance(self, weights: Floats, *, refit: bool) -> None:
         stencil = self.pattern.stencil
