@@ -170,7 +170,9 @@ def test_yes_or_no_choices_match_brute_force():
 
     def by_hand(chosen):
         lengths = base * (1 + 3 * np.isin(np.arange(12), chosen))
-        times = dijkstra(sp.csr_array((lengths, reference.edge_ends(graph)), (9, 9)), False)
+        times = dijkstra(
+            sp.csr_array((lengths, reference.edge_ends(graph)), (9, 9)).toarray(), False
+        )
         moved = min(times[0, 5] + times[2, 7], times[0, 7] + times[2, 5])
         return np.sum(trips * times) + moved + times[1, 8]
 
