@@ -117,8 +117,8 @@ class BranchAndCut:
 
     def _judge(self, x: Floats) -> float:
         trial = self._completion.of(x)
-        if trial.outcome is not None:
-            self._outer.learn(trial.outcome)
+        if trial.proof is not None:
+            self._outer.learn(trial.proof)
         return trial.upper
 
     def _tighten(self, x: Floats, rounds: int) -> bool:

@@ -82,6 +82,11 @@ class Choices:
     def nothing(self) -> Floats:
         return np.zeros(self.free.size)
 
+    def limited(self, charges: Floats | Bools, limit: float) -> "Choices":
+        """Return the choices that also have ``charges @ x <= limit``."""
+        rows = sp.csr_array(sp.vstack([self.rows, sp.csr_array(1.0 * charges[None])]))
+        return Choices(rows, np.r_[self.exact_limits, limit], self.free, self.monitor)
+
     def allows(self, x: Floats) -> bool:
         return bool((self.rows @ x <= self.limits).all())
 

@@ -15,14 +15,14 @@ from cvxgraph.backends.certificates.incumbent import FEASIBLE
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.report import Status
 from cvxgraph.backends.shared.instance import Instance
-from cvxgraph.backends.shared.outcome import Outcome, Point
-from cvxgraph.backends.spectral import solver
+from cvxgraph.backends.shared.outcome import Point
+from cvxgraph.backends.spectral import fixing, solver
 from cvxgraph.backends.spectral.bounds import SpectralIncumbent
-from cvxgraph.backends.spectral.choices import Grace, inequalities
+from cvxgraph.backends.spectral.choices import Choices, Grace
 from cvxgraph.backends.spectral.instance import Design
 from cvxgraph.backends.spectral.mixed import MixedDesign
 from cvxgraph.backends.spectral.oracle import Oracle
-from cvxgraph.backends.spectral.outer import OuterApproximation
+from cvxgraph.backends.spectral.outer import OuterApproximation, Proof
 from cvxgraph.backends.terms import Linear
 from cvxgraph.linalg.vectors import dot
 from cvxgraph.projections.spectrahedron import Spectrahedron
@@ -37,12 +37,12 @@ _REMEMBERED = 2**24  # bytes of choices
 class Trial(NamedTuple):
     """The choice is worth at most ``upper``. Its ``point`` may break a constraint.
 
-    ``outcome`` is that of the continuous design, if one was just solved.
+    ``proof`` is that of the continuous design, if one was just solved.
     """
 
     point: Point | None
     upper: float
-    outcome: Outcome | None = None
+    proof: Proof | None = None
 
     @property
     def violation(self) -> float:
@@ -53,9 +53,17 @@ class Trial(NamedTuple):
     def value(self) -> float:
         return -math.inf if self.point is None or self.violation else self.point.value
 
+    @property
+    def merit(self) -> tuple[float, float]:
+        """More is better: first to break the constraints less, and then to be worth more."""
+        return -self.violation, self.value
+
 
 class Completion:
-    """``best`` is the best feasible point so far. ``sizes`` are the columns' magnitudes."""
+    """``best`` is the best feasible point so far. ``sizes`` are the columns' magnitudes.
+
+    The ``choices`` are what the linear rows leave to the integer columns.
+    """
 
     def __init__(
         self, mixed: MixedDesign, oracles: list[Oracle], sizes: Floats, monitor: Monitor
@@ -63,6 +71,7 @@ class Completion:
         self._mixed, self._oracles, self._monitor = mixed, oracles, monitor
         self._incumbent = SpectralIncumbent(mixed.design, oracles, _MARGIN)
         self._grace = Grace(monitor)
+        self.choices = Choices.of(mixed.design.rest, mixed.integer, monitor)
         self._known: dict[bytes, Trial] = {}
         self.best: Point | None = None
         self.is_unbounded = False
@@ -101,10 +110,12 @@ class Completion:
             x[columns] = np.minimum(values(x), mixed.upper[columns])
         if not (x >= mixed.lower - _MARGIN * np.abs(x).max()).all():
             return Trial(None, -math.inf)  # a weight is negative, or outside its function's domain
+        if not self.choices.allows(x):
+            return Trial(None, -math.inf)
         trial = (None if self.is_costly else self._with_known_weights(x)) or self._solved(x)
         if len(self._known) * (len(key) + 1000) > _REMEMBERED:
             self._known.clear()
-        self._known[key] = trial._replace(outcome=None)
+        self._known[key] = trial._replace(proof=None)
         if trial.value > self.value:
             self.best = trial.point
         return trial
@@ -160,27 +171,17 @@ class Completion:
         upper = hoped.value + bound + (0.0 if cost is None else dot(cost, hoped.x))
         return Trial(point, upper) if point.violation <= FEASIBLE else None
 
-    def _box(self, x: Floats) -> tuple[Floats, Floats]:
-        """Return the bounds at a choice. A row such as ``w <= M x`` has become one of them."""
-        mixed = self._mixed
-        is_open = mixed.continuous | mixed.links | mixed.helpers
-        lower, upper = (np.where(is_open, end, x) for end in (mixed.lower, mixed.upper))
-        rows, limits = inequalities(mixed.design.rest)
-        room, entries = limits - rows @ np.where(is_open, 0, x), rows.tocoo()
-        is_single = ((rows != 0) @ (1 * is_open) == 1)[entries.row] & mixed.continuous[entries.col]
-        for sign, end, tighter in ((1, upper, np.minimum), (-1, lower, np.maximum)):
-            own = is_single & (sign * entries.data > 0)
-            tighter.at(end, entries.col[own], room[entries.row[own]] / entries.data[own])
-            np.clip(end, *((lower, None) if sign > 0 else (None, upper)), out=end)
-        return lower, upper
-
     def _solved(self, x: Floats) -> Trial:
         mixed = self._mixed
-        design = mixed.within(*self._box(x))
+        x, upper = fixing.box_at(mixed, x)
+        design, kept = fixing.without_fixed(mixed, x, upper)
         side = self.side_monitor(_STEPS, self._monitor.options.tol / _TIGHTER)
         try:
             outcome = solver.solve(design, side)
         except FloatingPointError:
             return Trial(None, math.inf)
         self.is_unbounded |= outcome.status is Status.UNBOUNDED
-        return Trial(outcome.point, outcome.upper, outcome)
+        if outcome.point is None:
+            return Trial(None, outcome.upper)
+        x[kept] = outcome.point.x
+        return Trial(replace(outcome.point, x=x), outcome.upper, Proof.of(design, outcome))

@@ -38,7 +38,8 @@ from cvxgraph.backends.spectral.diving import dive
 from cvxgraph.backends.spectral.functions import Connectivity, PairResistance, SpectralFunction
 from cvxgraph.backends.spectral.mixed import MixedDesign
 from cvxgraph.backends.spectral.oracle import Oracle
-from cvxgraph.backends.spectral.outer import OuterApproximation
+from cvxgraph.backends.spectral.outer import OuterApproximation, Proof
+from cvxgraph.backends.spectral.selection import Selection
 from cvxgraph.backends.spectral.walk import Walk
 from cvxgraph.backends.terms import Linear
 
@@ -136,8 +137,10 @@ class _Run:
         if is_endless and self._relaxed.status is Status.UNBOUNDED:
             return Outcome(Status.USER_LIMIT, ENDLESS)
         is_plain, is_exact = selection.is_plain(mixed), self._options.exact
-        if _is_small(mixed) and (is_exact or not is_plain):
+        is_small = _is_small(mixed) and (is_exact or not is_plain)
+        if is_small or not is_plain:
             self._round()
+        if is_small:
             self._branch(_FEW_NODES)
         try:
             self._propose()
@@ -173,45 +176,68 @@ class _Run:
         self._starts.append(np.clip(x, self._mixed.lower, self._mixed.upper))
         self._completion.of(x)
 
-    def _propose(self) -> None:
-        mixed = self._mixed
+    @cached_property
+    def _selections(self) -> list[tuple[Selection, Oracle, bool]]:
+        """Each quantity's proposal, and whether that allows all that the design does."""
+        mixed, found = self._mixed, []
         for index, quantity in enumerate(mixed.design.quantities):
+            own = selection.proposal(mixed, index, self._shares, self._relaxed.dual, self._monitor)
+            if selection.is_binary(mixed, quantity):
+                found.append((own, self._oracles[index], True))
+            elif own.quantity.weights.sparse.nnz:
+                found.append((own, relaxation.oracle_of(own.quantity, None), False))
+        return found
+
+    def _propose(self) -> None:
+        mixed, best = self._mixed, self._completion.best
+        for own, oracle, is_relaxation in self._selections:
+            if best is not None and selection.has_curved_limits(mixed):
+                # A selection cannot see those limits, so it gets as many edges as met them.
+                own = own._replace(choices=own.choices.limited(mixed.binary, best.x @ mixed.binary))
+                is_relaxation = False
             if self._is_settled:
                 return
-            own = selection.proposal(mixed, index, self._shares, self._relaxed.dual, self._monitor)
-            if not own.quantity.weights.sparse.nnz:
-                continue
-            oracle, is_binary = self._oracles[index], selection.is_binary(mixed, quantity)
-            if not is_binary:
-                oracle = relaxation.oracle_of(own.quantity, None)
             try:
-                for x in rounding.choices(own, oracle, self._shares, self._rng):
+                for x in rounding.improvements(own, oracle, self._shares, self._rng):
                     self._try(np.where(mixed.binary, x, np.floor(self._shares + 1e-6)))
                     self._record()
                     if self._is_settled:
                         return
             except rounding.NoChoiceError:
-                if is_binary:  # the selection then allows all that the design does
+                if is_relaxation:
                     raise
 
-    @cached_property
-    def _choices(self) -> Choices:
-        return Choices.of(self._mixed.design.rest, self._mixed.integer, self._monitor)
-
     def _round(self) -> None:
-        """Try the largest shares, or the nearest choice that the rows allow."""
-        mixed, choices, shares = self._mixed, self._choices, self._shares
-        if (mixed.integer == mixed.binary).all():
-            order = np.argsort(-shares * mixed.binary, kind="stable")
-            x = choices.fill(choices.nothing, order[: round(shares[mixed.binary].sum())])
-            if (nearest := x if choices.allows(x) else choices.best(2 * x - 1)[0]) is not None:
-                self._try(nearest)
+        """Connect by the largest shares, and go on with them as far as proves best."""
+        mixed, choices, shares = self._mixed, self._completion.choices, self._shares
+        if (mixed.integer != mixed.binary).any():
+            return
+        order, joined = np.argsort(-shares, kind="stable"), choices.nothing
+        order = order[mixed.binary[order]]
+        for own, oracle, _ in self._selections:
+            joined = choices.fill(joined, np.flatnonzero(rounding.connection(own, oracle, order)))
+        count = max(round(shares @ mixed.binary - joined.sum()), 0)
+
+        def merit(more: int) -> tuple[float, ...]:
+            x = choices.fill(joined, order, more)
+            if more == count and not choices.allows(x):
+                x = x if (nearest := choices.best(2 * x - 1)[0]) is None else nearest
+            if not choices.allows(x):
+                return (-math.inf,)
+            self._try(x)
+            return self._completion.of(x).merit
+
+        best, step = (merit(count), count), 0 if self._completion.is_costly else order.size // 4
+        while step and not self._completion.must_stop():
+            around = (max(best[1] - step, 0), best[1] + step)
+            best, step = max(best, *((merit(more), more) for more in around)), 2 * step // 3
 
     def _search_locally(self) -> None:
-        mixed, completion, choices = self._mixed, self._completion, self._choices
+        mixed, completion, choices = self._mixed, self._completion, self._completion.choices
         if self._is_settled:
             return
-        self._round()
+        if not self._starts:
+            self._round()
         for x in dive(mixed, self._shares, completion):
             if choices.allows(x):
                 self._try(x)
@@ -231,7 +257,7 @@ class _Run:
             for q, oracle in zip(design.quantities, oracles, strict=True)
         ]
         outer = OuterApproximation(design, oracles, self._sizes, np.abs(levels))
-        outer.learn(self._relaxed)
+        outer.learn(Proof.of(design, self._relaxed))
         outer.separate(self._shares, centre, exactly=False)
         given = self._mixed, oracles, centre, outer, self._completion, self._monitor
         return BranchAndCut(*given, exact=self._options.exact)

@@ -44,6 +44,21 @@ class Optimum(NamedTuple):
     reduced: Floats = np.empty(0)
 
 
+class Proof(NamedTuple):
+    """What bounded a continuous solve: a cut of each utility, and a dual of each nonlinear term."""
+
+    cuts: list[Cut]
+    duals: list[Floats]
+
+    @classmethod
+    def of(cls, design: Design, outcome: Outcome) -> "Proof":
+        duals = zip(
+            design.rest.terms, outcome.dual.term_duals if outcome.dual else [], strict=False
+        )
+        cuts = outcome.state.cuts if outcome.state and design.quantities else []
+        return cls(cuts, [dual for term, dual in duals if not isinstance(term, Linear)])
+
+
 class OuterApproximation:
     """``sizes`` and ``levels`` are the magnitudes of the columns and of the utilities.
 
@@ -121,13 +136,11 @@ class OuterApproximation:
                 rows += self._of_term(index, self._multiplier(term, x))
         return self.add(rows, if_violated=True)
 
-    def learn(self, outcome: Outcome) -> None:
-        """Add the cuts by which a continuous solve proved its bound."""
-        rows = [self._of_utility(*each) for each in enumerate(getattr(outcome.state, "cuts", ()))]
-        terms, duals = self._design.rest.terms, outcome.dual.term_duals if outcome.dual else []
-        for index, (term, dual) in enumerate(zip(terms, duals, strict=False)):
-            if not isinstance(term, Linear):
-                rows += self._of_term(index, dual)
+    def learn(self, proof: Proof) -> None:
+        rows = [self._of_utility(*each) for each in enumerate(proof.cuts)]
+        curved = [k for k, t in enumerate(self._design.rest.terms) if not isinstance(t, Linear)]
+        for index, dual in zip(curved, proof.duals, strict=False):
+            rows += self._of_term(index, dual)
         self.add(rows, if_violated=False)
 
     def add(self, cuts: Iterable[Row], *, if_violated: bool) -> bool:

@@ -6,10 +6,11 @@ Thinning out all edges suits a budget that leaves little beyond a connection.
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from cvxgraph._typing import Floats
+from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.spectral import complement, feasibility, neighbours, trees
 from cvxgraph.backends.spectral.exchange import Candidate, Search
 from cvxgraph.backends.spectral.oracle import Oracle
@@ -17,13 +18,14 @@ from cvxgraph.backends.spectral.selection import Selection
 
 _SAMPLES, _ROUNDS, _EARLY_ROUNDS, _LATE_ROUNDS = 12, 200, 10, 80
 _GREEDY_BATCHES = 10
+_SQUEEZES, _FIRST_CUT = 8, 0.04  # tries, and the share of the cost that the first would save
 
 
 class NoChoiceError(Exception):
     """It is proven that a selection has no feasible choice."""
 
 
-def choices(
+def improvements(
     selection: Selection, oracle: Oracle, shares: Floats, rng: np.random.Generator
 ) -> Iterator[Floats]:
     """Yield the best choice after each phase that improved it. ``shares`` are the relaxation's."""
@@ -34,6 +36,12 @@ def choices(
         if search.best is not None and search.best is not latest:
             latest = search.best
             yield complement.flipped(latest.x, flipped)
+
+
+def connection(selection: Selection, oracle: Oracle, order: Ints) -> Floats:
+    """Return the first columns in this order that connect the graph, as far as the rows allow."""
+    search = Search(selection, oracle, np.random.default_rng(0))
+    return search.connected(selection.choices.nothing, order)
 
 
 def _phases(search: Search, shares: Floats) -> Iterator[None]:
@@ -84,7 +92,26 @@ def _improve(search: Search, starts: list[Candidate], relaxed: Floats) -> Iterat
             search.exchange(thin, min(_LATE_ROUNDS, size))
         search.polish(min(_LATE_ROUNDS, size))
     else:
+        built.append(search.evaluate(choices.fill(choices.nothing, np.argsort(-relaxed))))
         for start in [*built, *(search.greedy(start.x, batch) for start in starts[:3])]:
             if search.meets(start):
                 search.pruned(start, _ROUNDS // 4)
+        yield
+        _squeeze(search, min(_LATE_ROUNDS // 2, size))
     neighbours.explore(search, relaxed)
+
+
+def _squeeze(search: Search, rounds: int) -> None:
+    """Lower the cost of a required utility: seek the most utility for a little less."""
+    (quantity, own, cost, _), cut = search.selection, _FIRST_CUT
+    for count in range(_SQUEEZES):
+        if search.best is None or search.must_stop() or not cost.any():
+            return
+        x = search.best.x
+        cheaper = own.limited(cost, cost @ x - cut * (np.abs(cost) @ x))
+        selection = Selection(replace(quantity, coefficient=1.0), cheaper, 0 * cost, -np.inf)
+        trial = Search(selection, search.oracle, search.rng)
+        if (thin := trial.thinned(x if count % 2 else 1.0 * own.free)) is not None:
+            trial.exchange(thin, rounds)
+        if trial.best is None or not search.meets(search.evaluate(trial.best.x)):
+            cut /= 1.5

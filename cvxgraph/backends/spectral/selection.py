@@ -71,6 +71,17 @@ def is_plain(mixed: MixedDesign) -> bool:
     return rest.cost is None or not rest.cost[mixed.binary].any() or not _is_valued(mixed, quantity)
 
 
+def has_curved_limits(mixed: MixedDesign) -> bool:
+    """Tell whether a nonlinear constraint reads the 0/1 columns, and no other."""
+    others = ~mixed.whole & ~mixed.helpers & (mixed.lower < mixed.upper)
+    return any(
+        _touching(term.rows.sparse, mixed.binary).any()
+        and not _touching(term.rows.sparse, others).any()
+        for term in mixed.design.rest.terms
+        if term.is_constraint and not isinstance(term, Linear)
+    )
+
+
 def prices(mixed: MixedDesign, dual: Dual | None) -> tuple[Floats, Floats]:
     """Return what a unit of each utility earns, and what a unit of each whole column costs.
 

@@ -19,7 +19,7 @@ from cvxgraph.backends.spectral.exchange import rank_one_gains
 from cvxgraph.backends.spectral.mixed import MixedDesign
 from cvxgraph.backends.spectral.oracle import Oracle, Sample
 
-_STEPS, _COSTLY_STEPS = 300, 25
+_STEPS, _COSTLY_STEPS = 300, 50
 _SWAPS = 0.6  # of the moves; the others rise or fall alone
 
 
@@ -55,7 +55,7 @@ class Walk:
             return -math.inf, -math.inf, -math.inf
         utilities = zip(self._amounts, trial.point.potentials, strict=True)
         slack = sum(amount * utility[-1] for amount, utility in utilities if amount)
-        return -trial.violation, trial.value, slack
+        return *trial.merit, slack
 
     def run(self, x: Floats, rng: np.random.Generator) -> None:
         mixed, choices = self._mixed, self._choices
