@@ -115,7 +115,7 @@ class Lagrangian:
         lower, upper = _box(polytope, x)
         reach = _FAR * _radius(x, np.isinf(lower) | np.isinf(upper))
         costs = ReducedCosts(instance, polytope.recession(lower < x - reach, upper > x + reach))
-        multipliers = costs.repair(Multipliers(estimate.prices, estimate.term_duals))
+        multipliers = costs.repair(Multipliers(estimate.prices, estimate.term_duals), x)
         net, size = costs(multipliers)
         escaping = polytope.recession(np.isinf(lower), np.isinf(upper)).clip(net)
         if not (np.abs(escaping) <= CANCELLED * size).all():

@@ -3,9 +3,10 @@
     find v  such that  v lies in the domain of the conjugates, and
                        the reduced costs r = M v - cost favour no open side of the box.
 
-Each Gauss-Newton step cancels the reduced costs that are wrong, by the least relative change in v.
-A block of v that has met the boundary of its cone moves along the tangent from then on. The
-result proves nothing by itself: the caller checks it.
+Each Gauss-Newton step cancels the reduced costs that are wrong, by the least relative change in v,
+where each multiplier counts by its share of the bound. A block of v that has met the boundary of
+its cone moves along the tangent from then on. The result proves nothing by itself: the caller
+checks it.
 """
 
 from typing import NamedTuple
@@ -57,7 +58,9 @@ class ReducedCosts:
         """Return the reduced costs, and the size of the terms that each sums."""
         return self._at(np.concatenate([multipliers.prices, *multipliers.terms]))
 
-    def repair(self, multipliers: Multipliers) -> Multipliers:
+    def repair(self, multipliers: Multipliers, x: Floats) -> Multipliers:
+        """``x`` tells how large the columns are."""
+        reach = self._magnitudes.T @ (np.abs(x) + 1e-3 * (np.abs(x).mean() or 1.0))
         v = np.concatenate([multipliers.prices, *multipliers.terms])
         normals, least, stalled = np.zeros(v.size), np.inf, 0
         for _ in range(_STEPS if v.size else 0):
@@ -68,7 +71,7 @@ class ReducedCosts:
             if not worst > CANCELLED / 100 or stalled > _PATIENCE * (worst > CANCELLED):
                 break
             try:
-                moved = v + self._step(v, wrong, size, normals)
+                moved = v + self._step(v, wrong, size, normals, reach)
             except BREAKDOWNS:
                 break
             moved[np.abs(moved) < VANISHED * np.abs(v)] = 0
@@ -83,13 +86,16 @@ class ReducedCosts:
         size = self._magnitudes @ np.abs(v) + np.abs(self._cost)
         return self._matrix @ v - self._cost, self._cone.levelled(size)
 
-    def _step(self, v: Floats, wrong: Floats, size: Floats, normals: Floats) -> Floats:
+    def _step(
+        self, v: Floats, wrong: Floats, size: Floats, normals: Floats, reach: Floats
+    ) -> Floats:
         cone, scale = self._cone, self._sizes(v)
         is_free = np.isinf(cone.lower) & np.isinf(cone.upper) & (cone.blocks is None)
         columns = np.flatnonzero(is_free | (cone.levelled(np.abs(wrong)) > 0))
         # A multiplier at zero may be the only one that can help, so it moves too, if reluctantly.
         pull = self._magnitudes[columns].T @ (1 / np.where(size > 0, size, np.inf))[columns]
-        scale = np.where(scale > 0, scale, 1e-3 / np.where(pull > 0, pull, np.inf))
+        scale = np.where(scale > 0, scale, 0.1 / np.where(pull > 0, pull, np.inf))
+        scale /= np.sqrt(np.maximum(self._sizes(scale * reach), 1e-300))
         entries = normals, (self._block, np.arange(v.size))
         tangents = sp.csr_array(entries, shape=(v.size, v.size))
         tangents = tangents[np.unique(self._block[normals != 0])]

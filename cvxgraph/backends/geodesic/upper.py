@@ -91,7 +91,7 @@ def _settled(instance: FieldInstance, iterate: Iterate) -> Iterate:
     polytope, others = instance.polytope, ~instance.columns_of_fields()
     cone = polytope.recession(others & np.isinf(polytope.lower), others & np.isinf(polytope.upper))
     prices, duals = ReducedCosts(instance, cone).repair(
-        Multipliers(iterate.prices, iterate.term_duals)
+        Multipliers(iterate.prices, iterate.term_duals), iterate.x
     )
     return iterate._replace(prices=prices, term_duals=duals)
 

@@ -82,18 +82,26 @@ def find(problem: cp.Problem, masks: no_data.Masks) -> tuple[Remainder, list[Fie
         remainder.declared = [no_data.cleaned(item, masks) for item in remainder.declared]
     fields = [_of_atom(use, commodities(use.atom)[0][1], remainder) for use in remainder.uses]
     fields += _take_potentials(remainder, fields)
-    for each in fields:
-        with each.part.blamed():
-            each.weights = cleaned_weights(each.weights, each.domain._unused, solving=True)
-            if each.is_metric:
-                each.weights = _packed_metric(each.weights, remainder)
-            else:
-                each.weights = remainder.affine_weights(each.weights)[0]
+    # Fields with the same concave weights share the variable that stands below them.
+    keys = [(id(each.weights), id(each.domain), each.is_metric) for each in fields]
+    read = {
+        key: _weights(each, remainder) for key, each in dict(zip(keys, fields, strict=True)).items()
+    }
+    for key, each in zip(keys, fields, strict=True):
+        each.weights = read[key]
     return remainder, [
         field
         for each in fields
         for field in ([each] if each.atom is None else _by_commodity(each, commodities(each.atom)))
     ]
+
+
+def _weights(field: FieldSpec, remainder: Remainder) -> Form:
+    with field.part.blamed():
+        expr = cleaned_weights(field.weights, field.domain._unused, solving=True)
+        if field.is_metric:
+            return _packed_metric(expr, remainder)
+        return remainder.affine_weights(expr)[0]
 
 
 def _with_traces(problem: cp.Problem) -> cp.Problem:

@@ -6,7 +6,7 @@ import pytest
 
 import cvxgraph as cg
 from cvxgraph.backends.geodesic import finish, split
-from tests.reference import Twin, assert_encloses, assert_solved
+from tests.reference import Twin, assert_encloses, assert_solved, landscape
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 KITE = cg.Graph([(0, 1), (1, 2), (0, 2), (2, 3), (1, 3)])
@@ -130,3 +130,18 @@ def test_an_error_in_the_callback_is_no_breakdown():
 
     with pytest.raises(ValueError, match="mine"):
         cp.Problem(*smooth(cg.geodesic_distance)).solve(method="gdmp_admm", callback=callback)
+
+
+def test_the_worst_of_two_distances_over_concave_weights_is_proven_by_the_steps(monkeypatch):
+    monkeypatch.setattr("cvxgraph.backends.geodesic.finish.cost", lambda instance: np.inf)
+    grid, base = cg.Grid((9, 9), scheme="forward"), landscape((9, 9), 3)
+
+    def build(distance):
+        x = cp.Variable(grid.shape, nonneg=True)
+        w = base + cp.minimum(2 * x, x + 0.5)
+        delays = [distance(grid, w, [start], [(4, 6)]) for start in [(3, 2), (6, 3)]]
+        return cp.Maximize(cp.minimum(*delays)), [cp.sum(x) <= 20, cp.tv(x) <= 12]
+
+    problem = cp.Problem(*build(cg.geodesic_distance))
+    problem.solve(method="gdmp_admm", max_iters=2000)
+    assert_solved(problem, Twin(build).optimum)
