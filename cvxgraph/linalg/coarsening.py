@@ -148,7 +148,7 @@ class _Band:
         leak = np.maximum(self._diagonal(centre) - self._total(list(pulls.values())), 1e-300)
         pulls = {step: np.maximum(pull, 0) for step, pull in pulls.items()}  # keeps shares below 1
         scale = 1 / self._total([leak, *pulls.values()])
-        for owner in product((0, 1), repeat=2):
+        for owner in product((0, 1), (0, 1)):
             down, right = 2 * owner[0] - 1, 2 * owner[1] - 1
             terms = [
                 pulls[step] * self._share(owner, moved(centre, step))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxgraph._typing import Floats, Ints
+from cvxgraph._typing import Floats, Index, Ints
 from cvxgraph.backends.geodesic.heap import SETTLED, heap_of, pop, push
 from cvxgraph.domains.stencil import Stencil
 from cvxgraph.runtime.jit import lean, subroutine
@@ -84,6 +84,7 @@ def sweep(
     if not stencil.paired or slope_norm == np.inf:
         return shortest_paths(stencil, stencil.scaled(stencil.spread(weights), -1), seeds, times)
     time, via, order = _blank(stencil, seeds, times)
+    keys, nodes, place, size = heap_of(seeds, time)
     count = _march(
         *incident_arcs(stencil, False),
         stencil.tail,
@@ -91,8 +92,12 @@ def sweep(
         np.array(stencil.scale),
         np.require(weights, float, ["C", "W"]),
         slope_norm == 2,
-        *np.empty((2, 3)),
-        *heap_of(seeds, time),
+        np.empty(3),
+        np.empty(3),
+        keys,
+        nodes,
+        place,
+        size,
         time,
         via,
         order,
@@ -103,12 +108,16 @@ def sweep(
 def shortest_paths(stencil: Stencil, lengths: Floats, seeds: Ints, times: Floats) -> Front:
     """Run Dijkstra's method with one length per arc, leaving ``seeds`` at ``times``."""
     time, via, order = _blank(stencil, seeds, times)
+    keys, nodes, place, size = heap_of(seeds, time)
     count = _dijkstra(
         *incident_arcs(stencil, not stencil.one_sided),
         stencil.tail,
         stencil.head,
         lengths,
-        *heap_of(seeds, time),
+        keys,
+        nodes,
+        place,
+        size,
         time,
         via,
         order,
@@ -166,7 +175,7 @@ def _dijkstra(
 
 
 @subroutine
-def _local_time(earlier: Floats, rate: Floats, count: int, weight: float, euclid: bool) -> float:
+def _local_time(earlier: Floats, rate: Floats, count: Index, weight: float, euclid: bool) -> float:
     """Solve norm(rate * max(t - earlier, 0)) = weight for t. ``earlier`` is sorted."""
     total = moment = spread = 0.0
     rise = math.inf
