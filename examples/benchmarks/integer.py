@@ -1,7 +1,9 @@
 """gdmp_integer: firebreaks against a dive, and interdiction against HiGHS on the direct model."""
 
+import argparse
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -38,13 +40,13 @@ def dive(n: int, factor: float) -> float:
     return float(problem.objective.value)
 
 
-def interdiction(n: int, arcs: int) -> cp.Problem:
-    """From the left side to the right. Lengths and delays are uniform between 1 and 10."""
+def interdiction(n: int, arcs: int, factor: float = 1) -> cp.Problem:
+    """From the left side to the right. Lengths, and delays over the factor, are from 1 to 10."""
     node = np.arange(n * n).reshape(n, n)
     tails, heads = np.r_[node[:-1].flat, node[:, :-1].flat], np.r_[node[1:].flat, node[:, 1:].flat]
     lengths, delays = np.random.default_rng(0).uniform(1, 10, (2, tails.size))
     x, graph = cp.Variable(tails.size, boolean=True), cg.Graph(np.column_stack([tails, heads]))
-    w = lengths + cp.multiply(delays, x)
+    w = lengths + cp.multiply(factor * delays, x)
     travel = cg.geodesic_distance(graph, w, list(node[:, 0]), list(node[:, -1]))
     return cp.Problem(cp.Maximize(travel), [cp.sum(x) <= arcs])
 
@@ -80,10 +82,11 @@ def interdictions(args: Any) -> None:
     """One run of HiGHS serves both comparisons."""
     for n in args.sizes or ARCS:
         title = f"{n} x {n} lattice, {ARCS[n]} arcs"
-        quick = ours(title, interdiction(n, ARCS[n]), time_limit=3)
-        proved = ours("  proved", interdiction(n, ARCS[n]), exact=True, tol=1e-4, time_limit=90)
+        build = partial(interdiction, n, ARCS[n], args.delays)
+        quick = ours(title, build(), time_limit=3)
+        proved = ours("  proved", build(), exact=True, tol=1e-4, time_limit=90)
         if not args.no_peers:
-            peer = highs(interdiction(n, ARCS[n]), args.peer_seconds)
+            peer = highs(build(), args.peer_seconds)
             over = "" if peer.problem.status == cp.OPTIMAL else "over "
             print(
                 f"{'':<34} {quick.problem.value / peer.problem.value:.1%} of its value; "
@@ -97,7 +100,9 @@ def main() -> None:
         "firebreaks": firebreaks,
         "interdiction": interdictions,
     }
-    parser = harness.arguments(__doc__)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--no-peers", action="store_true", help="time only cvxgraph")
+    parser.add_argument("--delays", type=float, default=1, help="longer ones are harder to prove")
     parser.add_argument("--table", choices=tables, help="run only this one")
     parser.add_argument("--sizes", type=int, nargs="+", help=f"among {[*CELLS]}, or {[*ARCS]}")
     parser.add_argument("--peer-seconds", type=float, default=90, help="HiGHS's time limit")

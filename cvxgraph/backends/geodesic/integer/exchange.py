@@ -1,101 +1,24 @@
 """Tabu search over whole steps: plug the worst hole, and pay with the step that is missed least.
 
-A sweep from each end gives the length of the best route through every cell. That tells what a
-route would gain from the loss of any one step, and where the shortest route passes a narrow gap
-that few others can avoid. A step that was just moved stays put for a while, so a stretch of
-barrier can shift cell by cell. After a run of moves without a gain the search goes back to its
-best choice, and spares the steps whose loss led nowhere.
+A step that was just moved stays put for a while, so a stretch of barrier can shift cell by cell.
+After a run of moves without a gain the search goes back to its best choice, and spares the steps
+whose loss led nowhere.
 
 Glover (1989).
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.backends.geodesic import marching
-from cvxgraph.backends.geodesic.instance import Field
+from cvxgraph.backends.geodesic.integer.crossings import NEAR, Crossings
 from cvxgraph.backends.geodesic.integer.demands import Demands, Route
 from cvxgraph.backends.geodesic.integer.rows import SLACK
 
 _TENURE, _RUN = 3, 12  # moves
-_NEAR = 0.02  # of a distance: routes within about this much of the shortest compete with it
-_BINS = 200
 _MOST_MENDS = 50
-
-
-class _Crossings:
-    """For one field, the best route through each group, without that group's own weight."""
-
-    def __init__(self, field: Field, steps: sp.csr_array) -> None:
-        stencil, self._field, self._steps = field.stencil, field, steps
-        self._reverse = stencil
-        if stencil.one_sided and not stencil.paired:
-            self._reverse = replace(stencil, tail=stencil.head, head=stencil.tail)
-        absent, self._side = np.uint32(stencil.num_nodes), 1 / max(stencil.scale)
-        width = len(stencil.scale)
-        self._tail, self._head = (
-            np.where(stencil.present, end, absent).astype(np.intp).reshape(-1, width).T.copy()
-            for end in (stencil.tail, stencil.head)
-        )
-
-    def look(self, route: Route) -> None:
-        field, stencil = self._field, self._field.stencil
-        ends = np.array([field.target]), np.zeros(1)
-        back = marching.sweep(self._reverse, route.weights, field.slope_norm, *ends).time
-        before, after = np.append(route.time, np.inf), np.append(back, np.inf)
-        entry = before[self._tail]
-        if stencil.paired:  # a cell is entered from one neighbour and left for another
-            entry = entry.min(axis=0)
-            around = entry + after[self._tail].min(axis=0)
-        else:
-            around = entry + after[self._head]
-            if not stencil.one_sided:
-                around = np.minimum(around, before[self._head] + after[self._tail])
-                entry = np.minimum(entry, before[self._head])
-            entry, around = entry.min(axis=0), around.min(axis=0)
-            if stencil.start is not None:
-                entry, around = (
-                    np.minimum.reduceat(v, stencil.start[:-1]) for v in (entry, around)
-                )
-        self._route, self._entry, self._own = route, entry, self._side * route.weights
-        self._detour = around + self._own
-        self._detour -= self._detour.min()
-
-    def gains(self, *, by_gaps: bool) -> Floats:
-        """Estimate what each step adds to the distance, on a scale of its own."""
-        route = self._route
-        if not by_gaps or not route.length:
-            return self._steps @ route.slope**2
-        near = np.flatnonzero(self._detour < 8 * _NEAR * route.length)
-        times = np.stack([self._entry[near], self._entry[near] + self._own[near]]) / route.length
-        first, last = np.minimum(_BINS * times, _BINS).astype(np.intp)
-        traffic = np.exp(-self._detour[near] / (_NEAR * route.length))
-        traffic *= (times[1] - times[0]) * _BINS / (last - first + 1)
-        changes = np.bincount(first, traffic, _BINS + 2) - np.bincount(last + 1, traffic, _BINS + 2)
-        share = np.zeros(route.slope.size)
-        share[near] = route.slope[near] / (np.cumsum(changes)[(first + last) // 2] + 1e-3)
-        return np.minimum(
-            self._steps @ share, self._steps.sign() @ share * 0.05 * route.length / self._side
-        )
-
-    def losses(self, columns: Ints) -> Floats:
-        """Estimate what the distance loses with each step. One that is spare loses less than 0."""
-        start, losses = self._steps.indptr, np.full(columns.size, -self._route.length)
-        counts = start[columns + 1] - start[columns]
-        if (used := counts > 0).any():
-            counts, firsts = counts[used], start[columns][used]
-            offsets = np.cumsum(counts) - counts
-            entries = np.arange(counts.sum()) + np.repeat(firsts - offsets, counts)
-            # A route crosses a stand of n cells in about the root of n of them.
-            lost = self._steps.data[entries] * self._side * np.repeat(np.sqrt(counts), counts)
-            detour = np.minimum(self._detour[self._steps.indices[entries]], 2 * self._route.length)
-            losses[used] = np.maximum.reduceat(lost - detour, offsets)
-        return np.maximum(losses, 0.01 * losses)
 
 
 class Exchange:
@@ -109,7 +32,7 @@ class Exchange:
         seen: Callable[[list[Route], Floats], None] | None = None,
     ) -> None:
         self.demands, self._rng, self._seen = demands, rng, seen
-        self._crossings = list(map(_Crossings, demands.fields, demands.transposed_weights))
+        self._crossings = list(map(Crossings, demands.fields, demands.transposed_weights))
         self._is_plain = ~demands.rates.any(axis=1)
         self._prices = demands.prices + 1e-3 * (demands.prices.mean() or 1.0)
         self._y, self.best, self.worth = y.copy(), y.copy(), -math.inf
@@ -178,16 +101,16 @@ class Exchange:
             if not can_move.any():
                 break
             columns, values = columns[can_move], values[can_move]
-            harms = self._rng.uniform(0, _NEAR / 2, columns.size)
+            harms = self._rng.uniform(0, NEAR / 2, columns.size)
             harms[values < 0] += harm(columns[values < 0])
             helps = np.minimum(np.abs(values), -surplus[row])
-            chosen = np.argmin((harms - min(harms.min(), 0) + _NEAR / 2) / helps)
+            chosen = np.argmin((harms - min(harms.min(), 0) + NEAR / 2) / helps)
             self._step(columns[chosen], np.sign(values[chosen]), surplus)
         self._last_start = -_RUN
 
     def _harm(self, columns: Ints, lack: Floats, sizes: Floats) -> Floats:
         """Estimate how much more the worst row with a distance would lack without each step."""
-        demands, harm = self.demands, _NEAR * self._spared[columns]
+        demands, harm = self.demands, NEAR * self._spared[columns]
         if not lack.size:
             return harm
         losses = demands.rates[demands.routed] @ [each.losses(columns) for each in self._crossings]

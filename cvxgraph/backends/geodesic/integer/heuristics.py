@@ -19,7 +19,7 @@ from cvxgraph.backends.geodesic.integer.sharpening import Sharpened
 FEW = 25  # steps; with no more to take, there is no barrier to gather
 _BATCHES = 10
 _SHARPENED = (0.6, 10), (0.5, 20)  # each dive's strength, and its number of batches
-_ARCS_SWEPT, _ARCS_PER_MOVE = 70_000_000, 10_000  # in all exchanges; a move's fixed cost
+_ARCS_SWEPT, _ARCS_PER_MOVE = 90_000_000, 10_000  # in all exchanges; a move's fixed cost
 _LARGE = 60_000  # arcs, beyond which a second sharpened dive takes too long
 _MOVES = 20  # between two reports
 

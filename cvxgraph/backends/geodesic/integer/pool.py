@@ -32,12 +32,9 @@ class Pool:
         self.thinnings = 0
         self.table.start[: plain.size + 1] = gains.indptr
         self.table.indices[: gains.nnz], self.table.data[: gains.nnz] = gains.indices, gains.data
-        self._needs[: plain.size], self._levels[: plain.size] = (
-            demands.needs[plain],
-            demands.levels[plain],
-        )
-        self._sizes[: plain.size] = np.abs(demands.needs[plain])
-        self._shares, self._known = demands.budget_shares[plain], set[int]()
+        needs = demands.needs[plain]
+        self._vectors[:3, : plain.size] = needs, demands.levels[plain], np.abs(needs)
+        self._shares, self._known = demands.budget_shares[plain], set[object]()
 
     def needs(self, level: float) -> Floats:
         """Return what each row must reach, less what rounding could explain."""
@@ -52,6 +49,7 @@ class Pool:
         return float(sizes.max(initial=0.0))
 
     def budget(self, needs: Floats) -> float:
+        """Return the most that a choice can spend at the demands' prices."""
         total = -float(self._shares @ needs[: self._kept])
         return total + 2 * SLACK * abs(total)
 
@@ -68,9 +66,8 @@ class Pool:
 
     def add(self, values: Floats, need: float, level: float, size: float) -> None:
         columns, (start, index, value) = np.flatnonzero(values), self.table
-        if (
-            key := hash((columns.tobytes(), values[columns].tobytes(), need, level))
-        ) in self._known:
+        key = columns.tobytes(), values[columns].tobytes(), need, level
+        if key in self._known:
             return
         if self.count == self._needs.size or start[self.count] + columns.size > index.size:
             self._thin()
