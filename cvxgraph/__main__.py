@@ -134,6 +134,15 @@ def trees() -> None:
 
 
 @_family
+def resistances() -> None:
+    for shape in ((6, 6), (60, 60), (16, 16, 16)):
+        w = cp.Variable(shape, nonneg=True)
+        resistance = cg.effective_resistance(cg.Grid(shape), w, *_corners(shape))
+        problem = cp.Problem(cp.Minimize(cp.sum(w)), [resistance <= 1])
+        problem.solve(method="spectral", max_iters=5)
+
+
+@_family
 def mixing() -> None:
     w = cp.Variable(6)
     cp.Problem(cp.Minimize(cg.mixing_rate(_ring(6, 1), w))).solve(method="spectral")

@@ -44,7 +44,7 @@ class Newton:
         self._sizes = [m if m.data.min(initial=0) >= 0 else abs(m) for m in matrices]
         self._rates = [matrix.sum(axis=1) for matrix in self._sizes]
         for index, link in zip(self._linked, self._links, strict=True):
-            x[link] = quantities[index].function.sign * self._sample(index).value
+            x[link] = quantities[index].function.sign * self._sample(int(index)).value
         self.x = rest.polytope.clip(x)
 
     @property
