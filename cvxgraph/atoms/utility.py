@@ -68,4 +68,6 @@ class UtilityAtom(SolvedAtom):
             return 0.0, np.zeros(w.size)
         quantity, sign = self.quantity(), self.function.sign
         result, slope = oracle_of(quantity, None).at(quantity.weights(w), gradient=gradient)
-        return sign * result, None if slope is None else sign * quantity.weights.adjoint(slope)
+        return 0.0 + sign * result, None if slope is None else sign * quantity.weights.adjoint(
+            slope
+        )

@@ -211,7 +211,8 @@ class _Run:
     def follow_central_path(self) -> Stage:
         """Start near the best point so far, if there is one."""
         best, design, gap = self.incumbent.best, self._design, math.inf
-        x, samples = self._start(best and best.x + _CENTRED * (self._centre - best.x))
+        near = None if best is None else best.x + _CENTRED * (self._centre - best.x)
+        x, samples = self._start(near)
         self._offer_caps(x, samples)
         pending = None
 

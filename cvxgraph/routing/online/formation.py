@@ -75,6 +75,8 @@ def _only_variable(problem: cp.Problem, model: SpectralModel) -> cp.Variable:
     """Also make sure that the design's columns are that variable's entries, and no others."""
     if len(model.uses) > 1:
         refuse(f"takes one spectral quantity, but {Part(model.uses[1].atom)} is a second")
+    if model.uses[0].atom.function.is_signed:
+        refuse(f"takes cvxgraph's three measures of connection, but not {Part(model.uses[0].atom)}")
     if model.uses[0].epigraph is not None:
         refuse(
             f"needs {model.uses[0].atom.title} as a plain term of the objective, "

@@ -60,7 +60,8 @@ def solve(model: SpectralModel, call: Call, previous: Any) -> Answer:
     report = report_of(outcome, monitor, has_duals=duals is not None, **_circuits(model, written))
     utilities = zip(model.uses, point.potentials, strict=True)
     known = [
-        Known(use.atom, use.atom.function.sign * float(utility[-1])) for use, utility in utilities
+        Known(use.atom, 0.0 + use.atom.function.sign * float(utility[-1]))
+        for use, utility in utilities
     ]
     state = outcome.state, written
     return Answer(outcome.status, report, primal, duals, known, objective=objective, state=state)

@@ -70,3 +70,10 @@ def test_other_matrices_are_left_to_cvxpy(cost):
     assert cg.explain(problem).method is None
     with pytest.raises(cg.StructureError, match="has none"):
         problem.solve(method="spectral")
+
+
+def test_the_online_method_refuses_them():
+    x = cp.Variable(8, boolean=True)
+    trees = cp.log_det(cg.laplacian(GRAPH, x, base=BASE) + MEAN)
+    with pytest.raises(cg.StructureError, match="log_det"):
+        cp.Problem(cp.Maximize(trees), [cp.sum(x) <= 3]).solve(method="online_primal_dual")
