@@ -43,17 +43,20 @@ class Form:
     def stack(cls, forms: Sequence["Form"]) -> "Form":
         if len(forms) == 1:
             return forms[0]
-        sources = {key: source for form in forms for key, (source, _) in form.parts.items()}
+        ends = np.cumsum([0] + [form.size for form in forms])
+        users: dict[int, list[int]] = {}
+        for index, form in enumerate(forms):
+            for key in form.parts:
+                users.setdefault(key, []).append(index)
         parts, sizes = {}, {}
-        for key, source in sources.items():
-            blocks = [
-                form.parts[key][1] if key in form.parts else sp.csr_array((form.size, source.size))
-                for form in forms
-            ]
-            parts[key] = source, sp.vstack(blocks, format="csr")
-            if any(key in form.sizes for form in forms):
-                known = [f.sizes.get(key, abs(b)) for f, b in zip(forms, blocks, strict=True)]
-                sizes[key] = sp.vstack(known, format="csr")
+        for key, indices in users.items():
+            own = [forms[index] for index in indices]
+            rows = np.concatenate([np.arange(ends[index], ends[index + 1]) for index in indices])
+            blocks = [form.parts[key][1] for form in own]
+            parts[key] = own[0].parts[key][0], _placed(blocks, rows, ends[-1])
+            if any(key in form.sizes for form in own):
+                known = [f.sizes.get(key, abs(b)) for f, b in zip(own, blocks, strict=True)]
+                sizes[key] = _placed(known, rows, ends[-1])
         offset = np.concatenate([form.offset for form in forms])
         offset, scale = snapped(offset, np.concatenate([form._scale for form in forms]))
         return cls(parts, offset, sizes, scale)
@@ -131,6 +134,15 @@ class Form:
             parts[key] = source, result
         offset, scale = snapped(combine(self.offset), of_sizes(self._scale))
         return Form(parts, offset, sizes, scale)
+
+
+def _placed(blocks: list[Sparse], rows: Ints, height: int) -> Sparse:
+    """Stack the blocks in these rising rows of a matrix that is otherwise empty."""
+    stacked = sp.vstack(blocks, format="csr")
+    ends = np.zeros(height + 1, stacked.indptr.dtype)
+    ends[rows + 1] = np.diff(stacked.indptr)
+    ends = ends.cumsum(dtype=ends.dtype)
+    return sp.csr_array((stacked.data, stacked.indices, ends), (height, stacked.shape[1]))
 
 
 def read(expr: Any) -> Form:
