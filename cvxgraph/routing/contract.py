@@ -90,9 +90,9 @@ class Method(NamedTuple):
     """``solve(model, call, previous)`` gets the ``state`` of an earlier answer, or None.
 
     ``accepts(model)`` returns None, or the obstacle as the rest of a sentence. Only a method with a
-    ``reason`` is chosen automatically. It gets a budget of steps if it ``needs_budget(model)``.
-    ``guard`` takes the keywords, and encloses the checks. ``automatic_options(problem)`` replace
-    the defaults when the method is chosen automatically.
+    ``reason`` is chosen automatically. One that ``is_finite`` needs no budget of steps. ``guard``
+    takes the keywords, and encloses the checks. ``automatic_options(problem)`` replace the
+    defaults when the method is chosen automatically.
     """
 
     name: str
@@ -101,7 +101,7 @@ class Method(NamedTuple):
     solve: Callable[[Any, Call, Any], Answer]
     accepts: Callable[[Any], str | None] = lambda model: None
     reason: str | None = None
-    needs_budget: Callable[[Any], bool] = lambda model: True
+    is_finite: bool = False
     guard: Callable[[Mapping[str, Any]], AbstractContextManager[Any]] = nullcontext
     automatic_options: Callable[[cp.Problem], dict[str, Any]] = lambda problem: {}
 

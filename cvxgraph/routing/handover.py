@@ -77,7 +77,7 @@ def solve(method: Method, model: Any, call: Call, request: Request) -> None:
 
 def _within_budget(method: Method, model: Any, call: Call, request: Request, size: _Size) -> None:
     problem, options, failure = call.problem, call.options, None
-    has_budget = options.max_iters is None and method.needs_budget(model)
+    has_budget = options.max_iters is None and not method.is_finite
     first = replace(call, options=replace(options, max_iters=size.steps) if has_budget else options)
     try:
         driver.run(method, model, first)

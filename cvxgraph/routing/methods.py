@@ -42,7 +42,7 @@ METHODS = (
         *("gdmp_flow", Options, _GEODESIC, _lazy("geodesic.methods.by_flow")),
         accepts=_lazy("geodesic.fit.flow_obstacle"),
         reason="it is one distance on a graph, under bounds and one budget.",
-        needs_budget=lambda model: False,
+        is_finite=True,
     ),
     Method(
         *("gdmp_admm", Options, _GEODESIC, _lazy("geodesic.methods.by_admm")),
@@ -55,7 +55,6 @@ METHODS = (
     Method(
         *("gdmp_integer", SearchOptions, _INTEGER, _lazy("geodesic.integer.solve")),
         reason="it is a geodesic problem with whole numbers to choose.",
-        needs_budget=_lazy("geodesic.integer.needs_budget"),
         automatic_options=_lazy("geodesic.integer.automatic_options"),
     ),
     Method("online_primal_dual", OnlineOptions, _ONLINE, _lazy("online.methods.solve")),

@@ -45,11 +45,6 @@ def automatic_options(problem: cp.Problem) -> dict[str, Any]:
     return {"exact": True, "tol": _HIGHS_GAP} if fallback.has_solver(problem) else {}
 
 
-def needs_budget(model: FieldModel) -> bool:
-    """Where few things can be chosen, HiGHS is far slower than the search over routes."""
-    return not solver.is_shallow(model.instance, model.whole)
-
-
 def solve(model: FieldModel, call: Call, previous: Any) -> Answer:
     options = call.options
     assert isinstance(options, SearchOptions)

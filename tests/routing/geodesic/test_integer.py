@@ -57,16 +57,12 @@ def test_a_warm_start_keeps_a_better_choice(optimum):
     assert again == pytest.approx(optimum)
 
 
-def test_a_long_search_is_handed_to_highs_unless_few_are_chosen(optimum, monkeypatch):
+def test_a_long_search_is_handed_to_highs(optimum, monkeypatch):
     monkeypatch.setattr(handover, "_FEWEST_STEPS", 1)
     monkeypatch.setattr(handover, "_STEPS_PER_ROOT", 0)
     problem = interdiction()
     assert problem.solve(method="cvxgraph") == pytest.approx(optimum, rel=1e-4)
-    assert (problem.status, problem.solver_stats.solver_name) == (cp.OPTIMAL, "gdmp_integer")
-    (x,) = problem.variables()
-    fewest = cp.Problem(cp.Minimize(cp.sum(x)), [problem.objective.expr >= optimum - 1e-3])
-    assert fewest.solve(method="cvxgraph") == pytest.approx(4)
-    assert (fewest.status, fewest.solver_stats.solver_name) == (cp.OPTIMAL, cp.HIGHS)
+    assert (problem.status, problem.solver_stats.solver_name) == (cp.OPTIMAL, cp.HIGHS)
 
 
 def test_a_full_pool_of_routes_gives_way(monkeypatch):

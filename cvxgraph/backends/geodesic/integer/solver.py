@@ -15,7 +15,6 @@ from cvxgraph.backends.geodesic.integer.relaxations import Continuous, Relaxatio
 from cvxgraph.backends.geodesic.integer.route_tree import RouteTree
 from cvxgraph.backends.geodesic.integer.rows import Box, Rows
 from cvxgraph.backends.monitor import Monitor
-from cvxgraph.backends.options import Options
 from cvxgraph.backends.report import Status
 from cvxgraph.backends.search.branch_and_bound import Node, search
 from cvxgraph.backends.search.ending import ending
@@ -26,7 +25,6 @@ from cvxgraph.backends.shared.outcome import Outcome
 _ROOT_STEPS, _DIVE_STEPS = 1000, 100
 # Expansions without ``exact``: a second or two.
 _ROUTE_SLICES, _LINEAR_NODES, _OTHER_NODES = 320, 200, 8
-_SHALLOW = 15  # steps
 
 
 def solve(
@@ -65,21 +63,6 @@ def solve(
     if _improve(choices, relaxation, x, bound, seed, pool):
         bound = _search(choices, bound, pool, seed, exact)
     return ending(monitor, choices.best, bound)
-
-
-def is_shallow(instance: FieldInstance, whole: Bools) -> bool:
-    """Tell whether the search over routes applies, under budgets that allow only a few steps."""
-    rows, polytope = Rows(instance, whole), instance.polytope
-    if (box := rows.tightened(Box(polytope.lower, polytope.upper))) is None:
-        return True
-    choices = Choices(instance, whole, rows, box, Monitor("", Options()))
-    if (pool := _pool(choices, guess.least(choices.instance.polytope), exact=True)) is None:
-        return False
-    demands = pool.demands
-    if demands.levels @ demands.budget_shares:  # the budget is the objective
-        return False
-    spending = np.cumsum(np.sort(demands.prices))
-    return bool(np.count_nonzero(spending <= pool.budget(pool.needs(0.0))) <= _SHALLOW)
 
 
 def _pool(choices: Choices, x: Floats, exact: bool) -> Pool | None:
