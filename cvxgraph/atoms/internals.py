@@ -74,11 +74,12 @@ def subexpressions(root: Any, stop_at: Callable[[Any], bool] | None = None) -> I
             continue
         seen.add(id(node))
         yield node
-        if _is_a(type(node), cp.Problem):
+        kind: Any = type(node)
+        if _is_a(kind, cp.Problem):
             stack += [*reversed(node.constraints), node.objective]
         elif stop_at is None or not stop_at(node):
             stack += reversed(node.args)
-            if _is_a(type(node), cp.perspective):
+            if _is_a(kind, cp.perspective):
                 stack.append(node.f)
 
 

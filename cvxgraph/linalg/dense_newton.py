@@ -74,7 +74,7 @@ class NewtonSystem:
     def _assembled(
         self, precision: type, add_hessian: Callable[[Floats], None], stiffness: Floats
     ) -> Floats:
-        flat = self._storage.view(precision)[: self._size**2]
+        flat: Floats = self._storage.view(precision)[: self._size**2]
         hessian = flat.reshape(self._size, self._size)
         if self._wide.size:
             wide = self._wide * np.sqrt(stiffness[self._is_wide])[:, None]

@@ -21,7 +21,7 @@ from cvxgraph.runtime.highs import LinearProgram
 _TOLERANCE = 1e-9
 _FAR = 1e3  # times 1 + |x|: how far out the rounding in a reduced cost is still charged
 _PIVOTS = 500  # between two looks at the clock
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "presolve": "off",
     "solver": "simplex",

@@ -92,7 +92,7 @@ class CompositeProblem:
     def short_squares(self) -> Floats:
         """A tall table's triangular factor has the same sum of squares."""
         is_tall = len(self.squares) > self.squares.shape[1]
-        return np.linalg.qr(self.squares, mode="r") if is_tall else self.squares
+        return np.asarray(np.linalg.qr(self.squares, mode="r")) if is_tall else self.squares
 
     @cached_property
     def is_constraint(self) -> Bools:
