@@ -116,7 +116,7 @@ def _anneal(
                 _move(edges, room, parent, mass, level, moved[undone], former[undone])
             continue
         excess += more
-        is_promising = rise < -_NOISE and excess < _NOISE
+        is_promising = abs(rise) > _NOISE and excess < _NOISE
         if is_promising and _is_below(weight, parent, value * (1 + 1e-7), scratch, waiting):
             value, refresh = _connectivity(weight, parent, scratch, waiting), step
             for node in range(size):

@@ -29,7 +29,7 @@ _BRANCH_BYTES = 150
 
 
 class BranchAndCut:
-    """Every graph is connected at the ``centre``. Trees are optimised only if it is ``exact``."""
+    """Every graph is connected at the ``centre``. An ``exact`` search optimises larger trees."""
 
     def __init__(
         self,
@@ -63,7 +63,7 @@ class BranchAndCut:
             ):
                 self._must_connect.append((quantity, oracle))
             if trees.allows_only_trees(own):
-                if exact and TreeOptimiser.suits(quantity):
+                if TreeOptimiser.suits(quantity, exact=exact):
                     self._trees[index] = TreeOptimiser(own, flipped)
                 if isinstance(quantity.function, Connectivity):
                     self._ceilings[index] = trees.ceiling(own)

@@ -22,7 +22,7 @@ from cvxgraph.backends.spectral.instance import Quantity
 from cvxgraph.backends.spectral.selection import Selection
 from cvxgraph.runtime.jit import lean
 
-_MOST_NODES = 18  # 80 MB
+_MOST_NODES, _FEW_NODES = 18, 11  # these take 80 MB, and those only milliseconds
 _SLICE = 2048  # subsets between two looks at the clock
 _ABOVE = 1e-9  # relative: how far above a value a bound must be, to hold despite rounding
 
@@ -40,9 +40,9 @@ class TreeOptimiser:
         self._members = (self._sets[:, None] >> np.arange(self._quantity.size) & 1).astype(bool)
 
     @staticmethod
-    def suits(quantity: Quantity) -> bool:
+    def suits(quantity: Quantity, *, exact: bool) -> bool:
         is_known = type(quantity.function) in (Connectivity, LogTrees, Resistance)
-        return is_known and quantity.size <= _MOST_NODES
+        return is_known and quantity.size <= (_MOST_NODES if exact else _FEW_NODES)
 
     def best(self, lower: Floats, upper: Floats, floor: float) -> tuple[float, Floats | None]:
         """Return a bound on the utility, and the best tree if that is above ``floor``."""

@@ -129,10 +129,10 @@ def complete(size, seed):
 
 @pytest.mark.parametrize("seed", range(2))
 def test_annealing_reaches_the_proven_tree(seed):
-    problem = cg.formation_problem(*complete(11, seed), LAMBDA.__name__, budget=10, boolean=True)
+    problem = cg.formation_problem(*complete(12, seed), LAMBDA.__name__, budget=11, boolean=True)
     found = problem.solve(method="spectral", seed=seed)
     assert found == pytest.approx(problem.solve(method="spectral", exact=True), rel=1e-9)
-    assert problem.status == cp.OPTIMAL and problem.var_dict["edges"].value.sum() == 10
+    assert problem.status == cp.OPTIMAL and problem.var_dict["edges"].value.sum() == 11
 
 
 def test_a_stopped_search_keeps_its_choice_and_a_true_bound():
