@@ -2,7 +2,8 @@
 
 A node is a box. The outer approximation bounds it, after a few rounds of cuts. Wherever its
 optimum is whole, that choice is judged exactly and cut at. Where only spanning trees are
-affordable, the best tree in the box caps the utility, and is the choice to branch on.
+affordable, the best tree in the box caps the utility, and is the choice to branch on. A plain
+design values the last few thousand choices of a box all at once.
 """
 
 import math
@@ -14,13 +15,14 @@ from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.search import branch_and_bound
 from cvxgraph.backends.search.boxes import Branch, box_of, split
 from cvxgraph.backends.search.branch_and_bound import Expansion, Node
-from cvxgraph.backends.spectral import complement, feasibility, selection, trees
+from cvxgraph.backends.spectral import complement, enumeration, feasibility, selection, trees
 from cvxgraph.backends.spectral.completion import Completion
 from cvxgraph.backends.spectral.functions import Connectivity
 from cvxgraph.backends.spectral.instance import Quantity
 from cvxgraph.backends.spectral.mixed import MixedDesign
 from cvxgraph.backends.spectral.oracle import Oracle
 from cvxgraph.backends.spectral.outer import Optimum, OuterApproximation
+from cvxgraph.backends.spectral.selection import Selection
 from cvxgraph.backends.spectral.subsets import TreeOptimiser
 
 _FRACTION = 1e-6
@@ -48,11 +50,14 @@ class BranchAndCut:
         design = mixed.design
         self._ceilings = np.full(len(design.quantities), np.inf)
         self._trees: dict[int, TreeOptimiser] = {}
+        self._plain: tuple[Selection, Bools] | None = None
         self._must_connect: list[tuple[Quantity, Oracle]] = []
         for index, (quantity, oracle) in enumerate(zip(design.quantities, oracles, strict=True)):
             if not selection.is_binary(mixed, quantity):
                 continue
             own, flipped = complement.restated(selection.relaxation_of(mixed, quantity, monitor))
+            if selection.is_plain(mixed) and enumeration.suits(own):
+                self._plain = own, flipped
             floor = quantity.function.disconnected
             # If only the utility counts, no disconnected graph can improve on a feasible choice.
             is_beaten = completion.best is not None and not own.cost.any()
@@ -101,6 +106,8 @@ class BranchAndCut:
             is_open &= lower < upper
         if not is_open.any():
             return Expansion([Node(bound, branch)], closed)
+        if (best := self._by_enumeration(lower, upper)) is not None:
+            return Expansion(closed=max(closed, best))
         if x is None or (tree is not None and np.isclose(found.levels, ceilings, 1e-7, 0).any()):
             x = np.clip(0.0, lower, upper) if tree is None else tree
         return Expansion(
@@ -120,6 +127,17 @@ class BranchAndCut:
         if trial.proof is not None:
             self._outer.learn(trial.proof)
         return trial.upper
+
+    def _by_enumeration(self, lower: Floats, upper: Floats) -> float | None:
+        """Return a bound on a box that holds few choices, if the best of them proves feasible."""
+        if self._plain is None:
+            return None
+        own, flipped = self._plain
+        box = np.where(flipped, 1 - upper, lower), np.where(flipped, 1 - lower, upper)
+        if (x := enumeration.best(own, *box)) is None:
+            return None
+        trial = self._completion.of(complement.flipped(x, flipped))
+        return trial.upper if trial.value > -math.inf else None
 
     def _tighten(self, x: Floats, rounds: int) -> bool:
         """Cut the latest optimum off, if that is worth another round."""
