@@ -40,6 +40,7 @@ from cvxgraph.backends.spectral.mixed import MixedDesign
 from cvxgraph.backends.spectral.oracle import Oracle
 from cvxgraph.backends.spectral.outer import OuterApproximation, Proof
 from cvxgraph.backends.spectral.selection import Selection
+from cvxgraph.backends.spectral.subsets import TreeOptimiser
 from cvxgraph.backends.spectral.walk import Walk
 from cvxgraph.backends.terms import Linear
 
@@ -64,12 +65,19 @@ def solve(mixed: MixedDesign, monitor: Monitor, previous: Any = None) -> Outcome
         return solver.without_a_start(design, monitor)
     is_tight = False
     for index, (quantity, oracle) in enumerate(zip(design.quantities, oracles, strict=True)):
-        spans = isinstance(quantity.function, SpectralFunction)
-        if spans and selection.is_binary(mixed, quantity) and oracle.may_disconnect:
-            own = complement.restated(selection.relaxation_of(mixed, quantity, monitor))[0]
+        if not (
+            isinstance(quantity.function, SpectralFunction) and selection.is_monotone(quantity)
+        ):
+            continue
+        if oracle.may_disconnect and (own := selection.at_most(mixed, quantity, monitor)):
+            own = complement.restated(own)[0]
             parts = oracle.pattern.components(own.quantity.weights_at(own.choices.nothing))[0]
             cut_off[index] = cut_off[index] or trees.cannot_connect(own, parts)
-            is_tight |= isinstance(quantity.function, Connectivity) and trees.allows_only_trees(own)
+            is_capped = isinstance(quantity.function, Connectivity) or TreeOptimiser.suits(
+                quantity, exact=False
+            )
+            if is_capped and selection.is_binary(mixed, quantity):
+                is_tight |= trees.allows_only_trees(own)
     if any(cut_off):
         return solver.unconnected(
             design, cut_off, lambda rest: solve(replace(mixed, design=rest), monitor)

@@ -52,6 +52,20 @@ def relaxation_of(mixed: MixedDesign, quantity: Quantity, monitor: Monitor) -> S
     return Selection(replace(quantity, weights=weights), choices, cost, quantity.required(rest))
 
 
+def at_most(mixed: MixedDesign, quantity: Quantity, monitor: Monitor) -> Selection | None:
+    """Return a selection whose weights are never below the quantity's, if 0/1 columns cap them."""
+    own = relaxation_of(mixed, quantity, monitor)
+    if is_binary(mixed, quantity):
+        return own
+    switches, matrix = _switches(mixed), quantity.weights.sparse
+    is_switched = switches.sum(axis=1) > 0
+    is_loose = ~is_switched & (mixed.lower < mixed.upper)
+    if not is_monotone(quantity) or (matrix.data < 0).any() or _touching(matrix, is_loose).any():
+        return None
+    weights = _over(quantity.weights, switches, np.where(is_switched, 0, _fixed(mixed)))
+    return own._replace(quantity=replace(quantity, weights=weights))
+
+
 def is_plain(mixed: MixedDesign) -> bool:
     """Tell whether the best choice for its one quantity is the best of the design.
 
@@ -113,7 +127,7 @@ def proposal(
         amount = amount or 1.0
     if is_binary(mixed, quantity):
         return own._replace(quantity=replace(own.quantity, coefficient=amount), cost=cost)
-    switches = _switches(mixed, x)
+    switches = _switches(mixed)
     kept = np.where(switches.sum(axis=1) > 0, 0, x)
     weights = _over(quantity.weights, switches, kept)
     if not is_monotone(quantity):  # a well connected graph is a good start for it too
@@ -123,7 +137,7 @@ def proposal(
     return Selection(quantity, own.choices, cost if amount else 0 * cost, -np.inf)
 
 
-def _switches(mixed: MixedDesign, x: Floats) -> Sparse:
+def _switches(mixed: MixedDesign) -> Sparse:
     """Map the 0/1 columns to themselves, and to each column w that has a row ``w <= M x``.
 
     Where its switch is on, w takes its bound M, as it does in the relaxation where x is costly.
@@ -136,7 +150,7 @@ def _switches(mixed: MixedDesign, x: Floats) -> Sparse:
     found = np.flatnonzero(mixed.binary[switch] & ~mixed.whole[column] & (pull < 0) & (push > 0))
     found = found[np.unique(column[found], return_index=True)[1]]
     most = np.minimum(-pull[found] / push[found], mixed.upper[column[found]])
-    matrix = sp.csr_array((most, (column[found], switch[found])), shape=(x.size, x.size))
+    matrix = sp.csr_array((most, (column[found], switch[found])), shape=(mixed.whole.size,) * 2)
     return sp.csr_array(matrix + sp.diags_array(1.0 * mixed.binary))
 
 

@@ -99,6 +99,8 @@ def test_edges_are_chosen_and_weighted_at_once():
     """With weights that sum to one, the best tree is a star, at 1 / (n - 1)."""
     x, w = cp.Variable(8, boolean=True), cp.Variable(8, nonneg=True)
     check(LAMBDA(ONE, w), [w <= x, cp.sum(w) <= 1, cp.sum(x) <= 4], 1 / 4)
+    with pytest.warns(UserWarning, match="can connect the graph"):
+        check(LAMBDA(ONE, w), [w <= x, cp.sum(w) <= 1, cp.sum(x) <= 3], 0)
 
 
 def test_other_quantities_match_brute_force():
@@ -139,9 +141,10 @@ def test_a_stopped_search_keeps_its_choice_and_a_true_bound():
     base, graph = complete(6, 0)
     every = np.array([np.isin(range(15), kept) for kept in itertools.combinations(range(15), 7)])
     optimum = merits(LAMBDA, base, graph, 1.0 * every).max()
-    problem = cg.formation_problem(base, graph, LAMBDA.__name__, budget=7, boolean=True)
-    problem.solve(method="spectral", exact=True, max_iters=20)
-    assert problem.status == cp.USER_LIMIT and problem.var_dict["edges"].value.sum() <= 7
+    x = cp.Variable(15, boolean=True)
+    problem = cp.Problem(cp.Maximize(utility(LAMBDA, x, graph)), [cp.sum_squares(x) <= 7.5])
+    problem.solve(method="spectral", exact=True, max_iters=60)
+    assert problem.status == cp.USER_LIMIT and x.value.sum() <= 7
     history = problem.solver_stats.extra_stats.history
     assert all(step.lower_bound - 1e-9 <= optimum <= step.upper_bound for step in history)
     assert history[-1].lower_bound == pytest.approx(problem.value)
