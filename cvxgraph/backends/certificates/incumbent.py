@@ -22,6 +22,7 @@ from cvxgraph.linalg.vectors import dot
 FEASIBLE = 1e-10  # the relative violation that rounding explains
 _RECENT_ANCHORS = 2
 _OVERSHOOT = 0.05
+_PROBE = 1e-3
 _CLEAR = 1e-6  # of a share, so that rounding leaves the mixture inside
 
 
@@ -51,6 +52,7 @@ class Incumbent(ABC):
         self.instance = instance
         self._anchors: list[Point] | None = None
         self._recent: list[Point] = []
+        self._cost_size = math.nan, 0.0
         self.best: Point | None = None
         self.latest: Point | None = None
         self._has_links, self.is_open = has_links, instance.is_open or has_links
@@ -69,6 +71,19 @@ class Incumbent(ABC):
     @property
     def bound(self) -> float:
         return -math.inf if self.best is None else self.best.value
+
+    def cost_size(self) -> float:
+        """Return the change of the nonlinear costs for each relative change of the best point."""
+        if (best := self.best) is None:
+            return 0.0
+        if self._cost_size[0] != best.value:
+            costs = [term.assess for term in self.instance.terms if not term.is_constraint]
+            costs += [self.instance.compiled.assess] if self.instance.compiled else []
+            # Uneven, or a cost on differences would not see it.
+            moved = best.x * (1 + _PROBE * np.cos(np.arange(best.x.size)))
+            size = sum(abs(cost(moved).cost - cost(best.x).cost) for cost in costs) / _PROBE
+            self._cost_size = best.value, size if math.isfinite(size) else 0.0
+        return self._cost_size[1]
 
     def offer(self, x: Floats, guesses: list[Floats]) -> Point:
         instance = self.instance

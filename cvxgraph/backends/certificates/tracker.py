@@ -41,7 +41,10 @@ class BoundTracker:
         if self.lower - dual.bound > _CROSSED * (dual.size + abs(self.lower)):
             return math.inf  # one of the two bounds is false, so they prove nothing
         # At an optimum of zero no relative gap closes, unless rounding counts as nothing.
-        return self.lower if dual.bound - self.lower <= _ROUNDING * dual.size else dual.bound
+        noise = _ROUNDING * dual.size
+        if self.lower <= 0 <= dual.bound:
+            noise += _ROUNDING * self.incumbent.cost_size()
+        return self.lower if dual.bound - self.lower <= noise else dual.bound
 
     @property
     def gap(self) -> float:

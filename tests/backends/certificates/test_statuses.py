@@ -72,6 +72,15 @@ def test_a_cost_that_grows_more_slowly_than_the_distance_is_a_ray(cost):
     assert problem.status == cp.UNBOUNDED
 
 
+@pytest.mark.parametrize("cost", [cp.norm1, cp.sum_squares, cp.norm2, cp.tv, cp.sigma_max])
+def test_an_optimum_of_zero_is_reached(cost):
+    w = cp.Variable((4, 5), bounds=[0.5, 3])
+    delay = cg.geodesic_distance(cg.Grid(w.shape), w, (0, 0), (3, 3))
+    problem = cp.Problem(cp.Minimize(cost(w - 1.1)), [delay >= 2])
+    assert problem.solve(method="gdmp_admm", max_iters=2000) == pytest.approx(0, abs=1e-9)
+    assert problem.status == cp.OPTIMAL
+
+
 def test_a_feasible_set_far_from_the_start_is_not_empty():
     w, t = cp.Variable(5), cp.Variable()
     limits = [w >= 1, w <= 2, cp.inv_pos(t) <= 1e-7 * w[0], cp.geo_mean(cp.hstack([t, w[1]])) >= 1]
