@@ -233,8 +233,8 @@ def test_explain_gives_each_part_its_role():
 
 @pytest.mark.filterwarnings("ignore:Your problem is mixed-integer")
 def test_when_nothing_fits_the_error_says_why_for_both():
-    chosen = cp.Variable(3, boolean=True)
+    chosen = cp.Variable(3)
     value = cg.algebraic_connectivity(cg.Graph([(0, 1), (1, 2), (2, 0)]), chosen)
-    problem = cp.Problem(cp.Maximize(value), [cp.sum(cp.exp(chosen)) <= 7])
-    with pytest.raises(cp.SolverError, match=r"No dedicated method fits.*linear.*No installed"):
+    problem = cp.Problem(cp.Maximize(value), [cp.FiniteSet(chosen, [0, 1, 5])])
+    with pytest.raises(cp.SolverError, match=r"No dedicated method fits.*FiniteSet.*No installed"):
         problem.solve(method="cvxgraph")

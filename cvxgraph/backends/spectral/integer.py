@@ -43,6 +43,7 @@ from cvxgraph.backends.spectral.selection import Selection
 from cvxgraph.backends.spectral.subsets import TreeOptimiser
 from cvxgraph.backends.spectral.walk import Walk
 from cvxgraph.backends.terms import Linear
+from cvxgraph.linalg.vectors import dot
 
 ENDLESS = "the relaxation is unbounded, and some integer variable needs bounds"
 
@@ -101,7 +102,7 @@ def _without_quantities(mixed: MixedDesign, monitor: Monitor) -> Outcome:
         centre = np.clip(np.zeros(rest.size), mixed.lower, mixed.upper)
         return _Run(mixed, [], centre, relaxed, monitor).outcome()
     worth = np.zeros(rest.size) if rest.cost is None else -rest.cost
-    constant, gap = rest.constant + worth @ mixed.lower, min(monitor.options.tol, 1e-3) / 10
+    constant, gap = rest.constant + dot(worth, mixed.lower), min(monitor.options.tol, 1e-3) / 10
     choices = Choices.of(rest, mixed.binary, monitor)
     x, upper = choices.best(worth * mixed.binary, constant=constant, gap=gap)
     if x is None:
@@ -201,7 +202,9 @@ class _Run:
         for own, oracle, is_relaxation in self._selections:
             if best is not None and selection.has_curved_limits(mixed):
                 # A selection cannot see those limits, so it gets as many edges as met them.
-                own = own._replace(choices=own.choices.limited(mixed.binary, best.x @ mixed.binary))
+                own = own._replace(
+                    choices=own.choices.limited(mixed.binary, best.x[mixed.binary].sum())
+                )
                 is_relaxation = False
             if self._is_settled:
                 return

@@ -144,7 +144,7 @@ def _annealed(search: Search, weight: Floats, column: Ints, parents: Ints) -> In
         loads.indices.astype(np.int64),
         loads.data,
     )
-    moves, count = min(_MOVES_PER_PAIR * np.count_nonzero(weight), _MOST_MOVES), len(parents)
+    moves, count = min(_MOVES_PER_PAIR * int(edges.degree.sum()), _MOST_MOVES), len(parents)
     while count:
         runs, values = max(2, moves // count // _MOST_AT_ONCE), np.zeros(count)
         for index in np.repeat(np.arange(count), runs):
