@@ -35,7 +35,7 @@ class Commodity(ABC):
 
     @abstractmethod
     def placed(self, field: Field, *, whole: bool) -> Any:
-        """Return the ``ConnectedField`` that earns ``field.toll`` times its cost.
+        """Return the ``ConnectedField`` that earns ``field.coefficient`` times its cost.
 
         The field's stencil is the domain's, and unless it is ``whole``, lacks some arcs.
         """

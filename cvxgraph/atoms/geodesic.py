@@ -86,7 +86,7 @@ class Route(Commodity):
         from cvxgraph.backends.geodesic import network
 
         connected = whole and self.domain._surely_connected
-        field = replace(field, supply=np.array([field.toll], dtype=float))
+        field = replace(field, supply=np.array([field.coefficient], dtype=float))
         return network.between(field, self.sources, self.targets, connected=connected)
 
     def slopes(self) -> tuple[cp.Expression, cp.Expression]:

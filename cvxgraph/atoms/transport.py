@@ -180,7 +180,7 @@ class Shipment(Commodity):
     def placed(self, field: Field, *, whole: bool) -> Any:
         from cvxgraph.backends.geodesic import network
 
-        demand = field.toll * self.demand
+        demand = field.coefficient * self.demand
         return network.supplying(field, self.nodes, demand, connected=whole and self.connected)
 
     def slopes(self) -> tuple[cp.Expression, cp.Expression]:

@@ -1,4 +1,4 @@
-"""Nudging a point toward linear rows, one row at a time."""
+"""Kaczmarz's method: projecting a point onto linear rows, one row at a time."""
 
 from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.runtime.jit import lean
@@ -8,7 +8,7 @@ _OVERSHOOT = 1.6
 
 
 @lean
-def nudge(
+def sweep_rows(
     start: Ints,
     column: Ints,
     value: Floats,

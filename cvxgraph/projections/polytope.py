@@ -115,9 +115,9 @@ class Polytope:
         return np.where(np.isfinite(self.upper), self.upper, implied)
 
     def project(
-        self, point: Floats, compliance: Floats, prices: Floats, out: Floats, tolerance: float
+        self, point: Floats, inverse_penalty: Floats, prices: Floats, out: Floats, tolerance: float
     ) -> bool:
-        """Minimise ``sum((x - point)**2 / compliance)`` by Newton's method on the prices.
+        """Minimise ``sum((x - point)**2 / inverse_penalty)`` by Newton's method on the prices.
 
         Updates ``prices``, which is the first guess, and writes x to ``out``. Returns whether the
         budgets hold to ``tolerance``, relative to what there is to spend.
@@ -128,9 +128,9 @@ class Polytope:
 
         def stiffest(index: int) -> float:
             where, charges = self.row(index)
-            return dot(charges**2, compliance[where])
+            return dot(charges**2, inverse_penalty[where])
 
-        respond = partial(self._respond, point, compliance, prices, out)
+        respond = partial(self._respond, point, inverse_penalty, prices, out)
         return clear(respond, stiffest, prices, self.equal, self.room, tolerance)
 
     @cached_property
@@ -143,11 +143,13 @@ class Polytope:
         columns = sp.csc_array(self.budgets)
         return columns.indptr.astype(np.uint32), columns.indices.astype(np.uint32), columns.data
 
-    def _respond(self, point: Floats, compliance: Floats, prices: Floats, out: Floats) -> Response:
+    def _respond(
+        self, point: Floats, inverse_penalty: Floats, prices: Floats, out: Floats
+    ) -> Response:
         """Settle x at these prices."""
         count = prices.size
         sums, curvature = np.zeros((2, count)), np.zeros((count, count))
-        shared = (point, compliance, self.lower, self.upper, prices, out)
+        shared = (point, inverse_penalty, self.lower, self.upper, prices, out)
         if count == 1:
             parts = bands.over(_respond_to_one, self._only_charges, *shared, size=out.size)
             sums[0], sums[1], curvature[0] = map(sum, zip(*parts, strict=True))
@@ -208,7 +210,7 @@ def _clearing_price(worth: Floats, size: Floats, room: float) -> float:
 def _respond_to_one(
     charges: Floats,
     point: Floats,
-    compliance: Floats,
+    inverse_penalty: Floats,
     lower: Floats,
     upper: Floats,
     prices: Floats,
@@ -220,12 +222,12 @@ def _respond_to_one(
     for first in range(start, end, CHUNK):
         spent = gross = bend = 0.0
         for j in range(np.uint64(first), np.uint64(min(first + CHUNK, end))):
-            give = charges[j] * compliance[j]
-            wanted = point[j] - price * give
+            inverse = charges[j] * inverse_penalty[j]
+            wanted = point[j] - price * inverse
             out[j] = x = min(max(wanted, lower[j]), upper[j])
             spent += charges[j] * x
             gross += abs(charges[j] * x)
-            bend += charges[j] * give * (x == wanted)
+            bend += charges[j] * inverse * (x == wanted)
         totals = totals[0] + spent, totals[1] + gross, totals[2] + bend
     return totals
 
@@ -237,7 +239,7 @@ def _respond_to_many(
     charges: Floats,
     partial: Floats,
     point: Floats,
-    compliance: Floats,
+    inverse_penalty: Floats,
     lower: Floats,
     upper: Floats,
     prices: Floats,
@@ -250,15 +252,15 @@ def _respond_to_many(
             price, begin, end = 0.0, start[j], start[j + np.uint64(1)]
             for entry in range(begin, end):
                 price += charges[entry] * prices[row[entry]]
-            wanted = point[j] - price * compliance[j]
+            wanted = point[j] - price * inverse_penalty[j]
             out[j] = x = min(max(wanted, lower[j]), upper[j])
             for entry in range(begin, end):
                 partial[0, row[entry]] += charges[entry] * x
                 partial[1, row[entry]] += abs(charges[entry] * x)
                 if x == wanted:
-                    give = charges[entry] * compliance[j]
+                    inverse = charges[entry] * inverse_penalty[j]
                     for other in range(begin, end):
-                        curvature[row[entry], row[other]] += give * charges[other]
+                        curvature[row[entry], row[other]] += inverse * charges[other]
         for index in range(prices.size):
             for kind in range(2):
                 sums[kind, index] += partial[kind, index]

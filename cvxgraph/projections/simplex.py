@@ -1,8 +1,8 @@
 """Projection onto a capped simplex:
 
-    minimise  sum((x - point)^2 / compliance)   subject to  0 <= x <= most,  sum(x) = total.
+    minimise  sum((x - point)^2 / inverse_penalty)   subject to  0 <= x <= most,  sum(x) = total.
 
-At a price p, x clips ``point - p * compliance``. Its sum falls piecewise linearly with p, so
+At a price p, x clips ``point - p * inverse_penalty``. Its sum falls piecewise linearly with p, so
 Newton's method, kept within a bracket, ends on the right piece.
 """
 
@@ -16,26 +16,30 @@ from cvxgraph.runtime.jit import lean
 _STEPS = 200
 
 
-def onto_simplex(point: Floats, compliance: Floats, total: float, most: float = np.inf) -> Floats:
+def onto_simplex(
+    point: Floats, inverse_penalty: Floats, total: float, most: float = np.inf
+) -> Floats:
     out = np.empty(point.size)
-    point, compliance = np.ascontiguousarray(point), np.ascontiguousarray(compliance)
-    _project(point, compliance, float(total), float(most), out)
+    point, inverse_penalty = np.ascontiguousarray(point), np.ascontiguousarray(inverse_penalty)
+    _project(point, inverse_penalty, float(total), float(most), out)
     return out
 
 
 @lean
-def _project(point: Floats, compliance: Floats, total: float, most: float, out: Floats) -> None:
+def _project(
+    point: Floats, inverse_penalty: Floats, total: float, most: float, out: Floats
+) -> None:
     low, high = math.inf, -math.inf
     for j in range(out.size):
-        low = min(low, (point[j] - min(most, total)) / compliance[j])
-        high = max(high, point[j] / compliance[j])
+        low = min(low, (point[j] - min(most, total)) / inverse_penalty[j])
+        high = max(high, point[j] / inverse_penalty[j])
     price = min(max(0.0, low), high)
     for _ in range(_STEPS):
         excess, slope = -total, 0.0
         for j in range(out.size):
-            out[j] = x = min(max(point[j] - price * compliance[j], 0.0), most)
+            out[j] = x = min(max(point[j] - price * inverse_penalty[j], 0.0), most)
             excess += x
-            slope += compliance[j] if 0 < x < most else 0.0
+            slope += inverse_penalty[j] if 0 < x < most else 0.0
         if not abs(excess) > 1e-14 * total:
             return
         low, high = (price, high) if excess > 0 else (low, price)

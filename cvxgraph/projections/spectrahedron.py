@@ -39,11 +39,11 @@ class Spectrahedron(Polytope):
         return self._restored(super().clip(turned), vectors)
 
     def project(
-        self, point: Floats, compliance: Floats, prices: Floats, out: Floats, tolerance: float
+        self, point: Floats, inverse_penalty: Floats, prices: Floats, out: Floats, tolerance: float
     ) -> bool:
-        """The compliance must be equal across each of the ``blocks``."""
+        """The inverse_penalty must be equal across each of the ``blocks``."""
         turned, vectors = self._diagonalised(point)
-        met = super().project(turned, compliance, prices, out, tolerance)
+        met = super().project(turned, inverse_penalty, prices, out, tolerance)
         self._restored(out, vectors)
         return met
 

@@ -1,4 +1,4 @@
-"""method="spectral": on pose graphs, beside SDPA and SCS, on spanning trees, and at scale."""
+"""method="spectral": on pose graphs, beside SDPA and SCS, and at scale."""
 
 from functools import partial
 from pathlib import Path
@@ -13,7 +13,6 @@ from harness import in_new_process, peak_memory
 import cvxgraph as cg
 
 OBJECTIVES = ["algebraic_connectivity", "log_spanning_trees", "total_effective_resistance"]
-MAC_UNITS = 30  # about what one run of MAC takes
 ROWS = ["connectivity", "smooth", "mixing", "sparse-mixing", "lattice"]
 
 
@@ -21,26 +20,8 @@ def pose_graph(path: Path, share: float) -> None:
     odometry, closures, *_ = networks.read_g2o(path)
     unit, budget = networks.eigsh_unit(odometry, closures), int(share * closures.num_edges)
     build = partial(cg.formation_problem, odometry, closures, OBJECTIVES[0], budget=budget)
-    relaxed = harness.ours(f"{path.stem} {share:.0%}", build, "spectral")
-    hurried = harness.solve(build(), method="spectral", time_limit=0.85 * MAC_UNITS * unit)
-    boolean = harness.ours("  boolean", partial(build, boolean=True), "spectral", 1)
-    kept = closures.weights * boolean.problem.var_dict["edges"].value
-    check = networks.lowest_two(
-        odometry, cg.Graph(closures.edges, closures.num_nodes, weights=kept)
-    )
-    print(f"  SciPy finds the connectivity {check()[1]:.6g}")
-    print(
-        f"  units of {1e3 * unit:.0f} ms: relaxed {relaxed.seconds / unit:.0f}, boolean "
-        f"{boolean.seconds / unit:.0f}; gap {hurried.problem.solver_stats.extra_stats.gap:.1e} "
-        f"after {hurried.seconds / unit:.0f}"
-    )
-
-
-def spanning_tree(path: Path) -> None:
-    candidates = networks.read_laplacianopt(path)
-    graphs = cg.Graph([], n := candidates.num_nodes), candidates
-    build = partial(cg.formation_problem, *graphs, OBJECTIVES[0], budget=n - 1, boolean=True)
-    harness.ours(f"LaplacianOpt {path.stem}", build, "spectral", 1)
+    run = harness.ours(f"{path.stem} {share:.0%}", build, "spectral")
+    print(f"  {run.seconds / unit:.0f} units of {1e3 * unit:.0f} ms")
 
 
 def largest_part(graph: nx.Graph) -> cg.Graph:
@@ -97,7 +78,7 @@ def lattice_with_candidates(side: int) -> tuple[cg.Graph, cg.Graph]:
 
 def main() -> None:
     parser = harness.arguments(__doc__)
-    parser.add_argument("files", nargs="*", type=Path, help=".g2o, LaplacianOpt .json or .gml")
+    parser.add_argument("files", nargs="*", type=Path, help=".g2o or .gml")
     parser.add_argument("--time-limit", type=float, default=60, help="for each large solve")
     parser.add_argument("--rows", nargs="*", choices=ROWS, default=ROWS, help="after the files")
     args = parser.parse_args()
@@ -105,8 +86,6 @@ def main() -> None:
         if path.suffix == ".g2o":
             for share in (0.1, 0.2):
                 pose_graph(path, share)
-        elif path.suffix == ".json":
-            spanning_tree(path)
         else:
             base = networks.read_gml(path)
             for objective in OBJECTIVES:

@@ -50,8 +50,8 @@ def test_a_huge_guess_at_the_prices_leaves_the_bound_true(count):
 
 @pytest.mark.parametrize(("total", "most"), [(1, np.inf), (4.5, 1), (30, 1), (1e-6, np.inf)])
 def test_projection_onto_a_simplex(total, most):
-    point, compliance = 3 * np.random.default_rng(0).normal(size=30), landscape(30, 1)
+    point, inverse_penalty = 3 * np.random.default_rng(0).normal(size=30), landscape(30, 1)
     x = cp.Variable(30, bounds=[0, most])
-    cp.Problem(cp.Minimize((x - point) ** 2 @ (1 / compliance)), [cp.sum(x) == total]).solve()
-    found = onto_simplex(point, compliance, total, most)
+    cp.Problem(cp.Minimize((x - point) ** 2 @ (1 / inverse_penalty)), [cp.sum(x) == total]).solve()
+    found = onto_simplex(point, inverse_penalty, total, most)
     assert found == pytest.approx(x.value, abs=1e-4) and found.sum() == pytest.approx(total)

@@ -97,7 +97,7 @@ class Lagrangian:
         polytope, x = instance.polytope, self._x
         lower, upper = _box(polytope, x)
         gain = ReducedCosts.before_prices(instance, multipliers.terms)
-        if not instance.is_open:
+        if not instance.has_general_constraints:
             best, prices, _ = polytope.support(gain, multipliers.prices, lower, upper)
             return self._dual(instance, multipliers._replace(prices=prices), gain, best, True)
         radius = _radius(x, np.isinf(lower) | np.isinf(upper))
@@ -152,9 +152,9 @@ def is_empty(polytope: Polytope) -> bool:
     # If there is no projection, its prices grow along the multipliers that prove so.
     x, prices = polytope.clip(np.zeros(polytope.lower.size)), np.zeros(polytope.limits.size)
     dearest = abs(polytope.budgets).max(axis=0).toarray().ravel()
-    compliance = polytope.levelled(np.where(dearest > 0, dearest, 1.0)) ** -2
+    inverse_penalty = polytope.levelled(np.where(dearest > 0, dearest, 1.0)) ** -2
     with np.errstate(all="ignore"):
-        if polytope.project(x, compliance, prices, np.empty(x.size), ROUNDING):
+        if polytope.project(x, inverse_penalty, prices, np.empty(x.size), ROUNDING):
             return False
         multipliers = Multipliers(prices / np.abs(prices).max(), [])
         return Lagrangian(Instance(polytope), x, multipliers).proves_infeasible()

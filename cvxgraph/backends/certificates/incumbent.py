@@ -6,7 +6,7 @@ them with room to spare, an anchor, mixed into it cancels the excess, because al
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -55,7 +55,8 @@ class Incumbent(ABC):
         self._cost_size = math.nan, 0.0
         self.best: Point | None = None
         self.latest: Point | None = None
-        self._has_links, self.is_open = has_links, instance.is_open or has_links
+        self._has_links = has_links
+        self.has_general_constraints = instance.has_general_constraints or has_links
 
     @abstractmethod
     def complete(self, x: Floats, guesses: list[Floats]) -> Point:
@@ -77,7 +78,9 @@ class Incumbent(ABC):
         if (best := self.best) is None:
             return 0.0
         if self._cost_size[0] != best.value:
-            costs = [term.assess for term in self.instance.terms if not term.is_constraint]
+            costs: list[Callable[[Floats], Assessment]] = [
+                term.assess for term in self.instance.terms if not term.is_constraint
+            ]
             costs += [self.instance.compiled.assess] if self.instance.compiled else []
             # Uneven, or a cost on differences would not see it.
             moved = best.x * (1 + _PROBE * np.cos(np.arange(best.x.size)))

@@ -14,7 +14,7 @@ from cvxgraph.backends.shared import guess
 from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.backends.terms import Linear
 from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.projections.kaczmarz import nudge
+from cvxgraph.projections.kaczmarz import sweep_rows
 
 _ROUNDS, _SWEEPS = 3, 16
 _STEPS = 12
@@ -27,12 +27,12 @@ def by_sweeps(instance: Instance, x: Floats) -> Floats:
             rows = term.rows.sparse
             data = rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data
             for _ in range(_ROUNDS):
-                nudge(
+                sweep_rows(
                     *data, term.rows.offset, term.equal, polytope.lower, polytope.upper, _SWEEPS, x
                 )
                 x = guess.nearest(polytope, x)
     for term in instance.terms:
-        term.mend(x, polytope)
+        term.restore_feasibility(x, polytope)
     return x
 
 

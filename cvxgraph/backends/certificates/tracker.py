@@ -52,7 +52,7 @@ class BoundTracker:
 
     @property
     def may_be_infeasible(self) -> bool:
-        return self.incumbent.best is None and self.incumbent.is_open
+        return self.incumbent.best is None and self.incumbent.has_general_constraints
 
     def measure(self, lower: float, upper: float) -> float:
         return relative_gap(lower, upper, self._unit)

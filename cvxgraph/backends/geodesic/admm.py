@@ -120,7 +120,7 @@ def _certify(
     if previous is not None and is_late:
         rerouted = _rerouted(instance, iterate, previous)
         tracker.offer(upper.lagrangian(instance, iterate._replace(flows=rerouted)))
-    if previous is None and instance.is_open and not isinstance(engine, Eliminated):
+    if previous is None and instance.has_general_constraints and not isinstance(engine, Eliminated):
         tracker.offer(upper.lagrangian(instance, _unconstrained(instance, iterate)))
     tracker.offer(upper.lagrangian(instance, iterate))
     del previous  # the search for the lower bound is the peak of memory

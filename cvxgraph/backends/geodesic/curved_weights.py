@@ -102,6 +102,6 @@ class CurvedWeights:
             return Pull(wanted, state.inverse_penalty, self._previous)
         fed = slice(None) if matrix.nnz == sizes.size else np.diff(matrix.indptr) > 0
         own = state.inverse_penalty[fed] / matrix.data**2
-        point, compliance = self._separable.lower.copy(), np.full(self._x.size, own.mean())
-        point[matrix.indices], compliance[matrix.indices] = wanted[fed] / matrix.data, own
-        return Pull(point, compliance, self._previous)
+        point, inverse_penalty = self._separable.lower.copy(), np.full(self._x.size, own.mean())
+        point[matrix.indices], inverse_penalty[matrix.indices] = wanted[fed] / matrix.data, own
+        return Pull(point, inverse_penalty, self._previous)

@@ -44,7 +44,7 @@ def proven_by(field: Field, weights: Floats, potential: Floats) -> float:
     rise = _of_one_unit(field).reward(potential)
     if field.power == 1:
         return rise
-    return rise - repair.congestion(field, weights, potential) / field.toll
+    return rise - repair.congestion(field, weights, potential) / field.coefficient
 
 
 def by_admm(
@@ -66,4 +66,4 @@ def by_admm(
 
 def _of_one_unit(field: Field) -> Field:
     field = field.unlinked
-    return replace(field, supply=field.supply / field.amount, toll=1.0)
+    return replace(field, supply=field.supply / field.amount, coefficient=1.0)

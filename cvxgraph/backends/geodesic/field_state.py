@@ -34,7 +34,7 @@ class _State(Generic[_Local]):
     def __init__(self, field: Field, weights: Floats, amount: float, local: _Local) -> None:
         """``weights`` is a first guess at them, and ``amount`` one at the total flow."""
         self.field = field
-        self._multiplier = amount if field.links_distance and field.power > 1 else field.toll
+        self._multiplier = amount if field.links_distance and field.power > 1 else field.coefficient
         self.penalties = Penalties(field, weights, amount, self._multiplier)
         self._local, self._global = local, PoissonStep(field, self.penalties)
         self._link_z, self.link_flow = np.zeros((2, field.link_nodes.size))

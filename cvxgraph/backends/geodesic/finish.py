@@ -104,7 +104,7 @@ def add_field(lifting: Lifting, field: Field) -> _Lifted:
     else:
         lifting.zero(links - lifting.x[field.link_columns])
         lifting.reward(
-            stack([field.supply * potential[field.supply_nodes], -field.toll * congestion])
+            stack([field.supply * potential[field.supply_nodes], -field.coefficient * congestion])
         )
     return _Lifted(potential, slopes, links, weights)
 

@@ -41,8 +41,8 @@ class Field:
         supply or a link. A link then stands for the distance, congestion included.
     link_supply : nodes and coefficients, set if the one link stands likewise for the cost of
         moving one unit to and from several nodes. That link's node is the ground.
-    power, toll : with ``power`` > 1 the gradient has no limit, but costs ``toll`` times the
-        conjugate of ``weight * |flow|**power``
+    power, coefficient : with ``power`` > 1 the gradient has no limit, but costs ``coefficient``
+        times the conjugate of ``weight * |flow|**power``
     is_metric : ``weights`` gives a packed symmetric matrix W for each group, and the gradient g
         must satisfy ``outer(g, g) <= W``
     """
@@ -57,7 +57,7 @@ class Field:
     target: int | None = None
     flow_norm: float = 2
     power: float = 1
-    toll: float = 1
+    coefficient: float = 1
     is_metric: bool = False
     link_supply: tuple[Ints, Floats] | None = None
 
@@ -99,7 +99,7 @@ class Field:
             link_nodes=_no_nodes(),
             link_columns=_no_nodes(),
             link_supply=None,
-            toll=1.0,
+            coefficient=1.0,
         )
 
     def linked(self, column: Ints) -> "Field":
@@ -150,10 +150,10 @@ class FieldInstance(Instance):
         return cls(rest.polytope, rest.cost, rest.constant, rest.terms, rest.compiled, fields)
 
     @cached_property
-    def is_open(self) -> bool:
+    def has_general_constraints(self) -> bool:
         plain = not any(f.link_nodes.size for f in self.fields)
         signed = any(f.is_metric or f.may_be_negative(self.polytope).size for f in self.fields)
-        return super().is_open or signed or not plain
+        return super().has_general_constraints or signed or not plain
 
     def columns_of_fields(self) -> Bools:
         used = np.zeros(self.size, dtype=bool)
@@ -171,7 +171,7 @@ class FieldInstance(Instance):
                 f.link_nodes.tobytes(),
                 f.links_distance,
                 f.power,
-                f.toll,
+                f.coefficient,
                 f.is_metric,
             )
             for f in self.fields

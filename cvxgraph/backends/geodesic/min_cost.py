@@ -76,7 +76,7 @@ class _Residual:
 def solve(instance: FieldInstance, space: WeightSpace, monitor: Monitor) -> Outcome:
     """Run to the exact optimum, whatever tol is, unless a limit stops the solve."""
     (field,), polytope = instance.fields, space.polytope
-    network, toll = _Residual(instance, space), float(field.supply[0])
+    network, coefficient = _Residual(instance, space), float(field.supply[0])
     amount, cost, ratio = 0.0, float(polytope.room.sum()), math.inf
 
     for paths in itertools.count(1):
@@ -90,7 +90,9 @@ def solve(instance: FieldInstance, space: WeightSpace, monitor: Monitor) -> Outc
         ratio = cost / amount
         if monitor.must_stop(paths, math.inf):
             break
-        monitor.record(paths, *(instance.constant + toll * end for end in (network.length, ratio)))
+        monitor.record(
+            paths, *(instance.constant + coefficient * end for end in (network.length, ratio))
+        )
     if not amount:
         return Outcome.unbounded("no route of limited length leads to a target")
 
@@ -100,7 +102,7 @@ def solve(instance: FieldInstance, space: WeightSpace, monitor: Monitor) -> Outc
         network.capacity > 0, np.clip(sizes, polytope.lower, polytope.upper), polytope.upper
     )
     weights = np.where(np.isfinite(weights), weights, np.maximum(sizes, polytope.lower))
-    prices = np.full(polytope.limits.size, toll / amount)
+    prices = np.full(polytope.limits.size, coefficient / amount)
     tracker = BoundTracker(FieldIncumbent(instance), max(monitor.options.tol, _EXACT * finished))
     iterate = Iterate.plain(space.design(weights), prices, network.potential, network.flow)
     tracker.offer(upper.lagrangian(instance, iterate))

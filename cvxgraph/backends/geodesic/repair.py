@@ -69,7 +69,7 @@ def congestion(field: Field, weights: Floats, potential: Floats) -> float:
     norms = field.stencil.slope_norms(potential, field.slope_norm)
     marginal = np.divide(norms, q * weights, out=np.zeros(norms.size), where=weights > 0)
     with np.errstate(over="ignore"):
-        return float(field.toll * (q - 1) * (weights * marginal ** (q / (q - 1))).sum())
+        return float(field.coefficient * (q - 1) * (weights * marginal ** (q / (q - 1))).sum())
 
 
 def _best_multiple(field: Field, weights: Floats, potential: Floats) -> tuple[Floats, float]:

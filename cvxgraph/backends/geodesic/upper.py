@@ -4,7 +4,7 @@ For any flow f that meets a field's supply, and any potential that the weights w
 
     supply @ phi  <=  sum over groups of w |f|  +  link flows @ phi[links],
 
-which is linear in the design. An iterate's flow is conserved only roughly, so it is mended first.
+which is linear in the design. An iterate's flow leaks a little, so it is corrected first.
 """
 
 import math
@@ -41,18 +41,18 @@ def lagrangian(instance: FieldInstance, iterate: Iterate) -> Lagrangian:
     """Return the bounds that an iterate's multipliers give. Takes over its flows."""
     if any(field.pins_nodes for field in instance.fields):
         iterate = _settled(instance, iterate)
-    mended = [_mended(instance, iterate, index) for index in range(len(instance.fields))]
+    conserved = [_conserved(instance, iterate, index) for index in range(len(instance.fields))]
     cuts = [
         _cut(field, flow, instance.size)
-        for field, flow in zip(instance.fields, mended, strict=True)
+        for field, flow in zip(instance.fields, conserved, strict=True)
     ]
-    for field, flow in zip(instance.fields, mended, strict=True):
+    for field, flow in zip(instance.fields, conserved, strict=True):
         if flow is not None and (extra := flow.sign_dual) is not None:
             cuts.append(Cut(field.weights.adjoint(extra), dot(extra, field.weights.offset), 1.0))
 
     def gains(amounts: list[float]) -> Gains:
-        total, of_signs = Gains(), iter(amounts[len(mended) :])
-        for flow, amount in zip(mended, amounts, strict=False):
+        total, of_signs = Gains(), iter(amounts[len(conserved) :])
+        for flow, amount in zip(conserved, amounts, strict=False):
             if flow is not None:
                 slope, arcs, links = (
                     part if amount == 1 else amount * part
@@ -107,7 +107,7 @@ def _cut(field: Field, flow: _Flow | None, size: int) -> Cut:
     return Cut(gain, constant, flow.amount, link)
 
 
-def _mended(instance: FieldInstance, iterate: Iterate, index: int) -> _Flow | None:
+def _conserved(instance: FieldInstance, iterate: Iterate, index: int) -> _Flow | None:
     """Return a flow that meets the field's supply, or None if none was found."""
     field, arcs = instance.fields[index], iterate.flows[index]
     if not field.is_metric:  # there, flow across a border is free, and can lower the cost
@@ -117,20 +117,20 @@ def _mended(instance: FieldInstance, iterate: Iterate, index: int) -> _Flow | No
         links, amount = -np.ones(1), max(-float(iterate.link_flows[index][0]), 0.0)
         if not _conserve_unit(field.unlinked, arcs):
             return None
-        scale, toll = 1.0, 1.0
+        scale, coefficient = 1.0, 1.0
     elif field.target is None:
         links = _admitted_links(instance, iterate, index)
         if not _conserve(field, arcs, links):
             return None
         amount = None if field.supply.size or field.power > 1 else 1.0
-        scale, toll = 1.0, field.toll
+        scale, coefficient = 1.0, field.coefficient
     else:
         links, delivered = -np.ones(field.link_nodes.size), _deliver(field, arcs)
         if field.links_distance:
             amount = max(-float(iterate.link_flows[index][0]), 0.0)
-            scale, toll = 1 / (delivered or 1), 1.0
+            scale, coefficient = 1 / (delivered or 1), 1.0
         else:
-            scale, toll = field.supply.sum() / (delivered or 1), field.toll
+            scale, coefficient = field.supply.sum() / (delivered or 1), field.coefficient
 
     pushed, corners, sign_dual = iterate.weight_gains[index], None, None
     carried = 1.0 if amount is None else amount
@@ -142,7 +142,7 @@ def _mended(instance: FieldInstance, iterate: Iterate, index: int) -> _Flow | No
     else:
         slope = field.stencil.flow_norms(arcs, field.flow_norm)
         slope *= scale
-        slope = slope if field.power == 1 else toll * (slope / toll) ** field.power
+        slope = slope if field.power == 1 else coefficient * (slope / coefficient) ** field.power
         if (signed := field.may_be_negative(instance.polytope)).size and pushed is not None:
             sign_dual = np.zeros(slope.size)
             sign_dual[signed] = np.maximum(pushed - carried * slope, 0)[signed]

@@ -49,7 +49,7 @@ class Instance:
         return self.polytope.lower.size
 
     @cached_property
-    def is_open(self) -> bool:
+    def has_general_constraints(self) -> bool:
         """A bound may stay infinite: there is more here than a finite box and budgets."""
         box = np.isfinite(self.polytope.lower) & np.isfinite(self.polytope.implied_upper)
         return bool(self.terms) or not box.all()

@@ -129,7 +129,7 @@ class LowRank:
         def precondition(gradient: Floats) -> Floats:
             roots, duals = self._split(gradient)
             parts = [solve(root).ravel() for solve, root in zip(solvers, roots, strict=True)]
-            return np.concatenate([*parts, *map(np.divide, duals, self._row_compliance)])
+            return np.concatenate([*parts, *map(np.divide, duals, self._row_inverse_penalty)])
 
         point = np.concatenate([*(side.root.ravel() for side in self._sides), *self._duals])
         for _ in islice(descend(self._dual, point, precondition), _INNER_STEPS):
@@ -161,7 +161,9 @@ class LowRank:
     def _renew(self, side: _Side, precondition: Callable[[Floats], Floats]) -> None:
         """Drop dead columns. None can grow from zero, so add one for each violated direction."""
         graph, column = self._graphs[side.owner], self._levels.columns[side.owner]
-        x, compliance = (each[: self._design.rest.size] for each in (self._z, self._compliance))
+        x, inverse_penalty = (
+            each[: self._design.rest.size] for each in (self._z, self._inverse_penalty)
+        )
         sizes, turn = np.linalg.eigh(side.root.T @ side.root)
         least = min(_IN_USE * self._amounts[side.owner], sizes[-1])
         side.root = side.root @ turn[:, sizes >= least]
@@ -184,7 +186,7 @@ class LowRank:
         for violation, vector in zip(violations, vectors.T, strict=True):
             if violation > 0:
                 gain = graph.quantity.weights.adjoint(graph.slopes(vector[:, None]))
-                bend = dot(gain * gain, compliance) + self._compliance[column]
+                bend = dot(gain * gain, inverse_penalty) + self._inverse_penalty[column]
                 side.root = np.c_[side.root, vector * (violation / bend / 2) ** 0.5]
 
     def _noise(self, size: int, count: int, trace: float) -> Floats:
@@ -196,17 +198,17 @@ class LowRank:
         """Choose the proximal metric in the data's own units, and a preconditioner for each V."""
         rest, size = self._design.rest, self._design.rest.size
         slopes = [self._graphs[side.owner].slopes(side.root) for side in self._sides]
-        self._compliance = self._metric(slopes)
-        self._row_compliance = []
+        self._inverse_penalty = self._metric(slopes)
+        self._row_inverse_penalty = []
         for term in rest.terms:
-            own = term.rows.sparse.power(2) @ self._compliance[:size] + 1e-300
+            own = term.rows.sparse.power(2) @ self._inverse_penalty[:size] + 1e-300
             if (blocks := term.blocks) is not None:
                 own = (np.bincount(blocks, own) / np.maximum(np.bincount(blocks), 1))[blocks]
-            self._row_compliance.append(own)
+            self._row_inverse_penalty.append(own)
         solvers = []
         for side, slope in zip(self._sides, slopes, strict=True):
             graph, weights = self._graphs[side.owner], self._design.quantities[side.owner].weights
-            stiffness = (weights.sparse.power(2) @ self._compliance[:size]) * slope
+            stiffness = (weights.sparse.power(2) @ self._inverse_penalty[:size]) * slope
             solvers.append(graph.preconditioner(side.sign * weights(self._z[:size]), stiffness))
         return solvers
 
@@ -218,10 +220,10 @@ class LowRank:
             pulls += (abs(design.quantities[side.owner].weights.sparse).T @ slope)[feeds]
             traces[side.owner] += np.vdot(side.root, side.root)
         usual, pull = np.abs(self._z[feeds]).mean() or 1.0, pulls.mean() or 1.0
-        compliance = np.where(self._z != 0, self._z, usual) ** 2 / (usual * pull)
-        compliance[feeds] = usual / (pulls + pull / 2)
-        compliance[levels.columns] = _OF_LEVELS * usual * pull * feeds.size / traces**2
-        return self._reach * compliance
+        inverse_penalty = np.where(self._z != 0, self._z, usual) ** 2 / (usual * pull)
+        inverse_penalty[feeds] = usual / (pulls + pull / 2)
+        inverse_penalty[levels.columns] = _OF_LEVELS * usual * pull * feeds.size / traces**2
+        return self._reach * inverse_penalty
 
     def _split(self, point: Floats) -> tuple[list[Floats], list[Floats]]:
         sizes = [side.root.size for side in self._sides] + [dual.size for dual in self._duals]
@@ -244,14 +246,14 @@ class LowRank:
             gain[:size] -= term.rows.adjoint(dual)
             value -= dot(dual, term.rows.offset)
 
-        z = self._z + self._compliance * gain
+        z = self._z + self._inverse_penalty * gain
         rest.polytope.project(
-            z[:size].copy(), self._compliance[:size], self._prices, z[:size], ROUNDING
+            z[:size].copy(), self._inverse_penalty[:size], self._prices, z[:size], ROUNDING
         )
         free = levels.signs * z[levels.columns]
         utilities = np.minimum(free, levels.caps)
         z[levels.columns] = levels.signs * utilities
-        value += dot(gain, z) - dot(z - self._z, (z - self._z) / self._compliance) / 2
+        value += dot(gain, z) - dot(z - self._z, (z - self._z) / self._inverse_penalty) / 2
 
         gradients, rows, duals = [], [], []
         for side in self._sides:
@@ -260,13 +262,13 @@ class LowRank:
             image += 2 * (side.shift - utilities[side.owner]) * side.root
             gradients.append(image.ravel())
         for term, old, dual, own in zip(
-            rest.terms, self._rows, self._duals, self._row_compliance, strict=True
+            rest.terms, self._rows, self._duals, self._row_inverse_penalty, strict=True
         ):
             rows.append(new := term.prox(old + own * dual, 1 / own))
             duals.append(admitted := dual - (new - old) / own)
             value += dot(dual, new) - dot(new - old, (new - old) / own) / 2
             value -= 0.0 if term.is_constraint else dot(admitted, new) - term.conjugate(admitted)
             gradients.append(new - term.rows(z[:size]))
-        self._next = z, rows, duals, (free - utilities) / self._compliance[levels.columns]
+        self._next = z, rows, duals, (free - utilities) / self._inverse_penalty[levels.columns]
         self._value = value + rest.constant
         return value, np.concatenate(gradients)

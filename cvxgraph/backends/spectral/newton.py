@@ -55,13 +55,15 @@ class Newton:
 
     def step(self) -> bool:
         """Return False, and stay, if no point of the polytope meets the tangents."""
-        gain, compliance, cuts, scales = self._model()
+        gain, inverse_penalty, cuts, scales = self._model()
         polytope = self._design.rest.polytope
         if self._linked.size:
             polytope = self._with_tangents(polytope, cuts)
-            self._step_terms(gain, compliance, scales[self._linked])
+            self._step_terms(gain, inverse_penalty, scales[self._linked])
         x = np.empty(gain.size)
-        if not polytope.project(self.x + compliance * gain, compliance, self._prices, x, ROUNDING):
+        if not polytope.project(
+            self.x + inverse_penalty * gain, inverse_penalty, self._prices, x, ROUNDING
+        ):
             return False
         self.x, linked = x, self._linked
         prices = self.multipliers.links[linked]
@@ -91,9 +93,9 @@ class Newton:
         cost = 0.0 if rest.cost is None else rest.cost
         price = np.abs(rest.polytope.charges(self.multipliers.prices) + cost)
         usual = np.full(gain.size, pull.sum() / bend.sum())
-        compliance = np.divide(pull, bend, out=usual, where=bend > 0)
-        compliance /= pull + price + _TRACE * pull.mean()
-        return gain - cost, compliance, cuts, np.array(scales)
+        inverse_penalty = np.divide(pull, bend, out=usual, where=bend > 0)
+        inverse_penalty /= pull + price + _TRACE * pull.mean()
+        return gain - cost, inverse_penalty, cuts, np.array(scales)
 
     def _with_tangents(self, polytope: Polytope, cuts: list[Cut]) -> Polytope:
         rows, linked = link_rows(self._design, cuts), self._linked
@@ -104,7 +106,7 @@ class Newton:
             equal=np.r_[polytope.equal, np.zeros(linked.size, bool)],
         )
 
-    def _step_terms(self, gain: Floats, compliance: Floats, scales: Floats) -> None:
+    def _step_terms(self, gain: Floats, inverse_penalty: Floats, scales: Floats) -> None:
         """Move the terms' multipliers. Complete the model, in place, on the weightless columns."""
         others, terms = np.flatnonzero(~self._design.feeds), self._design.rest.terms
         natural = np.zeros(gain.size)
@@ -121,4 +123,4 @@ class Newton:
             self._term_duals[index] = dual = own * (shifted - term.prox(shifted, own))
             gain -= term.rows.adjoint(2 * dual - before)
             curvature += abs(block).T @ (own * abs(block).sum(axis=1))
-        compliance[others] = 1 / curvature
+        inverse_penalty[others] = 1 / curvature

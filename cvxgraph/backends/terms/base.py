@@ -76,7 +76,7 @@ class Term(ABC):
         """Restate the term as a sum of scalar functions of its rows, if it is one."""
         return None
 
-    def mend(self, x: Floats, polytope: Polytope) -> None:
+    def restore_feasibility(self, x: Floats, polytope: Polytope) -> None:
         """Move x towards meeting the term, where that is sure to keep it in the polytope."""
         return
 

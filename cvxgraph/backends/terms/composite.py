@@ -81,7 +81,7 @@ class Limit(Term):
             excess, scale = excess + moves[size:], scale + sizes[size:]
         return Assessment(0.0, np.r_[excess, forbidden], np.r_[scale, sizes[:size]])
 
-    def mend(self, x: Floats, polytope: Polytope) -> None:
+    def restore_feasibility(self, x: Floats, polytope: Polytope) -> None:
         """Where a limit has an epigraph variable that no budget charges, that takes the excess."""
         t = self.rows.sparse[self.sublevel.owner.size :]
         if not t.shape[0] or polytope.blocks is not None:

@@ -42,7 +42,7 @@ class _Coupled(Function):
     def _value(self, v: Floats) -> float: ...
 
     @abstractmethod
-    def _project(self, y: Floats, compliance: Floats) -> Floats:
+    def _project(self, y: Floats, inverse_penalty: Floats) -> Floats:
         """Project onto the set of duals."""
 
     @abstractmethod
@@ -111,8 +111,10 @@ class SumLargest(_Coupled):
     def _level(self, v: Floats) -> float:
         return float(np.partition(v, rank := self.count - math.ceil(self.k))[rank])
 
-    def _project(self, y: Floats, compliance: Floats) -> Floats:
-        return onto_simplex(y - self._level(y / compliance) * compliance, compliance, self.k, 1.0)
+    def _project(self, y: Floats, inverse_penalty: Floats) -> Floats:
+        return onto_simplex(
+            y - self._level(y / inverse_penalty) * inverse_penalty, inverse_penalty, self.k, 1.0
+        )
 
     def _multiples(self, y: Floats) -> tuple[float, float]:
         share = float(y.sum()) / self.k
@@ -154,8 +156,8 @@ class LogSumExp(_Coupled):
         falling_root(surplus, np.array([most]), 1.0, ends, ROUNDING / 100)
         return point - step * np.exp(v - logsumexp(v))
 
-    def _project(self, y: Floats, compliance: Floats) -> Floats:
-        return onto_simplex(y, compliance, 1.0)
+    def _project(self, y: Floats, inverse_penalty: Floats) -> Floats:
+        return onto_simplex(y, inverse_penalty, 1.0)
 
     def _multiples(self, y: Floats) -> tuple[float, float]:
         return (total := float(y.sum())), total
@@ -199,8 +201,8 @@ class PNorm(_Coupled):
     def _value(self, v: Floats) -> float:
         return self._sign * _norm(v, self.p)
 
-    def _project(self, y: Floats, compliance: Floats) -> Floats:
-        return self._sign * self._duals.project(self._sign * y, compliance)
+    def _project(self, y: Floats, inverse_penalty: Floats) -> Floats:
+        return self._sign * self._duals.project(self._sign * y, inverse_penalty)
 
     def _multiples(self, y: Floats) -> tuple[float, float]:
         norm = _norm(self._signed(y), self.p / (self.p - 1))
@@ -237,8 +239,8 @@ class GeoMean(_Coupled):
     def _value(self, v: Floats) -> float:
         return -math.exp(xlogy(self.shares, v).sum())
 
-    def _project(self, y: Floats, compliance: Floats) -> Floats:
-        return -self._duals.project(-y, compliance)
+    def _project(self, y: Floats, inverse_penalty: Floats) -> Floats:
+        return -self._duals.project(-y, inverse_penalty)
 
     def _multiples(self, y: Floats) -> tuple[float, float]:
         return 0.0, -self._value(-self._signed(y) / self.shares)
@@ -271,8 +273,8 @@ class QuadOverLin(_Coupled):
         squares = dot(v[:-1], v[:-1])
         return squares / v[-1] if v[-1] > 0 else math.inf if squares else 0.0
 
-    def _project(self, y: Floats, compliance: Floats) -> Floats:
-        return self._duals.project(y, compliance)
+    def _project(self, y: Floats, inverse_penalty: Floats) -> Floats:
+        return self._duals.project(y, inverse_penalty)
 
     def _multiples(self, y: Floats) -> tuple[float, float]:
         return self._value(np.r_[y[:-1] / 2, -y[-1]]), math.inf

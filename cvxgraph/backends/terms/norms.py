@@ -27,10 +27,10 @@ class _BlockNorms(Term):
     def norms(self, values: Floats) -> Floats:
         return np.sqrt(np.bincount(self.block_of_row, values**2))
 
-    def _compliance(self, penalty: Floats) -> Floats:
-        compliance = np.empty(self.block_of_row.max() + 1)
-        compliance[self.block_of_row] = 1 / penalty
-        return compliance
+    def _inverse_penalty(self, penalty: Floats) -> Floats:
+        inverse_penalty = np.empty(self.block_of_row.max() + 1)
+        inverse_penalty[self.block_of_row] = 1 / penalty
+        return inverse_penalty
 
     def _resized(self, point: Floats, old: Floats, new: Floats) -> Floats:
         return point * (new / np.where(old > 0, old, 1))[self.block_of_row]
@@ -54,7 +54,7 @@ class NormBall(_BlockNorms):
     def prox(self, point: Floats, penalty: Floats) -> Floats:
         if (norms := self.norms(point)).sum() <= self.radius:
             return point.copy()
-        shrunk = onto_simplex(norms, self._compliance(penalty), self.radius)
+        shrunk = onto_simplex(norms, self._inverse_penalty(penalty), self.radius)
         return self._resized(point, norms, shrunk)
 
     def conjugate(self, dual: Floats) -> float:
@@ -87,7 +87,7 @@ class NormCost(_BlockNorms):
 
     def prox(self, point: Floats, penalty: Floats) -> Floats:
         norms = self.norms(point)
-        return self._resized(point, norms, np.maximum(norms - self._compliance(penalty), 0))
+        return self._resized(point, norms, np.maximum(norms - self._inverse_penalty(penalty), 0))
 
     def nearest_dual(self, dual: Floats) -> Floats:
         norms = self.norms(dual)

@@ -87,24 +87,24 @@ def _settle(
     sums: Floats,
 ) -> None:
     weights, scales, shifts, charges, costs = cells
-    points, compliance, previous, above, inertia = pull
+    points, inverse_penalty, previous, above, inertia = pull
     (softness, least, most), (of_charge, of_summand, of_cost) = shape, amounts
     hardness = 1 / max(softness, curves.TINY)
     soft_below, soft_above = 1 / (1 + inertia), 1 / (above + inertia)
     for first in range(0, out.size, CHUNK):
         spent = total = gross = size = stiff = steep = of_both = bend = own_bend = pulled = 0.0
         for j in range(np.uint64(first), np.uint64(min(first + CHUNK, out.size))):
-            point, give, weight, scale = points[j], compliance[j], weights[j], scales[j]
+            point, inverse, weight, scale = points[j], inverse_penalty[j], weights[j], scales[j]
             shift, charge = shifts[j] - level, charges[j]
-            push = inertia * previous[j] - give * (of_charge * charge + of_cost * costs[j])
-            reach = give * of_summand * weight * scale
+            push = inertia * previous[j] - inverse * (of_charge * charge + of_cost * costs[j])
+            reach = inverse * of_summand * weight * scale
             slope = min(max((scale * point + shift) * hardness, least), most)
             is_below = inertia * point - push + reach * slope >= 0
             soft = soft_below if is_below else soft_above
             centre = scale * soft * ((1.0 if is_below else above) * point + push) + shift
             step = soft * reach * scale
-            inverse = 1 / (step + softness + curves.TINY)
-            slope = min(max(centre * inverse, least), most)
+            reciprocal = 1 / (step + softness + curves.TINY)
+            slope = min(max(centre * reciprocal, least), most)
             is_curved = (least < slope) & (slope < most) & (step > 0)
             wanted = ((softness * slope if is_curved else centre - step * slope) - shift) / scale
             out[j] = x = min(max(wanted, lower[j]), upper[j])
@@ -112,10 +112,10 @@ def _settle(
             v = scale * x + shift
             slope = slope if (x == wanted) | (v == 0) else min(max(v * hardness, least), most)
             value, rate = weight * slope * (v - softness * slope / 2), weight * scale * slope
-            moves = give * soft * (softness * inverse if is_curved else 1.0) * (x == wanted)
+            moves = inverse * soft * (softness * reciprocal if is_curved else 1.0) * (x == wanted)
             spent, gross = spent + charge * x, gross + abs(charge * x)
             total, size, pulled = total + value, size + abs(value), pulled + weight * slope
-            stiff, steep = stiff + give * charge * charge, steep + give * rate * rate
+            stiff, steep = stiff + inverse * charge * charge, steep + inverse * rate * rate
             bend, of_both = bend + moves * charge * charge, of_both + moves * charge * rate
             own_bend += moves * rate * rate
         found = spent, total, gross, size, stiff, steep, bend, of_both, own_bend, pulled

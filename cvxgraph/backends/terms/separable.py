@@ -156,10 +156,10 @@ class Separable:
         if not (typical := np.abs(gain).mean()) > 0:
             return None
         x = np.clip(x, self.lower, self.upper)
-        compliance = np.abs(x)
-        compliance += compliance.mean() or 1.0
-        compliance *= _REACH / (np.abs(gain) + typical)
-        pull = Pull(x + compliance * gain, compliance, gain)
+        inverse_penalty = np.abs(x)
+        inverse_penalty += inverse_penalty.mean() or 1.0
+        inverse_penalty *= _REACH / (np.abs(gain) + typical)
+        pull = Pull(x + inverse_penalty * gain, inverse_penalty, gain)
         trials = self._solve(pull, self.prices.copy(), x, _REFIT_TOL, 100 * _REFIT_TOL)
         return self._restated(pull, trials, gain) if trials else None
 
@@ -204,7 +204,7 @@ class Separable:
         for is_guessed in attempts:
             with np.errstate(all="ignore"):
                 if is_guessed:
-                    energy = dot(pull.point, pull.point / pull.compliance) or 1.0
+                    energy = dot(pull.point, pull.point / pull.inverse_penalty) or 1.0
                     guess = 1e-3 * energy / np.where(limits != 0, np.abs(limits), 1)
                     values[:-1][is_unpriced] = guess[is_unpriced]
                 if clear(respond, stiffest, values[:-1], equal, self._room, tolerance):

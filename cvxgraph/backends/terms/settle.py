@@ -46,7 +46,7 @@ class Pull(NamedTuple):
     """
 
     point: Floats
-    compliance: Floats
+    inverse_penalty: Floats
     previous: Floats
     above: float = 1.0
     inertia: float = 0.0
@@ -54,7 +54,7 @@ class Pull(NamedTuple):
     def force(self, x: Floats) -> Floats:
         gap = self.point - x
         gap[gap < 0] *= self.above
-        return (gap + self.inertia * (self.previous - x)) / self.compliance
+        return (gap + self.inertia * (self.previous - x)) / self.inverse_penalty
 
 
 @kernel
@@ -74,16 +74,16 @@ def settle(
     Those are of their terms, of the terms' sizes, and of the curvature that no bound would cut.
     """
     start, kind, weight, scale, shift, code, exponent, payer, widest = pieces
-    points, compliance, previous, above, inertia = pull
+    points, inverse_penalty, previous, above, inertia = pull
     count, one = prices.size - 1, np.uint64(1)
     values, slopes, partial = np.empty(widest), np.empty(widest), np.zeros((3, count))
     for first in range(0, out.size, CHUNK):
         for j in range(np.uint64(first), np.uint64(min(first + CHUNK, out.size))):
             begin, end = np.uint64(start[j]), np.uint64(start[j + one])
-            point, give, low, high = points[j], compliance[j], lower[j], upper[j]
-            x = min(max(out[j] if give > 0 and math.isfinite(out[j]) else point, low), high)
+            point, inverse, low, high = points[j], inverse_penalty[j], lower[j], upper[j]
+            x = min(max(out[j] if inverse > 0 and math.isfinite(out[j]) else point, low), high)
             left, right, last, boost = -math.inf, math.inf, 0.0, 1.0
-            bend, is_free, is_last = 1.0, False, not give > 0
+            bend, is_free, is_last = 1.0, False, not inverse > 0
             for _ in range(_STEPS):
                 force = size = bend = jump_up = jump_down = 0.0
                 floor, ceiling = low, high
@@ -109,14 +109,14 @@ def settle(
                         size += abs(price * factor * slope)
                         bend += price * factor * rate * second
                 share = 1.0 if x <= point else above
-                miss = share * (x - point) + inertia * (x - previous[j]) + give * force
-                bend = share + inertia + give * bend
-                noise = precision * min(share * abs(x - point) + give * size, 1e290)
+                miss = share * (x - point) + inertia * (x - previous[j]) + inverse * force
+                bend = share + inertia + inverse * bend
+                noise = precision * min(share * abs(x - point) + inverse * size, 1e290)
                 noise += 2e-16 * share * abs(x)
-                if miss + give * jump_up < -noise and x < high and not is_last:
-                    left, step = x, -(miss + give * jump_up) / bend
-                elif miss - give * jump_down > noise and x > low and not is_last:
-                    right, step = x, -(miss - give * jump_down) / bend
+                if miss + inverse * jump_up < -noise and x < high and not is_last:
+                    left, step = x, -(miss + inverse * jump_up) / bend
+                elif miss - inverse * jump_down > noise and x > low and not is_last:
+                    right, step = x, -(miss - inverse * jump_down) / bend
                     floor = max(floor, point) if x > point and above < 1 else floor
                 else:
                     is_free = (is_last or abs(miss) <= noise) and jump_up + jump_down == 0
@@ -143,12 +143,12 @@ def settle(
                 partial[0, limit] += values[entry - begin]
                 partial[1, limit] += abs(values[entry - begin])
                 if abs(own_slope) < 1e140 and low < high:
-                    partial[2, limit] += give * own_slope * own_slope
+                    partial[2, limit] += inverse * own_slope * own_slope
                 if is_free and bend < math.inf:
                     for other in range(begin, end):
                         if payer[kind[other]] < count:
                             product = own_slope * slopes[other - begin]
-                            curvature[limit, payer[kind[other]]] += give * product / bend
+                            curvature[limit, payer[kind[other]]] += inverse * product / bend
         for column in range(count):
             for row in range(3):
                 sums[row, column] += partial[row, column]

@@ -68,15 +68,15 @@ class Sublevel:
         t = v[self.owner.size :]
         return (excess + t, scale + np.abs(t)) if t.size else (excess, scale)
 
-    def project(self, point: Floats, compliance: Floats) -> Floats:
-        """Minimise ``sum((v - point)**2 / compliance)``."""
+    def project(self, point: Floats, inverse_penalty: Floats) -> Floats:
+        """Minimise ``sum((v - point)**2 / inverse_penalty)``."""
         v, size = point.copy(), self.owner.size
 
         def excess_at(prices: Floats) -> Floats:
-            steps = prices[self.owner] * compliance[:size]
+            steps = prices[self.owner] * inverse_penalty[:size]
             v[:size] = self.joined(lambda part, *own: part.prox(*own), point, steps)
             if v.size > size:
-                v[size:] = point[size:] - prices * compliance[size:]
+                v[size:] = point[size:] - prices * inverse_penalty[size:]
             return _relative(*self.excess(v))
 
         if (binds := excess_at(np.zeros(self.bounds.size)) > 0).any():

@@ -225,7 +225,7 @@ def _placed(binding: Binding, leader: Ints, facts: ColumnFacts, unlimited: Bools
         binding.weights,
         flow_norm=spec.flow_norm,
         power=spec.power,
-        toll=spec.coefficient,
+        coefficient=spec.coefficient,
         is_metric=spec.is_metric,
     )
     if spec.commodity is None:
