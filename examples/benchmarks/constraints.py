@@ -1,4 +1,4 @@
-"""gdmp_admm with further constraints, on a rough 200 x 200 landscape."""
+"""gdmp_admm with several budgets or distances, on a rough 200 x 200 landscape."""
 
 from collections.abc import Callable
 from functools import partial
@@ -23,14 +23,6 @@ def ten_regions(case: Landscape, w: cp.Variable) -> list[cp.Constraint]:
     ends = np.linspace(0, w.shape[1], 11).astype(int)
     strips = [np.s_[:, a:b] for a, b in zip(ends, ends[1:], strict=False)]  # noqa: RUF007
     return [cp.sum(w[strip]) <= 1.25 * case.lower[strip].sum() for strip in strips]
-
-
-def smoothness(case: Landscape, w: cp.Variable) -> list[cp.Constraint]:
-    return [cp.abs(cp.diff(w - case.lower, axis=axis)) <= 0.2 for axis in (0, 1)]
-
-
-def total_variation(case: Landscape, w: cp.Variable) -> list[cp.Constraint]:
-    return [cp.tv(w - case.lower) <= 0.04 * case.lower.sum()]
 
 
 def problem(
@@ -88,14 +80,10 @@ def main() -> None:
         print(
             f"{scheme}, ten budgets: cold {cold:.2f} s, warm {warm:.2f} s, ratio {warm / cold:.2f}"
         )
-        for title, build in (
-            ("smoothness", partial(problem, case, smoothness)),
-            ("total variation", partial(problem, case, total_variation)),
-            ("worst of three scenarios", partial(problem, case, scenarios=3)),
-        ):
-            run = harness.ours(f"{scheme}, {title}", build, "gdmp_admm")
-            if not args.no_peers:
-                harness.against_peers(run, partial(build, cones=True), cutoff=args.cutoff)
+        build = partial(problem, case, scenarios=3)
+        run = harness.ours(f"{scheme}, worst of three scenarios", build, "gdmp_admm")
+        if not args.no_peers:
+            harness.against_peers(run, partial(build, cones=True), cutoff=args.cutoff)
 
 
 if __name__ == "__main__":

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from functools import partial
 
 import anisotropic
-import constraints
 import cvxpy as cp
 import graphs
 import harness
 import landscapes
 import spectral
+import terms
 
 import cvxgraph as cg
 
@@ -21,7 +21,7 @@ def grid(scheme: str, side: int) -> cp.Problem:
 
 
 def smooth(side: int) -> cp.Problem:
-    return constraints.problem(landscapes.rough(side, "forward"), constraints.smoothness)
+    return terms.problem(landscapes.rough(side, "forward"), "smoothness")
 
 
 def metric(side: int) -> cp.Problem:

@@ -18,8 +18,8 @@ import cvxgraph  # noqa: F401  (registers the methods)
 
 # As loose as the tol that our own methods get.
 PEERS: dict[str, dict[str, Any]] = {
-    "SCS": {"eps": 1e-3},
     "QOCO": {"abstol": 1e-3, "reltol": 1e-3},
+    "SCS": {"eps": 1e-3},
     "CLARABEL": {"tol_gap_rel": 1e-3, "tol_gap_abs": 1e-3, "tol_feas": 1e-3},
 }
 
