@@ -80,11 +80,9 @@ def test_no_time_and_endless_time_in_the_fallback(solver):
 
 @pytest.fixture
 def ctrl_c_in_highs(monkeypatch):
-    run = highs._run
+    run, polls = highs._run, iter(range(10**9))  # over all runs: a second Ctrl-C would raise
 
     def interrupted(solver, must_stop):
-        polls = iter(range(10**9))
-
         def poll():
             if next(polls) == 20:
                 os.kill(os.getpid(), signal.SIGINT)
