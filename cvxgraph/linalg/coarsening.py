@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxgraph._typing import Floats, Ints
+from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.runtime import bands
 from cvxgraph.runtime.jit import lean
 
@@ -109,7 +109,9 @@ def coarsen(operator: Operator) -> tuple[dict[Offset, Floats], Floats]:
     basis[0, 0][:] = operator.diagonal[: layout.size] > 0
     coarse = np.zeros((5, layout.size))
     parts = bands.cut(layout.reach, layout.size - layout.reach, _BAND)
-    views = [(_Band(operator, basis, *part),) for part in parts]
+    inside = np.zeros(layout.size, bool)
+    layout.inside(inside)[:] = True
+    views = [(_Band(operator, basis, inside, *part),) for part in parts]
     bands.run(_Band.interpolate_sides, views)
     bands.run(_Band.interpolate_centres, views)
     shared = _galerkin_terms(layout, tuple(operator.steps)), operator.values, shares.ravel(), coarse
@@ -121,10 +123,10 @@ class _Band:
     """Some consecutive coarse points, each with the fine points around it."""
 
     def __init__(
-        self, operator: Operator, basis: dict[Offset, Floats], first: int, last: int
+        self, operator: Operator, basis: dict[Offset, Floats], inside: Bools, first: int, last: int
     ) -> None:
         self._operator, self._layout, self._steps = operator, operator.layout, operator.steps
-        self._basis, self._first, self._last = basis, first, last
+        self._basis, self._inside, self._first, self._last = basis, inside, first, last
 
     def interpolate_sides(self) -> None:
         for axis, point in enumerate(STEPS[:2]):
@@ -135,9 +137,10 @@ class _Band:
             )
             leak = np.maximum(diagonal - before - across - after, 1e-300)
             # Between two walls a point still takes the mean, or a constant would not interpolate.
+            # A masked coarse point can carry that value; one on the border cannot.
             least = _FAINT * diagonal
-            before = np.maximum(before, least * (self._diagonal((0, 0)) > 0))
-            after = np.maximum(after, least * (self._diagonal(moved(point, point)) > 0))
+            before = np.maximum(before, least * self._view(self._inside, 0))
+            after = np.maximum(after, least * self._view(self._inside, self._layout.shift(*point)))
             scale = 1 / (before + after + leak)
             self._share((0, 0), point)[:] = before * scale
             self._share(point, point)[:] = after * scale

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import cvxgraph as cg
-from cvxgraph.linalg import planes
+from cvxgraph.linalg import krylov, planes
 from cvxgraph.linalg.embedding import Embedding, LatticeCycle
 from cvxgraph.linalg.krylov import Edges
 from cvxgraph.linalg.poisson import Poisson
@@ -47,3 +48,19 @@ def test_a_lattice_cycle_is_symmetric_and_never_overshoots(shape, monkeypatch):
     for _ in range(20):  # the power method
         u, v = apply(laplacian @ u), u
     assert (u @ laplacian @ u) / (v @ laplacian @ v) == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize("shape", [(120, 120), (121, 97)])
+@pytest.mark.parametrize("blur", [0, 3])
+def test_a_lattice_cycle_converges_around_masked_cells(shape, blur):
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(shape), blur)
+    parts = ndimage.label(noise < np.quantile(noise, 0.9))[0].ravel()
+    live = parts == 1 + np.argmax(np.bincount(parts)[1:])
+    stencil = cg.Grid(shape, scheme="forward")._stencil()
+    conductance = (live[stencil.tail] & live[stencil.head]).astype(np.float32)
+    edges, (ground, *_, far) = Edges(stencil.tail, stencil.head, conductance), np.flatnonzero(live)
+    cycle = LatticeCycle(edges, Embedding.of(stencil.cells, stencil.num_nodes, ground))
+    rhs = np.zeros(stencil.num_nodes)
+    rhs[[ground, far]] = -1, 1
+    x, slopes = krylov.solve(edges, cycle, rhs.copy(), 0.0, 12)[0], stencil.matrix()
+    assert np.abs(slopes.T @ (conductance * (slopes @ x)) - rhs).sum() < 1e-3
