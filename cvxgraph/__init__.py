@@ -31,7 +31,7 @@ from cvxgraph.routing import registry as _registry
 from cvxgraph.routing.choice import explain
 from cvxgraph.routing.errors import StructureError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Graph",

@@ -1,6 +1,6 @@
 """The names that released pickles hold, kept importable wherever the code has gone since.
 
-A pickle refers to a class or a function by its module and name. Each such pair of release 0.1 is
+A pickle refers to a class or a function by its module and name. Each such pair of any release is
 listed here. Where a listed module is gone, an empty one takes its place, and where a module lacks
 a listed name, the name is looked up here.
 
@@ -35,16 +35,24 @@ LIVE = {
         "_norm_form _cost_form"
     ),
     "cvxgraph.atoms.metric": "Bordered NuclearNorms _bordered_form _nuclear_form",
+    "cvxgraph.atoms.mixing": "MixingRate _conic_form",
+    "cvxgraph.atoms.resistance": "Terminals EffectiveResistance _conic_form",
     "cvxgraph.atoms.spectral": (
         "Edges Connectivity LogTrees Resistance _connectivity_form _trees_form _resistance_form"
     ),
+    "cvxgraph.atoms.transport": (
+        "Transport TransportCost EuclideanTransport PowerTransport _transport_form"
+    ),
+    "cvxgraph.atoms.travel": "Trips TravelCost EuclideanTravel _travel_form",
     "cvxgraph.linalg.affine": "AffineMap",
     # Reports and other results
     "cvxgraph.agents": "AgentsResult",
     "cvxgraph.backends.consensus.design": "ConsensusDesign",
     "cvxgraph.backends.consensus.progress": "ConsensusReport Round",
     "cvxgraph.backends.report": "Report Progress",
+    "cvxgraph.circuits": "Circuit",
     "cvxgraph.paths": "Geodesic",
+    "cvxgraph.routing.choice": "Explanation",
     "cvxgraph.routing.registry": "Explanation",
 }
 

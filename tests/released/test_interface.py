@@ -80,6 +80,11 @@ def geodesic():
     return problem
 
 
+def interdiction():
+    x = cp.Variable(4, boolean=True)
+    return cp.Problem(cp.Maximize(cg.geodesic_distance(RING, 1 + x, 0, 2)), [cp.sum(x) <= 2])
+
+
 def formation():
     problem = cg.formation_problem(RING, cg.Graph([(0, 2), (1, 3)]), "log_spanning_trees", budget=1)
     assert set(problem.var_dict) == {"edges"}
@@ -100,11 +105,12 @@ def lacking(value, names):
 @pytest.mark.parametrize(
     ("method", "build", "options"),
     [
-        ("cvxgraph", geodesic, {"seed": 1}),
-        ("gdmp_admm", geodesic, {}),
+        ("cvxgraph", geodesic, {"seed": 1, "exact": False, "threads": 1}),
+        ("gdmp_admm", geodesic, {"threads": 1}),
+        ("gdmp_integer", interdiction, {"seed": 1, "exact": True, "threads": 1}),
         ("gdmp_flow", geodesic, {}),
         ("gdmp_subgradient", geodesic, {}),
-        ("spectral", formation, {"seed": 1}),
+        ("spectral", formation, {"seed": 1, "exact": False, "threads": 1}),
         (
             "online_primal_dual",
             formation,
@@ -138,6 +144,7 @@ def test_results_keep_their_attributes():
     }
     assert not lacking(cg.solve_agents(pair, agents), "status value x report")
     assert not lacking(cg.geodesic(RING, [1] * 4, 0, 2), "distance arrival_time path")
+    assert not lacking(cg.circuit(RING, [1] * 4, 0, 2), "resistance voltage current")
     assert not lacking(cg.design_consensus(RING), "name weights proximal connectivity condition")
     assert not lacking(cg.explain(geodesic()), "method reason parts")
     assert set(cg.consensus_design_problem(RING, "joint").var_dict) >= {"weights", "proximal"}

@@ -2,7 +2,7 @@
 
 Run it with that release on the path, and never again for the same one::
 
-    PYTHONPATH=<a checkout of the release> python tests/released/write.py
+    PYTHONPATH=<a checkout of the release> python tests/released/write.py <its folder's name>
 
 An archive holds pickles, and beside each what that release read from the object and went on to do.
 """
@@ -11,6 +11,7 @@ import dataclasses
 import inspect
 import json
 import pickle
+import sys
 import warnings
 import zipfile
 from pathlib import Path
@@ -22,7 +23,6 @@ import numpy as np
 import cvxgraph as cg
 from cvxgraph import plot
 
-FOLDER = Path(__file__).parent / cg.__version__
 OBJECTIVES = ["algebraic_connectivity", "log_spanning_trees", "total_effective_resistance"]
 HARD = ["quantile", "paced_threshold", "paced_forecast"]
 SOFT = ["exact_gain", "fixed_threshold", "rising_threshold"]
@@ -59,6 +59,8 @@ def domains():
     mask = np.arange(12).reshape(3, 4) == 5
     labelled = nx.Graph([("a", "b", {"weight": 2.5}), ("b", ("c", 1), {})])
     labelled.add_node("alone")
+    parallel = nx.MultiDiGraph([(0, 1, "road", {"weight": 3}), (0, 1, "rail", {}), (1, 2, 0, {})])
+    table = [(7, 3, 2.0), (3, 12, 0.5)]
     cases = {
         "grid": (cg.Grid((3, 4)), (0, 0), (2, 3)),
         "grid_masked": (cg.Grid((3, 4), spacing=0.5, mask=mask), (0, 0), (2, 3)),
@@ -69,6 +71,10 @@ def domains():
         "graph_labelled": (cg.Graph([("x", "y"), ("y", "z")]), "x", "z"),
         "graph_networkx": (cg.Graph.from_networkx(labelled), "a", ("c", 1)),
         "graph_scipy": (cg.Graph.from_scipy(np.array([[0, 2], [2, 0]])), 0, 1),
+        "grid_uneven": (cg.Grid((3, 4), spacing=(0.5, 2)), (0, 0), (2, 3)),
+        "graph_table": (cg.Graph.from_edgelist(table, weight=2, nodes=[3, 7, 12, 20]), 7, 12),
+        "graph_parallel": (cg.Graph.from_networkx(parallel), 0, 2),
+        "graph_with_gaps": (cg.Graph([(1, 2), (2, 4)]), 1, 4),
     }
     for name, (domain, *ends) in cases.items():
         ones = np.ones(domain.shape if isinstance(domain, cg.Grid) else domain.num_groups)
@@ -78,6 +84,8 @@ def domains():
 
 def results():
     yield "geodesic", cg.geodesic(cg.Grid((3, 3)), np.ones((3, 3)), (0, 0), (2, 2))
+    yield "circuit", cg.circuit(cg.Grid((3, 3)), np.ones((3, 3)), (0, 0), (2, 2))
+    yield "circuit_graph", cg.circuit(ring(4), [1, 2, 3, 4], 0, 2)
     yield "design", cg.design_consensus(ring(4))
     yield "explanation", cg.explain(cg.formation_problem(ring(4), ring(4), OBJECTIVES[0], budget=1))
     xs = [cp.Variable(2) for _ in range(3)]
@@ -126,7 +134,8 @@ def games():
         for policy in HARD + SOFT:
             terms = {"policy": policy} | ({"budget": 40, "horizon": 120} if policy in HARD else {})
             yield f"{objective}-{policy}", game_case(12, objective, 34, 60, **terms)
-            yield f"{objective}-{policy}-large", game_case(1010, objective, 9, 16, **terms)
+            if policy in (HARD[0], SOFT[0]):
+                yield f"{objective}-{policy}-large", game_case(1010, objective, 9, 16, **terms)
         hard = {"budget": 8, "horizon": 40}
         yield f"{objective}-new", game_case(12, objective, 0, 40, **hard)
         yield f"{objective}-over", game_case(12, objective, 40, 40, **hard)
@@ -162,6 +171,8 @@ def problem_cases():
     both = sum(cg.geodesic_distance(grid, w, (0, 0), end) for end in [(3, 3), (0, 3)])
     yield "distances", cp.Problem(cp.Maximize(both), [w >= 1, w <= 2, cp.sum(w) <= 20]), admm
 
+    yield from demand_cases(grid)
+
     for power in (2, 1.7):
         phi, w = cp.Variable((4, 4), name="phi"), cp.Variable((4, 4), name="w")
         gain = phi[2, 2] - phi[0, 0] - cg.gradient_cost(grid, phi, w, power)
@@ -193,14 +204,60 @@ def problem_cases():
     yield "laplacian", cp.Problem(cp.Minimize(spread), [cp.sum(x) == 1]), {"method": "cvxgraph"}
     yield "design", cg.consensus_design_problem(ring(4), "connectivity"), {"solver": "CLARABEL"}
 
+    x = cp.Variable(6, name="x")
+    fastest = cp.Problem(cp.Minimize(cg.mixing_rate(ring(6), x)), [x >= 0, x <= 0.45])
+    yield "mixing", fastest, {"method": "spectral"}
+    for name, domain, shape, terminals, base in [
+        ("grid", grid, (4, 4), ends, 0.1),
+        ("graph", chords, 4, [0, 3], ring(6)),
+    ]:
+        x = cp.Variable(shape, name="x", bounds=[0, 1])
+        ohms = cg.effective_resistance(domain, x, *terminals, base=base)
+        corridor = cp.Problem(cp.Minimize(ohms), [cp.mean(x) <= 0.3])
+        yield f"resistance_{name}", corridor, {"method": "spectral"}
+
     xs, target = [cp.Variable(2, name=f"x{k}") for k in range(3)], cp.Parameter(value=2.0)
     cost = sum(cp.sum_squares(x - k * target) for k, x in enumerate(xs))
     problem = cp.Problem(cp.Minimize(cost), [cg.consensus(ring(3), xs)])
     yield "consensus", problem, {"method": "consensus_admm", "keep_iterates": True}
 
 
+def demand_cases(grid):
+    """Supplies, trips, masks and whole arcs."""
+
+    def design(shape, cost):
+        w = cp.Variable(shape, name="w")
+        return cp.Problem(cp.Maximize(cost(w)), [w >= 1, w <= 3, cp.mean(w) <= 1.5])
+
+    admm, roads = {"method": "gdmp_admm"}, ring(6)
+    supply, heap = np.array([2.0, 0, -1, 0, -1, 0]), np.diag([1.0, 1, -1, -1])
+    asked = cp.Parameter(6, value=supply)
+    yield "transport", design(6, lambda w: cg.transport_cost(roads, w, asked)), admm
+    yield "transport_grid", design((4, 4), lambda w: cg.transport_cost(grid, w, heap)), admm
+    yield "congestion", design(6, lambda w: cg.transport_cost(roads, w, supply, power=1.5)), admm
+    trips, walks = {(0, 3): 2.0, (0, 2): 1.0, (4, 1): 0.5}, {((0, 0), (3, 2)): 2.0}
+    yield "trips", design(6, lambda w: cg.total_travel_cost(roads, w, trips)), admm
+    yield "trips_grid", design((4, 4), lambda w: cg.total_travel_cost(grid, w, walks)), admm
+    far = (0, 0), (3, 3)
+    land = np.where(np.eye(4, k=2) > 0, np.inf, 1.0)
+    yield "barrier", design((4, 4), lambda w: cg.geodesic_distance(grid, land + w, *far)), admm
+
+    x = cp.Variable(6, name="x", boolean=True)
+    delay = cg.geodesic_distance(roads, 1 + cp.multiply(np.arange(1, 7), x), 0, 3)
+    interdiction = cp.Problem(cp.Maximize(delay), [cp.sum(x) <= 2])
+    yield "interdiction", interdiction, {"method": "gdmp_integer", "exact": True}
+
+
+def compiled_cases():
+    """Once cvxpy has compiled a problem, its cache holds the atoms' conic forms too."""
+    wanted = "transport", "trips", "mixing", "resistance_grid"
+    for name, problem, _ in problem_cases():
+        if name in wanted:
+            yield f"{name}_by_cvxpy", problem, {"solver": "CLARABEL"}
+
+
 def problems():
-    for name, problem, options in problem_cases():
+    for name, problem, options in [*problem_cases(), *compiled_cases()]:
         unsolved = pickle.dumps(problem)
         # Copies of cvxpy's objects share their ids, so the one that is solved is the original.
         problem.solve(**options)
@@ -248,6 +305,7 @@ def write(name, entries):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    FOLDER = Path(__file__).parent / sys.argv[1]
     FOLDER.mkdir(exist_ok=True)
     lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in interface().items()]
     (FOLDER / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
