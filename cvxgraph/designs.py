@@ -1,6 +1,5 @@
 """Choosing the weights of consensus ADMM: by a formula, an SDP or a first-order method."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +13,7 @@ from cvxgraph.backends.consensus import limits, spectrum
 from cvxgraph.backends.consensus.design import ConsensusDesign
 from cvxgraph.domains.checks import positive_number, real_array
 from cvxgraph.domains.graph import Graph
+from cvxgraph.runtime.silence import ignoring_warnings
 
 _SDP_NODES = 20  # the interior point's time grows as the sixth power of this
 
@@ -157,9 +157,8 @@ def _by_sdp(graph: Graph, design: str, tradeoff: float) -> tuple[Floats, Floats]
     even = designs.even_weights(graph)
     plain = Graph(graph._ends, graph.num_nodes)
     problem = consensus_design_problem(plain, design, tradeoff=tradeoff * even.max() ** 2 or None)
-    with warnings.catch_warnings():
-        # Any weights will do for convergence, and their true condition is reported.
-        warnings.filterwarnings("ignore", "Solution may be inaccurate")
+    # Any weights will do for convergence, and their true condition is reported.
+    with ignoring_warnings("Solution may be inaccurate"):
         problem.solve(solver=cp.CLARABEL)
     weights, q = _solution(graph, problem)
     weights = weights * (even > 0)

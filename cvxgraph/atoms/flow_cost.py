@@ -1,7 +1,6 @@
 """What distances, transport costs and travel costs share: each sums the costs of unit flows."""
 
 import math
-import warnings
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -15,6 +14,7 @@ from cvxgraph.backends.geodesic.instance import Field
 from cvxgraph.domains.domain import Domain
 from cvxgraph.domains.stencil import Stencil, dual_norm
 from cvxgraph.linalg.affine import AffineMap
+from cvxgraph.runtime.silence import ignoring_warnings
 
 _VALUE_TOL, _VALUE_MAX_ITERS = 2e-5, 2000
 
@@ -130,7 +130,7 @@ class FlowCost(SolvedAtom):
         fixed = w == weights / unit
         problem = cp.Problem(cp.Maximize(value), [*constraints, fixed])
         try:
-            with warnings.catch_warnings(action="ignore"):  # an inaccurate answer is not used
+            with ignoring_warnings():  # an inaccurate answer is not used
                 problem.solve(solver=cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)
         except cp.SolverError:
             return None

@@ -40,6 +40,7 @@ class Monitor:
         self._catches_interrupt = False
 
     def __enter__(self) -> Self:
+        self._print(f"cvxgraph, method {self._method}\n{self.header}")
         # A handler that the user installed is theirs to keep.
         self._catches_interrupt = (
             threading.current_thread() is threading.main_thread()
@@ -47,11 +48,10 @@ class Monitor:
         )
         if self._catches_interrupt:
             signal.signal(signal.SIGINT, self._interrupt)
-        self._print(f"cvxgraph, method {self._method}\n{self.header}")
         return self
 
     def __exit__(self, *exception: object) -> None:
-        if self._catches_interrupt:
+        if self._catches_interrupt and signal.getsignal(signal.SIGINT) == self._interrupt:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def _interrupt(self, *_: object) -> None:

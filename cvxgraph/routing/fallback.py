@@ -13,6 +13,7 @@ from cvxgraph.routing import mixed_integer
 from cvxgraph.routing.contract import Call
 from cvxgraph.routing.geodesic.no_data import for_cvxpy
 from cvxgraph.routing.keywords import Request
+from cvxgraph.runtime.silence import ignoring_warnings
 
 # Each solver's names for max_iters and time_limit. Their own tolerances are tighter than tol's.
 _LIMITS = {
@@ -72,8 +73,8 @@ def _solve(call: Call, request: Request, reason: str | None) -> None:
 
 def has_solver(problem: cp.Problem) -> bool:
     try:
-        with warnings.catch_warnings():  # cvxpy's advice on solvers is not for a mere question
-            warnings.filterwarnings("ignore", "Your problem is mixed-integer")
+        # cvxpy's advice on solvers is not for a mere question.
+        with ignoring_warnings("Your problem is mixed-integer"):
             solutions.solver_for(problem, {})
     except cp.SolverError:
         return False

@@ -8,12 +8,13 @@ import contextlib
 import enum
 import hashlib
 from collections.abc import Iterator
+from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 from numba import types
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.extending import is_jitted
 
 
@@ -25,6 +26,8 @@ class KernelCache(FunctionCache):
             raise RuntimeError("this numba files its cache in another way")
         super().__init__(dispatcher.py_func)
         self._dispatcher = dispatcher
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _Files(self._cache_path, self._impl.filename_base, stamp)
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         package = self._dispatcher.py_func.__module__.partition(".")[0]
@@ -42,6 +45,23 @@ class KernelCache(FunctionCache):
     def save_overload(self, sig: Any, data: Any) -> None:
         with contextlib.suppress(Exception):  # a full disk only costs the next process its time
             super().save_overload(sig, data)
+
+
+class _Files(IndexDataCacheFile):
+    """numba numbers its files of code, reuses the numbers, and writes the index first. A write that
+    fails, or races with another process, then leaves the index pointing at other code. Here a file
+    is named after what it holds.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        if not (index := self._load_index()):  # any code that is left is of an earlier source
+            base = self._index_name.removesuffix("nbi")
+            for path in Path(self._cache_path).glob("*.nbc"):
+                if path.name.startswith(base):
+                    path.unlink(missing_ok=True)
+        digest = hashlib.sha256(repr((key, self._version, self._source_stamp)).encode()).digest()
+        self._save_data(name := self._data_name(int.from_bytes(digest[:8])), data)
+        self._save_index(index | {key: name})
 
 
 def _field_names(argument_types: Any) -> Iterator[object]:

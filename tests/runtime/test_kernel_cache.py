@@ -145,3 +145,20 @@ def test_a_damaged_cache_is_replaced(toy):
         file.write_bytes(file.read_bytes()[:100])
     assert call() == (27, "compiled")
     assert call() == (27, "cached")
+
+
+@pytest.mark.parametrize("suffix", [".nbc", ".nbi"])
+def test_a_write_that_fails_leaves_no_stale_kernel(toy, monkeypatch, suffix):
+    def full_disk(source, target, move=os.replace):
+        if str(target).endswith(suffix):
+            raise OSError("no space left")
+        move(source, target)
+
+    files = len(list(toy.rglob("*.nbc")))
+    edit(toy / "main.py", "return shifted(x)", "return 10 * shifted(x)")
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", full_disk)
+        assert call() == (90, "compiled")
+    assert call() == (90, "compiled")
+    assert call() == (90, "cached")
+    assert len(list(toy.rglob("*.nbc"))) == files

@@ -8,7 +8,6 @@ maximum over those is a projection, and is smooth in V and in the terms' multipl
 minimises it, at a cost of edges times columns a step. See Burer and Monteiro (2003).
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import islice
@@ -27,6 +26,7 @@ from cvxgraph.backends.spectral.smoothing import squared_differences
 from cvxgraph.linalg.laplacian import Factor, Pattern
 from cvxgraph.linalg.lbfgs import descend
 from cvxgraph.linalg.vectors import ROUNDING, dot
+from cvxgraph.runtime.silence import ignoring_warnings
 
 _FEWEST_NODES = 40  # below this, dense eigenvectors are as cheap
 _FIRST_RANK, _SPARE = 12, 6  # columns of V at first, and the fewest new directions to look for
@@ -172,7 +172,7 @@ class LowRank:
             return
         matrix = graph.laplacian(side.sign * graph.quantity.weights(x))
         start = self._noise(len(side.root), count, 1.0)
-        with warnings.catch_warnings(action="ignore"):  # it need not converge
+        with ignoring_warnings():  # it need not converge
             values, vectors = lobpcg(
                 matrix,
                 start,

@@ -1,6 +1,7 @@
 """What ``method="consensus_admm"`` and ``solve_agents`` share: from agents to a report."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -88,7 +89,9 @@ def run(
     start = _resumed(network, width, previous, layout) if options.warm_start else None
     sets = map(local.feasible_set, range(len(nodes)))  # formed only if a search needs them
     shown = replace(options, verbose=options.verbose and comm.rank == 0)
-    with RoundMonitor(METHOD, shown, sign, started) as monitor:
+    with ExitStack() as exits:
+        with comm.together():  # printing can fail
+            monitor = exits.enter_context(RoundMonitor(METHOD, shown, sign, started))
         for call in calls:
             call.watch(monitor)
         outcome, state = admm.solve(batch, sets, network, design, options, monitor, start)
@@ -101,9 +104,9 @@ def run(
         kept = np.reshape(state.iterates, (len(state.iterates), *state.x.shape))
         iterates = gather(network, kept.swapaxes(0, 1)).swapaxes(0, 1)
     details = {"design": design, "agent": label, "iterates": iterates}
-    report = monitor.conclude(message, bounds, rho=state.mean_rho, **details)
-    result = Run(status, report, state, state.x)
     with comm.together(), np.errstate(all="ignore"):
+        report = monitor.conclude(message, bounds, rho=state.mean_rho, **details)
+        result = Run(status, report, state, state.x)
         if not result.has_solution:
             return result
         if not is_breakdown:

@@ -3,12 +3,15 @@
 Starting a rank takes longer than all its work, so one job plays every scene. Then a rank is killed.
 """
 
+import contextlib
+import io
 import json
 import os
 import runpy
 import signal
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
 import cvxpy as cp
@@ -102,6 +105,12 @@ def raised(action):
         return f"{type(error).__name__}: {error}"
 
 
+class FullAt(io.StringIO):
+    def write(self, text):
+        if text.startswith(self.getvalue()):
+            raise OSError("the disk is full")
+
+
 def faults():
     from cvxgraph.backends.consensus.batches import NewtonBatch
 
@@ -126,6 +135,10 @@ def faults():
         "bad option": raised(lambda: build(RING, lasso)[0].solve(method=METHOD, **bad)),
         "data": raised(lambda: build(RING, unseeded)[0].solve(method=METHOD, comm=WORLD)),
     }
+    for line in ("cvxgraph, method", "        2 ", "ran its rounds", "optimal"):
+        options = {"rounds": 3} if "rounds" in line else {}
+        with contextlib.redirect_stdout(FullAt(line)):
+            seen[f"printing {line}"] = raised(partial(solve, verbose=True, **options))
     infeasible = solve(last_has(lambda x: (0, [x >= 1, x <= 0])))
     apart = solve(lambda node, x: (cp.sum_squares(x), [x[0] == node]))
     seen["statuses"] = [infeasible.status, infeasible.report.agent, apart.status]

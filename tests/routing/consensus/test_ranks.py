@@ -86,6 +86,8 @@ def assert_faults(seen, is_culprit):
     prefix = "" if is_culprit else "RuntimeError: rank 2 raised "
     for fault in ("callback", "prox", "prox, neighbours only"):
         assert seen[fault] == f"{prefix}ZeroDivisionError: on purpose"
+    printing = [said for fault, said in seen.items() if fault.startswith("printing")]
+    assert len(printing) == 4 and all(str(said).endswith("the disk is full") for said in printing)
     assert seen["not convex"].startswith("DCPError")
     assert seen["bad option"].startswith("TypeError") and "no option 'tole'" in seen["bad option"]
     assert "ranks 0 and 2 differ in the options" in seen["options"]
