@@ -136,7 +136,7 @@ def faults():
         "data": raised(lambda: build(RING, unseeded)[0].solve(method=METHOD, comm=WORLD)),
     }
     for line in ("cvxgraph, method", "        2 ", "ran its rounds", "optimal"):
-        options = {"rounds": 3} if "rounds" in line else {}
+        options = {"rounds": 3, "rho": 5} if "rounds" in line else {}
         with contextlib.redirect_stdout(FullAt(line)):
             seen[f"printing {line}"] = raised(partial(solve, verbose=True, **options))
     infeasible = solve(last_has(lambda x: (0, [x >= 1, x <= 0])))
