@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+import cvxgraph as cg
+
 POSE = "1 0 0 1 0 0 1 0"
 
 
@@ -12,9 +14,9 @@ POSE = "1 0 0 1 0 0 1 0"
 def read(monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(Path(__file__).parent.parent / "examples")
 
-    def read(module, function, text):
-        (tmp_path / "data").write_text(text)
-        return getattr(importlib.import_module(f"inputs.{module}"), function)(tmp_path / "data")
+    def read(module, function, text, *more, name="data"):
+        (path := tmp_path / name).write_text(text)
+        return getattr(importlib.import_module(f"inputs.{module}"), function)(path, *more)
 
     return read
 
@@ -49,10 +51,35 @@ def test_a_raster_masks_its_no_data(read, declared, written):
 
 
 def test_tntp_files_are_checked_against_their_totals(read):
-    links = "<NUMBER OF LINKS> 2\t\n~ tail head\n\t1\t7\t90\t5\t1.5\t4\t;\n7 1 90 5 2;\n"
+    links = "<FIRST THRU NODE> 1\n<NUMBER OF LINKS> 2\t\n"
+    links += "~ tail head\n\t1\t7\t90\t5\t1.5\t4\t;\n7 1 90 5 2;\n"
     graph = read("tntp", "read_network", links)
     assert (graph.edges, graph.weights.tolist()) == ([(1, 7), (7, 1)], [1.5, 2])
     trips = "<TOTAL OD FLOW> 9.5\nOrigin 1\n 1 : 0; 7 :\t4.5;\nOrigin 7\n1:5;"
-    assert read("tntp", "read_trips", trips) == {(1, 1): 0, (1, 7): 4.5, (7, 1): 5}
+    assert read("tntp", "read_trips", trips, graph) == {(1, 7): 4.5, (7, 1): 5}
     with pytest.raises(ValueError, match=r"promises 9\.5"):
-        read("tntp", "read_trips", trips.removesuffix("1:5;"))
+        read("tntp", "read_trips", trips.removesuffix("1:5;"), graph)
+
+
+@pytest.mark.parametrize(("first", "minutes"), [(1, 4 + 2 * 2), (4, 12 + 2 * 2)])
+def test_no_trip_passes_through_a_closed_zone(read, first, minutes):
+    links = [(1, 4, 1), (4, 5, 10), (5, 2, 1), (4, 3, 1), (3, 5, 1)]  # 3 offers a short cut
+    net = f"<FIRST THRU NODE> {first}\n<NUMBER OF LINKS> 5\n"
+    net += "".join(f"{u} {v} 1 1 {time};\n" for u, v, time in links)
+    trips = "<TOTAL OD FLOW> 12\nOrigin 1\n1: 9; 2: 1; 3: 1;\nOrigin 2\n1: 0;\nOrigin 3\n2: 1;"
+    with pytest.raises(ValueError, match=r"town_net\.tntp is missing"):
+        read("tntp", "read_trips", trips, name="town_trips.tntp")
+    roads = read("tntp", "read_network", net, name="town_net.tntp")
+    table = read("tntp", "read_trips", trips, name="town_trips.tntp")
+    assert cg.total_travel_cost(roads, roads.weights, table).value == pytest.approx(minutes)
+
+
+def test_laplacianopt_files_keep_their_existing_edges(monkeypatch, tmp_path):
+    pytest.importorskip("networkx")
+    monkeypatch.syspath_prepend(Path(__file__).parent.parent / "examples" / "benchmarks")
+    (path := tmp_path / "3_1.json").write_text(
+        '{"num_nodes": 3, "edges_existing": [[[1, 2], 5]], "edges_to_augment": [[[2, 3], 7]]}'
+    )
+    graphs = importlib.import_module("networks").read_laplacianopt(path)
+    found = [(graph.num_nodes, graph.edges, graph.weights.tolist()) for graph in graphs]
+    assert found == [(3, [(0, 1)], [5]), (3, [(1, 2)], [7])]

@@ -29,19 +29,22 @@ def read_gml(path: Path) -> cg.Graph:
     return cg.Graph.from_networkx(nx.convert_node_labels_to_integers(G))
 
 
-def read_laplacianopt(path: Path) -> cg.Graph:
-    """Return the candidate edges. The file counts nodes from 1."""
+def read_laplacianopt(path: Path) -> tuple[cg.Graph, cg.Graph]:
+    """Return the existing edges and the candidates. The file counts nodes from 1."""
     try:
         data = json.loads(read_text(path))
-        ends, weights = zip(*data["edges_to_augment"], strict=True)
-        numbers = np.array([*np.ravel(ends), data["num_nodes"]], dtype=float)
-        if not (np.isfinite(numbers) & (numbers == numbers.round())).all():
-            raise ValueError("num_nodes and the ends of each edge must be whole numbers")
-        return cg.Graph(
-            numbers[:-1].astype(int).reshape(-1, 2) - 1, int(numbers[-1]), weights=weights
-        )
+        size = data["num_nodes"]
+        return _listed(data["edges_existing"], size), _listed(data["edges_to_augment"], size)
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is not a LaplacianOpt instance: {error}") from None
+
+
+def _listed(edges: list, size: int) -> cg.Graph:
+    numbers = np.array([*(end for (u, v), _ in edges for end in (u, v)), size], dtype=float)
+    if not (np.isfinite(numbers) & (numbers == numbers.round())).all():
+        raise ValueError("num_nodes and the ends of each edge must be whole numbers")
+    ends = numbers[:-1].astype(int).reshape(-1, 2) - 1
+    return cg.Graph(ends, int(numbers[-1]), weights=[weight for _, weight in edges])
 
 
 def random_candidates(graph: cg.Graph, count: int, seed: int = 0) -> cg.Graph:

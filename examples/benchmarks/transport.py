@@ -54,7 +54,8 @@ def with_potentials(roads: cg.Graph, trips: Trips) -> cp.Problem:
 def trip_tables(folder: Path, names: list[str], has_peers: bool) -> None:
     unit = None
     for name in names:
-        data = read_network(folder / f"{name}_net.tntp"), read_trips(folder / f"{name}_trips.tntp")
+        roads = read_network(folder / f"{name}_net.tntp")
+        data = roads, read_trips(folder / f"{name}_trips.tntp", roads)
         run = harness.ours(name, partial(with_atom, *data), "cvxgraph", 5)
         if has_peers and name in WITH_PEER:
             peer = harness.solve(with_potentials(*data), solver=cp.HIGHS)

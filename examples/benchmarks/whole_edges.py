@@ -38,8 +38,9 @@ MAC = {
 
 
 def spanning_tree(path: Path, seeds: int) -> None:
-    candidates = networks.read_laplacianopt(path)
-    graphs = cg.Graph([], n := candidates.num_nodes), candidates
+    """Choose as many edges as a spanning tree has, beside any that exist."""
+    base, _ = graphs = networks.read_laplacianopt(path)
+    n = base.num_nodes
     build = partial(cg.formation_problem, *graphs, OBJECTIVE, budget=n - 1, boolean=True)
     runs = [harness.solve(build(), method="spectral", seed=seed) for seed in range(seeds)]
     values, seconds = [run.problem.value for run in runs], [run.seconds for run in runs]

@@ -11,7 +11,11 @@ import cvxgraph as cg
 
 
 def read_network(path: Path) -> cg.Graph:
-    """Return the links, weighted by their free-flow times. Zones carry through traffic here."""
+    """Return the links, weighted by their free-flow times.
+
+    No route may pass through a zone below ``<FIRST THRU NODE>``. So such a zone z is two nodes:
+    links leave z, and arrive at -z.
+    """
     header, rows = {}, []
     for where, line in _lines(path, header):
         try:
@@ -22,10 +26,21 @@ def read_network(path: Path) -> cg.Graph:
         except ValueError as error:
             raise ValueError(f"{where}: {error}") from None
     _check(path, header, "NUMBER OF LINKS", len(rows))
+    first = _stated(path, header, "FIRST THRU NODE")
+    rows = [(tail, -head if head < first else head, minutes) for tail, head, minutes in rows]
     return cg.Graph.from_edgelist(rows, weight=2, directed=True)
 
 
-def read_trips(path: Path) -> dict[tuple[int, int], float]:
+def read_trips(path: Path, roads: cg.Graph | None = None) -> dict[tuple[int, int], float]:
+    """Return the trips between the nodes of ``roads``, where a closed zone z is reached at -z.
+
+    For ``NAME_trips.tntp``, the roads default to those of ``NAME_net.tntp`` beside it.
+    """
+    if roads is None:
+        beside = Path(path).with_name(Path(path).name.removesuffix("_trips.tntp") + "_net.tntp")
+        if not beside.exists():
+            raise ValueError(f"{beside} is missing, so pass the roads that {path} belongs to")
+        roads = read_network(beside)
     header, trips, origin = {}, {}, None
     for where, line in _lines(path, header):
         try:
@@ -41,27 +56,39 @@ def read_trips(path: Path) -> dict[tuple[int, int], float]:
         except ValueError as error:
             raise ValueError(f"{where}: {error}") from None
     _check(path, header, "TOTAL OD FLOW", sum(trips.values()))
-    return trips
+    nodes = set(roads.nodes)
+    return {
+        (origin, -end if end != origin and -end in nodes else end): amount
+        for (origin, end), amount in trips.items()
+        if amount  # a zone without trips may lack links
+    }
 
 
 def _lines(path: Path, header: dict[str, str]) -> Iterator[tuple[str, str]]:
     """Yield the lines of data without their comments, and put the metadata into ``header``."""
     for row, text in enumerate(read_text(path).splitlines(), 1):
         if match := re.fullmatch(r"\s*<(.*?)>(.*)", text):
-            header[match[1].upper()] = match[2].strip()
+            header[" ".join(match[1].upper().split())] = match[2].partition("~")[0].strip()
         elif line := text.partition("~")[0].strip():
             yield f"{path}, line {row}", line
 
 
 def _node(word: str) -> int:
-    if not (value := number(word)).is_integer():
-        raise ValueError(f"the node {word.strip()!r} is not a whole number")
+    if not (value := number(word)).is_integer() or value < 1:
+        raise ValueError(f"the node {word.strip()!r} is not a whole number from 1 up")
     return int(value)
+
+
+def _stated(path: Path, header: dict[str, str], key: str) -> float:
+    if key not in header:
+        raise ValueError(f"{path} lacks the line <{key}>")
+    try:
+        return number(header[key])
+    except ValueError as error:
+        raise ValueError(f"{path}, <{key}>: {error}") from None
 
 
 def _check(path: Path, header: dict[str, str], key: str, found: float) -> None:
     """A total that does not match shows a file that was cut short."""
-    if key not in header:
-        raise ValueError(f"{path} lacks the line <{key}>")
-    if not math.isclose(number(header[key]), found, rel_tol=1e-5):
+    if not math.isclose(_stated(path, header, key), found, rel_tol=1e-5):
         raise ValueError(f"{path} promises {header[key]} as its <{key}>, but it holds {found:g}")
