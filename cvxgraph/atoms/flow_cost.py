@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxgraph._typing import Floats
+from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.atoms import conic
 from cvxgraph.atoms.base import SolvedAtom, in_domain
 from cvxgraph.backends.geodesic.instance import Field
@@ -17,6 +17,7 @@ from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.runtime.silence import ignoring_warnings
 
 _VALUE_TOL, _VALUE_MAX_ITERS = 2e-5, 2000
+_NAMED = 3  # places in a message
 
 ConicForm = tuple[cp.Expression, list[cp.Constraint]]
 
@@ -39,6 +40,10 @@ class Commodity(ABC):
 
         The field's stencil is the domain's, and unless it is ``whole``, lacks some arcs.
         """
+
+    @abstractmethod
+    def journey(self, cut_off: Bools) -> str:
+        """Name, in the user's labels, the ends of some flow that must enter these nodes."""
 
     @abstractmethod
     def slopes(self) -> tuple[cp.Expression, cp.Expression]:
@@ -142,6 +147,12 @@ class FlowCost(SolvedAtom):
 
 class DemandCost(FlowCost):
     """Its second argument says how much must be moved, and holds no variable."""
+
+
+def listed(domain: Domain, nodes: Ints) -> str:
+    """Name the first few of these places."""
+    names = " or ".join(repr(domain._place(node)) for node in nodes[:_NAMED].tolist())
+    return names + f" or {nodes.size - _NAMED} more" * (nodes.size > _NAMED)
 
 
 def within_weights(

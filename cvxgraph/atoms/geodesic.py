@@ -6,10 +6,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxgraph._typing import Floats, Ints
-from cvxgraph.atoms import arguments, conic
+from cvxgraph._typing import Bools, Floats, Ints
+from cvxgraph.atoms import arguments, conic, infinite_factors
 from cvxgraph.atoms.base import in_domain
-from cvxgraph.atoms.flow_cost import Commodity, ConicForm, FlowCost, cones, nothing
+from cvxgraph.atoms.flow_cost import Commodity, ConicForm, FlowCost, cones, listed, nothing
 from cvxgraph.atoms.internals import register_atom
 from cvxgraph.backends.geodesic.instance import Field
 from cvxgraph.domains.domain import Domain, check_domain
@@ -30,8 +30,8 @@ def geodesic_distance(
     w : expression with one nonnegative weight per cell or group, or a metric field
         Under a metric W, as from ``metric_variable``, the cost is ``sum(sqrt(f' W f))``.
         Whatever lies under a grid's mask is ignored. An infinite cost is impassable, also as a
-        term or a factor, and so is a masked entry of an array. On a graph, a dict from edges or a
-        function of (u, v) will do too.
+        term or as a factor of something positive, and so is a masked entry of an array. On a graph,
+        a dict from edges or a function of (u, v) will do too.
     sources, targets : a place, a list of places, flags, or what ``np.where`` returns
         The distance is 0 if they share a place.
     flow_norm : 1, 2 or np.inf
@@ -46,8 +46,8 @@ def geodesic_distance(
     Raises
     ------
     ValueError
-        If a weight is negative or NaN, a shape is wrong, or a place is unknown, ambiguous or on
-        a barrier.
+        If a weight is negative or NaN, an infinite delay multiplies a choice, a shape is wrong, or
+        a place is unknown, ambiguous or on a barrier.
 
     Examples
     --------
@@ -62,6 +62,7 @@ def geodesic_distance(
             raise ValueError("a metric field sets the flow's cost itself: omit flow_norm and power")
         route = Route(*domain._terminals(sources, targets), norm, power)
         return MetricDistance(arguments.metric(domain, w), route)
+    infinite_factors.check(domain, w)
     weights, closed = arguments.costs(domain, w)
     route = Route(*domain._terminals(sources, targets, closed), norm, power)
     atom = (GeodesicDistance, EuclideanDistance, PowerDistance)[cones(domain, norm, power)]
@@ -88,6 +89,9 @@ class Route(Commodity):
         connected = whole and self.domain._surely_connected
         field = replace(field, supply=np.array([field.coefficient], dtype=float))
         return network.between(field, self.sources, self.targets, connected=connected)
+
+    def journey(self, cut_off: Bools) -> str:
+        return f"from {listed(self.domain, self.sources)} to {listed(self.domain, self.targets)}"
 
     def slopes(self) -> tuple[cp.Expression, cp.Expression]:
         return terminal_slopes(self)

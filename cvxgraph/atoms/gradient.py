@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Sparse
-from cvxgraph.atoms import arguments, conic
+from cvxgraph.atoms import arguments, conic, infinite_factors
 from cvxgraph.atoms.base import GraphAtom, in_domain, jacobian
 from cvxgraph.atoms.internals import register_atom
 from cvxgraph.domains.domain import Domain, check_domain
@@ -88,7 +88,8 @@ def gradient_cone(domain: Domain, phi: Any, w: Any, *, flow_norm: float = 2) -> 
     5.0
     """
     norm = dual_norm(arguments.norm("flow_norm", flow_norm))
-    domain, weights = arguments.on_open_part(check_domain(domain), w)
+    infinite_factors.check(check_domain(domain), w)
+    domain, weights = arguments.on_open_part(domain, w)
     return gradient_norm(domain, phi, norm) <= weights
 
 
@@ -126,7 +127,8 @@ def gradient_cost(
     2.0
     """
     norm = dual_norm(arguments.norm("flow_norm", flow_norm))
-    domain, weights = arguments.on_open_part(check_domain(domain), w)
+    infinite_factors.check(check_domain(domain), w)
+    domain, weights = arguments.on_open_part(domain, w)
     spec = Gradient(domain, norm, arguments.power(power, strict=True))
     atom = GradientCost if spec.power == 2 else PowerGradientCost
     return atom(arguments.potential(domain, phi), weights, spec)

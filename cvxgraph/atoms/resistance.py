@@ -135,6 +135,12 @@ class Terminals:
             AffineMap(matrix, np.zeros(tail.size) if fixed is None else matrix @ fixed),
         )
 
+    def are_joined(self, w: Floats) -> bool:
+        tail, head, weights = self.edges()
+        used = weights(w) > 0
+        part = resistors.parts(math.prod(self.domain._node_shape), tail[used], head[used])
+        return bool(np.isin(part[self.sources], part[self.targets]).any())
+
     def shorted(self) -> tuple[Shorted, AffineMap]:
         tail, head, weights = self.edges()
         size = math.prod(self.domain._node_shape)

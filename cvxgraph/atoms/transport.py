@@ -8,13 +8,14 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxgraph._typing import Floats, Ints
-from cvxgraph.atoms import arguments, conic
+from cvxgraph._typing import Bools, Floats, Ints
+from cvxgraph.atoms import arguments, conic, infinite_factors
 from cvxgraph.atoms.flow_cost import (
     Commodity,
     ConicForm,
     DemandCost,
     cones,
+    listed,
     nothing,
     within_weights,
 )
@@ -29,6 +30,7 @@ from cvxgraph.domains.no_data import no_data
 
 # Of all that is supplied and demanded: what rounding may leave of a sum of zero.
 _IMBALANCE, _SINGLE_IMBALANCE = 1e-9, 1e-5
+_UNIT_ROUNDING = 3 * float(np.finfo(np.float32).eps)  # of two masses of 1, in single precision
 
 
 def transport_cost(
@@ -71,7 +73,8 @@ def transport_cost(
     23.0
     """
     norm, power = arguments.norm("flow_norm", flow_norm), arguments.power(power)
-    domain, weights = arguments.on_open_part(check_domain(domain), w)
+    infinite_factors.check(check_domain(domain), w)
+    domain, weights = arguments.on_open_part(domain, w)
     atom = (TransportCost, EuclideanTransport, PowerTransport)[cones(domain, norm, power)]
     return atom(weights, _supply(domain, supply), Transport(domain, norm, power))
 
@@ -81,12 +84,12 @@ def _supply(domain: Domain, supply: Any) -> cp.Expression:
     shape, size = domain._node_shape, int(np.prod(domain._node_shape))
     if demands.is_by_place(supply):
         nodes, amounts = demands.read_supply(domain, supply)
-        if (listed := arguments.parametric("supply", amounts)) is not None:
-            return cp.reshape(conic.picker(nodes, size).T @ listed, shape, order="C")
+        if (symbolic := arguments.parametric("supply", amounts)) is not None:
+            return cp.reshape(conic.picker(nodes, size).T @ symbolic, shape, order="C")
         imbalance = _imbalance(amounts)
         supply = np.bincount(nodes, arguments.amounts("supply", amounts), size).reshape(shape)
-    elif (listed := arguments.parametric("supply", supply)) is not None:
-        return arguments.expression("supply", listed, shape)
+    elif (symbolic := arguments.parametric("supply", supply)) is not None:
+        return arguments.expression("supply", symbolic, shape)
     else:
         supply = supply.value if isinstance(supply, cp.Expression) else supply
         imbalance = _imbalance(supply)
@@ -114,12 +117,15 @@ def _balanced(domain: Domain, supply: Any, imbalance: float) -> Floats:
             f"supply is {supply[node]:g} at {domain._place(node)!r}, but must be finite"
         )
 
-    noise = imbalance * np.abs(supply).sum()
+    noise = max(imbalance * np.abs(supply).sum(), _rounding_of_terms(supply))
     if abs(supply.sum()) > noise:
+        hint = ". If it is a difference of histograms, normalise both in double precision"
         raise ValueError(
             f"supply does not balance: it sums to {supply.sum():g}, since "
             f"{supply[supply > 0].sum():g} enters and {np.abs(supply[supply < 0]).sum():g} leaves. "
             "Scale one side, so that the sum is zero"
+            + hint
+            * bool(abs(supply.sum()) < 1e-2 * np.abs(supply).sum())
         )
     part = _parts(domain)
     enters, leaves = (np.bincount(part, np.maximum(sign * supply, 0)) for sign in (1, -1))
@@ -135,6 +141,20 @@ def _balanced(domain: Domain, supply: Any, imbalance: float) -> Floats:
     if getattr(domain, "directed", False):
         _check_routes(domain, supply)
     return supply
+
+
+def _rounding_of_terms(supply: Floats) -> float:
+    """Return what rounding may leave of the sum of p - q, if these are histograms of mass 1.
+
+    The difference has lost their types, so either may have had single precision. If they are nearly
+    equal, it is exact, and the lowest bit of each entry shows how finely they were rounded.
+    """
+    if (size := float(np.abs(supply).sum())) > 2 + _UNIT_ROUNDING:
+        return 0.0
+    fraction, exponent = np.frexp(supply)
+    digits = np.ldexp(fraction, 53).astype(np.int64)
+    last_places = float(np.ldexp((digits & -digits).astype(float), exponent - 53).sum())
+    return min(max(_SINGLE_IMBALANCE * size, 2 * last_places), _UNIT_ROUNDING)
 
 
 def _parts(domain: Domain) -> Ints:
@@ -182,6 +202,11 @@ class Shipment(Commodity):
 
         demand = field.coefficient * self.demand
         return network.supplying(field, self.nodes, demand, connected=whole and self.connected)
+
+    def journey(self, cut_off: Bools) -> str:
+        inside = cut_off[self.nodes]
+        starts = listed(self.domain, self.nodes[~inside & (self.demand < 0)])
+        return f"from {starts} to {listed(self.domain, self.nodes[inside & (self.demand > 0)])}"
 
     def slopes(self) -> tuple[cp.Expression, cp.Expression]:
         slopes, potential = grounded_potential(self.domain)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.atoms import arguments, conic
+from cvxgraph.atoms import arguments, conic, infinite_factors
 from cvxgraph.atoms.flow_cost import (
     Commodity,
     ConicForm,
@@ -63,7 +63,8 @@ def total_travel_cost(domain: Domain, w: Any, trips: Any, *, flow_norm: float = 
     40.0
     """
     norm = arguments.norm("flow_norm", flow_norm)
-    domain, weights = arguments.on_open_part(check_domain(domain), w)
+    infinite_factors.check(check_domain(domain), w)
+    domain, weights = arguments.on_open_part(domain, w)
     origins, destinations, amounts = _table(domain, trips)
     spec = Trips(domain, origins, destinations, norm)
     if not isinstance(amounts, cp.Expression):

@@ -173,3 +173,26 @@ def test_a_parameter_that_does_not_balance_is_never_solved():
     assert problem.solve(cp.CLARABEL) == np.inf
     with pytest.raises(ValueError, match="does not balance"):
         problem.solve(method="cvxgraph")
+
+
+@pytest.mark.parametrize(
+    ("kinds", "apart"), [(("f4", "f8"), 1), (("f4", "f4"), 1e-3), (("f8", "f8"), 1e-10)]
+)
+def test_a_difference_of_histograms_balances_but_for_a_real_loss(kinds, apart):
+    line = cg.Graph([(i, i + 1) for i in range(99)])
+    for seed in range(5):
+        first, change = np.random.default_rng(seed).random((2, 100))
+        p, q = map(np.ndarray.astype, (first, first + apart * change), kinds)
+        p, q = p / p.sum(), q / q.sum()
+        exact = np.abs(np.cumsum(p.astype(float) - q)).sum()
+        assert cg.transport_cost(line, 1, p - q).value == pytest.approx(exact, rel=2e-2)
+        with pytest.raises(ValueError, match="does not balance"):
+            cg.transport_cost(line, 1, p - 0.9999 * q)
+
+
+@pytest.mark.parametrize(
+    "supply", [[0.5, -0.25, -0.125], [3e-7, -1e-7, -1.9e-7], [1, -0.999999, 0]]
+)
+def test_a_small_supply_is_no_rounding_error(supply):
+    with pytest.raises(ValueError, match="does not balance"):
+        cg.transport_cost(RING, 1, supply)

@@ -14,8 +14,8 @@ from cvxgraph.backends.geodesic.instance import NO_GROUND, Field
 class ConnectedField(NamedTuple):
     """``node`` maps the domain's nodes to the field's.
 
-    ``field`` is None if it is unbounded. For a distance or a transport cost, ``node`` is then 1 on
-    a set that needs flow, and into which no route leads.
+    ``field`` is None if it is unbounded. ``node`` is then 1 on a set that needs flow, and into
+    which no route leads.
     """
 
     field: Field | None
@@ -73,7 +73,9 @@ def reduce(field: Field, label: Ints, *, connected: bool) -> ConnectedField:
         supply = np.where(part[field.supply_nodes] == loose, field.supply, 0)
         if not held[loose]:
             if abs(supply.sum()) > 1e-12 * np.abs(supply).sum():
-                return ConnectedField(None, label)
+                return ConnectedField(
+                    None, ((part == loose) == (supply.sum() > 0)).astype(np.uint32)
+                )
             grounded.append(int(field.supply_nodes[np.argmin(supply)]))
             held[loose] = True
 

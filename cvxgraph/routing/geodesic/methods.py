@@ -30,6 +30,7 @@ _VALUE_TOL = 1e-3  # how well prob.value must know the distance of the point ret
 _BYTES_PER_WEIGHT = 280  # the leanest case: a forward 2-D grid, under bounds and a budget
 _BYTES_PER_ROW = 300
 _POLISH_ITERS = 300
+_NAMED = 3  # journeys in a message
 
 
 def read(problem: cp.Problem, method: str) -> FieldModel:
@@ -94,6 +95,8 @@ def _in_weights(model: FieldModel) -> tuple[FieldInstance, WeightSpace]:
 def solve_by(back_end: Callable[[Monitor], Outcome], model: FieldModel, call: Call) -> Answer:
     monitor, primal = call.start(model.sign), None
     outcome = _settled(model) or back_end(monitor)
+    if outcome.status is Status.UNBOUNDED:
+        outcome = _cut_off(model) or outcome
     needs_point = model.whole.any() or any(b.is_unbounded for b in model.bindings)
     if outcome.status is Status.UNBOUNDED and needs_point:
         outcome, primal = _if_feasible(call.problem, monitor, outcome)
@@ -109,9 +112,19 @@ def solve_by(back_end: Callable[[Monitor], Outcome], model: FieldModel, call: Ca
 def _settled(model: FieldModel) -> Outcome | None:
     """Return the outcome if it needs no iteration."""
     if any(b.is_unbounded for b in model.bindings):
-        return Outcome.unbounded("no route of limited length leads to a target")
+        return _cut_off(model)
     reason = model.infeasibility()
     return None if reason is None else Outcome.infeasible(reason)
+
+
+def _cut_off(model: FieldModel) -> Outcome | None:
+    """Return an ``unbounded`` that names the places which no route joins, if there are any."""
+    lost = [binding for binding in model.bindings if binding.placed.field is None]
+    if not (lost := [binding for binding in lost if binding.is_unbounded] or lost):
+        return None
+    journeys = "; nor ".join(binding.journey() for binding in lost[:_NAMED])
+    more = f"; and so on for {len(lost) - _NAMED} more" * (len(lost) > _NAMED)
+    return Outcome.unbounded(f"no route of limited length leads {journeys}{more}")
 
 
 def _if_feasible(

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints
+from cvxgraph.atoms.flow_cost import listed
 from cvxgraph.backends.geodesic.instance import Field, FieldInstance
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing.errors import TO_CVXPY, StructureError
@@ -48,6 +49,13 @@ class Binding:
     @property
     def is_unbounded(self) -> bool:
         return self.placed.field is None and self.spec.epigraph is None
+
+    def journey(self) -> str:
+        """Name the ends that no route joins, if there is no field."""
+        cut_off = self.placed.node > 0
+        if self.spec.commodity is not None:
+            return self.spec.commodity.journey(cut_off)
+        return f"to {listed(self.spec.domain, np.flatnonzero(cut_off))}"
 
 
 class FieldModel(Model):

@@ -57,7 +57,7 @@ class Columns:
             total.sum_duplicates()
             total.eliminate_zeros()
         if not np.isfinite(total.data).all():
-            raise ValueError("a coefficient is infinite")
+            raise ValueError("a coefficient is infinite. Use a large finite one instead")
         if np.isnan(form.offset).any():
             raise ValueError("infinite data make it undefined")
         return AffineMap(total, form.offset)

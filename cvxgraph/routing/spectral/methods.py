@@ -1,6 +1,7 @@
 """``method="spectral"``: read, run the back end, answer."""
 
 import math
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
@@ -8,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph._typing import Floats
+from cvxgraph.atoms.flow_cost import listed
 from cvxgraph.atoms.resistance import EffectiveResistance
 from cvxgraph.backends.report import Status
 from cvxgraph.backends.shared.outcome import Dual, Outcome
@@ -47,6 +49,7 @@ def solve(model: SpectralModel, call: Call, previous: Any) -> Answer:
         error = StructureError if outcome.message == integer.ENDLESS else cp.SolverError
         raise error(f"{call.method} has no answer: {outcome.message}.")
     if solver.UNCONNECTABLE in outcome.message:
+        outcome = replace(outcome, message=_with_terminals(model, outcome.message))
         warn(outcome.message)
     outcome = masked_budgets.with_note(outcome, model, [(w, a.unused) for a, w in model.arguments])
     objective = no_data.clean_objective(call.problem)
@@ -78,6 +81,17 @@ def _circuits(model: SpectralModel, columns: Floats) -> dict[str, Any]:
         return {}
     _, voltages, currents = solved[0] if len(solved) == 1 else zip(*solved, strict=True)
     return {"potential": voltages, "flow": currents}
+
+
+def _with_terminals(model: SpectralModel, message: str) -> str:
+    """Name the terminals of a resistance that stay apart with every weight at its upper bound."""
+    pairs = [(atom.spec, w) for atom, w in model.arguments if isinstance(atom, EffectiveResistance)]
+    for spec, weights in pairs:
+        most = weights.range(model.problem.lower, model.problem.upper)[1]
+        if len(pairs) == 1 or not spec.are_joined(1.0 * (most > 0)):
+            sources, targets = (listed(spec.domain, ends) for ends in (spec.sources, spec.targets))
+            return message.replace("the sources to the targets", f"{sources} to {targets}")
+    return message
 
 
 def _gain(model: SpectralModel, dual: Dual) -> Any:

@@ -185,3 +185,27 @@ def test_yes_or_no_choices_match_brute_force():
     best = max(map(by_hand, itertools.combinations(range(12), 3)))
     assert problem.value == pytest.approx(by_hand(np.flatnonzero(x.value > 0.5)), rel=1e-3)
     assert problem.value == pytest.approx(best, rel=1e-3)
+
+
+def test_a_place_that_is_cut_off_is_named():
+    line = cg.Graph([("mine", "mill"), ("mill", "port"), ("port", "isle")])
+    w, phi, level = cp.Variable(3, nonneg=True), cp.Variable(4), cp.Variable()
+    near, far = (cg.geodesic_distance(line, w, "mine", end) for end in ("port", "isle"))
+    for gain, limits, words in [
+        (near + far, [], "from 'mine' to 'isle'"),
+        (near + level, [level <= far], "from 'mine' to 'isle'"),
+        (cg.transport_cost(line, w, [3, 0, -1, -2]), [], "from 'mine' to 'isle'"),
+        (
+            cg.total_travel_cost(line, w, {("mine", "mill"): 1, ("port", "isle"): 1}),
+            [],
+            "'port' to",
+        ),
+        (phi[3] - phi[0], [cg.gradient_cone(line, phi, w)], "to 'isle'"),
+    ]:
+        problem = cp.Problem(cp.Maximize(gain), [w[:2] <= 1, *limits])
+        assert problem.solve(method="gdmp_admm") == np.inf
+        assert words in problem.solver_stats.extra_stats.message
+
+    ohms = [cg.effective_resistance(line, w, "mine", end) for end in ("port", "isle")]
+    with pytest.warns(UserWarning, match="from 'mine' to 'isle'"):
+        cp.Problem(cp.Minimize(sum(ohms)), [w <= [1, 1, 0]]).solve(method="spectral")
