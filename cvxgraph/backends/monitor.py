@@ -32,6 +32,7 @@ class Monitor:
     ) -> None:
         self.options = options
         self.gap_unit: float | None = None
+        self.zero = 0.0  # an objective up to this size is only rounding
         self.history: list[Progress] = []
         self.stop_reason: str | None = None
         self._method, self._sign = method, sign
@@ -90,7 +91,7 @@ class Monitor:
         return self.must_stop(0, math.inf)
 
     def gap(self, lower: float, upper: float) -> float:
-        return relative_gap(lower, upper, self.gap_unit)
+        return relative_gap(lower, upper, self.gap_unit, self.zero)
 
     def quiet(self) -> "Monitor":
         """Return the monitor of a side calculation, which only the clock and Ctrl-C can stop."""

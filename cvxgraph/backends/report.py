@@ -36,7 +36,8 @@ class Report:
         They enclose the optimum of the user's objective. One that was not proved is infinite.
     gap : float
         ``(upper_bound - lower_bound) / max(abs(lower_bound), abs(upper_bound))``. For log spanning
-        trees the divisor is the number of nodes less one.
+        trees the divisor is the number of nodes less one. It is 0 if both bounds are zero but for
+        the rounding of the objective's terms.
     certified : bool
         Both bounds are finite. If the status is ``optimal`` without that, a conic solver finished
         the solve.
@@ -68,7 +69,10 @@ class Report:
     flow: Any = field(default=None, repr=False)
 
 
-def relative_gap(lower: float, upper: float, unit: float | None = None) -> float:
+def relative_gap(lower: float, upper: float, unit: float | None = None, zero: float = 0.0) -> float:
+    """No relative gap closes around zero, so bounds within ``zero`` of it count as equal."""
     if math.isinf(lower) or math.isinf(upper):
         return math.inf
+    if max(abs(lower), abs(upper)) <= zero:
+        return 0.0
     return (upper - lower) / (unit or max(abs(lower), abs(upper)) or 1.0)

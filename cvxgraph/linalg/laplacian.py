@@ -143,6 +143,18 @@ class Factor:
         """Of the pseudo-inverse."""
         return float(self._selected[0].sum() - self._row_sums.mean())
 
+    @property
+    def degrees(self) -> Floats:
+        """The weights at each node, summed by their size."""
+        pattern = self.pattern
+        sizes = np.abs(self.weights) * (pattern.tail != pattern.head)
+        return sum(np.bincount(end, sizes, pattern.size) for end in (pattern.tail, pattern.head))
+
+    @property
+    def condition(self) -> float:
+        """The most that Z changes by, relatively, for each relative change of the diagonal."""
+        return float(self.degrees @ np.abs(self._selected[0]))
+
     def squared_distances(self) -> Floats:
         """Return ``|L^+ a|^2`` for each edge a. Z^2 is minus the derivative of Z by a shift."""
         pattern = self.pattern

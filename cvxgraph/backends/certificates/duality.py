@@ -9,10 +9,13 @@ terms and p of the budgets, the optimum is then at most
 That is finite only if r favours no open side of the box. An iterate's multipliers miss this by a
 little, so they give only an estimate until they are repaired. With the objective left out, a
 negative bound is Farkas' proof that no point is feasible.
+
+Each bound is raised by an allowance for the rounding of its terms, taken before they cancel. So
+multipliers that grow without limit, as they may where no point is strictly feasible, prove nothing.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -21,27 +24,30 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.certificates.repair import CANCELLED, Multipliers, ReducedCosts
+from cvxgraph.backends.certificates.repair import CANCELLED, VANISHED, Multipliers, ReducedCosts
 from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.backends.shared.outcome import Dual, Gains
 from cvxgraph.backends.terms import Linear
 from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.linalg.vectors import ROUNDING, dot
+from cvxgraph.linalg.vectors import ALLOWANCE, ROUNDING, dot
 from cvxgraph.projections.polytope import Polytope
 
 _FAR = 1e4  # times the iterate: a bound beyond this multiplies any error in r too much
 _MARGIN = 1e-9  # of the terms of a Farkas bound, which rounding in the data cannot reach
+_HIDDEN = 1e-6  # of the largest cost: no larger gain may pass for the rounding of multipliers
 
 
 class Cut(NamedTuple):
     """``gain @ x + constant`` bounds an atom's reward. With a ``multiplier``, it is instead
     nonnegative at every feasible x, and may limit ``link``, the column that stands for the atom.
+    It may be too low by ``error``, beyond the rounding of those terms.
     """
 
     gain: Floats
     constant: float
     multiplier: float | None = None
     link: int | None = None
+    error: float = 0.0
 
 
 class Lagrangian:
@@ -58,7 +64,7 @@ class Lagrangian:
         cuts: Sequence[Cut] = (),
         gains: Callable[[list[float]], Gains] = lambda amounts: Gains(),
     ) -> None:
-        self._x, self._gains = x, gains
+        self._x, self._gains, self._original, self._cuts = x, gains, instance, cuts
         self._is_row = [cut.multiplier is not None for cut in cuts]
         self._instance, self._multipliers = _linearised(instance, multipliers, cuts)
         self._separable = None if any(self._is_row) else instance.separable
@@ -82,6 +88,24 @@ class Lagrangian:
         """Return a proven bound from multipliers near these, if there are any."""
         return self._everywhere(self._instance, self.estimate())
 
+    def thinned(self, x: Floats) -> Iterator["Lagrangian"]:
+        """Yield it near x: as it is, without its negligible multipliers, and without any.
+
+        Only exact zeros prove an optimum of zero at which every term of the objective vanishes.
+        """
+        dual, count = self.estimate(), len(self._original.terms)
+        vectors = [dual.prices, *dual.term_duals]
+        largest = max(np.abs(v).max(initial=0) for v in vectors)
+        for least in (0.0, VANISHED * largest, math.inf):
+            prices, *duals = (np.where(np.abs(v) > least, v, 0.0) for v in vectors)
+            amounts = iter(duals[-1] if duals[count:] else ())
+            cuts = [
+                cut if cut.multiplier is None else cut._replace(multiplier=next(amounts))
+                for cut in self._cuts
+            ]
+            duals = [t.nearest_dual(y) for t, y in zip(self._original.terms, duals, strict=False)]
+            yield Lagrangian(self._original, x, Multipliers(prices, duals), cuts, self._gains)
+
     def proves_infeasible(self) -> bool:
         instance, (prices, duals) = self._instance, self._multipliers
         kept = [pair for pair in zip(instance.terms, duals, strict=True) if pair[0].is_constraint]
@@ -99,14 +123,14 @@ class Lagrangian:
         gain = ReducedCosts.before_prices(instance, multipliers.terms)
         if not instance.has_general_constraints:
             best, prices, _ = polytope.support(gain, multipliers.prices, lower, upper)
-            return self._dual(instance, multipliers._replace(prices=prices), gain, best, True)
+            return self._dual(instance, multipliers._replace(prices=prices), best, True)
         radius = _radius(x, np.isinf(lower) | np.isinf(upper))
         below, above = lower < x - _FAR * radius, upper > x + _FAR * radius
         lower = np.where(below, x - reach * radius, lower)
         upper = np.where(above, x + reach * radius, upper)
         best, prices, net = polytope.support(gain, multipliers.prices, lower, upper)
         proven = not ((net[below] < 0).any() or (net[above] > 0).any())
-        return self._dual(instance, multipliers._replace(prices=prices), gain, best, proven)
+        return self._dual(instance, multipliers._replace(prices=prices), best, proven)
 
     def _everywhere(self, instance: Instance, estimate: Dual) -> Dual | None:
         if estimate.proven or estimate.bound == math.inf:
@@ -118,7 +142,9 @@ class Lagrangian:
         multipliers = costs.repair(Multipliers(estimate.prices, estimate.term_duals), x)
         net, size = costs(multipliers)
         escaping = polytope.recession(np.isinf(lower), np.isinf(upper)).clip(net)
-        if not (np.abs(escaping) <= CANCELLED * size).all():
+        dearest = 0.0 if instance.cost is None else np.abs(instance.cost).max(initial=0)
+        noise = np.minimum(CANCELLED * size, _HIDDEN * dearest or math.inf)
+        if not (np.abs(escaping) <= noise).all():
             return None
         # What is left on the open sides is rounding. It is still charged, as far out as _FAR.
         lower = np.where(np.isinf(lower), np.minimum(x, upper) - _FAR * np.abs(x), lower)
@@ -126,21 +152,32 @@ class Lagrangian:
         box = polytope.recession(np.isinf(lower), np.isinf(upper))
         best = box.support(net, np.empty(0), lower, upper)[0]
         best += dot(multipliers.prices, polytope.limits)
-        return self._dual(instance, multipliers, net, best, True)
+        return self._dual(instance, multipliers, best, True)
 
     def _dual(
-        self, instance: Instance, multipliers: Multipliers, gain: Floats, best: float, proven: bool
+        self, instance: Instance, multipliers: Multipliers, best: float, proven: bool
     ) -> Dual:
-        parts = [instance.constant, best]
+        parts, x, polytope = [instance.constant, best], self._x, instance.polytope
+        size = dot(np.abs(multipliers.prices), np.abs(polytope.limits))
+        if not polytope.is_packing:
+            size += dot(np.abs(multipliers.prices), abs(polytope.budgets) @ np.abs(x))
+        if instance.cost is not None:
+            size += dot(np.abs(instance.cost), np.abs(x))
         for term, dual in zip(instance.terms, multipliers.terms, strict=True):
             parts += [term.conjugate(dual), -dot(dual, term.rows.offset)]
-        size = sum(map(abs, parts)) + dot(np.abs(gain), np.abs(self._x))
-        size += dot(np.abs(multipliers.prices), np.abs(instance.polytope.limits))
-        bound = math.fsum(parts) if size < math.inf else math.inf
+            size += dot(np.abs(dual), term.rows.magnitude(x) + np.abs(term.rows.offset))
+        size += sum(map(abs, parts))
         of_rows = iter(multipliers.terms[-1] if any(self._is_row) else ())
         amounts = [float(next(of_rows)) if is_row else 1.0 for is_row in self._is_row]
+        error = ALLOWANCE * size
+        for cut, amount in zip(self._cuts, amounts, strict=True):
+            if cut.multiplier is not None:
+                error += amount * cut.error
+            elif instance.cost is not None:  # a proof of infeasibility leaves the objective out
+                error += cut.error + ALLOWANCE * abs(cut.constant)
+        bound = math.fsum([*parts, error]) if size + error < math.inf else math.inf
         proven = proven and bound < math.inf
-        return Dual(bound, proven, *multipliers, self._gains(amounts), size)
+        return Dual(bound, proven, *multipliers, self._gains(amounts), size, error)
 
 
 def is_empty(polytope: Polytope) -> bool:

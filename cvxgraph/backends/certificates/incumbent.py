@@ -17,7 +17,7 @@ from cvxgraph.backends.shared import guess
 from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.backends.shared.outcome import Point
 from cvxgraph.backends.terms import Assessment
-from cvxgraph.linalg.vectors import dot
+from cvxgraph.linalg.vectors import ALLOWANCE, dot
 
 FEASIBLE = 1e-10  # the relative violation that rounding explains
 _RECENT_ANCHORS = 2
@@ -38,11 +38,13 @@ def assess(
     if instance.compiled is not None:
         parts.append(instance.compiled.assess(x))
     parts += [Assessment(0.0, polytope.excess(x), np.ones(polytope.limits.size)), *of_atoms]
-    value = (instance.compiled or instance).constant + reward - sum(part.cost for part in parts)
-    if instance.own_cost is not None:
-        value -= dot(instance.own_cost, x)
+    terms = [(instance.compiled or instance).constant, reward, *(-part.cost for part in parts)]
+    value, size = sum(terms), sum(map(abs, terms))
+    if (cost := instance.own_cost) is not None:
+        value, size = value - dot(cost, x), size + dot(np.abs(cost), np.abs(x))
     excess = np.concatenate([part.excess for part in parts])
-    return Point(x, potentials, reward, value, excess, np.concatenate([p.scale for p in parts]))
+    scale = np.concatenate([part.scale for part in parts])
+    return Point(x, potentials, reward, value, excess, scale, ALLOWANCE * size)
 
 
 class Incumbent(ABC):
@@ -71,7 +73,7 @@ class Incumbent(ABC):
 
     @property
     def bound(self) -> float:
-        return -math.inf if self.best is None else self.best.value
+        return -math.inf if self.best is None else self.best.value - self.best.error
 
     def cost_size(self) -> float:
         """Return the change of the nonlinear costs for each relative change of the best point."""
@@ -141,7 +143,7 @@ class Incumbent(ABC):
 
     def _keep(self, point: Point) -> bool:
         feasible = point.violation <= FEASIBLE
-        if feasible and point.value > self.bound:
+        if feasible and (self.best is None or point.value - point.error > self.bound):
             self.best = point
         return feasible
 

@@ -2,21 +2,30 @@
 
 ``optimal`` needs a feasible point and a proven dual bound within tol of it, ``infeasible`` needs
 Farkas' multipliers, and ``unbounded`` a feasible point and a ray. All else is ``user_limit``.
+
+Rounding only ever weakens a bound. So the bounds never meet at an optimum of zero, which has a test
+of its own: both must be as small as the rounding of the terms at the best point.
 """
 
 import contextlib
 import math
 from functools import partial
 
+import numpy as np
+
+from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates import rays
 from cvxgraph.backends.certificates.duality import Lagrangian
-from cvxgraph.backends.certificates.incumbent import Incumbent
+from cvxgraph.backends.certificates.incumbent import FEASIBLE, Incumbent
 from cvxgraph.backends.report import Status, relative_gap
 from cvxgraph.backends.shared.outcome import Dual, Outcome, Point
 from cvxgraph.linalg.factor import BREAKDOWNS
+from cvxgraph.linalg.vectors import ALLOWANCE
 
-_ROUNDING = 1e-13  # of the terms of a bound
-_CROSSED = 1e-6  # of the same: more than a point's tolerance for rounding can explain
+_CROSSED = 1e-6  # of the terms of a bound: more than a point's tolerance for rounding can explain
+_NEAR_ZERO = 1e-6  # of the objective's largest terms so far: from here on, zero is tried exactly
+_SNAP = 1e-3  # of an entry's largest size so far: a smaller one is then tried at zero
+_ALLOWANCES = 10  # that a bound may be from zero: it holds its own, and the noise that it covers
 
 
 class BoundTracker:
@@ -29,10 +38,20 @@ class BoundTracker:
         self._unrepaired: Lagrangian | None = None
         self._earlier: Point | None = None
         self._is_infeasible = False
+        self._lower = -math.inf
+        self.zero = 0.0  # an objective up to this size is only rounding
+        self._undecided: Lagrangian | None = None  # the latest, while zero may be the optimum
+        self._largest_x: Floats | float = 0.0
+        self._largest_error, self._tried_at = 0.0, math.inf
 
     @property
     def lower(self) -> float:
-        return self.incumbent.bound
+        """The best point's value, less what its violation can be worth at the multipliers."""
+        if (best := self.incumbent.best) is None:
+            return -math.inf
+        dual = self._best_dual or self._latest_dual
+        worth = best.violation * dual.size if best.violation and dual is not None else 0.0
+        return max(self._lower, self.incumbent.bound - worth)
 
     @property
     def upper(self) -> float:
@@ -40,11 +59,7 @@ class BoundTracker:
             return math.inf
         if self.lower - dual.bound > _CROSSED * (dual.size + abs(self.lower)):
             return math.inf  # one of the two bounds is false, so they prove nothing
-        # At an optimum of zero no relative gap closes, unless rounding counts as nothing.
-        noise = _ROUNDING * dual.size
-        if self.lower <= 0 <= dual.bound:
-            noise += _ROUNDING * self.incumbent.cost_size()
-        return self.lower if dual.bound - self.lower <= noise else dual.bound
+        return max(dual.bound, self.lower)
 
     @property
     def gap(self) -> float:
@@ -55,13 +70,14 @@ class BoundTracker:
         return self.incumbent.best is None and self.incumbent.has_general_constraints
 
     def measure(self, lower: float, upper: float) -> float:
-        return relative_gap(lower, upper, self._unit)
+        return relative_gap(lower, upper, self._unit, self.zero)
 
     def offer(self, lagrangian: Lagrangian) -> Dual:
         """Take an iterate's multipliers, and return their estimate of the bound."""
         self._latest_dual = dual = lagrangian.estimate()
         self._unrepaired = None if dual.proven else lagrangian
         self._keep(dual)
+        self._undecided = lagrangian if self._may_be_zero else None
         return dual
 
     def offer_ray(self, lagrangian: Lagrangian) -> None:
@@ -70,6 +86,7 @@ class BoundTracker:
 
     def prove(self, *, regardless: bool) -> None:
         """Repair the latest multipliers. That is costly, so wait until it may end the solve."""
+        self._try_zero()
         if self._unrepaired is None or self._latest_dual is None or self.gap <= self._tol:
             return
         if regardless or self.measure(self.lower, self._latest_dual.bound) <= self._tol:
@@ -86,6 +103,7 @@ class BoundTracker:
 
     def ending(self, stop_reason: str | None) -> Outcome | None:
         """Return the outcome if a certificate settles the solve, or if it must stop anyway."""
+        self._lower = self.lower  # what was reported stands
         if self.gap <= self._tol:
             return self._outcome(Status.OPTIMAL, "optimal: the gap is proven to be within tol")
         if self._is_infeasible and self.incumbent.best is None:
@@ -95,6 +113,42 @@ class BoundTracker:
         if stop_reason is None:
             return None
         return self._outcome(Status.USER_LIMIT, f"the solve {stop_reason}{self._lacking()}")
+
+    @property
+    def _may_be_zero(self) -> bool:
+        best = self.incumbent.best
+        return self.lower <= (0.0 if best is None else _ALLOWANCES * best.error) and self.upper >= 0
+
+    def _try_zero(self) -> None:
+        """Once the best value has all but vanished, try exact zeros in the point and the dual."""
+        incumbent, lagrangian = self.incumbent, self._undecided
+        if lagrangian is None or incumbent.latest is None or not self._may_be_zero:
+            return
+        self._largest_x = np.maximum(self._largest_x, np.abs(incumbent.latest.x))
+        if (error := incumbent.latest.error) < math.inf:
+            self._largest_error = max(self._largest_error, error)
+        if (best := incumbent.best) is None or self.gap <= self._tol:
+            return
+        largest = max(self._largest_error, best.error) / ALLOWANCE
+        width = max(abs(best.value), abs(min(self.upper, lagrangian.estimate().bound)))
+        if abs(best.value) > _NEAR_ZERO * largest or not width < self._tried_at / 10:
+            return
+        self._tried_at = width
+        if (is_small := np.abs(best.x) < _SNAP * self._largest_x)[best.x != 0].any():
+            x = incumbent.instance.polytope.clip(np.where(is_small, 0.0, best.x))
+            incumbent.consider(x, best.potentials)
+            best = incumbent.best or best
+        own = best.error + ALLOWANCE * incumbent.cost_size()
+        for thinned in lagrangian.thinned(best.x):
+            if (dual := thinned.repaired()) is None:
+                continue
+            self._keep(dual)
+            # Multipliers that have run away must not make a large objective count as zero.
+            of_dual = min(dual.error + best.violation * dual.size, FEASIBLE * (largest or 1.0))
+            self.zero = _ALLOWANCES * (own + of_dual)
+            if self.gap <= self._tol:
+                return
+        self.zero = 0.0
 
     def _keep(self, dual: Dual | None) -> None:
         if dual is not None and dual.proven and dual.bound < self.upper:

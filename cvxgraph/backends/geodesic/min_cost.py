@@ -108,6 +108,7 @@ def solve(instance: FieldInstance, space: WeightSpace, monitor: Monitor) -> Outc
     tracker.offer(upper.lagrangian(instance, iterate))
     tracker.incumbent.offer(iterate.x, iterate.potentials)
     tracker.prove(regardless=True)
+    monitor.zero = tracker.zero
     monitor.record(paths, tracker.lower, tracker.upper)
     outcome = tracker.ending(monitor.stop_reason or "lost its precision")
     assert outcome is not None

@@ -107,6 +107,7 @@ class Loop:
 
     def _conclude(self, reason: str | None) -> Outcome | None:
         tracker = self.tracker
+        self.monitor.zero = tracker.zero
         self.monitor.record(
             self.iteration, -math.inf if self._patience else tracker.lower, tracker.upper
         )

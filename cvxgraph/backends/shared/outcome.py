@@ -12,7 +12,10 @@ from cvxgraph.backends.report import Status
 
 @dataclass(frozen=True)
 class Point:
-    """A design, with ``potentials`` that prove the ``reward`` which its atoms earn."""
+    """A design, with ``potentials`` that prove the ``reward`` which its atoms earn.
+
+    Rounding may have put up to ``error`` into its ``value``.
+    """
 
     x: Floats
     potentials: list[Floats]
@@ -20,6 +23,7 @@ class Point:
     value: float
     excess: Floats
     scale: Floats
+    error: float = 0.0
 
     @property
     def violation(self) -> float:
@@ -47,7 +51,8 @@ class Gains:
 class Dual:
     """Multipliers, and the upper bound that they give. Unless ``proven``, it is an estimate.
 
-    ``size`` is that of the terms which the bound sums.
+    ``size`` is that of the terms which the bound sums, and ``error`` is the allowance for their
+    rounding, which the bound includes.
     """
 
     bound: float
@@ -56,6 +61,7 @@ class Dual:
     term_duals: list[Floats]
     gains: Gains
     size: float
+    error: float = 0.0
 
 
 @dataclass(frozen=True)

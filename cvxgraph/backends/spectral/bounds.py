@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates import duality, repair
-from cvxgraph.backends.certificates.incumbent import Incumbent, assess
+from cvxgraph.backends.certificates.incumbent import FEASIBLE, Incumbent, assess
 from cvxgraph.backends.certificates.rays import Growth
 from cvxgraph.backends.certificates.tracker import BoundTracker
 from cvxgraph.backends.shared.outcome import Dual, Gains, Point
@@ -23,6 +23,8 @@ from cvxgraph.backends.spectral.oracle import Cut, Oracle
 from cvxgraph.backends.terms import Assessment
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.vectors import ROUNDING, dot
+
+_UNSEEN = 1e-9  # of a quantity: an error bound under this belongs to the tolerance of feasibility
 
 
 class Multipliers(NamedTuple):
@@ -66,12 +68,15 @@ def lagrangian(
             sizes = abs(quantity.weights.sparse).T @ np.abs(cut.slope)
             gain = np.where(np.abs(gain) > ROUNDING * sizes, gain, 0.0)
         constant = cut.offset + dot(cut.slope, quantity.weights.offset)
+        terms = quantity.weights.magnitude(x) + np.abs(quantity.weights.offset)
+        error = ROUNDING * (abs(cut.offset) + dot(np.abs(cut.slope), terms))
         if (link := quantity.link) is None:
-            own.append(duality.Cut(quantity.coefficient * gain, quantity.coefficient * constant))
+            amount = quantity.coefficient
+            own.append(duality.Cut(amount * gain, amount * constant, error=amount * error))
             continue
         gain = gain - quantity.function.sign * (np.arange(gain.size) == link)
         is_bounded = quantity.required(design.rest) > quantity.function.disconnected
-        own.append(duality.Cut(gain, constant, float(price * is_bounded), link))
+        own.append(duality.Cut(gain, constant, float(price * is_bounded), link, error))
 
     def gains(amounts: list[float]) -> Gains:
         links = np.where([quantity.link is None for quantity in design.quantities], 0.0, amounts)
@@ -123,12 +128,23 @@ class SpectralIncumbent(Incumbent):
         self._design, self._oracles, self._margin = design, oracles, margin
 
     def complete(self, x: Floats, guesses: list[Floats]) -> Point:
-        values, estimates = [], []
+        values, estimates, total = [], [], 0.0
         for quantity, oracle in zip(self._design.quantities, self._oracles, strict=True):
-            values.append(oracle.value(oracle.factor(quantity.weights_at(x)), self._margin))
-            ritz = oracle.smoothing if values[-1] > 0 else None
-            estimates.append(ritz.pairs.values[:1] if ritz else np.array(values[-1:]))
-        return replace(self.judge(x, values), potentials=estimates)
+            value = oracle.value(factor := oracle.factor(quantity.weights_at(x)), self._margin)
+            ritz = oracle.smoothing if value > 0 else None
+            least = quantity.required(self._design.rest)
+            if ritz and value < least <= ritz.pairs.values[0] * (1 + FEASIBLE / 2):
+                value = oracle.value(factor, FEASIBLE / 4)  # a limit that holds with equality
+            estimates.append(ritz.pairs.values[:1] if ritz else np.array([value]))
+            error = 0.0 if factor is None else oracle.error(factor, value)
+            size = abs(quantity.function.elasticity(value, quantity.size))
+            if quantity.link is None:
+                total += quantity.coefficient * error
+            elif value and error > _UNSEEN * size:
+                value -= error
+            values.append(value)
+        point = self.judge(x, values)
+        return replace(point, potentials=estimates, error=point.error + total)
 
     def judge(self, x: Floats, values: list[float]) -> Point:
         """Return the point of a design whose utilities are known. Changes its links."""

@@ -26,6 +26,10 @@ class CircuitOracle(Oracle):
     def value(self, factor: Any, margin: float = EXACT) -> float:
         return self.function.disconnected if factor is None else -factor.proven(margin).power
 
+    def error(self, factor: Any, value: float) -> float:
+        """A flow's power is a sum of positive terms, in which nothing cancels."""
+        return 0.0
+
     def sample(self, weights: Floats) -> Sample | None:
         if (currents := self.factor(weights)) is None:
             return None

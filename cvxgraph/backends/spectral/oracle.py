@@ -5,6 +5,7 @@
 A sample gives the value, a gradient, and a cut: an affine function that lies above f everywhere.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from cvxgraph.linalg.eigen import by_lanczos
 from cvxgraph.linalg.laplacian import Factor, Pattern
 
 _EXACT = 1e-9  # relative
+_BACKWARD = 1e-15  # of a node's degree: the factor is exact for a diagonal that is off by so much
 
 
 class Cut(NamedTuple):
@@ -75,6 +77,14 @@ class Oracle:
         assert self.smoothing is not None
         return self.smoothing.pairs.proven_lowest(factor, margin)
 
+    def error(self, factor: Factor, value: float) -> float:
+        """Bound what rounding has put into a value, or into the cut that touches there."""
+        if self.smoothing is not None:
+            return min(_BACKWARD * 2 * float(factor.degrees.max()), value)
+        if not (share := _BACKWARD * factor.condition) < 1 / 2:
+            return math.inf
+        return share / (1 - share) * (abs(self.function.degree * value) or 1.0)
+
     def far_along(self, rates: Floats) -> float:
         """Return the utility of weights that dwarf every constant."""
         is_connected = self.pattern.components(rates)[0] == 1
@@ -85,8 +95,10 @@ class Oracle:
             return None
         if isinstance(function := self.function, SmoothFunction):
             value, slope = function.value(factor), function.gradient(factor)
-            cut = Cut(slope, value - function.elasticity(value, self.pattern.size))
-            return Sample(factor, value, value, slope, cut)
+            offset = value - function.elasticity(value, self.pattern.size)
+            return Sample(
+                factor, value, value, slope, Cut(slope, offset + self.error(factor, value))
+            )
         assert self.smoothing is not None
         mixture = self.smoothing.mixture(factor)
         slope, lowest = mixture.slope(self.pattern), float(self.smoothing.pairs.values[0])

@@ -90,6 +90,9 @@ class ExtremesOracle(Oracle):
     def value(self, factor: Any, margin: float = 0.0) -> float:
         return self._utility(self.function, factor)
 
+    def error(self, factor: Any, value: float) -> float:
+        return _NOISE * self.function.count * float(factor.norm)
+
     def far_along(self, rates: Floats) -> float:
         return self._utility(self.function.homogeneous, self.factor(rates))
 

@@ -201,7 +201,7 @@ def _stay_empty(rest: Instance, quantity: Quantity, edges: Bools, sizes: Floats)
     prices, *of_terms, _ = np.split(scale * duals, ends)
     total = replace(rest, cost=-gain, constant=float(shares @ weights.offset), terms=terms)
     dual = Lagrangian(total, sizes * found.x, Multipliers(prices, of_terms)).repaired()
-    return dual is not None and dual.bound <= ROUNDING * dual.size
+    return dual is not None and dual.bound <= min(ROUNDING * dual.size, _NOISE * edges.sum())
 
 
 def _inverse_sizes(matrix: sp.sparray) -> Floats:
