@@ -9,7 +9,7 @@ import numpy as np
 from cvxgraph._typing import Bools, Ints
 from cvxgraph.atoms import arguments, spectral
 from cvxgraph.atoms.gradient import gradient_cone
-from cvxgraph.domains.checks import first_entry, real_array, weight_array
+from cvxgraph.domains.checks import first_entry, flag, positive_number, real_array, weight_array
 from cvxgraph.domains.domain import Domain, check_domain
 from cvxgraph.domains.graph import Graph
 from cvxgraph.domains.no_data import no_data
@@ -58,7 +58,10 @@ def gdmp_problem(
     >>> round(float(prob.solve(method="gdmp_admm", tol=1e-6)), 4)
     5.0
     """
-    lower, closed = _lower_bound(check_domain(domain), lower)
+    lower, upper, sources, targets = check_domain(domain)._aligned(
+        lower=lower, upper=upper, sources=sources, targets=targets
+    )
+    lower, closed = _lower_bound(domain, lower)
     domain, starts, ends = domain._terminals(sources, targets, closed)
     w = cp.Variable(domain._weight_shape, name="weights")
     phi = cp.Variable(domain._node_shape, name="potential")
@@ -83,8 +86,8 @@ def gdmp_problem(
 
 def _lower_bound(domain: Domain, lower: Any) -> tuple[Any, Bools | None]:
     """Return the bound, and the cells or groups that it closes."""
-    if isinstance(lower, Real):
-        return weight_array("lower", lower, ()), None
+    if isinstance(lower, Real) and not isinstance(lower, np.timedelta64):
+        return positive_number("lower", float(lower), allow_zero=True), None
     bound, closed = arguments.costs(domain, lower, "lower")
     return bound.value if isinstance(bound, cp.Constant) else bound, closed
 
@@ -158,7 +161,7 @@ def formation_problem(
     spectral.check_graphs(candidates, base)
     if not candidates.num_edges or candidates.groups is not None:
         raise ValueError("candidates must have at least one edge, and no groups")
-    x = cp.Variable(candidates.num_edges, name="edges", boolean=bool(boolean))
+    x = cp.Variable(candidates.num_edges, name="edges", boolean=flag("boolean", boolean))
     value = _OBJECTIVES[objective](candidates, cp.multiply(candidates.weights, x), base=base)
     constraints = [] if boolean else [x >= 0, x <= 1]
     if budget is not None:

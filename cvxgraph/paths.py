@@ -67,7 +67,7 @@ def geodesic(domain: Domain, weights: Any, sources: Any, targets: Any = None) ->
     Warns
     -----
     UserWarning
-        If a source has an infinite weight. A weight is paid on entry, so routes still leave it.
+        If a source has an infinite weight. It is impassable, so no route leaves it.
 
     Examples
     --------
@@ -80,6 +80,7 @@ def geodesic(domain: Domain, weights: Any, sources: Any, targets: Any = None) ->
     check_domain(domain)
     if weights is None:
         raise ValueError("weights is None. If it is a variable's value, solve the problem first")
+    weights, sources, targets = domain._aligned(weights=weights, sources=sources, targets=targets)
     if isinstance(domain, Graph):
         costs, starts = domain._per_edge("weights", weights), domain._nodes_of("sources", sources)
     else:
@@ -105,12 +106,14 @@ def _source_cells(grid: Domain, weights: Any, costs: Floats, sources: Any) -> In
     if np.ma.is_masked(weights):
         grid = grid._closed(np.broadcast_to(weights.mask, costs.shape))
     starts = grid._nodes_of("sources", sources)
-    for node in starts[np.isinf(costs.ravel()[starts])][:1]:
+    is_blocked = np.isinf(costs.ravel()[starts])
+    for node in starts[is_blocked][:1]:
         warn(
             f"the source {grid._place(node)} is on a barrier: its weight is infinite, so it is "
-            "impassable. Routes still leave it, since a weight is paid on entering its cell"
+            "impassable, and no route leaves it. Earlier releases let routes leave it, which any "
+            "finite weight there still does"
         )
-    return starts
+    return starts[~is_blocked]
 
 
 def _sweep(domain: Domain, costs: Floats, starts: Ints) -> "Front":

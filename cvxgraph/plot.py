@@ -12,10 +12,12 @@ from cvxgraph._typing import Floats, Ints
 from cvxgraph.atoms.spectral import Edges
 from cvxgraph.backends.report import Report
 from cvxgraph.circuits import circuit
-from cvxgraph.domains.checks import is_frame, is_integer, real_array
+from cvxgraph.domains.checks import flag, is_frame, is_integer, real_array
 from cvxgraph.domains.domain import Domain
+from cvxgraph.domains.edge_values import is_by_edge
 from cvxgraph.domains.graph import Graph
 from cvxgraph.domains.grid import Grid
+from cvxgraph.domains.labelled import as_pandas
 from cvxgraph.paths import Geodesic, geodesic
 
 try:
@@ -69,7 +71,7 @@ def weights(grid: Grid, values: Any, *, ax: Any = None, label: str = "weight", *
     >>> weights(Grid((2, 3)), 1, ax=plt.Figure().add_subplot()).images[0].get_size()
     (2, 3)
     """
-    cells = _data("values", values, _plane(grid))
+    cells = _cells(grid, values)
     cells = cells if grid.mask is None else np.ma.masked_array(cells, grid.mask)
     ax = ax or plt.gca()
     image = ax.imshow(cells, **{"aspect": grid.spacing[0] / grid.spacing[1], **style})
@@ -109,7 +111,7 @@ def arrival_time(
     >>> arrival_time(Grid((4, 4)), 1, (0, 0), ax=plt.Figure().add_subplot()).get_xlabel()
     'column'
     """
-    route = geodesic(grid, _costs(grid, values), sources, targets)
+    route = _route(grid, values, sources, targets)
     ax = weights(grid, route.arrival_time, ax=ax, label="arrival time", cmap="YlGnBu")
     return _fronts(ax, route, levels, "black")
 
@@ -142,7 +144,7 @@ def design(
     >>> len(design(Grid((4, 4)), 1, (0, 0), (3, 3), ax=plt.Figure().add_subplot()).lines)
     1
     """
-    route = geodesic(grid, _costs(grid, values), sources, targets)
+    route = _route(grid, values, sources, targets)
     return _fronts(weights(grid, values, ax=ax), route, levels, "white")
 
 
@@ -170,7 +172,7 @@ def flow(grid: Grid, values: Any, *, ax: Any = None) -> Any:
     >>> len(flow(Grid((3, 3)), np.ones((3, 3, 2)), ax=plt.Figure().add_subplot()).images)
     1
     """
-    return _streams(grid, np.nan_to_num(_data("values", values, (*_plane(grid), 2))), ax, "flow")
+    return _streams(grid, np.nan_to_num(_cells(grid, values, 2)), ax, "flow")
 
 
 def voltage(
@@ -297,7 +299,7 @@ def metric(grid: Grid, values: Any, *, ax: Any = None, step: int | None = None) 
     >>> len(ax.collections[0].get_paths())
     6
     """
-    values = _data("values", values, (*_plane(grid), 2, 2))
+    values = _cells(grid, values, 2, 2)
     step = max(1, max(grid.shape) // 24) if step is None else step
     if not is_integer(step) or step < 1:
         raise ValueError(f"step must be a positive integer, but it is {step!r}")
@@ -354,7 +356,13 @@ def edges(
     """
     if not isinstance(graph, Graph):
         raise ValueError(f"graph must be a cvxgraph Graph, not {type(graph).__name__}")
-    values = _data("values", graph._by_edge("values", getattr(values, "value", values)), None)
+    values = getattr(values, "value", values)
+    read = (
+        graph._ordered
+        if np.shape(values) == (graph.num_groups,) and not is_by_edge(as_pandas(values))
+        else graph._by_edge
+    )
+    values = _data("values", read("values", values), None)
     if graph.groups is not None and values.shape == (graph.num_groups,):
         values = values[graph.groups]
     values = real_array("values", values, (graph.num_edges,))
@@ -406,6 +414,7 @@ def convergence(problem: Any, *, ax: Any = None, gap: bool = False) -> Any:
     >>> convergence(prob, ax=plt.Figure().add_subplot()).get_ylabel()
     'objective'
     """
+    gap = flag("gap", gap)
     report = getattr(getattr(problem, "solver_stats", None), "extra_stats", problem)
     if not isinstance(report, Report) or not report.history:
         raise ValueError("problem has no history. Solve it first, by one of cvxgraph's methods")
@@ -464,7 +473,7 @@ def online_run(game: Any, *, ax: Any = None, bound: bool = True) -> Any:
     rules, rounds = played.rules, np.r_[0, np.array(played.past.accepted, dtype=int) + 1]
     counts = np.unique(np.linspace(0, rounds.size - 1, _MOST_VALUES + 1).round().astype(int))
     values = [rules.function.sign * (played.utility_after(k) - rules.price * k) for k in counts]
-    limit = game.offline_bound() if bound else None
+    limit = game.offline_bound() if flag("bound", bound) else None
 
     ax = ax or plt.gca()
     points = np.r_[rounds[counts], game.num_offers], [*values, values[-1]]
@@ -482,13 +491,18 @@ def online_run(game: Any, *, ax: Any = None, bound: bool = True) -> Any:
 
 
 def _points(graph: Graph, positions: Any) -> Floats:
-    if is_frame(positions):
+    shape = graph.num_nodes, 2
+    if is_frame(positions := as_pandas(positions)):
+        if positions.columns.tolist() == ["y", "x"]:
+            positions = positions[["x", "y"]]
         positions = dict(zip(positions.index, positions.to_numpy(), strict=True))
     if hasattr(positions, "keys"):
         if missing := [node for node in graph.nodes if node not in positions]:
             raise ValueError(f"positions omits the node {missing[0]!r}")
-        positions = [positions[node] for node in graph.nodes]
-    return real_array("positions", positions, (graph.num_nodes, 2))
+        return real_array("positions", [positions[node] for node in graph.nodes], shape)
+    points = real_array("positions", positions, shape)
+    graph._check_order("positions", points.tolist())
+    return points
 
 
 def _wires(graph: Any, base: Any, positions: Any) -> tuple[Ints, Floats]:
@@ -534,9 +548,16 @@ def _plane(grid: Grid) -> tuple[int, ...]:
     return grid.shape
 
 
-def _costs(grid: Grid, values: Any) -> Any:
-    cells = _data("values", values, _plane(grid))
-    return values if np.ma.isMaskedArray(values) else cells
+def _route(grid: Grid, values: Any, sources: Any, targets: Any) -> Geodesic:
+    _plane(grid)
+    values, sources, targets = grid._aligned(values=values, sources=sources, targets=targets)
+    costs = values if np.ma.isMaskedArray(values) else _cells(grid, values)
+    return geodesic(grid, costs, sources, targets)
+
+
+def _cells(grid: Grid, values: Any, *each: int) -> Floats:
+    shape = (*_plane(grid), *each)
+    return _data("values", grid._aligned(values=values)[0], shape)
 
 
 def _data(name: str, values: Any, shape: tuple[int, ...] | None) -> Floats:

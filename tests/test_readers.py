@@ -42,7 +42,16 @@ def test_a_bad_g2o_key_is_named(read, key, words):
 
 @pytest.mark.parametrize(
     ("declared", "written"),
-    [("-9999", "-9999.0"), ("nan", "nan"), ("-3.40282e+38", "-3.4028235e38")],
+    [
+        ("-9999", "-9999.0"),
+        ("nan", "nan"),
+        ("-3.40282e+38", "-3.4028235e38"),
+        ("-9999.9", "-9999.900390625"),
+        ("-99.98999786", "-99.99"),
+        ("-2147483647", "-2.14748e+09"),
+        ("1.175494351e-38", "1.1754944e-38"),
+        ("-1.7976931348623157e+308", "-3.4028235e38"),
+    ],
 )
 def test_a_raster_masks_its_no_data(read, declared, written):
     text = f"NCOLS 2\nnrows 2\ndx 10\ndy 30\nNODATA_value {declared}\n{written} 1\n2 3\n"

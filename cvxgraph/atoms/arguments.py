@@ -33,6 +33,8 @@ def expression(name: str, value: Any, shape: tuple[int, ...]) -> cp.Expression:
 
 def potential(domain: Domain, phi: Any) -> cp.Expression:
     """Return one value per cell or node. Numbers under a grid's mask are not read."""
+    if not (isinstance(phi, cp.Expression) and phi.variables()):
+        phi = domain._by_node("phi", phi)
     if isinstance(domain, Grid) and domain.mask is not None and isinstance(phi, np.ndarray):
         phi = np.where(domain.mask, 0, real_array("phi", phi, domain.shape))
     return expression("phi", phi, domain._node_shape)
@@ -112,7 +114,7 @@ def metric(domain: Domain, W: Any) -> cp.Expression:
     if isinstance(W, cp.Expression) and not (W.variables() or W.parameters()):
         W = W.value
     if not (is_symbolic := isinstance(W, cp.Expression)):
-        W = real_array("W", W)
+        W = real_array("W", domain._ordered("W", W))
         W = real_array("W", np.broadcast_to(W, shape) if W.shape == shape[-2:] else W, shape)
         if domain._unused is not None:
             W[domain._unused] = np.eye(shape[-1])

@@ -12,6 +12,7 @@ from cvxgraph.atoms import conic
 from cvxgraph.atoms.base import GraphAtom, jacobian
 from cvxgraph.atoms.internals import register_atom
 from cvxgraph.backends.consensus.design import check_graph
+from cvxgraph.domains.checks import is_series
 from cvxgraph.domains.graph import Graph
 
 
@@ -46,7 +47,9 @@ def consensus(graph: Graph, xs: Any) -> cp.Constraint:
     nodes = check_graph(graph).nodes
     if isinstance(xs, cp.Expression) or not np.iterable(xs):
         raise TypeError(f"xs must be a list with a variable for each node, not {type(xs).__name__}")
-    if len(xs := xs if isinstance(xs, Mapping) else list(xs)) != len(nodes):
+    if not isinstance(xs, Mapping):
+        xs = graph._by_node("xs", xs if is_series(xs) else list(xs))
+    if len(xs) != len(nodes):
         raise ValueError(f"xs has {len(xs)} entries, but the graph has {len(nodes)} nodes")
     keys: Any = nodes if isinstance(xs, Mapping) else range(len(nodes))
     for key in keys:

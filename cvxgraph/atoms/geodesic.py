@@ -56,8 +56,9 @@ def geodesic_distance(
     6.0
     """
     norm, power = arguments.norm("flow_norm", flow_norm), arguments.power(power)
-    w = w if isinstance(w, cp.Expression) else check_domain(domain)._ordered("w", w)
-    if arguments.depth(w) == len(check_domain(domain)._weight_shape) + 2:
+    w, sources, targets = check_domain(domain)._aligned(w=w, sources=sources, targets=targets)
+    w = w if isinstance(w, cp.Expression) else domain._ordered("w", w)
+    if arguments.depth(w) == len(domain._weight_shape) + 2:
         if (norm, power) != (2, 1):
             raise ValueError("a metric field sets the flow's cost itself: omit flow_norm and power")
         route = Route(*domain._terminals(sources, targets), norm, power)

@@ -54,6 +54,7 @@ def gradient_norm(domain: Domain, phi: Any, p: float = 2) -> cp.Expression:
            [0., 0.]])
     """
     spec = Gradient(check_domain(domain), arguments.norm("p", p))
+    (phi,) = domain._aligned(phi=phi)
     atom = EuclideanGradientNorm if conic.needs_soc(domain._widest, spec.norm) else GradientNorm
     return atom(arguments.potential(domain, phi), spec)
 
@@ -89,6 +90,7 @@ def gradient_cone(domain: Domain, phi: Any, w: Any, *, flow_norm: float = 2) -> 
     """
     norm = dual_norm(arguments.norm("flow_norm", flow_norm))
     infinite_factors.check(check_domain(domain), w)
+    w, phi = domain._aligned(w=w, phi=phi)
     domain, weights = arguments.on_open_part(domain, w)
     return gradient_norm(domain, phi, norm) <= weights
 
@@ -128,6 +130,7 @@ def gradient_cost(
     """
     norm = dual_norm(arguments.norm("flow_norm", flow_norm))
     infinite_factors.check(check_domain(domain), w)
+    w, phi = domain._aligned(w=w, phi=phi)
     domain, weights = arguments.on_open_part(domain, w)
     spec = Gradient(domain, norm, arguments.power(power, strict=True))
     atom = GradientCost if spec.power == 2 else PowerGradientCost

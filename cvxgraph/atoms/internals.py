@@ -127,13 +127,16 @@ def semidefinite_side(node: Any) -> int:
 
 
 def use_plain_flags(variable: cp.Variable) -> None:
-    """Restate NumPy's booleans among the attributes as Python's, which ``is True`` can test."""
+    """Restate attributes such as None, 1 or NumPy's booleans as Python's, which ``is`` can test."""
     for name, flag in variable.attributes.items():
-        if isinstance(flag, np.bool_):
-            variable.attributes[name] = bool(flag)
-            if name in ("boolean", "integer"):  # cvxpy took the flag for a list of entries
-                twin = cp.Variable(variable.shape, **{name: bool(flag)})
-                setattr(variable, f"{name}_idx", getattr(twin, f"{name}_idx"))
+        if name == "bounds" or isinstance(flag, bool):
+            continue
+        if name in ("boolean", "integer", "sparsity") and np.iterable(flag) and len(flag):
+            continue  # a list of entries
+        variable.attributes[name] = bool(flag)
+        if name in ("boolean", "integer"):  # cvxpy took the flag for such a list
+            twin = cp.Variable(variable.shape, **{name: bool(flag)})
+            setattr(variable, f"{name}_idx", getattr(twin, f"{name}_idx"))
 
 
 def as_difference(constraint: Any) -> tuple[Any, bool] | None:

@@ -15,6 +15,7 @@ from cvxgraph._typing import Bools, Floats, Sparse
 from cvxgraph.atoms import arguments, conic
 from cvxgraph.atoms.base import GraphAtom, jacobian
 from cvxgraph.atoms.internals import register_atom
+from cvxgraph.domains import rasters
 from cvxgraph.domains.checks import first_entry, real_array
 from cvxgraph.domains.domain import Domain, check_domain
 from cvxgraph.domains.no_data import no_data
@@ -82,7 +83,8 @@ def anisotropic_lmi(domain: Domain, phi: Any, W: Any) -> cp.Constraint:
     >>> cg.anisotropic_lmi(grid, cp.Variable((3, 4)), cg.metric_variable(grid)).shape
     (12, 3, 3)
     """
-    metric = arguments.metric(check_domain(domain), W)
+    W, phi = check_domain(domain)._aligned(W=W, phi=phi)
+    metric = arguments.metric(domain, W)
     return cp.PSD(Bordered(arguments.potential(domain, phi), metric, domain))
 
 
@@ -112,6 +114,7 @@ def metric_bounds(W: cp.Expression, lower: Any, upper: Any) -> list[cp.Constrain
     1
     """
     W, constraints = _matrices(W), []
+    lower, upper = rasters.aligned(W.shape[:-2], None, {"lower": lower, "upper": upper})
     identity = np.eye(W.shape[-1]).reshape(1, -1)
     for name, bound, sign in (("lower", lower, 1), ("upper", upper, -1)):
         table = _table(W)

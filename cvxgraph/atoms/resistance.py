@@ -14,7 +14,7 @@ from cvxgraph.atoms.spectral import Edges
 from cvxgraph.atoms.utility import UtilityAtom
 from cvxgraph.backends.spectral import functions
 from cvxgraph.domains import resistors
-from cvxgraph.domains.checks import first_entry, weight_array
+from cvxgraph.domains.checks import SHORT_CIRCUIT, first_entry, weight_array
 from cvxgraph.domains.domain import Domain, check_domain
 from cvxgraph.domains.graph import Graph
 from cvxgraph.domains.grid import Grid
@@ -67,8 +67,10 @@ def effective_resistance(
     >>> round(cg.effective_resistance(triangle, [1, 1, 1.5], "a", "c").value, 9)
     0.5
     """
-    if isinstance(check_domain(domain), Graph):
-        assert isinstance(domain, Graph)
+    w, base, sources, targets = check_domain(domain)._aligned(
+        w=w, base=base, sources=sources, targets=targets
+    )
+    if isinstance(domain, Graph):
         edges = Edges.of(domain, base, may_be_apart=True)
         # cvxpy has no empty expressions
         weights = arguments.conductances(domain, w) if domain.num_edges else cp.Constant([0.0])
@@ -93,7 +95,7 @@ def _on_cells(grid: Grid, name: str, w: Any) -> cp.Expression:
         w = no_data.cleaned_weights(arguments.expression(name, w, grid.shape), grid.mask)
         if (bad := no_data.infinite(w)).any():
             entry = first_entry(name, np.full(w.shape, np.inf), bad)
-            raise ValueError(f"{entry}, but conductances must be finite")
+            raise ValueError(f"{entry}, but conductances must be finite. {SHORT_CIRCUIT}")
         return w
     numbers = weight_array(name, w, grid.shape, ignore=grid.mask)
     if grid.mask is not None:

@@ -74,6 +74,9 @@ def transport_cost(
     """
     norm, power = arguments.norm("flow_norm", flow_norm), arguments.power(power)
     infinite_factors.check(check_domain(domain), w)
+    w, supply = domain._aligned(w=w, supply=supply)
+    if not demands.is_by_place(supply):
+        supply = domain._by_node("supply", supply)
     domain, weights = arguments.on_open_part(domain, w)
     atom = (TransportCost, EuclideanTransport, PowerTransport)[cones(domain, norm, power)]
     return atom(weights, _supply(domain, supply), Transport(domain, norm, power))

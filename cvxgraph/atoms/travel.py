@@ -64,6 +64,7 @@ def total_travel_cost(domain: Domain, w: Any, trips: Any, *, flow_norm: float = 
     """
     norm = arguments.norm("flow_norm", flow_norm)
     infinite_factors.check(check_domain(domain), w)
+    w, trips = domain._aligned(w=w, trips=trips)
     domain, weights = arguments.on_open_part(domain, w)
     origins, destinations, amounts = _table(domain, trips)
     spec = Trips(domain, origins, destinations, norm)
@@ -82,7 +83,7 @@ def _table(domain: Domain, trips: Any) -> demands.Table:
     """The amounts are numbers, or an expression with Parameters. There is at least one."""
     if isinstance(trips, cp.Expression):
         if arguments.parametric("trips", trips) is not None:
-            nodes = demands.square(domain, trips.shape)
+            nodes = demands.square(domain, trips)
             ends = np.repeat(nodes, nodes.size), np.tile(nodes, nodes.size)
             return demands.Table(*ends, conic.flat(trips))
         trips = trips.value

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cvxgraph.backends.report import Progress
-from cvxgraph.domains.checks import is_integer, positive_number
+from cvxgraph.domains.checks import flag, is_integer, positive_number
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +38,9 @@ class Options:
         return cls(**given)
 
     def __post_init__(self) -> None:
+        for field in fields(self):
+            if field.type is bool:
+                flag(field.name, getattr(self, field.name))
         positive_number("tol", real_option("tol", self.tol))
         if self.max_iters is not None:
             count = real_option("max_iters", self.max_iters)

@@ -1,6 +1,7 @@
 """Validation of the data that users pass in."""
 
 import math
+import reprlib
 import sys
 import warnings
 from numbers import Real
@@ -12,7 +13,15 @@ from scipy.sparse.csgraph import connected_components
 
 from cvxgraph._typing import Bools, Floats, Ints
 
-_METRIC_NOISE = 1e-6  # relative: single precision, or a solver, leaves this much
+_NOISE = 1e-6  # relative: single precision, or a solver, leaves this much
+_SINGLE_MAX = float(np.finfo(np.float32).max)
+_MASK_IT = (
+    " If it is a code for no data, mark it with Grid(mask=np.isclose(raster, code)), since == can "
+    "miss a code that was stored at single precision."
+)
+SHORT_CIRCUIT = (
+    "An infinite conductance is a short circuit: give it a finite one far above the others"
+)
 
 
 def warn(message: str) -> None:
@@ -39,9 +48,18 @@ def real_array(name: str, value: Any, shape: tuple[int, ...] | None = None) -> F
         if isinstance(value, list) and set(map(type, value)) <= {int, float, np.float64, str}:
             value = np.array(value, dtype=np.float64)  # np.ma would ask each entry for its mask
         # The numbers under a NumPy mask are not data.
-        array = np.ma.filled(np.ma.asarray(value).astype(np.float64), np.nan)
+        given = np.ma.asarray(value)
+        array = np.ma.filled(given.astype(np.float64), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a number or an array of numbers: {error}") from None
+    if given.dtype.kind in "mM":
+        array = np.where(np.isnat(given.data), np.nan, array)
+        since = " since 1970" * (given.dtype.kind == "M")
+        warn(
+            f"{name} holds {given.dtype}, so it is read as a count of the unit that it is stored "
+            f"in, {np.datetime_data(given.dtype)[0]!r}{since}, which may not be the unit that is "
+            'meant. Divide durations by that one, as by np.timedelta64(1, "m") for minutes'
+        )
     if shape is None:
         return np.array(array, order="C")
     if array.ndim and array.shape != shape:
@@ -57,7 +75,10 @@ def weight_array(
     ignore: Bools | None = None,
     allow_infinite: bool = False,
 ) -> Floats:
-    """Return ``value`` as nonnegative weights. Where ``ignore`` holds, a bad entry becomes 0."""
+    """Return ``value`` as nonnegative weights. Where ``ignore`` holds, a bad entry becomes 0.
+
+    Without ``allow_infinite``, they are conductances.
+    """
     array = real_array(name, value, shape)
     bad = ~(array >= 0)
     if not allow_infinite:
@@ -67,9 +88,23 @@ def weight_array(
         bad &= ~ignore
     if bad.any():
         needed = "nonnegative" if allow_infinite else "finite and nonnegative"
-        hint = " Mark no-data cells with Grid(mask=...)." if len(shape) > 1 else ""
+        hint = _advice(array, float(array[bad][0]))
         raise ValueError(f"{first_entry(name, array, bad)}, but weights must be {needed}.{hint}")
+    if array.ndim > 1 and array.max(initial=0) > _SINGLE_MAX / 2:
+        codes = np.isclose(array, _SINGLE_MAX) & (True if ignore is None else ~ignore)
+        if codes.any():
+            warn(f"{first_entry(name, array, codes)}, which is read as a weight.{_MASK_IT}")
     return array
+
+
+def _advice(weights: Floats, bad: float) -> str:
+    if bad == math.inf:
+        return f" {SHORT_CIRCUIT}."
+    if -_NOISE * weights[np.isfinite(weights)].max(initial=0) < bad < 0:
+        return " If that is a solver's noise, clip it with np.maximum(weights, 0)."
+    if weights.ndim < 2:
+        return ""
+    return " Mark no-data cells with Grid(mask=...)." if math.isnan(bad) else _MASK_IT
 
 
 def cost_array(
@@ -95,6 +130,22 @@ def is_series(value: Any) -> bool:
     return hasattr(value, "iloc") and value.ndim == 1
 
 
+def is_data_array(value: Any) -> bool:
+    """Tell an xarray DataArray, without importing xarray."""
+    return hasattr(type(value), "to_pandas") and hasattr(value, "dims") and hasattr(value, "ndim")
+
+
+def flag(name: str, value: Any) -> bool:
+    """Refuse what has a truth value only by accident, such as a list or a column's name."""
+    if (
+        value is None
+        or isinstance(value, bool | np.bool_)
+        or (is_integer(value) and 0 <= value <= 1)
+    ):
+        return bool(value)
+    raise TypeError(f"{name} must be True or False, but it is {reprlib.repr(value)}")
+
+
 def is_integer(value: Any) -> bool:
     """Tell whether ``value`` is a Python or NumPy integer, and not a bool."""
     return isinstance(value, int | np.integer) and not isinstance(value, bool)
@@ -104,7 +155,7 @@ def positive_number(name: str, value: Any, *, allow_zero: bool = False) -> float
     if isinstance(value, bool) or not isinstance(value, Real):
         raise ValueError(f"{name} must be a number, but it is {value!r}")
     try:
-        result = float(value)
+        result = float(real_array(name, value) if isinstance(value, np.timedelta64) else value)
     except OverflowError:  # an integer beyond all floats
         result = math.inf
     if not (0 < result < math.inf or (allow_zero and result == 0)):
@@ -122,7 +173,7 @@ def stray_node(size: int, ends: Ints) -> int | None:
 
 def check_metric(name: str, matrices: Floats, *, semidefinite: bool) -> None:
     """Raise unless every matrix of the stack is symmetric, and if asked, positive semidefinite."""
-    noise = _METRIC_NOISE * np.abs(matrices).max(axis=(-2, -1))
+    noise = _NOISE * np.abs(matrices).max(axis=(-2, -1))
     problems = {"symmetric": np.abs(matrices - matrices.mT).max(axis=(-2, -1)) > noise}
     if semidefinite:
         problems["positive semidefinite"] = np.linalg.eigvalsh(matrices)[..., 0] < -noise

@@ -10,6 +10,7 @@ from cvxgraph._typing import Floats, Ints
 from cvxgraph.domains.checks import is_frame, is_series, real_array
 from cvxgraph.domains.domain import Domain
 from cvxgraph.domains.graph import Graph
+from cvxgraph.domains.labelled import check_direction
 from cvxgraph.domains.labels import shown
 from cvxgraph.domains.places import looked_up
 
@@ -35,6 +36,8 @@ def read_supply(domain: Domain, supply: Any) -> tuple[Ints, Any]:
 
 def read_trips(domain: Domain, trips: Any) -> Table:
     if is_by_place(trips):
+        if is_series(trips):
+            check_direction("trips", trips.index.names)
         pairs = list(trips.keys())
         for pair in pairs:
             if not isinstance(pair, tuple) or len(pair) != 2:
@@ -45,26 +48,29 @@ def read_trips(domain: Domain, trips: Any) -> Table:
         return Table(tails, heads, trips.to_numpy() if is_series(trips) else list(trips.values()))
 
     if is_frame(trips) and isinstance(domain, Graph):
+        check_direction("trips", [index.name for index in trips.axes])
         origins = _indexed("the index of trips", domain, trips.index)
         destinations = _indexed("the header of trips", domain, trips.columns)
         trips = trips.to_numpy()
     else:
-        origins = destinations = square(domain, np.shape(trips))
+        origins = destinations = square(domain, trips)
     entries = sp.coo_array(trips if sp.issparse(trips) else numbers("trips", trips), copy=True)
     entries.sum_duplicates()
     return Table(origins[entries.row], destinations[entries.col], entries.data)
 
 
-def square(domain: Domain, shape: tuple[int, ...]) -> Ints:
+def square(domain: Domain, trips: Any) -> Ints:
     """Check the shape of a whole table, and return the nodes along either side."""
     advice = "a dict from (origin, destination) to an amount"
     if not isinstance(domain, Graph):
         raise ValueError(f"on a grid, trips must be {advice}")
+    shape = trips.shape if hasattr(trips, "shape") else np.shape(trips)
     if shape != (needed := (domain.num_nodes,) * 2):
         raise ValueError(
             f"trips has shape {shape}, but the graph needs {needed}, in the order of graph.nodes. "
             f"For trips between some of the nodes, give a DataFrame with their labels, or {advice}"
         )
+    domain._check_order("trips", trips)
     return np.arange(domain.num_nodes)
 
 
@@ -84,19 +90,6 @@ def _nodes(name: str, domain: Domain, places: list[Any]) -> Ints:
 
 
 def _indexed(name: str, domain: Domain, index: Any) -> Ints:
-    """Read a pandas index as labels, unless it only counts the nodes of a graph that has others."""
-    labels = index.tolist()
-    if not isinstance(domain, Graph):
-        return _nodes(name, domain, labels)
-    found = list(map(domain._number, labels))
-    if labels == list(range(domain.num_nodes)) and found != labels:
-        if None in found:
-            return np.arange(domain.num_nodes)
-        raise ValueError(
-            f"{name} can be read by its labels or in the order of graph.nodes. Use .loc to put it "
-            "in that order for the first, or .to_numpy() for the second"
-        )
-    if None in found and all(isinstance(label, str) and label.isdecimal() for label in labels):
-        as_numbers = list(map(int, labels))  # read_csv leaves a header as text
-        labels = labels if None in map(domain._number, as_numbers) else as_numbers
-    return _nodes(name, domain, labels)
+    if isinstance(domain, Graph):
+        return domain._indexed(name, index)
+    return _nodes(name, domain, index.tolist())

@@ -41,6 +41,14 @@ class Domain(ABC):
     def _closed(self, where: Bools) -> Self:
         """Return the domain in which these cells or groups are impassable too."""
 
+    @abstractmethod
+    def _aligned(self, **arguments: Any) -> list[Any]:
+        """Prepare the labelled data among the arguments of one call. The weights come first."""
+
+    def _by_node(self, name: str, values: Any) -> Any:
+        """Return data on the nodes in their order, if it came in another form."""
+        return values
+
     def _ordered(self, name: str, values: Any) -> Any:
         """Return data on the cells or groups in their order, if it came in another form."""
         return values

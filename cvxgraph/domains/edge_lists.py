@@ -1,6 +1,5 @@
 """Reading edges from lists, dicts, arrays and networkx graphs, which is never imported here."""
 
-from collections import Counter
 from collections.abc import Hashable, Mapping
 from numbers import Real
 from operator import itemgetter
@@ -12,12 +11,14 @@ import scipy.sparse as sp
 from cvxgraph._typing import Ints
 from cvxgraph.domains import labels
 from cvxgraph.domains.checks import is_collection, is_frame, is_integer, warn
+from cvxgraph.domains.labelled import as_pandas, check_direction, row_labels
 
 
 class EdgeData(NamedTuple):
     """What a reader found. A field is None if the input does not say.
 
     ``labels`` name the nodes that ``ends`` number, and ``keys`` tell parallel edges apart.
+    ``rows`` is the index of a table.
     """
 
     ends: Ints
@@ -26,6 +27,8 @@ class EdgeData(NamedTuple):
     num_nodes: int | None = None
     directed: bool | None = None
     keys: list[Hashable] | None = None
+    rows: Any = None
+    is_order_chosen: bool = False
 
 
 def read_edges(edges: Any, *, weighed: bool) -> EdgeData:
@@ -36,26 +39,30 @@ def read_edges(edges: Any, *, weighed: bool) -> EdgeData:
         return read_networkx(edges, None if weighed else "weight")
     if sp.issparse(edges):
         raise ValueError("edges is a sparse matrix. Graph.from_scipy reads an adjacency matrix")
-    keys = None
+    edges, keys, rows = as_pandas(edges), None, None
+    is_view = type(edges).__name__.endswith("EdgeDataView")  # networkx's, which knows its columns
     if is_frame(edges):
         _check_table(edges)
+        _check_header(edges.columns.tolist())
         columns = [edges.iloc[:, k].to_numpy() for k in range(edges.shape[1])]
+        rows = row_labels(edges)
     elif isinstance(edges, np.ndarray) and not edges.dtype.names:
         columns = _array_columns(edges)
     elif isinstance(edges, Mapping):
         columns = _row_columns(list(edges))
         keys = columns.pop() if len(columns) == 3 else None
-        if not weighed and any(isinstance(value, Real) for value in edges.values()):
-            columns.append(list(edges.values()))
+        columns += [] if weighed else _dict_weights(edges, has_keys=keys is not None)
     else:
         columns = _listed_columns(edges)
+        if is_view and getattr(edges, "keys", False) and len(columns) == 3:
+            keys = columns.pop()
     if weighed and len(columns) == 3:
         raise ValueError("edges has a third column of weights, and weights is given too")
 
     ids, weights = labels.paired("edges", *columns[:2]), columns[2] if len(columns) == 3 else None
     if labels.are_numbers(ids):
-        return EdgeData(np.asarray(ids, dtype=np.int64).reshape(-1, 2), None, weights, keys=keys)
-    if (
+        ends, names = np.asarray(ids, dtype=np.int64).reshape(-1, 2), None
+    elif (
         isinstance(edges, np.ndarray)
         and isinstance(ids, np.ndarray)
         and labels.are_numbers(abs(ids))
@@ -65,7 +72,39 @@ def read_edges(edges: Any, *, weighed: bool) -> EdgeData:
             f"edges[{row}] is {edges[row].tolist()}: a node is negative. If the ids are labels, "
             "use Graph.from_edgelist"
         )
-    return EdgeData(*labels.numbered("edges", ids), weights, keys=keys)
+    else:
+        ends, names = labels.numbered("edges", ids)
+    if weights is not None and not (is_view or isinstance(edges, Mapping)):
+        _check_not_keys(ends, weights)
+    return EdgeData(ends, names, weights, keys=keys, rows=rows)
+
+
+def _dict_weights(edges: Mapping[Any, Any], *, has_keys: bool) -> list[Any]:
+    """Return the values as a column, if they are numbers."""
+    values = list(edges.values())
+    if not any(isinstance(value, Real) for value in values):
+        if isinstance(edges, dict) and any(values):
+            warn(
+                "the values of edges are not plain numbers, so every weight is 1. Pass weights "
+                "if they are meant, or Graph(list(edges)) if they are not"
+            )
+        return []
+    if not has_keys and any(value != 1 for value in values):
+        warn(
+            "the values of edges are read as weights, but the first release ignored them and gave "
+            "every edge the weight 1. Use Graph(edges, weights=edges) for the first reading, or "
+            "Graph(list(edges)) for the second"
+        )
+    return [values]
+
+
+def _check_header(names: list[Any]) -> None:
+    check_direction("edges", names[:2])
+    if "weight" in names[:2] or "key" in names:
+        warn(
+            f"the columns {names} of edges are read by position, as (u, v, weight), but their "
+            "names suggest otherwise. Graph.from_edgelist picks columns by name"
+        )
 
 
 def _check_table(table: Any) -> None:
@@ -108,11 +147,6 @@ def _listed_columns(edges: Any) -> list[Any]:
     columns = _row_columns(list(edges))
     if len(columns) == 3 and all(isinstance(data, Mapping) for data in columns[2]):
         columns[2] = _attribute(list(zip(*columns, strict=True)), "weight")
-    elif len(columns) == 3 and _count_parallel_edges(*columns):
-        raise ValueError(
-            "the third entries of edges can be read as weights or as a multigraph's keys. "
-            "Write weights as floats, or pass the multigraph itself"
-        )
     return columns
 
 
@@ -138,15 +172,28 @@ def _no_edge(position: int, row: Any) -> ValueError:
     )
 
 
-def _count_parallel_edges(tails: list[Any], heads: list[Any], thirds: list[Any]) -> bool:
-    """Tell whether the third entries count each pair's edges from 0, as networkx's keys do."""
-    seen: Counter[Any] = Counter()
-    for tail, head, third in zip(tails, heads, thirds, strict=True):
-        pair = repr(tail), repr(head)
-        if not is_integer(third) or third != seen[pair]:
-            return False
-        seen[pair] += 1
-    return True
+def _check_not_keys(ends: Ints, thirds: Any) -> None:
+    """networkx counts each pair's edges from 0, and an edge that is removed leaves a gap.
+
+    The fewer removals it takes to explain the third entries, the likelier they are keys.
+    """
+    is_listed = isinstance(thirds, list)
+    if not (all(map(is_integer, thirds)) if is_listed else thirds.dtype.kind in "iu"):
+        return
+    if not len(thirds) or (keys := np.array(thirds, dtype=float)).min() != 0:
+        return
+    pairs = ends[:, 0] * (ends.max() + 1) + ends[:, 1]
+    order = np.lexsort((keys, pairs))
+    keys, is_last = keys[order], np.r_[np.diff(pairs[order]) != 0, True]
+    removed = (keys[is_last] + 1).sum() - keys.size
+    if removed > 2 * keys.size or (np.diff(keys) == 0)[~is_last[:-1]].any():
+        return
+    readings = "the third entries of edges can be read as weights or as a multigraph's keys"
+    choose = "Write weights as floats, or pass the multigraph itself"
+    is_by_tail = np.count_nonzero(np.diff(ends[:, 0])) < np.unique(ends[:, 0]).size  # as it lists
+    if is_listed and (not removed or (is_by_tail and 2 * removed <= keys.size)):
+        raise ValueError(f"{readings}. {choose}")
+    warn(f"{readings}, and are read as weights. {choose}")
 
 
 def read_networkx(G: Any, weight: Any) -> EdgeData:

@@ -1,34 +1,44 @@
 """Reading a value for each edge from a dict, a Series or a function."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 
 from cvxgraph.domains.checks import is_series
+from cvxgraph.domains.labelled import check_direction, in_row_order
+
+Pairs = list[tuple[Hashable, Hashable]]
 
 
 def is_by_edge(values: Any) -> bool:
     """Tell whether ``values`` names its edges, where an array would go by their order."""
     if is_series(values):
-        return bool(values.index.nlevels > 1)
+        return bool(len(values)) and all(isinstance(label, tuple) for label in values.index)
     return isinstance(values, Mapping) or callable(values)
 
 
 def in_edge_order(
-    name: str,
-    values: Any,
-    edges: list[tuple[Hashable, Hashable]],
-    keys: list[Hashable] | None,
-    directed: bool,
+    name: str, values: Any, edges: Pairs, keys: list[Hashable] | None, directed: bool, rows: Any
 ) -> Any:
-    """Look each edge up as (u, v, key) or (u, v), and if it is undirected, the other way too."""
+    """Look each edge up as (u, v, key) or (u, v), and if it is undirected, the other way too.
+
+    ``rows`` is the index of the table that the edges came from, if they did.
+    """
     if callable(values):
         return [np.inf if (value := values(u, v)) is None else value for u, v in edges]
     table, ordered = dict(values.items()), []
-    if is_series(values) and (len(table) < len(values) or not _names_any(table, edges)):
-        return values.to_numpy()  # its index is about something else
+    if is_series(values):
+        pairs = [label[:2] for label in values.index]
+        if directed:
+            check_direction(name, values.index.names[:2])
+        if pairs == edges and (keys is None or len(table) < len(values)):
+            return values.to_numpy()
+        if set(pairs).isdisjoint(edges) and set(pairs).isdisjoint((v, u) for u, v in edges):
+            return in_row_order(name, values, rows)
+        if len(table) < len(values):
+            return values.to_numpy()[_parallel_in_turn(name, pairs, edges, directed)]
     seen: Counter[Any] = Counter()
     for position, (u, v) in enumerate(edges):
         pair = (u, v) if directed else frozenset((u, v))
@@ -41,6 +51,17 @@ def in_edge_order(
     return ordered
 
 
-def _names_any(table: dict[Any, Any], edges: list[tuple[Hashable, Hashable]]) -> bool:
-    pairs = {key[:2] for key in table}
-    return any((u, v) in pairs or (v, u) in pairs for u, v in edges)
+def _parallel_in_turn(name: str, pairs: Pairs, edges: Pairs, directed: bool) -> list[int]:
+    """Return each edge's entry in an index that repeats a pair once for each parallel edge."""
+    if not directed and Counter(pairs) != Counter(edges):
+        pairs, edges = ([frozenset(pair) for pair in each] for each in (pairs, edges))  # type: ignore[misc]
+    entries = defaultdict(list)
+    for position in reversed(range(len(pairs))):
+        entries[pairs[position]].append(position)
+    for edge, count in Counter(edges).items():
+        if len(entries[edge]) != count:
+            raise ValueError(
+                f"{name} has {len(entries[edge])} entries for {tuple(edge)!r}, but the graph has "
+                f"{count} such edges"
+            )
+    return [entries[edge].pop() for edge in edges]

@@ -1,20 +1,30 @@
 """Graphs with labelled nodes, parallel edges and groups of edges."""
 
 import copy
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.domains.checks import cost_array, is_integer, real_array
+from cvxgraph.domains.checks import (
+    SHORT_CIRCUIT,
+    cost_array,
+    flag,
+    is_integer,
+    is_series,
+    real_array,
+    warn,
+)
 from cvxgraph.domains.domain import Domain, frozen
 from cvxgraph.domains.edge_lists import read_edges, read_networkx
 from cvxgraph.domains.edge_values import in_edge_order, is_by_edge
+from cvxgraph.domains.labelled import as_pandas, in_row_order, only_counts
 from cvxgraph.domains.matrices import read_adjacency
 from cvxgraph.domains.memory import require_memory
-from cvxgraph.domains.places import read_nodes
+from cvxgraph.domains.places import looked_up, read_nodes
 from cvxgraph.domains.stencil import Stencil
 from cvxgraph.domains.tables import read_table
 
@@ -50,6 +60,13 @@ class Graph(Domain):
     ------
     ValueError
         If an edge or a weight is malformed, or if ``edges`` can be read in two ways.
+    TypeError
+        If ``directed`` is not True or False.
+
+    Warns
+    -----
+    UserWarning
+        If ``edges`` is a dict with values, or its third entries may be a multigraph's keys.
 
     Examples
     --------
@@ -58,9 +75,11 @@ class Graph(Domain):
     (['depot', 'bridge', 'town'], array([2., 3.]))
     """
 
-    # Pickles of the first release lack these two.
+    # Pickles of earlier releases lack these.
     _keys: list[Hashable] | None = None  # a multigraph's
     _is_filled_in = False  # the nodes are 0 up to the largest id, whether edges name them or not
+    _is_order_chosen = False  # the user listed the nodes
+    _rows: Any = None  # the index of the table that the edges came from
 
     def __init__(
         self,
@@ -71,10 +90,12 @@ class Graph(Domain):
         directed: bool = False,
         groups: Any = None,
     ) -> None:
+        directed = _checked_directed(directed)
         data = read_edges(edges, weighed=weights is not None)
         if directed and data.directed is False:
             raise ValueError("directed is True, but edges is undirected. Use G.to_directed()")
         self._ends, self._keys = data.ends, data.keys
+        self._rows, self._is_order_chosen = data.rows, data.is_order_chosen
         self._labels = None if _count_up(data.labels) else data.labels
         self._directed = bool(directed or data.directed)
         needed = max(int(self._ends.max(initial=-1)) + 1, data.num_nodes or 0)
@@ -98,6 +119,7 @@ class Graph(Domain):
         given = self._by_edge("weights", data.weights if weights is None else weights)
         given = 1.0 if given is None else given
         self._weights = frozen(cost_array("weights", given, (self.num_edges,)))
+        groups = self._by_edge("groups", groups)
         self._groups = None if groups is None else _checked_groups(groups, self.num_edges)
 
     @classmethod
@@ -183,20 +205,27 @@ class Graph(Domain):
 
     @classmethod
     def from_scipy(
-        cls, adjacency: Any, *, directed: bool | None = None, keep_zeros: bool | None = None
+        cls,
+        adjacency: Any,
+        *,
+        directed: bool | None = None,
+        keep_zeros: bool | None = None,
+        nodes: Iterable[Hashable] | None = None,
     ) -> "Graph":
         """Make an edge of each nonzero entry of a square matrix, row by row.
 
         Parameters
         ----------
-        adjacency : (n, n) sparse matrix, array, masked array or DataFrame
-            A DataFrame keeps its labels. A masked entry is no edge, and an infinite one is closed.
+        adjacency : (n, n) sparse matrix, array, masked array, DataFrame or DataArray
+            Labels are kept. A masked entry is no edge, and an infinite one is closed.
         directed : bool, optional
             By default, a matrix that is symmetric up to rounding gives an undirected graph, read
             from its upper triangle. With False, one triangle alone will do too.
         keep_zeros : bool, optional
             True makes an edge of each zero that a sparse matrix stores, or that a masked array
             leaves unmasked. Otherwise it is no edge.
+        nodes : iterable of n labels, optional
+            Names the rows of a plain matrix. A labelled one is put in this order.
 
         Returns
         -------
@@ -210,14 +239,18 @@ class Graph(Domain):
         Warns
         -----
         UserWarning
-            If a zero stored off the diagonal is dropped, and ``keep_zeros`` is not given.
+            If a zero stored off the diagonal is dropped, and ``keep_zeros`` is not given; if only
+            rounding makes the matrix asymmetric, and ``directed`` is not given; or if its labels
+            could be taken for the positions of other nodes, and ``nodes`` is not given.
 
         Examples
         --------
         >>> Graph.from_scipy([[0, 2, 0], [0, 0, 3], [0, 0, 0]], directed=False).edges
         [(0, 1), (1, 2)]
         """
-        return cls(read_adjacency(adjacency, directed, keep_zeros))
+        directed = None if directed is None else _checked_directed(directed)
+        keep_zeros = None if keep_zeros is None else flag("keep_zeros", keep_zeros)
+        return cls(read_adjacency(adjacency, directed, keep_zeros, nodes))
 
     def to_networkx(self, weights: Any = None) -> Any:
         """Return a networkx graph with the same labels. It needs networkx.
@@ -301,7 +334,7 @@ class Graph(Domain):
     def _with_edges(self, ends: Ints, weights: Floats) -> "Graph":
         """Return an undirected graph on the same nodes, whose first edges are this one's."""
         graph = Graph(ends, self._num_nodes, weights=weights)
-        graph._labels = self._labels
+        graph._labels, graph._is_order_chosen = self._labels, self._is_order_chosen
         if self._keys is not None:  # networkx makes up a key for None
             graph._keys = self._keys + [None] * (len(ends) - self.num_edges)
         return graph
@@ -311,6 +344,7 @@ class Graph(Domain):
         graph = copy.copy(self)
         graph._ends, graph._num_nodes, graph._is_filled_in = ends, other._num_nodes, False
         graph._labels, graph._index = other._labels, other._index
+        graph._is_order_chosen, graph._by_id = other._is_order_chosen, other._by_id
         return graph
 
     def _closed(self, where: Bools) -> Self:
@@ -324,17 +358,89 @@ class Graph(Domain):
         for edge in np.flatnonzero(np.isinf(self._weights))[:1]:
             raise ValueError(
                 f"{name} has an infinite weight on the edge {self.edges[edge]!r}, but here weights "
-                "are conductances and must be finite. Leave a closed edge out, or give it 0"
+                f"are conductances and must be finite. {SHORT_CIRCUIT}. If the edge is closed, "
+                "leave it out or give it 0"
             )
 
-    def _by_edge(self, name: str, values: Any) -> Any:
-        if not is_by_edge(values):
+    def _aligned(self, **arguments: Any) -> list[Any]:
+        return list(map(as_pandas, arguments.values()))
+
+    def _by_node(self, name: str, values: Any) -> Any:
+        values = as_pandas(values)
+        if is_series(values):
+            nodes, values = self._indexed(name, values.index), values.to_numpy()
+        elif isinstance(values, Mapping):
+            nodes, values = looked_up(name, list(values), self._number), list(values.values())
+        else:
+            self._check_order(name, values)
             return values
-        return in_edge_order(name, values, self.edges, self._keys, self._directed)
+        counts = np.bincount(nodes, minlength=self._num_nodes)
+        for node in np.flatnonzero(counts != 1)[:1]:
+            raise ValueError(f"{name} has {counts[node]} entries for node {self._place(node)!r}")
+        return [values[entry] for entry in np.argsort(nodes)]
+
+    def _indexed(self, name: str, index: Any) -> Ints:
+        """Read a pandas index as labels, unless it only counts nodes that have other labels."""
+        labels = index.tolist()
+        found = list(map(self._number, labels))
+        if len(labels) == self._num_nodes and only_counts(index) and found != labels:
+            relabel = "label it with .set_axis(graph.nodes)"
+            if None not in found:
+                raise ValueError(
+                    f"{name} can be read by the labels it has or in the order of graph.nodes. Use "
+                    f".loc[graph.nodes] for the first, or {relabel} for the second"
+                )
+            warn(
+                f"{name} has the labels 0, 1, 2, ..., which are not those of the nodes, so it is "
+                f"read in the order of graph.nodes. If that is its order, {relabel}. Otherwise "
+                "index it by node"
+            )
+            return np.arange(self._num_nodes)
+        if None in found and all(isinstance(label, str) and label.isdecimal() for label in labels):
+            as_numbers = list(map(int, labels))  # read_csv leaves a header as text
+            labels = labels if None in map(self._number, as_numbers) else as_numbers
+        return looked_up(name, labels, self._number)
+
+    def _check_order(self, name: str, values: Any) -> None:
+        """Warn if data in the order of the nodes would mean something else in that of their ids."""
+        if self._labels is None or self._is_order_chosen or (by_id := self._by_id) is None:
+            return
+        if sp.issparse(values):
+            values = sp.csr_array(values) if values.ndim == 2 else values.toarray()
+        elif isinstance(values, list | tuple):
+            values = np.fromiter(map(repr, values), object)
+        if (shape := getattr(values, "shape", ())) not in ((by_id.size,), (by_id.size,) * 2):
+            return
+        if isinstance(values, np.ndarray) or sp.issparse(values):
+            moved = values[by_id] if len(shape) == 1 else values[by_id][:, by_id]
+            if not (moved != values).sum():
+                return
+        warn(
+            f"{name} is read in the order of graph.nodes, which starts {self._labels[:4]}, but it "
+            "could be meant in the order of the ids. Give it by label, in a dict, or choose the "
+            "order: Graph.from_edgelist and Graph.from_scipy take it as nodes"
+        )
+
+    @cached_property
+    def _by_id(self) -> Ints | None:
+        """The nodes in the order of their ids, if those count from 0 or 1 and so could index."""
+        for first in (0, 1):
+            ids = range(first, first + self._num_nodes)
+            if all(self._number(label) is not None for label in ids):
+                nodes = looked_up("ids", list(ids), self._number)
+                return None if only_counts(nodes) else nodes
+        return None
+
+    def _by_edge(self, name: str, values: Any) -> Any:
+        if not is_by_edge(values := as_pandas(values)):
+            return in_row_order(name, values, self._rows)
+        return in_edge_order(name, values, self.edges, self._keys, self._directed, self._rows)
 
     def _ordered(self, name: str, values: Any) -> Any:
-        if self._groups is None or not is_by_edge(values):
+        if self._groups is None:
             return self._by_edge(name, values)
+        if not is_by_edge(values := as_pandas(values)):
+            return in_row_order(name, values, range(self.num_groups))
         per_edge, per_group = (
             real_array(name, self._by_edge(name, values)),
             np.empty(self.num_groups),
@@ -346,10 +452,11 @@ class Graph(Domain):
 
     def _per_edge(self, name: str, weights: Any) -> Floats:
         """Check costs given per group or per edge, and return them per edge."""
-        closed = np.isinf(self._weights)
+        closed, weights = np.isinf(self._weights), as_pandas(weights)
         if self._groups is None or is_by_edge(weights) or np.shape(weights) != self._weight_shape:
             costs = cost_array(name, self._by_edge(name, weights), (self.num_edges,), closed)
         else:
+            weights = self._ordered(name, weights)
             costs = cost_array(name, weights, self._weight_shape, self._unused)[self._groups]
         return np.where(closed, np.inf, costs)
 
@@ -427,7 +534,17 @@ class Graph(Domain):
             return None
 
     def _places(self, name: str, places: Any) -> Ints:
-        return read_nodes(name, places, self._num_nodes, self._labels, self._number)
+        return read_nodes(name, as_pandas(places), self)
+
+
+def _checked_directed(directed: Any) -> bool:
+    try:
+        return flag("directed", directed)
+    except TypeError as error:
+        raise TypeError(
+            f"{error}. It holds for all edges. If only some are one-way, pass directed=True, and "
+            "list each of the others in both directions"
+        ) from None
 
 
 def _count_up(labels: list[Hashable] | None) -> bool:

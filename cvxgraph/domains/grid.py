@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats, Ints
+from cvxgraph.domains import rasters
 from cvxgraph.domains.checks import first_entry, is_integer, real_array
 from cvxgraph.domains.domain import Domain, frozen
 from cvxgraph.domains.memory import TooLargeError, require_memory
@@ -33,6 +34,7 @@ class Grid(Domain):
     mask : array of this shape, of booleans or of 0 and 1, optional
         True where a cell is impassable. Every difference that touches such a cell is removed,
         and a code for no data there is ignored. In a masked array, a masked entry counts as true.
+        If it has labels, as a DataArray does, labelled weights must be laid out like it.
 
     Raises
     ------
@@ -46,6 +48,8 @@ class Grid(Domain):
     >>> Grid((40, 60), spacing=(2, 1))
     Grid((40, 60), scheme='upwind', spacing=(2.0, 1.0))
     """
+
+    _axes: rasters.Axes | None = None  # a labelled mask's
 
     def __init__(
         self,
@@ -73,6 +77,9 @@ class Grid(Domain):
             raise ValueError(f"{first_entry('spacing', sides, bad)}; it must be positive")
         self._spacing = tuple(sides.tolist())
         self._mask = None if mask is None else self._checked_mask(mask)
+        if (axes := rasters.axes_of(mask, self._shape)) is not None:
+            rasters.check_orientation("mask", axes)
+            self._axes = axes
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -133,6 +140,9 @@ class Grid(Domain):
     @property
     def _surely_connected(self) -> bool:
         return self._mask is None
+
+    def _aligned(self, **arguments: Any) -> list[Any]:
+        return rasters.aligned(self._shape, self._axes, arguments)
 
     def _closed(self, where: Bools) -> Self:
         grid = copy.copy(self)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cvxgraph._typing import Ints
-from cvxgraph.domains.checks import is_integer
+from cvxgraph.domains.checks import is_data_array, is_integer
 
 _FIRST_LABEL = 2**31  # an id this large comes from a street map or a robot, and counts nothing
 
@@ -73,6 +73,17 @@ def numbered(name: str, ids: Ids) -> tuple[Ints, list[Hashable]]:
                 raise _no_label(name, ids, at)
     number = np.cumsum(first == np.arange(first.size)) - 1
     return number[first].reshape(-1, 2), list(seen)
+
+
+def listed(nodes: Any) -> dict[Hashable, int]:
+    """Number the labels of the argument ``nodes``, in its order."""
+    nodes = nodes.to_numpy() if is_data_array(nodes) else nodes
+    order = nodes.tolist() if hasattr(nodes, "tolist") else list(nodes)
+    index = {label: number for number, label in enumerate(order)}
+    if len(index) < len(order):
+        twice = next(label for number, label in enumerate(order) if index[label] != number)
+        raise ValueError(f"nodes lists {twice!r} twice")
+    return index
 
 
 def _by_sorting(ids: Ints) -> tuple[Ints, list[Hashable]]:

@@ -9,15 +9,22 @@ import scipy.sparse as sp
 from cvxgraph._typing import Sparse
 from cvxgraph.domains.checks import is_frame, real_array, warn
 from cvxgraph.domains.edge_lists import EdgeData
+from cvxgraph.domains.labelled import as_pandas, check_direction
+from cvxgraph.domains.labels import listed
 
 
-def read_adjacency(adjacency: Any, directed: bool | None, keep_zeros: bool | None) -> EdgeData:
-    shape = np.shape(adjacency)
+def read_adjacency(
+    adjacency: Any, directed: bool | None, keep_zeros: bool | None, nodes: Any
+) -> EdgeData:
+    shape = np.shape(adjacency := as_pandas(adjacency))
     if len(shape) != 2 or shape[0] != shape[1]:
         raise ValueError(f"adjacency must be square, but its shape is {shape}")
-    labels = None
+    labels = None if nodes is None else list(listed(nodes))
+    if labels is not None and len(labels) != shape[0]:
+        raise ValueError(f"nodes has {len(labels)} labels, but adjacency has {shape[0]} rows")
     if is_frame(adjacency):
-        adjacency, labels = _aligned(adjacency)
+        check_direction("adjacency", [index.name for index in adjacency.axes])
+        adjacency, labels = _in_order(*_aligned(adjacency), labels)
     matrix = _stored(adjacency)
     entries = matrix.tocoo()
 
@@ -26,7 +33,8 @@ def read_adjacency(adjacency: Any, directed: bool | None, keep_zeros: bool | Non
         return f"adjacency{[end if labels is None else labels[end] for end in ends]}"
 
     for k in np.flatnonzero(~(entries.data >= 0))[:1]:
-        hint = ". Write 0 where there is no edge" if np.isnan(entries.data[k]) else ""
+        cure = "Leave the entry out, or mask it," if keep_zeros else "Write 0"
+        hint = f". {cure} where there is no edge" if np.isnan(entries.data[k]) else ""
         raise ValueError(
             f"{entry(k)} is {entries.data[k]:g}, but weights must be nonnegative{hint}"
         )
@@ -43,16 +51,44 @@ def read_adjacency(adjacency: Any, directed: bool | None, keep_zeros: bool | Non
         entries = matrix.tocoo()
 
     symmetric = _is_symmetric(matrix, _rounding(adjacency))
-    directed = not symmetric if directed is None else bool(directed)
+    if directed is None and symmetric and not _is_symmetric(matrix, 0.0):
+        warn(
+            "adjacency is symmetric only up to rounding. It is read as an undirected graph, with "
+            "an edge for each pair, but the first release read it as directed, with an edge for "
+            "each entry. Pass directed=False for the first reading, or directed=True for the second"
+        )
+    directed = not symmetric if directed is None else directed
     above, below = entries.row < entries.col, entries.row > entries.col
     if not (directed or symmetric) and above.any() and below.any():
         raise ValueError(
             "adjacency is not symmetric, and not one triangle, so it cannot be an undirected "
-            "graph. Make it symmetric first, as by A.maximum(A.T)"
+            "graph. Make it symmetric first, as by np.maximum(A, A.T), or A.maximum(A.T) if it is "
+            "sparse"
         )
     keep = ~below if symmetric and not directed else slice(None)
     ends = np.column_stack([entries.row, entries.col]).astype(np.int64)[keep]
-    return EdgeData(ends, labels, entries.data[keep], shape[0], directed)
+    return EdgeData(
+        ends, labels, entries.data[keep], shape[0], directed, is_order_chosen=nodes is not None
+    )
+
+
+def _in_order(values: Any, labels: list[Any], nodes: list[Any] | None) -> tuple[Any, list[Any]]:
+    """Put a labelled matrix in the order of ``nodes``, which also says that labels are meant."""
+    position = {label: k for k, label in enumerate(labels)}
+    if nodes is None:
+        for label in [k for k in range(len(labels)) if position.get(k, k) != k][:1]:
+            warn(
+                f"the nodes are the labels of adjacency, so node {label} is its row "
+                f"{position[label]}, but the first release numbered them by position. Pass "
+                "nodes=list(labels) for the first reading, or adjacency.to_numpy() for the second"
+            )
+        return values, labels
+    if labels == list(range(len(labels))) and position.keys() != set(nodes):
+        return values, nodes
+    for label in [label for label in nodes if label not in position][:1]:
+        raise ValueError(f"nodes lists {label!r}, but adjacency has no such row")
+    order = [position[label] for label in nodes]
+    return values[np.ix_(order, order)], nodes
 
 
 def _aligned(frame: Any) -> tuple[Any, list[Hashable]]:
@@ -64,7 +100,7 @@ def _aligned(frame: Any) -> tuple[Any, list[Hashable]]:
         position = {spell(label): k for k, label in enumerate(columns)}
         if position.keys() == set(map(spell, rows)) and len(position) == len(rows):
             return frame.to_numpy()[:, [position[spell(label)] for label in rows]], rows
-    if plain in (rows, columns):
+    if plain in (rows, columns):  # one side has no labels of its own
         return frame.to_numpy(), columns if rows == plain else rows
     lone = next(label for label in rows if label not in set(columns))
     raise ValueError(f"adjacency has a row {lone!r}, but no such column")

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxgraph._typing import Bools, Floats
 
-_LARGE = 2**31 - 1  # the largest int32, and the least of the large codes: 1e20, 3.4e38
+_LARGE = 2.147e9  # the largest int32, however it was rounded; other large codes are 1e20, 3.4e38
 _FAR = 99  # the least size of a code such as -99, -9999 or -32768
 
 

@@ -1,20 +1,31 @@
 """Reading sets of places: by name or index, as flags, or as NumPy's searches return them."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Ints
 from cvxgraph.domains.checks import first_entry, is_collection, is_frame, is_series, warn
+from cvxgraph.domains.labelled import are_reversed, only_counts
 from cvxgraph.domains.labels import shown
+
+if TYPE_CHECKING:
+    from cvxgraph.domains.graph import Graph
 
 Lookup = Callable[[Any], int | None]
 
 
 def read_cells(name: str, places: Any, shape: tuple[int, ...], mask: Bools | None) -> Ints:
     """Return the numbers of a grid's cells."""
+    if (flagged := _flagged_keys(name, places)) is not None:
+        places = flagged
+    if is_frame(places) and are_reversed(names := places.columns.tolist()):
+        warn(
+            f"{name} has the columns {names}, so {names[0]!r} is read as the row index, but its "
+            f"name suggests the column. Use {name}[{names[::-1]}] for that, or {name}.to_numpy()"
+        )
     array = _as_array(name, places)
     if _is_nonzero_result(places) and len(places) == len(shape):
         array = _by_axis(name, array, shape)
@@ -116,7 +127,7 @@ def _flagged_cells(name: str, array: Any, shape: tuple[int, ...], mask: Bools | 
     if (bad := (values != 0) & (values != 1) & ~np.isnan(values) & is_open).any():
         raise ValueError(
             f"{first_entry(name, values, bad)}, but a raster of places holds 0 and 1. "
-            f"Say which cells are meant, as in {name} == 1"
+            f"Say which cells are meant, as in {name} == 1 or {name} > 0"
         )
     nodes = np.flatnonzero((values == 1) & is_open)
     if not nodes.size and (values == 1).any():
@@ -124,14 +135,17 @@ def _flagged_cells(name: str, array: Any, shape: tuple[int, ...], mask: Bools | 
     return nodes
 
 
-def read_nodes(name: str, places: Any, size: int, labels: list[Any] | None, number: Lookup) -> Ints:
-    """Return the numbers of a graph's nodes. ``number`` looks a label up."""
+def read_nodes(name: str, places: Any, graph: "Graph") -> Ints:
+    """Return the numbers of a graph's nodes."""
+    size, labels, number = graph.num_nodes, graph._labels, graph._number
     if isinstance(places, np.ndarray) and not places.ndim:
         places = places.item()
     if number(places) is not None or not is_collection(places):
         return looked_up(name, [places], number)
-    if (flagged := _keyed_flags(name, places, labels)) is not None:
+    if (flagged := _flagged_keys(name, places)) is not None:
         return looked_up(name, flagged, number)
+    if is_series(places) and places.dtype.kind == "b":
+        return _flagged_rows(name, places, graph)
 
     is_table = isinstance(places, np.ndarray) and places.ndim == 2
     has_tuples = (is_table or isinstance(places, tuple)) and any(
@@ -152,13 +166,17 @@ def read_nodes(name: str, places: Any, size: int, labels: list[Any] | None, numb
     if isinstance(places, np.ndarray) and places.dtype == bool:
         if places.shape != (size,):
             raise ValueError(f"{name} has shape {places.shape}, not {(size,)}")
-        return np.flatnonzero(np.ma.filled(places, False))
+        graph._check_order(name, flags := np.ma.filled(places, False))
+        return np.flatnonzero(flags)
     listed = places.tolist() if hasattr(places, "tolist") else list(places)
     if np.ma.isMaskedArray(places):
         known, listed = places.compressed().tolist(), [entry or 0 for entry in listed]
     else:
         known = listed
     if known and _are_flags(name, listed, size, labels, number):
+        if is_series(places):
+            return _flagged_rows(name, places, graph)
+        graph._check_order(name, listed)
         return np.flatnonzero(listed)
     return looked_up(name, known, number)
 
@@ -167,21 +185,26 @@ def _is_flag(value: Any) -> bool:
     return isinstance(value, bool | np.bool_)
 
 
-def _keyed_flags(name: str, places: Any, labels: list[Any] | None) -> list[Any] | None:
-    """Return the labels that a dict or a Series flags, or None if it is something else."""
-    if isinstance(places, Mapping) and places and all(map(_is_flag, places.values())):
-        return [label for label, flag in places.items() if flag]
-    if not (is_series(places) and places.dtype.kind == "b"):
+def _flagged_keys(name: str, places: Any) -> list[Any] | None:
+    """Return the keys that a dict of flags marks, or None if it is something else."""
+    if not (isinstance(places, Mapping) and places):
         return None
-    plain = list(range(len(places)))
-    if labels is not None and places.index.tolist() == plain:
-        if set(labels) != set(plain):
-            return None
-        raise ValueError(
-            f"{name} can be read by the labels in its index or in the order of graph.nodes. "
-            f"Use {name}.to_dict() for the first, or {name}.to_numpy() for the second"
+    if all(map(_is_flag, values := list(places.values()))):
+        return [label for label, flag in places.items() if flag]
+    if all(isinstance(value, int | float | np.number) for value in values) and 0 in values:
+        warn(
+            f"every key of {name} is read as a place, but its values could be flags. Make them "
+            f"True and False for that, or pass list({name})"
         )
-    return list(places.index[places.fillna(False)])
+    return None
+
+
+def _flagged_rows(name: str, flags: Any, graph: "Graph") -> Ints:
+    """Return the nodes that a Series marks. A row that is not marked need not be a node."""
+    marked = flags.to_numpy(dtype=bool, na_value=False)
+    if only_counts(flags.index) and len(flags) == graph.num_nodes:
+        return graph._indexed(name, flags.index)[marked]
+    return looked_up(name, flags.index[marked].tolist(), graph._number)
 
 
 def _are_flags(
@@ -212,7 +235,7 @@ def _at_positions(name: str, found: Any, size: int, number: Lookup) -> Ints:
     if None not in as_labels and as_labels != set(found.tolist()):
         raise ValueError(
             f"{name} can be read as positions in graph.nodes, as np.where gives them, or as the "
-            "labels of other nodes. Pass the flags themselves, or a list of labels"
+            "labels of other nodes. Pass a list of labels, as [graph.nodes[k] for k in positions]"
         )
     return found.astype(np.intp)
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from cvxgraph._typing import Ints
 from cvxgraph.domains import labels
-from cvxgraph.domains.checks import is_collection, is_frame, is_integer
+from cvxgraph.domains.checks import is_collection, is_frame, is_integer, is_series
 from cvxgraph.domains.edge_lists import EdgeData
+from cvxgraph.domains.labelled import as_pandas, check_direction, in_row_order, row_labels
 
 
 def read_table(rows: Any, source: Any, target: Any, weight: Any, nodes: Any) -> EdgeData:
@@ -18,6 +19,9 @@ def read_table(rows: Any, source: Any, target: Any, weight: Any, nodes: Any) -> 
             f"rows must be a table of edges, not {type(rows).__name__}. To read a file, use "
             "pandas.read_csv or csv.DictReader first"
         )
+    rows, index = _with_index(rows)
+    if is_frame(rows) and (source, target) == (0, 1):
+        check_direction("rows", rows.columns[:2].tolist())
     if isinstance(rows, np.ndarray) and not rows.dtype.names and rows.size and rows.ndim != 2:
         raise ValueError(f"rows must have two axes, but its shape is {rows.shape}")
     if isinstance(rows, np.matrix):
@@ -44,7 +48,18 @@ def read_table(rows: Any, source: Any, target: Any, weight: Any, nodes: Any) -> 
         weights = [np.inf if (value := weight(row)) is None else value for row in records]
     else:
         weights = None if weight is None else _column(rows, "weight", weight)
-    return EdgeData(ends, names, weights, len(names))
+    return EdgeData(ends, names, weights, len(names), rows=index, is_order_chosen=nodes is not None)
+
+
+def _with_index(rows: Any) -> tuple[Any, Any]:
+    """Return the table, and the labels of its rows if it has any. Labelled columns are aligned."""
+    if is_frame(rows := as_pandas(rows)):
+        return rows, row_labels(rows)
+    if not isinstance(rows, Mapping):
+        return rows, None
+    columns = {key: as_pandas(column) for key, column in rows.items()}
+    index = next((row_labels(column) for column in columns.values() if is_series(column)), None)
+    return {key: in_row_order(f"rows[{key!r}]", c, index) for key, c in columns.items()}, index
 
 
 def _column(rows: Any, role: str, key: Any) -> Any:
@@ -91,12 +106,8 @@ def _position(role: str, key: Any, names: list[Any]) -> int:
 
 
 def _in_order(ends: Ints, names: list[Hashable], nodes: Any) -> tuple[Ints, list[Hashable]]:
-    order = nodes.tolist() if hasattr(nodes, "tolist") else list(nodes)
-    index = {label: number for number, label in enumerate(order)}
-    if len(index) < len(order):
-        twice = next(label for number, label in enumerate(order) if index[label] != number)
-        raise ValueError(f"nodes lists {twice!r} twice")
+    index = labels.listed(nodes)
     try:
-        return np.array([index[label] for label in names], dtype=np.int64)[ends], order
+        return np.array([index[label] for label in names], dtype=np.int64)[ends], list(index)
     except KeyError as error:
         raise ValueError(f"rows names the node {error.args[0]!r}, which nodes omits") from None

@@ -38,6 +38,8 @@ def solve(method: Method, problem: cp.Problem, *args: Any, **kwargs: Any) -> Any
 
 def check(problem: cp.Problem) -> None:
     """Raise what a plain solve would. cvxpy checks nothing before it calls a method."""
+    for variable in problem.variables():
+        internals.use_plain_flags(variable)
     parts = problem.objective, *problem.constraints
     if not all(internals.is_plainly_linear(part) or part.is_dcp() for part in parts):
         problem.get_problem_data(cp.SCS)  # its DCPError names the offending terms

@@ -28,7 +28,14 @@ def read_raster(path: Path) -> tuple[np.ma.MaskedArray, tuple[float, float]]:
     if len(values) != shape[0] * shape[1]:
         raise ValueError(f"it has {len(values)} values, but its header promises {shape}")
     cells = np.reshape(values, shape)
-    # The header and the cells may print a code such as -3.4028235e38 to different lengths.
-    code = header.get("nodata_value", -9999)
-    no_data = np.isclose(cells, code, rtol=1e-5 * (abs(code) > 1e15), atol=0) | np.isnan(cells)
+    no_data = _is_code(cells, header.get("nodata_value", -9999)) | np.isnan(cells)
     return np.ma.masked_array(cells, no_data), (header["dy"], header["dx"])
+
+
+def _is_code(cells: np.ndarray, code: float) -> np.ndarray:
+    """Either the header or the cells may have passed through single precision."""
+    single = np.finfo(np.float32)
+    cells, code = (np.clip(each, float(single.min), float(single.max)) for each in (cells, code))
+    # A code too large for a whole number, such as -3.4028235e38, is often cut to six digits.
+    rounding = 1e-5 if abs(code) > 2**24 else float(single.eps)
+    return np.isclose(cells, code, rtol=rounding, atol=0)

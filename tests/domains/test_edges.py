@@ -56,7 +56,7 @@ def test_a_csv_reader_and_an_order_of_nodes():
         ROWS,
         np.array(ROWS),
         TABLE,
-        {(u, v): w for u, v, w in ROWS},
+        {(u, v, 0): w for u, v, w in ROWS},
         [(u, v, {"weight": w}) for u, v, w in ROWS],
     ],
 )
@@ -128,7 +128,9 @@ def test_matrices():
     assert cg.Graph.from_scipy(np.eye(3, k=-1), directed=False).edges == [(1, 0), (2, 1)]
     for kind in (np.float32, np.float64):
         near = np.array([[0, 1], [1 + 4 * np.finfo(kind).eps, 0]], kind)
-        assert not cg.Graph.from_scipy(sp.csr_array(near)).directed
+        with pytest.warns(UserWarning, match="directed=False for the first.* directed=True"):
+            assert not cg.Graph.from_scipy(sp.csr_array(near)).directed
+        assert [cg.Graph.from_scipy(near, directed=d).num_edges for d in (False, True)] == [1, 2]
     assert cg.Graph.from_scipy([[0, 1e-30], [1.001e-30, 0]]).directed
     closed = cg.Graph.from_scipy([[0, np.inf], [np.inf, 0]])
     assert not closed.directed and cg.geodesic(closed, 1, 0, 1).distance == np.inf

@@ -52,7 +52,7 @@ def test_cells(sources):
         (NAMED, pd.Series({"a": False, "b": True, "c": False})),
         (NAMED, pd.Series(["b"])),
         (NAMED, {"a": False, "b": True}),
-        (SHUFFLED, [False, False, True]),
+        (cg.Graph.from_edgelist(SHUFFLED.edges, nodes=SHUFFLED.nodes), [False, False, True]),
         (SHUFFLED, np.array([1.0])),
         (cg.Graph([(0, 1), (1, 2)]), 2.0),
         (cg.Graph(nx.grid_2d_graph(1, 3)), np.argwhere([[0, 0, 1]])),
@@ -86,7 +86,12 @@ def test_ambiguous_and_bad_places_are_named(domain, sources, words):
 def test_a_source_on_an_infinite_cost():
     grid, cost = cg.Grid((1, 3)), np.array([[np.inf, 1, 1]])
     with pytest.warns(UserWarning, match="on a barrier"):
-        assert cg.geodesic(grid, cost, (0, 0), (0, 2)).distance == 2
+        assert np.isinf(cg.geodesic(grid, cost, (0, 0), (0, 2)).arrival_time).all()
+    with pytest.warns(UserWarning, match="on a barrier"):
+        route = cg.geodesic(grid, cost, np.array([[True, False, True]]), (0, 1))
+    assert (route.distance, route.path) == (1, [(0, 2), (0, 1)])
+    assert cg.geodesic(grid, cost, (0, 2), (0, 0)).distance == np.inf
+    assert cg.geodesic_distance(grid, cost, (0, 2), (0, 0)).value == np.inf
     for function, given in (
         (cg.geodesic_distance, cost),
         (cg.geodesic, np.ma.masked_invalid(cost)),
