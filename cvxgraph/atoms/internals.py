@@ -5,7 +5,7 @@ Those for solving, and for writing a solution, are in ``solutions``.
 
 import functools
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -131,7 +131,7 @@ def use_plain_flags(variable: cp.Variable) -> None:
     for name, flag in variable.attributes.items():
         if name == "bounds" or isinstance(flag, bool):
             continue
-        if name in ("boolean", "integer", "sparsity") and np.iterable(flag) and len(flag):
+        if name in ("boolean", "integer", "sparsity") and isinstance(flag, Sized) and len(flag):
             continue  # a list of entries
         variable.attributes[name] = bool(flag)
         if name in ("boolean", "integer"):  # cvxpy took the flag for such a list

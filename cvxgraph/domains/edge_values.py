@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from cvxgraph.domains.checks import is_series
-from cvxgraph.domains.labelled import check_direction, in_row_order
+from cvxgraph.domains.labelled import check_direction, in_row_order, rows_in
 
-Pairs = list[tuple[Hashable, Hashable]]
+Pairs = list[Any]
 
 
 def is_by_edge(values: Any) -> bool:
@@ -33,6 +33,8 @@ def in_edge_order(
         pairs = [label[:2] for label in values.index]
         if directed:
             check_direction(name, values.index.names[:2])
+        if set(pairs) == set(edges) and (entries := rows_in(values.index, rows)) is not None:
+            return values.to_numpy()[entries]  # it has the keys that the table had
         if pairs == edges and (keys is None or len(table) < len(values)):
             return values.to_numpy()
         if set(pairs).isdisjoint(edges) and set(pairs).isdisjoint((v, u) for u, v in edges):
@@ -54,7 +56,7 @@ def in_edge_order(
 def _parallel_in_turn(name: str, pairs: Pairs, edges: Pairs, directed: bool) -> list[int]:
     """Return each edge's entry in an index that repeats a pair once for each parallel edge."""
     if not directed and Counter(pairs) != Counter(edges):
-        pairs, edges = ([frozenset(pair) for pair in each] for each in (pairs, edges))  # type: ignore[misc]
+        pairs, edges = list(map(frozenset, pairs)), list(map(frozenset, edges))
     entries = defaultdict(list)
     for position in reversed(range(len(pairs))):
         entries[pairs[position]].append(position)

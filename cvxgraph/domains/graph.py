@@ -13,6 +13,7 @@ from cvxgraph.domains.checks import (
     SHORT_CIRCUIT,
     cost_array,
     flag,
+    is_data_array,
     is_integer,
     is_series,
     real_array,
@@ -363,11 +364,28 @@ class Graph(Domain):
             )
 
     def _aligned(self, **arguments: Any) -> list[Any]:
-        return list(map(as_pandas, arguments.values()))
+        results = []
+        for position, (name, value) in enumerate(arguments.items()):
+            table = as_pandas(value)
+            is_on_nodes = (
+                position and is_data_array(value) and set(value.shape) == {self._num_nodes}
+            )
+            is_foreign = is_on_nodes and value.indexes and self._is_foreign(name, table)
+            results.append(value.to_numpy() if is_foreign else table)
+        return results
+
+    def _is_foreign(self, name: str, table: Any) -> bool:
+        """Tell, with a warning, that the labels of data with an entry for each node name none."""
+        labels = table.index.tolist()
+        if len(labels) != self._num_nodes or any(self._number(k) is not None for k in labels):
+            return False
+        _warn_of_position(name)
+        return True
 
     def _by_node(self, name: str, values: Any) -> Any:
-        values = as_pandas(values)
-        if is_series(values):
+        if is_series(values := as_pandas(values)):
+            if self._is_foreign(name, values):
+                return values.to_numpy()
             nodes, values = self._indexed(name, values.index), values.to_numpy()
         elif isinstance(values, Mapping):
             nodes, values = looked_up(name, list(values), self._number), list(values.values())
@@ -384,17 +402,13 @@ class Graph(Domain):
         labels = index.tolist()
         found = list(map(self._number, labels))
         if len(labels) == self._num_nodes and only_counts(index) and found != labels:
-            relabel = "label it with .set_axis(graph.nodes)"
             if None not in found:
                 raise ValueError(
-                    f"{name} can be read by the labels it has or in the order of graph.nodes. Use "
-                    f".loc[graph.nodes] for the first, or {relabel} for the second"
+                    f"{name} can be read by its labels or in the order of graph.nodes. Use .loc "
+                    "to put it in that order for the first, or label it with graph.nodes for the "
+                    "second"
                 )
-            warn(
-                f"{name} has the labels 0, 1, 2, ..., which are not those of the nodes, so it is "
-                f"read in the order of graph.nodes. If that is its order, {relabel}. Otherwise "
-                "index it by node"
-            )
+            _warn_of_position(name)
             return np.arange(self._num_nodes)
         if None in found and all(isinstance(label, str) and label.isdecimal() for label in labels):
             as_numbers = list(map(int, labels))  # read_csv leaves a header as text
@@ -535,6 +549,13 @@ class Graph(Domain):
 
     def _places(self, name: str, places: Any) -> Ints:
         return read_nodes(name, as_pandas(places), self)
+
+
+def _warn_of_position(name: str) -> None:
+    warn(
+        f"{name} has labels that are not those of the nodes, so it is read in the order of "
+        "graph.nodes. If that is its order, label it with graph.nodes. Otherwise index it by node"
+    )
 
 
 def _checked_directed(directed: Any) -> bool:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cvxgraph._typing import Ints
 from cvxgraph.domains.checks import is_data_array, is_series, warn
 
 _FIRST = {"source", "from", "origin", "tail", "src", "u", "o", "row", "y", "lat", "latitude"}
@@ -45,19 +46,28 @@ def check_direction(name: str, names: Sequence[Any]) -> None:
         )
 
 
+def rows_in(index: Any, rows: Any) -> Ints | None:
+    """Return where each row is in a pandas index, if that has each of them once."""
+    if rows is None or len(rows) != len(index) or not index.is_unique:
+        return None
+    position = {label: k for k, label in enumerate(index)}
+    found = np.array([position.pop(label, -1) for label in rows], dtype=np.intp)
+    return None if (found < 0).any() else found
+
+
 def in_row_order(name: str, values: Any, rows: Any) -> Any:
     """Match a Series to the rows of a table, whose index is ``rows``, or None if it is unknown."""
     if not is_series(values):
         return values
     index, array = values.index, values.to_numpy()
+    if rows is not None and len(rows) != len(index):
+        return array  # for the caller to refuse
     if rows is None:
         if index.dtype.kind in "iu" and index.is_monotonic_increasing:
             return array  # a table's rows, or some of them, in their order
     elif np.array_equal(index, rows):
         return array
-    elif index.is_unique and (found := index.get_indexer(list(rows))).min(initial=0) >= 0:
-        if len(index) > len(rows):
-            return array[found]
+    elif (found := rows_in(index, rows)) is not None:
         choose = f"Use {name}.loc[table.index] for the first, or {name}.to_numpy() for the second"
         warn(
             f"{name} has the labels of the rows in another order, so it can be read by label or "
@@ -66,10 +76,9 @@ def in_row_order(name: str, values: Any, rows: Any) -> Any:
         return array if only_counts(index) else array[found]
     elif only_counts(index):
         return array
-    if rows is None or len(index) == len(rows):  # or else its shape is refused
-        warn(
-            f"{name} is read by position, since its index names neither the edges nor the rows "
-            f"that they came from. Index it by (u, v) to match it by label, or pass "
-            f"{name}.to_numpy() if its order is right"
-        )
+    warn(
+        f"{name} is read by position, since its index names neither the edges nor the rows that "
+        f"they came from. Index it by (u, v) to match it by label, or pass {name}.to_numpy() if "
+        "its order is right"
+    )
     return array

@@ -174,10 +174,7 @@ def read_nodes(name: str, places: Any, graph: "Graph") -> Ints:
     else:
         known = listed
     if known and _are_flags(name, listed, size, labels, number):
-        if is_series(places):
-            return _flagged_rows(name, places, graph)
-        graph._check_order(name, listed)
-        return np.flatnonzero(listed)
+        return np.flatnonzero(graph._by_node(name, places if is_series(places) else listed))
     return looked_up(name, known, number)
 
 

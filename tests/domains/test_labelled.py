@@ -123,6 +123,11 @@ def test_a_default_index_is_no_label():
         assert cg.transport_cost(PATH, PATH.weights, pd.Series([1, -1, 0])).value == 1
     with pytest.warns(UserWarning, match="read in the order of graph.nodes"):
         assert cg.geodesic(PATH, 1, pd.Series([True, False, False])).arrival_time[0] == 0
+    foreign = pd.Series([1, -1, 0], [7, 8, 9])
+    with pytest.warns(UserWarning, match="read in the order of graph.nodes"):
+        assert cg.gradient_norm(PATH, foreign).value.tolist() == [2, 1]
+    with pytest.warns(UserWarning, match="read in the order of graph.nodes"):
+        assert cg.transport_cost(PATH, PATH.weights, foreign.to_xarray()).value == 1
     with pytest.warns(UserWarning, match="its values could be flags"):
         cg.geodesic(PATH, 1, {"a": 0, "b": 1})
 
@@ -176,7 +181,8 @@ def test_a_column_goes_by_the_labels_of_its_rows():
     with pytest.warns(UserWarning, match="It is read by label"):
         columns = {"u": TABLE.u, "v": shuffled.v}
         assert cg.Graph.from_edgelist(columns).edges == graph.edges
-    assert cg.geodesic(cg.Graph.from_edgelist(shuffled[:2]), TABLE.km, "a", "c").distance == 3
+    with pytest.raises(ValueError, match="shape"):
+        cg.geodesic(cg.Graph.from_edgelist(shuffled[:2]), TABLE.km, "a", "c")
     assert cg.Graph.from_edgelist(TABLE.to_xarray()).edges == graph.edges
     for unknown in (shuffled.km, TABLE.km.set_axis([(0, 1), (0, 2), (0, 3)])):
         with pytest.warns(UserWarning, match="read by position"):
@@ -188,6 +194,10 @@ def test_a_series_by_edge_may_repeat_parallel_edges():
     assert cg.Graph(edges, weights=by_edge).weights.tolist() == [2, 3, 1]
     with pytest.raises(ValueError, match="2 entries"):
         cg.Graph(edges[:2], weights=by_edge)
+    keyed = TABLE.assign(key=[1, 0, 0]).set_index(["u", "v", "key"], drop=False)
+    graph = cg.Graph.from_edgelist(keyed)
+    assert cg.Graph(graph.edges, weights=keyed.km).weights.tolist() == [3, 1, 2]
+    assert graph.to_networkx(keyed.km[::-1]).edges["a", "b", 0]["weight"] == 3
     groups = pd.Series({("a", "b"): 0, ("b", "c"): 1})
     for given in (groups, groups.to_dict(), groups.set_axis(groups.index.to_flat_index())):
         assert cg.Graph(edges, groups=given).groups.tolist() == [1, 0, 0]

@@ -70,7 +70,7 @@ def test_nodes(graph, sources):
         (cg.Grid((3, 2)), np.array([[1, 0], [0, 0], [0, 0]]), "raster of flags or as a list"),
         (cg.Graph([(0, 1), (1, 2)]), [0, 0, 1], "flag for each node or as the nodes"),
         (SHUFFLED, np.where([0, 0, 1]), "positions .* or as the labels"),
-        (SHUFFLED, pd.Series([False, False, True]), "by the labels .* or in the order"),
+        (SHUFFLED, pd.Series([False, False, True]), "by its labels or in the order"),
         (SHUFFLED, [True, False], "2 flags"),
         (SHUFFLED, "2", "It has 2"),
         (GRID, 255 * FLAGS, r"sources\[0, 1\] is 255"),
