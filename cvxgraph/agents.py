@@ -100,7 +100,7 @@ def solve_agents(
             settings = ConsensusOptions.parse("solve_agents", options)
             assert isinstance(settings, ConsensusOptions)
             mine = _checked(check_graph(graph), agents)
-        design = engine.agree_on_design(ranks, graph, settings)
+        design = engine.agree_on_design(ranks, graph, settings, started)
         owner = _owners(ranks, graph, mine)
         shapes, is_list = _common_shapes(ranks, graph, mine)
         sign = _common_sign(ranks, mine)
@@ -119,8 +119,9 @@ def solve_agents(
             for call, agent in zip(calls, local.values(), strict=True):
                 _answer(call, agent, run)
         if not run.has_solution:
-            worst = -sign if run.status is Status.INFEASIBLE else sign
+            worst = sign if run.status is Status.UNBOUNDED else -sign
             return AgentsResult(run.status.value, worst * math.inf, None, run.report)
+        assert run.x is not None
         value = float(ranks.total([sum(call.problem.value for call in calls)])[0])
         mean = ranks.total(run.x.sum(axis=0)) / graph.num_nodes
     pieces = np.split(mean, np.cumsum(sizes)[:-1])
@@ -222,6 +223,6 @@ def _answer(call: Call, agent: Agent, run: Any) -> None:
     """Give a local problem its status and statistics. Its variables are already set."""
     duals = [(dual, dual.value) for c in agent.constraints for dual in c.dual_variables]
     leaves = duals if run.has_solution else [(x, None) for x in agent.shared]
-    primal = {v.id: v.value for v in call.problem.variables()}
+    primal = {v.id: v.value for v in call.problem.variables() if run.state is not None}
     driver.write_back(call, Answer(run.status, run.report, primal, leaves=leaves))
     solutions.warn_if_inaccurate(call.problem)

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from cvxgraph._typing import Floats, Ints, Sparse
 from cvxgraph.atoms.ids import ReservesIds
 from cvxgraph.atoms.internals import Atom
+from cvxgraph.runtime import deadline
 
 
 class GraphAtom(ReservesIds, Atom):
@@ -83,7 +84,8 @@ class SolvedAtom(GraphAtom):
             self._known = (key, value) if remember else None
             return value
         if self._known is None or self._known[0] != key:
-            self._known = key, self._evaluate(values[0], gradient=False)[0]
+            with deadline.watching(lambda: 0.0):  # a value is exact, even inside a late solve
+                self._known = key, self._evaluate(values[0], gradient=False)[0]
         return self._known[1]
 
     def _grad(self, values: list[Floats]) -> list[Sparse | None]:

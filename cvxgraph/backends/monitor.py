@@ -39,6 +39,9 @@ class Monitor:
         self._started = time.perf_counter() if started is None else started
         self._parent: Monitor | None = None
         self._catches_interrupt = False
+        self.reserve = 0.0  # the seconds that a last proof needs, by which the loop stops early
+        self._opened = self.spent, time.process_time()
+        self._interrupted_at = math.inf
 
     def __enter__(self) -> Self:
         self._print(f"cvxgraph, method {self._method}\n{self.header}")
@@ -56,7 +59,7 @@ class Monitor:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def _interrupt(self, *_: object) -> None:
-        self.stop_reason = _INTERRUPTED
+        self.stop_reason, self._interrupted_at = _INTERRUPTED, self.spent
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
     @property
@@ -66,7 +69,21 @@ class Monitor:
     @property
     def is_hurried(self) -> bool:
         """The user wants the answer now: time is up, or they pressed Ctrl-C."""
-        return self.is_interrupted or not self.time_left
+        return self.is_interrupted or not self.time_left or self.stop_reason == _OUT_OF_TIME
+
+    def overrun(self) -> float:
+        """Return the seconds since time was up or Ctrl-C was pressed, for a ``deadline``.
+
+        It is at most the time since the set-up, by the processor's clock too. So a small problem
+        is never cut short, even on a busy machine.
+        """
+        limit, root = self.options.time_limit, self
+        while root._parent is not None:
+            root = root._parent
+        due = min(math.inf if limit is None else limit, root._interrupted_at)
+        if due == math.inf:
+            return 0.0
+        return min(self.spent - max(due, root._opened[0]), time.process_time() - root._opened[1])
 
     @property
     def is_interrupted(self) -> bool:
@@ -121,7 +138,7 @@ class Monitor:
                 self.stop_reason = _INTERRUPTED
             elif iteration >= (self.options.max_iters or default_limit):
                 self.stop_reason = OUT_OF_STEPS
-            elif not self.time_left:
+            elif self.time_left <= self.reserve:
                 self.stop_reason = _OUT_OF_TIME
         return self.stop_reason is not None
 

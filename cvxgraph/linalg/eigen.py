@@ -12,12 +12,14 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from cvxgraph._typing import Floats
 from cvxgraph.linalg.laplacian import Factor
+from cvxgraph.runtime import deadline
 
 _FIRST_WIDTH = 12
 _MOST_NUMBERS = 12_000_000  # in one block of vectors
 _WIDEST = 160
 _PROOF_ROUNDS, _PROOF_STEPS = 8, 30
 _MOST_RESTARTS = 50
+_LATE_STEPS, _LATE_MARGIN = 2, 1 / 32  # what a solve that is out of time settles for
 # Newer versions of SciPy restart from an unseeded vector, unless they are given a seed.
 _SEED = {"rng": 0} if "rng" in inspect.signature(eigsh).parameters else {}
 
@@ -67,10 +69,12 @@ class LowPairs:
             self.values = 1 / np.maximum(inverses[:0:-1], 1e-15 * inverses[-1])
             self.vectors = vectors[:, :0:-1]
             return
-        if not self.values.size:
+        if is_cold := not self.values.size:
             self.widen(_FIRST_WIDTH)
             max_steps += 6
-        for _ in range(max_steps):
+        for step in range(max_steps):
+            if step >= _LATE_STEPS * (1 + 2 * is_cold) and deadline.is_late():
+                break
             residuals = self._step(factor)
             if (residuals * (self.values[0] / self.values) ** sharpness).max() <= accuracy:
                 break
@@ -95,9 +99,14 @@ class LowPairs:
             return float(self.values[0])
         for attempt in range(_PROOF_ROUNDS):
             self.update(factor, margin**0.5 / 3 ** (attempt + 1), _PROOF_STEPS, 1e4)
+            margin = max(margin, _LATE_MARGIN * (is_late := deadline.is_late()))
             level = float(self.values[0]) * (1 - margin)
             if factor.pattern.count_below(factor.weights, level) <= 1:
                 return level
+            if is_late:
+                margin *= 4
+                level = float(self.values[0]) * max(1 - margin, 0)
+                break
             if attempt:  # the block may have missed one, or sit inside a cluster
                 self.widen(self.vectors.shape[1] // 2)
         while margin < 1 and factor.pattern.count_below(factor.weights, level) > 1:

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from cvxgraph._typing import Floats, Sparse
+from cvxgraph.runtime import deadline
 
 Solve = Callable[[Floats], Floats]
 
@@ -22,6 +23,7 @@ _PANEL = 4  # columns; a plane grid's supernodes are too thin for SuperLU's wide
 
 def symmetric_solver(matrix: Sparse) -> Solve:
     """Factor a positive definite or quasi-definite matrix, which needs no pivoting."""
+    deadline.check()
     factor = splu(
         sp.csc_array(matrix),
         permc_spec="MMD_AT_PLUS_A",

@@ -6,7 +6,10 @@ import numpy as np
 
 from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.linalg.vectors import dot
+from cvxgraph.runtime import deadline
 from cvxgraph.runtime.jit import lean, summing
+
+_FEWEST_STEPS = 6  # however late it is
 
 
 class Edges(NamedTuple):
@@ -38,6 +41,8 @@ def solve(
     previous, steps = np.inf, 0
     first = error = float(np.abs(residual).sum())
     while error > tolerance and steps < max_steps:
+        if steps >= _FEWEST_STEPS and deadline.is_late():
+            break
         image.fill(0)
         preconditioner.add(residual, 1.0, image)
         energy = dot(residual, image)

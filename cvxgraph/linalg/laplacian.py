@@ -15,6 +15,7 @@ from cvxgraph._typing import Floats, Ints
 from cvxgraph.domains.memory import memory_limit, require_memory
 from cvxgraph.linalg import elimination, forest
 from cvxgraph.linalg.fill import least_core
+from cvxgraph.runtime import deadline
 
 DENSE_LIMIT = 200  # nodes
 _CORE_DENSITY = 0.25
@@ -30,6 +31,7 @@ class Pattern:
     """
 
     def __init__(self, size: int, tail: Ints, head: Ints) -> None:
+        deadline.check()
         self.size = size
         self._require(_BYTES_PER_NODE * size + _BYTES_PER_EDGE * tail.size)
         if _BYTES_PER_PAIR * size**2 > memory_limit():
@@ -111,6 +113,7 @@ class Factor:
     """
 
     def __init__(self, pattern: Pattern, weights: Floats) -> None:
+        deadline.check()
         self.pattern, self.weights = pattern, weights
         self._share, self._pivot, core = pattern.eliminated(weights)
         core[:, -1], core[-1, -1] = 0, 1  # grounded in place, to spare a copy
@@ -159,6 +162,7 @@ class Factor:
         """Return ``|L^+ a|^2`` for each edge a. Z^2 is minus the derivative of Z by a shift."""
         pattern = self.pattern
         step = _TINY_STEP / self._selected[0].max()
+        deadline.check()
         share, pivot, core = pattern.eliminated(self.weights, 1j * step)
         inverse = self._core_inverse
         core.imag = -blas.dsymm(1, core.imag.T, inverse, lower=True, side=1) @ inverse
@@ -195,6 +199,7 @@ class Factor:
 
     def _across(self, share: Floats, pivot: Floats, core: Floats) -> tuple[Floats, Floats]:
         """Return Z's diagonal, and a' Z a for each edge a, given the core's part of Z."""
+        deadline.check()
         pattern = self.pattern
         diagonal, entries = np.r_[np.empty_like(pivot), core.diagonal()], np.empty_like(share)
         if pattern.sparse:

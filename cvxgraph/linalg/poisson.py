@@ -12,6 +12,7 @@ from cvxgraph.linalg.embedding import Embedding, LatticeCycle
 from cvxgraph.linalg.factor import symmetric_solver
 from cvxgraph.linalg.krylov import Edges, Preconditioner
 from cvxgraph.linalg.multigrid import Multigrid
+from cvxgraph.runtime import deadline
 
 DIRECT_LIMIT = 3000  # nodes; up to here a factorisation is as fast as multigrid, and exact
 _PLANAR_DIRECT_LIMIT = 120_000  # and up to here, on a plane, it beats aggregation
@@ -80,6 +81,7 @@ class Poisson:
         return solution
 
     def preconditioner(self) -> Preconditioner:
+        deadline.check()
         if self._cycle is None:
             if self._embedding is not None:
                 self._cycle = LatticeCycle(self._edges, self._embedding)

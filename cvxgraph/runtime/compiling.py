@@ -9,13 +9,14 @@ from collections.abc import Iterator
 NOTICE = "cvxgraph is compiling kernels, once. `python -m cvxgraph` does that ahead of time."
 
 _spans: list[tuple[float, float]] = []
-is_announced = False
+is_announced = _is_compiling = False
 
 
 @contextlib.contextmanager
 def span() -> Iterator[None]:
     """Time one compilation. The first of a process says so, if someone is watching."""
-    global is_announced
+    global is_announced, _is_compiling
+    _is_compiling = True
     if not is_announced:
         is_announced = True
         with contextlib.suppress(AttributeError, OSError, ValueError):  # stderr is gone or closed
@@ -26,8 +27,18 @@ def span() -> Iterator[None]:
     try:
         yield
     finally:
+        _is_compiling = False
         if collects:
             gc.enable()
+        _spans.append((start, time.perf_counter()))
+
+
+@contextlib.contextmanager
+def loading() -> Iterator[None]:
+    """Time the loading of a cached kernel, unless it is part of a compilation."""
+    start = time.perf_counter()
+    yield
+    if not _is_compiling:
         _spans.append((start, time.perf_counter()))
 
 

@@ -17,6 +17,8 @@ from numba import types
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.extending import is_jitted
 
+from cvxgraph.runtime import compiling
+
 
 class KernelCache(FunctionCache):
     """The cache of one kernel. The digest waits for a call, when every helper has been defined."""
@@ -36,7 +38,8 @@ class KernelCache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            with compiling.loading():
+                return super().load_overload(sig, target_context)
         except Exception:  # a damaged file, or one that names a class of an earlier release
             with contextlib.suppress(OSError):
                 self.flush()

@@ -18,6 +18,7 @@ from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.backends.shared.outcome import Point
 from cvxgraph.backends.terms import Assessment
 from cvxgraph.linalg.vectors import ALLOWANCE, dot
+from cvxgraph.runtime import deadline
 
 FEASIBLE = 1e-10  # the relative violation that rounding explains
 _RECENT_ANCHORS = 2
@@ -93,7 +94,7 @@ class Incumbent(ABC):
     def offer(self, x: Floats, guesses: list[Floats]) -> Point:
         instance = self.instance
         self.latest = None  # frees its arrays
-        if self.take(point := self._restored(x, guesses)):
+        if self.take(point := self._restored(x, guesses)) or deadline.is_overdue():
             return point
 
         if self._anchors is None:

@@ -13,9 +13,10 @@ import numpy as np
 
 from cvxgraph.backends.consensus.agents import Agents
 from cvxgraph.backends.consensus.bounds import Proof
+from cvxgraph.backends.consensus.communicator import Communicator
 from cvxgraph.backends.consensus.design import ConsensusDesign
 from cvxgraph.backends.consensus.diagnosis import Diagnosis, Outcome
-from cvxgraph.backends.consensus.local import LocalProblem
+from cvxgraph.backends.consensus.local import LocalFailure, LocalProblem
 from cvxgraph.backends.consensus.partition import DistributedLaplacian
 from cvxgraph.backends.consensus.penalty import PenaltyRule
 from cvxgraph.backends.consensus.progress import RoundMonitor
@@ -24,6 +25,7 @@ from cvxgraph.backends.consensus.restarts import Restarts
 from cvxgraph.backends.consensus.settings import ConsensusOptions
 from cvxgraph.backends.consensus.state import Start, State
 from cvxgraph.backends.report import Status
+from cvxgraph.runtime import deadline
 
 _CHECK_EVERY = 4
 
@@ -49,13 +51,14 @@ def solve(
     start = start or Start(zeros, zeros, penalty.first(agents))
     state = State(agents, network, design._diagonal[network.mine], start)
     criterion = StoppingCriterion(state, options.tol, is_exact=is_quadratic)
-    diagnosis = Diagnosis(state, feasible_sets, lambda: monitor.is_hurried)
+    diagnosis = Diagnosis(state, feasible_sets, monitor)
     restarts = None if is_quadratic or options.rho is not None else Restarts(state)
     proof, number, limit = Proof(state, monitor), 0, options.limit
 
     while True:
         number += 1
-        state.advance(idle=number > 1 and monitor.stop_reason is not None)
+        with deadline.watching(monitor.overrun):
+            state.advance(idle=number > 1 and monitor.stop_reason is not None)
         if restarts:
             restarts.record(number)
         if options.keep_iterates:
@@ -66,7 +69,10 @@ def solve(
             continue
 
         if (found := criterion.measure(number)) is None:
-            return diagnosis.after_failure(number), state
+            if (reason := abandoned(comm, monitor, state.fault)) is None:
+                return diagnosis.after_failure(number), state
+            message = f"{reason} within a round"
+            return Outcome(Status.USER_LIMIT, message, bounds=proof.bounds), state
         # An idle rank's subgradients are stale, so no status may rest on them.
         is_fresh = monitor.stop_reason is None
         reason = _stop_reason(state, monitor, number, found, limit)
@@ -86,6 +92,15 @@ def solve(
             penalty.update(state, number, found)
         if restarts:
             restarts.consider(number)
+
+
+def abandoned(comm: Communicator, monitor: RoundMonitor, fault: BaseException | None) -> str | None:
+    """Return the reason, if some rank gave up its work because the user was waiting."""
+    is_overdue = isinstance(fault, deadline.Overdue)
+    heard = comm.broadcast_first(monitor.stop_reason if is_overdue and monitor.is_stopped else None)
+    if heard is not None:
+        comm.raise_together(None if is_overdue or isinstance(fault, LocalFailure) else fault)
+    return heard and heard[1]
 
 
 def _stop_reason(

@@ -18,7 +18,7 @@ from cvxgraph.backends.consensus.conic import IS_THREAD_SAFE, ConicProx, pass_on
 from cvxgraph.backends.consensus.local import LocalFailure, LocalProblem, Solution
 from cvxgraph.backends.consensus.quadratic import QuadraticProx
 from cvxgraph.domains.memory import memory_limit
-from cvxgraph.runtime import bands
+from cvxgraph.runtime import bands, deadline
 
 Problem = LocalProblem | CompositeProblem
 
@@ -73,6 +73,7 @@ class Agents:
         """Fix each agent's row s in ``argmin f(x) + s @ (x - centre)^2 / 2``."""
         self._stiffness = stiffness
         for i, prox in self._proxes.items():
+            deadline.check()
             try:
                 prox.prepare(stiffness[i])
             except LocalFailure:  # a singular factor, which the conic solvers regularise
@@ -99,6 +100,7 @@ class Agents:
 
         def solve(first: int, last: int) -> None:
             for i in self._single[first:last]:
+                deadline.check()
                 try:
                     self._solved[i] = self._proxes[i].solution(centres[i])
                 except LocalFailure as failure:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,9 @@ from cvxgraph.backends.consensus.local import LocalFailure, LocalProblem
 from cvxgraph.backends.consensus.residuals import Residuals
 from cvxgraph.backends.consensus.state import State
 from cvxgraph.backends.consensus.violation import Deadline
+from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.report import Status
+from cvxgraph.runtime import deadline
 
 _FIRST_LOOK = 16
 _STALLED = 0.5  # a residual that keeps this share while the rounds double
@@ -45,10 +48,12 @@ class Diagnosis:
     """``feasible_sets`` gives the constraints of each of this rank's agents, or None."""
 
     def __init__(
-        self, state: State, feasible_sets: Iterable[LocalProblem | None], is_late: Deadline
+        self, state: State, feasible_sets: Iterable[LocalProblem | None], monitor: Monitor
     ) -> None:
         self._state, self._comm = state, state.network.comm
-        self._feasible_sets, self._is_late = feasible_sets, is_late
+        self._feasible_sets, self._has_all_sets = feasible_sets, False
+        self._is_late: Deadline = lambda: monitor.is_hurried
+        self._is_overdue: Deadline = lambda: monitor.overrun() > deadline.LATE
         self._start = np.zeros(state.agents.width)
         self._earlier: Residuals | None = None
         self._points: list[Floats] | None = None
@@ -85,7 +90,10 @@ class Diagnosis:
     def before_optimal(self, number: int, found: Residuals) -> Outcome | None:
         """Small residuals can hide a contradiction among entries or rows of a small unit."""
         self._start = found.mean
-        return _CONTRADICTION if self._contradicts(max(number, _FIRST_LOOK)) else None
+        if self._contradicts(max(number, _FIRST_LOOK)):
+            return _CONTRADICTION
+        message = "was stopped with small residuals, before the constraints could be checked"
+        return None if self._has_all_sets else Outcome(Status.USER_LIMIT, message)
 
     def after_failure(self, number: int) -> Outcome:
         """Check what a local solver claims. Raise any other exception of one rank on all."""
@@ -112,8 +120,12 @@ class Diagnosis:
 
     @cached_property
     def _sets(self) -> Sequence[LocalProblem | None]:
+        """Forming one takes a compilation. Those that time leaves out can only hide a proof."""
         with self._comm.together():
-            return list(self._feasible_sets)
+            sets = list(takewhile(lambda _: not self._is_overdue(), self._feasible_sets))
+        missing = self._state.network.mine.size - len(sets)
+        self._has_all_sets = self._comm.all(not missing)
+        return sets + [None] * missing
 
     @cached_property
     def _search(self) -> FeasibilitySearch:
@@ -129,7 +141,7 @@ class Diagnosis:
 
     @property
     def _is_feasible(self) -> bool:
-        return not self._is_constrained or self._search.is_feasible
+        return (not self._is_constrained or self._search.is_feasible) and self._has_all_sets
 
     def _is_empty(self, problem: LocalProblem | None) -> bool:
         if problem is None:

@@ -7,6 +7,7 @@ growing p. The unknowns are logarithms, of the weights and of q over the degrees
 positive. The other designs are (3.13) to (3.15) of the source that ``admm`` names.
 """
 
+import contextlib
 import math
 
 import numpy as np
@@ -16,6 +17,7 @@ from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.consensus import spectrum
 from cvxgraph.backends.consensus.design import even_weights
 from cvxgraph.domains.graph import Graph
+from cvxgraph.runtime import deadline
 from cvxgraph.runtime.threads import one_pool
 
 _POWERS = (6, 24, 96, 400)
@@ -35,7 +37,8 @@ def optimise(graph: Graph, name: str, tradeoff: float) -> tuple[Floats, Floats]:
     budget = int(np.clip(1e9 / graph.num_nodes**3, 10, 150))
     for power in _POWERS:
         limits = {"maxfun": budget, "maxiter": budget, "ftol": 1e-10, "gtol": 1e-10}
-        unknowns = minimize(objective, unknowns, (power,), "L-BFGS-B", True, options=limits).x
+        with contextlib.suppress(TimeoutError):  # any weights will do for convergence
+            unknowns = minimize(objective, unknowns, (power,), "L-BFGS-B", True, options=limits).x
     weights = np.zeros(graph.num_edges)
     weights[links], q = objective.best
     return weights, q
@@ -53,6 +56,8 @@ class _Objective:
         self._node_step = math.sqrt(size / (2 * len(ends)))
 
     def __call__(self, unknowns: Floats, power: float) -> tuple[float, Floats]:
+        if self._least < math.inf and deadline.is_late():
+            raise TimeoutError
         count = len(self._ends)
         logs = _RANGE * np.tanh(unknowns / _RANGE)
         weights = np.exp(logs[:count])

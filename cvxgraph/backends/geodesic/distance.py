@@ -48,7 +48,7 @@ def proven_by(field: Field, weights: Floats, potential: Floats) -> float:
 
 
 def by_admm(
-    field: Field, weights: Floats, tol: float, max_iters: int
+    field: Field, weights: Floats, tol: float, max_iters: int, parent: Monitor | None = None
 ) -> tuple[float, float, Floats]:
     """Return a lower and an upper bound on the distance, and its gradient."""
     unit = replace(_of_one_unit(field), weights=AffineMap(None, np.zeros(weights.size)))
@@ -57,7 +57,9 @@ def by_admm(
     x = np.zeros(1) if field.is_metric else weights
     instance = FieldInstance(Polytope.box(x, x), fields=[unit])
     # Outside a with block, the monitor leaves Ctrl-C alone.
-    outcome = admm.solve(instance, Monitor("distance", Options(tol=tol, max_iters=max_iters)))
+    monitor = Monitor("distance", Options()) if parent is None else parent.quiet()
+    monitor.options = replace(monitor.options, tol=tol, max_iters=max_iters)
+    outcome = admm.solve(instance, monitor)
     gradient = np.full(weights.size, math.nan)
     if outcome.dual is not None:
         gradient = outcome.dual.gains.weights[0]

@@ -54,8 +54,8 @@ def relax(
     outcome = relaxation.solve(
         design, oracles, start.centre(design, oracles), monitor, patience=steps
     )
-    assert outcome.dual is not None
-    return Relaxed(outcome.lower, outcome.upper, float(outcome.dual.prices.sum()))
+    price = np.nan if outcome.dual is None else float(outcome.dual.prices.sum())
+    return Relaxed(outcome.lower, outcome.upper, price)
 
 
 def _design(

@@ -15,6 +15,7 @@ from cvxgraph.backends.certificates.tracker import BoundTracker
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.shared.outcome import Outcome
 from cvxgraph.linalg.factor import BREAKDOWNS
+from cvxgraph.runtime import deadline
 
 Stage = Iterator[None]
 
@@ -33,6 +34,7 @@ class Loop:
     ) -> None:
         self.tracker, self.monitor, self.iteration = tracker, monitor, 0
         self._max_iters, self._patience = max_iters, patience
+        self._counted_at = math.inf
 
     @property
     def is_watched(self) -> bool:
@@ -41,6 +43,7 @@ class Loop:
     def count(self) -> bool:
         """Count a step, and tell whether it is the last."""
         self.iteration += 1
+        self._counted_at = self.monitor.spent
         self.monitor.must_stop(self.iteration, self._max_iters)
         return self._stop_reason is not None
 
@@ -74,28 +77,41 @@ class Loop:
 
     def run(self, stages: Iterable[Stage], any_point: Callable[[], object]) -> Outcome:
         """``any_point`` offers the tracker some point, for a solve that broke down before one."""
-        reason = "could go no further"
+        try:
+            return self._run(stages, any_point)
+        finally:
+            self.monitor.reserve = 0.0
+
+    def _run(self, stages: Iterable[Stage], any_point: Callable[[], object]) -> Outcome:
+        reason, monitor = "could go no further", self.monitor
         for stage in stages:
             while True:
                 try:
-                    with np.errstate(all="ignore"):
+                    with np.errstate(all="ignore"), deadline.watching(monitor.overrun):
                         next(stage)
                         self.tracker.prove(regardless=self.is_watched or bool(self._stop_reason))
                 except StopIteration:
+                    break
+                except deadline.Overdue:
+                    monitor.must_stop(self.iteration, self._max_iters)
                     break
                 except BREAKDOWNS as error:
                     if isinstance(error, MemoryError):
                         raise
                     reason = f"broke down numerically ({error})"
                     break
+                # A last proof that starts at the limit would be cut short, so start it earlier.
+                monitor.reserve = max(monitor.spent - self._counted_at - deadline.LATE, 0.0)
                 if outcome := self._conclude(None):
                     return outcome
             if self._stop_reason:
                 break
-        with np.errstate(all="ignore"):
-            if self.tracker.incumbent.latest is None:
+        incumbent = self.tracker.incumbent
+        with np.errstate(all="ignore"), deadline.watching(monitor.overrun, may_abandon=False):
+            if incumbent.latest is None and incumbent.best is None:
                 any_point()
-            self.tracker.prove(regardless=True)
+            if not deadline.is_overdue():
+                self.tracker.prove(regardless=True)
         outcome = self._conclude(reason)
         assert outcome is not None
         return outcome

@@ -23,6 +23,7 @@ from cvxgraph.backends.spectral.oracle import Cut, Oracle
 from cvxgraph.backends.terms import Assessment
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.vectors import ROUNDING, dot
+from cvxgraph.runtime import deadline
 
 _UNSEEN = 1e-9  # of a quantity: an error bound under this belongs to the tolerance of feasibility
 
@@ -131,7 +132,7 @@ class SpectralIncumbent(Incumbent):
         values, estimates, total = [], [], 0.0
         for quantity, oracle in zip(self._design.quantities, self._oracles, strict=True):
             value = oracle.value(factor := oracle.factor(quantity.weights_at(x)), self._margin)
-            ritz = oracle.smoothing if value > 0 else None
+            ritz = oracle.smoothing if value > 0 and not deadline.is_late() else None
             least = quantity.required(self._design.rest)
             if ritz and value < least <= ritz.pairs.values[0] * (1 + FEASIBLE / 2):
                 value = oracle.value(factor, FEASIBLE / 4)  # a limit that holds with equality

@@ -25,6 +25,7 @@ from cvxgraph.linalg.krylov import Edges
 from cvxgraph.linalg.laplacian import Factor, Pattern
 from cvxgraph.linalg.poisson import DIRECT_LIMIT, Poisson
 from cvxgraph.linalg.vectors import dot
+from cvxgraph.runtime import deadline
 
 _WINDOW = 1e-13  # the least ratio of two conductances that a solve resolves
 _LEAK, _SLIDE = 1e-4, 1e-2  # the share of the power that open edges may take; the cure
@@ -122,6 +123,8 @@ class Network:
                 rhs[self.pattern.rank, 0] = residual
                 potential += factor.solve(rhs)[self.pattern.rank, 0]
             potential -= potential[TARGET]
+            if deadline.is_late():
+                break
             residual = self.supply - self.arriving(weights, potential)
         self._poisson.release()
         return potential
@@ -173,11 +176,14 @@ class Currents:
     def proven(self, margin: float) -> "Flow":
         """Return a unit flow whose power is within the relative ``margin`` of R.
 
-        If multigrid cannot get that far and a factor does not fit, it is the best one found.
+        If multigrid cannot get that far and a factor does not fit, or time is up, it is the best
+        one found.
         """
         found, (flow, error) = self, self._thomson(margin)
         for directly in (False, True):
             if error <= margin * flow.power or (directly and found.factor is not None):
+                break
+            if deadline.is_late():
                 break
             with contextlib.suppress(MemoryError):
                 found = self.pattern.solve(self.weights, 1e-3 * margin, directly=directly)

@@ -26,6 +26,7 @@ from cvxgraph.backends.spectral.smoothing import squared_differences
 from cvxgraph.linalg.laplacian import Factor, Pattern
 from cvxgraph.linalg.lbfgs import descend
 from cvxgraph.linalg.vectors import ROUNDING, dot
+from cvxgraph.runtime import deadline
 from cvxgraph.runtime.silence import ignoring_warnings
 
 _FEWEST_NODES = 40  # below this, dense eigenvectors are as cheap
@@ -171,12 +172,17 @@ class LowRank:
         if not count:
             return
         matrix = graph.laplacian(side.sign * graph.quantity.weights(x))
+
+        def timely(block: Floats) -> Floats:
+            deadline.check()
+            return precondition(block)
+
         start = self._noise(len(side.root), count, 1.0)
         with ignoring_warnings():  # it need not converge
             values, vectors = lobpcg(
                 matrix,
                 start,
-                M=precondition,
+                M=timely,
                 Y=np.ones((len(start), 1)),
                 tol=1e-300,
                 maxiter=_SEARCH_STEPS,

@@ -105,6 +105,10 @@ class Oracle:
         cut = Cut(slope / np.square(mixture.root).sum())
         return Sample(factor, lowest, mixture.value, slope, cut, mixture)
 
+    def estimate(self, weights: Floats) -> Sample | None:
+        """Return a sample to start from. Its cut holds, but its value and slope may be rough."""
+        return self.sample(weights)
+
     def at(self, weights: Floats, *, gradient: bool) -> tuple[float, Floats | None]:
         """Return the unsmoothed utility, and if asked, a supergradient, where there is one."""
         factor = self.factor(weights)

@@ -240,7 +240,7 @@ class _Run:
         yield from self.ascend(start, math.inf)  # slower, but each step is tested
 
     def factor_duals(self, start: Floats | None) -> Stage:
-        x, samples = self._start(start)
+        x, samples = self._start(start, roughly=True)
         self._offer_caps(x, samples)
         self.incumbent.offer(x.copy(), [])
         method = low_rank.LowRank(self._design, x, [sample.value for sample in samples])
@@ -327,12 +327,13 @@ class _Run:
         sharpness = [smoothing.sharpness for smoothing in self.smoothings]
         self.state = _WarmState(_layout(self._design), x, sharpness, cuts, duals)
 
-    def _start(self, near: Floats | None) -> tuple[Floats, list[Sample]]:
+    def _start(self, near: Floats | None, *, roughly: bool = False) -> tuple[Floats, list[Sample]]:
         design, x, samples = self._design, self._centre.copy(), []
         if near is not None:
             x += (1 - 1e-4) * (near - x)  # stays connected
         for quantity, oracle in zip(design.quantities, self._oracles, strict=True):
-            if (sample := oracle.sample(quantity.weights_at(x))) is None:
+            measure = oracle.estimate if roughly else oracle.sample
+            if (sample := measure(quantity.weights_at(x))) is None:
                 raise FloatingPointError(
                     "the weights span too many decades: the graph is connected only in name"
                 )

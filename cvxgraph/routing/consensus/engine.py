@@ -22,6 +22,7 @@ from cvxgraph.domains.graph import Graph
 from cvxgraph.routing.consensus.local import LocalProblems
 from cvxgraph.routing.consensus.split import Agent
 from cvxgraph.routing.contract import Call
+from cvxgraph.runtime import deadline
 
 METHOD = "consensus_admm"
 
@@ -31,16 +32,18 @@ class Run(NamedTuple):
 
     status: Status
     report: ConsensusReport
-    state: State
-    x: Floats
+    state: State | None = None
+    x: Floats | None = None
     resumable: Any = None
 
     @property
     def has_solution(self) -> bool:
-        return self.status in (Status.OPTIMAL, Status.USER_LIMIT)
+        return self.state is not None and self.status in (Status.OPTIMAL, Status.USER_LIMIT)
 
 
-def agree_on_design(comm: Communicator, graph: Graph, options: ConsensusOptions) -> ConsensusDesign:
+def agree_on_design(
+    comm: Communicator, graph: Graph, options: ConsensusOptions, started: float
+) -> ConsensusDesign:
     """Check that the ranks mean the same solve, and give them all the design of rank 0."""
     given = options.design
     comm.check_same("the graph", (graph.num_nodes, graph._ends.tobytes(), graph.weights.tobytes()))
@@ -52,7 +55,9 @@ def agree_on_design(comm: Communicator, graph: Graph, options: ConsensusOptions)
     packed = np.zeros(graph.num_edges + graph.num_nodes + 2)
     with comm.together():
         if comm.rank == 0:
-            design = design_consensus(graph, given)
+            clock = RoundMonitor(METHOD, options, started=started)
+            with deadline.watching(clock.overrun, may_abandon=False):
+                design = design_consensus(graph, given)
             packed = np.r_[design.weights, design.proximal, design.connectivity, design.condition]
     if comm.size == 1:
         return design
@@ -76,24 +81,34 @@ def run(
 
     ``sign`` is 1 if the user maximises, and so the agents' costs are the objective negated.
     """
-    graph = design.graph
+    graph, fault = design.graph, None
+    shown = replace(options, verbose=options.verbose and comm.rank == 0)
+    monitor = RoundMonitor(METHOD, shown, sign, started)
     with comm.together(), np.errstate(all="ignore"):
         limits.check_solve(graph, len(agents), width, options)
         network = DistributedLaplacian(design._laplacian, owner, width, comm)
         nodes = network.mine.tolist()
-        local = LocalProblems([agents[node] for node in nodes], [graph._place(n) for n in nodes])
         accuracy = float(np.clip(1e-3 * options.tol, 1e-12, 1e-9))
-        batch = Agents(local.problems, width, accuracy, local.conic_form)
+        try:
+            with deadline.watching(monitor.overrun):
+                local = LocalProblems([agents[n] for n in nodes], [graph._place(n) for n in nodes])
+            batch = Agents(local.problems, width, accuracy, local.conic_form)
+        except deadline.Overdue as overdue:
+            fault = overdue
+    for call in calls:
+        call.watch(monitor)
+    if (reason := admm.abandoned(comm, monitor, fault)) is not None:
+        with comm.together():
+            message = f"{reason} while the agents' problems were compiled, so there is no point"
+            report = monitor.conclude(message, (-np.inf, np.inf), design=design)
+        return Run(Status.USER_LIMIT, report)
 
     layout = owner.tobytes(), width
     start = _resumed(network, width, previous, layout) if options.warm_start else None
     sets = map(local.feasible_set, range(len(nodes)))  # formed only if a search needs them
-    shown = replace(options, verbose=options.verbose and comm.rank == 0)
     with ExitStack() as exits:
         with comm.together():  # printing can fail
-            monitor = exits.enter_context(RoundMonitor(METHOD, shown, sign, started))
-        for call in calls:
-            call.watch(monitor)
+            exits.enter_context(monitor)
         outcome, state = admm.solve(batch, sets, network, design, options, monitor, start)
     status, message, agent, is_breakdown, bounds = outcome
     label = None if agent is None else graph._place(agent)

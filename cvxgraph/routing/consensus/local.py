@@ -8,6 +8,7 @@ from cvxgraph.backends.consensus.local import LocalProblem, Solution
 from cvxgraph.routing.consensus import parsed
 from cvxgraph.routing.consensus.compiled import Compiled
 from cvxgraph.routing.consensus.split import Agent
+from cvxgraph.runtime import deadline
 
 
 class LocalProblems:
@@ -22,6 +23,7 @@ class LocalProblems:
 
     def conic_form(self, i: int) -> LocalProblem:
         if i not in self._compiled:
+            deadline.check()
             self._compiled[i] = Compiled(self._agents[i], self._labels[i])
         return self._compiled[i].data
 

@@ -36,7 +36,7 @@ def solve(model: Model, call: Call, previous: Any) -> Answer:
         width = sum(x.size for x in model.agents[0].shared)
         with comm.together():
             limits.check_edge_duals(model.graph, width)
-        design = engine.agree_on_design(comm, model.graph, options)
+        design = engine.agree_on_design(comm, model.graph, options, call.started)
         owner = partition(design._laplacian, comm.size)
         mine = {node: model.agents[node] for node in np.flatnonzero(owner == comm.rank).tolist()}
         run = engine.run(
@@ -44,6 +44,7 @@ def solve(model: Model, call: Call, previous: Any) -> Answer:
         )
         if not run.has_solution:
             return Answer(run.status, run.report)
+        assert run.state is not None
         held = [(leaf, node in mine) for node, some in enumerate(leaves) for leaf in some]
         values = _spread(comm, held)
         potential = engine.gather(run.state.network, run.state.potential)

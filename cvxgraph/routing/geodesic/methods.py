@@ -198,4 +198,5 @@ def _polished(field: Field, point: Point, monitor: Monitor) -> float:
     """An early iterate's potential understates its distance, so measure that, time allowing."""
     if monitor.is_hurried:
         return 0.0
-    return distance.by_admm(field, field.weights_at(point.x), _VALUE_TOL / 2, _POLISH_ITERS)[0]
+    weights = field.weights_at(point.x)
+    return distance.by_admm(field, weights, _VALUE_TOL / 2, _POLISH_ITERS, monitor)[0]

@@ -22,6 +22,7 @@ from cvxgraph.routing.parse.columns import check_continuous
 from cvxgraph.routing.parse.whole import KINDS
 from cvxgraph.routing.spectral.mixed import mixed_design
 from cvxgraph.routing.spectral.model import SpectralModel
+from cvxgraph.runtime import deadline
 
 
 def read(problem: cp.Problem, method: str) -> SpectralModel:
@@ -60,10 +61,12 @@ def solve(model: SpectralModel, call: Call, previous: Any) -> Answer:
     if dual is not None and math.isfinite(dual.bound):
         duals = model.duals(dual, _gain(model, dual))
     primal = model.columns.values(written := model.column_values(point.x))
-    report = report_of(outcome, monitor, has_duals=duals is not None, **_circuits(model, written))
+    with deadline.watching(monitor.overrun, may_abandon=False):
+        circuits, is_exact = _circuits(model, written), not deadline.is_late()
+    report = report_of(outcome, monitor, has_duals=duals is not None, **circuits)
     utilities = zip(model.uses, point.potentials, strict=True)
     known = [
-        Known(use.atom, 0.0 + use.atom.function.sign * float(utility[-1]))
+        Known(use.atom, 0.0 + use.atom.function.sign * float(utility[-1]), is_exact)
         for use, utility in utilities
     ]
     state = outcome.state, written
