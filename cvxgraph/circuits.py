@@ -10,6 +10,7 @@ from cvxgraph._typing import Floats
 from cvxgraph.atoms.base import in_domain
 from cvxgraph.atoms.resistance import effective_resistance
 from cvxgraph.domains.domain import Domain
+from cvxgraph.domains.memory import require_memory
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,7 @@ def circuit(
             "weights has no value. If it comes from a variable, solve the problem first"
         )
     atom: Any = effective_resistance(domain, weights, sources, targets, base=base)
+    require_memory(atom.value_bytes, "This circuit")
     values = atom.args[0].value
     values = values if atom.unused is None else np.where(atom.unused, 0, values)
     if (flat := in_domain(values)) is None:  # as numbers, they get an error that names the entry

@@ -11,6 +11,7 @@ from cvxgraph.domains.checks import cost_array, warn
 from cvxgraph.domains.domain import Domain, check_domain
 from cvxgraph.domains.graph import Graph
 from cvxgraph.domains.grid import Grid
+from cvxgraph.domains.memory import require_memory
 
 if TYPE_CHECKING:
     from cvxgraph.backends.geodesic.marching import Front
@@ -88,6 +89,7 @@ def geodesic(domain: Domain, weights: Any, sources: Any, targets: Any = None) ->
         starts = _source_cells(domain, weights, costs, sources)
     ends = None if targets is None else domain._nodes_of("targets", targets)
 
+    require_memory((40.0 if isinstance(domain, Graph) else 70.0) * costs.size, "This sweep")
     front = _sweep(domain, costs, starts)
     arrival_time = front.time.reshape(domain._node_shape)
     if ends is None or (distance := float(front.time[ends].min())) == math.inf:

@@ -40,8 +40,10 @@ def test_the_import_is_silent_loads_nothing_slow_and_changes_no_other_problem():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere the cap is not enforced")
 def test_under_a_cap_each_method_refuses_what_cannot_fit_and_takes_what_can():
-    endings = json.loads(python("-m", "tests.under_a_cap").stdout)
-    assert len(endings) == 6
+    endings, uses = json.loads(python("-m", "tests.under_a_cap").stdout)
+    assert len(endings) == 6 and len(uses) == 11
+    for use, error in uses.items():
+        assert re.search(r"needs about [\d.,]+ GB.*can use 0\.\d GB", str(error)), use
     for method, (large, small) in endings.items():
         assert re.search(r"needs about [\d.,]+ GB.*can use 0\.\d GB.*Status: None", large), method
         assert small in ("optimal", "optimal_inaccurate", "user_limit"), method

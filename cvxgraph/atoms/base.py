@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from cvxgraph._typing import Floats, Ints, Sparse
 from cvxgraph.atoms.ids import ReservesIds
 from cvxgraph.atoms.internals import Atom
+from cvxgraph.domains.memory import require_memory
 from cvxgraph.runtime import deadline
 
 
@@ -23,6 +24,8 @@ class GraphAtom(ReservesIds, Atom):
     """
 
     title: ClassVar[str]
+    # Estimates of memory are for the leanest case that was measured.
+    _conic_bytes_per_entry: ClassVar[float] = 3000.0
 
     def __init__(self, *args: Any) -> None:
         *expressions, self.spec = args
@@ -32,6 +35,10 @@ class GraphAtom(ReservesIds, Atom):
     def entries(self) -> int:
         """About how many unknowns a solver needs for it."""
         return int(self.args[0].size)
+
+    def conic_bytes(self, solver: str | None) -> float:
+        """Return the memory that cvxpy and this solver need for its conic form."""
+        return self._conic_bytes_per_entry * self.entries
 
     def get_data(self) -> list[Any]:
         return [self.spec]
@@ -61,6 +68,11 @@ class SolvedAtom(GraphAtom):
     _known: tuple[bytes, float] | None = None  # the last evaluation, which can be a whole solve
     _assumed: tuple[float, bool] | None = None
 
+    @property
+    def value_bytes(self) -> float:
+        """The memory that an evaluation needs, short of any factor."""
+        return 50.0 * self.args[0].size
+
     def shape_from_args(self) -> tuple[int, ...]:
         return ()
 
@@ -84,13 +96,17 @@ class SolvedAtom(GraphAtom):
             self._known = (key, value) if remember else None
             return value
         if self._known is None or self._known[0] != key:
-            with deadline.watching(lambda: 0.0):  # a value is exact, even inside a late solve
-                self._known = key, self._evaluate(values[0], gradient=False)[0]
+            self._known = key, self._exactly(values[0], gradient=False)[0]
         return self._known[1]
 
     def _grad(self, values: list[Floats]) -> list[Sparse | None]:
-        gradient = self._evaluate(values[0], gradient=True)[1]
+        gradient = self._exactly(values[0], gradient=True)[1]
         return [None if gradient is None else jacobian(gradient[None], self.args[0].shape, ())]
+
+    def _exactly(self, value: Floats, *, gradient: bool) -> tuple[float, Floats | None]:
+        require_memory(self.value_bytes, f"The value of this {self.title}")
+        with deadline.watching(lambda: 0.0):  # even inside a solve that is late
+            return self._evaluate(value, gradient=gradient)
 
     def _evaluate(self, value: Floats, *, gradient: bool) -> tuple[float, Floats | None]:
         raise NotImplementedError

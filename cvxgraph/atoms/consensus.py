@@ -68,6 +68,7 @@ class Disagreement(GraphAtom):
     """A row ``x_u - x_v`` per edge; one row of zeros if there is none. It is affine."""
 
     title = "consensus"
+    _conic_bytes_per_entry = 300.0
     spec: Graph
 
     def name(self) -> str:

@@ -39,6 +39,7 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.solution import Solution
 
 from cvxgraph._typing import Floats, Sparse
+from cvxgraph.domains.memory import require_memory
 from cvxgraph.projections.cones import ConeProduct
 
 __all__ = ["AffAtom", "Atom", "Leaf", "Not", "Pnorm", "Power", "Sum"]
@@ -58,7 +59,16 @@ _is_a = functools.cache(issubclass)  # isinstance is slow on abstract classes
 
 def register_atom(atom: type, conic_form: Callable[..., Any], *cones: str) -> None:
     """Teach cvxpy an atom's conic form, and which cones a solver needs for it."""
-    CANON_METHODS[atom] = conic_form
+
+    def if_it_fits(node: Any, args: list[Any], solver_context: Any = None) -> Any:
+        require_memory(
+            node.conic_bytes(getattr(solver_context, "solver_name", None)),
+            f"The conic form of this {node.title}",
+            'Use a smaller model, or method="cvxgraph" if cg.explain finds a method for it.',
+        )
+        return conic_form(node, args, solver_context)
+
+    CANON_METHODS[atom] = if_it_fits
     for cone in cones:
         getattr(cvxpy.atoms, _CONE_LISTS[cone]).append(atom)
 

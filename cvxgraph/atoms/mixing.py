@@ -45,6 +45,7 @@ def mixing_rate(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expres
 class MixingRate(SpectralAtom):
     function = MIXING_RATE
     title = "mixing_rate"
+    _conic_bytes_per_pair = 1100.0
 
 
 def _conic_form(atom: MixingRate, args: list[Any], solver_context: Any = None) -> Any:

@@ -190,6 +190,22 @@ class EffectiveResistance(UtilityAtom):
     def vanishes(self) -> bool:
         return self.spec.is_short
 
+    @property
+    def value_bytes(self) -> float:
+        return 140.0 * self._num_edges
+
+    @property
+    def design_bytes(self) -> float:
+        return 270.0 * self._num_edges
+
+    @property
+    def _num_edges(self) -> int:
+        """On a grid it is about that, as they are yet to be listed."""
+        if isinstance(self.spec.fixed, Edges):
+            return self.spec.fixed.tail.size
+        grid: Any = self.spec.domain
+        return grid.ndim * (grid.size - (0 if grid.mask is None else np.count_nonzero(grid.mask)))
+
     def quantity(self) -> "Quantity":
         from cvxgraph.backends.spectral.instance import Quantity
 

@@ -251,6 +251,12 @@ def _warn_of_gaps(graph: Graph, ends: Ints) -> None:
 class SpectralAtom(UtilityAtom):
     function: functions.SpectralFunction
     spec: Edges
+    _conic_bytes_per_pair = 2000.0  # of nodes, in a cone of side 2n
+
+    def conic_bytes(self, solver: str | None) -> float:
+        """Clarabel holds a dense block with an entry for each pair of the cone's entries."""
+        pairs = float(self.spec.graph.num_nodes) ** 2
+        return pairs * (self._conic_bytes_per_pair + 12 * pairs * (solver == cp.CLARABEL))
 
     def quantity(self) -> "Quantity":
         from cvxgraph.backends.spectral.instance import Quantity
@@ -260,6 +266,7 @@ class SpectralAtom(UtilityAtom):
 
 
 class Connectivity(SpectralAtom):
+    _conic_bytes_per_pair = 600.0
     function = functions.Connectivity()
     title = function.name
 

@@ -34,6 +34,11 @@ class UtilityAtom(SolvedAtom):
         """The value is 0 for all weights, and there is no quantity."""
         return False
 
+    @property
+    def design_bytes(self) -> float:
+        """The memory that ``method="spectral"`` needs for it, short of any factor."""
+        return 250.0 * self.entries
+
     def quantity(self) -> "Quantity":
         """Return it as a function of the atom's own argument, flattened in C order."""
         raise NotImplementedError

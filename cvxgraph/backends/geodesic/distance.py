@@ -11,6 +11,7 @@ from cvxgraph.backends.geodesic import admm, marching, repair
 from cvxgraph.backends.geodesic.instance import Field, FieldInstance
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.options import Options
+from cvxgraph.domains.memory import require_memory
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.projections.polytope import Polytope
 
@@ -51,6 +52,7 @@ def by_admm(
     field: Field, weights: Floats, tol: float, max_iters: int, parent: Monitor | None = None
 ) -> tuple[float, float, Floats]:
     """Return a lower and an upper bound on the distance, and its gradient."""
+    require_memory(200.0 * weights.size, "Evaluating this cost, which no sweep gives,")
     unit = replace(_of_one_unit(field), weights=AffineMap(None, np.zeros(weights.size)))
     if field.is_metric:  # as data it needs no copies to agree with
         unit = replace(unit, weights=AffineMap(sp.csr_array((weights.size, 1)), weights))

@@ -9,12 +9,15 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph._typing import Floats
+from cvxgraph.atoms import internals
 from cvxgraph.atoms.flow_cost import listed
 from cvxgraph.atoms.resistance import EffectiveResistance
+from cvxgraph.atoms.utility import UtilityAtom
 from cvxgraph.backends.report import Status
 from cvxgraph.backends.shared.outcome import Dual, Outcome
 from cvxgraph.backends.spectral import integer, solver
 from cvxgraph.domains.checks import warn
+from cvxgraph.domains.memory import require_memory
 from cvxgraph.routing.contract import Answer, Call, Known, report_of
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.geodesic import masked_budgets, no_data
@@ -27,6 +30,8 @@ from cvxgraph.runtime import deadline
 
 def read(problem: cp.Problem, method: str) -> SpectralModel:
     check_continuous(problem.variables(), method, besides=KINDS)
+    atoms = [node for node in internals.subexpressions(problem) if isinstance(node, UtilityAtom)]
+    require_memory(sum(atom.design_bytes for atom in atoms if not atom.is_constant()), "This solve")
     return SpectralModel(problem)
 
 
