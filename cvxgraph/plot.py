@@ -18,6 +18,7 @@ from cvxgraph.domains.edge_values import is_by_edge
 from cvxgraph.domains.graph import Graph
 from cvxgraph.domains.grid import Grid
 from cvxgraph.domains.labelled import as_pandas
+from cvxgraph.domains.node_values import check_order
 from cvxgraph.paths import Geodesic, geodesic
 
 try:
@@ -501,7 +502,7 @@ def _points(graph: Graph, positions: Any) -> Floats:
             raise ValueError(f"positions omits the node {missing[0]!r}")
         return real_array("positions", [positions[node] for node in graph.nodes], shape)
     points = real_array("positions", positions, shape)
-    graph._check_order("positions", points.tolist())
+    check_order(graph, "positions", points.tolist())
     return points
 
 

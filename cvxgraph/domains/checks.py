@@ -48,12 +48,15 @@ def real_array(name: str, value: Any, shape: tuple[int, ...] | None = None) -> F
         if isinstance(value, list) and set(map(type, value)) <= {int, float, np.float64, str}:
             value = np.array(value, dtype=np.float64)  # np.ma would ask each entry for its mask
         # The numbers under a NumPy mask are not data.
-        given = np.ma.asarray(value)
+        given: Any = np.ma.asarray(value)
         array = np.ma.filled(given.astype(np.float64), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a number or an array of numbers: {error}") from None
     if given.dtype.kind in "mM":
         array = np.where(np.isnat(given.data), np.nan, array)
+    elif given.dtype == object:  # such as durations, with np.inf for a closed edge
+        given = next((x for x in given.data.flat if isinstance(x, np.timedelta64)), given)
+    if given.dtype.kind in "mM":
         since = " since 1970" * (given.dtype.kind == "M")
         warn(
             f"{name} holds {given.dtype}, so it is read as a count of the unit that it is stored "

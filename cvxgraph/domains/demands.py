@@ -12,7 +12,7 @@ from cvxgraph.domains.domain import Domain
 from cvxgraph.domains.graph import Graph
 from cvxgraph.domains.labelled import check_direction
 from cvxgraph.domains.labels import shown
-from cvxgraph.domains.places import looked_up
+from cvxgraph.domains.node_values import check_order, indexed, looked_up
 
 
 class Table(NamedTuple):
@@ -70,7 +70,7 @@ def square(domain: Domain, trips: Any) -> Ints:
             f"trips has shape {shape}, but the graph needs {needed}, in the order of graph.nodes. "
             f"For trips between some of the nodes, give a DataFrame with their labels, or {advice}"
         )
-    domain._check_order("trips", trips)
+    check_order(domain, "trips", trips)
     return np.arange(domain.num_nodes)
 
 
@@ -91,5 +91,5 @@ def _nodes(name: str, domain: Domain, places: list[Any]) -> Ints:
 
 def _indexed(name: str, domain: Domain, index: Any) -> Ints:
     if isinstance(domain, Graph):
-        return domain._indexed(name, index)
+        return indexed(domain, name, index)
     return _nodes(name, domain, index.tolist())

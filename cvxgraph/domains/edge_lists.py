@@ -83,7 +83,7 @@ def _dict_weights(edges: Mapping[Any, Any], *, has_keys: bool) -> list[Any]:
     """Return the values as a column, if they are numbers."""
     values = list(edges.values())
     if not any(isinstance(value, Real) for value in values):
-        if isinstance(edges, dict) and any(values):
+        if isinstance(edges, dict) and any(value is not None for value in values):
             warn(
                 "the values of edges are not plain numbers, so every weight is 1. Pass weights "
                 "if they are meant, or Graph(list(edges)) if they are not"

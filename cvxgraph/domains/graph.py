@@ -1,23 +1,20 @@
 """Graphs with labelled nodes, parallel edges and groups of edges."""
 
 import copy
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints
+from cvxgraph.domains import node_values
 from cvxgraph.domains.checks import (
     SHORT_CIRCUIT,
     cost_array,
     flag,
-    is_data_array,
     is_integer,
-    is_series,
     real_array,
-    warn,
 )
 from cvxgraph.domains.domain import Domain, frozen
 from cvxgraph.domains.edge_lists import read_edges, read_networkx
@@ -25,7 +22,7 @@ from cvxgraph.domains.edge_values import in_edge_order, is_by_edge
 from cvxgraph.domains.labelled import as_pandas, in_row_order, only_counts
 from cvxgraph.domains.matrices import read_adjacency
 from cvxgraph.domains.memory import require_memory
-from cvxgraph.domains.places import looked_up, read_nodes
+from cvxgraph.domains.places import read_nodes
 from cvxgraph.domains.stencil import Stencil
 from cvxgraph.domains.tables import read_table
 
@@ -364,76 +361,10 @@ class Graph(Domain):
             )
 
     def _aligned(self, **arguments: Any) -> list[Any]:
-        results = []
-        for position, (name, value) in enumerate(arguments.items()):
-            table = as_pandas(value)
-            is_on_nodes = (
-                position and is_data_array(value) and set(value.shape) == {self._num_nodes}
-            )
-            is_foreign = is_on_nodes and value.indexes and self._is_foreign(name, table)
-            results.append(value.to_numpy() if is_foreign else table)
-        return results
-
-    def _is_foreign(self, name: str, table: Any) -> bool:
-        """Tell, with a warning, that the labels of data with an entry for each node name none."""
-        labels = table.index.tolist()
-        if len(labels) != self._num_nodes or any(self._number(k) is not None for k in labels):
-            return False
-        _warn_of_position(name)
-        return True
+        return node_values.without_xarray(self, arguments)
 
     def _by_node(self, name: str, values: Any) -> Any:
-        if is_series(values := as_pandas(values)):
-            if self._is_foreign(name, values):
-                return values.to_numpy()
-            nodes, values = self._indexed(name, values.index), values.to_numpy()
-        elif isinstance(values, Mapping):
-            nodes, values = looked_up(name, list(values), self._number), list(values.values())
-        else:
-            self._check_order(name, values)
-            return values
-        counts = np.bincount(nodes, minlength=self._num_nodes)
-        for node in np.flatnonzero(counts != 1)[:1]:
-            raise ValueError(f"{name} has {counts[node]} entries for node {self._place(node)!r}")
-        return [values[entry] for entry in np.argsort(nodes)]
-
-    def _indexed(self, name: str, index: Any) -> Ints:
-        """Read a pandas index as labels, unless it only counts nodes that have other labels."""
-        labels = index.tolist()
-        found = list(map(self._number, labels))
-        if len(labels) == self._num_nodes and only_counts(index) and found != labels:
-            if None not in found:
-                raise ValueError(
-                    f"{name} can be read by its labels or in the order of graph.nodes. Use .loc "
-                    "to put it in that order for the first, or label it with graph.nodes for the "
-                    "second"
-                )
-            _warn_of_position(name)
-            return np.arange(self._num_nodes)
-        if None in found and all(isinstance(label, str) and label.isdecimal() for label in labels):
-            as_numbers = list(map(int, labels))  # read_csv leaves a header as text
-            labels = labels if None in map(self._number, as_numbers) else as_numbers
-        return looked_up(name, labels, self._number)
-
-    def _check_order(self, name: str, values: Any) -> None:
-        """Warn if data in the order of the nodes would mean something else in that of their ids."""
-        if self._labels is None or self._is_order_chosen or (by_id := self._by_id) is None:
-            return
-        if sp.issparse(values):
-            values = sp.csr_array(values) if values.ndim == 2 else values.toarray()
-        elif isinstance(values, list | tuple):
-            values = np.fromiter(map(repr, values), object)
-        if (shape := getattr(values, "shape", ())) not in ((by_id.size,), (by_id.size,) * 2):
-            return
-        if isinstance(values, np.ndarray) or sp.issparse(values):
-            moved = values[by_id] if len(shape) == 1 else values[by_id][:, by_id]
-            if not (moved != values).sum():
-                return
-        warn(
-            f"{name} is read in the order of graph.nodes, which starts {self._labels[:4]}, but it "
-            "could be meant in the order of the ids. Give it by label, in a dict, or choose the "
-            "order: Graph.from_edgelist and Graph.from_scipy take it as nodes"
-        )
+        return node_values.in_node_order(self, name, values)
 
     @cached_property
     def _by_id(self) -> Ints | None:
@@ -441,7 +372,7 @@ class Graph(Domain):
         for first in (0, 1):
             ids = range(first, first + self._num_nodes)
             if all(self._number(label) is not None for label in ids):
-                nodes = looked_up("ids", list(ids), self._number)
+                nodes = node_values.looked_up("ids", list(ids), self._number)
                 return None if only_counts(nodes) else nodes
         return None
 
@@ -549,13 +480,6 @@ class Graph(Domain):
 
     def _places(self, name: str, places: Any) -> Ints:
         return read_nodes(name, as_pandas(places), self)
-
-
-def _warn_of_position(name: str) -> None:
-    warn(
-        f"{name} has labels that are not those of the nodes, so it is read in the order of "
-        "graph.nodes. If that is its order, label it with graph.nodes. Otherwise index it by node"
-    )
 
 
 def _checked_directed(directed: Any) -> bool:

@@ -1,6 +1,6 @@
 """Reading sets of places: by name or index, as flags, or as NumPy's searches return them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,12 +9,10 @@ import scipy.sparse as sp
 from cvxgraph._typing import Bools, Ints
 from cvxgraph.domains.checks import first_entry, is_collection, is_frame, is_series, warn
 from cvxgraph.domains.labelled import are_reversed, only_counts
-from cvxgraph.domains.labels import shown
+from cvxgraph.domains.node_values import Lookup, check_order, indexed, looked_up
 
 if TYPE_CHECKING:
     from cvxgraph.domains.graph import Graph
-
-Lookup = Callable[[Any], int | None]
 
 
 def read_cells(name: str, places: Any, shape: tuple[int, ...], mask: Bools | None) -> Ints:
@@ -166,7 +164,7 @@ def read_nodes(name: str, places: Any, graph: "Graph") -> Ints:
     if isinstance(places, np.ndarray) and places.dtype == bool:
         if places.shape != (size,):
             raise ValueError(f"{name} has shape {places.shape}, not {(size,)}")
-        graph._check_order(name, flags := np.ma.filled(places, False))
+        check_order(graph, name, flags := np.ma.filled(places, False))
         return np.flatnonzero(flags)
     listed = places.tolist() if hasattr(places, "tolist") else list(places)
     if np.ma.isMaskedArray(places):
@@ -200,7 +198,7 @@ def _flagged_rows(name: str, flags: Any, graph: "Graph") -> Ints:
     """Return the nodes that a Series marks. A row that is not marked need not be a node."""
     marked = flags.to_numpy(dtype=bool, na_value=False)
     if only_counts(flags.index) and len(flags) == graph.num_nodes:
-        return graph._indexed(name, flags.index)[marked]
+        return indexed(graph, name, flags.index)[marked]
     return looked_up(name, flags.index[marked].tolist(), graph._number)
 
 
@@ -219,7 +217,7 @@ def _are_flags(
     if size > 2:
         raise ValueError(
             f"{name} can be read as a flag for each node or as the nodes {sorted(set(listed))}. "
-            f"Use np.array({name}, bool) for the first, or name each node once for the second"
+            f"Make the flags booleans for the first, or name each node once for the second"
         )
     return False
 
@@ -235,15 +233,3 @@ def _at_positions(name: str, found: Any, size: int, number: Lookup) -> Ints:
             "labels of other nodes. Pass a list of labels, as [graph.nodes[k] for k in positions]"
         )
     return found.astype(np.intp)
-
-
-def looked_up(name: str, labels: list[Any], number: Lookup) -> Ints:
-    numbers = list(map(number, labels))
-    if None in numbers:
-        label = shown(labels[numbers.index(None)])
-        twins = [str(label)] + (
-            [int(label)] if isinstance(label, str) and label.isdecimal() else []
-        )
-        hint = "".join(f". It has {twin!r}" for twin in twins if number(twin) is not None)
-        raise ValueError(f"{name} holds {label!r}, which is not a node of the graph{hint}")
-    return np.array(numbers, dtype=np.intp)

@@ -28,8 +28,7 @@ def axes_of(value: Any, shape: tuple[int, ...]) -> Axes | None:
         (None if name == f"dim_{k}" else name, None if index is None else np.array(index))
         for k, (name, index) in enumerate(axes[: len(shape)])
     ]
-    is_bare = all(name is None and (at is None or only_counts(at)) for name, at in axes)
-    return None if is_bare else axes
+    return None if all(name is None and labels is None for name, labels in axes) else axes
 
 
 def check_orientation(name: str, axes: Axes) -> None:
@@ -49,6 +48,8 @@ def aligned(shape: tuple[int, ...], mask: Axes | None, arguments: dict[str, Any]
     lead, model, results = "the grid's mask", mask, []
     for position, (name, value) in enumerate(arguments.items()):
         if (axes := axes_of(value, shape)) is None:
+            if is_series(value) and value.index.nlevels == len(shape) > 1:
+                value = _by_cell(name, value, lead, model)
             results.append(value.to_numpy() if is_data_array(value) else value)
             continue
         array = value.to_numpy()
@@ -71,6 +72,24 @@ def aligned(shape: tuple[int, ...], mask: Axes | None, arguments: dict[str, Any]
     return results
 
 
+def _by_cell(name: str, series: Any, lead: str, model: Axes | None) -> Any:
+    """Give a Series of cells its levels in the order of the model's axes."""
+    names, wanted = list(series.index.names), [dim for dim, _ in model or ()]
+    if model is None or None in names or set(names) != set(wanted):
+        if are_reversed(names):
+            warn(
+                f"{name} has the levels {names}, so {names[0]!r} is read as the row. Use "
+                f"{name}.swaplevel() if it is the column, or else {name}.to_dict()"
+            )
+        return series
+    if not all(labels is None or only_counts(labels) for _, labels in model):
+        warn(
+            f"the index of {name} is read as the indices of cells, but it could hold coordinates "
+            f"of {lead}. Use {name}.to_dict() for the first, or a whole raster for the second"
+        )
+    return series.reorder_levels(wanted)
+
+
 def _matching(name: str, axes: Axes, lead: str, model: Axes) -> tuple[list[int], dict[int, Ints]]:
     """Return the transposition that gives the model's axes, and then the order along each."""
     names, wanted = ([dim for dim, _ in each] for each in (axes, model))
@@ -79,7 +98,9 @@ def _matching(name: str, axes: Axes, lead: str, model: Axes) -> tuple[list[int],
         order = [names.index(dim) for dim in wanted]
     elif _share_labels(axes[::-1], model) and not _share_labels(axes, model):
         order.reverse()
-    elif None not in names + wanted and not _share_labels(axes, model):
+    elif are_reversed(names) != are_reversed(wanted) or (
+        None not in names + wanted and not _share_labels(axes, model)
+    ):
         doubts.append(f"its axes are {tuple(names)}, not {tuple(wanted)}")
 
     picks = {}
@@ -89,7 +110,9 @@ def _matching(name: str, axes: Axes, lead: str, model: Axes) -> tuple[list[int],
             continue
         found = _positions(own, labels)
         if np.array_equal(np.sort(found), np.arange(len(own))):
-            if not only_counts(found):
+            if _is_default(*axes[order[axis]]) or _is_default(*model[axis]):
+                doubts.append(f"along axis {axis}, one of them has pandas' default index")
+            elif not only_counts(found):
                 picks[axis] = found
         elif (found < 0).all() or only_counts(own) or only_counts(labels):
             doubts.append(f"its labels along axis {axis} are different ones")
@@ -105,6 +128,10 @@ def _matching(name: str, axes: Axes, lead: str, model: Axes) -> tuple[list[int],
             f"Give both the same labels, or pass {name}.to_numpy() if its layout is right"
         )
     return order, picks
+
+
+def _is_default(name: Hashable, labels: Any) -> bool:
+    return name is None and only_counts(labels)
 
 
 def _share_labels(axes: Axes, model: Axes) -> bool:

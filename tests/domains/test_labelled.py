@@ -88,6 +88,28 @@ def test_rasters_that_cannot_be_matched():
         cg.geodesic(GRID, 1, pd.DataFrame({"col": [1], "row": [2]}))
 
 
+def test_default_labels_decide_nothing():
+    flags = CELLS == 1
+    for weights, sources in (
+        (pd.DataFrame(COST.data), pd.DataFrame(flags.data, [3, 2, 1, 0])),
+        (pd.DataFrame(COST.data), flags.T.assign_coords(x=range(4), y=range(4))),
+    ):
+        with pytest.warns(UserWarning, match="read by position"):
+            times = cg.geodesic(GRID, weights, sources).arrival_time
+        assert ((times == 0) == np.asarray(sources)).all()
+
+
+def test_a_series_of_cells_follows_the_axes():
+    indices = {"y": range(4), "x": range(4)}
+    supply = (1.0 * (CELLS == 1) - (CELLS == 14)).assign_coords(indices)
+    expected, by_x = cg.transport_cost(GRID, COST.data, supply.data).value, supply.T.to_series()
+    assert cg.transport_cost(GRID, COST.assign_coords(indices), by_x).value == expected
+    with pytest.warns(UserWarning, match="could hold coordinates"):
+        assert cg.transport_cost(GRID, COST, by_x).value == expected
+    with pytest.warns(UserWarning, match="'x' is read as the row"):
+        cg.transport_cost(GRID, COST.data, by_x)
+
+
 def test_a_dict_of_flags_on_a_grid():
     times = cg.geodesic(GRID, 1, {(0, 0): False, (0, 1): True}).arrival_time
     assert np.argwhere(times == 0).tolist() == [[0, 1]]
@@ -239,6 +261,11 @@ def test_times_name_their_unit(kind):
     ):
         with pytest.warns(UserWarning, match="unit that it is stored in, 'n?s'"):
             assert call() == 4
+
+
+def test_durations_beside_a_closed_edge():
+    with pytest.warns(UserWarning, match="unit that it is stored in"):
+        cg.Graph(PATH.edges, weights=[np.timedelta64(5, "ns"), np.inf])
 
 
 def test_where_the_releases_differ_both_readings_are_named():
