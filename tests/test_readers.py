@@ -85,7 +85,8 @@ def test_no_trip_passes_through_a_closed_zone(read, first, minutes):
 
 def test_laplacianopt_files_keep_their_existing_edges(monkeypatch, tmp_path):
     pytest.importorskip("networkx")
-    monkeypatch.syspath_prepend(Path(__file__).parent.parent / "examples" / "benchmarks")
+    for folder in ("examples", "examples/benchmarks"):
+        monkeypatch.syspath_prepend(Path(__file__).parent.parent / folder)
     (path := tmp_path / "3_1.json").write_text(
         '{"num_nodes": 3, "edges_existing": [[[1, 2], 5]], "edges_to_augment": [[[2, 3], 7]]}'
     )

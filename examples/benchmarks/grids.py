@@ -1,66 +1,70 @@
-"""gdmp_admm under bounds and one budget: against conic solvers, and at scale."""
+"""gdmp_admm under bounds and one budget, against conic solvers and the subgradient method."""
 
-import os
-import tempfile
-from argparse import Namespace
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
 
+import cvxpy as cp
 import harness
-import landscapes
 import numpy as np
-from harness import in_new_process, peak_memory
-from scipy.fft import dctn, idctn
+from harness import COMPARISON, Settings, Table, compare, duration, peers
+from inputs.rasters import read_raster
+from landscapes import lens, metric_problem, rough
 
-KINDS = {"lens": landscapes.lens, "rough": landscapes.rough}
-SIZES = {"forward": 300, "upwind": 200}
-ROWS = [*(f"{kind}-{scheme}" for scheme in SIZES for kind in KINDS), "tight", "large", "first"]
+import cvxgraph as cg
 
-
-def at_scale(kind: str, n: int) -> None:
-    harness.solve(KINDS[kind](80, "forward").problem(), method="gdmp_admm")
-    before = peak_memory()
-    run = harness.solve(KINDS[kind](n, "forward").problem(), method="gdmp_admm")
-    peak, stats = peak_memory(), run.problem.solver_stats
-    x = np.random.default_rng(0).random((n, n))
-    round_trip = min(harness.timed(lambda: idctn(dctn(x))) for _ in range(10))
-    print(
-        f"{kind} {n} x {n} forward: {run.seconds:.2f} s = {run.seconds / round_trip:.0f} DCT round "
-        f"trips, {run.problem.status}, value {run.problem.value:.6g}, "
-        f"gap {stats.extra_stats.gap:.1e}, {stats.num_iters} steps, "
-        f"{(peak - before) / n**2:.0f} bytes a cell, {peak / 1e9:.2f} GB in all",
-        flush=True,
-    )
+# The title, the landscape, its side and scheme, the gap, and the peers.
+CASES = (
+    ("lens, {}", lens, 300, "forward", 1e-3, ["QOCO", "Clarabel", "SCS"]),
+    ("rough landscape, {}", rough, 200, "upwind", 1e-3, ["SCS", "QOCO", "Clarabel"]),
+    ("rough landscape, {}, gap 1e-7", rough, 100, "upwind", 1e-7, ["Clarabel", "QOCO", "SCS"]),
+    ("lens, {}", lens, 10, "forward", 1e-3, ["QOCO", "Clarabel", "SCS"]),
+    ("lens, {}", lens, 1000, "forward", 1e-3, []),
+)
 
 
-def first_run(scheme: str) -> None:
-    run = harness.solve(landscapes.lens(40, scheme).problem(), method="gdmp_admm")
-    print(f"lens 40 x 40 {scheme}, with compilation: {run.seconds:.1f} s", flush=True)
+def fuel_break(codes: np.ma.MaskedArray, cell_size: tuple[float, float]) -> cp.Problem:
+    """Keep a fire in the west from the east. The time to cross a cell is invented, one a code."""
+    mask = np.ma.filled((codes >= 100) & (codes <= 105), True)  # these codes do not burn
+    kinds, kind = np.unique(codes.filled(0), return_inverse=True)
+    base = np.where(mask, 0, np.random.default_rng(0).uniform(0.2, 2, kinds.size)[kind] / 60)
+    west, east = np.zeros((2, *mask.shape), dtype=bool)
+    west[:, : mask.shape[1] // 10] = east[:, -(mask.shape[1] // 10) :] = True
+    grid = cg.Grid(mask.shape, spacing=cell_size, mask=mask)
+    share = cp.Variable(grid.shape, bounds=[0, 1])
+    delay = cg.geodesic_distance(grid, cp.multiply(base, 1 + 4 * share), west, east)
+    return cp.Problem(cp.Maximize(delay), [cp.mean(share) <= 0.05])
 
 
-def side_by_side(kind: str, size: int, scheme: str, args: Namespace, tol: float = 1e-3) -> None:
-    case = KINDS[kind](n := round(args.scale * size), scheme)
-    run = harness.ours(f"{kind} {n} x {n} {scheme}, {tol:g}", case.problem, "gdmp_admm", 5, tol=tol)
-    if not args.no_peers:
-        settings = {peer: dict.fromkeys(names, tol) for peer, names in harness.PEERS.items()}
-        harness.against_peers(run, case.cone_problem, ("QOCO", "CLARABEL", "SCS"), settings)
+def fuel_map(path: Path, stride: int) -> list[str]:
+    codes, cell_size = read_raster(path)
+    build = partial(fuel_break, codes := codes[::stride, ::stride], cell_size)
+    title = "Dogrib fuel map, {} x {}, upwind".format(*codes.shape)
+    return compare(title, harness.ours(build, "gdmp_admm"), build, {})
 
 
-def main() -> None:
-    parser = harness.arguments(__doc__)
-    parser.add_argument("--rows", nargs="+", choices=ROWS, default=ROWS)
-    args = parser.parse_args()
-    for scheme, size in SIZES.items():
-        for kind in KINDS:
-            if f"{kind}-{scheme}" in args.rows:
-                side_by_side(kind, size, scheme, args)
-    if "tight" in args.rows:
-        side_by_side("rough", 100, "upwind", args, tol=1e-7)
-    for size in (1000, 1800) if "large" in args.rows else ():
-        for kind in KINDS:
-            in_new_process(at_scale, kind, round(args.scale * size))
-    for scheme in SIZES if "first" in args.rows else ():
-        with tempfile.TemporaryDirectory() as os.environ["NUMBA_CACHE_DIR"]:
-            in_new_process(first_run, scheme)
+def baseline(n: int, seconds: float) -> Table:
+    case, rows = lens(n, "upwind"), []
+    optimum = harness.once(case.problem(), "gdmp_admm", tol=1e-6).report.upper_bound
+    for method in ("gdmp_admm", "gdmp_subgradient"):
+        harness.solve(case.problem(), method=method, max_iters=10)
+        run = harness.solve(case.problem(), method=method, time_limit=seconds)
+        errors = f"{1 - run.problem.value / optimum:.1e}", f"{run.report.gap:.1e}"
+        rows.append([f"`{method}`", duration(run.seconds), *errors])
+    header = [f"lens, {n} x {n}, upwind", "time", "relative suboptimality", "proven gap"]
+    return Table("subgradient", header, rows)
 
 
-if __name__ == "__main__":
-    main()
+def tables(settings: Settings) -> Iterator[Table]:
+    rows = []
+    for title, make, side, scheme, tol, names in CASES:
+        case = make(n := settings.size(side), scheme)
+        own = harness.ours(case.problem, "gdmp_admm", tol=tol)
+        title = title.format(f"{n} x {n}, {scheme}")
+        rows.append(compare(title, own, case.cone_problem, peers(*names, tol=tol)))
+    rows.append(fuel_map(settings.data / "wildfire/dogrib_fuel.asc", 8 if settings.is_quick else 1))
+    build = partial(metric_problem, lens(n := settings.size(100), "forward"))
+    own = harness.ours(build, "gdmp_admm")
+    rows.append(compare(f"anisotropic lens, {n} x {n}", own, build, peers("Clarabel", "SCS")))
+    yield Table("grids", COMPARISON, rows)
+    yield baseline(settings.size(100), 0.2 if settings.is_quick else 5)

@@ -1,19 +1,23 @@
-"""How time and memory grow: each offline method at a usual size, and at ten times that."""
+"""How time and memory grow from a usual size to ten times the nodes, and a first solve's wait."""
 
-from collections.abc import Callable
+import os
+import tempfile
+from collections.abc import Callable, Iterator
 from functools import partial
+from unittest.mock import patch
 
-import anisotropic
+import consensus
 import cvxpy as cp
-import graphs
 import harness
 import landscapes
+import networks
+import numpy as np
 import spectral
 import terms
+import transport
+from harness import Settings, Table, duration, in_new_process, peak_memory
 
 import cvxgraph as cg
-
-STEPS = 40  # of a warm-up, and of the subgradient method, which is too slow to finish
 
 
 def grid(scheme: str, side: int) -> cp.Problem:
@@ -21,48 +25,66 @@ def grid(scheme: str, side: int) -> cp.Problem:
 
 
 def smooth(side: int) -> cp.Problem:
-    return terms.problem(landscapes.rough(side, "forward"), "smoothness")
+    return terms.problem(landscapes.rough(side, "forward"), terms.smoothness)
 
 
 def metric(side: int) -> cp.Problem:
-    return anisotropic.problem(landscapes.rough(side, "forward"))
+    return landscapes.metric_problem(landscapes.rough(side, "forward"))
 
 
 def formation(objective: str, side: int) -> cp.Problem:
-    return cg.formation_problem(*spectral.lattice_with_candidates(side), objective, budget=side)
+    """A fifth of the nodes get a candidate, which reaches up to two steps along each axis."""
+    rng = np.random.default_rng(0)
+    tails = rng.integers(3, side - 3, (2, side * side // 5))
+    heads = tails + rng.integers(-2, 3, tails.shape)
+    ends = [np.ravel_multi_index(end, (side, side)) for end in (tails, heads)]
+    candidates = cg.Graph(np.transpose(ends), side * side)
+    return cg.formation_problem(networks.lattice(side), candidates, objective, budget=side)
 
 
+def agents(side: int) -> cp.Problem:
+    return consensus.build(consensus.regular(side * side))
+
+
+# Each is built from the square root of its number of nodes. That of the larger problem is given.
 CASES: dict[str, tuple[Callable[[int], cp.Problem], str, int]] = {
-    "forward grid": (partial(grid, "forward"), "gdmp_admm", 300),
-    "upwind grid": (partial(grid, "upwind"), "gdmp_admm", 300),
-    "with smoothness": (smooth, "gdmp_admm", 200),
-    "metric field": (metric, "gdmp_admm", 150),
-    "lattice graph": (graphs.lattice, "gdmp_flow", 200),
-    "subgradient": (partial(grid, "upwind"), "gdmp_subgradient", 200),
-    **{name: (partial(formation, name), "spectral", 100) for name in spectral.OBJECTIVES},
+    "forward grid": (partial(grid, "forward"), "gdmp_admm", 1000),
+    "upwind grid": (partial(grid, "upwind"), "gdmp_admm", 1000),
+    "forward grid with smoothness": (smooth, "gdmp_admm", 300),
+    "anisotropic metric": (metric, "gdmp_admm", 300),
+    "`gdmp_flow` on a lattice": (transport.lattice_problem, "gdmp_flow", 500),
+    "algebraic connectivity": (partial(formation, "algebraic_connectivity"), "spectral", 316),
+    "log spanning trees": (partial(formation, "log_spanning_trees"), "spectral", 316),
+    "total resistance": (partial(formation, "total_effective_resistance"), "spectral", 316),
+    "corridor of least resistance": (spectral.corridor, "spectral", 700),
+    "consensus, least squares": (agents, "consensus_admm", 60),
 }
 
 
-def measure(title: str, side: int) -> None:
+def measure(title: str, side: int) -> list[str]:
     build, method, _ = CASES[title]
-    harness.solve(build(60), method=method, max_iters=STEPS)
-    before, steps = harness.peak_memory(), STEPS if method == "gdmp_subgradient" else None
-    run = harness.solve(build(side), method=method, max_iters=steps)
-    used = harness.peak_memory() - before
-    print(
-        f"{title:<28}{side**2:>9,} nodes {run.seconds:7.2f} s, "
-        f"{run.problem.solver_stats.num_iters:4} steps {used / 1e6:6.0f} MB "
-        f"{used / side**2:6.0f} bytes a node",
-        flush=True,
-    )
+    sides = max(round(side / 10**0.5), 8), side
+    harness.solve(build(min(sides[0], 60)), method=method)  # loads the kernels
+    before = peak_memory()
+    times = [harness.once(build(n), method).seconds for n in sides]
+    nodes, used = " → ".join(f"{n * n:,}" for n in sides), (peak_memory() - before) / side**2
+    return [title, nodes, " → ".join(map(duration, times)), f"{round(used, -1):,.0f}"]
 
 
-def main() -> None:
-    args = harness.arguments(__doc__).parse_args()
-    for title, (_, _, side) in CASES.items():
-        for factor in (1, 10**0.5):
-            harness.in_new_process(measure, title, round(args.scale * factor * side))
+def first_solve(scheme: str, side: int) -> float:
+    return harness.once(landscapes.lens(side, scheme).problem(), "gdmp_admm").seconds
 
 
-if __name__ == "__main__":
-    main()
+def with_empty_cache(scheme: str, side: int) -> list[str]:
+    with tempfile.TemporaryDirectory() as empty, patch.dict(os.environ, NUMBA_CACHE_DIR=empty):
+        seconds = in_new_process(first_solve, scheme, side)
+    return [f"lens, {side} x {side}, {scheme}", duration(seconds)]
+
+
+def tables(settings: Settings) -> Iterator[Table]:
+    rows = [
+        in_new_process(measure, name, settings.size(case[2], 10)) for name, case in CASES.items()
+    ]
+    yield Table("growth", ["problem", "nodes", "time", "bytes a node"], rows)
+    rows = [with_empty_cache(scheme, settings.size(100)) for scheme in ("forward", "upwind")]
+    yield Table("compiling", ["problem", "first solve"], rows)

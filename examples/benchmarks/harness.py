@@ -1,41 +1,78 @@
-"""Timing and printing, shared by the benchmarks."""
+"""Timing cvxgraph and its peers, and the tables that hold the results."""
 
-import argparse
 import math
+import re
 import resource
 import statistics
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import TimeoutError, get_context
+from multiprocessing import get_context
+from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 
 import cvxgraph  # noqa: F401  (registers the methods)
 
-# As loose as the tol that our own methods get.
-PEERS: dict[str, dict[str, Any]] = {
-    "QOCO": {"abstol": 1e-3, "reltol": 1e-3},
-    "SCS": {"eps": 1e-3},
-    "CLARABEL": {"tol_gap_rel": 1e-3, "tol_gap_abs": 1e-3, "tol_feas": 1e-3},
+COMPARISON = ["problem", "cvxgraph", "fastest peer", "speed-up"]
+_TOLERANCES = {
+    "QOCO": ["abstol", "reltol"],
+    "SCS": ["eps"],
+    "Clarabel": ["tol_gap_rel", "tol_gap_abs", "tol_feas"],
+    "SDPA": ["epsilonStar", "epsilonDash"],
+    "HiGHS": ["mip_rel_gap"],
 }
+_MOST_RUNS, _ENOUGH_SECONDS = 5, 1.5
+_SHORT = 0.5  # seconds; a peer that is this quick is timed again, as we are
 
 Build = Callable[[], cp.Problem]
+Peers = dict[str, dict[str, float]]  # each solver's options, with the likely winner first
+
+
+class Settings(NamedTuple):
+    data: Path
+    is_quick: bool
+
+    def size(self, full: int, quick: int = 16) -> int:
+        return min(full, quick) if self.is_quick else full
+
+
+class Table(NamedTuple):
+    """``name`` is that of its markers in the page."""
+
+    name: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+    def markdown(self) -> str:
+        header, *rows = (f"| {' | '.join(row)} |" for row in [self.header, *self.rows])
+        return typeset("\n".join([header, "|---" * len(self.header) + "|", *rows]))
 
 
 class Run(NamedTuple):
     seconds: float
     problem: cp.Problem
 
+    @property
+    def report(self) -> Any:
+        return self.problem.solver_stats.extra_stats
 
-def arguments(description: str | None) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--scale", type=float, default=1, help="multiply the sizes by this")
-    parser.add_argument("--no-peers", action="store_true", help="time only cvxgraph")
-    return parser
+
+def typeset(text: str) -> str:
+    return re.sub(r"(?<=\d) x (?=\d)", " \N{MULTIPLICATION SIGN} ", text)
+
+
+def figure(value: float) -> str:
+    """Keep two digits, which is all that a time is good for, or the whole part."""
+    return f"{value:,.{max(1 - math.floor(math.log10(float(f'{value:.2g}'))), 0)}f}"
+
+
+def duration(seconds: float) -> str:
+    return f"{figure(seconds)} s" if seconds >= 0.01 else f"{figure(1e3 * seconds)} ms"
 
 
 def timed(action: Callable[[], Any]) -> float:
@@ -51,9 +88,9 @@ def peak_memory() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def in_new_process(function: object, *args: object) -> None:
+def in_new_process(function: Callable[..., Any], *args: object) -> Any:
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        pool.submit(function, *args).result()
+        return pool.submit(function, *args).result()
 
 
 def solve(problem: cp.Problem, **options: Any) -> Run:
@@ -61,68 +98,82 @@ def solve(problem: cp.Problem, **options: Any) -> Run:
         return Run(timed(lambda: problem.solve(**options)), problem)
 
 
-def ours(title: str, build: Build, method: str, repeats: int = 3, **options: Any) -> Run:
-    """Time the whole solve call on fresh problems. A short solve first compiles the kernels."""
-    solve(build(), method=method, max_iters=45)
-    runs = [solve(build(), method=method, **options) for _ in range(repeats)]
-    run = Run(statistics.median(run.seconds for run in runs), runs[-1].problem)
-    stats = run.problem.solver_stats
-    print(
-        f"{title:<34} {method:<10} {run.seconds:8.3f} s  {run.problem.status}, "
-        f"value {run.problem.value:.6g}, gap {stats.extra_stats.gap:.1e}, {stats.num_iters} steps",
-        flush=True,
-    )
+def once(problem: cp.Problem, method: str, **options: Any) -> Run:
+    """A time counts only if the solve proved its gap."""
+    run = solve(problem, method=method, **options)
+    if problem.status != cp.OPTIMAL:
+        raise RuntimeError(f"{method} ended as {problem.status}: {run.report.message}")
     return run
 
 
-def against_peers(
-    own: Run,
-    build: Build,
-    peers: Iterable[str] = PEERS,
-    settings: Any = PEERS,
-    cutoff: float = math.inf,
-) -> None:
-    """Time each peer once, in a process of its own.
-
-    It is cut off once it has run longer than the fastest, or ``cutoff`` times as long as we did.
-    """
-    report, longest = own.problem.solver_stats.extra_stats, cutoff * own.seconds
-    fastest = longest
-    for peer in peers:
-        with get_context("fork").Pool(1, _remember, [build]) as pool:
-            pool.apply(_prepare)
-            job = pool.apply_async(_solve_prepared, [peer, settings.get(peer, {})])
-            try:
-                seconds, status, value = job.get(None if fastest == math.inf else fastest)
-            except (TimeoutError, cp.SolverError) as error:
-                outcome = (
-                    f"cut off at {fastest:.1f} s" if isinstance(error, TimeoutError) else error
-                )
-                print(f"{'':<34} {peer:<10} {outcome}", flush=True)
-                continue
-        errors = sorted(abs(value / end - 1) for end in (report.lower_bound, report.upper_bound))
-        least = 0 if report.lower_bound <= value <= report.upper_bound else errors[0]
-        print(
-            f"{'':<34} {peer:<10} {seconds:8.3f} s  {status}, "
-            f"value {value:.6g}, error {least:.0e} to {errors[1]:.0e}",
-            flush=True,
-        )
-        fastest = min(fastest, seconds)
-    over = "over " if fastest == longest else ""
-    print(f"{'':<34} {over}{fastest / own.seconds:.1f} times the fastest peer", flush=True)
+def ours(build: Build, method: str, **options: Any) -> Run:
+    """Return the median time on fresh problems. A first solve loads the kernels, uncounted."""
+    once(build(), method, **options)
+    return _median(lambda: once(build(), method, **options))
 
 
-_worker: dict[str, Any] = {}
+def _median(action: Callable[[], Run]) -> Run:
+    times: list[float] = []
+    while len(times) < _MOST_RUNS and sum(times) < _ENOUGH_SECONDS:
+        seconds, problem = action()
+        times.append(seconds)
+    return Run(statistics.median(times), problem)
 
 
-def _remember(build: Build) -> None:
-    _worker["build"] = build
+def peers(*names: str, tol: float | None = 1e-3) -> Peers:
+    """Give the peers our own tolerance, or with None, leave them their defaults."""
+    return {name: {} if tol is None else dict.fromkeys(_TOLERANCES[name], tol) for name in names}
 
 
-def _prepare() -> None:
-    _worker["problem"] = _worker["build"]()
+def compare(title: str, own: Run, build: Build, rivals: Peers, cap: int = 100) -> list[str]:
+    """Return a row of a comparison. No peer may take ``cap`` times our time, or a faster one's."""
+    print(f"{title}: {duration(own.seconds)}, value {own.problem.value:.6g}", flush=True)
+    limit, winner, stopped = cap * own.seconds, None, []
+    for name, options in rivals.items():
+        if name.upper() not in cp.installed_solvers():
+            raise RuntimeError(f"the peer {name} is not installed. Install the extra bench.")
+        seconds, outcome = _time_peer(build, name, options, limit)
+        print(f"  {name}: {outcome}", flush=True)
+        if seconds is not None and seconds < limit:
+            limit, winner = seconds, name
+        elif seconds is not None:
+            stopped.append(name)
+    if winner is not None:
+        cells = [f"{winner}, {duration(limit)}", figure(limit / own.seconds)]
+    elif stopped:
+        cells = [f"{', '.join(stopped)}: stopped", f"over {cap}"]
+    else:
+        cells = [f"{', '.join(rivals)}: failed" if rivals else "", ""]
+    return [title, duration(own.seconds), *cells]
 
 
-def _solve_prepared(peer: str, options: dict[str, Any]) -> tuple[float, str, float]:
-    seconds, problem = solve(_worker["problem"], solver=peer, **options)
-    return seconds, problem.status, problem.value
+def _time_peer(build: Build, name: str, options: Any, limit: float) -> tuple[float | None, str]:
+    """Return the time, which is infinite if the peer was stopped and None if it failed."""
+    context = get_context("fork")
+    reader, writer = context.Pipe(duplex=False)
+    process = context.Process(target=_serve, args=(build, name, options, writer))
+    process.start()
+    writer.close()
+    try:
+        reader.recv()  # it has built the problem
+        if not reader.poll(max(limit, _SHORT)):
+            return math.inf, f"stopped after {duration(limit)}"
+        reader.recv()  # it has solved it once
+        return reader.recv()
+    except EOFError:
+        return None, "failed"
+    finally:
+        process.kill()
+        process.join()
+
+
+def _serve(build: Build, name: str, options: Any, writer: Connection) -> None:
+    problem = build()
+    writer.send(None)
+    run = solve(problem, solver=name.upper(), **options)
+    writer.send(None)
+    if run.seconds < _SHORT:
+        run = _median(lambda: solve(build(), solver=name.upper(), **options))
+    is_solved = problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+    outcome = f"{duration(run.seconds)}, {problem.status}, value {problem.value}"
+    writer.send((run.seconds if is_solved else None, outcome))

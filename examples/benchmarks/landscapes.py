@@ -50,3 +50,15 @@ def rough(n: int, scheme: str) -> Landscape:
     """Lognormal weights that vary about a thousandfold; each may grow fivefold, 20% in all."""
     lower = np.exp(noise(n, 0))
     return lens(n, scheme)._replace(lower=lower, upper=5 * lower, budget=1.2 * lower.sum())
+
+
+def metric_problem(case: Landscape) -> cp.Problem:
+    """The budget is on the traces, which is the nuclear norm in its cheapest form for the peers."""
+    W, phi = cg.metric_variable(case.grid), cp.Variable(case.grid.shape)
+    lower = np.broadcast_to(case.lower, case.grid.shape) ** 2
+    constraints = [
+        cg.anisotropic_lmi(case.grid, phi, W),
+        *cg.metric_bounds(W, lower, case.upper**2),
+        cp.sum(W[:, :, 0, 0] + W[:, :, 1, 1]) <= 3 * lower.sum(),
+    ]
+    return cp.Problem(cp.Maximize(phi[case.target]), [*constraints, phi[case.source] == 0])

@@ -1,24 +1,17 @@
-"""Graphs for the spectral benchmarks, and the unit that their times are given in."""
+"""Graphs for the benchmarks, and the unit in which we compare times with MAC's."""
 
 import json
-import sys
-from collections.abc import Callable
 from pathlib import Path
 
 import harness
 import networkx as nx
 import numpy as np
 import scipy.sparse as sp
+from inputs.text import read_text
 from scipy.sparse.csgraph import laplacian
 from scipy.sparse.linalg import eigsh
 
 import cvxgraph as cg
-
-sys.path.append(str(Path(__file__).parent.parent))  # the examples' reader of pose graphs
-from inputs.pose_graphs import read_g2o
-from inputs.text import read_text
-
-__all__ = ["read_g2o"]  # passed on to the benchmarks
 
 
 def read_gml(path: Path) -> cg.Graph:
@@ -59,14 +52,10 @@ def lattice(side: int) -> cg.Graph:
     return cg.Graph(np.column_stack([tails, heads]))
 
 
-def lowest_two(*graphs: cg.Graph) -> Callable[[], np.ndarray]:
-    """Return SciPy's search for the two lowest eigenvalues of the graphs' union."""
+def eigsh_unit(*graphs: cg.Graph) -> float:
+    """Return the time of SciPy's search for the two lowest eigenvalues of the graphs' union."""
     ends, n = np.concatenate([graph.edges for graph in graphs]).T, graphs[0].num_nodes
     half = sp.csc_array((np.concatenate([graph.weights for graph in graphs]), ends), shape=(n, n))
     matrix = sp.csc_array(laplacian(half + half.T))
-    return lambda: np.sort(eigsh(matrix, k=2, sigma=-1e-6)[0])
-
-
-def eigsh_unit(*graphs: cg.Graph) -> float:
-    search = lowest_two(*graphs)
-    return float(np.median([harness.timed(search) for _ in range(5)]))
+    times = [harness.timed(lambda: eigsh(matrix, k=2, sigma=-1e-6)) for _ in range(5)]
+    return float(np.median(times))

@@ -1,132 +1,69 @@
-"""Online formation: offers per second, latency, memory, and the share of hindsight's gain.
+"""Online formation under the default policy: the time of an offer, and the competitive ratio."""
 
-Usage: python examples/benchmarks/online.py power.gml [--parts speed lattice bound growth quality]
-"""
-
-import argparse
-import resource
-import sys
 import time
-import tracemalloc
-from pathlib import Path
+from collections.abc import Iterator
 
 import harness
 import networks
 import networkx as nx
 import numpy as np
+from harness import Settings, Table, duration
 
 import cvxgraph as cg
 
 OBJECTIVES = ["log_spanning_trees", "total_effective_resistance", "algebraic_connectivity"]
-PARTS = ["speed", "lattice", "bound", "growth", "quality"]
 
 
-def timed_game(base: cg.Graph, objective: str, offers: list, budget: int) -> tuple:
-    """Return the game, its seconds with the set-up, and the latency of each offer."""
-    start = time.perf_counter()
+def play(
+    base: cg.Graph, objective: str, offers: list, budget: int
+) -> tuple[cg.OnlineFormation, np.ndarray]:
+    """Return the game, and the time that each offer took."""
     game = cg.OnlineFormation(base, objective, budget=budget, horizon=len(offers))
     marks = [time.perf_counter()]
     for u, v in offers:
         game.offer(u, v)
         marks.append(time.perf_counter())
-    return game, marks[-1] - start, np.diff(marks)
+    return game, np.diff(marks)
 
 
-def from_scratch(game: cg.OnlineFormation, objective: str, repeats: int) -> float:
-    """Time one fresh value of the final graph: the least that an offer costs without updates."""
-    graph, atom = game.graph, getattr(cg, objective)
-    times = [harness.timed(lambda: atom(graph, graph.weights).value) for _ in range(repeats)]
-    return float(np.median(times))
+def speed(base: cg.Graph, objective: str, count: int, budget: int) -> list[str]:
+    offers, atom = networks.random_candidates(base, count).edges, getattr(cg, objective)
+    play(base, objective, offers[:4], 2)  # loads the kernels
+    game, latency = play(base, objective, offers, budget)
+    graph = game.graph
+    afresh = np.median([harness.timed(lambda: atom(graph, graph.weights).value) for _ in range(5)])
+    times = np.median(latency), latency.max(), afresh, harness.timed(game.offline_bound)
+    return [f"`{objective}`", *map(duration, times), f"{game.competitive_ratio():.2f}"]
 
 
-def speed(base: cg.Graph, count: int, budget: int, repeats: int) -> None:
-    offers, unit = networks.random_candidates(base, count).edges, networks.eigsh_unit(base)
-    print(f"{base}, {count} offers, budget {budget}; an eigsh unit is {1e3 * unit:.1f} ms")
-    for objective in OBJECTIVES:
-        game, seconds, latency = timed_game(base, objective, offers, budget)
-        print(
-            f"  {objective:<27} {seconds:6.2f} s, {count * unit / seconds:6.0f} offers per unit; "
-            f"latency median {1e3 * np.median(latency):.3f} ms, worst {1e3 * latency.max():.0f} ms;"
-            f" from scratch {1e3 * from_scratch(game, objective, repeats):.0f} ms",
-            flush=True,
-        )
-
-
-def quality(title: str, G: nx.Graph, count: int, budget: int, orders: int) -> None:
+def quality(G: nx.Graph, count: int, budget: int, orders: int) -> list[str]:
     rng, base = np.random.default_rng(0), cg.Graph.from_networkx(G)
     candidates = rng.permutation(sorted(nx.non_edges(G)))[:count]
-    print(f"{title}, {len(candidates)} offers, budget {budget}, {orders} orders")
+    row = [f"{len(G)} nodes, {len(candidates):,} offers, budget {budget}, {orders} orders"]
     for objective in OBJECTIVES:
-        online, blind = [], []
+        values = []
         for _ in range(orders):
             offers = rng.permutation(candidates).tolist()
-            blind.append(timed_game(base, objective, offers[:budget], budget)[0].value)
-            game = timed_game(base, objective, offers, budget)[0]
-            online.append(game.value)
+            blind, game = (play(base, objective, s, budget)[0] for s in (offers[:budget], offers))
+            values.append([game.value, blind.value])
         start = cg.OnlineFormation(base, objective, price=0).value
-        ratios = (np.array([online, blind]) - start) / (game.offline_bound() - start)
-        error = ratios[0].std() / orders**0.5
-        print(
-            f"  {objective:<27} default {ratios[0].mean():.3f} +- {error:.3f}, "
-            f"random {ratios[1].mean():.3f}",
-            flush=True,
-        )
+        ratios = (np.mean(values, axis=0) - start) / (game.offline_bound() - start)
+        row.append("{:.2f} ({:.2f})".format(*ratios))
+    return row
 
 
-def bound(base: cg.Graph, count: int, budget: int) -> None:
-    offers = networks.random_candidates(base, count).edges
-    print(f"{base}, {count} offers, budget {budget}")
-    for objective in OBJECTIVES:
-        game = timed_game(base, objective, offers, budget)[0]
-        seconds = harness.timed(game.offline_bound)
-        print(
-            f"  {objective:<27} bound in {seconds:5.1f} s, "
-            f"ratio at least {game.competitive_ratio():.3f}",
-            flush=True,
-        )
+def tables(settings: Settings) -> Iterator[Table]:
+    orders = settings.size(100, 1), settings.size(10, 1)
+    rows = [
+        quality(nx.gnm_random_graph(15, 42, seed=0), 63, 10, orders[0]),
+        quality(
+            nx.random_geometric_graph(200, 0.14, seed=0), settings.size(2000, 40), 20, orders[1]
+        ),
+    ]
+    yield Table("ratios", ["instance", *(f"`{name}`" for name in OBJECTIVES)], rows)
 
-
-def growth(side: int, count: int, budget: int) -> None:
-    """Take ten times the nodes, then ten times the offers. Memory is traced in a second run."""
-    for nodes, length in [(side, count), (round(side * 10**0.5), count), (side, 10 * count)]:
-        base = networks.lattice(nodes)
-        offers = networks.random_candidates(base, length).edges
-        print(f"{base}, {length} offers, budget {budget}")
-        for objective in OBJECTIVES:
-            seconds = timed_game(base, objective, offers, budget)[1]
-            tracemalloc.start()
-            timed_game(base, objective, offers, budget)
-            peak = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
-            print(f"  {objective:<27} {seconds:6.2f} s, peak {peak / 1e6:5.0f} MB", flush=True)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("network", type=Path, help="a GML file of a connected graph")
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--seed", type=int, default=0, help="of the graphs of the quality part")
-    args = parser.parse_args()
-    for objective in OBJECTIVES:  # compile the kernels
-        small = networks.lattice(16)
-        from_scratch(timed_game(small, objective, [(0, 99), (5, 77)], 2)[0], objective, 1)
-
-    if "speed" in args.parts:
-        speed(networks.read_gml(args.network), 20_000, 100, repeats=5)
-    if "lattice" in args.parts:
-        speed(networks.lattice(317), 1000, 30, repeats=1)
-        unit = 1e9 if sys.platform == "darwin" else 1e6
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
-        print(f"  peak memory of the process {peak:.2f} GB")
-    if "bound" in args.parts:
-        bound(networks.read_gml(args.network), 20_000, 100)
-    if "growth" in args.parts:
-        growth(70, 2000, 20)
-    if "quality" in args.parts:
-        quality("15 nodes, 42 edges", nx.gnm_random_graph(15, 42, seed=args.seed), 63, 10, 200)
-        geometric = nx.random_geometric_graph(200, 0.14, seed=args.seed)
-        quality("200 nodes, geometric", geometric, 2000, 20, 30)
-
-
-if __name__ == "__main__":
-    main()
+    base = networks.read_gml(settings.data / "power.gml")
+    count, budget = settings.size(20_000, 10), settings.size(100, 2)
+    header = [f"{count:,} offers, budget {budget}", "median offer", "slowest offer"]
+    header += ["one evaluation", "`offline_bound()`", "`competitive_ratio()`"]
+    yield Table("offers", header, [speed(base, name, count, budget) for name in OBJECTIVES])

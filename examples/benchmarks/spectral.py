@@ -1,27 +1,24 @@
-"""method="spectral": on pose graphs, beside SDPA and SCS, and at scale."""
+"""method="spectral" on continuous weights, against conic solvers."""
 
+from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
 
 import cvxpy as cp
 import harness
-import networks
+import landscapes
 import networkx as nx
 import numpy as np
-from harness import in_new_process, peak_memory
+from harness import COMPARISON, Settings, Table, compare, peers
 
 import cvxgraph as cg
 
-OBJECTIVES = ["algebraic_connectivity", "log_spanning_trees", "total_effective_resistance"]
-ROWS = ["connectivity", "smooth", "mixing", "sparse-mixing", "lattice"]
-
-
-def pose_graph(path: Path, share: float) -> None:
-    odometry, closures, *_ = networks.read_g2o(path)
-    unit, budget = networks.eigsh_unit(odometry, closures), int(share * closures.num_edges)
-    build = partial(cg.formation_problem, odometry, closures, OBJECTIVES[0], budget=budget)
-    run = harness.ours(f"{path.stem} {share:.0%}", build, "spectral")
-    print(f"  {run.seconds / unit:.0f} units of {1e3 * unit:.0f} ms")
+# The title, the atom, the number of nodes, and the peers that take it.
+OBJECTIVES = (
+    ("algebraic connectivity", cg.algebraic_connectivity, 120, ["SDPA", "SCS"]),
+    ("algebraic connectivity", cg.algebraic_connectivity, 260, ["SDPA", "SCS"]),
+    ("log spanning trees", cg.log_spanning_trees, 120, ["SCS"]),
+    ("total effective resistance", cg.total_effective_resistance, 120, ["SCS"]),
+)
 
 
 def largest_part(graph: nx.Graph) -> cg.Graph:
@@ -33,95 +30,49 @@ def geometric(size: int) -> cg.Graph:
     return largest_part(nx.random_geometric_graph(size, 0.2 * (120 / size) ** 0.5, seed=1))
 
 
+def weighted(graph: cg.Graph, atom: Callable[..., cp.Expression]) -> cp.Problem:
+    value = atom(graph, w := cp.Variable(graph.num_edges, nonneg=True))
+    objective = cp.Minimize(value) if value.is_convex() else cp.Maximize(value)
+    return cp.Problem(objective, [cp.mean(w) == 1])
+
+
 def fastest_chain(graph: cg.Graph) -> cp.Problem:
     w = cp.Variable(graph.num_edges, nonneg=True)
     stays = cp.diag(cg.laplacian(graph, w)) <= 1
     return cp.Problem(cp.Minimize(cg.mixing_rate(graph, w)), [stays])
 
 
-def beside_peers(title: str, build: harness.Build, tol: float, peers: list[str]) -> None:
-    """SDPA and SCS get our conic form, which is smaller than that of cvxpy's own atoms."""
-    run = harness.ours(title, build, "spectral", tol=tol)
-    settings = {"SDPA": {"epsilonStar": tol, "epsilonDash": tol}, "SCS": {"eps": tol}}
-    if peers:
-        harness.against_peers(run, build, peers, settings, cutoff=100)
+def corridor(n: int) -> cp.Problem:
+    """Conductances may rise to 1, by 5% of that on average, from a habitat of about 0.02."""
+    w, habitat = cp.Variable((n, n)), np.minimum(0.02 * np.exp(landscapes.noise(n, 0)), 1)
+    ends = (n // 2, n // 8), (n // 3, 7 * n // 8)
+    resistance = cg.effective_resistance(cg.Grid((n, n)), w, *ends)
+    budget = cp.sum(w) <= habitat.sum() + 0.05 * n * n
+    return cp.Problem(cp.Minimize(resistance), [w >= habitat, w <= 1, budget])
 
 
-def weighted(graph: cg.Graph, objective: str) -> cp.Problem:
-    w = cp.Variable(graph.num_edges, nonneg=True)
-    value = getattr(cg, objective)(graph, w)
-    return cp.Problem(
-        cp.Minimize(value) if value.is_convex() else cp.Maximize(value), [cp.mean(w) == 1]
-    )
+def row(title: str, build: harness.Build, names: list[str], tol: float = 1e-3) -> list[str]:
+    return compare(title, harness.ours(build, "spectral", tol=tol), build, peers(*names, tol=tol))
 
 
-def at_scale(
-    title: str, base: cg.Graph, candidates: cg.Graph, objective: str, limit: float
-) -> None:
-    problem = cg.formation_problem(base, candidates, objective, budget=100)
-    run = harness.solve(problem, method="spectral", tol=1e-2, time_limit=limit)
-    print(
-        f"{title}, {objective}: {run.seconds:.1f} s, {problem.status}, value {problem.value:.6g}, "
-        f"gap {problem.solver_stats.extra_stats.gap:.1e}, {peak_memory() / 1e9:.2f} GB in all",
-        flush=True,
-    )
+def tables(settings: Settings) -> Iterator[Table]:
+    rows = []
+    for title, atom, size, names in OBJECTIVES:
+        graph = geometric(settings.size(size))
+        rows.append(row(f"{title}, {graph.num_nodes} nodes", partial(weighted, graph, atom), names))
+    graph = geometric(settings.size(120))
+    title = f"fastest mixing chain, {graph.num_nodes} nodes, gap 1e-4"
+    rows.append(row(title, partial(fastest_chain, graph), ["SDPA", "SCS"], 1e-4))
+    n = settings.size(200)
+    rows.append(row(f"corridor of least resistance, {n} x {n}", partial(corridor, n), ["Clarabel"]))
+    yield Table("spectral", COMPARISON, rows)
 
-
-def lattice_with_candidates(side: int) -> tuple[cg.Graph, cg.Graph]:
-    """A fifth of the nodes get a candidate, which reaches up to two steps along each axis."""
-    rng = np.random.default_rng(0)
-    tails = rng.integers(3, side - 3, (2, side * side // 5))
-    heads = tails + rng.integers(-2, 3, tails.shape)
-    ends = [np.ravel_multi_index(end, (side, side)) for end in (tails, heads)]
-    return networks.lattice(side), cg.Graph(np.transpose(ends), side * side)
-
-
-def main() -> None:
-    parser = harness.arguments(__doc__)
-    parser.add_argument("files", nargs="*", type=Path, help=".g2o or .gml")
-    parser.add_argument("--time-limit", type=float, default=60, help="for each large solve")
-    parser.add_argument("--rows", nargs="*", choices=ROWS, default=ROWS, help="after the files")
-    args = parser.parse_args()
-    for path in args.files:
-        if path.suffix == ".g2o":
-            for share in (0.1, 0.2):
-                pose_graph(path, share)
-        else:
-            base = networks.read_gml(path)
-            for objective in OBJECTIVES:
-                candidates = networks.random_candidates(base, 10_000)
-                in_new_process(at_scale, path.stem, base, candidates, objective, args.time_limit)
-
-    peers = [] if args.no_peers else ["SDPA", "SCS"]
-    for size in [round(120 * args.scale), round(260 * args.scale)] * ("connectivity" in args.rows):
-        build = partial(weighted, geometric(size), OBJECTIVES[0])
-        beside_peers(f"connectivity, {size} nodes", build, 1e-3, peers)
-    small = geometric(round(120 * args.scale))
-    for objective in OBJECTIVES[1:] if "smooth" in args.rows else ():
-        beside_peers(objective, partial(weighted, small, objective), 1e-3, peers[1:])
-    if "mixing" in args.rows:
-        title = f"fastest chain, {small.num_nodes} nodes"
-        beside_peers(title, partial(fastest_chain, small), 1e-4, peers)
-    if "sparse-mixing" in args.rows:
-        size = round(2000 * args.scale)
-        for title, graph in {
-            "geometric": geometric(size),
-            "small world": largest_part(nx.watts_strogatz_graph(size, 6, 0.1, seed=1)),
-            "random": largest_part(nx.gnm_random_graph(size, 4 * size, seed=1)),
-        }.items():
-            problem = fastest_chain(graph)
-            run = harness.solve(problem, method="spectral", time_limit=args.time_limit)
-            print(
-                f"fastest chain, {title}, {graph.num_nodes} nodes: {run.seconds:.1f} s, "
-                f"{problem.status}, value {problem.value:.6g}, "
-                f"gap {problem.solver_stats.extra_stats.gap:.1e}",
-                flush=True,
-            )
-    if "lattice" in args.rows:
-        graphs = lattice_with_candidates(side := round(317 * args.scale))
-        title = f"lattice of {side * side} nodes"
-        in_new_process(at_scale, title, *graphs, OBJECTIVES[0], args.time_limit)
-
-
-if __name__ == "__main__":
-    main()
+    size, rows = settings.size(2000), []
+    for title, graph in {
+        "geometric": geometric(size),
+        "small world": largest_part(nx.watts_strogatz_graph(size, 6, 0.1, seed=1)),
+        "random": largest_part(nx.gnm_random_graph(size, 4 * size, seed=1)),
+    }.items():
+        run = harness.solve(fastest_chain(graph), method="spectral", time_limit=40)
+        rows.append([title, harness.duration(run.seconds), f"`{run.problem.status}`"])
+    yield Table("mixing", [f"graph of {size:,} nodes", "time", "status"], rows)

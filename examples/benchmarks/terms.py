@@ -1,13 +1,15 @@
-"""gdmp_admm with the user's own costs and limits, on rough landscapes."""
+"""gdmp_admm with the user's own costs and constraints, on rough landscapes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import cvxpy as cp
 import harness
 import landscapes
 import numpy as np
+from harness import COMPARISON, Settings, Table, duration, figure, peers
 from landscapes import Landscape
 
 import cvxgraph as cg
@@ -41,32 +43,56 @@ def least_cost(p: Parts) -> cp.Problem:
     return cp.Problem(cp.Minimize(cp.mean(p.w - p.base)), [*p.limits[:2], floor])
 
 
-MODELS: dict[str, Callable[[Parts], cp.Problem]] = {
-    "plain": lambda p: p.within(),
-    "Huber cost": lambda p: p.charging(cp.huber(p.w - p.base, 0.5), 0.5),
-    "Kullback-Leibler cost": lambda p: p.charging(cp.kl_div(p.w, p.base)),
-    "power cost": lambda p: p.charging(cp.power(p.w - p.base, 1.5), 0.5),
-    "exp limit": lambda p: p.within(cp.mean(cp.exp(p.w - p.base)) <= 1.5),
-    "3-norm limit": lambda p: p.within(cp.pnorm(p.w - p.base, 3) <= 0.6 * p.w.size ** (1 / 3)),
-    "sum_largest limit": lambda p: p.within(
+def smoothness(p: Parts) -> cp.Problem:
+    return p.within(*(cp.abs(cp.diff(p.w - p.base, axis=axis)) <= 0.2 for axis in (0, 1)))
+
+
+def prices(p: Parts) -> cp.Problem:
+    price = np.exp(0.5 * landscapes.noise(len(p.base), 1))
+    return p.within(cp.sum(cp.multiply(price, p.w - p.base)) <= 0.15 * p.base.sum())
+
+
+def regions(p: Parts) -> cp.Problem:
+    ends = np.linspace(0, len(p.base), 11).astype(int)
+    strips = [np.s_[:, a:b] for a, b in pairwise(ends)]
+    return p.within(*(cp.sum(p.w[strip]) <= 1.25 * p.base[strip].sum() for strip in strips))
+
+
+Model = Callable[[Parts], cp.Problem]
+
+# Each with the side of its grid.
+COMPARED: dict[str, tuple[Model, int]] = {
+    "a Huber cost": (lambda p: p.charging(cp.huber(p.w - p.base, 0.5), 0.5), 200),
+    "an `exp` constraint": (lambda p: p.within(cp.mean(cp.exp(p.w - p.base)) <= 1.5), 100),
+    "the least cost of a given distance": (least_cost, 100),
+    "a total variation constraint": (
+        lambda p: p.within(cp.tv(p.w - p.base) <= 0.04 * p.base.sum()),
+        100,
+    ),
+    "a smoothness constraint": (smoothness, 100),
+}
+OTHERS: dict[str, Model] = {
+    "a second budget, with a price for each cell": prices,
+    "ten regional budgets": regions,
+    "a Kullback-Leibler cost": lambda p: p.charging(cp.kl_div(p.w, p.base)),
+    "a power cost": lambda p: p.charging(cp.power(p.w - p.base, 1.5), 0.5),
+    "a 3-norm constraint": lambda p: p.within(
+        cp.pnorm(p.w - p.base, 3) <= 0.6 * p.w.size ** (1 / 3)
+    ),
+    "a `sum_largest` constraint": lambda p: p.within(
         cp.sum_largest(p.w - p.base, p.w.size // 20) <= 1.5 * (p.w.size // 20)
     ),
-    "concave weights": concave,
-    "smoothness": lambda p: p.within(
-        *(cp.abs(cp.diff(p.w - p.base, axis=axis)) <= 0.2 for axis in (0, 1))
-    ),
-    "total variation": lambda p: p.within(cp.tv(p.w - p.base) <= 0.04 * p.base.sum()),
-    "least cost": least_cost,
+    "weights that are concave in the spending": concave,
 }
 
 
-def problem(case: Landscape, name: str) -> cp.Problem:
+def problem(case: Landscape, model: Model) -> cp.Problem:
     w = cp.Variable(case.grid.shape)
     delay = partial(cg.geodesic_distance, case.grid, sources=case.source, targets=case.target)
-    return MODELS[name](Parts(w, case.lower, delay, case.limits(w)))
+    return model(Parts(w, case.lower, delay, case.limits(w)))
 
 
-def for_peers(case: Landscape, name: str) -> cp.Problem:
+def for_peers(case: Landscape, model: Model) -> cp.Problem:
     """A potential spares the peers the evaluation of the distance atom."""
     w, phi = cp.Variable(case.grid.shape), cp.Variable(case.grid.shape)
     cones = [phi[case.source] == 0]
@@ -75,41 +101,45 @@ def for_peers(case: Landscape, name: str) -> cp.Problem:
         cones.append(cg.gradient_cone(case.grid, phi, weights))
         return phi[case.target]
 
-    model = MODELS[name](Parts(w, case.lower, delay, case.limits(w)))
-    return cp.Problem(model.objective, model.constraints + cones)
+    plain = model(Parts(w, case.lower, delay, case.limits(w)))
+    return cp.Problem(plain.objective, plain.constraints + cones)
 
 
-def large(side: int, scheme: str, name: str) -> None:
-    harness.solve(problem(landscapes.rough(60, scheme), name), method="gdmp_admm")
-    build, before = partial(problem, landscapes.rough(side, scheme), name), harness.peak_memory()
-    seconds, solved = harness.solve(build(), method="gdmp_admm")
-    print(
-        f"{side} {scheme}, {name}: {solved.status} in {seconds:.1f} s, "
-        f"{solved.solver_stats.num_iters} steps, "
-        f"{(harness.peak_memory() - before) / side**2:.0f} bytes a cell",
-        flush=True,
-    )
+def worst_of_three(case: Landscape) -> cp.Problem:
+    n, w = case.grid.shape[0], cp.Variable(case.grid.shape)
+    sources = case.source, (n // 10, n // 3), (n - n // 10, n // 4)
+    delays = [cg.geodesic_distance(case.grid, w, source, case.target) for source in sources]
+    return cp.Problem(cp.Maximize(cp.minimum(*delays)), case.limits(w))
 
 
-def main() -> None:
-    parser = harness.arguments(__doc__)
-    parser.add_argument("--sides", type=int, nargs="*", default=[100, 200])
-    parser.add_argument("--schemes", nargs="+", default=["forward", "upwind"])
-    parser.add_argument("--models", nargs="+", default=list(MODELS), choices=list(MODELS))
-    parser.add_argument("--large", type=int, default=1000, help="the side for memory; 0 skips it")
-    parser.add_argument("--cutoff", type=float, default=25, help="stop peers at this many times")
-    args = parser.parse_args()
-    for scheme in args.schemes:
-        for side in args.sides:
-            case = landscapes.rough(round(side * args.scale), scheme)
-            for name in args.models:
-                title = f"{side} {scheme}, {name}"
-                run = harness.ours(title, partial(problem, case, name), "gdmp_admm")
-                if not args.no_peers:
-                    harness.against_peers(run, partial(for_peers, case, name), cutoff=args.cutoff)
-        for name in ("plain", "Huber cost") if args.large else ():
-            harness.in_new_process(large, round(args.large * args.scale), scheme, name)
+def sweep(case: Landscape, warm_start: bool) -> float:
+    """Return the mean time of a solve, over ten budgets."""
+    budget = cp.Parameter()
+    swept, times = case._replace(budget=budget).problem(), []
+    for share in np.linspace(1.1, 1.3, 10):
+        budget.value = share * case.lower.sum()
+        times.append(harness.once(swept, "gdmp_admm", warm_start=warm_start).seconds)
+    return float(np.mean(times))
 
 
-if __name__ == "__main__":
-    main()
+def tables(settings: Settings) -> Iterator[Table]:
+    rows, rivals = [], peers("QOCO", "Clarabel", "SCS")
+    for name, (model, side) in COMPARED.items():
+        case = landscapes.rough(n := settings.size(side), "forward")
+        own = harness.ours(partial(problem, case, model), "gdmp_admm")
+        title, theirs = f"{name} on {n} x {n} cells", partial(for_peers, case, model)
+        rows.append(harness.compare(title, own, theirs, rivals, cap=20))
+    yield Table("terms", COMPARISON, rows)
+
+    case = landscapes.rough(n := settings.size(200), "upwind")
+    builds = {
+        "bounds and one budget": case.problem,
+        **{name: partial(problem, case, model) for name, model in OTHERS.items()},
+        "the worst of three scenarios": partial(worst_of_three, case),
+    }
+    times = {name: harness.ours(build, "gdmp_admm").seconds for name, build in builds.items()}
+    for start in ("cold", "warm"):
+        times[f"one solve in a sweep of ten budgets, {start} start"] = sweep(case, start == "warm")
+    plain = times["bounds and one budget"]
+    rows = [[name, duration(seconds), figure(seconds / plain)] for name, seconds in times.items()]
+    yield Table("models", [f"model, {n} x {n}, upwind", "time", "relative to the first row"], rows)

@@ -1,26 +1,22 @@
-"""Trip tables against HiGHS with one potential an origin, and earth mover's distances.
+"""Trip tables and exact designs on graphs against LP solvers, and earth mover's distances."""
 
-The road networks are the TNTP files of Transportation Networks for Research, in one folder.
-"""
-
-import sys
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
 import cvxpy as cp
 import harness
 import landscapes
+import networks
 import numpy as np
 import scipy.sparse as sp
+from harness import COMPARISON, Settings, Table, compare, duration, peers
+from inputs.tntp import read_network, read_trips
 
 import cvxgraph as cg
 
-sys.path.append(str(Path(__file__).parent.parent))  # the examples' reader of road networks
-from inputs.tntp import read_network, read_trips
-
-ROADS = ("SiouxFalls", "Anaheim", "Winnipeg", "Barcelona")
-WITH_PEER = ROADS[:2]  # HiGHS needs minutes for the others
-SCHEMES = ("upwind", "forward")
+# Each with its peers. HiGHS needs minutes for the last two.
+ROADS = {"Sioux Falls": ["HiGHS"], "Anaheim": ["HiGHS"], "Winnipeg": [], "Barcelona": []}
 
 Trips = dict[tuple[int, int], float]
 
@@ -51,21 +47,21 @@ def with_potentials(roads: cg.Graph, trips: Trips) -> cp.Problem:
     return cp.Problem(cp.Maximize(mean_time), rows)
 
 
-def trip_tables(folder: Path, names: list[str], has_peers: bool) -> None:
-    unit = None
-    for name in names:
-        roads = read_network(folder / f"{name}_net.tntp")
-        data = roads, read_trips(folder / f"{name}_trips.tntp", roads)
-        run = harness.ours(name, partial(with_atom, *data), "cvxgraph", 5)
-        if has_peers and name in WITH_PEER:
-            peer = harness.solve(with_potentials(*data), solver=cp.HIGHS)
-            print(
-                f"{'':<34} {'HIGHS':<10} {peer.seconds:8.3f} s  value {peer.problem.value:.6g}, "
-                f"{peer.seconds / run.seconds:.1f} times ours"
-            )
-            unit = peer.seconds if name == "Anaheim" else unit
-        elif unit is not None:
-            print(f"{'':<34} {run.seconds / unit:.2f} times HiGHS's time for Anaheim")
+def trip_table(folder: Path, name: str) -> list[str]:
+    stem = name.replace(" ", "")
+    roads = read_network(folder / f"{stem}_net.tntp")
+    data = roads, read_trips(folder / f"{stem}_trips.tntp", roads)
+    own, rivals = harness.ours(partial(with_atom, *data), "gdmp_admm"), ROADS[name]
+    theirs = partial(with_potentials, *data)
+    return compare(f"trip table of {name}", own, theirs, peers(*rivals, tol=None))
+
+
+def lattice_problem(n: int) -> cp.Problem:
+    """One distance across a lattice with random lengths, and 2% more to spend."""
+    graph, row = networks.lattice(n), n // 2 * n
+    lengths = np.random.default_rng(0).uniform(0.5, 1.5, graph.num_edges)
+    bounds = {"lower": lengths, "upper": 3 * lengths, "budget": 1.02 * lengths.sum()}
+    return cg.gdmp_problem(graph, row + n // 8, row + 7 * n // 8, **bounds)
 
 
 def supplies(n: int) -> dict[str, np.ndarray]:
@@ -94,30 +90,16 @@ def designed(grid: cg.Grid, supply: np.ndarray) -> cp.Problem:
     return cp.Problem(cp.Maximize(cg.transport_cost(grid, w, supply)), [cp.mean(w) <= 1.3])
 
 
-def earth_movers(n: int, scheme: str) -> None:
-    lens = landscapes.lens(n, scheme)
-    unit = harness.ours(f"lens {n} x {n} {scheme}", lens.problem, "cvxgraph").seconds
-    cases = supplies(n)
-    builds = {name: partial(measured, lens.grid, supply) for name, supply in cases.items()}
-    builds["shifted disc, designed"] = partial(designed, lens.grid, cases["shifted disc"])
-    for name, build in builds.items():
-        run = harness.ours(f"  {name}", build, "cvxgraph")
-        print(f"{'':<34} {run.seconds / unit:.2f} times the lens")
+def tables(settings: Settings) -> Iterator[Table]:
+    names = list(ROADS)[: settings.size(len(ROADS), 2)]
+    rows = [trip_table(settings.data / "roads", name) for name in names]
+    build = partial(lattice_problem, n := settings.size(100))
+    own, rivals = harness.ours(build, "gdmp_flow"), peers("Clarabel", "HiGHS", tol=None)
+    rows.append(compare(f"`gdmp_flow` on a {n} x {n} lattice", own, build, rivals))
+    yield Table("roads", COMPARISON, rows)
 
-
-def main() -> None:
-    parser = harness.arguments(__doc__)
-    parser.add_argument("--roads", type=Path, help="the folder of the TNTP files")
-    parser.add_argument("--rows", nargs="+", choices=ROADS + SCHEMES, default=ROADS + SCHEMES)
-    args = parser.parse_args()
-    names = [name for name in ROADS if name in args.rows]
-    if args.roads is not None:
-        trip_tables(args.roads, names, not args.no_peers)
-    elif names:
-        print("The trip tables need --roads.")
-    for scheme in (scheme for scheme in SCHEMES if scheme in args.rows):
-        earth_movers(round(args.scale * 512), scheme)
-
-
-if __name__ == "__main__":
-    main()
+    grid, cases = cg.Grid((n := settings.size(512), n)), supplies(n)
+    builds = {name: partial(measured, grid, supply) for name, supply in cases.items()}
+    builds["shifted disc, with designed weights"] = partial(designed, grid, cases["shifted disc"])
+    rows = [[name, duration(harness.ours(b, "gdmp_admm").seconds)] for name, b in builds.items()]
+    yield Table("supplies", [f"supply, {n} x {n}, upwind", "time"], rows)

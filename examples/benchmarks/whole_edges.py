@@ -1,11 +1,13 @@
-"""method="spectral" with yes-or-no edges: spanning trees, their proofs, and pose graphs."""
+"""method="spectral" with boolean variables: spanning trees, their proofs, and pose graphs."""
 
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
 import harness
 import networks
-import numpy as np
+from harness import Settings, Table, duration
+from inputs.pose_graphs import read_g2o
 
 import cvxgraph as cg
 
@@ -37,53 +39,34 @@ MAC = {
 }
 
 
-def spanning_tree(path: Path, seeds: int) -> None:
+def spanning_tree(path: Path) -> list[str]:
     """Choose as many edges as a spanning tree has, beside any that exist."""
     base, _ = graphs = networks.read_laplacianopt(path)
-    n = base.num_nodes
+    n, proof = base.num_nodes, ""
     build = partial(cg.formation_problem, *graphs, OBJECTIVE, budget=n - 1, boolean=True)
-    runs = [harness.solve(build(), method="spectral", seed=seed) for seed in range(seeds)]
-    values, seconds = [run.problem.value for run in runs], [run.seconds for run in runs]
-    known = BEST_KNOWN.get(path.stem)
-    share = "" if known is None else f", at least {min(values) / known:.1%} of the best known"
-    print(
-        f"{path.stem:<6} {seeds} seeds: {min(values):.6g} to {max(values):.6g}{share}, "
-        f"{np.median(seconds):.2f} s (at most {max(seconds):.2f})",
-        flush=True,
-    )
     if n <= PROVABLE:
-        harness.ours("  exact=True", build, "spectral", 1, exact=True, time_limit=60)
+        proof = duration(harness.ours(build, "spectral", exact=True, time_limit=60).seconds)
+    seconds, problem = harness.solve(build(), method="spectral")
+    return [
+        f"`{path.stem}`",
+        f"{problem.value / BEST_KNOWN[path.stem]:.0%}",
+        duration(seconds),
+        proof,
+    ]
 
 
-def pose_graph(path: Path, share: float, peer: float | None) -> None:
-    odometry, closures, *_ = networks.read_g2o(path)
+def pose_graph(path: Path, share: float) -> list[str]:
+    odometry, closures, *_ = read_g2o(path)
     unit, budget = networks.eigsh_unit(odometry, closures), int(share * closures.num_edges)
-    n, ends = odometry.num_nodes, np.r_[odometry.edges, closures.edges]
-    everything = cg.Graph(ends, n, weights=np.r_[odometry.weights, closures.weights])
-    fixed = odometry, closures, budget
-    free = cg.Graph([], n), everything, budget + odometry.num_edges
-    print(f"{path.stem} {share:.0%}: a unit is {1e3 * unit:.0f} ms; MAC reaches {peer}")
-    for title, (base, candidates, count), limit in (
-        ("odometry fixed", fixed, None),
-        ("  in MAC's time", fixed, 0.8 * MAC_UNITS * unit),  # the answer is then still to write
-        ("odometry free", free, None),
-    ):
-        problem = cg.formation_problem(base, candidates, OBJECTIVE, budget=count, boolean=True)
-        run = harness.solve(problem, method="spectral", time_limit=limit)
-        kept = candidates.weights * problem.var_dict["edges"].value
-        check = networks.lowest_two(
-            cg.Graph(
-                np.r_[np.reshape(base.edges, (-1, 2)), candidates.edges].astype(int),
-                n,
-                weights=np.r_[base.weights, kept],
-            )
-        )
-        print(
-            f"  {title:<16} {run.seconds:6.2f} s, {run.seconds / unit:4.0f} units: "
-            f"{problem.value:.6g} (SciPy: {check()[1]:.6g}), "
-            f"bound {problem.solver_stats.extra_stats.upper_bound:.6g}",
-            flush=True,
-        )
+    build = partial(
+        cg.formation_problem, odometry, closures, OBJECTIVE, budget=budget, boolean=True
+    )
+    run = harness.solve(build(), method="spectral")
+    limit = 0.8 * MAC_UNITS * unit  # the answer is then still to write
+    hurried = harness.solve(build(), method="spectral", time_limit=limit).problem.value
+    values = run.problem.value, run.report.upper_bound, hurried, MAC[path.stem][share]
+    time = f"{duration(run.seconds)}, {run.seconds / unit:.0f} units"
+    return [f"{path.stem}, {share:.0%}", time, *(f"{value:.4g}" for value in values)]
 
 
 def warm_up() -> None:
@@ -95,19 +78,15 @@ def warm_up() -> None:
             harness.solve(problem, method="spectral", exact=side == 3)
 
 
-def main() -> None:
-    parser = harness.arguments(__doc__)
-    parser.add_argument("files", nargs="*", type=Path, help=".g2o, or LaplacianOpt's .json")
-    parser.add_argument("--seeds", type=int, default=5, help="for each spanning tree")
-    args = parser.parse_args()
+def tables(settings: Settings) -> Iterator[Table]:
     warm_up()
-    for path in args.files:
-        if path.suffix == ".json":
-            spanning_tree(path, args.seeds)
-            continue
-        for share, peer in MAC.get(path.stem, {0.1: None}).items():
-            pose_graph(path, share, peer)
+    cases = [(name, share) for name in MAC for share in MAC[name]]
+    cases = cases[: settings.size(len(cases), 1)]
+    rows = [pose_graph(settings.data / f"pose_graphs/{name}.g2o", share) for name, share in cases]
+    header = ["graph, closures kept", "time", "λ₂", "proven bound", "λ₂ in MAC's time", "MAC's λ₂"]
+    yield Table("poses", header, rows)
 
-
-if __name__ == "__main__":
-    main()
+    names = list(BEST_KNOWN)[: settings.size(len(BEST_KNOWN), 2)]
+    rows = [spanning_tree(settings.data / f"laplacianopt/{name}.json") for name in names]
+    header = ["instance", "λ₂ over the best published", "time", "time with `exact=True`"]
+    yield Table("trees", header, rows)
