@@ -1,4 +1,7 @@
-"""A lens whose cells can be slow in one direction only, drawn with its ellipses.
+"""Design a lens from a material whose slowness depends on the direction of travel.
+
+Each cell has a metric, which is drawn as an ellipse that is long where travel is slow. The right
+panel shows the flow along the quickest routes.
 
 Usage: python examples/anisotropic_lens.py [--size 120] [--output anisotropic_lens.png]
 """

@@ -1,4 +1,4 @@
-"""How the weights change the speed of consensus, on a dense graph and on one with a bottleneck.
+"""Compare six ways to weight the edges of consensus ADMM, on a dense graph and on a barbell.
 
 Each agent holds one sample of a least-squares fit, as in section 3.4 of the dissertation.
 

@@ -1,7 +1,7 @@
-"""A wildlife corridor: restore a little habitat, so that animals pass easily between two reserves.
+"""Restore a limited amount of habitat, so that animals can move easily between two reserves.
 
-As in circuit theory for ecology, a cell's conductance is how readily an animal crosses it, and the
-current shows where animals are likely to go. The landscape is invented.
+As in circuit theory for ecology, a cell's conductance says how readily an animal crosses it, and
+the current shows where animals are likely to go. The landscape is invented.
 
 Usage: python examples/corridor.py [--size 200] [--output corridor.png]
 """

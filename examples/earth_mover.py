@@ -1,7 +1,7 @@
-"""Moving a heap of earth past a wall into three pits, and the terrain that makes it dearest.
+"""Move a heap of earth past a wall into three pits, and find the terrain that makes it costliest.
 
-With unit weights the transport cost is the earth mover's distance. With variable weights it is
-designed like a geodesic distance.
+With unit weights, the transport cost is the earth mover's distance. With variable weights, it can
+be maximised just like a geodesic distance.
 
 Usage: python examples/earth_mover.py [--size 200] [--output earth_mover.png]
 """

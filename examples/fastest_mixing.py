@@ -1,4 +1,6 @@
-"""Find the random walk on a sensor network that mixes fastest, and the fastest averaging.
+"""Find the fastest mixing random walk on a sensor network, and the fastest averaging weights.
+
+The right panel compares both with Metropolis weights, as the sensors average their readings.
 
 Usage: python examples/fastest_mixing.py [--size 100] [--output fastest_mixing.png]
 """

@@ -1,4 +1,7 @@
-"""Network interdiction, solved exactly: block whole roads, or spread the watch over many.
+"""Solve two interdiction problems on a road network to optimality.
+
+The first places eight roadblocks so as to lengthen the quickest route. The second spreads a budget
+of surveillance over the roads, so as to maximise the chance of seeing an evader.
 
 Usage: python examples/interdiction.py [--size 300] [--output interdiction.png]
 """

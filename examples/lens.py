@@ -1,4 +1,7 @@
-"""Design a lens: spend a budget on cell weights so that the quickest route is as slow as can be.
+"""Design a lens, by spending a budget on cell weights so that the quickest route is slowest.
+
+The left panel shows the weights and the wavefronts that they bend. The right panel shows the flow
+along the quickest routes.
 
 Usage: python examples/lens.py [--size 500] [--output lens.png]
 """

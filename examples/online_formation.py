@@ -1,6 +1,6 @@
-"""Online network formation on 15 nodes, against random choice and against hindsight.
+"""Compare online network formation with a random choice and with the offline optimum.
 
-The base graph has 42 edges, and the other 63 pairs are offered in random orders.
+The base graph has 15 nodes and 42 edges. The other 63 pairs are offered in random orders.
 
 Usage: python examples/online_formation.py [--orders 30] [--output online_formation.png]
 """

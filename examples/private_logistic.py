@@ -1,6 +1,7 @@
-"""Logistic regression on private data: twelve clinics fit one model, and share no patient.
+"""Fit one logistic regression across twelve clinics, none of which shares its patients' records.
 
-Each rank makes the records of its own clinics only. It also runs as a single process.
+Under MPI, each rank generates the records of its own clinics only. The example also runs as a
+single process.
 
 Usage: mpiexec.gforker -n 3 python -m mpi4py examples/private_logistic.py [--clinics 12]
 """

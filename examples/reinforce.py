@@ -1,4 +1,6 @@
-"""Reinforce a network with a few new links, when no node can take more than one.
+"""Add a few links to a tree so as to minimise its total effective resistance.
+
+Each link is built entirely or not at all, and no node may receive more than one.
 
 Usage: python examples/reinforce.py [--size 150] [--output reinforce.png]
 """

@@ -1,4 +1,6 @@
-"""Pose-graph sparsification: keep a tenth of the loop closures, and the map as rigid as can be.
+"""Keep a tenth of the loop closures of a robot's pose graph, and maximise its connectivity.
+
+The panels show all the closures, the most precise ones, and the ones that the solve selects.
 
 Usage: python examples/sparsify.py [FILE.g2o] [--share 0.1] [--output sparsify.png]
 """

@@ -1,6 +1,6 @@
-"""Worst-case congestion: how bad can a limited amount of roadworks make the total travel time?
+"""Find the roadworks, within a budget, that increase the total travel time the most.
 
-A road that carries a flow f costs w * f**2 in all, so the traffic spreads over many routes.
+A road that carries the flow f costs `w * f**2` in total, so the traffic spreads over many routes.
 
 Usage: python examples/traffic.py [--size 300] [--output traffic.png]
 """

@@ -1,7 +1,7 @@
-"""Which roads matter to a whole town? The delays that lengthen its mean trip the most.
+"""Find the delays that lengthen a town's mean trip the most, and so the roads that matter most.
 
-The town and its trips are invented: zones attract each other by a gravity model, and every trip
-takes its quickest route.
+The town and its trips are invented. Zones attract each other according to a gravity model, and
+every trip takes its quickest route.
 
 Usage: python examples/trip_table.py [--size 300] [--output trip_table.png]
 """

@@ -16,8 +16,9 @@ from PIL import Image
 WIDTH = 800  # pixels
 HEADER = """# Gallery
 
-Each example runs by itself with the extra `plot`, as in `python examples/lens.py`, and saves its
-picture. `--help` lists its options.
+Each example is a script that runs on its own and saves its picture. Install the extra `plot`, and
+run it as in `python examples/lens.py`. Click on a picture to see its script, and pass `--help` to
+list the options.
 """
 
 
