@@ -158,6 +158,17 @@ def as_difference(constraint: Any) -> tuple[Any, bool] | None:
     return (-constraint.args[0], False) if isinstance(constraint, NonNeg) else None
 
 
+def declared_entries(variable: cp.Variable, *kinds: str) -> Any:
+    """Mark the entries with any of these attributes, each True, False, or an index of some."""
+    entries = np.zeros(variable.size, dtype=bool)
+    for flag in (variable.attributes[kind] for kind in kinds):
+        if isinstance(flag, bool | np.bool_) or not flag:
+            entries |= bool(flag)
+        else:
+            entries[np.ravel_multi_index(flag, max(variable.shape, (1,)))] = True
+    return entries.reshape(variable.shape)
+
+
 def substitute(node: Any, replacements: Mapping[int, Any]) -> Any:
     """Replace the nodes whose ``id`` is listed, copying those above them.
 

@@ -17,7 +17,10 @@ from cvxgraph.backends.shared.outcome import Outcome
 
 @dataclass
 class Call:
-    """One call of a solve method. Its clock runs from the moment it is made."""
+    """One call of a solve method. Its clock runs from the moment it is made.
+
+    A search asks ``is_overtaken`` after each expansion, which gives another solver its turn.
+    """
 
     problem: cp.Problem
     method: str
@@ -26,6 +29,7 @@ class Call:
     setup_time: float = 0.0
     monitor: Monitor | None = None
     exits: ExitStack = field(default_factory=ExitStack)
+    is_overtaken: Callable[[Monitor], bool] = lambda monitor: False
 
     @property
     def sign(self) -> int:
@@ -92,7 +96,8 @@ class Method(NamedTuple):
     ``accepts(model)`` returns None, or the obstacle as the rest of a sentence. Only a method with a
     ``reason`` is chosen automatically. One that ``is_finite`` needs no budget of steps. ``guard``
     takes the keywords, and encloses the checks. ``automatic_options(problem)`` replace the
-    defaults when the method is chosen automatically.
+    defaults when the method is chosen automatically. ``capped(model, problem, level)`` returns
+    the problem to hand over. Signed as a maximum, its optimum is the same unless above ``level``.
     """
 
     name: str
@@ -104,6 +109,7 @@ class Method(NamedTuple):
     is_finite: bool = False
     guard: Callable[[Mapping[str, Any]], AbstractContextManager[Any]] = nullcontext
     automatic_options: Callable[[cp.Problem], dict[str, Any]] = lambda problem: {}
+    capped: Callable[[Any, cp.Problem, float], cp.Problem] = lambda model, problem, level: problem
 
 
 def report_of(outcome: Outcome, monitor: Monitor, *, has_duals: bool, **details: Any) -> Report:

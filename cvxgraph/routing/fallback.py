@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -35,7 +36,10 @@ def solve(call: Call, request: Request, reason: str | None = None) -> Any:
     problem = call.problem
     # Derivatives belong to the problem that was solved, so that one cannot be a copy.
     clean = problem if request.passed_on.get("requires_grad") else for_cvxpy(problem)
-    _solve(replace(call, problem=clean), request, reason)
+    try:
+        _solve(replace(call, problem=clean), request, reason)
+    finally:
+        solutions.make_picklable(clean)
     if clean is not problem:
         solutions.adopt(problem, clean)
     return problem.value
@@ -61,7 +65,17 @@ def _solve(call: Call, request: Request, reason: str | None) -> None:
     if _last_limits.get(problem, set()) - limits.keys():
         solutions.forget_warm_start(problem)  # a solver that is kept for it keeps its limits too
     _last_limits[problem] = set(limits)
-    problem.solve(verbose=call.options.verbose, **limits | keywords)
+    plain = partial(problem.solve, verbose=call.options.verbose, **limits | keywords)
+    is_integer = mixed_integer.is_integer(problem)
+    named = solver or str(keywords.get("solver") or (cp.HIGHS if is_integer else "")).upper()
+    if named in solutions.WITH_HIGHS:
+        from cvxgraph.runtime import highs
+
+        highs.apart(plain)
+    else:
+        plain()
+    if is_integer and solver is not None:
+        mixed_integer.round_answer(call)
     if (
         solver == cp.SCS
         and limits
@@ -81,10 +95,10 @@ def has_solver(problem: cp.Problem) -> bool:
     return True
 
 
-def time_limit(call: Call, solver: str) -> dict[str, float]:
-    """Return the time that is left, as an option of this solver."""
+def time_limit(solver: str, seconds: float) -> dict[str, float]:
+    """Return a time limit as an option of this solver."""
     name = _LIMITS.get(solver, {}).get("time_limit")
-    return {name: max(call.time_left, _INSTANT)} if name and call.time_left < math.inf else {}
+    return {name: max(seconds, _INSTANT)} if name and seconds < math.inf else {}
 
 
 def _solver(problem: cp.Problem, request: Request, keywords: dict[str, Any]) -> str | None:
@@ -116,8 +130,8 @@ def _limits(call: Call, request: Request, solver: str | None) -> dict[str, Any]:
         if (value := getattr(options, name)) is None or name in settings:
             continue
         if names is not None and name in names:
-            is_count = name == "max_iters"
-            settings |= {names[name]: int(value)} if is_count else time_limit(call, str(solver))
+            seconds = time_limit(str(solver), call.time_left)
+            settings |= {names[name]: int(value)} if name == "max_iters" else seconds
         elif call.problem.variables():
             warnings.warn(
                 f"{solver or 'cvxpy'} solves this problem, and ignores {name}", stacklevel=6

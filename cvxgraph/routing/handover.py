@@ -2,12 +2,13 @@
 
 A first-order method can take arbitrarily many steps on a problem that an interior point method
 solves in thirty. So where a conic solver can hold the problem, the dedicated method gets a budget
-of steps. The conic solver's answer stands only if the bounds proven so far allow it. Otherwise the
-dedicated method goes on from where it was.
+of steps, and after it goes on from where it was unless the solver's answer stands.
+
+A search over whole numbers is either far quicker than HiGHS or far slower, and nothing in a model
+tells which. So it pauses ever more rarely, and HiGHS gets as much time as the search has taken.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -23,14 +24,17 @@ from cvxgraph.domains.memory import require_memory
 from cvxgraph.routing import driver, fallback
 from cvxgraph.routing.contract import Call, Method
 from cvxgraph.routing.errors import StructureError
-from cvxgraph.routing.geodesic.no_data import clean_objective, for_cvxpy
+from cvxgraph.routing.geodesic.no_data import clean_objective
 from cvxgraph.routing.keywords import Request
+from cvxgraph.routing.rival import Rival
 
 # A sparse factor of a planar problem costs about the root of its size, in steps.
 _FEWEST_STEPS, _STEPS_PER_ROOT = 2000, 30
 _MOST_ENTRIES, _BYTES_PER_ENTRY = 2_000_000, 2000
 _LARGEST_BLOCK = 60  # an interior point method factors a dense matrix of order side^2 / 2
-_SOLVER_NOISE = 1e-8  # Clarabel's absolute tolerance
+_SECONDS_PER_ENTRY = 5e-6  # to compile, which no limit can stop
+# Expansions before the first pause. They take about as long as HiGHS's root node.
+_FIRST_PAUSE, _ENTRIES_PER_EXPANSION, _RARER = 40, 6, 4
 
 
 class _Size(NamedTuple):
@@ -75,10 +79,32 @@ def solve(method: Method, model: Any, call: Call, request: Request) -> None:
     solutions.warn_if_inaccurate(problem)
 
 
+class _Pauses:
+    """Counts a search's expansions, and tells whether the rival has settled the problem."""
+
+    def __init__(self, rival: Rival, size: _Size) -> None:
+        self._rival, self._count, self._waited = rival, 0, 0.0
+        self._due = _FIRST_PAUSE + size.entries // _ENTRIES_PER_EXPANSION
+
+    def __call__(self, watcher: monitor.Monitor) -> bool:
+        self._count += 1
+        if self._count < self._due or watcher.is_stopped:
+            return False
+        self._due *= _RARER
+        began, latest = watcher.spent, watcher.history[-1]
+        seconds = min(began - self._waited, watcher.time_left)
+        self._rival.run({}, latest.lower_bound, latest.upper_bound, watcher, seconds)
+        self._waited += watcher.spent - began
+        return self._rival.is_settled
+
+
 def _within_budget(method: Method, model: Any, call: Call, request: Request, size: _Size) -> None:
     problem, options, failure = call.problem, call.options, None
+    rival = Rival(method, model, call, request)
     has_budget = options.max_iters is None and not method.is_finite
     first = replace(call, options=replace(options, max_iters=size.steps) if has_budget else options)
+    if has_budget and getattr(options, "exact", False):
+        first.is_overtaken = _Pauses(rival, size)
     try:
         driver.run(method, model, first)
     except StructureError:
@@ -88,6 +114,8 @@ def _within_budget(method: Method, model: Any, call: Call, request: Request, siz
         report = Report(-math.inf, math.inf, math.inf, False, str(error))
     else:
         report = problem.solver_stats.extra_stats
+        if rival.is_settled and rival.write(report, "was the slower search"):
+            return
         if problem.status != cp.USER_LIMIT:
             return
 
@@ -97,7 +125,8 @@ def _within_budget(method: Method, model: Any, call: Call, request: Request, siz
     if is_spent or stop is None:
         why = f"stalled for {size.steps} steps" if is_spent else f"gave up ({report.message})"
         try:
-            if _hand_over(call, request, size, report, why):
+            _hand_over(rival, call, size, report)
+            if rival.is_settled and rival.write(report, why):
                 return
             sequel = "no conic solver did better" if call.time_left else "time ran out"
         except KeyboardInterrupt:
@@ -109,6 +138,8 @@ def _within_budget(method: Method, model: Any, call: Call, request: Request, siz
                 _resume(method, model, call, kept)
     if failure is not None:
         raise failure
+    if problem.status == cp.USER_LIMIT:
+        rival.write_if_better(problem.solver_stats.extra_stats)
 
 
 def _resume(method: Method, model: Any, call: Call, report: Report) -> None:
@@ -119,79 +150,15 @@ def _resume(method: Method, model: Any, call: Call, report: Report) -> None:
         solutions.write(problem, earlier, call.method, report, clean_objective(problem))
 
 
-def _hand_over(call: Call, request: Request, size: _Size, report: Report, why: str) -> bool:
-    """Write the first answer of a conic solver that the report allows. Tell if there was one."""
-    clean = replace(call, problem=for_cvxpy(call.problem))
-    for solver, solution in _conic_solutions(clean, request, size):
-        if not _is_allowed(clean, report, solution):
-            continue
-        message = f"{solution.status}, by {solver}: {call.method} {why}, and handed over"
-        if call.options.verbose:
-            print(message, flush=True)
-        # What describes the dedicated method's point does not describe this one.
-        report = replace(
-            report,
-            message=message,
-            certified=False,
-            primal_residual=math.nan,
-            dual_residual=math.nan,
-            budget_price=None,
-            potential=None,
-            flow=None,
-        )
-        solutions.write(call.problem, solution, solver, report, clean_objective(call.problem))
-        return True
-    return False
-
-
-def _conic_solutions(call: Call, request: Request, size: _Size) -> Iterator[tuple[str, Any]]:
-    """Yield Clarabel's answer, which is the more accurate, and then that of a plain solve."""
-    tried = set()
-    for choice in [{"solver": cp.CLARABEL}] * (size.side <= _LARGEST_BLOCK) + [{}]:
-        keywords = request.passed_on | choice
-        try:
-            solver = solutions.solver_for(call.problem, keywords)
-            if solver in tried or not call.time_left:
-                continue
-            tried.add(solver)
-            compiled = solutions.Compiled.of(call.problem, keywords)
-            if solver == cp.HIGHS and call.problem.is_mixed_integer():
-                solution = _by_highs(compiled, call)
-            else:
-                solution = compiled.run(call.options.verbose, fallback.time_limit(call, solver))
-        except (cp.SolverError, ValueError, MemoryError):  # cvxpy refuses infinite data
-            continue
-        yield solver, solution
-
-
-def _by_highs(compiled: solutions.Compiled, call: Call) -> Any:
-    """A search of HiGHS can be long, and heeds Ctrl-C only if it is asked to."""
-    with monitor.Monitor(cp.HIGHS, Options()) as watcher:
-        solution = compiled.run_highs(
-            lambda: watcher.is_hurried,
-            warm_start=False,
-            time_limit=call.time_left,
-            output_flag=bool(call.options.verbose),
-            mip_rel_gap=float(call.options.tol),
-        )
-    if watcher.is_interrupted:
-        raise KeyboardInterrupt
-    return solution
-
-
-def _is_allowed(call: Call, report: Report, solution: Any) -> bool:
-    """A solver's claim is believed only if it contradicts nothing that has been proved."""
-    lower, upper = report.lower_bound, report.upper_bound
-    reached, limit = (lower, upper)[:: call.sign]
-    if solution.status == cp.INFEASIBLE:
-        return math.isinf(reached)
-    if solution.status == cp.UNBOUNDED:
-        return math.isinf(limit)
-    is_better_than_nothing = solution.status == cp.OPTIMAL_INACCURATE and math.isinf(reached)
-    if solution.status != cp.OPTIMAL and not is_better_than_nothing:
-        return False
-    value = solutions.objective_at(call.problem, solution)
-    if not math.isfinite(value):  # a hair outside a domain, as after a plain solve
-        value = solution.opt_val
-    slack = call.options.tol * abs(value) + _SOLVER_NOISE * max(abs(value), 1)
-    return lower - slack <= value <= upper + slack
+def _hand_over(rival: Rival, call: Call, size: _Size, report: Report) -> None:
+    """Try Clarabel, which is the more accurate, and then the solver of a plain solve."""
+    tried: set[str] = set()
+    with monitor.Monitor(call.method, Options()) as watcher:
+        for choice in [{"solver": cp.CLARABEL}] * (size.side <= _LARGEST_BLOCK) + [{}]:
+            solver = rival.solver(choice)
+            has_time = call.time_left > _SECONDS_PER_ENTRY * size.entries
+            if solver and solver not in tried and has_time and not rival.is_settled:
+                tried.add(solver)
+                rival.run(choice, report.lower_bound, report.upper_bound, watcher, call.time_left)
+            if watcher.is_interrupted and not rival.is_settled:
+                raise KeyboardInterrupt

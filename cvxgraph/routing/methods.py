@@ -56,6 +56,7 @@ METHODS = (
         *("gdmp_integer", SearchOptions, _INTEGER, _lazy("geodesic.integer.solve")),
         reason="it is a geodesic problem with whole numbers to choose.",
         automatic_options=_lazy("geodesic.integer.automatic_options"),
+        capped=_lazy("geodesic.integer.capped"),
     ),
     Method("online_primal_dual", OnlineOptions, _ONLINE, _lazy("online.methods.solve")),
 )

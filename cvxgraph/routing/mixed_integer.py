@@ -1,5 +1,6 @@
 """Integer problems that cvxpy compiles: those that it would relax, and those for HiGHS."""
 
+import math
 from typing import Any
 
 import cvxpy as cp
@@ -7,8 +8,11 @@ import cvxpy as cp
 from cvxgraph.atoms import internals, solutions
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.options import Options
+from cvxgraph.routing import verification
 from cvxgraph.routing.contract import Call
 from cvxgraph.routing.parse.parts import brief
+
+_NOISE = 1e-9  # in a solver's value of zero
 
 
 def has_finite_set(problem: cp.Problem) -> bool:
@@ -49,3 +53,22 @@ def solve(call: Call, *, solver: Any = None, warm_start: bool = True) -> None:
         )
     solutions.write(problem, solution, cp.HIGHS)
     solutions.warn_if_inaccurate(problem)
+
+
+def round_answer(call: Call) -> None:
+    """Round what a solver has returned. It stays optimal only if feasible, and as claimed."""
+    problem = call.problem
+    if problem.status not in cp.settings.SOLUTION_PRESENT or problem.value is None:
+        return
+    solution, claimed = problem.solution, problem.solution.opt_val
+    values = {variable.id: variable.value for variable in problem.variables()}
+    rounded = verification.rounded(problem, values)
+    value, is_feasible = verification.judge(problem, rounded)
+    if is_feasible:
+        solution.primal_vars = rounded
+    is_same = math.isclose(value, claimed, rel_tol=call.options.tol, abs_tol=_NOISE)
+    is_refuted = problem.status == cp.OPTIMAL and not (is_feasible and is_same)
+    solution.status = cp.OPTIMAL_INACCURATE if is_refuted else solution.status
+    solutions.write(problem, solution, problem.solver_stats.solver_name)
+    if is_refuted:
+        solutions.warn_if_inaccurate(problem)

@@ -1,20 +1,28 @@
-"""HiGHS, in a call that a clock or Ctrl-C can stop.
+"""HiGHS, in a call that a clock or Ctrl-C can stop, and that leaves no thread behind.
 
     minimise    cost @ x + constant
     subject to  row_lower <= rows @ x <= row_upper,  lower <= x <= upper,  x[whole] integer
 
-Python handles a signal only while Python code runs, and HiGHS's callbacks give it the chance.
+HiGHS keeps a pool of workers for each thread that has called it. A fork inherits that pool without
+its workers, and the pool's size binds the user's later calls. So every call runs on a thread of its
+own, whose pool ends with it. That also leaves the caller's thread free to handle a signal.
 """
 
+import contextvars
 import math
+import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import highspy
 import numpy as np
+import scipy.optimize
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Sparse
+
+_Result = TypeVar("_Result")
+_POLL = 0.05  # seconds
 
 
 class LinearProgram(NamedTuple):
@@ -50,9 +58,9 @@ def solve(
     start: Floats | None = None,
     **options: Any,
 ) -> Result:
-    """``options`` are HiGHS's own. Give ``time_limit`` too: not every phase asks ``must_stop``."""
+    """``options`` are HiGHS's own."""
     solver: Any = highspy.Highs()
-    for name, value in ({"output_flag": False} | options).items():
+    for name, value in ({"output_flag": False, "threads": 1} | options).items():
         if solver.setOptionValue(name, value) == highspy.HighsStatus.kError:
             raise ValueError(f"HiGHS refuses the option {name} = {value!r}")
     if solver.passModel(_model(program)) == highspy.HighsStatus.kError:
@@ -96,6 +104,54 @@ def _run(solver: Any, must_stop: Callable[[], bool]) -> None:
     for callback in (solver.cbMipInterrupt, solver.cbSimplexInterrupt, solver.cbIpmInterrupt):
         callback.subscribe(poll)
     try:
-        solver.run()
+        run(solver, must_stop)
     finally:
         solver.clearCallbacks()
+
+
+def run(solver: Any, must_stop: Callable[[], bool]) -> None:
+    """Not every phase of HiGHS calls back, but each looks at the time limit, so that stops it."""
+    apart(solver.run, must_stop, lambda: solver.setOptionValue("time_limit", 0.0))
+
+
+def linprog(*args: Any, **kwargs: Any) -> Any:
+    """SciPy's ``linprog``, which has a copy of HiGHS."""
+    return apart(lambda: scipy.optimize.linprog(*args, **kwargs))
+
+
+def apart(
+    work: Callable[[], _Result],
+    must_stop: Callable[[], bool] = lambda: False,
+    stop: Callable[[], object] = lambda: None,
+) -> _Result:
+    """Return ``work()``, done on a new thread. ``stop`` hurries it, also after Ctrl-C."""
+    results: list[_Result] = []
+    errors: list[BaseException] = []
+    done = threading.Event()
+
+    def target() -> None:
+        try:
+            results.append(work())
+        except BaseException as error:
+            errors.append(error)
+        finally:
+            highspy.Highs.resetGlobalScheduler(True)  # despite its name, this thread's pool
+            done.set()
+
+    context = contextvars.copy_context()
+    thread = threading.Thread(target=context.run, args=(target,), name="cvxgraph", daemon=True)
+    try:
+        thread.start()
+    except RuntimeError:  # the process may have no further thread
+        return work()
+    try:
+        while not done.wait(_POLL):
+            if must_stop():
+                stop()
+    finally:
+        if not done.is_set():
+            stop()
+        thread.join()
+    if errors:
+        raise errors.pop()
+    return results[0]

@@ -16,13 +16,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints, Sparse
+from cvxgraph.runtime import highs
 from cvxgraph.runtime.highs import LinearProgram
 
 _TOLERANCE = 1e-9
+_ROUNDING = 1e-15  # of the terms of a sum
 _FAR = 1e3  # times 1 + |x|: how far out the rounding in a reduced cost is still charged
 _PIVOTS = 500  # between two looks at the clock
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,
+    "threads": 1,
+    "small_matrix_value": 1e-12,
     "presolve": "off",
     "solver": "simplex",
     "primal_feasibility_tolerance": _TOLERANCE,
@@ -82,9 +86,10 @@ class Simplex:
         changed = np.flatnonzero((lower != self._lower) | (upper != self._upper)).astype(np.int32)
         solver.changeColsBounds(changed.size, changed, lower[changed], upper[changed])
         self._lower, self._upper = lower, upper
-        solver.run()
+        highs.run(solver, must_stop)
         while (status := solver.getModelStatus()) == ends.kIterationLimit and not must_stop():
-            solver.run()
+            highs.run(solver, must_stop)
+        solver.setOptionValue("time_limit", math.inf)
         if status == ends.kOptimal:
             solution = solver.getSolution()
             x, duals = np.array(solution.col_value), np.array(solution.row_dual)
@@ -98,13 +103,25 @@ class Simplex:
         return Vertex(None, -math.inf)
 
     def _least(self, cost: Floats, duals: Floats, x: Floats) -> tuple[float, Floats, Floats]:
-        """Return the Lagrangian's least value over the box, its duals and reduced costs."""
+        """Return the Lagrangian's least value over the box, its duals and reduced costs.
+
+        The value is lowered, and each reduced cost shrunk, by what rounding may have added.
+        """
+        lower, upper, columns = self._lower, self._upper, self._transposed
         side = np.where(duals > 0, self._program.row_lower, self._program.row_upper)
         duals = np.where(np.isfinite(side), duals, 0.0)
-        reduced = cost - self._transposed @ duals
-        end = np.where(reduced > 0, self._lower, self._upper)
+        reduced = cost - columns @ duals
+        end = np.where(reduced > 0, lower, upper)
         is_open = np.isinf(end)
         if (np.abs(reduced[is_open]) > 10 * _TOLERANCE).any():
             return -math.inf, duals, reduced
+        terms = np.abs(columns.data * np.repeat(duals, np.diff(columns.indptr)))
+        error = _ROUNDING * (np.abs(cost) + np.bincount(columns.indices, terms, cost.size))
+        # A reduced cost whose sign is in doubt may belong at the other end.
+        doubtful = np.where(np.abs(reduced) > error, end, np.maximum(-lower, upper))
+        reach = np.abs(np.where(np.isinf(doubtful), x, doubtful))
         end[is_open] = np.sign(end[is_open]) * _FAR * (1 + np.abs(x[is_open]))
-        return float(duals[duals != 0] @ side[duals != 0] + reduced @ end), duals, reduced
+        earned = duals[duals != 0] * side[duals != 0]
+        least = math.fsum(np.r_[earned, reduced * end].tolist())
+        least -= float(_ROUNDING * np.abs(earned).sum() + error @ reach)
+        return least, duals, np.sign(reduced) * np.maximum(np.abs(reduced) - error, 0) * ~is_open

@@ -1,9 +1,13 @@
-"""A node's bounds on the integer columns, kept as the changes that led to it from the root."""
+"""Bounds on whole numbers. A node's are kept as the changes that led to it from the root."""
 
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from cvxgraph._typing import Floats
+
+_FRACTION, _ROUNDING = 1e-9, 1e-15  # the second is relative
 
 
 class Branch(NamedTuple):
@@ -13,6 +17,15 @@ class Branch(NamedTuple):
     column: int
     lower: float
     upper: float
+
+
+def whole_below(ends: Floats) -> Floats:
+    """Round upper bounds down, but not past a whole number that only rounding has missed."""
+    return np.floor(ends + np.minimum(_FRACTION + _ROUNDING * np.abs(ends), 0.25)) + 0.0
+
+
+def whole_above(ends: Floats) -> Floats:
+    return 0.0 - whole_below(-ends)
 
 
 def box_of(branch: Branch | None, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:

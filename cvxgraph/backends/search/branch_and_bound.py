@@ -99,6 +99,15 @@ def cutoff(value: float, monitor: Monitor) -> float:
     return value + 0.999 * tol / (1 + tol) * (monitor.gap_unit or abs(value))
 
 
+def floor(bound: float, constant: float, step: float) -> float:
+    """Round a bound down to ``constant`` plus whole steps, after allowing for its own rounding."""
+    if not (step and math.isfinite(bound)):
+        return bound
+    count = (bound - constant) / step
+    count += 1e-6 + 1e-9 * abs(count) + 1e-14 * abs(constant) / step
+    return constant + step * math.floor(count)
+
+
 class _OpenNodes:
     """A heap of at most ``capacity`` nodes, and a stack with the running largest bound."""
 

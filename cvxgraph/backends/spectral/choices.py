@@ -18,6 +18,8 @@ from cvxgraph.runtime.jit import kernel
 
 _GRACE = 1.0  # seconds; even with no time left, an easy first choice is worth this wait
 _GAP = 1e-4
+_LARGEST_COST = 1e4  # as HiGHS sees it, so that its absolute tolerances are 1e-10 of that
+WIDEST = 1e6  # ratio of two entries of a worth, up to which HiGHS's bound sees the smaller
 
 
 class Grace:
@@ -116,7 +118,7 @@ class Choices:
 
         Returns the best choice found, and a bound on the maximum: -inf if there is no choice.
         """
-        unit, cuts, bound = np.abs(worth).max() or 1.0, list(cuts), math.inf
+        unit, cuts, bound = np.abs(worth).max() / _LARGEST_COST or 1.0, list(cuts), math.inf
         while True:
             result = highs.solve(
                 self._program(-worth / unit, -constant / unit, cuts),

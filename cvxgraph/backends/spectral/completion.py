@@ -150,7 +150,7 @@ class Completion:
             assert self._program is not None
             lower = np.where(mixed.continuous, mixed.lower, fixed)
             upper = np.where(mixed.continuous, mixed.upper, fixed)
-            found = self._program.solve(lower, upper, lambda: False)
+            found = self._program.solve(lower, upper, self.must_stop)
             return None if found.x is None else np.clip(found.x, lower, upper), found.bound
 
         mixed, cost = self._mixed, self._mixed.design.rest.cost

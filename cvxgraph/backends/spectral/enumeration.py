@@ -39,7 +39,8 @@ def best(selection: Selection, lower: Floats, upper: Floats) -> Floats | None:
     is_connected = values[:, 0] > 1e-12 * values[:, -1]
     utilities = np.full(len(every), function.disconnected)
     utilities[is_connected] = function.of_eigenvalues(values[is_connected])
-    is_feasible = (utilities > -np.inf) & (utilities >= required - 1e-9 * abs(required))
+    doubt = 1e-9 * (abs(required) + abs(function.elasticity(required, size)))
+    is_feasible = (utilities > -np.inf) & (utilities >= required - doubt)
     if not is_feasible.any():
         return None
     every, amount = every[is_feasible], quantity.coefficient or float(not cost.any())

@@ -32,7 +32,7 @@ from cvxgraph.backends.spectral import (
     trees,
 )
 from cvxgraph.backends.spectral.branching import BranchAndCut
-from cvxgraph.backends.spectral.choices import Choices
+from cvxgraph.backends.spectral.choices import WIDEST, Choices
 from cvxgraph.backends.spectral.completion import Completion
 from cvxgraph.backends.spectral.diving import dive
 from cvxgraph.backends.spectral.functions import Connectivity, PairResistance, SpectralFunction
@@ -97,11 +97,13 @@ def _without_quantities(mixed: MixedDesign, monitor: Monitor) -> Outcome:
     """What is left of a problem whose quantities are constant."""
     rest = mixed.design.rest
     is_linear = all(isinstance(term, Linear) for term in rest.terms)
-    if not is_linear or (~mixed.binary & (mixed.lower < mixed.upper)).any():
+    worth = np.zeros(rest.size) if rest.cost is None else -rest.cost
+    sizes = np.abs(worth[mixed.binary & (worth != 0)])
+    is_wide = sizes.max(initial=0.0) > WIDEST * sizes.min(initial=math.inf)
+    if not is_linear or is_wide or (~mixed.binary & (mixed.lower < mixed.upper)).any():
         relaxed = solver.solve(mixed.design, monitor.quiet())
         centre = np.clip(np.zeros(rest.size), mixed.lower, mixed.upper)
         return _Run(mixed, [], centre, relaxed, monitor).outcome()
-    worth = np.zeros(rest.size) if rest.cost is None else -rest.cost
     constant, gap = rest.constant + dot(worth, mixed.lower), min(monitor.options.tol, 1e-3) / 10
     choices = Choices.of(rest, mixed.binary, monitor)
     x, upper = choices.best(worth * mixed.binary, constant=constant, gap=gap)
@@ -110,7 +112,7 @@ def _without_quantities(mixed: MixedDesign, monitor: Monitor) -> Outcome:
     point = assess(rest, x + mixed.lower, [], 0.0)
     if point.violation > 1e-10:  # in a row of fixed columns alone
         return ending(monitor, None, -math.inf)
-    if upper - point.value <= 1e-12 * (np.abs(worth) @ x + abs(constant)):  # rounding
+    if max(upper, abs(point.value)) <= 1e-14 * (np.abs(worth) @ x + abs(constant)):  # zero
         upper = point.value
     return ending(monitor, point, upper)
 

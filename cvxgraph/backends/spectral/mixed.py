@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats, Ints
+from cvxgraph.backends.search.boxes import whole_above, whole_below
+from cvxgraph.backends.search.branch_and_bound import floor
 from cvxgraph.backends.spectral.instance import Design
-
-_FRACTION = 1e-9
+from cvxgraph.linalg.vectors import ROUNDING
 
 
 class Derived(NamedTuple):
@@ -33,8 +34,10 @@ class MixedDesign:
     def tightened(self) -> "MixedDesign":
         """Round the bounds of the whole columns inward."""
         box = self.design.rest.polytope
-        lower = np.where(self.whole, np.ceil(box.lower - _FRACTION) + 0.0, box.lower)
-        upper = np.where(self.whole, np.floor(box.implied_upper + _FRACTION), box.upper)
+        spent = abs(box.budgets) @ np.abs(np.where(np.isfinite(box.lower), box.lower, 0.0))
+        loose = replace(box, limits=box.limits + ROUNDING * (np.abs(box.limits) + spent))
+        lower = np.where(self.whole, whole_above(box.lower), box.lower)
+        upper = np.where(self.whole, whole_below(loose.implied_upper), box.upper)
         return replace(self, design=self.within(lower, upper))
 
     def within(self, lower: Floats, upper: Floats) -> Design:
@@ -83,5 +86,4 @@ class MixedDesign:
         step = float(np.abs(rest.cost[rest.cost != 0]).min())
         if (rest.cost / step % 1).any():
             return bound
-        steps = (bound - rest.constant) / step
-        return min(bound, rest.constant + step * math.floor(steps + 1e-7 * (1 + abs(steps))))
+        return min(bound, floor(bound, rest.constant, step))

@@ -153,7 +153,7 @@ class OuterApproximation:
         with np.errstate(invalid="ignore"):
             rows, limits = self._scaled(stacked, np.hstack([cut.limit for cut in cuts]))
             limits += _SAFETY * (np.abs(limits) + (sums := abs(rows).sum(axis=1)))
-        kept = np.isfinite(limits + sums)
+        kept = np.isfinite(limits + sums) & (sums > 0)  # an empty cut may be all rounding
         if if_violated and self._latest is not None:
             kept &= rows @ self._latest > limits + _VIOLATED
         if not kept.any():

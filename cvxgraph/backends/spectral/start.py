@@ -11,7 +11,6 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog
 
 from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.certificates.duality import Lagrangian
@@ -24,6 +23,7 @@ from cvxgraph.backends.spectral.instance import Design, Quantity, linear_rows
 from cvxgraph.backends.spectral.oracle import Oracle
 from cvxgraph.backends.terms import Linear, Term
 from cvxgraph.linalg.vectors import ROUNDING
+from cvxgraph.runtime.highs import linprog
 
 _NOISE = 1e-9  # of a weight's plausible size
 

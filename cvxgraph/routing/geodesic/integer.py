@@ -1,11 +1,13 @@
 """``method="gdmp_integer"``: a geodesic model with whole numbers among its variables."""
 
+import math
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxgraph.backends.geodesic.integer import solver
+from cvxgraph.atoms import internals
+from cvxgraph.backends.geodesic.integer import caps, solver
 from cvxgraph.backends.geodesic.integer.rows import Box, Rows
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.options import SearchOptions
@@ -19,6 +21,7 @@ from cvxgraph.routing.parse.columns import check_continuous
 from cvxgraph.routing.parse.whole import KINDS
 
 _HIGHS_GAP = 1e-4
+_LONG = 10  # times its cap: a shorter weight does no harm
 
 
 def read(problem: cp.Problem, method: str) -> FieldModel:
@@ -45,6 +48,29 @@ def automatic_options(problem: cp.Problem) -> dict[str, Any]:
     return {"exact": True, "tol": _HIGHS_GAP} if fallback.has_solver(problem) else {}
 
 
+def capped(model: FieldModel, problem: cp.Problem, level: float) -> cp.Problem:
+    """Cut each long delay down to what can matter. A solver's tolerance would multiply the rest."""
+    found = caps.of_weights(model.instance, model.whole, level)
+    by_binding = dict(zip(map(id, model.active_bindings), found, strict=True))
+    by_atom: dict[int, tuple[Any, float, float]] = {}
+    for binding in model.bindings:
+        spec = binding.spec
+        if spec.commodity is None or spec.commodity.is_empty or spec.domain._unused is not None:
+            continue
+        cap, longest = by_binding.get(id(binding), (math.inf, 0.0))
+        _, other_cap, other_longest = by_atom.get(id(spec.atom), (None, 0.0, 0.0))
+        by_atom[id(spec.atom)] = spec.atom, max(cap, other_cap), max(longest, other_longest)
+    shorter = {
+        key: atom.copy([cp.minimum(atom.args[0], cap), *atom.args[1:]])
+        for key, (atom, cap, longest) in by_atom.items()
+        if longest > _LONG * cap
+    }
+    if not shorter:
+        return problem
+    constraints = [internals.substitute(item, shorter) for item in problem.constraints]
+    return cp.Problem(internals.substitute(problem.objective, shorter), constraints)
+
+
 def solve(model: FieldModel, call: Call, previous: Any) -> Answer:
     options = call.options
     assert isinstance(options, SearchOptions)
@@ -58,6 +84,7 @@ def solve(model: FieldModel, call: Call, previous: Any) -> Answer:
             exact=options.exact,
             seed=options.seed,
             start=start,
+            until=lambda: call.is_overtaken(monitor),
         )
 
     return methods.solve_by(back_end, model, call)

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats
+from cvxgraph.atoms.internals import declared_entries
 from cvxgraph.routing.errors import TO_CVXPY, StructureError
 from cvxgraph.routing.model import Presolved
 from cvxgraph.routing.parse.columns import Columns, is_symmetric
@@ -21,7 +22,7 @@ def boolean_bounds(variables: Sequence[cp.Variable]) -> list[cp.Constraint]:
     """Return what remains of ``boolean=`` once the variables are relaxed."""
     parts: list[Any] = []
     for variable in variables:
-        if (entries := _entries(variable, "boolean")).any():
+        if (entries := declared_entries(variable, "boolean")).any():
             parts.append(variable if entries.all() else variable[entries])
     return [end for part in parts for end in (part >= 0, part <= 1)]
 
@@ -36,8 +37,7 @@ def whole_columns(columns: Columns) -> Bools:
                 f"no method takes whole numbers in a symmetric matrix, as {variable.name()} has. "
                 + TO_CVXPY
             )
-        entries = _entries(variable, "boolean") | _entries(variable, "integer")
-        whole[columns.span(variable)] = entries.ravel()
+        whole[columns.span(variable)] = declared_entries(variable, *KINDS).ravel()
     return whole
 
 
@@ -52,14 +52,3 @@ def aligned(start: Presolved, shift: Floats, whole: Bools) -> tuple[Presolved, F
         reason = "two whole numbers cannot differ by a fraction"
         start = replace(start, problem=replace(start.problem, contradiction=reason))
     return start, np.where(whole, np.round(shift), shift)
-
-
-def _entries(variable: cp.Variable, kind: str) -> Bools:
-    """The attribute is True, False, or an index of some entries."""
-    flag = variable.attributes[kind]
-    if isinstance(flag, bool | np.bool_) or not flag:
-        return np.broadcast_to(bool(flag), variable.shape)
-    shape = max(variable.shape, (1,))
-    entries = np.zeros(variable.size, dtype=bool)
-    entries[np.ravel_multi_index(flag, shape)] = True
-    return entries.reshape(variable.shape)

@@ -15,7 +15,7 @@ from cvxgraph.backends.certificates.incumbent import FEASIBLE
 from cvxgraph.backends.geodesic import distance, lower
 from cvxgraph.backends.geodesic.instance import FieldInstance
 from cvxgraph.backends.geodesic.integer.relaxations import Continuous, Linear, within
-from cvxgraph.backends.geodesic.integer.rows import SLACK, Box, Rows
+from cvxgraph.backends.geodesic.integer.rows import Box, Rows
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.search import branch_and_bound
 from cvxgraph.backends.shared.outcome import Point
@@ -112,10 +112,7 @@ class Choices:
 
     def floor(self, bound: float) -> float:
         """Round a bound down to what a choice can be worth."""
-        if not (self.grain and math.isfinite(bound)):
-            return bound
-        count = (bound - self.instance.constant) / self.grain
-        return self.instance.constant + self.grain * math.floor(count + 1e-6 + SLACK * abs(count))
+        return branch_and_bound.floor(bound, self.instance.constant, self.grain)
 
     def steps_in(self, x: Floats) -> float:
         """Return how many whole steps x is from the least weight."""

@@ -21,6 +21,7 @@ from cvxgraph.backends.geodesic.integer.choices import Choices
 from cvxgraph.backends.geodesic.integer.rows import SLACK
 from cvxgraph.backends.terms.norms import Largest
 from cvxgraph.linalg.affine import AffineMap
+from cvxgraph.linalg.vectors import ROUNDING
 
 _MOST_PROJECTED, _MOST_PAIRS = 8, 400
 
@@ -111,6 +112,21 @@ class Demands:
             return -np.inf
         return float((surplus[has_level] / self.levels[has_level]).min())
 
+    def size_of_worth(self, y: Floats) -> float:
+        """Return the size of the terms that sum to y's level, against which rounding is judged."""
+        routes, has_level = self.routes(y), np.flatnonzero(self.levels > 0)
+        row = has_level[np.argmin(self.surplus(y, routes)[has_level] / self.levels[has_level])]
+        sizes = self._sizes @ y + self.rates @ [route.length for route in routes]
+        return float((sizes[row] + abs(self.needs[row])) / self.levels[row])
+
+    def enough(self, level: float) -> Floats:
+        """Return for each field a distance beyond which more helps no choice to reach the level."""
+        rates, levels = self.rates[self.routed], self.levels[self.routed]
+        lack = self.needs[self.routed] - np.minimum(self.routed_gains, 0) @ self.span
+        lack[levels > 0] += level * levels[levels > 0]
+        ends = np.divide(lack[:, None], rates, out=np.zeros(rates.shape), where=rates > 0)
+        return ends.max(axis=0, initial=0.0)
+
     @cached_property
     def _sizes(self) -> Sparse:
         return abs(self.gains)
@@ -175,7 +191,9 @@ def _table(
     objective = block(sp.csr_array(-cost[None]), np.array([instance.constant])) - unit[[level]]
     for k, field in enumerate(instance.fields):
         objective += field.supply.sum() * unit[[columns.size + k]]
-    blocks, identity = [block(-rows.matrix, rows.limits)], sp.eye_array(instance.size, format="csr")
+    # A limit that the held columns meet with equality must not be broken by rounding.
+    limits = rows.limits + ROUNDING * (abs(rows.matrix) @ np.abs(held))
+    blocks, identity = [block(-rows.matrix, limits)], sp.eye_array(instance.size, format="csr")
     for k, term in enumerate(maxima, start=width - len(maxima)):
         objective -= unit[[k]]
         blocks.append(unit[[k] * term.rows.size] - block(term.rows.sparse, term.rows.offset))

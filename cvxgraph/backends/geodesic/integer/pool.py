@@ -41,13 +41,6 @@ class Pool:
         own = level * self._levels[: self.count]
         return self._needs[: self.count] + own - SLACK * (self._sizes[: self.count] + np.abs(own))
 
-    @property
-    def level_size(self) -> float:
-        """The size of the terms that a level is made of, against which rounding is judged."""
-        has_level = self._levels[: self.count] > 0
-        sizes = self._sizes[: self.count][has_level] / self._levels[: self.count][has_level]
-        return float(sizes.max(initial=0.0))
-
     def budget(self, needs: Floats) -> float:
         """Return the most that a choice can spend at the demands' prices."""
         total = -float(self._shares @ needs[: self._kept])

@@ -130,11 +130,12 @@ def _scaled(cost: Floats, rows: Any, offset: Floats, is_equation: Bools) -> Line
     ends, rises = -offset[is_bound] / lone.data, lone.data > 0
     np.maximum.at(lower, lone.indices[rises], ends[rises])
     np.minimum.at(upper, lone.indices[~rises], ends[~rises])
-    rows, offset = rows[~is_bound], offset[~is_bound]
+    # Of a row of fixed columns only rounding may be left, which scaling would make a violation.
+    is_kept = ~is_bound & (np.diff(rows.indptr) > 0)
+    rows, offset = rows[is_kept], offset[is_kept]
     sizes = np.zeros(offset.size)
     np.maximum.at(sizes, rows.tocoo().row, np.abs(rows.data))
-    sizes = np.where(sizes > 0, sizes, np.abs(offset) + (offset == 0))
     least = -offset / sizes
-    most = np.where(is_equation[~is_bound], least, math.inf)
+    most = np.where(is_equation[is_kept], least, math.inf)
     rows = sp.csr_array(sp.diags_array(1 / sizes) @ rows)
     return LinearProgram(cost, rows, least, most, lower, upper, np.zeros(cost.size, dtype=bool))

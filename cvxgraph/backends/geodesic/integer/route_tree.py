@@ -39,6 +39,7 @@ class RouteTree:
         self._probed, self._freed, self._turns_left = -math.inf, 2.0 * _FEWEST_FREED, 0
         arcs = sum(field.stencil.num_arcs for field in pool.demands.fields)
         self._weighing = _SWEEP * len(pool.demands.fields) + _PER_ARC * arcs
+        self._tie = math.nan, math.nan  # a value, and the least that counts as more
         self.expansions = self._last_gain = self._work = 0
 
     @property
@@ -99,7 +100,13 @@ class RouteTree:
             return -1e100
         if choices.grain:
             return choices.floor(beaten) + choices.grain
-        return beaten if beaten > choices.value else beaten + 4 * SLACK * self._pool.level_size
+        if beaten > choices.value or choices.best is None:
+            return beaten
+        # At a value of zero there is no gap to use, and every tie would be visited.
+        if self._tie[0] != beaten:
+            size = self._demands.size_of_worth(self._demands.steps(choices.best.x))
+            self._tie = beaten, beaten + 4 * SLACK * size
+        return self._tie[1]
 
     def _weigh(self, y: Floats, floor: float) -> None:
         """Keep y if it is the best so far, and add rows that it does not meet."""

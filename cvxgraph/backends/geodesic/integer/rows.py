@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Sparse
 from cvxgraph.backends.geodesic.instance import FieldInstance
+from cvxgraph.backends.search.boxes import whole_above, whole_below
 from cvxgraph.backends.terms import Cones, Linear, Term
 
 SLACK = 1e-9  # of a row's terms: more than a point that counts as feasible may break it by
@@ -54,14 +55,14 @@ class Rows:
         """
         whole, own = self._whole, box.copy()
         for _ in range(_ROUNDS):
-            own.lower[whole] = np.ceil(own.lower[whole] - SLACK) + 0.0
-            own.upper[whole] = np.floor(own.upper[whole] + SLACK) + 0.0
+            own.lower[whole] = whole_above(own.lower[whole])
+            own.upper[whole] = whole_below(own.upper[whole])
             if (own.lower > own.upper)[whole].any() or (moved := self._narrow(own)) is None:
                 return None
             if not moved:
                 break
-        lower = np.where(whole, np.ceil(own.lower - SLACK) + 0.0, box.lower)
-        upper = np.where(whole, np.floor(own.upper + SLACK) + 0.0, box.upper)
+        lower = np.where(whole, whole_above(own.lower), box.lower)
+        upper = np.where(whole, whole_below(own.upper), box.upper)
         return None if (lower > upper)[whole].any() else Box(lower, upper)
 
     def _narrow(self, box: Box) -> bool | None:

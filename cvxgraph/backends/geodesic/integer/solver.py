@@ -1,6 +1,7 @@
 """``gdmp_integer``: relax for a bound, dive and exchange for a good choice, then search a tree."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -35,10 +36,12 @@ def solve(
     exact: bool = False,
     seed: int = 0,
     start: Floats | None = None,
+    until: Callable[[], bool] = lambda: False,
 ) -> Outcome:
     """The rows must bound the ``whole`` columns. ``start`` is a guess, with NaN where it has none.
 
-    ``unbounded`` is said of the relaxation. It holds if some choice is feasible.
+    ``unbounded`` is said of the relaxation. It holds if some choice is feasible. ``until`` is asked
+    between expansions, and ends the search.
     """
     rows, polytope = Rows(instance, whole), instance.polytope
     if (box := rows.tightened(Box(polytope.lower, polytope.upper))) is None:
@@ -61,7 +64,7 @@ def solve(
     bound, pool = choices.floor(bound), _pool(choices, x, exact)
     _first_choices(choices, x, start)
     if _improve(choices, relaxation, x, bound, seed, pool):
-        bound = _search(choices, bound, pool, seed, exact)
+        bound = _search(choices, bound, pool, seed, exact, until)
     return ending(monitor, choices.best, bound)
 
 
@@ -103,7 +106,14 @@ def _improve(
     return all(choices.goes_on(bound) for _ in heuristics.exchanges(choices, starts, seed, pool))
 
 
-def _search(choices: Choices, bound: float, pool: Pool | None, seed: int, exact: bool) -> float:
+def _search(
+    choices: Choices,
+    bound: float,
+    pool: Pool | None,
+    seed: int,
+    exact: bool,
+    until: Callable[[], bool],
+) -> float:
     """Without ``exact`` the search is short, unless there is no choice yet."""
     tree: RouteTree | RelaxationTree
     if pool is not None:
@@ -116,6 +126,6 @@ def _search(choices: Choices, bound: float, pool: Pool | None, seed: int, exact:
         return bound
 
     def is_enough() -> bool:
-        return not exact and choices.best is not None and tree.expansions >= most
+        return (not exact and choices.best is not None and tree.expansions >= most) or until()
 
     return search(tree, Node(bound, tree.root), choices.monitor, until=is_enough)

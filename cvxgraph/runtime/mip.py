@@ -1,0 +1,209 @@
+"""A mixed-integer program by HiGHS, without believing its tolerances.
+
+HiGHS takes 1e-6 for the whole number 0, and times a coefficient of 1e7 that is worth 10. Its other
+tolerances are absolute too. So large coefficients are cut down where that is exact (Savelsbergh,
+1994), and the program is scaled. The answer is rounded, and its continuous columns are solved for
+anew. The bound counts as sound only if that point reaches it, and if no tolerance times a
+coefficient is large beside the point.
+"""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Floats
+from cvxgraph.runtime import highs
+from cvxgraph.runtime.highs import LinearProgram
+
+GAP = 1e-4  # HiGHS's own
+_TOLERANCES = 1e-6, 1e-9  # HiGHS's own, and for a second run
+_LEAK = 1e-3  # of a row's terms: the most that a tolerance times a coefficient may be
+_LARGE = 100  # times what suffices: a smaller coefficient is left as it is
+_ROUNDING = 1e-12  # of the terms of a row
+_ROUNDS = 8  # of propagating bounds, and of scaling
+_OCTAVES = 6  # scales are powers of 2^6, which leaves a well scaled program as it is
+_EXACT = 24  # octaves, up to which a row of whole columns alone is not scaled down
+_GRACE = 0.5  # seconds, for the continuous columns of a run that was stopped
+
+
+class Checked(NamedTuple):
+    """``x`` is feasible, and exactly whole. ``bound`` is HiGHS's claim, and may not be sound."""
+
+    x: Floats | None
+    bound: float
+    is_sound: bool
+    solver: Any
+
+
+def solve(
+    program: LinearProgram,
+    must_stop: Callable[[], bool],
+    *,
+    gap: float,
+    start: Floats | None = None,
+    time_limit: float = math.inf,
+    **options: Any,
+) -> Checked:
+    deadline = time.perf_counter() + time_limit
+    if not np.isfinite(np.r_[program.cost, program.rows.data]).all():
+        raise ValueError("A coefficient is NaN or infinite. Check the constants and Parameters.")
+    scaled, sizes = _scaled(_tightened(program))
+    costs = np.abs(scaled.cost[scaled.cost != 0])
+    unit, best = float(np.median(costs)) if costs.size else 1.0, None
+    start = None if start is None else start / sizes
+    for tolerance in _TOLERANCES:
+        unit = float(_power(np.log2(max(unit, _ROUNDING * costs.max(initial=0.0)))))
+        own = scaled._replace(cost=scaled.cost / unit, constant=scaled.constant / unit)
+        result = highs.solve(
+            own,
+            must_stop,
+            start=start,
+            time_limit=max(deadline - time.perf_counter(), 0.0),
+            mip_rel_gap=gap,
+            mip_abs_gap=0.0,
+            mip_feasibility_tolerance=tolerance,
+            **options,
+        )
+        x = None if result.x is None else _completed(own, result.x, must_stop, deadline)
+        if x is not None and (best is None or own.cost @ x < own.cost @ best):
+            start = best = x
+        is_sound, bound = tolerance * _spread(own, best) <= _LEAK, unit * result.bound
+        if best is None:
+            is_sound &= result.x is None
+        else:
+            # A bound above a feasible point's cost is false, and one far below proves too little.
+            value, terms = scaled.cost @ best + scaled.constant, np.abs(scaled.cost) @ np.abs(best)
+            terms = max(terms, costs.min()) if costs.size else 1 / gap
+            noise = 10 * tolerance * unit
+            is_sound &= abs(value - bound) <= 1.01 * gap * abs(value) + noise
+            is_sound &= noise <= max(gap, _LEAK) * terms
+            unit = min(unit, terms)
+        if is_sound or result.solver.getModelStatus().name not in ("kOptimal", "kInfeasible"):
+            break
+    return Checked(None if best is None else best * sizes, bound, bool(is_sound), result.solver)
+
+
+def _tightened(program: LinearProgram) -> LinearProgram:
+    """One step of a whole column need do no more than to make its row redundant."""
+    entries, (lower, upper) = sp.coo_array(program.rows), _implied_bounds(program)
+    row, column, limits = entries.row, entries.col, program.row_upper
+    ends = np.where(entries.data > 0, upper[column], lower[column])
+    with np.errstate(invalid="ignore"):
+        terms = np.where(entries.data == 0, 0.0, entries.data * ends)
+        excess = np.bincount(row, terms, limits.size) - limits
+        excess += _ROUNDING * (np.bincount(row, np.abs(terms), limits.size) + np.abs(limits))
+    is_large = program.whole[column] & np.isneginf(program.row_lower)[row] & (excess[row] > 0)
+    is_large &= np.abs(entries.data) > _LARGE * excess[row]
+    if not is_large.any():
+        return program
+    data = np.where(is_large, np.copysign(excess[row], entries.data), entries.data)
+    moved = np.bincount(row, (data - entries.data) * np.where(is_large, ends, 0), limits.size)
+    # The bounds may have followed from the rows that change, so they must be stated.
+    is_used = np.isin(np.arange(lower.size), column[np.isin(row, row[is_large])])
+    return program._replace(
+        rows=sp.csr_array((data, (row, column)), entries.shape),
+        row_upper=limits + moved,
+        lower=np.where(is_used, lower, program.lower),
+        upper=np.where(is_used, upper, program.upper),
+    )
+
+
+def _implied_bounds(program: LinearProgram) -> tuple[Floats, Floats]:
+    """An entry can use only the room that the others leave at their best."""
+    limits = np.r_[program.row_upper, -program.row_lower]
+    rows = sp.csr_array(sp.vstack([program.rows, -program.rows]))[np.isfinite(limits)]
+    rows.eliminate_zeros()
+    entries, limits, whole = rows.tocoo(), limits[np.isfinite(limits)], program.whole
+    row, column, rises = entries.row, entries.col, entries.data > 0
+    lower, upper = program.lower.copy(), program.upper.copy()
+    for _ in range(_ROUNDS):
+        best = np.where(rises, lower[column], upper[column])
+        is_open = np.isinf(best)
+        best[is_open] = 0
+        terms = entries.data * best
+        room = limits - np.bincount(row, terms, limits.size)
+        room += _ROUNDING * (np.abs(limits) + np.bincount(row, np.abs(terms), limits.size))
+        end, is_known = best + room[row] / entries.data, np.bincount(row, is_open)[row] == is_open
+        np.minimum.at(upper, column[is_known & rises], end[is_known & rises])
+        np.maximum.at(lower, column[is_known & ~rises], end[is_known & ~rises])
+        lower[whole], upper[whole] = np.ceil(lower[whole] - 1e-6), np.floor(upper[whole] + 1e-6)
+        if (lower > upper).any():  # for HiGHS to judge
+            return program.lower, program.upper
+    return lower, upper
+
+
+def _scaled(program: LinearProgram) -> tuple[LinearProgram, Floats]:
+    """Return the program in ``x / sizes``, with entries and limits near 1 in the geometric mean.
+
+    Whole columns keep their scale. A row of those alone is scaled down only if it is huge, as a
+    tolerance would then let it be broken.
+    """
+    limits = np.where(np.isfinite(program.row_upper), program.row_upper, program.row_lower)
+    limits = sp.csr_array(np.where(np.isfinite(limits), limits, 0.0)[:, None])
+    entries, is_free = sp.coo_array(sp.hstack([program.rows, limits])), np.r_[~program.whole, False]
+    entries.eliminate_zeros()
+    row, column, logs = entries.row, entries.col, np.log2(np.abs(entries.data))
+
+    def mean(owner: Any, values: Floats, axis: int) -> Floats:
+        count = entries.shape[axis]
+        return np.bincount(owner, values, count) / np.bincount(owner, minlength=count).clip(min=1)
+
+    # One unit for all continuous columns comes first, as the sweeps would find it only slowly.
+    free_share = mean(row, 1.0 * is_free[column], 0)
+    lever = is_free[column] - free_share[row]
+    by_column = is_free * -float(lever @ logs / (lever @ lever or 1.0))
+    for _ in range(_ROUNDS):
+        by_row = mean(row, logs + by_column[column], 0)
+        by_column = is_free * mean(column, by_row[row] - logs, 1)
+    sizes = _power(by_column)
+    by_row = mean(row, logs + np.log2(sizes)[column], 0)
+    scales = _power(np.where(free_share > 0, by_row, by_row - by_row.clip(0, _EXACT)))
+    sizes = sizes[:-1]
+    rows = sp.csr_array(sp.diags_array(1 / scales) @ program.rows @ sp.diags_array(sizes))
+    ends = program.row_lower / scales, program.row_upper / scales
+    box = program.lower / sizes, program.upper / sizes
+    cost = program.cost * sizes
+    return LinearProgram(cost, rows, *ends, *box, program.whole, program.constant), sizes
+
+
+def _power(logs: Any) -> Any:
+    return np.exp2(_OCTAVES * np.round(logs / _OCTAVES))
+
+
+def _completed(
+    program: LinearProgram, x: Floats, must_stop: Callable[[], bool], deadline: float
+) -> Floats | None:
+    """Round x, and solve for the continuous columns. Return None if no point is left."""
+    whole, free = program.whole, np.flatnonzero(~program.whole)
+    rounded, rows = np.where(whole, np.round(x) + 0.0, x), sp.csc_array(program.rows)
+    values, noise = rows @ rounded, _TOLERANCES[-1] + _ROUNDING * (abs(rows) @ np.abs(rounded))
+    is_met = (program.row_lower - noise <= values) & (values <= program.row_upper + noise)
+    if is_met.all() or not free.size:
+        return rounded if is_met.all() else None
+    held = rows @ (whole * rounded)
+    ends = program.row_lower - held, program.row_upper - held
+    box = program.lower[free], program.upper[free]
+    rest = LinearProgram(program.cost[free], rows[:, free], *ends, *box, whole[free])
+    grace = time.perf_counter() + _GRACE
+
+    def is_over() -> bool:
+        return time.perf_counter() > grace and (must_stop() or time.perf_counter() > deadline)
+
+    if (found := highs.solve(rest, is_over).x) is None:
+        return None
+    rounded[free] = found
+    return rounded
+
+
+def _spread(program: LinearProgram, x: Floats | None) -> float:
+    """Return the largest ratio in a row of a whole column's entry to the continuous terms."""
+    entries, count = sp.coo_array(program.rows), program.row_upper.size
+    size = 1.0 if x is None else np.abs(x[~program.whole]).max(initial=0.0) or 1.0
+    largest = np.zeros((2, count))
+    np.maximum.at(largest, (1 * program.whole[entries.col], entries.row), np.abs(entries.data))
+    is_mixed = largest[0] > 0
+    return float((largest[1, is_mixed] / largest[0, is_mixed]).max(initial=0.0) / size)
