@@ -149,9 +149,9 @@ class Factor:
     @property
     def degrees(self) -> Floats:
         """The weights at each node, summed by their size."""
-        pattern = self.pattern
-        sizes = np.abs(self.weights) * (pattern.tail != pattern.head)
-        return sum(np.bincount(end, sizes, pattern.size) for end in (pattern.tail, pattern.head))
+        size, tail, head = self.pattern.size, self.pattern.tail, self.pattern.head
+        sizes = np.abs(self.weights) * (tail != head)
+        return np.bincount(tail, sizes, size) + np.bincount(head, sizes, size)
 
     @property
     def condition(self) -> float:
