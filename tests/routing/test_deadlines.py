@@ -13,6 +13,7 @@ import pytest
 import cvxgraph as cg
 from cvxgraph.backends import monitor
 from cvxgraph.backends.consensus.conic import ConicProx
+from cvxgraph.backends.geodesic.lower import FieldIncumbent
 from cvxgraph.backends.spectral import signed
 from cvxgraph.linalg import poisson
 from cvxgraph.linalg.laplacian import Pattern
@@ -113,6 +114,14 @@ def test_a_table_of_trips_is_abandoned_within_a_step(clock):
     assert problem.value == pytest.approx(routes)
 
 
+def test_a_slow_last_proof_starts_before_the_limit(clock):
+    problem = cg.gdmp_problem(cg.Grid((12, 12)), (6, 1), (6, 10), lower=1, upper=5, budget=190)
+    clock.charge(FieldIncumbent, "complete")
+    problem.solve(method="gdmp_admm", time_limit=3.5, tol=1e-12)
+    report = problem.solver_stats.extra_stats
+    assert clock.now == 4 and report.certified and "time_limit" in report.message
+
+
 def agents(count=8):
     xs = [cp.Variable(3) for _ in range(count)]
     costs = [cp.log_sum_exp(x) + cp.norm(x - k, 3) for k, x in enumerate(xs)]
@@ -132,11 +141,21 @@ def test_consensus_stops_while_it_compiles_its_agents(clock):
     assert "time_limit" in result.report.message and local[0][1].status == "user_limit"
 
 
-@pytest.mark.parametrize(("limit", "interrupt"), [(10, None), (None, 10)])
+@pytest.mark.parametrize(("limit", "interrupt"), [(2, None), (10, None), (None, 10)])
 def test_consensus_stops_within_a_round(clock, limit, interrupt):
     graph, xs, costs = agents()
     clock.charge(ConicProx, "solution")
     clock.interrupt = interrupt
     problem = cp.Problem(cp.Minimize(sum(costs)), [cg.consensus(graph, xs)])
     problem.solve(method="consensus_admm", time_limit=limit, rho=1, threads=1)
-    assert problem.status == "user_limit" and clock.now == 11 and np.isfinite(problem.value)
+    assert problem.status == "user_limit" and np.isfinite(problem.value)
+    assert clock.now == (limit or interrupt) + 1
+
+
+def test_consensus_stops_while_it_compiles_for_a_diagnosis(clock):
+    graph, xs, costs = agents()
+    apart = [x[0] == k for k, x in enumerate(xs)]
+    problem = cp.Problem(cp.Minimize(sum(costs)), [cg.consensus(graph, xs), *apart])
+    clock.charge(Compiled, "feasible_set")
+    problem.solve(method="consensus_admm", time_limit=0.5)
+    assert problem.status == "user_limit" and clock.now == 1

@@ -73,7 +73,6 @@ class Agents:
         """Fix each agent's row s in ``argmin f(x) + s @ (x - centre)^2 / 2``."""
         self._stiffness = stiffness
         for i, prox in self._proxes.items():
-            deadline.check()
             try:
                 prox.prepare(stiffness[i])
             except LocalFailure:  # a singular factor, which the conic solvers regularise
