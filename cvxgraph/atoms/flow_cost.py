@@ -11,12 +11,15 @@ from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.atoms import conic
 from cvxgraph.atoms.base import SolvedAtom, in_domain
 from cvxgraph.backends.geodesic.instance import Field
+from cvxgraph.domains.checks import warn
 from cvxgraph.domains.domain import Domain
 from cvxgraph.domains.stencil import Stencil, dual_norm
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.runtime.silence import ignoring_warnings
 
 _VALUE_TOL, _VALUE_MAX_ITERS = 2e-5, 2000
+_VALUE_GAP = 1e-3  # beyond it, a value comes with a warning
+_TRUSTED = 1e3  # Clarabel errs by a share of the largest weight, so that may be this many values
 _NAMED = 3  # places in a message
 
 ConicForm = tuple[cp.Expression, list[cp.Constraint]]
@@ -49,14 +52,29 @@ class Commodity(ABC):
     def slopes(self) -> tuple[cp.Expression, cp.Expression]:
         """Return the slopes of a new potential, and how far the unit rises on it."""
 
-    def unit_field(self, *, is_metric: bool) -> Field | None:
+    def can_flow(self, stencil: Stencil) -> bool:
+        """Tell whether these arcs of the domain can carry all of it."""
+        field = Field(stencil, AffineMap(None, np.zeros(stencil.num_groups)))
+        return self.placed(field, whole=False).field is not None
+
+    def forbidden(self, stencil: Stencil, least: Floats, most: Floats) -> Bools | None:
+        """Return groups that are too dear to be used under any weights within these bounds."""
+        from cvxgraph.backends.geodesic import forbidden
+
+        if self.power > 1 or self.is_empty:
+            return None
+        found = forbidden.candidates(stencil, least, most)
+        return next((groups for groups in found if self.can_flow(stencil.without(groups))), None)
+
+    def unit_field(self, *, is_metric: bool, without: Bools | None = None) -> Field | None:
         """Return the field of a unit flow, or None if no route exists."""
         stencil = self.domain._stencil()
+        stencil = stencil if without is None else stencil.without(without)
         identity = AffineMap(None, np.zeros(stencil.num_groups))
         field = Field(
             stencil, identity, flow_norm=self.flow_norm, power=self.power, is_metric=is_metric
         )
-        return self.placed(field, whole=True).field
+        return self.placed(field, whole=without is None).field
 
 
 class FlowCost(SolvedAtom):
@@ -112,20 +130,39 @@ class FlowCost(SolvedAtom):
             return math.inf, None
         if distance.is_exact(field):
             return distance.by_sweep(field, weights, gradient=gradient)
-        is_small = weights.size <= self._clarabel_limit
-        if is_small and (found := self._by_clarabel(commodity, weights)):
+        stencil, unused = commodity.domain._stencil(), None
+        if not self.is_metric:
+            unused = commodity.forbidden(stencil, weights, weights)
+        if unused is not None:
+            field = commodity.unit_field(is_metric=False, without=unused)
+            assert field is not None
+            weights = np.where(unused, 0, weights)
+
+        found = None
+        if unused is None and weights.size <= self._clarabel_limit:
+            found = self._by_clarabel(commodity, weights)
+        dearest = weights.max() ** self._degree / max(stencil.scale)
+        if found is not None and dearest <= _TRUSTED * found[0]:
             return found
-        return self._by_admm(field, weights)
+        lower, upper, slope = self._by_admm(field, weights)
+        if upper - lower > _VALUE_GAP * upper or upper == math.inf:
+            warn(
+                f"the value of {self.title} is uncertain: a unit of its flow is proven to cost "
+                f"between {max(lower, 0):.6g} and {upper:.6g}. If a huge weight stands for "
+                '"forbidden", write np.inf instead'
+            )
+        if found is not None and lower <= found[0] <= upper:
+            return found
+        # Where the bounds stay apart, it is the potential that lags, not the flow.
+        return (lower + upper) / 2 if upper - lower <= _VALUE_GAP * upper else upper, slope
 
     def _in_domain(self, value: Floats) -> Floats | None:
         return in_domain(value)
 
-    def _by_admm(self, field: Field, weights: Floats) -> tuple[float, Floats]:
+    def _by_admm(self, field: Field, weights: Floats) -> tuple[float, float, Floats]:
         from cvxgraph.backends.geodesic import distance
 
-        lower, upper, slope = distance.by_admm(field, weights, _VALUE_TOL, _VALUE_MAX_ITERS)
-        # Where the bounds stay apart, it is the potential that lags, not the flow.
-        return (lower + upper) / 2 if upper - lower <= 50 * _VALUE_TOL * upper else upper, slope
+        return distance.by_admm(field, weights, _VALUE_TOL, _VALUE_MAX_ITERS)
 
     def _by_clarabel(self, commodity: Commodity, weights: Floats) -> tuple[float, Floats] | None:
         # The cost is homogeneous, so solve it at a scale that suits Clarabel's tolerances.

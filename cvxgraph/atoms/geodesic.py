@@ -128,9 +128,10 @@ class MetricDistance(GeodesicDistance):
             return None
         return ((vectors * clipped.reshape(eigenvalues.shape)[..., None, :]) @ vectors.mT).ravel()
 
-    def _by_admm(self, field: Field, weights: Floats) -> tuple[float, Floats]:
-        value, slope = super()._by_admm(field, pack(weights.reshape(self.args[0].shape)).ravel())
-        return value, unpack(slope, field.side).ravel()
+    def _by_admm(self, field: Field, weights: Floats) -> tuple[float, float, Floats]:
+        packed = pack(weights.reshape(self.args[0].shape)).ravel()
+        lower, upper, slope = super()._by_admm(field, packed)
+        return lower, upper, unpack(slope, field.side).ravel()
 
 
 class EuclideanDistance(GeodesicDistance):

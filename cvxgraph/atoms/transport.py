@@ -21,12 +21,13 @@ from cvxgraph.atoms.flow_cost import (
 )
 from cvxgraph.atoms.geodesic import Route
 from cvxgraph.atoms.internals import register_atom
-from cvxgraph.backends.geodesic.instance import Field
+from cvxgraph.backends.geodesic.instance import EPS, Field
 from cvxgraph.domains import demands
 from cvxgraph.domains.checks import real_array
 from cvxgraph.domains.domain import Domain, check_domain
 from cvxgraph.domains.grid import Grid
 from cvxgraph.domains.no_data import no_data
+from cvxgraph.domains.stencil import Stencil
 
 # Of all that is supplied and demanded: what rounding may leave of a sum of zero.
 _IMBALANCE, _SINGLE_IMBALANCE = 1e-9, 1e-5
@@ -205,6 +206,14 @@ class Shipment(Commodity):
 
         demand = field.coefficient * self.demand
         return network.supplying(field, self.nodes, demand, connected=whole and self.connected)
+
+    def can_flow(self, stencil: Stencil) -> bool:
+        """Only the last bits of the amounts count as rounding, and never a whole amount."""
+        from cvxgraph.backends.geodesic import balancing
+
+        demand = np.bincount(self.nodes, self.demand, stencil.num_nodes)
+        share = min(8 * EPS, np.abs(self.demand).min() / 4)
+        return balancing.starved(stencil, demand, share) is None and super().can_flow(stencil)
 
     def journey(self, cut_off: Bools) -> str:
         inside = cut_off[self.nodes]

@@ -39,12 +39,15 @@ def balance(stencil: Stencil, surplus: Floats, flow: Floats, noise: float) -> bo
     return leak <= noise
 
 
-def starved(stencil: Stencil, demand: Floats) -> Bools | None:
-    """Return nodes that need more than they have, and into which no arc leads, if there are any."""
+def starved(stencil: Stencil, demand: Floats, share: float = _NOISE) -> Bools | None:
+    """Return nodes that need more than they have, and into which no arc leads, if there are any.
+
+    A lack of no more than this ``share`` of all demands is taken for rounding.
+    """
     count, part = connected_components(
         stencil.adjacency(), directed=stencil.one_sided, connection="strong"
     )
-    surplus, noise = -np.bincount(part, demand, count), _NOISE * np.abs(demand).sum()
+    surplus, noise = -np.bincount(part, demand, count), share * np.abs(demand).sum()
     if np.abs(surplus).sum() <= noise:
         return None
     if not stencil.one_sided:

@@ -42,7 +42,8 @@ def sweep(field: Field, weights: Floats) -> marching.Front:
 
 def proven_by(field: Field, weights: Floats, potential: Floats) -> float:
     """Return the lower bound on the distance that a feasible potential gives."""
-    rise = _of_one_unit(field).reward(potential)
+    unit = _of_one_unit(field)
+    rise = unit.reward(potential) - unit.cancellation(potential)
     if field.power == 1:
         return rise
     return rise - repair.congestion(field, weights, potential) / field.coefficient

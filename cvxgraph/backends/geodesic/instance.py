@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from cvxgraph.projections.polytope import Polytope
 
 NO_GROUND = -1  # only before a field is reduced
+EPS = float(np.finfo(float).eps)
 
 
 def _no_nodes() -> Ints:
@@ -117,6 +118,17 @@ class Field:
     def reward(self, potential: Floats) -> float:
         """Return what the supply earns, before congestion."""
         return float(self.supply @ (potential[self.supply_nodes] - potential[self.ground]))
+
+    def cancellation(self, potential: Floats) -> float:
+        """Return how much of the reward, or of the link that stands for it, may be rounding.
+
+        Each step of a sweep can overstep its weight by a rounding of the potential. That matters
+        where the rise from one place to another is small beside the potential at both.
+        """
+        own = self.unlinked
+        terms = own.supply * (potential[own.supply_nodes] - potential[own.ground])
+        cancelled = -2 * float(terms[terms < 0].sum())
+        return min(EPS * self.stencil.num_nodes * cancelled, max(float(terms.sum()), 0.0))
 
     def link_rises(self, potential: Floats) -> Floats:
         nodes, supply = self.link_supply or (self.link_nodes, None)

@@ -33,10 +33,11 @@ def proven_by(instance: FieldInstance, x: Floats, allowed: list[tuple[Floats, fl
     reward = 0.0
     for field, (potential, congestion) in zip(instance.fields, allowed, strict=True):
         x[field.link_columns] = field.link_rises(potential)
+        loss = congestion + field.cancellation(potential)
         if field.links_distance:
-            x[field.link_columns] -= congestion
+            x[field.link_columns] -= loss
         else:
-            reward += field.reward(potential) - congestion
+            reward += field.reward(potential) - loss
     return assess(instance, x, [potential for potential, _ in allowed], reward)
 
 

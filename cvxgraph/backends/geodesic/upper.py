@@ -13,13 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxgraph._typing import Floats
+from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.certificates.duality import Cut, Lagrangian
 from cvxgraph.backends.certificates.repair import CANCELLED, Multipliers, ReducedCosts
 from cvxgraph.backends.geodesic import balancing, flows, metrics
-from cvxgraph.backends.geodesic.instance import Field, FieldInstance, Iterate
+from cvxgraph.backends.geodesic.instance import EPS, Field, FieldInstance, Iterate
 from cvxgraph.backends.shared.outcome import Gains
 from cvxgraph.linalg.vectors import dot
+
+_SUMMED = 4 * EPS  # of the flows at a node: the error of their balance
 
 
 class _Flow(NamedTuple):
@@ -142,6 +144,8 @@ def _conserved(instance: FieldInstance, iterate: Iterate, index: int) -> _Flow |
     else:
         slope = field.stencil.flow_norms(arcs, field.flow_norm)
         slope *= scale
+        if field.target is None and not field.pins_nodes:
+            slope += _unrouted(field.unlinked, arcs, slope > 0)
         slope = slope if field.power == 1 else coefficient * (slope / coefficient) ** field.power
         if (signed := field.may_be_negative(instance.polytope)).size and pushed is not None:
             sign_dual = np.zeros(slope.size)
@@ -188,6 +192,22 @@ def _surplus(field: Field, flow: Floats) -> Floats:
     surplus[field.supply_nodes] -= field.supply
     surplus[field.ground] = 0
     return surplus
+
+
+def _unrouted(field: Field, flow: Floats, is_used: Bools) -> Floats:
+    """Return the flow in each group that suffices to carry what conservation has left as noise.
+
+    A tiny leak can be dear, where it must cross a huge weight. Whatever the sums at its own node do
+    not explain may have to go anywhere. Their rounding can be carried where the flow already goes.
+    """
+    stencil, sizes = field.stencil, field.stencil.scaled(np.abs(flow))
+    rounding = sum(
+        np.bincount(end, sizes, stencil.num_nodes) for end in (stencil.tail, stencil.head)
+    )
+    leak = np.maximum(np.abs(_surplus(field, flow)) - _SUMMED * rounding, 0).sum()
+    # From a single source, each rounding is small beside the cost of the flow that it belongs to.
+    hidden = _SUMMED * field.amount * bool((field.supply < 0).any())
+    return (leak + hidden * is_used) * (stencil.widest / min(stencil.scale))
 
 
 def _conserve_unit(field: Field, flow: Floats) -> bool:

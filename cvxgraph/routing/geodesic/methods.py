@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -18,6 +19,7 @@ from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.report import Status
 from cvxgraph.backends.shared.outcome import Outcome, Point
 from cvxgraph.domains.memory import require_memory
+from cvxgraph.linalg.vectors import ROUNDING
 from cvxgraph.routing.contract import Answer, Call, Known, report_of
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.geodesic import fixed, masked_budgets, no_data, results
@@ -44,11 +46,12 @@ def read(problem: cp.Problem, method: str) -> FieldModel:
     return model_of(problem, method)
 
 
-def model_of(problem: cp.Problem, method: str) -> FieldModel:
+def model_of(problem: cp.Problem, method: str, *, presume: bool = False) -> FieldModel:
     require_memory(needed := _memory_needed(problem), "This solve")
     pinned = None if problem.variables() else fixed.pinned(problem, method)
     model = FieldModel(
-        *find(problem if pinned is None else pinned.problem, no_data.masks_of(problem))
+        *find(problem if pinned is None else pinned.problem, no_data.masks_of(problem)),
+        presume=presume,
     )
     if pinned is not None:
         pinned.hand_back(model)
@@ -73,6 +76,18 @@ def _memory_needed(problem: cp.Problem) -> float:
 
 
 def by_admm(model: FieldModel, call: Call, previous: Any) -> Answer:
+    """Huge weights are first left out. That can only raise a cost, so upper bounds still hold."""
+    if any(binding.seems_dear is not None for binding in model.bindings):
+        trial = model_of(call.problem, call.method, presume=True)
+        answer = _by_admm(trial, call, previous)
+        if answer.status is Status.INFEASIBLE or (
+            answer.state and all(binding.confirms(answer.state[1]) for binding in trial.bindings)
+        ):
+            return answer
+    return _by_admm(model, call, previous)
+
+
+def _by_admm(model: FieldModel, call: Call, previous: Any) -> Answer:
     start = model.warm_start(previous) if call.options.warm_start else None
     return solve_by(lambda monitor: admm.solve(model.instance, monitor, start), model, call)
 
@@ -100,6 +115,9 @@ def solve_by(back_end: Callable[[Monitor], Outcome], model: FieldModel, call: Ca
     needs_point = model.whole.any() or any(b.is_unbounded for b in model.bindings)
     if outcome.status is Status.UNBOUNDED and needs_point:
         outcome, primal = _if_feasible(call.problem, monitor, outcome)
+    if outcome.status is Status.USER_LIMIT and any(map(_spans_too_much, model.instance.fields)):
+        advice = 'Its weights span more than 12 digits. For "forbidden", write np.inf'
+        outcome = replace(outcome, message=f"{outcome.message}. {advice}")
     weights = [(binding.weights, binding.spec.domain._unused) for binding in model.bindings]
     outcome = masked_budgets.with_note(outcome, model, weights)
     if outcome.point is None:
@@ -107,6 +125,11 @@ def solve_by(back_end: Callable[[Monitor], Outcome], model: FieldModel, call: Ca
     else:
         answer = _at_point(model, monitor, outcome, outcome.point)
     return answer._replace(objective=no_data.clean_objective(call.problem))
+
+
+def _spans_too_much(field: Field) -> bool:
+    sizes = np.abs(field.weights.offset)
+    return bool(ROUNDING * sizes.max(initial=0) > sizes.min(initial=np.inf, where=sizes > 0))
 
 
 def _settled(model: FieldModel) -> Outcome | None:

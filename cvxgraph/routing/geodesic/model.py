@@ -8,12 +8,13 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.atoms.flow_cost import listed
+from cvxgraph.backends.geodesic import forbidden
 from cvxgraph.backends.geodesic.instance import Field, FieldInstance
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing.errors import TO_CVXPY, StructureError
 from cvxgraph.routing.geodesic.find import FieldSpec
 from cvxgraph.routing.geodesic.potentials import ColumnFacts, Placed, place
-from cvxgraph.routing.geodesic.weights import check_data
+from cvxgraph.routing.geodesic.weights import check_data, weight_range, zeroed
 from cvxgraph.routing.model import Model, Presolved, aggregated
 from cvxgraph.routing.parse.columns import Columns
 from cvxgraph.routing.parse.parts import Part, Role
@@ -25,6 +26,7 @@ from cvxgraph.routing.presolve import doubletons
 from cvxgraph.routing.presolve.doubletons import PLAIN, Aggregation
 
 _FEEDS_WEIGHTS = PLAIN - 1
+_HEADROOM = 1e4  # the growth of the cheap weights that is presumed to be the most
 
 
 @dataclass
@@ -32,7 +34,8 @@ class Binding:
     """One field in the user's columns. ``columns`` hold its potential, or its distance.
 
     ``unlimited`` lists the groups whose weight is free to grow. They are left out of the field,
-    and given enough weight afterwards.
+    and given enough weight afterwards. ``dear`` marks groups that are left out as too dear to be
+    used, and ``seems_dear`` those that are so unless the other weights grow beyond reason.
     """
 
     spec: FieldSpec
@@ -40,6 +43,8 @@ class Binding:
     columns: Ints | None
     unlimited: Ints
     placed: Placed = None  # type: ignore[assignment]
+    dear: Bools | None = None
+    seems_dear: Bools | None = None
 
     @property
     def is_active(self) -> bool:
@@ -49,6 +54,23 @@ class Binding:
     @property
     def is_unbounded(self) -> bool:
         return self.placed.field is None and self.spec.epigraph is None
+
+    def find_dear(self, least: Floats, most: Floats, *, presume: bool) -> None:
+        if (commodity := self.spec.commodity) is not None:
+            stencil = commodity.domain._stencil()
+            self.dear = commodity.forbidden(stencil, least, most)
+            if self.dear is None:
+                self.seems_dear = commodity.forbidden(stencil, least / _HEADROOM, least)
+                self.dear = self.seems_dear if presume else None
+
+    def confirms(self, columns: Floats) -> bool:
+        """Tell whether the groups that seemed too dear are so at this point."""
+        if self.seems_dear is None:
+            return True
+        weights, unused = np.maximum(self.weights(columns), 0), self.spec.domain._unused
+        weights = weights if unused is None else np.where(unused.ravel(), 0, weights)
+        found = forbidden.candidates(self.spec.domain._stencil(), weights, weights)
+        return any((groups == self.seems_dear).all() for groups in found)
 
     def journey(self) -> str:
         """Name the ends that no route joins, if there is no field."""
@@ -61,12 +83,15 @@ class Binding:
 class FieldModel(Model):
     """``instance`` maximises, whichever way the user wrote the objective.
 
-    It relaxes the columns of x that ``whole`` marks.
+    It relaxes the columns of x that ``whole`` marks. With ``presume``, it leaves out the groups
+    that only seem too dear, so its lower bounds hold only at points that the bindings confirm.
     """
 
     sign: int | None = None  # of the objective that was read, if that was not the user's own
 
-    def __init__(self, remainder: Remainder, fields: list[FieldSpec]) -> None:
+    def __init__(
+        self, remainder: Remainder, fields: list[FieldSpec], *, presume: bool = False
+    ) -> None:
         columns = Columns(remainder.variables)
         self.bindings = bindings = _bound(fields, columns)
         remainder.declared += boolean_bounds(remainder.variables)
@@ -78,6 +103,10 @@ class FieldModel(Model):
         if whole.any():
             free[ties.leader[whole]] = False
         for binding in bindings:
+            if binding.spec.entry == 0:
+                reach = weight_range(binding.spec, binding.weights, problem)
+            if reach is not None:
+                binding.find_dear(*reach, presume=presume)
             _place(binding, problem, ties.leader, facts, free)
 
         if free.any():
@@ -224,13 +253,15 @@ def _place(
 
 
 def _placed(binding: Binding, leader: Ints, facts: ColumnFacts, unlimited: Bools | None) -> Placed:
-    spec = binding.spec
+    spec, weights = binding.spec, binding.weights
     stencil, whole = spec.domain._stencil(), unlimited is None
     if unlimited is not None:
         stencil = stencil.without(unlimited)
+    elif (dear := binding.dear) is not None:
+        stencil, weights, whole = stencil.without(dear), zeroed(weights, dear), False
     field = Field(
         stencil,
-        binding.weights,
+        weights,
         flow_norm=spec.flow_norm,
         power=spec.power,
         coefficient=spec.coefficient,

@@ -1,11 +1,15 @@
-"""Checks on the data in a field's weights."""
+"""The data in a field's weights: its checks, and its range."""
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats
+from cvxgraph.backends.geodesic.forbidden import GAP
 from cvxgraph.domains.checks import first_entry, warn
 from cvxgraph.linalg.affine import AffineMap
+from cvxgraph.linalg.vectors import ROUNDING
 from cvxgraph.routing.geodesic.find import FieldSpec
+from cvxgraph.routing.parse.problem import ParsedProblem
 
 _USUAL_CODES = (-999, -9999, -99999, -32767, -32768, -(2**31))
 
@@ -27,6 +31,43 @@ def check_data(spec: FieldSpec, weights: AffineMap, least: Floats, most: Floats)
         if (codes := _codes(values)).any():
             warn(_complaint(spec, f"{name} bound of weight", values, codes, "nonnegative"))
             return
+
+
+def weight_range(
+    spec: FieldSpec, weights: AffineMap, problem: ParsedProblem
+) -> tuple[Floats, Floats] | None:
+    """Return the least and the most of each weight, unless none stands far above another."""
+    if spec.is_metric:
+        return None
+    least = np.maximum(weights.range(problem.lower, problem.upper)[0], 0)
+    if not least.max(initial=0) / GAP > least.min(initial=np.inf):
+        return None
+    most = weights.range(problem.lower, _implied_upper(problem))[1]
+    if (unused := spec.domain._unused) is not None:
+        least, most = (np.where(unused.ravel(), 0, end) for end in (least, most))
+    return least, np.maximum(most, least)
+
+
+def _implied_upper(problem: ParsedProblem) -> Floats:
+    """No column can take more of a row than the others leave at their least."""
+    upper = problem.upper.copy()
+    for rows in problem.rows:
+        entries = rows.affine.sparse.tocoo()
+        ends = rows.affine.range(problem.lower, problem.upper)
+        for sign, end in zip((1, -1)[: 1 + rows.equal], ends, strict=False):
+            room = np.abs(end) + ROUNDING * np.abs(rows.affine.offset)
+            limits = (sign * entries.data > 0) & np.isfinite(room)[entries.row]
+            row, column = entries.row[limits], entries.col[limits]
+            reach = problem.lower[column] + room[row] / np.abs(entries.data[limits])
+            np.minimum.at(upper, column, reach)
+    return upper
+
+
+def zeroed(weights: AffineMap, groups: Bools) -> AffineMap:
+    matrix = sp.csr_array(sp.diags_array(1.0 * ~groups) @ weights.sparse)
+    matrix.eliminate_zeros()
+    matrix.sort_indices()
+    return AffineMap(matrix, np.where(groups, 0.0, weights.offset))
 
 
 def _codes(values: Floats) -> Bools:
