@@ -112,29 +112,29 @@ class OnlineFormation:
     @property
     def num_offers(self) -> int:
         """How many offers were decided, which is where a restored game goes on."""
-        return len(self._game.past.offers)
+        return len(self._game.history.offers)
 
     @property
     def accepted(self) -> list[tuple[Hashable, Hashable]]:
         """The accepted pairs, in order."""
-        past, label = self._game.past, self._base._place
-        return [(label(u), label(v)) for u, v, _ in past.offers.select(past.accepted)]
+        history, label = self._game.history, self._base._place
+        return [(label(u), label(v)) for u, v, _ in history.offers.select(history.accepted)]
 
     @property
     def graph(self) -> Graph:
         """The base graph, followed by the accepted edges."""
-        edges = self._game.past.graph()
+        edges = self._game.history.graph()
         return self._base._with_edges(edges.ends, edges.weights)
 
     @property
     def value(self) -> float:
         """The objective of ``graph``, without the price. It is computed when asked for."""
-        return self._sign * self._game.utility
+        return self._sign * self._game.objective
 
     @property
     def net_value(self) -> float:
         """``value``, worsened by the price of the accepted edges."""
-        return self._sign * self._game.net_utility
+        return self._sign * self._game.net_objective
 
     def offline_bound(self) -> float:
         """Return a proven bound on the best ``net_value`` that the offers so far allow.
@@ -187,11 +187,11 @@ class OnlineFormation:
         vars(self).update(state, _game=game)
 
     def __repr__(self) -> str:
-        rules, past = self._game.rules, self._game.past
+        rules, history = self._game.rules, self._game.history
         terms = f"price {rules.price:g}" if rules.budget is None else f"budget {rules.budget}"
         return (
             f"OnlineFormation(<{rules.function.name}, {terms}, {rules.policy}: "
-            f"{len(past.accepted)} of {len(past.offers)} offers accepted>)"
+            f"{len(history.accepted)} of {len(history.offers)} offers accepted>)"
         )
 
     def _node(self, name: str, label: Any) -> int:

@@ -471,9 +471,9 @@ def online_run(game: Any, *, ax: Any = None, bound: bool = True) -> Any:
     played = getattr(game, "_game", None)
     if not isinstance(played, Game):
         raise ValueError(f"game must be an OnlineFormation, not {type(game).__name__}")
-    rules, rounds = played.rules, np.r_[0, np.array(played.past.accepted, dtype=int) + 1]
+    rules, rounds = played.rules, np.r_[0, np.array(played.history.accepted, dtype=int) + 1]
     counts = np.unique(np.linspace(0, rounds.size - 1, _MOST_VALUES + 1).round().astype(int))
-    values = [rules.function.sign * (played.utility_after(k) - rules.price * k) for k in counts]
+    values = [rules.function.sign * (played.objective_after(k) - rules.price * k) for k in counts]
     limit = game.offline_bound() if flag("bound", bound) else None
 
     ax = ax or plt.gca()

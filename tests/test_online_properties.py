@@ -119,7 +119,7 @@ def test_two_threads_play_on_one_base(objective):
         assert list(pool.map(play, streams)) == list(map(play, streams))
 
 
-@pytest.mark.parametrize("owner", [EdgeList, marginal.Electrical])
+@pytest.mark.parametrize("owner", [EdgeList, marginal.SmoothGain])
 def test_an_interrupted_offer_was_never_made(owner, monkeypatch):
     base, offers = ref.weighted_instance(12, 30, seed=6)
     expected = ref.decisions(base, RESISTANCE, offers, "quantile", budget=8)
@@ -130,7 +130,7 @@ def test_an_interrupted_offer_was_never_made(owner, monkeypatch):
 
     def interrupted(self, edge):
         original(self, edge)
-        if owner is marginal.Electrical or self is game._game.past.offers:
+        if owner is marginal.SmoothGain or self is game._game.history.offers:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

@@ -18,10 +18,24 @@ _FIRST_WIDTH = 12
 _MOST_NUMBERS = 12_000_000  # in one block of vectors
 _WIDEST = 160
 _PROOF_ROUNDS, _PROOF_STEPS = 8, 30
-_MOST_RESTARTS = 50
+_MOST_RESTARTS, _COLD_STEPS = 50, 300
 _LATE_STEPS, _LATE_MARGIN = 2, 1 / 32  # what a solve that is out of time settles for
 # Newer versions of SciPy restart from an unseeded vector, unless they are given a seed.
 _SEED = {"rng": 0} if "rng" in inspect.signature(eigsh).parameters else {}
+
+
+def lowest_pairs(factor: Factor, count: int, margin: float) -> tuple[Floats, Floats]:
+    """Return k rising eigenvalues and their vectors (n, k), the same on every call.
+
+    k is ``count``, or n - 1 on a small graph. Eigenvalues within the relative ``margin`` of the
+    last count as equal to it.
+    """
+    if (found := by_lanczos(factor, count, margin)) is not None:
+        return found
+    pairs = LowPairs(factor.pattern.size)
+    pairs.update(factor, 1e-7, _COLD_STEPS, sharpness=2)
+    kept = count if factor.pattern.sparse else None
+    return pairs.values[:kept], pairs.vectors[:, :kept]
 
 
 def by_lanczos(factor: Factor, count: int, margin: float) -> tuple[Floats, Floats] | None:

@@ -13,10 +13,8 @@ from scipy.linalg.blas import dger
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.online.edges import Edge, EdgeList
+from cvxgraph.backends.online.tuning import TUNING
 from cvxgraph.linalg.laplacian import Factor, Pattern
-
-DENSE_NODES = 1000  # up to here M takes 8 MB, and an update less than a millisecond
-_MOST_SHRINKAGE = 1e4  # of the sum of a' M a over the steps since M was built
 
 
 class Solver:
@@ -40,7 +38,7 @@ class Inverse(ABC):
 
     def __init__(self, edges: EdgeList) -> None:
         self._edges = edges
-        self._steps, self._shrinkage = 0, 0.0
+        self._steps, self._cancellation = 0, 0.0
         self._build()
 
     @abstractmethod
@@ -66,25 +64,25 @@ class Inverse(ABC):
 
     def step(self, edge: Edge) -> Floats:
         potential = self.potential(edge)
-        return potential / math.sqrt(1 + resistance(edge, potential))
+        return potential / math.sqrt(1 + effective_resistance(edge, potential))
 
     def add(self, edge: Edge) -> None:
         potential = self.potential(edge)
-        drop = resistance(edge, potential)
+        resistance = effective_resistance(edge, potential)
         self._edges.append(edge)
-        self._shrinkage += drop
-        if self._steps == self._most_steps or self._shrinkage > _MOST_SHRINKAGE:
-            self._steps, self._shrinkage = 0, 0.0
+        self._cancellation += resistance
+        if self._steps == self._most_steps or self._cancellation > TUNING.most_cancellation:
+            self._steps, self._cancellation = 0, 0.0
             self._build()
         else:
-            self._subtract(potential / math.sqrt(1 + drop))
+            self._subtract(potential / math.sqrt(1 + resistance))
             self._steps += 1
 
 
 class DenseInverse(Inverse):
     """M itself. A potential is the difference of two rows."""
 
-    _most_steps = 256
+    _most_steps = TUNING.dense_updates
 
     def apply(self, currents: Floats) -> Floats:
         return self._matrix @ currents
@@ -105,7 +103,7 @@ class DenseInverse(Inverse):
 class SparseInverse(Inverse):
     """A sparse factor of the Laplacian, and the steps taken since it was made."""
 
-    _most_steps = 24
+    _most_steps = TUNING.sparse_updates
 
     def apply(self, currents: Floats) -> Floats:
         steps = self._taken[: self._steps]
@@ -133,9 +131,9 @@ class SparseInverse(Inverse):
 
 
 def inverse_of(edges: EdgeList) -> Inverse:
-    return DenseInverse(edges) if edges.num_nodes <= DENSE_NODES else SparseInverse(edges)
+    return DenseInverse(edges) if edges.num_nodes <= TUNING.dense_nodes else SparseInverse(edges)
 
 
-def resistance(edge: Edge, potential: Floats) -> float:
+def effective_resistance(edge: Edge, potential: Floats) -> float:
     """Return ``a' M a``, given ``M a``."""
     return max(math.sqrt(edge.weight) * float(potential[edge.tail] - potential[edge.head]), 0.0)

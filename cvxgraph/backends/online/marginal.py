@@ -2,8 +2,9 @@
 
     gain = phi(L + a a') - phi(L),   slope = a' (gradient of phi at L) a
 
-With M the pseudo-inverse of L, the edge has the resistance ``R = a' M a`` and the spread
-``|M a|^2``. By Sherman and Morrison's formula, those two settle a smooth function's gain.
+With M the pseudo-inverse of L, the edge spans two distances: the effective resistance
+``R = a' M a``, and the squared biharmonic distance ``|M a|^2``. By the Sherman-Morrison formula,
+those two determine the gain of a smooth function.
 """
 
 from abc import ABC, abstractmethod
@@ -14,11 +15,19 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.online.edges import Edge, EdgeList
-from cvxgraph.backends.online.inverse import Inverse, SparseInverse, inverse_of, resistance
-from cvxgraph.backends.online.spectrum import low_spectrum, whole_spectrum
+from cvxgraph.backends.online.inverse import (
+    Inverse,
+    SparseInverse,
+    effective_resistance,
+    inverse_of,
+)
+from cvxgraph.backends.online.tuning import TUNING
 from cvxgraph.backends.spectral.functions import SmoothFunction, SpectralFunction
+from cvxgraph.linalg.eigen import lowest_pairs
+from cvxgraph.linalg.laplacian import Factor, Pattern
 
 _NO_GAIN = 1e-10  # relative to the eigenvalue: a smaller rise may be a rounding error
+_REPEATED = 1e-6  # relative: eigenvalues this close count as one
 
 
 class MarginalGain(ABC):
@@ -45,28 +54,30 @@ class MarginalGain(ABC):
         return 0
 
 
-class Electrical(MarginalGain):
+class SmoothGain(MarginalGain):
+    """The gain of a smooth function, from the pseudo-inverse."""
+
     def __init__(self, function: SmoothFunction, edges: EdgeList, once: bool) -> None:
         self.inverse = SparseInverse(edges) if once else inverse_of(edges)
         self._function, self._num_nodes = function, edges.num_nodes
 
-    def measure(self, edge: Edge) -> tuple[float, float]:
-        """Return the resistance and the spread."""
+    def distances(self, edge: Edge) -> tuple[float, float]:
+        """Return the resistance and the squared biharmonic distance."""
         potential = self.inverse.potential(edge)
-        return resistance(edge, potential), float(potential @ potential)
+        return effective_resistance(edge, potential), float(potential @ potential)
 
-    def gain(self, drop: Any, spread: Any) -> Any:
-        return self._function.gain(drop, self._slope(drop, spread))
+    def gain(self, resistance: Any, biharmonic: Any) -> Any:
+        return self._function.gain(resistance, self._slope(resistance, biharmonic))
 
     def slope(self, edge: Edge) -> float:
-        return self._slope(*self.measure(edge))
+        return self._slope(*self.distances(edge))
 
     def slope_after(self, edge: Edge) -> float:
-        drop, spread = self.measure(edge)
-        return self._slope(drop / (1 + drop), spread / (1 + drop) ** 2)
+        resistance, biharmonic = self.distances(edge)
+        return self._slope(resistance / (1 + resistance), biharmonic / (1 + resistance) ** 2)
 
     def gains_more(self, edge: Edge, threshold: float) -> bool:
-        return bool(self.gain(*self.measure(edge)) > threshold)
+        return bool(self.gain(*self.distances(edge)) > threshold)
 
     def add(self, edge: Edge) -> None:
         self.inverse.add(edge)
@@ -75,12 +86,12 @@ class Electrical(MarginalGain):
     def updates(self) -> int:
         return self.inverse.updates
 
-    def _slope(self, drop: Any, spread: Any) -> Any:
-        return self._function.slope(lambda: drop, lambda: spread, self._num_nodes)
+    def _slope(self, resistance: Any, biharmonic: Any) -> Any:
+        return self._function.slope(lambda: resistance, lambda: biharmonic, self._num_nodes)
 
 
-class Secular(MarginalGain):
-    """The connectivity's, from its lowest eigenpairs."""
+class ConnectivityGain(MarginalGain):
+    """The gain of the connectivity, from its lowest eigenpairs."""
 
     def __init__(self, edges: EdgeList) -> None:
         self._edges = edges
@@ -90,7 +101,7 @@ class Secular(MarginalGain):
     def spectrum(self) -> tuple[Floats, Floats]:
         """The lowest nonzero eigenvalues (k,), and their vectors (n, k)."""
         if self._spectrum is None:
-            self._spectrum = whole_spectrum(self._edges)
+            self._spectrum = low_eigenspaces(self._edges)
         return self._spectrum
 
     @cached_property
@@ -118,7 +129,7 @@ class Secular(MarginalGain):
         known = 1 + (overlaps / (values - level)).sum()
         if known >= 0 or values.size == self._edges.num_nodes - 1:
             return bool(known < 0)
-        rest = resistance(edge, self._inverse.potential(edge)) - (overlaps / values).sum()
+        rest = effective_resistance(edge, self._inverse.potential(edge)) - (overlaps / values).sum()
         if known + rest >= 0:
             return False
         if known + rest * values[-1] / (values[-1] - level) < 0:
@@ -134,8 +145,29 @@ class Secular(MarginalGain):
     def _lowest_with(self, edge: Edge) -> tuple[Floats, Floats]:
         edges = self._edges.copy()
         edges.append(edge)
-        values, vectors = low_spectrum(edges, 1)
+        values, vectors = _eigenpairs(edges, 1)
         return values[:1], vectors[:, :1]
+
+
+def low_eigenspaces(edges: EdgeList) -> tuple[Floats, Floats]:
+    """Return the lowest few eigenpairs, if possible with all or none of a repeated eigenvalue.
+
+    A part of an eigenspace is arbitrary, so scores from it would depend on the order of the nodes.
+    """
+    values, vectors = _eigenpairs(edges, TUNING.eigenpairs + 1)
+    count = min(TUNING.eigenpairs, values.size)
+    tied = np.flatnonzero(np.abs(values / values[count - 1] - 1) <= _REPEATED)
+    if tied[-1] + 1 < values.size or values.size == edges.num_nodes - 1:
+        count = tied[-1] + 1
+    elif tied[0] >= TUNING.least_eigenpairs:
+        count = tied[0]
+    return values[:count], np.ascontiguousarray(vectors[:, :count])
+
+
+def _eigenpairs(edges: EdgeList, count: int) -> tuple[Floats, Floats]:
+    pattern = Pattern(edges.num_nodes, *edges.ends.T)
+    values, vectors = lowest_pairs(Factor(pattern, edges.weights), count, _REPEATED)
+    return values, vectors[pattern.rank]
 
 
 def _overlaps(edge: Edge, vectors: Floats) -> Floats:
@@ -145,7 +177,7 @@ def _overlaps(edge: Edge, vectors: Floats) -> Floats:
 def marginal_gain(
     function: SpectralFunction, edges: EdgeList, *, once: bool = False
 ) -> MarginalGain:
-    """``once`` says that it gets one question."""
+    """``once`` says that it scores one edge only, so a dense inverse would not pay."""
     if isinstance(function, SmoothFunction):
-        return Electrical(function, edges, once)
-    return Secular(edges)
+        return SmoothGain(function, edges, once)
+    return ConnectivityGain(edges)

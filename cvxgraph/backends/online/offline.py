@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.online.edges import EdgeList
+from cvxgraph.backends.online.tuning import TUNING
 from cvxgraph.backends.options import Options
 from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.backends.spectral import relaxation, start
@@ -17,19 +18,16 @@ from cvxgraph.backends.spectral.oracle import Oracle
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.projections.polytope import Polytope
 
-# The bound holds at every step, so a graph that is costly to factor gets fewer.
-_WORK, _FEWEST_STEPS, _MOST_STEPS = 6e9, 3, 500
-
 
 class Relaxed(NamedTuple):
-    """Bounds on the best utility net of the price, and what a unit more of the budget gains."""
+    """Bounds on the best objective net of the price, and the budget's multiplier."""
 
     lower: float
     upper: float
     budget_price: float
 
 
-def utility(function: SpectralFunction, edges: EdgeList) -> float:
+def objective(function: SpectralFunction, edges: EdgeList) -> float:
     """Return the objective, signed so that more is better."""
     tail, head = edges.ends.T
     return Oracle(function, edges.num_nodes, tail, head, None).at(edges.weights, gradient=False)[0]
@@ -43,14 +41,15 @@ def relax(
     price: float = 0.0,
     parent: Monitor | None = None,
 ) -> Relaxed:
-    """Take any share of each offer. The ``parent`` solve's time limit and Ctrl-C apply."""
+    """Take any fraction of each offer. The ``parent`` solve's time limit and Ctrl-C apply."""
     if not len(offers) or budget == 0:
-        return Relaxed(value := utility(function, base), value, np.nan)
+        return Relaxed(value := objective(function, base), value, np.nan)
     design = _design(function, base, offers, budget, price)
     oracles = relaxation.oracles_of(design)
     monitor = Monitor("spectral", Options()) if parent is None else parent.quiet()
     monitor.options = replace(monitor.options, tol=min(function.hindsight_tol, monitor.options.tol))
-    steps = int(np.clip(_WORK / oracles[0].pattern.work, _FEWEST_STEPS, _MOST_STEPS))
+    affordable = TUNING.relaxation_work / oracles[0].pattern.work
+    steps = int(np.clip(affordable, TUNING.least_iterations, TUNING.most_iterations))
     outcome = relaxation.solve(
         design, oracles, start.centre(design, oracles), monitor, patience=steps
     )

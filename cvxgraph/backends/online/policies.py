@@ -14,13 +14,11 @@ from cvxgraph.backends.online.marginal import marginal_gain
 from cvxgraph.backends.online.ranking import TIE, ranking_for
 from cvxgraph.backends.online.rules import Rules
 from cvxgraph.backends.online.theta import Theta
-
-# The refused edges kept: enough that several lie above the quantile that is accepted.
-_KEPT_ABOVE, _FEWEST_KEPT, _MOST_KEPT = 32, 2048, 32768
+from cvxgraph.backends.online.tuning import TUNING
 
 
 @dataclass
-class Past:
+class History:
     """All that a policy may know, apart from the offer in hand."""
 
     base: EdgeList
@@ -32,32 +30,32 @@ class Past:
         return self.base.joined(self.offers.select(self.accepted), scale)
 
 
-class Memo(NamedTuple):
-    """With it, a policy that is rebuilt from the past costs little, and repeats every digit."""
+class Checkpoint(NamedTuple):
+    """With it, a policy that is rebuilt from the history costs little, and repeats every digit."""
 
     updates: int = 0  # the latest accepted edges, which came in by rank-one updates
     theta: tuple[int, float] | None = None  # the size of the latest sample, and its estimate
-    measures: Floats | None = None  # of the refused edges that are kept
+    distances: Floats | None = None  # of the refused edges that are kept
 
 
 class Policy(ABC):
     """The game asks only while there is budget left, and records the offer afterwards.
 
-    It can start from any past, whose decisions it takes as they were made.
+    It can start from any history, whose decisions it takes as they were made.
     A score within ``TIE`` of its threshold equals it, so that rounding settles no tie.
     """
 
-    def __init__(self, rules: Rules, past: Past, memo: Memo) -> None:
-        self._rules, self._past = rules, past
-        built = len(past.accepted) - memo.updates
+    def __init__(self, rules: Rules, history: History, checkpoint: Checkpoint) -> None:
+        self._rules, self._history = rules, history
+        built = len(history.accepted) - checkpoint.updates
         self._marginal = marginal_gain(
-            rules.function, past.base.joined(past.offers.select(past.accepted[:built]))
+            rules.function, history.base.joined(history.offers.select(history.accepted[:built]))
         )
-        for edge in past.offers.select(past.accepted[built:]):
+        for edge in history.offers.select(history.accepted[built:]):
             self._marginal.add(edge)
 
-    def memo(self) -> Memo:
-        return Memo(self._marginal.updates)
+    def checkpoint(self) -> Checkpoint:
+        return Checkpoint(self._marginal.updates)
 
     def decide(self, edge: Edge) -> bool:
         if wanted := self._wants(edge):
@@ -69,14 +67,16 @@ class Policy(ABC):
 
 
 class _Soft(Policy):
-    def __init__(self, rules: Rules, past: Past, memo: Memo) -> None:
-        super().__init__(rules, past, memo)
+    """A policy under a price."""
+
+    def __init__(self, rules: Rules, history: History, checkpoint: Checkpoint) -> None:
+        super().__init__(rules, history, checkpoint)
         self._theta = rules.price if rules.theta is None else float(rules.theta)
 
     def _rising(self, default_rate: float) -> float:
         """Return ``theta (1 - exp(-eta theta (k + 1)))``, with k edges accepted."""
         rate = default_rate if self._rules.eta is None else self._rules.eta * self._theta
-        return -self._theta * math.expm1(-rate * (len(self._past.accepted) + 1))
+        return -self._theta * math.expm1(-rate * (len(self._history.accepted) + 1))
 
 
 class ExactGain(_Soft):
@@ -101,33 +101,35 @@ class RisingThreshold(_Soft):
 
 
 class _Hard(Policy):
-    def __init__(self, rules: Rules, past: Past, memo: Memo) -> None:
-        super().__init__(rules, past, memo)
+    """A policy under a budget."""
+
+    def __init__(self, rules: Rules, history: History, checkpoint: Checkpoint) -> None:
+        super().__init__(rules, history, checkpoint)
         assert rules.budget is not None and rules.horizon is not None
         self._budget, self._horizon = rules.budget, rules.horizon
 
     @property
     def _round(self) -> int:
-        return len(self._past.offers) + 1
+        return len(self._history.offers) + 1
 
 
 class Quantile(_Hard):
     """With r to spend on s more offers, accept one that ranks in the top r / s of the refused."""
 
-    def __init__(self, rules: Rules, past: Past, memo: Memo) -> None:
-        super().__init__(rules, past, memo)
-        wanted = _KEPT_ABOVE * self._horizon // max(self._budget, 1)
-        capacity = min(max(wanted, _FEWEST_KEPT), _MOST_KEPT, self._horizon)
+    def __init__(self, rules: Rules, history: History, checkpoint: Checkpoint) -> None:
+        super().__init__(rules, history, checkpoint)
+        wanted = TUNING.sample_above * self._horizon // max(self._budget, 1)
+        capacity = min(max(wanted, TUNING.least_sample), TUNING.most_sample, self._horizon)
         self._ranking = ranking_for(self._marginal, capacity)
-        kept = np.delete(np.arange(len(past.offers)), past.accepted)[-capacity:].tolist()
-        share_left = (self._budget - len(past.accepted)) / max(self._budget, 1)
-        self._ranking.resume(past.offers.select(kept), share_left, memo.measures)
+        kept = np.delete(np.arange(len(history.offers)), history.accepted)[-capacity:].tolist()
+        share_left = (self._budget - len(history.accepted)) / max(self._budget, 1)
+        self._ranking.resume(history.offers.select(kept), share_left, checkpoint.distances)
 
-    def memo(self) -> Memo:
-        return super().memo()._replace(measures=self._ranking.measures())
+    def checkpoint(self) -> Checkpoint:
+        return super().checkpoint()._replace(distances=self._ranking.distances())
 
     def decide(self, edge: Edge) -> bool:
-        left = self._budget - len(self._past.accepted)
+        left = self._budget - len(self._history.accepted)
         if left > self._horizon - self._round:  # this offer fits, and so will all the later ones
             return True
         if not (wanted := self._wants(edge)):
@@ -137,19 +139,19 @@ class Quantile(_Hard):
         return wanted
 
     def _wants(self, edge: Edge) -> bool:
-        left = self._budget - len(self._past.accepted)
+        left = self._budget - len(self._history.accepted)
         return self._ranking.quantile(edge) <= left / (self._horizon - self._round + 1)
 
 
 class PacedThreshold(_Hard):
     """Algorithms 6 to 8 under a hard budget."""
 
-    def __init__(self, rules: Rules, past: Past, memo: Memo) -> None:
-        super().__init__(rules, past, memo)
-        self._theta = Theta(rules, past.base, past.offers, memo.theta)
+    def __init__(self, rules: Rules, history: History, checkpoint: Checkpoint) -> None:
+        super().__init__(rules, history, checkpoint)
+        self._theta = Theta(rules, history.base, history.offers, checkpoint.theta)
 
-    def memo(self) -> Memo:
-        return super().memo()._replace(theta=self._theta.latest)
+    def checkpoint(self) -> Checkpoint:
+        return super().checkpoint()._replace(theta=self._theta.latest)
 
     def _wants(self, edge: Edge) -> bool:
         return self._marginal.slope_after(edge) > self._threshold() * (1 + TIE)
@@ -160,7 +162,7 @@ class PacedThreshold(_Hard):
         if math.isinf(theta):
             return theta
         rate = 2 * math.sqrt(math.log(2) / self._horizon) if eta is None else eta * theta
-        lead = len(self._past.accepted) - self._round * self._budget / self._horizon
+        lead = len(self._history.accepted) - self._round * self._budget / self._horizon
         return theta * float(expit(rate * lead))
 
 
@@ -173,8 +175,8 @@ class PacedForecast(PacedThreshold):
     def _wants(self, edge: Edge) -> bool:
         # The scale changes every round, so no factor can be kept.
         marginal = self._marginal
-        if self._past.accepted:
-            graph = self._past.graph(self._horizon / self._round)
+        if self._history.accepted:
+            graph = self._history.graph(self._horizon / self._round)
             marginal = marginal_gain(self._rules.function, graph, once=True)
         return marginal.slope(edge) > self._threshold() * (1 + TIE)
 

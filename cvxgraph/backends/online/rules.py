@@ -1,4 +1,4 @@
-"""The terms of a game, checked once for the class and the solve method."""
+"""The parameters of a game, checked once for the class and the solve method."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -1,8 +1,8 @@
 """A game in progress as plain data, which names no class of this package.
 
-Format 2 is a dict of the terms, the offers, the positions of those accepted, and a memo that only
-saves work. Format 1, of release 0.1, was the game's objects themselves. To change what is saved,
-raise ``FORMAT`` and add a step from the format before.
+Format 2 is a dict of the terms, the offers, the positions of those accepted, and a checkpoint that
+only saves work. Format 1, of release 0.1, was the game's objects themselves. To change what is
+saved, raise ``FORMAT`` and add a step from the format before.
 """
 
 from typing import Any
@@ -11,11 +11,12 @@ import numpy as np
 
 from cvxgraph.backends.online.edges import EdgeList
 from cvxgraph.backends.online.game import Game
-from cvxgraph.backends.online.policies import Memo, Past
+from cvxgraph.backends.online.policies import Checkpoint, History
 from cvxgraph.backends.online.rules import Rules
 
 FORMAT = 2
 _TERMS = ("budget", "horizon", "price", "policy", "eta", "theta")
+_CHECKPOINT = ("updates", "theta", "measures")
 
 
 def dump(game: Game) -> dict[str, Any]:
@@ -24,10 +25,10 @@ def dump(game: Game) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "terms": terms | {"objective": game.rules.function.name, "policy": str(game.rules.policy)},
-        "ends": game.past.offers.ends,
-        "weights": game.past.offers.weights,
-        "accepted": list(game.past.accepted),
-        "memo": game.memo()._asdict(),
+        "ends": game.history.offers.ends,
+        "weights": game.history.offers.weights,
+        "accepted": list(game.history.accepted),
+        "memo": dict(zip(_CHECKPOINT, game.checkpoint(), strict=True)),
     }
 
 
@@ -41,8 +42,10 @@ def load(data: Any, base: EdgeList) -> Game:
         )
     terms = data["terms"] if data["terms"]["budget"] is None else data["terms"] | {"price": None}
     offers = EdgeList.of(base.num_nodes, data["ends"], data["weights"])
-    past = Past(base, offers, list(data["accepted"]))
-    return Game.resumed(Rules.checked(**terms), past, Memo(**data["memo"]))
+    history = History(base, offers, list(data["accepted"]))
+    stored = data["memo"]
+    checkpoint = Checkpoint(stored.get("updates", 0), stored.get("theta"), stored.get("measures"))
+    return Game.resumed(Rules.checked(**terms), history, checkpoint)
 
 
 def _from_format_1(game: dict[str, Any]) -> dict[str, Any]:

@@ -20,7 +20,7 @@ METHOD = "online_primal_dual"
 
 @dataclass(frozen=True)
 class Formation:
-    """Maximise ``constant + coefficient * (utility - price * sum(x))`` with ``sum(x) <= budget``.
+    """Maximise ``constant + coefficient * (objective - price * sum(x))`` with ``sum(x) <= budget``.
 
     ``offers`` holds the edge of each entry of x that has an effect, in the order of the edges.
     """

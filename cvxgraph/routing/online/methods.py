@@ -10,7 +10,7 @@ from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.online import hindsight
 from cvxgraph.backends.online.edges import Edge, EdgeList
 from cvxgraph.backends.online.game import Game
-from cvxgraph.backends.online.policies import Past
+from cvxgraph.backends.online.policies import History
 from cvxgraph.backends.online.rules import SOFT_POLICIES, Rules
 from cvxgraph.backends.report import Status
 from cvxgraph.domains.checks import is_integer
@@ -58,17 +58,17 @@ def solve(recognised: _Recognised, call: Call, previous: Any) -> Answer:
     monitor = call.start()
     monitor.gap_unit = model.design.gap_unit
     _play(game, offers, terms, monitor)
-    is_cut_short = len(game.past.offers) < len(offers)
+    is_cut_short = len(game.history.offers) < len(offers)
     bound = _hindsight(game, offers, terms, monitor)
-    lower, upper = _objective(terms, game.net_utility), _objective(terms, bound)
-    monitor.record(len(game.past.offers), lower, upper)
+    lower, upper = _problem_value(terms, game.net_objective), _problem_value(terms, bound)
+    monitor.record(len(game.history.offers), lower, upper)
     status, message = _status(monitor, monitor.gap(lower, upper), is_cut_short)
     ratio = game.competitive_ratio(bound)
     report = monitor.report(message, lower, upper, primal_residual=0.0, competitive_ratio=ratio)
 
     x = np.zeros(terms.variable.size)
-    x[[arrivals[position] for position in game.past.accepted]] = 1
-    known = Known(model.uses[0].atom, game.rules.function.sign * game.utility)
+    x[[arrivals[position] for position in game.history.accepted]] = 1
+    known = Known(model.uses[0].atom, game.rules.function.sign * game.objective)
     return Answer(status, report, model.columns.values(x), known=[known])
 
 
@@ -89,18 +89,18 @@ def _rules(model: SpectralModel, terms: Formation, options: OnlineOptions) -> Ru
     given = options.policy, options.eta, options.theta
     if terms.budget is None and (terms.price or options.policy in SOFT_POLICIES):
         return Rules.checked(objective, None, horizon, terms.price, *given)
-    budget = horizon if terms.budget is None else _whole(min(terms.budget, horizon))
+    budget = horizon if terms.budget is None else _rounded_down(min(terms.budget, horizon))
     return Rules.checked(objective, budget, horizon, None, *given)
 
 
-def _whole(budget: float) -> int:
+def _rounded_down(budget: float) -> int:
     return max(math.floor(budget * (1 + ROUNDING)), 0)
 
 
 def _play(game: Game, offers: list[Edge], terms: Formation, monitor: Monitor) -> None:
     for count, edge in enumerate(offers):
         if count.bit_count() == 1:  # a value costs a factorisation, so take one at 1, 2, 4, ...
-            monitor.record(count, _objective(terms, game.net_utility), math.inf)
+            monitor.record(count, _problem_value(terms, game.net_objective), math.inf)
         if monitor.must_stop(count, math.inf):
             return
         game.offer(edge)
@@ -113,15 +113,15 @@ def _hindsight(game: Game, offers: list[Edge], terms: Formation, monitor: Monito
     candidates = EdgeList(terms.base.num_nodes)
     for edge in offers:
         candidates.append(edge)
-    whole = bool(terms.variable.attributes["boolean"])
-    budget = game.rules.budget if whole else terms.budget
-    past = Past(terms.base, candidates, game.past.accepted)
-    bound = hindsight.bound(game.rules, past, budget, whole=whole, monitor=monitor)
-    return max(bound, game.net_utility)
+    integer = bool(terms.variable.attributes["boolean"])
+    budget = game.rules.budget if integer else terms.budget
+    history = History(terms.base, candidates, game.history.accepted)
+    bound = hindsight.bound(game.rules, history, budget, integer=integer, monitor=monitor)
+    return max(bound, game.net_objective)
 
 
-def _objective(terms: Formation, net_utility: float) -> float:
-    return terms.constant + terms.coefficient * net_utility
+def _problem_value(terms: Formation, net_objective: float) -> float:
+    return terms.constant + terms.coefficient * net_objective
 
 
 def _status(monitor: Monitor, gap: float, is_cut_short: bool) -> tuple[Status, str]:

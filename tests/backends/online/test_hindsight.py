@@ -8,6 +8,7 @@ import pytest
 
 import cvxgraph as cg
 from cvxgraph.backends.online import hindsight
+from cvxgraph.backends.online.tuning import Tuning
 from cvxgraph.domains import memory
 from tests import online_reference as ref
 from tests.online_reference import OBJECTIVES, RESISTANCE, TREES
@@ -17,9 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
 @pytest.fixture
 def no_relaxation(monkeypatch):
-    monkeypatch.setattr(hindsight, "_COSTLY", 0)
-    monkeypatch.setattr(hindsight, "_TOO_COSTLY", 0)
-    monkeypatch.setattr(hindsight, "_BLOCK", 3)
+    monkeypatch.setattr(hindsight, "TUNING", Tuning(costly_factor=0, too_costly_factor=0, block=3))
 
 
 def problem_of(base, offers, objective, **terms):

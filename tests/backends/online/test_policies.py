@@ -12,7 +12,8 @@ import pytest
 import cvxgraph as cg
 from cvxgraph.backends.online import inverse, policies
 from cvxgraph.backends.online.edges import Edge, EdgeList
-from cvxgraph.backends.online.marginal import Secular
+from cvxgraph.backends.online.marginal import ConnectivityGain
+from cvxgraph.backends.online.tuning import Tuning
 from tests import online_reference as ref
 from tests.online_reference import CONNECTIVITY, OBJECTIVES, RESISTANCE, TREES
 
@@ -25,7 +26,7 @@ PRICE = {CONNECTIVITY: 0.004, TREES: 0.55, RESISTANCE: 1.5}
 @pytest.fixture(params=["dense", "sparse"])
 def engine(request, monkeypatch):
     if request.param == "sparse":
-        monkeypatch.setattr(inverse, "DENSE_NODES", 0)
+        monkeypatch.setattr(inverse, "TUNING", Tuning(dense_nodes=0))
 
 
 def terms(objective, policy, horizon):
@@ -77,7 +78,7 @@ def test_by_default_every_edge_that_pays_its_price_is_taken(objective):
 
 def test_a_close_call_in_connectivity_is_settled_exactly():
     base, offers = ref.weighted_instance(40, 15, seed=2)
-    marginal = Secular(EdgeList.of(40, np.array(base.edges), base.weights))
+    marginal = ConnectivityGain(EdgeList.of(40, np.array(base.edges), base.weights))
     for offer in offers:
         gain = ref.gain(CONNECTIVITY, ref.laplacian(base), ref.vector(40, offer))
         assert marginal.gains_more(Edge(*offer), gain - 1e-9)
@@ -86,7 +87,7 @@ def test_a_close_call_in_connectivity_is_settled_exactly():
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
 def test_only_the_latest_refusals_are_ranked(objective, monkeypatch):
-    monkeypatch.setattr(policies, "_MOST_KEPT", 12)
+    monkeypatch.setattr(policies, "TUNING", Tuning(most_sample=12))
     base, offers = ref.weighted_instance(24, 150, seed=3)
     answers = ref.play(cg.OnlineFormation(base, objective, budget=20, horizon=150), offers)
     assert answers == ref.decisions(base, objective, offers, "quantile", budget=20, kept=12)
