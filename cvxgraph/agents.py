@@ -12,7 +12,6 @@ import numpy as np
 
 from cvxgraph._typing import Ints
 from cvxgraph.atoms import solutions
-from cvxgraph.backends.consensus.communicator import Communicator
 from cvxgraph.backends.consensus.design import check_graph
 from cvxgraph.backends.consensus.progress import ConsensusReport
 from cvxgraph.backends.consensus.settings import ConsensusOptions
@@ -25,6 +24,7 @@ from cvxgraph.routing.contract import Answer, Call
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.parse.columns import check_continuous
 from cvxgraph.runtime import bands
+from cvxgraph.runtime.ranks import Communicator
 from cvxgraph.runtime.threads import one_pool
 
 

@@ -12,7 +12,7 @@ import pytest
 
 import cvxgraph as cg
 from cvxgraph.backends import monitor
-from cvxgraph.backends.consensus.conic import ConicProx
+from cvxgraph.backends.consensus.prox.conic import ConicProx
 from cvxgraph.backends.geodesic.lower import FieldIncumbent
 from cvxgraph.backends.spectral import signed
 from cvxgraph.linalg import poisson

@@ -11,21 +11,21 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from cvxgraph.backends.consensus.agents import Agents
-from cvxgraph.backends.consensus.bounds import Proof
-from cvxgraph.backends.consensus.communicator import Communicator
+from cvxgraph.backends.consensus.certificates.bounds import Proof
+from cvxgraph.backends.consensus.certificates.diagnosis import Diagnosis, Outcome
 from cvxgraph.backends.consensus.design import ConsensusDesign
-from cvxgraph.backends.consensus.diagnosis import Diagnosis, Outcome
-from cvxgraph.backends.consensus.local import LocalFailure, LocalProblem
 from cvxgraph.backends.consensus.partition import DistributedLaplacian
 from cvxgraph.backends.consensus.penalty import PenaltyRule
 from cvxgraph.backends.consensus.progress import RoundMonitor
+from cvxgraph.backends.consensus.prox.agents import Agents
+from cvxgraph.backends.consensus.prox.local import LocalFailure, LocalProblem
 from cvxgraph.backends.consensus.residuals import Residuals, StoppingCriterion
 from cvxgraph.backends.consensus.restarts import Restarts
 from cvxgraph.backends.consensus.settings import ConsensusOptions
 from cvxgraph.backends.consensus.state import Start, State
 from cvxgraph.backends.report import Status
 from cvxgraph.runtime import deadline
+from cvxgraph.runtime.ranks import Communicator
 
 _CHECK_EVERY = 4
 

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from cvxgraph._typing import Floats, Ints, Sparse
-from cvxgraph.backends.consensus.communicator import Communicator
+from cvxgraph.runtime.ranks import Communicator
 
 _SMALL = 10_000  # entries, up to which a dense product is faster however few of them are used
 

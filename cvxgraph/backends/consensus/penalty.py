@@ -12,11 +12,11 @@ import math
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.consensus.agents import Agents
-from cvxgraph.backends.consensus.communicator import Communicator
 from cvxgraph.backends.consensus.design import ConsensusDesign
+from cvxgraph.backends.consensus.prox.agents import Agents
 from cvxgraph.backends.consensus.residuals import Residuals
 from cvxgraph.backends.consensus.state import State
+from cvxgraph.runtime.ranks import Communicator
 
 _LAST_JUMP = 4  # until this round rho may change by any factor, to find the scale of the data
 _FIRST_OUTLIER = 32  # from this round on, an entry that lags gets a rho of its own

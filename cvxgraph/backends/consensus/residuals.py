@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats
-from cvxgraph.backends.consensus.conic import RESOLUTION
-from cvxgraph.backends.consensus.local import LocalFailure
+from cvxgraph.backends.consensus.prox.conic import RESOLUTION
+from cvxgraph.backends.consensus.prox.local import LocalFailure
 from cvxgraph.backends.consensus.state import State
 
 _SMALLEST_SIZE = 1e-2  # an optimum at zero has no size of its own to be measured against

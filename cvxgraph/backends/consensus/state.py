@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.consensus.agents import Agents
 from cvxgraph.backends.consensus.partition import DistributedLaplacian
+from cvxgraph.backends.consensus.prox.agents import Agents
 
 
 class Start(NamedTuple):

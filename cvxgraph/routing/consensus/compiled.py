@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from cvxgraph._typing import Floats
 from cvxgraph.atoms import conic, internals
 from cvxgraph.atoms.base import fortran
-from cvxgraph.backends.consensus.local import LocalFailure, LocalProblem, Solution
+from cvxgraph.backends.consensus.prox.local import LocalFailure, LocalProblem, Solution
 from cvxgraph.routing.consensus.split import Agent
 from cvxgraph.routing.errors import StructureError
 

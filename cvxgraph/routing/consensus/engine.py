@@ -9,11 +9,10 @@ import numpy as np
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.consensus import admm, limits
-from cvxgraph.backends.consensus.agents import Agents
-from cvxgraph.backends.consensus.communicator import Communicator
 from cvxgraph.backends.consensus.design import ConsensusDesign
 from cvxgraph.backends.consensus.partition import DistributedLaplacian
 from cvxgraph.backends.consensus.progress import ConsensusReport, RoundMonitor
+from cvxgraph.backends.consensus.prox.agents import Agents
 from cvxgraph.backends.consensus.settings import ConsensusOptions
 from cvxgraph.backends.consensus.state import Start, State
 from cvxgraph.backends.report import Status
@@ -23,6 +22,7 @@ from cvxgraph.routing.consensus.local import LocalProblems
 from cvxgraph.routing.consensus.split import Agent
 from cvxgraph.routing.contract import Call
 from cvxgraph.runtime import deadline
+from cvxgraph.runtime.ranks import Communicator
 
 METHOD = "consensus_admm"
 

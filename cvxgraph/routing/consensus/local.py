@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from cvxgraph.backends.consensus.agents import Problem
-from cvxgraph.backends.consensus.local import LocalProblem, Solution
+from cvxgraph.backends.consensus.prox.agents import Problem
+from cvxgraph.backends.consensus.prox.local import LocalProblem, Solution
 from cvxgraph.routing.consensus import parsed
 from cvxgraph.routing.consensus.compiled import Compiled
 from cvxgraph.routing.consensus.split import Agent

@@ -9,7 +9,6 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.consensus import limits
-from cvxgraph.backends.consensus.communicator import Communicator
 from cvxgraph.backends.consensus.design import ConsensusDesign
 from cvxgraph.backends.consensus.partition import partition
 from cvxgraph.backends.consensus.settings import ConsensusOptions
@@ -18,6 +17,7 @@ from cvxgraph.routing.consensus.ranks import ranks_of
 from cvxgraph.routing.consensus.split import Agent, Model
 from cvxgraph.routing.contract import Answer, Call
 from cvxgraph.routing.parse.columns import check_continuous
+from cvxgraph.runtime.ranks import Communicator
 
 
 def read(problem: cp.Problem, method: str) -> Model:

@@ -15,9 +15,9 @@ import numpy as np
 
 from cvxgraph._typing import Ints
 from cvxgraph.atoms import internals
-from cvxgraph.backends.consensus.agents import fit_densely
-from cvxgraph.backends.consensus.composite import CompositeProblem
-from cvxgraph.backends.consensus.local import Solution
+from cvxgraph.backends.consensus.prox.agents import fit_densely
+from cvxgraph.backends.consensus.prox.composite import CompositeProblem
+from cvxgraph.backends.consensus.prox.local import Solution
 from cvxgraph.routing.consensus.split import Agent
 from cvxgraph.routing.consensus.stacking import Unreadable, pattern, stack
 from cvxgraph.routing.consensus.tables import Tables

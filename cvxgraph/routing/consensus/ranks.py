@@ -6,8 +6,8 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxgraph.backends.consensus.communicator import Communicator, communicator_of
 from cvxgraph.routing.errors import StructureError
+from cvxgraph.runtime.ranks import Communicator, communicator_of
 
 _ERRORS = StructureError, cp.SolverError, cp.error.DCPError, cp.error.ParameterError
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.backends.consensus.composite import INDICATOR, CompositeProblem, Functions, takes
+from cvxgraph.backends.consensus.prox.composite import INDICATOR, CompositeProblem, Functions, takes
 from cvxgraph.backends.terms import Elementwise, Term, curves
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing.consensus.stacking import Unreadable, check_dense

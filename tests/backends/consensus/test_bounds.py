@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
-from cvxgraph.backends.consensus import bounds, violation
+from cvxgraph.backends.consensus.certificates import bounds, violation
 from tests.routing.consensus.cases import METHOD, TRIANGLE, build, svm
 
 AT = np.array([1.0, 2.0, 6.0])

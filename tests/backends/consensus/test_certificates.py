@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
-from cvxgraph.backends.consensus import conic, local, quadratic
-from cvxgraph.backends.consensus.membership import in_cones
+from cvxgraph.backends.consensus.certificates.membership import in_cones
+from cvxgraph.backends.consensus.prox import conic, local, quadratic
 from cvxgraph.projections.cones import ConeProduct
 from cvxgraph.routing.consensus import parsed
 from tests.routing.consensus.cases import (

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
-from cvxgraph.backends.consensus import conic
+from cvxgraph.backends.consensus.prox import conic
 from cvxgraph.runtime import bands
 from tests.routing.consensus.cases import (
     COSTS,

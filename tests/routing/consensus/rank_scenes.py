@@ -112,7 +112,7 @@ class FullAt(io.StringIO):
 
 
 def faults():
-    from cvxgraph.backends.consensus.batches import NewtonBatch
+    from cvxgraph.backends.consensus.prox.batches import NewtonBatch
 
     def solve(cost=lasso, **options):
         return cg.solve_agents(RING, own_agents(RING, cost, in_blocks), comm=WORLD, **options)

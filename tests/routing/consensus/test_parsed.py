@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from cvxgraph.backends.consensus import newton
-from cvxgraph.backends.consensus.agents import Agents
+from cvxgraph.backends.consensus.prox import newton
+from cvxgraph.backends.consensus.prox.agents import Agents
 from cvxgraph.routing.consensus import local, parsed
 from cvxgraph.routing.consensus.split import Agent
 from tests.routing.consensus.cases import (

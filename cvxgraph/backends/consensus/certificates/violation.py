@@ -15,9 +15,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.backends.consensus.communicator import Communicator
-from cvxgraph.backends.consensus.local import LocalProblem
+from cvxgraph.backends.consensus.prox.local import LocalProblem
 from cvxgraph.projections.cones import ConeProduct
+from cvxgraph.runtime.ranks import Communicator
 
 Deadline = Callable[[], bool]  # tells whether time is up on this rank
 

@@ -16,17 +16,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.consensus.agents import Agents
-from cvxgraph.backends.consensus.communicator import Communicator
-from cvxgraph.backends.consensus.composite import INDICATOR, Functions
-from cvxgraph.backends.consensus.local import LocalFailure
-from cvxgraph.backends.consensus.membership import in_cones
+from cvxgraph.backends.consensus.certificates.membership import in_cones
+from cvxgraph.backends.consensus.certificates.stacked import Stack, stacks
+from cvxgraph.backends.consensus.certificates.violation import ConicSystem, Deadline
+from cvxgraph.backends.consensus.prox.agents import Agents
+from cvxgraph.backends.consensus.prox.composite import INDICATOR, Functions
+from cvxgraph.backends.consensus.prox.local import LocalFailure
 from cvxgraph.backends.consensus.residuals import Residuals
-from cvxgraph.backends.consensus.stacked import Stack, stacks
 from cvxgraph.backends.consensus.state import State
-from cvxgraph.backends.consensus.violation import ConicSystem, Deadline
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.terms import curves
+from cvxgraph.runtime.ranks import Communicator
 
 _ERROR = 1e-10  # leaves room for rounding where the agents' costs lie decades apart
 _NEGLIGIBLE = 1e-13  # beside the largest entry; what tends to zero is tried at zero

@@ -15,10 +15,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats
-from cvxgraph.backends.consensus.agents import Problem
-from cvxgraph.backends.consensus.certificates import significant_rows
-from cvxgraph.backends.consensus.composite import INDICATOR, CompositeProblem, Functions
-from cvxgraph.backends.consensus.local import LocalFailure, LocalProblem, Solution
+from cvxgraph.backends.consensus.certificates.rays import significant_rows
+from cvxgraph.backends.consensus.prox.agents import Problem
+from cvxgraph.backends.consensus.prox.composite import INDICATOR, CompositeProblem, Functions
+from cvxgraph.backends.consensus.prox.local import LocalFailure, LocalProblem, Solution
 from cvxgraph.backends.terms import curves
 from cvxgraph.linalg.gram import gram_factor
 from cvxgraph.projections.cones import ConeProduct

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints, Sparse
-from cvxgraph.backends.consensus.local import LocalProblem
+from cvxgraph.backends.consensus.prox.local import LocalProblem
 from cvxgraph.backends.terms import curves, scalars
 from cvxgraph.backends.terms.scalars import Scalar
 from cvxgraph.projections.cones import ConeProduct

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.backends.consensus.composite import Functions
+from cvxgraph.backends.consensus.prox.composite import Functions
 from cvxgraph.backends.terms import curves
 from cvxgraph.runtime.jit import inline, kernel, lean
 

@@ -15,9 +15,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.backends.consensus import newton
-from cvxgraph.backends.consensus.composite import CompositeProblem, Functions
-from cvxgraph.backends.consensus.local import Solution
+from cvxgraph.backends.consensus.prox import newton
+from cvxgraph.backends.consensus.prox.composite import CompositeProblem, Functions
+from cvxgraph.backends.consensus.prox.local import Solution
 from cvxgraph.backends.terms import curves
 from cvxgraph.runtime import bands
 

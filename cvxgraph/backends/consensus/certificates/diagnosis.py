@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.consensus.certificates import FeasibilitySearch, proves_descent
-from cvxgraph.backends.consensus.communicator import Communicator
-from cvxgraph.backends.consensus.local import LocalFailure, LocalProblem
+from cvxgraph.backends.consensus.certificates.rays import FeasibilitySearch, proves_descent
+from cvxgraph.backends.consensus.certificates.violation import Deadline
+from cvxgraph.backends.consensus.prox.local import LocalFailure, LocalProblem
 from cvxgraph.backends.consensus.residuals import Residuals
 from cvxgraph.backends.consensus.state import State
-from cvxgraph.backends.consensus.violation import Deadline
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.report import Status
 from cvxgraph.runtime import deadline
+from cvxgraph.runtime.ranks import Communicator
 
 _FIRST_LOOK = 16
 _STALLED = 0.5  # a residual that keeps this share while the rounds double

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 import scs
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.consensus.local import (
+from cvxgraph.backends.consensus.prox.local import (
     InteriorPoint,
     LocalFailure,
     LocalProblem,

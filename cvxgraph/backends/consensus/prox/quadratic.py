@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.consensus.local import LocalFailure, LocalProblem, Solution, guarded
+from cvxgraph.backends.consensus.prox.local import LocalFailure, LocalProblem, Solution, guarded
 
 _RESIDUAL = 1e-5
 

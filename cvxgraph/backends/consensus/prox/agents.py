@@ -6,17 +6,17 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.consensus.batches import (
+from cvxgraph.backends.consensus.prox.batches import (
     AffineBatch,
     NewtonBatch,
     apply_maps,
     bands_of,
     batches_of,
 )
-from cvxgraph.backends.consensus.composite import CompositeProblem
-from cvxgraph.backends.consensus.conic import IS_THREAD_SAFE, ConicProx, pass_on_interrupt
-from cvxgraph.backends.consensus.local import LocalFailure, LocalProblem, Solution
-from cvxgraph.backends.consensus.quadratic import QuadraticProx
+from cvxgraph.backends.consensus.prox.composite import CompositeProblem
+from cvxgraph.backends.consensus.prox.conic import IS_THREAD_SAFE, ConicProx, pass_on_interrupt
+from cvxgraph.backends.consensus.prox.local import LocalFailure, LocalProblem, Solution
+from cvxgraph.backends.consensus.prox.quadratic import QuadraticProx
 from cvxgraph.domains.memory import memory_limit
 from cvxgraph.runtime import bands, deadline
 

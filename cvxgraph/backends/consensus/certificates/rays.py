@@ -16,10 +16,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats
-from cvxgraph.backends.consensus.communicator import Communicator
-from cvxgraph.backends.consensus.local import LocalProblem
-from cvxgraph.backends.consensus.membership import in_cones
-from cvxgraph.backends.consensus.violation import ConicSystem, Deadline
+from cvxgraph.backends.consensus.certificates.membership import in_cones
+from cvxgraph.backends.consensus.certificates.violation import ConicSystem, Deadline
+from cvxgraph.backends.consensus.prox.local import LocalProblem
+from cvxgraph.runtime.ranks import Communicator
 
 _ROUNDING = 1e-13
 _MARGIN = 1e-9

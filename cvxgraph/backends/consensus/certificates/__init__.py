@@ -1,0 +1,1 @@
+"""Checked bounds on the optimum, and certificates of infeasibility and unboundedness."""

@@ -1,0 +1,1 @@
+"""The agents' local problems, and the solvers that evaluate their proximal operators."""
