@@ -59,18 +59,21 @@ _is_a = functools.cache(issubclass)  # isinstance is slow on abstract classes
 
 def register_atom(atom: type, conic_form: Callable[..., Any], *cones: str) -> None:
     """Teach cvxpy an atom's conic form, and which cones a solver needs for it."""
-
-    def if_it_fits(node: Any, args: list[Any], solver_context: Any = None) -> Any:
-        require_memory(
-            node.conic_bytes(getattr(solver_context, "solver_name", None)),
-            f"The conic form of this {node.title}",
-            'Use a smaller model, or method="cvxgraph" if cg.explain finds a method for it.',
-        )
-        return conic_form(node, args, solver_context)
-
-    CANON_METHODS[atom] = if_it_fits
+    CANON_METHODS[atom] = functools.partial(_if_it_fits, conic_form)
     for cone in cones:
         getattr(cvxpy.atoms, _CONE_LISTS[cone]).append(atom)
+
+
+def _if_it_fits(
+    conic_form: Callable[..., Any], node: Any, args: list[Any], solver_context: Any = None
+) -> Any:
+    """It is no closure, since a problem that cvxpy has compiled is pickled with its conic forms."""
+    require_memory(
+        node.conic_bytes(getattr(solver_context, "solver_name", None)),
+        f"The conic form of this {node.title}",
+        'Use a smaller model, or method="cvxgraph" if cg.explain finds a method for it.',
+    )
+    return conic_form(node, args, solver_context)
 
 
 def subexpressions(root: Any, stop_at: Callable[[Any], bool] | None = None) -> Iterator[Any]:

@@ -91,6 +91,8 @@ class _Pauses:
         if self._count < self._due or watcher.is_stopped:
             return False
         self._due *= _RARER
+        if self._rival.solver({}) != cp.HIGHS:  # another solver could not be given a short turn
+            return False
         began, latest = watcher.spent, watcher.history[-1]
         seconds = min(began - self._waited, watcher.time_left)
         self._rival.run({}, latest.lower_bound, latest.upper_bound, watcher, seconds)

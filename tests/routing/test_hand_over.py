@@ -194,6 +194,12 @@ def fit(loss=cp.norm1):
     return cp.Problem(cp.Minimize(loss(x - 1)), [cp.sum(x) <= 1])
 
 
+def agents():
+    xs = [cp.Variable(), cp.Variable()]
+    cost = cp.abs(xs[0] - 2) + cp.exp(xs[1])
+    return cp.Problem(cp.Minimize(cost), [cg.consensus(cg.Graph([(0, 1)]), xs)])
+
+
 def edges():
     x, ring = cp.Variable(6, boolean=True), cg.Graph([(i, (i + 1) % 6) for i in range(6)])
     return cp.Problem(cp.Maximize(cg.algebraic_connectivity(ring, 1 + x)), [cp.sum(x) <= 2])
@@ -207,6 +213,8 @@ def edges():
         (blocked, {}),
         (blocked, {"method": "gdmp_integer", "time_limit": 0}),
         (edges, {"method": "spectral", "exact": True}),
+        (agents, {"method": "consensus_admm", "warm_start": True}),
+        (agents, {}),
         (knapsack, {}),
         (knapsack, {"time_limit": 0}),
         (knapsack, {"solver": cp.HIGHS, "mip_rel_gap": 0.1}),
