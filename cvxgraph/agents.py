@@ -15,7 +15,7 @@ from cvxgraph.atoms import solutions
 from cvxgraph.backends.consensus.design import check_graph
 from cvxgraph.backends.consensus.progress import ConsensusReport
 from cvxgraph.backends.consensus.settings import ConsensusOptions
-from cvxgraph.backends.report import Status
+from cvxgraph.backends.status import Status
 from cvxgraph.domains.graph import Graph
 from cvxgraph.routing import driver
 from cvxgraph.routing.consensus.ranks import ranks_of

@@ -11,10 +11,9 @@ from typing import Any, Self
 
 from cvxgraph.backends.options import Options
 from cvxgraph.backends.report import Progress, Report, relative_gap
+from cvxgraph.backends.status import Stop
 from cvxgraph.runtime import compiling
 
-_INTERRUPTED, _CALLED_OFF = "was interrupted", "was stopped by the callback"
-OUT_OF_STEPS, _OUT_OF_TIME = "reached max_iters", "reached time_limit"
 _HEADER = f"{'iteration':>9} {'lower bound':>15} {'upper bound':>15} {'gap':>9} {'time/s':>8}"
 
 
@@ -34,7 +33,8 @@ class Monitor:
         self.gap_unit: float | None = None
         self.zero = 0.0  # an objective up to this size is only rounding
         self.history: list[Progress] = []
-        self.stop_reason: str | None = None
+        self.stop_reason: Stop | None = None
+        self.engines: list[str] = []
         self._method, self._sign = method, sign
         self._started = time.perf_counter() if started is None else started
         self._parent: Monitor | None = None
@@ -59,7 +59,7 @@ class Monitor:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def _interrupt(self, *_: object) -> None:
-        self.stop_reason, self._interrupted_at = _INTERRUPTED, self.spent
+        self.stop_reason, self._interrupted_at = Stop.INTERRUPT, self.spent
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
     @property
@@ -69,7 +69,7 @@ class Monitor:
     @property
     def is_hurried(self) -> bool:
         """The user wants the answer now: time is up, or they pressed Ctrl-C."""
-        return self.is_interrupted or not self.time_left or self.stop_reason == _OUT_OF_TIME
+        return self.is_interrupted or not self.time_left or self.stop_reason is Stop.TIME_LIMIT
 
     def overrun(self) -> float:
         """Return the seconds since time was up or Ctrl-C was pressed, for a ``deadline``.
@@ -88,7 +88,7 @@ class Monitor:
     @property
     def is_interrupted(self) -> bool:
         parent = self._parent
-        return self.stop_reason == _INTERRUPTED or (parent is not None and parent.is_interrupted)
+        return self.stop_reason is Stop.INTERRUPT or (parent is not None and parent.is_interrupted)
 
     @property
     def time_left(self) -> float:
@@ -114,7 +114,7 @@ class Monitor:
         """Return the monitor of a side calculation, which only the clock and Ctrl-C can stop."""
         options = Options(tol=self.options.tol, time_limit=self.options.time_limit)
         side = Monitor(self._method, options, started=self._started)
-        side._parent = self
+        side._parent, side.engines = self, self.engines
         return side
 
     @contextmanager
@@ -128,19 +128,24 @@ class Monitor:
             yield
         finally:
             self.options = options
-            if self.stop_reason == _OUT_OF_TIME:
+            if self.stop_reason is Stop.TIME_LIMIT:
                 self.stop_reason = None
 
     def must_stop(self, iteration: int, default_limit: float) -> bool:
         """Tell whether a limit, the callback or Ctrl-C ends the loop after ``iteration`` steps."""
         if self.stop_reason is None:
             if self.is_interrupted:
-                self.stop_reason = _INTERRUPTED
+                self.stop_reason = Stop.INTERRUPT
             elif iteration >= (self.options.max_iters or default_limit):
-                self.stop_reason = OUT_OF_STEPS
+                self.stop_reason = Stop.MAX_ITERS
             elif self.time_left <= self.reserve:
-                self.stop_reason = _OUT_OF_TIME
+                self.stop_reason = Stop.TIME_LIMIT
         return self.stop_reason is not None
+
+    def note_engine(self, name: str) -> None:
+        """The report names the engines that ran, in side calculations too."""
+        if name not in self.engines:
+            self.engines.append(name)
 
     def record(self, iteration: int, lower: float, upper: float) -> None:
         """Note the proven bounds, and show them to the user."""
@@ -153,19 +158,18 @@ class Monitor:
         self._print(line)
         if self.options.callback is not None:
             try:
-                if self.options.callback(progress) and self.stop_reason in (None, OUT_OF_STEPS):
-                    self.stop_reason = _CALLED_OFF
+                if self.options.callback(progress) and self.stop_reason in (None, Stop.MAX_ITERS):
+                    self.stop_reason = Stop.CALLBACK
             except KeyboardInterrupt:
-                self.stop_reason = _INTERRUPTED
+                self.stop_reason = Stop.INTERRUPT
 
     def report(self, message: str, lower: float, upper: float, **details: Any) -> Report:
         """Close the table, and return the report in the user's sense of the objective."""
         self._print(message)
         lower, upper = self._as_asked(lower, upper)
         gap = self.gap(lower, upper)
-        return Report(
-            lower, upper, gap, math.isfinite(gap), message, history=self.history, **details
-        )
+        details |= {"history": self.history, "engines": tuple(self.engines)}
+        return Report(lower, upper, gap, math.isfinite(gap), message, **details)
 
     def _as_asked(self, lower: float, upper: float) -> tuple[float, float]:
         # Bounds that have met can cross by a rounding error.

@@ -2,18 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from enum import StrEnum
 from typing import Any, NamedTuple
-
-
-class Status(StrEnum):
-    """How a solve ended, in cvxpy's words."""
-
-    OPTIMAL = "optimal"
-    OPTIMAL_INACCURATE = "optimal_inaccurate"
-    USER_LIMIT = "user_limit"
-    INFEASIBLE = "infeasible"
-    UNBOUNDED = "unbounded"
 
 
 class Progress(NamedTuple):
@@ -46,6 +35,8 @@ class Report:
         distance from the dual objective.
     message : str
         Why the solve stopped.
+    engines : tuple of str
+        The algorithms that took part, in the order in which they first ran.
     history : list of Progress
     potential, flow : arrays, or tuples of them if the problem has several distances
     budget_price : float or None
@@ -67,6 +58,7 @@ class Report:
     history: list[Progress] = field(default_factory=list, repr=False)
     potential: Any = field(default=None, repr=False)
     flow: Any = field(default=None, repr=False)
+    engines: tuple[str, ...] = ()
 
 
 def relative_gap(lower: float, upper: float, unit: float | None = None, zero: float = 0.0) -> float:

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import cvxpy as cp
 
 from cvxgraph.atoms import internals, solutions
-from cvxgraph.backends.report import Status
+from cvxgraph.backends.status import Status
 from cvxgraph.routing.contract import Answer, Call, Family, Method
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.keywords import options_of

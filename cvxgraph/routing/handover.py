@@ -20,6 +20,7 @@ from cvxgraph.atoms.spectral import SpectralAtom
 from cvxgraph.backends import monitor
 from cvxgraph.backends.options import Options
 from cvxgraph.backends.report import Report
+from cvxgraph.backends.status import Stop
 from cvxgraph.domains.memory import require_memory
 from cvxgraph.routing import driver, fallback
 from cvxgraph.routing.contract import Call, Method
@@ -123,7 +124,7 @@ def _within_budget(method: Method, model: Any, call: Call, request: Request, siz
 
     watcher = first.monitor
     stop = None if watcher is None else watcher.stop_reason
-    is_spent = has_budget and stop == monitor.OUT_OF_STEPS
+    is_spent = has_budget and stop is Stop.MAX_ITERS
     if is_spent or stop is None:
         why = f"stalled for {size.steps} steps" if is_spent else f"gave up ({report.message})"
         try:

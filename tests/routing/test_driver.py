@@ -6,7 +6,7 @@ import pytest
 
 import cvxgraph as cg
 from cvxgraph.backends.options import Options
-from cvxgraph.backends.report import Status
+from cvxgraph.backends.status import Status
 from cvxgraph.routing import driver
 from cvxgraph.routing.contract import Answer, Family, Method
 

@@ -17,8 +17,9 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates import rays
 from cvxgraph.backends.certificates.duality import Lagrangian
 from cvxgraph.backends.certificates.incumbent import FEASIBLE, Incumbent
-from cvxgraph.backends.report import Status, relative_gap
-from cvxgraph.backends.shared.outcome import Dual, Outcome, Point
+from cvxgraph.backends.report import relative_gap
+from cvxgraph.backends.shared.outcome import PROVED, Dual, Outcome, Point
+from cvxgraph.backends.status import Reason, Stop
 from cvxgraph.linalg.factor import BREAKDOWNS
 from cvxgraph.linalg.vectors import ALLOWANCE
 
@@ -104,15 +105,16 @@ class BoundTracker:
     def ending(self, stop_reason: str | None) -> Outcome | None:
         """Return the outcome if a certificate settles the solve, or if it must stop anyway."""
         self._lower = self.lower  # what was reported stands
-        if self.gap <= self._tol:
-            return self._outcome(Status.OPTIMAL, "optimal: the gap is proven to be within tol")
+        reason = Reason.of(self.gap, self._tol, is_stopped=isinstance(stop_reason, Stop))
+        if reason is Reason.GAP_CLOSED:
+            return self._outcome(reason, PROVED)
         if self._is_infeasible and self.incumbent.best is None:
             return Outcome.infeasible("the constraints contradict each other")
         if self._has_ray():
             return Outcome.unbounded("nothing limits the objective")
         if stop_reason is None:
             return None
-        return self._outcome(Status.USER_LIMIT, f"the solve {stop_reason}{self._lacking()}")
+        return self._outcome(reason, f"the solve {stop_reason}{self._lacking()}")
 
     @property
     def _may_be_zero(self) -> bool:
@@ -176,7 +178,7 @@ class BoundTracker:
             return ", with neither a bound on the objective nor a proof that it has none"
         return ""
 
-    def _outcome(self, status: Status, message: str) -> Outcome:
+    def _outcome(self, reason: Reason, message: str) -> Outcome:
         point = self.incumbent.best or self.incumbent.latest
         dual = self._best_dual or self._latest_dual
-        return Outcome(status, message, self.lower, self.upper, point, dual)
+        return Outcome(reason, message, self.lower, self.upper, point, dual)

@@ -23,7 +23,7 @@ from cvxgraph.backends.consensus.residuals import Residuals, StoppingCriterion
 from cvxgraph.backends.consensus.restarts import Restarts
 from cvxgraph.backends.consensus.settings import ConsensusOptions
 from cvxgraph.backends.consensus.state import Start, State
-from cvxgraph.backends.report import Status
+from cvxgraph.backends.status import Status
 from cvxgraph.runtime import deadline
 from cvxgraph.runtime.ranks import Communicator
 

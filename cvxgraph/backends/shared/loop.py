@@ -1,12 +1,15 @@
 """The loop around every offline algorithm: count steps, record bounds, survive breakdowns, stop.
 
-An algorithm is a generator, a *stage*. It counts its steps, offers the tracker a point and
+An engine runs as a generator, a *stage*. It counts its steps, offers the tracker a point and
 multipliers from time to time, and then yields. If it ends or breaks down, the next stage goes on.
+A family's ``solve.py`` lists its engines and orders their stages. No engine starts another.
 """
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from functools import cache
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -18,10 +21,25 @@ from cvxgraph.linalg.factor import BREAKDOWNS
 from cvxgraph.runtime import deadline
 
 Stage = Iterator[None]
+_Instance = TypeVar("_Instance")
+_Start = TypeVar("_Start")
 
 _TRIAL = 200  # steps, before their rate says anything
 _FORESIGHT = 100.0  # the most that a forecast counts of the way that the gap has left to go
 _CONVERGED = 1e-4  # of tol: residuals at which further steps will bring no proof
+
+
+@dataclass(frozen=True)
+class Engine(Generic[_Instance, _Start]):
+    """One algorithm of a family. The report gives its ``name``.
+
+    ``cost`` forecasts its work in first-order steps, and is infinite where it is out of reach.
+    """
+
+    name: str
+    stage: Callable[[_Instance, "Loop", _Start], Stage]
+    accepts: Callable[[_Instance], bool] = lambda instance: True
+    cost: Callable[[_Instance], float] = lambda instance: 0.0
 
 
 class Loop:
@@ -46,6 +64,11 @@ class Loop:
         self._counted_at = self.monitor.spent
         self.monitor.must_stop(self.iteration, self._max_iters)
         return self._stop_reason is not None
+
+    def stage(self, engine: Engine[_Instance, _Start], instance: _Instance, start: _Start) -> Stage:
+        """Return an engine's stage. It is set up, and noted as having run, at its first step."""
+        self.monitor.note_engine(engine.name)
+        yield from engine.stage(instance, self, start)
 
     def with_finish(self, steps: Stage, cost: Callable[[], float], finish: Stage) -> list[Stage]:
         """Return stages that turn to ``finish`` once it promises to be quicker than ``steps``.

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.report import Status
+from cvxgraph.backends.status import Reason, Status
+
+PROVED = "optimal: the gap is proven to be within tol"
 
 
 @dataclass(frozen=True)
@@ -66,20 +68,28 @@ class Dual:
 
 @dataclass(frozen=True)
 class Outcome:
-    """``state`` is for the same back end to start its next solve from."""
+    """``state`` is for the same back end to start its next solve from.
 
-    status: Status
+    ``is_disconnected`` says that no feasible weights can connect one of the graphs.
+    """
+
+    reason: Reason
     message: str
     lower: float = -math.inf
     upper: float = math.inf
     point: Point | None = None
     dual: Dual | None = None
     state: Any = None
+    is_disconnected: bool = False
+
+    @property
+    def status(self) -> Status:
+        return self.reason.status
 
     @classmethod
-    def infeasible(cls, reason: str) -> "Outcome":
-        return cls(Status.INFEASIBLE, f"infeasible: {reason}", -math.inf, -math.inf)
+    def infeasible(cls, cause: str) -> "Outcome":
+        return cls(Reason.INFEASIBLE, f"infeasible: {cause}", -math.inf, -math.inf)
 
     @classmethod
-    def unbounded(cls, reason: str) -> "Outcome":
-        return cls(Status.UNBOUNDED, f"unbounded: {reason}", math.inf, math.inf)
+    def unbounded(cls, cause: str) -> "Outcome":
+        return cls(Reason.UNBOUNDED, f"unbounded: {cause}", math.inf, math.inf)

@@ -13,7 +13,6 @@ import numpy as np
 from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates.incumbent import FEASIBLE
 from cvxgraph.backends.monitor import Monitor
-from cvxgraph.backends.report import Status
 from cvxgraph.backends.shared.instance import Instance
 from cvxgraph.backends.shared.outcome import Point
 from cvxgraph.backends.spectral import fixing, solver
@@ -23,6 +22,7 @@ from cvxgraph.backends.spectral.instance import Design
 from cvxgraph.backends.spectral.mixed import MixedDesign
 from cvxgraph.backends.spectral.oracle import Oracle
 from cvxgraph.backends.spectral.outer import OuterApproximation, Proof
+from cvxgraph.backends.status import Status
 from cvxgraph.backends.terms import Linear
 from cvxgraph.linalg.vectors import dot
 from cvxgraph.projections.spectrahedron import Spectrahedron

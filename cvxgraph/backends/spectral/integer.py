@@ -17,7 +17,6 @@ from cvxgraph.backends.certificates.duality import is_empty
 from cvxgraph.backends.certificates.incumbent import assess
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.options import SearchOptions
-from cvxgraph.backends.report import Status
 from cvxgraph.backends.search.branch_and_bound import Node, search
 from cvxgraph.backends.search.ending import ending
 from cvxgraph.backends.shared import scaling
@@ -42,10 +41,11 @@ from cvxgraph.backends.spectral.outer import OuterApproximation, Proof
 from cvxgraph.backends.spectral.selection import Selection
 from cvxgraph.backends.spectral.subsets import TreeOptimiser
 from cvxgraph.backends.spectral.walk import Walk
+from cvxgraph.backends.status import Reason, Status
 from cvxgraph.backends.terms import Linear
 from cvxgraph.linalg.vectors import dot
 
-ENDLESS = "the relaxation is unbounded, and some integer variable needs bounds"
+_ENDLESS = "the relaxation is unbounded, and some integer variable needs bounds"
 
 _RELAXATION_STEPS = 300  # rounding needs no more, and the bound holds wherever it stops
 _RELAXATION_TIME = 0.5  # of a time limit
@@ -146,7 +146,7 @@ class _Run:
             return self._relaxed
         is_endless = np.isinf(mixed.upper - mixed.lower)[mixed.whole].any()
         if is_endless and self._relaxed.status is Status.UNBOUNDED:
-            return Outcome(Status.USER_LIMIT, ENDLESS)
+            return Outcome(Reason.NEEDS_BOUNDS, _ENDLESS)
         is_plain, is_exact = selection.is_plain(mixed), self._options.exact
         is_small = _is_small(mixed) and (is_exact or not is_plain)
         if is_small or not is_plain:

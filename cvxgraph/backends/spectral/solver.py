@@ -11,11 +11,11 @@ from cvxgraph.backends.certificates.duality import is_empty
 from cvxgraph.backends.geodesic import admm
 from cvxgraph.backends.geodesic.instance import FieldInstance
 from cvxgraph.backends.monitor import Monitor
-from cvxgraph.backends.report import Status
 from cvxgraph.backends.shared.outcome import Gains, Outcome
 from cvxgraph.backends.spectral import relaxation, start
 from cvxgraph.backends.spectral.functions import PairResistance
 from cvxgraph.backends.spectral.instance import Design, Quantity
+from cvxgraph.backends.status import Reason, Status
 from cvxgraph.domains.checks import stray_node
 
 UNCONNECTABLE = "no choice of weights can connect the graph"
@@ -43,7 +43,7 @@ def without_a_start(design: Design, monitor: Monitor) -> Outcome:
     if outcome.status is Status.INFEASIBLE:
         return outcome
     message = "the solve found neither weights that connect the graph nor a proof that none do"
-    return Outcome(Status.USER_LIMIT, message)
+    return Outcome(Reason.GAVE_UP, message)
 
 
 def unconnected(
@@ -57,7 +57,8 @@ def unconnected(
         floor = quantity.function.disconnected
         if floor == -np.inf or quantity.required(design.rest) > floor:
             is_pair = isinstance(quantity.function, PairResistance)
-            return Outcome.infeasible(UNCONNECTABLE + " from the sources to the targets" * is_pair)
+            cause = UNCONNECTABLE + " from the sources to the targets" * is_pair
+            return replace(Outcome.infeasible(cause), is_disconnected=True)
         if quantity.link is not None:
             upper[quantity.link] = floor
     rest = replace(design.rest, polytope=replace(polytope, upper=upper))
@@ -80,7 +81,9 @@ def unconnected(
             slopes.append(slope)
             links.append(link)
         dual = replace(outcome.dual, gains=Gains(slopes, [np.array(links)]))
-    return replace(outcome, message=message, point=point, dual=dual, state=None)
+    return replace(
+        outcome, message=message, point=point, dual=dual, state=None, is_disconnected=True
+    )
 
 
 def _lacks_edges(quantity: Quantity) -> bool:

@@ -15,7 +15,7 @@ from cvxgraph.backends.consensus.progress import ConsensusReport, RoundMonitor
 from cvxgraph.backends.consensus.prox.agents import Agents
 from cvxgraph.backends.consensus.settings import ConsensusOptions
 from cvxgraph.backends.consensus.state import Start, State
-from cvxgraph.backends.report import Status
+from cvxgraph.backends.status import Status
 from cvxgraph.designs import design_consensus
 from cvxgraph.domains.graph import Graph
 from cvxgraph.routing.consensus.local import LocalProblems

@@ -16,8 +16,8 @@ from cvxgraph.backends.geodesic.instance import Field, FieldInstance
 from cvxgraph.backends.geodesic.integer import solver as integer
 from cvxgraph.backends.geodesic.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
-from cvxgraph.backends.report import Status
 from cvxgraph.backends.shared.outcome import Outcome, Point
+from cvxgraph.backends.status import Status
 from cvxgraph.domains.memory import require_memory
 from cvxgraph.linalg.vectors import ROUNDING
 from cvxgraph.routing.contract import Answer, Call, Known, report_of
@@ -176,7 +176,7 @@ def _if_feasible(
         primal = {v.id: v.project(np.zeros(v.shape)) for v in problem.variables()}
         last = results.columns(model, point, results.potentials(model, point))
         primal |= model.columns.values(last)
-    return Outcome(Status.USER_LIMIT, message), primal
+    return Outcome(found.reason, message), primal
 
 
 def _at_point(model: FieldModel, monitor: Monitor, outcome: Outcome, point: Point) -> Answer:

@@ -12,7 +12,7 @@ from cvxgraph.backends.online.edges import Edge, EdgeList
 from cvxgraph.backends.online.game import Game
 from cvxgraph.backends.online.policies import History
 from cvxgraph.backends.online.rules import SOFT_POLICIES, Rules
-from cvxgraph.backends.report import Status
+from cvxgraph.backends.status import Reason, Status
 from cvxgraph.domains.checks import is_integer
 from cvxgraph.linalg.vectors import ROUNDING
 from cvxgraph.routing.contract import Answer, Call, Known
@@ -48,7 +48,7 @@ def solve(recognised: _Recognised, call: Call, previous: Any) -> Answer:
     if terms is None:
         reason = model.infeasibility()
         report = call.start().report(f"infeasible: {reason}", -math.inf, -math.inf)
-        return Answer(Status.INFEASIBLE, report)
+        return Answer(Reason.INFEASIBLE.status, report)
     arrivals = _arrivals(call.options.order, terms)
     offers = [terms.offers[entry] for entry in arrivals]
     game = Game(terms.base, _rules(model, terms, call.options))
@@ -62,7 +62,7 @@ def solve(recognised: _Recognised, call: Call, previous: Any) -> Answer:
     bound = _hindsight(game, offers, terms, monitor)
     lower, upper = _problem_value(terms, game.net_objective), _problem_value(terms, bound)
     monitor.record(len(game.history.offers), lower, upper)
-    status, message = _status(monitor, monitor.gap(lower, upper), is_cut_short)
+    status, message = _ending(monitor, monitor.gap(lower, upper), is_cut_short)
     ratio = game.competitive_ratio(bound)
     report = monitor.report(message, lower, upper, primal_residual=0.0, competitive_ratio=ratio)
 
@@ -124,11 +124,14 @@ def _problem_value(terms: Formation, net_objective: float) -> float:
     return terms.constant + terms.coefficient * net_objective
 
 
-def _status(monitor: Monitor, gap: float, is_cut_short: bool) -> tuple[Status, str]:
-    if gap <= monitor.options.tol:
-        return Status.OPTIMAL, "optimal: the gap to hindsight is proven to be within tol"
+def _ending(monitor: Monitor, gap: float, is_cut_short: bool) -> tuple[Status, str]:
+    is_stopped = is_cut_short or monitor.is_hurried
+    reason = Reason.of(gap, monitor.options.tol, is_stopped=is_stopped, is_answer=True)
+    stop = "every offer was decided, but the bound was cut short"
     if is_cut_short:
-        return Status.USER_LIMIT, f"the game {monitor.stop_reason}; later offers were refused"
-    if monitor.is_hurried:
-        return Status.USER_LIMIT, "every offer was decided, but the bound was cut short"
-    return Status.OPTIMAL_INACCURATE, "every offer was decided; the gap to hindsight exceeds tol"
+        stop = f"the game {monitor.stop_reason}; later offers were refused"
+    messages = {
+        Reason.GAP_CLOSED: "optimal: the gap to hindsight is proven to be within tol",
+        Reason.HEURISTIC: "every offer was decided; the gap to hindsight exceeds tol",
+    }
+    return reason.status, messages.get(reason, stop)

@@ -13,9 +13,9 @@ from cvxgraph.atoms import internals
 from cvxgraph.atoms.flow_cost import listed
 from cvxgraph.atoms.resistance import EffectiveResistance
 from cvxgraph.atoms.utility import UtilityAtom
-from cvxgraph.backends.report import Status
 from cvxgraph.backends.shared.outcome import Dual, Outcome
 from cvxgraph.backends.spectral import integer, solver
+from cvxgraph.backends.status import Reason, Status
 from cvxgraph.domains.checks import warn
 from cvxgraph.domains.memory import require_memory
 from cvxgraph.routing.contract import Answer, Call, Known, report_of
@@ -52,9 +52,9 @@ def solve(model: SpectralModel, call: Call, previous: Any) -> Answer:
         outcome = solver.solve(model.design, monitor, previous)
     point, dual, duals = outcome.point, outcome.dual, None
     if whole.any() and outcome.status is Status.USER_LIMIT and point is None:
-        error = StructureError if outcome.message == integer.ENDLESS else cp.SolverError
+        error = StructureError if outcome.reason is Reason.NEEDS_BOUNDS else cp.SolverError
         raise error(f"{call.method} has no answer: {outcome.message}.")
-    if solver.UNCONNECTABLE in outcome.message:
+    if outcome.is_disconnected:
         outcome = replace(outcome, message=_with_terminals(model, outcome.message))
         warn(outcome.message)
     outcome = masked_budgets.with_note(outcome, model, [(w, a.unused) for a, w in model.arguments])

@@ -15,7 +15,7 @@ from cvxgraph.backends.consensus.prox.local import LocalFailure, LocalProblem
 from cvxgraph.backends.consensus.residuals import Residuals
 from cvxgraph.backends.consensus.state import State
 from cvxgraph.backends.monitor import Monitor
-from cvxgraph.backends.report import Status
+from cvxgraph.backends.status import Status
 from cvxgraph.runtime import deadline
 from cvxgraph.runtime.ranks import Communicator
 

@@ -24,7 +24,7 @@ from cvxgraph.backends.consensus.prox.local import (
     Solution,
     guarded,
 )
-from cvxgraph.backends.report import Status
+from cvxgraph.backends.status import Status
 
 _SOLVED, _INTERRUPTED = 1, -5  # SCS's codes
 _STEPS = 300  # about the price of an interior-point solve

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints, Sparse
-from cvxgraph.backends.report import Status
+from cvxgraph.backends.status import Status
 from cvxgraph.projections.cones import ConeProduct
 
 _STATUSES = {

@@ -16,11 +16,11 @@ from cvxgraph.backends.geodesic.integer.relaxations import Continuous, Relaxatio
 from cvxgraph.backends.geodesic.integer.route_tree import RouteTree
 from cvxgraph.backends.geodesic.integer.rows import Box, Rows
 from cvxgraph.backends.monitor import Monitor
-from cvxgraph.backends.report import Status
 from cvxgraph.backends.search.branch_and_bound import Node, search
 from cvxgraph.backends.search.ending import ending
 from cvxgraph.backends.shared import guess
 from cvxgraph.backends.shared.outcome import Outcome
+from cvxgraph.backends.status import Status
 
 # Steps of ADMM, whose bound holds wherever it stops.
 _ROOT_STEPS, _DIVE_STEPS = 1000, 100
