@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph._typing import Ints
-from cvxgraph.atoms import solutions
+from cvxgraph.adapter import solutions
 from cvxgraph.backends.consensus.design import check_graph
 from cvxgraph.backends.consensus.progress import ConsensusReport
 from cvxgraph.backends.consensus.settings import ConsensusOptions

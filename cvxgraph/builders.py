@@ -7,8 +7,9 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph._typing import Bools, Ints
-from cvxgraph.atoms import arguments, spectral
+from cvxgraph.atoms import spectral
 from cvxgraph.atoms.gradient import gradient_cone
+from cvxgraph.atoms.inputs import arguments
 from cvxgraph.domains.checks import first_entry, flag, positive_number, real_array, weight_array
 from cvxgraph.domains.domain import Domain, check_domain
 from cvxgraph.domains.graph import Graph

@@ -7,7 +7,7 @@ from cvxgraph.backends.online.edges import Edge, EdgeList
 from cvxgraph.backends.online.rules import Rules
 from cvxgraph.domains.checks import positive_number, stray_node
 from cvxgraph.domains.graph import GAPS, Graph
-from cvxgraph.domains.labels import shown
+from cvxgraph.domains.readers.labels import shown
 
 
 class OnlineFormation:

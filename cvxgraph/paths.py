@@ -14,7 +14,7 @@ from cvxgraph.domains.grid import Grid
 from cvxgraph.domains.memory import require_memory
 
 if TYPE_CHECKING:
-    from cvxgraph.backends.geodesic.marching import Front
+    from cvxgraph.backends.network.marching import Front
 
 _FREE_STEP = 1e-12  # of the distance: thousands of rounding errors
 
@@ -119,7 +119,7 @@ def _source_cells(grid: Domain, weights: Any, costs: Floats, sources: Any) -> In
 
 
 def _sweep(domain: Domain, costs: Floats, starts: Ints) -> "Front":
-    from cvxgraph.backends.geodesic import marching
+    from cvxgraph.backends.network import marching
 
     times = np.zeros(starts.size)
     if isinstance(domain, Graph):
@@ -138,7 +138,7 @@ def _with_ties_broken(domain: Domain, costs: Floats, distance: float) -> Floats:
 
 def _trace(front: "Front", node: int) -> list[int]:
     """Walk back to a source."""
-    from cvxgraph.backends.geodesic.marching import NO_ARC
+    from cvxgraph.backends.network.marching import NO_ARC
 
     stencil, time, rank = front.stencil, front.time, front.rank()
     width = len(stencil.scale)

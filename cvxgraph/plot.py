@@ -14,11 +14,11 @@ from cvxgraph.backends.report import Report
 from cvxgraph.circuits import circuit
 from cvxgraph.domains.checks import flag, is_frame, is_integer, real_array
 from cvxgraph.domains.domain import Domain
-from cvxgraph.domains.edge_values import is_by_edge
 from cvxgraph.domains.graph import Graph
 from cvxgraph.domains.grid import Grid
-from cvxgraph.domains.labelled import as_pandas
-from cvxgraph.domains.node_values import check_order
+from cvxgraph.domains.readers.edge_values import is_by_edge
+from cvxgraph.domains.readers.labelled import as_pandas
+from cvxgraph.domains.readers.node_values import check_order
 from cvxgraph.paths import Geodesic, geodesic
 
 try:

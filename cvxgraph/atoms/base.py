@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints, Sparse
-from cvxgraph.atoms.ids import ReservesIds
-from cvxgraph.atoms.internals import Atom
+from cvxgraph.adapter.ids import ReservesIds
+from cvxgraph.adapter.internals import Atom
 from cvxgraph.domains.memory import require_memory
 from cvxgraph.runtime import deadline
 

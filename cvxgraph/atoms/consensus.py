@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Sparse
+from cvxgraph.adapter.internals import register_atom
 from cvxgraph.atoms import conic
 from cvxgraph.atoms.base import GraphAtom, jacobian
-from cvxgraph.atoms.internals import register_atom
 from cvxgraph.backends.consensus.design import check_graph
 from cvxgraph.domains.checks import is_series
 from cvxgraph.domains.graph import Graph

@@ -10,7 +10,7 @@ import numpy as np
 from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.atoms import conic
 from cvxgraph.atoms.base import SolvedAtom, in_domain
-from cvxgraph.backends.geodesic.instance import Field
+from cvxgraph.backends.geodesic.model.instance import Field
 from cvxgraph.domains.checks import warn
 from cvxgraph.domains.domain import Domain
 from cvxgraph.domains.stencil import Stencil, dual_norm
@@ -59,7 +59,7 @@ class Commodity(ABC):
 
     def forbidden(self, stencil: Stencil, least: Floats, most: Floats) -> Bools | None:
         """Return groups that are too dear to be used under any weights within these bounds."""
-        from cvxgraph.backends.geodesic import forbidden
+        from cvxgraph.backends.geodesic.model import forbidden
 
         if self.power > 1 or self.is_empty:
             return None

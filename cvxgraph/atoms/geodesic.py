@@ -7,11 +7,12 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.atoms import arguments, conic, infinite_factors
+from cvxgraph.adapter.internals import register_atom
+from cvxgraph.atoms import conic
 from cvxgraph.atoms.base import in_domain
 from cvxgraph.atoms.flow_cost import Commodity, ConicForm, FlowCost, cones, listed, nothing
-from cvxgraph.atoms.internals import register_atom
-from cvxgraph.backends.geodesic.instance import Field
+from cvxgraph.atoms.inputs import arguments, infinite_factors
+from cvxgraph.backends.geodesic.model.instance import Field
 from cvxgraph.domains.domain import Domain, check_domain
 from cvxgraph.linalg.symmetric import pack, unpack
 
@@ -85,11 +86,11 @@ class Route(Commodity):
         return bool(self.sources[0] == self.targets[0])
 
     def placed(self, field: Field, *, whole: bool) -> Any:
-        from cvxgraph.backends.geodesic import network
+        from cvxgraph.backends.geodesic.model import reduction
 
         connected = whole and self.domain._surely_connected
         field = replace(field, supply=np.array([field.coefficient], dtype=float))
-        return network.between(field, self.sources, self.targets, connected=connected)
+        return reduction.between(field, self.sources, self.targets, connected=connected)
 
     def journey(self, cut_off: Bools) -> str:
         return f"from {listed(self.domain, self.sources)} to {listed(self.domain, self.targets)}"

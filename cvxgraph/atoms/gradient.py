@@ -9,9 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Sparse
-from cvxgraph.atoms import arguments, conic, infinite_factors
+from cvxgraph.adapter.internals import register_atom
+from cvxgraph.atoms import conic
 from cvxgraph.atoms.base import GraphAtom, in_domain, jacobian
-from cvxgraph.atoms.internals import register_atom
+from cvxgraph.atoms.inputs import arguments, infinite_factors
 from cvxgraph.domains.domain import Domain, check_domain
 from cvxgraph.domains.stencil import Stencil, dual_norm
 

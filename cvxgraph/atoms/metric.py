@@ -12,13 +12,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Sparse
-from cvxgraph.atoms import arguments, conic
+from cvxgraph.adapter.internals import register_atom
+from cvxgraph.atoms import conic
 from cvxgraph.atoms.base import GraphAtom, jacobian
-from cvxgraph.atoms.internals import register_atom
-from cvxgraph.domains import rasters
+from cvxgraph.atoms.inputs import arguments
 from cvxgraph.domains.checks import first_entry, real_array
 from cvxgraph.domains.domain import Domain, check_domain
 from cvxgraph.domains.no_data import no_data
+from cvxgraph.domains.readers import rasters
 from cvxgraph.linalg.symmetric import packed_size, unpacking
 
 _UNUSED = "_cvxgraph_unused"  # by this attribute of the variable, metric_bounds knows the mask

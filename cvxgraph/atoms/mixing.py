@@ -5,9 +5,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxgraph.atoms.internals import register_atom
+from cvxgraph.adapter.internals import register_atom
 from cvxgraph.atoms.spectral import SpectralAtom, grounded, spectral_atom
-from cvxgraph.backends.spectral.extremes import MIXING_RATE
+from cvxgraph.backends.spectral.model.extremes import MIXING_RATE
 from cvxgraph.domains.graph import Graph
 
 

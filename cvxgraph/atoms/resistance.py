@@ -8,11 +8,12 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.atoms import arguments, conic, no_data
-from cvxgraph.atoms.internals import register_atom
+from cvxgraph.adapter.internals import register_atom
+from cvxgraph.atoms import conic
+from cvxgraph.atoms.inputs import arguments, no_data
 from cvxgraph.atoms.spectral import Edges
 from cvxgraph.atoms.utility import UtilityAtom
-from cvxgraph.backends.spectral import functions
+from cvxgraph.backends.spectral.model import functions
 from cvxgraph.domains import resistors
 from cvxgraph.domains.checks import SHORT_CIRCUIT, first_entry, weight_array
 from cvxgraph.domains.domain import Domain, check_domain
@@ -25,7 +26,7 @@ from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.runtime.threads import one_pool
 
 if TYPE_CHECKING:  # it imports numba
-    from cvxgraph.backends.spectral.instance import Quantity
+    from cvxgraph.backends.spectral.model.instance import Quantity
 
 
 def effective_resistance(
@@ -155,7 +156,7 @@ class Terminals:
     @one_pool
     def solved(self, w: Floats) -> Solved:
         """Drive a unit current through nonnegative weights, with the targets at 0 volts."""
-        from cvxgraph.backends.spectral.circuit import EXACT, Network
+        from cvxgraph.backends.spectral.oracles.circuit import EXACT, Network
 
         tail, head, weights = self.edges()
         size, conductances = math.prod(self.domain._node_shape), weights(w.ravel())
@@ -207,7 +208,7 @@ class EffectiveResistance(UtilityAtom):
         return grid.ndim * (grid.size - (0 if grid.mask is None else np.count_nonzero(grid.mask)))
 
     def quantity(self) -> "Quantity":
-        from cvxgraph.backends.spectral.instance import Quantity
+        from cvxgraph.backends.spectral.model.instance import Quantity
 
         network, weights = self.spec.shorted()
         graph = network.size, network.tail, network.head

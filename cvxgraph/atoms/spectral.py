@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Ints
-from cvxgraph.atoms import arguments
-from cvxgraph.atoms.internals import register_atom
+from cvxgraph.adapter.internals import register_atom
+from cvxgraph.atoms.inputs import arguments
 from cvxgraph.atoms.utility import UtilityAtom
-from cvxgraph.backends.spectral import functions
+from cvxgraph.backends.spectral.model import functions
 from cvxgraph.domains.checks import warn
 from cvxgraph.domains.graph import GAPS, Graph
 from cvxgraph.domains.memory import require_memory
@@ -19,7 +19,7 @@ from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.symmetric import diagonal_slots, packed_size, unpacking
 
 if TYPE_CHECKING:  # it imports numba
-    from cvxgraph.backends.spectral.instance import Quantity
+    from cvxgraph.backends.spectral.model.instance import Quantity
 
 
 def laplacian(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expression:
@@ -259,7 +259,7 @@ class SpectralAtom(UtilityAtom):
         return pairs * (self._conic_bytes_per_pair + 12 * pairs * (solver == cp.CLARABEL))
 
     def quantity(self) -> "Quantity":
-        from cvxgraph.backends.spectral.instance import Quantity
+        from cvxgraph.backends.spectral.model.instance import Quantity
 
         edges = self.spec
         return Quantity(self.function, edges.graph.num_nodes, edges.tail, edges.head, edges.weights)

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.atoms import arguments, conic, infinite_factors
+from cvxgraph.adapter.internals import register_atom
+from cvxgraph.atoms import conic
 from cvxgraph.atoms.flow_cost import (
     Commodity,
     ConicForm,
@@ -20,13 +21,13 @@ from cvxgraph.atoms.flow_cost import (
     within_weights,
 )
 from cvxgraph.atoms.geodesic import Route
-from cvxgraph.atoms.internals import register_atom
-from cvxgraph.backends.geodesic.instance import EPS, Field
-from cvxgraph.domains import demands
+from cvxgraph.atoms.inputs import arguments, infinite_factors
+from cvxgraph.backends.geodesic.model.instance import EPS, Field
 from cvxgraph.domains.checks import real_array
 from cvxgraph.domains.domain import Domain, check_domain
 from cvxgraph.domains.grid import Grid
 from cvxgraph.domains.no_data import no_data
+from cvxgraph.domains.readers import demands
 from cvxgraph.domains.stencil import Stencil
 
 # Of all that is supplied and demanded: what rounding may leave of a sum of zero.
@@ -168,7 +169,7 @@ def _parts(domain: Domain) -> Ints:
 
 
 def _check_routes(domain: Domain, supply: Floats) -> None:
-    from cvxgraph.backends.geodesic import balancing
+    from cvxgraph.backends.network import balancing
 
     if (starved := balancing.starved(domain._stencil(), -supply)) is not None:
         node = int(np.argmin(supply * starved))
@@ -202,14 +203,14 @@ class Shipment(Commodity):
     connected: bool
 
     def placed(self, field: Field, *, whole: bool) -> Any:
-        from cvxgraph.backends.geodesic import network
+        from cvxgraph.backends.geodesic.model import reduction
 
         demand = field.coefficient * self.demand
-        return network.supplying(field, self.nodes, demand, connected=whole and self.connected)
+        return reduction.supplying(field, self.nodes, demand, connected=whole and self.connected)
 
     def can_flow(self, stencil: Stencil) -> bool:
         """Only the last bits of the amounts count as rounding, and never a whole amount."""
-        from cvxgraph.backends.geodesic import balancing
+        from cvxgraph.backends.network import balancing
 
         demand = np.bincount(self.nodes, self.demand, stencil.num_nodes)
         share = min(8 * EPS, np.abs(self.demand).min() / 4)

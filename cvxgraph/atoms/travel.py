@@ -9,7 +9,8 @@ import numpy as np
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.atoms import arguments, conic, infinite_factors
+from cvxgraph.adapter.internals import register_atom
+from cvxgraph.atoms import conic
 from cvxgraph.atoms.flow_cost import (
     Commodity,
     ConicForm,
@@ -18,11 +19,11 @@ from cvxgraph.atoms.flow_cost import (
     nothing,
     within_weights,
 )
-from cvxgraph.atoms.internals import register_atom
+from cvxgraph.atoms.inputs import arguments, infinite_factors
 from cvxgraph.atoms.transport import Shipment, no_flow
-from cvxgraph.domains import demands
 from cvxgraph.domains.checks import real_array
 from cvxgraph.domains.domain import Domain, check_domain
+from cvxgraph.domains.readers import demands
 from cvxgraph.domains.stencil import dual_norm
 
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from cvxgraph._typing import Bools, Floats
 from cvxgraph.atoms.base import SolvedAtom, in_domain
-from cvxgraph.backends.spectral.functions import Utility
+from cvxgraph.backends.spectral.model.functions import Utility
 from cvxgraph.runtime.threads import one_pool
 
 if TYPE_CHECKING:  # it imports numba
-    from cvxgraph.backends.spectral.instance import Quantity
+    from cvxgraph.backends.spectral.model.instance import Quantity
 
 # cvxpy's own atoms that are utilities too, where their matrix is a Laplacian. Its sums of
 # eigenvalues and its lambda_min are built on lambda_max.

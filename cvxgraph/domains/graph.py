@@ -8,7 +8,6 @@ from typing import Any, Self
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.domains import node_values
 from cvxgraph.domains.checks import (
     SHORT_CIRCUIT,
     cost_array,
@@ -17,14 +16,15 @@ from cvxgraph.domains.checks import (
     real_array,
 )
 from cvxgraph.domains.domain import Domain, frozen
-from cvxgraph.domains.edge_lists import read_edges, read_networkx
-from cvxgraph.domains.edge_values import in_edge_order, is_by_edge
-from cvxgraph.domains.labelled import as_pandas, in_row_order, only_counts
-from cvxgraph.domains.matrices import read_adjacency
 from cvxgraph.domains.memory import require_memory
-from cvxgraph.domains.places import read_nodes
+from cvxgraph.domains.readers import node_values
+from cvxgraph.domains.readers.edge_lists import read_edges, read_networkx
+from cvxgraph.domains.readers.edge_values import in_edge_order, is_by_edge
+from cvxgraph.domains.readers.labelled import as_pandas, in_row_order, only_counts
+from cvxgraph.domains.readers.matrices import read_adjacency
+from cvxgraph.domains.readers.places import read_nodes
+from cvxgraph.domains.readers.tables import read_table
 from cvxgraph.domains.stencil import Stencil
-from cvxgraph.domains.tables import read_table
 
 _BYTES_PER_NODE = 50  # a shortest-path search
 GAPS = (

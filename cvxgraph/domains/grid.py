@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.domains import rasters
 from cvxgraph.domains.checks import first_entry, is_integer, real_array
 from cvxgraph.domains.domain import Domain, frozen
 from cvxgraph.domains.memory import TooLargeError, require_memory
-from cvxgraph.domains.places import read_cells
+from cvxgraph.domains.readers import rasters
+from cvxgraph.domains.readers.places import read_cells
 from cvxgraph.domains.stencil import Stencil
 
 _MARCHING_BYTES_PER_CELL = 100  # the lightest use of a grid

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 
-from cvxgraph.atoms import internals
+from cvxgraph.adapter import internals
 from cvxgraph.routing import driver
 from cvxgraph.routing.contract import Method
 from cvxgraph.routing.errors import StructureError, cause

@@ -11,8 +11,8 @@ import cvxpy as cp
 
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.options import Options
+from cvxgraph.backends.problem.outcome import Outcome
 from cvxgraph.backends.report import Report
-from cvxgraph.backends.shared.outcome import Outcome
 from cvxgraph.backends.status import Status
 
 

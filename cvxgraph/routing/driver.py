@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 
-from cvxgraph.atoms import internals, solutions
+from cvxgraph.adapter import internals, solutions
 from cvxgraph.backends.status import Status
 from cvxgraph.routing.contract import Answer, Call, Family, Method
 from cvxgraph.routing.errors import StructureError

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 
-from cvxgraph.atoms import solutions
+from cvxgraph.adapter import solutions
 from cvxgraph.backends.options import Options, SearchOptions
 
 _OTHER_SOLVES = ("gp", "qcp", "requires_grad", "nlp")

@@ -11,8 +11,8 @@ import scipy.sparse as sp
 from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.backends import terms
 from cvxgraph.backends.certificates.duality import is_empty
-from cvxgraph.backends.shared.instance import Compiled, Instance
-from cvxgraph.backends.shared.outcome import Dual
+from cvxgraph.backends.problem.instance import Compiled, Instance
+from cvxgraph.backends.problem.outcome import Dual
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.projections.polytope import Polytope
 from cvxgraph.projections.spectrahedron import Spectrahedron

@@ -5,10 +5,11 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxgraph.routing import driver, fallback, handover
+from cvxgraph.routing import driver
 from cvxgraph.routing.choice import choose
 from cvxgraph.routing.contract import Call
 from cvxgraph.routing.errors import StructureError, cause
+from cvxgraph.routing.generic import fallback, handover
 from cvxgraph.routing.keywords import Request
 from cvxgraph.routing.methods import METHODS
 

@@ -7,7 +7,7 @@ import pytest
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
 import cvxgraph as cg
-from cvxgraph.atoms.ids import ReservesIds
+from cvxgraph.adapter.ids import ReservesIds
 
 
 @pytest.mark.parametrize("is_recorded", [True, False])

@@ -6,7 +6,7 @@ import pytest
 import scs
 
 import cvxgraph as cg
-from cvxgraph.atoms import internals, solutions
+from cvxgraph.adapter import internals, solutions
 from cvxgraph.routing.parse import forms
 from cvxgraph.routing.parse.columns import Columns
 

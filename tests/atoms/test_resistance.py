@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
-from cvxgraph.backends.spectral import circuit
+from cvxgraph.backends.spectral.oracles import circuit
 from tests.resistors import by_dense_solve, faces
 
 PATH = cg.Graph([(0, 1), (1, 2), (2, 3)])

@@ -5,10 +5,10 @@ import pytest
 from scipy import ndimage
 
 import cvxgraph as cg
-from cvxgraph.linalg import krylov, planes
-from cvxgraph.linalg.embedding import Embedding, LatticeCycle
-from cvxgraph.linalg.krylov import Edges
-from cvxgraph.linalg.poisson import Poisson
+from cvxgraph.linalg.multigrid import krylov, planes
+from cvxgraph.linalg.multigrid.embedding import Embedding, LatticeCycle
+from cvxgraph.linalg.multigrid.krylov import Edges
+from cvxgraph.linalg.multigrid.poisson import Poisson
 from tests.reference import landscape
 
 

@@ -13,10 +13,10 @@ import pytest
 import cvxgraph as cg
 from cvxgraph.backends import monitor
 from cvxgraph.backends.consensus.prox.conic import ConicProx
-from cvxgraph.backends.geodesic.lower import FieldIncumbent
-from cvxgraph.backends.spectral import signed
-from cvxgraph.linalg import poisson
+from cvxgraph.backends.geodesic.bounds.lower import FieldIncumbent
+from cvxgraph.backends.spectral.oracles import signed
 from cvxgraph.linalg.laplacian import Pattern
+from cvxgraph.linalg.multigrid import poisson
 from cvxgraph.routing.consensus.compiled import Compiled
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")

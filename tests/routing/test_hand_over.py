@@ -16,8 +16,8 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
-from cvxgraph.atoms import solutions
-from cvxgraph.routing import handover, verification
+from cvxgraph.adapter import solutions
+from cvxgraph.routing.generic import handover, verification
 from cvxgraph.runtime import highs
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")

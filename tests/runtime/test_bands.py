@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
-from cvxgraph.backends.geodesic import field_state, grid_step
-from cvxgraph.linalg import coarsening, planes
+from cvxgraph.backends.geodesic.engines.admm import grid_step, state
+from cvxgraph.linalg.multigrid import coarsening, planes
 from cvxgraph.runtime import bands
 from tests.reference import landscape
 
@@ -41,7 +41,7 @@ def test_the_answer_does_not_depend_on_the_threads(scheme, narrow_bands):
 
 
 def test_scenarios_run_side_by_side_to_the_same_answer(monkeypatch):
-    monkeypatch.setattr(field_state, "_THREAD_ARCS", 1)
+    monkeypatch.setattr(state, "_THREAD_ARCS", 1)
     grid, lower, w = cg.Grid((14, 14)), landscape((14, 14), 0), cp.Variable((14, 14))
     worst = cp.minimum(*(cg.geodesic_distance(grid, w, (k, 0), (13 - k, 13)) for k in (0, 5, 9)))
     problem = cp.Problem(cp.Maximize(worst), [w >= lower, cp.sum(w) <= 1.2 * lower.sum()])

@@ -25,8 +25,8 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates.repair import CANCELLED, VANISHED, Multipliers, ReducedCosts
-from cvxgraph.backends.shared.instance import Instance
-from cvxgraph.backends.shared.outcome import Dual, Gains
+from cvxgraph.backends.problem.instance import Instance
+from cvxgraph.backends.problem.outcome import Dual, Gains
 from cvxgraph.backends.terms import Linear
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.vectors import ALLOWANCE, ROUNDING, dot

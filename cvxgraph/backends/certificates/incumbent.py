@@ -13,9 +13,9 @@ import numpy as np
 from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.certificates import restoration
 from cvxgraph.backends.certificates.rays import Growth
-from cvxgraph.backends.shared import guess
-from cvxgraph.backends.shared.instance import Instance
-from cvxgraph.backends.shared.outcome import Point
+from cvxgraph.backends.problem import guess
+from cvxgraph.backends.problem.instance import Instance
+from cvxgraph.backends.problem.outcome import Point
 from cvxgraph.backends.terms import Assessment
 from cvxgraph.linalg.vectors import ALLOWANCE, dot
 from cvxgraph.runtime import deadline

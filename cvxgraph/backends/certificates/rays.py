@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.shared.instance import Instance
+from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.terms import Assessment, Linear
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.vectors import ROUNDING, dot

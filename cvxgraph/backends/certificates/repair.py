@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Sparse
-from cvxgraph.backends.shared.instance import Instance
+from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.linalg.factor import BREAKDOWNS, normal_solver
 from cvxgraph.projections.polytope import Polytope
 

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.certificates.repair import CANCELLED, VANISHED, least_change
-from cvxgraph.backends.shared import guess
-from cvxgraph.backends.shared.instance import Instance
+from cvxgraph.backends.problem import guess
+from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.terms import Linear
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.projections.kaczmarz import sweep_rows

@@ -17,8 +17,8 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates import rays
 from cvxgraph.backends.certificates.duality import Lagrangian
 from cvxgraph.backends.certificates.incumbent import FEASIBLE, Incumbent
+from cvxgraph.backends.problem.outcome import PROVED, Dual, Outcome, Point
 from cvxgraph.backends.report import relative_gap
-from cvxgraph.backends.shared.outcome import PROVED, Dual, Outcome, Point
 from cvxgraph.backends.status import Reason, Stop
 from cvxgraph.linalg.factor import BREAKDOWNS
 from cvxgraph.linalg.vectors import ALLOWANCE

@@ -7,9 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.geodesic import admm, marching, repair
-from cvxgraph.backends.geodesic.instance import Field, FieldInstance
+from cvxgraph.backends.geodesic import solve
+from cvxgraph.backends.geodesic.bounds import repair
+from cvxgraph.backends.geodesic.model.instance import Field, FieldInstance
 from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.network import marching
 from cvxgraph.backends.options import Options
 from cvxgraph.domains.memory import require_memory
 from cvxgraph.linalg.affine import AffineMap
@@ -62,7 +64,7 @@ def by_admm(
     # Outside a with block, the monitor leaves Ctrl-C alone.
     monitor = Monitor("distance", Options()) if parent is None else parent.quiet()
     monitor.options = replace(monitor.options, tol=tol, max_iters=max_iters)
-    outcome = admm.solve(instance, monitor)
+    outcome = solve.solve(instance, monitor)
     gradient = np.full(weights.size, math.nan)
     if outcome.dual is not None:
         gradient = outcome.dual.gains.weights[0]

@@ -21,7 +21,7 @@ from cvxgraph.backends.online.marginal import low_eigenspaces
 from cvxgraph.backends.online.policies import History
 from cvxgraph.backends.online.rules import Rules
 from cvxgraph.backends.online.tuning import TUNING
-from cvxgraph.backends.spectral.functions import SmoothFunction
+from cvxgraph.backends.spectral.model.functions import SmoothFunction
 from cvxgraph.domains.memory import TooLargeError
 from cvxgraph.linalg.fill import least_core
 from cvxgraph.linalg.laplacian import Pattern

@@ -22,7 +22,7 @@ from cvxgraph.backends.online.inverse import (
     inverse_of,
 )
 from cvxgraph.backends.online.tuning import TUNING
-from cvxgraph.backends.spectral.functions import SmoothFunction, SpectralFunction
+from cvxgraph.backends.spectral.model.functions import SmoothFunction, SpectralFunction
 from cvxgraph.linalg.eigen import lowest_pairs
 from cvxgraph.linalg.laplacian import Factor, Pattern
 

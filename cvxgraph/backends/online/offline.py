@@ -10,11 +10,11 @@ from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.online.edges import EdgeList
 from cvxgraph.backends.online.tuning import TUNING
 from cvxgraph.backends.options import Options
-from cvxgraph.backends.shared.instance import Instance
+from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.spectral import relaxation, start
-from cvxgraph.backends.spectral.functions import SpectralFunction
-from cvxgraph.backends.spectral.instance import Design, Quantity
-from cvxgraph.backends.spectral.oracle import Oracle
+from cvxgraph.backends.spectral.model.functions import SpectralFunction
+from cvxgraph.backends.spectral.model.instance import Design, Quantity
+from cvxgraph.backends.spectral.oracles.oracle import Oracle
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.projections.polytope import Polytope
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from cvxgraph.backends.spectral.functions import FUNCTIONS, SpectralFunction
+from cvxgraph.backends.spectral.model.functions import FUNCTIONS, SpectralFunction
 from cvxgraph.domains.checks import positive_number
 
 _OBJECTIVES = tuple(FUNCTIONS)

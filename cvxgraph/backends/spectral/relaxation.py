@@ -17,28 +17,21 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates.tracker import BoundTracker
+from cvxgraph.backends.engines.loop import Loop, Stage, require_finite
 from cvxgraph.backends.monitor import Monitor
-from cvxgraph.backends.shared import guess
-from cvxgraph.backends.shared.instance import Instance
-from cvxgraph.backends.shared.loop import Loop, Stage, require_finite
-from cvxgraph.backends.shared.outcome import Dual, Outcome
-from cvxgraph.backends.spectral import (
-    bounds,
-    covering,
-    finish,
-    interior,
-    low_rank,
-    splitting,
-    steering,
-)
-from cvxgraph.backends.spectral.ascent import Ascent, Trial
-from cvxgraph.backends.spectral.circuit_oracle import CircuitOracle
-from cvxgraph.backends.spectral.extremes import Extremes
-from cvxgraph.backends.spectral.functions import PairResistance, SmoothFunction
-from cvxgraph.backends.spectral.instance import Design, Quantity
-from cvxgraph.backends.spectral.oracle import Cut, Oracle, Sample
-from cvxgraph.backends.spectral.signed import ExtremesOracle, SignedOracle
-from cvxgraph.backends.spectral.smoothing import FEWEST
+from cvxgraph.backends.problem import guess
+from cvxgraph.backends.problem.instance import Instance
+from cvxgraph.backends.problem.outcome import Dual, Outcome
+from cvxgraph.backends.spectral.bounds import bounds, covering, steering
+from cvxgraph.backends.spectral.engines import admm, burer_monteiro, conic, sdp
+from cvxgraph.backends.spectral.engines.gradient import Ascent, Trial
+from cvxgraph.backends.spectral.model.extremes import Extremes
+from cvxgraph.backends.spectral.model.functions import PairResistance, SmoothFunction
+from cvxgraph.backends.spectral.model.instance import Design, Quantity
+from cvxgraph.backends.spectral.oracles.circuit_oracle import CircuitOracle
+from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
+from cvxgraph.backends.spectral.oracles.signed import ExtremesOracle, SignedOracle
+from cvxgraph.backends.spectral.oracles.smoothing import FEWEST
 from cvxgraph.backends.terms import Linear
 from cvxgraph.linalg.factor import BREAKDOWNS
 from cvxgraph.linalg.vectors import dot
@@ -125,15 +118,15 @@ def solve(
 
 def _stages(design: Design, run: "_Run", start: Floats | None, is_sparse: bool) -> Iterator[Stage]:
     """On a large graph, first-order steps are far cheaper than Newton's, and often enough."""
-    work = interior.step_work(design) if interior.suits(design) else None
-    if low_rank.suits(design):
+    work = sdp.step_work(design) if sdp.suits(design) else None
+    if burer_monteiro.suits(design):
         steps = run.factor_duals(start)
         if work is not None:
             if (count := int(work // _LOW_RANK_WORK)) >= _ROUND:
                 yield islice(steps, count)
             yield run.follow_central_path()
         yield islice(steps, _LOW_RANK_TRIAL)
-        if finish.cost(design) < math.inf:
+        if conic.cost(design) < math.inf:
             yield run.finish()
         yield islice(steps, _LOW_RANK_STEPS)
         return
@@ -146,11 +139,11 @@ def _stages(design: Design, run: "_Run", start: Floats | None, is_sparse: bool) 
     if (
         is_open
         and any(isinstance(q.function, Extremes) for q in design.quantities)
-        and finish.cost(design) < _CHEAP_FINISH
+        and conic.cost(design) < _CHEAP_FINISH
     ):
         yield run.finish()  # gradient steps seldom prove a bound on free weights
-    steps = run.split(start) if splitting.suits(design) else run.ascend(start, math.inf)
-    yield from run.loop.with_finish(steps, lambda: finish.cost(design), run.finish())
+    steps = run.split(start) if admm.suits(design) else run.ascend(start, math.inf)
+    yield from run.loop.with_finish(steps, lambda: conic.cost(design), run.finish())
 
 
 def _into_domain(
@@ -206,7 +199,7 @@ class _Run:
 
     def finish(self) -> Stage:
         x = self.incumbent.complete(self._centre.copy(), []).x
-        yield from finish.stage(self._design, self.loop, x, self._certify)
+        yield from conic.stage(self._design, self.loop, x, self._certify)
 
     def follow_central_path(self) -> Stage:
         """Start near the best point so far, if there is one."""
@@ -216,10 +209,10 @@ class _Run:
         self._offer_caps(x, samples)
         pending = None
 
-        def certify(iterate: interior.Iterate) -> None:
+        def certify(iterate: sdp.Iterate) -> None:
             self._certify(guess.nearest(design.rest.polytope, iterate.x), *iterate.certificate())
 
-        for pending in interior.iterates(design, x, [sample.value for sample in samples]):
+        for pending in sdp.iterates(design, x, [sample.value for sample in samples]):
             # A proof costs about as much as a step. A gap that grows may mean there is no optimum.
             is_due = pending.gap <= _NEARLY * self._tol * abs(pending.value) or pending.gap > gap
             gap, is_last = pending.gap, self.loop.count()
@@ -234,7 +227,7 @@ class _Run:
     def split(self, start: Floats | None) -> Stage:
         inside = self._centre if any(oracle.may_disconnect for oracle in self._oracles) else None
         with contextlib.suppress(*BREAKDOWNS):
-            yield from splitting.stage(
+            yield from admm.stage(
                 self._design, self.loop, self._start(start), inside, self._certify
             )
         yield from self.ascend(start, math.inf)  # slower, but each step is tested
@@ -243,7 +236,7 @@ class _Run:
         x, samples = self._start(start, roughly=True)
         self._offer_caps(x, samples)
         self.incumbent.offer(x.copy(), [])
-        method = low_rank.LowRank(self._design, x, [sample.value for sample in samples])
+        method = burer_monteiro.LowRank(self._design, x, [sample.value for sample in samples])
 
         def must_stop() -> bool:
             return self.loop.monitor.must_stop(self.loop.iteration, MAX_ITERS)

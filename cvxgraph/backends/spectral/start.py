@@ -16,11 +16,11 @@ from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.certificates.duality import Lagrangian
 from cvxgraph.backends.certificates.incumbent import assess
 from cvxgraph.backends.certificates.repair import Multipliers
-from cvxgraph.backends.shared import guess, scaling
-from cvxgraph.backends.shared.instance import Instance
-from cvxgraph.backends.spectral.extremes import Extremes
-from cvxgraph.backends.spectral.instance import Design, Quantity, linear_rows
-from cvxgraph.backends.spectral.oracle import Oracle
+from cvxgraph.backends.problem import guess, scaling
+from cvxgraph.backends.problem.instance import Instance
+from cvxgraph.backends.spectral.model.extremes import Extremes
+from cvxgraph.backends.spectral.model.instance import Design, Quantity, linear_rows
+from cvxgraph.backends.spectral.oracles.oracle import Oracle
 from cvxgraph.backends.terms import Linear, Term
 from cvxgraph.linalg.vectors import ROUNDING
 from cvxgraph.runtime.highs import linprog

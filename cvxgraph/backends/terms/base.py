@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.backends.interior import program
-from cvxgraph.backends.interior.program import Builder
+from cvxgraph.backends.cones import program
+from cvxgraph.backends.cones.program import Builder
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.projections.polytope import Polytope
 

@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.backends.interior import program
-from cvxgraph.backends.interior.program import Builder, stack
+from cvxgraph.backends.cones import program
+from cvxgraph.backends.cones.program import Builder, stack
 from cvxgraph.backends.terms.base import Assessment, Separated, Term
 from cvxgraph.backends.terms.functions import Elementwise, Function
 from cvxgraph.backends.terms.sublevel import Sublevel

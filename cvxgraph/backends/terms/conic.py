@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.backends.interior import barriers, program
-from cvxgraph.backends.interior.program import Builder, stack
+from cvxgraph.backends.cones import barriers, program
+from cvxgraph.backends.cones.program import Builder, stack
 from cvxgraph.backends.terms.base import Assessment, Term
 from cvxgraph.linalg.symmetric import packed_size
 from cvxgraph.projections.cones import ConeProduct

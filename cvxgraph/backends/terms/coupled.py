@@ -13,8 +13,8 @@ import numpy as np
 from scipy.special import logsumexp, rel_entr, xlogy
 
 from cvxgraph._typing import Bools, Floats
-from cvxgraph.backends.interior import barriers
-from cvxgraph.backends.interior.program import Builder, Linear, stack
+from cvxgraph.backends.cones import barriers
+from cvxgraph.backends.cones.program import Builder, Linear, stack
 from cvxgraph.backends.terms import scalars
 from cvxgraph.backends.terms.base import Separated
 from cvxgraph.backends.terms.curves import TINY

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats
-from cvxgraph.backends.interior.program import Builder, Linear
+from cvxgraph.backends.cones.program import Builder, Linear
 from cvxgraph.backends.terms.base import Separated
 from cvxgraph.backends.terms.scalars import Scalar
 from cvxgraph.backends.terms.settle import Pieces, Pull, settle

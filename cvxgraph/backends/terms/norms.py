@@ -7,8 +7,8 @@ from typing import ClassVar
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.backends.interior import program
-from cvxgraph.backends.interior.program import Builder
+from cvxgraph.backends.cones import program
+from cvxgraph.backends.cones.program import Builder
 from cvxgraph.backends.terms.base import Assessment, Separated, Term
 from cvxgraph.backends.terms.functions import Elementwise
 from cvxgraph.backends.terms.scalars import Abs, Pos, Square

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import expm1, lambertw, logit, xlogy
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.interior import barriers
-from cvxgraph.backends.interior.program import Builder, Linear, constant, stack
+from cvxgraph.backends.cones import barriers
+from cvxgraph.backends.cones.program import Builder, Linear, constant, stack
 from cvxgraph.backends.terms import curves
 
 Interval = tuple[Floats | float, Floats | float]

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
-from cvxgraph.atoms import conic, internals
+from cvxgraph.adapter import internals
+from cvxgraph.atoms import conic
 from cvxgraph.atoms.base import fortran
 from cvxgraph.backends.consensus.prox.local import LocalFailure, LocalProblem, Solution
 from cvxgraph.routing.consensus.split import Agent

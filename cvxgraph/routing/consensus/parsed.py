@@ -14,7 +14,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph._typing import Ints
-from cvxgraph.atoms import internals
+from cvxgraph.adapter import internals
 from cvxgraph.backends.consensus.prox.agents import fit_densely
 from cvxgraph.backends.consensus.prox.composite import CompositeProblem
 from cvxgraph.backends.consensus.prox.local import Solution

@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxgraph.atoms import internals
+from cvxgraph.adapter import internals
 from cvxgraph.atoms.consensus import Disagreement
 from cvxgraph.domains.graph import Graph
 from cvxgraph.routing.consensus.summands import summands

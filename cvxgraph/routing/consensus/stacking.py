@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Sparse
-from cvxgraph.atoms import internals
+from cvxgraph.adapter import internals
 from cvxgraph.routing.parse import forms
 
 _SMALL, _SPARSEST = 100_000, 30

@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.atoms import internals
+from cvxgraph.adapter import internals
 from cvxgraph.routing.parse import forms
 
 

@@ -7,18 +7,18 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.atoms import internals
+from cvxgraph.adapter import internals
 from cvxgraph.atoms.flow_cost import Commodity, DemandCost, FlowCost
 from cvxgraph.atoms.geodesic import GeodesicDistance, MetricDistance
 from cvxgraph.atoms.gradient import GradientCost, GradientNorm
+from cvxgraph.atoms.inputs.no_data import cleaned_weights
 from cvxgraph.atoms.metric import Bordered, NuclearNorms, traces
-from cvxgraph.atoms.no_data import cleaned_weights
 from cvxgraph.atoms.transport import TransportCost
 from cvxgraph.domains.checks import check_metric
 from cvxgraph.domains.domain import Domain
 from cvxgraph.domains.stencil import dual_norm
 from cvxgraph.linalg.symmetric import unpacking
-from cvxgraph.routing.geodesic import no_data
+from cvxgraph.routing.masks import no_data
 from cvxgraph.routing.parse import forms
 from cvxgraph.routing.parse.columns import is_symmetric
 from cvxgraph.routing.parse.forms import Form

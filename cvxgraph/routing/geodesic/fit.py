@@ -1,6 +1,6 @@
 """What keeps a model from the methods that take only one distance, bounds and one budget."""
 
-from cvxgraph.backends.geodesic.weight_space import WeightSpace
+from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
 from cvxgraph.domains.stencil import dual_norm
 from cvxgraph.routing.geodesic.model import Binding, FieldModel
 from cvxgraph.routing.parse.parts import Part, Role

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 
-from cvxgraph.atoms import arguments, internals
+from cvxgraph.adapter import internals
 from cvxgraph.atoms.flow_cost import DemandCost, FlowCost
-from cvxgraph.atoms.no_data import cleaned_weights
+from cvxgraph.atoms.inputs import arguments
+from cvxgraph.atoms.inputs.no_data import cleaned_weights
 from cvxgraph.routing.errors import TO_CVXPY, StructureError
 from cvxgraph.routing.geodesic.model import FieldModel
 

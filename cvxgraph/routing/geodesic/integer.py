@@ -6,15 +6,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxgraph.atoms import internals
+from cvxgraph.adapter import internals
 from cvxgraph.backends.geodesic.integer import caps, solver
 from cvxgraph.backends.geodesic.integer.rows import Box, Rows
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.options import SearchOptions
-from cvxgraph.backends.shared.outcome import Outcome
-from cvxgraph.routing import fallback
+from cvxgraph.backends.problem.outcome import Outcome
 from cvxgraph.routing.contract import Answer, Call
 from cvxgraph.routing.errors import TO_CVXPY, StructureError
+from cvxgraph.routing.generic import fallback
 from cvxgraph.routing.geodesic import methods
 from cvxgraph.routing.geodesic.model import FieldModel
 from cvxgraph.routing.parse.columns import check_continuous

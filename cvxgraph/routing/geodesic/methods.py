@@ -8,23 +8,25 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxgraph.atoms import internals
+from cvxgraph.adapter import internals
 from cvxgraph.atoms.base import GraphAtom
 from cvxgraph.atoms.gradient import GradientCost
-from cvxgraph.backends.geodesic import admm, distance, min_cost, subgradient
-from cvxgraph.backends.geodesic.instance import Field, FieldInstance
+from cvxgraph.backends.geodesic import distance, solve
+from cvxgraph.backends.geodesic.engines import min_cost_flow, subgradient
 from cvxgraph.backends.geodesic.integer import solver as integer
-from cvxgraph.backends.geodesic.weight_space import WeightSpace
+from cvxgraph.backends.geodesic.model.instance import Field, FieldInstance
+from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
-from cvxgraph.backends.shared.outcome import Outcome, Point
+from cvxgraph.backends.problem.outcome import Outcome, Point
 from cvxgraph.backends.status import Status
 from cvxgraph.domains.memory import require_memory
 from cvxgraph.linalg.vectors import ROUNDING
 from cvxgraph.routing.contract import Answer, Call, Known, report_of
 from cvxgraph.routing.errors import StructureError
-from cvxgraph.routing.geodesic import fixed, masked_budgets, no_data, results
+from cvxgraph.routing.geodesic import fixed, results
 from cvxgraph.routing.geodesic.find import find
 from cvxgraph.routing.geodesic.model import FieldModel
+from cvxgraph.routing.masks import masked_budgets, no_data
 from cvxgraph.routing.parse.columns import check_continuous
 from cvxgraph.routing.parse.whole import KINDS
 
@@ -89,11 +91,11 @@ def by_admm(model: FieldModel, call: Call, previous: Any) -> Answer:
 
 def _by_admm(model: FieldModel, call: Call, previous: Any) -> Answer:
     start = model.warm_start(previous) if call.options.warm_start else None
-    return solve_by(lambda monitor: admm.solve(model.instance, monitor, start), model, call)
+    return solve_by(lambda monitor: solve.solve(model.instance, monitor, start), model, call)
 
 
 def by_flow(model: FieldModel, call: Call, previous: Any) -> Answer:
-    return solve_by(lambda monitor: min_cost.solve(*_in_weights(model), monitor), model, call)
+    return solve_by(lambda monitor: min_cost_flow.solve(*_in_weights(model), monitor), model, call)
 
 
 def by_subgradient(model: FieldModel, call: Call, previous: Any) -> Answer:
@@ -165,7 +167,7 @@ def _if_feasible(
     if found is None and model.whole.any():
         found = integer.solve(model.instance, model.whole, monitor.quiet())
     if found is None and (model.instance.terms or model.instance.fields):
-        found = admm.solve(model.instance, monitor.quiet())
+        found = solve.solve(model.instance, monitor.quiet())
     if found is None or found.lower > -math.inf:
         return unbounded, None
     if found.status is Status.INFEASIBLE:

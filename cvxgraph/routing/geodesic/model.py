@@ -8,8 +8,8 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.atoms.flow_cost import listed
-from cvxgraph.backends.geodesic import forbidden
-from cvxgraph.backends.geodesic.instance import Field, FieldInstance
+from cvxgraph.backends.geodesic.model import forbidden
+from cvxgraph.backends.geodesic.model.instance import Field, FieldInstance
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing.errors import TO_CVXPY, StructureError
 from cvxgraph.routing.geodesic.find import FieldSpec

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.backends.geodesic import network
-from cvxgraph.backends.geodesic.instance import Field
+from cvxgraph.backends.geodesic.model import reduction
+from cvxgraph.backends.geodesic.model.instance import Field
 
 
 class ColumnFacts(NamedTuple):
@@ -63,7 +63,7 @@ def place(field: Field, leader: Ints, facts: ColumnFacts, *, connected: bool) ->
         balanced = supply.copy()
         if datum is not None:
             balanced[datum] = -supply.sum()
-        free, node = network.reduce(_supplied(field, balanced), label, connected=connected)
+        free, node = reduction.reduce(_supplied(field, balanced), label, connected=connected)
         if not floored.any():
             return Placed(free, node, level, datum)
         # An arrival time never falls below its value at the source.
@@ -80,12 +80,12 @@ def place(field: Field, leader: Ints, facts: ColumnFacts, *, connected: bool) ->
         field = replace(field, ground=datum)
         lone = links.size == 1 and not supply.any() and field.power == 1
         if lone and not facts.resists_rising[leader[links[0]]]:
-            distance = network.reduce(
+            distance = reduction.reduce(
                 replace(field, target=int(links[0])), label, connected=connected
             )
             if distance.field is not None:
                 return Placed(*distance, level)
-    return Placed(*network.reduce(field, label, connected=connected), level)
+    return Placed(*reduction.reduce(field, label, connected=connected), level)
 
 
 def _supplied(field: Field, supply: Floats) -> Field:

@@ -8,8 +8,8 @@ import numpy as np
 from cvxgraph._typing import Floats
 from cvxgraph.atoms.transport import Shipment
 from cvxgraph.atoms.travel import TravelCost
-from cvxgraph.backends.geodesic import flows
-from cvxgraph.backends.shared.outcome import Dual, Point
+from cvxgraph.backends.network import flows
+from cvxgraph.backends.problem.outcome import Dual, Point
 from cvxgraph.domains.stencil import dual_norm
 from cvxgraph.linalg.symmetric import unpack
 from cvxgraph.routing.geodesic.model import FieldModel

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats
-from cvxgraph.backends.geodesic.forbidden import GAP
+from cvxgraph.backends.geodesic.model.forbidden import GAP
 from cvxgraph.domains.checks import first_entry, warn
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.vectors import ROUNDING

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
-from cvxgraph.atoms import internals
+from cvxgraph.adapter import internals
 from cvxgraph.backends.terms import Cones
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing.errors import StructureError

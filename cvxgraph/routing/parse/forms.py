@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints, Sparse
-from cvxgraph.atoms import internals
+from cvxgraph.adapter import internals
 from cvxgraph.atoms.base import fortran
 from cvxgraph.domains.checks import first_entry
 from cvxgraph.routing.errors import TO_CVXPY, StructureError

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.atoms import internals
+from cvxgraph.adapter import internals
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing.parse import forms
 from cvxgraph.routing.parse.columns import Columns, is_symmetric

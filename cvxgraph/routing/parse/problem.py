@@ -16,7 +16,7 @@ from cvxgraph.backends.terms import Term
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing.parse.conic import ConicFallback
 from cvxgraph.routing.parse.parts import Part, Role
-from cvxgraph.routing.parse.spectra import Spectra
+from cvxgraph.routing.parse.rules.spectra import Spectra
 
 
 @dataclass(frozen=True)

@@ -10,18 +10,19 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph._typing import Ints
-from cvxgraph.atoms import internals
+from cvxgraph.adapter import internals
 from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.routing.parse import forms, loops, shapes
+from cvxgraph.routing.parse import forms, loops
 from cvxgraph.routing.parse.columns import Columns
 from cvxgraph.routing.parse.conic import ConicFallback
 from cvxgraph.routing.parse.forms import Form
-from cvxgraph.routing.parse.match import Match
 from cvxgraph.routing.parse.parts import Part, Role
 from cvxgraph.routing.parse.problem import ParsedProblem, ParsedTerm, Rows
 from cvxgraph.routing.parse.remainder import Remainder
-from cvxgraph.routing.parse.rules import RULES
-from cvxgraph.routing.parse.spectra import Spectra
+from cvxgraph.routing.parse.rules import shapes
+from cvxgraph.routing.parse.rules.match import Match
+from cvxgraph.routing.parse.rules.spectra import Spectra
+from cvxgraph.routing.parse.rules.table import RULES
 
 
 def parse(remainder: Remainder, columns: Columns) -> ParsedProblem:

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.atoms import internals
+from cvxgraph.adapter import internals
 from cvxgraph.routing.parse import forms
 from cvxgraph.routing.parse.forms import Form
 from cvxgraph.routing.parse.parts import Part

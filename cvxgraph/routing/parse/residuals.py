@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import rel_entr
 
 from cvxgraph._typing import Floats
-from cvxgraph.atoms import internals
+from cvxgraph.adapter import internals
 from cvxgraph.backends.certificates.incumbent import FEASIBLE
 from cvxgraph.backends.terms import Assessment
 

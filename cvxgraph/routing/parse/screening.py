@@ -5,7 +5,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxgraph.atoms import internals
+from cvxgraph.adapter import internals
 from cvxgraph.atoms.flow_cost import DemandCost
 from cvxgraph.routing.errors import TO_CVXPY, StructureError
 from cvxgraph.routing.parse.parts import Part

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats
-from cvxgraph.atoms.internals import declared_entries
+from cvxgraph.adapter.internals import declared_entries
 from cvxgraph.routing.errors import TO_CVXPY, StructureError
 from cvxgraph.routing.model import Presolved
 from cvxgraph.routing.parse.columns import Columns, is_symmetric

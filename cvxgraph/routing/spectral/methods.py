@@ -9,18 +9,19 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.atoms import internals
+from cvxgraph.adapter import internals
 from cvxgraph.atoms.flow_cost import listed
 from cvxgraph.atoms.resistance import EffectiveResistance
 from cvxgraph.atoms.utility import UtilityAtom
-from cvxgraph.backends.shared.outcome import Dual, Outcome
-from cvxgraph.backends.spectral import integer, solver
+from cvxgraph.backends.problem.outcome import Dual, Outcome
+from cvxgraph.backends.spectral import solve as solver
+from cvxgraph.backends.spectral.integer import solver as integer
 from cvxgraph.backends.status import Reason, Status
 from cvxgraph.domains.checks import warn
 from cvxgraph.domains.memory import require_memory
 from cvxgraph.routing.contract import Answer, Call, Known, report_of
 from cvxgraph.routing.errors import StructureError
-from cvxgraph.routing.geodesic import masked_budgets, no_data
+from cvxgraph.routing.masks import masked_budgets, no_data
 from cvxgraph.routing.parse.columns import check_continuous
 from cvxgraph.routing.parse.whole import KINDS
 from cvxgraph.routing.spectral.mixed import mixed_design

@@ -7,9 +7,9 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.atoms import internals
-from cvxgraph.atoms.no_data import cleaned_weights
-from cvxgraph.backends.spectral.mixed import Derived, MixedDesign
+from cvxgraph.adapter import internals
+from cvxgraph.atoms.inputs.no_data import cleaned_weights
+from cvxgraph.backends.spectral.integer.mixed import Derived, MixedDesign
 from cvxgraph.routing.spectral.model import SpectralModel
 
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from cvxgraph.atoms.no_data import cleaned_weights
+from cvxgraph.atoms.inputs.no_data import cleaned_weights
 from cvxgraph.atoms.utility import UtilityAtom
-from cvxgraph.backends.spectral.instance import Design, Quantity
+from cvxgraph.backends.spectral.model.instance import Design, Quantity
 from cvxgraph.domains.checks import first_entry
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing.errors import StructureError
-from cvxgraph.routing.geodesic import no_data
+from cvxgraph.routing.masks import no_data
 from cvxgraph.routing.model import Model, aggregated
 from cvxgraph.routing.parse.columns import Columns
 from cvxgraph.routing.parse.forms import Form

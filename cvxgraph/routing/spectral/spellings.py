@@ -16,12 +16,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.atoms import internals
+from cvxgraph.adapter import internals
 from cvxgraph.atoms.base import GraphAtom
 from cvxgraph.atoms.utility import OF_MATRICES, UtilityAtom
-from cvxgraph.backends.spectral import functions
-from cvxgraph.backends.spectral.extremes import Extremes
-from cvxgraph.backends.spectral.instance import Quantity
+from cvxgraph.backends.spectral.model import functions
+from cvxgraph.backends.spectral.model.extremes import Extremes
+from cvxgraph.backends.spectral.model.instance import Quantity
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing.parse import forms
 from cvxgraph.routing.parse.forms import Form

@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
-from cvxgraph.backends.geodesic import grid_kernels, grid_step, network
-from cvxgraph.backends.geodesic.instance import Field
-from cvxgraph.backends.geodesic.local_step import LocalStep
+from cvxgraph.backends.geodesic.engines.admm import grid_kernels, grid_step
+from cvxgraph.backends.geodesic.engines.admm.local_step import LocalStep
+from cvxgraph.backends.geodesic.model import reduction
+from cvxgraph.backends.geodesic.model.instance import Field
 from cvxgraph.linalg.affine import AffineMap
 from tests.reference import landscape
 
@@ -22,7 +23,7 @@ def started(shape, scheme, real, is_masked):
     field = Field(grid._stencil(), AffineMap(None, np.zeros(grid.size)), supply=np.ones(1))
     if is_masked:
         cells = np.flatnonzero(~mask)
-        field = network.between(field, cells[:3], cells[-4:], connected=False).field
+        field = reduction.between(field, cells[:3], cells[-4:], connected=False).field
     steps = LocalStep(field), grid_step.GridStep(field.stencil)
     steps[1].set_precision(real)
     potential = rng.standard_normal(field.stencil.num_nodes)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
-from cvxgraph.backends.geodesic import ellipsoids
+from cvxgraph.backends.geodesic.gauges import ellipsoids
 from cvxgraph.linalg.symmetric import pack, unpack
 from tests.reference import assert_encloses, difference, flat, landscape
 

@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
-from cvxgraph.backends.geodesic import coarse_grid, drift, finish
-from cvxgraph.backends.geodesic.eliminated import Eliminated
+from cvxgraph.backends.geodesic.engines import conic
+from cvxgraph.backends.geodesic.engines.admm import primal_weight
+from cvxgraph.backends.geodesic.engines.admm.reduced import Eliminated
+from cvxgraph.backends.geodesic.model import coarse_grid
 from tests.reference import landscape
 
 
@@ -67,10 +69,10 @@ def test_ends_in_one_block_get_no_coarse_start(monkeypatch):
 
 
 def test_late_penalties_reach_eight_digits_in_under_half_the_steps(monkeypatch):
-    monkeypatch.setattr(finish, "cost", lambda instance: np.inf)
+    monkeypatch.setattr(conic, "cost", lambda instance: np.inf)
     problem = delay((20, 20), "upwind", "rough")
     found = report(problem, tol=1e-8)
-    monkeypatch.setattr(drift, "LATE", np.inf)
+    monkeypatch.setattr(primal_weight, "LATE", np.inf)
     with pytest.warns(UserWarning, match="max_iters"):
         problem.solve(method="gdmp_admm", tol=1e-8, max_iters=2 * found.history[-1].iteration)
     assert found.upper_bound == pytest.approx(problem.solve(solver=cp.CLARABEL), rel=1e-6)

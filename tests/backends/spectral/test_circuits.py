@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
-from cvxgraph.backends.shared.loop import Loop
+from cvxgraph.backends.engines.loop import Loop
 from tests.resistors import by_dense_solve, faces, in_stock_cvxpy
 
 MASK = np.zeros((5, 6), bool)

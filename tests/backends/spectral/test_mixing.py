@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
-from cvxgraph.backends.spectral import interior, low_rank, steering
+from cvxgraph.backends.spectral.bounds import steering
+from cvxgraph.backends.spectral.engines import burer_monteiro, sdp
 from cvxgraph.linalg import dense_newton
 from tests.atoms.test_mixing import KITE, by_numpy
 from tests.backends.spectral.test_relaxation import assert_optimal
@@ -73,8 +74,8 @@ def test_models_and_duals_agree_with_stock_cvxpy(name):
 
 @pytest.mark.parametrize("name", ["chain", "free", "sparse", "least effort"])
 def test_the_method_for_large_graphs_agrees_too(name, monkeypatch):
-    monkeypatch.setattr(interior, "_MOST_NODES", 0)
-    monkeypatch.setattr(low_rank, "_FEWEST_NODES", 0)
+    monkeypatch.setattr(sdp, "_MOST_NODES", 0)
+    monkeypatch.setattr(burer_monteiro, "_FEWEST_NODES", 0)
     monkeypatch.setattr(steering, "_MOST_NODES", 0)
     problem, reference = twins(name)
     problem.solve(method="spectral", max_iters=25)  # too few to reach the finish

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
-from cvxgraph.backends.spectral import interior
+from cvxgraph.backends.spectral.engines import sdp
 from tests.atoms.test_spectral import ATOMS
 from tests.reference import landscape
 
@@ -170,7 +170,7 @@ def test_duals_match_clarabel(name, atom):
 
 @pytest.mark.parametrize("name", ["budget", "degrees", "least cost"])
 def test_gradient_steps_agree_where_the_interior_point_method_is_out_of_reach(name, monkeypatch):
-    monkeypatch.setattr(interior, "_MOST_NODES", 0)
+    monkeypatch.setattr(sdp, "_MOST_NODES", 0)
     problem, reference = twins(MODELS[name], LAMBDA, 1)
     problem.solve(method="spectral")
     assert_optimal(problem, reference.value)

@@ -4,9 +4,9 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxgraph.backends.interior import path
-from cvxgraph.backends.interior.lifting import Lifting
-from cvxgraph.backends.shared.instance import Instance
+from cvxgraph.backends.engines import interior
+from cvxgraph.backends.engines.lifting import Lifting
+from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.terms import Cost, Elementwise, Limit, coupled, scalars
 from cvxgraph.backends.terms.sublevel import Sublevel
 from cvxgraph.linalg.affine import AffineMap
@@ -103,7 +103,7 @@ def test_the_cones(name, use):
     best = cp.Problem(cp.Maximize(gain @ v - cost), [*limits, v >= -1, v <= 2]).solve(cp.CLARABEL)
     box = Polytope.box(np.full(v.size, -1.0), np.full(v.size, 2.0))
     lifting = Lifting(Instance(box, -gain, terms=[term]), np.ones(v.size))
-    solution = next(s for s in path.iterates(lifting.program()) if s.progress < 1e-8)
+    solution = next(s for s in interior.iterates(lifting.program()) if s.progress < 1e-8)
     x, (dual,) = lifting.design(solution), lifting.multipliers(solution).terms
     assert gain @ x - term.assess(x).cost == pytest.approx(best, abs=1e-4)
     bound = term.conjugate(dual) + np.maximum(dual - gain, 2 * (gain - dual)).sum()

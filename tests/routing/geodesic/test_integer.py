@@ -7,7 +7,7 @@ import pytest
 
 import cvxgraph as cg
 from cvxgraph.backends.geodesic.integer import pool
-from cvxgraph.routing import handover
+from cvxgraph.routing.generic import handover
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 TWO_STAGES = cg.Graph([(0, 1), (0, 1), (1, 2), (1, 2)])

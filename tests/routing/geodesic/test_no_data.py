@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
-from cvxgraph.routing import handover
+from cvxgraph.routing.generic import handover
 
 MASK = np.zeros((4, 4), dtype=bool)
 MASK[0, 3] = True

@@ -10,7 +10,7 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.transforms.partial_optimize import partial_optimize
 
 import cvxgraph as cg
-from cvxgraph.atoms import internals
+from cvxgraph.adapter import internals
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 SQUARE = cg.Graph([(0, 1), (1, 3), (0, 2), (2, 3)])

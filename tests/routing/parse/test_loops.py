@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
-from cvxgraph.atoms import internals
+from cvxgraph.adapter import internals
 from cvxgraph.routing.parse import forms, loops
 from cvxgraph.routing.parse.columns import Columns
 from cvxgraph.routing.parse.parts import Part

@@ -14,8 +14,8 @@ from cvxgraph.backends.geodesic.integer import diving
 from cvxgraph.backends.geodesic.integer.choices import Choices
 from cvxgraph.backends.geodesic.integer.relaxations import Relaxation, Relaxed
 from cvxgraph.backends.geodesic.integer.rows import Box
-from cvxgraph.backends.search.boxes import Branch, box_of, split
-from cvxgraph.backends.search.branch_and_bound import Expansion, Node
+from cvxgraph.backends.mip.boxes import Branch, box_of, split
+from cvxgraph.backends.mip.branch_and_bound import Expansion, Node
 
 _WHOLE, _NEAR = 1e-6, 3e-3  # distances from a whole number
 _ROUGH = 5e-4  # the gap that suffices for a node that will be split anyway

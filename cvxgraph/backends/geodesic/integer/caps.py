@@ -11,14 +11,14 @@ import numpy as np
 
 from cvxgraph._typing import Bools
 from cvxgraph.backends.geodesic import distance
-from cvxgraph.backends.geodesic.instance import FieldInstance
 from cvxgraph.backends.geodesic.integer.choices import Choices
 from cvxgraph.backends.geodesic.integer.demands import Demands
 from cvxgraph.backends.geodesic.integer.relaxations import within
 from cvxgraph.backends.geodesic.integer.rows import Box, Rows
+from cvxgraph.backends.geodesic.model.instance import FieldInstance
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.options import Options
-from cvxgraph.backends.shared import guess
+from cvxgraph.backends.problem import guess
 
 _MARGIN = 2  # far more than rounding needs
 _ENDLESS = 1e100

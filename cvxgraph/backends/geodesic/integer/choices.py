@@ -12,13 +12,14 @@ import numpy as np
 
 from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.certificates.incumbent import FEASIBLE
-from cvxgraph.backends.geodesic import distance, lower
-from cvxgraph.backends.geodesic.instance import FieldInstance
+from cvxgraph.backends.geodesic import distance
+from cvxgraph.backends.geodesic.bounds import lower
 from cvxgraph.backends.geodesic.integer.relaxations import Continuous, Linear, within
 from cvxgraph.backends.geodesic.integer.rows import Box, Rows
+from cvxgraph.backends.geodesic.model.instance import FieldInstance
+from cvxgraph.backends.mip import branch_and_bound
 from cvxgraph.backends.monitor import Monitor
-from cvxgraph.backends.search import branch_and_bound
-from cvxgraph.backends.shared.outcome import Point
+from cvxgraph.backends.problem.outcome import Point
 
 _SMALL = 3000  # arcs; up to here the simplex method is quicker than ADMM even from the start
 _DECIMALS = 4

@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints, Sparse
-from cvxgraph.backends.geodesic import marching
-from cvxgraph.backends.geodesic.instance import Field
 from cvxgraph.backends.geodesic.integer.demands import Route
+from cvxgraph.backends.geodesic.model.instance import Field
+from cvxgraph.backends.network import marching
 
 NEAR = 0.02  # of a distance: routes within about this much of the shortest compete with it
 _DETOUR = 0.05  # of a distance: a route goes around any longer delay

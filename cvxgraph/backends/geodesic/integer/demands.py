@@ -15,10 +15,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints, Sparse
-from cvxgraph.backends.geodesic import marching
-from cvxgraph.backends.geodesic.instance import Field
 from cvxgraph.backends.geodesic.integer.choices import Choices
 from cvxgraph.backends.geodesic.integer.rows import SLACK
+from cvxgraph.backends.geodesic.model.instance import Field
+from cvxgraph.backends.network import marching
 from cvxgraph.backends.terms.norms import Largest
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.vectors import ROUNDING

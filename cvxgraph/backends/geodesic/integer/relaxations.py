@@ -9,14 +9,15 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.certificates.duality import is_empty
-from cvxgraph.backends.geodesic import admm, finish, min_cost
-from cvxgraph.backends.geodesic.instance import FieldInstance
+from cvxgraph.backends.cones import barriers
+from cvxgraph.backends.engines.lifting import Lifting
+from cvxgraph.backends.geodesic import solve
+from cvxgraph.backends.geodesic.engines import conic, min_cost_flow
 from cvxgraph.backends.geodesic.integer.rows import Box
-from cvxgraph.backends.geodesic.weight_space import WeightSpace
-from cvxgraph.backends.interior import barriers
-from cvxgraph.backends.interior.lifting import Lifting
+from cvxgraph.backends.geodesic.model.instance import FieldInstance
+from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
-from cvxgraph.backends.shared.outcome import Outcome
+from cvxgraph.backends.problem.outcome import Outcome
 from cvxgraph.runtime.highs import LinearProgram
 from cvxgraph.runtime.simplex import Simplex
 
@@ -60,8 +61,8 @@ class Continuous:
         if is_empty(instance.polytope):
             return Outcome.infeasible("no point within the bounds meets the budgets")
         if (space := _flow_space(instance)) is not None:
-            return min_cost.solve(instance, space, side)
-        outcome = admm.solve(instance, side, self._state)
+            return min_cost_flow.solve(instance, space, side)
+        outcome = solve.solve(instance, side, self._state)
         self._state = outcome.state
         return outcome
 
@@ -89,9 +90,9 @@ class Linear:
     """
 
     def __init__(self, instance: FieldInstance, whole: Bools, monitor: Monitor) -> None:
-        self._monitor, self._statement = monitor, _Statement(instance, finish.magnitudes(instance))
+        self._monitor, self._statement = monitor, _Statement(instance, conic.magnitudes(instance))
         statement, polytope = self._statement, instance.polytope
-        self._potentials = [finish.add_field(statement, f).potential for f in instance.fields]
+        self._potentials = [conic.add_field(statement, f).potential for f in instance.fields]
         program = statement.program()
         self.applies = all(isinstance(cone, barriers.Orthant) for cone, _ in program.cones)
         if not self.applies:

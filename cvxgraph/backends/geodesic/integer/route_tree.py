@@ -16,7 +16,7 @@ from cvxgraph.backends.geodesic.integer import covering
 from cvxgraph.backends.geodesic.integer.choices import Choices
 from cvxgraph.backends.geodesic.integer.pool import Pool
 from cvxgraph.backends.geodesic.integer.rows import SLACK
-from cvxgraph.backends.search.branch_and_bound import Expansion, Node
+from cvxgraph.backends.mip.branch_and_bound import Expansion, Node
 
 _SLICE = 1_000_000  # entries read in one expansion, which takes some milliseconds
 _SWEEP, _PER_ARC = 50_000, 20  # the same measure, for weighing a choice

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Sparse
-from cvxgraph.backends.geodesic.instance import FieldInstance
-from cvxgraph.backends.search.boxes import whole_above, whole_below
+from cvxgraph.backends.geodesic.model.instance import FieldInstance
+from cvxgraph.backends.mip.boxes import whole_above, whole_below
 from cvxgraph.backends.terms import Cones, Linear, Term
 
 SLACK = 1e-9  # of a row's terms: more than a point that counts as feasible may break it by

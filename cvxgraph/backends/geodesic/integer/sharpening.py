@@ -12,10 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.geodesic.instance import FieldInstance
 from cvxgraph.backends.geodesic.integer.choices import Choices
 from cvxgraph.backends.geodesic.integer.relaxations import Continuous, Relaxed
 from cvxgraph.backends.geodesic.integer.rows import Box
+from cvxgraph.backends.geodesic.model.instance import FieldInstance
 
 _SMOOTHING = 0.05  # added to a share, so that the slope at 0 is finite
 _STEPS = 25  # of ADMM; the tangent moves on before a solve could settle

@@ -6,7 +6,6 @@ from collections.abc import Callable
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats
-from cvxgraph.backends.geodesic.instance import FieldInstance
 from cvxgraph.backends.geodesic.integer import diving, heuristics
 from cvxgraph.backends.geodesic.integer.branching import RelaxationTree
 from cvxgraph.backends.geodesic.integer.choices import Choices
@@ -15,11 +14,12 @@ from cvxgraph.backends.geodesic.integer.pool import Pool
 from cvxgraph.backends.geodesic.integer.relaxations import Continuous, Relaxation
 from cvxgraph.backends.geodesic.integer.route_tree import RouteTree
 from cvxgraph.backends.geodesic.integer.rows import Box, Rows
+from cvxgraph.backends.geodesic.model.instance import FieldInstance
+from cvxgraph.backends.mip.branch_and_bound import Node, search
+from cvxgraph.backends.mip.ending import ending
 from cvxgraph.backends.monitor import Monitor
-from cvxgraph.backends.search.branch_and_bound import Node, search
-from cvxgraph.backends.search.ending import ending
-from cvxgraph.backends.shared import guess
-from cvxgraph.backends.shared.outcome import Outcome
+from cvxgraph.backends.problem import guess
+from cvxgraph.backends.problem.outcome import Outcome
 from cvxgraph.backends.status import Status
 
 # Steps of ADMM, whose bound holds wherever it stops.

@@ -1,0 +1,1 @@
+"""Every use of cvxpy's internals."""

@@ -1,0 +1,1 @@
+"""Checking and cleaning the arguments of the atoms."""

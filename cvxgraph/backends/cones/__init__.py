@@ -1,0 +1,1 @@
+"""Conic programs, as the interior point method takes them."""

@@ -1,0 +1,1 @@
+"""The loop that runs an engine, and the parts of engines that the families share."""

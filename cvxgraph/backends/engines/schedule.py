@@ -1,0 +1,60 @@
+"""When ADMM refits its penalties, and when it stops to prove bounds.
+
+Each costs as much as five to ten steps, so both grow rarer. The schedule never reads the clock:
+the same call must give the same answer.
+"""
+
+import math
+
+from cvxgraph.backends.geodesic.engines.admm import primal_weight
+
+_UNSETTLED = 4.0  # penalties that moved by this factor are refitted soon
+_MOST_HURRIED = 40  # ADMM converges only if the penalties stop changing
+_LEAST_WAIT = 6
+_WARM_REFIT = 8
+
+
+class Schedule:
+    """``spacing`` is the ratio of one refit's step to the last one's.
+
+    If the solve is ``watched`` through a callback, checks come at least every 20% of the steps.
+    If it ``drifts``, late refits follow ``drift``, and come more often.
+    """
+
+    def __init__(
+        self, tol: float, spacing: float, *, warm: bool, watched: bool, drifts: bool = False
+    ) -> None:
+        self._tol, self._spacing, self._watched = tol, spacing, watched
+        self.next_rebalance = _WARM_REFIT if warm else 4
+        self.next_check = 5 if watched else min(22 if warm else 40, math.ceil(1.5 / math.sqrt(tol)))
+        self.expected_gap = min(3 * tol, 1e-2)
+        self._hurried, self._drifts = 0, drifts
+
+    def after_coarse_start(self, levels: int) -> None:
+        """The penalties are as good as warm ones, but the details still have to settle.
+
+        The more ``levels`` lie below a grid, the less it differs from the next.
+        """
+        self.next_rebalance = _WARM_REFIT
+        if levels > 1:
+            self.hasten()
+
+    def hasten(self) -> None:
+        """With a good point in hand, only the dual bound has to arrive, which it does sooner."""
+        self.next_check = math.ceil(0.75 * self.next_check)
+
+    def rebalanced(self, iteration: int, move: float) -> None:
+        is_late = self._drifts and iteration >= primal_weight.LATE
+        self.next_rebalance = math.ceil(
+            (primal_weight.SPACING if is_late else self._spacing) * iteration
+        )
+        if move >= _UNSETTLED and self._hurried < _MOST_HURRIED:
+            self._hurried += 1
+            self.next_rebalance = min(self.next_rebalance, iteration + 10 + 2 * self._hurried)
+
+    def checked(self, iteration: int, gap: float) -> None:
+        """Aim for the step at which the gap meets tol. It falls a bit faster than 1 / steps^2."""
+        growth = 1.06 * (max(gap, 0) / self._tol) ** 0.45 if gap < math.inf else 2.0
+        growth = min(max(growth, 1.15), 1.2 if self._watched else 2.2 if iteration <= 40 else 1.5)
+        self.next_check = max(math.ceil(growth * iteration), iteration + _LEAST_WAIT)
+        self.expected_gap = max(self._tol, min(gap, 1e-2) / growth**2)

@@ -1,0 +1,78 @@
+"""Flows that prove a better bound than ADMM's own, which never leaves a bad route entirely."""
+
+import numpy as np
+
+from cvxgraph._typing import Floats, Ints
+from cvxgraph.backends.geodesic.bounds import repair
+from cvxgraph.backends.geodesic.model.instance import Field
+from cvxgraph.backends.network import marching
+from cvxgraph.backends.network.marching import NO_ARC
+from cvxgraph.projections.polytope import Polytope
+from cvxgraph.runtime.jit import lean
+
+
+def free_route(field: Field, polytope: Polytope) -> Floats | None:
+    """Return a unit flow through weights that must all be zero, if there is one."""
+    assert field.target is not None
+    most = field.weights.range(polytope.lower, polytope.implied_upper)[1]
+    lengths = field.stencil.spread((most > 0).astype(float))
+    front = marching.shortest_paths(field.stencil, lengths, np.array([field.ground]), np.zeros(1))
+    return front.unit_flow(field.target) if front.time[field.target] == 0 else None
+
+
+def uphill(field: Field, weights: Floats, potential: Floats, flow: Floats) -> Floats:
+    """Return a unit flow that branches as ``flow`` does, but only follows the arrival time.
+
+    That removes the trickle through walls, which costs far more than its size.
+    """
+    stencil, front = field.stencil, repair.sweep_near(field, weights, potential)
+    mass, traced = np.zeros(stencil.num_nodes), np.zeros(stencil.num_arcs)
+    mass[field.target] = 1
+    _trace(
+        *marching.incident_arcs(stencil, True),
+        stencil.tail,
+        stencil.head,
+        stencil.one_sided,
+        front.order,
+        front.rank(),
+        front.via,
+        stencil.scaled(flow.copy()),
+        mass,
+        traced,
+    )
+    return stencil.scaled(traced, -1)
+
+
+@lean
+def _trace(
+    start: Ints,
+    arcs: Ints,
+    tail: Ints,
+    head: Ints,
+    one_sided: bool,
+    order: Ints,
+    rank: Ints,
+    via: Ints,
+    flow: Floats,
+    mass: Floats,
+    traced: Floats,
+) -> None:
+    for position in range(order.size - 1, -1, -1):
+        node = order[position]
+        if mass[node] == 0 or via[node] == NO_ARC:
+            continue
+        total = 0.0
+        for arc in arcs[start[node] : start[node + 1]]:
+            if rank[tail[arc] ^ head[arc] ^ node] < position:
+                if head[arc] == node:
+                    traced[arc] = max(flow[arc], 0.0)
+                elif not one_sided:
+                    traced[arc] = min(flow[arc], 0.0)
+                total += abs(traced[arc])
+        if total == 0:
+            traced[via[node]], total = 1.0 if head[via[node]] == node else -1.0, 1.0
+        for arc in arcs[start[node] : start[node + 1]]:
+            other = tail[arc] ^ head[arc] ^ node
+            if rank[other] < position:
+                traced[arc] = traced[arc] / total * mass[node]
+                mass[other] += abs(traced[arc])

@@ -1,0 +1,1 @@
+"""ADMM between slopes and potentials, in its three forms."""

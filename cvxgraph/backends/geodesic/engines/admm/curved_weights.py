@@ -1,0 +1,107 @@
+"""The local step of the eliminated ADMM under separable costs and limits.
+
+    minimise  sum((sizes - w(x))_+^2 / inverse penalty) / 2 + costs(x)   within the limits
+
+A cost may prefer a weight above the size of its slopes, so the pull acts from below only. A
+slight pull towards the last x keeps the solution unique.
+"""
+
+import numpy as np
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.geodesic.engines.admm.state import GivenWeightsState
+from cvxgraph.backends.geodesic.model.instance import FieldInstance
+from cvxgraph.backends.problem import guess
+from cvxgraph.backends.terms.settle import Pull
+from cvxgraph.linalg.vectors import ROUNDING
+
+_INERTIA = 0.01
+_FIRST_ERROR = 0.1
+
+
+class CurvedWeights:
+    """``weights`` are those of the latest x."""
+
+    def __init__(self, instance: FieldInstance, x: Floats) -> None:
+        separable = instance.separable
+        assert separable is not None
+        self._separable, self._map, self._x = separable, instance.fields[0].weights, x
+        self._previous, self._prices = x.copy(), separable.no_prices()
+        separable.prices = self._prices
+        self.weights = self._weights()
+        self._marginal, self._steps = np.zeros(self.weights.size), 0
+
+    @staticmethod
+    def start(instance: FieldInstance) -> Floats | None:
+        """Return a point that meets every limit, or None if this step does not suit the weights."""
+        if (separable := instance.separable) is None:
+            return None
+        matrix, is_idle = instance.fields[0].weights.sparse, np.ones(instance.size, dtype=bool)
+        is_idle[matrix.indices] = False
+        if not np.isfinite(separable.lower[is_idle]).all():
+            return None
+        if any(not is_idle[returns.spent].all() for returns in separable.returns.values()):
+            return None
+        point = guess.design(instance.polytope)
+        for returns in separable.returns.values():
+            returns.buy(point)
+        x, prices = np.clip(point, separable.lower, separable.upper), separable.no_prices()
+        prices.values[-1] = 0
+        pull = Pull(point := x.copy(), np.abs(x) + (np.abs(x).mean() or 1.0), point)
+        return x if separable.project(pull, prices, x, ROUNDING) else None
+
+    def resume(self, earlier: object) -> None:
+        assert isinstance(earlier, CurvedWeights)
+        if earlier._prices.values.size == self._prices.values.size:
+            self._separable.prices = self._prices = earlier._prices
+        np.clip(earlier._x, self._separable.lower, self._separable.upper, out=self._x)
+        self._marginal, self._steps = earlier._marginal, earlier._steps
+
+    def update(self, state: GivenWeightsState, accuracy: float) -> None:
+        is_paired = state.field.stencil.paired
+        # ADMM converges under errors whose sum is finite. A threshold would magnify them.
+        if accuracy > ROUNDING and not self._separable.has_threshold:
+            self._steps += 1
+            accuracy = max(accuracy, _FIRST_ERROR * self._steps**-1.5)
+        if is_paired:
+            state.correct_ridges(self._marginal)
+        self._previous[:] = self._x
+        pull = self._pull(state.sizes, state)._replace(above=0.0, inertia=_INERTIA)
+        self._separable.project(pull, self._prices, self._x, accuracy)
+        self.weights = self._weights()
+        if is_paired:
+            np.subtract(state.sizes, self.weights, out=self._marginal)
+            np.maximum(self._marginal, 0, out=self._marginal)
+            self._marginal /= state.inverse_penalty
+
+    def multipliers(self, state: GivenWeightsState) -> tuple[Floats, list[Floats]]:
+        pull = self._pull(state.sizes, state)._replace(above=0.0, inertia=_INERTIA)
+        return self._separable.multipliers(pull, self._prices, self._x)
+
+    def design(self, state: GivenWeightsState, slopes: Floats | None) -> Floats:
+        """Return the latest x, or one that spends the budgets on these slopes instead."""
+        x = self._x
+        if slopes is not None:
+            wanted = np.where(self.weights > state.sizes, np.maximum(self.weights, slopes), slopes)
+            pull, fitted = self._pull(wanted, state), x.copy()
+            if self._map.matrix is not None:
+                is_idle = np.bincount(self._map.matrix.indices, minlength=x.size) == 0
+                pull.point[is_idle] = x[is_idle]
+            if self._separable.exhaust(pull, fitted, ROUNDING):
+                x = fitted
+        return self._separable.design(x)
+
+    def _weights(self) -> Floats:
+        is_x = self._map.matrix is None and not self._map.offset.any()
+        return self._x if is_x else np.maximum(self._map(self._x), 0)
+
+    def _pull(self, sizes: Floats, state: GivenWeightsState) -> Pull:
+        """Restate a pull on the weights as one on x. It leaves an idle variable alone."""
+        matrix, wanted = self._map.matrix, sizes - self._map.offset
+        if matrix is None:
+            return Pull(wanted, state.inverse_penalty, self._previous)
+        fed = slice(None) if matrix.nnz == sizes.size else np.diff(matrix.indptr) > 0
+        own = state.inverse_penalty[fed] / matrix.data**2
+        point, inverse_penalty = self._separable.lower.copy(), np.full(self._x.size, own.mean())
+        point[matrix.indices], inverse_penalty[matrix.indices] = wanted[fed] / matrix.data, own
+        return Pull(point, inverse_penalty, self._previous)

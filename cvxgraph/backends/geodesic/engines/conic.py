@@ -1,0 +1,143 @@
+"""A geodesic problem as cones, for the interior point method that finishes what ADMM cannot."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.cones import barriers
+from cvxgraph.backends.cones.program import Linear, constant, stack
+from cvxgraph.backends.engines.interior import Solution
+from cvxgraph.backends.engines.lifting import Lifting
+from cvxgraph.backends.engines.loop import Loop, Stage, require_finite
+from cvxgraph.backends.geodesic.bounds import upper
+from cvxgraph.backends.geodesic.bounds.lower import complete
+from cvxgraph.backends.geodesic.model.instance import Field, FieldInstance, Iterate
+from cvxgraph.backends.problem import guess, scaling
+from cvxgraph.domains.memory import memory_limit
+from cvxgraph.domains.stencil import Stencil
+from cvxgraph.linalg.laplacian import Pattern
+from cvxgraph.linalg.symmetric import packed_size
+
+_BYTES_PER_ROW = 10_000
+# Forty Newton systems, of which one part grows like an ADMM step, and one like a Poisson factor.
+_STEPS, _STEPS_PER_FILL = 1500, 25
+
+
+class _Lifted(NamedTuple):
+    potential: Linear
+    slopes: Linear
+    links: Linear
+    weights: Linear
+
+
+def cost(instance: FieldInstance) -> float:
+    """Return the work of the finish in ADMM steps, or infinity if it would not fit in memory."""
+    rows = instance.size + sum(term.rows.size for term in instance.terms)
+    rows += sum(field.stencil.num_arcs for field in instance.fields)
+    if _BYTES_PER_ROW * rows > memory_limit():
+        return math.inf
+    try:
+        stencils = [field.stencil for field in instance.fields]
+        factor = sum(
+            Pattern(s.num_nodes, s.tail.astype(int), s.head.astype(int)).work for s in stencils
+        )
+    except MemoryError:
+        return math.inf
+    return _STEPS + _STEPS_PER_FILL * factor / rows
+
+
+def magnitudes(instance: FieldInstance) -> Floats:
+    x = guess.design(instance.polytope)
+    complete(instance, x, [np.zeros(field.stencil.num_nodes) for field in instance.fields])
+    return scaling.magnitudes(instance, x, [field.weights for field in instance.fields])
+
+
+def stage(instance: FieldInstance, loop: Loop) -> Stage:
+    tracker, lifting = loop.tracker, Lifting(instance, magnitudes(instance))
+    fields = [add_field(lifting, field) for field in instance.fields]
+
+    def offer(solution: Solution) -> None:
+        require_finite(solution.point, solution.duals)
+        prices, term_duals = lifting.multipliers(solution)
+        iterate = Iterate(
+            lifting.design(solution),
+            prices,
+            [lifting.value(field.potential, solution.point) for field in fields],
+            [-lifting.multiplier(field.slopes, solution.duals) for field in fields],
+            [-lifting.multiplier(field.links, solution.duals) for field in fields],
+            [lifting.multiplier(field.weights, solution.duals) for field in fields],
+            term_duals,
+        )
+        if tracker.may_be_infeasible:
+            tracker.offer_ray(upper.farkas(instance, iterate))
+        tracker.offer(upper.lagrangian(instance, iterate))
+        tracker.incumbent.offer(iterate.x, iterate.potentials)
+
+    yield from lifting.follow(loop, offer)
+
+
+def add_field(lifting: Lifting, field: Field) -> _Lifted:
+    stencil, weights = field.stencil, lifting.input(lifting.of_x(field.weights))
+    typical = float(lifting.sizes(weights).mean()) or 1.0
+    step = (typical**0.5 if field.is_metric else typical) / max(stencil.scale)
+    nodes = np.delete(np.arange(stencil.num_nodes), field.ground)
+    potential = lifting.unknown(np.full(nodes.size, step)).sums(nodes, stencil.num_nodes)
+    rises = potential[field.link_nodes]
+    if field.link_supply is not None:
+        rises = (field.link_supply[1] * potential[field.link_supply[0]]).sums()
+    slopes, links = lifting.input(potential.mapped(stencil.matrix())), lifting.input(rises)
+    congestion = constant(np.zeros(1))
+    if field.is_metric:
+        _add_metric(lifting, field.side, slopes, weights)
+    elif field.power == 1:
+        _limit_norms(lifting, stencil, field.slope_norm, slopes, weights)
+    else:  # each group costs (q - 1) w (|slopes| / q w)^p
+        q, sizes = field.power, np.full(weights.size, typical)
+        norms, costs = lifting.unknown(sizes), lifting.unknown(sizes)
+        _limit_norms(lifting, stencil, field.slope_norm, slopes, norms)
+        lifting.perspective(barriers.power(q / (q - 1)), costs, weights, 1 / q * norms)
+        congestion = (q - 1) * costs.sums()
+    if field.links_distance:
+        lifting.nonnegative(links - congestion - lifting.x[field.link_columns])
+    else:
+        lifting.zero(links - lifting.x[field.link_columns])
+        lifting.reward(
+            stack([field.supply * potential[field.supply_nodes], -field.coefficient * congestion])
+        )
+    return _Lifted(potential, slopes, links, weights)
+
+
+def _limit_norms(
+    lifting: Lifting, stencil: Stencil, p: float, slopes: Linear, bound: Linear
+) -> None:
+    group = stencil.spread(np.arange(stencil.num_groups))
+    is_each = p == np.inf or stencil.widest == 1
+    if p == 2 and not (is_each or stencil.one_sided):
+        lifting.norms_at_most(slopes, group, bound)
+        return
+    if is_each:
+        sizes, owner = bound, group
+    else:  # a pair of arcs shares one size
+        owner, group = np.arange(stencil.num_arcs) >> stencil.paired, group[:: 1 + stencil.paired]
+        sizes = lifting.unknown(lifting.sizes(bound)[group])
+        if p == 1:
+            lifting.nonnegative(bound - sizes.sums(group, bound.size))
+        else:
+            lifting.norms_at_most(sizes, group, bound)
+    arcs = np.flatnonzero(stencil.present)
+    lifting.nonnegative(stack([sizes, sizes[owner[arcs]] - slopes[arcs]]))
+    if not stencil.one_sided:
+        lifting.nonnegative(sizes[owner[arcs]] + slopes[arcs])
+
+
+def _add_metric(lifting: Lifting, side: int, slopes: Linear, metric: Linear) -> None:
+    """Require [[W, g], [g', 1]] >> 0 in each group."""
+    count = slopes.size // side
+    row, column = np.triu_indices(side + 1)
+    entry = np.arange(count * packed_size(side + 1)).reshape(count, -1)
+    places = entry[:, column < side], entry[:, (column == side) & (row < side)], entry[:, -1]
+    parts = stack([metric, 2**0.5 * slopes, constant(np.ones(count))])
+    order = np.argsort(np.concatenate([place.ravel() for place in places]))
+    lifting.spectral(barriers.Spectral(side + 1, count), parts[order])

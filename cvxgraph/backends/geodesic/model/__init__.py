@@ -1,0 +1,1 @@
+"""A geodesic problem as arrays, and its restatements."""

@@ -1,0 +1,115 @@
+"""The same design problem on a grid of larger cells, roughly: ``nested`` only starts from it.
+
+A block of cells has one weight, between the means of their bounds, and pays what they all would.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from cvxgraph._typing import Bools, Floats, Ints
+from cvxgraph.backends.geodesic.model import reduction
+from cvxgraph.backends.geodesic.model.instance import Field, FieldInstance
+from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
+from cvxgraph.domains.grid import Grid
+from cvxgraph.domains.stencil import Stencil
+from cvxgraph.linalg.affine import AffineMap
+from cvxgraph.projections.polytope import Polytope
+
+_SIDE = 2  # fine cells along each axis of a block
+_FEWEST_CELLS = 60_000  # on a smaller grid, the start costs as much as it saves
+
+
+@dataclass(frozen=True)
+class CoarseGrid:
+    """Each cell of ``instance`` is a block of fine cells. ``block`` gives each fine cell's."""
+
+    instance: FieldInstance
+    block: Ints
+    count: Floats
+
+    @classmethod
+    def of(cls, field: Field, space: WeightSpace) -> "CoarseGrid | None":
+        """Return None unless this is a large grid under bounds, budgets and prices alone."""
+        cells, stencil = field.stencil.cells, field.stencil
+        if cells is None or space.start is not None or cells.size < _FEWEST_CELLS:
+            return None
+        shape = tuple(math.ceil(side / _SIDE) for side in cells.shape)
+        block = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
+        for axis, side in enumerate(cells.shape):
+            block = block.take(np.arange(side) // _SIDE, axis)
+        block = block.ravel()
+        is_open = _is_open(stencil, cells.shape)
+        count = np.bincount(block, is_open)
+        spacing = [_SIDE / scale for scale in stencil.scale[:: 1 + stencil.paired]]
+        scheme, mask = "upwind" if stencil.paired else "forward", (count == 0).reshape(shape)
+        if mask.all():
+            return None
+        grid = Grid(shape, scheme=scheme, spacing=spacing, mask=mask if mask.any() else None)
+        if (coarse := _on_blocks(field, grid, block, is_open)) is None:
+            return None
+        count = np.maximum(count, 1)
+        ends = np.arange(block.size + 1, dtype=np.int32)
+        spread = sp.csr_array((is_open.astype(float), block.copy(), ends), (block.size, count.size))
+        spread.eliminate_zeros()  # a closed cell's bound may be infinite
+        fine, total = space.polytope, spread.T
+        lower, upper = total @ fine.lower / count, total @ fine.upper / count
+        budgets = sp.csr_array(fine.budgets @ spread)
+        budgets.sort_indices()
+        if not np.diff(budgets.indptr).all():
+            return None
+        polytope = Polytope(lower, upper, budgets, fine.room + budgets @ lower, fine.equal)
+        cost = None if space.cost is None else total @ space.cost
+        return cls(FieldInstance(polytope, cost, fields=[coarse]), block, count)
+
+    def shared(self, flow: Floats) -> Floats:
+        """Return the part of each block's flow that one of its cells carries."""
+        return flow / np.repeat(self.count, flow.size // self.count.size)
+
+    def refined_weights(self, weights: Floats, fine: Polytope) -> Floats:
+        """Raise each fine weight as far above its lower bound as its block's, if it may."""
+        rise = (weights - self.instance.polytope.lower)[self.block]
+        return np.minimum(fine.lower + rise, fine.upper)
+
+
+def _is_open(stencil: Stencil, shape: tuple[int, ...]) -> Bools:
+    """Tell which cells an arc touches. On a forward grid, it may be that of the cell before."""
+    own = stencil.present.reshape(-1, len(stencil.scale)).T
+    is_open: Bools = reduce(np.logical_or, own).copy()
+    if not stencil.paired:
+        for axis, present in enumerate(own):
+            stride = math.prod(shape[axis + 1 :])
+            is_open[stride:] |= present[:-stride]
+    return is_open
+
+
+def _on_blocks(field: Field, grid: Grid, block: Ints, is_open: Bools) -> Field | None:
+    """Return the field on the blocks, or None if they no longer tell its ends apart."""
+    assert field.stencil.cells is not None
+    nodes = field.stencil.cells.ravel()
+    home = np.zeros(field.stencil.num_nodes, block.dtype)
+    home[nodes] = block
+    label = np.arange(grid.size, dtype=np.uint32)
+    if home.size < nodes.size:  # a node of several cells ties their blocks together
+        nodes, block = nodes[is_open], block[is_open]
+        home[nodes] = block
+        apart = home[nodes] != block
+        ties = np.ones(apart.sum()), (block[apart], home[nodes[apart]])
+        part = connected_components(sp.coo_array(ties, (grid.size,) * 2), directed=False)[1]
+        label = label[np.unique(part, return_index=True)[1][part]]
+    supply = np.bincount(label[home[field.supply_nodes]], field.supply, grid.size)
+    coarse = replace(
+        field,
+        stencil=grid._stencil(),
+        weights=AffineMap(None, np.zeros(grid.size)),
+        ground=int(label[home[field.ground]]),
+        supply_nodes=np.flatnonzero(supply),
+        supply=supply[supply != 0],
+        target=None,
+    )
+    reduced = reduction.reduce(coarse, label, connected=grid.mask is None).field
+    return reduced if reduced is not None and reduced.supply.size else None

@@ -1,0 +1,88 @@
+"""An instance with one field, restated with the weights themselves as its variables."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Floats, Sparse
+from cvxgraph.backends.geodesic.engines.admm.curved_weights import CurvedWeights
+from cvxgraph.backends.geodesic.model.instance import FieldInstance
+from cvxgraph.backends.problem import guess
+from cvxgraph.projections.polytope import Polytope
+
+
+@dataclass(frozen=True)
+class WeightSpace:
+    """The weights' own polytope and cost. No budget or cost falls as a weight rises.
+
+    Under separable terms these do not apply: x stays the variable, and ``start`` is a feasible one.
+    """
+
+    polytope: Polytope
+    cost: Floats | None
+    _instance: FieldInstance
+    _inverse: Sparse | None
+    start: Floats | None = None
+
+    @classmethod
+    def of(cls, instance: FieldInstance) -> "WeightSpace | None":
+        """Return None unless each weight rises with a variable of its own, or is fixed."""
+        polytope, cost = instance.polytope, instance.cost
+        if len(instance.fields) != 1 or (field := instance.fields[0]).is_metric:
+            return None
+        if field.link_nodes.size:
+            return None
+        if (matrix := field.weights.matrix) is not None:
+            uses = np.bincount(matrix.indices, minlength=instance.size)
+            if (uses > 1).any() or (np.diff(matrix.indptr) > 1).any() or (matrix.data < 0).any():
+                return None
+        if instance.terms:
+            start = CurvedWeights.start(instance)
+            return None if start is None else cls(polytope, cost, instance, None, start)
+        if not (polytope.is_packing or cls.can_top_up(instance)):
+            return None
+        if cost is not None and (cost < 0).any():
+            return None
+
+        inverse, budgets = None, polytope.budgets
+        rest = guess.least(polytope)
+        if matrix is not None:
+            # An idle variable rests at its lower bound, which it must then have if it is charged.
+            charged = budgets.sum(axis=0) + (0 if cost is None else cost) > 0
+            if (charged & np.isinf(polytope.lower)).any():
+                return None
+            inverse = sp.csr_array(matrix.power(-1).T)
+            budgets = sp.csr_array(budgets @ inverse)
+            budgets.sort_indices()
+            cost = None if cost is None else inverse.T @ cost
+
+        lower, upper = field.weights.range(polytope.lower, polytope.upper)
+        if lower.min() < 0:  # by rounding: the box holds the bound that keeps weights nonnegative
+            lower, upper = np.maximum(lower, 0), np.maximum(upper, 0)
+        limits = polytope.limits
+        if inverse is not None or field.weights.offset.any():
+            room = np.maximum(limits - polytope.budgets @ rest, 0)
+            limits = room + budgets @ lower
+        if not (used := np.diff(budgets.indptr) > 0).all():  # it charges idle variables only
+            limits = np.where(used, limits, 1.0)
+        own = Polytope(lower, upper, budgets, limits, np.zeros(limits.size, dtype=bool))
+        return cls(own, cost, instance, inverse)
+
+    @staticmethod
+    def can_top_up(instance: FieldInstance) -> bool:
+        """One budget that must be spent in full is a mere limit, since more weight never hurts."""
+        polytope = instance.polytope
+        is_one = polytope.limits.size == 1 and bool((polytope.budgets.data > 0).all())
+        return is_one and instance.cost is None
+
+    def design(self, weights: Floats) -> Floats:
+        """Return the x that gives these weights."""
+        original = self._instance.polytope
+        if self.polytope.lower is original.lower:
+            x = weights.copy()
+        else:
+            extra = weights - self.polytope.lower
+            x = guess.least(original) + (extra if self._inverse is None else self._inverse @ extra)
+            np.minimum(x, original.upper, out=x)
+        return guess.nearest(original, x) if original.equal.any() else x

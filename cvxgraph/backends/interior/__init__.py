@@ -1,1 +1,0 @@
-"""The second-order finish: an interior point method for problems on which first-order steps lag."""

@@ -1,0 +1,1 @@
+"""The parts of a mixed-integer search that the families share."""

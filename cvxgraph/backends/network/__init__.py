@@ -1,0 +1,1 @@
+"""Shortest paths, fast marching and flows on a stencil."""

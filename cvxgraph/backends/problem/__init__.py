@@ -1,0 +1,1 @@
+"""What every family's instance and outcome have in common."""

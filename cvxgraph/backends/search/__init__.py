@@ -1,1 +1,0 @@
-"""The exact search that every family of yes-or-no designs shares."""

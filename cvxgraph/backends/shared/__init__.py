@@ -1,1 +1,0 @@
-"""What the geodesic and the spectral back end have in common: all but their atoms."""

@@ -1,0 +1,1 @@
+"""Both bounds of a spectral problem."""

@@ -1,0 +1,98 @@
+"""Mending a cut so that it bounds weights which nothing else limits.
+
+Where a column is free, the dual bound is finite only if its reduced cost is exactly zero, and no
+price can see to that. So the cut's matrix Y is changed instead. The entry -d / 2 at an edge adds d
+to that edge's slope and to no other. The eigenvalues of the new Y then say what it proves.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Floats, Ints, Sparse
+from cvxgraph.backends.certificates.duality import Lagrangian
+from cvxgraph.backends.certificates.repair import least_change
+from cvxgraph.backends.problem.instance import Instance
+from cvxgraph.backends.problem.outcome import Dual
+from cvxgraph.backends.spectral.bounds.bounds import Multipliers, lagrangian, reduced_costs
+from cvxgraph.backends.spectral.model.extremes import Extremes
+from cvxgraph.backends.spectral.model.functions import SpectralFunction
+from cvxgraph.backends.spectral.model.instance import Design, Quantity
+from cvxgraph.backends.spectral.oracles.oracle import Cut
+from cvxgraph.linalg import centred
+from cvxgraph.linalg.vectors import ROUNDING
+
+_MOST_NODES = 3000  # for the eigenvalues of a dense Y
+
+
+def steered(design: Design, cuts: list[Cut], dual: Dual) -> list[Cut] | None:
+    """Return cuts that leave no gain on an open side of the box, under ``dual``'s multipliers."""
+    polytope, quantities = design.rest.polytope, design.quantities
+    amounts = dual.gains.links[0] + [quantity.coefficient for quantity in quantities]
+    movable = [k for k, cut in enumerate(cuts) if cut.matrix is not None and amounts[k] > 0]
+    if not movable:
+        return None
+    net = reduced_costs(design, dual)
+    below, above = np.isinf(polytope.lower), np.isinf(polytope.implied_upper)
+    held = np.flatnonzero(design.feeds & (below | above))
+    wrong = np.where(np.where(net > 0, above, below), net, 0.0)[held]
+    if not wrong.any():
+        return None
+    pairs = {k: _pairs(quantities[k]) for k in movable}
+    blocks = [
+        amounts[k] * (edges @ quantities[k].weights.sparse) for k, (_, edges) in pairs.items()
+    ]
+    rows = sp.csr_array(sp.vstack(blocks).T)[held]
+    change = np.zeros(rows.shape[1])
+    for _ in range(3):  # the least change is damped
+        change -= least_change(rows, wrong + rows @ change)
+    changes = np.split(change, np.cumsum([block.shape[0] for block in blocks])[:-1])
+    cuts = list(cuts)
+    for index, own in zip(movable, changes, strict=True):
+        cuts[index] = _moved(quantities[index], cuts[index], *pairs[index], own)
+    return cuts if all(cut.offset < math.inf for cut in cuts) else None
+
+
+def ray(design: Design, x: Floats, cuts: list[Cut], duals: Multipliers) -> Lagrangian | None:
+    """Return multipliers that may prove infeasibility, if these come near to that."""
+    kept = [k for k, term in enumerate(design.rest.terms) if term.is_constraint]
+    rest = Instance(design.rest.polytope, terms=[design.rest.terms[k] for k in kept])
+    bare = Design([replace(quantity, coefficient=0.0) for quantity in design.quantities], rest)
+    duals = duals._replace(terms=[duals.terms[k] for k in kept])
+    dual = lagrangian(bare, x, cuts, duals).estimate()
+    if dual.proven or not dual.bound < 0 or (mended := steered(bare, cuts, dual)) is None:
+        return None
+    return lagrangian(bare, x, mended, duals._replace(prices=dual.prices))
+
+
+def _pairs(quantity: Quantity) -> tuple[Ints, Sparse]:
+    """Return the entries of Y that lie on edges, and the edges of each: parallel ones share it."""
+    low, high = np.sort([quantity.tail, quantity.head], axis=0)
+    edges = np.flatnonzero(low != high)
+    slots, pair = np.unique((low * quantity.size + high)[edges], return_inverse=True)
+    return slots, sp.csr_array((np.ones(edges.size), (pair, edges)), shape=(slots.size, low.size))
+
+
+def _moved(quantity: Quantity, cut: Cut, slots: Ints, edges: Sparse, change: Floats) -> Cut:
+    function, size = quantity.function, quantity.size
+    assert cut.matrix is not None and isinstance(function, SpectralFunction)
+    row, column = np.divmod(slots, size)
+    if size <= _MOST_NODES:
+        update, idle = np.zeros((size, size)), np.eye(size)
+        update[row, column] = update[column, row] = -change / 2
+        # I plus the adjacency matrix has no slope on any edge, so it can restore the trace.
+        idle[row, column] = idle[column, row] = 1
+        if isinstance(function, Extremes) and not function.is_two_sided and not idle.all():
+            update += update.sum() / (size**2 - idle.sum()) * idle
+        scale, offset = function.bound(np.linalg.eigvalsh(centred.reduced(cut.matrix() + update)))
+    elif isinstance(function, Extremes) and function.is_two_sided:
+        # The lengths of the update's rows add up to at least its nuclear norm.
+        lengths = np.bincount(np.r_[row, column], np.tile(change**2, 2)) ** 0.5 / 2
+        scale = 1 / (1 + lengths.sum())
+        offset = scale * (cut.offset - function.centre * change.sum() / size)
+    else:
+        return cut
+    slope = cut.slope + change @ edges
+    return Cut(scale * np.where(np.abs(slope) > ROUNDING * np.abs(cut.slope), slope, 0), offset)

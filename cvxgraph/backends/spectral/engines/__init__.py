@@ -1,0 +1,1 @@
+"""The algorithms for a continuous spectral problem."""

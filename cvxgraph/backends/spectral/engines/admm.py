@@ -1,0 +1,163 @@
+"""ADMM for a design whose quantities are all effective resistances. By Dirichlet's principle,
+
+    -R(c)  =  min over potentials of  sum of c * s^2 - 2 * voltage,   with s = the edges' rises.
+
+Split s from the potential, as Benamou and Carlier (J. Optim. Theory Appl. 167, 2015) do for
+transport. Minimising over s leaves a sum over the edges that is smooth even where c is zero, and
+the design takes a step on that. The potential then takes one multigrid cycle, where a true gradient
+would take a whole solve.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.engines.loop import Loop, Stage
+from cvxgraph.backends.engines.schedule import Schedule
+from cvxgraph.backends.geodesic.engines.admm.local_step import RELAXATION
+from cvxgraph.backends.network import flows
+from cvxgraph.backends.spectral.bounds.bounds import Multipliers
+from cvxgraph.backends.spectral.engines import newton
+from cvxgraph.backends.spectral.engines.gradient import Ascent
+from cvxgraph.backends.spectral.model.functions import PairResistance
+from cvxgraph.backends.spectral.model.instance import Design
+from cvxgraph.backends.spectral.oracles.circuit import Currents
+from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
+from cvxgraph.domains.resistors import SOURCE, TARGET
+from cvxgraph.linalg.vectors import dot
+
+_RATIO, _FLOOR = 8.0, 0.1  # a penalty over its edge's conductance, and the share of the mean in it
+_SPACING = 2.0  # of the steps at which the penalties are refitted
+_ROUND = 3  # steps between updates of the multipliers of terms and links
+_INWARD = 0.05  # of tol: the share of the start that keeps a judged point connected
+
+
+def suits(design: Design) -> bool:
+    return all(isinstance(quantity.function, PairResistance) for quantity in design.quantities)
+
+
+def stage(
+    design: Design,
+    loop: Loop,
+    start: tuple[Floats, list[Sample]],
+    inside: Floats | None,
+    judge: Callable[[Floats, list[Cut], Multipliers], None],
+) -> Stage:
+    """``inside`` joins every pair of terminals. It is None if all points do."""
+    tol, quantities, (x, samples) = loop.monitor.options.tol, design.quantities, start
+    splits = [_Split(sample.factor) for sample in samples]
+    del start, samples
+    local: newton.Newton | _Augmented = (
+        newton.Newton(design, [*splits], x)
+        if newton.suits(design)
+        else _Augmented(design, splits, x)
+    )
+    schedule, step = Schedule(tol, _SPACING, warm=False, watched=loop.is_watched), 0
+    schedule.hasten()
+    while step := step + 1:
+        while not local.step():  # growing multipliers may prove that no point is feasible
+            local = _Augmented(design, splits, local.x)
+        x, is_due = local.x, step >= schedule.next_rebalance
+        for quantity, split in zip(quantities, splits, strict=True):
+            split.advance(quantity.weights_at(x), refit=is_due)
+        if is_due:
+            schedule.rebalanced(step, 1.0)
+        if loop.count() or step >= schedule.next_check:
+            pairs = list(zip(quantities, splits, strict=True))
+            if inside is not None and not all(s.can_measure(q.weights_at(x)) for q, s in pairs):
+                x = x + min(_INWARD * tol, 1e-3) * (inside - x)
+            judge(x, [split.cut(q.weights_at(x)) for q, split in pairs], local.multipliers)
+            yield
+            schedule.checked(step, min(loop.tracker.gap, 10 * loop.tracker.estimated_gap))
+
+
+class _Augmented:
+    """The design's step beside any terms, whose multipliers move once a round."""
+
+    def __init__(self, design: Design, splits: list["_Split"], x: Floats) -> None:
+        pairs = zip(design.quantities, splits, strict=True)
+        samples = [split.sample(quantity.weights_at(x)) for quantity, split in pairs]
+        self._ascent, self._steps = Ascent(design, [*splits], x.copy(), samples), 0
+
+    @property
+    def x(self) -> Floats:
+        return self._ascent.here.x
+
+    @property
+    def multipliers(self) -> Multipliers:
+        return self._ascent.multipliers
+
+    def step(self) -> bool:
+        if self._steps:
+            self._ascent.refresh(resample=True, update=not self._steps % _ROUND)
+        self._steps += 1
+        self._ascent.step()
+        self._ascent.step()
+        return True
+
+
+class _Local(NamedTuple):
+    """What ``Ascent`` reads of a factor."""
+
+    weights: Floats
+    resistances: Floats
+
+
+class _Split(Oracle):
+    """One potential's iterate. As an oracle, it is the augmented Lagrangian at its least over s."""
+
+    pattern: Any
+
+    def __init__(self, currents: Any) -> None:
+        assert isinstance(currents, Currents)
+        self.pattern, self.smoothing = currents.pattern, None
+        self._poisson = self.pattern.poisson()
+        self._potential, self._rises = currents.potential.copy(), currents.rises
+        self._fit(currents.weights, self._rises)
+        self._settle()
+
+    def sample(self, weights: Floats) -> Sample:
+        resistances = 1 / (self._penalty + weights)
+        rises = self._z * self._penalty * resistances
+        value = dot(weights * rises, self._z) + self._constant
+        slope = np.square(rises, out=rises)
+        local: Any = _Local(weights, resistances)
+        return Sample(local, value, value, slope, Cut(slope, value - dot(slope, weights)))
+
+    def advance(self, weights: Floats, *, refit: bool) -> None:
+        stencil = self.pattern.stencil
+        rises = self._z * self._penalty / (self._penalty + weights)
+        if refit:
+            self._fit(weights, rises)
+        pull = self._penalty * (2 * rises - self._z - self._rises)
+        self._poisson.improve(self.pattern.supply + flows.inflow(stencil, pull), self._potential)
+        self._rises = stencil.slopes(self._potential)
+        self._z += RELAXATION * (self._rises - rises)
+        self._settle()
+
+    def can_measure(self, weights: Floats) -> bool:
+        """The terminals must be joined, and multigrid is slow unless every edge conducts."""
+        network = self.pattern
+        return bool(network.components(weights)[0] == 1 if network.is_direct else weights.all())
+
+    def cut(self, weights: Floats) -> Cut:
+        """Return the cut of the potential, at the scale that suits these weights best."""
+        squares, voltage = np.square(self._rises), self._voltage
+        scale = voltage / (dot(weights, squares) or voltage or 1.0)
+        squares *= scale**2
+        return Cut(squares, -2 * scale * voltage)
+
+    @property
+    def _voltage(self) -> float:
+        return float(self._potential[SOURCE] - self._potential[TARGET])
+
+    def _fit(self, weights: Floats, rises: Floats) -> None:
+        """Change the penalties, and keep the rises and the currents."""
+        self._penalty = _RATIO * (weights + _FLOOR * weights.mean())
+        self.pattern.conduct(self._poisson, self._penalty)
+        self._z = rises * (1 + weights / self._penalty)
+
+    def _settle(self) -> None:
+        self._constant = -dot(self._penalty, np.square(self._z - self._rises)) - 2 * self._voltage

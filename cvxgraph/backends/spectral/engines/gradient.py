@@ -1,0 +1,240 @@
+"""Projected gradient ascent on an augmented Lagrangian, with Barzilai-Borwein step lengths.
+
+    maximise over the polytope   smoothed utilities - cost @ x - sum of Moreau envelopes
+
+The box and the budgets are met by projection, in the metric of the Hessian's diagonal. Further
+terms and links get multipliers, which ``refresh`` updates. The nonmonotone line search is that of
+Birgin, Martinez and Raydan's spectral projected gradient method.
+"""
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.engines.row_penalties import RowPenalties
+from cvxgraph.backends.spectral.bounds.bounds import Multipliers, link_rows
+from cvxgraph.backends.spectral.model.instance import Design
+from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
+from cvxgraph.backends.spectral.oracles.signed import ExtremesOracle
+from cvxgraph.linalg.vectors import dot
+from cvxgraph.projections.low_rank import newton_step
+
+_MEMORY = 8  # a step must beat the worst of this many values
+_BACKTRACKS = 30
+_SLOPE_FLOOR = 0.3  # of the typical slope, so that an idle edge gets a finite step
+_GROWTH, _LONGEST = 3.0, 1e4
+_STIFFEST = 1e5
+
+
+class Trial(NamedTuple):
+    x: Floats
+    samples: list[Sample]
+    value: float
+    gradient: Floats
+    term_duals: list[Floats]
+    link_duals: Floats
+
+
+class Ascent:
+    def __init__(
+        self, design: Design, oracles: list[Oracle], x: Floats, samples: list[Sample]
+    ) -> None:
+        self.design, self._oracles = design, oracles
+        rest, quantities = design.rest, design.quantities
+        self._term_duals = [np.zeros(term.rows.size) for term in rest.terms]
+        self._link_duals = np.zeros(len(quantities))
+        for index, (quantity, sample) in enumerate(zip(quantities, samples, strict=True)):
+            if quantity.link is not None:
+                x[quantity.link] = quantity.function.sign * sample.value
+                self._link_duals[index] = self._likely_price(index, x, samples)
+        self._least_amounts = 0.03 * self._link_duals
+        for index, oracle in enumerate(oracles):
+            if isinstance(oracle, ExtremesOracle):
+                samples[index] = oracle.smoothed(samples[index])
+        self._prices, self._length = np.zeros(rest.polytope.limits.size), 1.0
+        self._stiffness, self._longest = np.ones(len(rest.terms) + 1), _LONGEST
+        self._motion = np.full(len(rest.terms) + 1, math.inf)
+        self.here = Trial(
+            rest.polytope.clip(x), samples, 0.0, x, self._term_duals, self._link_duals
+        )
+        self.refresh(resample=False, update=False)
+
+    @property
+    def multipliers(self) -> Multipliers:
+        return Multipliers(self._prices.copy(), self.here.term_duals, self.here.link_duals)
+
+    def refresh(self, *, resample: bool, update: bool) -> None:
+        """Refit the metric. With ``update``, first adopt the multipliers that the point implies."""
+        here = self.here
+        if update:
+            self._update()
+        samples = (self._samples(here.x) if resample else None) or here.samples
+        # The smooth minimum lies below the true one, which a link's bound must not pay for.
+        self._lifts = np.array([sample.value - sample.smooth for sample in samples])
+        self._fit(samples)
+        self.here = self._trial(here.x, samples)
+        self._recent = deque([self.here.value], maxlen=_MEMORY)
+
+    def step(self) -> None:
+        here, polytope = self.here, self.design.rest.polytope
+        stiff, inverse_penalty = self._stiff_directions(), self._length * self._inverse_penalty
+        target = newton_step(polytope, here.x, here.gradient, inverse_penalty, stiff, self._prices)
+        if target is None:  # from too far away, cancellation keeps a projection from its accuracy
+            self._longest = max(self._length / 10, 1.0)
+            self._rescale(self._length / 10)
+            return
+        direction, share = target - here.x, 1.0
+        promised = dot(direction, here.gradient)
+        for _ in range(_BACKTRACKS if promised > 0 else 0):
+            x = here.x + share * direction if share < 1 else target
+            if (samples := self._samples(x)) is None:
+                share /= 2
+                continue
+            trial = self._trial(x, samples)
+            if trial.value >= min(self._recent) + 1e-4 * share * promised:
+                break
+            shortfall = here.value + share * promised - trial.value
+            share *= (
+                min(max(share * promised / (2 * shortfall), 0.1), 0.5) if shortfall > 0 else 0.5
+            )
+            if share < 1e-3 and self._oracles[0].pattern.sparse:
+                break  # what is left is the noise of inexact eigenvalues
+        else:
+            return
+        moved, turned = trial.x - here.x, here.gradient - trial.gradient
+        bend = dot(moved, turned) - np.square(moved @ stiff).sum()
+        length = dot(moved, moved / self._inverse_penalty) / bend if bend > 0 else math.inf
+        if stiff.size and share < 1:
+            length = min(length, share * self._length)
+        self._rescale(min(length, _GROWTH * self._length) if stiff.size or bend <= 0 else length)
+        self.here = trial
+        self._recent.append(trial.value)
+
+    def _rescale(self, length: float) -> None:
+        self._length = min(max(length, 1e-8), self._longest)
+
+    def _stiff_directions(self) -> Floats:
+        """Near a repeated eigenvalue, a few directions are far stiffer than a diagonal can say."""
+        columns = [np.empty((self.here.x.size, 0))]
+        for index, (quantity, oracle) in enumerate(
+            zip(self.design.quantities, self._oracles, strict=True)
+        ):
+            mixture, pattern = self.here.samples[index].mixture, oracle.pattern
+            if mixture and oracle.smoothing and oracle.smoothing.is_second_order:
+                amount = quantity.coefficient + self.here.link_duals[index]
+                directions = mixture.stiff_directions(pattern.tail, pattern.head)
+                columns.append(amount**0.5 * quantity.weights.adjoint(directions))
+        return np.hstack(columns)
+
+    def _samples(self, x: Floats) -> list[Sample] | None:
+        pairs = zip(self.design.quantities, self._oracles, strict=True)
+        samples = [oracle.sample(quantity.weights_at(x)) for quantity, oracle in pairs]
+        return None if any(s is None for s in samples) else [s for s in samples if s is not None]
+
+    def _trial(self, x: Floats, samples: list[Sample]) -> Trial:
+        rest = self.design.rest
+        gradient = np.zeros(x.size) if rest.cost is None else -rest.cost
+        value, term_duals, link_duals = dot(gradient, x), [], np.zeros(len(samples))
+        for term, dual, penalty in zip(rest.terms, self._term_duals, self._penalties, strict=False):
+            shifted = term.rows(x) + dual / penalty
+            near = term.prox(shifted, penalty)
+            term_duals.append(dual := penalty * (shifted - near))
+            value -= dot(dual, dual / penalty) / 2
+            value -= 0.0 if term.is_constraint else dot(dual, near) - term.conjugate(dual)
+            gradient -= term.rows.adjoint(dual)
+        for index, (quantity, sample) in enumerate(
+            zip(self.design.quantities, samples, strict=True)
+        ):
+            value += quantity.coefficient * sample.smooth
+            if quantity.link is not None:
+                penalty, sign = self._penalties[-1][index], quantity.function.sign
+                excess = sign * x[quantity.link] - sample.smooth - self._lifts[index]
+                link_duals[index] = max(self._link_duals[index] + penalty * excess, 0)
+                value -= link_duals[index] ** 2 / (2 * penalty)
+                gradient[quantity.link] -= sign * link_duals[index]
+            gradient += (quantity.coefficient + link_duals[index]) * quantity.weights.adjoint(
+                sample.slope
+            )
+        return Trial(x, samples, value, gradient, term_duals, link_duals)
+
+    def _update(self) -> None:
+        """Stiffen each term whose multipliers are not settling."""
+        old, new = (
+            [*self._term_duals, self._link_duals],
+            [*self.here.term_duals, self.here.link_duals],
+        )
+        for index, (before, after, penalty) in enumerate(
+            zip(old, new, self._penalties, strict=True)
+        ):
+            motion = float(np.linalg.norm((after - before) / penalty))
+            if motion > self._motion[index] / 2 and np.linalg.norm(
+                after - before
+            ) > 0.02 * np.linalg.norm(after):
+                growth = 2 if self._stiffness[index] < 8 else 1.2  # stiff terms slow every step
+                self._stiffness[index] = min(growth * self._stiffness[index], _STIFFEST)
+            self._motion[index] = motion
+        self._term_duals, self._link_duals = self.here.term_duals, self.here.link_duals
+
+    def _fit(self, samples: list[Sample]) -> None:
+        rest, quantities, curvatures = self.design.rest, self.design.quantities, []
+        usual = np.abs(self.here.x[self.design.feeds]).sum() / max(self.design.feeds.sum(), 1)
+        for index, (quantity, sample) in enumerate(zip(quantities, samples, strict=True)):
+            amount = quantity.coefficient + max(self._link_duals[index], self._least_amounts[index])
+            if isinstance(oracle := self._oracles[index], ExtremesOracle):
+                curvatures.append(amount * oracle.curvature(sample) + 1e-300)
+                continue
+            matrix = quantity.weights.sparse
+            rate = abs(matrix).sum(axis=1)
+            moving = np.where(
+                rate > 0, sample.factor.weights - np.maximum(quantity.weights.offset, 0), 0
+            )
+            moving = np.abs(moving) + 1e-3 * rate * usual + 1e-300
+            typical = dot(moving, sample.slope) / dot(
+                moving, 1 / np.where(rate > 0, rate, np.inf) + 1e-300
+            )
+            slope = sample.slope + _SLOPE_FLOOR * typical / np.where(rate > 0, rate, np.inf)
+            # The negated Hessian's diagonal; for the connectivity, an estimate.
+            curvature = (
+                amount * (1 + abs(quantity.function.degree)) * slope * sample.factor.resistances
+            )
+            curvatures.append(np.maximum(curvature, 1e-12 * curvature.max() + 1e-300))
+
+        links = link_rows(self.design, [Cut(sample.slope) for sample in samples])
+        further = [term.rows.sparse for term in rest.terms] + [links.sparse]
+        blocks = [quantity.weights.sparse for quantity in quantities] + [
+            sp.eye_array(rest.size),
+            *further,
+        ]
+        ends = np.cumsum([0] + [block.shape[0] for block in blocks])[len(quantities) :]
+        parts = [slice(*ends[k : k + 2]) for k in range(len(further) + 1)]
+        inherited = RowPenalties(
+            parts, [None, *(t.blocks for t in rest.terms), None], np.zeros(ends[-1])
+        )
+        penalty = inherited.fit(sp.vstack(blocks, format="csr"), np.concatenate(curvatures))
+        self._penalties = [
+            s * penalty[rows] for s, rows in zip(self._stiffness, parts[1:], strict=True)
+        ]
+        pulls = sum(
+            rows.power(2).T @ own for rows, own in zip(further, self._penalties, strict=True)
+        )
+        self._inverse_penalty = 1 / (penalty[parts[0]] + pulls)
+
+    def _likely_price(self, index: int, x: Floats, samples: list[Sample]) -> float:
+        """Guess a link's multiplier: its own cost, or the objective's pull over the link's."""
+        rest, quantities = self.design.rest, self.design.quantities
+        quantity, pull = quantities[index], np.zeros(x.size) if rest.cost is None else rest.cost
+        if price := abs(pull[quantity.link]):
+            return float(price)
+        if quantity.required(rest) == -math.inf:  # it is priced through further rows
+            return 1.0
+        for each, sample in zip(quantities, samples, strict=True):
+            pull = pull - each.coefficient * each.weights.adjoint(sample.slope)
+        # At an optimum the two balance on the columns that are off their bounds.
+        room = np.minimum(x - rest.polytope.lower, rest.polytope.upper - x)
+        room = np.where(np.isfinite(room), np.maximum(room, 0), np.abs(x)) * self.design.feeds
+        slope = np.abs(quantity.weights.adjoint(samples[index].slope))
+        return dot(room, np.abs(pull)) / (dot(room, slope) or 1.0) or 1.0

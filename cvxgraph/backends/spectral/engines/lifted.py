@@ -1,0 +1,32 @@
+"""What the finish needs of a quantity that has been stated as cones."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.cones.program import Linear
+from cvxgraph.backends.engines.lifting import Lifting
+from cvxgraph.backends.spectral.model.instance import Quantity
+from cvxgraph.backends.spectral.oracles.oracle import Cut
+
+
+class Lifted(NamedTuple):
+    """Two inputs of the cones. ``cut`` takes the ratio of their multipliers.
+
+    There is no ``level`` if the objective earns the utility itself.
+    """
+
+    argument: Linear
+    level: Linear | None
+    cut: Callable[[Floats], Cut]
+
+
+def add_level(lifting: Lifting, quantity: Quantity, typical: float) -> Linear:
+    """Return the input for a level that the utility, which is about ``typical``, must reach."""
+    if quantity.link is not None:
+        return lifting.input(quantity.function.sign * lifting.x[[quantity.link]])
+    level = lifting.unknown(np.full(1, quantity.function.elasticity(typical, quantity.size)))
+    lifting.reward(quantity.coefficient * level)
+    return lifting.input(level)

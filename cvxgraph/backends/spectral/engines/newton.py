@@ -1,0 +1,126 @@
+"""Steps on a design whose utilities are sums over the edges, so that a diagonal Hessian serves.
+
+    maximise over the polytope   gradient @ d - d @ (Hessian * d) / 2
+    subject to                   each link's utility <= its quantity's tangent at x + d
+
+That is a projection in which the links are a few more budgets, whose prices are their multipliers.
+Terms over the links, such as the worst of several, take a step of linearised ADMM.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.engines.row_penalties import RowPenalties
+from cvxgraph.backends.spectral.bounds.bounds import Multipliers, link_rows
+from cvxgraph.backends.spectral.model.instance import Design
+from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
+from cvxgraph.linalg.vectors import ROUNDING, dot
+from cvxgraph.projections.polytope import Polytope
+
+_TRACE = 1e-6  # of the mean slope, which gives an idle edge a finite step
+_MEMORY = 0.7  # the share of a link's multiplier that the next step's Hessian still counts
+_PROXIMAL = 0.1  # of its natural penalty, which holds back a column that has no curvature
+
+
+def suits(design: Design) -> bool:
+    """No term may touch the weights' columns, and any term takes its scale from the links."""
+    terms, has_links = design.rest.terms, any(q.link is not None for q in design.quantities)
+    return all(has_links and not design.feeds[term.rows.sparse.indices].any() for term in terms)
+
+
+class Newton:
+    def __init__(self, design: Design, oracles: list[Oracle], x: Floats) -> None:
+        self._design, self._oracles, self.x = design, oracles, x
+        quantities, rest = design.quantities, design.rest
+        self._linked = np.flatnonzero([quantity.link is not None for quantity in quantities])
+        self._links = np.array([q.link for q in quantities if q.link is not None], dtype=int)
+        self._prices = np.zeros(rest.polytope.limits.size + self._linked.size)
+        self._term_duals = [np.zeros(term.rows.size) for term in rest.terms]
+        self._amounts = np.array([quantity.coefficient or 1.0 for quantity in quantities])
+        matrices = [quantity.weights.sparse for quantity in quantities]
+        self._sizes = [m if m.data.min(initial=0) >= 0 else abs(m) for m in matrices]
+        self._rates = [matrix.sum(axis=1) for matrix in self._sizes]
+        for index, link in zip(self._linked, self._links, strict=True):
+            x[link] = quantities[index].function.sign * self._sample(int(index)).value
+        self.x = rest.polytope.clip(x)
+
+    @property
+    def multipliers(self) -> Multipliers:
+        count, links = self._design.rest.polytope.limits.size, np.zeros(len(self._oracles))
+        links[self._linked] = self._prices[count:]
+        return Multipliers(self._prices[:count].copy(), list(self._term_duals), links)
+
+    def step(self) -> bool:
+        """Return False, and stay, if no point of the polytope meets the tangents."""
+        gain, inverse_penalty, cuts, scales = self._model()
+        polytope = self._design.rest.polytope
+        if self._linked.size:
+            polytope = self._with_tangents(polytope, cuts)
+            self._step_terms(gain, inverse_penalty, scales[self._linked])
+        x = np.empty(gain.size)
+        if not polytope.project(
+            self.x + inverse_penalty * gain, inverse_penalty, self._prices, x, ROUNDING
+        ):
+            return False
+        self.x, linked = x, self._linked
+        prices = self.multipliers.links[linked]
+        self._amounts[linked] = np.maximum(prices, _MEMORY * self._amounts[linked])
+        return True
+
+    def _sample(self, index: int) -> Sample:
+        sample = self._oracles[index].sample(self._design.quantities[index].weights_at(self.x))
+        assert sample is not None
+        return sample
+
+    def _model(self) -> tuple[Floats, Floats, list[Cut], Floats]:
+        """Return the gradient, the inverse Hessian, and each quantity's tangent and size."""
+        rest, cuts, scales = self._design.rest, [], []
+        gain, pull, bend = np.zeros((3, self.x.size))
+        for index, quantity in enumerate(self._design.quantities):
+            sample, sizes = self._sample(index), self._sizes[index]
+            slope = self._amounts[index] * (sample.slope + _TRACE * sample.slope.mean())
+            pull += (own := sizes.T @ slope)
+            bend += sizes.T @ (self._rates[index] * sample.factor.resistances * slope)
+            if quantity.link is None:
+                gain += own if sizes is quantity.weights.matrix else quantity.weights.adjoint(slope)
+            if self._linked.size:
+                cuts.append(sample.cut)
+                scales.append(dot(sample.slope, sample.factor.weights))
+        # A weight's slope ends up at its price, so take the mean of the curvatures here and there.
+        cost = 0.0 if rest.cost is None else rest.cost
+        price = np.abs(rest.polytope.charges(self.multipliers.prices) + cost)
+        usual = np.full(gain.size, pull.sum() / bend.sum())
+        inverse_penalty = np.divide(pull, bend, out=usual, where=bend > 0)
+        inverse_penalty /= pull + price + _TRACE * pull.mean()
+        return gain - cost, inverse_penalty, cuts, np.array(scales)
+
+    def _with_tangents(self, polytope: Polytope, cuts: list[Cut]) -> Polytope:
+        rows, linked = link_rows(self._design, cuts), self._linked
+        return replace(
+            polytope,
+            budgets=sp.vstack([polytope.budgets, rows.sparse[linked]], format="csr"),
+            limits=np.r_[polytope.limits, -rows.offset[linked]],
+            equal=np.r_[polytope.equal, np.zeros(linked.size, bool)],
+        )
+
+    def _step_terms(self, gain: Floats, inverse_penalty: Floats, scales: Floats) -> None:
+        """Move the terms' multipliers. Complete the model, in place, on the weightless columns."""
+        others, terms = np.flatnonzero(~self._design.feeds), self._design.rest.terms
+        natural = np.zeros(gain.size)
+        natural[self._links] = (self._amounts[self._linked] @ scales) / scales**2
+        blocks = [sp.eye_array(others.size)] * 2 + [t.rows.sparse[:, others] for t in terms]
+        ends = np.cumsum([block.shape[0] for block in blocks])
+        parts = [slice(*ends[k : k + 2]) for k in range(len(terms) + 1)]
+        inherited = RowPenalties(parts, [None, *(t.blocks for t in terms)], np.zeros(ends[-1]))
+        penalty = inherited.fit(sp.vstack(blocks, format="csr"), natural[others])
+        curvature = _PROXIMAL * penalty[parts[0]]
+        for index, (term, rows, block) in enumerate(zip(terms, parts[1:], blocks[2:], strict=True)):
+            own, before = penalty[rows], self._term_duals[index]
+            shifted = term.rows(self.x) + before / own
+            self._term_duals[index] = dual = own * (shifted - term.prox(shifted, own))
+            gain -= term.rows.adjoint(2 * dual - before)
+            curvature += abs(block).T @ (own * abs(block).sum(axis=1))
+        inverse_penalty[others] = 1 / curvature

@@ -1,0 +1,263 @@
+"""A primal-dual interior point method for the extreme eigenvalues of small graphs.
+
+    maximise  coefficients @ t - cost @ x   subject to  +-L(x) + (shift - t) J >= 0  and linear rows
+
+J is the centring matrix, and both lack the last node. Each edge adds a matrix of rank one, so the
+Newton system of the HKM direction is the entrywise product of two Gram matrices. Multiple
+eigenvalues do not slow it. See Helmberg, Rendl, Vanderbei and Wolkowicz (1996).
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.spectral.bounds.bounds import Multipliers
+from cvxgraph.backends.spectral.engines.inequality import Inequality, Levels, cut_of
+from cvxgraph.backends.spectral.model.instance import Design, linear_rows
+from cvxgraph.backends.spectral.oracles.oracle import Cut
+from cvxgraph.backends.terms import Linear
+from cvxgraph.linalg.dense_newton import NewtonSystem
+
+_MOST_NODES, _MOST_COLUMNS = 800, 4000
+_MAX_STEPS = 60
+_TO_BOUNDARY = 0.92
+_CORRECTORS = 3
+_ROUGH_GAP = 5e-4  # relative; down to here a factor in single precision will do
+_BACKTRACK, _BISECTIONS = 0.7, 2
+
+
+class Iterate(NamedTuple):
+    """``value`` and ``gap`` are estimates. The ``certificate`` gives what can prove them."""
+
+    x: Floats
+    value: float
+    gap: float
+    certificate: Callable[[], tuple[list[Cut], Multipliers]]
+
+
+class _State(NamedTuple):
+    """A point, or a direction. ``z`` is x, followed by each t that has no link to stand for it."""
+
+    z: Floats
+    slack: Floats
+    matrices: list[Floats]
+    prices: Floats
+    mixtures: list[Floats]
+    equality_prices: Floats
+
+    def moved(self, step: "_State", primal: float, dual: float) -> "_State":
+        return _State(
+            self.z + primal * step.z,
+            self.slack + primal * step.slack,
+            [a + primal * b for a, b in zip(self.matrices, step.matrices, strict=True)],
+            self.prices + dual * step.prices,
+            [a + dual * b for a, b in zip(self.mixtures, step.mixtures, strict=True)],
+            self.equality_prices + dual * step.equality_prices,
+        )
+
+    @property
+    def gap(self) -> float:
+        return float(self.slack @ self.prices + sum(map(np.vdot, self.matrices, self.mixtures)))
+
+
+def suits(design: Design) -> bool:
+    terms = design.rest.terms
+    if not all(isinstance(term, Linear) for term in terms):
+        return False
+    equalities = sum(term.equal.sum() for term in terms if isinstance(term, Linear))
+    return all(
+        q.function.inequalities is not None
+        and q.size <= _MOST_NODES
+        and max(q.weights.sparse.nnz, design.rest.size, equalities) <= _MOST_COLUMNS
+        for q in design.quantities
+    )
+
+
+def step_work(design: Design) -> float:
+    """Return about the arithmetic of one step."""
+    return design.rest.size**3 / 3 + 30 * sum(q.size**3 for q in design.quantities)
+
+
+def iterates(design: Design, x: Floats, values: list[float]) -> Iterator[Iterate]:
+    """Start at x, whose utilities are ``values``. Ends when rounding errors take over."""
+    program = _Program(design)
+    try:
+        here = program.start(x, values)
+        for _ in range(_MAX_STEPS):
+            here = _step(here, program.newton(here))
+            if not abs(gap := here.gap) + np.abs(here.z).max() < 1e100:
+                return
+            value = program.gain @ here.z + design.rest.constant
+            yield Iterate(here.z[: x.size], value, gap, partial(program.certificate, here))
+    except np.linalg.LinAlgError:
+        return
+
+
+def _step(here: _State, direction: Callable[[float, _State | None], _State]) -> _State:
+    """Predict, and correct for as long as that lengthens the step: the factor is the main cost."""
+    step, gap = direction(0.0, None), here.gap
+    ahead = here.moved(step, *_lengths(here, step, 1.0, 0.5)).gap
+    target = gap * min(max(ahead / gap, 0.1), 1) ** 2
+    lengths = 0.0, 0.0
+    for _ in range(_CORRECTORS):
+        trial = direction(target, step)
+        if sum(longer := _lengths(here, trial, _TO_BOUNDARY, _BACKTRACK)) <= sum(lengths):
+            break
+        step, lengths = trial, longer
+        if min(lengths) >= 0.9 * _TO_BOUNDARY:
+            break
+    if not any(lengths):
+        raise np.linalg.LinAlgError("no step stays inside the cones")
+    return here.moved(step, *lengths)
+
+
+class _Program:
+    def __init__(self, design: Design) -> None:
+        rest, polytope, self._quantities = design.rest, design.rest.polytope, design.quantities
+        self._levels = columns, signs, self.gain, sides, self._caps = Levels.of(design)
+        size, self._blocks = (
+            self.gain.size,
+            [
+                (index, Inequality(quantity, *side, columns[index], signs[index]))
+                for index, quantity in enumerate(design.quantities)
+                for side in sides[index]
+            ],
+        )
+
+        rows, limits, equal = linear_rows(rest)
+        rows.resize(rows.shape[0], size)
+        self._ends = np.cumsum([polytope.limits.size, *(term.rows.size for term in rest.terms)])
+        fixed, capped = polytope.lower == polytope.upper, np.isfinite(self._caps)
+        above = np.flatnonzero(np.isfinite(polytope.upper))
+        below = np.flatnonzero(np.isfinite(polytope.lower) & ~fixed)
+        held = np.r_[columns[capped], above, below]
+        rates = np.r_[signs[capped], np.ones(above.size), -np.ones(below.size)]
+        bounds = sp.csr_array((rates, held, np.arange(held.size + 1)), shape=(held.size, size))
+        rows = sp.csr_array(sp.vstack([rows, bounds]))
+        limits = np.r_[limits, self._caps[capped], polytope.upper[above], -polytope.lower[below]]
+        self._equal = np.r_[equal, np.zeros(capped.sum(), bool), fixed[above], fixed[below]]
+        self._rows, self._limits = rows[~self._equal], limits[~self._equal]
+        self._columns = sp.csr_array(self._rows.T)
+        self._equalities, self._targets = rows[self._equal], limits[self._equal]
+        self._system = NewtonSystem(self._rows, self._equalities)
+        self._degree = self._limits.size + sum(block.side for _, block in self._blocks)
+
+    def start(self, x: Floats, values: list[float]) -> _State:
+        """Return a point that is centred, but need not meet the linear rows."""
+        z = np.r_[x, np.zeros(self.gain.size - x.size)]
+        levels = zip(self._quantities, *self._levels[:2], values, strict=True)
+        for quantity, column, sign, value in levels:
+            room = abs(value) / 2
+            if quantity.function.is_signed:  # its value may be near 0 by chance
+                room = max(room, 0.1 * np.abs(quantity.weights(x)).sum() / quantity.size) or 1.0
+            z[column] = sign * (value - room)
+        typical = np.abs(z) + 0.01 * np.abs(z).mean()
+        slack = np.maximum(self._limits - self._rows @ z, 0.3 * (abs(self._rows) @ typical))
+        slack = np.where(slack > 0, slack, 1.0)
+        matrices = [block.constant + block.apply(z) for _, block in self._blocks]
+        # A quantity's mixtures have a trace of what a unit of it is worth. Too much does less harm.
+        inverses, traces = [_inverse(matrix) for matrix in matrices], np.zeros(len(values))
+        for (index, _), inverse in zip(self._blocks, inverses, strict=True):
+            traces[index] += np.trace(inverse) - inverse.sum() / (len(inverse) + 1)
+        sizes = np.maximum(typical[self._levels.columns], np.abs(values))
+        level = (np.abs(self.gain) @ typical or 1) / (sizes * traces).min()
+        mixtures = [level * inverse for inverse in inverses]
+        return _State(z, slack, matrices, level / slack, mixtures, np.zeros(self._targets.size))
+
+    def newton(self, here: _State) -> Callable[[float, _State | None], _State]:
+        """Return the direction toward a gap, corrected for the last one's second order."""
+        blocks, stiffness = [block for _, block in self._blocks], here.prices / here.slack
+        inverses = [_inverse(matrix) for matrix in here.matrices]
+
+        is_far = here.gap > _ROUGH_GAP * (np.abs(self.gain) @ np.abs(here.z))
+
+        def add_blocks(hessian: Floats) -> None:
+            for block, mixture, inverse in zip(blocks, here.mixtures, inverses, strict=True):
+                block.add_hessian(mixture, inverse, hessian)
+
+        solve = self._system.factor(add_blocks, stiffness, may_be_rough=is_far)
+        miss = self._limits - self._rows @ here.z - here.slack
+        equality_miss = self._targets - self._equalities @ here.z
+        turns = list(inverses)  # the last direction's matrices, each times its inverse
+
+        def direction(gap: float, guess: _State | None) -> _State:
+            target = gap / self._degree
+            mixtures, prices = [target * inverse for inverse in inverses], target / here.slack
+            if guess is not None:
+                for k, mixture in enumerate(mixtures):
+                    mixture -= guess.mixtures[k] @ turns[k]
+                prices -= guess.prices * guess.slack / here.slack
+            force = self.gain - self._columns @ (prices - stiffness * miss)
+            for block, mixture in zip(blocks, mixtures, strict=True):
+                force += block.adjoint(mixture, force.size)
+            z, equality_prices = solve(force, equality_miss)
+            slack, matrices = miss - self._rows @ z, [block.apply(z) for block in blocks]
+            for k, mixture in enumerate(mixtures):
+                turns[k] = matrices[k] @ inverses[k]
+                mixture -= here.mixtures[k] @ turns[k]
+                mixtures[k] = (mixture + mixture.T) / 2 - here.mixtures[k]
+            prices -= stiffness * slack + here.prices
+            equality_prices -= here.equality_prices
+            return _State(z, slack, matrices, prices, mixtures, equality_prices)
+
+        return direction
+
+    def certificate(self, here: _State) -> tuple[list[Cut], Multipliers]:
+        prices = np.empty(self._equal.size)
+        prices[self._equal], prices[~self._equal] = here.equality_prices, here.prices
+        budgets, *terms, of_bounds = np.split(prices, self._ends)
+        of_caps, cuts, links = iter(of_bounds), [], []
+        for index, (quantity, cap) in enumerate(zip(self._quantities, self._caps, strict=True)):
+            pairs = zip(self._blocks, here.mixtures, strict=True)
+            sides = [(b.sign, b.shift, b.root(y)) for (owner, b), y in pairs if owner == index]
+            cut, amount = cut_of(quantity, sides, next(of_caps) if cap < math.inf else 0.0)
+            cuts.append(cut)
+            links.append(0.0 if quantity.link is None else amount)
+        return cuts, Multipliers(budgets, terms, np.array(links))
+
+
+def _inverse(matrix: Floats) -> Floats:
+    factor, failed = lapack.dpotrf(matrix.T, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("a matrix has left its cone")
+    root = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+    return root.T @ root
+
+
+def _lengths(here: _State, step: _State, share: float, shrink: float) -> tuple[float, float]:
+    """Return the primal and the dual step that go about this share of the way to the boundary."""
+    return (
+        share * _longest(here.slack, step.slack, here.matrices, step.matrices, 1 / share, shrink),
+        share * _longest(here.prices, step.prices, here.mixtures, step.mixtures, 1 / share, shrink),
+    )
+
+
+def _longest(
+    vector: Floats,
+    change: Floats,
+    matrices: list[Floats],
+    turns: list[Floats],
+    most: float,
+    shrink: float,
+) -> float:
+    """A few trial factors cost far less than the eigenvalue that gives the exact length."""
+
+    def is_inside(length: float) -> bool:
+        trials = (matrix + length * turn for matrix, turn in zip(matrices, turns, strict=True))
+        return not any(lapack.dpotrf(t.T, True, clean=False, overwrite_a=True)[1] for t in trials)
+
+    low = high = 1 / max(1 / most, -(change / vector).min(initial=0))
+    while not is_inside(low):
+        if low < 1e-6:
+            return 0.0
+        low, high = low * shrink, low
+    for _ in range(_BISECTIONS if low < high else 0):
+        middle = (low + high) / 2
+        low, high = (middle, high) if is_inside(middle) else (low, middle)
+    return low

@@ -1,0 +1,1 @@
+"""Spectral problems with integer variables."""

@@ -1,0 +1,185 @@
+"""Branch and cut: a spectral design as a tree for the shared search.
+
+A node is a box. The outer approximation bounds it, after a few rounds of cuts. Wherever its
+optimum is whole, that choice is judged exactly and cut at. Where only spanning trees are
+affordable, the best tree in the box caps the utility, and is the choice to branch on. A plain
+design values the last few thousand choices of a box all at once.
+"""
+
+import math
+
+import numpy as np
+
+from cvxgraph._typing import Bools, Floats
+from cvxgraph.backends.mip import branch_and_bound
+from cvxgraph.backends.mip.boxes import Branch, box_of, split
+from cvxgraph.backends.mip.branch_and_bound import Expansion, Node
+from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.spectral.integer import complement, enumeration, selection
+from cvxgraph.backends.spectral.integer.completion import Completion
+from cvxgraph.backends.spectral.integer.heuristics import feasibility
+from cvxgraph.backends.spectral.integer.mixed import MixedDesign
+from cvxgraph.backends.spectral.integer.outer import Optimum, OuterApproximation
+from cvxgraph.backends.spectral.integer.selection import Selection
+from cvxgraph.backends.spectral.integer.trees import backbone
+from cvxgraph.backends.spectral.integer.trees.subsets import TreeOptimiser
+from cvxgraph.backends.spectral.model.functions import Connectivity
+from cvxgraph.backends.spectral.model.instance import Quantity
+from cvxgraph.backends.spectral.oracles.oracle import Oracle
+
+_FRACTION = 1e-6
+_ROUNDS, _FRACTIONAL_ROUNDS = 8, 2  # of cuts at one node
+_BRANCH_BYTES = 150
+
+
+class BranchAndCut:
+    """Every graph is connected at the ``centre``. An ``exact`` search optimises larger trees."""
+
+    def __init__(
+        self,
+        mixed: MixedDesign,
+        oracles: list[Oracle],
+        centre: Floats,
+        outer: OuterApproximation,
+        completion: Completion,
+        monitor: Monitor,
+        *,
+        exact: bool,
+    ) -> None:
+        self._mixed, self._centre, self._monitor = mixed, centre, monitor
+        self._outer, self._completion = outer, completion
+        self.node_bytes, self.expansions = _BRANCH_BYTES * (4 + int(mixed.integer.sum())), 0
+        design = mixed.design
+        self._ceilings = np.full(len(design.quantities), np.inf)
+        self._trees: dict[int, TreeOptimiser] = {}
+        self._plain: tuple[Selection, Bools] | None = None
+        self._must_connect: list[tuple[Quantity, Oracle]] = []
+        for index, (quantity, oracle) in enumerate(zip(design.quantities, oracles, strict=True)):
+            if not selection.is_binary(mixed, quantity):
+                continue
+            own, flipped = complement.restated(selection.relaxation_of(mixed, quantity, monitor))
+            if selection.is_plain(mixed) and enumeration.suits(own):
+                self._plain = own, flipped
+            floor = quantity.function.disconnected
+            # If only the utility counts, no disconnected graph can improve on a feasible choice.
+            is_beaten = completion.best is not None and not own.cost.any()
+            if (
+                floor == -math.inf
+                or own.required > floor
+                or (is_beaten and selection.is_plain(mixed))
+            ):
+                self._must_connect.append((quantity, oracle))
+            if backbone.allows_only_trees(own):
+                if TreeOptimiser.suits(quantity, exact=exact):
+                    self._trees[index] = TreeOptimiser(own, flipped)
+                if isinstance(quantity.function, Connectivity):
+                    self._ceilings[index] = backbone.ceiling(own)
+
+    @property
+    def value(self) -> float:
+        return self._completion.value
+
+    def expand(self, node: Node, cutoff: float) -> Expansion:
+        self.expansions += 1
+        mixed, branch, bound = self._mixed, node.state, node.bound
+        lower, upper = box_of(branch, mixed.lower, mixed.upper)
+        is_open = mixed.whole & (lower < upper)
+        if not is_open.any():
+            return Expansion(closed=self._judge(lower))
+        ceilings, tree = self._ceilings.copy(), None
+        for index, optimiser in self._trees.items():
+            ceilings[index], tree = optimiser.best(lower, upper, self._utility(index))
+            if tree is not None:
+                self._judge(tree)
+        if ceilings.min(initial=0) == -math.inf:
+            return Expansion()
+
+        for rounds in range(1, _ROUNDS + 1):
+            found = self._outer.solve(lower, upper, lambda: self._monitor.is_hurried, ceilings)
+            bound = min(bound, mixed.attainable(found.bound))
+            if bound <= self._cutoff or found.x is None or not self._tighten(found.x, rounds):
+                break
+        if bound <= self._cutoff:
+            return Expansion(closed=bound)
+
+        x, closed = found.x, -math.inf
+        if x is not None:
+            branch, closed = self._fix_by_reduced_costs(branch, found, lower, upper)
+            is_open &= lower < upper
+        if not is_open.any():
+            return Expansion([Node(bound, branch)], closed)
+        if (best := self._by_enumeration(lower, upper)) is not None:
+            return Expansion(closed=max(closed, best))
+        if x is None or (tree is not None and np.isclose(found.levels, ceilings, 1e-7, 0).any()):
+            x = np.clip(0.0, lower, upper) if tree is None else tree
+        return Expansion(
+            [Node(bound, part) for part in _parts(branch, x, lower, upper, is_open)], closed
+        )
+
+    @property
+    def _cutoff(self) -> float:
+        return branch_and_bound.cutoff(self.value, self._monitor)
+
+    def _utility(self, index: int) -> float:
+        best = self._completion.best
+        return -math.inf if best is None else float(best.potentials[index][-1])
+
+    def _judge(self, x: Floats) -> float:
+        trial = self._completion.of(x)
+        if trial.proof is not None:
+            self._outer.learn(trial.proof)
+        return trial.upper
+
+    def _by_enumeration(self, lower: Floats, upper: Floats) -> float | None:
+        """Return a bound on a box that holds few choices, if the best of them proves feasible."""
+        if self._plain is None:
+            return None
+        own, flipped = self._plain
+        box = np.where(flipped, 1 - upper, lower), np.where(flipped, 1 - lower, upper)
+        if (x := enumeration.best(own, *box)) is None:
+            return None
+        trial = self._completion.of(complement.flipped(x, flipped))
+        return trial.upper if trial.value > -math.inf else None
+
+    def _tighten(self, x: Floats, rounds: int) -> bool:
+        """Cut the latest optimum off, if that is worth another round."""
+        mixed, outer = self._mixed, self._outer
+        choice = np.where(mixed.whole, np.round(x), x)
+        if np.abs(choice - x).max() > _FRACTION:
+            return outer.separate(x, self._centre, exactly=False) and rounds < _FRACTIONAL_ROUNDS
+        rows = [
+            row
+            for quantity, oracle in self._must_connect
+            for row in feasibility.crossings(quantity, oracle, choice, mixed.binary)
+        ]
+        if rows:
+            return outer.add(rows, if_violated=True)
+        # A costly choice is solved only once cheap cuts have failed to dismiss it.
+        is_cut = outer.separate(choice, self._centre, exactly=not self._completion.is_costly)
+        if not self._completion.is_costly or not is_cut or rounds == _ROUNDS - 1:
+            self._judge(choice)
+        return is_cut
+
+    def _fix_by_reduced_costs(
+        self, branch: Branch | None, found: Optimum, lower: Floats, upper: Floats
+    ) -> tuple[Branch | None, float]:
+        """Fix in the box what cannot move and stay above the cutoff. Bound what that drops."""
+        moved = found.bound - np.abs(found.reduced)
+        fixed = np.flatnonzero(self._mixed.whole & (lower < upper) & (moved <= self._cutoff))
+        for column in fixed:
+            value = lower[column] if found.reduced[column] > 0 else upper[column]
+            lower[column] = upper[column] = value
+            branch = Branch(branch, int(column), float(value), float(value))
+        return branch, float(moved[fixed].max(initial=-math.inf))
+
+
+def _parts(
+    branch: Branch | None, x: Floats, lower: Floats, upper: Floats, is_open: Bools
+) -> tuple[Branch, Branch]:
+    """Split on the most fractional column, or else on one that x uses. More of it goes first."""
+    fraction = np.abs(x - np.round(x))
+    score = np.where(fraction > _FRACTION, 1 + fraction, x > lower)
+    column = int(np.argmax(np.where(is_open, score, -1)))
+    below = np.clip(math.ceil(x[column] - _FRACTION) - 1, lower[column], upper[column] - 1)
+    less, more = split(branch, column, float(below))
+    return more, less

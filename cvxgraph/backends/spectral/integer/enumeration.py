@@ -1,0 +1,69 @@
+"""The best choice in a box that holds few, by valuing them all in one batch.
+
+On a small graph a spectrum takes microseconds, and a node of the search milliseconds.
+"""
+
+import numpy as np
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.spectral.integer.selection import Selection
+from cvxgraph.backends.spectral.model.functions import SpectralFunction
+
+_ENTRIES = 2e6  # of all the Laplacians in a batch
+_MOST_NODES, _MOST_CHOICES = 100, 8192
+_RANGE = 1e4  # of the weights; within it, a dense spectrum shows which graphs are connected
+
+
+def suits(selection: Selection) -> bool:
+    quantity = selection.quantity
+    if not isinstance(quantity.function, SpectralFunction) or quantity.size > _MOST_NODES:
+        return False
+    weights = np.r_[quantity.weights.sparse.data, quantity.weights.offset]
+    weights = weights[weights != 0]
+    return weights.size > 0 and weights.min() > weights.max() / _RANGE
+
+
+def best(selection: Selection, lower: Floats, upper: Floats) -> Floats | None:
+    """Return None if the choices are too many, or if none of them is feasible."""
+    quantity, choices, cost, required = selection
+    function, size = quantity.function, quantity.size
+    assert isinstance(function, SpectralFunction)
+    every = _all(selection, *(np.where(choices.free, end, 0.0) for end in (lower, upper)))
+    if every is None:
+        return None
+    nodes = np.eye(size)
+    edges = nodes[quantity.head] - nodes[quantity.tail]
+    outer = (edges[:, :, None] * edges[:, None, :]).reshape(len(edges), -1)
+    weights = every @ quantity.weights.sparse.T + quantity.weights.offset
+    values = np.linalg.eigvalsh((weights @ outer).reshape(-1, size, size))[:, 1:]
+    is_connected = values[:, 0] > 1e-12 * values[:, -1]
+    utilities = np.full(len(every), function.disconnected)
+    utilities[is_connected] = function.of_eigenvalues(values[is_connected])
+    doubt = 1e-9 * (abs(required) + abs(function.elasticity(required, size)))
+    is_feasible = (utilities > -np.inf) & (utilities >= required - doubt)
+    if not is_feasible.any():
+        return None
+    every, amount = every[is_feasible], quantity.coefficient or float(not cost.any())
+    return every[np.argmax(amount * utilities[is_feasible] - every @ cost)]
+
+
+def _all(selection: Selection, lower: Floats, upper: Floats) -> Floats | None:
+    """Return a row for each choice that meets the linear rows, unless they are too many."""
+    quantity, choices = selection.quantity, selection.choices
+    most = min(_MOST_CHOICES, _ENTRIES / max(quantity.size**2, lower.size, choices.limits.size))
+    columns = np.flatnonzero(lower < upper)
+    if quantity.tail.size * quantity.size**2 > _ENTRIES or columns.size > most:
+        return None
+    loads = choices.rows[:, columns].toarray().T
+    # The room is what each row has left if every undecided column does as it would like.
+    room = (choices.limits - choices.rows @ lower - np.minimum(loads, 0).sum(axis=0))[None]
+    chosen = np.zeros((1, columns.size), dtype=bool)
+    for index, load in enumerate(loads):
+        room = np.r_[room + np.minimum(load, 0), room - np.maximum(load, 0)]
+        chosen = np.r_[chosen, chosen | (np.arange(columns.size) == index)]
+        if (fits := (room >= 0).all(axis=1)).sum() > most:
+            return None
+        room, chosen = room[fits], chosen[fits]
+    every = np.tile(lower, (len(chosen), 1))
+    every[:, columns] = chosen
+    return every if len(every) else None

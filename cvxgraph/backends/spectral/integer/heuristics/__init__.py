@@ -1,0 +1,1 @@
+"""Primal heuristics: they find good assignments, and prove nothing."""

@@ -1,0 +1,70 @@
+"""A first 0/1 choice, or a proof that there is none, where rounding has found neither.
+
+    find x in {0, 1}^n  with  rows @ x <= limits  and  utility(weights(x)) >= required
+
+HiGHS proposes a point that meets the rows. If its graph falls short, rows are added that cut the
+point off and that every good choice meets. If the rows come to contradict each other, there is no
+good choice.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Bools, Floats
+from cvxgraph.backends.spectral.integer.choices import Row, any_flip
+from cvxgraph.backends.spectral.integer.heuristics.exchange import Candidate, Search
+from cvxgraph.backends.spectral.model.instance import Quantity
+from cvxgraph.backends.spectral.oracles.oracle import Oracle
+
+_ROUNDS = 300
+_MARGIN = 1e-6  # a tangent is loosened by this share of its terms, for its rounding errors
+
+
+def restore(search: Search, relaxed: Floats) -> bool:
+    """Look for a ``search.best``. Return False if it is proven that none exists."""
+    cuts: list[Row] = []
+    for _ in range(_ROUNDS):
+        if search.best is not None or search.choices.grace.is_over():
+            break
+        x, bound = search.choices.best(np.where(search.choices.free, relaxed, 0.0), cuts=cuts)
+        if x is None:
+            return bound > -np.inf
+        found = search.evaluate(x)
+        if search.best is None:
+            if not (new := list(_cuts(search, found))):
+                break
+            cuts += new
+    return True
+
+
+def _cuts(search: Search, found: Candidate) -> Iterator[Row]:
+    """Yield nothing for a connected graph that could not be valued: it may be good enough."""
+    quantity, free = search.quantity, search.choices.free
+    if found.sample is None:
+        yield from crossings(quantity, search.oracle, found.x, free)
+        return
+    yield _raising(quantity, found.x, np.ones(quantity.tail.size, dtype=bool), free)
+    cut, weights = found.sample.cut, quantity.weights
+    gains = weights.adjoint(cut.slope)
+    terms = np.r_[cut.slope @ weights.offset, cut.offset, -search.required]
+    margin = _MARGIN * (np.abs(gains).sum() + np.abs(terms).sum())
+    yield Row(sp.csr_array(-gains[None]), terms.sum() + margin)
+
+
+def crossings(quantity: Quantity, oracle: Oracle, x: Floats, free: Bools) -> Iterator[Row]:
+    """If the graph has several parts at x, say for each that some edge must leave it."""
+    pattern = oracle.pattern
+    count, part = pattern.components(quantity.weights_at(x))
+    for label in range(count if count > 2 else count - 1):
+        crossing = (part[pattern.tail] == label) != (part[pattern.head] == label)
+        yield _raising(quantity, x, crossing, free)
+
+
+def _raising(quantity: Quantity, x: Floats, edges: Bools, free: Bools) -> Row:
+    """The utility grows with the weights, so one of these edges must weigh more than at x."""
+    entries = quantity.weights.sparse[edges].tocoo()
+    raises = np.zeros(x.size, dtype=bool)
+    raises[entries.col[entries.data * (1 - 2 * x[entries.col]) > 0]] = True
+    return any_flip(x, raises & free)

@@ -1,0 +1,129 @@
+"""Tabu search for tiny graphs, on which every single exchange can be valued exactly."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxgraph._typing import Floats, Ints
+from cvxgraph.backends.spectral.integer.heuristics.exchange import Candidate, Search
+from cvxgraph.backends.spectral.model.functions import SpectralFunction
+
+_WORK = 2.5e8  # in all: a determinant counts as the square of the size, and a spectrum as five
+_FEWEST_STEPS, _MOST_STEPS = 40, 500
+_TENURE = 2, 7
+_PATIENCE = 5  # steps in which a walk has not improved
+_AGREEMENT = 6  # walks that must find the same best value to end the search early
+
+
+def explore(search: Search, relaxed: Floats) -> None:
+    """Walk from the best choice, and then from others far apart. Do nothing on a larger graph."""
+    quantity, start = search.quantity, search.best
+    if start is None or not isinstance(quantity.function, SpectralFunction):
+        return
+    free, chosen = search.choices.free.sum(), start.x[search.choices.free].sum()
+    if _FEWEST_STEPS * (chosen + 1) * (free - chosen + 1) * (quantity.size + 3) ** 2 > _WORK:
+        return
+    walker = _Walker(search, min(_MOST_STEPS, 20 * free))
+    ends = [walker.walk(start, 3 * _PATIENCE)]
+    for bias in _biases(search, relaxed):
+        if walker.is_spent or np.isclose(ends, max(ends), rtol=1e-9, atol=0).sum() >= _AGREEMENT:
+            break
+        if (other := search.rounded(relaxed, sample=True, bias=bias)) is not None:
+            ends.append(walker.walk(other, _PATIENCE))
+        walker.steps_left -= 1
+
+
+def _biases(search: Search, relaxed: Floats) -> Iterator[Floats]:
+    """Good sparse designs have a hub, so favour each node's edges in turn; then any edges."""
+    quantity = search.quantity
+    nodes = np.eye(quantity.size)
+    degrees = (nodes[quantity.head] + nodes[quantity.tail]).T @ quantity.weights.sparse
+    for node in np.argsort(-degrees @ relaxed, kind="stable")[: max(8, quantity.size // 2)]:
+        yield 1.0 * (degrees[node] > 0)
+    while True:
+        yield 2 * search.rng.standard_normal(relaxed.size)
+
+
+class _Walker:
+    """The last entry of each array stands for moving no column."""
+
+    def __init__(self, search: Search, steps: int) -> None:
+        self.steps_left, self._work_left = steps, _WORK
+        self._search, quantity, choices = search, search.quantity, search.choices
+        nodes = np.eye(quantity.size)
+        self._incidence = incidence = (nodes[quantity.head] - nodes[quantity.tail])[:, 1:]
+        weights = np.c_[quantity.weights.sparse.toarray(), np.zeros(len(incidence))]
+        self._effects = np.einsum("ej,ea,eb->jab", weights, incidence, incidence, optimize=True)
+        self._loads = np.c_[choices.rows.toarray(), np.zeros(choices.limits.size)].T
+        self._cost = np.r_[search.cost, 0]
+
+    @property
+    def is_spent(self) -> bool:
+        return self.steps_left <= 0 or self._work_left <= 0 or self._search.must_stop()
+
+    def walk(self, start: Candidate, patience: int) -> float:
+        """Take the best move, even downhill, but undo no recent one. Return the best value."""
+        search, x, cost = self._search, start.x, self._cost
+        frozen_until, best, last_record = np.zeros(cost.size), -np.inf, 0
+        penalty = (np.abs(search.cost) @ x or 1.0) / (abs(search.required) or 1.0)
+        for step in range(1, self.steps_left + 1):
+            out, into = self._moves(x)
+            if self.is_spent or not out.size or step > last_record + patience:
+                break
+            self.steps_left -= 1
+            utilities, spent = (
+                self._utilities(x, out, into),
+                search.cost @ x + cost[into] - cost[out],
+            )
+            meets = utilities >= search.required - 1e-12 * abs(search.required)
+            if search.quantity.coefficient:
+                values = search.quantity.coefficient * utilities - spent
+            else:  # a move may fall short of the required utility, at a penalty that adapts
+                values = (
+                    penalty * (1e-6 * utilities + np.minimum(utilities - search.required, 0))
+                    - spent
+                )
+            record = meets & (values - 1e-9 * np.abs(np.nan_to_num(values)) > best)
+            values[(np.maximum(frozen_until[out], frozen_until[into]) > step) & ~record] = -np.inf
+            if values[move := np.argmax(values)] == -np.inf:
+                continue
+            x, moved = np.r_[x, 0], [out[move], into[move]]
+            x[moved] = 0, 1
+            x = x[:-1]
+            frozen_until[moved] = step + search.rng.integers(*_TENURE, 2) + (4, 0)
+            frozen_until[-1] = 0
+            penalty *= 0.7 if meets[move] else 1.5
+            if record[move]:
+                best, last_record = values[move], step
+                search.evaluate(x)
+        return best
+
+    def _moves(self, x: Floats) -> tuple[Ints, Ints]:
+        choices = self._search.choices
+        sides = (np.r_[np.flatnonzero(choices.free & (x == side)), x.size] for side in (1, 0))
+        out, into = (side.ravel()[:-1] for side in np.meshgrid(*sides))
+        loads = choices.rows @ x + self._loads[into] - self._loads[out]
+        allowed = (loads <= choices.limits).all(axis=1)
+        return out[allowed], into[allowed]
+
+    def _utilities(self, x: Floats, out: Ints, into: Ints) -> Floats:
+        quantity, incidence = self._search.quantity, self._incidence
+        here = incidence.T @ (quantity.weights_at(x)[:, None] * incidence)
+        grounded = here + self._effects[into] - self._effects[out]
+        sign, log_trees = np.linalg.slogdet(grounded)
+        # A move that disconnects the graph keeps only rounding errors of its trees.
+        connected = (sign > 0) & (log_trees > log_trees.max() - 25)
+        work = (quantity.size + 3) ** 2
+        self._work_left -= out.size * work
+
+        def eigenvalues() -> Floats:
+            self._work_left -= 5 * connected.sum() * work
+            full = np.pad(grounded[connected], [(0, 0), (1, 0), (1, 0)])
+            full[:, 0] = -full.sum(axis=1)
+            full[:, :, 0] = -full.sum(axis=2)
+            return np.maximum(np.linalg.eigvalsh(full)[:, 1:], 1e-100)
+
+        values = np.full(out.size, -np.inf)
+        assert isinstance(quantity.function, SpectralFunction)
+        values[connected] = quantity.function.of_many(log_trees[connected], eigenvalues)
+        return values

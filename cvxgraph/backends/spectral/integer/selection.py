@@ -1,0 +1,179 @@
+"""The choice of edges for one quantity, which rank-one gains can search quickly.
+
+    maximise over x in {0, 1}^n   coefficient * utility(weights(x)) - cost @ x
+    subject to  linear rows,  utility(weights(x)) >= required
+
+A plain design is just that. In any other, the relaxation's multipliers stand in for the other
+quantities, columns and terms, and the selection only proposes choices.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Bools, Floats, Sparse
+from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.problem.outcome import Dual
+from cvxgraph.backends.spectral.integer.choices import Choices, inequalities
+from cvxgraph.backends.spectral.integer.mixed import MixedDesign
+from cvxgraph.backends.spectral.model.functions import Connectivity
+from cvxgraph.backends.spectral.model.instance import Quantity
+from cvxgraph.backends.terms import Linear
+from cvxgraph.linalg.affine import AffineMap
+
+
+class Selection(NamedTuple):
+    """Only the free columns of the ``choices`` enter the weights and the cost."""
+
+    quantity: Quantity
+    choices: Choices
+    cost: Floats
+    required: float
+
+
+def is_binary(mixed: MixedDesign, quantity: Quantity) -> bool:
+    """Tell whether 0/1 columns alone set its weights, and more weight never hurts it."""
+    others = ~mixed.binary & (mixed.lower < mixed.upper)
+    return is_monotone(quantity) and not _touching(quantity.weights.sparse, others).any()
+
+
+def is_monotone(quantity: Quantity) -> bool:
+    return quantity.function.is_monotone and not quantity.function.is_signed
+
+
+def relaxation_of(mixed: MixedDesign, quantity: Quantity, monitor: Monitor) -> Selection:
+    """Return a selection that allows all that the design allows, for a binary quantity."""
+    rest, free = mixed.design.rest, mixed.binary
+    weights = _over(quantity.weights, sp.diags_array(1.0 * free), _fixed(mixed))
+    cost = np.zeros(rest.size) if rest.own_cost is None else rest.own_cost * free
+    choices = Choices.of(rest, free, monitor)
+    return Selection(replace(quantity, weights=weights), choices, cost, quantity.required(rest))
+
+
+def at_most(mixed: MixedDesign, quantity: Quantity, monitor: Monitor) -> Selection | None:
+    """Return a selection whose weights are never below the quantity's, if 0/1 columns cap them."""
+    own = relaxation_of(mixed, quantity, monitor)
+    if is_binary(mixed, quantity):
+        return own
+    switches, matrix = _switches(mixed), quantity.weights.sparse
+    is_switched = switches.sum(axis=1) > 0
+    is_loose = ~is_switched & (mixed.lower < mixed.upper)
+    if not is_monotone(quantity) or (matrix.data < 0).any() or _touching(matrix, is_loose).any():
+        return None
+    weights = _over(quantity.weights, switches, np.where(is_switched, 0, _fixed(mixed)))
+    return own._replace(quantity=replace(quantity, weights=weights))
+
+
+def is_plain(mixed: MixedDesign) -> bool:
+    """Tell whether the best choice for its one quantity is the best of the design.
+
+    An epigraph variable leaves it so, since it only asks for as much utility as there can be.
+    """
+    if len(mixed.design.quantities) != 1:
+        return False
+    (quantity,), rest = mixed.design.quantities, mixed.design.rest
+    if not is_binary(mixed, quantity) or (mixed.integer != mixed.binary).any():
+        return False
+    rows, terms = inequalities(rest)[0], [t for t in rest.terms if not isinstance(t, Linear)]
+    others = ~mixed.whole & (mixed.lower < mixed.upper)
+    if (_touching(rows, mixed.binary) & _touching(rows, others)).any():
+        return False
+    if any(_touching(term.rows.sparse, mixed.binary).any() for term in terms):
+        return False
+    return rest.cost is None or not rest.cost[mixed.binary].any() or not _is_valued(mixed, quantity)
+
+
+def has_curved_limits(mixed: MixedDesign) -> bool:
+    """Tell whether a nonlinear constraint reads the 0/1 columns, and no other."""
+    others = ~mixed.whole & ~mixed.helpers & (mixed.lower < mixed.upper)
+    return any(
+        _touching(term.rows.sparse, mixed.binary).any()
+        and not _touching(term.rows.sparse, others).any()
+        for term in mixed.design.rest.terms
+        if term.is_constraint and not isinstance(term, Linear)
+    )
+
+
+def prices(mixed: MixedDesign, dual: Dual | None) -> tuple[Floats, Floats]:
+    """Return what a unit of each utility earns, and what a unit of each whole column costs.
+
+    That includes the multipliers of all constraints but the rows of whole columns alone.
+    """
+    design, rest = mixed.design, mixed.design.rest
+    amounts = np.array([quantity.coefficient for quantity in design.quantities])
+    cost = np.zeros(rest.size) if rest.cost is None else rest.cost.copy()
+    if dual is not None:
+        amounts += dual.gains.links[0] if design.quantities else 0
+        others, budgets = ~mixed.whole & (mixed.lower < mixed.upper), rest.polytope.budgets
+        cost += (dual.prices * _touching(budgets, others)) @ budgets
+        for term, duals in zip(rest.terms, dual.term_duals, strict=False):
+            counts = _touching(term.rows.sparse, others) if isinstance(term, Linear) else True
+            cost += term.rows.adjoint(duals * counts)
+    return amounts, cost * mixed.integer
+
+
+def proposal(
+    mixed: MixedDesign, index: int, x: Floats, dual: Dual | None, monitor: Monitor
+) -> Selection:
+    """Return the selection for one quantity, given the relaxation's point and multipliers."""
+    quantity, (amounts, cost) = mixed.design.quantities[index], prices(mixed, dual)
+    own = relaxation_of(mixed, quantity, monitor)
+    amount = float(amounts[index]) * len(amounts)  # it buys edges for the others too
+    if not (quantity.coefficient or _is_valued(mixed, quantity)):
+        amount = 0.0
+    if not (cost := cost * mixed.binary).any():
+        amount = amount or 1.0
+    if is_binary(mixed, quantity):
+        return own._replace(quantity=replace(own.quantity, coefficient=amount), cost=cost)
+    switches = _switches(mixed)
+    kept = np.where(switches.sum(axis=1) > 0, 0, x)
+    weights = _over(quantity.weights, switches, kept)
+    if not is_monotone(quantity):  # a well connected graph is a good start for it too
+        weights = AffineMap(abs(weights.sparse), np.abs(weights.offset))
+        quantity, amount = replace(quantity, function=Connectivity()), 0.0
+    quantity = replace(quantity, weights=weights, coefficient=amount or 1.0)
+    return Selection(quantity, own.choices, cost if amount else 0 * cost, -np.inf)
+
+
+def _switches(mixed: MixedDesign) -> Sparse:
+    """Map the 0/1 columns to themselves, and to each column w that has a row ``w <= M x``.
+
+    Where its switch is on, w takes its bound M, as it does in the relaxation where x is costly.
+    """
+    rows, limits = inequalities(mixed.design.rest)
+    pairs = rows[(np.diff(rows.indptr) == 2) & (limits == 0)]
+    columns, values = pairs.indices.reshape(-1, 2), pairs.data.reshape(-1, 2)
+    order = np.argsort(values, axis=1)
+    (switch, column), (pull, push) = (np.take_along_axis(a, order, 1).T for a in (columns, values))
+    found = np.flatnonzero(mixed.binary[switch] & ~mixed.whole[column] & (pull < 0) & (push > 0))
+    found = found[np.unique(column[found], return_index=True)[1]]
+    most = np.minimum(-pull[found] / push[found], mixed.upper[column[found]])
+    matrix = sp.csr_array((most, (column[found], switch[found])), shape=(mixed.whole.size,) * 2)
+    return sp.csr_array(matrix + sp.diags_array(1.0 * mixed.binary))
+
+
+def _is_valued(mixed: MixedDesign, quantity: Quantity) -> bool:
+    """Tell whether its link does more than meet a constant bound."""
+    rest, link = mixed.design.rest, quantity.link
+    if link is None:
+        return False
+    is_link = np.arange(rest.size) == link
+    in_terms = any(_touching(term.rows.sparse, is_link).any() for term in rest.terms)
+    return in_terms or (rest.cost is not None and bool(rest.cost[link]))
+
+
+def _fixed(mixed: MixedDesign) -> Floats:
+    return np.where(mixed.lower == mixed.upper, mixed.lower, 0)
+
+
+def _over(weights: AffineMap, matrix: sp.sparray, offset: Floats) -> AffineMap:
+    """Return the map from x to ``weights(matrix @ x + offset)``."""
+    product = sp.csr_array(weights.sparse @ matrix)
+    product.eliminate_zeros()
+    return AffineMap(product, weights(offset))
+
+
+def _touching(rows: Sparse, columns: Bools) -> Bools:
+    return abs(rows) @ columns > 0

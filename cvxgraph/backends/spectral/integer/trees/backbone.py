@@ -1,0 +1,156 @@
+"""Spanning trees as a backbone, where the base graph is none and the budget buys little more.
+
+The relaxation then spreads thin weights over all edges, and says little. Good trees have a hub. So
+shortest paths from each promising hub, under lengths 1 / weight, give the first trees. For the
+connectivity they are annealed, and after each round the better half get twice the moves.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import dijkstra
+
+from cvxgraph._typing import Bools, Floats, Ints
+from cvxgraph.backends.spectral.integer.heuristics.exchange import Search
+from cvxgraph.backends.spectral.integer.selection import Selection
+from cvxgraph.backends.spectral.integer.trees.annealing import Edges, anneal
+from cvxgraph.backends.spectral.model.functions import Connectivity, SpectralFunction
+from cvxgraph.backends.spectral.model.instance import Quantity
+from cvxgraph.linalg import forest
+
+_MOST_NODES = 1000  # the tables are by pairs of nodes
+_MOST_HUBS, _FINALISTS = 100, 3
+_MOVES_PER_PAIR, _MOST_MOVES, _MOST_AT_ONCE = 300, 1_000_000, 250_000  # in a round, and in a run
+_LOOSE = 2  # times the edges that connect: a budget beyond this needs no backbone
+_FREE = 1e-6  # what the length of an edge of the base counts for
+
+
+def pair_weights(
+    quantity: Quantity, entries: sp.coo_array, x: Floats, is_open: Bools
+) -> tuple[Floats, Ints]:
+    """Return, by pairs of nodes, the weight at x and -1, or else the heaviest open column's."""
+    size, tail, head = quantity.size, quantity.tail, quantity.head
+    weight, column = np.zeros((size, size)), np.full((size, size), -1)
+    np.add.at(weight, (tail, head), quantity.weights_at(x))
+    weight += weight.T
+    edge = entries.row
+    offered = is_open[entries.col] & (entries.data > 0) & (weight[tail[edge], head[edge]] == 0)
+    order = np.flatnonzero(offered)[np.argsort(entries.data[offered], kind="stable")]
+    ends = np.minimum(tail, head)[edge[order]], np.maximum(tail, head)[edge[order]]
+    for pairs in (ends, ends[::-1]):  # the last of parallel edges stays
+        weight[pairs], column[pairs] = entries.data[order], entries.col[order]
+    np.fill_diagonal(weight, 0)
+    return weight, column
+
+
+def allows_only_trees(selection: Selection) -> bool:
+    """Tell whether the base is a forest, and a budget cannot pay for more than its connection."""
+    quantity, choices = selection.quantity, selection.choices
+    if quantity.size > _MOST_NODES or not isinstance(quantity.function, SpectralFunction):
+        return False
+    entries = quantity.weights.sparse.tocoo()
+    base = pair_weights(quantity, entries, choices.nothing, np.zeros(choices.free.size, bool))[0]
+    parts = forest.components(quantity.size, *np.nonzero(base))[0]
+    is_forest = np.count_nonzero(base) == 2 * (quantity.size - parts)
+    return is_forest and _are_edges(entries) and not _can_pay(selection, parts)
+
+
+def is_annealing_enough(selection: Selection) -> bool:
+    """Tell whether it searches the whole selection: bare trees, under limits, and at no cost."""
+    quantity, choices, cost, _ = selection
+    rows, count = sp.csr_array(choices.rows), choices.free.sum()
+    # A row that treats all edges alike says how many there are.
+    is_guide = (rows.minimum(0).sum(axis=1) == 0) | (
+        np.isclose(rows.sum(axis=1), count * rows.min(axis=1).toarray().ravel())
+    )
+    is_bare = not quantity.weights.offset.any() and not cost.any() and is_guide.all()
+    return is_bare and isinstance(quantity.function, Connectivity) and allows_only_trees(selection)
+
+
+def ceiling(selection: Selection) -> float:
+    """Bound the connectivity of the trees: in each, it is at most 2 / R for any pair of nodes."""
+    quantity, choices = selection.quantity, selection.choices
+    entries = quantity.weights.sparse.tocoo()
+    weight = pair_weights(quantity, entries, choices.nothing, choices.free)[0]
+    distances = dijkstra(sp.csr_array(1 / np.where(weight > 0, weight, np.inf)))
+    return 2 / distances.max() * (1 + 1e-9)
+
+
+def cannot_connect(selection: Selection, parts: int) -> bool:
+    """Tell whether some budget cannot pay for even the cheapest edges that join so many parts."""
+    entries = selection.quantity.weights.sparse.tocoo()
+    return _are_edges(entries) and not _can_pay(selection, parts - 1)
+
+
+def _are_edges(entries: sp.coo_array) -> bool:
+    """Each column adds weight to one edge at most."""
+    return bool((entries.data >= 0).all() and np.bincount(entries.col).max(initial=0) <= 1)
+
+
+def _can_pay(selection: Selection, count: int) -> bool:
+    """Tell whether each budget alone could pay for this many edges."""
+    choices, usable = selection.choices, selection.quantity.weights.sparse.sum(axis=0) > 0
+    if count > usable.sum():
+        return False
+    rows = sp.csr_array(choices.rows)
+    # A row that leaves that many edges free of charge cannot stop them.
+    for index in np.flatnonzero(np.diff(rows.indptr) > usable.sum() - count):
+        charges = rows[[index]].toarray().ravel()
+        cheapest = np.sort(charges[usable])[:count].sum()
+        if charges.min() >= 0 and cheapest > choices.limits[index] * (1 + 1e-9):
+            return False
+    return True
+
+
+def backbones(search: Search, relaxed: Floats) -> Iterator[Floats]:
+    """Yield the choices of a few good trees, the best first, if the design calls for them."""
+    quantity, choices = search.quantity, search.choices
+    size = quantity.size
+    if not isinstance(quantity.function, SpectralFunction) or size > _MOST_NODES:
+        return
+    parts = search.oracle.pattern.components(quantity.weights_at(choices.nothing))[0]
+    if parts < 3 or relaxed[choices.free].sum() > _LOOSE * parts:
+        return
+    entries = quantity.weights.sparse.tocoo()
+    weight, column = pair_weights(quantity, entries, choices.nothing, choices.free)
+    lengths = np.where(column < 0, _FREE, 1) / np.where(weight > 0, weight, np.inf)
+    distances, parents = dijkstra(sp.csr_array(lengths), return_predecessors=True)
+    if np.isinf(distances).any():
+        return
+    hubs = np.argsort(distances.sum(axis=1), kind="stable")[:_MOST_HUBS]
+    found = np.maximum(parents[hubs], -1).astype(np.int64)
+    if isinstance(quantity.function, Connectivity):
+        found = _annealed(search, weight, column, found)
+    for parent in found[:_FINALISTS]:
+        chosen, x = column[np.arange(size), parent][parent >= 0], choices.nothing
+        x[chosen[chosen >= 0]] = 1
+        yield x
+
+
+def _annealed(search: Search, weight: Floats, column: Ints, parents: Ints) -> Ints:
+    """Return the trees, improved, and the best first. Only rows that limit edges can guide them."""
+    choices = search.choices
+    rows = sp.csr_array(choices.rows)
+    rows, limits = rows[is_limit := rows.minimum(0).sum(axis=1) == 0], choices.limits[is_limit]
+    typical = rows.sum(axis=1) / np.diff(rows.indptr)
+    loads = sp.csc_array(sp.diags_array(1 / typical) @ rows)
+    edges = Edges(
+        weight,
+        np.where(column < 0, choices.free.size, column),  # a last column, without any load
+        np.argsort(-weight, axis=1, kind="stable"),
+        np.count_nonzero(weight, axis=1),
+        np.r_[loads.indptr, loads.nnz].astype(np.int64),
+        loads.indices.astype(np.int64),
+        loads.data,
+    )
+    moves, count = min(_MOVES_PER_PAIR * int(edges.degree.sum()), _MOST_MOVES), len(parents)
+    while count:
+        runs, values = max(2, moves // count // _MOST_AT_ONCE), np.zeros(count)
+        for index in np.repeat(np.arange(count), runs):
+            if search.must_stop():
+                break
+            length = max(moves // count // runs, 1)
+            values[index] = anneal(edges, limits / typical, parents[index], length, search.rng)
+        parents[:count], count = parents[np.argsort(-values, kind="stable")], count // 2
+    return parents

@@ -1,0 +1,1 @@
+"""A spectral problem as arrays, and its objectives."""

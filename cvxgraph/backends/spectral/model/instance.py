@@ -1,0 +1,86 @@
+"""A spectral design problem as plain arrays.
+
+maximise    sum over graphs of coefficient * phi(L(weights(x)))  +  the rest's objective
+subject to  sign * x[link] <= phi(L(weights(x))),  and the rest's constraints
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Bools, Floats, Ints, Sparse
+from cvxgraph.backends.problem.instance import Instance
+from cvxgraph.backends.spectral.model.functions import Utility
+from cvxgraph.backends.terms import Linear
+from cvxgraph.linalg.affine import AffineMap
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """One spectral quantity of a graph whose edges, the base's included, weigh ``weights(x)``.
+
+    The objective earns ``coefficient`` times its utility. If it is used in any other way, column
+    ``link`` of x is its epigraph variable, which must not be better than it. If the graph
+    comes from a grid, ``cells`` holds each cell's node.
+    """
+
+    function: Utility
+    size: int
+    tail: Ints
+    head: Ints
+    weights: AffineMap
+    coefficient: float = 0.0
+    link: int | None = None
+    cells: Ints | None = None
+
+    def weights_at(self, x: Floats) -> Floats:
+        return self.weights(x) if self.function.is_signed else np.maximum(self.weights(x), 0)
+
+    def within(self, rest: Instance) -> "Quantity":
+        """Return it with a function for nonnegative weights, if the bounds allow no others."""
+        if not self.function.is_signed:
+            return self
+        least, most = self.weights.range(rest.polytope.lower, rest.polytope.implied_upper)
+        if (least < 0).any():
+            return self
+        degrees = np.bincount(self.tail, most, self.size) + np.bincount(self.head, most, self.size)
+        fiedler = degrees.min() * self.size / (self.size - 1)
+        return replace(self, function=self.function.without_negatives(fiedler))
+
+    def required(self, rest: Instance) -> float:
+        """Return the least utility that the bounds on the link allow."""
+        if self.link is None:
+            return -np.inf
+        box = rest.polytope
+        return float(box.lower[self.link] if self.function.sign > 0 else -box.upper[self.link])
+
+
+@dataclass(frozen=True)
+class Design:
+    """``rest`` is the problem without its quantities."""
+
+    quantities: list[Quantity]
+    rest: Instance
+
+    @property
+    def gap_unit(self) -> float | None:
+        """A log count of trees has no natural zero, so its gap is measured per tree edge."""
+        return (
+            sum(q.coefficient * (q.size - 1) for q in self.quantities if not q.function.degree)
+            or None
+        )
+
+    @cached_property
+    def feeds(self) -> Bools:
+        """The columns on which some weight depends."""
+        return np.any([abs(q.weights.sparse).sum(axis=0) > 0 for q in self.quantities], axis=0)
+
+
+def linear_rows(rest: Instance) -> tuple[Sparse, Floats, Bools]:
+    """Return the rows, limits and equalities of the budgets, and then of each linear term."""
+    parts = [(rest.polytope.budgets, rest.polytope.limits, rest.polytope.equal)]
+    parts += [(t.rows.sparse, -t.rows.offset, t.equal) for t in rest.terms if isinstance(t, Linear)]
+    rows, limits, equal = zip(*parts, strict=True)
+    return sp.csr_array(sp.vstack(rows)), np.concatenate(limits), np.concatenate(equal)

@@ -1,0 +1,1 @@
+"""Values, gradients and cuts of the spectral objectives."""

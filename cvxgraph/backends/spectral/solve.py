@@ -1,0 +1,91 @@
+"""A continuous spectral design: settle the degenerate cases, and solve the others."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from cvxgraph.backends.certificates.duality import is_empty
+from cvxgraph.backends.geodesic import solve as admm
+from cvxgraph.backends.geodesic.model.instance import FieldInstance
+from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.problem.outcome import Gains, Outcome
+from cvxgraph.backends.spectral import relaxation, start
+from cvxgraph.backends.spectral.model.functions import PairResistance
+from cvxgraph.backends.spectral.model.instance import Design, Quantity
+from cvxgraph.backends.status import Reason, Status
+from cvxgraph.domains.checks import stray_node
+
+UNCONNECTABLE = "no choice of weights can connect the graph"
+
+
+def solve(design: Design, monitor: Monitor, previous: Any = None) -> Outcome:
+    if is_empty(design.rest.polytope):
+        return Outcome.infeasible("no point within the bounds meets the budgets")
+    if any(q.function.degree < 0 <= q.required(design.rest) for q in design.quantities):
+        return Outcome.infeasible("a resistance is positive at all weights, but its limit is not")
+    if not design.quantities:
+        return admm.solve(FieldInstance.of(design.rest, []), monitor)
+    oracles = relaxation.oracles_of(design)
+    x, cut_off = start.connecting(design, oracles)
+    if cut_off is None:
+        return without_a_start(design, monitor)
+    if any(cut_off):
+        return unconnected(design, cut_off, lambda rest: solve(rest, monitor))
+    return relaxation.solve(design, oracles, x, monitor, previous)
+
+
+def without_a_start(design: Design, monitor: Monitor) -> Outcome:
+    """The likely cause is that the other constraints admit no point at all."""
+    outcome = admm.solve(FieldInstance.of(design.rest, []), monitor.quiet())
+    if outcome.status is Status.INFEASIBLE:
+        return outcome
+    message = "the solve found neither weights that connect the graph nor a proof that none do"
+    return Outcome(Reason.GAVE_UP, message)
+
+
+def unconnected(
+    design: Design, cut_off: list[bool], solve_rest: Callable[[Design], Outcome]
+) -> Outcome:
+    """The connectivity of such a graph is the constant 0. The others have no finite value."""
+    lost = [quantity for quantity, cut in zip(design.quantities, cut_off, strict=True) if cut]
+    polytope = design.rest.polytope
+    upper = polytope.upper.copy()
+    for quantity in lost:
+        floor = quantity.function.disconnected
+        if floor == -np.inf or quantity.required(design.rest) > floor:
+            is_pair = isinstance(quantity.function, PairResistance)
+            cause = UNCONNECTABLE + " from the sources to the targets" * is_pair
+            return replace(Outcome.infeasible(cause), is_disconnected=True)
+        if quantity.link is not None:
+            upper[quantity.link] = floor
+    rest = replace(design.rest, polytope=replace(polytope, upper=upper))
+    kept = [quantity for quantity, cut in zip(design.quantities, cut_off, strict=True) if not cut]
+    outcome = solve_rest(Design(kept, rest))
+    if outcome.point is None:
+        return outcome
+    solved = iter(outcome.point.potentials)
+    point = replace(
+        outcome.point, potentials=[np.zeros(1) if cut else next(solved) for cut in cut_off]
+    )
+    message = f"{outcome.message}; {UNCONNECTABLE}, so its connectivity is 0"
+    # Where no edge could ever cross, the constant has the slope 0, and the duals hold as they are.
+    dual = None
+    if outcome.dual is not None and all(map(_lacks_edges, lost)):
+        gains = outcome.dual.gains
+        of_kept, slopes, links = zip(gains.weights, chain(*gains.links), strict=True), [], []
+        for quantity, cut in zip(design.quantities, cut_off, strict=True):
+            slope, link = (np.zeros(quantity.tail.size), 0.0) if cut else next(of_kept)
+            slopes.append(slope)
+            links.append(link)
+        dual = replace(outcome.dual, gains=Gains(slopes, [np.array(links)]))
+    return replace(
+        outcome, message=message, point=point, dual=dual, state=None, is_disconnected=True
+    )
+
+
+def _lacks_edges(quantity: Quantity) -> bool:
+    ends = np.c_[quantity.tail, quantity.head]
+    return stray_node(quantity.size, ends) is not None

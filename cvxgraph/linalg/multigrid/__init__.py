@@ -1,0 +1,1 @@
+"""Poisson solves by preconditioned conjugate gradients and multigrid."""

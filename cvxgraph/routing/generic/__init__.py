@@ -1,0 +1,1 @@
+"""Handing a problem to cvxpy's solvers, and checking what they return."""

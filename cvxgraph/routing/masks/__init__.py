@@ -1,0 +1,1 @@
+"""Masked cells in the user's own costs and constraints."""

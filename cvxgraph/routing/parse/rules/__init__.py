@@ -1,0 +1,1 @@
+"""The rules that match cvxpy's atoms to convex terms."""
