@@ -18,7 +18,6 @@ from cvxgraph.backends.consensus.settings import ConsensusOptions
 from cvxgraph.backends.status import Status
 from cvxgraph.domains.graph import Graph
 from cvxgraph.routing import driver
-from cvxgraph.routing.consensus.ranks import ranks_of
 from cvxgraph.routing.consensus.split import Agent
 from cvxgraph.routing.contract import Answer, Call
 from cvxgraph.routing.errors import StructureError
@@ -95,7 +94,7 @@ def solve_agents(
     from cvxgraph.routing.consensus import engine
 
     started = time.perf_counter()
-    with ranks_of(comm) as ranks:
+    with engine.ranks_of(comm) as ranks:
         with ranks.together():
             settings = ConsensusOptions.parse("solve_agents", options)
             assert isinstance(settings, ConsensusOptions)
@@ -110,18 +109,16 @@ def solve_agents(
         sizes = [math.prod(shape) for shape in shapes]
         key = calls[0].problem if calls else graph
         previous = driver.take_state(key, engine.METHOD, settings.warm_start)
+        assignment = engine.Assignment(owner, local, sum(sizes), sign)
         with one_pool, bands.using(settings.threads):
-            run = engine.run(
-                ranks, design, owner, local, sum(sizes), settings, previous, started, calls, sign
-            )
+            run = engine.run(ranks, design, assignment, settings, previous, started, calls)
         driver.keep_state(key, engine.METHOD, run.resumable)
         with ranks.together():
             for call, agent in zip(calls, local.values(), strict=True):
                 _answer(call, agent, run)
-        if not run.has_solution:
+        if run.x is None:
             worst = sign if run.status is Status.UNBOUNDED else -sign
             return AgentsResult(run.status.value, worst * math.inf, None, run.report)
-        assert run.x is not None
         value = float(ranks.total([sum(call.problem.value for call in calls)])[0])
         mean = ranks.total(run.x.sum(axis=0)) / graph.num_nodes
     pieces = np.split(mean, np.cumsum(sizes)[:-1])
@@ -222,7 +219,7 @@ def _agent(x: Any, problem: cp.Problem, sign: int) -> Agent:
 def _answer(call: Call, agent: Agent, run: Any) -> None:
     """Give a local problem its status and statistics. Its variables are already set."""
     duals = [(dual, dual.value) for c in agent.constraints for dual in c.dual_variables]
-    leaves = duals if run.has_solution else [(x, None) for x in agent.shared]
+    leaves = duals if run.x is not None else [(x, None) for x in agent.shared]
     primal = {v.id: v.value for v in call.problem.variables() if run.state is not None}
     driver.write_back(call, Answer(run.status, run.report, primal, leaves=leaves))
     solutions.warn_if_inaccurate(call.problem)

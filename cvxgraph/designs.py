@@ -9,10 +9,11 @@ import numpy as np
 from cvxgraph._typing import Floats
 from cvxgraph.atoms.spectral import algebraic_connectivity, laplacian
 from cvxgraph.backends.consensus import design as designs
-from cvxgraph.backends.consensus import limits, spectrum
+from cvxgraph.backends.consensus import spectrum
 from cvxgraph.backends.consensus.design import ConsensusDesign
 from cvxgraph.domains.checks import positive_number, real_array
 from cvxgraph.domains.graph import Graph
+from cvxgraph.domains.memory import require_memory
 from cvxgraph.runtime.silence import ignoring_warnings
 
 _SDP_NODES = 20  # the interior point's time grows as the sixth power of this
@@ -153,7 +154,9 @@ def _checked_tradeoff(graph: Graph, design: str, tradeoff: Any) -> float:
 
 def _by_sdp(graph: Graph, design: str, tradeoff: float) -> tuple[Floats, Floats]:
     """Solve with weights near 1, whatever the user's unit, and scale back."""
-    limits.check_sdp(graph)
+    # The interior point method holds dense blocks whose side is the size of a triangle of L.
+    task = f"A semidefinite design on {graph.num_nodes} nodes"
+    require_memory(30.0 * graph.num_nodes**4, task, 'Use method="first_order".')
     even = designs.even_weights(graph)
     plain = Graph(graph._ends, graph.num_nodes)
     problem = consensus_design_problem(plain, design, tradeoff=tradeoff * even.max() ** 2 or None)

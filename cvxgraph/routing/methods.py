@@ -32,7 +32,7 @@ METHODS = (
     Method(
         *("consensus_admm", ConsensusOptions, _CONSENSUS, _lazy("consensus.methods.solve")),
         reason="each term and constraint belongs to one agent, apart from consensus.",
-        guard=_lazy("consensus.ranks.failing_together"),
+        guard=_lazy("consensus.engine.failing_together"),
     ),
     Method(
         *("spectral", SearchOptions, _SPECTRAL, _lazy("spectral.methods.solve")),

@@ -12,7 +12,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from cvxgraph.backends.consensus.certificates.bounds import Proof
-from cvxgraph.backends.consensus.certificates.diagnosis import Diagnosis, Outcome
+from cvxgraph.backends.consensus.certificates.diagnosis import Diagnosis
 from cvxgraph.backends.consensus.design import ConsensusDesign
 from cvxgraph.backends.consensus.partition import DistributedLaplacian
 from cvxgraph.backends.consensus.penalty import PenaltyRule
@@ -23,7 +23,8 @@ from cvxgraph.backends.consensus.residuals import Residuals, StoppingCriterion
 from cvxgraph.backends.consensus.restarts import Restarts
 from cvxgraph.backends.consensus.settings import ConsensusOptions
 from cvxgraph.backends.consensus.state import Start, State
-from cvxgraph.backends.status import Status
+from cvxgraph.backends.problem.outcome import Outcome
+from cvxgraph.backends.status import Reason
 from cvxgraph.runtime import deadline
 from cvxgraph.runtime.ranks import Communicator
 
@@ -42,7 +43,7 @@ def solve(
 ) -> tuple[Outcome, State]:
     """Run rounds until both residuals are within ``tol``, or for exactly ``options.rounds``."""
     comm = network.comm
-    is_quadratic = not comm.total([agents.num_general])[0]
+    is_quadratic = comm.all(agents.are_quadratic)
     penalty = PenaltyRule(design, comm, is_quadratic=is_quadratic)
     zeros = np.zeros((network.mine.size, agents.width))
     if options.rho is not None:
@@ -51,7 +52,7 @@ def solve(
     start = start or Start(zeros, zeros, penalty.first(agents))
     state = State(agents, network, design._diagonal[network.mine], start)
     criterion = StoppingCriterion(state, options.tol, is_exact=is_quadratic)
-    diagnosis = Diagnosis(state, feasible_sets, monitor)
+    diagnosis = Diagnosis(state, design.graph, feasible_sets, monitor)
     restarts = None if is_quadratic or options.rho is not None else Restarts(state)
     proof, number, limit = Proof(state, monitor), 0, options.limit
 
@@ -69,23 +70,22 @@ def solve(
             continue
 
         if (found := criterion.measure(number)) is None:
-            if (reason := abandoned(comm, monitor, state.fault)) is None:
+            if (stop := abandoned(comm, monitor, state.fault)) is None:
                 return diagnosis.after_failure(number), state
-            message = f"{reason} within a round"
-            return Outcome(Status.USER_LIMIT, message, bounds=proof.bounds), state
+            return proof.outcome(Reason.STOPPED, f"{stop} within a round"), state
         # An idle rank's subgradients are stale, so no status may rest on them.
         is_fresh = monitor.stop_reason is None
-        reason = _stop_reason(state, monitor, number, found, limit)
+        stop = _stop_reason(state, monitor, number, found, limit)
         is_small = found.primal <= options.tol and found.dual <= options.tol
         if is_small and comm.all(is_fresh):
             if (outcome := diagnosis.before_optimal(number, found)) is not None:
                 return outcome, state
-            if proof.is_final(number, found, must_stop=reason is not None):
-                return Outcome(Status.OPTIMAL, proof.message, bounds=proof.bounds), state
-        if reason is not None:
-            reason = "ran its rounds" if number == options.rounds else reason
-            message = f"{reason}, with residuals {found.primal:.1e} and {found.dual:.1e}"
-            return Outcome(Status.USER_LIMIT, message, bounds=proof.bounds), state
+            if proof.is_final(number, found, must_stop=stop is not None):
+                return proof.converged(), state
+        if stop is not None:
+            stop = "ran its rounds" if number == options.rounds else stop
+            message = f"{stop}, with residuals {found.primal:.1e} and {found.dual:.1e}"
+            return proof.outcome(Reason.STOPPED, message), state
         if (outcome := diagnosis.after_round(number, found)) is not None:
             return outcome, state
         if options.rho is None:
@@ -95,7 +95,7 @@ def solve(
 
 
 def abandoned(comm: Communicator, monitor: RoundMonitor, fault: BaseException | None) -> str | None:
-    """Return the reason, if some rank gave up its work because the user was waiting."""
+    """Return the cause, if a time limit or Ctrl-C made some rank abandon its work."""
     is_overdue = isinstance(fault, deadline.Overdue)
     heard = comm.broadcast_first(monitor.stop_reason if is_overdue and monitor.is_stopped else None)
     if heard is not None:
@@ -106,7 +106,7 @@ def abandoned(comm: Communicator, monitor: RoundMonitor, fault: BaseException | 
 def _stop_reason(
     state: State, monitor: RoundMonitor, number: int, found: Residuals, limit: float
 ) -> str | None:
-    """Record the round, and return the reason to stop, if any rank has one."""
+    """Record the round, and return the cause to stop, if any rank has one."""
     comm, error = state.network.comm, None
     try:
         monitor.record_round(number, found.primal, found.dual, state.mean_rho)

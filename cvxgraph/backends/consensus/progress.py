@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.problem.outcome import Outcome
 from cvxgraph.backends.report import Report
 
 
@@ -58,12 +59,12 @@ class RoundMonitor(Monitor):
         line = f"{number:9d} {primal:15.2e} {dual:15.2e} {rho:9.2e} {entry.time:8.2f}"
         self._publish(entry, line)
 
-    def conclude(self, message: str, costs: tuple[float, float], **details: Any) -> ConsensusReport:
-        """``costs`` enclose the least total cost."""
+    def conclude(self, outcome: Outcome, **details: Any) -> ConsensusReport:
         if self.history:
             last: Any = self.history[-1]
             details |= {
                 "primal_residual": last.primal_residual,
                 "dual_residual": last.dual_residual,
             }
-        return ConsensusReport(**vars(self.report(message, -costs[1], -costs[0])) | details)
+        report = self.report(outcome.message, outcome.lower, outcome.upper)
+        return ConsensusReport(**vars(report) | details)

@@ -6,6 +6,7 @@
 multipliers are L times the ``potential``, whose differences give those of the edges.
 """
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,7 @@ class State:
         self.multipliers = network.disagreement(self.potential)
         self.disagreement = network.disagreement(self.x)
         self.fault: BaseException | None = None
+        self.failed_agent: Hashable = None
         self.centres = self.x
         self.iterates: list[Floats] = []
         self.set_rho(start.rho)
@@ -46,6 +48,9 @@ class State:
     def subgradients(self) -> Floats:
         """One of each agent's cost at its x, which the last prox gives for free."""
         return self.stiffness * (self.centres - self.x)
+
+    def as_start(self) -> Start:
+        return Start(self.x, self.potential, self.rho)
 
     def advance(self, *, idle: bool = False) -> None:
         if self.fault is None and not idle:

@@ -1,34 +1,53 @@
 """What ``method="consensus_admm"`` and ``solve_agents`` share: from agents to a report."""
 
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import cvxpy as cp
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.backends.consensus import admm, limits
+from cvxgraph.backends.consensus import admm
 from cvxgraph.backends.consensus.design import ConsensusDesign
 from cvxgraph.backends.consensus.partition import DistributedLaplacian
 from cvxgraph.backends.consensus.progress import ConsensusReport, RoundMonitor
 from cvxgraph.backends.consensus.prox.agents import Agents
 from cvxgraph.backends.consensus.settings import ConsensusOptions
 from cvxgraph.backends.consensus.state import Start, State
-from cvxgraph.backends.status import Status
+from cvxgraph.backends.problem.outcome import Outcome
+from cvxgraph.backends.status import Reason, Status
 from cvxgraph.designs import design_consensus
 from cvxgraph.domains.graph import Graph
+from cvxgraph.domains.memory import require_memory
 from cvxgraph.routing.consensus.local import LocalProblems
 from cvxgraph.routing.consensus.split import Agent
 from cvxgraph.routing.contract import Call
+from cvxgraph.routing.errors import StructureError
 from cvxgraph.runtime import deadline
-from cvxgraph.runtime.ranks import Communicator
+from cvxgraph.runtime.ranks import Communicator, communicator_of
 
 METHOD = "consensus_admm"
+_ERRORS = StructureError, cp.SolverError, cp.error.DCPError, cp.error.ParameterError
+_BYTES_PER_AGENT = 50e3  # cvxpy's compiled form of the smallest problem
+_BYTES_PER_ENTRY = 400  # an agent's iterate, and that entry's part of its problem and factor
+
+
+class Assignment(NamedTuple):
+    """``owner`` gives each agent's rank. This rank's ``agents`` each share ``width`` entries.
+
+    ``sign`` is 1 if the user maximises, in which case the agents' costs are the objective negated.
+    """
+
+    owner: Ints
+    agents: Mapping[int, Agent]
+    width: int
+    sign: int
 
 
 class Run(NamedTuple):
-    """If there is a solution, this rank's variables and duals already hold it."""
+    """If there is a solution ``x``, this rank's variables and duals already hold it."""
 
     status: Status
     report: ConsensusReport
@@ -36,9 +55,16 @@ class Run(NamedTuple):
     x: Floats | None = None
     resumable: Any = None
 
-    @property
-    def has_solution(self) -> bool:
-        return self.state is not None and self.status in (Status.OPTIMAL, Status.USER_LIMIT)
+
+def ranks_of(comm: Any) -> AbstractContextManager[Communicator]:
+    return communicator_of(comm, _ERRORS)
+
+
+@contextmanager
+def failing_together(keywords: Mapping[str, Any]) -> Iterator[None]:
+    """Raise on every rank of ``comm`` if the block raises on one."""
+    with ranks_of(keywords.get("comm")) as ranks, ranks.together():
+        yield
 
 
 def agree_on_design(
@@ -68,24 +94,19 @@ def agree_on_design(
 def run(
     comm: Communicator,
     design: ConsensusDesign,
-    owner: Ints,
-    agents: Mapping[int, Agent],
-    width: int,
+    assignment: Assignment,
     options: ConsensusOptions,
     previous: Any,
     started: float,
     calls: Sequence[Call],
-    sign: int,
 ) -> Run:
-    """Solve with this rank's ``agents``. ``previous`` is the ``resumable`` of an earlier run.
-
-    ``sign`` is 1 if the user maximises, and so the agents' costs are the objective negated.
-    """
+    """Run the rounds. ``previous`` is the ``resumable`` of an earlier run, or None."""
+    owner, agents, width, sign = assignment
     graph, fault = design.graph, None
     shown = replace(options, verbose=options.verbose and comm.rank == 0)
     monitor = RoundMonitor(METHOD, shown, sign, started)
     with comm.together(), np.errstate(all="ignore"):
-        limits.check_solve(graph, len(agents), width, options)
+        _check_memory(graph, len(agents), width, options)
         network = DistributedLaplacian(design._laplacian, owner, width, comm)
         nodes = network.mine.tolist()
         accuracy = float(np.clip(1e-3 * options.tol, 1e-12, 1e-9))
@@ -97,11 +118,11 @@ def run(
             fault = overdue
     for call in calls:
         call.watch(monitor)
-    if (reason := admm.abandoned(comm, monitor, fault)) is not None:
+    if (stop := admm.abandoned(comm, monitor, fault)) is not None:
         with comm.together():
-            message = f"{reason} while the agents' problems were compiled, so there is no point"
-            report = monitor.conclude(message, (-np.inf, np.inf), design=design)
-        return Run(Status.USER_LIMIT, report)
+            message = f"{stop} while the agents' problems were compiled, so there is no point"
+            outcome = Outcome(Reason.STOPPED, message)
+            return Run(outcome.status, monitor.conclude(outcome, design=design))
 
     layout = owner.tobytes(), width
     start = _resumed(network, width, previous, layout) if options.warm_start else None
@@ -110,27 +131,31 @@ def run(
         with comm.together():  # printing can fail
             exits.enter_context(monitor)
         outcome, state = admm.solve(batch, sets, network, design, options, monitor, start)
-    status, message, agent, is_breakdown, bounds = outcome
-    label = None if agent is None else graph._place(agent)
-    message = message if agent is None else message.format(repr(label))
 
     iterates = None
     if options.keep_iterates:
         kept = np.reshape(state.iterates, (len(state.iterates), *state.x.shape))
         iterates = gather(network, kept.swapaxes(0, 1)).swapaxes(0, 1)
-    details = {"design": design, "agent": label, "iterates": iterates}
+    details = {"design": design, "agent": state.failed_agent, "iterates": iterates}
     with comm.together(), np.errstate(all="ignore"):
-        report = monitor.conclude(message, bounds, rho=state.mean_rho, **details)
-        result = Run(status, report, state, state.x)
-        if not result.has_solution:
-            return result
-        if not is_breakdown:
-            result = result._replace(resumable=(layout, Start(state.x, state.potential, state.rho)))
+        report = monitor.conclude(outcome, rho=state.mean_rho, **details)
+        if outcome.reason in (Reason.INFEASIBLE, Reason.UNBOUNDED):
+            return Run(outcome.status, report, state)
         x = np.empty_like(state.x)
         for i, solution in enumerate(batch.solutions()):
             local.write(i, batch.problems[i], solution)
             x[i] = solution.point[batch.problems[i].shared]
-    return result._replace(x=x)
+    resumable = None if outcome.reason is Reason.GAVE_UP else (layout, state.as_start())
+    return Run(outcome.status, report, state, x, resumable)
+
+
+def _check_memory(graph: Graph, held: int, width: int, options: ConsensusOptions) -> None:
+    """This rank holds ``held`` agents. The estimate is for the smallest local problems."""
+    needed = held * (_BYTES_PER_AGENT + _BYTES_PER_ENTRY * width)
+    require_memory(needed, f"Solving for {held} agents of {width} entries", "Use more ranks.")
+    if options.keep_iterates:
+        needed = 24.0 * options.limit * graph.num_nodes * width
+        require_memory(needed, f"Keeping {options.limit} iterates", "Lower max_iters or rounds.")
 
 
 def _resumed(network: DistributedLaplacian, width: int, previous: Any, layout: Any) -> Start | None:

@@ -8,12 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.consensus import limits
 from cvxgraph.backends.consensus.design import ConsensusDesign
 from cvxgraph.backends.consensus.partition import partition
 from cvxgraph.backends.consensus.settings import ConsensusOptions
+from cvxgraph.domains.memory import require_memory
 from cvxgraph.routing.consensus import engine
-from cvxgraph.routing.consensus.ranks import ranks_of
 from cvxgraph.routing.consensus.split import Agent, Model
 from cvxgraph.routing.contract import Answer, Call
 from cvxgraph.routing.parse.columns import check_continuous
@@ -28,21 +27,22 @@ def read(problem: cp.Problem, method: str) -> Model:
 def solve(model: Model, call: Call, previous: Any) -> Answer:
     options = call.options
     assert isinstance(options, ConsensusOptions)
-    with ranks_of(options.comm) as comm:
+    with engine.ranks_of(options.comm) as comm:
         leaves = [_leaves(agent) for agent in model.agents]
         comm.check_same("the problem", [[leaf.shape for leaf in some] for some in leaves])
         if comm.size > 1:
             comm.check_close("the problem's data", np.array([_mark(a) for a in model.agents]))
         width = sum(x.size for x in model.agents[0].shared)
         with comm.together():
-            limits.check_edge_duals(model.graph, width)
+            edges, cure = model.graph.num_edges, "Use solve_agents, which does not form it."
+            task = f"The dual of consensus, {edges} edges by {width} entries,"
+            require_memory(24.0 * edges * width, task, cure)
         design = engine.agree_on_design(comm, model.graph, options, call.started)
         owner = partition(design._laplacian, comm.size)
         mine = {node: model.agents[node] for node in np.flatnonzero(owner == comm.rank).tolist()}
-        run = engine.run(
-            comm, design, owner, mine, width, options, previous, call.started, [call], call.sign
-        )
-        if not run.has_solution:
+        assignment = engine.Assignment(owner, mine, width, call.sign)
+        run = engine.run(comm, design, assignment, options, previous, call.started, [call])
+        if run.x is None:
             return Answer(run.status, run.report)
         assert run.state is not None
         held = [(leaf, node in mine) for node, some in enumerate(leaves) for leaf in some]

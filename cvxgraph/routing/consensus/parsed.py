@@ -15,7 +15,7 @@ import numpy as np
 
 from cvxgraph._typing import Ints
 from cvxgraph.adapter import internals
-from cvxgraph.backends.consensus.prox.agents import fit_densely
+from cvxgraph.backends.consensus.prox.batches import fit_densely
 from cvxgraph.backends.consensus.prox.composite import CompositeProblem
 from cvxgraph.backends.consensus.prox.local import Solution
 from cvxgraph.routing.consensus.split import Agent

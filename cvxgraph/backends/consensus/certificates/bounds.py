@@ -25,6 +25,8 @@ from cvxgraph.backends.consensus.prox.local import LocalFailure
 from cvxgraph.backends.consensus.residuals import Residuals
 from cvxgraph.backends.consensus.state import State
 from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.problem.outcome import Outcome
+from cvxgraph.backends.status import Reason
 from cvxgraph.backends.terms import curves
 from cvxgraph.runtime.ranks import Communicator
 
@@ -56,15 +58,19 @@ class Proof:
         self._target, self._last_round = residual / excess, min(self._last_round, 2 * number)
         return False
 
-    @property
-    def message(self) -> str:
+    def outcome(self, reason: Reason, message: str) -> Outcome:
+        """An outcome's bounds are those of a maximum, which is minus the least cost."""
+        return Outcome(reason, message, -self.bounds[1], -self.bounds[0])
+
+    def converged(self) -> Outcome:
         (lower, upper), gap = self.bounds, max(self._monitor.gap(*self.bounds), 0)
         proof = "stand in for a proven gap"
         if gap <= self._monitor.options.tol:
             proof = f"the proven gap is {gap:.1e}"
         elif gap < math.inf:
             proof = f"the proven bounds are {upper - lower:.1e} apart"
-        return f"optimal: both residuals are within tol, and {proof}"
+        message = f"optimal: both residuals are within tol, and {proof}"
+        return self.outcome(Reason.CONVERGED, message)
 
 
 def enclose(

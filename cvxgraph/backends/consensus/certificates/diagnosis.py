@@ -1,10 +1,8 @@
 """When to look for a certificate, and the status that it allows."""
 
-import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import takewhile
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +13,9 @@ from cvxgraph.backends.consensus.prox.local import LocalFailure, LocalProblem
 from cvxgraph.backends.consensus.residuals import Residuals
 from cvxgraph.backends.consensus.state import State
 from cvxgraph.backends.monitor import Monitor
-from cvxgraph.backends.status import Status
+from cvxgraph.backends.problem.outcome import Outcome
+from cvxgraph.backends.status import Reason
+from cvxgraph.domains.graph import Graph
 from cvxgraph.runtime import deadline
 from cvxgraph.runtime.ranks import Communicator
 
@@ -25,22 +25,9 @@ _STEPS_PER_ROUND = 2  # of a search, which so never costs much more than the rou
 _LAST_STEPS = 2000  # when no round can follow
 
 
-class Outcome(NamedTuple):
-    """``message`` has a ``{}`` for the label of ``agent``, if one agent is the cause.
-
-    ``bounds`` enclose the least total cost.
-    """
-
-    status: Status
-    message: str
-    agent: int | None = None
-    is_breakdown: bool = False
-    bounds: tuple[float, float] = -math.inf, math.inf
-
-
-_CONTRADICTION = Outcome(Status.INFEASIBLE, "infeasible: no point meets all agents' constraints")
+_CONTRADICTION = Outcome(Reason.INFEASIBLE, "infeasible: no point meets all agents' constraints")
 _COMMON_RAY = Outcome(
-    Status.UNBOUNDED, "unbounded: the agents agree on a ray along which the objective improves"
+    Reason.UNBOUNDED, "unbounded: the agents agree on a ray along which the objective improves"
 )
 
 
@@ -48,9 +35,13 @@ class Diagnosis:
     """``feasible_sets`` gives the constraints of each of this rank's agents, or None."""
 
     def __init__(
-        self, state: State, feasible_sets: Iterable[LocalProblem | None], monitor: Monitor
+        self,
+        state: State,
+        graph: Graph,
+        feasible_sets: Iterable[LocalProblem | None],
+        monitor: Monitor,
     ) -> None:
-        self._state, self._comm = state, state.network.comm
+        self._state, self._graph, self._comm = state, graph, state.network.comm
         self._feasible_sets, self._has_all_sets = feasible_sets, False
         self._is_late: Deadline = lambda: monitor.is_hurried
         self._is_overdue: Deadline = lambda: monitor.overrun() > deadline.LATE
@@ -93,7 +84,7 @@ class Diagnosis:
         if self._contradicts(max(number, _FIRST_LOOK)):
             return _CONTRADICTION
         message = "was stopped with small residuals, before the constraints could be checked"
-        return None if self._has_all_sets else Outcome(Status.USER_LIMIT, message)
+        return None if self._has_all_sets else Outcome(Reason.STOPPED, message)
 
     def after_failure(self, number: int) -> Outcome:
         """Check what a local solver claims. Raise any other exception of one rank on all."""
@@ -106,17 +97,26 @@ class Diagnosis:
                 marks[:, state.network.mine[index]] = proved
         empty, unbounded, failed = (np.flatnonzero(row).tolist() for row in comm.total(marks))
         if empty:
-            return Outcome(Status.INFEASIBLE, "the problem of agent {} is infeasible", empty[0])
+            return Outcome(Reason.INFEASIBLE, f"the problem of {self._blame(empty)} is infeasible")
         if self._contradicts(_LAST_STEPS):
             return _CONTRADICTION
         if unbounded and self._is_feasible:
-            return Outcome(Status.UNBOUNDED, "the problem of agent {} is unbounded", unbounded[0])
-        cause = "the local solvers failed on agent {}" if failed else "the iterates overflowed"
+            return Outcome(
+                Reason.UNBOUNDED, f"the problem of {self._blame(unbounded)} is unbounded"
+            )
+        cause = "the iterates overflowed"
+        if failed:
+            cause = f"the local solvers failed on {self._blame(failed)}"
         message = (
             f"{cause} by round {number}, with rho = {state.mean_rho:.3g}, and no certificate was "
             "found. Scale the data nearer to 1, or pass another rho"
         )
-        return Outcome(Status.USER_LIMIT, message, failed[0] if failed else None, True)
+        return Outcome(Reason.GAVE_UP, message)
+
+    def _blame(self, nodes: list[int]) -> str:
+        """Name the first of these agents, in the report too."""
+        self._state.failed_agent = self._graph._place(nodes[0])
+        return f"agent {self._state.failed_agent!r}"
 
     @cached_property
     def _sets(self) -> Sequence[LocalProblem | None]:

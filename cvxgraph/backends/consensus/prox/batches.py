@@ -1,45 +1,55 @@
-"""Composite problems of one size, whose proxes are taken together.
+"""Batches of agents whose proximal operators are evaluated together, one class for each solver.
 
     argmin  f(z) + |Ez - v|_S^2 / 2
 
-Under equations alone it is affine in v, and one product serves the batch. Any other goes to the
-kernel in ``newton``.
+E picks the shared entries, v is the centre, and the diagonal S is the penalty.
 """
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgraph._typing import Bools, Floats, Ints
+from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.consensus.prox import newton
 from cvxgraph.backends.consensus.prox.composite import CompositeProblem, Functions
-from cvxgraph.backends.consensus.prox.local import Solution
+from cvxgraph.backends.consensus.prox.conic import IS_THREAD_SAFE, ConicProx, pass_on_interrupt
+from cvxgraph.backends.consensus.prox.local import LocalFailure, Solution
+from cvxgraph.backends.consensus.prox.quadratic import QuadraticProx
 from cvxgraph.backends.terms import curves
-from cvxgraph.runtime import bands
+from cvxgraph.domains.memory import memory_limit
+from cvxgraph.runtime import bands, deadline
 
 _INDEPENDENT = 1e-6  # the least singular value of unit vectors
 _PASSES = 8  # about how often Newton's method reads an agent's data in one prox
+_WIDEST = 200
+_CONIC_PASSES = 100
+
+Candidate = CompositeProblem | QuadraticProx | ConicProx
 
 
 class Batch(ABC):
-    """Row k of every array belongs to agent ``members[k]``."""
+    """Row k of every array belongs to agent ``members[k]``.
 
-    error: float
+    ``maps`` holds the linear part of each prox, if that is formed as a matrix. ``errors`` are
+    relative to the size of the solutions.
+    """
 
-    def __init__(self, problems: Mapping[int, CompositeProblem]) -> None:
-        self.members, self._problems = np.array(list(problems)), list(problems.values())
-        self._width = self._problems[0].width
-        self._costs = np.array([problem.cost for problem in self._problems])
-        self._constants = np.array([problem.constant for problem in self._problems])
-        count, size = self._costs.shape
-        tables = [problem.short_squares for problem in self._problems]
-        self._squares = np.zeros((count, max(map(len, tables)), size + 1))
-        for slot, table in zip(self._squares, tables, strict=True):
-            slot[: len(table)] = table
+    maps: Floats | None = None
+    errors: Any
+
+    def __init__(self, agents: Mapping[int, Any]) -> None:
+        self.members, self._agents = np.array(list(agents)), list(agents.values())
+        self._centres = np.zeros((len(agents), 1))
+        self.failures: dict[int, LocalFailure] = {}
+
+    @classmethod
+    @abstractmethod
+    def take(cls, candidates: Mapping[int, Candidate]) -> Iterable[Self]:
+        """Form batches of the candidates that this solver accepts."""
 
     @abstractmethod
     def prepare(self, stiffness: Floats) -> None: ...
@@ -49,11 +59,31 @@ class Batch(ABC):
         """Return the shared entries, and which agents found them."""
 
     @abstractmethod
-    def _solved(self) -> tuple[Floats, list[Floats]]:
+    def solutions(self) -> list[Solution | None]:
         """Return the points and the duals of the last prox."""
 
-    def solutions(self) -> list[Solution]:
-        return [Solution(*pair, self.error) for pair in zip(*self._solved(), strict=True)]
+    def values(self) -> Floats:
+        pairs = zip(self._agents, self.solutions(), strict=True)
+        return np.array([p.problem.value(or_zeros(found, p.problem).point) for p, found in pairs])
+
+
+class _CompositeBatch(Batch):
+    def __init__(self, problems: Mapping[int, CompositeProblem]) -> None:
+        super().__init__(problems)
+        self._width = self._agents[0].width
+        self._costs = np.array([problem.cost for problem in self._agents])
+        self._constants = np.array([problem.constant for problem in self._agents])
+        count, size = self._costs.shape
+        tables = [problem.short_squares for problem in self._agents]
+        self._squares = np.zeros((count, max(map(len, tables)), size + 1))
+        for slot, table in zip(self._squares, tables, strict=True):
+            slot[: len(table)] = table
+
+    @abstractmethod
+    def _solved(self) -> tuple[Floats, list[Floats]]: ...
+
+    def solutions(self) -> list[Solution | None]:
+        return [Solution(*pair) for pair in zip(*self._solved(), strict=True)]
 
     def values(self) -> Floats:
         points = self._solved()[0]
@@ -61,20 +91,33 @@ class Batch(ABC):
         return (residuals**2).sum(axis=1) + (self._costs * points).sum(axis=1) + self._constants
 
 
-class AffineBatch(Batch):
-    """With r = 2 (F z + g), it solves the conditions of optimality without squaring F.
+class AffineBatch(_CompositeBatch):
+    """Sums of squares under equations, whose prox is affine in v.
+
+    With r = 2 (F z + g), it solves the KKT system in a form that does not square F:
 
     [[E'SE, F', A'], [F, -I / 2, 0], [A, 0, 0]] [z, r, y] = [E'Sv - c, -g, -b]
     """
 
-    error = 1e-15
+    errors = 1e-15
 
     def __init__(self, problems: Mapping[int, CompositeProblem]) -> None:
         super().__init__(problems)
-        self._equations = np.array([problem.rows for problem in self._problems])
+        self._equations = np.array([problem.rows for problem in self._agents])
         self._centres = np.zeros((self.members.size, self._width))
 
-    def are_regular(self) -> Bools:
+    @classmethod
+    def take(cls, candidates: Mapping[int, Candidate]) -> Iterable[Self]:
+        groups: dict[Any, dict[int, CompositeProblem]] = defaultdict(dict)
+        for i, problem in candidates.items():
+            if isinstance(problem, CompositeProblem) and problem.is_equation.all():
+                groups[problem.rows.shape][i] = problem
+        for group in groups.values():
+            batch = cls(group)
+            if regular := {i: group[i] for i in batch.members[batch._are_regular()].tolist()}:
+                yield batch if len(regular) == len(group) else cls(regular)
+
+    def _are_regular(self) -> Bools:
         """Tell whose equations are independent, and whose private entries are determined."""
         rows = np.concatenate([self._squares, self._equations], axis=1)[..., :-1]
         rows = _unit_rows(rows.mT).mT  # the units of the entries do not count
@@ -103,7 +146,7 @@ class AffineBatch(Batch):
 
     def prox(self, centres: Floats) -> tuple[Floats, Bools]:
         self._centres = centres
-        return apply_maps(self.maps, self._shifts, centres), self._is_solved
+        return _apply_maps(self.maps, self._shifts, centres), self._is_solved
 
     def _solved(self) -> tuple[Floats, list[Floats]]:
         whole = _times(self._whole[..., :-1], self._centres) + self._whole[..., -1]
@@ -111,12 +154,14 @@ class AffineBatch(Batch):
         return whole[:, :size], list(whole[:, size + self._squares.shape[1] :])
 
 
-class NewtonBatch(Batch):
-    error = 10 * newton.ACCURACY
+class NewtonBatch(_CompositeBatch):
+    """Any composite problems of one size, by the kernel in ``newton``."""
+
+    errors = 10 * newton.ACCURACY
 
     def __init__(self, problems: Mapping[int, CompositeProblem]) -> None:
         super().__init__(problems)
-        (count, size), own = self._costs.shape, self._problems
+        (count, size), own = self._costs.shape, self._agents
         table, counts = np.concatenate([p.rows for p in own]), [len(p.rows) for p in own]
         self._tallest = max(counts)
         self._owner, A = np.repeat(np.arange(count), counts), sp.csr_array(table[:, :-1])
@@ -133,7 +178,15 @@ class NewtonBatch(Batch):
             *(np.zeros((count, size, size)), np.zeros(count, bool), np.zeros(count, bool)),
         )
 
-    def resume(self, solutions: list[Solution]) -> None:
+    @classmethod
+    def take(cls, candidates: Mapping[int, Candidate]) -> Iterable[Self]:
+        groups: dict[int, dict[int, CompositeProblem]] = defaultdict(dict)
+        for i, problem in candidates.items():
+            if isinstance(problem, CompositeProblem):
+                groups[problem.cost.size][i] = problem
+        return map(cls, groups.values())
+
+    def resume(self, solutions: list[Any]) -> None:
         self._iterate.points[:] = [solution.point for solution in solutions]
         self._iterate.duals[:] = np.concatenate([solution.duals for solution in solutions])
 
@@ -167,7 +220,7 @@ class NewtonBatch(Batch):
             newton.proxes(first, last, *data, iterate, work)
 
         work = _PASSES * (self._matrix.nnz + self._quadratic.size)
-        bands.run(solve, bands_of(self.members.size, work))
+        bands.run(solve, _bands_of(self.members.size, work))
         return iterate.points[:, : self._width].copy(), iterate.is_solved
 
     def _solved(self) -> tuple[Floats, list[Floats]]:
@@ -180,36 +233,88 @@ class NewtonBatch(Batch):
         return super().values() + np.bincount(self._owner, values, self.members.size)
 
 
-def batches_of(problems: Mapping[int, CompositeProblem]) -> list[Batch]:
-    affine: dict[tuple[int, ...], dict[int, CompositeProblem]] = defaultdict(dict)
-    general: dict[int, dict[int, CompositeProblem]] = defaultdict(dict)
-    for i, problem in problems.items():
-        is_affine = problem.is_equation.all()
-        (affine[problem.rows.shape] if is_affine else general[problem.cost.size])[i] = problem
-    batches: list[Batch] = []
-    for group in affine.values():
-        batch = AffineBatch(group)
-        irregular: Ints = batch.members[~batch.are_regular()]
-        for i in irregular.tolist():
-            general[group[i].cost.size][i] = group[i]
-            del group[i]
-        if group:
-            batches.append(AffineBatch(group) if irregular.size else batch)
-    return batches + [NewtonBatch(group) for group in general.values()]
+class MappedBatch(Batch):
+    """Compiled quadratic problems, whose proxes are formed as dense affine maps."""
+
+    errors = QuadraticProx.error
+
+    @classmethod
+    def take(cls, candidates: Mapping[int, Candidate]) -> Iterable[Self]:
+        group = {i: prox for i, prox in candidates.items() if isinstance(prox, QuadraticProx)}
+        if group and fit_densely(len(group), next(iter(group.values())).problem.shared.size):
+            yield cls(group)
+
+    def prepare(self, stiffness: Floats) -> None:
+        pairs = [prox.affine_map() for prox in self._agents]
+        self.maps, self._shifts = map(np.array, zip(*pairs, strict=True))
+
+    def prox(self, centres: Floats) -> tuple[Floats, Bools]:
+        self._centres = centres
+        return _apply_maps(self.maps, self._shifts, centres), np.ones(len(centres), bool)
+
+    def solutions(self) -> list[Solution | None]:
+        return [prox.solution(v) for prox, v in zip(self._agents, self._centres, strict=True)]
 
 
-def bands_of(count: int, work: int) -> list[bands.Band]:
+class SerialBatch(Batch):
+    """Any compiled problems, each by a solver of its own. One that fails keeps its last point."""
+
+    @classmethod
+    def take(cls, candidates: Mapping[int, Candidate]) -> Iterable[Self]:
+        return [cls(candidates)] if candidates else []
+
+    @property
+    def errors(self) -> list[float]:
+        return [prox.error for prox in self._agents]
+
+    def prepare(self, stiffness: Floats) -> None:
+        entries = sum(p.problem.rows.nnz + p.problem.quadratic.nnz for p in self._agents)
+        self._bands = _bands_of(len(self._agents), _CONIC_PASSES * entries * IS_THREAD_SAFE)
+
+    def prox(self, centres: Floats) -> tuple[Floats, Bools]:
+        x, self.failures = np.empty_like(centres), {}
+
+        def solve(first: int, last: int) -> None:
+            for k, prox in enumerate(self._agents[first:last], first):
+                deadline.check()
+                try:
+                    x[k] = prox.solution(centres[k]).point[prox.problem.shared]
+                except LocalFailure as failure:
+                    self.failures[int(self.members[k])] = failure
+
+        bands.run(solve, self._bands)
+        pass_on_interrupt(self._agents)
+        if self.failures:
+            raise LocalFailure
+        return x, np.ones(len(x), bool)
+
+    def solutions(self) -> list[Solution | None]:
+        return [prox.last for prox in self._agents]
+
+
+def fit_densely(count: int, size: int) -> bool:
+    """Tell whether so many agents may each hold matrices of this side, with temporary copies."""
+    return size <= _WIDEST and 200.0 * count * size**2 < memory_limit()
+
+
+def or_zeros(solution: Solution | None, problem: Any) -> Solution:
+    if solution is not None and np.isfinite(solution.point).all():
+        return solution
+    return Solution(np.zeros(problem.cost.size), np.zeros(problem.num_duals))
+
+
+def _bands_of(count: int, work: int) -> list[bands.Band]:
     """Cut agents into bands that each pay for a thread. All together read ``work`` numbers."""
     return bands.cut(0, count, 1 + bands.LIGHT * count // max(work, 1))
 
 
-def apply_maps(matrices: Floats, shifts: Floats, centres: Floats) -> Floats:
+def _apply_maps(matrices: Any, shifts: Floats, centres: Floats) -> Floats:
     x = shifts.copy()
 
     def add(first: int, last: int) -> None:
         x[first:last] += _times(matrices[first:last], centres[first:last])
 
-    bands.run(add, bands_of(len(x), matrices.size))
+    bands.run(add, _bands_of(len(x), matrices.size))
     return x
 
 

@@ -18,13 +18,13 @@ import scs
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.consensus.prox.local import (
+    Claim,
     InteriorPoint,
     LocalFailure,
     LocalProblem,
     Solution,
     guarded,
 )
-from cvxgraph.backends.status import Status
 
 _SOLVED, _INTERRUPTED = 1, -5  # SCS's codes
 _STEPS = 300  # about the price of an interior-point solve
@@ -92,13 +92,13 @@ class ConicProx:
             try:
                 start = self.problem.lowest(start.point, self._accuracy)
             except LocalFailure as again:
-                if again.status is Status.INFEASIBLE:
+                if again.claim is Claim.INFEASIBLE:
                     raise
             self._fit_unit(centre, start)
             try:
                 return self._solve(centre)
             except LocalFailure as again:
-                if again.status is failure.status is Status.UNBOUNDED:
+                if again.claim is failure.claim is Claim.UNBOUNDED:
                     raise
         if (found := self._warm(self._cost(centre), start, 300 * _STEPS)) is None:
             raise LocalFailure

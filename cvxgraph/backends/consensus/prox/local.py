@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from enum import StrEnum
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,21 +12,23 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints, Sparse
-from cvxgraph.backends.status import Status
 from cvxgraph.projections.cones import ConeProduct
 
-_STATUSES = {
-    "Solved": Status.OPTIMAL,
-    "PrimalInfeasible": Status.INFEASIBLE,
-    "DualInfeasible": Status.UNBOUNDED,
-}
+
+class Claim(StrEnum):
+    """What Clarabel says of a local problem. It is unchecked, so no status rests on it."""
+
+    SOLVED = "Solved"
+    ALMOST_SOLVED = "AlmostSolved"
+    INFEASIBLE = "PrimalInfeasible"
+    UNBOUNDED = "DualInfeasible"
 
 
 class LocalFailure(Exception):
-    """A solver found no solution. ``status`` is its unchecked reason, and ``ray`` its evidence."""
+    """A local solver found no solution. If it claims that there is none, it may give a ``ray``."""
 
-    def __init__(self, status: Status | None = None, ray: Floats | None = None) -> None:
-        self.status, self.ray = status, ray
+    def __init__(self, claim: Claim | None = None, ray: Floats | None = None) -> None:
+        self.claim, self.ray = claim, ray
 
 
 @contextmanager
@@ -147,14 +150,13 @@ class InteriorPoint:
             with guarded():
                 solver = clarabel.DefaultSolver(self._quadratic, cost, *self._constraints, settings)
                 result = solver.solve()
-            if (status := _STATUSES.get(str(result.status))) is not None:
+            claim = next((known for known in Claim if known == str(result.status)), None)
+            if claim not in (None, Claim.ALMOST_SOLVED):
                 break
-        if status is None and str(result.status) == "AlmostSolved":
-            status = Status.OPTIMAL
         if not np.isfinite(result.x).all():
             raise LocalFailure
-        if status is not Status.OPTIMAL:
-            raise LocalFailure(status, np.array(result.x) if status is Status.UNBOUNDED else None)
+        if claim not in (Claim.SOLVED, Claim.ALMOST_SOLVED):
+            raise LocalFailure(claim, np.array(result.x) if claim is Claim.UNBOUNDED else None)
         duals = np.empty(self._order.size)
         duals[self._order] = result.z
         gap = abs(result.obj_val - result.obj_val_dual) / max(1, abs(result.obj_val))

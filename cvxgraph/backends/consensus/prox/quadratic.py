@@ -20,6 +20,7 @@ class QuadraticProx:
 
     def __init__(self, problem: LocalProblem) -> None:
         self.problem = problem
+        self.last: Solution | None = None
         P, A = sp.coo_array(problem.quadratic), sp.coo_array(problem.rows)
         below, shared = A.row + problem.cost.size, problem.shared
         self._entries = np.r_[P.data, A.data, A.data]
@@ -64,7 +65,8 @@ class QuadraticProx:
         rhs = self._constant.copy()
         rhs[self.problem.shared] += self._stiffness * centre
         both, size = self._solve(rhs), self.problem.cost.size
-        return Solution(both[:size], both[size:])
+        self.last = Solution(both[:size], both[size:])
+        return self.last
 
     def _solve(self, rhs: Floats) -> Floats:
         first = self._factor.solve(rhs)
