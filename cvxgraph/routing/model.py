@@ -62,20 +62,25 @@ class Model:
     """What every family has: ``problem`` is over the user's columns, and ``reduced`` over x.
 
     A family decides which leading columns are ``kept``, and the ``shift`` of each column. Its
-    atoms set the columns in ``links``, which stay out of the budgets.
+    atoms set the columns in ``epigraphs``, which stay out of the budgets.
     """
 
     def __init__(
-        self, columns: Columns, start: Presolved, shift: Floats, kept: Bools, links: Sequence[Ints]
+        self,
+        columns: Columns,
+        start: Presolved,
+        shift: Floats,
+        kept: Bools,
+        epigraphs: Sequence[Ints],
     ) -> None:
         self.columns, self.problem = columns, replace(start.problem, outer=None)
         self.aggregation: doubletons.Aggregation = start.record(doubletons)
         done = start.then(crossed_bounds).then(substitution, self.aggregation.leader, shift, kept)
         self.substitution: substitution.Substitution = done.record(substitution)
-        linked = np.zeros(self.substitution.size, dtype=bool)
-        for entries in links:
-            linked[self.substitution.index(entries)] = True
-        self.presolved = done.then(empty_rows).then(forcing_rows).then(budgets, linked)
+        is_epigraph = np.zeros(self.substitution.size, dtype=bool)
+        for entries in epigraphs:
+            is_epigraph[self.substitution.index(entries)] = True
+        self.presolved = done.then(empty_rows).then(forcing_rows).then(budgets, is_epigraph)
         self.reduced = self.presolved.problem
         self.rest = _instance(self.reduced, self.substitution)
 
@@ -127,7 +132,7 @@ class Model:
 
 
 def _instance(problem: ParsedProblem, columns: substitution.Substitution) -> Instance:
-    further: list[terms.Term] = [terms.Linear(*stacked(problem.rows))] if problem.rows else []
+    further: list[terms.Term] = [terms.LinearRows(*stacked(problem.rows))] if problem.rows else []
     further += [each.term for each in problem.terms]
     cost, constant = problem.cost.sparse.toarray().ravel(), float(problem.cost.offset[0])
     compiled = None

@@ -27,7 +27,7 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates.repair import CANCELLED, VANISHED, Multipliers, ReducedCosts
 from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.problem.outcome import Dual, Gains
-from cvxgraph.backends.terms import Linear
+from cvxgraph.backends.terms import LinearRows
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.vectors import ALLOWANCE, ROUNDING, dot
 from cvxgraph.projections.polytope import Polytope
@@ -37,16 +37,16 @@ _MARGIN = 1e-9  # of the terms of a Farkas bound, which rounding in the data can
 _HIDDEN = 1e-6  # of the largest cost: no larger gain may pass for the rounding of multipliers
 
 
-class Cut(NamedTuple):
+class Majorant(NamedTuple):
     """``gain @ x + constant`` bounds an atom's reward. With a ``multiplier``, it is instead
-    nonnegative at every feasible x, and may limit ``link``, the column that stands for the atom.
+    nonnegative at every feasible x, and may limit the column ``epigraph`` of its atom.
     It may be too low by ``error``, beyond the rounding of those terms.
     """
 
     gain: Floats
     constant: float
     multiplier: float | None = None
-    link: int | None = None
+    epigraph: int | None = None
     error: float = 0.0
 
 
@@ -61,7 +61,7 @@ class Lagrangian:
         instance: Instance,
         x: Floats,
         multipliers: Multipliers,
-        cuts: Sequence[Cut] = (),
+        cuts: Sequence[Majorant] = (),
         gains: Callable[[list[float]], Gains] = lambda amounts: Gains(),
     ) -> None:
         self._x, self._gains, self._original, self._cuts = x, gains, instance, cuts
@@ -198,7 +198,7 @@ def is_empty(polytope: Polytope) -> bool:
 
 
 def _linearised(
-    instance: Instance, multipliers: Multipliers, cuts: Sequence[Cut]
+    instance: Instance, multipliers: Multipliers, cuts: Sequence[Majorant]
 ) -> tuple[Instance, Multipliers]:
     """Return the instance with cuts in place of atoms: in its cost, or as one more term."""
     cost, constant = instance.cost, instance.constant
@@ -209,12 +209,12 @@ def _linearised(
     if not (rows := [cut for cut in cuts if cut.multiplier is not None]):
         return linear, multipliers
     gain, amounts = ReducedCosts.before_prices(linear, multipliers.terms), []
-    for cut in rows:  # a link is free to improve, so its cut must take all that it gains
-        needed = 0.0 if cut.link is None else gain[cut.link] / -cut.gain[cut.link]
+    for cut in rows:  # an epigraph variable is free to improve, so its cut must take all its gain
+        needed = 0.0 if cut.epigraph is None else gain[cut.epigraph] / -cut.gain[cut.epigraph]
         amounts.append(max(needed, cut.multiplier or 0.0))
     matrix = sp.vstack([sp.csr_array(-cut.gain[None]) for cut in rows], format="csr")
     affine = AffineMap(matrix, -np.array([cut.constant for cut in rows]))
-    terms = [*instance.terms, Linear(affine, np.zeros(len(rows), dtype=bool))]
+    terms = [*instance.terms, LinearRows(affine, np.zeros(len(rows), dtype=bool))]
     duals = [*multipliers.terms, np.array(amounts)]
     return replace(linear, terms=terms), multipliers._replace(terms=duals)
 

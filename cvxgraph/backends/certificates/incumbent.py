@@ -51,15 +51,15 @@ def assess(
 class Incumbent(ABC):
     """``best`` is the best feasible point so far, and ``latest`` the last one offered."""
 
-    def __init__(self, instance: Instance, *, has_links: bool) -> None:
+    def __init__(self, instance: Instance, *, has_epigraphs: bool) -> None:
         self.instance = instance
         self._anchors: list[Point] | None = None
         self._recent: list[Point] = []
         self._cost_size = math.nan, 0.0
         self.best: Point | None = None
         self.latest: Point | None = None
-        self._has_links = has_links
-        self.has_general_constraints = instance.has_general_constraints or has_links
+        self._has_epigraphs = has_epigraphs
+        self.has_general_constraints = instance.has_general_constraints or has_epigraphs
 
     @abstractmethod
     def complete(self, x: Floats, guesses: list[Floats]) -> Point:
@@ -69,7 +69,8 @@ class Incumbent(ABC):
     def growth(self, earlier: Point, later: Point, direction: Floats) -> Growth | None:
         """Find what the atoms gain along a direction near that between two points.
 
-        Sets the direction's links to their rates. Returns None if it leaves an atom's domain.
+        Sets the direction's epigraph variables to their rates. Returns None if it leaves an atom's
+        domain.
         """
 
     @property
@@ -101,7 +102,7 @@ class Incumbent(ABC):
             self._anchors = [self._anchor(x, guesses) for x in self._likely_anchors(point.x)]
             self._anchors += self._further_anchors(guesses)
         anchors = self._anchors + self._recent
-        if self._has_links:
+        if self._has_epigraphs:
             # An atom that falls short is best mended by a little more of the same design.
             more = point.x + _OVERSHOOT * (point.x - guess.least(instance.polytope))
             anchors.append(self._anchor(more, guesses))
@@ -114,7 +115,7 @@ class Incumbent(ABC):
     def take(self, point: Point) -> bool:
         """Take a complete point as it is, and tell whether it is feasible."""
         self.latest = point
-        if (is_feasible := self._keep(point)) and (self.instance.terms or self._has_links):
+        if (is_feasible := self._keep(point)) and (self.instance.terms or self._has_epigraphs):
             self._recent = [point, *self._recent][:_RECENT_ANCHORS]
         return is_feasible
 
@@ -130,9 +131,9 @@ class Incumbent(ABC):
         if not restoration.has_equations(instance):
             return self.complete(x, guesses)
         point = self.complete(restoration.by_newton(instance, x, np.ones(x.size, bool)), guesses)
-        if point.violation <= FEASIBLE or not self._has_links:
+        if point.violation <= FEASIBLE or not self._has_epigraphs:
             return point
-        # The atoms have moved their links, and only the columns that they ignore can follow.
+        # The atoms have set their epigraph variables, so only columns that they ignore can follow.
         x = restoration.by_newton(instance, point.x, ~self._columns_of_atoms())
         return self._reassessed(x, point.potentials, point.reward)
 

@@ -18,7 +18,7 @@ from scipy.optimize import linprog
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.problem.instance import Instance
-from cvxgraph.backends.terms import Assessment, Linear
+from cvxgraph.backends.terms import Assessment, LinearRows
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.vectors import ROUNDING, dot
 
@@ -41,8 +41,8 @@ def find_ray(
 ) -> bool:
     """Tell whether some direction near ``drift`` is proven to improve x without limit.
 
-    ``growth`` sets a direction's links to their atoms' rates. It returns None if the direction
-    leaves an atom's domain.
+    ``growth`` sets a direction's epigraph variables to their atoms' rates. It returns None if the
+    direction leaves an atom's domain.
     """
     polytope = instance.polytope
     cone = polytope.recession(np.isinf(polytope.lower), np.isinf(polytope.implied_upper))
@@ -73,9 +73,9 @@ def _improves(instance: Instance, x: Floats, direction: Floats, atoms: Growth) -
     return gain > _MARGIN * size or (diverges and gain >= _MARGIN * size)
 
 
-def _budgets(instance: Instance) -> Linear:
+def _budgets(instance: Instance) -> LinearRows:
     polytope = instance.polytope
-    return Linear(AffineMap(polytope.budgets, -polytope.limits), polytope.equal)
+    return LinearRows(AffineMap(polytope.budgets, -polytope.limits), polytope.equal)
 
 
 def _candidates(instance: Instance, drift: Floats) -> Iterator[Floats]:
@@ -94,7 +94,7 @@ def _candidates(instance: Instance, drift: Floats) -> Iterator[Floats]:
 
 def _straightened(instance: Instance, drift: Floats) -> Floats | None:
     """Shrink the entries of the drift, as little as the linear rows' recession cones allow."""
-    terms = [t for t in (_budgets(instance), *instance.terms) if isinstance(t, Linear)]
+    terms = [t for t in (_budgets(instance), *instance.terms) if isinstance(t, LinearRows)]
     rows = sp.csr_array(sp.vstack([term.rows.sparse for term in terms]) @ sp.diags_array(drift))
     equal = np.concatenate([term.equal for term in terms])
     sizes = abs(rows).sum(axis=1)

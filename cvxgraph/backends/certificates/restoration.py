@@ -12,7 +12,7 @@ from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.certificates.repair import CANCELLED, VANISHED, least_change
 from cvxgraph.backends.problem import guess
 from cvxgraph.backends.problem.instance import Instance
-from cvxgraph.backends.terms import Linear
+from cvxgraph.backends.terms import LinearRows
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.projections.kaczmarz import sweep_rows
 
@@ -23,7 +23,7 @@ _STEPS = 12
 def by_sweeps(instance: Instance, x: Floats) -> Floats:
     polytope = instance.polytope
     for term in instance.terms:
-        if isinstance(term, Linear) and polytope.blocks is None:
+        if isinstance(term, LinearRows) and polytope.blocks is None:
             rows = term.rows.sparse
             data = rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data
             for _ in range(_ROUNDS):
@@ -37,14 +37,14 @@ def by_sweeps(instance: Instance, x: Floats) -> Floats:
 
 
 def has_equations(instance: Instance) -> bool:
-    return any(isinstance(term, Linear) and term.equal.any() for term in instance.terms)
+    return any(isinstance(term, LinearRows) and term.equal.any() for term in instance.terms)
 
 
 def by_newton(instance: Instance, x: Floats, movable: Bools) -> Floats:
     """Return the point that the steps reach, which may still be infeasible."""
     polytope = instance.polytope
-    budgets = Linear(AffineMap(polytope.budgets, -polytope.limits), polytope.equal)
-    terms = [term for term in (budgets, *instance.terms) if isinstance(term, Linear)]
+    budgets = LinearRows(AffineMap(polytope.budgets, -polytope.limits), polytope.equal)
+    terms = [term for term in (budgets, *instance.terms) if isinstance(term, LinearRows)]
     matrix = sp.vstack([term.rows.sparse for term in terms], format="csr")
     offset = np.concatenate([term.rows.offset for term in terms])
     equal = np.concatenate([term.equal for term in terms])

@@ -19,7 +19,7 @@ from cvxgraph.backends.engines.interior import ConicProgram
 
 
 @dataclass(frozen=True)
-class Linear:
+class Affine:
     """A vector that is linear in the builder's symbols. Symbol 0 is the number 1."""
 
     matrix: Sparse
@@ -34,37 +34,37 @@ class Linear:
         entries = self.matrix.data, self.matrix.indices, self.matrix.indptr
         return sp.csr_array(entries, shape=(self.size, width))
 
-    def __add__(self, other: "Linear | Floats | float") -> "Linear":
-        if not isinstance(other, Linear):
+    def __add__(self, other: "Affine | Floats | float") -> "Affine":
+        if not isinstance(other, Affine):
             other = constant(np.broadcast_to(other, self.size))
         width = max(self.matrix.shape[1], other.matrix.shape[1])
-        return Linear(self.widened(width) + other.widened(width))
+        return Affine(self.widened(width) + other.widened(width))
 
-    def __sub__(self, other: "Linear | Floats | float") -> "Linear":
+    def __sub__(self, other: "Affine | Floats | float") -> "Affine":
         return self + -1.0 * other
 
-    def __rmul__(self, factor: Floats | float) -> "Linear":
+    def __rmul__(self, factor: Floats | float) -> "Affine":
         return self.mapped(sp.diags_array(np.broadcast_to(factor, self.size) * 1.0))
 
-    def __getitem__(self, entries: Any) -> "Linear":
-        return Linear(self.matrix[entries])
+    def __getitem__(self, entries: Any) -> "Affine":
+        return Affine(self.matrix[entries])
 
-    def mapped(self, left: Sparse) -> "Linear":
-        return Linear(sp.csr_array(left @ self.matrix))
+    def mapped(self, left: Sparse) -> "Affine":
+        return Affine(sp.csr_array(left @ self.matrix))
 
-    def sums(self, owner: Ints | None = None, count: int = 1) -> "Linear":
+    def sums(self, owner: Ints | None = None, count: int = 1) -> "Affine":
         owner = np.zeros(self.size, dtype=int) if owner is None else owner
         entries = np.ones(self.size), (owner, np.arange(self.size))
         return self.mapped(sp.csr_array(entries, shape=(count, self.size)))
 
 
-def constant(values: Floats) -> Linear:
-    return Linear(sp.csr_array(np.reshape(values, (-1, 1)) * 1.0))
+def constant(values: Floats) -> Affine:
+    return Affine(sp.csr_array(np.reshape(values, (-1, 1)) * 1.0))
 
 
-def stack(parts: Sequence[Linear]) -> Linear:
+def stack(parts: Sequence[Affine]) -> Affine:
     width = max(part.matrix.shape[1] for part in parts)
-    return Linear(sp.vstack([part.widened(width) for part in parts], format="csr"))
+    return Affine(sp.vstack([part.widened(width) for part in parts], format="csr"))
 
 
 class Builder:
@@ -75,46 +75,46 @@ class Builder:
         self._is_unknown = [np.zeros(1, dtype=bool)]
         self._meanings = [constant(np.ones(1))]  # each symbol, in unknowns
         self._reward = constant(np.zeros(1))
-        self._zeros: list[Linear] = []
-        self._signs: list[Linear] = []
-        self._cones: list[tuple[Barrier, Linear]] = []
+        self._zeros: list[Affine] = []
+        self._signs: list[Affine] = []
+        self._cones: list[tuple[Barrier, Affine]] = []
 
-    def unknown(self, sizes: Floats) -> Linear:
+    def unknown(self, sizes: Floats) -> Affine:
         """Return new unknowns, of about these magnitudes."""
         return self._symbols(sizes, None)
 
-    def input(self, value: Linear) -> Linear:
+    def input(self, value: Affine) -> Affine:
         """Name a map of unknowns, to ask for its multiplier later."""
         return self._symbols(self.sizes(value), value)
 
-    def sizes(self, value: Linear) -> Floats:
+    def sizes(self, value: Affine) -> Floats:
         return abs(value.widened(self._width)) @ np.concatenate(self._sizes)
 
-    def reward(self, value: Linear) -> None:
+    def reward(self, value: Affine) -> None:
         self._reward = self._reward + value.sums()
 
-    def zero(self, value: Linear) -> None:
+    def zero(self, value: Affine) -> None:
         self._zeros.append(value)
 
-    def nonnegative(self, value: Linear) -> None:
+    def nonnegative(self, value: Affine) -> None:
         self._signs.append(value)
 
     def perspective(
-        self, curve: Curve, t: Linear, u: Linear, v: Linear, owner: Ints | None = None
+        self, curve: Curve, t: Affine, u: Affine, v: Affine, owner: Ints | None = None
     ) -> None:
         """Require t >= u sum h(v / u). By default each cone has one v."""
         owner = np.arange(t.size) if owner is None else owner
         if t.size:
             self._cones.append((barriers.Perspective(curve, t.size, owner), stack([t, u, v])))
 
-    def norms_at_most(self, v: Linear, owner: Ints, bound: Linear) -> None:
+    def norms_at_most(self, v: Affine, owner: Ints, bound: Affine) -> None:
         """Require that the Euclidean norm of each cone's v is at most its bound."""
         if (np.bincount(owner, minlength=bound.size) == 1).all():
             self.nonnegative(stack([bound[owner] - v, bound[owner] + v]))
         else:
             self.perspective(barriers.SQUARE, bound, bound, v, owner)
 
-    def spectral(self, cone: barriers.Spectral, *entries: Linear) -> None:
+    def spectral(self, cone: barriers.Spectral, *entries: Affine) -> None:
         if cone.count:
             self._cones.append((cone, stack(entries)))
 
@@ -136,17 +136,17 @@ class Builder:
             cost, rows, self._rows @ self._constant, zeros.size, cones, sizes[is_unknown]
         )
 
-    def value(self, of: Linear, point: Floats) -> Floats:
+    def value(self, of: Affine, point: Floats) -> Floats:
         return of.widened(self._width) @ (self._linear @ point + self._constant)
 
-    def multiplier(self, of_input: Linear, duals: Floats) -> Floats:
+    def multiplier(self, of_input: Affine, duals: Floats) -> Floats:
         """Return what the cones would gain from one more unit of each entry of an input."""
         return (duals @ self._rows)[of_input.matrix.indices]
 
-    def _symbols(self, sizes: Floats, meaning: Linear | None) -> Linear:
+    def _symbols(self, sizes: Floats, meaning: Affine | None) -> Affine:
         count, first = sizes.size, self._width
         self._width += count
-        symbols = Linear(sp.csr_array(sp.eye_array(count, self._width, k=first, format="csr")))
+        symbols = Affine(sp.csr_array(sp.eye_array(count, self._width, k=first, format="csr")))
         self._sizes.append(sizes)
         self._is_unknown.append(np.full(count, meaning is None))
         self._meanings.append(symbols if meaning is None else meaning)

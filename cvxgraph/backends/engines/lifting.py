@@ -8,7 +8,7 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends import terms
 from cvxgraph.backends.certificates.repair import Multipliers
 from cvxgraph.backends.cones import barriers
-from cvxgraph.backends.cones.program import Builder, Linear
+from cvxgraph.backends.cones.program import Affine, Builder
 from cvxgraph.backends.engines import interior
 from cvxgraph.backends.engines.loop import Loop
 from cvxgraph.backends.problem import guess
@@ -34,12 +34,12 @@ class Lifting(Builder):
         self._add_box(polytope, ~is_fixed)
         if instance.cost is not None:
             self.reward(-instance.cost * self.x)
-        budgets = terms.Linear(AffineMap(polytope.budgets, -polytope.limits), polytope.equal)
+        budgets = terms.LinearRows(AffineMap(polytope.budgets, -polytope.limits), polytope.equal)
         self._inputs = [self.input(self.of_x(term.rows)) for term in (budgets, *instance.terms)]
         for term, rows in zip((budgets, *instance.terms), self._inputs, strict=True):
             term.add_cones(self, rows)
 
-    def of_x(self, affine: AffineMap) -> Linear:
+    def of_x(self, affine: AffineMap) -> Affine:
         return self.x.mapped(affine.sparse) + affine.offset
 
     def design(self, solution: interior.Solution) -> Floats:

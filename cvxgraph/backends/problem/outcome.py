@@ -38,13 +38,13 @@ class Point:
 
 @dataclass(frozen=True)
 class Gains:
-    """What each atom can earn at most: a linear function of its weights and its links.
+    """What each atom can earn at most: a linear function of its weights and epigraph variables.
 
     Under a metric, ``flow_costs`` are the constants that go with the gains.
     """
 
     weights: list[Floats] = field(default_factory=list)
-    links: list[Floats] = field(default_factory=list)
+    epigraphs: list[Floats] = field(default_factory=list)
     flows: list[Floats] = field(default_factory=list)
     flow_costs: list[Floats | None] = field(default_factory=list)
 

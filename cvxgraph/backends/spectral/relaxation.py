@@ -32,7 +32,7 @@ from cvxgraph.backends.spectral.oracles.circuit_oracle import CircuitOracle
 from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
 from cvxgraph.backends.spectral.oracles.signed import ExtremesOracle, SignedOracle
 from cvxgraph.backends.spectral.oracles.smoothing import FEWEST
-from cvxgraph.backends.terms import Linear
+from cvxgraph.backends.terms import LinearRows
 from cvxgraph.linalg.factor import BREAKDOWNS
 from cvxgraph.linalg.vectors import dot
 
@@ -55,7 +55,7 @@ class _WarmState(NamedTuple):
     x: Floats
     sharpness: list[float]
     cuts: list[Cut]
-    multipliers: bounds.Multipliers
+    multipliers: bounds.SpectralDuals
 
 
 def _layout(design: Design) -> Any:
@@ -160,9 +160,10 @@ def _into_domain(
         return x
     enough = sum(np.abs(q.weights(x)).sum() / q.size**2 for q, _ in pairs) or 1.0
     lowest = [
-        replace(q, function=Extremes(pinned=enough), coefficient=1.0, link=None) for q, _ in pairs
+        replace(q, function=Extremes(pinned=enough), coefficient=1.0, epigraph=None)
+        for q, _ in pairs
     ]
-    rows = [term for term in design.rest.terms if isinstance(term, Linear)]
+    rows = [term for term in design.rest.terms if isinstance(term, LinearRows)]
     first = Design(lowest, Instance(design.rest.polytope, terms=[*rows]))
     outcome = solve(first, oracles_of(first), x, monitor.quiet())
     if outcome.upper <= 0:
@@ -189,9 +190,11 @@ class _Run:
         self.smoothings = [oracle.smoothing for oracle in oracles if oracle.smoothing is not None]
         self.state: _WarmState | None = None
         self.is_signed = any(quantity.function.is_signed for quantity in design.quantities)
-        self._is_plain = not design.rest.terms and all(q.link is None for q in design.quantities)
+        self._is_plain = not design.rest.terms and all(
+            q.epigraph is None for q in design.quantities
+        )
 
-    def judge(self, x: Floats, cuts: list[Cut], duals: bounds.Multipliers) -> Stage:
+    def judge(self, x: Floats, cuts: list[Cut], duals: bounds.SpectralDuals) -> Stage:
         """Count an iteration, and prove both bounds."""
         self.loop.count()
         self._certify(x, cuts, duals)
@@ -258,7 +261,7 @@ class _Run:
             cuts.append(Cut(0 * sample.slope, cap) if cap < math.inf else sample.cut)
         if self.is_signed:
             terms = [term.nearest_dual(np.zeros(term.rows.size)) for term in rest.terms]
-            duals = bounds.Multipliers(0 * rest.polytope.limits, terms, np.zeros(len(cuts)))
+            duals = bounds.SpectralDuals(0 * rest.polytope.limits, terms, np.zeros(len(cuts)))
             self._offer(x, cuts, duals)
 
     def ascend(self, start: Floats | None, steps: float) -> Stage:
@@ -289,16 +292,16 @@ class _Run:
             if is_round or sharpened:
                 ascent.refresh(resample=sharpened, update=is_round and not is_plain)
 
-    def _certify(self, x: Floats, cuts: list[Cut], duals: bounds.Multipliers) -> None:
+    def _certify(self, x: Floats, cuts: list[Cut], duals: bounds.SpectralDuals) -> None:
         require_finite(x)
         self.incumbent.offer(x.copy(), [])
         self._offer(x, cuts, duals)
         self._remember(x, cuts, duals)
 
     def _offer(
-        self, x: Floats, cuts: list[Cut], duals: bounds.Multipliers, *, may_steer: bool = True
+        self, x: Floats, cuts: list[Cut], duals: bounds.SpectralDuals, *, may_steer: bool = True
     ) -> Dual:
-        require_finite(x, duals.prices, duals.links, *duals.terms, *(cut.slope for cut in cuts))
+        require_finite(x, duals.prices, duals.epigraphs, *duals.terms, *(cut.slope for cut in cuts))
         lagrangian = bounds.lagrangian(self._design, x, cuts, duals)
         if self._tracker.may_be_infeasible and not self._is_plain:
             self._tracker.offer_ray(lagrangian)
@@ -312,11 +315,11 @@ class _Run:
                 if tracker.gap > self._tol and (
                     mended := steering.steered(self._design, cuts, dual)
                 ):
-                    duals = bounds.Multipliers(dual.prices, duals.terms, dual.gains.links[0])
+                    duals = bounds.SpectralDuals(dual.prices, duals.terms, dual.gains.epigraphs[0])
                     self._offer(x, mended, duals, may_steer=False)
         return dual
 
-    def _remember(self, x: Floats, cuts: list[Cut], duals: bounds.Multipliers) -> None:
+    def _remember(self, x: Floats, cuts: list[Cut], duals: bounds.SpectralDuals) -> None:
         sharpness = [smoothing.sharpness for smoothing in self.smoothings]
         self.state = _WarmState(_layout(self._design), x, sharpness, cuts, duals)
 
@@ -337,7 +340,7 @@ class _Run:
         """Adapt each smoothing to the share of the iterate's gap that is its own error."""
         design, changed = self._design, False
         for quantity, oracle, sample, price in zip(
-            design.quantities, self._oracles, here.samples, here.link_duals, strict=True
+            design.quantities, self._oracles, here.samples, here.epigraph_duals, strict=True
         ):
             amount = quantity.coefficient + price
             if isinstance(oracle, ExtremesOracle) and not step % _RECENTRE:
@@ -351,7 +354,9 @@ class _Run:
             changed |= smoothing.sharpen(error := error / (abs(gap) or 1e-300))
             if not step % _RECENTRE:
                 # The power mean is quicker at first, where only the weights are unknown.
-                is_early = quantity.size <= FEWEST or design.rest.terms or quantity.link is not None
+                is_early = (
+                    quantity.size <= FEWEST or design.rest.terms or quantity.epigraph is not None
+                )
                 may_wait = not is_early and step < 4 * _RECENTRE
                 changed |= smoothing.recentre(sample.mixture, sample.value, error, may_wait)
         return changed

@@ -59,8 +59,8 @@ def unconnected(
             is_pair = isinstance(quantity.function, PairResistance)
             cause = UNCONNECTABLE + " from the sources to the targets" * is_pair
             return replace(Outcome.infeasible(cause), is_disconnected=True)
-        if quantity.link is not None:
-            upper[quantity.link] = floor
+        if quantity.epigraph is not None:
+            upper[quantity.epigraph] = floor
     rest = replace(design.rest, polytope=replace(polytope, upper=upper))
     kept = [quantity for quantity, cut in zip(design.quantities, cut_off, strict=True) if not cut]
     outcome = solve_rest(Design(kept, rest))
@@ -75,12 +75,16 @@ def unconnected(
     dual = None
     if outcome.dual is not None and all(map(_lacks_edges, lost)):
         gains = outcome.dual.gains
-        of_kept, slopes, links = zip(gains.weights, chain(*gains.links), strict=True), [], []
+        of_kept, slopes, epigraphs = (
+            zip(gains.weights, chain(*gains.epigraphs), strict=True),
+            [],
+            [],
+        )
         for quantity, cut in zip(design.quantities, cut_off, strict=True):
-            slope, link = (np.zeros(quantity.tail.size), 0.0) if cut else next(of_kept)
+            slope, epigraph = (np.zeros(quantity.tail.size), 0.0) if cut else next(of_kept)
             slopes.append(slope)
-            links.append(link)
-        dual = replace(outcome.dual, gains=Gains(slopes, [np.array(links)]))
+            epigraphs.append(epigraph)
+        dual = replace(outcome.dual, gains=Gains(slopes, [np.array(epigraphs)]))
     return replace(
         outcome, message=message, point=point, dual=dual, state=None, is_disconnected=True
     )

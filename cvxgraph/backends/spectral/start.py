@@ -21,7 +21,7 @@ from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.spectral.model.extremes import Extremes
 from cvxgraph.backends.spectral.model.instance import Design, Quantity, linear_rows
 from cvxgraph.backends.spectral.oracles.oracle import Oracle
-from cvxgraph.backends.terms import Linear, Term
+from cvxgraph.backends.terms import LinearRows, Term
 from cvxgraph.linalg.vectors import ROUNDING
 from cvxgraph.runtime.highs import linprog
 
@@ -33,14 +33,16 @@ def centre(design: Design, oracles: list[Oracle]) -> Floats:
     polytope = design.rest.polytope
     low, high = guess.least(polytope), polytope.implied_upper
     room = np.where(is_open := np.isinf(high), 0.0, (high - low) / 2)
-    is_open[[q.link for q in design.quantities if q.link is not None]] = False
+    is_open[[q.epigraph for q in design.quantities if q.epigraph is not None]] = False
     if (feeds := is_open & design.feeds).any():
         room[feeds] = _reach(design, oracles, low + room, feeds)
     if (helpers := is_open & ~feeds).any():
         known = np.where(helpers, 0, low + room)
         for quantity, oracle in zip(design.quantities, oracles, strict=True):
-            if quantity.link is not None and (sample := oracle.sample(quantity.weights_at(known))):
-                known[quantity.link] = quantity.function.elasticity(sample.value, quantity.size)
+            if quantity.epigraph is not None and (
+                sample := oracle.sample(quantity.weights_at(known))
+            ):
+                known[quantity.epigraph] = quantity.function.elasticity(sample.value, quantity.size)
         room[helpers] = scaling.magnitudes(design.rest, known)[helpers]
     x, inverse_penalty = np.empty(low.size), np.maximum(room, 1e-12 * (room.max() or 1))
     if polytope.limits.size:
@@ -147,7 +149,7 @@ def _connecting(
 def _has_forcing_row(rest: Instance) -> bool:
     """Such a row, like a limit of zero, holds all its columns at their bounds."""
     box = rest.polytope.lower, rest.polytope.upper
-    return any((t.rows.range(*box)[0] >= 0).any() for t in rest.terms if isinstance(t, Linear))
+    return any((t.rows.range(*box)[0] >= 0).any() for t in rest.terms if isinstance(t, LinearRows))
 
 
 def _widest(design: Design, sizes: Floats) -> Floats | None:
@@ -194,7 +196,7 @@ def _stay_empty(rest: Instance, quantity: Quantity, edges: Bools, sizes: Floats)
     )
     if not found.success:
         return False
-    terms: list[Term] = [t for t in rest.terms if isinstance(t, Linear)]
+    terms: list[Term] = [t for t in rest.terms if isinstance(t, LinearRows)]
     duals = np.empty(limits.size)
     duals[equal], duals[~equal] = -found.eqlin.marginals, np.maximum(-found.ineqlin.marginals, 0)
     ends = np.cumsum([polytope.limits.size, *(term.rows.size for term in terms)])

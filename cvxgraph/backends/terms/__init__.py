@@ -5,7 +5,7 @@
 
 from cvxgraph.backends.terms.base import Assessment, Separated, Term
 from cvxgraph.backends.terms.composite import Cost, Limit
-from cvxgraph.backends.terms.conic import Cones, Linear
+from cvxgraph.backends.terms.conic import Cones, LinearRows
 from cvxgraph.backends.terms.functions import Elementwise, Function
 from cvxgraph.backends.terms.norms import Largest, NormBall, NormCost, Squares
 
@@ -17,7 +17,7 @@ __all__ = [
     "Function",
     "Largest",
     "Limit",
-    "Linear",
+    "LinearRows",
     "NormBall",
     "NormCost",
     "Separated",

@@ -69,7 +69,7 @@ class Term(ABC):
     def assess(self, x: Floats) -> Assessment: ...
 
     @abstractmethod
-    def add_cones(self, builder: Builder, v: program.Linear) -> None:
+    def add_cones(self, builder: Builder, v: program.Affine) -> None:
         """State the term for the interior point method. Only helpers may enter the reward."""
 
     def separated(self) -> "Separated | None":

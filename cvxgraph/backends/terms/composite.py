@@ -41,7 +41,7 @@ class Cost(Term):
     def diverges(self, direction: Floats) -> bool:
         return self.function.diverges(self.rows.sparse @ direction)
 
-    def add_cones(self, builder: Builder, v: program.Linear) -> None:
+    def add_cones(self, builder: Builder, v: program.Affine) -> None:
         builder.reward(-1.0 * self.function.epigraph(builder, v))
 
     def separated(self) -> Separated | None:
@@ -93,7 +93,7 @@ class Limit(Term):
         columns, moves = columns[chosen], excess[chosen] / rates[chosen]
         x[columns] = np.clip(x[columns] - moves, polytope.lower[columns], polytope.upper[columns])
 
-    def add_cones(self, builder: Builder, v: program.Linear) -> None:
+    def add_cones(self, builder: Builder, v: program.Affine) -> None:
         sublevel, size = self.sublevel, self.sublevel.owner.size
         above = stack(sublevel.each(lambda part, own: part.epigraph(builder, own), v))
         room = -1.0 * above.sums(sublevel.owner, sublevel.bounds.size) + sublevel.bounds

@@ -14,7 +14,7 @@ from cvxgraph.projections.cones import ConeProduct
 
 
 @dataclass
-class Linear(Term):
+class LinearRows(Term):
     """v <= 0, and v = 0 where ``equal``."""
 
     equal: Bools
@@ -33,7 +33,7 @@ class Linear(Term):
         value, scale = self.rows(x), np.abs(self.rows.offset) + self.rows.magnitude(x)
         return Assessment(0.0, np.where(self.equal, np.abs(value), value), scale)
 
-    def add_cones(self, builder: Builder, v: program.Linear) -> None:
+    def add_cones(self, builder: Builder, v: program.Affine) -> None:
         builder.zero(v[self.equal])
         builder.nonnegative(-1.0 * v[~self.equal])
 
@@ -57,7 +57,7 @@ class Cones(Term):
     def assess(self, x: Floats) -> Assessment:
         return Assessment()
 
-    def add_cones(self, builder: Builder, v: program.Linear) -> None:
+    def add_cones(self, builder: Builder, v: program.Affine) -> None:
         cones = self.cones
         second_order, _, triples = cones.starts
         builder.zero(v[: cones.zero])

@@ -14,7 +14,7 @@ from scipy.special import logsumexp, rel_entr, xlogy
 
 from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.cones import barriers
-from cvxgraph.backends.cones.program import Builder, Linear, stack
+from cvxgraph.backends.cones.program import Affine, Builder, stack
 from cvxgraph.backends.terms import scalars
 from cvxgraph.backends.terms.base import Separated
 from cvxgraph.backends.terms.curves import TINY
@@ -50,7 +50,7 @@ class _Coupled(Function):
         """Return the least and the greatest multiple of that set which holds y."""
 
     @abstractmethod
-    def _above(self, builder: Builder, v: Linear) -> Linear: ...
+    def _above(self, builder: Builder, v: Affine) -> Affine: ...
 
     def _conjugate(self, y: Floats) -> float:
         return 0.0
@@ -84,7 +84,7 @@ class _Coupled(Function):
     def rates(self, direction: Floats) -> tuple[Floats, Floats]:
         return self.values(direction), self._in_domain(direction) - direction
 
-    def epigraph(self, builder: Builder, v: Linear) -> Linear:
+    def epigraph(self, builder: Builder, v: Affine) -> Affine:
         return self.weight * self._above(builder, v).sums(None, 1).sums(None, self.count)
 
     def _signed(self, y: Floats) -> Floats:
@@ -123,7 +123,7 @@ class SumLargest(_Coupled):
     def _signed(self, y: Floats) -> Floats:
         return np.maximum(y, 0)
 
-    def _above(self, builder: Builder, v: Linear) -> Linear:
+    def _above(self, builder: Builder, v: Affine) -> Affine:
         level = builder.unknown(builder.sizes(v).mean(keepdims=True))
         over = scalars.Pos().epigraph(builder, v - _repeated(level, self.count))
         return stack([self.k * level, over])
@@ -171,7 +171,7 @@ class LogSumExp(_Coupled):
     def rates(self, direction: Floats) -> tuple[Floats, Floats]:
         return self._spread(direction.max()), np.zeros(self.count)
 
-    def _above(self, builder: Builder, v: Linear) -> Linear:
+    def _above(self, builder: Builder, v: Affine) -> Affine:
         level = builder.unknown(builder.sizes(v).max(keepdims=True) + 1)
         shares = scalars.Exp().epigraph(builder, v - _repeated(level, self.count))
         builder.nonnegative(-1.0 * shares.sums() + 1.0)
@@ -211,7 +211,7 @@ class PNorm(_Coupled):
     def _signed(self, y: Floats) -> Floats:
         return np.minimum(y, 0) if self.domain else y
 
-    def _above(self, builder: Builder, v: Linear) -> Linear:
+    def _above(self, builder: Builder, v: Affine) -> Affine:
         sizes = builder.sizes(v)
         norm = builder.unknown(np.array([size := _norm(sizes + 1e-3 * sizes.max(), self.p)]))
         shares = builder.unknown(np.full(self.count, size / self.count))
@@ -248,7 +248,7 @@ class GeoMean(_Coupled):
     def _signed(self, y: Floats) -> Floats:
         return np.minimum(y, 0)
 
-    def _above(self, builder: Builder, v: Linear) -> Linear:
+    def _above(self, builder: Builder, v: Affine) -> Affine:
         sizes = builder.sizes(v)
         size = -self._value(sizes + 1e-3 * sizes.max())
         mean, logs = builder.unknown(np.array([size])), builder.unknown(np.full(self.count, size))
@@ -282,7 +282,7 @@ class QuadOverLin(_Coupled):
     def _signed(self, y: Floats) -> Floats:
         return np.where(self.domain, np.minimum(y, 0), y)
 
-    def _above(self, builder: Builder, v: Linear) -> Linear:
+    def _above(self, builder: Builder, v: Affine) -> Affine:
         bound = builder.unknown(np.array([self._value(builder.sizes(v) + TINY)]))
         builder.perspective(barriers.SQUARE, bound, v[-1:], v[:-1], np.zeros(self.count - 1, int))
         return bound
@@ -335,7 +335,7 @@ class RelativeEntropy(Function):
     def rates(self, direction: Floats) -> tuple[Floats, Floats]:
         return self.values(direction), np.maximum(-direction, 0)
 
-    def epigraph(self, builder: Builder, v: Linear) -> Linear:
+    def epigraph(self, builder: Builder, v: Affine) -> Affine:
         count = self.weights.size
         bound = builder.unknown(builder.sizes(v[:count]))
         builder.perspective(barriers.NEGATIVE_LOG, bound, v[:count], v[count:])
@@ -387,7 +387,7 @@ class Maximum(Function):
     def rates(self, direction: Floats) -> tuple[Floats, Floats]:
         return self.values(direction), np.zeros(self.size)
 
-    def epigraph(self, builder: Builder, v: Linear) -> Linear:
+    def epigraph(self, builder: Builder, v: Affine) -> Affine:
         own = np.arange(self.weights.size)
         level = builder.unknown(builder.sizes(v).reshape(self.count, -1).max(axis=0))
         builder.nonnegative(level[np.tile(own, self.count)] - v)
@@ -404,5 +404,5 @@ def _one_limit(function: Elementwise, bound: float) -> Sublevel:
     return Sublevel([function], np.zeros(function.size, dtype=int), np.array([bound]))
 
 
-def _repeated(value: Linear, count: int) -> Linear:
+def _repeated(value: Affine, count: int) -> Affine:
     return value[np.zeros(count, dtype=int)]

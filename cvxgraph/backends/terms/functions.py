@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats
-from cvxgraph.backends.cones.program import Builder, Linear
+from cvxgraph.backends.cones.program import Affine, Builder
 from cvxgraph.backends.terms.base import Separated
 from cvxgraph.backends.terms.scalars import Scalar
 from cvxgraph.backends.terms.settle import Pieces, Pull, settle
@@ -67,7 +67,7 @@ class Function(ABC):
         return False
 
     @abstractmethod
-    def epigraph(self, builder: Builder, v: Linear) -> Linear:
+    def epigraph(self, builder: Builder, v: Affine) -> Affine:
         """Return a vector of helpers that cones keep at or above ``values``."""
 
     def separated(self) -> Separated | None:
@@ -162,7 +162,7 @@ class Elementwise(Function):
     def diverges(self, direction: Floats) -> bool:
         return self.scalar.least == -np.inf and bool((direction > 0).any())
 
-    def epigraph(self, builder: Builder, v: Linear) -> Linear:
+    def epigraph(self, builder: Builder, v: Affine) -> Affine:
         return self.weights * self.scalar.epigraph(builder, v)
 
     def separated(self) -> Separated:

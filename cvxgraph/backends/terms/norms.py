@@ -35,7 +35,7 @@ class _BlockNorms(Term):
     def _resized(self, point: Floats, old: Floats, new: Floats) -> Floats:
         return point * (new / np.where(old > 0, old, 1))[self.block_of_row]
 
-    def _norm_bounds(self, builder: Builder, v: program.Linear) -> program.Linear:
+    def _norm_bounds(self, builder: Builder, v: program.Affine) -> program.Affine:
         norms = builder.unknown(self.norms(builder.sizes(v)))
         builder.norms_at_most(v, self.blocks, norms)
         return norms
@@ -67,7 +67,7 @@ class NormBall(_BlockNorms):
     def recession(self, direction: Floats) -> Assessment:
         return self._held_still(direction)
 
-    def add_cones(self, builder: Builder, v: program.Linear) -> None:
+    def add_cones(self, builder: Builder, v: program.Affine) -> None:
         builder.nonnegative(-1.0 * self._norm_bounds(builder, v).sums() + self.radius)
 
     def separated(self) -> Separated | None:
@@ -96,7 +96,7 @@ class NormCost(_BlockNorms):
     def assess(self, x: Floats) -> Assessment:
         return Assessment(float(self.norms(self.rows(x)).sum()))
 
-    def add_cones(self, builder: Builder, v: program.Linear) -> None:
+    def add_cones(self, builder: Builder, v: program.Affine) -> None:
         builder.reward(-1.0 * self._norm_bounds(builder, v))
 
     def separated(self) -> Separated | None:
@@ -122,7 +122,7 @@ class Squares(Term):
     def recession(self, direction: Floats) -> Assessment:
         return self._held_still(direction)
 
-    def add_cones(self, builder: Builder, v: program.Linear) -> None:
+    def add_cones(self, builder: Builder, v: program.Affine) -> None:
         builder.reward(-1.0 * Square().epigraph(builder, v))
 
     def separated(self) -> Separated:
@@ -147,7 +147,7 @@ class Largest(Term):
     def assess(self, x: Floats) -> Assessment:
         return Assessment(float(self.rows(x).max()))
 
-    def add_cones(self, builder: Builder, v: program.Linear) -> None:
+    def add_cones(self, builder: Builder, v: program.Affine) -> None:
         level = builder.unknown(builder.sizes(v).max(keepdims=True))
         builder.nonnegative(level[np.zeros(v.size, dtype=int)] - v)
         builder.reward(-1.0 * level)

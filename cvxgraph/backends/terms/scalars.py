@@ -13,7 +13,7 @@ from scipy.special import expm1, lambertw, logit, xlogy
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.cones import barriers
-from cvxgraph.backends.cones.program import Builder, Linear, constant, stack
+from cvxgraph.backends.cones.program import Affine, Builder, constant, stack
 from cvxgraph.backends.terms import curves
 
 Interval = tuple[Floats | float, Floats | float]
@@ -71,17 +71,17 @@ class Scalar(ABC):
         """Return the ends of the set ``h <= level``, for levels of at least ``least``."""
 
     @abstractmethod
-    def epigraph(self, builder: Builder, v: Linear) -> Linear:
+    def epigraph(self, builder: Builder, v: Affine) -> Affine:
         """Return a vector of helpers that cones keep at or above h(v)."""
 
 
-def _above(curve: barriers.Curve, builder: Builder, v: Linear, sizes: Floats) -> Linear:
+def _above(curve: barriers.Curve, builder: Builder, v: Affine, sizes: Floats) -> Affine:
     bound = builder.unknown(sizes)
     builder.perspective(curve, bound, constant(np.ones(v.size)), v)
     return bound
 
 
-def _sizes(builder: Builder, v: Linear) -> Floats:
+def _sizes(builder: Builder, v: Affine) -> Floats:
     sizes = builder.sizes(v)
     return np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
@@ -98,7 +98,7 @@ class Abs(Scalar):
     def sublevel(self, level: Floats) -> Interval:
         return -level, level
 
-    def epigraph(self, builder: Builder, v: Linear) -> Linear:
+    def epigraph(self, builder: Builder, v: Affine) -> Affine:
         bound = builder.unknown(_sizes(builder, v))
         builder.nonnegative(stack([bound - slope * v for slope in self.slopes]))
         return bound
@@ -125,7 +125,7 @@ class Square(Scalar):
     def sublevel(self, level: Floats) -> Interval:
         return -np.sqrt(level), np.sqrt(level)
 
-    def epigraph(self, builder: Builder, v: Linear) -> Linear:
+    def epigraph(self, builder: Builder, v: Affine) -> Affine:
         return _above(barriers.SQUARE, builder, v, builder.sizes(v) ** 2)
 
 
@@ -138,7 +138,7 @@ class Huber(Square):
         end = np.where(level < 1, np.sqrt(level), (level + 1) / 2)
         return -end, end
 
-    def epigraph(self, builder: Builder, v: Linear) -> Linear:
+    def epigraph(self, builder: Builder, v: Affine) -> Affine:
         inner = builder.unknown(np.minimum(_sizes(builder, v), 1))
         return super().epigraph(builder, inner) + 2.0 * Abs().epigraph(builder, v - inner)
 
@@ -155,7 +155,7 @@ class Exp(Scalar):
     def sublevel(self, level: Floats) -> Interval:
         return -math.inf, np.log(level)
 
-    def epigraph(self, builder: Builder, v: Linear) -> Linear:
+    def epigraph(self, builder: Builder, v: Affine) -> Affine:
         bound = builder.unknown(np.exp(np.minimum(builder.sizes(v), _LIKELY_EXPONENT)))
         builder.perspective(barriers.NEGATIVE_LOG, -1.0 * v, constant(np.ones(v.size)), bound)
         return bound
@@ -175,7 +175,7 @@ class Logistic(Scalar):
     def sublevel(self, level: Floats) -> Interval:
         return -math.inf, level + np.log(-expm1(-level))
 
-    def epigraph(self, builder: Builder, v: Linear) -> Linear:
+    def epigraph(self, builder: Builder, v: Affine) -> Affine:
         bound = builder.unknown(builder.sizes(v) + 1)
         shares = Exp().epigraph(builder, -1.0 * bound) + Exp().epigraph(builder, v - bound)
         builder.nonnegative(-1.0 * shares + 1.0)
@@ -210,7 +210,7 @@ class Power(Scalar):
             return 0.0, level ** (1 / self.p)
         return np.abs(level if self.p < 0 else np.minimum(level, 0)) ** (1 / self.p), math.inf
 
-    def epigraph(self, builder: Builder, v: Linear) -> Linear:
+    def epigraph(self, builder: Builder, v: Affine) -> Affine:
         return _above(barriers.power(self.p), builder, v, _sizes(builder, v) ** self.p)
 
     def _ratio(self, y: Floats) -> Floats:
@@ -225,7 +225,7 @@ class PosPower(Power):
     def sublevel(self, level: Floats) -> Interval:
         return -math.inf, level ** (1 / self.p)
 
-    def epigraph(self, builder: Builder, v: Linear) -> Linear:
+    def epigraph(self, builder: Builder, v: Affine) -> Affine:
         size = builder.unknown(_sizes(builder, v))
         builder.nonnegative(size - v)
         return super().epigraph(builder, size)
@@ -245,7 +245,7 @@ class AbsPower(Power):
     def sublevel(self, level: Floats) -> Interval:
         return -(end := level ** (1 / self.p)), end
 
-    def epigraph(self, builder: Builder, v: Linear) -> Linear:
+    def epigraph(self, builder: Builder, v: Affine) -> Affine:
         return super().epigraph(builder, Abs().epigraph(builder, v))
 
 
@@ -265,7 +265,7 @@ class NegativeLog(Scalar):
     def sublevel(self, level: Floats) -> Interval:
         return np.exp(-level), math.inf
 
-    def epigraph(self, builder: Builder, v: Linear) -> Linear:
+    def epigraph(self, builder: Builder, v: Affine) -> Affine:
         return _above(barriers.NEGATIVE_LOG, builder, v, 1 + np.abs(np.log(_sizes(builder, v))))
 
 
@@ -286,7 +286,7 @@ class Entropy(Scalar):
         lower, upper = (math.e * np.exp(lambertw(inner, branch).real) for branch in (-1, 0))
         return np.where(is_least, 1.0, lower * (level < 0)), np.where(is_least, 1.0, upper)
 
-    def epigraph(self, builder: Builder, v: Linear) -> Linear:
+    def epigraph(self, builder: Builder, v: Affine) -> Affine:
         sizes = _sizes(builder, v)
         bound = builder.unknown(sizes * (1 + np.abs(np.log(sizes))))
         builder.perspective(barriers.NEGATIVE_LOG, bound + v, v, constant(np.ones(v.size)))

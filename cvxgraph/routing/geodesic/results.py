@@ -93,7 +93,7 @@ def duals(model: FieldModel, dual: Dual) -> dict[int, Any]:
                 binding.spec.domain._stencil(), dual.gains.flows[index]
             )
         elif binding.columns is not None:
-            gain[binding.columns] += dual.gains.links[index]
+            gain[binding.columns] += dual.gains.epigraphs[index]
     return model.duals(dual, gain, shares)
 
 

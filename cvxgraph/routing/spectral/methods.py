@@ -108,7 +108,7 @@ def _gain(model: SpectralModel, dual: Dual) -> Any:
     gain = np.zeros(model.columns.size)
     for own, slope in zip(model.weights, dual.gains.weights, strict=True):
         gain += own.adjoint(slope)
-    for use, price in zip(model.uses, chain(*dual.gains.links), strict=True):
+    for use, price in zip(model.uses, chain(*dual.gains.epigraphs), strict=True):
         if use.epigraph is not None:
             gain[model.columns.span(use.epigraph)] -= use.atom.function.sign * price
     return gain

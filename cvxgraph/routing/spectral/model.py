@@ -62,12 +62,12 @@ class SpectralModel(Model):
         self.whole = whole_columns(columns)
         start, shift = aligned(start, start.record(doubletons).shift, self.whole)
         super().__init__(columns, start, shift, np.ones(owner.size, bool), list(spans.values()))
-        links = {key: self.substitution.index(span) for key, span in spans.items()}
+        epigraphs = {key: self.substitution.index(span) for key, span in spans.items()}
         for index, (use, quantity) in enumerate(zip(uses, quantities, strict=True)):
             own = self.substitution.restrict(quantity.weights)
-            link = None if use.epigraph is None else int(links[id(use.epigraph)][0])
+            epigraph = None if use.epigraph is None else int(epigraphs[id(use.epigraph)][0])
             quantities[index] = replace(
-                quantity, weights=own, coefficient=use.coefficient, link=link
+                quantity, weights=own, coefficient=use.coefficient, epigraph=epigraph
             ).within(self.rest)
         self.design = Design(quantities, self.rest)
 

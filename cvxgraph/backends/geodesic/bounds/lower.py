@@ -62,7 +62,7 @@ class FieldIncumbent(incumbent.Incumbent):
     instance: FieldInstance
 
     def __init__(self, instance: FieldInstance) -> None:
-        super().__init__(instance, has_links=any(f.link_nodes.size for f in instance.fields))
+        super().__init__(instance, has_epigraphs=any(f.link_nodes.size for f in instance.fields))
 
     def complete(self, x: Floats, guesses: list[Floats]) -> Point:
         return complete(self.instance, x, guesses)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats
-from cvxgraph.backends.certificates.duality import Cut, Lagrangian
+from cvxgraph.backends.certificates.duality import Lagrangian, Majorant
 from cvxgraph.backends.certificates.repair import CANCELLED, Multipliers, ReducedCosts
 from cvxgraph.backends.geodesic.gauges import metric as metrics
 from cvxgraph.backends.geodesic.model.instance import EPS, Field, FieldInstance, Iterate
@@ -51,7 +51,9 @@ def lagrangian(instance: FieldInstance, iterate: Iterate) -> Lagrangian:
     ]
     for field, flow in zip(instance.fields, conserved, strict=True):
         if flow is not None and (extra := flow.sign_dual) is not None:
-            cuts.append(Cut(field.weights.adjoint(extra), dot(extra, field.weights.offset), 1.0))
+            cuts.append(
+                Majorant(field.weights.adjoint(extra), dot(extra, field.weights.offset), 1.0)
+            )
 
     def gains(amounts: list[float]) -> Gains:
         total, of_signs = Gains(), iter(amounts[len(conserved) :])
@@ -64,7 +66,7 @@ def lagrangian(instance: FieldInstance, iterate: Iterate) -> Lagrangian:
                 extra = flow.sign_dual
                 total.weights.append(slope if extra is None else slope + next(of_signs) * extra)
                 total.flows.append(arcs)
-                total.links.append(links)
+                total.epigraphs.append(links)
                 total.flow_costs.append(None if flow.corners is None else amount * flow.corners)
         return total
 
@@ -99,15 +101,15 @@ def _settled(instance: FieldInstance, iterate: Iterate) -> Iterate:
     return iterate._replace(prices=prices, term_duals=duals)
 
 
-def _cut(field: Field, flow: _Flow | None, size: int) -> Cut:
+def _cut(field: Field, flow: _Flow | None, size: int) -> Majorant:
     if flow is None:
-        return Cut(np.zeros(size), math.inf)
+        return Majorant(np.zeros(size), math.inf)
     gain, constant = field.weights.adjoint(flow.slope), dot(flow.slope, field.weights.offset)
     if flow.links.size:
         gain = gain + np.bincount(field.link_columns, flow.links, size)
     constant += 0.0 if flow.corners is None else flow.corners.sum()
     link = int(field.link_columns[0]) if field.links_distance else None
-    return Cut(gain, constant, flow.amount, link)
+    return Majorant(gain, constant, flow.amount, link)
 
 
 def _conserved(instance: FieldInstance, iterate: Iterate, index: int) -> _Flow | None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.cones import barriers
-from cvxgraph.backends.cones.program import Linear, constant, stack
+from cvxgraph.backends.cones.program import Affine, constant, stack
 from cvxgraph.backends.engines.interior import Solution
 from cvxgraph.backends.engines.lifting import Lifting
 from cvxgraph.backends.engines.loop import Loop, Stage, require_finite
@@ -26,10 +26,10 @@ _STEPS, _STEPS_PER_FILL = 1500, 25
 
 
 class _Lifted(NamedTuple):
-    potential: Linear
-    slopes: Linear
-    links: Linear
-    weights: Linear
+    potential: Affine
+    slopes: Affine
+    links: Affine
+    weights: Affine
 
 
 def cost(instance: FieldInstance) -> float:
@@ -110,7 +110,7 @@ def add_field(lifting: Lifting, field: Field) -> _Lifted:
 
 
 def _limit_norms(
-    lifting: Lifting, stencil: Stencil, p: float, slopes: Linear, bound: Linear
+    lifting: Lifting, stencil: Stencil, p: float, slopes: Affine, bound: Affine
 ) -> None:
     group = stencil.spread(np.arange(stencil.num_groups))
     is_each = p == np.inf or stencil.widest == 1
@@ -132,7 +132,7 @@ def _limit_norms(
         lifting.nonnegative(sizes[owner[arcs]] + slopes[arcs])
 
 
-def _add_metric(lifting: Lifting, side: int, slopes: Linear, metric: Linear) -> None:
+def _add_metric(lifting: Lifting, side: int, slopes: Affine, metric: Affine) -> None:
     """Require [[W, g], [g', 1]] >> 0 in each group."""
     count = slopes.size // side
     row, column = np.triu_indices(side + 1)

@@ -14,7 +14,7 @@ from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.certificates.incumbent import FEASIBLE
 from cvxgraph.backends.geodesic import distance
 from cvxgraph.backends.geodesic.bounds import lower
-from cvxgraph.backends.geodesic.integer.relaxations import Continuous, Linear, within
+from cvxgraph.backends.geodesic.integer.relaxations import Continuous, LinearRelaxation, within
 from cvxgraph.backends.geodesic.integer.rows import Box, Rows
 from cvxgraph.backends.geodesic.model.instance import FieldInstance
 from cvxgraph.backends.mip import branch_and_bound
@@ -70,12 +70,12 @@ class Choices:
         return branch_and_bound.cutoff(self.value, self.monitor)
 
     @cached_property
-    def linear(self) -> Linear | None:
+    def linear(self) -> LinearRelaxation | None:
         is_flat = all(
             f.power == 1 and not f.is_metric and (f.flow_norm != 2 or f.stencil.widest == 1)
             for f in self.instance.fields
         )
-        linear = Linear(self.instance, self.whole, self.monitor) if is_flat else None
+        linear = LinearRelaxation(self.instance, self.whole, self.monitor) if is_flat else None
         return linear if linear is not None and linear.applies else None
 
     @cached_property

@@ -82,7 +82,7 @@ class _Statement(Lifting):
         return float(self.value(self._reward, np.zeros(self._linear.shape[1]))[0])
 
 
-class Linear:
+class LinearRelaxation:
     """The simplex method, for an instance whose conic form has only linear rows.
 
     It ends on a vertex, which is exact and has few fractions, and it needs few pivots after a

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from cvxgraph._typing import Bools, Floats, Sparse
 from cvxgraph.backends.geodesic.model.instance import FieldInstance
 from cvxgraph.backends.mip.boxes import whole_above, whole_below
-from cvxgraph.backends.terms import Cones, Linear, Term
+from cvxgraph.backends.terms import Cones, LinearRows, Term
 
 SLACK = 1e-9  # of a row's terms: more than a point that counts as feasible may break it by
 _ROUNDS = 8
@@ -90,7 +90,7 @@ class Rows:
 
 def _linear(term: Term) -> tuple[Sparse, Floats, Bools] | None:
     rows = term.rows
-    if isinstance(term, Linear):
+    if isinstance(term, LinearRows):
         return rows.sparse, -rows.offset, term.equal
     if isinstance(term, Cones) and term.cones.zero + term.cones.nonneg == rows.size:
         return -rows.sparse, rows.offset, np.arange(rows.size) < term.cones.zero

@@ -28,15 +28,15 @@ from cvxgraph.runtime import deadline
 _UNSEEN = 1e-9  # of a quantity: an error bound under this belongs to the tolerance of feasibility
 
 
-class Multipliers(NamedTuple):
+class SpectralDuals(NamedTuple):
     """Of the budgets, of each term's rows, and of each quantity's link (0 if it has none)."""
 
     prices: Floats
     terms: list[Floats]
-    links: Floats
+    epigraphs: Floats
 
 
-def admitted(design: Design, x: Floats, duals: Multipliers) -> Multipliers:
+def admitted(design: Design, x: Floats, duals: SpectralDuals) -> SpectralDuals:
     """Return multipliers near these that are sure to suit the terms, as a proximal step's do."""
     terms = []
     for term, dual in zip(design.rest.terms, duals.terms, strict=True):
@@ -47,23 +47,23 @@ def admitted(design: Design, x: Floats, duals: Multipliers) -> Multipliers:
     return duals._replace(terms=terms)
 
 
-def link_rows(design: Design, cuts: list[Cut]) -> AffineMap:
+def epigraph_rows(design: Design, cuts: list[Cut]) -> AffineMap:
     """Return a row for each quantity: its link's utility, less its cut at its weights."""
     rows, constants = np.zeros((len(cuts), design.rest.size)), np.zeros(len(cuts))
     for index, (quantity, cut) in enumerate(zip(design.quantities, cuts, strict=True)):
-        if quantity.link is not None:
+        if quantity.epigraph is not None:
             rows[index] = -quantity.weights.adjoint(cut.slope)
-            rows[index, quantity.link] += quantity.function.sign
+            rows[index, quantity.epigraph] += quantity.function.sign
             constants[index] = -cut.offset - dot(cut.slope, quantity.weights.offset)
     return AffineMap(sp.csr_array(rows), constants)
 
 
 def lagrangian(
-    design: Design, x: Floats, cuts: list[Cut], duals: Multipliers
+    design: Design, x: Floats, cuts: list[Cut], duals: SpectralDuals
 ) -> duality.Lagrangian:
     """Return the bounds that a cut of each quantity gives."""
     own = []
-    for quantity, cut, price in zip(design.quantities, cuts, duals.links, strict=True):
+    for quantity, cut, price in zip(design.quantities, cuts, duals.epigraphs, strict=True):
         gain = quantity.weights.adjoint(cut.slope)
         if quantity.function.is_signed:  # the edges of one column may cancel
             sizes = abs(quantity.weights.sparse).T @ np.abs(cut.slope)
@@ -71,18 +71,20 @@ def lagrangian(
         constant = cut.offset + dot(cut.slope, quantity.weights.offset)
         terms = quantity.weights.magnitude(x) + np.abs(quantity.weights.offset)
         error = ROUNDING * (abs(cut.offset) + dot(np.abs(cut.slope), terms))
-        if (link := quantity.link) is None:
+        if (epigraph := quantity.epigraph) is None:
             amount = quantity.coefficient
-            own.append(duality.Cut(amount * gain, amount * constant, error=amount * error))
+            own.append(duality.Majorant(amount * gain, amount * constant, error=amount * error))
             continue
-        gain = gain - quantity.function.sign * (np.arange(gain.size) == link)
+        gain = gain - quantity.function.sign * (np.arange(gain.size) == epigraph)
         is_bounded = quantity.required(design.rest) > quantity.function.disconnected
-        own.append(duality.Cut(gain, constant, float(price * is_bounded), link, error))
+        own.append(duality.Majorant(gain, constant, float(price * is_bounded), epigraph, error))
 
     def gains(amounts: list[float]) -> Gains:
-        links = np.where([quantity.link is None for quantity in design.quantities], 0.0, amounts)
-        factors = links + [quantity.coefficient for quantity in design.quantities]
-        return Gains([f * cut.slope for f, cut in zip(factors, cuts, strict=True)], [links])
+        epigraphs = np.where(
+            [quantity.epigraph is None for quantity in design.quantities], 0.0, amounts
+        )
+        factors = epigraphs + [quantity.coefficient for quantity in design.quantities]
+        return Gains([f * cut.slope for f, cut in zip(factors, cuts, strict=True)], [epigraphs])
 
     multipliers = repair.Multipliers(duals.prices, duals.terms)
     return duality.Lagrangian(design.rest, x, multipliers, own, gains)
@@ -114,7 +116,7 @@ class Blend:
             Cut(a.slope + share * (b.slope - a.slope), a.offset + share * (b.offset - a.offset))
             for a, b in zip(self.cuts, cuts, strict=True)
         ]
-        duals = Multipliers(own.prices, [], np.zeros(len(mixed)))
+        duals = SpectralDuals(own.prices, [], np.zeros(len(mixed)))
         dual = tracker.offer(lagrangian(self._design, x, mixed, duals))
         if dual.bound < self._bound:
             self.cuts, self._bound = mixed, dual.bound
@@ -125,7 +127,9 @@ class SpectralIncumbent(Incumbent):
     """A point's ``potentials`` hold each quantity's utility, as arrays of one number."""
 
     def __init__(self, design: Design, oracles: list[Oracle], margin: float) -> None:
-        super().__init__(design.rest, has_links=any(q.link is not None for q in design.quantities))
+        super().__init__(
+            design.rest, has_epigraphs=any(q.epigraph is not None for q in design.quantities)
+        )
         self._design, self._oracles, self._margin = design, oracles, margin
 
     def complete(self, x: Floats, guesses: list[Floats]) -> Point:
@@ -139,7 +143,7 @@ class SpectralIncumbent(Incumbent):
             estimates.append(ritz.pairs.values[:1] if ritz else np.array([value]))
             error = 0.0 if factor is None else oracle.error(factor, value)
             size = abs(quantity.function.elasticity(value, quantity.size))
-            if quantity.link is None:
+            if quantity.epigraph is None:
                 total += quantity.coefficient * error
             elif value and error > _UNSEEN * size:
                 value -= error
@@ -151,17 +155,17 @@ class SpectralIncumbent(Incumbent):
         """Return the point of a design whose utilities are known. Changes its links."""
         reward, excess, scale = 0.0, [], []
         for quantity, value in zip(self._design.quantities, values, strict=True):
-            if quantity.link is None:
+            if quantity.epigraph is None:
                 reward += quantity.coefficient * value
                 continue
             value = max(value, -1e300)
-            x[quantity.link] = quantity.function.sign * value
+            x[quantity.epigraph] = quantity.function.sign * value
             if (least := quantity.required(self._design.rest)) > -math.inf:
                 excess.append(least - value)
                 scale.append(abs(quantity.function.elasticity(least, quantity.size)))
         with np.errstate(over="ignore", invalid="ignore"):
-            links = Assessment(0.0, np.array(excess), np.array(scale))
-            return assess(self._design.rest, x, [], reward, [links])
+            epigraphs = Assessment(0.0, np.array(excess), np.array(scale))
+            return assess(self._design.rest, x, [], reward, [epigraphs])
 
     def growth(self, earlier: Point, later: Point, direction: Floats) -> Growth | None:
         rate, diverges = 0.0, False
@@ -176,8 +180,8 @@ class SpectralIncumbent(Incumbent):
                 rate + quantity.coefficient * own,
                 diverges or bool(quantity.coefficient and is_rising),
             )
-            if quantity.link is not None:
-                direction[quantity.link] = quantity.function.sign * own
+            if quantity.epigraph is not None:
+                direction[quantity.epigraph] = quantity.function.sign * own
         return Growth(rate, diverges)
 
     def _mix(self, point: Point, anchor: Point, share: float) -> Point:

@@ -12,7 +12,7 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.problem.outcome import Dual
 from cvxgraph.backends.spectral.bounds.bounds import reduced_costs
 from cvxgraph.backends.spectral.model.instance import Design
-from cvxgraph.backends.terms import Linear
+from cvxgraph.backends.terms import LinearRows
 from cvxgraph.linalg.vectors import ROUNDING
 
 _ROUNDS = 10
@@ -23,7 +23,7 @@ def covered(design: Design, dual: Dual) -> list[Floats]:
     rest = design.rest
     net, duals = reduced_costs(design, dual), dual.term_duals[: len(rest.terms)]
     for index, term in enumerate(rest.terms):
-        if not isinstance(term, Linear):
+        if not isinstance(term, LinearRows):
             continue
         rows = term.rows.sparse
         packs = np.flatnonzero((rows.minimum(0).sum(axis=1) == 0) & (rows.sum(axis=1) > 0))

@@ -16,7 +16,7 @@ from cvxgraph.backends.certificates.duality import Lagrangian
 from cvxgraph.backends.certificates.repair import least_change
 from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.problem.outcome import Dual
-from cvxgraph.backends.spectral.bounds.bounds import Multipliers, lagrangian, reduced_costs
+from cvxgraph.backends.spectral.bounds.bounds import SpectralDuals, lagrangian, reduced_costs
 from cvxgraph.backends.spectral.model.extremes import Extremes
 from cvxgraph.backends.spectral.model.functions import SpectralFunction
 from cvxgraph.backends.spectral.model.instance import Design, Quantity
@@ -30,7 +30,7 @@ _MOST_NODES = 3000  # for the eigenvalues of a dense Y
 def steered(design: Design, cuts: list[Cut], dual: Dual) -> list[Cut] | None:
     """Return cuts that leave no gain on an open side of the box, under ``dual``'s multipliers."""
     polytope, quantities = design.rest.polytope, design.quantities
-    amounts = dual.gains.links[0] + [quantity.coefficient for quantity in quantities]
+    amounts = dual.gains.epigraphs[0] + [quantity.coefficient for quantity in quantities]
     movable = [k for k, cut in enumerate(cuts) if cut.matrix is not None and amounts[k] > 0]
     if not movable:
         return None
@@ -55,7 +55,7 @@ def steered(design: Design, cuts: list[Cut], dual: Dual) -> list[Cut] | None:
     return cuts if all(cut.offset < math.inf for cut in cuts) else None
 
 
-def ray(design: Design, x: Floats, cuts: list[Cut], duals: Multipliers) -> Lagrangian | None:
+def ray(design: Design, x: Floats, cuts: list[Cut], duals: SpectralDuals) -> Lagrangian | None:
     """Return multipliers that may prove infeasibility, if these come near to that."""
     kept = [k for k, term in enumerate(design.rest.terms) if term.is_constraint]
     rest = Instance(design.rest.polytope, terms=[design.rest.terms[k] for k in kept])

@@ -18,7 +18,7 @@ from cvxgraph.backends.engines.loop import Loop, Stage
 from cvxgraph.backends.engines.schedule import Schedule
 from cvxgraph.backends.geodesic.engines.admm.local_step import RELAXATION
 from cvxgraph.backends.network import flows
-from cvxgraph.backends.spectral.bounds.bounds import Multipliers
+from cvxgraph.backends.spectral.bounds.bounds import SpectralDuals
 from cvxgraph.backends.spectral.engines import newton
 from cvxgraph.backends.spectral.engines.gradient import Ascent
 from cvxgraph.backends.spectral.model.functions import PairResistance
@@ -43,7 +43,7 @@ def stage(
     loop: Loop,
     start: tuple[Floats, list[Sample]],
     inside: Floats | None,
-    judge: Callable[[Floats, list[Cut], Multipliers], None],
+    judge: Callable[[Floats, list[Cut], SpectralDuals], None],
 ) -> Stage:
     """``inside`` joins every pair of terminals. It is None if all points do."""
     tol, quantities, (x, samples) = loop.monitor.options.tol, design.quantities, start
@@ -86,7 +86,7 @@ class _Augmented:
         return self._ascent.here.x
 
     @property
-    def multipliers(self) -> Multipliers:
+    def multipliers(self) -> SpectralDuals:
         return self._ascent.multipliers
 
     def step(self) -> bool:

@@ -18,7 +18,7 @@ from scipy.sparse.linalg import lobpcg
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.problem.outcome import Point
-from cvxgraph.backends.spectral.bounds.bounds import Multipliers
+from cvxgraph.backends.spectral.bounds.bounds import SpectralDuals
 from cvxgraph.backends.spectral.engines.inequality import Levels, cut_of
 from cvxgraph.backends.spectral.model.instance import Design, Quantity
 from cvxgraph.backends.spectral.oracles.oracle import Cut
@@ -116,12 +116,12 @@ class LowRank:
                 self._sides.append(_Side(index, sign, shift, root))
         self._rows = [term.rows(x) for term in rest.terms]
         self._duals = [np.zeros(term.rows.size) for term in rest.terms]
-        self._reach, self._value, self._links = _FIRST_REACH, 0.0, 0 * self._amounts
+        self._reach, self._value, self._epigraphs = _FIRST_REACH, 0.0, 0 * self._amounts
         self._reached, self._bound = -np.inf, np.inf
         self._prices = np.zeros(rest.polytope.limits.size)
         self._next = self._z, self._rows, self._duals, 0 * self._amounts
 
-    def step(self, must_stop: Callable[[], bool]) -> tuple[Floats, list[Cut], Multipliers]:
+    def step(self, must_stop: Callable[[], bool]) -> tuple[Floats, list[Cut], SpectralDuals]:
         """Take one proximal step, and return what can prove its bounds."""
         solvers = self._fit()
         for side, solve in zip(self._sides, solvers, strict=True):
@@ -137,21 +137,21 @@ class LowRank:
             if must_stop():
                 break
         self._z, self._rows, duals, at_caps = self._next
-        cuts, links = [], []
+        cuts, epigraphs = [], []
         for index, quantity in enumerate(self._design.quantities):
             own = [side for side in self._sides if side.owner == index]
             sides = [(side.sign, side.shift, side.root - side.root.mean(axis=0)) for side in own]
             cut, amount = cut_of(quantity, sides, at_caps[index])
             cuts.append(cut)
-            links.append(0.0 if quantity.link is None else amount)
-        x, self._links = self._z[: self._design.rest.size].copy(), np.array(links)
-        return x, cuts, Multipliers(self._prices.copy(), duals, self._links)
+            epigraphs.append(0.0 if quantity.epigraph is None else amount)
+        x, self._epigraphs = self._z[: self._design.rest.size].copy(), np.array(epigraphs)
+        return x, cuts, SpectralDuals(self._prices.copy(), duals, self._epigraphs)
 
     def adapt(self, point: Point, bound: float) -> None:
         """Longer steps lower the bound sooner, but leave L-BFGS further from their solution."""
         levels = self._levels.signs * self._z[self._levels.columns]
         shortfalls = np.maximum(levels - np.concatenate(point.potentials), 0)
-        self._reached = max(self._reached, point.value - self._links @ shortfalls)
+        self._reached = max(self._reached, point.value - self._epigraphs @ shortfalls)
         unsolved, ahead = self._value - self._reached, bound - self._value
         if unsolved > ahead or bound > self._bound:
             self._reach = max(self._reach / 1.5, _REACHES[0])

@@ -54,7 +54,7 @@ def add(lifting: Lifting, quantity: Quantity, x: Floats) -> Lifted:
     current, power = lifting.unknown(np.sqrt(share * sizes)), lifting.unknown(share)
     lifting.perspective(barriers.SQUARE, power, weights, current)
     level = None
-    if quantity.link is None:  # a level that only this wide row held would have no pivot
+    if quantity.epigraph is None:  # a level that only this wide row held would have no pivot
         lifting.reward(-quantity.coefficient * power)
     else:
         level = add_level(lifting, quantity, -resistance)

@@ -17,7 +17,7 @@ from cvxgraph.backends.engines.interior import Solution
 from cvxgraph.backends.engines.lifting import Lifting
 from cvxgraph.backends.engines.loop import Loop, Stage, require_finite
 from cvxgraph.backends.problem import scaling
-from cvxgraph.backends.spectral.bounds.bounds import Multipliers
+from cvxgraph.backends.spectral.bounds.bounds import SpectralDuals
 from cvxgraph.backends.spectral.engines import circuit_cones
 from cvxgraph.backends.spectral.engines.lifted import Lifted, add_level
 from cvxgraph.backends.spectral.model.functions import PairResistance, SpectralFunction
@@ -43,7 +43,7 @@ def stage(
     design: Design,
     loop: Loop,
     x: Floats,
-    judge: Callable[[Floats, list[Cut], Multipliers], None],
+    judge: Callable[[Floats, list[Cut], SpectralDuals], None],
 ) -> Stage:
     """``x`` is a plausible point, links included."""
     lifting = Lifting(design.rest, scaling.magnitudes(design.rest, x))
@@ -58,8 +58,12 @@ def stage(
             else:
                 amounts.append(max(-lifting.multiplier(level, solution.duals)[0], 1e-300))
             cuts.append(cut(lifting.multiplier(argument, solution.duals) / amounts[-1]))
-        links = np.where([quantity.link is None for quantity in design.quantities], 0.0, amounts)
-        judge(lifting.design(solution), cuts, Multipliers(*lifting.multipliers(solution), links))
+        epigraphs = np.where(
+            [quantity.epigraph is None for quantity in design.quantities], 0.0, amounts
+        )
+        judge(
+            lifting.design(solution), cuts, SpectralDuals(*lifting.multipliers(solution), epigraphs)
+        )
 
     yield from lifting.follow(loop, offer)
 

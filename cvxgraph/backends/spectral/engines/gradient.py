@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.engines.row_penalties import RowPenalties
-from cvxgraph.backends.spectral.bounds.bounds import Multipliers, link_rows
+from cvxgraph.backends.spectral.bounds.bounds import SpectralDuals, epigraph_rows
 from cvxgraph.backends.spectral.model.instance import Design
 from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
 from cvxgraph.backends.spectral.oracles.signed import ExtremesOracle
@@ -36,7 +36,7 @@ class Trial(NamedTuple):
     value: float
     gradient: Floats
     term_duals: list[Floats]
-    link_duals: Floats
+    epigraph_duals: Floats
 
 
 class Ascent:
@@ -46,12 +46,12 @@ class Ascent:
         self.design, self._oracles = design, oracles
         rest, quantities = design.rest, design.quantities
         self._term_duals = [np.zeros(term.rows.size) for term in rest.terms]
-        self._link_duals = np.zeros(len(quantities))
+        self._epigraph_duals = np.zeros(len(quantities))
         for index, (quantity, sample) in enumerate(zip(quantities, samples, strict=True)):
-            if quantity.link is not None:
-                x[quantity.link] = quantity.function.sign * sample.value
-                self._link_duals[index] = self._likely_price(index, x, samples)
-        self._least_amounts = 0.03 * self._link_duals
+            if quantity.epigraph is not None:
+                x[quantity.epigraph] = quantity.function.sign * sample.value
+                self._epigraph_duals[index] = self._likely_price(index, x, samples)
+        self._least_amounts = 0.03 * self._epigraph_duals
         for index, oracle in enumerate(oracles):
             if isinstance(oracle, ExtremesOracle):
                 samples[index] = oracle.smoothed(samples[index])
@@ -59,13 +59,13 @@ class Ascent:
         self._stiffness, self._longest = np.ones(len(rest.terms) + 1), _LONGEST
         self._motion = np.full(len(rest.terms) + 1, math.inf)
         self.here = Trial(
-            rest.polytope.clip(x), samples, 0.0, x, self._term_duals, self._link_duals
+            rest.polytope.clip(x), samples, 0.0, x, self._term_duals, self._epigraph_duals
         )
         self.refresh(resample=False, update=False)
 
     @property
-    def multipliers(self) -> Multipliers:
-        return Multipliers(self._prices.copy(), self.here.term_duals, self.here.link_duals)
+    def multipliers(self) -> SpectralDuals:
+        return SpectralDuals(self._prices.copy(), self.here.term_duals, self.here.epigraph_duals)
 
     def refresh(self, *, resample: bool, update: bool) -> None:
         """Refit the metric. With ``update``, first adopt the multipliers that the point implies."""
@@ -125,7 +125,7 @@ class Ascent:
         ):
             mixture, pattern = self.here.samples[index].mixture, oracle.pattern
             if mixture and oracle.smoothing and oracle.smoothing.is_second_order:
-                amount = quantity.coefficient + self.here.link_duals[index]
+                amount = quantity.coefficient + self.here.epigraph_duals[index]
                 directions = mixture.stiff_directions(pattern.tail, pattern.head)
                 columns.append(amount**0.5 * quantity.weights.adjoint(directions))
         return np.hstack(columns)
@@ -138,7 +138,7 @@ class Ascent:
     def _trial(self, x: Floats, samples: list[Sample]) -> Trial:
         rest = self.design.rest
         gradient = np.zeros(x.size) if rest.cost is None else -rest.cost
-        value, term_duals, link_duals = dot(gradient, x), [], np.zeros(len(samples))
+        value, term_duals, epigraph_duals = dot(gradient, x), [], np.zeros(len(samples))
         for term, dual, penalty in zip(rest.terms, self._term_duals, self._penalties, strict=False):
             shifted = term.rows(x) + dual / penalty
             near = term.prox(shifted, penalty)
@@ -150,22 +150,22 @@ class Ascent:
             zip(self.design.quantities, samples, strict=True)
         ):
             value += quantity.coefficient * sample.smooth
-            if quantity.link is not None:
+            if quantity.epigraph is not None:
                 penalty, sign = self._penalties[-1][index], quantity.function.sign
-                excess = sign * x[quantity.link] - sample.smooth - self._lifts[index]
-                link_duals[index] = max(self._link_duals[index] + penalty * excess, 0)
-                value -= link_duals[index] ** 2 / (2 * penalty)
-                gradient[quantity.link] -= sign * link_duals[index]
-            gradient += (quantity.coefficient + link_duals[index]) * quantity.weights.adjoint(
+                excess = sign * x[quantity.epigraph] - sample.smooth - self._lifts[index]
+                epigraph_duals[index] = max(self._epigraph_duals[index] + penalty * excess, 0)
+                value -= epigraph_duals[index] ** 2 / (2 * penalty)
+                gradient[quantity.epigraph] -= sign * epigraph_duals[index]
+            gradient += (quantity.coefficient + epigraph_duals[index]) * quantity.weights.adjoint(
                 sample.slope
             )
-        return Trial(x, samples, value, gradient, term_duals, link_duals)
+        return Trial(x, samples, value, gradient, term_duals, epigraph_duals)
 
     def _update(self) -> None:
         """Stiffen each term whose multipliers are not settling."""
         old, new = (
-            [*self._term_duals, self._link_duals],
-            [*self.here.term_duals, self.here.link_duals],
+            [*self._term_duals, self._epigraph_duals],
+            [*self.here.term_duals, self.here.epigraph_duals],
         )
         for index, (before, after, penalty) in enumerate(
             zip(old, new, self._penalties, strict=True)
@@ -177,13 +177,15 @@ class Ascent:
                 growth = 2 if self._stiffness[index] < 8 else 1.2  # stiff terms slow every step
                 self._stiffness[index] = min(growth * self._stiffness[index], _STIFFEST)
             self._motion[index] = motion
-        self._term_duals, self._link_duals = self.here.term_duals, self.here.link_duals
+        self._term_duals, self._epigraph_duals = self.here.term_duals, self.here.epigraph_duals
 
     def _fit(self, samples: list[Sample]) -> None:
         rest, quantities, curvatures = self.design.rest, self.design.quantities, []
         usual = np.abs(self.here.x[self.design.feeds]).sum() / max(self.design.feeds.sum(), 1)
         for index, (quantity, sample) in enumerate(zip(quantities, samples, strict=True)):
-            amount = quantity.coefficient + max(self._link_duals[index], self._least_amounts[index])
+            amount = quantity.coefficient + max(
+                self._epigraph_duals[index], self._least_amounts[index]
+            )
             if isinstance(oracle := self._oracles[index], ExtremesOracle):
                 curvatures.append(amount * oracle.curvature(sample) + 1e-300)
                 continue
@@ -203,8 +205,8 @@ class Ascent:
             )
             curvatures.append(np.maximum(curvature, 1e-12 * curvature.max() + 1e-300))
 
-        links = link_rows(self.design, [Cut(sample.slope) for sample in samples])
-        further = [term.rows.sparse for term in rest.terms] + [links.sparse]
+        epigraphs = epigraph_rows(self.design, [Cut(sample.slope) for sample in samples])
+        further = [term.rows.sparse for term in rest.terms] + [epigraphs.sparse]
         blocks = [quantity.weights.sparse for quantity in quantities] + [
             sp.eye_array(rest.size),
             *further,
@@ -227,7 +229,7 @@ class Ascent:
         """Guess a link's multiplier: its own cost, or the objective's pull over the link's."""
         rest, quantities = self.design.rest, self.design.quantities
         quantity, pull = quantities[index], np.zeros(x.size) if rest.cost is None else rest.cost
-        if price := abs(pull[quantity.link]):
+        if price := abs(pull[quantity.epigraph]):
             return float(price)
         if quantity.required(rest) == -math.inf:  # it is priced through further rows
             return 1.0

@@ -34,9 +34,13 @@ class Levels(NamedTuple):
         rest, rows, size = design.rest, [], design.rest.size
         for quantity in design.quantities:
             assert quantity.function.inequalities is not None
-            level = (size, 1) if quantity.link is None else (quantity.link, quantity.function.sign)
+            level = (
+                (size, 1)
+                if quantity.epigraph is None
+                else (quantity.epigraph, quantity.function.sign)
+            )
             rows.append((*level, *quantity.function.inequalities))
-            size += quantity.link is None
+            size += quantity.epigraph is None
         columns, signs, sides, caps = zip(*rows, strict=True)
         gain = np.zeros(size)
         gain[: rest.size] -= 0 if rest.cost is None else rest.cost

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.cones.program import Linear
+from cvxgraph.backends.cones.program import Affine
 from cvxgraph.backends.engines.lifting import Lifting
 from cvxgraph.backends.spectral.model.instance import Quantity
 from cvxgraph.backends.spectral.oracles.oracle import Cut
@@ -18,15 +18,15 @@ class Lifted(NamedTuple):
     There is no ``level`` if the objective earns the utility itself.
     """
 
-    argument: Linear
-    level: Linear | None
+    argument: Affine
+    level: Affine | None
     cut: Callable[[Floats], Cut]
 
 
-def add_level(lifting: Lifting, quantity: Quantity, typical: float) -> Linear:
+def add_level(lifting: Lifting, quantity: Quantity, typical: float) -> Affine:
     """Return the input for a level that the utility, which is about ``typical``, must reach."""
-    if quantity.link is not None:
-        return lifting.input(quantity.function.sign * lifting.x[[quantity.link]])
+    if quantity.epigraph is not None:
+        return lifting.input(quantity.function.sign * lifting.x[[quantity.epigraph]])
     level = lifting.unknown(np.full(1, quantity.function.elasticity(typical, quantity.size)))
     lifting.reward(quantity.coefficient * level)
     return lifting.input(level)

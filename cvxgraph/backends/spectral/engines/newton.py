@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.engines.row_penalties import RowPenalties
-from cvxgraph.backends.spectral.bounds.bounds import Multipliers, link_rows
+from cvxgraph.backends.spectral.bounds.bounds import SpectralDuals, epigraph_rows
 from cvxgraph.backends.spectral.model.instance import Design
 from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
 from cvxgraph.linalg.vectors import ROUNDING, dot
@@ -27,47 +27,51 @@ _PROXIMAL = 0.1  # of its natural penalty, which holds back a column that has no
 
 def suits(design: Design) -> bool:
     """No term may touch the weights' columns, and any term takes its scale from the links."""
-    terms, has_links = design.rest.terms, any(q.link is not None for q in design.quantities)
-    return all(has_links and not design.feeds[term.rows.sparse.indices].any() for term in terms)
+    terms, has_epigraphs = design.rest.terms, any(q.epigraph is not None for q in design.quantities)
+    return all(has_epigraphs and not design.feeds[term.rows.sparse.indices].any() for term in terms)
 
 
 class Newton:
     def __init__(self, design: Design, oracles: list[Oracle], x: Floats) -> None:
         self._design, self._oracles, self.x = design, oracles, x
         quantities, rest = design.quantities, design.rest
-        self._linked = np.flatnonzero([quantity.link is not None for quantity in quantities])
-        self._links = np.array([q.link for q in quantities if q.link is not None], dtype=int)
-        self._prices = np.zeros(rest.polytope.limits.size + self._linked.size)
+        self._has_epigraph = np.flatnonzero(
+            [quantity.epigraph is not None for quantity in quantities]
+        )
+        self._epigraphs = np.array(
+            [q.epigraph for q in quantities if q.epigraph is not None], dtype=int
+        )
+        self._prices = np.zeros(rest.polytope.limits.size + self._has_epigraph.size)
         self._term_duals = [np.zeros(term.rows.size) for term in rest.terms]
         self._amounts = np.array([quantity.coefficient or 1.0 for quantity in quantities])
         matrices = [quantity.weights.sparse for quantity in quantities]
         self._sizes = [m if m.data.min(initial=0) >= 0 else abs(m) for m in matrices]
         self._rates = [matrix.sum(axis=1) for matrix in self._sizes]
-        for index, link in zip(self._linked, self._links, strict=True):
-            x[link] = quantities[index].function.sign * self._sample(int(index)).value
+        for index, epigraph in zip(self._has_epigraph, self._epigraphs, strict=True):
+            x[epigraph] = quantities[index].function.sign * self._sample(int(index)).value
         self.x = rest.polytope.clip(x)
 
     @property
-    def multipliers(self) -> Multipliers:
-        count, links = self._design.rest.polytope.limits.size, np.zeros(len(self._oracles))
-        links[self._linked] = self._prices[count:]
-        return Multipliers(self._prices[:count].copy(), list(self._term_duals), links)
+    def multipliers(self) -> SpectralDuals:
+        count, epigraphs = self._design.rest.polytope.limits.size, np.zeros(len(self._oracles))
+        epigraphs[self._has_epigraph] = self._prices[count:]
+        return SpectralDuals(self._prices[:count].copy(), list(self._term_duals), epigraphs)
 
     def step(self) -> bool:
         """Return False, and stay, if no point of the polytope meets the tangents."""
         gain, inverse_penalty, cuts, scales = self._model()
         polytope = self._design.rest.polytope
-        if self._linked.size:
+        if self._has_epigraph.size:
             polytope = self._with_tangents(polytope, cuts)
-            self._step_terms(gain, inverse_penalty, scales[self._linked])
+            self._step_terms(gain, inverse_penalty, scales[self._has_epigraph])
         x = np.empty(gain.size)
         if not polytope.project(
             self.x + inverse_penalty * gain, inverse_penalty, self._prices, x, ROUNDING
         ):
             return False
-        self.x, linked = x, self._linked
-        prices = self.multipliers.links[linked]
-        self._amounts[linked] = np.maximum(prices, _MEMORY * self._amounts[linked])
+        self.x, has_epigraph = x, self._has_epigraph
+        prices = self.multipliers.epigraphs[has_epigraph]
+        self._amounts[has_epigraph] = np.maximum(prices, _MEMORY * self._amounts[has_epigraph])
         return True
 
     def _sample(self, index: int) -> Sample:
@@ -84,9 +88,9 @@ class Newton:
             slope = self._amounts[index] * (sample.slope + _TRACE * sample.slope.mean())
             pull += (own := sizes.T @ slope)
             bend += sizes.T @ (self._rates[index] * sample.factor.resistances * slope)
-            if quantity.link is None:
+            if quantity.epigraph is None:
                 gain += own if sizes is quantity.weights.matrix else quantity.weights.adjoint(slope)
-            if self._linked.size:
+            if self._has_epigraph.size:
                 cuts.append(sample.cut)
                 scales.append(dot(sample.slope, sample.factor.weights))
         # A weight's slope ends up at its price, so take the mean of the curvatures here and there.
@@ -98,19 +102,19 @@ class Newton:
         return gain - cost, inverse_penalty, cuts, np.array(scales)
 
     def _with_tangents(self, polytope: Polytope, cuts: list[Cut]) -> Polytope:
-        rows, linked = link_rows(self._design, cuts), self._linked
+        rows, has_epigraph = epigraph_rows(self._design, cuts), self._has_epigraph
         return replace(
             polytope,
-            budgets=sp.vstack([polytope.budgets, rows.sparse[linked]], format="csr"),
-            limits=np.r_[polytope.limits, -rows.offset[linked]],
-            equal=np.r_[polytope.equal, np.zeros(linked.size, bool)],
+            budgets=sp.vstack([polytope.budgets, rows.sparse[has_epigraph]], format="csr"),
+            limits=np.r_[polytope.limits, -rows.offset[has_epigraph]],
+            equal=np.r_[polytope.equal, np.zeros(has_epigraph.size, bool)],
         )
 
     def _step_terms(self, gain: Floats, inverse_penalty: Floats, scales: Floats) -> None:
         """Move the terms' multipliers. Complete the model, in place, on the weightless columns."""
         others, terms = np.flatnonzero(~self._design.feeds), self._design.rest.terms
         natural = np.zeros(gain.size)
-        natural[self._links] = (self._amounts[self._linked] @ scales) / scales**2
+        natural[self._epigraphs] = (self._amounts[self._has_epigraph] @ scales) / scales**2
         blocks = [sp.eye_array(others.size)] * 2 + [t.rows.sparse[:, others] for t in terms]
         ends = np.cumsum([block.shape[0] for block in blocks])
         parts = [slice(*ends[k : k + 2]) for k in range(len(terms) + 1)]

@@ -17,11 +17,11 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.spectral.bounds.bounds import Multipliers
+from cvxgraph.backends.spectral.bounds.bounds import SpectralDuals
 from cvxgraph.backends.spectral.engines.inequality import Inequality, Levels, cut_of
 from cvxgraph.backends.spectral.model.instance import Design, linear_rows
 from cvxgraph.backends.spectral.oracles.oracle import Cut
-from cvxgraph.backends.terms import Linear
+from cvxgraph.backends.terms import LinearRows
 from cvxgraph.linalg.dense_newton import NewtonSystem
 
 _MOST_NODES, _MOST_COLUMNS = 800, 4000
@@ -38,7 +38,7 @@ class Iterate(NamedTuple):
     x: Floats
     value: float
     gap: float
-    certificate: Callable[[], tuple[list[Cut], Multipliers]]
+    certificate: Callable[[], tuple[list[Cut], SpectralDuals]]
 
 
 class _State(NamedTuple):
@@ -68,9 +68,9 @@ class _State(NamedTuple):
 
 def suits(design: Design) -> bool:
     terms = design.rest.terms
-    if not all(isinstance(term, Linear) for term in terms):
+    if not all(isinstance(term, LinearRows) for term in terms):
         return False
-    equalities = sum(term.equal.sum() for term in terms if isinstance(term, Linear))
+    equalities = sum(term.equal.sum() for term in terms if isinstance(term, LinearRows))
     return all(
         q.function.inequalities is not None
         and q.size <= _MOST_NODES
@@ -208,18 +208,18 @@ class _Program:
 
         return direction
 
-    def certificate(self, here: _State) -> tuple[list[Cut], Multipliers]:
+    def certificate(self, here: _State) -> tuple[list[Cut], SpectralDuals]:
         prices = np.empty(self._equal.size)
         prices[self._equal], prices[~self._equal] = here.equality_prices, here.prices
         budgets, *terms, of_bounds = np.split(prices, self._ends)
-        of_caps, cuts, links = iter(of_bounds), [], []
+        of_caps, cuts, epigraphs = iter(of_bounds), [], []
         for index, (quantity, cap) in enumerate(zip(self._quantities, self._caps, strict=True)):
             pairs = zip(self._blocks, here.mixtures, strict=True)
             sides = [(b.sign, b.shift, b.root(y)) for (owner, b), y in pairs if owner == index]
             cut, amount = cut_of(quantity, sides, next(of_caps) if cap < math.inf else 0.0)
             cuts.append(cut)
-            links.append(0.0 if quantity.link is None else amount)
-        return cuts, Multipliers(budgets, terms, np.array(links))
+            epigraphs.append(0.0 if quantity.epigraph is None else amount)
+        return cuts, SpectralDuals(budgets, terms, np.array(epigraphs))
 
 
 def _inverse(matrix: Floats) -> Floats:

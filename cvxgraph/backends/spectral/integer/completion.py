@@ -24,7 +24,7 @@ from cvxgraph.backends.spectral.integer.outer import OuterApproximation, Proof
 from cvxgraph.backends.spectral.model.instance import Design
 from cvxgraph.backends.spectral.oracles.oracle import Oracle
 from cvxgraph.backends.status import Status
-from cvxgraph.backends.terms import Linear
+from cvxgraph.backends.terms import LinearRows
 from cvxgraph.linalg.vectors import dot
 from cvxgraph.projections.spectrahedron import Spectrahedron
 
@@ -77,7 +77,7 @@ class Completion:
         self.best: Point | None = None
         self.is_unbounded = False
         rest, continuous = mixed.design.rest, mixed.continuous
-        curved = [t.rows for t in rest.terms if not isinstance(t, Linear)]
+        curved = [t.rows for t in rest.terms if not isinstance(t, LinearRows)]
         weights = [quantity.weights for quantity in mixed.design.quantities]
         self.is_costly = (
             any((abs(rows.sparse) @ continuous).any() for rows in curved + weights)
@@ -86,7 +86,7 @@ class Completion:
         )
         self._program = None
         if continuous.any() and not self.is_costly:
-            terms = [term for term in rest.terms if isinstance(term, Linear)]
+            terms = [term for term in rest.terms if isinstance(term, LinearRows)]
             linear = Design([], Instance(rest.polytope, rest.cost, 0.0, list(terms)))
             self._program = OuterApproximation(linear, [], sizes, np.empty(0))
 
@@ -163,7 +163,7 @@ class Completion:
         if best is None:
             return None
         proven = [
-            q.function.sign * point.x[q.link] if q.link is not None else 0.0
+            q.function.sign * point.x[q.epigraph] if q.epigraph is not None else 0.0
             for q in mixed.design.quantities
         ]
         judged = incumbent.judge(best, proven)

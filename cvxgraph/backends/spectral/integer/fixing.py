@@ -10,7 +10,7 @@ from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.spectral.integer.choices import inequalities
 from cvxgraph.backends.spectral.integer.mixed import MixedDesign
 from cvxgraph.backends.spectral.model.instance import Design
-from cvxgraph.backends.terms import Linear
+from cvxgraph.backends.terms import LinearRows
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.vectors import ROUNDING
 from cvxgraph.projections.polytope import Polytope
@@ -18,7 +18,7 @@ from cvxgraph.projections.polytope import Polytope
 
 def box_at(mixed: MixedDesign, x: Floats) -> tuple[Floats, Floats]:
     """Return the bounds at a choice. A row such as ``w <= M x`` has become one of them."""
-    is_open = mixed.continuous | mixed.links | mixed.helpers
+    is_open = mixed.continuous | mixed.epigraphs | mixed.helpers
     lower, upper = (np.where(is_open, end, x) for end in (mixed.lower, mixed.upper))
     rows, limits = inequalities(mixed.design.rest)
     room, entries = limits - rows @ np.where(is_open, 0, x), rows.tocoo()
@@ -36,7 +36,7 @@ def without_fixed(mixed: MixedDesign, lower: Floats, upper: Floats) -> tuple[Des
 
     Linear rows that the box implies leave too. The other terms keep their order.
     """
-    design, rest, kept = mixed.design, mixed.design.rest, (lower < upper) | mixed.links
+    design, rest, kept = mixed.design, mixed.design.rest, (lower < upper) | mixed.epigraphs
     if type(rest.polytope) is not Polytope or not kept.any():
         return mixed.within(lower, upper), np.ones(kept.size, bool)
     fixed = np.where(kept, 0, lower)
@@ -59,8 +59,8 @@ def without_fixed(mixed: MixedDesign, lower: Floats, upper: Floats) -> tuple[Des
     budgets, equal = needed(AffineMap(box.budgets, -box.limits), box.equal)
     box = Polytope(lower[kept], upper[kept], budgets.sparse, -budgets.offset, equal)
     terms = [
-        Linear(*needed(term.rows, term.equal))
-        if isinstance(term, Linear)
+        LinearRows(*needed(term.rows, term.equal))
+        if isinstance(term, LinearRows)
         else replace(term, rows=restricted(term.rows))
         for term in rest.terms
     ]
@@ -82,7 +82,7 @@ def without_fixed(mixed: MixedDesign, lower: Floats, upper: Floats) -> tuple[Des
         replace(
             quantity,
             weights=restricted(quantity.weights),
-            link=None if quantity.link is None else int(kept[: quantity.link].sum()),
+            epigraph=None if quantity.epigraph is None else int(kept[: quantity.epigraph].sum()),
         )
         for quantity in design.quantities
     ]

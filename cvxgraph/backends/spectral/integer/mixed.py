@@ -54,9 +54,9 @@ class MixedDesign:
         return self.design.rest.polytope.upper
 
     @cached_property
-    def links(self) -> Bools:
-        links = [q.link for q in self.design.quantities if q.link is not None]
-        return np.isin(np.arange(self.whole.size), links)
+    def epigraphs(self) -> Bools:
+        epigraphs = [q.epigraph for q in self.design.quantities if q.epigraph is not None]
+        return np.isin(np.arange(self.whole.size), epigraphs)
 
     @cached_property
     def integer(self) -> Bools:
@@ -70,7 +70,7 @@ class MixedDesign:
     @cached_property
     def continuous(self) -> Bools:
         """The columns that a choice of the whole ones leaves to be optimised."""
-        is_open = ~(self.whole | self.links | self.helpers) & (self.lower < self.upper)
+        is_open = ~(self.whole | self.epigraphs | self.helpers) & (self.lower < self.upper)
         for columns, _ in self.derived:
             is_open[columns] = False
         return is_open

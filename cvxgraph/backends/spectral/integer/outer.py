@@ -21,7 +21,7 @@ from cvxgraph.backends.problem.outcome import Outcome
 from cvxgraph.backends.spectral.integer.choices import Row, inequalities
 from cvxgraph.backends.spectral.model.instance import Design
 from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle
-from cvxgraph.backends.terms import Cones, Limit, Linear, Term
+from cvxgraph.backends.terms import Cones, Limit, LinearRows, Term
 from cvxgraph.runtime.highs import LinearProgram
 from cvxgraph.runtime.simplex import Simplex
 
@@ -56,7 +56,7 @@ class Proof(NamedTuple):
             design.rest.terms, outcome.dual.term_duals if outcome.dual else [], strict=False
         )
         cuts = outcome.state.cuts if outcome.state and design.quantities else []
-        return cls(cuts, [dual for term, dual in duals if not isinstance(term, Linear)])
+        return cls(cuts, [dual for term, dual in duals if not isinstance(term, LinearRows)])
 
 
 class OuterApproximation:
@@ -71,11 +71,11 @@ class OuterApproximation:
         self._design, self._oracles, rest = design, oracles, design.rest
         count, terms = len(design.quantities), len(rest.terms)
         self._levels = [
-            rest.size + index if q.link is None else q.link
+            rest.size + index if q.epigraph is None else q.epigraph
             for index, q in enumerate(design.quantities)
         ]
         self._signs = np.array(
-            [1 if q.link is None else q.function.sign for q in design.quantities]
+            [1 if q.epigraph is None else q.function.sign for q in design.quantities]
         )
         coefficients = np.array([quantity.coefficient for quantity in design.quantities])
         is_cost = np.array([not term.is_constraint for term in rest.terms], dtype=bool)
@@ -132,13 +132,13 @@ class OuterApproximation:
                     rows.append(self._of_utility(index, Cut(slope, value - slope @ weights)))
                     break
         for index, term in enumerate(self._design.rest.terms):
-            if not isinstance(term, Linear):
+            if not isinstance(term, LinearRows):
                 rows += self._of_term(index, self._multiplier(term, x))
         return self.add(rows, if_violated=True)
 
     def learn(self, proof: Proof) -> None:
         rows = [self._of_utility(*each) for each in enumerate(proof.cuts)]
-        curved = [k for k, t in enumerate(self._design.rest.terms) if not isinstance(t, Linear)]
+        curved = [k for k, t in enumerate(self._design.rest.terms) if not isinstance(t, LinearRows)]
         for index, dual in zip(curved, proof.duals, strict=False):
             rows += self._of_term(index, dual)
         self.add(rows, if_violated=False)

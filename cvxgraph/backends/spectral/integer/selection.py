@@ -20,7 +20,7 @@ from cvxgraph.backends.spectral.integer.choices import Choices, inequalities
 from cvxgraph.backends.spectral.integer.mixed import MixedDesign
 from cvxgraph.backends.spectral.model.functions import Connectivity
 from cvxgraph.backends.spectral.model.instance import Quantity
-from cvxgraph.backends.terms import Linear
+from cvxgraph.backends.terms import LinearRows
 from cvxgraph.linalg.affine import AffineMap
 
 
@@ -76,7 +76,7 @@ def is_plain(mixed: MixedDesign) -> bool:
     (quantity,), rest = mixed.design.quantities, mixed.design.rest
     if not is_binary(mixed, quantity) or (mixed.integer != mixed.binary).any():
         return False
-    rows, terms = inequalities(rest)[0], [t for t in rest.terms if not isinstance(t, Linear)]
+    rows, terms = inequalities(rest)[0], [t for t in rest.terms if not isinstance(t, LinearRows)]
     others = ~mixed.whole & (mixed.lower < mixed.upper)
     if (_touching(rows, mixed.binary) & _touching(rows, others)).any():
         return False
@@ -92,7 +92,7 @@ def has_curved_limits(mixed: MixedDesign) -> bool:
         _touching(term.rows.sparse, mixed.binary).any()
         and not _touching(term.rows.sparse, others).any()
         for term in mixed.design.rest.terms
-        if term.is_constraint and not isinstance(term, Linear)
+        if term.is_constraint and not isinstance(term, LinearRows)
     )
 
 
@@ -105,11 +105,11 @@ def prices(mixed: MixedDesign, dual: Dual | None) -> tuple[Floats, Floats]:
     amounts = np.array([quantity.coefficient for quantity in design.quantities])
     cost = np.zeros(rest.size) if rest.cost is None else rest.cost.copy()
     if dual is not None:
-        amounts += dual.gains.links[0] if design.quantities else 0
+        amounts += dual.gains.epigraphs[0] if design.quantities else 0
         others, budgets = ~mixed.whole & (mixed.lower < mixed.upper), rest.polytope.budgets
         cost += (dual.prices * _touching(budgets, others)) @ budgets
         for term, duals in zip(rest.terms, dual.term_duals, strict=False):
-            counts = _touching(term.rows.sparse, others) if isinstance(term, Linear) else True
+            counts = _touching(term.rows.sparse, others) if isinstance(term, LinearRows) else True
             cost += term.rows.adjoint(duals * counts)
     return amounts, cost * mixed.integer
 
@@ -156,12 +156,12 @@ def _switches(mixed: MixedDesign) -> Sparse:
 
 def _is_valued(mixed: MixedDesign, quantity: Quantity) -> bool:
     """Tell whether its link does more than meet a constant bound."""
-    rest, link = mixed.design.rest, quantity.link
-    if link is None:
+    rest, epigraph = mixed.design.rest, quantity.epigraph
+    if epigraph is None:
         return False
-    is_link = np.arange(rest.size) == link
-    in_terms = any(_touching(term.rows.sparse, is_link).any() for term in rest.terms)
-    return in_terms or (rest.cost is not None and bool(rest.cost[link]))
+    is_epigraph = np.arange(rest.size) == epigraph
+    in_terms = any(_touching(term.rows.sparse, is_epigraph).any() for term in rest.terms)
+    return in_terms or (rest.cost is not None and bool(rest.cost[epigraph]))
 
 
 def _fixed(mixed: MixedDesign) -> Floats:

@@ -42,7 +42,7 @@ from cvxgraph.backends.spectral.model.functions import (
 )
 from cvxgraph.backends.spectral.oracles.oracle import Oracle
 from cvxgraph.backends.status import Reason, Status
-from cvxgraph.backends.terms import Linear
+from cvxgraph.backends.terms import LinearRows
 from cvxgraph.linalg.vectors import dot
 
 _ENDLESS = "the relaxation is unbounded, and some integer variable needs bounds"
@@ -96,7 +96,7 @@ def _is_small(mixed: MixedDesign) -> bool:
 def _without_quantities(mixed: MixedDesign, monitor: Monitor) -> Outcome:
     """What is left of a problem whose quantities are constant."""
     rest = mixed.design.rest
-    is_linear = all(isinstance(term, Linear) for term in rest.terms)
+    is_linear = all(isinstance(term, LinearRows) for term in rest.terms)
     worth = np.zeros(rest.size) if rest.cost is None else -rest.cost
     sizes = np.abs(worth[mixed.binary & (worth != 0)])
     is_wide = sizes.max(initial=0.0) > WIDEST * sizes.min(initial=math.inf)

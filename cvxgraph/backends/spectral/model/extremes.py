@@ -27,7 +27,7 @@ from cvxgraph.backends.spectral.model.functions import Connectivity, SpectralFun
 from cvxgraph.linalg.symmetric import pack, packed_size
 
 if TYPE_CHECKING:  # they import numba
-    from cvxgraph.backends.cones.program import Builder, Linear
+    from cvxgraph.backends.cones.program import Affine, Builder
 
 _NOISE = 1e-14  # of the largest eigenvalue
 
@@ -111,7 +111,7 @@ class Extremes(SpectralFunction):
         return abs(value) or abs(self.centre)
 
     def add_cones(
-        self, builder: Builder, matrix: Linear, level: Linear, typical: float, side: int
+        self, builder: Builder, matrix: Affine, level: Affine, typical: float, side: int
     ) -> None:
         identity, cone = sp.csr_array(pack(np.eye(side))[:, None]), barriers.Spectral(side, 1)
         matrix = matrix - self.centre * pack(np.eye(side))

@@ -19,7 +19,7 @@ from cvxgraph.backends.cones import barriers
 from cvxgraph.linalg.symmetric import pack
 
 if TYPE_CHECKING:  # they import numba
-    from cvxgraph.backends.cones.program import Builder, Linear
+    from cvxgraph.backends.cones.program import Affine, Builder
     from cvxgraph.linalg.laplacian import Factor
 
 
@@ -92,7 +92,7 @@ class SpectralFunction(Utility, ABC):
 
     @abstractmethod
     def add_cones(
-        self, builder: Builder, matrix: Linear, level: Linear, typical: float, side: int
+        self, builder: Builder, matrix: Affine, level: Affine, typical: float, side: int
     ) -> None:
         """State ``level <= phi(matrix)``. ``typical`` is the size of an eigenvalue."""
 
@@ -136,7 +136,7 @@ class Connectivity(SpectralFunction):
         return 1 / float(values.sum()), 0.0
 
     def add_cones(
-        self, builder: Builder, matrix: Linear, level: Linear, typical: float, side: int
+        self, builder: Builder, matrix: Affine, level: Affine, typical: float, side: int
     ) -> None:
         identity = sp.csr_array(pack(np.eye(side))[:, None])
         builder.spectral(barriers.Spectral(side, 1), matrix - level.mapped(identity))
@@ -169,7 +169,7 @@ class LogTrees(SmoothFunction):
         return 1 / values
 
     def add_cones(
-        self, builder: Builder, matrix: Linear, level: Linear, typical: float, side: int
+        self, builder: Builder, matrix: Affine, level: Affine, typical: float, side: int
     ) -> None:
         top = -typical * (level + (math.log(side + 1) - side * math.log(typical)))
         cone = barriers.Spectral(side, 1, barriers.NEGATIVE_LOG)
@@ -197,7 +197,7 @@ class Resistance(SmoothFunction):
         return (values.size + 1) / values**2
 
     def add_cones(
-        self, builder: Builder, matrix: Linear, level: Linear, typical: float, side: int
+        self, builder: Builder, matrix: Affine, level: Affine, typical: float, side: int
     ) -> None:
         top = -(typical**2) / (side + 1) * level
         cone = barriers.Spectral(side, 1, barriers.power(-1.0))

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from cvxgraph._typing import Bools, Floats, Ints, Sparse
 from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.spectral.model.functions import Utility
-from cvxgraph.backends.terms import Linear
+from cvxgraph.backends.terms import LinearRows
 from cvxgraph.linalg.affine import AffineMap
 
 
@@ -22,7 +22,7 @@ class Quantity:
     """One spectral quantity of a graph whose edges, the base's included, weigh ``weights(x)``.
 
     The objective earns ``coefficient`` times its utility. If it is used in any other way, column
-    ``link`` of x is its epigraph variable, which must not be better than it. If the graph
+    ``epigraph`` of x is its epigraph variable, which must not be better than it. If the graph
     comes from a grid, ``cells`` holds each cell's node.
     """
 
@@ -32,7 +32,7 @@ class Quantity:
     head: Ints
     weights: AffineMap
     coefficient: float = 0.0
-    link: int | None = None
+    epigraph: int | None = None
     cells: Ints | None = None
 
     def weights_at(self, x: Floats) -> Floats:
@@ -51,10 +51,12 @@ class Quantity:
 
     def required(self, rest: Instance) -> float:
         """Return the least utility that the bounds on the link allow."""
-        if self.link is None:
+        if self.epigraph is None:
             return -np.inf
         box = rest.polytope
-        return float(box.lower[self.link] if self.function.sign > 0 else -box.upper[self.link])
+        return float(
+            box.lower[self.epigraph] if self.function.sign > 0 else -box.upper[self.epigraph]
+        )
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,8 @@ class Design:
 def linear_rows(rest: Instance) -> tuple[Sparse, Floats, Bools]:
     """Return the rows, limits and equalities of the budgets, and then of each linear term."""
     parts = [(rest.polytope.budgets, rest.polytope.limits, rest.polytope.equal)]
-    parts += [(t.rows.sparse, -t.rows.offset, t.equal) for t in rest.terms if isinstance(t, Linear)]
+    parts += [
+        (t.rows.sparse, -t.rows.offset, t.equal) for t in rest.terms if isinstance(t, LinearRows)
+    ]
     rows, limits, equal = zip(*parts, strict=True)
     return sp.csr_array(sp.vstack(rows)), np.concatenate(limits), np.concatenate(equal)
