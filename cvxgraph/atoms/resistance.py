@@ -11,8 +11,8 @@ from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.adapter.internals import register_atom
 from cvxgraph.atoms import conic
 from cvxgraph.atoms.inputs import arguments, no_data
+from cvxgraph.atoms.objective import ObjectiveAtom
 from cvxgraph.atoms.spectral import Edges
-from cvxgraph.atoms.utility import UtilityAtom
 from cvxgraph.backends.spectral.model import functions
 from cvxgraph.domains import resistors
 from cvxgraph.domains.checks import SHORT_CIRCUIT, first_entry, weight_array
@@ -26,7 +26,7 @@ from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.runtime.threads import one_pool
 
 if TYPE_CHECKING:  # it imports numba
-    from cvxgraph.backends.spectral.model.instance import Quantity
+    from cvxgraph.backends.spectral.model.instance import SpectralTerm
 
 
 def effective_resistance(
@@ -178,7 +178,7 @@ class Terminals:
         return Solved(resistance, voltage.reshape(self.domain._node_shape), current)
 
 
-class EffectiveResistance(UtilityAtom):
+class EffectiveResistance(ObjectiveAtom):
     function = functions.PairResistance()
     title = function.name
     spec: Terminals
@@ -207,12 +207,12 @@ class EffectiveResistance(UtilityAtom):
         grid: Any = self.spec.domain
         return grid.ndim * (grid.size - (0 if grid.mask is None else np.count_nonzero(grid.mask)))
 
-    def quantity(self) -> "Quantity":
-        from cvxgraph.backends.spectral.model.instance import Quantity
+    def term(self) -> "SpectralTerm":
+        from cvxgraph.backends.spectral.model.instance import SpectralTerm
 
         network, weights = self.spec.shorted()
         graph = network.size, network.tail, network.head
-        return Quantity(self.function, *graph, weights, cells=self.spec.cells(network))
+        return SpectralTerm(self.function, *graph, weights, cells=self.spec.cells(network))
 
 
 def _conic_form(atom: EffectiveResistance, args: list[Any], solver_context: Any = None) -> Any:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from cvxgraph._typing import Ints
 from cvxgraph.adapter.internals import register_atom
 from cvxgraph.atoms.inputs import arguments
-from cvxgraph.atoms.utility import UtilityAtom
+from cvxgraph.atoms.objective import ObjectiveAtom
 from cvxgraph.backends.spectral.model import functions
 from cvxgraph.domains.checks import warn
 from cvxgraph.domains.graph import GAPS, Graph
@@ -19,7 +19,7 @@ from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.symmetric import diagonal_slots, packed_size, unpacking
 
 if TYPE_CHECKING:  # it imports numba
-    from cvxgraph.backends.spectral.model.instance import Quantity
+    from cvxgraph.backends.spectral.model.instance import SpectralTerm
 
 
 def laplacian(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expression:
@@ -248,7 +248,7 @@ def _warn_of_gaps(graph: Graph, ends: Ints) -> None:
         )
 
 
-class SpectralAtom(UtilityAtom):
+class SpectralAtom(ObjectiveAtom):
     function: functions.SpectralFunction
     spec: Edges
     _conic_bytes_per_pair = 2000.0  # of nodes, in a cone of side 2n
@@ -258,11 +258,13 @@ class SpectralAtom(UtilityAtom):
         pairs = float(self.spec.graph.num_nodes) ** 2
         return pairs * (self._conic_bytes_per_pair + 12 * pairs * (solver == cp.CLARABEL))
 
-    def quantity(self) -> "Quantity":
-        from cvxgraph.backends.spectral.model.instance import Quantity
+    def term(self) -> "SpectralTerm":
+        from cvxgraph.backends.spectral.model.instance import SpectralTerm
 
         edges = self.spec
-        return Quantity(self.function, edges.graph.num_nodes, edges.tail, edges.head, edges.weights)
+        return SpectralTerm(
+            self.function, edges.graph.num_nodes, edges.tail, edges.head, edges.weights
+        )
 
 
 class Connectivity(SpectralAtom):

@@ -8,7 +8,7 @@ from cvxgraph.atoms.consensus import Disagreement
 from cvxgraph.atoms.flow_cost import FlowCost
 from cvxgraph.atoms.gradient import GradientCost, GradientNorm
 from cvxgraph.atoms.metric import Bordered
-from cvxgraph.atoms.utility import OF_MATRICES, UtilityAtom
+from cvxgraph.atoms.objective import OF_MATRICES, ObjectiveAtom
 from cvxgraph.backends.consensus.settings import ConsensusOptions
 from cvxgraph.backends.options import Options, SearchOptions
 from cvxgraph.routing.contract import Family, Method
@@ -23,7 +23,7 @@ def _lazy(path: str) -> Callable[..., Any]:
 
 _FIELD_ATOMS = FlowCost, GradientNorm, GradientCost, Bordered
 _CONSENSUS = Family("consensus_admm", (Disagreement,), _lazy("consensus.methods.read"), True)
-_SPECTRAL = Family("spectral", (UtilityAtom, *OF_MATRICES), _lazy("spectral.methods.read"))
+_SPECTRAL = Family("spectral", (ObjectiveAtom, *OF_MATRICES), _lazy("spectral.methods.read"))
 _GEODESIC = Family("gdmp_admm", _FIELD_ATOMS, _lazy("geodesic.methods.read"))
 _INTEGER = Family("gdmp_integer", _FIELD_ATOMS, _lazy("geodesic.integer.read"), needs_integers=True)
 _ONLINE = Family("online_primal_dual", (), _lazy("online.methods.read"))

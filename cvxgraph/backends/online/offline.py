@@ -13,7 +13,7 @@ from cvxgraph.backends.options import Options
 from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.spectral import relaxation, start
 from cvxgraph.backends.spectral.model.functions import SpectralFunction
-from cvxgraph.backends.spectral.model.instance import Design, Quantity
+from cvxgraph.backends.spectral.model.instance import SpectralInstance, SpectralTerm
 from cvxgraph.backends.spectral.oracles.oracle import Oracle
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.projections.polytope import Polytope
@@ -59,7 +59,7 @@ def relax(
 
 def _design(
     function: SpectralFunction, base: EdgeList, offers: EdgeList, budget: float | None, price: float
-) -> Design:
+) -> SpectralInstance:
     count = len(offers)
     tail, head = np.concatenate([offers.ends, base.ends]).T
     entries = offers.weights, (np.arange(count), np.arange(count))
@@ -71,4 +71,6 @@ def _design(
         row, limit = sp.csr_array(np.ones((1, count))), np.array([float(budget)])
         polytope = Polytope(polytope.lower, polytope.upper, row, limit, np.zeros(1, bool))
     rest = Instance(polytope, np.full(count, price) if price else None)
-    return Design([Quantity(function, base.num_nodes, tail, head, weights, coefficient=1.0)], rest)
+    return SpectralInstance(
+        [SpectralTerm(function, base.num_nodes, tail, head, weights, coefficient=1.0)], rest
+    )

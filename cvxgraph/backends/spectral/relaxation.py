@@ -24,10 +24,10 @@ from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.problem.outcome import Dual, Outcome
 from cvxgraph.backends.spectral.bounds import bounds, covering, steering
 from cvxgraph.backends.spectral.engines import admm, burer_monteiro, conic, sdp
-from cvxgraph.backends.spectral.engines.gradient import Ascent, Trial
+from cvxgraph.backends.spectral.engines.gradient import ProjectedGradient, Trial
 from cvxgraph.backends.spectral.model.extremes import Extremes
 from cvxgraph.backends.spectral.model.functions import PairResistance, SmoothFunction
-from cvxgraph.backends.spectral.model.instance import Design, Quantity
+from cvxgraph.backends.spectral.model.instance import SpectralInstance, SpectralTerm
 from cvxgraph.backends.spectral.oracles.circuit_oracle import CircuitOracle
 from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
 from cvxgraph.backends.spectral.oracles.signed import ExtremesOracle, SignedOracle
@@ -58,18 +58,18 @@ class _WarmState(NamedTuple):
     multipliers: bounds.SpectralDuals
 
 
-def _layout(design: Design) -> Any:
+def _layout(instance: SpectralInstance) -> Any:
     graphs = [
         (type(q.function), vars(q.function), q.size, q.tail.tobytes(), q.head.tobytes())
-        for q in design.quantities
+        for q in instance.spectral_terms
     ]
-    return graphs, design.rest.layout()
+    return graphs, instance.rest.layout()
 
 
-def oracle_of(quantity: Quantity, floor: Floats | None) -> Oracle:
-    if isinstance(quantity.function, PairResistance):
-        return CircuitOracle(quantity, floor)
-    function, graph = quantity.function, (quantity.size, quantity.tail, quantity.head)
+def oracle_of(term: SpectralTerm, floor: Floats | None) -> Oracle:
+    if isinstance(term.function, PairResistance):
+        return CircuitOracle(term, floor)
+    function, graph = term.function, (term.size, term.tail, term.head)
     if isinstance(function, Extremes):
         return ExtremesOracle(function, *graph)
     if isinstance(function, SmoothFunction) and function.is_signed:
@@ -77,13 +77,13 @@ def oracle_of(quantity: Quantity, floor: Floats | None) -> Oracle:
     return Oracle(function, *graph, floor)
 
 
-def oracles_of(design: Design) -> list[Oracle]:
-    box = design.rest.polytope.lower, design.rest.polytope.upper
-    return [oracle_of(q, q.weights.range(*box)[0]) for q in design.quantities]
+def oracles_of(instance: SpectralInstance) -> list[Oracle]:
+    box = instance.rest.polytope.lower, instance.rest.polytope.upper
+    return [oracle_of(q, q.weights.range(*box)[0]) for q in instance.spectral_terms]
 
 
 def solve(
-    design: Design,
+    instance: SpectralInstance,
     oracles: list[Oracle],
     centre: Floats,
     monitor: Monitor,
@@ -97,36 +97,38 @@ def solve(
 
     ``patience`` is that of the ``Loop``.
     """
-    if (inside := _into_domain(design, oracles, centre, monitor)) is None:
+    if (inside := _into_domain(instance, oracles, centre, monitor)) is None:
         return Outcome.infeasible("no weights make the Laplacian positive definite")
     centre = inside
-    run, start = _Run(design, oracles, centre, monitor, patience), None
+    run, start = _Run(instance, oracles, centre, monitor, patience), None
     stages: list[Stage] = []
-    if isinstance(previous, _WarmState) and previous.layout == _layout(design):
-        start = guess.nearest(design.rest.polytope, previous.x)
+    if isinstance(previous, _WarmState) and previous.layout == _layout(instance):
+        start = guess.nearest(instance.rest.polytope, previous.x)
         for smoothing, sharpness in zip(run.smoothings, previous.sharpness, strict=True):
             smoothing.sharpness = sharpness
-        duals = bounds.admitted(design, start, previous.multipliers)
+        duals = bounds.admitted(instance, start, previous.multipliers)
         stages.append(run.judge(start, previous.cuts, duals))
     elif isinstance(previous, np.ndarray) and (known := np.isfinite(previous)).any():
-        start = guess.nearest(design.rest.polytope, np.where(known, previous, centre))
+        start = guess.nearest(instance.rest.polytope, np.where(known, previous, centre))
         stages.append(run.ascend(start, 1))  # a good guess is its own proof
-    stages += _stages(design, run, start, oracles[0].pattern.sparse > 0)
+    stages += _stages(instance, run, start, oracles[0].pattern.sparse > 0)
     outcome = run.loop.run(stages, lambda: run.incumbent.offer(centre.copy(), []))
     return outcome if outcome.point is None else replace(outcome, state=run.state)
 
 
-def _stages(design: Design, run: "_Run", start: Floats | None, is_sparse: bool) -> Iterator[Stage]:
+def _stages(
+    instance: SpectralInstance, run: "_Run", start: Floats | None, is_sparse: bool
+) -> Iterator[Stage]:
     """On a large graph, first-order steps are far cheaper than Newton's, and often enough."""
-    work = sdp.step_work(design) if sdp.suits(design) else None
-    if burer_monteiro.suits(design):
+    work = sdp.step_work(instance) if sdp.suits(instance) else None
+    if burer_monteiro.suits(instance):
         steps = run.factor_duals(start)
         if work is not None:
             if (count := int(work // _LOW_RANK_WORK)) >= _ROUND:
                 yield islice(steps, count)
             yield run.follow_central_path()
         yield islice(steps, _LOW_RANK_TRIAL)
-        if conic.cost(design) < math.inf:
+        if conic.cost(instance) < math.inf:
             yield run.finish()
         yield islice(steps, _LOW_RANK_STEPS)
         return
@@ -135,36 +137,38 @@ def _stages(design: Design, run: "_Run", start: Floats | None, is_sparse: bool) 
         if is_large and not run.is_signed:
             yield run.ascend(start, min(work // _GRADIENT_WORK, _HEAD_START))
         yield run.follow_central_path()
-    is_open = np.isinf(design.rest.polytope.lower[design.feeds]).any()
+    is_open = np.isinf(instance.rest.polytope.lower[instance.feeds]).any()
     if (
         is_open
-        and any(isinstance(q.function, Extremes) for q in design.quantities)
-        and conic.cost(design) < _CHEAP_FINISH
+        and any(isinstance(q.function, Extremes) for q in instance.spectral_terms)
+        and conic.cost(instance) < _CHEAP_FINISH
     ):
         yield run.finish()  # gradient steps seldom prove a bound on free weights
-    steps = run.split(start) if admm.suits(design) else run.ascend(start, math.inf)
-    yield from run.loop.with_finish(steps, lambda: conic.cost(design), run.finish())
+    steps = run.split(start) if admm.suits(instance) else run.ascend(start, math.inf)
+    yield from run.loop.with_finish(steps, lambda: conic.cost(instance), run.finish())
 
 
 def _into_domain(
-    design: Design, oracles: list[Oracle], x: Floats, monitor: Monitor
+    instance: SpectralInstance, oracles: list[Oracle], x: Floats, monitor: Monitor
 ) -> Floats | None:
     """Return x, or if its negative weights outweigh the rest, raise the least eigenvalues first.
 
     None says that no point of the linear rows lifts them above zero.
     """
     pairs = [
-        p for p in zip(design.quantities, oracles, strict=True) if isinstance(p[1], SignedOracle)
+        p
+        for p in zip(instance.spectral_terms, oracles, strict=True)
+        if isinstance(p[1], SignedOracle)
     ]
-    if all(oracle.factor(quantity.weights(x)) is not None for quantity, oracle in pairs):
+    if all(oracle.factor(term.weights(x)) is not None for term, oracle in pairs):
         return x
     enough = sum(np.abs(q.weights(x)).sum() / q.size**2 for q, _ in pairs) or 1.0
     lowest = [
         replace(q, function=Extremes(pinned=enough), coefficient=1.0, epigraph=None)
         for q, _ in pairs
     ]
-    rows = [term for term in design.rest.terms if isinstance(term, LinearRows)]
-    first = Design(lowest, Instance(design.rest.polytope, terms=[*rows]))
+    rows = [rest_term for rest_term in instance.rest.terms if isinstance(rest_term, LinearRows)]
+    first = SpectralInstance(lowest, Instance(instance.rest.polytope, terms=[*rows]))
     outcome = solve(first, oracles_of(first), x, monitor.quiet())
     if outcome.upper <= 0:
         return None
@@ -176,22 +180,22 @@ class _Run:
 
     def __init__(
         self,
-        design: Design,
+        instance: SpectralInstance,
         oracles: list[Oracle],
         centre: Floats,
         monitor: Monitor,
         patience: int | None,
     ) -> None:
-        self._design, self._oracles, self._tol = design, oracles, monitor.options.tol
+        self._instance, self._oracles, self._tol = instance, oracles, monitor.options.tol
         self._centre = centre
-        self.incumbent = bounds.SpectralIncumbent(design, oracles, min(self._tol / 50, 1e-4))
-        self._tracker = BoundTracker(self.incumbent, self._tol, design.gap_unit)
+        self.incumbent = bounds.SpectralIncumbent(instance, oracles, min(self._tol / 50, 1e-4))
+        self._tracker = BoundTracker(self.incumbent, self._tol, instance.gap_unit)
         self.loop = Loop(self._tracker, monitor, MAX_ITERS, patience)
         self.smoothings = [oracle.smoothing for oracle in oracles if oracle.smoothing is not None]
         self.state: _WarmState | None = None
-        self.is_signed = any(quantity.function.is_signed for quantity in design.quantities)
-        self._is_plain = not design.rest.terms and all(
-            q.epigraph is None for q in design.quantities
+        self.is_signed = any(term.function.is_signed for term in instance.spectral_terms)
+        self._is_plain = not instance.rest.terms and all(
+            q.epigraph is None for q in instance.spectral_terms
         )
 
     def judge(self, x: Floats, cuts: list[Cut], duals: bounds.SpectralDuals) -> Stage:
@@ -202,20 +206,20 @@ class _Run:
 
     def finish(self) -> Stage:
         x = self.incumbent.complete(self._centre.copy(), []).x
-        yield from conic.stage(self._design, self.loop, x, self._certify)
+        yield from conic.stage(self._instance, self.loop, x, self._certify)
 
     def follow_central_path(self) -> Stage:
         """Start near the best point so far, if there is one."""
-        best, design, gap = self.incumbent.best, self._design, math.inf
+        best, instance, gap = self.incumbent.best, self._instance, math.inf
         near = None if best is None else best.x + _CENTRED * (self._centre - best.x)
         x, samples = self._start(near)
         self._offer_caps(x, samples)
         pending = None
 
         def certify(iterate: sdp.Iterate) -> None:
-            self._certify(guess.nearest(design.rest.polytope, iterate.x), *iterate.certificate())
+            self._certify(guess.nearest(instance.rest.polytope, iterate.x), *iterate.certificate())
 
-        for pending in sdp.iterates(design, x, [sample.value for sample in samples]):
+        for pending in sdp.iterates(instance, x, [sample.value for sample in samples]):
             # A proof costs about as much as a step. A gap that grows may mean there is no optimum.
             is_due = pending.gap <= _NEARLY * self._tol * abs(pending.value) or pending.gap > gap
             gap, is_last = pending.gap, self.loop.count()
@@ -231,7 +235,7 @@ class _Run:
         inside = self._centre if any(oracle.may_disconnect for oracle in self._oracles) else None
         with contextlib.suppress(*BREAKDOWNS):
             yield from admm.stage(
-                self._design, self.loop, self._start(start), inside, self._certify
+                self._instance, self.loop, self._start(start), inside, self._certify
             )
         yield from self.ascend(start, math.inf)  # slower, but each step is tested
 
@@ -239,7 +243,9 @@ class _Run:
         x, samples = self._start(start, roughly=True)
         self._offer_caps(x, samples)
         self.incumbent.offer(x.copy(), [])
-        method = burer_monteiro.LowRank(self._design, x, [sample.value for sample in samples])
+        method = burer_monteiro.BurerMonteiro(
+            self._instance, x, [sample.value for sample in samples]
+        )
 
         def must_stop() -> bool:
             return self.loop.monitor.must_stop(self.loop.iteration, MAX_ITERS)
@@ -247,26 +253,31 @@ class _Run:
         while True:
             x, cuts, duals = method.step(must_stop)
             require_finite(x, *(cut.slope for cut in cuts))
-            dual = bounds.lagrangian(self._design, x, cuts, duals).estimate()
-            terms = covering.covered(self._design, dual)
+            dual = bounds.lagrangian(self._instance, x, cuts, duals).estimate()
+            terms = covering.covered(self._instance, dual)
             yield from self.judge(x, cuts, duals._replace(prices=dual.prices, terms=terms))
             assert self.incumbent.latest is not None
             method.adapt(self.incumbent.latest, dual.bound)
 
     def _offer_caps(self, x: Floats, samples: list[Sample]) -> None:
         """A utility that can reach its cap is bounded by that exactly, as by no iterate."""
-        cuts, rest = [], self._design.rest
-        for quantity, sample in zip(self._design.quantities, samples, strict=True):
-            cap = (quantity.function.inequalities or ([], math.inf))[1]
+        cuts, rest = [], self._instance.rest
+        for term, sample in zip(self._instance.spectral_terms, samples, strict=True):
+            cap = (term.function.inequalities or ([], math.inf))[1]
             cuts.append(Cut(0 * sample.slope, cap) if cap < math.inf else sample.cut)
         if self.is_signed:
-            terms = [term.nearest_dual(np.zeros(term.rows.size)) for term in rest.terms]
+            terms = [
+                rest_term.nearest_dual(np.zeros(rest_term.rows.size)) for rest_term in rest.terms
+            ]
             duals = bounds.SpectralDuals(0 * rest.polytope.limits, terms, np.zeros(len(cuts)))
             self._offer(x, cuts, duals)
 
     def ascend(self, start: Floats | None, steps: float) -> Stage:
-        design, tracker, is_plain = self._design, self._tracker, self._is_plain
-        ascent, blend = Ascent(design, self._oracles, *self._start(start)), bounds.Blend(design)
+        instance, tracker, is_plain = self._instance, self._tracker, self._is_plain
+        ascent, blend = (
+            ProjectedGradient(instance, self._oracles, *self._start(start)),
+            bounds.Blend(instance),
+        )
         blends = is_plain and bool(self.smoothings)
         best, best_value, next_check, step = ascent.here.x, -math.inf, _ROUND, 0
         while (step := step + 1) <= steps:
@@ -302,10 +313,10 @@ class _Run:
         self, x: Floats, cuts: list[Cut], duals: bounds.SpectralDuals, *, may_steer: bool = True
     ) -> Dual:
         require_finite(x, duals.prices, duals.epigraphs, *duals.terms, *(cut.slope for cut in cuts))
-        lagrangian = bounds.lagrangian(self._design, x, cuts, duals)
+        lagrangian = bounds.lagrangian(self._instance, x, cuts, duals)
         if self._tracker.may_be_infeasible and not self._is_plain:
             self._tracker.offer_ray(lagrangian)
-            if self.is_signed and (ray := steering.ray(self._design, x, cuts, duals)):
+            if self.is_signed and (ray := steering.ray(self._instance, x, cuts, duals)):
                 self._tracker.offer_ray(ray)
         dual, tracker = self._tracker.offer(lagrangian), self._tracker
         if self.is_signed and not dual.proven and may_steer:
@@ -313,7 +324,7 @@ class _Run:
             if is_near or self.loop.is_watched or self.loop.monitor.stop_reason:
                 tracker.prove(regardless=True)
                 if tracker.gap > self._tol and (
-                    mended := steering.steered(self._design, cuts, dual)
+                    mended := steering.steered(self._instance, cuts, dual)
                 ):
                     duals = bounds.SpectralDuals(dual.prices, duals.terms, dual.gains.epigraphs[0])
                     self._offer(x, mended, duals, may_steer=False)
@@ -321,15 +332,15 @@ class _Run:
 
     def _remember(self, x: Floats, cuts: list[Cut], duals: bounds.SpectralDuals) -> None:
         sharpness = [smoothing.sharpness for smoothing in self.smoothings]
-        self.state = _WarmState(_layout(self._design), x, sharpness, cuts, duals)
+        self.state = _WarmState(_layout(self._instance), x, sharpness, cuts, duals)
 
     def _start(self, near: Floats | None, *, roughly: bool = False) -> tuple[Floats, list[Sample]]:
-        design, x, samples = self._design, self._centre.copy(), []
+        instance, x, samples = self._instance, self._centre.copy(), []
         if near is not None:
             x += (1 - 1e-4) * (near - x)  # stays connected
-        for quantity, oracle in zip(design.quantities, self._oracles, strict=True):
+        for term, oracle in zip(instance.spectral_terms, self._oracles, strict=True):
             measure = oracle.estimate if roughly else oracle.sample
-            if (sample := measure(quantity.weights_at(x))) is None:
+            if (sample := measure(term.weights_at(x))) is None:
                 raise FloatingPointError(
                     "the weights span too many decades: the graph is connected only in name"
                 )
@@ -338,25 +349,23 @@ class _Run:
 
     def _sharpen(self, here: Trial, gap: float, step: int) -> bool:
         """Adapt each smoothing to the share of the iterate's gap that is its own error."""
-        design, changed = self._design, False
-        for quantity, oracle, sample, price in zip(
-            design.quantities, self._oracles, here.samples, here.epigraph_duals, strict=True
+        instance, changed = self._instance, False
+        for term, oracle, sample, price in zip(
+            instance.spectral_terms, self._oracles, here.samples, here.epigraph_duals, strict=True
         ):
-            amount = quantity.coefficient + price
+            amount = term.coefficient + price
             if isinstance(oracle, ExtremesOracle) and not step % _RECENTRE:
                 above = dot(sample.slope, sample.factor.weights) + sample.cut.offset - sample.value
                 oracle.recentre(sample, amount * above / (abs(gap) or 1e-300))
                 changed = True
-            if (smoothing := oracle.smoothing) is None or sample.mixture is None:
+            if (smoothing := oracle.smoothing) is None or sample.dual_matrix is None:
                 continue
             error = amount * (dot(sample.cut.slope, sample.factor.weights) - sample.value)
             smoothing.accuracy = min(0.03, max(abs(gap) / (amount * sample.value or 1), 1e-7))
             changed |= smoothing.sharpen(error := error / (abs(gap) or 1e-300))
             if not step % _RECENTRE:
                 # The power mean is quicker at first, where only the weights are unknown.
-                is_early = (
-                    quantity.size <= FEWEST or design.rest.terms or quantity.epigraph is not None
-                )
+                is_early = term.size <= FEWEST or instance.rest.terms or term.epigraph is not None
                 may_wait = not is_early and step < 4 * _RECENTRE
-                changed |= smoothing.recentre(sample.mixture, sample.value, error, may_wait)
+                changed |= smoothing.recentre(sample.dual_matrix, sample.value, error, may_wait)
         return changed

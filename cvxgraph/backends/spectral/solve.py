@@ -14,32 +14,32 @@ from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem.outcome import Gains, Outcome
 from cvxgraph.backends.spectral import relaxation, start
 from cvxgraph.backends.spectral.model.functions import PairResistance
-from cvxgraph.backends.spectral.model.instance import Design, Quantity
+from cvxgraph.backends.spectral.model.instance import SpectralInstance, SpectralTerm
 from cvxgraph.backends.status import Reason, Status
 from cvxgraph.domains.checks import stray_node
 
 UNCONNECTABLE = "no choice of weights can connect the graph"
 
 
-def solve(design: Design, monitor: Monitor, previous: Any = None) -> Outcome:
-    if is_empty(design.rest.polytope):
+def solve(instance: SpectralInstance, monitor: Monitor, previous: Any = None) -> Outcome:
+    if is_empty(instance.rest.polytope):
         return Outcome.infeasible("no point within the bounds meets the budgets")
-    if any(q.function.degree < 0 <= q.required(design.rest) for q in design.quantities):
+    if any(q.function.degree < 0 <= q.required(instance.rest) for q in instance.spectral_terms):
         return Outcome.infeasible("a resistance is positive at all weights, but its limit is not")
-    if not design.quantities:
-        return admm.solve(FieldInstance.of(design.rest, []), monitor)
-    oracles = relaxation.oracles_of(design)
-    x, cut_off = start.connecting(design, oracles)
+    if not instance.spectral_terms:
+        return admm.solve(FieldInstance.of(instance.rest, []), monitor)
+    oracles = relaxation.oracles_of(instance)
+    x, cut_off = start.connecting(instance, oracles)
     if cut_off is None:
-        return without_a_start(design, monitor)
+        return without_a_start(instance, monitor)
     if any(cut_off):
-        return unconnected(design, cut_off, lambda rest: solve(rest, monitor))
-    return relaxation.solve(design, oracles, x, monitor, previous)
+        return unconnected(instance, cut_off, lambda rest: solve(rest, monitor))
+    return relaxation.solve(instance, oracles, x, monitor, previous)
 
 
-def without_a_start(design: Design, monitor: Monitor) -> Outcome:
+def without_a_start(instance: SpectralInstance, monitor: Monitor) -> Outcome:
     """The likely cause is that the other constraints admit no point at all."""
-    outcome = admm.solve(FieldInstance.of(design.rest, []), monitor.quiet())
+    outcome = admm.solve(FieldInstance.of(instance.rest, []), monitor.quiet())
     if outcome.status is Status.INFEASIBLE:
         return outcome
     message = "the solve found neither weights that connect the graph nor a proof that none do"
@@ -47,23 +47,25 @@ def without_a_start(design: Design, monitor: Monitor) -> Outcome:
 
 
 def unconnected(
-    design: Design, cut_off: list[bool], solve_rest: Callable[[Design], Outcome]
+    instance: SpectralInstance,
+    cut_off: list[bool],
+    solve_rest: Callable[[SpectralInstance], Outcome],
 ) -> Outcome:
     """The connectivity of such a graph is the constant 0. The others have no finite value."""
-    lost = [quantity for quantity, cut in zip(design.quantities, cut_off, strict=True) if cut]
-    polytope = design.rest.polytope
+    lost = [term for term, cut in zip(instance.spectral_terms, cut_off, strict=True) if cut]
+    polytope = instance.rest.polytope
     upper = polytope.upper.copy()
-    for quantity in lost:
-        floor = quantity.function.disconnected
-        if floor == -np.inf or quantity.required(design.rest) > floor:
-            is_pair = isinstance(quantity.function, PairResistance)
+    for term in lost:
+        floor = term.function.disconnected
+        if floor == -np.inf or term.required(instance.rest) > floor:
+            is_pair = isinstance(term.function, PairResistance)
             cause = UNCONNECTABLE + " from the sources to the targets" * is_pair
             return replace(Outcome.infeasible(cause), is_disconnected=True)
-        if quantity.epigraph is not None:
-            upper[quantity.epigraph] = floor
-    rest = replace(design.rest, polytope=replace(polytope, upper=upper))
-    kept = [quantity for quantity, cut in zip(design.quantities, cut_off, strict=True) if not cut]
-    outcome = solve_rest(Design(kept, rest))
+        if term.epigraph is not None:
+            upper[term.epigraph] = floor
+    rest = replace(instance.rest, polytope=replace(polytope, upper=upper))
+    kept = [term for term, cut in zip(instance.spectral_terms, cut_off, strict=True) if not cut]
+    outcome = solve_rest(SpectralInstance(kept, rest))
     if outcome.point is None:
         return outcome
     solved = iter(outcome.point.potentials)
@@ -80,8 +82,8 @@ def unconnected(
             [],
             [],
         )
-        for quantity, cut in zip(design.quantities, cut_off, strict=True):
-            slope, epigraph = (np.zeros(quantity.tail.size), 0.0) if cut else next(of_kept)
+        for term, cut in zip(instance.spectral_terms, cut_off, strict=True):
+            slope, epigraph = (np.zeros(term.tail.size), 0.0) if cut else next(of_kept)
             slopes.append(slope)
             epigraphs.append(epigraph)
         dual = replace(outcome.dual, gains=Gains(slopes, [np.array(epigraphs)]))
@@ -90,6 +92,6 @@ def unconnected(
     )
 
 
-def _lacks_edges(quantity: Quantity) -> bool:
-    ends = np.c_[quantity.tail, quantity.head]
-    return stray_node(quantity.size, ends) is not None
+def _lacks_edges(term: SpectralTerm) -> bool:
+    ends = np.c_[term.tail, term.head]
+    return stray_node(term.size, ends) is not None

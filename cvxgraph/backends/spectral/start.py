@@ -19,7 +19,7 @@ from cvxgraph.backends.certificates.repair import Multipliers
 from cvxgraph.backends.problem import guess, scaling
 from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.spectral.model.extremes import Extremes
-from cvxgraph.backends.spectral.model.instance import Design, Quantity, linear_rows
+from cvxgraph.backends.spectral.model.instance import SpectralInstance, SpectralTerm, linear_rows
 from cvxgraph.backends.spectral.oracles.oracle import Oracle
 from cvxgraph.backends.terms import LinearRows, Term
 from cvxgraph.linalg.vectors import ROUNDING
@@ -28,22 +28,20 @@ from cvxgraph.runtime.highs import linprog
 _NOISE = 1e-9  # of a weight's plausible size
 
 
-def centre(design: Design, oracles: list[Oracle]) -> Floats:
+def centre(instance: SpectralInstance, oracles: list[Oracle]) -> Floats:
     """Return the middle of the box, brought within the budgets, and kept off the faces."""
-    polytope = design.rest.polytope
+    polytope = instance.rest.polytope
     low, high = guess.least(polytope), polytope.implied_upper
     room = np.where(is_open := np.isinf(high), 0.0, (high - low) / 2)
-    is_open[[q.epigraph for q in design.quantities if q.epigraph is not None]] = False
-    if (feeds := is_open & design.feeds).any():
-        room[feeds] = _reach(design, oracles, low + room, feeds)
+    is_open[[q.epigraph for q in instance.spectral_terms if q.epigraph is not None]] = False
+    if (feeds := is_open & instance.feeds).any():
+        room[feeds] = _reach(instance, oracles, low + room, feeds)
     if (helpers := is_open & ~feeds).any():
         known = np.where(helpers, 0, low + room)
-        for quantity, oracle in zip(design.quantities, oracles, strict=True):
-            if quantity.epigraph is not None and (
-                sample := oracle.sample(quantity.weights_at(known))
-            ):
-                known[quantity.epigraph] = quantity.function.elasticity(sample.value, quantity.size)
-        room[helpers] = scaling.magnitudes(design.rest, known)[helpers]
+        for term, oracle in zip(instance.spectral_terms, oracles, strict=True):
+            if term.epigraph is not None and (sample := oracle.sample(term.weights_at(known))):
+                known[term.epigraph] = term.function.elasticity(sample.value, term.size)
+        room[helpers] = scaling.magnitudes(instance.rest, known)[helpers]
     x, inverse_penalty = np.empty(low.size), np.maximum(room, 1e-12 * (room.max() or 1))
     if polytope.limits.size:
         inverse_penalty /= np.maximum(abs(polytope.budgets).sum(axis=0), 1e-12)
@@ -55,21 +53,23 @@ def centre(design: Design, oracles: list[Oracle]) -> Floats:
     return x
 
 
-def _reach(design: Design, oracles: list[Oracle], x: Floats, feeds: Bools) -> Floats | float:
+def _reach(
+    instance: SpectralInstance, oracles: list[Oracle], x: Floats, feeds: Bools
+) -> Floats | float:
     """Return how far above x the weights' columns that have no upper bound plausibly lie."""
-    rest, needs, like_base, earnings = design.rest, [], [], []
-    for quantity, oracle in zip(design.quantities, oracles, strict=True):
+    rest, needs, like_base, earnings = instance.rest, [], [], []
+    for term, oracle in zip(instance.spectral_terms, oracles, strict=True):
         rates, fixed, function = (
-            abs(quantity.weights.sparse) @ feeds,
-            quantity.weights_at(x),
-            quantity.function,
+            abs(term.weights.sparse) @ feeds,
+            term.weights_at(x),
+            term.function,
         )
         if not rates.any():
             continue
         if isinstance(function, Extremes):
             # Whatever the largest degree is to be, it is about as large as these.
-            wanted = function.centre or np.nan_to_num(quantity.required(rest), neginf=0.0)
-            degrees = np.bincount(np.r_[quantity.tail, quantity.head], np.r_[rates, rates])
+            wanted = function.centre or np.nan_to_num(term.required(rest), neginf=0.0)
+            degrees = np.bincount(np.r_[term.tail, term.head], np.r_[rates, rates])
             needs.append(abs(wanted) / degrees.max())
             continue
         fixed = np.abs(fixed)
@@ -78,11 +78,11 @@ def _reach(design: Design, oracles: list[Oracle], x: Floats, feeds: Bools) -> Fl
             rates += fixed / like_base[-1]
         if (sample := oracle.sample(rates)) is None:
             continue
-        if (required := quantity.required(rest)) > function.disconnected:
-            needs.append(function.factor_between(sample.value, required, quantity.size))
-        if quantity.coefficient:
+        if (required := term.required(rest)) > function.disconnected:
+            needs.append(function.factor_between(sample.value, required, term.size))
+        if term.coefficient:
             earnings.append(
-                (quantity.coefficient * function.elasticity(sample.value, quantity.size), function)
+                (term.coefficient * function.elasticity(sample.value, term.size), function)
             )
     if any(needs):
         return max(needs)
@@ -98,48 +98,50 @@ def _reach(design: Design, oracles: list[Oracle], x: Floats, feeds: Bools) -> Fl
     return scaling.magnitudes(rest, np.where(feeds, 0, x))[feeds]
 
 
-def connecting(design: Design, oracles: list[Oracle]) -> tuple[Floats, list[bool] | None]:
+def connecting(
+    instance: SpectralInstance, oracles: list[Oracle]
+) -> tuple[Floats, list[bool] | None]:
     """Return a start, and which graphs no feasible point connects. None says that is unsettled."""
-    x, pairs = centre(design, oracles), list(zip(design.quantities, oracles, strict=True))
-    if any(quantity.function.is_signed for quantity in design.quantities):
-        return _beside_signed(design, oracles, x)
-    return _connecting(design, pairs, x)
+    x, pairs = centre(instance, oracles), list(zip(instance.spectral_terms, oracles, strict=True))
+    if any(term.function.is_signed for term in instance.spectral_terms):
+        return _beside_signed(instance, oracles, x)
+    return _connecting(instance, pairs, x)
 
 
 def _beside_signed(
-    design: Design, oracles: list[Oracle], x: Floats
+    instance: SpectralInstance, oracles: list[Oracle], x: Floats
 ) -> tuple[Floats, list[bool] | None]:
     """Signed weights are cut off only by their bounds. ``relaxation`` finds their domain."""
-    pairs, box = list(zip(design.quantities, oracles, strict=True)), design.rest.polytope
+    pairs, box = list(zip(instance.spectral_terms, oracles, strict=True)), instance.rest.polytope
     if plain := [pair for pair in pairs if not pair[0].function.is_signed]:
-        x, of_plain = _connecting(Design([q for q, _ in plain], design.rest), plain, x)
+        x, of_plain = _connecting(SpectralInstance([q for q, _ in plain], instance.rest), plain, x)
         if of_plain is None:
             return x, None
     cut_off = []
-    for quantity, oracle in pairs:
-        if quantity.function.is_signed:
-            most = quantity.weights.range(box.lower, box.upper)[1]
-            cut_off.append(quantity.function.is_monotone and oracle.pattern.components(most)[0] > 1)
+    for term, oracle in pairs:
+        if term.function.is_signed:
+            most = term.weights.range(box.lower, box.upper)[1]
+            cut_off.append(term.function.is_monotone and oracle.pattern.components(most)[0] > 1)
         else:
             cut_off.append((of_plain or []).pop(0))
     return x, cut_off
 
 
 def _connecting(
-    design: Design, pairs: list[tuple[Quantity, Oracle]], x: Floats
+    instance: SpectralInstance, pairs: list[tuple[SpectralTerm, Oracle]], x: Floats
 ) -> tuple[Floats, list[bool] | None]:
-    rest, polytope = design.rest, design.rest.polytope
+    rest, polytope = instance.rest, instance.rest.polytope
     span = polytope.implied_upper - polytope.lower
     # A projection onto rows of both signs leaves its tolerance behind, which connects nothing.
     sizes = np.abs(x) if polytope.is_packing else np.where(np.isfinite(span), span, np.abs(x))
     if not _has_forcing_row(rest) and all(_between(*p, x, sizes) is None for p in pairs):
         return x, [False] * len(pairs)
     sizes = scaling.magnitudes(rest, sizes)
-    wider = x if (found := _widest(design, sizes)) is None else found
+    wider = x if (found := _widest(instance, sizes)) is None else found
     cut_off = []
-    for quantity, oracle in pairs:
-        edges = _between(quantity, oracle, wider, sizes)
-        cut_off.append(edges is not None and _stay_empty(rest, quantity, edges, sizes))
+    for term, oracle in pairs:
+        edges = _between(term, oracle, wider, sizes)
+        cut_off.append(edges is not None and _stay_empty(rest, term, edges, sizes))
     for point in (wider, x):
         if any(cut_off) or all(o.pattern.components(q.weights(point))[0] == 1 for q, o in pairs):
             return point, cut_off
@@ -152,21 +154,21 @@ def _has_forcing_row(rest: Instance) -> bool:
     return any((t.rows.range(*box)[0] >= 0).any() for t in rest.terms if isinstance(t, LinearRows))
 
 
-def _widest(design: Design, sizes: Floats) -> Floats | None:
+def _widest(instance: SpectralInstance, sizes: Floats) -> Floats | None:
     """Return a point of the linear constraints that gives weight to every edge that can have it.
 
     Scaled up by some t >= 1, such a point has weights of at least 1 there: maximise the sum of
     the weights, each capped at 1. It is None if the linear program finds no point.
     """
-    polytope, size = design.rest.polytope, sizes.size
-    eye, (rows, limits, equal) = sp.eye_array(size, format="csr"), linear_rows(design.rest)
+    polytope, size = instance.rest.polytope, sizes.size
+    eye, (rows, limits, equal) = sp.eye_array(size, format="csr"), linear_rows(instance.rest)
     below, above = np.isfinite(polytope.lower), np.isfinite(polytope.upper)
     parts = [(rows, limits), (-rows[equal], -limits[equal])]
     parts += [(eye[above], polytope.upper[above]), (-eye[below], -polytope.lower[below])]
-    parts += [(-q.weights.sparse, q.weights.offset) for q in design.quantities]
+    parts += [(-q.weights.sparse, q.weights.offset) for q in instance.spectral_terms]
     matrix = sp.vstack([sp.hstack([a @ sp.diags_array(sizes), -b[:, None]]) for a, b in parts])
     matrix = sp.diags_array(_inverse_sizes(matrix)) @ matrix
-    count = sum(quantity.tail.size for quantity in design.quantities)
+    count = sum(term.tail.size for term in instance.spectral_terms)
     caps = sp.eye_array(matrix.shape[0], count, k=count - matrix.shape[0])
     bounds = [(None, None)] * size + [(1, None)] + [(0, 1)] * count
     cost = np.r_[np.zeros(size + 1), -np.ones(count)]
@@ -174,16 +176,16 @@ def _widest(design: Design, sizes: Floats) -> Floats | None:
     return None if found is None else guess.nearest(polytope, sizes * found[:size] / found[size])
 
 
-def _between(quantity: Quantity, oracle: Oracle, x: Floats, sizes: Floats) -> Bools | None:
+def _between(term: SpectralTerm, oracle: Oracle, x: Floats, sizes: Floats) -> Bools | None:
     """Mark the edges between the graph's parts at x. Return None if there is only one."""
-    weights, pattern = quantity.weights, oracle.pattern
+    weights, pattern = term.weights, oracle.pattern
     count, part = pattern.components(weights(x) - _NOISE * (abs(weights.sparse) @ sizes))
     return part[pattern.tail] != part[pattern.head] if count > 1 else None
 
 
-def _stay_empty(rest: Instance, quantity: Quantity, edges: Bools, sizes: Floats) -> bool:
+def _stay_empty(rest: Instance, term: SpectralTerm, edges: Bools, sizes: Floats) -> bool:
     """Tell whether weak duality proves that these edges have no weight at any feasible point."""
-    polytope, weights = rest.polytope, quantity.weights
+    polytope, weights = rest.polytope, term.weights
     if not (weights.range(polytope.lower, polytope.implied_upper)[1][edges] > 0).any():
         return True
     matrix, limits, equal = linear_rows(rest)
@@ -199,7 +201,7 @@ def _stay_empty(rest: Instance, quantity: Quantity, edges: Bools, sizes: Floats)
     terms: list[Term] = [t for t in rest.terms if isinstance(t, LinearRows)]
     duals = np.empty(limits.size)
     duals[equal], duals[~equal] = -found.eqlin.marginals, np.maximum(-found.ineqlin.marginals, 0)
-    ends = np.cumsum([polytope.limits.size, *(term.rows.size for term in terms)])
+    ends = np.cumsum([polytope.limits.size, *(rest_term.rows.size for rest_term in terms)])
     prices, *of_terms, _ = np.split(scale * duals, ends)
     total = replace(rest, cost=-gain, constant=float(shares @ weights.offset), terms=terms)
     dual = Lagrangian(total, sizes * found.x, Multipliers(prices, of_terms)).repaired()

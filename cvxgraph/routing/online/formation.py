@@ -36,8 +36,8 @@ class Formation:
 
 def read(problem: cp.Problem, model: SpectralModel) -> Formation:
     variable = _only_variable(problem, model)
-    (quantity,), rest = model.design.quantities, model.design.rest
-    budget, price = _budget(model), _price(rest.cost) / quantity.coefficient
+    (term,), rest = model.instance.spectral_terms, model.instance.rest
+    budget, price = _budget(model), _price(rest.cost) / term.coefficient
     # With one candidate, the budget is read as a bound.
     if variable.size == 1 and rest.polytope.upper[0] < 1:
         budget = float(rest.polytope.upper[0])
@@ -47,8 +47,8 @@ def read(problem: cp.Problem, model: SpectralModel) -> Formation:
     if budget is not None and price:
         refuse("takes a budget or a price, but the problem has both")
 
-    ends, fixed = np.column_stack([quantity.tail, quantity.head]), quantity.weights.offset
-    entries = quantity.weights.sparse.tocoo(copy=True)
+    ends, fixed = np.column_stack([term.tail, term.head]), term.weights.offset
+    entries = term.weights.sparse.tocoo(copy=True)
     entries.sum_duplicates()
     entries.eliminate_zeros()
     if (entries.data < 0).any() or (fixed < 0).any() or np.unique(entries.col).size < entries.nnz:
@@ -56,15 +56,15 @@ def read(problem: cp.Problem, model: SpectralModel) -> Formation:
             f"needs each entry of {variable.name()} to add to the weight of one edge, "
             f"which is not so in {Part(model.uses[0].atom)}"
         )
-    base = EdgeList.of(quantity.size, ends[fixed > 0], fixed[fixed > 0])
-    if (stray := stray_node(quantity.size, base.ends)) is not None:
+    base = EdgeList.of(term.size, ends[fixed > 0], fixed[fixed > 0])
+    if (stray := stray_node(term.size, base.ends)) is not None:
         label = model.uses[0].atom.spec.graph._place
         refuse(
             "starts from a connected base graph, but this one is disconnected: "
             f"nothing joins {label(0)!r} to {label(stray)!r}"
         )
     offers = _offers(entries.col, ends[entries.row], entries.data)
-    return Formation(variable, base, offers, budget, price, quantity.coefficient, rest.constant)
+    return Formation(variable, base, offers, budget, price, term.coefficient, rest.constant)
 
 
 def refuse(reason: str) -> NoReturn:
@@ -106,7 +106,7 @@ def _limits_the_sum(block: Rows) -> bool:
 
 
 def _budget(model: SpectralModel) -> float | None:
-    polytope = model.design.rest.polytope
+    polytope = model.instance.rest.polytope
     if not polytope.limits.size:
         return None
     return float(polytope.limits[0] / polytope.budgets.data[0])
@@ -124,7 +124,7 @@ def _price(cost: Floats | None) -> float:
 
 
 def _check_side(model: SpectralModel, variable: cp.Variable, *, is_upper: bool) -> None:
-    polytope = model.design.rest.polytope
+    polytope = model.instance.rest.polytope
     side = polytope.upper if is_upper else polytope.lower
     if not (wrong := side != float(is_upper)).any():
         return

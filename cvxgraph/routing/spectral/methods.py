@@ -11,8 +11,8 @@ import numpy as np
 from cvxgraph._typing import Floats
 from cvxgraph.adapter import internals
 from cvxgraph.atoms.flow_cost import listed
+from cvxgraph.atoms.objective import ObjectiveAtom
 from cvxgraph.atoms.resistance import EffectiveResistance
-from cvxgraph.atoms.utility import UtilityAtom
 from cvxgraph.backends.problem.outcome import Dual, Outcome
 from cvxgraph.backends.spectral import solve as solver
 from cvxgraph.backends.spectral.integer import solver as integer
@@ -31,14 +31,14 @@ from cvxgraph.runtime import deadline
 
 def read(problem: cp.Problem, method: str) -> SpectralModel:
     check_continuous(problem.variables(), method, besides=KINDS)
-    atoms = [node for node in internals.subexpressions(problem) if isinstance(node, UtilityAtom)]
+    atoms = [node for node in internals.subexpressions(problem) if isinstance(node, ObjectiveAtom)]
     require_memory(sum(atom.design_bytes for atom in atoms if not atom.is_constant()), "This solve")
     return SpectralModel(problem)
 
 
 def solve(model: SpectralModel, call: Call, previous: Any) -> Answer:
     monitor, whole = call.start(), model.whole
-    monitor.gap_unit = model.design.gap_unit
+    monitor.gap_unit = model.instance.gap_unit
     if not call.options.warm_start:
         previous = None
     elif whole.any():  # the state is the relaxation's, of which a choice is a poor guess
@@ -50,7 +50,7 @@ def solve(model: SpectralModel, call: Call, previous: Any) -> Answer:
     elif whole.any():
         outcome = integer.solve(mixed_design(model), monitor, previous)
     else:
-        outcome = solver.solve(model.design, monitor, previous)
+        outcome = solver.solve(model.instance, monitor, previous)
     point, dual, duals = outcome.point, outcome.dual, None
     if whole.any() and outcome.status is Status.USER_LIMIT and point is None:
         error = StructureError if outcome.reason is Reason.NEEDS_BOUNDS else cp.SolverError
@@ -70,10 +70,10 @@ def solve(model: SpectralModel, call: Call, previous: Any) -> Answer:
     with deadline.watching(monitor.overrun, may_abandon=False):
         circuits, is_exact = _circuits(model, written), not deadline.is_late()
     report = report_of(outcome, monitor, has_duals=duals is not None, **circuits)
-    utilities = zip(model.uses, point.potentials, strict=True)
+    objectives = zip(model.uses, point.potentials, strict=True)
     known = [
-        Known(use.atom, 0.0 + use.atom.function.sign * float(utility[-1]), is_exact)
-        for use, utility in utilities
+        Known(use.atom, 0.0 + use.atom.function.sign * float(values[-1]), is_exact)
+        for use, values in objectives
     ]
     state = outcome.state, written
     return Answer(outcome.status, report, primal, duals, known, objective=objective, state=state)

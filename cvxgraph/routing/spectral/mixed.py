@@ -25,7 +25,7 @@ def mixed_design(model: SpectralModel) -> MixedDesign:
             derived.append(Derived(stand_ins, partial(_evaluate, model, weights)))
     helpers = ~np.isin(columns, index(np.arange(whole.size)))
     whole = np.isin(columns, index(np.flatnonzero(whole)))
-    return MixedDesign(model.design, whole, helpers, tuple(derived))
+    return MixedDesign(model.instance, whole, helpers, tuple(derived))
 
 
 def _evaluate(model: SpectralModel, expr: Any, x: Floats) -> Floats:

@@ -6,8 +6,8 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph.atoms.inputs.no_data import cleaned_weights
-from cvxgraph.atoms.utility import UtilityAtom
-from cvxgraph.backends.spectral.model.instance import Design, Quantity
+from cvxgraph.atoms.objective import ObjectiveAtom
+from cvxgraph.backends.spectral.model.instance import SpectralInstance, SpectralTerm
 from cvxgraph.domains.checks import first_entry
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing.errors import StructureError
@@ -31,7 +31,7 @@ class SpectralModel(Model):
     """
 
     def __init__(self, problem: cp.Problem) -> None:
-        remainder = Remainder.of(restated(no_data.without_no_data(problem)), UtilityAtom, problem)
+        remainder = Remainder.of(restated(no_data.without_no_data(problem)), ObjectiveAtom, problem)
         if not remainder.uses:
             raise StructureError(
                 "spectral needs the algebraic_connectivity, log_spanning_trees, mixing_rate, "
@@ -51,8 +51,8 @@ class SpectralModel(Model):
         columns = Columns(remainder.variables)
         parsed = parse(remainder, columns)
         self.arguments = [(atom, columns.affine(form)) for atom, form in forms]
-        quantities = [_composed(a.quantity(), w) for a, w in self.arguments if not a.vanishes]
-        self.weights = [quantity.weights for quantity in quantities]
+        spectral_terms = [_composed(a.term(), w) for a, w in self.arguments if not a.vanishes]
+        self.weights = [term.weights for term in spectral_terms]
 
         owner = np.full(columns.size, doubletons.PLAIN)
         spans = {id(v): np.r_[columns.span(v)] for use in uses if (v := use.epigraph) is not None}
@@ -63,20 +63,20 @@ class SpectralModel(Model):
         start, shift = aligned(start, start.record(doubletons).shift, self.whole)
         super().__init__(columns, start, shift, np.ones(owner.size, bool), list(spans.values()))
         epigraphs = {key: self.substitution.index(span) for key, span in spans.items()}
-        for index, (use, quantity) in enumerate(zip(uses, quantities, strict=True)):
-            own = self.substitution.restrict(quantity.weights)
+        for index, (use, term) in enumerate(zip(uses, spectral_terms, strict=True)):
+            own = self.substitution.restrict(term.weights)
             epigraph = None if use.epigraph is None else int(epigraphs[id(use.epigraph)][0])
-            quantities[index] = replace(
-                quantity, weights=own, coefficient=use.coefficient, epigraph=epigraph
+            spectral_terms[index] = replace(
+                term, weights=own, coefficient=use.coefficient, epigraph=epigraph
             ).within(self.rest)
-        self.design = Design(quantities, self.rest)
+        self.instance = SpectralInstance(spectral_terms, self.rest)
 
     @property
     def roles(self) -> dict[Part, Role]:
         return {Part(use.atom): Role.SPECTRAL for use in self.uses + self.zeros} | super().roles
 
 
-def _check_data(atom: UtilityAtom, form: Form) -> None:
+def _check_data(atom: ObjectiveAtom, form: Form) -> None:
     """A weight that can only be negative, or that falls as its edge is chosen, is bad data."""
     single = [
         matrix
@@ -105,6 +105,6 @@ def _weights(use: AtomUse, remainder: Remainder) -> Form:
     return form
 
 
-def _composed(quantity: Quantity, w: AffineMap) -> Quantity:
-    edges = quantity.weights
-    return replace(quantity, weights=AffineMap(edges.sparse @ w.sparse, edges(w.offset)))
+def _composed(term: SpectralTerm, w: AffineMap) -> SpectralTerm:
+    edges = term.weights
+    return replace(term, weights=AffineMap(edges.sparse @ w.sparse, edges(w.offset)))

@@ -18,10 +18,10 @@ import scipy.sparse as sp
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.adapter import internals
 from cvxgraph.atoms.base import GraphAtom
-from cvxgraph.atoms.utility import OF_MATRICES, UtilityAtom
+from cvxgraph.atoms.objective import OF_MATRICES, ObjectiveAtom
 from cvxgraph.backends.spectral.model import functions
 from cvxgraph.backends.spectral.model.extremes import Extremes
-from cvxgraph.backends.spectral.model.instance import Quantity
+from cvxgraph.backends.spectral.model.instance import SpectralTerm
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing.parse import forms
 from cvxgraph.routing.parse.forms import Form
@@ -32,17 +32,17 @@ _NOISE = 1e-14  # of the terms of a sum
 
 @dataclass(frozen=True, eq=False)
 class _Spec:
-    quantity: Quantity
+    term: SpectralTerm
     text: str
 
 
-class _Spelled(UtilityAtom):
+class _Spelled(ObjectiveAtom):
     """It stands for a stock atom within one solve, and is never compiled."""
 
     spec: _Spec
 
     def __init__(self, w: cp.Expression, spec: _Spec) -> None:
-        self.function = spec.quantity.function
+        self.function = spec.term.function
         super().__init__(w, spec)
 
     def name(self) -> str:
@@ -51,8 +51,8 @@ class _Spelled(UtilityAtom):
     def sign_from_args(self) -> tuple[bool, bool]:
         return self.function.sign < 0, False
 
-    def quantity(self) -> Quantity:
-        return self.spec.quantity
+    def term(self) -> SpectralTerm:
+        return self.spec.term
 
 
 class _Matrix(NamedTuple):
@@ -83,7 +83,7 @@ class _Matrix(NamedTuple):
             return 0.0
         return _difference(own, size * usual).item()
 
-    def atom(self, function: functions.Utility, level: float, node: Any) -> _Spelled:
+    def atom(self, function: functions.Objective, level: float, node: Any) -> _Spelled:
         """``level`` is the constant's entry at a pair of nodes without an edge."""
         size, count = len(self.constant), self.tail.size
         fixed = np.triu(_difference(level, self.constant), 1)
@@ -92,15 +92,15 @@ class _Matrix(NamedTuple):
         tail, head = np.nonzero(fixed)
         matrix = sp.eye_array(count + tail.size, count, format="csr")
         weights = AffineMap(matrix, np.r_[offset, fixed[tail, head]])
-        quantity = Quantity(function, size, np.r_[self.tail, tail], np.r_[self.head, head], weights)
-        return _Spelled(self.w, _Spec(quantity, brief(node)))
+        term = SpectralTerm(function, size, np.r_[self.tail, tail], np.r_[self.head, head], weights)
+        return _Spelled(self.w, _Spec(term, brief(node)))
 
 
 def restated(problem: cp.Problem) -> cp.Problem:
     """Return the problem, or a copy whose constraints keep their ids."""
     nodes = list(internals.subexpressions(problem))
     ours = [node for node in nodes if isinstance(node, GraphAtom) and not node.is_constant()]
-    if ours and not any(isinstance(node, UtilityAtom) for node in ours):
+    if ours and not any(isinstance(node, ObjectiveAtom) for node in ours):
         return problem  # it belongs to another family
     found = {}
     for node in nodes:

@@ -20,7 +20,7 @@ EVERY = np.array(list(itertools.product([0.0, 1.0], repeat=8)))
 ENDS, COST, COUNT = np.eye(5)[np.array(EDGES)].sum(axis=1), landscape(8, 2, 0.4), EVERY.sum(axis=1)
 
 
-def utility(atom, x, graph=ONE):
+def objective(atom, x, graph=ONE):
     return (-1 if atom is RESISTANCE else 1) * atom(graph, cp.multiply(graph.weights, x))
 
 
@@ -42,21 +42,21 @@ KINDS = ["epigraph", "worst", "sum", "levels", "squares", "conic", "degree", "re
 @pytest.mark.parametrize(("kind", "atom"), list(zip(KINDS, itertools.cycle(ATOMS))))
 def test_each_kind_matches_brute_force(kind, atom):
     x, t, degrees = cp.Variable(8, boolean=True), cp.Variable(), EVERY @ ENDS
-    value, every = utility(atom, x), merits(atom, NOTHING, ONE, EVERY)
+    value, every = objective(atom, x), merits(atom, NOTHING, ONE, EVERY)
     other = merits(atom, NOTHING, OTHER, EVERY)
     limits, allowed = [cp.sum(x) <= 5], COUNT <= 5
     if kind == "epigraph":
         limits, value, every = [t <= value], t - 0.3 * COST @ x, every - 0.3 * EVERY @ COST
         allowed = COUNT >= 0
     elif kind == "worst":
-        limits += [t <= value, t <= utility(atom, x, OTHER)]
+        limits += [t <= value, t <= objective(atom, x, OTHER)]
         value, every = t, np.minimum(every, other)
     elif kind == "sum":
-        value = value + 9 * utility(LAMBDA, x, OTHER)
+        value = value + 9 * objective(LAMBDA, x, OTHER)
         every = every + 9 * merits(LAMBDA, NOTHING, OTHER, EVERY)
     elif kind == "levels":
         trees = merits(TREES, NOTHING, OTHER, EVERY)
-        limits = [value >= 0.5 * every[-1], utility(TREES, x, OTHER) >= trees[-1] - 1]
+        limits = [value >= 0.5 * every[-1], objective(TREES, x, OTHER) >= trees[-1] - 1]
         allowed = (every >= 0.5 * every[-1]) & (trees >= trees[-1] - 1)
         value, every = -COST @ x, -EVERY @ COST
     elif kind == "squares":
@@ -68,11 +68,11 @@ def test_each_kind_matches_brute_force(kind, atom):
         limits.append(x @ ENDS <= (most := cp.Variable(integer=True)))
         value, every = value - 0.2 * most, every - 0.2 * degrees.max(axis=1)
     elif kind == "removed":
-        limits = [cp.sum(x) >= 3, t <= utility(atom, 1 - x), t <= utility(atom, ~x, OTHER)]
+        limits = [cp.sum(x) >= 3, t <= objective(atom, 1 - x), t <= objective(atom, ~x, OTHER)]
         value, every = t, np.minimum(every, other)
     else:
         limits.append((shifted := cp.Variable(8)) == x + 0.5)
-        value = utility(atom, shifted - 0.5)
+        value = objective(atom, shifted - 0.5)
     check(value, limits, every[allowed].max())
 
 
@@ -82,7 +82,7 @@ def test_spanning_trees_match_brute_force(most, atom):
     x, allowed = cp.Variable(8, boolean=True), (COUNT <= 4) & (most >= EVERY @ ENDS).all(axis=1)
     limits = [cp.sum(x) <= 4, x @ ENDS <= most, x[1] + x[5] >= 1]
     every = merits(atom, NOTHING, ONE, EVERY[allowed & EVERY[:, [1, 5]].any(axis=1)])
-    check(utility(atom, x), limits, every.max())
+    check(objective(atom, x), limits, every.max())
 
 
 def test_several_cables_with_falling_returns():
@@ -92,7 +92,7 @@ def test_several_cables_with_falling_returns():
     )
     every = np.array([c for c in itertools.product(range(7), repeat=4) if sum(c) <= 6])
     optimum = merits(TREES, cg.Graph([], 4), graph, np.sqrt(every)).max()
-    check(utility(TREES, cp.sqrt(x), graph), [x >= 0, cp.sum(x) <= 6], optimum)
+    check(objective(TREES, cp.sqrt(x), graph), [x >= 0, cp.sum(x) <= 6], optimum)
 
 
 def test_edges_are_chosen_and_weighted_at_once():
@@ -117,7 +117,7 @@ def test_infeasible_and_unbounded_rest_on_the_choices():
     x, every = cp.hstack([np.ones(5), z]), EVERY[EVERY[:, :5].all(axis=1) & (COUNT <= 6)]
     most = merits(LAMBDA, NOTHING, ONE, every).max()
     for margin, status in ((1.001, cp.INFEASIBLE), (0.999, cp.UNBOUNDED)):
-        limits = [cp.sum(z) <= 1.9, utility(LAMBDA, x) >= margin * most, free >= z[0]]
+        limits = [cp.sum(z) <= 1.9, objective(LAMBDA, x) >= margin * most, free >= z[0]]
         problem = cp.Problem(cp.Maximize(free), limits)
         problem.solve(method="spectral", exact=True)
         assert problem.status == status
@@ -142,7 +142,7 @@ def test_a_stopped_search_keeps_its_choice_and_a_true_bound():
     every = np.array([np.isin(range(15), kept) for kept in itertools.combinations(range(15), 7)])
     optimum = merits(LAMBDA, base, graph, 1.0 * every).max()
     x = cp.Variable(15, boolean=True)
-    problem = cp.Problem(cp.Maximize(utility(LAMBDA, x, graph)), [cp.sum_squares(x) <= 7.5])
+    problem = cp.Problem(cp.Maximize(objective(LAMBDA, x, graph)), [cp.sum_squares(x) <= 7.5])
     problem.solve(method="spectral", exact=True, max_iters=60)
     assert problem.status == cp.USER_LIMIT and x.value.sum() <= 7
     history = problem.solver_stats.extra_stats.history

@@ -191,9 +191,9 @@ def test_a_level_that_only_the_relaxation_reaches_is_infeasible(atom):
     base, graph, k = small(0)
     most = merits(atom, base, graph, EVERY_CHOICE[EVERY_CHOICE.sum(axis=1) <= k]).max()
     x, sign = cp.Variable(13, boolean=True), -1 if atom is RESISTANCE else 1
-    quantity = atom(graph, cp.multiply(graph.weights, x), base=base)
+    term = atom(graph, cp.multiply(graph.weights, x), base=base)
     for margin in (1e-4, -1e-4):
-        limits = [cp.sum(x) <= k, sign * quantity >= most + margin * abs(most)]
+        limits = [cp.sum(x) <= k, sign * term >= most + margin * abs(most)]
         problem = cp.Problem(cp.Minimize(cp.sum(x)), limits)
         problem.solve(method="spectral")
         assert (problem.status == cp.INFEASIBLE) == (margin > 0)

@@ -11,17 +11,17 @@ import scipy.sparse as sp
 from cvxgraph._typing import Floats
 from cvxgraph.backends.problem.outcome import Dual
 from cvxgraph.backends.spectral.bounds.bounds import reduced_costs
-from cvxgraph.backends.spectral.model.instance import Design
+from cvxgraph.backends.spectral.model.instance import SpectralInstance
 from cvxgraph.backends.terms import LinearRows
 from cvxgraph.linalg.vectors import ROUNDING
 
 _ROUNDS = 10
 
 
-def covered(design: Design, dual: Dual) -> list[Floats]:
+def covered(instance: SpectralInstance, dual: Dual) -> list[Floats]:
     """Return the terms' multipliers."""
-    rest = design.rest
-    net, duals = reduced_costs(design, dual), dual.term_duals[: len(rest.terms)]
+    rest = instance.rest
+    net, duals = reduced_costs(instance, dual), dual.term_duals[: len(rest.terms)]
     for index, term in enumerate(rest.terms):
         if not isinstance(term, LinearRows):
             continue

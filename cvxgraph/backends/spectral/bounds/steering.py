@@ -19,7 +19,7 @@ from cvxgraph.backends.problem.outcome import Dual
 from cvxgraph.backends.spectral.bounds.bounds import SpectralDuals, lagrangian, reduced_costs
 from cvxgraph.backends.spectral.model.extremes import Extremes
 from cvxgraph.backends.spectral.model.functions import SpectralFunction
-from cvxgraph.backends.spectral.model.instance import Design, Quantity
+from cvxgraph.backends.spectral.model.instance import SpectralInstance, SpectralTerm
 from cvxgraph.backends.spectral.oracles.oracle import Cut
 from cvxgraph.linalg import centred
 from cvxgraph.linalg.vectors import ROUNDING
@@ -27,22 +27,22 @@ from cvxgraph.linalg.vectors import ROUNDING
 _MOST_NODES = 3000  # for the eigenvalues of a dense Y
 
 
-def steered(design: Design, cuts: list[Cut], dual: Dual) -> list[Cut] | None:
+def steered(instance: SpectralInstance, cuts: list[Cut], dual: Dual) -> list[Cut] | None:
     """Return cuts that leave no gain on an open side of the box, under ``dual``'s multipliers."""
-    polytope, quantities = design.rest.polytope, design.quantities
-    amounts = dual.gains.epigraphs[0] + [quantity.coefficient for quantity in quantities]
+    polytope, spectral_terms = instance.rest.polytope, instance.spectral_terms
+    amounts = dual.gains.epigraphs[0] + [term.coefficient for term in spectral_terms]
     movable = [k for k, cut in enumerate(cuts) if cut.matrix is not None and amounts[k] > 0]
     if not movable:
         return None
-    net = reduced_costs(design, dual)
+    net = reduced_costs(instance, dual)
     below, above = np.isinf(polytope.lower), np.isinf(polytope.implied_upper)
-    held = np.flatnonzero(design.feeds & (below | above))
+    held = np.flatnonzero(instance.feeds & (below | above))
     wrong = np.where(np.where(net > 0, above, below), net, 0.0)[held]
     if not wrong.any():
         return None
-    pairs = {k: _pairs(quantities[k]) for k in movable}
+    pairs = {k: _pairs(spectral_terms[k]) for k in movable}
     blocks = [
-        amounts[k] * (edges @ quantities[k].weights.sparse) for k, (_, edges) in pairs.items()
+        amounts[k] * (edges @ spectral_terms[k].weights.sparse) for k, (_, edges) in pairs.items()
     ]
     rows = sp.csr_array(sp.vstack(blocks).T)[held]
     change = np.zeros(rows.shape[1])
@@ -51,15 +51,19 @@ def steered(design: Design, cuts: list[Cut], dual: Dual) -> list[Cut] | None:
     changes = np.split(change, np.cumsum([block.shape[0] for block in blocks])[:-1])
     cuts = list(cuts)
     for index, own in zip(movable, changes, strict=True):
-        cuts[index] = _moved(quantities[index], cuts[index], *pairs[index], own)
+        cuts[index] = _moved(spectral_terms[index], cuts[index], *pairs[index], own)
     return cuts if all(cut.offset < math.inf for cut in cuts) else None
 
 
-def ray(design: Design, x: Floats, cuts: list[Cut], duals: SpectralDuals) -> Lagrangian | None:
+def ray(
+    instance: SpectralInstance, x: Floats, cuts: list[Cut], duals: SpectralDuals
+) -> Lagrangian | None:
     """Return multipliers that may prove infeasibility, if these come near to that."""
-    kept = [k for k, term in enumerate(design.rest.terms) if term.is_constraint]
-    rest = Instance(design.rest.polytope, terms=[design.rest.terms[k] for k in kept])
-    bare = Design([replace(quantity, coefficient=0.0) for quantity in design.quantities], rest)
+    kept = [k for k, rest_term in enumerate(instance.rest.terms) if rest_term.is_constraint]
+    rest = Instance(instance.rest.polytope, terms=[instance.rest.terms[k] for k in kept])
+    bare = SpectralInstance(
+        [replace(term, coefficient=0.0) for term in instance.spectral_terms], rest
+    )
     duals = duals._replace(terms=[duals.terms[k] for k in kept])
     dual = lagrangian(bare, x, cuts, duals).estimate()
     if dual.proven or not dual.bound < 0 or (mended := steered(bare, cuts, dual)) is None:
@@ -67,16 +71,16 @@ def ray(design: Design, x: Floats, cuts: list[Cut], duals: SpectralDuals) -> Lag
     return lagrangian(bare, x, mended, duals._replace(prices=dual.prices))
 
 
-def _pairs(quantity: Quantity) -> tuple[Ints, Sparse]:
+def _pairs(term: SpectralTerm) -> tuple[Ints, Sparse]:
     """Return the entries of Y that lie on edges, and the edges of each: parallel ones share it."""
-    low, high = np.sort([quantity.tail, quantity.head], axis=0)
+    low, high = np.sort([term.tail, term.head], axis=0)
     edges = np.flatnonzero(low != high)
-    slots, pair = np.unique((low * quantity.size + high)[edges], return_inverse=True)
+    slots, pair = np.unique((low * term.size + high)[edges], return_inverse=True)
     return slots, sp.csr_array((np.ones(edges.size), (pair, edges)), shape=(slots.size, low.size))
 
 
-def _moved(quantity: Quantity, cut: Cut, slots: Ints, edges: Sparse, change: Floats) -> Cut:
-    function, size = quantity.function, quantity.size
+def _moved(term: SpectralTerm, cut: Cut, slots: Ints, edges: Sparse, change: Floats) -> Cut:
+    function, size = term.function, term.size
     assert cut.matrix is not None and isinstance(function, SpectralFunction)
     row, column = np.divmod(slots, size)
     if size <= _MOST_NODES:

@@ -20,9 +20,9 @@ from cvxgraph.backends.geodesic.engines.admm.local_step import RELAXATION
 from cvxgraph.backends.network import flows
 from cvxgraph.backends.spectral.bounds.bounds import SpectralDuals
 from cvxgraph.backends.spectral.engines import newton
-from cvxgraph.backends.spectral.engines.gradient import Ascent
+from cvxgraph.backends.spectral.engines.gradient import ProjectedGradient
 from cvxgraph.backends.spectral.model.functions import PairResistance
-from cvxgraph.backends.spectral.model.instance import Design
+from cvxgraph.backends.spectral.model.instance import SpectralInstance
 from cvxgraph.backends.spectral.oracles.circuit import Currents
 from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
 from cvxgraph.domains.resistors import SOURCE, TARGET
@@ -34,38 +34,38 @@ _ROUND = 3  # steps between updates of the multipliers of terms and links
 _INWARD = 0.05  # of tol: the share of the start that keeps a judged point connected
 
 
-def suits(design: Design) -> bool:
-    return all(isinstance(quantity.function, PairResistance) for quantity in design.quantities)
+def suits(instance: SpectralInstance) -> bool:
+    return all(isinstance(term.function, PairResistance) for term in instance.spectral_terms)
 
 
 def stage(
-    design: Design,
+    instance: SpectralInstance,
     loop: Loop,
     start: tuple[Floats, list[Sample]],
     inside: Floats | None,
     judge: Callable[[Floats, list[Cut], SpectralDuals], None],
 ) -> Stage:
     """``inside`` joins every pair of terminals. It is None if all points do."""
-    tol, quantities, (x, samples) = loop.monitor.options.tol, design.quantities, start
+    tol, spectral_terms, (x, samples) = loop.monitor.options.tol, instance.spectral_terms, start
     splits = [_Split(sample.factor) for sample in samples]
     del start, samples
     local: newton.Newton | _Augmented = (
-        newton.Newton(design, [*splits], x)
-        if newton.suits(design)
-        else _Augmented(design, splits, x)
+        newton.Newton(instance, [*splits], x)
+        if newton.suits(instance)
+        else _Augmented(instance, splits, x)
     )
     schedule, step = Schedule(tol, _SPACING, warm=False, watched=loop.is_watched), 0
     schedule.hasten()
     while step := step + 1:
         while not local.step():  # growing multipliers may prove that no point is feasible
-            local = _Augmented(design, splits, local.x)
+            local = _Augmented(instance, splits, local.x)
         x, is_due = local.x, step >= schedule.next_rebalance
-        for quantity, split in zip(quantities, splits, strict=True):
-            split.advance(quantity.weights_at(x), refit=is_due)
+        for term, split in zip(spectral_terms, splits, strict=True):
+            split.advance(term.weights_at(x), refit=is_due)
         if is_due:
             schedule.rebalanced(step, 1.0)
         if loop.count() or step >= schedule.next_check:
-            pairs = list(zip(quantities, splits, strict=True))
+            pairs = list(zip(spectral_terms, splits, strict=True))
             if inside is not None and not all(s.can_measure(q.weights_at(x)) for q, s in pairs):
                 x = x + min(_INWARD * tol, 1e-3) * (inside - x)
             judge(x, [split.cut(q.weights_at(x)) for q, split in pairs], local.multipliers)
@@ -76,10 +76,10 @@ def stage(
 class _Augmented:
     """The design's step beside any terms, whose multipliers move once a round."""
 
-    def __init__(self, design: Design, splits: list["_Split"], x: Floats) -> None:
-        pairs = zip(design.quantities, splits, strict=True)
-        samples = [split.sample(quantity.weights_at(x)) for quantity, split in pairs]
-        self._ascent, self._steps = Ascent(design, [*splits], x.copy(), samples), 0
+    def __init__(self, instance: SpectralInstance, splits: list["_Split"], x: Floats) -> None:
+        pairs = zip(instance.spectral_terms, splits, strict=True)
+        samples = [split.sample(term.weights_at(x)) for term, split in pairs]
+        self._ascent, self._steps = ProjectedGradient(instance, [*splits], x.copy(), samples), 0
 
     @property
     def x(self) -> Floats:
@@ -99,7 +99,7 @@ class _Augmented:
 
 
 class _Local(NamedTuple):
-    """What ``Ascent`` reads of a factor."""
+    """What ``ProjectedGradient`` reads of a factor."""
 
     weights: Floats
     resistances: Floats

@@ -20,7 +20,7 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.problem.outcome import Point
 from cvxgraph.backends.spectral.bounds.bounds import SpectralDuals
 from cvxgraph.backends.spectral.engines.inequality import Levels, cut_of
-from cvxgraph.backends.spectral.model.instance import Design, Quantity
+from cvxgraph.backends.spectral.model.instance import SpectralInstance, SpectralTerm
 from cvxgraph.backends.spectral.oracles.oracle import Cut
 from cvxgraph.backends.spectral.oracles.smoothing import squared_differences
 from cvxgraph.linalg.laplacian import Factor, Pattern
@@ -37,22 +37,22 @@ _FIRST_REACH, _REACHES = 5.0, (1.0, 1e3)  # the relative move that a unit relati
 _OF_LEVELS = 0.1  # of that reach
 
 
-def suits(design: Design) -> bool:
-    functions = [quantity.function for quantity in design.quantities]
+def suits(instance: SpectralInstance) -> bool:
+    functions = [term.function for term in instance.spectral_terms]
     return (
         all(function.inequalities is not None for function in functions)
         and any(function.is_signed for function in functions)
-        and max(quantity.size for quantity in design.quantities) >= _FEWEST_NODES
+        and max(term.size for term in instance.spectral_terms) >= _FEWEST_NODES
     )
 
 
 class _Graph:
     """Products with one quantity's Laplacians."""
 
-    def __init__(self, quantity: Quantity) -> None:
-        self.quantity, size = quantity, quantity.size
-        self.pattern = Pattern(size, quantity.tail, quantity.head)
-        tail, head = quantity.tail, quantity.head
+    def __init__(self, term: SpectralTerm) -> None:
+        self.term, size = term, term.size
+        self.pattern = Pattern(size, term.tail, term.head)
+        tail, head = term.tail, term.head
         keys = np.r_[tail * (size + 1), head * (size + 1), tail * size + head, head * size + tail]
         keys, slots = np.unique(keys, return_inverse=True)
         signs, edges = np.repeat([1.0, -1.0], 2 * tail.size), np.tile(np.arange(tail.size), 4)
@@ -65,25 +65,25 @@ class _Graph:
 
     def preconditioner(self, weights: Floats, stiffness: Floats) -> Callable[[Floats], Floats]:
         """The bottom of a spectrum has smooth eigenvectors, which a Laplacian's factor finds."""
-        quantity, rank = self.quantity, self.pattern.rank
+        term, rank = self.term, self.pattern.rank
         sizes = np.abs(weights) + stiffness
         sizes += 0.01 * sizes.mean() or 1.0
         if weights.sum() > 0 and self.pattern.components(sizes)[0] == 1:
-            factor, order = Factor(self.pattern, sizes), np.argsort(rank)
-            return lambda root: factor.solve(root[order] - np.ones(len(root)) @ root / len(root))[
-                rank
-            ]
-        ends = np.r_[quantity.tail, quantity.head]
-        degrees = np.bincount(ends, np.r_[sizes, sizes], quantity.size)[:, None] + sizes.mean()
+            cholesky, order = Factor(self.pattern, sizes), np.argsort(rank)
+            return lambda factor: cholesky.solve(
+                factor[order] - np.ones(len(factor)) @ factor / len(factor)
+            )[rank]
+        ends = np.r_[term.tail, term.head]
+        degrees = np.bincount(ends, np.r_[sizes, sizes], term.size)[:, None] + sizes.mean()
 
-        def by_degrees(root: Floats) -> Floats:
-            scaled = root / degrees
-            return scaled - np.ones(len(root)) @ scaled / len(root)
+        def by_degrees(factor: Floats) -> Floats:
+            scaled = factor / degrees
+            return scaled - np.ones(len(factor)) @ scaled / len(factor)
 
         return by_degrees
 
-    def slopes(self, root: Floats) -> Floats:
-        return squared_differences(self.quantity.tail, self.quantity.head, root)
+    def slopes(self, factor: Floats) -> Floats:
+        return squared_differences(self.term.tail, self.term.head, factor)
 
 
 @dataclass
@@ -93,29 +93,29 @@ class _Side:
     owner: int
     sign: int
     shift: float
-    root: Floats
+    factor: Floats
 
 
-class LowRank:
+class BurerMonteiro:
     """z is x, followed by each t that has no link to stand for it."""
 
-    def __init__(self, design: Design, x: Floats, values: list[float]) -> None:
-        self._design, self._rng, rest = design, np.random.default_rng(0), design.rest
-        self._levels = levels = Levels.of(design)
-        self._graphs = [_Graph(quantity) for quantity in design.quantities]
+    def __init__(self, instance: SpectralInstance, x: Floats, values: list[float]) -> None:
+        self._instance, self._rng, rest = instance, np.random.default_rng(0), instance.rest
+        self._levels = levels = Levels.of(instance)
+        self._graphs = [_Graph(term) for term in instance.spectral_terms]
         self._z = np.r_[x, np.zeros(levels.gain.size - x.size)]
         self._z[levels.columns] = levels.signs * values
         self._amounts = np.abs(levels.gain[levels.columns])
         self._amounts[self._amounts == 0] = np.abs(levels.gain) @ np.abs(self._z) or 1.0
         self._sides = []
-        for index, (quantity, sides) in enumerate(
-            zip(design.quantities, levels.sides, strict=True)
+        for index, (term, sides) in enumerate(
+            zip(instance.spectral_terms, levels.sides, strict=True)
         ):
             for sign, shift in sides:
-                root = self._noise(quantity.size, _FIRST_RANK, self._amounts[index] / len(sides))
-                self._sides.append(_Side(index, sign, shift, root))
-        self._rows = [term.rows(x) for term in rest.terms]
-        self._duals = [np.zeros(term.rows.size) for term in rest.terms]
+                factor = self._noise(term.size, _FIRST_RANK, self._amounts[index] / len(sides))
+                self._sides.append(_Side(index, sign, shift, factor))
+        self._rows = [rest_term.rows(x) for rest_term in rest.terms]
+        self._duals = [np.zeros(rest_term.rows.size) for rest_term in rest.terms]
         self._reach, self._value, self._epigraphs = _FIRST_REACH, 0.0, 0 * self._amounts
         self._reached, self._bound = -np.inf, np.inf
         self._prices = np.zeros(rest.polytope.limits.size)
@@ -128,23 +128,25 @@ class LowRank:
             self._renew(side, solve)
 
         def precondition(gradient: Floats) -> Floats:
-            roots, duals = self._split(gradient)
-            parts = [solve(root).ravel() for solve, root in zip(solvers, roots, strict=True)]
+            factors, duals = self._split(gradient)
+            parts = [solve(factor).ravel() for solve, factor in zip(solvers, factors, strict=True)]
             return np.concatenate([*parts, *map(np.divide, duals, self._row_inverse_penalty)])
 
-        point = np.concatenate([*(side.root.ravel() for side in self._sides), *self._duals])
+        point = np.concatenate([*(side.factor.ravel() for side in self._sides), *self._duals])
         for _ in islice(descend(self._dual, point, precondition), _INNER_STEPS):
             if must_stop():
                 break
         self._z, self._rows, duals, at_caps = self._next
         cuts, epigraphs = [], []
-        for index, quantity in enumerate(self._design.quantities):
+        for index, term in enumerate(self._instance.spectral_terms):
             own = [side for side in self._sides if side.owner == index]
-            sides = [(side.sign, side.shift, side.root - side.root.mean(axis=0)) for side in own]
-            cut, amount = cut_of(quantity, sides, at_caps[index])
+            sides = [
+                (side.sign, side.shift, side.factor - side.factor.mean(axis=0)) for side in own
+            ]
+            cut, amount = cut_of(term, sides, at_caps[index])
             cuts.append(cut)
-            epigraphs.append(0.0 if quantity.epigraph is None else amount)
-        x, self._epigraphs = self._z[: self._design.rest.size].copy(), np.array(epigraphs)
+            epigraphs.append(0.0 if term.epigraph is None else amount)
+        x, self._epigraphs = self._z[: self._instance.rest.size].copy(), np.array(epigraphs)
         return x, cuts, SpectralDuals(self._prices.copy(), duals, self._epigraphs)
 
     def adapt(self, point: Point, bound: float) -> None:
@@ -163,21 +165,21 @@ class LowRank:
         """Drop dead columns. None can grow from zero, so add one for each violated direction."""
         graph, column = self._graphs[side.owner], self._levels.columns[side.owner]
         x, inverse_penalty = (
-            each[: self._design.rest.size] for each in (self._z, self._inverse_penalty)
+            each[: self._instance.rest.size] for each in (self._z, self._inverse_penalty)
         )
-        sizes, turn = np.linalg.eigh(side.root.T @ side.root)
+        sizes, turn = np.linalg.eigh(side.factor.T @ side.factor)
         least = min(_IN_USE * self._amounts[side.owner], sizes[-1])
-        side.root = side.root @ turn[:, sizes >= least]
-        count = min(max(_SPARE, side.root.shape[1] // 2), len(side.root) // 6)
+        side.factor = side.factor @ turn[:, sizes >= least]
+        count = min(max(_SPARE, side.factor.shape[1] // 2), len(side.factor) // 6)
         if not count:
             return
-        matrix = graph.laplacian(side.sign * graph.quantity.weights(x))
+        matrix = graph.laplacian(side.sign * graph.term.weights(x))
 
         def timely(block: Floats) -> Floats:
             deadline.check()
             return precondition(block)
 
-        start = self._noise(len(side.root), count, 1.0)
+        start = self._noise(len(side.factor), count, 1.0)
         with ignoring_warnings():  # it need not converge
             values, vectors = lobpcg(
                 matrix,
@@ -191,19 +193,19 @@ class LowRank:
         violations = self._levels.signs[side.owner] * self._z[column] - side.shift - values
         for violation, vector in zip(violations, vectors.T, strict=True):
             if violation > 0:
-                gain = graph.quantity.weights.adjoint(graph.slopes(vector[:, None]))
+                gain = graph.term.weights.adjoint(graph.slopes(vector[:, None]))
                 bend = dot(gain * gain, inverse_penalty) + self._inverse_penalty[column]
-                side.root = np.c_[side.root, vector * (violation / bend / 2) ** 0.5]
+                side.factor = np.c_[side.factor, vector * (violation / bend / 2) ** 0.5]
 
     def _noise(self, size: int, count: int, trace: float) -> Floats:
-        root = self._rng.standard_normal((size, min(count, size - 1)))
-        root -= root.mean(axis=0)
-        return root * np.sqrt(trace / (np.square(root).sum() or 1))
+        factor = self._rng.standard_normal((size, min(count, size - 1)))
+        factor -= factor.mean(axis=0)
+        return factor * np.sqrt(trace / (np.square(factor).sum() or 1))
 
     def _fit(self) -> list[Callable[[Floats], Floats]]:
         """Choose the proximal metric in the data's own units, and a preconditioner for each V."""
-        rest, size = self._design.rest, self._design.rest.size
-        slopes = [self._graphs[side.owner].slopes(side.root) for side in self._sides]
+        rest, size = self._instance.rest, self._instance.rest.size
+        slopes = [self._graphs[side.owner].slopes(side.factor) for side in self._sides]
         self._inverse_penalty = self._metric(slopes)
         self._row_inverse_penalty = []
         for term in rest.terms:
@@ -213,18 +215,21 @@ class LowRank:
             self._row_inverse_penalty.append(own)
         solvers = []
         for side, slope in zip(self._sides, slopes, strict=True):
-            graph, weights = self._graphs[side.owner], self._design.quantities[side.owner].weights
+            graph, weights = (
+                self._graphs[side.owner],
+                self._instance.spectral_terms[side.owner].weights,
+            )
             stiffness = (weights.sparse.power(2) @ self._inverse_penalty[:size]) * slope
             solvers.append(graph.preconditioner(side.sign * weights(self._z[:size]), stiffness))
         return solvers
 
     def _metric(self, slopes: list[Floats]) -> Floats:
         """Return each column's step length. Where V gathers at a bottleneck, steps are short."""
-        design, levels, feeds = self._design, self._levels, np.flatnonzero(self._design.feeds)
+        instance, levels, feeds = self._instance, self._levels, np.flatnonzero(self._instance.feeds)
         pulls, traces = np.abs(levels.gain[feeds]), 0.01 * self._amounts
         for side, slope in zip(self._sides, slopes, strict=True):
-            pulls += (abs(design.quantities[side.owner].weights.sparse).T @ slope)[feeds]
-            traces[side.owner] += np.vdot(side.root, side.root)
+            pulls += (abs(instance.spectral_terms[side.owner].weights.sparse).T @ slope)[feeds]
+            traces[side.owner] += np.vdot(side.factor, side.factor)
         usual, pull = np.abs(self._z[feeds]).mean() or 1.0, pulls.mean() or 1.0
         inverse_penalty = np.where(self._z != 0, self._z, usual) ** 2 / (usual * pull)
         inverse_penalty[feeds] = usual / (pulls + pull / 2)
@@ -232,22 +237,24 @@ class LowRank:
         return self._reach * inverse_penalty
 
     def _split(self, point: Floats) -> tuple[list[Floats], list[Floats]]:
-        sizes = [side.root.size for side in self._sides] + [dual.size for dual in self._duals]
+        sizes = [side.factor.size for side in self._sides] + [dual.size for dual in self._duals]
         parts = np.split(point, np.cumsum(sizes)[:-1])
-        roots = [part.reshape(s.root.shape) for s, part in zip(self._sides, parts, strict=False)]
-        return roots, parts[len(roots) :]
+        factors = [
+            part.reshape(s.factor.shape) for s, part in zip(self._sides, parts, strict=False)
+        ]
+        return factors, parts[len(factors) :]
 
     def _dual(self, point: Floats) -> tuple[float, Floats]:
         """Return the proximal step's dual function and its gradient, and note the maximiser."""
-        rest, levels, size = self._design.rest, self._levels, self._design.rest.size
-        roots, self._duals = self._split(point)
+        rest, levels, size = self._instance.rest, self._levels, self._instance.rest.size
+        factors, self._duals = self._split(point)
         gain, value = levels.gain.copy(), 0.0
-        for side, root in zip(self._sides, roots, strict=True):
-            graph, side.root = self._graphs[side.owner], root
-            slope, trace = side.sign * graph.slopes(root), float(np.vdot(root, root))
-            gain[:size] += graph.quantity.weights.adjoint(slope)
+        for side, factor in zip(self._sides, factors, strict=True):
+            graph, side.factor = self._graphs[side.owner], factor
+            slope, trace = side.sign * graph.slopes(factor), float(np.vdot(factor, factor))
+            gain[:size] += graph.term.weights.adjoint(slope)
             gain[levels.columns[side.owner]] -= levels.signs[side.owner] * trace
-            value += dot(slope, graph.quantity.weights.offset) + side.shift * trace
+            value += dot(slope, graph.term.weights.offset) + side.shift * trace
         for term, dual in zip(rest.terms, self._duals, strict=True):
             gain[:size] -= term.rows.adjoint(dual)
             value -= dot(dual, term.rows.offset)
@@ -257,15 +264,15 @@ class LowRank:
             z[:size].copy(), self._inverse_penalty[:size], self._prices, z[:size], ROUNDING
         )
         free = levels.signs * z[levels.columns]
-        utilities = np.minimum(free, levels.caps)
-        z[levels.columns] = levels.signs * utilities
+        objectives = np.minimum(free, levels.caps)
+        z[levels.columns] = levels.signs * objectives
         value += dot(gain, z) - dot(z - self._z, (z - self._z) / self._inverse_penalty) / 2
 
         gradients, rows, duals = [], [], []
         for side in self._sides:
             graph = self._graphs[side.owner]
-            image = graph.laplacian(2 * side.sign * graph.quantity.weights(z[:size])) @ side.root
-            image += 2 * (side.shift - utilities[side.owner]) * side.root
+            image = graph.laplacian(2 * side.sign * graph.term.weights(z[:size])) @ side.factor
+            image += 2 * (side.shift - objectives[side.owner]) * side.factor
             gradients.append(image.ravel())
         for term, old, dual, own in zip(
             rest.terms, self._rows, self._duals, self._row_inverse_penalty, strict=True
@@ -275,6 +282,6 @@ class LowRank:
             value += dot(dual, new) - dot(new - old, (new - old) / own) / 2
             value -= 0.0 if term.is_constraint else dot(admitted, new) - term.conjugate(admitted)
             gradients.append(new - term.rows(z[:size]))
-        self._next = z, rows, duals, (free - utilities) / self._inverse_penalty[levels.columns]
+        self._next = z, rows, duals, (free - objectives) / self._inverse_penalty[levels.columns]
         self._value = value + rest.constant
         return value, np.concatenate(gradients)

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from cvxgraph._typing import Floats
 from cvxgraph.backends.engines.row_penalties import RowPenalties
 from cvxgraph.backends.spectral.bounds.bounds import SpectralDuals, epigraph_rows
-from cvxgraph.backends.spectral.model.instance import Design
+from cvxgraph.backends.spectral.model.instance import SpectralInstance
 from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
 from cvxgraph.backends.spectral.oracles.signed import ExtremesOracle
 from cvxgraph.linalg.vectors import dot
@@ -39,17 +39,17 @@ class Trial(NamedTuple):
     epigraph_duals: Floats
 
 
-class Ascent:
+class ProjectedGradient:
     def __init__(
-        self, design: Design, oracles: list[Oracle], x: Floats, samples: list[Sample]
+        self, instance: SpectralInstance, oracles: list[Oracle], x: Floats, samples: list[Sample]
     ) -> None:
-        self.design, self._oracles = design, oracles
-        rest, quantities = design.rest, design.quantities
-        self._term_duals = [np.zeros(term.rows.size) for term in rest.terms]
-        self._epigraph_duals = np.zeros(len(quantities))
-        for index, (quantity, sample) in enumerate(zip(quantities, samples, strict=True)):
-            if quantity.epigraph is not None:
-                x[quantity.epigraph] = quantity.function.sign * sample.value
+        self.instance, self._oracles = instance, oracles
+        rest, spectral_terms = instance.rest, instance.spectral_terms
+        self._term_duals = [np.zeros(rest_term.rows.size) for rest_term in rest.terms]
+        self._epigraph_duals = np.zeros(len(spectral_terms))
+        for index, (term, sample) in enumerate(zip(spectral_terms, samples, strict=True)):
+            if term.epigraph is not None:
+                x[term.epigraph] = term.function.sign * sample.value
                 self._epigraph_duals[index] = self._likely_price(index, x, samples)
         self._least_amounts = 0.03 * self._epigraph_duals
         for index, oracle in enumerate(oracles):
@@ -80,7 +80,7 @@ class Ascent:
         self._recent = deque([self.here.value], maxlen=_MEMORY)
 
     def step(self) -> None:
-        here, polytope = self.here, self.design.rest.polytope
+        here, polytope = self.here, self.instance.rest.polytope
         stiff, inverse_penalty = self._stiff_directions(), self._length * self._inverse_penalty
         target = newton_step(polytope, here.x, here.gradient, inverse_penalty, stiff, self._prices)
         if target is None:  # from too far away, cancellation keeps a projection from its accuracy
@@ -120,43 +120,45 @@ class Ascent:
     def _stiff_directions(self) -> Floats:
         """Near a repeated eigenvalue, a few directions are far stiffer than a diagonal can say."""
         columns = [np.empty((self.here.x.size, 0))]
-        for index, (quantity, oracle) in enumerate(
-            zip(self.design.quantities, self._oracles, strict=True)
+        for index, (term, oracle) in enumerate(
+            zip(self.instance.spectral_terms, self._oracles, strict=True)
         ):
-            mixture, pattern = self.here.samples[index].mixture, oracle.pattern
-            if mixture and oracle.smoothing and oracle.smoothing.is_second_order:
-                amount = quantity.coefficient + self.here.epigraph_duals[index]
-                directions = mixture.stiff_directions(pattern.tail, pattern.head)
-                columns.append(amount**0.5 * quantity.weights.adjoint(directions))
+            dual_matrix, pattern = self.here.samples[index].dual_matrix, oracle.pattern
+            if dual_matrix and oracle.smoothing and oracle.smoothing.is_second_order:
+                amount = term.coefficient + self.here.epigraph_duals[index]
+                directions = dual_matrix.stiff_directions(pattern.tail, pattern.head)
+                columns.append(amount**0.5 * term.weights.adjoint(directions))
         return np.hstack(columns)
 
     def _samples(self, x: Floats) -> list[Sample] | None:
-        pairs = zip(self.design.quantities, self._oracles, strict=True)
-        samples = [oracle.sample(quantity.weights_at(x)) for quantity, oracle in pairs]
+        pairs = zip(self.instance.spectral_terms, self._oracles, strict=True)
+        samples = [oracle.sample(term.weights_at(x)) for term, oracle in pairs]
         return None if any(s is None for s in samples) else [s for s in samples if s is not None]
 
     def _trial(self, x: Floats, samples: list[Sample]) -> Trial:
-        rest = self.design.rest
+        rest = self.instance.rest
         gradient = np.zeros(x.size) if rest.cost is None else -rest.cost
         value, term_duals, epigraph_duals = dot(gradient, x), [], np.zeros(len(samples))
-        for term, dual, penalty in zip(rest.terms, self._term_duals, self._penalties, strict=False):
-            shifted = term.rows(x) + dual / penalty
-            near = term.prox(shifted, penalty)
+        for rest_term, dual, penalty in zip(
+            rest.terms, self._term_duals, self._penalties, strict=False
+        ):
+            shifted = rest_term.rows(x) + dual / penalty
+            near = rest_term.prox(shifted, penalty)
             term_duals.append(dual := penalty * (shifted - near))
             value -= dot(dual, dual / penalty) / 2
-            value -= 0.0 if term.is_constraint else dot(dual, near) - term.conjugate(dual)
-            gradient -= term.rows.adjoint(dual)
-        for index, (quantity, sample) in enumerate(
-            zip(self.design.quantities, samples, strict=True)
+            value -= 0.0 if rest_term.is_constraint else dot(dual, near) - rest_term.conjugate(dual)
+            gradient -= rest_term.rows.adjoint(dual)
+        for index, (term, sample) in enumerate(
+            zip(self.instance.spectral_terms, samples, strict=True)
         ):
-            value += quantity.coefficient * sample.smooth
-            if quantity.epigraph is not None:
-                penalty, sign = self._penalties[-1][index], quantity.function.sign
-                excess = sign * x[quantity.epigraph] - sample.smooth - self._lifts[index]
+            value += term.coefficient * sample.smooth
+            if term.epigraph is not None:
+                penalty, sign = self._penalties[-1][index], term.function.sign
+                excess = sign * x[term.epigraph] - sample.smooth - self._lifts[index]
                 epigraph_duals[index] = max(self._epigraph_duals[index] + penalty * excess, 0)
                 value -= epigraph_duals[index] ** 2 / (2 * penalty)
-                gradient[quantity.epigraph] -= sign * epigraph_duals[index]
-            gradient += (quantity.coefficient + epigraph_duals[index]) * quantity.weights.adjoint(
+                gradient[term.epigraph] -= sign * epigraph_duals[index]
+            gradient += (term.coefficient + epigraph_duals[index]) * term.weights.adjoint(
                 sample.slope
             )
         return Trial(x, samples, value, gradient, term_duals, epigraph_duals)
@@ -180,19 +182,17 @@ class Ascent:
         self._term_duals, self._epigraph_duals = self.here.term_duals, self.here.epigraph_duals
 
     def _fit(self, samples: list[Sample]) -> None:
-        rest, quantities, curvatures = self.design.rest, self.design.quantities, []
-        usual = np.abs(self.here.x[self.design.feeds]).sum() / max(self.design.feeds.sum(), 1)
-        for index, (quantity, sample) in enumerate(zip(quantities, samples, strict=True)):
-            amount = quantity.coefficient + max(
-                self._epigraph_duals[index], self._least_amounts[index]
-            )
+        rest, spectral_terms, curvatures = self.instance.rest, self.instance.spectral_terms, []
+        usual = np.abs(self.here.x[self.instance.feeds]).sum() / max(self.instance.feeds.sum(), 1)
+        for index, (term, sample) in enumerate(zip(spectral_terms, samples, strict=True)):
+            amount = term.coefficient + max(self._epigraph_duals[index], self._least_amounts[index])
             if isinstance(oracle := self._oracles[index], ExtremesOracle):
                 curvatures.append(amount * oracle.curvature(sample) + 1e-300)
                 continue
-            matrix = quantity.weights.sparse
+            matrix = term.weights.sparse
             rate = abs(matrix).sum(axis=1)
             moving = np.where(
-                rate > 0, sample.factor.weights - np.maximum(quantity.weights.offset, 0), 0
+                rate > 0, sample.factor.weights - np.maximum(term.weights.offset, 0), 0
             )
             moving = np.abs(moving) + 1e-3 * rate * usual + 1e-300
             typical = dot(moving, sample.slope) / dot(
@@ -200,18 +200,16 @@ class Ascent:
             )
             slope = sample.slope + _SLOPE_FLOOR * typical / np.where(rate > 0, rate, np.inf)
             # The negated Hessian's diagonal; for the connectivity, an estimate.
-            curvature = (
-                amount * (1 + abs(quantity.function.degree)) * slope * sample.factor.resistances
-            )
+            curvature = amount * (1 + abs(term.function.degree)) * slope * sample.factor.resistances
             curvatures.append(np.maximum(curvature, 1e-12 * curvature.max() + 1e-300))
 
-        epigraphs = epigraph_rows(self.design, [Cut(sample.slope) for sample in samples])
-        further = [term.rows.sparse for term in rest.terms] + [epigraphs.sparse]
-        blocks = [quantity.weights.sparse for quantity in quantities] + [
+        epigraphs = epigraph_rows(self.instance, [Cut(sample.slope) for sample in samples])
+        further = [rest_term.rows.sparse for rest_term in rest.terms] + [epigraphs.sparse]
+        blocks = [term.weights.sparse for term in spectral_terms] + [
             sp.eye_array(rest.size),
             *further,
         ]
-        ends = np.cumsum([0] + [block.shape[0] for block in blocks])[len(quantities) :]
+        ends = np.cumsum([0] + [block.shape[0] for block in blocks])[len(spectral_terms) :]
         parts = [slice(*ends[k : k + 2]) for k in range(len(further) + 1)]
         inherited = RowPenalties(
             parts, [None, *(t.blocks for t in rest.terms), None], np.zeros(ends[-1])
@@ -227,16 +225,16 @@ class Ascent:
 
     def _likely_price(self, index: int, x: Floats, samples: list[Sample]) -> float:
         """Guess a link's multiplier: its own cost, or the objective's pull over the link's."""
-        rest, quantities = self.design.rest, self.design.quantities
-        quantity, pull = quantities[index], np.zeros(x.size) if rest.cost is None else rest.cost
-        if price := abs(pull[quantity.epigraph]):
+        rest, spectral_terms = self.instance.rest, self.instance.spectral_terms
+        term, pull = spectral_terms[index], np.zeros(x.size) if rest.cost is None else rest.cost
+        if price := abs(pull[term.epigraph]):
             return float(price)
-        if quantity.required(rest) == -math.inf:  # it is priced through further rows
+        if term.required(rest) == -math.inf:  # it is priced through further rows
             return 1.0
-        for each, sample in zip(quantities, samples, strict=True):
+        for each, sample in zip(spectral_terms, samples, strict=True):
             pull = pull - each.coefficient * each.weights.adjoint(sample.slope)
         # At an optimum the two balance on the columns that are off their bounds.
         room = np.minimum(x - rest.polytope.lower, rest.polytope.upper - x)
-        room = np.where(np.isfinite(room), np.maximum(room, 0), np.abs(x)) * self.design.feeds
-        slope = np.abs(quantity.weights.adjoint(samples[index].slope))
+        room = np.where(np.isfinite(room), np.maximum(room, 0), np.abs(x)) * self.instance.feeds
+        slope = np.abs(term.weights.adjoint(samples[index].slope))
         return dot(room, np.abs(pull)) / (dot(room, slope) or 1.0) or 1.0

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.backends.spectral.model.instance import Design, Quantity
+from cvxgraph.backends.spectral.model.instance import SpectralInstance, SpectralTerm
 from cvxgraph.backends.spectral.oracles.oracle import Cut
 from cvxgraph.backends.spectral.oracles.smoothing import squared_differences
 from cvxgraph.linalg import centred
@@ -30,21 +30,17 @@ class Levels(NamedTuple):
     caps: Floats
 
     @classmethod
-    def of(cls, design: Design) -> "Levels":
-        rest, rows, size = design.rest, [], design.rest.size
-        for quantity in design.quantities:
-            assert quantity.function.inequalities is not None
-            level = (
-                (size, 1)
-                if quantity.epigraph is None
-                else (quantity.epigraph, quantity.function.sign)
-            )
-            rows.append((*level, *quantity.function.inequalities))
-            size += quantity.epigraph is None
+    def of(cls, instance: SpectralInstance) -> "Levels":
+        rest, rows, size = instance.rest, [], instance.rest.size
+        for term in instance.spectral_terms:
+            assert term.function.inequalities is not None
+            level = (size, 1) if term.epigraph is None else (term.epigraph, term.function.sign)
+            rows.append((*level, *term.function.inequalities))
+            size += term.epigraph is None
         columns, signs, sides, caps = zip(*rows, strict=True)
         gain = np.zeros(size)
         gain[: rest.size] -= 0 if rest.cost is None else rest.cost
-        gain[list(columns)] += [quantity.coefficient for quantity in design.quantities]
+        gain[list(columns)] += [term.coefficient for term in instance.spectral_terms]
         return cls(np.array(columns), np.array(signs, float), gain, list(sides), np.array(caps))
 
 
@@ -52,17 +48,17 @@ class Inequality:
     """t is ``factor`` times the column ``level``. Matrices lack the last node."""
 
     def __init__(
-        self, quantity: Quantity, sign: int, shift: float, level: int, factor: float
+        self, term: SpectralTerm, sign: int, shift: float, level: int, factor: float
     ) -> None:
-        self.sign, self.shift, self.side = sign, shift, quantity.size - 1
+        self.sign, self.shift, self.side = sign, shift, term.size - 1
         self._level, self._factor = level, factor
-        entries = sp.coo_array(sp.csc_array(quantity.weights.sparse))  # column by column
-        self._ends = quantity.tail[entries.row], quantity.head[entries.row]
+        entries = sp.coo_array(sp.csc_array(term.weights.sparse))  # column by column
+        self._ends = term.tail[entries.row], term.head[entries.row]
         self._columns, self._rates = entries.col.astype(np.int64), sign * entries.data
         self._stops = np.searchsorted(self._columns, self._columns, side="right")
-        self._centring = np.eye(self.side) - 1 / quantity.size
-        graph = quantity.size, quantity.tail, quantity.head
-        fixed = centred.dense_laplacian(*graph, quantity.weights.offset)
+        self._centring = np.eye(self.side) - 1 / term.size
+        graph = term.size, term.tail, term.head
+        fixed = centred.dense_laplacian(*graph, term.weights.offset)
         self.constant = sign * fixed[:-1, :-1] + shift * self._centring
 
     def apply(self, z: Floats) -> Floats:
@@ -76,19 +72,19 @@ class Inequality:
         out[self._level] -= self._factor * np.vdot(self._centring, matrix)
         return out
 
-    def add_hessian(self, mixture: Floats, inverse: Floats, hessian: Floats) -> None:
+    def add_hessian(self, dual_matrix: Floats, inverse: Floats, hessian: Floats) -> None:
         """Only the lower triangle is complete."""
-        grams, level = (self._padded(mixture), self._padded(inverse)), self._level
+        grams, level = (self._padded(dual_matrix), self._padded(inverse)), self._level
         _add_products(*grams, *self._ends, self._columns, self._stops, self._rates, hessian)
         centred_inverse = inverse - inverse.sum(axis=0) / (self.side + 1)
-        border = -self._factor * self.adjoint(mixture @ centred_inverse, len(hessian))
+        border = -self._factor * self.adjoint(dual_matrix @ centred_inverse, len(hessian))
         hessian[level, :level] += border[:level]
         hessian[level:, level] += border[level:]
 
-    def root(self, mixture: Floats) -> Floats:
+    def factor(self, dual_matrix: Floats) -> Floats:
         """Return V, with columns that sum to zero, for which V V' is the mixture on all nodes."""
-        root = np.pad(np.linalg.cholesky(mixture), ((0, 1), (0, 0)))
-        return root - root.mean(axis=0)
+        factor = np.pad(np.linalg.cholesky(dual_matrix), ((0, 1), (0, 0)))
+        return factor - factor.mean(axis=0)
 
     def _padded(self, matrix: Floats) -> Floats:
         full = np.zeros((self.side + 1, self.side + 1))
@@ -97,25 +93,25 @@ class Inequality:
 
 
 def cut_of(
-    quantity: Quantity, sides: list[tuple[int, float, Floats]], at_cap: float
+    term: SpectralTerm, sides: list[tuple[int, float, Floats]], at_cap: float
 ) -> tuple[Cut, float]:
     """Return the cut of some duals, and its multiplier.
 
-    Each inequality gives its sign, its shift and a V as from ``root``. ``at_cap`` is the multiplier
-    of the cap on the utility.
+    Each inequality gives its sign, its shift and a V as from ``factor``. ``at_cap`` is the
+    multiplier of the cap on the objective.
     """
-    assert quantity.function.inequalities is not None
-    traces = [float(np.vdot(root, root)) for *_, root in sides]
-    amount, slope = sum(traces) + at_cap, np.zeros(quantity.tail.size)
-    offset = at_cap * quantity.function.inequalities[1] if at_cap else 0.0
-    for (sign, shift, root), trace in zip(sides, traces, strict=True):
-        slope += sign * squared_differences(quantity.tail, quantity.head, root)
+    assert term.function.inequalities is not None
+    traces = [float(np.vdot(factor, factor)) for *_, factor in sides]
+    amount, slope = sum(traces) + at_cap, np.zeros(term.tail.size)
+    offset = at_cap * term.function.inequalities[1] if at_cap else 0.0
+    for (sign, shift, factor), trace in zip(sides, traces, strict=True):
+        slope += sign * squared_differences(term.tail, term.head, factor)
         offset += shift * trace
 
     def matrix() -> Floats:
-        return np.sum([sign / amount * (root @ root.T) for sign, _, root in sides], axis=0)
+        return np.sum([sign / amount * (factor @ factor.T) for sign, _, factor in sides], axis=0)
 
-    cut = Cut(slope / amount, offset / amount, matrix if quantity.function.is_signed else None)
+    cut = Cut(slope / amount, offset / amount, matrix if term.function.is_signed else None)
     return cut, amount
 
 

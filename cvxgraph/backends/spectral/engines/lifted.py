@@ -8,7 +8,7 @@ import numpy as np
 from cvxgraph._typing import Floats
 from cvxgraph.backends.cones.program import Affine
 from cvxgraph.backends.engines.lifting import Lifting
-from cvxgraph.backends.spectral.model.instance import Quantity
+from cvxgraph.backends.spectral.model.instance import SpectralTerm
 from cvxgraph.backends.spectral.oracles.oracle import Cut
 
 
@@ -23,10 +23,10 @@ class Lifted(NamedTuple):
     cut: Callable[[Floats], Cut]
 
 
-def add_level(lifting: Lifting, quantity: Quantity, typical: float) -> Affine:
+def add_level(lifting: Lifting, term: SpectralTerm, typical: float) -> Affine:
     """Return the input for a level that the utility, which is about ``typical``, must reach."""
-    if quantity.epigraph is not None:
-        return lifting.input(quantity.function.sign * lifting.x[[quantity.epigraph]])
-    level = lifting.unknown(np.full(1, quantity.function.elasticity(typical, quantity.size)))
-    lifting.reward(quantity.coefficient * level)
+    if term.epigraph is not None:
+        return lifting.input(term.function.sign * lifting.x[[term.epigraph]])
+    level = lifting.unknown(np.full(1, term.function.elasticity(typical, term.size)))
+    lifting.reward(term.coefficient * level)
     return lifting.input(level)

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from cvxgraph._typing import Floats
 from cvxgraph.backends.engines.row_penalties import RowPenalties
 from cvxgraph.backends.spectral.bounds.bounds import SpectralDuals, epigraph_rows
-from cvxgraph.backends.spectral.model.instance import Design
+from cvxgraph.backends.spectral.model.instance import SpectralInstance
 from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
 from cvxgraph.linalg.vectors import ROUNDING, dot
 from cvxgraph.projections.polytope import Polytope
@@ -25,42 +25,45 @@ _MEMORY = 0.7  # the share of a link's multiplier that the next step's Hessian s
 _PROXIMAL = 0.1  # of its natural penalty, which holds back a column that has no curvature
 
 
-def suits(design: Design) -> bool:
+def suits(instance: SpectralInstance) -> bool:
     """No term may touch the weights' columns, and any term takes its scale from the links."""
-    terms, has_epigraphs = design.rest.terms, any(q.epigraph is not None for q in design.quantities)
-    return all(has_epigraphs and not design.feeds[term.rows.sparse.indices].any() for term in terms)
+    terms, has_epigraphs = (
+        instance.rest.terms,
+        any(q.epigraph is not None for q in instance.spectral_terms),
+    )
+    return all(
+        has_epigraphs and not instance.feeds[term.rows.sparse.indices].any() for term in terms
+    )
 
 
 class Newton:
-    def __init__(self, design: Design, oracles: list[Oracle], x: Floats) -> None:
-        self._design, self._oracles, self.x = design, oracles, x
-        quantities, rest = design.quantities, design.rest
-        self._has_epigraph = np.flatnonzero(
-            [quantity.epigraph is not None for quantity in quantities]
-        )
+    def __init__(self, instance: SpectralInstance, oracles: list[Oracle], x: Floats) -> None:
+        self._instance, self._oracles, self.x = instance, oracles, x
+        spectral_terms, rest = instance.spectral_terms, instance.rest
+        self._has_epigraph = np.flatnonzero([term.epigraph is not None for term in spectral_terms])
         self._epigraphs = np.array(
-            [q.epigraph for q in quantities if q.epigraph is not None], dtype=int
+            [q.epigraph for q in spectral_terms if q.epigraph is not None], dtype=int
         )
         self._prices = np.zeros(rest.polytope.limits.size + self._has_epigraph.size)
-        self._term_duals = [np.zeros(term.rows.size) for term in rest.terms]
-        self._amounts = np.array([quantity.coefficient or 1.0 for quantity in quantities])
-        matrices = [quantity.weights.sparse for quantity in quantities]
+        self._term_duals = [np.zeros(rest_term.rows.size) for rest_term in rest.terms]
+        self._amounts = np.array([term.coefficient or 1.0 for term in spectral_terms])
+        matrices = [term.weights.sparse for term in spectral_terms]
         self._sizes = [m if m.data.min(initial=0) >= 0 else abs(m) for m in matrices]
         self._rates = [matrix.sum(axis=1) for matrix in self._sizes]
         for index, epigraph in zip(self._has_epigraph, self._epigraphs, strict=True):
-            x[epigraph] = quantities[index].function.sign * self._sample(int(index)).value
+            x[epigraph] = spectral_terms[index].function.sign * self._sample(int(index)).value
         self.x = rest.polytope.clip(x)
 
     @property
     def multipliers(self) -> SpectralDuals:
-        count, epigraphs = self._design.rest.polytope.limits.size, np.zeros(len(self._oracles))
+        count, epigraphs = self._instance.rest.polytope.limits.size, np.zeros(len(self._oracles))
         epigraphs[self._has_epigraph] = self._prices[count:]
         return SpectralDuals(self._prices[:count].copy(), list(self._term_duals), epigraphs)
 
     def step(self) -> bool:
         """Return False, and stay, if no point of the polytope meets the tangents."""
         gain, inverse_penalty, cuts, scales = self._model()
-        polytope = self._design.rest.polytope
+        polytope = self._instance.rest.polytope
         if self._has_epigraph.size:
             polytope = self._with_tangents(polytope, cuts)
             self._step_terms(gain, inverse_penalty, scales[self._has_epigraph])
@@ -75,21 +78,23 @@ class Newton:
         return True
 
     def _sample(self, index: int) -> Sample:
-        sample = self._oracles[index].sample(self._design.quantities[index].weights_at(self.x))
+        sample = self._oracles[index].sample(
+            self._instance.spectral_terms[index].weights_at(self.x)
+        )
         assert sample is not None
         return sample
 
     def _model(self) -> tuple[Floats, Floats, list[Cut], Floats]:
         """Return the gradient, the inverse Hessian, and each quantity's tangent and size."""
-        rest, cuts, scales = self._design.rest, [], []
+        rest, cuts, scales = self._instance.rest, [], []
         gain, pull, bend = np.zeros((3, self.x.size))
-        for index, quantity in enumerate(self._design.quantities):
+        for index, term in enumerate(self._instance.spectral_terms):
             sample, sizes = self._sample(index), self._sizes[index]
             slope = self._amounts[index] * (sample.slope + _TRACE * sample.slope.mean())
             pull += (own := sizes.T @ slope)
             bend += sizes.T @ (self._rates[index] * sample.factor.resistances * slope)
-            if quantity.epigraph is None:
-                gain += own if sizes is quantity.weights.matrix else quantity.weights.adjoint(slope)
+            if term.epigraph is None:
+                gain += own if sizes is term.weights.matrix else term.weights.adjoint(slope)
             if self._has_epigraph.size:
                 cuts.append(sample.cut)
                 scales.append(dot(sample.slope, sample.factor.weights))
@@ -102,7 +107,7 @@ class Newton:
         return gain - cost, inverse_penalty, cuts, np.array(scales)
 
     def _with_tangents(self, polytope: Polytope, cuts: list[Cut]) -> Polytope:
-        rows, has_epigraph = epigraph_rows(self._design, cuts), self._has_epigraph
+        rows, has_epigraph = epigraph_rows(self._instance, cuts), self._has_epigraph
         return replace(
             polytope,
             budgets=sp.vstack([polytope.budgets, rows.sparse[has_epigraph]], format="csr"),
@@ -112,7 +117,7 @@ class Newton:
 
     def _step_terms(self, gain: Floats, inverse_penalty: Floats, scales: Floats) -> None:
         """Move the terms' multipliers. Complete the model, in place, on the weightless columns."""
-        others, terms = np.flatnonzero(~self._design.feeds), self._design.rest.terms
+        others, terms = np.flatnonzero(~self._instance.feeds), self._instance.rest.terms
         natural = np.zeros(gain.size)
         natural[self._epigraphs] = (self._amounts[self._has_epigraph] @ scales) / scales**2
         blocks = [sp.eye_array(others.size)] * 2 + [t.rows.sparse[:, others] for t in terms]

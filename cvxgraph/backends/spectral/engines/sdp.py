@@ -19,7 +19,7 @@ from scipy.linalg import lapack
 from cvxgraph._typing import Floats
 from cvxgraph.backends.spectral.bounds.bounds import SpectralDuals
 from cvxgraph.backends.spectral.engines.inequality import Inequality, Levels, cut_of
-from cvxgraph.backends.spectral.model.instance import Design, linear_rows
+from cvxgraph.backends.spectral.model.instance import SpectralInstance, linear_rows
 from cvxgraph.backends.spectral.oracles.oracle import Cut
 from cvxgraph.backends.terms import LinearRows
 from cvxgraph.linalg.dense_newton import NewtonSystem
@@ -48,7 +48,7 @@ class _State(NamedTuple):
     slack: Floats
     matrices: list[Floats]
     prices: Floats
-    mixtures: list[Floats]
+    dual_matrices: list[Floats]
     equality_prices: Floats
 
     def moved(self, step: "_State", primal: float, dual: float) -> "_State":
@@ -57,43 +57,45 @@ class _State(NamedTuple):
             self.slack + primal * step.slack,
             [a + primal * b for a, b in zip(self.matrices, step.matrices, strict=True)],
             self.prices + dual * step.prices,
-            [a + dual * b for a, b in zip(self.mixtures, step.mixtures, strict=True)],
+            [a + dual * b for a, b in zip(self.dual_matrices, step.dual_matrices, strict=True)],
             self.equality_prices + dual * step.equality_prices,
         )
 
     @property
     def gap(self) -> float:
-        return float(self.slack @ self.prices + sum(map(np.vdot, self.matrices, self.mixtures)))
+        return float(
+            self.slack @ self.prices + sum(map(np.vdot, self.matrices, self.dual_matrices))
+        )
 
 
-def suits(design: Design) -> bool:
-    terms = design.rest.terms
+def suits(instance: SpectralInstance) -> bool:
+    terms = instance.rest.terms
     if not all(isinstance(term, LinearRows) for term in terms):
         return False
     equalities = sum(term.equal.sum() for term in terms if isinstance(term, LinearRows))
     return all(
         q.function.inequalities is not None
         and q.size <= _MOST_NODES
-        and max(q.weights.sparse.nnz, design.rest.size, equalities) <= _MOST_COLUMNS
-        for q in design.quantities
+        and max(q.weights.sparse.nnz, instance.rest.size, equalities) <= _MOST_COLUMNS
+        for q in instance.spectral_terms
     )
 
 
-def step_work(design: Design) -> float:
+def step_work(instance: SpectralInstance) -> float:
     """Return about the arithmetic of one step."""
-    return design.rest.size**3 / 3 + 30 * sum(q.size**3 for q in design.quantities)
+    return instance.rest.size**3 / 3 + 30 * sum(q.size**3 for q in instance.spectral_terms)
 
 
-def iterates(design: Design, x: Floats, values: list[float]) -> Iterator[Iterate]:
+def iterates(instance: SpectralInstance, x: Floats, values: list[float]) -> Iterator[Iterate]:
     """Start at x, whose utilities are ``values``. Ends when rounding errors take over."""
-    program = _Program(design)
+    program = _Program(instance)
     try:
         here = program.start(x, values)
         for _ in range(_MAX_STEPS):
             here = _step(here, program.newton(here))
             if not abs(gap := here.gap) + np.abs(here.z).max() < 1e100:
                 return
-            value = program.gain @ here.z + design.rest.constant
+            value = program.gain @ here.z + instance.rest.constant
             yield Iterate(here.z[: x.size], value, gap, partial(program.certificate, here))
     except np.linalg.LinAlgError:
         return
@@ -118,21 +120,27 @@ def _step(here: _State, direction: Callable[[float, _State | None], _State]) -> 
 
 
 class _Program:
-    def __init__(self, design: Design) -> None:
-        rest, polytope, self._quantities = design.rest, design.rest.polytope, design.quantities
-        self._levels = columns, signs, self.gain, sides, self._caps = Levels.of(design)
+    def __init__(self, instance: SpectralInstance) -> None:
+        rest, polytope, self._spectral_terms = (
+            instance.rest,
+            instance.rest.polytope,
+            instance.spectral_terms,
+        )
+        self._levels = columns, signs, self.gain, sides, self._caps = Levels.of(instance)
         size, self._blocks = (
             self.gain.size,
             [
-                (index, Inequality(quantity, *side, columns[index], signs[index]))
-                for index, quantity in enumerate(design.quantities)
+                (index, Inequality(term, *side, columns[index], signs[index]))
+                for index, term in enumerate(instance.spectral_terms)
                 for side in sides[index]
             ],
         )
 
         rows, limits, equal = linear_rows(rest)
         rows.resize(rows.shape[0], size)
-        self._ends = np.cumsum([polytope.limits.size, *(term.rows.size for term in rest.terms)])
+        self._ends = np.cumsum(
+            [polytope.limits.size, *(rest_term.rows.size for rest_term in rest.terms)]
+        )
         fixed, capped = polytope.lower == polytope.upper, np.isfinite(self._caps)
         above = np.flatnonzero(np.isfinite(polytope.upper))
         below = np.flatnonzero(np.isfinite(polytope.lower) & ~fixed)
@@ -151,11 +159,11 @@ class _Program:
     def start(self, x: Floats, values: list[float]) -> _State:
         """Return a point that is centred, but need not meet the linear rows."""
         z = np.r_[x, np.zeros(self.gain.size - x.size)]
-        levels = zip(self._quantities, *self._levels[:2], values, strict=True)
-        for quantity, column, sign, value in levels:
+        levels = zip(self._spectral_terms, *self._levels[:2], values, strict=True)
+        for term, column, sign, value in levels:
             room = abs(value) / 2
-            if quantity.function.is_signed:  # its value may be near 0 by chance
-                room = max(room, 0.1 * np.abs(quantity.weights(x)).sum() / quantity.size) or 1.0
+            if term.function.is_signed:  # its value may be near 0 by chance
+                room = max(room, 0.1 * np.abs(term.weights(x)).sum() / term.size) or 1.0
             z[column] = sign * (value - room)
         typical = np.abs(z) + 0.01 * np.abs(z).mean()
         slack = np.maximum(self._limits - self._rows @ z, 0.3 * (abs(self._rows) @ typical))
@@ -167,8 +175,10 @@ class _Program:
             traces[index] += np.trace(inverse) - inverse.sum() / (len(inverse) + 1)
         sizes = np.maximum(typical[self._levels.columns], np.abs(values))
         level = (np.abs(self.gain) @ typical or 1) / (sizes * traces).min()
-        mixtures = [level * inverse for inverse in inverses]
-        return _State(z, slack, matrices, level / slack, mixtures, np.zeros(self._targets.size))
+        dual_matrices = [level * inverse for inverse in inverses]
+        return _State(
+            z, slack, matrices, level / slack, dual_matrices, np.zeros(self._targets.size)
+        )
 
     def newton(self, here: _State) -> Callable[[float, _State | None], _State]:
         """Return the direction toward a gap, corrected for the last one's second order."""
@@ -178,8 +188,10 @@ class _Program:
         is_far = here.gap > _ROUGH_GAP * (np.abs(self.gain) @ np.abs(here.z))
 
         def add_blocks(hessian: Floats) -> None:
-            for block, mixture, inverse in zip(blocks, here.mixtures, inverses, strict=True):
-                block.add_hessian(mixture, inverse, hessian)
+            for block, dual_matrix, inverse in zip(
+                blocks, here.dual_matrices, inverses, strict=True
+            ):
+                block.add_hessian(dual_matrix, inverse, hessian)
 
         solve = self._system.factor(add_blocks, stiffness, may_be_rough=is_far)
         miss = self._limits - self._rows @ here.z - here.slack
@@ -188,23 +200,23 @@ class _Program:
 
         def direction(gap: float, guess: _State | None) -> _State:
             target = gap / self._degree
-            mixtures, prices = [target * inverse for inverse in inverses], target / here.slack
+            dual_matrices, prices = [target * inverse for inverse in inverses], target / here.slack
             if guess is not None:
-                for k, mixture in enumerate(mixtures):
-                    mixture -= guess.mixtures[k] @ turns[k]
+                for k, dual_matrix in enumerate(dual_matrices):
+                    dual_matrix -= guess.dual_matrices[k] @ turns[k]
                 prices -= guess.prices * guess.slack / here.slack
             force = self.gain - self._columns @ (prices - stiffness * miss)
-            for block, mixture in zip(blocks, mixtures, strict=True):
-                force += block.adjoint(mixture, force.size)
+            for block, dual_matrix in zip(blocks, dual_matrices, strict=True):
+                force += block.adjoint(dual_matrix, force.size)
             z, equality_prices = solve(force, equality_miss)
             slack, matrices = miss - self._rows @ z, [block.apply(z) for block in blocks]
-            for k, mixture in enumerate(mixtures):
+            for k, dual_matrix in enumerate(dual_matrices):
                 turns[k] = matrices[k] @ inverses[k]
-                mixture -= here.mixtures[k] @ turns[k]
-                mixtures[k] = (mixture + mixture.T) / 2 - here.mixtures[k]
+                dual_matrix -= here.dual_matrices[k] @ turns[k]
+                dual_matrices[k] = (dual_matrix + dual_matrix.T) / 2 - here.dual_matrices[k]
             prices -= stiffness * slack + here.prices
             equality_prices -= here.equality_prices
-            return _State(z, slack, matrices, prices, mixtures, equality_prices)
+            return _State(z, slack, matrices, prices, dual_matrices, equality_prices)
 
         return direction
 
@@ -213,28 +225,31 @@ class _Program:
         prices[self._equal], prices[~self._equal] = here.equality_prices, here.prices
         budgets, *terms, of_bounds = np.split(prices, self._ends)
         of_caps, cuts, epigraphs = iter(of_bounds), [], []
-        for index, (quantity, cap) in enumerate(zip(self._quantities, self._caps, strict=True)):
-            pairs = zip(self._blocks, here.mixtures, strict=True)
-            sides = [(b.sign, b.shift, b.root(y)) for (owner, b), y in pairs if owner == index]
-            cut, amount = cut_of(quantity, sides, next(of_caps) if cap < math.inf else 0.0)
+        for index, (term, cap) in enumerate(zip(self._spectral_terms, self._caps, strict=True)):
+            pairs = zip(self._blocks, here.dual_matrices, strict=True)
+            sides = [(b.sign, b.shift, b.factor(y)) for (owner, b), y in pairs if owner == index]
+            cut, amount = cut_of(term, sides, next(of_caps) if cap < math.inf else 0.0)
             cuts.append(cut)
-            epigraphs.append(0.0 if quantity.epigraph is None else amount)
+            epigraphs.append(0.0 if term.epigraph is None else amount)
         return cuts, SpectralDuals(budgets, terms, np.array(epigraphs))
 
 
 def _inverse(matrix: Floats) -> Floats:
-    factor, failed = lapack.dpotrf(matrix.T, lower=True)
+    cholesky, failed = lapack.dpotrf(matrix.T, lower=True)
     if failed:
         raise np.linalg.LinAlgError("a matrix has left its cone")
-    root = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
-    return root.T @ root
+    factor = lapack.dtrtri(cholesky, lower=True, overwrite_c=True)[0]
+    return factor.T @ factor
 
 
 def _lengths(here: _State, step: _State, share: float, shrink: float) -> tuple[float, float]:
     """Return the primal and the dual step that go about this share of the way to the boundary."""
     return (
         share * _longest(here.slack, step.slack, here.matrices, step.matrices, 1 / share, shrink),
-        share * _longest(here.prices, step.prices, here.mixtures, step.mixtures, 1 / share, shrink),
+        share
+        * _longest(
+            here.prices, step.prices, here.dual_matrices, step.dual_matrices, 1 / share, shrink
+        ),
     )
 
 

@@ -24,7 +24,7 @@ from cvxgraph.backends.spectral.integer.selection import Selection
 from cvxgraph.backends.spectral.integer.trees import backbone
 from cvxgraph.backends.spectral.integer.trees.subsets import TreeOptimiser
 from cvxgraph.backends.spectral.model.functions import Connectivity
-from cvxgraph.backends.spectral.model.instance import Quantity
+from cvxgraph.backends.spectral.model.instance import SpectralTerm
 from cvxgraph.backends.spectral.oracles.oracle import Oracle
 
 _FRACTION = 1e-6
@@ -49,18 +49,18 @@ class BranchAndCut:
         self._mixed, self._centre, self._monitor = mixed, centre, monitor
         self._outer, self._completion = outer, completion
         self.node_bytes, self.expansions = _BRANCH_BYTES * (4 + int(mixed.integer.sum())), 0
-        design = mixed.design
-        self._ceilings = np.full(len(design.quantities), np.inf)
+        instance = mixed.instance
+        self._ceilings = np.full(len(instance.spectral_terms), np.inf)
         self._trees: dict[int, TreeOptimiser] = {}
         self._plain: tuple[Selection, Bools] | None = None
-        self._must_connect: list[tuple[Quantity, Oracle]] = []
-        for index, (quantity, oracle) in enumerate(zip(design.quantities, oracles, strict=True)):
-            if not selection.is_binary(mixed, quantity):
+        self._must_connect: list[tuple[SpectralTerm, Oracle]] = []
+        for index, (term, oracle) in enumerate(zip(instance.spectral_terms, oracles, strict=True)):
+            if not selection.is_binary(mixed, term):
                 continue
-            own, flipped = complement.restated(selection.relaxation_of(mixed, quantity, monitor))
+            own, flipped = complement.restated(selection.relaxation_of(mixed, term, monitor))
             if selection.is_plain(mixed) and enumeration.suits(own):
                 self._plain = own, flipped
-            floor = quantity.function.disconnected
+            floor = term.function.disconnected
             # If only the utility counts, no disconnected graph can improve on a feasible choice.
             is_beaten = completion.best is not None and not own.cost.any()
             if (
@@ -68,11 +68,11 @@ class BranchAndCut:
                 or own.required > floor
                 or (is_beaten and selection.is_plain(mixed))
             ):
-                self._must_connect.append((quantity, oracle))
+                self._must_connect.append((term, oracle))
             if backbone.allows_only_trees(own):
-                if TreeOptimiser.suits(quantity, exact=exact):
+                if TreeOptimiser.suits(term, exact=exact):
                     self._trees[index] = TreeOptimiser(own, flipped)
-                if isinstance(quantity.function, Connectivity):
+                if isinstance(term.function, Connectivity):
                     self._ceilings[index] = backbone.ceiling(own)
 
     @property
@@ -88,7 +88,7 @@ class BranchAndCut:
             return Expansion(closed=self._judge(lower))
         ceilings, tree = self._ceilings.copy(), None
         for index, optimiser in self._trees.items():
-            ceilings[index], tree = optimiser.best(lower, upper, self._utility(index))
+            ceilings[index], tree = optimiser.best(lower, upper, self._objective(index))
             if tree is not None:
                 self._judge(tree)
         if ceilings.min(initial=0) == -math.inf:
@@ -120,7 +120,7 @@ class BranchAndCut:
     def _cutoff(self) -> float:
         return branch_and_bound.cutoff(self.value, self._monitor)
 
-    def _utility(self, index: int) -> float:
+    def _objective(self, index: int) -> float:
         best = self._completion.best
         return -math.inf if best is None else float(best.potentials[index][-1])
 
@@ -149,8 +149,8 @@ class BranchAndCut:
             return outer.separate(x, self._centre, exactly=False) and rounds < _FRACTIONAL_ROUNDS
         rows = [
             row
-            for quantity, oracle in self._must_connect
-            for row in feasibility.crossings(quantity, oracle, choice, mixed.binary)
+            for term, oracle in self._must_connect
+            for row in feasibility.crossings(term, oracle, choice, mixed.binary)
         ]
         if rows:
             return outer.add(rows, if_violated=True)

@@ -17,9 +17,9 @@ def flipped(x: Floats, columns: Bools) -> Floats:
 
 def restated(selection: Selection) -> tuple[Selection, Bools]:
     """Return it with the columns that remove edges standing for one minus themselves, and those."""
-    if not (columns := selection.quantity.weights.sparse.sum(axis=0) < 0).any():
+    if not (columns := selection.term.weights.sparse.sum(axis=0) < 0).any():
         return selection, columns
-    quantity, choices, cost, required = selection
+    term, choices, cost, required = selection
     signs = np.where(columns, -1.0, 1.0)
 
     def turned(affine: AffineMap) -> AffineMap:
@@ -27,5 +27,5 @@ def restated(selection: Selection) -> tuple[Selection, Bools]:
 
     rows = turned(AffineMap(sp.csr_array(choices.rows), -choices.exact_limits))
     choices = Choices(rows.sparse, -rows.offset, choices.free, choices.monitor)
-    quantity = replace(quantity, weights=turned(quantity.weights))
-    return Selection(quantity, choices, signs * cost, required), columns
+    term = replace(term, weights=turned(term.weights))
+    return Selection(term, choices, signs * cost, required), columns

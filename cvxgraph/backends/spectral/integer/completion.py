@@ -21,7 +21,7 @@ from cvxgraph.backends.spectral.integer import fixing
 from cvxgraph.backends.spectral.integer.choices import Choices, Grace
 from cvxgraph.backends.spectral.integer.mixed import MixedDesign
 from cvxgraph.backends.spectral.integer.outer import OuterApproximation, Proof
-from cvxgraph.backends.spectral.model.instance import Design
+from cvxgraph.backends.spectral.model.instance import SpectralInstance
 from cvxgraph.backends.spectral.oracles.oracle import Oracle
 from cvxgraph.backends.status import Status
 from cvxgraph.backends.terms import LinearRows
@@ -70,15 +70,15 @@ class Completion:
         self, mixed: MixedDesign, oracles: list[Oracle], sizes: Floats, monitor: Monitor
     ) -> None:
         self._mixed, self._oracles, self._monitor = mixed, oracles, monitor
-        self._incumbent = SpectralIncumbent(mixed.design, oracles, _MARGIN)
+        self._incumbent = SpectralIncumbent(mixed.instance, oracles, _MARGIN)
         self._grace = Grace(monitor)
-        self.choices = Choices.of(mixed.design.rest, mixed.integer, monitor)
+        self.choices = Choices.of(mixed.instance.rest, mixed.integer, monitor)
         self._known: dict[bytes, Trial] = {}
         self.best: Point | None = None
         self.is_unbounded = False
-        rest, continuous = mixed.design.rest, mixed.continuous
+        rest, continuous = mixed.instance.rest, mixed.continuous
         curved = [t.rows for t in rest.terms if not isinstance(t, LinearRows)]
-        weights = [quantity.weights for quantity in mixed.design.quantities]
+        weights = [term.weights for term in mixed.instance.spectral_terms]
         self.is_costly = (
             any((abs(rows.sparse) @ continuous).any() for rows in curved + weights)
             or isinstance(rest.polytope, Spectrahedron)
@@ -86,8 +86,8 @@ class Completion:
         )
         self._program = None
         if continuous.any() and not self.is_costly:
-            terms = [term for term in rest.terms if isinstance(term, LinearRows)]
-            linear = Design([], Instance(rest.polytope, rest.cost, 0.0, list(terms)))
+            terms = [rest_term for rest_term in rest.terms if isinstance(rest_term, LinearRows)]
+            linear = SpectralInstance([], Instance(rest.polytope, rest.cost, 0.0, list(terms)))
             self._program = OuterApproximation(linear, [], sizes, np.empty(0))
 
     @property
@@ -136,11 +136,11 @@ class Completion:
         # A proven eigenvalue is a bound from below, and the Ritz value one from above.
         hopes = [float(estimate[-1]) for estimate in point.potentials]
         hoped = incumbent.judge(x.copy(), hopes)
-        quantities = zip(self._mixed.design.quantities, self._oracles, hopes, strict=True)
-        for quantity, oracle, hope in quantities:
-            if hope == quantity.function.disconnected:
-                parts = oracle.pattern.components(quantity.weights_at(x))[0]
-                if parts == 1 and not quantity.function.is_signed:
+        spectral_terms = zip(self._mixed.instance.spectral_terms, self._oracles, hopes, strict=True)
+        for term, oracle, hope in spectral_terms:
+            if hope == term.function.disconnected:
+                parts = oracle.pattern.components(term.weights_at(x))[0]
+                if parts == 1 and not term.function.is_signed:
                     return Trial(None, math.inf)  # its weights span too many decades
                 if hope == -math.inf:
                     return Trial(None, -math.inf)
@@ -154,7 +154,7 @@ class Completion:
             found = self._program.solve(lower, upper, self.must_stop)
             return None if found.x is None else np.clip(found.x, lower, upper), found.bound
 
-        mixed, cost = self._mixed, self._mixed.design.rest.cost
+        mixed, cost = self._mixed, self._mixed.instance.rest.cost
         best, bound = optimised(hoped.x)
         if bound == -math.inf:
             return Trial(point, -math.inf)
@@ -164,7 +164,7 @@ class Completion:
             return None
         proven = [
             q.function.sign * point.x[q.epigraph] if q.epigraph is not None else 0.0
-            for q in mixed.design.quantities
+            for q in mixed.instance.spectral_terms
         ]
         judged = incumbent.judge(best, proven)
         value = judged.value - judged.reward + point.reward
@@ -175,14 +175,14 @@ class Completion:
     def _solved(self, x: Floats) -> Trial:
         mixed = self._mixed
         x, upper = fixing.box_at(mixed, x)
-        design, kept = fixing.without_fixed(mixed, x, upper)
+        instance, kept = fixing.without_fixed(mixed, x, upper)
         side = self.side_monitor(_STEPS, self._monitor.options.tol / _TIGHTER)
         try:
-            outcome = solve.solve(design, side)
+            outcome = solve.solve(instance, side)
         except FloatingPointError:
             return Trial(None, math.inf)
         self.is_unbounded |= outcome.status is Status.UNBOUNDED
         if outcome.point is None:
             return Trial(None, outcome.upper)
         x[kept] = outcome.point.x
-        return Trial(replace(outcome.point, x=x), outcome.upper, Proof.of(design, outcome))
+        return Trial(replace(outcome.point, x=x), outcome.upper, Proof.of(instance, outcome))

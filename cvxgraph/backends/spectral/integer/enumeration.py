@@ -15,44 +15,44 @@ _RANGE = 1e4  # of the weights; within it, a dense spectrum shows which graphs a
 
 
 def suits(selection: Selection) -> bool:
-    quantity = selection.quantity
-    if not isinstance(quantity.function, SpectralFunction) or quantity.size > _MOST_NODES:
+    term = selection.term
+    if not isinstance(term.function, SpectralFunction) or term.size > _MOST_NODES:
         return False
-    weights = np.r_[quantity.weights.sparse.data, quantity.weights.offset]
+    weights = np.r_[term.weights.sparse.data, term.weights.offset]
     weights = weights[weights != 0]
     return weights.size > 0 and weights.min() > weights.max() / _RANGE
 
 
 def best(selection: Selection, lower: Floats, upper: Floats) -> Floats | None:
     """Return None if the choices are too many, or if none of them is feasible."""
-    quantity, choices, cost, required = selection
-    function, size = quantity.function, quantity.size
+    term, choices, cost, required = selection
+    function, size = term.function, term.size
     assert isinstance(function, SpectralFunction)
     every = _all(selection, *(np.where(choices.free, end, 0.0) for end in (lower, upper)))
     if every is None:
         return None
     nodes = np.eye(size)
-    edges = nodes[quantity.head] - nodes[quantity.tail]
+    edges = nodes[term.head] - nodes[term.tail]
     outer = (edges[:, :, None] * edges[:, None, :]).reshape(len(edges), -1)
-    weights = every @ quantity.weights.sparse.T + quantity.weights.offset
+    weights = every @ term.weights.sparse.T + term.weights.offset
     values = np.linalg.eigvalsh((weights @ outer).reshape(-1, size, size))[:, 1:]
     is_connected = values[:, 0] > 1e-12 * values[:, -1]
-    utilities = np.full(len(every), function.disconnected)
-    utilities[is_connected] = function.of_eigenvalues(values[is_connected])
+    objectives = np.full(len(every), function.disconnected)
+    objectives[is_connected] = function.of_eigenvalues(values[is_connected])
     doubt = 1e-9 * (abs(required) + abs(function.elasticity(required, size)))
-    is_feasible = (utilities > -np.inf) & (utilities >= required - doubt)
+    is_feasible = (objectives > -np.inf) & (objectives >= required - doubt)
     if not is_feasible.any():
         return None
-    every, amount = every[is_feasible], quantity.coefficient or float(not cost.any())
-    return every[np.argmax(amount * utilities[is_feasible] - every @ cost)]
+    every, amount = every[is_feasible], term.coefficient or float(not cost.any())
+    return every[np.argmax(amount * objectives[is_feasible] - every @ cost)]
 
 
 def _all(selection: Selection, lower: Floats, upper: Floats) -> Floats | None:
     """Return a row for each choice that meets the linear rows, unless they are too many."""
-    quantity, choices = selection.quantity, selection.choices
-    most = min(_MOST_CHOICES, _ENTRIES / max(quantity.size**2, lower.size, choices.limits.size))
+    term, choices = selection.term, selection.choices
+    most = min(_MOST_CHOICES, _ENTRIES / max(term.size**2, lower.size, choices.limits.size))
     columns = np.flatnonzero(lower < upper)
-    if quantity.tail.size * quantity.size**2 > _ENTRIES or columns.size > most:
+    if term.tail.size * term.size**2 > _ENTRIES or columns.size > most:
         return None
     loads = choices.rows[:, columns].toarray().T
     # The room is what each row has left if every undecided column does as it would like.

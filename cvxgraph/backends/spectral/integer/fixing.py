@@ -9,7 +9,7 @@ from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.spectral.integer.choices import inequalities
 from cvxgraph.backends.spectral.integer.mixed import MixedDesign
-from cvxgraph.backends.spectral.model.instance import Design
+from cvxgraph.backends.spectral.model.instance import SpectralInstance
 from cvxgraph.backends.terms import LinearRows
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.vectors import ROUNDING
@@ -20,7 +20,7 @@ def box_at(mixed: MixedDesign, x: Floats) -> tuple[Floats, Floats]:
     """Return the bounds at a choice. A row such as ``w <= M x`` has become one of them."""
     is_open = mixed.continuous | mixed.epigraphs | mixed.helpers
     lower, upper = (np.where(is_open, end, x) for end in (mixed.lower, mixed.upper))
-    rows, limits = inequalities(mixed.design.rest)
+    rows, limits = inequalities(mixed.instance.rest)
     room, entries = limits - rows @ np.where(is_open, 0, x), rows.tocoo()
     is_single = ((rows != 0) @ (1 * is_open) == 1)[entries.row] & mixed.continuous[entries.col]
     above, below = is_single & (entries.data > 0), is_single & (entries.data < 0)
@@ -31,12 +31,14 @@ def box_at(mixed: MixedDesign, x: Floats) -> tuple[Floats, Floats]:
     return np.minimum(lower, upper), upper
 
 
-def without_fixed(mixed: MixedDesign, lower: Floats, upper: Floats) -> tuple[Design, Bools]:
+def without_fixed(
+    mixed: MixedDesign, lower: Floats, upper: Floats
+) -> tuple[SpectralInstance, Bools]:
     """Return the design within this box, over the columns that are kept, and those columns.
 
     Linear rows that the box implies leave too. The other terms keep their order.
     """
-    design, rest, kept = mixed.design, mixed.design.rest, (lower < upper) | mixed.epigraphs
+    instance, rest, kept = mixed.instance, mixed.instance.rest, (lower < upper) | mixed.epigraphs
     if type(rest.polytope) is not Polytope or not kept.any():
         return mixed.within(lower, upper), np.ones(kept.size, bool)
     fixed = np.where(kept, 0, lower)
@@ -59,10 +61,10 @@ def without_fixed(mixed: MixedDesign, lower: Floats, upper: Floats) -> tuple[Des
     budgets, equal = needed(AffineMap(box.budgets, -box.limits), box.equal)
     box = Polytope(lower[kept], upper[kept], budgets.sparse, -budgets.offset, equal)
     terms = [
-        LinearRows(*needed(term.rows, term.equal))
-        if isinstance(term, LinearRows)
-        else replace(term, rows=restricted(term.rows))
-        for term in rest.terms
+        LinearRows(*needed(rest_term.rows, rest_term.equal))
+        if isinstance(rest_term, LinearRows)
+        else replace(rest_term, rows=restricted(rest_term.rows))
+        for rest_term in rest.terms
     ]
 
     def costs(cost: Floats | None, constant: float) -> tuple[Floats | None, float]:
@@ -78,15 +80,15 @@ def without_fixed(mixed: MixedDesign, lower: Floats, upper: Floats) -> tuple[Des
             cost=cost,
             constant=constant,
         )
-    quantities = [
+    spectral_terms = [
         replace(
-            quantity,
-            weights=restricted(quantity.weights),
-            epigraph=None if quantity.epigraph is None else int(kept[: quantity.epigraph].sum()),
+            term,
+            weights=restricted(term.weights),
+            epigraph=None if term.epigraph is None else int(kept[: term.epigraph].sum()),
         )
-        for quantity in design.quantities
+        for term in instance.spectral_terms
     ]
-    terms = [term for term in terms if term.rows.size]
-    return Design(
-        quantities, Instance(box, *costs(rest.cost, rest.constant), terms, compiled)
+    terms = [rest_term for rest_term in terms if rest_term.rows.size]
+    return SpectralInstance(
+        spectral_terms, Instance(box, *costs(rest.cost, rest.constant), terms, compiled)
     ), kept

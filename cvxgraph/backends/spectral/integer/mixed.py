@@ -11,7 +11,7 @@ import numpy as np
 from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.backends.mip.boxes import whole_above, whole_below
 from cvxgraph.backends.mip.branch_and_bound import floor
-from cvxgraph.backends.spectral.model.instance import Design
+from cvxgraph.backends.spectral.model.instance import SpectralInstance
 from cvxgraph.linalg.vectors import ROUNDING
 
 
@@ -26,36 +26,36 @@ class Derived(NamedTuple):
 class MixedDesign:
     """``helpers`` are cvxpy's own columns, which no value or constraint of the user's reads."""
 
-    design: Design
+    instance: SpectralInstance
     whole: Bools
     helpers: Bools
     derived: tuple[Derived, ...] = ()
 
     def tightened(self) -> "MixedDesign":
         """Round the bounds of the whole columns inward."""
-        box = self.design.rest.polytope
+        box = self.instance.rest.polytope
         spent = abs(box.budgets) @ np.abs(np.where(np.isfinite(box.lower), box.lower, 0.0))
         loose = replace(box, limits=box.limits + ROUNDING * (np.abs(box.limits) + spent))
         lower = np.where(self.whole, whole_above(box.lower), box.lower)
         upper = np.where(self.whole, whole_below(loose.implied_upper), box.upper)
-        return replace(self, design=self.within(lower, upper))
+        return replace(self, instance=self.within(lower, upper))
 
-    def within(self, lower: Floats, upper: Floats) -> Design:
-        rest = self.design.rest
+    def within(self, lower: Floats, upper: Floats) -> SpectralInstance:
+        rest = self.instance.rest
         box = replace(rest.polytope, lower=lower, upper=upper)
-        return replace(self.design, rest=replace(rest, polytope=box))
+        return replace(self.instance, rest=replace(rest, polytope=box))
 
     @property
     def lower(self) -> Floats:
-        return self.design.rest.polytope.lower
+        return self.instance.rest.polytope.lower
 
     @property
     def upper(self) -> Floats:
-        return self.design.rest.polytope.upper
+        return self.instance.rest.polytope.upper
 
     @cached_property
     def epigraphs(self) -> Bools:
-        epigraphs = [q.epigraph for q in self.design.quantities if q.epigraph is not None]
+        epigraphs = [q.epigraph for q in self.instance.spectral_terms if q.epigraph is not None]
         return np.isin(np.arange(self.whole.size), epigraphs)
 
     @cached_property
@@ -77,11 +77,11 @@ class MixedDesign:
 
     def attainable(self, bound: float) -> float:
         """Lower a bound to the next value that there is, if the objective counts whole steps."""
-        rest = self.design.rest
+        rest = self.instance.rest
         is_linear = rest.compiled is None and all(term.is_constraint for term in rest.terms)
         if not is_linear or rest.cost is None or not math.isfinite(bound):
             return bound
-        if any(q.coefficient for q in self.design.quantities) or rest.cost[~self.whole].any():
+        if any(q.coefficient for q in self.instance.spectral_terms) or rest.cost[~self.whole].any():
             return bound
         step = float(np.abs(rest.cost[rest.cost != 0]).min())
         if (rest.cost / step % 1).any():

@@ -19,7 +19,7 @@ import scipy.sparse as sp
 from cvxgraph._typing import Floats, Sparse
 from cvxgraph.backends.problem.outcome import Outcome
 from cvxgraph.backends.spectral.integer.choices import Row, inequalities
-from cvxgraph.backends.spectral.model.instance import Design
+from cvxgraph.backends.spectral.model.instance import SpectralInstance
 from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle
 from cvxgraph.backends.terms import Cones, Limit, LinearRows, Term
 from cvxgraph.runtime.highs import LinearProgram
@@ -51,11 +51,11 @@ class Proof(NamedTuple):
     duals: list[Floats]
 
     @classmethod
-    def of(cls, design: Design, outcome: Outcome) -> "Proof":
+    def of(cls, instance: SpectralInstance, outcome: Outcome) -> "Proof":
         duals = zip(
-            design.rest.terms, outcome.dual.term_duals if outcome.dual else [], strict=False
+            instance.rest.terms, outcome.dual.term_duals if outcome.dual else [], strict=False
         )
-        cuts = outcome.state.cuts if outcome.state and design.quantities else []
+        cuts = outcome.state.cuts if outcome.state and instance.spectral_terms else []
         return cls(cuts, [dual for term, dual in duals if not isinstance(term, LinearRows)])
 
 
@@ -66,19 +66,19 @@ class OuterApproximation:
     """
 
     def __init__(
-        self, design: Design, oracles: list[Oracle], sizes: Floats, levels: Floats
+        self, instance: SpectralInstance, oracles: list[Oracle], sizes: Floats, levels: Floats
     ) -> None:
-        self._design, self._oracles, rest = design, oracles, design.rest
-        count, terms = len(design.quantities), len(rest.terms)
+        self._instance, self._oracles, rest = instance, oracles, instance.rest
+        count, terms = len(instance.spectral_terms), len(rest.terms)
         self._levels = [
             rest.size + index if q.epigraph is None else q.epigraph
-            for index, q in enumerate(design.quantities)
+            for index, q in enumerate(instance.spectral_terms)
         ]
         self._signs = np.array(
-            [1 if q.epigraph is None else q.function.sign for q in design.quantities]
+            [1 if q.epigraph is None else q.function.sign for q in instance.spectral_terms]
         )
-        coefficients = np.array([quantity.coefficient for quantity in design.quantities])
-        is_cost = np.array([not term.is_constraint for term in rest.terms], dtype=bool)
+        coefficients = np.array([term.coefficient for term in instance.spectral_terms])
+        is_cost = np.array([not rest_term.is_constraint for rest_term in rest.terms], dtype=bool)
         cost = np.r_[np.zeros(rest.size) if rest.cost is None else rest.cost, -coefficients]
         self._unit = float(np.abs(cost * np.r_[sizes, levels]).max()) or 1.0
         self._sizes = np.r_[sizes, levels, np.full(terms, self._unit)]
@@ -107,8 +107,8 @@ class OuterApproximation:
         lower, upper = self._box(lower, upper, ceilings)
         if (lower > upper).any():
             return Optimum(-math.inf)
-        vertex, size = self._simplex.solve(lower, upper, must_stop), self._design.rest.size
-        bound = self._design.rest.constant - self._unit * vertex.bound
+        vertex, size = self._simplex.solve(lower, upper, must_stop), self._instance.rest.size
+        bound = self._instance.rest.constant - self._unit * vertex.bound
         self._latest = vertex.x
         if vertex.x is None:
             return Optimum(bound)
@@ -123,22 +123,24 @@ class OuterApproximation:
         Cuts from a little nearer the ``centre`` are steadier, and exist where x is disconnected.
         """
         rows: list[Row] = []
-        pairs = zip(self._design.quantities, self._oracles, strict=True)
-        for index, (quantity, oracle) in enumerate(pairs):
+        pairs = zip(self._instance.spectral_terms, self._oracles, strict=True)
+        for index, (term, oracle) in enumerate(pairs):
             for share in (0.0, _INWARD) if exactly else (_INWARD,):
-                weights = quantity.weights_at(x + share * (centre - x))
+                weights = term.weights_at(x + share * (centre - x))
                 value, slope = oracle.at(weights, gradient=True)
                 if slope is not None:
-                    rows.append(self._of_utility(index, Cut(slope, value - slope @ weights)))
+                    rows.append(self._of_objective(index, Cut(slope, value - slope @ weights)))
                     break
-        for index, term in enumerate(self._design.rest.terms):
-            if not isinstance(term, LinearRows):
-                rows += self._of_term(index, self._multiplier(term, x))
+        for index, rest_term in enumerate(self._instance.rest.terms):
+            if not isinstance(rest_term, LinearRows):
+                rows += self._of_term(index, self._multiplier(rest_term, x))
         return self.add(rows, if_violated=True)
 
     def learn(self, proof: Proof) -> None:
-        rows = [self._of_utility(*each) for each in enumerate(proof.cuts)]
-        curved = [k for k, t in enumerate(self._design.rest.terms) if not isinstance(t, LinearRows)]
+        rows = [self._of_objective(*each) for each in enumerate(proof.cuts)]
+        curved = [
+            k for k, t in enumerate(self._instance.rest.terms) if not isinstance(t, LinearRows)
+        ]
         for index, dual in zip(curved, proof.duals, strict=False):
             rows += self._of_term(index, dual)
         self.add(rows, if_violated=False)
@@ -184,9 +186,9 @@ class OuterApproximation:
         data /= np.repeat(largest, counts)
         return sp.csr_array((data, rows.indices, rows.indptr), rows.shape), limits / largest
 
-    def _of_utility(self, index: int, cut: Cut) -> Row:
-        weights, row = self._design.quantities[index].weights, np.zeros(self._sizes.size)
-        row[: self._design.rest.size] = -weights.adjoint(cut.slope)
+    def _of_objective(self, index: int, cut: Cut) -> Row:
+        weights, row = self._instance.spectral_terms[index].weights, np.zeros(self._sizes.size)
+        row[: self._instance.rest.size] = -weights.adjoint(cut.slope)
         row[self._levels[index]] += self._signs[index]
         return Row(sp.csr_array(row[None]), cut.offset + cut.slope @ weights.offset)
 
@@ -201,7 +203,7 @@ class OuterApproximation:
 
     def _of_term(self, index: int, dual: Floats) -> Iterator[Row]:
         """Each cone of a product gives a cut of its own."""
-        term = self._design.rest.terms[index]
+        term = self._instance.rest.terms[index]
         if isinstance(term, Cones):
             norms = np.sqrt(np.bincount(term.blocks, dual**2))[term.blocks]
             dual = term.nearest_dual(dual / np.where(norms > 0, norms, 1))
@@ -211,7 +213,7 @@ class OuterApproximation:
             return
         for part in _by_limit(term, dual):
             part, row = term.nearest_dual(part), np.zeros(self._sizes.size)
-            row[: self._design.rest.size] = term.rows.adjoint(part)
+            row[: self._instance.rest.size] = term.rows.adjoint(part)
             row[self._first_charge + index] = 0.0 if term.is_constraint else -1.0
             if row.any():
                 yield Row(sp.csr_array(row[None]), term.conjugate(part) - part @ term.rows.offset)

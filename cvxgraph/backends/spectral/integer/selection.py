@@ -19,7 +19,7 @@ from cvxgraph.backends.problem.outcome import Dual
 from cvxgraph.backends.spectral.integer.choices import Choices, inequalities
 from cvxgraph.backends.spectral.integer.mixed import MixedDesign
 from cvxgraph.backends.spectral.model.functions import Connectivity
-from cvxgraph.backends.spectral.model.instance import Quantity
+from cvxgraph.backends.spectral.model.instance import SpectralTerm
 from cvxgraph.backends.terms import LinearRows
 from cvxgraph.linalg.affine import AffineMap
 
@@ -27,43 +27,43 @@ from cvxgraph.linalg.affine import AffineMap
 class Selection(NamedTuple):
     """Only the free columns of the ``choices`` enter the weights and the cost."""
 
-    quantity: Quantity
+    term: SpectralTerm
     choices: Choices
     cost: Floats
     required: float
 
 
-def is_binary(mixed: MixedDesign, quantity: Quantity) -> bool:
+def is_binary(mixed: MixedDesign, term: SpectralTerm) -> bool:
     """Tell whether 0/1 columns alone set its weights, and more weight never hurts it."""
     others = ~mixed.binary & (mixed.lower < mixed.upper)
-    return is_monotone(quantity) and not _touching(quantity.weights.sparse, others).any()
+    return is_monotone(term) and not _touching(term.weights.sparse, others).any()
 
 
-def is_monotone(quantity: Quantity) -> bool:
-    return quantity.function.is_monotone and not quantity.function.is_signed
+def is_monotone(term: SpectralTerm) -> bool:
+    return term.function.is_monotone and not term.function.is_signed
 
 
-def relaxation_of(mixed: MixedDesign, quantity: Quantity, monitor: Monitor) -> Selection:
+def relaxation_of(mixed: MixedDesign, term: SpectralTerm, monitor: Monitor) -> Selection:
     """Return a selection that allows all that the design allows, for a binary quantity."""
-    rest, free = mixed.design.rest, mixed.binary
-    weights = _over(quantity.weights, sp.diags_array(1.0 * free), _fixed(mixed))
+    rest, free = mixed.instance.rest, mixed.binary
+    weights = _over(term.weights, sp.diags_array(1.0 * free), _fixed(mixed))
     cost = np.zeros(rest.size) if rest.own_cost is None else rest.own_cost * free
     choices = Choices.of(rest, free, monitor)
-    return Selection(replace(quantity, weights=weights), choices, cost, quantity.required(rest))
+    return Selection(replace(term, weights=weights), choices, cost, term.required(rest))
 
 
-def at_most(mixed: MixedDesign, quantity: Quantity, monitor: Monitor) -> Selection | None:
+def at_most(mixed: MixedDesign, term: SpectralTerm, monitor: Monitor) -> Selection | None:
     """Return a selection whose weights are never below the quantity's, if 0/1 columns cap them."""
-    own = relaxation_of(mixed, quantity, monitor)
-    if is_binary(mixed, quantity):
+    own = relaxation_of(mixed, term, monitor)
+    if is_binary(mixed, term):
         return own
-    switches, matrix = _switches(mixed), quantity.weights.sparse
+    switches, matrix = _switches(mixed), term.weights.sparse
     is_switched = switches.sum(axis=1) > 0
     is_loose = ~is_switched & (mixed.lower < mixed.upper)
-    if not is_monotone(quantity) or (matrix.data < 0).any() or _touching(matrix, is_loose).any():
+    if not is_monotone(term) or (matrix.data < 0).any() or _touching(matrix, is_loose).any():
         return None
-    weights = _over(quantity.weights, switches, np.where(is_switched, 0, _fixed(mixed)))
-    return own._replace(quantity=replace(quantity, weights=weights))
+    weights = _over(term.weights, switches, np.where(is_switched, 0, _fixed(mixed)))
+    return own._replace(term=replace(term, weights=weights))
 
 
 def is_plain(mixed: MixedDesign) -> bool:
@@ -71,18 +71,18 @@ def is_plain(mixed: MixedDesign) -> bool:
 
     An epigraph variable leaves it so, since it only asks for as much utility as there can be.
     """
-    if len(mixed.design.quantities) != 1:
+    if len(mixed.instance.spectral_terms) != 1:
         return False
-    (quantity,), rest = mixed.design.quantities, mixed.design.rest
-    if not is_binary(mixed, quantity) or (mixed.integer != mixed.binary).any():
+    (term,), rest = mixed.instance.spectral_terms, mixed.instance.rest
+    if not is_binary(mixed, term) or (mixed.integer != mixed.binary).any():
         return False
     rows, terms = inequalities(rest)[0], [t for t in rest.terms if not isinstance(t, LinearRows)]
     others = ~mixed.whole & (mixed.lower < mixed.upper)
     if (_touching(rows, mixed.binary) & _touching(rows, others)).any():
         return False
-    if any(_touching(term.rows.sparse, mixed.binary).any() for term in terms):
+    if any(_touching(rest_term.rows.sparse, mixed.binary).any() for rest_term in terms):
         return False
-    return rest.cost is None or not rest.cost[mixed.binary].any() or not _is_valued(mixed, quantity)
+    return rest.cost is None or not rest.cost[mixed.binary].any() or not _is_valued(mixed, term)
 
 
 def has_curved_limits(mixed: MixedDesign) -> bool:
@@ -91,7 +91,7 @@ def has_curved_limits(mixed: MixedDesign) -> bool:
     return any(
         _touching(term.rows.sparse, mixed.binary).any()
         and not _touching(term.rows.sparse, others).any()
-        for term in mixed.design.rest.terms
+        for term in mixed.instance.rest.terms
         if term.is_constraint and not isinstance(term, LinearRows)
     )
 
@@ -101,16 +101,20 @@ def prices(mixed: MixedDesign, dual: Dual | None) -> tuple[Floats, Floats]:
 
     That includes the multipliers of all constraints but the rows of whole columns alone.
     """
-    design, rest = mixed.design, mixed.design.rest
-    amounts = np.array([quantity.coefficient for quantity in design.quantities])
+    instance, rest = mixed.instance, mixed.instance.rest
+    amounts = np.array([term.coefficient for term in instance.spectral_terms])
     cost = np.zeros(rest.size) if rest.cost is None else rest.cost.copy()
     if dual is not None:
-        amounts += dual.gains.epigraphs[0] if design.quantities else 0
+        amounts += dual.gains.epigraphs[0] if instance.spectral_terms else 0
         others, budgets = ~mixed.whole & (mixed.lower < mixed.upper), rest.polytope.budgets
         cost += (dual.prices * _touching(budgets, others)) @ budgets
-        for term, duals in zip(rest.terms, dual.term_duals, strict=False):
-            counts = _touching(term.rows.sparse, others) if isinstance(term, LinearRows) else True
-            cost += term.rows.adjoint(duals * counts)
+        for rest_term, duals in zip(rest.terms, dual.term_duals, strict=False):
+            counts = (
+                _touching(rest_term.rows.sparse, others)
+                if isinstance(rest_term, LinearRows)
+                else True
+            )
+            cost += rest_term.rows.adjoint(duals * counts)
     return amounts, cost * mixed.integer
 
 
@@ -118,23 +122,23 @@ def proposal(
     mixed: MixedDesign, index: int, x: Floats, dual: Dual | None, monitor: Monitor
 ) -> Selection:
     """Return the selection for one quantity, given the relaxation's point and multipliers."""
-    quantity, (amounts, cost) = mixed.design.quantities[index], prices(mixed, dual)
-    own = relaxation_of(mixed, quantity, monitor)
+    term, (amounts, cost) = mixed.instance.spectral_terms[index], prices(mixed, dual)
+    own = relaxation_of(mixed, term, monitor)
     amount = float(amounts[index]) * len(amounts)  # it buys edges for the others too
-    if not (quantity.coefficient or _is_valued(mixed, quantity)):
+    if not (term.coefficient or _is_valued(mixed, term)):
         amount = 0.0
     if not (cost := cost * mixed.binary).any():
         amount = amount or 1.0
-    if is_binary(mixed, quantity):
-        return own._replace(quantity=replace(own.quantity, coefficient=amount), cost=cost)
+    if is_binary(mixed, term):
+        return own._replace(term=replace(own.term, coefficient=amount), cost=cost)
     switches = _switches(mixed)
     kept = np.where(switches.sum(axis=1) > 0, 0, x)
-    weights = _over(quantity.weights, switches, kept)
-    if not is_monotone(quantity):  # a well connected graph is a good start for it too
+    weights = _over(term.weights, switches, kept)
+    if not is_monotone(term):  # a well connected graph is a good start for it too
         weights = AffineMap(abs(weights.sparse), np.abs(weights.offset))
-        quantity, amount = replace(quantity, function=Connectivity()), 0.0
-    quantity = replace(quantity, weights=weights, coefficient=amount or 1.0)
-    return Selection(quantity, own.choices, cost if amount else 0 * cost, -np.inf)
+        term, amount = replace(term, function=Connectivity()), 0.0
+    term = replace(term, weights=weights, coefficient=amount or 1.0)
+    return Selection(term, own.choices, cost if amount else 0 * cost, -np.inf)
 
 
 def _switches(mixed: MixedDesign) -> Sparse:
@@ -142,7 +146,7 @@ def _switches(mixed: MixedDesign) -> Sparse:
 
     Where its switch is on, w takes its bound M, as it does in the relaxation where x is costly.
     """
-    rows, limits = inequalities(mixed.design.rest)
+    rows, limits = inequalities(mixed.instance.rest)
     pairs = rows[(np.diff(rows.indptr) == 2) & (limits == 0)]
     columns, values = pairs.indices.reshape(-1, 2), pairs.data.reshape(-1, 2)
     order = np.argsort(values, axis=1)
@@ -154,13 +158,13 @@ def _switches(mixed: MixedDesign) -> Sparse:
     return sp.csr_array(matrix + sp.diags_array(1.0 * mixed.binary))
 
 
-def _is_valued(mixed: MixedDesign, quantity: Quantity) -> bool:
+def _is_valued(mixed: MixedDesign, term: SpectralTerm) -> bool:
     """Tell whether its link does more than meet a constant bound."""
-    rest, epigraph = mixed.design.rest, quantity.epigraph
+    rest, epigraph = mixed.instance.rest, term.epigraph
     if epigraph is None:
         return False
     is_epigraph = np.arange(rest.size) == epigraph
-    in_terms = any(_touching(term.rows.sparse, is_epigraph).any() for term in rest.terms)
+    in_terms = any(_touching(rest_term.rows.sparse, is_epigraph).any() for rest_term in rest.terms)
     return in_terms or (rest.cost is not None and bool(rest.cost[epigraph]))
 
 

@@ -55,37 +55,35 @@ _NODES_FOR_A_CHOICE = 2000
 
 def solve(mixed: MixedDesign, monitor: Monitor, previous: Any = None) -> Outcome:
     mixed = mixed.tightened()
-    design = mixed.design
-    if is_empty(design.rest.polytope):
+    instance = mixed.instance
+    if is_empty(instance.rest.polytope):
         return Outcome.infeasible("no whole numbers within the bounds meet the budgets")
-    if not design.quantities:
-        return _without_quantities(mixed, monitor)
-    oracles = relaxation.oracles_of(design)
-    centre, cut_off = start.connecting(design, oracles)
+    if not instance.spectral_terms:
+        return _without_spectral_terms(mixed, monitor)
+    oracles = relaxation.oracles_of(instance)
+    centre, cut_off = start.connecting(instance, oracles)
     if cut_off is None:
-        return solver.without_a_start(design, monitor)
+        return solver.without_a_start(instance, monitor)
     is_tight = False
-    for index, (quantity, oracle) in enumerate(zip(design.quantities, oracles, strict=True)):
-        if not (
-            isinstance(quantity.function, SpectralFunction) and selection.is_monotone(quantity)
-        ):
+    for index, (term, oracle) in enumerate(zip(instance.spectral_terms, oracles, strict=True)):
+        if not (isinstance(term.function, SpectralFunction) and selection.is_monotone(term)):
             continue
-        if oracle.may_disconnect and (own := selection.at_most(mixed, quantity, monitor)):
+        if oracle.may_disconnect and (own := selection.at_most(mixed, term, monitor)):
             own = complement.restated(own)[0]
-            parts = oracle.pattern.components(own.quantity.weights_at(own.choices.nothing))[0]
+            parts = oracle.pattern.components(own.term.weights_at(own.choices.nothing))[0]
             cut_off[index] = cut_off[index] or backbone.cannot_connect(own, parts)
-            is_capped = isinstance(quantity.function, Connectivity) or TreeOptimiser.suits(
-                quantity, exact=False
+            is_capped = isinstance(term.function, Connectivity) or TreeOptimiser.suits(
+                term, exact=False
             )
-            if is_capped and selection.is_binary(mixed, quantity):
+            if is_capped and selection.is_binary(mixed, term):
                 is_tight |= backbone.allows_only_trees(own)
     if any(cut_off):
         return solver.unconnected(
-            design, cut_off, lambda rest: solve(replace(mixed, design=rest), monitor)
+            instance, cut_off, lambda rest: solve(replace(mixed, instance=rest), monitor)
         )
     steps = _FEW_STEPS if is_tight or _is_small(mixed) else _RELAXATION_STEPS
     with monitor.within_share(_RELAXATION_TIME):
-        relaxed = relaxation.solve(design, oracles, centre, monitor, previous, patience=steps)
+        relaxed = relaxation.solve(instance, oracles, centre, monitor, previous, patience=steps)
     return _Run(mixed, oracles, centre, relaxed, monitor).outcome(is_tight=is_tight)
 
 
@@ -93,15 +91,15 @@ def _is_small(mixed: MixedDesign) -> bool:
     return mixed.integer.sum() <= _SMALL and mixed.continuous.sum() <= 2 * _SMALL
 
 
-def _without_quantities(mixed: MixedDesign, monitor: Monitor) -> Outcome:
+def _without_spectral_terms(mixed: MixedDesign, monitor: Monitor) -> Outcome:
     """What is left of a problem whose quantities are constant."""
-    rest = mixed.design.rest
+    rest = mixed.instance.rest
     is_linear = all(isinstance(term, LinearRows) for term in rest.terms)
     worth = np.zeros(rest.size) if rest.cost is None else -rest.cost
     sizes = np.abs(worth[mixed.binary & (worth != 0)])
     is_wide = sizes.max(initial=0.0) > WIDEST * sizes.min(initial=math.inf)
     if not is_linear or is_wide or (~mixed.binary & (mixed.lower < mixed.upper)).any():
-        relaxed = solver.solve(mixed.design, monitor.quiet())
+        relaxed = solver.solve(mixed.instance, monitor.quiet())
         centre = np.clip(np.zeros(rest.size), mixed.lower, mixed.upper)
         return _Run(mixed, [], centre, relaxed, monitor).outcome()
     constant, gap = rest.constant + dot(worth, mixed.lower), min(monitor.options.tol, 1e-3) / 10
@@ -135,7 +133,7 @@ class _Run:
         self._upper = mixed.attainable(relaxed.upper)
         self._rng = np.random.default_rng(self._options.seed)
         known = np.where(mixed.whole, 1.0, np.maximum(np.abs(self._shares), np.abs(centre)))
-        self._sizes = np.where(mixed.whole, 1.0, scaling.magnitudes(mixed.design.rest, known))
+        self._sizes = np.where(mixed.whole, 1.0, scaling.magnitudes(mixed.instance.rest, known))
         self._completion = Completion(mixed, oracles, self._sizes, monitor)
         self._starts: list[Floats] = []
 
@@ -191,12 +189,12 @@ class _Run:
     def _selections(self) -> list[tuple[Selection, Oracle, bool]]:
         """Each quantity's proposal, and whether that allows all that the design does."""
         mixed, found = self._mixed, []
-        for index, quantity in enumerate(mixed.design.quantities):
+        for index, term in enumerate(mixed.instance.spectral_terms):
             own = selection.proposal(mixed, index, self._shares, self._relaxed.dual, self._monitor)
-            if selection.is_binary(mixed, quantity):
+            if selection.is_binary(mixed, term):
                 found.append((own, self._oracles[index], True))
-            elif own.quantity.weights.sparse.nnz:
-                found.append((own, relaxation.oracle_of(own.quantity, None), False))
+            elif own.term.weights.sparse.nnz:
+                found.append((own, relaxation.oracle_of(own.term, None), False))
         return found
 
     def _propose(self) -> None:
@@ -264,13 +262,13 @@ class _Run:
 
     @cached_property
     def _tree(self) -> BranchAndCut:
-        design, oracles, centre = self._mixed.design, self._oracles, self._centre
+        instance, oracles, centre = self._mixed.instance, self._oracles, self._centre
         levels = [
             q.function.elasticity(oracle.at(q.weights_at(centre), gradient=False)[0], q.size) or 1.0
-            for q, oracle in zip(design.quantities, oracles, strict=True)
+            for q, oracle in zip(instance.spectral_terms, oracles, strict=True)
         ]
-        outer = OuterApproximation(design, oracles, self._sizes, np.abs(levels))
-        outer.learn(Proof.of(design, self._relaxed))
+        outer = OuterApproximation(instance, oracles, self._sizes, np.abs(levels))
+        outer.learn(Proof.of(instance, self._relaxed))
         outer.separate(self._shares, centre, exactly=False)
         given = self._mixed, oracles, centre, outer, self._completion, self._monitor
         return BranchAndCut(*given, exact=self._options.exact)

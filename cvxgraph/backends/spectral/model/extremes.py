@@ -23,7 +23,7 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.cones import barriers
-from cvxgraph.backends.spectral.model.functions import Connectivity, SpectralFunction, Utility
+from cvxgraph.backends.spectral.model.functions import Connectivity, Objective, SpectralFunction
 from cvxgraph.linalg.symmetric import pack, packed_size
 
 if TYPE_CHECKING:  # they import numba
@@ -63,7 +63,7 @@ class Extremes(SpectralFunction):
     def homogeneous(self) -> Extremes:
         return replace(self, pinned=0.0, centre=0.0)
 
-    def without_negatives(self, most_connectivity: float) -> Utility:
+    def without_negatives(self, most_connectivity: float) -> Objective:
         is_second = self.count == 2 and self.pinned == 0
         is_lowest = self.count == 1 and self.pinned >= most_connectivity
         is_plain = not self.is_two_sided and self.centre == 0

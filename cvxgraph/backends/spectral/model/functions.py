@@ -23,7 +23,7 @@ if TYPE_CHECKING:  # they import numba
     from cvxgraph.linalg.laplacian import Factor
 
 
-class Utility:
+class Objective:
     """``phi(t L) = t^degree phi(L)``, or at degree 0, ``phi(L) + (n - 1) log t``."""
 
     name: str
@@ -42,7 +42,7 @@ class Utility:
         """
         return None
 
-    def without_negatives(self, most_connectivity: float) -> Utility:
+    def without_negatives(self, most_connectivity: float) -> Objective:
         """Return a quicker function that is the same where no weight is negative."""
         return self
 
@@ -75,7 +75,7 @@ class Utility:
         return value() if self.degree == 1 else 0.0, rises and not self.degree
 
 
-class SpectralFunction(Utility, ABC):
+class SpectralFunction(Objective, ABC):
     """A function of the nonzero eigenvalues alone."""
 
     @abstractmethod
@@ -207,18 +207,18 @@ class Resistance(SmoothFunction):
 class SignedLogTrees(LogTrees):
     is_signed = True
 
-    def without_negatives(self, most_connectivity: float) -> Utility:
+    def without_negatives(self, most_connectivity: float) -> Objective:
         return LogTrees()
 
 
 class SignedResistance(Resistance):
     is_signed = True
 
-    def without_negatives(self, most_connectivity: float) -> Utility:
+    def without_negatives(self, most_connectivity: float) -> Objective:
         return Resistance()
 
 
-class PairResistance(Utility):
+class PairResistance(Objective):
     """Minus the resistance between a graph's first two nodes, the only ones that must be joined."""
 
     name, degree, sign, greedy_work = "effective_resistance", -1, -1, 2e9

@@ -12,13 +12,13 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints, Sparse
 from cvxgraph.backends.problem.instance import Instance
-from cvxgraph.backends.spectral.model.functions import Utility
+from cvxgraph.backends.spectral.model.functions import Objective
 from cvxgraph.backends.terms import LinearRows
 from cvxgraph.linalg.affine import AffineMap
 
 
 @dataclass(frozen=True)
-class Quantity:
+class SpectralTerm:
     """One spectral quantity of a graph whose edges, the base's included, weigh ``weights(x)``.
 
     The objective earns ``coefficient`` times its utility. If it is used in any other way, column
@@ -26,7 +26,7 @@ class Quantity:
     comes from a grid, ``cells`` holds each cell's node.
     """
 
-    function: Utility
+    function: Objective
     size: int
     tail: Ints
     head: Ints
@@ -38,7 +38,7 @@ class Quantity:
     def weights_at(self, x: Floats) -> Floats:
         return self.weights(x) if self.function.is_signed else np.maximum(self.weights(x), 0)
 
-    def within(self, rest: Instance) -> "Quantity":
+    def within(self, rest: Instance) -> "SpectralTerm":
         """Return it with a function for nonnegative weights, if the bounds allow no others."""
         if not self.function.is_signed:
             return self
@@ -60,24 +60,24 @@ class Quantity:
 
 
 @dataclass(frozen=True)
-class Design:
+class SpectralInstance:
     """``rest`` is the problem without its quantities."""
 
-    quantities: list[Quantity]
+    spectral_terms: list[SpectralTerm]
     rest: Instance
 
     @property
     def gap_unit(self) -> float | None:
         """A log count of trees has no natural zero, so its gap is measured per tree edge."""
         return (
-            sum(q.coefficient * (q.size - 1) for q in self.quantities if not q.function.degree)
+            sum(q.coefficient * (q.size - 1) for q in self.spectral_terms if not q.function.degree)
             or None
         )
 
     @cached_property
     def feeds(self) -> Bools:
         """The columns on which some weight depends."""
-        return np.any([abs(q.weights.sparse).sum(axis=0) > 0 for q in self.quantities], axis=0)
+        return np.any([abs(q.weights.sparse).sum(axis=0) > 0 for q in self.spectral_terms], axis=0)
 
 
 def linear_rows(rest: Instance) -> tuple[Sparse, Floats, Bools]:

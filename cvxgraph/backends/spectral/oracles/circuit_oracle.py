@@ -3,7 +3,7 @@
 from typing import Any
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.spectral.model.instance import Quantity
+from cvxgraph.backends.spectral.model.instance import SpectralTerm
 from cvxgraph.backends.spectral.oracles.circuit import EXACT, Network
 from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
 
@@ -13,9 +13,9 @@ class CircuitOracle(Oracle):
 
     pattern: Any
 
-    def __init__(self, quantity: Quantity, floor: Floats | None) -> None:
-        self.function, self.smoothing, self.accuracy = quantity.function, None, 1e-4
-        self.pattern = Network(quantity.size, quantity.tail, quantity.head, quantity.cells)
+    def __init__(self, term: SpectralTerm, floor: Floats | None) -> None:
+        self.function, self.smoothing, self.accuracy = term.function, None, 1e-4
+        self.pattern = Network(term.size, term.tail, term.head, term.cells)
         self.may_disconnect = floor is None or self.pattern.components(floor)[0] > 1
 
     def factor(self, weights: Floats) -> Any:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.backends.spectral.model.functions import SmoothFunction, Utility
-from cvxgraph.backends.spectral.oracles.smoothing import Mixture, Smoothing
+from cvxgraph.backends.spectral.model.functions import Objective, SmoothFunction
+from cvxgraph.backends.spectral.oracles.smoothing import DualMatrix, Smoothing
 from cvxgraph.linalg.eigen import by_lanczos
 from cvxgraph.linalg.laplacian import Factor, Pattern
 
@@ -35,7 +35,7 @@ class Cut(NamedTuple):
 class Sample(NamedTuple):
     """``smooth`` and ``slope`` are the value and gradient of the function after any smoothing.
 
-    With a ``mixture``, ``value`` is a Ritz value, which can be too high.
+    With a ``dual_matrix``, ``value`` is a Ritz value, which can be too high.
     """
 
     factor: Factor
@@ -43,7 +43,7 @@ class Sample(NamedTuple):
     smooth: float
     slope: Floats
     cut: Cut
-    mixture: Mixture | None = None
+    dual_matrix: DualMatrix | None = None
 
 
 class Oracle:
@@ -53,7 +53,7 @@ class Oracle:
     """
 
     def __init__(
-        self, function: Utility, size: int, tail: Ints, head: Ints, floor: Floats | None
+        self, function: Objective, size: int, tail: Ints, head: Ints, floor: Floats | None
     ) -> None:
         self.function, self.pattern = function, Pattern(size, tail, head)
         self.may_disconnect = floor is None or self.pattern.components(floor)[0] > 1
@@ -100,10 +100,10 @@ class Oracle:
                 factor, value, value, slope, Cut(slope, offset + self.error(factor, value))
             )
         assert self.smoothing is not None
-        mixture = self.smoothing.mixture(factor)
-        slope, lowest = mixture.slope(self.pattern), float(self.smoothing.pairs.values[0])
-        cut = Cut(slope / np.square(mixture.root).sum())
-        return Sample(factor, lowest, mixture.value, slope, cut, mixture)
+        dual_matrix = self.smoothing.dual_matrix(factor)
+        slope, lowest = dual_matrix.slope(self.pattern), float(self.smoothing.pairs.values[0])
+        cut = Cut(slope / np.square(dual_matrix.factor).sum())
+        return Sample(factor, lowest, dual_matrix.value, slope, cut, dual_matrix)
 
     def estimate(self, weights: Floats) -> Sample | None:
         """Return a sample to start from. Its cut holds, but its value and slope may be rough."""

@@ -123,7 +123,7 @@ class ExtremesOracle(Oracle):
             is_settled = errors.max() <= width
             if deadline.is_late() or (width <= allowed and (is_settled or self._is_sparse)):
                 return _rounded(self.function, self._ends(factor, width), factor)
-        return self._utility(self.function, factor)
+        return self._objective(self.function, factor)
 
     def error(self, factor: Any, value: float) -> float:
         return _NOISE * self.function.count * float(factor.norm)
@@ -136,7 +136,7 @@ class ExtremesOracle(Oracle):
         return Sample(spectrum, value, value, flat, Cut(flat, self.function.pinned))
 
     def far_along(self, rates: Floats) -> float:
-        return self._utility(self.function.homogeneous, self.factor(rates))
+        return self._objective(self.function.homogeneous, self.factor(rates))
 
     def sample(self, weights: Floats) -> Sample:
         deadline.check()
@@ -206,7 +206,7 @@ class ExtremesOracle(Oracle):
         cut = Cut(slope, function.offset(duals), partial(_matrix, duals, vectors))
         return Sample(spectrum, value, value, slope, cut)
 
-    def _utility(self, function: Extremes, spectrum: Spectrum) -> float:
+    def _objective(self, function: Extremes, spectrum: Spectrum) -> float:
         values = self._ends(spectrum) if self._is_sparse else np.linalg.eigvalsh(spectrum.dense)
         return _rounded(function, values, spectrum)
 

@@ -27,7 +27,7 @@ _SHARPEN, _BLUNTEST, _SHARPEST = 3.0, 12, 400
 _LEAST_PENALTY, _FIRST_PENALTY, _MOST_PENALTY = 3.0, 5.0, 1e4  # over the eigenvalue
 
 
-class Mixture(NamedTuple):
+class DualMatrix(NamedTuple):
     """The gradient by L is the sum of ``shares`` times the ``vectors``' outer products.
 
     A share falls at its ``rate`` as its vector's level rises.
@@ -40,12 +40,12 @@ class Mixture(NamedTuple):
     rates: Floats
 
     @property
-    def root(self) -> Floats:
+    def factor(self) -> Floats:
         used = int((self.shares > _NEGLIGIBLE * self.shares[0]).sum())
         return np.ascontiguousarray(self.vectors[:, :used] * self.shares[:used] ** 0.5)
 
     def slope(self, pattern: Pattern) -> Floats:
-        return squared_differences(pattern.tail, pattern.head, self.root)
+        return squared_differences(pattern.tail, pattern.head, self.factor)
 
     def stiff_directions(self, tail: Ints, head: Ints) -> Floats:
         """Return U, edges by directions, such that U U' is the steepest part of the Hessian."""
@@ -81,19 +81,19 @@ class Smoothing:
         is_slow = self.centre is not None and self._pattern.tail.size <= _MOST_STIFF_EDGES
         return is_slow or not self._pattern.sparse
 
-    def mixture(self, factor: Factor) -> Mixture:
+    def dual_matrix(self, factor: Factor) -> DualMatrix:
         pairs = self.pairs
         if self._is_crowded and pairs.can_widen:
             pairs.widen(pairs.values.size // 2)
         pairs.update(factor, self.accuracy, _MAX_STEPS, self.sharpness)
         if self.centre is None:
-            mixture = power_mean(pairs.values, pairs.vectors, self.sharpness)
+            dual_matrix = power_mean(pairs.values, pairs.vectors, self.sharpness)
         else:
-            mixture = proximal(pairs.values, pairs.vectors, self.centre, self._penalty)
-        used = (mixture.shares > 0.02 * mixture.shares[0]).sum()
+            dual_matrix = proximal(pairs.values, pairs.vectors, self.centre, self._penalty)
+        used = (dual_matrix.shares > 0.02 * dual_matrix.shares[0]).sum()
         is_full = self.sharpness > 8 and used > _CROWDED * pairs.values.size
         self._is_crowded = bool(factor.pattern.sparse and is_full)
-        return mixture
+        return dual_matrix
 
     def sharpen(self, error: float) -> bool:
         """Sharpen the power mean if its ``error`` is half of the gap. Tell whether it was."""
@@ -101,7 +101,7 @@ class Smoothing:
             self.sharpness *= _SHARPEN
         return is_due
 
-    def recentre(self, mixture: Mixture, value: float, error: float, may_wait: bool) -> bool:
+    def recentre(self, dual_matrix: DualMatrix, value: float, error: float, may_wait: bool) -> bool:
         """Take a proximal step on the dual, unless the power mean may serve a while longer."""
         if self.centre is not None:
             penalty = self._penalty * (1.5 if error > 0.6 else 1 / 1.5 if error < 0.15 else 1)
@@ -111,17 +111,17 @@ class Smoothing:
         else:
             self._penalty = _FIRST_PENALTY / value
         self.sharpness = min(max(self.sharpness, _BLUNTEST), _SHARPEST)
-        self.centre = mixture.root / mixture.shares.sum() ** 0.5
+        self.centre = dual_matrix.factor / dual_matrix.shares.sum() ** 0.5
         return True
 
 
-def power_mean(values: Floats, vectors: Floats, sharpness: float) -> Mixture:
+def power_mean(values: Floats, vectors: Floats, sharpness: float) -> DualMatrix:
     value = float(values[0] * ((values[0] / values) ** sharpness).sum() ** (-1 / sharpness))
     shares = (value / values) ** (sharpness + 1)
-    return Mixture(value, vectors, values, shares, (sharpness + 1) * shares / values)
+    return DualMatrix(value, vectors, values, shares, (sharpness + 1) * shares / values)
 
 
-def proximal(values: Floats, vectors: Floats, centre: Floats, penalty: float) -> Mixture:
+def proximal(values: Floats, vectors: Floats, centre: Floats, penalty: float) -> DualMatrix:
     count = max(FEWEST, int((penalty * (values - values[0]) < _OUT_OF_REACH).sum()))
     values, vectors = values[:count], vectors[:, :count]
     seen = vectors.T @ centre
@@ -130,7 +130,7 @@ def proximal(values: Floats, vectors: Floats, centre: Floats, penalty: float) ->
     shares = np.maximum(heights[(heights > levels).sum() - 1] - levels, 0)
     distance = (shares @ shares + np.square(centre.T @ centre).sum()) / 2
     value = float(values[0] + (shares @ levels + distance) / penalty)
-    return Mixture(
+    return DualMatrix(
         value, vectors @ turn, values[0] + levels / penalty, shares, penalty * (shares > 0)
     )
 

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.spectral.integer.selection import Selection
 from cvxgraph.backends.spectral.model.functions import PairResistance
-from cvxgraph.backends.spectral.model.instance import Quantity
+from cvxgraph.backends.spectral.model.instance import SpectralTerm
 from cvxgraph.backends.spectral.oracles.circuit import Network
 from cvxgraph.backends.spectral.oracles.oracle import Oracle, Sample
 from cvxgraph.backends.spectral.oracles.smoothing import Smoothing
@@ -37,11 +37,11 @@ class Candidate(NamedTuple):
     smooth: float
 
 
-def rank_one_gains(quantity: Quantity, edges: sp.coo_array, sample: Sample, step: Floats) -> Floats:
+def rank_one_gains(term: SpectralTerm, edges: sp.coo_array, sample: Sample, step: Floats) -> Floats:
     """Return the gain in utility of each column's ``step`` alone. ``edges`` are the weights'."""
     change = edges.data * step[edges.col]
     resistance = np.maximum(change * sample.factor.resistances[edges.row], 1e-12 - 1)
-    each = quantity.function.gain(resistance, change * sample.slope[edges.row])
+    each = term.function.gain(resistance, change * sample.slope[edges.row])
     return np.bincount(edges.col, each, step.size)
 
 
@@ -49,9 +49,9 @@ class Search:
     """``best`` is the best feasible candidate that ``evaluate`` has seen."""
 
     def __init__(self, selection: Selection, oracle: Oracle, rng: np.random.Generator) -> None:
-        self.quantity, self.choices, self.cost, self.required = self.selection = selection
+        self.term, self.choices, self.cost, self.required = self.selection = selection
         self.oracle, self.rng, self._monitor = oracle, rng, selection.choices.monitor
-        self._edges = sp.coo_array(self.quantity.weights.sparse)
+        self._edges = sp.coo_array(self.term.weights.sparse)
         self.best: Candidate | None = None
         if (smoothing := oracle.smoothing) is not None:
             smoothing.centre, smoothing.sharpness, smoothing.accuracy = None, _SHARPNESS, 0.02
@@ -61,12 +61,12 @@ class Search:
 
     def evaluate(self, x: Floats) -> Candidate:
         sample, coefficient = (
-            self.oracle.sample(self.quantity.weights_at(x)),
-            self.quantity.coefficient,
+            self.oracle.sample(self.term.weights_at(x)),
+            self.term.coefficient,
         )
         spent, value = (
             dot(self.cost, x),
-            self.quantity.function.disconnected if sample is None else sample.value,
+            self.term.function.disconnected if sample is None else sample.value,
         )
         earned = coefficient * value if coefficient else 0.0 if value > -math.inf else value
         found = Candidate(
@@ -91,23 +91,23 @@ class Search:
     def changes(self, found: Candidate) -> Floats:
         """Return the rank-one gain in utility of flipping each column alone."""
         assert found.sample is not None
-        return rank_one_gains(self.quantity, self._edges, found.sample, 1 - 2 * found.x)
+        return rank_one_gains(self.term, self._edges, found.sample, 1 - 2 * found.x)
 
     def gains(self, found: Candidate) -> Floats:
         """Estimate the same for the objective."""
-        if not (coefficient := self.quantity.coefficient):
+        if not (coefficient := self.term.coefficient):
             return self.changes(found)
         return coefficient * self.changes(found) - self.cost * (1 - 2 * found.x)
 
     def connected(self, x: Floats, order: Ints) -> Floats:
         """Add the first columns of ``order`` that join parts of the graph, as Kruskal would."""
         pattern = self.oracle.pattern
-        count, part = pattern.components(self.quantity.weights_at(x))
+        count, part = pattern.components(self.term.weights_at(x))
         if count == 1:
             return x
         rank = np.full(x.size, x.size)
         rank[order] = np.arange(order.size)
-        if isinstance(self.quantity.function, PairResistance):
+        if isinstance(self.term.function, PairResistance):
             return self._routed(x, rank)
         ends = part[pattern.tail[self._edges.row]], part[pattern.head[self._edges.row]]
         crossing = np.flatnonzero(
@@ -132,7 +132,7 @@ class Search:
         entries = entries[np.argsort(-rank[edges.col[entries]], kind="stable")]
         column = np.full(edges.shape[0], -1)
         column[edges.row[entries]] = edges.col[entries]
-        is_present = self.quantity.weights_at(x) > 0
+        is_present = self.term.weights_at(x) > 0
         for dislike in (1.0, 1e-6):
             lengths = np.where(column < 0, np.inf, 1 + dislike * np.sqrt(rank[column]))
             route = pattern.route(np.where(is_present, 0.0, lengths))
@@ -159,11 +159,11 @@ class Search:
 
     def greedy(self, x: Floats, batch: int) -> Candidate:
         """Add the ``batch`` best columns at a time, while any fits and pays, or is needed."""
-        heaviest = np.argsort(-self.quantity.weights.sparse.sum(axis=0), kind="stable")
+        heaviest = np.argsort(-self.term.weights.sparse.sum(axis=0), kind="stable")
         found = self.evaluate(self.connected(x, heaviest))
         while found.sample is not None and not self.must_stop():
             fits, gains = self.choices.fitting(found.x) & (found.x == 0), self.gains(found)
-            if not self.quantity.coefficient:
+            if not self.term.coefficient:
                 if self.meets(found):
                     break
                 gains = gains / np.maximum(self.cost, 1e-9 * np.abs(self.cost).max() + 1e-300)

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.spectral.integer.choices import Row, any_flip
 from cvxgraph.backends.spectral.integer.heuristics.exchange import Candidate, Search
-from cvxgraph.backends.spectral.model.instance import Quantity
+from cvxgraph.backends.spectral.model.instance import SpectralTerm
 from cvxgraph.backends.spectral.oracles.oracle import Oracle
 
 _ROUNDS = 300
@@ -41,30 +41,30 @@ def restore(search: Search, relaxed: Floats) -> bool:
 
 def _cuts(search: Search, found: Candidate) -> Iterator[Row]:
     """Yield nothing for a connected graph that could not be valued: it may be good enough."""
-    quantity, free = search.quantity, search.choices.free
+    term, free = search.term, search.choices.free
     if found.sample is None:
-        yield from crossings(quantity, search.oracle, found.x, free)
+        yield from crossings(term, search.oracle, found.x, free)
         return
-    yield _raising(quantity, found.x, np.ones(quantity.tail.size, dtype=bool), free)
-    cut, weights = found.sample.cut, quantity.weights
+    yield _raising(term, found.x, np.ones(term.tail.size, dtype=bool), free)
+    cut, weights = found.sample.cut, term.weights
     gains = weights.adjoint(cut.slope)
     terms = np.r_[cut.slope @ weights.offset, cut.offset, -search.required]
     margin = _MARGIN * (np.abs(gains).sum() + np.abs(terms).sum())
     yield Row(sp.csr_array(-gains[None]), terms.sum() + margin)
 
 
-def crossings(quantity: Quantity, oracle: Oracle, x: Floats, free: Bools) -> Iterator[Row]:
+def crossings(term: SpectralTerm, oracle: Oracle, x: Floats, free: Bools) -> Iterator[Row]:
     """If the graph has several parts at x, say for each that some edge must leave it."""
     pattern = oracle.pattern
-    count, part = pattern.components(quantity.weights_at(x))
+    count, part = pattern.components(term.weights_at(x))
     for label in range(count if count > 2 else count - 1):
         crossing = (part[pattern.tail] == label) != (part[pattern.head] == label)
-        yield _raising(quantity, x, crossing, free)
+        yield _raising(term, x, crossing, free)
 
 
-def _raising(quantity: Quantity, x: Floats, edges: Bools, free: Bools) -> Row:
+def _raising(term: SpectralTerm, x: Floats, edges: Bools, free: Bools) -> Row:
     """The utility grows with the weights, so one of these edges must weigh more than at x."""
-    entries = quantity.weights.sparse[edges].tocoo()
+    entries = term.weights.sparse[edges].tocoo()
     raises = np.zeros(x.size, dtype=bool)
     raises[entries.col[entries.data * (1 - 2 * x[entries.col]) > 0]] = True
     return any_flip(x, raises & free)

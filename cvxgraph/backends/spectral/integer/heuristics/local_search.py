@@ -47,14 +47,14 @@ class Walk:
         self._mixed, self._oracles, self._completion = mixed, oracles, completion
         self._choices, self._shares = choices, shares
         self._amounts, self._cost = selection.prices(mixed, dual)
-        self._edges = [quantity.weights.sparse.tocoo() for quantity in mixed.design.quantities]
+        self._edges = [term.weights.sparse.tocoo() for term in mixed.instance.spectral_terms]
 
     def merit(self, x: Floats) -> tuple[float, float, float]:
         trial = self._completion.of(x)
         if trial.point is None:
             return -math.inf, -math.inf, -math.inf
-        utilities = zip(self._amounts, trial.point.potentials, strict=True)
-        slack = sum(amount * utility[-1] for amount, utility in utilities if amount)
+        objectives = zip(self._amounts, trial.point.potentials, strict=True)
+        slack = sum(amount * objective[-1] for amount, objective in objectives if amount)
         return *trial.merit, slack
 
     def run(self, x: Floats, rng: np.random.Generator) -> None:
@@ -79,9 +79,9 @@ class Walk:
     def _position(self, x: Floats) -> _Position:
         point = self._completion.of(x).point
         x, rise, fall = np.round(x) * self._mixed.whole, -self._cost, self._cost
-        quantities = self._mixed.design.quantities
-        for index, (quantity, oracle) in enumerate(zip(quantities, self._oracles, strict=True)):
-            weights = quantity.weights_at(x if point is None else point.x)
+        spectral_terms = self._mixed.instance.spectral_terms
+        for index, (term, oracle) in enumerate(zip(spectral_terms, self._oracles, strict=True)):
+            weights = term.weights_at(x if point is None else point.x)
             if (sample := oracle.sample(weights)) is not None:
                 amount = self._amounts[index] or 1e-9
                 rise = rise + amount * self._gains(index, sample, 1.0)
@@ -89,10 +89,10 @@ class Walk:
         return _Position(x, self.merit(x), rise, fall)
 
     def _gains(self, index: int, sample: Sample, step: float) -> Floats:
-        quantity = self._mixed.design.quantities[index]
-        if not selection.is_monotone(quantity):
-            return step * quantity.weights.adjoint(sample.slope)
-        return rank_one_gains(quantity, self._edges[index], sample, np.full(self._cost.size, step))
+        term = self._mixed.instance.spectral_terms[index]
+        if not selection.is_monotone(term):
+            return step * term.weights.adjoint(sample.slope)
+        return rank_one_gains(term, self._edges[index], sample, np.full(self._cost.size, step))
 
 
 def _pick(gains: Floats, allowed: Bools, failures: Floats, rng: np.random.Generator) -> Floats:

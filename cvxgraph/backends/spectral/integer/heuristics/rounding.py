@@ -68,15 +68,13 @@ def _phases(search: Search, shares: Floats) -> Iterator[None]:
 def _improve(search: Search, starts: list[Candidate], relaxed: Floats) -> Iterator[None]:
     choices, pattern = search.choices, search.oracle.pattern
     count, size = relaxed[choices.free].sum(), int(choices.free.sum())
-    is_affordable = (
-        not pattern.sparse or count * pattern.work <= search.quantity.function.greedy_work
-    )
+    is_affordable = not pattern.sparse or count * pattern.work <= search.term.function.greedy_work
     batch = 1 if is_affordable else math.ceil(count / _GREEDY_BATCHES)
 
     def best(candidates: list[Candidate]) -> Candidate:
         return max(candidates, key=lambda each: (choices.allows(each.x), each.smooth))
 
-    if search.quantity.coefficient and pattern.sparse:  # a good answer early, where time counts
+    if search.term.coefficient and pattern.sparse:  # a good answer early, where time counts
         starts.append(search.exchange(best(starts), _EARLY_ROUNDS))
     yield
     if search.must_stop():
@@ -85,7 +83,7 @@ def _improve(search: Search, starts: list[Candidate], relaxed: Floats) -> Iterat
     if built and search.best is not None and backbone.is_annealing_enough(search.selection):
         return
     built.append(search.greedy(choices.nothing, batch))
-    if search.quantity.coefficient:
+    if search.term.coefficient:
         if search.cost.any():  # with a high price, even a disconnected graph can be best
             search.evaluate(choices.fill(choices.nothing, np.flatnonzero(search.cost < 0)))
         search.exchange(best(starts + built), min(_ROUNDS, 4 * size))
@@ -105,13 +103,13 @@ def _improve(search: Search, starts: list[Candidate], relaxed: Floats) -> Iterat
 
 def _squeeze(search: Search, rounds: int) -> None:
     """Lower the cost of a required utility: seek the most utility for a little less."""
-    (quantity, own, cost, _), cut = search.selection, _FIRST_CUT
+    (term, own, cost, _), cut = search.selection, _FIRST_CUT
     for count in range(_SQUEEZES):
         if search.best is None or search.must_stop() or not cost.any():
             return
         x = search.best.x
         cheaper = own.limited(cost, cost @ x - cut * (np.abs(cost) @ x))
-        selection = Selection(replace(quantity, coefficient=1.0), cheaper, 0 * cost, -np.inf)
+        selection = Selection(replace(term, coefficient=1.0), cheaper, 0 * cost, -np.inf)
         trial = Search(selection, search.oracle, search.rng)
         if (thin := trial.thinned(x if count % 2 else 1.0 * own.free)) is not None:
             trial.exchange(thin, rounds)

@@ -17,11 +17,11 @@ _AGREEMENT = 6  # walks that must find the same best value to end the search ear
 
 def explore(search: Search, relaxed: Floats) -> None:
     """Walk from the best choice, and then from others far apart. Do nothing on a larger graph."""
-    quantity, start = search.quantity, search.best
-    if start is None or not isinstance(quantity.function, SpectralFunction):
+    term, start = search.term, search.best
+    if start is None or not isinstance(term.function, SpectralFunction):
         return
     free, chosen = search.choices.free.sum(), start.x[search.choices.free].sum()
-    if _FEWEST_STEPS * (chosen + 1) * (free - chosen + 1) * (quantity.size + 3) ** 2 > _WORK:
+    if _FEWEST_STEPS * (chosen + 1) * (free - chosen + 1) * (term.size + 3) ** 2 > _WORK:
         return
     walker = _Walker(search, min(_MOST_STEPS, 20 * free))
     ends = [walker.walk(start, 3 * _PATIENCE)]
@@ -35,10 +35,10 @@ def explore(search: Search, relaxed: Floats) -> None:
 
 def _biases(search: Search, relaxed: Floats) -> Iterator[Floats]:
     """Good sparse designs have a hub, so favour each node's edges in turn; then any edges."""
-    quantity = search.quantity
-    nodes = np.eye(quantity.size)
-    degrees = (nodes[quantity.head] + nodes[quantity.tail]).T @ quantity.weights.sparse
-    for node in np.argsort(-degrees @ relaxed, kind="stable")[: max(8, quantity.size // 2)]:
+    term = search.term
+    nodes = np.eye(term.size)
+    degrees = (nodes[term.head] + nodes[term.tail]).T @ term.weights.sparse
+    for node in np.argsort(-degrees @ relaxed, kind="stable")[: max(8, term.size // 2)]:
         yield 1.0 * (degrees[node] > 0)
     while True:
         yield 2 * search.rng.standard_normal(relaxed.size)
@@ -49,10 +49,10 @@ class _Walker:
 
     def __init__(self, search: Search, steps: int) -> None:
         self.steps_left, self._work_left = steps, _WORK
-        self._search, quantity, choices = search, search.quantity, search.choices
-        nodes = np.eye(quantity.size)
-        self._incidence = incidence = (nodes[quantity.head] - nodes[quantity.tail])[:, 1:]
-        weights = np.c_[quantity.weights.sparse.toarray(), np.zeros(len(incidence))]
+        self._search, term, choices = search, search.term, search.choices
+        nodes = np.eye(term.size)
+        self._incidence = incidence = (nodes[term.head] - nodes[term.tail])[:, 1:]
+        weights = np.c_[term.weights.sparse.toarray(), np.zeros(len(incidence))]
         self._effects = np.einsum("ej,ea,eb->jab", weights, incidence, incidence, optimize=True)
         self._loads = np.c_[choices.rows.toarray(), np.zeros(choices.limits.size)].T
         self._cost = np.r_[search.cost, 0]
@@ -71,16 +71,16 @@ class _Walker:
             if self.is_spent or not out.size or step > last_record + patience:
                 break
             self.steps_left -= 1
-            utilities, spent = (
-                self._utilities(x, out, into),
+            objectives, spent = (
+                self._objectives(x, out, into),
                 search.cost @ x + cost[into] - cost[out],
             )
-            meets = utilities >= search.required - 1e-12 * abs(search.required)
-            if search.quantity.coefficient:
-                values = search.quantity.coefficient * utilities - spent
+            meets = objectives >= search.required - 1e-12 * abs(search.required)
+            if search.term.coefficient:
+                values = search.term.coefficient * objectives - spent
             else:  # a move may fall short of the required utility, at a penalty that adapts
                 values = (
-                    penalty * (1e-6 * utilities + np.minimum(utilities - search.required, 0))
+                    penalty * (1e-6 * objectives + np.minimum(objectives - search.required, 0))
                     - spent
                 )
             record = meets & (values - 1e-9 * np.abs(np.nan_to_num(values)) > best)
@@ -106,14 +106,14 @@ class _Walker:
         allowed = (loads <= choices.limits).all(axis=1)
         return out[allowed], into[allowed]
 
-    def _utilities(self, x: Floats, out: Ints, into: Ints) -> Floats:
-        quantity, incidence = self._search.quantity, self._incidence
-        here = incidence.T @ (quantity.weights_at(x)[:, None] * incidence)
+    def _objectives(self, x: Floats, out: Ints, into: Ints) -> Floats:
+        term, incidence = self._search.term, self._incidence
+        here = incidence.T @ (term.weights_at(x)[:, None] * incidence)
         grounded = here + self._effects[into] - self._effects[out]
         sign, log_trees = np.linalg.slogdet(grounded)
         # A move that disconnects the graph keeps only rounding errors of its trees.
         connected = (sign > 0) & (log_trees > log_trees.max() - 25)
-        work = (quantity.size + 3) ** 2
+        work = (term.size + 3) ** 2
         self._work_left -= out.size * work
 
         def eigenvalues() -> Floats:
@@ -124,6 +124,6 @@ class _Walker:
             return np.maximum(np.linalg.eigvalsh(full)[:, 1:], 1e-100)
 
         values = np.full(out.size, -np.inf)
-        assert isinstance(quantity.function, SpectralFunction)
-        values[connected] = quantity.function.of_many(log_trees[connected], eigenvalues)
+        assert isinstance(term.function, SpectralFunction)
+        values[connected] = term.function.of_many(log_trees[connected], eigenvalues)
         return values

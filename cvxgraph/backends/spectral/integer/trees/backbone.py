@@ -16,7 +16,7 @@ from cvxgraph.backends.spectral.integer.heuristics.exchange import Search
 from cvxgraph.backends.spectral.integer.selection import Selection
 from cvxgraph.backends.spectral.integer.trees.annealing import Edges, anneal
 from cvxgraph.backends.spectral.model.functions import Connectivity, SpectralFunction
-from cvxgraph.backends.spectral.model.instance import Quantity
+from cvxgraph.backends.spectral.model.instance import SpectralTerm
 from cvxgraph.linalg import forest
 
 _MOST_NODES = 1000  # the tables are by pairs of nodes
@@ -27,12 +27,12 @@ _FREE = 1e-6  # what the length of an edge of the base counts for
 
 
 def pair_weights(
-    quantity: Quantity, entries: sp.coo_array, x: Floats, is_open: Bools
+    term: SpectralTerm, entries: sp.coo_array, x: Floats, is_open: Bools
 ) -> tuple[Floats, Ints]:
     """Return, by pairs of nodes, the weight at x and -1, or else the heaviest open column's."""
-    size, tail, head = quantity.size, quantity.tail, quantity.head
+    size, tail, head = term.size, term.tail, term.head
     weight, column = np.zeros((size, size)), np.full((size, size), -1)
-    np.add.at(weight, (tail, head), quantity.weights_at(x))
+    np.add.at(weight, (tail, head), term.weights_at(x))
     weight += weight.T
     edge = entries.row
     offered = is_open[entries.col] & (entries.data > 0) & (weight[tail[edge], head[edge]] == 0)
@@ -46,40 +46,40 @@ def pair_weights(
 
 def allows_only_trees(selection: Selection) -> bool:
     """Tell whether the base is a forest, and a budget cannot pay for more than its connection."""
-    quantity, choices = selection.quantity, selection.choices
-    if quantity.size > _MOST_NODES or not isinstance(quantity.function, SpectralFunction):
+    term, choices = selection.term, selection.choices
+    if term.size > _MOST_NODES or not isinstance(term.function, SpectralFunction):
         return False
-    entries = quantity.weights.sparse.tocoo()
-    base = pair_weights(quantity, entries, choices.nothing, np.zeros(choices.free.size, bool))[0]
-    parts = forest.components(quantity.size, *np.nonzero(base))[0]
-    is_forest = np.count_nonzero(base) == 2 * (quantity.size - parts)
+    entries = term.weights.sparse.tocoo()
+    base = pair_weights(term, entries, choices.nothing, np.zeros(choices.free.size, bool))[0]
+    parts = forest.components(term.size, *np.nonzero(base))[0]
+    is_forest = np.count_nonzero(base) == 2 * (term.size - parts)
     return is_forest and _are_edges(entries) and not _can_pay(selection, parts)
 
 
 def is_annealing_enough(selection: Selection) -> bool:
     """Tell whether it searches the whole selection: bare trees, under limits, and at no cost."""
-    quantity, choices, cost, _ = selection
+    term, choices, cost, _ = selection
     rows, count = sp.csr_array(choices.rows), choices.free.sum()
     # A row that treats all edges alike says how many there are.
     is_guide = (rows.minimum(0).sum(axis=1) == 0) | (
         np.isclose(rows.sum(axis=1), count * rows.min(axis=1).toarray().ravel())
     )
-    is_bare = not quantity.weights.offset.any() and not cost.any() and is_guide.all()
-    return is_bare and isinstance(quantity.function, Connectivity) and allows_only_trees(selection)
+    is_bare = not term.weights.offset.any() and not cost.any() and is_guide.all()
+    return is_bare and isinstance(term.function, Connectivity) and allows_only_trees(selection)
 
 
 def ceiling(selection: Selection) -> float:
     """Bound the connectivity of the trees: in each, it is at most 2 / R for any pair of nodes."""
-    quantity, choices = selection.quantity, selection.choices
-    entries = quantity.weights.sparse.tocoo()
-    weight = pair_weights(quantity, entries, choices.nothing, choices.free)[0]
+    term, choices = selection.term, selection.choices
+    entries = term.weights.sparse.tocoo()
+    weight = pair_weights(term, entries, choices.nothing, choices.free)[0]
     distances = dijkstra(sp.csr_array(1 / np.where(weight > 0, weight, np.inf)))
     return 2 / distances.max() * (1 + 1e-9)
 
 
 def cannot_connect(selection: Selection, parts: int) -> bool:
     """Tell whether some budget cannot pay for even the cheapest edges that join so many parts."""
-    entries = selection.quantity.weights.sparse.tocoo()
+    entries = selection.term.weights.sparse.tocoo()
     return _are_edges(entries) and not _can_pay(selection, parts - 1)
 
 
@@ -90,7 +90,7 @@ def _are_edges(entries: sp.coo_array) -> bool:
 
 def _can_pay(selection: Selection, count: int) -> bool:
     """Tell whether each budget alone could pay for this many edges."""
-    choices, usable = selection.choices, selection.quantity.weights.sparse.sum(axis=0) > 0
+    choices, usable = selection.choices, selection.term.weights.sparse.sum(axis=0) > 0
     if count > usable.sum():
         return False
     rows = sp.csr_array(choices.rows)
@@ -105,22 +105,22 @@ def _can_pay(selection: Selection, count: int) -> bool:
 
 def backbones(search: Search, relaxed: Floats) -> Iterator[Floats]:
     """Yield the choices of a few good trees, the best first, if the design calls for them."""
-    quantity, choices = search.quantity, search.choices
-    size = quantity.size
-    if not isinstance(quantity.function, SpectralFunction) or size > _MOST_NODES:
+    term, choices = search.term, search.choices
+    size = term.size
+    if not isinstance(term.function, SpectralFunction) or size > _MOST_NODES:
         return
-    parts = search.oracle.pattern.components(quantity.weights_at(choices.nothing))[0]
+    parts = search.oracle.pattern.components(term.weights_at(choices.nothing))[0]
     if parts < 3 or relaxed[choices.free].sum() > _LOOSE * parts:
         return
-    entries = quantity.weights.sparse.tocoo()
-    weight, column = pair_weights(quantity, entries, choices.nothing, choices.free)
+    entries = term.weights.sparse.tocoo()
+    weight, column = pair_weights(term, entries, choices.nothing, choices.free)
     lengths = np.where(column < 0, _FREE, 1) / np.where(weight > 0, weight, np.inf)
     distances, parents = dijkstra(sp.csr_array(lengths), return_predecessors=True)
     if np.isinf(distances).any():
         return
     hubs = np.argsort(distances.sum(axis=1), kind="stable")[:_MOST_HUBS]
     found = np.maximum(parents[hubs], -1).astype(np.int64)
-    if isinstance(quantity.function, Connectivity):
+    if isinstance(term.function, Connectivity):
         found = _annealed(search, weight, column, found)
     for parent in found[:_FINALISTS]:
         chosen, x = column[np.arange(size), parent][parent >= 0], choices.nothing

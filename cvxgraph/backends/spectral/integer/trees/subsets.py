@@ -20,7 +20,7 @@ from cvxgraph.backends.spectral.integer import complement
 from cvxgraph.backends.spectral.integer.selection import Selection
 from cvxgraph.backends.spectral.integer.trees import backbone
 from cvxgraph.backends.spectral.model.functions import Connectivity, LogTrees, Resistance
-from cvxgraph.backends.spectral.model.instance import Quantity
+from cvxgraph.backends.spectral.model.instance import SpectralTerm
 from cvxgraph.runtime.jit import lean
 
 _MOST_NODES, _FEW_NODES = 18, 11  # these take 80 MB, and those only milliseconds
@@ -35,23 +35,23 @@ class TreeOptimiser:
     """
 
     def __init__(self, selection: Selection, flipped: Bools) -> None:
-        self._selection, self._flipped, self._quantity = selection, flipped, selection.quantity
-        self._entries = self._quantity.weights.sparse.tocoo()
-        self._sets = np.arange(2**self._quantity.size)
-        self._members = (self._sets[:, None] >> np.arange(self._quantity.size) & 1).astype(bool)
+        self._selection, self._flipped, self._term = selection, flipped, selection.term
+        self._entries = self._term.weights.sparse.tocoo()
+        self._sets = np.arange(2**self._term.size)
+        self._members = (self._sets[:, None] >> np.arange(self._term.size) & 1).astype(bool)
 
     @staticmethod
-    def suits(quantity: Quantity, *, exact: bool) -> bool:
-        is_known = type(quantity.function) in (Connectivity, LogTrees, Resistance)
-        return is_known and quantity.size <= (_MOST_NODES if exact else _FEW_NODES)
+    def suits(term: SpectralTerm, *, exact: bool) -> bool:
+        is_known = type(term.function) in (Connectivity, LogTrees, Resistance)
+        return is_known and term.size <= (_MOST_NODES if exact else _FEW_NODES)
 
     def best(self, lower: Floats, upper: Floats, floor: float) -> tuple[float, Floats | None]:
         """Return a bound on the utility, and the best tree if that is above ``floor``."""
-        flipped, quantity, entries = self._flipped, self._quantity, self._entries
+        flipped, term, entries = self._flipped, self._term, self._entries
         least, most = np.where(flipped, 1 - upper, lower), np.where(flipped, 1 - lower, upper)
         free = self._selection.choices.free
         x = np.where(free, least, 0.0)
-        weight, column = backbone.pair_weights(quantity, entries, x, free & (least < most))
+        weight, column = backbone.pair_weights(term, entries, x, free & (least < most))
         is_forced = (weight > 0) & (column < 0)
         inside = 1.0 * self._members
         # A subtree may hang from an edge only if no other edge that is forced leaves it.
@@ -68,7 +68,7 @@ class TreeOptimiser:
         return bound, np.where(free, complement.flipped(x, flipped), np.clip(0.0, lower, upper))
 
     def _optimum(self, tables: "_Tables", floor: float) -> tuple[float, Ints | None]:
-        function, size, weight = self._quantity.function, self._quantity.size, tables.weight
+        function, size, weight = self._term.function, self._term.size, tables.weight
         everything = int(self._sets[-1])
         with np.errstate(divide="ignore"):
             price = -np.log(weight) if isinstance(function, LogTrees) else 1 / weight

@@ -8,21 +8,21 @@ import numpy as np
 
 from cvxgraph._typing import Bools, Floats
 from cvxgraph.atoms.base import SolvedAtom, in_domain
-from cvxgraph.backends.spectral.model.functions import Utility
+from cvxgraph.backends.spectral.model.functions import Objective
 from cvxgraph.runtime.threads import one_pool
 
 if TYPE_CHECKING:  # it imports numba
-    from cvxgraph.backends.spectral.model.instance import Quantity
+    from cvxgraph.backends.spectral.model.instance import SpectralTerm
 
 # cvxpy's own atoms that are utilities too, where their matrix is a Laplacian. Its sums of
 # eigenvalues and its lambda_min are built on lambda_max.
 OF_MATRICES = cp.lambda_max, cp.sigma_max, cp.log_det, cp.tr_inv
 
 
-class UtilityAtom(SolvedAtom):
+class ObjectiveAtom(SolvedAtom):
     """The atom's value is the utility times the function's sign."""
 
-    function: Utility
+    function: Objective
 
     @property
     def unused(self) -> Bools | None:
@@ -39,7 +39,7 @@ class UtilityAtom(SolvedAtom):
         """The memory that ``method="spectral"`` needs for it, short of any factor."""
         return 250.0 * self.entries
 
-    def quantity(self) -> "Quantity":
+    def term(self) -> "SpectralTerm":
         """Return it as a function of the atom's own argument, flattened in C order."""
         raise NotImplementedError
 
@@ -71,8 +71,6 @@ class UtilityAtom(SolvedAtom):
             return -self.function.sign * math.inf, None
         if self.vanishes:
             return 0.0, np.zeros(w.size)
-        quantity, sign = self.quantity(), self.function.sign
-        result, slope = oracle_of(quantity, None).at(quantity.weights(w), gradient=gradient)
-        return 0.0 + sign * result, None if slope is None else sign * quantity.weights.adjoint(
-            slope
-        )
+        term, sign = self.term(), self.function.sign
+        result, slope = oracle_of(term, None).at(term.weights(w), gradient=gradient)
+        return 0.0 + sign * result, None if slope is None else sign * term.weights.adjoint(slope)
