@@ -139,12 +139,14 @@ class Lagrangian:
         lower, upper = _box(polytope, x)
         reach = _FAR * _radius(x, np.isinf(lower) | np.isinf(upper))
         costs = ReducedCosts(instance, polytope.recession(lower < x - reach, upper > x + reach))
-        multipliers = costs.repair(Multipliers(estimate.prices, estimate.term_duals), x)
-        net, size = costs(multipliers)
-        escaping = polytope.recession(np.isinf(lower), np.isinf(upper)).clip(net)
+        cone = polytope.recession(np.isinf(lower), np.isinf(upper))
         dearest = 0.0 if instance.cost is None else np.abs(instance.cost).max(initial=0)
-        noise = np.minimum(CANCELLED * size, _HIDDEN * dearest or math.inf)
-        if not (np.abs(escaping) <= noise).all():
+        for multipliers in costs.repairs(Multipliers(estimate.prices, estimate.term_duals), x):
+            net, size = costs(multipliers)
+            noise = np.minimum(CANCELLED * size, _HIDDEN * dearest or math.inf)
+            if (np.abs(cone.clip(net)) <= noise).all():
+                break
+        else:
             return None
         # What is left on the open sides is rounding. It is still charged, as far out as _FAR.
         lower = np.where(np.isinf(lower), np.minimum(x, upper) - _FAR * np.abs(x), lower)

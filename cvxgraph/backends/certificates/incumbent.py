@@ -45,7 +45,7 @@ def assess(
         value, size = value - dot(cost, x), size + dot(np.abs(cost), np.abs(x))
     excess = np.concatenate([part.excess for part in parts])
     scale = np.concatenate([part.scale for part in parts])
-    return Point(x, potentials, reward, value, excess, scale, ALLOWANCE * size)
+    return Point(x, potentials, reward, value, excess, scale, size, ALLOWANCE * size)
 
 
 class Incumbent(ABC):

@@ -9,12 +9,13 @@ its cone moves along the tangent from then on. The result proves nothing by itse
 checks it.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgraph._typing import Floats, Sparse
+from cvxgraph._typing import Bools, Floats, Sparse
 from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.linalg.factor import BREAKDOWNS, normal_solver
 from cvxgraph.projections.polytope import Polytope
@@ -58,8 +59,21 @@ class ReducedCosts:
         """Return the reduced costs, and the size of the terms that each sums."""
         return self._at(np.concatenate([multipliers.prices, *multipliers.terms]))
 
-    def repair(self, multipliers: Multipliers, x: Floats) -> Multipliers:
-        """``x`` tells how large the columns are."""
+    def repairs(self, multipliers: Multipliers, x: Floats) -> Iterator[Multipliers]:
+        """Yield attempts. ``x`` tells how large the columns are.
+
+        A cost's duals can lie on an edge of their set, where the projection undoes each step. So
+        the second attempt moves only those of the constraints.
+        """
+        kinds = [True, *(term.is_constraint for term in self._instance.terms)]
+        is_constraint = np.repeat(kinds, np.diff(self._ends, prepend=0))
+        yield self.repair(multipliers, x)
+        if is_constraint.any() and not is_constraint.all():
+            yield self.repair(multipliers, x, is_constraint)
+
+    def repair(
+        self, multipliers: Multipliers, x: Floats, movable: Bools | bool = True
+    ) -> Multipliers:
         reach = self._magnitudes.T @ (np.abs(x) + 1e-3 * (np.abs(x).mean() or 1.0))
         v = np.concatenate([multipliers.prices, *multipliers.terms])
         normals, least, stalled = np.zeros(v.size), np.inf, 0
@@ -71,7 +85,7 @@ class ReducedCosts:
             if not worst > CANCELLED / 100 or stalled > _PATIENCE * (worst > CANCELLED):
                 break
             try:
-                moved = v + self._step(v, wrong, size, normals, reach)
+                moved = v + self._step(v, wrong, size, normals, reach, movable)
             except BREAKDOWNS:
                 break
             moved[np.abs(moved) < VANISHED * np.abs(v)] = 0
@@ -87,7 +101,13 @@ class ReducedCosts:
         return self._matrix @ v - self._cost, self._cone.levelled(size)
 
     def _step(
-        self, v: Floats, wrong: Floats, size: Floats, normals: Floats, reach: Floats
+        self,
+        v: Floats,
+        wrong: Floats,
+        size: Floats,
+        normals: Floats,
+        reach: Floats,
+        movable: Bools | bool,
     ) -> Floats:
         cone, scale = self._cone, self._sizes(v)
         is_free = np.isinf(cone.lower) & np.isinf(cone.upper) & (cone.blocks is None)
@@ -96,6 +116,7 @@ class ReducedCosts:
         pull = self._magnitudes[columns].T @ (1 / np.where(size > 0, size, np.inf))[columns]
         scale = np.where(scale > 0, scale, 0.1 / np.where(pull > 0, pull, np.inf))
         scale /= np.sqrt(np.maximum(self._sizes(scale * reach), 1e-300))
+        scale *= movable
         entries = normals, (self._block, np.arange(v.size))
         tangents = sp.csr_array(entries, shape=(v.size, v.size))
         tangents = tangents[np.unique(self._block[normals != 0])]

@@ -43,7 +43,7 @@ class BoundTracker:
         self.zero = 0.0  # an objective up to this size is only rounding
         self._undecided: Lagrangian | None = None  # the latest, while zero may be the optimum
         self._largest_x: Floats | float = 0.0
-        self._largest_error, self._tried_at = 0.0, math.inf
+        self._largest_size, self._tried_at = 0.0, math.inf
 
     @property
     def lower(self) -> float:
@@ -127,11 +127,11 @@ class BoundTracker:
         if lagrangian is None or incumbent.latest is None or not self._may_be_zero:
             return
         self._largest_x = np.maximum(self._largest_x, np.abs(incumbent.latest.x))
-        if (error := incumbent.latest.error) < math.inf:
-            self._largest_error = max(self._largest_error, error)
+        if (size := incumbent.latest.error / ALLOWANCE) < math.inf:
+            self._largest_size = max(self._largest_size, size)
         if (best := incumbent.best) is None or self.gap <= self._tol:
             return
-        largest = max(self._largest_error, best.error) / ALLOWANCE
+        largest = max(self._largest_size, best.error / ALLOWANCE)
         width = max(abs(best.value), abs(min(self.upper, lagrangian.estimate().bound)))
         if abs(best.value) > _NEAR_ZERO * largest or not width < self._tried_at / 10:
             return
@@ -140,17 +140,22 @@ class BoundTracker:
             x = incumbent.instance.polytope.clip(np.where(is_small, 0.0, best.x))
             incumbent.consider(x, best.potentials)
             best = incumbent.best or best
-        own = best.error + ALLOWANCE * incumbent.cost_size()
+        terms, cost = best.size + incumbent.cost_size(), incumbent.instance.own_cost
+        # Huge data or runaway multipliers inflate a dual's allowance, not the objective's scale.
+        reach = 0.0 if cost is None else np.abs(cost).sum() * np.abs(best.x).max(initial=0)
+        most = FEASIBLE * min(largest, terms + reach + best.error / ALLOWANCE)
         for thinned in lagrangian.thinned(best.x):
             if (dual := thinned.repaired()) is None:
                 continue
             self._keep(dual)
-            # Multipliers that have run away must not make a large objective count as zero.
-            of_dual = min(dual.error + best.violation * dual.size, FEASIBLE * (largest or 1.0))
-            self.zero = _ALLOWANCES * (own + of_dual)
-            if self.gap <= self._tol:
+            of_dual = min(dual.error + best.violation * dual.size, most)
+            noise = _ALLOWANCES * (ALLOWANCE * terms + of_dual)
+            if (
+                abs(self.upper) <= noise
+                and -self.lower <= noise + _ALLOWANCES * best.error < math.inf
+            ):
+                self.zero = noise + _ALLOWANCES * best.error
                 return
-        self.zero = 0.0
 
     def _keep(self, dual: Dual | None) -> None:
         if dual is not None and dual.proven and dual.bound < self.upper:

@@ -16,7 +16,7 @@ PROVED = "optimal: the gap is proven to be within tol"
 class Point:
     """A design, with ``potentials`` that prove the ``reward`` which its atoms earn.
 
-    Rounding may have put up to ``error`` into its ``value``.
+    ``size`` is that of the terms which ``value`` sums. Rounding may have put up to ``error`` in it.
     """
 
     x: Floats
@@ -25,6 +25,7 @@ class Point:
     value: float
     excess: Floats
     scale: Floats
+    size: float = 0.0
     error: float = 0.0
 
     @property

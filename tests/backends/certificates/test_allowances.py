@@ -75,8 +75,9 @@ def test_spectral_bounds_enclose_the_exact_optimum_at_any_contrast(kind, seed):
     problem = cp.Problem(objective, [x >= most * (-0.1 if kind == "stock" else 0.5), x <= most])
     problem.solve(method="spectral", tol=1e-9, max_iters=40)
     assert problem.status in (cp.OPTIMAL, cp.USER_LIMIT)
-    if most.max() < 1e6 * most.min():
-        assert problem.solver_stats.extra_stats.gap < 1e-3
+    lower, upper = bounds_of(problem)[-1]
+    if most.max() < 1e6 * most.min() or problem.status == cp.OPTIMAL:
+        assert upper - lower < 1e-3 * abs(upper)
 
     pivots, inverse = eliminated(exact[:-1, :-1])
     if kind == "trees":
@@ -168,3 +169,14 @@ def test_a_vast_box_does_not_make_a_small_optimum_count_as_zero(most):
     problem.solve(method="spectral", max_iters=300)
     assert_encloses(problem, 6 * 2**-10)
     assert problem.status == cp.USER_LIMIT or problem.value == pytest.approx(6 * 2**-10, rel=1e-3)
+
+
+def test_a_huge_weight_does_not_make_the_optimum_count_as_zero():
+    """The potential must cross a wall of 1e16, whose rounding dwarfs the objective."""
+    land = np.where(np.arange(5) == 2, 1e16, 1.0) * np.ones((3, 1))
+    x, phi = cp.Variable(land.shape, bounds=[0, 9]), cp.Variable(land.shape)
+    limits = [cg.gradient_cone(cg.Grid(land.shape), phi, land + x), phi[0, 1] - phi[0, 0] >= 5]
+    problem = cp.Problem(cp.Minimize(cp.sum(x)), limits)
+    problem.solve(method="gdmp_admm", max_iters=300)
+    assert_encloses(problem, 4)
+    assert problem.status == cp.USER_LIMIT or problem.value == pytest.approx(4, rel=1e-3)
