@@ -136,7 +136,7 @@ class Compiled:
         if last is not None and last.value_valid:
             start = np.array(last.col_value)
         constant = 0.0 if tol is None else float(self._inverse_data[-1][settings.OFFSET])
-        program = highs.LinearProgram(*self._linear_program(), constant)
+        program = highs.LinearProgram(*self._linear_program())._replace(constant=constant)
         found = mip.solve(program, must_stop, start=start, gap=tol or mip.GAP, **options)
         info, point = _as_data(found.solver.getInfo()), highspy.HighsSolution()
         info.mip_dual_bound = found.bound - constant

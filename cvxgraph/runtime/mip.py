@@ -24,8 +24,10 @@ _TOLERANCES = 1e-6, 1e-9  # HiGHS's own, and for a second run
 _LEAK = 1e-3  # of a row's terms: the most that a tolerance times a coefficient may be
 _LARGE = 100  # times what suffices: a smaller coefficient is left as it is
 _ROUNDING = 1e-12  # of the terms of a row
+_EPSILON = 1e-15  # of a term
 _ROUNDS = 8  # of propagating bounds, and of scaling
 _OCTAVES = 6  # scales are powers of 2^6, which leaves a well scaled program as it is
+_FAINT = 1e-3  # the weight in a mean of an entry that may mislead
 _EXACT = 24  # octaves, up to which a row of whole columns alone is not scaled down
 _GRACE = 0.5  # seconds, for the continuous columns of a run that was stopped
 
@@ -51,17 +53,19 @@ def solve(
     deadline = time.perf_counter() + time_limit
     if not np.isfinite(np.r_[program.cost, program.rows.data]).all():
         raise ValueError("A coefficient is NaN or infinite. Check the constants and Parameters.")
-    scaled, sizes = _scaled(_tightened(program))
-    costs = np.abs(scaled.cost[scaled.cost != 0])
-    unit, best = float(np.median(costs)) if costs.size else 1.0, None
-    start = None if start is None else start / sizes
+    best: Floats | None = None
     for tolerance in _TOLERANCES:
+        scaled, sizes = _scaled(_tightened(program, best))
+        costs = np.abs(scaled.cost[scaled.cost != 0])
+        unit = float(np.median(costs)) if costs.size else 1.0
+        if best is not None and costs.size:
+            unit = min(unit, float(max(np.abs(program.cost) @ np.abs(best), costs.min())))
         unit = float(_power(np.log2(max(unit, _ROUNDING * costs.max(initial=0.0)))))
         own = scaled._replace(cost=scaled.cost / unit, constant=scaled.constant / unit)
         result = highs.solve(
             own,
             must_stop,
-            start=start,
+            start=None if start is None else start / sizes,
             time_limit=max(deadline - time.perf_counter(), 0.0),
             mip_rel_gap=gap,
             mip_abs_gap=0.0,
@@ -69,32 +73,35 @@ def solve(
             **options,
         )
         x = None if result.x is None else _completed(own, result.x, must_stop, deadline)
-        if x is not None and (best is None or own.cost @ x < own.cost @ best):
-            start = best = x
-        is_sound, bound = tolerance * _spread(own, best) <= _LEAK, unit * result.bound
+        if x is not None and (best is None or scaled.cost @ x < program.cost @ best):
+            start = best = x * sizes
+        is_sound = tolerance * _spread(own, None if best is None else best / sizes) <= _LEAK
+        bound = unit * result.bound
         if best is None:
             is_sound &= result.x is None
-        else:
+        elif costs.size:
             # A bound above a feasible point's cost is false, and one far below proves too little.
-            value, terms = scaled.cost @ best + scaled.constant, np.abs(scaled.cost) @ np.abs(best)
-            terms = max(terms, costs.min()) if costs.size else 1 / gap
-            noise = 10 * tolerance * unit
+            value, noise = float(program.cost @ best) + program.constant, 10 * tolerance * unit
+            terms = float(max(np.abs(program.cost) @ np.abs(best), costs.min()))
             is_sound &= abs(value - bound) <= 1.01 * gap * abs(value) + noise
             is_sound &= noise <= max(gap, _LEAK) * terms
-            unit = min(unit, terms)
         if is_sound or result.solver.getModelStatus().name not in ("kOptimal", "kInfeasible"):
             break
-    return Checked(None if best is None else best * sizes, bound, bool(is_sound), result.solver)
+    return Checked(best, bound, bool(is_sound), result.solver)
 
 
-def _tightened(program: LinearProgram) -> LinearProgram:
-    """One step of a whole column need do no more than to make its row redundant."""
-    entries, (lower, upper) = sp.coo_array(program.rows), _implied_bounds(program)
+def _tightened(program: LinearProgram, best: Floats | None) -> LinearProgram:
+    """One step of a whole column need do no more than to make its row redundant.
+
+    That may cut off points that cost more than ``best``.
+    """
+    most = math.inf if best is None else program.cost @ best + np.abs(program.cost) @ np.abs(best)
+    entries, (lower, upper) = sp.coo_array(program.rows), _implied_bounds(program, float(most))
     row, column, limits = entries.row, entries.col, program.row_upper
     ends = np.where(entries.data > 0, upper[column], lower[column])
     with np.errstate(invalid="ignore"):
         terms = np.where(entries.data == 0, 0.0, entries.data * ends)
-        excess = np.bincount(row, terms, limits.size) - limits
+        excess: Floats = np.bincount(row, terms, limits.size) - limits
         excess += _ROUNDING * (np.bincount(row, np.abs(terms), limits.size) + np.abs(limits))
     is_large = program.whole[column] & np.isneginf(program.row_lower)[row] & (excess[row] > 0)
     is_large &= np.abs(entries.data) > _LARGE * excess[row]
@@ -112,10 +119,11 @@ def _tightened(program: LinearProgram) -> LinearProgram:
     )
 
 
-def _implied_bounds(program: LinearProgram) -> tuple[Floats, Floats]:
+def _implied_bounds(program: LinearProgram, most_cost: float) -> tuple[Floats, Floats]:
     """An entry can use only the room that the others leave at their best."""
-    limits = np.r_[program.row_upper, -program.row_lower]
-    rows = sp.csr_array(sp.vstack([program.rows, -program.rows]))[np.isfinite(limits)]
+    limits = np.r_[program.row_upper, -program.row_lower, most_cost]
+    rows = sp.vstack([program.rows, -program.rows, sp.csr_array(program.cost[None])])
+    rows = sp.csr_array(rows)[np.isfinite(limits)]
     rows.eliminate_zeros()
     entries, limits, whole = rows.tocoo(), limits[np.isfinite(limits)], program.whole
     row, column, rises = entries.row, entries.col, entries.data > 0
@@ -147,21 +155,24 @@ def _scaled(program: LinearProgram) -> tuple[LinearProgram, Floats]:
     entries, is_free = sp.coo_array(sp.hstack([program.rows, limits])), np.r_[~program.whole, False]
     entries.eliminate_zeros()
     row, column, logs = entries.row, entries.col, np.log2(np.abs(entries.data))
+    # Beside a continuous column, a whole one's entry may be a large M that says nothing of scale.
+    is_mixed = np.bincount(row, is_free[column], entries.shape[0]) > 0
+    weights = np.where(np.r_[program.whole, False][column] & is_mixed[row], _FAINT, 1.0)
 
     def mean(owner: Any, values: Floats, axis: int) -> Floats:
-        count = entries.shape[axis]
-        return np.bincount(owner, values, count) / np.bincount(owner, minlength=count).clip(min=1)
+        totals = np.bincount(owner, weights, entries.shape[axis]).clip(min=_FAINT)
+        return np.bincount(owner, weights * values, totals.size) / totals
 
     # One unit for all continuous columns comes first, as the sweeps would find it only slowly.
-    free_share = mean(row, 1.0 * is_free[column], 0)
-    lever = is_free[column] - free_share[row]
-    by_column = is_free * -float(lever @ logs / (lever @ lever or 1.0))
+    lever = is_free[column] - mean(row, 1.0 * is_free[column], 0)[row]
+    by_column = is_free * -float(weights * lever @ logs / (weights @ lever**2 or 1.0))
     for _ in range(_ROUNDS):
         by_row = mean(row, logs + by_column[column], 0)
         by_column = is_free * mean(column, by_row[row] - logs, 1)
     sizes = _power(by_column)
+    weights[:] = 1.0  # a row's own rounding grows with M, and must stay below the tolerance
     by_row = mean(row, logs + np.log2(sizes)[column], 0)
-    scales = _power(np.where(free_share > 0, by_row, by_row - by_row.clip(0, _EXACT)))
+    scales = _power(np.where(is_mixed, by_row, by_row - by_row.clip(0, _EXACT)))
     sizes = sizes[:-1]
     rows = sp.csr_array(sp.diags_array(1 / scales) @ program.rows @ sp.diags_array(sizes))
     ends = program.row_lower / scales, program.row_upper / scales
@@ -180,23 +191,43 @@ def _completed(
     """Round x, and solve for the continuous columns. Return None if no point is left."""
     whole, free = program.whole, np.flatnonzero(~program.whole)
     rounded, rows = np.where(whole, np.round(x) + 0.0, x), sp.csc_array(program.rows)
-    values, noise = rows @ rounded, _TOLERANCES[-1] + _ROUNDING * (abs(rows) @ np.abs(rounded))
-    is_met = (program.row_lower - noise <= values) & (values <= program.row_upper + noise)
-    if is_met.all() or not free.size:
-        return rounded if is_met.all() else None
-    held = rows @ (whole * rounded)
-    ends = program.row_lower - held, program.row_upper - held
-    box = program.lower[free], program.upper[free]
-    rest = LinearProgram(program.cost[free], rows[:, free], *ends, *box, whole[free])
+    values, reach = rows @ rounded, np.abs(x[free]).max(initial=0.0)
+    noise = abs(rows) @ np.where(whole, _EPSILON * np.abs(rounded), _TOLERANCES[-1] * reach)
+    is_pure = abs(rows) @ (1.0 * ~whole) == 0
+    excess = values - np.clip(values, program.row_lower, program.row_upper)
+    excess[np.abs(excess) <= noise + _TOLERANCES[-1] * is_pure] = 0
+    if not (excess.any() and free.size):
+        return None if excess.any() else rounded
     grace = time.perf_counter() + _GRACE
 
     def is_over() -> bool:
         return time.perf_counter() > grace and (must_stop() or time.perf_counter() > deadline)
 
-    if (found := highs.solve(rest, is_over).x) is None:
-        return None
-    rounded[free] = found
-    return rounded
+    # If the point cannot do without what a large coefficient let through, take that whole step.
+    entries, stepped = rows.tocoo(), rounded.copy()
+    leaks = whole[entries.col] & (excess != 0)[entries.row]
+    leaks &= np.abs(entries.data) > _LARGE * np.abs(excess[entries.row])
+    stepped[entries.col[leaks]] -= np.sign(entries.data * excess[entries.row])[leaks]
+    for choice in (rounded, np.clip(stepped, np.ceil(program.lower), np.floor(program.upper))):
+        held = rows @ np.where(whole, choice, 0.0)
+        ends = program.row_lower - held, program.row_upper - held
+        box = program.lower[free], program.upper[free]
+        rest = LinearProgram(program.cost[free], rows[:, free], *ends, *box, whole[free])
+        rest = _with_unit_rows(rest, reach or 1.0)
+        if (found := highs.solve(rest, is_over, primal_feasibility_tolerance=1e-9).x) is not None:
+            choice[free] = found * (reach or 1.0)
+            return choice
+    return None
+
+
+def _with_unit_rows(program: LinearProgram, size: float) -> LinearProgram:
+    """Return a linear program in ``x / size``, each of whose rows has entries that sum to 1."""
+    sums = size * abs(program.rows).sum(axis=1)
+    sums[sums == 0] = 1.0
+    rows = sp.csr_array(sp.diags_array(size / sums) @ program.rows)
+    ends = program.row_lower / sums, program.row_upper / sums
+    box = program.lower / size, program.upper / size
+    return LinearProgram(program.cost * size, rows, *ends, *box, program.whole)
 
 
 def _spread(program: LinearProgram, x: Floats | None) -> float:

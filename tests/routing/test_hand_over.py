@@ -137,11 +137,20 @@ def test_a_fixed_charge_is_paid_in_the_fallback(large, unit):
     assert problem.status == cp.OPTIMAL and list(built.value) == [0, 1, 0]
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+def test_a_first_choice_bounds_what_no_constraint_does(unit):
+    problem, _, built = plants(1e12, unit, exactly=False)
+    assert problem.solve(method="cvxgraph") / unit == pytest.approx(20)
+    assert problem.status == cp.OPTIMAL and list(built.value) == [0, 1, 0]
+
+
 def test_a_leak_that_cannot_be_cut_down_is_never_called_optimal():
-    problem, made, built = plants(1e12, exactly=False)
+    made, built = cp.Variable(3, nonneg=True), cp.Variable(3, boolean=True)
+    limits = [made <= 1e13 * built, cp.sum(made) >= 5]
+    problem = cp.Problem(cp.Minimize(np.array([20, 10, 5]) @ built + made[2]), limits)
     value = problem.solve(method="cvxgraph")
-    assert (made.value <= 1e12 * built.value).all() and set(built.value) <= {0, 1}
-    assert value >= 20 - 1e-6 and (problem.status != cp.OPTIMAL or value == pytest.approx(20))
+    assert (made.value <= 1e13 * built.value).all() and set(built.value) <= {0, 1}
+    assert value >= 10 - 1e-6 and (problem.status != cp.OPTIMAL or value == pytest.approx(10))
 
 
 def test_a_leak_under_the_users_own_solver_options_is_not_optimal():

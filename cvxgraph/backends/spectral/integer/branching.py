@@ -136,10 +136,11 @@ class BranchAndCut:
             return None
         own, flipped = self._plain
         box = np.where(flipped, 1 - upper, lower), np.where(flipped, 1 - lower, upper)
-        if (x := enumeration.best(own, *box)) is None:
+        if (found := enumeration.best(own, *box)) is None:
             return None
+        x, doubt = found
         trial = self._completion.of(complement.flipped(x, flipped))
-        return trial.upper if trial.value > -math.inf else None
+        return trial.upper + doubt if trial.value > -math.inf else None
 
     def _tighten(self, x: Floats, rounds: int) -> bool:
         """Cut the latest optimum off, if that is worth another round."""

@@ -11,6 +11,7 @@ from cvxgraph.backends.spectral.model.functions import SpectralFunction
 
 _ENTRIES = 2e6  # of all the Laplacians in a batch
 _MOST_NODES, _MOST_CHOICES = 100, 8192
+_ROUNDING = 1e-15  # of the largest eigenvalue, for each node
 _RANGE = 1e4  # of the weights; within it, a dense spectrum shows which graphs are connected
 
 
@@ -23,8 +24,11 @@ def suits(selection: Selection) -> bool:
     return weights.size > 0 and weights.min() > weights.max() / _RANGE
 
 
-def best(selection: Selection, lower: Floats, upper: Floats) -> Floats | None:
-    """Return None if the choices are too many, or if none of them is feasible."""
+def best(selection: Selection, lower: Floats, upper: Floats) -> tuple[Floats, float] | None:
+    """Return the choice, and by how much another may beat it through the spectra's rounding.
+
+    Returns None if the choices are too many, or if none of them is feasible.
+    """
     term, choices, cost, required = selection
     function, size = term.function, term.size
     assert isinstance(function, SpectralFunction)
@@ -43,8 +47,15 @@ def best(selection: Selection, lower: Floats, upper: Floats) -> Floats | None:
     is_feasible = (objectives > -np.inf) & (objectives >= required - doubt)
     if not is_feasible.any():
         return None
+    errors = np.zeros(len(every))
+    condition = values[is_connected, -1] / values[is_connected, 0]
+    scales = [abs(function.elasticity(each, size)) for each in objectives[is_connected].tolist()]
+    errors[is_connected] = _ROUNDING * size * condition * np.array(scales)
     every, amount = every[is_feasible], term.coefficient or float(not cost.any())
-    return every[np.argmax(amount * objectives[is_feasible] - every @ cost)]
+    scores, errors = amount * objectives[is_feasible] - every @ cost, errors[is_feasible]
+    top, errors = int(np.argmax(scores)), term.coefficient * errors
+    rivals = np.delete(scores + errors, top).max(initial=-np.inf)
+    return every[top], max(float(rivals - scores[top] + errors[top]), 0.0)
 
 
 def _all(selection: Selection, lower: Floats, upper: Floats) -> Floats | None:
