@@ -64,7 +64,7 @@ def stage(
             [term.epigraph is None for term in instance.spectral_terms], 0.0, amounts
         )
         judge(
-            lifting.instance(solution),
+            lifting.design(solution),
             cuts,
             SpectralDuals(*lifting.multipliers(solution), epigraphs),
         )
