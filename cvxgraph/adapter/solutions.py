@@ -166,7 +166,7 @@ class Compiled:
         solution = self._chain.invert(results, self._inverse_data)
         if solution.status not in settings.SOLUTION_PRESENT + settings.INF_OR_UNB:
             raise cp.SolverError(f"HiGHS failed, with the status {status}.")
-        if not found.is_sound:
+        if not found.is_valid:
             solution.status = _IN_DOUBT.get(solution.status, solution.status)
         solution.dual_vars = {}
         return solution

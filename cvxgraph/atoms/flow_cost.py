@@ -10,7 +10,7 @@ import numpy as np
 from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.atoms import conic
 from cvxgraph.atoms.base import SolvedAtom, in_domain
-from cvxgraph.backends.geodesic.model.instance import Field
+from cvxgraph.backends.geodesic.model.instance import PotentialBlock
 from cvxgraph.domains.checks import warn
 from cvxgraph.domains.domain import Domain
 from cvxgraph.domains.stencil import Stencil, dual_norm
@@ -38,10 +38,10 @@ class Commodity(ABC):
         return False
 
     @abstractmethod
-    def placed(self, field: Field, *, whole: bool) -> Any:
-        """Return the ``ConnectedField`` that earns ``field.coefficient`` times its cost.
+    def placed(self, block: PotentialBlock, *, whole: bool) -> Any:
+        """Return the ``ConnectedBlock`` that earns ``block.coefficient`` times its cost.
 
-        The field's stencil is the domain's, and unless it is ``whole``, lacks some arcs.
+        The block's stencil is the domain's, and unless it is ``whole``, lacks some arcs.
         """
 
     @abstractmethod
@@ -54,8 +54,8 @@ class Commodity(ABC):
 
     def can_flow(self, stencil: Stencil) -> bool:
         """Tell whether these arcs of the domain can carry all of it."""
-        field = Field(stencil, AffineMap(None, np.zeros(stencil.num_groups)))
-        return self.placed(field, whole=False).field is not None
+        block = PotentialBlock(stencil, AffineMap(None, np.zeros(stencil.num_groups)))
+        return self.placed(block, whole=False).block is not None
 
     def forbidden(self, stencil: Stencil, least: Floats, most: Floats) -> Bools | None:
         """Return groups that are too dear to be used under any weights within these bounds."""
@@ -66,15 +66,15 @@ class Commodity(ABC):
         found = forbidden.candidates(stencil, least, most)
         return next((groups for groups in found if self.can_flow(stencil.without(groups))), None)
 
-    def unit_field(self, *, is_metric: bool, without: Bools | None = None) -> Field | None:
-        """Return the field of a unit flow, or None if no route exists."""
+    def unit_block(self, *, is_metric: bool, without: Bools | None = None) -> PotentialBlock | None:
+        """Return the block of a unit flow, or None if no route exists."""
         stencil = self.domain._stencil()
         stencil = stencil if without is None else stencil.without(without)
         identity = AffineMap(None, np.zeros(stencil.num_groups))
-        field = Field(
+        block = PotentialBlock(
             stencil, identity, flow_norm=self.flow_norm, power=self.power, is_metric=is_metric
         )
-        return self.placed(field, whole=without is None).field
+        return self.placed(block, whole=without is None).block
 
 
 class FlowCost(SolvedAtom):
@@ -126,16 +126,16 @@ class FlowCost(SolvedAtom):
 
         if commodity.is_empty:
             return 0.0, None
-        if (field := commodity.unit_field(is_metric=self.is_metric)) is None:
+        if (block := commodity.unit_block(is_metric=self.is_metric)) is None:
             return math.inf, None
-        if distance.is_exact(field):
-            return distance.by_sweep(field, weights, gradient=gradient)
+        if distance.is_exact(block):
+            return distance.by_sweep(block, weights, gradient=gradient)
         stencil, unused = commodity.domain._stencil(), None
         if not self.is_metric:
             unused = commodity.forbidden(stencil, weights, weights)
         if unused is not None:
-            field = commodity.unit_field(is_metric=False, without=unused)
-            assert field is not None
+            block = commodity.unit_block(is_metric=False, without=unused)
+            assert block is not None
             weights = np.where(unused, 0, weights)
 
         found = None
@@ -144,7 +144,7 @@ class FlowCost(SolvedAtom):
         dearest = weights.max() ** self._degree / max(stencil.scale)
         if found is not None and dearest <= _TRUSTED * found[0]:
             return found
-        lower, upper, slope = self._by_admm(field, weights)
+        lower, upper, slope = self._by_admm(block, weights)
         if upper - lower > _VALUE_GAP * upper or upper == math.inf:
             warn(
                 f"the value of {self.title} is uncertain: a unit of its flow is proven to cost "
@@ -159,10 +159,10 @@ class FlowCost(SolvedAtom):
     def _in_domain(self, value: Floats) -> Floats | None:
         return in_domain(value)
 
-    def _by_admm(self, field: Field, weights: Floats) -> tuple[float, float, Floats]:
+    def _by_admm(self, block: PotentialBlock, weights: Floats) -> tuple[float, float, Floats]:
         from cvxgraph.backends.geodesic import distance
 
-        return distance.by_admm(field, weights, _VALUE_TOL, _VALUE_MAX_ITERS)
+        return distance.by_admm(block, weights, _VALUE_TOL, _VALUE_MAX_ITERS)
 
     def _by_clarabel(self, commodity: Commodity, weights: Floats) -> tuple[float, Floats] | None:
         # The cost is homogeneous, so solve it at a scale that suits Clarabel's tolerances.

@@ -12,7 +12,7 @@ from cvxgraph.atoms import conic
 from cvxgraph.atoms.base import in_domain
 from cvxgraph.atoms.flow_cost import Commodity, ConicForm, FlowCost, cones, listed, nothing
 from cvxgraph.atoms.inputs import arguments, infinite_factors
-from cvxgraph.backends.geodesic.model.instance import Field
+from cvxgraph.backends.geodesic.model.instance import PotentialBlock
 from cvxgraph.domains.domain import Domain, check_domain
 from cvxgraph.linalg.symmetric import pack, unpack
 
@@ -85,12 +85,12 @@ class Route(Commodity):
     def is_empty(self) -> bool:
         return bool(self.sources[0] == self.targets[0])
 
-    def placed(self, field: Field, *, whole: bool) -> Any:
+    def placed(self, block: PotentialBlock, *, whole: bool) -> Any:
         from cvxgraph.backends.geodesic.model import reduction
 
         connected = whole and self.domain._surely_connected
-        field = replace(field, supply=np.array([field.coefficient], dtype=float))
-        return reduction.between(field, self.sources, self.targets, connected=connected)
+        block = replace(block, supply=np.array([block.coefficient], dtype=float))
+        return reduction.between(block, self.sources, self.targets, connected=connected)
 
     def journey(self, cut_off: Bools) -> str:
         return f"from {listed(self.domain, self.sources)} to {listed(self.domain, self.targets)}"
@@ -129,10 +129,10 @@ class MetricDistance(GeodesicDistance):
             return None
         return ((vectors * clipped.reshape(eigenvalues.shape)[..., None, :]) @ vectors.mT).ravel()
 
-    def _by_admm(self, field: Field, weights: Floats) -> tuple[float, float, Floats]:
+    def _by_admm(self, block: PotentialBlock, weights: Floats) -> tuple[float, float, Floats]:
         packed = pack(weights.reshape(self.args[0].shape)).ravel()
-        lower, upper, slope = super()._by_admm(field, packed)
-        return lower, upper, unpack(slope, field.side).ravel()
+        lower, upper, slope = super()._by_admm(block, packed)
+        return lower, upper, unpack(slope, block.side).ravel()
 
 
 class EuclideanDistance(GeodesicDistance):

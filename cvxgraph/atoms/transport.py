@@ -22,7 +22,7 @@ from cvxgraph.atoms.flow_cost import (
 )
 from cvxgraph.atoms.geodesic import Route
 from cvxgraph.atoms.inputs import arguments, infinite_factors
-from cvxgraph.backends.geodesic.model.instance import EPS, Field
+from cvxgraph.backends.geodesic.model.instance import EPS, PotentialBlock
 from cvxgraph.domains.checks import real_array
 from cvxgraph.domains.domain import Domain, check_domain
 from cvxgraph.domains.grid import Grid
@@ -202,11 +202,11 @@ class Shipment(Commodity):
     power: float
     connected: bool
 
-    def placed(self, field: Field, *, whole: bool) -> Any:
+    def placed(self, block: PotentialBlock, *, whole: bool) -> Any:
         from cvxgraph.backends.geodesic.model import reduction
 
-        demand = field.coefficient * self.demand
-        return reduction.supplying(field, self.nodes, demand, connected=whole and self.connected)
+        demand = block.coefficient * self.demand
+        return reduction.supplying(block, self.nodes, demand, connected=whole and self.connected)
 
     def can_flow(self, stencil: Stencil) -> bool:
         """Only the last bits of the amounts count as rounding, and never a whole amount."""

@@ -3,7 +3,7 @@
 HiGHS takes 1e-6 for the whole number 0, and times a coefficient of 1e7 that is worth 10. Its other
 tolerances are absolute too. So large coefficients are cut down where that is exact (Savelsbergh,
 1994), and the program is scaled. The answer is rounded, and its continuous columns are solved for
-anew. The bound counts as sound only if that point reaches it, and if no tolerance times a
+anew. The bound counts as valid only if that point reaches it, and if no tolerance times a
 coefficient is large beside the point.
 """
 
@@ -33,11 +33,11 @@ _GRACE = 0.5  # seconds, for the continuous columns of a run that was stopped
 
 
 class Checked(NamedTuple):
-    """``x`` is feasible, and exactly whole. ``bound`` is HiGHS's claim, and may not be sound."""
+    """``x`` is feasible, and exactly whole. ``bound`` is HiGHS's claim, and may not be valid."""
 
     x: Floats | None
     bound: float
-    is_sound: bool
+    is_valid: bool
     solver: Any
 
 
@@ -75,19 +75,19 @@ def solve(
         x = None if result.x is None else _completed(own, result.x, must_stop, deadline)
         if x is not None and (best is None or scaled.cost @ x < program.cost @ best):
             start = best = x * sizes
-        is_sound = tolerance * _spread(own, None if best is None else best / sizes) <= _LEAK
+        is_valid = tolerance * _spread(own, None if best is None else best / sizes) <= _LEAK
         bound = unit * result.bound
         if best is None:
-            is_sound &= result.x is None
+            is_valid &= result.x is None
         elif costs.size:
             # A bound above a feasible point's cost is false, and one far below proves too little.
             value, noise = float(program.cost @ best) + program.constant, 10 * tolerance * unit
             terms = float(max(np.abs(program.cost) @ np.abs(best), costs.min()))
-            is_sound &= abs(value - bound) <= 1.01 * gap * abs(value) + noise
-            is_sound &= noise <= max(gap, _LEAK) * terms
-        if is_sound or result.solver.getModelStatus().name not in ("kOptimal", "kInfeasible"):
+            is_valid &= abs(value - bound) <= 1.01 * gap * abs(value) + noise
+            is_valid &= noise <= max(gap, _LEAK) * terms
+        if is_valid or result.solver.getModelStatus().name not in ("kOptimal", "kInfeasible"):
             break
-    return Checked(best, bound, bool(is_sound), result.solver)
+    return Checked(best, bound, bool(is_valid), result.solver)
 
 
 def _tightened(program: LinearProgram, best: Floats | None) -> LinearProgram:

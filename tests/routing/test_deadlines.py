@@ -13,7 +13,7 @@ import pytest
 import cvxgraph as cg
 from cvxgraph.backends import monitor
 from cvxgraph.backends.consensus.prox.conic import ConicProx
-from cvxgraph.backends.geodesic.bounds.lower import FieldIncumbent
+from cvxgraph.backends.geodesic.bounds.lower import GeodesicIncumbent
 from cvxgraph.backends.spectral.oracles import signed
 from cvxgraph.linalg.laplacian import Pattern
 from cvxgraph.linalg.multigrid import poisson
@@ -116,7 +116,7 @@ def test_a_table_of_trips_is_abandoned_within_a_step(clock):
 
 def test_a_slow_last_proof_starts_before_the_limit(clock):
     problem = cg.gdmp_problem(cg.Grid((12, 12)), (6, 1), (6, 10), lower=1, upper=5, budget=190)
-    clock.charge(FieldIncumbent, "complete")
+    clock.charge(GeodesicIncumbent, "complete")
     problem.solve(method="gdmp_admm", time_limit=3.5, tol=1e-12)
     report = problem.solver_stats.extra_stats
     assert clock.now == 4 and report.certified and "time_limit" in report.message

@@ -70,8 +70,11 @@ class Loop:
         self.monitor.note_engine(engine.name)
         yield from engine.stage(instance, self, start)
 
-    def with_finish(self, steps: Stage, cost: Callable[[], float], finish: Stage) -> list[Stage]:
-        """Return stages that turn to ``finish`` once it promises to be quicker than ``steps``.
+    def with_interior_point(
+        self, steps: Stage, cost: Callable[[], float], interior_point: Stage
+    ) -> list[Stage]:
+        """Return stages that turn to ``interior_point`` once it promises to be quicker than
+        ``steps``.
 
         ``cost`` gives its work, in steps. Should it fail, the steps go on.
         """
@@ -94,7 +97,7 @@ class Loop:
 
         def if_affordable() -> Stage:
             if work() < math.inf:
-                yield from finish
+                yield from interior_point
 
         return [until(lambda: is_slow() or is_spent()), if_affordable(), until(is_spent)]
 

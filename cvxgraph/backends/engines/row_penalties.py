@@ -1,6 +1,6 @@
-"""The penalties of the rows that no field owns.
+"""The penalties of the rows that no block owns.
 
-The fields know a natural penalty for the variables that feed them. A row inherits one from its
+The blocks know a natural penalty for the variables that feed them. A row inherits one from its
 variables, and passes it on to variables that have none. A learned factor then adjusts it:
 up where the row binds, so that only its dual moves, and down where it is slack.
 """
@@ -27,12 +27,12 @@ class RowPenalties:
         self._factors = np.ones(copies.size)
         self._copies, self._duals = copies.copy(), np.zeros(copies.size)
 
-    def fit(self, matrix: Sparse, of_fields: Floats) -> Floats:
-        """Return every row's penalty, given those of the fields' rows, which come first."""
+    def fit(self, matrix: Sparse, of_potentials: Floats) -> Floats:
+        """Return every row's penalty, given those of the blocks' rows, which come first."""
         own = self._parts[0]
         squares = matrix.power(2)
         penalty = np.zeros(matrix.shape[0])
-        penalty[: own.start] = of_fields
+        penalty[: own.start] = of_potentials
         natural = squares.T @ penalty
         for _ in range(_PASSES):
             softness = squares @ np.divide(

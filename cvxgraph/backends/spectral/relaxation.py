@@ -145,7 +145,7 @@ def _stages(
     ):
         yield run.finish()  # gradient steps seldom prove a bound on free weights
     steps = run.split(start) if admm.suits(instance) else run.ascend(start, math.inf)
-    yield from run.loop.with_finish(steps, lambda: conic.cost(instance), run.finish())
+    yield from run.loop.with_interior_point(steps, lambda: conic.cost(instance), run.finish())
 
 
 def _into_domain(

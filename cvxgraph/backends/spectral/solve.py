@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxgraph.backends.certificates.duality import is_empty
 from cvxgraph.backends.geodesic import solve as admm
-from cvxgraph.backends.geodesic.model.instance import FieldInstance
+from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem.outcome import Gains, Outcome
 from cvxgraph.backends.spectral import relaxation, start
@@ -27,7 +27,7 @@ def solve(instance: SpectralInstance, monitor: Monitor, previous: Any = None) ->
     if any(q.function.degree < 0 <= q.required(instance.rest) for q in instance.spectral_terms):
         return Outcome.infeasible("a resistance is positive at all weights, but its limit is not")
     if not instance.spectral_terms:
-        return admm.solve(FieldInstance.of(instance.rest, []), monitor)
+        return admm.solve(GeodesicInstance.of(instance.rest, []), monitor)
     oracles = relaxation.oracles_of(instance)
     x, cut_off = start.connecting(instance, oracles)
     if cut_off is None:
@@ -39,7 +39,7 @@ def solve(instance: SpectralInstance, monitor: Monitor, previous: Any = None) ->
 
 def without_a_start(instance: SpectralInstance, monitor: Monitor) -> Outcome:
     """The likely cause is that the other constraints admit no point at all."""
-    outcome = admm.solve(FieldInstance.of(instance.rest, []), monitor.quiet())
+    outcome = admm.solve(GeodesicInstance.of(instance.rest, []), monitor.quiet())
     if outcome.status is Status.INFEASIBLE:
         return outcome
     message = "the solve found neither weights that connect the graph nor a proof that none do"

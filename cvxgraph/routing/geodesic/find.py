@@ -1,4 +1,4 @@
-"""Finding the fields of a problem: its flow costs, gradient cones and congestion costs."""
+"""Finding the blocks of a problem: its flow costs, gradient cones and congestion costs."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -27,14 +27,14 @@ from cvxgraph.routing.parse.remainder import AtomUse, Remainder
 
 
 @dataclass
-class FieldSpec:
-    """One field, still in cvxpy's terms.
+class BlockSpec:
+    """One block, still in cvxpy's terms.
 
     The cost of a ``commodity`` counts ``multiple`` times in its ``atom``. It has a ``coefficient``
-    in the objective, or else an ``entry`` of an ``epigraph`` variable. The fields of one atom are
+    in the objective, or else an ``entry`` of an ``epigraph`` variable. The blocks of one atom are
     consecutive, and share their ``part`` and their ``weights``.
 
-    Any other field has a ``potential``. In a cone, ``rows`` and ``factor`` are each group's row in
+    Any other block has a ``potential``. In a cone, ``rows`` and ``factor`` are each group's row in
     the constraint, and its factor there.
     """
 
@@ -63,8 +63,8 @@ class FieldSpec:
         return Role.GRADIENT_CONE if self.power == 1 else Role.CONGESTION_COST
 
 
-def find(problem: cp.Problem, masks: no_data.Masks) -> tuple[Remainder, list[FieldSpec]]:
-    """Each field's ``weights``, and ``potential`` if it has one, is returned as a ``Form``."""
+def find(problem: cp.Problem, masks: no_data.Masks) -> tuple[Remainder, list[BlockSpec]]:
+    """Each block's ``weights``, and ``potential`` if it has one, is returned as a ``Form``."""
     summands: dict[int, list[tuple[float, Commodity]]] = {}
 
     def commodities(atom: FlowCost) -> list[tuple[float, Commodity]]:
@@ -80,32 +80,32 @@ def find(problem: cp.Problem, masks: no_data.Masks) -> tuple[Remainder, list[Fie
     remainder = Remainder.of(clean, FlowCost, problem, multiples)
     if masks:
         remainder.declared = [no_data.cleaned(item, masks) for item in remainder.declared]
-    fields = [_of_atom(use, commodities(use.atom)[0][1], remainder) for use in remainder.uses]
-    fields += _take_potentials(remainder, fields)
-    # Fields with the same concave weights share the variable that stands below them.
-    keys = [(id(each.weights), id(each.domain), each.is_metric) for each in fields]
+    blocks = [_of_atom(use, commodities(use.atom)[0][1], remainder) for use in remainder.uses]
+    blocks += _take_potentials(remainder, blocks)
+    # Blocks with the same concave weights share the variable that stands below them.
+    keys = [(id(each.weights), id(each.domain), each.is_metric) for each in blocks]
     read = {
-        key: _weights(each, remainder) for key, each in dict(zip(keys, fields, strict=True)).items()
+        key: _weights(each, remainder) for key, each in dict(zip(keys, blocks, strict=True)).items()
     }
-    for key, each in zip(keys, fields, strict=True):
+    for key, each in zip(keys, blocks, strict=True):
         each.weights = read[key]
     return remainder, [
-        field
-        for each in fields
-        for field in ([each] if each.atom is None else _by_commodity(each, commodities(each.atom)))
+        block
+        for each in blocks
+        for block in ([each] if each.atom is None else _by_commodity(each, commodities(each.atom)))
     ]
 
 
-def _weights(field: FieldSpec, remainder: Remainder) -> Form:
-    with field.part.blamed():
-        expr = cleaned_weights(field.weights, field.domain._unused, solving=True)
-        if field.is_metric:
+def _weights(block: BlockSpec, remainder: Remainder) -> Form:
+    with block.part.blamed():
+        expr = cleaned_weights(block.weights, block.domain._unused, solving=True)
+        if block.is_metric:
             return _packed_metric(expr, remainder)
         return remainder.affine_weights(expr)[0]
 
 
 def _with_traces(problem: cp.Problem) -> cp.Problem:
-    """A field's metric is positive semidefinite, so its nuclear norm is its trace."""
+    """A block's metric is positive semidefinite, so its nuclear norm is its trace."""
     nodes = list(internals.subexpressions(problem))
     metrics = {id(node.args[0]) for node in nodes if isinstance(node, MetricDistance)}
     metrics |= {id(c.args[0].args[1]) for c in problem.constraints if _is_lmi(c)}
@@ -128,16 +128,16 @@ def _is_lmi(constraint: cp.Constraint) -> bool:
     return isinstance(constraint, cp.PSD) and isinstance(constraint.args[0], Bordered)
 
 
-def _of_atom(use: AtomUse, first: Commodity, remainder: Remainder) -> FieldSpec:
+def _of_atom(use: AtomUse, first: Commodity, remainder: Remainder) -> BlockSpec:
     atom, epigraph = use.atom, use.epigraph
     cost = first.flow_norm, first.power, use.coefficient or 1.0
-    if first.is_empty and epigraph is not None:  # no field is needed to know its length
+    if first.is_empty and epigraph is not None:  # no block is needed to know its length
         remainder.constraints.append(Part(epigraph <= 0))
         epigraph = None
-    return FieldSpec(Part(atom), first.domain, use.weights, *cost, atom.is_metric, atom, epigraph)
+    return BlockSpec(Part(atom), first.domain, use.weights, *cost, atom.is_metric, atom, epigraph)
 
 
-def _by_commodity(whole: FieldSpec, summands: list[tuple[float, Commodity]]) -> list[FieldSpec]:
+def _by_commodity(whole: BlockSpec, summands: list[tuple[float, Commodity]]) -> list[BlockSpec]:
     return [
         replace(
             whole,
@@ -150,21 +150,21 @@ def _by_commodity(whole: FieldSpec, summands: list[tuple[float, Commodity]]) -> 
     ]
 
 
-def _take_potentials(remainder: Remainder, distances: list[FieldSpec]) -> list[FieldSpec]:
+def _take_potentials(remainder: Remainder, distances: list[BlockSpec]) -> list[BlockSpec]:
     """Take the gradient cones and congestion costs out of the remainder."""
-    parts, remainder.constraints, fields = remainder.constraints, [], []
+    parts, remainder.constraints, blocks = remainder.constraints, [], []
     candidates = [cone for part in parts if (cone := _as_cone(part)) is not None]
     for atom, matrix in remainder.objective.atoms():
         if isinstance(atom, GradientCost) and 0 < (coefficient := float(matrix.sum())) < np.inf:
             part, spec = Part(atom), atom.spec
             potential, weights = atom.args
-            cost = FieldSpec(
+            cost = BlockSpec(
                 part, spec.domain, weights, dual_norm(spec.norm), spec.power, coefficient
             )
             cost.potential = potential
             candidates.append(cost)
 
-    # A gradient limit on the design itself is a smoothness constraint, not a field.
+    # A gradient limit on the design itself is a smoothness constraint, not a block.
     design = {id(v) for each in distances + candidates for v in each.weights.variables()}
     claimed: set[int] = set()
     for each in candidates:
@@ -173,18 +173,18 @@ def _take_potentials(remainder: Remainder, distances: list[FieldSpec]) -> list[F
             claimed |= variables
             with each.part.blamed():
                 each.potential = _own_potential(each.potential, remainder)
-            fields.append(each)
+            blocks.append(each)
             remainder.objective = remainder.objective.without(each.part.item)
-    taken = {id(each.part) for each in fields}
+    taken = {id(each.part) for each in blocks}
     remainder.constraints += [part for part in parts if id(part) not in taken]
-    return fields
+    return blocks
 
 
-def _as_cone(part: Part) -> FieldSpec | None:
+def _as_cone(part: Part) -> BlockSpec | None:
     """Recognise ``factor * gradient_norm(phi) + rest <= 0``, with each group in one row."""
     if _is_lmi(part.item):
         (block,) = part.item.args
-        return FieldSpec(
+        return BlockSpec(
             part, block.spec, block.args[1], 2, is_metric=True, potential=block.args[0]
         )
     difference = internals.as_difference(part.item)
@@ -193,7 +193,7 @@ def _as_cone(part: Part) -> FieldSpec | None:
         return None
     (expr, _), (atom,) = difference, norms
     spec = atom.spec
-    cone = FieldSpec(part, spec.domain, None, dual_norm(spec.norm), potential=atom.args[0])
+    cone = BlockSpec(part, spec.domain, None, dual_norm(spec.norm), potential=atom.args[0])
     if part.item.args[0] is atom and part.item.args[-1].shape == atom.shape == expr.shape:
         cone.weights = part.item.args[1]
         return cone

@@ -2,17 +2,17 @@
 
 from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
 from cvxgraph.domains.stencil import dual_norm
-from cvxgraph.routing.geodesic.model import Binding, FieldModel
+from cvxgraph.routing.geodesic.model import Binding, GeodesicModel
 from cvxgraph.routing.parse.parts import Part, Role
 
 _PLAIN_ROLES = Role.BOUNDS, Role.TIES, Role.BUDGET
 
 
-def flow_obstacle(model: FieldModel) -> str | None:
+def flow_obstacle(model: GeodesicModel) -> str | None:
     return obstacle(model, needs_edges=True)
 
 
-def obstacle(model: FieldModel, *, needs_edges: bool = False) -> str | None:
+def obstacle(model: GeodesicModel, *, needs_edges: bool = False) -> str | None:
     """Return what is in the way, as the rest of a sentence, or None."""
     if not model.bindings:
         return "takes one distance, but the problem has none."
@@ -42,8 +42,8 @@ def obstacle(model: FieldModel, *, needs_edges: bool = False) -> str | None:
     instance = model.instance
     if (
         not first.is_active
-        or instance.fields[0].target is None
-        or instance.fields[0].link_nodes.size
+        or instance.blocks[0].target is None
+        or instance.blocks[0].epigraph_nodes.size
     ):
         return f"maximises one distance and nothing else, but {spec.part} has another use."
     if instance.cost is not None:
@@ -59,9 +59,9 @@ def obstacle(model: FieldModel, *, needs_edges: bool = False) -> str | None:
 
 
 def _is_distance(binding: Binding) -> bool:
-    return (field := binding.placed.field) is None or field.target is not None
+    return (block := binding.placed.block) is None or block.target is not None
 
 
-def _touches_weights(model: FieldModel, part: Part) -> bool:
+def _touches_weights(model: GeodesicModel, part: Part) -> bool:
     feeds = abs(model.bindings[0].weights.sparse).sum(axis=0)
     return any(feeds[model.columns.span(variable)].any() for variable in part.item.variables())

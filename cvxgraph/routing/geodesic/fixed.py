@@ -9,7 +9,7 @@ from cvxgraph.atoms.flow_cost import DemandCost, FlowCost
 from cvxgraph.atoms.inputs import arguments
 from cvxgraph.atoms.inputs.no_data import cleaned_weights
 from cvxgraph.routing.errors import TO_CVXPY, StructureError
-from cvxgraph.routing.geodesic.model import FieldModel
+from cvxgraph.routing.geodesic.model import GeodesicModel
 
 
 class Pinned(NamedTuple):
@@ -21,7 +21,7 @@ class Pinned(NamedTuple):
     problem: cp.Problem
     originals: dict[int, Any]
 
-    def hand_back(self, model: FieldModel) -> None:
+    def hand_back(self, model: GeodesicModel) -> None:
         """Let the model of the copy answer for the user's own problem."""
         model.sign = 1 if isinstance(self.problem.objective, cp.Maximize) else -1
         for binding in model.bindings:

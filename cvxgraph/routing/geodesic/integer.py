@@ -16,7 +16,7 @@ from cvxgraph.routing.contract import Answer, Call
 from cvxgraph.routing.errors import TO_CVXPY, StructureError
 from cvxgraph.routing.generic import fallback
 from cvxgraph.routing.geodesic import methods
-from cvxgraph.routing.geodesic.model import FieldModel
+from cvxgraph.routing.geodesic.model import GeodesicModel
 from cvxgraph.routing.parse.columns import check_continuous
 from cvxgraph.routing.parse.whole import KINDS
 
@@ -24,7 +24,7 @@ _HIGHS_GAP = 1e-4
 _LONG = 10  # times its cap: a shorter weight does no harm
 
 
-def read(problem: cp.Problem, method: str) -> FieldModel:
+def read(problem: cp.Problem, method: str) -> GeodesicModel:
     check_continuous(problem.variables(), method, besides=KINDS)
     model = methods.model_of(problem, method)
     polytope = model.instance.polytope
@@ -48,7 +48,7 @@ def automatic_options(problem: cp.Problem) -> dict[str, Any]:
     return {"exact": True, "tol": _HIGHS_GAP} if fallback.has_solver(problem) else {}
 
 
-def capped(model: FieldModel, problem: cp.Problem, level: float) -> cp.Problem:
+def capped(model: GeodesicModel, problem: cp.Problem, level: float) -> cp.Problem:
     """Cut each long delay down to what can matter. A solver's tolerance would multiply the rest."""
     found = caps.of_weights(model.instance, model.whole, level)
     by_binding = dict(zip(map(id, model.active_bindings), found, strict=True))
@@ -71,7 +71,7 @@ def capped(model: FieldModel, problem: cp.Problem, level: float) -> cp.Problem:
     return cp.Problem(internals.substitute(problem.objective, shorter), constraints)
 
 
-def solve(model: FieldModel, call: Call, previous: Any) -> Answer:
+def solve(model: GeodesicModel, call: Call, previous: Any) -> Answer:
     options = call.options
     assert isinstance(options, SearchOptions)
     start = model.warm_start(None) if options.warm_start else None

@@ -14,7 +14,7 @@ from cvxgraph.atoms.gradient import GradientCost
 from cvxgraph.backends.geodesic import distance, solve
 from cvxgraph.backends.geodesic.engines import min_cost_flow, subgradient
 from cvxgraph.backends.geodesic.integer import solver as integer
-from cvxgraph.backends.geodesic.model.instance import Field, FieldInstance
+from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, PotentialBlock
 from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem.outcome import Outcome, Point
@@ -25,7 +25,7 @@ from cvxgraph.routing.contract import Answer, Call, Known, report_of
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.geodesic import fixed, results
 from cvxgraph.routing.geodesic.find import find
-from cvxgraph.routing.geodesic.model import FieldModel
+from cvxgraph.routing.geodesic.model import GeodesicModel
 from cvxgraph.routing.masks import masked_budgets, no_data
 from cvxgraph.routing.parse.columns import check_continuous
 from cvxgraph.routing.parse.whole import KINDS
@@ -37,7 +37,7 @@ _POLISH_ITERS = 300
 _NAMED = 3  # journeys in a message
 
 
-def read(problem: cp.Problem, method: str) -> FieldModel:
+def read(problem: cp.Problem, method: str) -> GeodesicModel:
     for variable in problem.variables():
         for kind in (kind for kind in KINDS if variable.attributes[kind]):
             raise StructureError(
@@ -48,10 +48,10 @@ def read(problem: cp.Problem, method: str) -> FieldModel:
     return model_of(problem, method)
 
 
-def model_of(problem: cp.Problem, method: str, *, presume: bool = False) -> FieldModel:
+def model_of(problem: cp.Problem, method: str, *, presume: bool = False) -> GeodesicModel:
     require_memory(needed := _memory_needed(problem), "This solve")
     pinned = None if problem.variables() else fixed.pinned(problem, method)
-    model = FieldModel(
+    model = GeodesicModel(
         *find(problem if pinned is None else pinned.problem, no_data.masks_of(problem)),
         presume=presume,
     )
@@ -59,7 +59,7 @@ def model_of(problem: cp.Problem, method: str, *, presume: bool = False) -> Fiel
         pinned.hand_back(model)
     rows = sum(term.rows.size for term in model.instance.terms)
     require_memory(needed + _BYTES_PER_ROW * rows, "This solve, with its further constraints,")
-    # Inside another atom or a constraint, a congestion cost is conic rows and no field.
+    # Inside another atom or a constraint, a congestion cost is conic rows and no block.
     nodes = () if model.bindings else internals.subexpressions(problem)
     if not model.bindings and not any(isinstance(n, GradientCost) and n.variables() for n in nodes):
         raise StructureError(
@@ -77,7 +77,7 @@ def _memory_needed(problem: cp.Problem) -> float:
     return _BYTES_PER_WEIGHT * sum(sizes)
 
 
-def by_admm(model: FieldModel, call: Call, previous: Any) -> Answer:
+def by_admm(model: GeodesicModel, call: Call, previous: Any) -> Answer:
     """Huge weights are first left out. That can only raise a cost, so upper bounds still hold."""
     if any(binding.seems_dear is not None for binding in model.bindings):
         trial = model_of(call.problem, call.method, presume=True)
@@ -89,27 +89,27 @@ def by_admm(model: FieldModel, call: Call, previous: Any) -> Answer:
     return _by_admm(model, call, previous)
 
 
-def _by_admm(model: FieldModel, call: Call, previous: Any) -> Answer:
+def _by_admm(model: GeodesicModel, call: Call, previous: Any) -> Answer:
     start = model.warm_start(previous) if call.options.warm_start else None
     return solve_by(lambda monitor: solve.solve(model.instance, monitor, start), model, call)
 
 
-def by_flow(model: FieldModel, call: Call, previous: Any) -> Answer:
+def by_flow(model: GeodesicModel, call: Call, previous: Any) -> Answer:
     return solve_by(lambda monitor: min_cost_flow.solve(*_in_weights(model), monitor), model, call)
 
 
-def by_subgradient(model: FieldModel, call: Call, previous: Any) -> Answer:
+def by_subgradient(model: GeodesicModel, call: Call, previous: Any) -> Answer:
     start = model.warm_start(previous) if call.options.warm_start else None
     return solve_by(lambda m: subgradient.solve(*_in_weights(model), m, start), model, call)
 
 
-def _in_weights(model: FieldModel) -> tuple[FieldInstance, WeightSpace]:
+def _in_weights(model: GeodesicModel) -> tuple[GeodesicInstance, WeightSpace]:
     space = WeightSpace.of(model.instance)
     assert space is not None
     return model.instance, space
 
 
-def solve_by(back_end: Callable[[Monitor], Outcome], model: FieldModel, call: Call) -> Answer:
+def solve_by(back_end: Callable[[Monitor], Outcome], model: GeodesicModel, call: Call) -> Answer:
     monitor, primal = call.start(model.sign), None
     outcome = _settled(model) or back_end(monitor)
     if outcome.status is Status.UNBOUNDED:
@@ -117,7 +117,7 @@ def solve_by(back_end: Callable[[Monitor], Outcome], model: FieldModel, call: Ca
     needs_point = model.whole.any() or any(b.is_unbounded for b in model.bindings)
     if outcome.status is Status.UNBOUNDED and needs_point:
         outcome, primal = _if_feasible(call.problem, monitor, outcome)
-    if outcome.status is Status.USER_LIMIT and any(map(_spans_too_much, model.instance.fields)):
+    if outcome.status is Status.USER_LIMIT and any(map(_spans_too_much, model.instance.blocks)):
         advice = 'Its weights span more than 12 digits. For "forbidden", write np.inf'
         outcome = replace(outcome, message=f"{outcome.message}. {advice}")
     weights = [(binding.weights, binding.spec.domain._unused) for binding in model.bindings]
@@ -129,12 +129,12 @@ def solve_by(back_end: Callable[[Monitor], Outcome], model: FieldModel, call: Ca
     return answer._replace(objective=no_data.clean_objective(call.problem))
 
 
-def _spans_too_much(field: Field) -> bool:
-    sizes = np.abs(field.weights.offset)
+def _spans_too_much(block: PotentialBlock) -> bool:
+    sizes = np.abs(block.weights.offset)
     return bool(ROUNDING * sizes.max(initial=0) > sizes.min(initial=np.inf, where=sizes > 0))
 
 
-def _settled(model: FieldModel) -> Outcome | None:
+def _settled(model: GeodesicModel) -> Outcome | None:
     """Return the outcome if it needs no iteration."""
     if any(b.is_unbounded for b in model.bindings):
         return _cut_off(model)
@@ -142,9 +142,9 @@ def _settled(model: FieldModel) -> Outcome | None:
     return None if reason is None else Outcome.infeasible(reason)
 
 
-def _cut_off(model: FieldModel) -> Outcome | None:
+def _cut_off(model: GeodesicModel) -> Outcome | None:
     """Return an ``unbounded`` that names the places which no route joins, if there are any."""
-    lost = [binding for binding in model.bindings if binding.placed.field is None]
+    lost = [binding for binding in model.bindings if binding.placed.block is None]
     if not (lost := [binding for binding in lost if binding.is_unbounded] or lost):
         return None
     journeys = "; nor ".join(binding.journey() for binding in lost[:_NAMED])
@@ -162,11 +162,11 @@ def _if_feasible(
     masks, clean = no_data.masks_of(problem), no_data.without_no_data(problem)
     if not (constraints := clean.constraints + clean.objective.expr.domain):
         return unbounded, None
-    model = FieldModel(*find(cp.Problem(cp.Minimize(0), constraints), masks))
+    model = GeodesicModel(*find(cp.Problem(cp.Minimize(0), constraints), masks))
     found = _settled(model)
     if found is None and model.whole.any():
         found = integer.solve(model.instance, model.whole, monitor.quiet())
-    if found is None and (model.instance.terms or model.instance.fields):
+    if found is None and (model.instance.terms or model.instance.blocks):
         found = solve.solve(model.instance, monitor.quiet())
     if found is None or found.lower > -math.inf:
         return unbounded, None
@@ -181,7 +181,7 @@ def _if_feasible(
     return Outcome(found.reason, message), primal
 
 
-def _at_point(model: FieldModel, monitor: Monitor, outcome: Outcome, point: Point) -> Answer:
+def _at_point(model: GeodesicModel, monitor: Monitor, outcome: Outcome, point: Point) -> Answer:
     potentials = results.potentials(model, point)
     details = {"potential": results.shown_potentials(model, potentials)}
     duals = None
@@ -197,21 +197,21 @@ def _at_point(model: FieldModel, monitor: Monitor, outcome: Outcome, point: Poin
 
 
 def _distances(
-    model: FieldModel, monitor: Monitor, point: Point, *, is_tight: bool
+    model: GeodesicModel, monitor: Monitor, point: Point, *, is_tight: bool
 ) -> Iterator[Known]:
     """Yield the distances that the solve has measured, which spares their atoms a solve each."""
     instance = model.instance
     parts = {binding.spec.part for binding in model.bindings}
     is_alone = len(parts) == 1 and not model.problem.terms and instance.cost is None
     measured: dict[Any, list[float]] = {}
-    fields = zip(model.active_bindings, instance.fields, point.potentials, strict=True)
-    for binding, field, potential in fields:
-        atom, is_exact = binding.spec.atom, distance.is_exact(field)
+    blocks = zip(model.active_bindings, instance.blocks, point.potentials, strict=True)
+    for binding, block, potential in blocks:
+        atom, is_exact = binding.spec.atom, distance.is_exact(block)
         if atom is None or binding.unlimited.size or (instance.terms and is_exact):
             continue
-        value = distance.proven_by(field, field.weights_at(point.x), potential)
+        value = distance.proven_by(block, block.weights_at(point.x), potential)
         if not (is_exact or is_tight):
-            value = max(value, _polished(field, point, monitor))
+            value = max(value, _polished(block, point, monitor))
         measured.setdefault(binding.spec.part, []).append(binding.spec.multiple * value)
     for part in measured:
         specs = [binding.spec for binding in model.bindings if binding.spec.part is part]
@@ -219,9 +219,9 @@ def _distances(
             yield Known(specs[0].atom, sum(measured[part]), is_alone and is_tight)
 
 
-def _polished(field: Field, point: Point, monitor: Monitor) -> float:
+def _polished(block: PotentialBlock, point: Point, monitor: Monitor) -> float:
     """An early iterate's potential understates its distance, so measure that, time allowing."""
     if monitor.is_hurried:
         return 0.0
-    weights = field.weights_at(point.x)
-    return distance.by_admm(field, weights, _VALUE_TOL / 2, _POLISH_ITERS, monitor)[0]
+    weights = block.weights_at(point.x)
+    return distance.by_admm(block, weights, _VALUE_TOL / 2, _POLISH_ITERS, monitor)[0]

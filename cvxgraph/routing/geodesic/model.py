@@ -9,10 +9,10 @@ import scipy.sparse as sp
 from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.atoms.flow_cost import listed
 from cvxgraph.backends.geodesic.model import forbidden
-from cvxgraph.backends.geodesic.model.instance import Field, FieldInstance
+from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, PotentialBlock
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing.errors import TO_CVXPY, StructureError
-from cvxgraph.routing.geodesic.find import FieldSpec
+from cvxgraph.routing.geodesic.find import BlockSpec
 from cvxgraph.routing.geodesic.potentials import ColumnFacts, Placed, place
 from cvxgraph.routing.geodesic.weights import check_data, weight_range, zeroed
 from cvxgraph.routing.model import Model, Presolved, aggregated
@@ -31,14 +31,14 @@ _HEADROOM = 1e4  # the growth of the cheap weights that is presumed to be the mo
 
 @dataclass
 class Binding:
-    """One field in the user's columns. ``columns`` hold its potential, or its distance.
+    """One block in the user's columns. ``columns`` hold its potential, or its distance.
 
-    ``unlimited`` lists the groups whose weight is free to grow. They are left out of the field,
+    ``unlimited`` lists the groups whose weight is free to grow. They are left out of the block,
     and given enough weight afterwards. ``dear`` marks groups that are left out as too dear to be
     used, and ``seems_dear`` those that are so unless the other weights grow beyond reason.
     """
 
-    spec: FieldSpec
+    spec: BlockSpec
     weights: AffineMap
     columns: Ints | None
     unlimited: Ints
@@ -48,12 +48,12 @@ class Binding:
 
     @property
     def is_active(self) -> bool:
-        field = self.placed.field
-        return field is not None and bool(field.supply.size or field.link_nodes.size)
+        block = self.placed.block
+        return block is not None and bool(block.supply.size or block.epigraph_nodes.size)
 
     @property
     def is_unbounded(self) -> bool:
-        return self.placed.field is None and self.spec.epigraph is None
+        return self.placed.block is None and self.spec.epigraph is None
 
     def find_dear(self, least: Floats, most: Floats, *, presume: bool) -> None:
         if (commodity := self.spec.commodity) is not None:
@@ -73,14 +73,14 @@ class Binding:
         return any((groups == self.seems_dear).all() for groups in found)
 
     def journey(self) -> str:
-        """Name the ends that no route joins, if there is no field."""
+        """Name the ends that no route joins, if there is no block."""
         cut_off = self.placed.node > 0
         if self.spec.commodity is not None:
             return self.spec.commodity.journey(cut_off)
         return f"to {listed(self.spec.domain, np.flatnonzero(cut_off))}"
 
 
-class FieldModel(Model):
+class GeodesicModel(Model):
     """``instance`` maximises, whichever way the user wrote the objective.
 
     It relaxes the columns of x that ``whole`` marks. With ``presume``, it leaves out the groups
@@ -90,10 +90,10 @@ class FieldModel(Model):
     sign: int | None = None  # of the objective that was read, if that was not the user's own
 
     def __init__(
-        self, remainder: Remainder, fields: list[FieldSpec], *, presume: bool = False
+        self, remainder: Remainder, blocks: list[BlockSpec], *, presume: bool = False
     ) -> None:
         columns = Columns(remainder.variables)
-        self.bindings = bindings = _bound(fields, columns)
+        self.bindings = bindings = _bound(blocks, columns)
         remainder.declared += boolean_bounds(remainder.variables)
         whole = whole_columns(columns)
         start = _with_nonnegative_weights(parse(remainder, columns), bindings, whole)
@@ -111,18 +111,18 @@ class FieldModel(Model):
 
         if free.any():
             problem = replace(problem, upper=np.where(free, problem.lower, problem.upper))
-        # A field keeps its own weights nonnegative. Without one, sums of columns need rows.
+        # A block keeps its own weights nonnegative. Without one, sums of columns need rows.
         for idle in (b for b in bindings if not (b.is_active or b.spec.is_metric)):
             if (mixed := np.diff(idle.weights.sparse.indptr) > 1).any():
                 problem = problem.with_rows([_nonnegativity(idle).take(mixed)])
-        active = [b.placed.field for b in self.active_bindings if b.placed.field is not None]
-        links = [field.link_columns for field in active]
+        active = [b.placed.block for b in self.active_bindings if b.placed.block is not None]
+        epigraphs = [block.epigraph_columns for block in active]
         shift, kept = _without_potentials(ties, bindings)
         start, shift = aligned(replace(start, problem=problem), shift, whole)
-        super().__init__(columns, start, shift, kept, links)
+        super().__init__(columns, start, shift, kept, epigraphs)
         self.whole = np.zeros(self.substitution.size, dtype=bool)
         self.whole[self.substitution.index(np.flatnonzero(whole))] = True
-        self.instance = FieldInstance.of(self.rest, self._restricted(active))
+        self.instance = GeodesicInstance.of(self.rest, self._restricted(active))
 
     @property
     def roles(self) -> dict[Part, Role]:
@@ -130,26 +130,28 @@ class FieldModel(Model):
 
     @property
     def active_bindings(self) -> list[Binding]:
-        """The bindings behind the instance's fields, in their order."""
+        """The bindings behind the instance's blocks, in their order."""
         return [binding for binding in self.bindings if binding.is_active]
 
-    def _restricted(self, fields: list[Field]) -> list[Field]:
-        """Fields that share their weights go on sharing them."""
-        index, weights = self.substitution.index, {id(f.weights): f.weights for f in fields}
+    def _restricted(self, blocks: list[PotentialBlock]) -> list[PotentialBlock]:
+        """Blocks that share their weights go on sharing them."""
+        index, weights = self.substitution.index, {id(f.weights): f.weights for f in blocks}
         for key, shared in weights.items():
             restricted = self.substitution.restrict(shared)
             weights[key] = AffineMap.of(restricted.sparse, restricted.offset)
         return [
             replace(
-                field, weights=weights[id(field.weights)], link_columns=index(field.link_columns)
+                block,
+                weights=weights[id(block.weights)],
+                epigraph_columns=index(block.epigraph_columns),
             )
-            for field in fields
+            for block in blocks
         ]
 
 
-def _bound(fields: list[FieldSpec], columns: Columns) -> list[Binding]:
+def _bound(blocks: list[BlockSpec], columns: Columns) -> list[Binding]:
     bindings = []
-    for spec in fields:
+    for spec in blocks:
         if spec.entry == 0:
             with spec.part.blamed():
                 weights = columns.affine(spec.weights)
@@ -236,7 +238,7 @@ def _free_columns(facts: ColumnFacts, leader: Ints, bindings: list[Binding]) -> 
 def _place(
     binding: Binding, problem: ParsedProblem, leader: Ints, facts: ColumnFacts, free: Bools
 ) -> None:
-    """Give the binding its field, without the groups whose weight nothing limits or prices."""
+    """Give the binding its block, without the groups whose weight nothing limits or prices."""
     matrix, spectra, unlimited = binding.weights.sparse, problem.spectra, None
     if not binding.spec.is_metric:
         if free.any() and (groups := matrix @ free[leader] > 0).any():
@@ -245,7 +247,7 @@ def _place(
         free = spectra.holds & ~facts.used & ~facts.resists_rising & (facts.cost == 0)
         cells = math.prod(binding.spec.domain._weight_shape)
         if (groups := free[matrix.indices].reshape(cells, -1).all(axis=1)).any():
-            # Such metrics stay in the field, but if no route avoids them, it is unbounded.
+            # Such metrics stay in the block, but if no route avoids them, it is unbounded.
             binding.placed = _placed(binding, leader, facts, groups)
             if binding.is_unbounded:
                 return
@@ -259,7 +261,7 @@ def _placed(binding: Binding, leader: Ints, facts: ColumnFacts, unlimited: Bools
         stencil = stencil.without(unlimited)
     elif (dear := binding.dear) is not None:
         stencil, weights, whole = stencil.without(dear), zeroed(weights, dear), False
-    field = Field(
+    block = PotentialBlock(
         stencil,
         weights,
         flow_norm=spec.flow_norm,
@@ -269,15 +271,17 @@ def _placed(binding: Binding, leader: Ints, facts: ColumnFacts, unlimited: Bools
     )
     if spec.commodity is None:
         connected = whole and spec.domain._surely_connected
-        return place(field, leader[binding.columns], facts, connected=connected)
-    reduced, node = spec.commodity.placed(field, whole=whole)
+        return place(block, leader[binding.columns], facts, connected=connected)
+    reduced, node = spec.commodity.placed(block, whole=whole)
     if reduced is not None and binding.columns is not None:
-        reduced = reduced.linked(binding.columns)
+        reduced = reduced.with_epigraph(binding.columns)
     return Placed(reduced, node)
 
 
 def _without_potentials(ties: Aggregation, bindings: list[Binding]) -> tuple[Floats, Bools]:
-    """Return each column's shift, and which are kept: of a potential, only its links."""
+    """Return each column's shift, and which are kept: of a potential, only its epigraph
+    variables.
+    """
     leader, shift, kept = ties.leader, ties.shift, np.ones(ties.shift.size, dtype=bool)
     for binding in bindings:
         if binding.spec.atom is None:
@@ -285,6 +289,6 @@ def _without_potentials(ties: Aggregation, bindings: list[Binding]) -> tuple[Flo
             own[leader[binding.columns]] = True
             shift = shift + placed.level * own[leader] if placed.level else shift
             kept &= ~own
-            if placed.field is not None:
-                kept[placed.field.link_columns] = True
+            if placed.block is not None:
+                kept[placed.block.epigraph_columns] = True
     return shift, kept

@@ -1,6 +1,6 @@
-"""Turning a potential that the user declared into a field.
+"""Turning a potential that the user declared into a block.
 
-Pinned nodes become the ground and tied nodes merge. A node stays a column, linked to the field,
+Pinned nodes become the ground and tied nodes merge. A node stays a column, pinned in the block,
 only if a bound or another constraint needs it.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.backends.geodesic.model import reduction
-from cvxgraph.backends.geodesic.model.instance import Field
+from cvxgraph.backends.geodesic.model.instance import PotentialBlock
 
 
 class ColumnFacts(NamedTuple):
@@ -26,19 +26,19 @@ class ColumnFacts(NamedTuple):
 
 @dataclass(frozen=True)
 class Placed:
-    """A field among the columns. Its ``link_columns`` are still leaders, not entries of x.
+    """A block among the columns. Its ``epigraph_columns`` are still leaders, not entries of x.
 
-    ``node`` maps the domain's nodes to the field's. The user's potential is the field's, shifted
+    ``node`` maps the domain's nodes to the block's. The user's potential is the block's, shifted
     to equal ``level`` at the domain's node ``datum``, or without one, at the ground.
     """
 
-    field: Field | None
+    block: PotentialBlock | None
     node: Ints
     level: float = 0.0
     datum: int | None = None
 
 
-def place(field: Field, leader: Ints, facts: ColumnFacts, *, connected: bool) -> Placed:
+def place(block: PotentialBlock, leader: Ints, facts: ColumnFacts, *, connected: bool) -> Placed:
     """``leader`` is the leading column of each node."""
     nodes = np.arange(leader.size, dtype=np.uint32)
     first = np.empty(facts.cost.size, dtype=np.uint32)
@@ -63,7 +63,7 @@ def place(field: Field, leader: Ints, facts: ColumnFacts, *, connected: bool) ->
         balanced = supply.copy()
         if datum is not None:
             balanced[datum] = -supply.sum()
-        free, node = reduction.reduce(_supplied(field, balanced), label, connected=connected)
+        free, node = reduction.reduce(_supplied(block, balanced), label, connected=connected)
         if not floored.any():
             return Placed(free, node, level, datum)
         # An arrival time never falls below its value at the source.
@@ -73,21 +73,23 @@ def place(field: Field, leader: Ints, facts: ColumnFacts, *, connected: bool) ->
             if node[datum] == free.ground and lower.max() <= level:
                 return Placed(free, node, level, datum)
 
-    links = np.flatnonzero(needed | floored)
-    supply[links] = 0
-    field = replace(_supplied(field, supply), link_nodes=links, link_columns=leader[links])
+    epigraphs = np.flatnonzero(needed | floored)
+    supply[epigraphs] = 0
+    block = replace(
+        _supplied(block, supply), epigraph_nodes=epigraphs, epigraph_columns=leader[epigraphs]
+    )
     if datum is not None:
-        field = replace(field, ground=datum)
-        lone = links.size == 1 and not supply.any() and field.power == 1
-        if lone and not facts.resists_rising[leader[links[0]]]:
+        block = replace(block, ground=datum)
+        lone = epigraphs.size == 1 and not supply.any() and block.power == 1
+        if lone and not facts.resists_rising[leader[epigraphs[0]]]:
             distance = reduction.reduce(
-                replace(field, target=int(links[0])), label, connected=connected
+                replace(block, target=int(epigraphs[0])), label, connected=connected
             )
-            if distance.field is not None:
+            if distance.block is not None:
                 return Placed(*distance, level)
-    return Placed(*reduction.reduce(field, label, connected=connected), level)
+    return Placed(*reduction.reduce(block, label, connected=connected), level)
 
 
-def _supplied(field: Field, supply: Floats) -> Field:
+def _supplied(block: PotentialBlock, supply: Floats) -> PotentialBlock:
     nodes = np.flatnonzero(supply)
-    return replace(field, supply_nodes=nodes, supply=supply[nodes])
+    return replace(block, supply_nodes=nodes, supply=supply[nodes])

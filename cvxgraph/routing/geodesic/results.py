@@ -12,10 +12,10 @@ from cvxgraph.backends.network import flows
 from cvxgraph.backends.problem.outcome import Dual, Point
 from cvxgraph.domains.stencil import dual_norm
 from cvxgraph.linalg.symmetric import unpack
-from cvxgraph.routing.geodesic.model import FieldModel
+from cvxgraph.routing.geodesic.model import GeodesicModel
 
 
-def potentials(model: FieldModel, point: Point) -> list[Floats]:
+def potentials(model: GeodesicModel, point: Point) -> list[Floats]:
     """Return each binding's potential on its domain's nodes."""
     solved = iter(point.potentials)
     results = []
@@ -35,7 +35,7 @@ def potentials(model: FieldModel, point: Point) -> list[Floats]:
     return results
 
 
-def columns(model: FieldModel, point: Point, on_nodes: list[Floats]) -> Floats:
+def columns(model: GeodesicModel, point: Point, on_nodes: list[Floats]) -> Floats:
     """Return the value of every column."""
     x, leader = model.column_values(point.x), model.aggregation.leader
     rise = np.zeros(x.size)
@@ -50,29 +50,29 @@ def columns(model: FieldModel, point: Point, on_nodes: list[Floats]) -> Floats:
     return x + rise[leader] if rise.any() else x
 
 
-def shown_potentials(model: FieldModel, on_nodes: list[Floats]) -> Any:
+def shown_potentials(model: GeodesicModel, on_nodes: list[Floats]) -> Any:
     shapes = [binding.spec.domain._node_shape for binding in model.bindings]
     return _by_atom(model, list(map(np.reshape, on_nodes, shapes)), 1)
 
 
-def shown_flows(model: FieldModel, dual: Dual) -> Any:
+def shown_flows(model: GeodesicModel, dual: Dual) -> Any:
     return _by_atom(model, _edge_flows(model, dual), -1)
 
 
-def _by_atom(model: FieldModel, arrays: list[Floats], sign: int) -> Any:
+def _by_atom(model: GeodesicModel, arrays: list[Floats], sign: int) -> Any:
     """Return an array for each atom or cone, or the only one. That of trips has a row a tree."""
     results = []
     pairs = zip((binding.spec for binding in model.bindings), arrays, strict=True)
     for _, own in groupby(pairs, lambda pair: id(pair[0].part)):
         (spec, *_), (array, *others) = zip(*own, strict=True)
-        # Under congestion, slopes grow with the amount moved, of which a field has one unit.
+        # Under congestion, slopes grow with the amount moved, of which a block has one unit.
         if (rate := spec.multiple ** (1 - 1 / spec.power)) != 1:
             array = array * rate**sign
         results.append(np.stack([array, *others]) if isinstance(spec.atom, TravelCost) else array)
     return results[0] if len(results) == 1 else tuple(results)
 
 
-def _edge_flows(model: FieldModel, dual: Dual) -> list[Floats]:
+def _edge_flows(model: GeodesicModel, dual: Dual) -> list[Floats]:
     solved = iter(dual.gains.flows)
     return [
         binding.spec.domain._edge_flow(
@@ -82,7 +82,7 @@ def _edge_flows(model: FieldModel, dual: Dual) -> list[Floats]:
     ]
 
 
-def duals(model: FieldModel, dual: Dual) -> dict[int, Any]:
+def duals(model: GeodesicModel, dual: Dual) -> dict[int, Any]:
     gain, shares = np.zeros(model.columns.size), []
     for index, binding in enumerate(model.active_bindings):
         gain += binding.weights.adjoint(dual.gains.weights[index])

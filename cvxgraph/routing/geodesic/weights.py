@@ -1,4 +1,4 @@
-"""The data in a field's weights: its checks, and its range."""
+"""The data in a block's weights: its checks, and its range."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,13 +8,13 @@ from cvxgraph.backends.geodesic.model.forbidden import GAP
 from cvxgraph.domains.checks import first_entry, warn
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.vectors import ROUNDING
-from cvxgraph.routing.geodesic.find import FieldSpec
+from cvxgraph.routing.geodesic.find import BlockSpec
 from cvxgraph.routing.parse.problem import ParsedProblem
 
 _USUAL_CODES = (-999, -9999, -99999, -32767, -32768, -(2**31))
 
 
-def check_data(spec: FieldSpec, weights: AffineMap, least: Floats, most: Floats) -> None:
+def check_data(spec: BlockSpec, weights: AffineMap, least: Floats, most: Floats) -> None:
     """Refuse a constant that is no weight, and warn of a bound that looks like a no-data code.
 
     ``least`` and ``most`` are what the bounds allow. A negative bound is valid in itself: a lower
@@ -34,7 +34,7 @@ def check_data(spec: FieldSpec, weights: AffineMap, least: Floats, most: Floats)
 
 
 def weight_range(
-    spec: FieldSpec, weights: AffineMap, problem: ParsedProblem
+    spec: BlockSpec, weights: AffineMap, problem: ParsedProblem
 ) -> tuple[Floats, Floats] | None:
     """Return the least and the most of each weight, unless none stands far above another."""
     if spec.is_metric:
@@ -82,7 +82,7 @@ def _codes(values: Floats) -> Bools:
     return low & (code in _USUAL_CODES or (rest.min() > 0 and -code > 100 * np.median(rest)))
 
 
-def _complaint(spec: FieldSpec, name: str, values: Floats, bad: Bools, needed: str) -> str:
+def _complaint(spec: BlockSpec, name: str, values: Floats, bad: Bools, needed: str) -> str:
     shape = spec.domain._weight_shape
     entry = first_entry(name, values.reshape(shape), bad.reshape(shape))
     hint = " If such cells have no data, mark them with Grid(mask=...)." if len(shape) > 1 else ""

@@ -52,7 +52,7 @@ def gather(parts: Sequence[Part], columns: Columns) -> tuple[list[Rows], set[Par
                 expr, equal = difference
                 if (table := reader.table(expr)) is not None:
                     tables[equal][part] = table
-    tables = {equal: _sound(some, equal) for equal, some in tables.items() if some}
+    tables = {equal: _valid(some, equal) for equal, some in tables.items() if some}
     rows = [_rows(some, equal, columns.size) for equal, some in tables.items() if some]
     return rows, {part for some in tables.values() for part in some}
 
@@ -62,12 +62,12 @@ def _joined(tables: dict[Part, Floats]) -> tuple[Floats, Ints]:
     return np.concatenate(list(tables.values()), axis=1), starts
 
 
-def _sound(tables: dict[Part, Floats], equal: bool) -> dict[Part, Floats]:
+def _valid(tables: dict[Part, Floats], equal: bool) -> dict[Part, Floats]:
     """Keep the constraints that bound a column in each row, if only by infinity."""
     (_, factor, offset, _), starts = _joined(tables)
     can_hold = np.isfinite(offset) if equal else offset < np.inf
-    is_sound = np.logical_and.reduceat(np.isfinite(factor) & (factor != 0) & can_hold, starts[:-1])
-    return {part: tables[part] for part, kept in zip(tables, is_sound, strict=True) if kept}
+    is_valid = np.logical_and.reduceat(np.isfinite(factor) & (factor != 0) & can_hold, starts[:-1])
+    return {part: tables[part] for part, kept in zip(tables, is_valid, strict=True) if kept}
 
 
 def _rows(tables: dict[Part, Floats], equal: bool, width: int) -> Rows:

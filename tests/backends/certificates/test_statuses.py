@@ -107,11 +107,11 @@ def smooth(distance):
 
 @pytest.mark.parametrize("healthy_steps", [0, 45])
 @pytest.mark.parametrize("fault", ["singular", "overflow"])
-@pytest.mark.parametrize("has_finish", [True, False])
+@pytest.mark.parametrize("has_interior_point", [True, False])
 def test_a_breakdown_is_recovered_from_or_keeps_the_best_point(
-    monkeypatch, has_finish, fault, healthy_steps
+    monkeypatch, has_interior_point, fault, healthy_steps
 ):
-    step, count = graph_form.Split.step, iter(range(10**6))
+    step, count = graph_form.GraphFormAdmm.step, iter(range(10**6))
 
     def failing(self):
         if next(count) >= healthy_steps:
@@ -120,14 +120,14 @@ def test_a_breakdown_is_recovered_from_or_keeps_the_best_point(
             self._state *= np.inf
         step(self)
 
-    monkeypatch.setattr(graph_form.Split, "step", failing)
-    if not has_finish:
+    monkeypatch.setattr(graph_form.GraphFormAdmm, "step", failing)
+    if not has_interior_point:
         monkeypatch.setattr(conic, "cost", lambda instance: np.inf)
     twin = Twin(smooth)
     twin.problem.solve(method="gdmp_admm", tol=1e-6)
     report = twin.problem.solver_stats.extra_stats
     assert_encloses(report, twin.optimum)
-    if has_finish:
+    if has_interior_point:
         assert_solved(twin.problem, twin.optimum, 1e-6)
     else:
         assert twin.problem.status == cp.USER_LIMIT and "broke down" in report.message

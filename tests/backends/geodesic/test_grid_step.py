@@ -11,7 +11,7 @@ import cvxgraph as cg
 from cvxgraph.backends.geodesic.engines.admm import grid_kernels, grid_step
 from cvxgraph.backends.geodesic.engines.admm.local_step import LocalStep
 from cvxgraph.backends.geodesic.model import reduction
-from cvxgraph.backends.geodesic.model.instance import Field
+from cvxgraph.backends.geodesic.model.instance import PotentialBlock
 from cvxgraph.linalg.affine import AffineMap
 from tests.reference import landscape
 
@@ -20,13 +20,13 @@ def started(shape, scheme, real, is_masked):
     rng = np.random.default_rng(0)
     mask = (rng.random(shape) < 0.15) & is_masked
     grid = cg.Grid(shape, scheme=scheme, spacing=(1, 2, 0.5)[: len(shape)], mask=mask)
-    field = Field(grid._stencil(), AffineMap(None, np.zeros(grid.size)), supply=np.ones(1))
+    block = PotentialBlock(grid._stencil(), AffineMap(None, np.zeros(grid.size)), supply=np.ones(1))
     if is_masked:
         cells = np.flatnonzero(~mask)
-        field = reduction.between(field, cells[:3], cells[-4:], connected=False).field
-    steps = LocalStep(field), grid_step.GridStep(field.stencil)
+        block = reduction.between(block, cells[:3], cells[-4:], connected=False).block
+    steps = LocalStep(block), grid_step.GridStep(block.stencil)
     steps[1].set_precision(real)
-    potential = rng.standard_normal(field.stencil.num_nodes)
+    potential = rng.standard_normal(block.stencil.num_nodes)
     for step in steps:
         step.advance(potential, 1.0)
     return steps, potential, landscape(grid.size, 1), rng.random(grid.size) * 3 - 0.2

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
+from cvxgraph.backends.engines import splitting
 from cvxgraph.backends.geodesic.engines import conic
-from cvxgraph.backends.geodesic.engines.admm import primal_weight
-from cvxgraph.backends.geodesic.engines.admm.reduced import Eliminated
+from cvxgraph.backends.geodesic.engines.admm import state as admm_state
+from cvxgraph.backends.geodesic.engines.admm.reduced import ReducedAdmm
 from cvxgraph.backends.geodesic.model import coarse_grid
 from tests.reference import landscape
 
@@ -47,16 +48,16 @@ def report(problem, **options):
     ],
 )
 def test_a_coarse_grid_has_nearly_the_same_distance_and_leads_to_the_optimum(case, monkeypatch):
-    problem, distances, start = delay(*case), [], Eliminated.start_from_coarse
+    problem, distances, start = delay(*case), [], ReducedAdmm.start_from_coarse
 
     def measured(engine, grid, coarse):
-        (state,) = coarse.fields
-        distances.append(state.potential[state.field.target] - state.potential[state.field.ground])
+        (state,) = coarse.blocks
+        distances.append(state.potential[state.block.target] - state.potential[state.block.ground])
         start(engine, grid, coarse)
 
     cold = report(problem)
     monkeypatch.setattr(coarse_grid, "_FEWEST_CELLS", 100)
-    monkeypatch.setattr(Eliminated, "start_from_coarse", measured)
+    monkeypatch.setattr(ReducedAdmm, "start_from_coarse", measured)
     nested = report(problem)
     assert distances[-1] == pytest.approx(cold.potential[(-1,) * len(case[0])], rel=0.1)
     assert max(cold.lower_bound, nested.lower_bound) <= min(cold.upper_bound, nested.upper_bound)
@@ -72,7 +73,8 @@ def test_late_penalties_reach_eight_digits_in_under_half_the_steps(monkeypatch):
     monkeypatch.setattr(conic, "cost", lambda instance: np.inf)
     problem = delay((20, 20), "upwind", "rough")
     found = report(problem, tol=1e-8)
-    monkeypatch.setattr(primal_weight, "LATE", np.inf)
+    monkeypatch.setattr(admm_state, "LATE", np.inf)
+    monkeypatch.setattr(splitting, "LATE", np.inf)
     with pytest.warns(UserWarning, match="max_iters"):
         problem.solve(method="gdmp_admm", tol=1e-8, max_iters=2 * found.history[-1].iteration)
     assert found.upper_bound == pytest.approx(problem.solve(solver=cp.CLARABEL), rel=1e-6)

@@ -66,7 +66,7 @@ def test_a_design_agrees_with_stock_cvxpy(name, domain):
 
 @pytest.mark.parametrize("name", ["from_nothing", "worst"])
 def test_the_finish_alone_proves_it(name, monkeypatch):
-    monkeypatch.setattr(Loop, "with_finish", lambda self, steps, cost, finish: [finish])
+    monkeypatch.setattr(Loop, "with_interior_point", lambda self, steps, cost, finish: [finish])
     problem, stock = both(GRID, MODELS[name])
     check(problem, stock.solve(solver="CLARABEL"), tol=1e-5)
 

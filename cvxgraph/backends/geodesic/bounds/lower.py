@@ -9,7 +9,7 @@ from cvxgraph.backends.certificates import incumbent
 from cvxgraph.backends.certificates.rays import Growth
 from cvxgraph.backends.geodesic.bounds.repair import feasible_potential
 from cvxgraph.backends.geodesic.gauges import metric
-from cvxgraph.backends.geodesic.model.instance import FieldInstance
+from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
 from cvxgraph.backends.problem import guess
 from cvxgraph.backends.problem.outcome import Point
 from cvxgraph.backends.terms import Assessment
@@ -17,91 +17,98 @@ from cvxgraph.linalg import jacobi
 from cvxgraph.linalg.affine import AffineMap
 
 
-def complete(instance: FieldInstance, x: Floats, guesses: list[Floats]) -> Point:
+def complete(instance: GeodesicInstance, x: Floats, guesses: list[Floats]) -> Point:
     """Give a design the best potentials near ``guesses`` that its weights allow. Changes x."""
     allowed = []
-    for field, rough in zip(instance.fields, guesses, strict=True):
-        if field.pins_nodes:
-            rough = rough - rough[field.ground]
-            rough[field.link_nodes] = x[field.link_columns]
-        allowed.append(feasible_potential(field, field.weights_at(x), rough))
+    for block, rough in zip(instance.blocks, guesses, strict=True):
+        if block.pins_nodes:
+            rough = rough - rough[block.ground]
+            rough[block.epigraph_nodes] = x[block.epigraph_columns]
+        allowed.append(feasible_potential(block, block.weights_at(x), rough))
     return proven_by(instance, x, allowed)
 
 
-def proven_by(instance: FieldInstance, x: Floats, allowed: list[tuple[Floats, float]]) -> Point:
-    """``allowed`` holds a feasible potential for each field, and its congestion. Changes x."""
+def proven_by(instance: GeodesicInstance, x: Floats, allowed: list[tuple[Floats, float]]) -> Point:
+    """``allowed`` holds a feasible potential for each block, and its congestion. Changes x."""
     reward = 0.0
-    for field, (potential, congestion) in zip(instance.fields, allowed, strict=True):
-        x[field.link_columns] = field.link_rises(potential)
-        loss = congestion + field.cancellation(potential)
-        if field.links_distance:
-            x[field.link_columns] -= loss
+    for block, (potential, congestion) in zip(instance.blocks, allowed, strict=True):
+        x[block.epigraph_columns] = block.epigraph_rises(potential)
+        loss = congestion + block.cancellation(potential)
+        if block.has_epigraph:
+            x[block.epigraph_columns] -= loss
         else:
-            reward += field.reward(potential) - loss
+            reward += block.reward(potential) - loss
     return assess(instance, x, [potential for potential, _ in allowed], reward)
 
 
-def assess(instance: FieldInstance, x: Floats, potentials: list[Floats], reward: float) -> Point:
+def assess(instance: GeodesicInstance, x: Floats, potentials: list[Floats], reward: float) -> Point:
     polytope, parts = instance.polytope, []
-    for field, potential in zip(instance.fields, potentials, strict=True):
-        if field.link_columns.size:
-            links = x[field.link_columns]
-            low, high = polytope.lower[field.link_columns], polytope.upper[field.link_columns]
-            excess = np.r_[(low - links)[np.isfinite(low)], (links - high)[np.isfinite(high)]]
+    for block, potential in zip(instance.blocks, potentials, strict=True):
+        if block.epigraph_columns.size:
+            epigraphs = x[block.epigraph_columns]
+            low, high = (
+                polytope.lower[block.epigraph_columns],
+                polytope.upper[block.epigraph_columns],
+            )
+            excess = np.r_[
+                (low - epigraphs)[np.isfinite(low)], (epigraphs - high)[np.isfinite(high)]
+            ]
             scale = np.abs(np.r_[low[np.isfinite(low)], high[np.isfinite(high)]])
             parts.append(Assessment(0.0, excess, np.where(scale > 0, scale, np.ptp(potential))))
-        if field.is_metric:
-            parts.append(metric.assess(field, field.weights(x), potential))
-        if (signed := field.may_be_negative(polytope)).size:
-            scale = field.weights.magnitude(x) + np.abs(field.weights.offset)
-            parts.append(Assessment(0.0, -field.weights(x)[signed], scale[signed]))
+        if block.is_metric:
+            parts.append(metric.assess(block, block.weights(x), potential))
+        if (signed := block.may_be_negative(polytope)).size:
+            scale = block.weights.magnitude(x) + np.abs(block.weights.offset)
+            parts.append(Assessment(0.0, -block.weights(x)[signed], scale[signed]))
     return incumbent.assess(instance, x, potentials, reward, parts)
 
 
-class FieldIncumbent(incumbent.Incumbent):
-    instance: FieldInstance
+class GeodesicIncumbent(incumbent.Incumbent):
+    instance: GeodesicInstance
 
-    def __init__(self, instance: FieldInstance) -> None:
-        super().__init__(instance, has_epigraphs=any(f.link_nodes.size for f in instance.fields))
+    def __init__(self, instance: GeodesicInstance) -> None:
+        super().__init__(
+            instance, has_epigraphs=any(f.epigraph_nodes.size for f in instance.blocks)
+        )
 
     def complete(self, x: Floats, guesses: list[Floats]) -> Point:
         return complete(self.instance, x, guesses)
 
     def offer_guess(self) -> Point:
-        flat = [np.zeros(field.stencil.num_nodes) for field in self.instance.fields]
+        flat = [np.zeros(block.stencil.num_nodes) for block in self.instance.blocks]
         return self.offer(guess.design(self.instance.polytope), flat)
 
     def growth(self, earlier: Point, later: Point, direction: Floats) -> Growth | None:
         rate, diverges = 0.0, False
         reach = np.abs(direction).max() / np.abs(later.x - earlier.x).max()
-        for field, old, new in zip(
-            self.instance.fields, earlier.potentials, later.potentials, strict=True
+        for block, old, new in zip(
+            self.instance.blocks, earlier.potentials, later.potentials, strict=True
         ):
-            rates = AffineMap(field.weights.matrix, np.zeros(field.weights.size))
+            rates = AffineMap(block.weights.matrix, np.zeros(block.weights.size))
             least = rates(direction)
-            if (jacobi.decompose(least, field.side)[0] if field.is_metric else least).min() < 0:
+            if (jacobi.decompose(least, block.side)[0] if block.is_metric else least).min() < 0:
                 return None
-            alone = FieldInstance(self.instance.polytope, fields=[replace(field, weights=rates)])
-            if not field.is_metric:
+            alone = GeodesicInstance(self.instance.polytope, blocks=[replace(block, weights=rates)])
+            if not block.is_metric:
                 rate += complete(alone, direction, [reach * (new - old)]).reward
                 continue
-            # A metric's distance grows like a square root, which no link can follow.
-            direction[field.link_columns] = 0
-            if not field.link_nodes.size:
-                potential = feasible_potential(field, least, new)[0]
-                excess = metric.assess(field, least, potential)
+            # A metric's distance grows like a square root, which no epigraph variable can follow.
+            direction[block.epigraph_columns] = 0
+            if not block.epigraph_nodes.size:
+                potential = feasible_potential(block, least, new)[0]
+                excess = metric.assess(block, least, potential)
                 is_allowed = (excess.excess <= incumbent.FEASIBLE * excess.scale).all()
-                diverges |= bool(is_allowed and field.supply @ potential[field.supply_nodes] > 0)
+                diverges |= bool(is_allowed and block.supply @ potential[block.supply_nodes] > 0)
         return Growth(rate, diverges)
 
     def _columns_of_atoms(self) -> Bools:
-        return self.instance.columns_of_fields()
+        return self.instance.columns_of_blocks()
 
     def _reassessed(self, x: Floats, potentials: list[Floats], reward: float) -> Point:
         return assess(self.instance, x, potentials, reward)
 
     def _further_anchors(self, guesses: list[Floats]) -> list[Point]:
-        if not any(field.is_metric for field in self.instance.fields):
+        if not any(block.is_metric for block in self.instance.blocks):
             return []
         flat = [np.zeros(rough.size) for rough in guesses]  # it has room in every group
         return [self._anchor(guess.design(self.instance.polytope), flat)]

@@ -9,77 +9,81 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic.gauges import metric
-from cvxgraph.backends.geodesic.model.instance import Field
+from cvxgraph.backends.geodesic.model.instance import PotentialBlock
 from cvxgraph.backends.network import marching
 
 _EVEN_SHARE = 1e-9  # of a weight, so that a flat guess splits it evenly
 
 
-def feasible_potential(field: Field, weights: Floats, guess: Floats) -> tuple[Floats, float]:
+def feasible_potential(
+    block: PotentialBlock, weights: Floats, guess: Floats
+) -> tuple[Floats, float]:
     """Return a potential near ``guess``, which is 0 at the ground, and its congestion.
 
-    Where one sweep is exact and the field is a distance, this is the arrival time.
+    Where one sweep is exact and the block is a distance, this is the arrival time.
     """
-    if field.is_metric:
-        return metric.feasible_potential(field, weights, guess), 0.0
-    if field.power == 1:
-        return _grounded(field, sweep_near(field, weights, guess).time), 0.0
+    if block.is_metric:
+        return metric.feasible_potential(block, weights, guess), 0.0
+    if block.power == 1:
+        return _grounded(block, sweep_near(block, weights, guess).time), 0.0
     potential = (
-        guess - guess[field.ground] if weights.all() else sweep_near(field, weights, guess).time
+        guess - guess[block.ground] if weights.all() else sweep_near(block, weights, guess).time
     )
-    return _best_multiple(field, weights, _grounded(field, potential))
+    return _best_multiple(block, weights, _grounded(block, potential))
 
 
-def sweep_near(field: Field, weights: Floats, guess: Floats) -> marching.Front:
-    stencil = field.stencil
-    seeds = np.array([field.ground])
-    if field.target is None:
+def sweep_near(block: PotentialBlock, weights: Floats, guess: Floats) -> marching.Front:
+    stencil = block.stencil
+    seeds = np.array([block.ground])
+    if block.target is None:
         # A node that gains from being high is left to rise as far as the others let it.
-        own = field.unlinked
-        seeds = np.r_[seeds, own.supply_nodes[own.supply < 0], own.link_nodes]
-    times = guess[seeds] - guess[field.ground]
-    if field.power > 1:  # any slope is allowed, except where the weight is zero
+        own = block.as_reward
+        seeds = np.r_[seeds, own.supply_nodes[own.supply < 0], own.epigraph_nodes]
+    times = guess[seeds] - guess[block.ground]
+    if block.power > 1:  # any slope is allowed, except where the weight is zero
         lengths = np.abs(guess[stencil.head] - guess[stencil.tail])
         lengths[stencil.spread(weights == 0)] = 0
-    elif stencil.is_sweepable(field.slope_norm):
-        return marching.sweep(stencil, weights, field.slope_norm, seeds, times)
+    elif stencil.is_sweepable(block.slope_norm):
+        return marching.sweep(stencil, weights, block.slope_norm, seeds, times)
     else:
-        lengths = _shares(field, weights, guess)
+        lengths = _shares(block, weights, guess)
     return marching.shortest_paths(stencil, lengths, seeds, times)
 
 
-def _shares(field: Field, weights: Floats, guess: Floats) -> Floats:
-    stencil = field.stencil
+def _shares(block: PotentialBlock, weights: Floats, guess: Floats) -> Floats:
+    stencil = block.stencil
     sizes = stencil.slope_sizes(guess)
     sizes += stencil.spread(_EVEN_SHARE * weights)
     sizes *= stencil.present
-    norms = stencil.group_norms(sizes, field.slope_norm)
+    norms = stencil.group_norms(sizes, block.slope_norm)
     sizes *= stencil.spread(np.divide(weights, norms, out=norms, where=norms > 0))
     return stencil.scaled(sizes, -1)
 
 
-def _grounded(field: Field, time: Floats) -> Floats:
+def _grounded(block: PotentialBlock, time: Floats) -> Floats:
     if (unreached := np.isinf(time)).any():  # no arc leads there, so the top is safe
         time[unreached] = time[~unreached].max()
-    time -= time[field.ground]
+    time -= time[block.ground]
     return time
 
 
-def congestion(field: Field, weights: Floats, potential: Floats) -> float:
-    q = field.power
-    norms = field.stencil.slope_norms(potential, field.slope_norm)
+def congestion(block: PotentialBlock, weights: Floats, potential: Floats) -> float:
+    q = block.power
+    norms = block.stencil.slope_norms(potential, block.slope_norm)
     marginal = np.divide(norms, q * weights, out=np.zeros(norms.size), where=weights > 0)
     with np.errstate(over="ignore"):
-        return float(field.coefficient * (q - 1) * (weights * marginal ** (q / (q - 1))).sum())
+        return float(block.coefficient * (q - 1) * (weights * marginal ** (q / (q - 1))).sum())
 
 
-def _best_multiple(field: Field, weights: Floats, potential: Floats) -> tuple[Floats, float]:
-    q = field.power
-    p, cost = q / (q - 1), congestion(field, weights, potential)
-    if field.pins_nodes:
+def _best_multiple(
+    block: PotentialBlock, weights: Floats, potential: Floats
+) -> tuple[Floats, float]:
+    q = block.power
+    p, cost = q / (q - 1), congestion(block, weights, potential)
+    if block.pins_nodes:
         return potential, cost
     if not np.isfinite(cost):
         return np.zeros(potential.size), 0.0
-    rise = field.unlinked.reward(potential)
+    rise = block.as_reward.reward(potential)
     factor = (max(rise, 0) / (p * cost)) ** (q - 1) if cost else 1.0
     return factor * potential, factor**p * cost

@@ -4,30 +4,30 @@ import numpy as np
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.geodesic.bounds import repair
-from cvxgraph.backends.geodesic.model.instance import Field
+from cvxgraph.backends.geodesic.model.instance import PotentialBlock
 from cvxgraph.backends.network import marching
 from cvxgraph.backends.network.marching import NO_ARC
 from cvxgraph.projections.polytope import Polytope
 from cvxgraph.runtime.jit import lean
 
 
-def free_route(field: Field, polytope: Polytope) -> Floats | None:
+def free_route(block: PotentialBlock, polytope: Polytope) -> Floats | None:
     """Return a unit flow through weights that must all be zero, if there is one."""
-    assert field.target is not None
-    most = field.weights.range(polytope.lower, polytope.implied_upper)[1]
-    lengths = field.stencil.spread((most > 0).astype(float))
-    front = marching.shortest_paths(field.stencil, lengths, np.array([field.ground]), np.zeros(1))
-    return front.unit_flow(field.target) if front.time[field.target] == 0 else None
+    assert block.target is not None
+    most = block.weights.range(polytope.lower, polytope.implied_upper)[1]
+    lengths = block.stencil.spread((most > 0).astype(float))
+    front = marching.shortest_paths(block.stencil, lengths, np.array([block.ground]), np.zeros(1))
+    return front.unit_flow(block.target) if front.time[block.target] == 0 else None
 
 
-def uphill(field: Field, weights: Floats, potential: Floats, flow: Floats) -> Floats:
+def uphill(block: PotentialBlock, weights: Floats, potential: Floats, flow: Floats) -> Floats:
     """Return a unit flow that branches as ``flow`` does, but only follows the arrival time.
 
     That removes the trickle through walls, which costs far more than its size.
     """
-    stencil, front = field.stencil, repair.sweep_near(field, weights, potential)
+    stencil, front = block.stencil, repair.sweep_near(block, weights, potential)
     mass, traced = np.zeros(stencil.num_nodes), np.zeros(stencil.num_arcs)
-    mass[field.target] = 1
+    mass[block.target] = 1
     _trace(
         *marching.incident_arcs(stencil, True),
         stencil.tail,

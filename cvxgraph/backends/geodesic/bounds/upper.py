@@ -1,8 +1,8 @@
 """The cuts of a geodesic problem.
 
-For any flow f that meets a field's supply, and any potential that the weights w allow,
+For any flow f that meets a block's supply, and any potential that the weights w allow,
 
-    supply @ phi  <=  sum over groups of w |f|  +  link flows @ phi[links],
+    supply @ phi  <=  sum over groups of w |f|  +  epigraph flows @ phi[pinned],
 
 which is linear in the design. An iterate's flow leaks a little, so it is corrected first.
 """
@@ -17,7 +17,7 @@ from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.certificates.duality import Lagrangian, Majorant
 from cvxgraph.backends.certificates.repair import CANCELLED, Multipliers, ReducedCosts
 from cvxgraph.backends.geodesic.gauges import metric as metrics
-from cvxgraph.backends.geodesic.model.instance import EPS, Field, FieldInstance, Iterate
+from cvxgraph.backends.geodesic.model.instance import EPS, GeodesicInstance, Iterate, PotentialBlock
 from cvxgraph.backends.network import balancing, flows
 from cvxgraph.backends.problem.outcome import Gains
 from cvxgraph.linalg.vectors import dot
@@ -26,47 +26,47 @@ _SUMMED = 4 * EPS  # of the flows at a node: the error of their balance
 
 
 class _Flow(NamedTuple):
-    """Carrying ``arcs`` and ``links`` costs at most ``slope @ weights`` plus the ``corners``.
+    """Carrying ``arcs`` and ``epigraphs`` costs at most ``slope @ weights`` plus the ``corners``.
 
     ``amount`` is the multiple of it that the iterate carried, or None if the objective fixes it.
     ``sign_dual`` is the multiplier that keeps the weights nonnegative, where the box does not.
     """
 
     arcs: Floats
-    links: Floats
+    epigraphs: Floats
     slope: Floats
     corners: Floats | None
     amount: float | None
     sign_dual: Floats | None
 
 
-def lagrangian(instance: FieldInstance, iterate: Iterate) -> Lagrangian:
+def lagrangian(instance: GeodesicInstance, iterate: Iterate) -> Lagrangian:
     """Return the bounds that an iterate's multipliers give. Takes over its flows."""
-    if any(field.pins_nodes for field in instance.fields):
+    if any(block.pins_nodes for block in instance.blocks):
         iterate = _settled(instance, iterate)
-    conserved = [_conserved(instance, iterate, index) for index in range(len(instance.fields))]
+    conserved = [_conserved(instance, iterate, index) for index in range(len(instance.blocks))]
     cuts = [
-        _cut(field, flow, instance.size)
-        for field, flow in zip(instance.fields, conserved, strict=True)
+        _cut(block, flow, instance.size)
+        for block, flow in zip(instance.blocks, conserved, strict=True)
     ]
-    for field, flow in zip(instance.fields, conserved, strict=True):
+    for block, flow in zip(instance.blocks, conserved, strict=True):
         if flow is not None and (extra := flow.sign_dual) is not None:
             cuts.append(
-                Majorant(field.weights.adjoint(extra), dot(extra, field.weights.offset), 1.0)
+                Majorant(block.weights.adjoint(extra), dot(extra, block.weights.offset), 1.0)
             )
 
     def gains(amounts: list[float]) -> Gains:
         total, of_signs = Gains(), iter(amounts[len(conserved) :])
         for flow, amount in zip(conserved, amounts, strict=False):
             if flow is not None:
-                slope, arcs, links = (
+                slope, arcs, epigraphs = (
                     part if amount == 1 else amount * part
-                    for part in (flow.slope, flow.arcs, flow.links)
+                    for part in (flow.slope, flow.arcs, flow.epigraphs)
                 )
                 extra = flow.sign_dual
                 total.weights.append(slope if extra is None else slope + next(of_signs) * extra)
                 total.flows.append(arcs)
-                total.epigraphs.append(links)
+                total.epigraphs.append(epigraphs)
                 total.flow_costs.append(None if flow.corners is None else amount * flow.corners)
         return total
 
@@ -74,26 +74,28 @@ def lagrangian(instance: FieldInstance, iterate: Iterate) -> Lagrangian:
     return Lagrangian(instance, iterate.x, multipliers, cuts, gains)
 
 
-def farkas(instance: FieldInstance, iterate: Iterate) -> Lagrangian:
+def farkas(instance: GeodesicInstance, iterate: Iterate) -> Lagrangian:
     """Return the same for the constraints alone, in which supplies and congestion costs are not."""
     none = np.empty(0, dtype=np.intp)
     kept = [
         index
-        for index, field in enumerate(instance.fields)
-        if field.links_distance or (field.link_nodes.size and field.power == 1)
+        for index, block in enumerate(instance.blocks)
+        if block.has_epigraph or (block.epigraph_nodes.size and block.power == 1)
     ]
-    fields = [replace(instance.fields[k], supply_nodes=none, supply=np.empty(0)) for k in kept]
+    blocks = [replace(instance.blocks[k], supply_nodes=none, supply=np.empty(0)) for k in kept]
     own = iterate._replace(
         flows=[iterate.flows[k].copy() for k in kept],
-        link_flows=[iterate.link_flows[k] for k in kept],
+        epigraph_flows=[iterate.epigraph_flows[k] for k in kept],
         weight_gains=[iterate.weight_gains[k] for k in kept],
     )
-    return lagrangian(replace(instance, cost=None, fields=fields), own)
+    return lagrangian(replace(instance, cost=None, blocks=blocks), own)
 
 
-def _settled(instance: FieldInstance, iterate: Iterate) -> Iterate:
-    """Repair the multipliers on the columns that no field uses, before link flows follow them."""
-    polytope, others = instance.polytope, ~instance.columns_of_fields()
+def _settled(instance: GeodesicInstance, iterate: Iterate) -> Iterate:
+    """Repair the multipliers on the columns that no block uses, before epigraph flows follow
+    them.
+    """
+    polytope, others = instance.polytope, ~instance.columns_of_blocks()
     cone = polytope.recession(others & np.isinf(polytope.lower), others & np.isinf(polytope.upper))
     prices, duals = ReducedCosts(instance, cone).repair(
         Multipliers(iterate.prices, iterate.term_duals), iterate.x
@@ -101,142 +103,144 @@ def _settled(instance: FieldInstance, iterate: Iterate) -> Iterate:
     return iterate._replace(prices=prices, term_duals=duals)
 
 
-def _cut(field: Field, flow: _Flow | None, size: int) -> Majorant:
+def _cut(block: PotentialBlock, flow: _Flow | None, size: int) -> Majorant:
     if flow is None:
         return Majorant(np.zeros(size), math.inf)
-    gain, constant = field.weights.adjoint(flow.slope), dot(flow.slope, field.weights.offset)
-    if flow.links.size:
-        gain = gain + np.bincount(field.link_columns, flow.links, size)
+    gain, constant = block.weights.adjoint(flow.slope), dot(flow.slope, block.weights.offset)
+    if flow.epigraphs.size:
+        gain = gain + np.bincount(block.epigraph_columns, flow.epigraphs, size)
     constant += 0.0 if flow.corners is None else flow.corners.sum()
-    link = int(field.link_columns[0]) if field.links_distance else None
-    return Majorant(gain, constant, flow.amount, link)
+    epigraph = int(block.epigraph_columns[0]) if block.has_epigraph else None
+    return Majorant(gain, constant, flow.amount, epigraph)
 
 
-def _conserved(instance: FieldInstance, iterate: Iterate, index: int) -> _Flow | None:
-    """Return a flow that meets the field's supply, or None if none was found."""
-    field, arcs = instance.fields[index], iterate.flows[index]
-    if not field.is_metric:  # there, flow across a border is free, and can lower the cost
-        flows.make_admissible(field.stencil, arcs)
+def _conserved(instance: GeodesicInstance, iterate: Iterate, index: int) -> _Flow | None:
+    """Return a flow that meets the block's supply, or None if none was found."""
+    block, arcs = instance.blocks[index], iterate.flows[index]
+    if not block.is_metric:  # there, flow across a border is free, and can lower the cost
+        flows.make_admissible(block.stencil, arcs)
     amount: float | None = None
-    if field.link_supply is not None:
-        links, amount = -np.ones(1), max(-float(iterate.link_flows[index][0]), 0.0)
-        if not _conserve_unit(field.unlinked, arcs):
+    if block.epigraph_supply is not None:
+        epigraphs, amount = -np.ones(1), max(-float(iterate.epigraph_flows[index][0]), 0.0)
+        if not _conserve_unit(block.as_reward, arcs):
             return None
         scale, coefficient = 1.0, 1.0
-    elif field.target is None:
-        links = _admitted_links(instance, iterate, index)
-        if not _conserve(field, arcs, links):
+    elif block.target is None:
+        epigraphs = _pinned_flows(instance, iterate, index)
+        if not _conserve(block, arcs, epigraphs):
             return None
-        amount = None if field.supply.size or field.power > 1 else 1.0
-        scale, coefficient = 1.0, field.coefficient
+        amount = None if block.supply.size or block.power > 1 else 1.0
+        scale, coefficient = 1.0, block.coefficient
     else:
-        links, delivered = -np.ones(field.link_nodes.size), _deliver(field, arcs)
-        if field.links_distance:
-            amount = max(-float(iterate.link_flows[index][0]), 0.0)
+        epigraphs, delivered = -np.ones(block.epigraph_nodes.size), _deliver(block, arcs)
+        if block.has_epigraph:
+            amount = max(-float(iterate.epigraph_flows[index][0]), 0.0)
             scale, coefficient = 1 / (delivered or 1), 1.0
         else:
-            scale, coefficient = field.supply.sum() / (delivered or 1), field.coefficient
+            scale, coefficient = block.supply.sum() / (delivered or 1), block.coefficient
 
     pushed, corners, sign_dual = iterate.weight_gains[index], None, None
     carried = 1.0 if amount is None else amount
-    if field.is_metric:
+    if block.is_metric:
         assert pushed is not None
-        metric = field.weights(iterate.x)
-        slope, corners = (scale * p for p in metrics.linearise(field, arcs, metric, pushed))
-        sign_dual = metrics.sign_dual(field, carried * slope, metric, pushed)
+        metric = block.weights(iterate.x)
+        slope, corners = (scale * p for p in metrics.linearise(block, arcs, metric, pushed))
+        sign_dual = metrics.sign_dual(block, carried * slope, metric, pushed)
     else:
-        slope = field.stencil.flow_norms(arcs, field.flow_norm)
+        slope = block.stencil.flow_norms(arcs, block.flow_norm)
         slope *= scale
-        if field.target is None and not field.pins_nodes:
-            slope += _unrouted(field.unlinked, arcs, slope > 0)
-        slope = slope if field.power == 1 else coefficient * (slope / coefficient) ** field.power
-        if (signed := field.may_be_negative(instance.polytope)).size and pushed is not None:
+        if block.target is None and not block.pins_nodes:
+            slope += _unrouted(block.as_reward, arcs, slope > 0)
+        slope = slope if block.power == 1 else coefficient * (slope / coefficient) ** block.power
+        if (signed := block.may_be_negative(instance.polytope)).size and pushed is not None:
             sign_dual = np.zeros(slope.size)
             sign_dual[signed] = np.maximum(pushed - carried * slope, 0)[signed]
     arcs *= scale
-    if field.links_distance and not instance.polytope.lower[field.link_columns[0]] > 0:
+    if block.has_epigraph and not instance.polytope.lower[block.epigraph_columns[0]] > 0:
         amount = 0.0  # only a bound on the distance can ask for more than the terms do
     is_signed = sign_dual is not None and sign_dual.any()
-    return _Flow(arcs, links, slope, corners, amount, sign_dual if is_signed else None)
+    return _Flow(arcs, epigraphs, slope, corners, amount, sign_dual if is_signed else None)
 
 
-def _deliver(field: Field, flow: Floats) -> float:
+def _deliver(block: PotentialBlock, flow: Floats) -> float:
     """Return the amount that surely reaches a distance's target.
 
     If that is none, the flow becomes one unit along some route.
     """
-    assert field.target is not None
-    surplus = flows.inflow(field.stencil, flow)
-    arrived = surplus[field.target]
-    surplus[[field.ground, field.target]] = 0
+    assert block.target is not None
+    surplus = flows.inflow(block.stencil, flow)
+    arrived = surplus[block.target]
+    surplus[[block.ground, block.target]] = 0
     # Whatever arrives, less what springs up on the way, has come from the source.
     if (delivered := arrived + np.minimum(surplus, 0, out=surplus).sum()) > 1e-6 * abs(arrived):
         return float(delivered)
     flow[:], surplus[:] = 0, 0
-    surplus[field.target] = -1
-    flows.drain(field.stencil, np.array([field.ground]), surplus, flow)
+    surplus[block.target] = -1
+    flows.drain(block.stencil, np.array([block.ground]), surplus, flow)
     return 0.0
 
 
-def _admitted_links(instance: FieldInstance, iterate: Iterate, index: int) -> Floats:
-    """Return link flows that leave a potential nothing to gain on a side without a bound."""
-    columns, polytope = instance.fields[index].link_columns, instance.polytope
+def _pinned_flows(instance: GeodesicInstance, iterate: Iterate, index: int) -> Floats:
+    """Return epigraph flows that leave a potential nothing to gain on a side without a bound."""
+    columns, polytope = instance.blocks[index].epigraph_columns, instance.polytope
     if not columns.size:
         return np.empty(0)
     gain = ReducedCosts.before_prices(instance, iterate.term_duals)[columns]
     least = np.where(np.isinf(polytope.lower[columns]), -gain, -np.inf)
     most = np.where(np.isinf(polytope.upper[columns]), -gain, np.inf)
-    return np.clip(iterate.link_flows[index], least, most)
+    return np.clip(iterate.epigraph_flows[index], least, most)
 
 
-def _surplus(field: Field, flow: Floats) -> Floats:
+def _surplus(block: PotentialBlock, flow: Floats) -> Floats:
     """Return what each node but the ground receives beyond its due."""
-    surplus = flows.inflow(field.stencil, flow)
-    surplus[field.supply_nodes] -= field.supply
-    surplus[field.ground] = 0
+    surplus = flows.inflow(block.stencil, flow)
+    surplus[block.supply_nodes] -= block.supply
+    surplus[block.ground] = 0
     return surplus
 
 
-def _unrouted(field: Field, flow: Floats, is_used: Bools) -> Floats:
+def _unrouted(block: PotentialBlock, flow: Floats, is_used: Bools) -> Floats:
     """Return the flow in each group that suffices to carry what conservation has left as noise.
 
     A tiny leak can be dear, where it must cross a huge weight. Whatever the sums at its own node do
     not explain may have to go anywhere. Their rounding can be carried where the flow already goes.
     """
-    stencil, sizes = field.stencil, field.stencil.scaled(np.abs(flow))
+    stencil, sizes = block.stencil, block.stencil.scaled(np.abs(flow))
     rounding = sum(
         np.bincount(end, sizes, stencil.num_nodes) for end in (stencil.tail, stencil.head)
     )
-    leak = np.maximum(np.abs(_surplus(field, flow)) - _SUMMED * rounding, 0).sum()
+    leak = np.maximum(np.abs(_surplus(block, flow)) - _SUMMED * rounding, 0).sum()
     # From a single source, each rounding is small beside the cost of the flow that it belongs to.
-    hidden = _SUMMED * field.amount * bool((field.supply < 0).any())
+    hidden = _SUMMED * block.amount * bool((block.supply < 0).any())
     return (leak + hidden * is_used) * (stencil.widest / min(stencil.scale))
 
 
-def _conserve_unit(field: Field, flow: Floats) -> bool:
-    """Turn a flow that carries some multiple of the field's supply into one that meets it."""
-    arrived = dot(np.sign(field.supply), flows.inflow(field.stencil, flow)[field.supply_nodes])
-    flow *= np.abs(field.supply).sum() / arrived if arrived > 0 else 0.0
-    if not np.abs(_surplus(field, flow)).sum() < np.abs(field.supply).sum():
-        flow[:] = 0  # a slack link's flow is only noise
-    return _conserve(field, flow, np.empty(0))
+def _conserve_unit(block: PotentialBlock, flow: Floats) -> bool:
+    """Turn a flow that carries some multiple of the block's supply into one that meets it."""
+    arrived = dot(np.sign(block.supply), flows.inflow(block.stencil, flow)[block.supply_nodes])
+    flow *= np.abs(block.supply).sum() / arrived if arrived > 0 else 0.0
+    if not np.abs(_surplus(block, flow)).sum() < np.abs(block.supply).sum():
+        flow[:] = 0  # a slack epigraph variable's flow is only noise
+    return _conserve(block, flow, np.empty(0))
 
 
-def _conserve(field: Field, flow: Floats, links: Floats) -> bool:
-    """Send what the flow leaks to the ground, or else out through a link. Tell if all went."""
-    surplus = _surplus(field, flow)
-    noise = CANCELLED * (np.abs(field.supply).sum() + np.abs(links).sum())
-    if not links.size and np.abs(surplus).sum() <= noise:
+def _conserve(block: PotentialBlock, flow: Floats, epigraphs: Floats) -> bool:
+    """Send what the flow leaks to the ground, or else out through an epigraph variable. Tell if all
+    went.
+    """
+    surplus = _surplus(block, flow)
+    noise = CANCELLED * (np.abs(block.supply).sum() + np.abs(epigraphs).sum())
+    if not epigraphs.size and np.abs(surplus).sum() <= noise:
         return True
-    if not links.size and field.stencil.one_sided and not field.stencil.paired:
-        surplus[field.ground] = -surplus.sum()
-        return balancing.balance(field.stencil, surplus, flow, noise)
-    np.add.at(surplus, field.link_nodes, links)
-    nodes, first = np.unique(field.link_nodes, return_index=True)
-    is_own = nodes != field.ground
-    flows.drain(field.stencil, np.r_[field.ground, nodes[is_own]], surplus, flow)
-    surplus[field.ground] = 0
+    if not epigraphs.size and block.stencil.one_sided and not block.stencil.paired:
+        surplus[block.ground] = -surplus.sum()
+        return balancing.balance(block.stencil, surplus, flow, noise)
+    np.add.at(surplus, block.epigraph_nodes, epigraphs)
+    nodes, first = np.unique(block.epigraph_nodes, return_index=True)
+    is_own = nodes != block.ground
+    flows.drain(block.stencil, np.r_[block.ground, nodes[is_own]], surplus, flow)
+    surplus[block.ground] = 0
     if np.abs(surplus).sum() > noise:
-        links[first[is_own]] -= surplus[nodes[is_own]]
+        epigraphs[first[is_own]] -= surplus[nodes[is_own]]
         surplus[nodes] = 0
     return bool(np.abs(surplus).sum() <= noise)

@@ -13,7 +13,7 @@ from cvxgraph.backends.engines.lifting import Lifting
 from cvxgraph.backends.engines.loop import Loop, Stage, require_finite
 from cvxgraph.backends.geodesic.bounds import upper
 from cvxgraph.backends.geodesic.bounds.lower import complete
-from cvxgraph.backends.geodesic.model.instance import Field, FieldInstance, Iterate
+from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate, PotentialBlock
 from cvxgraph.backends.problem import guess, scaling
 from cvxgraph.domains.memory import memory_limit
 from cvxgraph.domains.stencil import Stencil
@@ -28,18 +28,18 @@ _STEPS, _STEPS_PER_FILL = 1500, 25
 class _Lifted(NamedTuple):
     potential: Affine
     slopes: Affine
-    links: Affine
+    epigraphs: Affine
     weights: Affine
 
 
-def cost(instance: FieldInstance) -> float:
+def cost(instance: GeodesicInstance) -> float:
     """Return the work of the finish in ADMM steps, or infinity if it would not fit in memory."""
     rows = instance.size + sum(term.rows.size for term in instance.terms)
-    rows += sum(field.stencil.num_arcs for field in instance.fields)
+    rows += sum(block.stencil.num_arcs for block in instance.blocks)
     if _BYTES_PER_ROW * rows > memory_limit():
         return math.inf
     try:
-        stencils = [field.stencil for field in instance.fields]
+        stencils = [block.stencil for block in instance.blocks]
         factor = sum(
             Pattern(s.num_nodes, s.tail.astype(int), s.head.astype(int)).work for s in stencils
         )
@@ -48,15 +48,15 @@ def cost(instance: FieldInstance) -> float:
     return _STEPS + _STEPS_PER_FILL * factor / rows
 
 
-def magnitudes(instance: FieldInstance) -> Floats:
+def magnitudes(instance: GeodesicInstance) -> Floats:
     x = guess.design(instance.polytope)
-    complete(instance, x, [np.zeros(field.stencil.num_nodes) for field in instance.fields])
-    return scaling.magnitudes(instance, x, [field.weights for field in instance.fields])
+    complete(instance, x, [np.zeros(block.stencil.num_nodes) for block in instance.blocks])
+    return scaling.magnitudes(instance, x, [block.weights for block in instance.blocks])
 
 
-def stage(instance: FieldInstance, loop: Loop) -> Stage:
+def stage(instance: GeodesicInstance, loop: Loop) -> Stage:
     tracker, lifting = loop.tracker, Lifting(instance, magnitudes(instance))
-    fields = [add_field(lifting, field) for field in instance.fields]
+    blocks = [add_block(lifting, block) for block in instance.blocks]
 
     def offer(solution: Solution) -> None:
         require_finite(solution.point, solution.duals)
@@ -64,10 +64,10 @@ def stage(instance: FieldInstance, loop: Loop) -> Stage:
         iterate = Iterate(
             lifting.design(solution),
             prices,
-            [lifting.value(field.potential, solution.point) for field in fields],
-            [-lifting.multiplier(field.slopes, solution.duals) for field in fields],
-            [-lifting.multiplier(field.links, solution.duals) for field in fields],
-            [lifting.multiplier(field.weights, solution.duals) for field in fields],
+            [lifting.value(block.potential, solution.point) for block in blocks],
+            [-lifting.multiplier(block.slopes, solution.duals) for block in blocks],
+            [-lifting.multiplier(block.epigraphs, solution.duals) for block in blocks],
+            [lifting.multiplier(block.weights, solution.duals) for block in blocks],
             term_duals,
         )
         if tracker.may_be_infeasible:
@@ -78,35 +78,35 @@ def stage(instance: FieldInstance, loop: Loop) -> Stage:
     yield from lifting.follow(loop, offer)
 
 
-def add_field(lifting: Lifting, field: Field) -> _Lifted:
-    stencil, weights = field.stencil, lifting.input(lifting.of_x(field.weights))
+def add_block(lifting: Lifting, block: PotentialBlock) -> _Lifted:
+    stencil, weights = block.stencil, lifting.input(lifting.of_x(block.weights))
     typical = float(lifting.sizes(weights).mean()) or 1.0
-    step = (typical**0.5 if field.is_metric else typical) / max(stencil.scale)
-    nodes = np.delete(np.arange(stencil.num_nodes), field.ground)
+    step = (typical**0.5 if block.is_metric else typical) / max(stencil.scale)
+    nodes = np.delete(np.arange(stencil.num_nodes), block.ground)
     potential = lifting.unknown(np.full(nodes.size, step)).sums(nodes, stencil.num_nodes)
-    rises = potential[field.link_nodes]
-    if field.link_supply is not None:
-        rises = (field.link_supply[1] * potential[field.link_supply[0]]).sums()
-    slopes, links = lifting.input(potential.mapped(stencil.matrix())), lifting.input(rises)
+    rises = potential[block.epigraph_nodes]
+    if block.epigraph_supply is not None:
+        rises = (block.epigraph_supply[1] * potential[block.epigraph_supply[0]]).sums()
+    slopes, epigraphs = lifting.input(potential.mapped(stencil.matrix())), lifting.input(rises)
     congestion = constant(np.zeros(1))
-    if field.is_metric:
-        _add_metric(lifting, field.side, slopes, weights)
-    elif field.power == 1:
-        _limit_norms(lifting, stencil, field.slope_norm, slopes, weights)
+    if block.is_metric:
+        _add_metric(lifting, block.side, slopes, weights)
+    elif block.power == 1:
+        _limit_norms(lifting, stencil, block.slope_norm, slopes, weights)
     else:  # each group costs (q - 1) w (|slopes| / q w)^p
-        q, sizes = field.power, np.full(weights.size, typical)
+        q, sizes = block.power, np.full(weights.size, typical)
         norms, costs = lifting.unknown(sizes), lifting.unknown(sizes)
-        _limit_norms(lifting, stencil, field.slope_norm, slopes, norms)
+        _limit_norms(lifting, stencil, block.slope_norm, slopes, norms)
         lifting.perspective(barriers.power(q / (q - 1)), costs, weights, 1 / q * norms)
         congestion = (q - 1) * costs.sums()
-    if field.links_distance:
-        lifting.nonnegative(links - congestion - lifting.x[field.link_columns])
+    if block.has_epigraph:
+        lifting.nonnegative(epigraphs - congestion - lifting.x[block.epigraph_columns])
     else:
-        lifting.zero(links - lifting.x[field.link_columns])
+        lifting.zero(epigraphs - lifting.x[block.epigraph_columns])
         lifting.reward(
-            stack([field.supply * potential[field.supply_nodes], -field.coefficient * congestion])
+            stack([block.supply * potential[block.supply_nodes], -block.coefficient * congestion])
         )
-    return _Lifted(potential, slopes, links, weights)
+    return _Lifted(potential, slopes, epigraphs, weights)
 
 
 def _limit_norms(

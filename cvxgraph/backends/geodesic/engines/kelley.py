@@ -1,11 +1,11 @@
-"""Cutting planes, for a graph with several fields of which one sweep each gives the value:
+"""Cutting planes, for a graph with several blocks of which one sweep each gives the value:
 
-    maximise  sum over fields of v   subject to  v <= gain(f) @ x + constant(f)  for each tree f
+    maximise  sum over blocks of v   subject to  v <= gain(f) @ x + constant(f)  for each tree f
 
-A shortest-path tree is a flow whatever the weights, so its cost bounds its field from above, and
+A shortest-path tree is a flow whatever the weights, so its cost bounds its block from above, and
 the master problem needs no potential. Each round adds the trees at a point halfway between the
-master's answer and the best design so far (Ben-Ameur and Neto, 2007), one for each field. A tree
-differs from its field's first in a few branches, so a cut is written as that sparse difference.
+master's answer and the best design so far (Ben-Ameur and Neto, 2007), one for each block. A tree
+differs from its block's first in a few branches, so a cut is written as that sparse difference.
 The master's multipliers mix the trees into the flows that prove the upper bound.
 """
 
@@ -22,28 +22,28 @@ from cvxgraph.backends.engines.lp import Master, Proposal
 from cvxgraph.backends.geodesic import distance
 from cvxgraph.backends.geodesic.bounds import lower, upper
 from cvxgraph.backends.geodesic.engines import conic
-from cvxgraph.backends.geodesic.model.instance import FieldInstance, Iterate
+from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate
 from cvxgraph.backends.problem import guess
 from cvxgraph.linalg.vectors import ROUNDING
 from cvxgraph.projections.polytope import Polytope
 
 _PATIENCE = 10  # rounds in which the gap must halve, or ADMM takes over
 _GROWTH = 4.0  # of the box that stands in for an infinite bound
-_TYPICAL_SAVING = 0.1  # of a field's value, by leaving its first tree
+_TYPICAL_SAVING = 0.1  # of a block's value, by leaving its first tree
 
 
-def suits(instance: FieldInstance) -> bool:
-    """On a grid, or for one field, an optimal flow mixes too many trees."""
-    is_plain = len(instance.fields) > 1 and instance.polytope.blocks is None
+def suits(instance: GeodesicInstance) -> bool:
+    """On a grid, or for one block, an optimal flow mixes too many trees."""
+    is_plain = len(instance.blocks) > 1 and instance.polytope.blocks is None
     return is_plain and all(
-        field.stencil.cells is None
-        and distance.is_exact(field)
-        and not field.may_be_negative(instance.polytope).size
-        for field in instance.fields
+        block.stencil.cells is None
+        and distance.is_exact(block)
+        and not block.may_be_negative(instance.polytope).size
+        for block in instance.blocks
     )
 
 
-def stage(instance: FieldInstance, loop: Loop, given: Floats | None) -> Stage:
+def stage(instance: GeodesicInstance, loop: Loop, given: Floats | None) -> Stage:
     """``given`` is a design to start from. Curved terms end the stage at once: they suit ADMM."""
     tracker, incumbent, polytope = loop.tracker, loop.tracker.incumbent, instance.polytope
     x = guess.design(polytope) if given is None else given
@@ -52,8 +52,8 @@ def stage(instance: FieldInstance, loop: Loop, given: Floats | None) -> Stage:
         return
     master.add(*bundle.first_cuts)
     _offer(instance, incumbent, first)
-    is_weight, gaps, is_exact = instance.columns_of_fields(), [1.0], False
-    is_weight[np.concatenate([field.link_columns for field in instance.fields])] = False
+    is_weight, gaps, is_exact = instance.columns_of_blocks(), [1.0], False
+    is_weight[np.concatenate([block.epigraph_columns for block in instance.blocks])] = False
 
     while len(gaps) <= _PATIENCE or min(gaps[-_PATIENCE:]) < min(gaps[:-_PATIENCE]) / 2:
         box = _box(polytope, is_weight, _GROWTH * sizes)
@@ -90,7 +90,7 @@ def _box(polytope: Polytope, is_weight: Bools, reach: Floats) -> tuple[Floats, F
 
 
 class _Tree(NamedTuple):
-    """A flow of field number ``owner``, on the ``arcs`` that it uses."""
+    """A flow of block number ``owner``, on the ``arcs`` that it uses."""
 
     owner: int
     arcs: Ints
@@ -98,7 +98,7 @@ class _Tree(NamedTuple):
 
 
 class _Forest(NamedTuple):
-    """Each field's shortest-path tree at x, its arrival times, and its cost as an affine map."""
+    """Each block's shortest-path tree at x, its arrival times, and its cost as an affine map."""
 
     x: Floats
     trees: list[_Tree]
@@ -107,20 +107,20 @@ class _Forest(NamedTuple):
     constants: Floats
 
 
-def _sweep(instance: FieldInstance, x: Floats) -> _Forest:
-    trees, times, count = [], [], len(instance.fields)
+def _sweep(instance: GeodesicInstance, x: Floats) -> _Forest:
+    trees, times, count = [], [], len(instance.blocks)
     gains, constants = np.empty((count, x.size)), np.empty(count)
-    for index, field in enumerate(field.unlinked for field in instance.fields):
-        front = distance.sweep(field, field.weights_at(x))
+    for index, block in enumerate(block.as_reward for block in instance.blocks):
+        front = distance.sweep(block, block.weights_at(x))
         times.append(np.minimum(front.time, front.time[front.order[-1]]))  # where no route leads
-        flow = front.unit_flow(field.supply_nodes, field.supply)
+        flow = front.unit_flow(block.supply_nodes, block.supply)
         trees.append(_Tree(index, arcs := np.flatnonzero(flow), flow[arcs]))
-        slope = field.stencil.flow_norms(flow, field.flow_norm)
-        gains[index], constants[index] = field.weights.adjoint(slope), slope @ field.weights.offset
+        slope = block.stencil.flow_norms(flow, block.flow_norm)
+        gains[index], constants[index] = block.weights.adjoint(slope), slope @ block.weights.offset
     return _Forest(x, trees, times, sp.csr_array(gains), constants)
 
 
-def _offer(instance: FieldInstance, incumbent: Incumbent, forest: _Forest) -> None:
+def _offer(instance: GeodesicInstance, incumbent: Incumbent, forest: _Forest) -> None:
     """The trees have measured their design. Only one that needs mending is swept again."""
     point = lower.proven_by(instance, forest.x.copy(), [(time, 0.0) for time in forest.times])
     if not incumbent.take(point):
@@ -128,25 +128,28 @@ def _offer(instance: FieldInstance, incumbent: Incumbent, forest: _Forest) -> No
 
 
 class _Bundle:
-    """The trees so far. The master has a further column for each field: how far its value lies
-    above the cost of its first tree. Its first cuts tie the links to those columns.
+    """The trees so far. The master has a further column for each block: how far its value lies
+    above the cost of its first tree. Its first cuts tie the epigraph variables to those columns.
     """
 
-    def __init__(self, instance: FieldInstance, first: _Forest) -> None:
+    def __init__(self, instance: GeodesicInstance, first: _Forest) -> None:
         x, self._trees, _, self._gains, self._constants = first
-        self._fields = fields = instance.fields
-        count = len(fields)
+        self._blocks = blocks = instance.blocks
+        count = len(blocks)
         self._own = sp.eye_array(count, format="csr")
-        self._is_linked = is_linked = np.array([field.links_distance for field in fields])
+        self._has_epigraph = has_epigraph = np.array([block.has_epigraph for block in blocks])
 
         values = np.abs(self._gains @ x + self._constants)
         self.sizes = _TYPICAL_SAVING * np.where(values > 0, values, values.mean() or 1.0)
-        self.reward = np.r_[~is_linked @ self._gains, ~is_linked]
-        columns = np.concatenate([field.link_columns for field in fields])
-        links = sp.eye_array(instance.size, format="csr")[columns]
-        blocks = [[links - self._gains[is_linked], -self._own[is_linked]], [None, self._own]]
-        limits = np.r_[self._constants[is_linked], np.zeros(count)]
-        self.first_cuts = sp.block_array(blocks, format="csr"), limits
+        self.reward = np.r_[~has_epigraph @ self._gains, ~has_epigraph]
+        columns = np.concatenate([block.epigraph_columns for block in blocks])
+        epigraphs = sp.eye_array(instance.size, format="csr")[columns]
+        rows = [
+            [epigraphs - self._gains[has_epigraph], -self._own[has_epigraph]],
+            [None, self._own],
+        ]
+        limits = np.r_[self._constants[has_epigraph], np.zeros(count)]
+        self.first_cuts = sp.block_array(rows, format="csr"), limits
 
     def cuts(self, forest: _Forest, proposal: Floats) -> tuple[Sparse, Floats]:
         """Keep the trees that cut off the master's proposal, and return their cuts."""
@@ -160,14 +163,16 @@ class _Bundle:
         return rows[kept], limits[kept]
 
     def iterate(self, x: Floats, found: Proposal) -> Iterate:
-        """Mix each field's trees in the proportions of their multipliers."""
-        shares = found.of_cuts[self._is_linked.sum() :].copy()
+        """Mix each block's trees in the proportions of their multipliers."""
+        shares = found.of_cuts[self._has_epigraph.sum() :].copy()
         totals = np.bincount([tree.owner for tree in self._trees], shares)
-        shares[: totals.size][totals == 0] = 1  # the first tree of a slack link
-        flows = [np.zeros(field.stencil.num_arcs) for field in self._fields]
+        shares[: totals.size][totals == 0] = 1  # the first tree of a slack epigraph variable
+        flows = [np.zeros(block.stencil.num_arcs) for block in self._blocks]
         for index in np.flatnonzero(shares):
             owner, arcs, flow = self._trees[index]
             flows[owner][arcs] += shares[index] / (totals[owner] or 1.0) * flow
-        links = [np.full(int(n), -total) for n, total in zip(self._is_linked, totals, strict=True)]
+        epigraphs = [
+            np.full(int(n), -total) for n, total in zip(self._has_epigraph, totals, strict=True)
+        ]
         prices, duals = found.multipliers
-        return Iterate(x, prices, [], flows, links, [None] * totals.size, duals)
+        return Iterate(x, prices, [], flows, epigraphs, [None] * totals.size, duals)

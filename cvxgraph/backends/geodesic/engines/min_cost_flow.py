@@ -14,8 +14,8 @@ import numpy as np
 from cvxgraph._typing import Floats, Index, Ints
 from cvxgraph.backends.certificates.tracker import BoundTracker
 from cvxgraph.backends.geodesic.bounds import upper
-from cvxgraph.backends.geodesic.bounds.lower import FieldIncumbent
-from cvxgraph.backends.geodesic.model.instance import FieldInstance, Iterate
+from cvxgraph.backends.geodesic.bounds.lower import GeodesicIncumbent
+from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate
 from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.network import marching
@@ -29,9 +29,9 @@ _EXACT = 1e-9  # the gap that rounding can leave
 class _Residual:
     """A least-cost flow, and a potential under which no way of changing it has negative cost."""
 
-    def __init__(self, instance: FieldInstance, space: WeightSpace) -> None:
-        (self._field,), polytope = instance.fields, space.polytope
-        stencil = self._field.stencil
+    def __init__(self, instance: GeodesicInstance, space: WeightSpace) -> None:
+        (self._block,), polytope = instance.blocks, space.polytope
+        stencil = self._block.stencil
         self.capacity = polytope.charges(np.ones(polytope.limits.size))
         self.flow, self.potential = np.zeros(stencil.num_arcs), np.zeros(stencil.num_nodes)
         self._data = polytope.lower, polytope.upper, self.capacity, stencil.one_sided
@@ -49,7 +49,7 @@ class _Residual:
 
     @property
     def length(self) -> float:
-        return float(self.potential[self._field.target])
+        return float(self.potential[self._block.target])
 
     def search(self, limit: float) -> bool:
         """Raise the potential to the next path's length, or to ``limit``. Tell which it was."""
@@ -58,8 +58,8 @@ class _Residual:
             self._way,
             self._other,
             self._cost,
-            self._field.ground,
-            self._field.target,
+            self._block.ground,
+            self._block.target,
             max(limit - self.length, 0.0),
             *self._heap,
             np.empty(self.potential.size),
@@ -69,15 +69,15 @@ class _Residual:
 
     def augment(self) -> float:
         """Fill the path just found, and return the amount. If that is infinite, keep only it."""
-        field = self._field
-        ends = field.stencil.tail, field.stencil.head, self._via, field.ground, field.target
+        block = self._block
+        ends = block.stencil.tail, block.stencil.head, self._via, block.ground, block.target
         return _augment(*ends, *self._data, self.flow, self._cost)
 
 
-def solve(instance: FieldInstance, space: WeightSpace, monitor: Monitor) -> Outcome:
+def solve(instance: GeodesicInstance, space: WeightSpace, monitor: Monitor) -> Outcome:
     """Run to the exact optimum, whatever tol is, unless a limit stops the solve."""
-    (field,), polytope = instance.fields, space.polytope
-    network, coefficient = _Residual(instance, space), float(field.supply[0])
+    (block,), polytope = instance.blocks, space.polytope
+    network, coefficient = _Residual(instance, space), float(block.supply[0])
     amount, cost, ratio = 0.0, float(polytope.room.sum()), math.inf
 
     for paths in itertools.count(1):
@@ -98,13 +98,13 @@ def solve(instance: FieldInstance, space: WeightSpace, monitor: Monitor) -> Outc
         return Outcome.unbounded("no route of limited length leads to a target")
 
     # The same proof as for every other method, so that the answer does not rest on the search.
-    sizes = field.stencil.slope_sizes(network.potential)
+    sizes = block.stencil.slope_sizes(network.potential)
     weights = np.where(
         network.capacity > 0, np.clip(sizes, polytope.lower, polytope.upper), polytope.upper
     )
     weights = np.where(np.isfinite(weights), weights, np.maximum(sizes, polytope.lower))
     prices = np.full(polytope.limits.size, coefficient / amount)
-    tracker = BoundTracker(FieldIncumbent(instance), max(monitor.options.tol, _EXACT * finished))
+    tracker = BoundTracker(GeodesicIncumbent(instance), max(monitor.options.tol, _EXACT * finished))
     iterate = Iterate.plain(space.design(weights), prices, network.potential, network.flow)
     tracker.offer(upper.lagrangian(instance, iterate))
     tracker.incumbent.offer(iterate.x, iterate.potentials)

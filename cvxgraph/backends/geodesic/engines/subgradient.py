@@ -15,8 +15,8 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates.tracker import BoundTracker
 from cvxgraph.backends.engines.loop import Loop, Stage
 from cvxgraph.backends.geodesic.bounds import upper
-from cvxgraph.backends.geodesic.bounds.lower import FieldIncumbent
-from cvxgraph.backends.geodesic.model.instance import FieldInstance, Iterate
+from cvxgraph.backends.geodesic.bounds.lower import GeodesicIncumbent
+from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate
 from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.network import marching
@@ -38,35 +38,37 @@ class _State:
     steps: int = 0
 
 
-def solve(instance: FieldInstance, space: WeightSpace, monitor: Monitor, previous: Any) -> Outcome:
-    layout, incumbent = instance.layout(), FieldIncumbent(instance)
+def solve(
+    instance: GeodesicInstance, space: WeightSpace, monitor: Monitor, previous: Any
+) -> Outcome:
+    layout, incumbent = instance.layout(), GeodesicIncumbent(instance)
     if isinstance(previous, _State) and previous.layout == layout:
         state = replace(previous, weights=guess.nearest(space.polytope, previous.weights))
     else:
         state = _State(
-            layout, guess.design(space.polytope), np.zeros(instance.fields[0].stencil.num_arcs)
+            layout, guess.design(space.polytope), np.zeros(instance.blocks[0].stencil.num_arcs)
         )
     if isinstance(previous, np.ndarray):
-        weights = instance.fields[0].weights_at(guess.completed(instance.polytope, previous))
+        weights = instance.blocks[0].weights_at(guess.completed(instance.polytope, previous))
         state.weights = guess.nearest(space.polytope, weights)
     loop = Loop(BoundTracker(incumbent, monitor.options.tol), monitor, MAX_ITERS)
     outcome = loop.run([_steps(instance, space, state, loop)], incumbent.offer_guess)
     return replace(outcome, state=state)
 
 
-def _steps(instance: FieldInstance, space: WeightSpace, state: _State, loop: Loop) -> Stage:
+def _steps(instance: GeodesicInstance, space: WeightSpace, state: _State, loop: Loop) -> Stage:
     """Step k has the length ``first step / sqrt(k)``."""
-    (field,), polytope, tracker = instance.fields, space.polytope, loop.tracker
-    assert field.target is not None
-    stencil, seeds = field.stencil, np.array([field.ground])
+    (block,), polytope, tracker = instance.blocks, space.polytope, loop.tracker
+    assert block.target is not None
+    stencil, seeds = block.stencil, np.array([block.ground])
     first_step = _FIRST_STEP * float(np.linalg.norm(guess.design(polytope) - polytope.lower))
     best, best_value, mean_weights = state.weights, -math.inf, state.weights.copy()
     prices, ones, next_check = np.zeros(polytope.limits.size), np.ones(best.size), 1
     while True:
-        front = marching.sweep(stencil, state.weights, field.slope_norm, seeds, np.zeros(1))
-        flow = front.unit_flow(field.target)
-        if front.time[field.target] > best_value:
-            best, best_value = state.weights, front.time[field.target]
+        front = marching.sweep(stencil, state.weights, block.slope_norm, seeds, np.zeros(1))
+        flow = front.unit_flow(block.target)
+        if front.time[block.target] > best_value:
+            best, best_value = state.weights, front.time[block.target]
         state.steps += 1
         share = _RECENCY / (state.steps + _RECENCY - 1)
         state.mean_flow += share * (flow - state.mean_flow)
@@ -82,7 +84,7 @@ def _steps(instance: FieldInstance, space: WeightSpace, state: _State, loop: Loo
             yield
             next_check = math.ceil(_CHECK_GROWTH * loop.iteration)
 
-        slope = stencil.flow_norms(flow, field.flow_norm)
+        slope = stencil.flow_norms(flow, block.flow_norm)
         moved = state.weights + slope * (first_step / math.sqrt(state.steps * dot(slope, slope)))
         state.weights = np.empty(moved.size)
         polytope.project(moved, ones, prices, state.weights, ROUNDING)

@@ -15,7 +15,7 @@ from cvxgraph.backends.geodesic.integer.choices import Choices
 from cvxgraph.backends.geodesic.integer.demands import Demands
 from cvxgraph.backends.geodesic.integer.relaxations import within
 from cvxgraph.backends.geodesic.integer.rows import Box, Rows
-from cvxgraph.backends.geodesic.model.instance import FieldInstance
+from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.options import Options
 from cvxgraph.backends.problem import guess
@@ -24,24 +24,24 @@ _MARGIN = 2  # far more than rounding needs
 _ENDLESS = 1e100
 
 
-def of_weights(instance: FieldInstance, whole: Bools, level: float) -> list[tuple[float, float]]:
-    """Return each field's cap, or infinity, and the largest weight that the box allows it."""
+def of_weights(instance: GeodesicInstance, whole: Bools, level: float) -> list[tuple[float, float]]:
+    """Return each block's cap, or infinity, and the largest weight that the box allows it."""
     rows, polytope = Rows(instance, whole), instance.polytope
     if (box := rows.tightened(Box(polytope.lower, polytope.upper))) is None:
-        return [(math.inf, 0.0)] * len(instance.fields)
-    polytope, enough = within(instance, box).polytope, np.full(len(instance.fields), math.inf)
+        return [(math.inf, 0.0)] * len(instance.blocks)
+    polytope, enough = within(instance, box).polytope, np.full(len(instance.blocks), math.inf)
     choices = Choices(instance, whole, rows, box, Monitor("", Options()))
     demands = Demands.of(choices, guess.design(polytope))
     if demands is not None and demands.is_exact:
         enough = demands.enough(level)
     found = []
-    for field, most in zip(instance.fields, enough, strict=True):
-        is_route = field.stencil.widest == 1 or field.flow_norm == 1
-        if field.target is None or not (is_route and distance.is_exact(field)):
+    for block, most in zip(instance.blocks, enough, strict=True):
+        is_route = block.stencil.widest == 1 or block.flow_norm == 1
+        if block.target is None or not (is_route and distance.is_exact(block)):
             found.append((math.inf, 0.0))
             continue
-        weights = field.weights.range(polytope.lower, polytope.implied_upper)[1].clip(0, _ENDLESS)
-        most = min(most, distance.sweep(field, weights).time[field.target])
-        cap = _MARGIN * most * max(field.stencil.scale)
+        weights = block.weights.range(polytope.lower, polytope.implied_upper)[1].clip(0, _ENDLESS)
+        most = min(most, distance.sweep(block, weights).time[block.target])
+        cap = _MARGIN * most * max(block.stencil.scale)
         found.append((float(cap), float(weights.max(initial=0.0))))
     return found

@@ -16,7 +16,7 @@ from cvxgraph.backends.geodesic import distance
 from cvxgraph.backends.geodesic.bounds import lower
 from cvxgraph.backends.geodesic.integer.relaxations import Continuous, LinearRelaxation, within
 from cvxgraph.backends.geodesic.integer.rows import Box, Rows
-from cvxgraph.backends.geodesic.model.instance import FieldInstance
+from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
 from cvxgraph.backends.mip import branch_and_bound
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem.outcome import Point
@@ -42,19 +42,21 @@ class Choices:
     """
 
     def __init__(
-        self, instance: FieldInstance, whole: Bools, rows: Rows, box: Box, monitor: Monitor
+        self, instance: GeodesicInstance, whole: Bools, rows: Rows, box: Box, monitor: Monitor
     ) -> None:
         self.instance, self.whole, self.rows, self.box = within(instance, box), whole, rows, box
         self.monitor = monitor
         self.best: Point | None = None
-        self.is_small = sum(field.stencil.num_arcs for field in instance.fields) <= _SMALL
-        self.are_swept = all(map(distance.is_exact, instance.fields))
+        self.is_small = sum(block.stencil.num_arcs for block in instance.blocks) <= _SMALL
+        self.are_swept = all(map(distance.is_exact, instance.blocks))
         self.continuous = ~whole & (box.lower < box.upper)
         effect = np.zeros(instance.size)
-        for field in instance.fields:
-            if field.links_distance:
-                self.continuous[field.link_columns] = np.isfinite(box.upper[field.link_columns])
-            effect += field.weights.adjoint(np.ones(field.weights.size))
+        for block in instance.blocks:
+            if block.has_epigraph:
+                self.continuous[block.epigraph_columns] = np.isfinite(
+                    box.upper[block.epigraph_columns]
+                )
+            effect += block.weights.adjoint(np.ones(block.weights.size))
         self.way = np.where(effect < 0, -1.0, 1.0)
         self.is_direct = self.are_swept and not self.continuous.any()
         self._rest = Continuous(self.instance, monitor, _STEPS)
@@ -73,7 +75,7 @@ class Choices:
     def linear(self) -> LinearRelaxation | None:
         is_flat = all(
             f.power == 1 and not f.is_metric and (f.flow_norm != 2 or f.stencil.widest == 1)
-            for f in self.instance.fields
+            for f in self.instance.blocks
         )
         linear = LinearRelaxation(self.instance, self.whole, self.monitor) if is_flat else None
         return linear if linear is not None and linear.applies else None
@@ -93,14 +95,14 @@ class Choices:
         if cost[is_free].any():
             return 0.0
         parts = [cost[self.whole], [cost @ rest]]
-        for field in (field for field in instance.fields if field.supply.size):
-            matrix, stencil = field.weights.sparse, field.stencil
+        for block in (block for block in instance.blocks if block.supply.size):
+            matrix, stencil = block.weights.sparse, block.stencil
             if not self.are_swept or stencil.widest > 1 or matrix[:, is_free].nnz:
                 return 0.0
-            if field.target is None:
+            if block.target is None:
                 return 0.0
-            factor = field.supply[0] / stencil.scale[0]
-            parts += [factor * matrix[:, self.whole].data, factor * field.weights(rest)]
+            factor = block.supply[0] / stencil.scale[0]
+            parts += [factor * matrix[:, self.whole].data, factor * block.weights(rest)]
         return _common_divisor(np.concatenate(parts))
 
     def goes_on(self, bound: float) -> bool:
@@ -126,7 +128,7 @@ class Choices:
         if self.rows.tightened(box := self.box.fixed(self.whole, x)) is None:
             return Weighed(None, -math.inf)
         if self.is_direct:
-            flat = [np.zeros(field.stencil.num_nodes) for field in self.instance.fields]
+            flat = [np.zeros(block.stencil.num_nodes) for block in self.instance.blocks]
             point = self._kept(lower.complete(self.instance, x, flat), box)
             return Weighed(point, -math.inf if point is None else point.value)
         if (key := x[self.whole].tobytes()) not in self._recent:
@@ -141,7 +143,7 @@ class Choices:
             if bound == -math.inf:
                 return Weighed(None, bound)
             if x is not None and potentials is not None:
-                incumbent = lower.FieldIncumbent(within(self.instance, box))
+                incumbent = lower.GeodesicIncumbent(within(self.instance, box))
                 incumbent.offer(x, potentials)
                 point = self._kept(incumbent.best, box)
                 if point is not None and bound <= self.cutoff:

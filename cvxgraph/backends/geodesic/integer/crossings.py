@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxgraph._typing import Floats, Ints, Sparse
 from cvxgraph.backends.geodesic.integer.demands import Route
-from cvxgraph.backends.geodesic.model.instance import Field
+from cvxgraph.backends.geodesic.model.instance import PotentialBlock
 from cvxgraph.backends.network import marching
 
 NEAR = 0.02  # of a distance: routes within about this much of the shortest compete with it
@@ -22,8 +22,8 @@ _BINS = 200  # of the arrival time
 class Crossings:
     """``steps`` holds what each step adds to each weight. ``look`` comes before the estimates."""
 
-    def __init__(self, field: Field, steps: Sparse) -> None:
-        stencil, self._field, self._steps = field.stencil, field, steps
+    def __init__(self, block: PotentialBlock, steps: Sparse) -> None:
+        stencil, self._block, self._steps = block.stencil, block, steps
         self._reverse = stencil
         if stencil.one_sided and not stencil.paired:
             self._reverse = replace(stencil, tail=stencil.head, head=stencil.tail)
@@ -35,9 +35,9 @@ class Crossings:
         )
 
     def look(self, route: Route) -> None:
-        field, stencil = self._field, self._field.stencil
-        ends = np.array([field.target]), np.zeros(1)
-        back = marching.sweep(self._reverse, route.weights, field.slope_norm, *ends).time
+        block, stencil = self._block, self._block.stencil
+        ends = np.array([block.target]), np.zeros(1)
+        back = marching.sweep(self._reverse, route.weights, block.slope_norm, *ends).time
         before, after = np.append(route.time, np.inf), np.append(back, np.inf)
         entry = before[self._tail]
         if stencil.paired:  # a cell is entered from one neighbour and left for another

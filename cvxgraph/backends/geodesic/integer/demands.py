@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from cvxgraph._typing import Floats, Ints, Sparse
 from cvxgraph.backends.geodesic.integer.choices import Choices
 from cvxgraph.backends.geodesic.integer.rows import SLACK
-from cvxgraph.backends.geodesic.model.instance import Field
+from cvxgraph.backends.geodesic.model.instance import PotentialBlock
 from cvxgraph.backends.network import marching
 from cvxgraph.backends.terms.norms import Largest
 from cvxgraph.linalg.affine import AffineMap
@@ -37,7 +37,7 @@ class Route(NamedTuple):
 
 @dataclass
 class Demands:
-    """The weights of ``fields`` are maps of y. The rows in ``routed`` are those with a distance.
+    """The weights of ``blocks`` are maps of y. The rows in ``routed`` are those with a distance.
 
     Unless it ``is_exact``, this is only a guide: continuous columns are held at their values,
     other terms are left out, or a sweep merely estimates a distance.
@@ -49,7 +49,7 @@ class Demands:
     levels: Floats
     routed: Ints
     span: Floats
-    fields: list[Field]
+    blocks: list[PotentialBlock]
     is_exact: bool
     _rest: Floats
     _columns: Ints
@@ -57,31 +57,31 @@ class Demands:
 
     @classmethod
     def of(cls, choices: Choices, x: Floats) -> "Demands | None":
-        """Return None unless every field is a plain distance. Columns are held as in x."""
-        instance, box, fields = choices.instance, choices.box, choices.instance.fields
-        if not fields or any(f.target is None or f.power > 1 or f.is_metric for f in fields):
+        """Return None unless every block is a plain distance. Columns are held as in x."""
+        instance, box, blocks = choices.instance, choices.box, choices.instance.blocks
+        if not blocks or any(f.target is None or f.power > 1 or f.is_metric for f in blocks):
             return None
         columns = np.flatnonzero(choices.whole & (box.lower < box.upper))
         way, rest = choices.way[columns], np.where(choices.whole, box.lower, x)
         rest[columns] = np.where(way > 0, box.lower[columns], box.upper[columns])
-        loose = np.flatnonzero(choices.continuous & ~instance.columns_of_fields())
+        loose = np.flatnonzero(choices.continuous & ~instance.columns_of_blocks())
         loose = loose if loose.size <= _MOST_PROJECTED else loose[:0]
         table, is_complete = _table(choices, rest, columns, loose)
         if table is None or not columns.size:
             return None
         gains = sp.csr_array(table[:, : columns.size] @ sp.diags_array(way))
-        tail = table[:, columns.size : columns.size + len(fields) + 2].toarray()
+        tail = table[:, columns.size : columns.size + len(blocks) + 2].toarray()
         rates, levels, needs = tail[:, :-2], -tail[:, -2], -tail[:, -1]
         if (rates < 0).any() or not levels.any():
             return None
         steps = [
             AffineMap(sp.csr_array(w.sparse[:, columns] @ sp.diags_array(way)), w(rest))
-            for w in (field.weights for field in fields)
+            for w in (block.weights for block in blocks)
         ]
-        fields = [replace(f, weights=own) for f, own in zip(fields, steps, strict=True)]
+        blocks = [replace(f, weights=own) for f, own in zip(blocks, steps, strict=True)]
         is_exact = is_complete and choices.are_swept and loose.size == choices.continuous.sum()
         span, routed = (box.upper - box.lower)[columns], np.flatnonzero(rates.any(axis=1))
-        return cls(gains, rates, needs, levels, routed, span, fields, is_exact, rest, columns, way)
+        return cls(gains, rates, needs, levels, routed, span, blocks, is_exact, rest, columns, way)
 
     def steps(self, x: Floats) -> Floats:
         return self._way * (x - self._rest)[self._columns]
@@ -93,12 +93,12 @@ class Demands:
 
     def routes(self, y: Floats) -> list[Route]:
         routes = []
-        for field in self.fields:
-            assert field.target is not None
-            weights, seeds = field.weights_at(y), np.array([field.ground])
-            front = marching.sweep(field.stencil, weights, field.slope_norm, seeds, np.zeros(1))
-            slope = field.stencil.flow_norms(front.unit_flow(field.target), field.flow_norm)
-            routes.append(Route(front.time[field.target], slope, weights, front.time))
+        for block in self.blocks:
+            assert block.target is not None
+            weights, seeds = block.weights_at(y), np.array([block.ground])
+            front = marching.sweep(block.stencil, weights, block.slope_norm, seeds, np.zeros(1))
+            slope = block.stencil.flow_norms(front.unit_flow(block.target), block.flow_norm)
+            routes.append(Route(front.time[block.target], slope, weights, front.time))
         return routes
 
     def surplus(self, y: Floats, routes: list[Route]) -> Floats:
@@ -120,7 +120,7 @@ class Demands:
         return float((sizes[row] + abs(self.needs[row])) / self.levels[row])
 
     def enough(self, level: float) -> Floats:
-        """Return for each field a distance beyond which more helps no choice to reach the level."""
+        """Return for each block a distance beyond which more helps no choice to reach the level."""
         rates, levels = self.rates[self.routed], self.levels[self.routed]
         lack = self.needs[self.routed] - np.minimum(self.routed_gains, 0) @ self.span
         lack[levels > 0] += level * levels[levels > 0]
@@ -133,7 +133,7 @@ class Demands:
 
     @cached_property
     def transposed_weights(self) -> list[Sparse]:
-        return [sp.csr_array(field.weights.sparse.T) for field in self.fields]
+        return [sp.csr_array(block.weights.sparse.T) for block in self.blocks]
 
     @cached_property
     def gains_by_column(self) -> Sparse:
@@ -168,39 +168,42 @@ def _table(
     """
     instance, rows, (lower, upper) = choices.instance, choices.rows, choices.box
     maxima = [term for term in instance.terms if isinstance(term, Largest)]
-    links = np.concatenate([field.link_columns for field in instance.fields])
-    count, open_columns = len(instance.fields), np.r_[links, loose]
+    epigraphs = np.concatenate([block.epigraph_columns for block in instance.blocks])
+    count, open_columns = len(instance.blocks), np.r_[epigraphs, loose]
     level, one = columns.size + count, columns.size + count + 1
     width = one + 1 + loose.size + len(maxima)
 
     # Each column of x becomes an entry of the table, and what is held joins the constant.
-    held, linked = rest.copy(), [k for k, f in enumerate(instance.fields) if f.link_columns.size]
+    held, with_epigraph = (
+        rest.copy(),
+        [k for k, f in enumerate(instance.blocks) if f.epigraph_columns.size],
+    )
     held[open_columns] = 0
     places = np.r_[
-        : columns.size, columns.size + np.array(linked, int), one + 1 : width - len(maxima)
+        : columns.size, columns.size + np.array(with_epigraph, int), one + 1 : width - len(maxima)
     ]
     entries = np.ones(places.size), (np.r_[columns, open_columns], places)
     restated = sp.csr_array(entries, shape=(instance.size, width))
     unit = sp.eye_array(width, format="csr")
 
-    def block(matrix: Any, offset: Floats) -> Sparse:
+    def piece(matrix: Any, offset: Floats) -> Sparse:
         constants = sp.csr_array((matrix @ held + offset)[:, None]) @ unit[[one]]
         return sp.csr_array(matrix @ restated + constants)
 
     cost = np.zeros(instance.size) if instance.cost is None else instance.cost
-    objective = block(sp.csr_array(-cost[None]), np.array([instance.constant])) - unit[[level]]
-    for k, field in enumerate(instance.fields):
-        objective += field.supply.sum() * unit[[columns.size + k]]
+    objective = piece(sp.csr_array(-cost[None]), np.array([instance.constant])) - unit[[level]]
+    for k, block in enumerate(instance.blocks):
+        objective += block.supply.sum() * unit[[columns.size + k]]
     # A limit that the held columns meet with equality must not be broken by rounding.
     limits = rows.limits + ROUNDING * (abs(rows.matrix) @ np.abs(held))
-    blocks, identity = [block(-rows.matrix, limits)], sp.eye_array(instance.size, format="csr")
+    pieces, identity = [piece(-rows.matrix, limits)], sp.eye_array(instance.size, format="csr")
     for k, term in enumerate(maxima, start=width - len(maxima)):
         objective -= unit[[k]]
-        blocks.append(unit[[k] * term.rows.size] - block(term.rows.sparse, term.rows.offset))
-    below = np.r_[links[lower[links] > 0], loose[np.isfinite(lower[loose])]]
+        pieces.append(unit[[k] * term.rows.size] - piece(term.rows.sparse, term.rows.offset))
+    below = np.r_[epigraphs[lower[epigraphs] > 0], loose[np.isfinite(lower[loose])]]
     above = open_columns[np.isfinite(upper[open_columns])]
-    blocks += [block(identity[below], -lower[below]), block(-identity[above], upper[above])]
-    table: Sparse | None = sp.csr_array(sp.vstack([objective, *blocks]))
+    pieces += [piece(identity[below], -lower[below]), piece(-identity[above], upper[above])]
+    table: Sparse | None = sp.csr_array(sp.vstack([objective, *pieces]))
     for column in range(one + 1, width):
         table = None if table is None else _projected(table, column)
     return table, rows.other_terms == len(maxima)

@@ -32,7 +32,7 @@ class Exchange:
         seen: Callable[[list[Route], Floats], None] | None = None,
     ) -> None:
         self.demands, self._rng, self._seen = demands, rng, seen
-        self._crossings = list(map(Crossings, demands.fields, demands.transposed_weights))
+        self._crossings = list(map(Crossings, demands.blocks, demands.transposed_weights))
         self._is_plain = ~demands.rates.any(axis=1)
         self._prices = demands.prices + 1e-3 * (demands.prices.mean() or 1.0)
         self._y, self.best, self.worth = y.copy(), y.copy(), -math.inf

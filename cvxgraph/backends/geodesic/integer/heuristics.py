@@ -64,7 +64,7 @@ def exchanges(
 
 
 def _move_cost(choices: Choices) -> int:
-    arcs = sum(field.stencil.num_arcs + _ARCS_PER_MOVE for field in choices.instance.fields)
+    arcs = sum(block.stencil.num_arcs + _ARCS_PER_MOVE for block in choices.instance.blocks)
     return max(arcs, _ARCS_PER_MOVE)
 
 

@@ -50,7 +50,7 @@ class Pool:
         """Add these of the rows with a distance, with each route's length in its place."""
         demands = self.demands
         gains = [m @ r.slope for m, r in zip(demands.transposed_weights, routes, strict=True)]
-        bases = [r.slope @ f.weights.offset for f, r in zip(demands.fields, routes, strict=True)]
+        bases = [r.slope @ f.weights.offset for f, r in zip(demands.blocks, routes, strict=True)]
         for number in np.flatnonzero(rows[demands.routed]):
             row = demands.routed[number]
             base, need = demands.rates[row] @ bases, demands.needs[row]

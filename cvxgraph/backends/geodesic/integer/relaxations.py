@@ -14,7 +14,7 @@ from cvxgraph.backends.engines.lifting import Lifting
 from cvxgraph.backends.geodesic import solve
 from cvxgraph.backends.geodesic.engines import conic, min_cost_flow
 from cvxgraph.backends.geodesic.integer.rows import Box
-from cvxgraph.backends.geodesic.model.instance import FieldInstance
+from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
 from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem.outcome import Outcome
@@ -34,14 +34,14 @@ class Relaxation(Protocol):
     def relax(self, box: Box, tol: float) -> Relaxed: ...
 
 
-def within(instance: FieldInstance, box: Box) -> FieldInstance:
+def within(instance: GeodesicInstance, box: Box) -> GeodesicInstance:
     return replace(instance, polytope=replace(instance.polytope, lower=box.lower, upper=box.upper))
 
 
 class Continuous:
     """The continuous methods, which take any instance. Each solve starts where the last ended."""
 
-    def __init__(self, instance: FieldInstance, monitor: Monitor, steps: int | None) -> None:
+    def __init__(self, instance: GeodesicInstance, monitor: Monitor, steps: int | None) -> None:
         self.instance, self._monitor, self.steps = instance, monitor, steps
         self._state: Any = None
 
@@ -67,12 +67,12 @@ class Continuous:
         return outcome
 
 
-def _flow_space(instance: FieldInstance) -> WeightSpace | None:
+def _flow_space(instance: GeodesicInstance) -> WeightSpace | None:
     """Return the weights if the instance is one that ``gdmp_flow`` takes."""
-    if len(instance.fields) != 1 or instance.terms or instance.cost is not None:
+    if len(instance.blocks) != 1 or instance.terms or instance.cost is not None:
         return None
-    (field,) = instance.fields
-    is_path = field.target is not None and field.power == 1 and field.stencil.widest == 1
+    (block,) = instance.blocks
+    is_path = block.target is not None and block.power == 1 and block.stencil.widest == 1
     return WeightSpace.of(instance) if is_path and instance.polytope.limits.size <= 1 else None
 
 
@@ -89,10 +89,10 @@ class LinearRelaxation:
     small change of the box.
     """
 
-    def __init__(self, instance: FieldInstance, whole: Bools, monitor: Monitor) -> None:
+    def __init__(self, instance: GeodesicInstance, whole: Bools, monitor: Monitor) -> None:
         self._monitor, self._statement = monitor, _Statement(instance, conic.magnitudes(instance))
         statement, polytope = self._statement, instance.polytope
-        self._potentials = [conic.add_field(statement, f).potential for f in instance.fields]
+        self._potentials = [conic.add_block(statement, f).potential for f in instance.blocks]
         program = statement.program()
         self.applies = all(isinstance(cone, barriers.Orthant) for cone, _ in program.cones)
         if not self.applies:

@@ -37,8 +37,8 @@ class RouteTree:
         self._rng, self._size = np.random.default_rng(seed), pool.demands.span.size
         self._proof, self._probe, self._near = (covering.Trail.empty(self._size) for _ in range(3))
         self._probed, self._freed, self._turns_left = -math.inf, 2.0 * _FEWEST_FREED, 0
-        arcs = sum(field.stencil.num_arcs for field in pool.demands.fields)
-        self._weighing = _SWEEP * len(pool.demands.fields) + _PER_ARC * arcs
+        arcs = sum(block.stencil.num_arcs for block in pool.demands.blocks)
+        self._weighing = _SWEEP * len(pool.demands.blocks) + _PER_ARC * arcs
         self._tie = math.nan, math.nan  # a value, and the least that counts as more
         self.expansions = self._last_gain = self._work = 0
 

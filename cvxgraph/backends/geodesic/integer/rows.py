@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Sparse
-from cvxgraph.backends.geodesic.model.instance import FieldInstance
+from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
 from cvxgraph.backends.mip.boxes import whole_above, whole_below
 from cvxgraph.backends.terms import Cones, LinearRows, Term
 
@@ -31,16 +31,16 @@ class Rows:
     They include those that keep weights nonnegative. The instance has so many ``other_terms``.
     """
 
-    def __init__(self, instance: FieldInstance, whole: Bools) -> None:
+    def __init__(self, instance: GeodesicInstance, whole: Bools) -> None:
         polytope, found = instance.polytope, [_linear(term) for term in instance.terms]
-        blocks = [(polytope.budgets, polytope.limits, polytope.equal)]
-        blocks += [block for block in found if block is not None]
-        self.other_terms = sum(block is None for block in found)
-        for field in instance.fields:
-            if (signed := field.may_be_negative(polytope)).size:
-                rows, offset = field.weights.sparse[signed], field.weights.offset[signed]
-                blocks.append((-rows, offset, np.zeros(signed.size, dtype=bool)))
-        matrices, limits, equal = zip(*blocks, strict=True)
+        pieces = [(polytope.budgets, polytope.limits, polytope.equal)]
+        pieces += [piece for piece in found if piece is not None]
+        self.other_terms = sum(piece is None for piece in found)
+        for block in instance.blocks:
+            if (signed := block.may_be_negative(polytope)).size:
+                rows, offset = block.weights.sparse[signed], block.weights.offset[signed]
+                pieces.append((-rows, offset, np.zeros(signed.size, dtype=bool)))
+        matrices, limits, equal = zip(*pieces, strict=True)
         matrix, limit = sp.csr_array(sp.vstack(matrices)), np.concatenate(limits)
         twice = np.flatnonzero(np.concatenate(equal))
         self.matrix = sp.csr_array(sp.vstack([matrix, -matrix[twice]]))

@@ -15,7 +15,7 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic.integer.choices import Choices
 from cvxgraph.backends.geodesic.integer.relaxations import Continuous, Relaxed
 from cvxgraph.backends.geodesic.integer.rows import Box
-from cvxgraph.backends.geodesic.model.instance import FieldInstance
+from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
 
 _SMOOTHING = 0.05  # added to a share, so that the slope at 0 is finite
 _STEPS = 25  # of ADMM; the tangent moves on before a solve could settle
@@ -34,7 +34,7 @@ class Sharpened:
             self.x = x
         return Relaxed(math.inf, x)
 
-    def _tilted(self, box: Box) -> FieldInstance:
+    def _tilted(self, box: Box) -> GeodesicInstance:
         choices, power = self._choices, 1 - self.strength
         instance, polytope, way = choices.instance, choices.instance.polytope, choices.way
         least = np.where(way > 0, *box)

@@ -14,7 +14,7 @@ from cvxgraph.backends.geodesic.integer.pool import Pool
 from cvxgraph.backends.geodesic.integer.relaxations import Continuous, Relaxation
 from cvxgraph.backends.geodesic.integer.route_tree import RouteTree
 from cvxgraph.backends.geodesic.integer.rows import Box, Rows
-from cvxgraph.backends.geodesic.model.instance import FieldInstance
+from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
 from cvxgraph.backends.mip.branch_and_bound import Node, search
 from cvxgraph.backends.mip.ending import ending
 from cvxgraph.backends.monitor import Monitor
@@ -29,7 +29,7 @@ _ROUTE_SLICES, _LINEAR_NODES, _OTHER_NODES = 320, 200, 8
 
 
 def solve(
-    instance: FieldInstance,
+    instance: GeodesicInstance,
     whole: Bools,
     monitor: Monitor,
     *,
@@ -70,7 +70,7 @@ def solve(
 
 def _pool(choices: Choices, x: Floats, exact: bool) -> Pool | None:
     """Return the rows for a search over routes, if the instance suits one."""
-    are_paths = all(field.stencil.widest == 1 for field in choices.instance.fields)
+    are_paths = all(block.stencil.widest == 1 for block in choices.instance.blocks)
     if not (choices.are_swept and (exact or are_paths or choices.steps_in(x) <= heuristics.FEW)):
         return None
     demands = Demands.of(choices, x)

@@ -1,6 +1,6 @@
 """The same design problem on a grid of larger cells, roughly: ``nested`` only starts from it.
 
-A block of cells has one weight, between the means of their bounds, and pays what they all would.
+A coarse cell has one weight, between the means of their bounds, and pays what they all would.
 """
 
 import math
@@ -13,48 +13,50 @@ from scipy.sparse.csgraph import connected_components
 
 from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.backends.geodesic.model import reduction
-from cvxgraph.backends.geodesic.model.instance import Field, FieldInstance
+from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, PotentialBlock
 from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
 from cvxgraph.domains.grid import Grid
 from cvxgraph.domains.stencil import Stencil
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.projections.polytope import Polytope
 
-_SIDE = 2  # fine cells along each axis of a block
+_SIDE = 2  # fine cells along each axis of a coarse cell
 _FEWEST_CELLS = 60_000  # on a smaller grid, the start costs as much as it saves
 
 
 @dataclass(frozen=True)
 class CoarseGrid:
-    """Each cell of ``instance`` is a block of fine cells. ``block`` gives each fine cell's."""
+    """Each cell of ``instance`` covers several fine cells. ``parent`` gives each fine cell's."""
 
-    instance: FieldInstance
-    block: Ints
+    instance: GeodesicInstance
+    parent: Ints
     count: Floats
 
     @classmethod
-    def of(cls, field: Field, space: WeightSpace) -> "CoarseGrid | None":
+    def of(cls, block: PotentialBlock, space: WeightSpace) -> "CoarseGrid | None":
         """Return None unless this is a large grid under bounds, budgets and prices alone."""
-        cells, stencil = field.stencil.cells, field.stencil
+        cells, stencil = block.stencil.cells, block.stencil
         if cells is None or space.start is not None or cells.size < _FEWEST_CELLS:
             return None
         shape = tuple(math.ceil(side / _SIDE) for side in cells.shape)
-        block = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
+        parent = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
         for axis, side in enumerate(cells.shape):
-            block = block.take(np.arange(side) // _SIDE, axis)
-        block = block.ravel()
+            parent = parent.take(np.arange(side) // _SIDE, axis)
+        parent = parent.ravel()
         is_open = _is_open(stencil, cells.shape)
-        count = np.bincount(block, is_open)
+        count = np.bincount(parent, is_open)
         spacing = [_SIDE / scale for scale in stencil.scale[:: 1 + stencil.paired]]
         scheme, mask = "upwind" if stencil.paired else "forward", (count == 0).reshape(shape)
         if mask.all():
             return None
         grid = Grid(shape, scheme=scheme, spacing=spacing, mask=mask if mask.any() else None)
-        if (coarse := _on_blocks(field, grid, block, is_open)) is None:
+        if (coarse := _coarsened(block, grid, parent, is_open)) is None:
             return None
         count = np.maximum(count, 1)
-        ends = np.arange(block.size + 1, dtype=np.int32)
-        spread = sp.csr_array((is_open.astype(float), block.copy(), ends), (block.size, count.size))
+        ends = np.arange(parent.size + 1, dtype=np.int32)
+        spread = sp.csr_array(
+            (is_open.astype(float), parent.copy(), ends), (parent.size, count.size)
+        )
         spread.eliminate_zeros()  # a closed cell's bound may be infinite
         fine, total = space.polytope, spread.T
         lower, upper = total @ fine.lower / count, total @ fine.upper / count
@@ -64,15 +66,15 @@ class CoarseGrid:
             return None
         polytope = Polytope(lower, upper, budgets, fine.room + budgets @ lower, fine.equal)
         cost = None if space.cost is None else total @ space.cost
-        return cls(FieldInstance(polytope, cost, fields=[coarse]), block, count)
+        return cls(GeodesicInstance(polytope, cost, blocks=[coarse]), parent, count)
 
     def shared(self, flow: Floats) -> Floats:
-        """Return the part of each block's flow that one of its cells carries."""
+        """Return the part of each coarse cell's flow that one of its cells carries."""
         return flow / np.repeat(self.count, flow.size // self.count.size)
 
     def refined_weights(self, weights: Floats, fine: Polytope) -> Floats:
-        """Raise each fine weight as far above its lower bound as its block's, if it may."""
-        rise = (weights - self.instance.polytope.lower)[self.block]
+        """Raise each fine weight as far above its lower bound as its coarse cell's, if it may."""
+        rise = (weights - self.instance.polytope.lower)[self.parent]
         return np.minimum(fine.lower + rise, fine.upper)
 
 
@@ -87,29 +89,31 @@ def _is_open(stencil: Stencil, shape: tuple[int, ...]) -> Bools:
     return is_open
 
 
-def _on_blocks(field: Field, grid: Grid, block: Ints, is_open: Bools) -> Field | None:
-    """Return the field on the blocks, or None if they no longer tell its ends apart."""
-    assert field.stencil.cells is not None
-    nodes = field.stencil.cells.ravel()
-    home = np.zeros(field.stencil.num_nodes, block.dtype)
-    home[nodes] = block
+def _coarsened(
+    block: PotentialBlock, grid: Grid, parent: Ints, is_open: Bools
+) -> PotentialBlock | None:
+    """Return the block on the coarse cells, or None if they no longer tell its ends apart."""
+    assert block.stencil.cells is not None
+    nodes = block.stencil.cells.ravel()
+    home = np.zeros(block.stencil.num_nodes, parent.dtype)
+    home[nodes] = parent
     label = np.arange(grid.size, dtype=np.uint32)
-    if home.size < nodes.size:  # a node of several cells ties their blocks together
-        nodes, block = nodes[is_open], block[is_open]
-        home[nodes] = block
-        apart = home[nodes] != block
-        ties = np.ones(apart.sum()), (block[apart], home[nodes[apart]])
+    if home.size < nodes.size:  # a node of several cells ties their coarse cells together
+        nodes, parent = nodes[is_open], parent[is_open]
+        home[nodes] = parent
+        apart = home[nodes] != parent
+        ties = np.ones(apart.sum()), (parent[apart], home[nodes[apart]])
         part = connected_components(sp.coo_array(ties, (grid.size,) * 2), directed=False)[1]
         label = label[np.unique(part, return_index=True)[1][part]]
-    supply = np.bincount(label[home[field.supply_nodes]], field.supply, grid.size)
+    supply = np.bincount(label[home[block.supply_nodes]], block.supply, grid.size)
     coarse = replace(
-        field,
+        block,
         stencil=grid._stencil(),
         weights=AffineMap(None, np.zeros(grid.size)),
-        ground=int(label[home[field.ground]]),
+        ground=int(label[home[block.ground]]),
         supply_nodes=np.flatnonzero(supply),
         supply=supply[supply != 0],
         target=None,
     )
-    reduced = reduction.reduce(coarse, label, connected=grid.mask is None).field
+    reduced = reduction.reduce(coarse, label, connected=grid.mask is None).block
     return reduced if reduced is not None and reduced.supply.size else None

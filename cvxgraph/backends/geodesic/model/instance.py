@@ -1,13 +1,14 @@
 """A geodesic design problem as plain arrays.
 
-maximise    constant - cost @ x + sum over fields of (supply @ phi - congestion)
+maximise    constant - cost @ x + sum over blocks of (supply @ phi - congestion)
             - sum over terms of g(A x + b)
 subject to  x in the polytope,
-            in each field: |gradient of phi| <= weights(x), and phi[link] = x[link]
+            in each block: |gradient of phi| <= weights(x), and phi[pinned] = x[pinned]
 """
 
+import dataclasses
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -21,7 +22,7 @@ from cvxgraph.linalg.affine import AffineMap
 if TYPE_CHECKING:
     from cvxgraph.projections.polytope import Polytope
 
-NO_GROUND = -1  # only before a field is reduced
+NO_GROUND = -1  # only before a block is reduced
 EPS = float(np.finfo(float).eps)
 
 
@@ -30,18 +31,21 @@ def _no_nodes() -> Ints:
 
 
 @dataclass(frozen=True)
-class Field:
-    """One potential. With its links as arcs from ``ground``, where it is 0, it is connected.
+class PotentialBlock:
+    """One potential. With its epigraph variables as arcs from ``ground``, where it is 0, it is
+    connected.
 
     Attributes
     ----------
     weights : from x to a weight for each group
     supply_nodes, supply : the objective's nonzero coefficients, without the ground's
-    link_nodes, link_columns : nodes whose potential is an entry of x
-    target : set if the field is a distance from the ground to this node, which alone has a
-        supply or a link. A link then stands for the distance, congestion included.
-    link_supply : nodes and coefficients, set if the one link stands likewise for the cost of
-        moving one unit to and from several nodes. That link's node is the ground.
+    epigraph_nodes, epigraph_columns : nodes whose potential is an entry of x
+    target : set if the block is a distance from the ground to this node, which alone has a
+        supply or an epigraph variable. An epigraph variable then stands for the distance,
+        congestion included.
+    epigraph_supply : nodes and coefficients, set if the one epigraph variable stands likewise for
+        the cost of moving one unit to and from several nodes. That epigraph variable's node is the
+        ground.
     power, coefficient : with ``power`` > 1 the gradient has no limit, but costs ``coefficient``
         times the conjugate of ``weight * |flow|**power``
     is_metric : ``weights`` gives a packed symmetric matrix W for each group, and the gradient g
@@ -51,16 +55,16 @@ class Field:
     stencil: Stencil
     weights: AffineMap
     ground: int = NO_GROUND
-    supply_nodes: Ints = field(default_factory=_no_nodes)
-    supply: Floats = field(default_factory=lambda: np.empty(0))
-    link_nodes: Ints = field(default_factory=_no_nodes)
-    link_columns: Ints = field(default_factory=_no_nodes)
+    supply_nodes: Ints = dataclasses.field(default_factory=_no_nodes)
+    supply: Floats = dataclasses.field(default_factory=lambda: np.empty(0))
+    epigraph_nodes: Ints = dataclasses.field(default_factory=_no_nodes)
+    epigraph_columns: Ints = dataclasses.field(default_factory=_no_nodes)
     target: int | None = None
     flow_norm: float = 2
     power: float = 1
     coefficient: float = 1
     is_metric: bool = False
-    link_supply: tuple[Ints, Floats] | None = None
+    epigraph_supply: tuple[Ints, Floats] | None = None
 
     @property
     def slope_norm(self) -> float:
@@ -72,15 +76,19 @@ class Field:
         return self.stencil.num_arcs // self.stencil.num_groups
 
     @property
-    def links_distance(self) -> bool:
-        """Its link stands for its whole value, which is a distance or a transport cost."""
-        is_whole = self.target is not None or self.link_supply is not None
-        return is_whole and self.link_nodes.size > 0
+    def has_epigraph(self) -> bool:
+        """Its epigraph variable stands for its whole value, which is a distance or a transport
+        cost.
+        """
+        is_whole = self.target is not None or self.epigraph_supply is not None
+        return is_whole and self.epigraph_nodes.size > 0
 
     @property
     def pins_nodes(self) -> bool:
-        """Its links are the potentials of single nodes, which the rest of the problem sets."""
-        return self.link_nodes.size > 0 and not self.links_distance
+        """Its epigraph variables are the potentials of single nodes, which the rest of the problem
+        sets.
+        """
+        return self.epigraph_nodes.size > 0 and not self.has_epigraph
 
     @property
     def amount(self) -> float:
@@ -88,31 +96,33 @@ class Field:
         return float(np.abs(self.supply).sum() + abs(self.supply.sum())) / 2
 
     @property
-    def unlinked(self) -> "Field":
-        """The field that earns as a reward what the link of this one stands for, if any does."""
-        if not self.links_distance:
+    def as_reward(self) -> "PotentialBlock":
+        """The block that earns as a reward what the epigraph variable of this one stands for, if
+        any does.
+        """
+        if not self.has_epigraph:
             return self
-        nodes, supply = self.link_supply or (self.link_nodes, np.ones(1))
+        nodes, supply = self.epigraph_supply or (self.epigraph_nodes, np.ones(1))
         return replace(
             self,
             supply_nodes=nodes,
             supply=supply,
-            link_nodes=_no_nodes(),
-            link_columns=_no_nodes(),
-            link_supply=None,
+            epigraph_nodes=_no_nodes(),
+            epigraph_columns=_no_nodes(),
+            epigraph_supply=None,
             coefficient=1.0,
         )
 
-    def linked(self, column: Ints) -> "Field":
-        """Undo ``unlinked``. The supply must move one unit."""
+    def with_epigraph(self, column: Ints) -> "PotentialBlock":
+        """Undo ``as_reward``. The supply must move one unit."""
         is_distance = self.target is not None
         return replace(
             self,
             supply_nodes=_no_nodes(),
             supply=np.empty(0),
-            link_nodes=np.array([self.target if is_distance else self.ground]),
-            link_columns=column,
-            link_supply=None if is_distance else (self.supply_nodes, self.supply),
+            epigraph_nodes=np.array([self.target if is_distance else self.ground]),
+            epigraph_columns=column,
+            epigraph_supply=None if is_distance else (self.supply_nodes, self.supply),
         )
 
     def reward(self, potential: Floats) -> float:
@@ -120,18 +130,19 @@ class Field:
         return float(self.supply @ (potential[self.supply_nodes] - potential[self.ground]))
 
     def cancellation(self, potential: Floats) -> float:
-        """Return how much of the reward, or of the link that stands for it, may be rounding.
+        """Return how much of the reward, or of the epigraph variable that stands for it, may be
+        rounding.
 
         Each step of a sweep can overstep its weight by a rounding of the potential. That matters
         where the rise from one place to another is small beside the potential at both.
         """
-        own = self.unlinked
+        own = self.as_reward
         terms = own.supply * (potential[own.supply_nodes] - potential[own.ground])
         cancelled = -2 * float(terms[terms < 0].sum())
         return min(EPS * self.stencil.num_nodes * cancelled, max(float(terms.sum()), 0.0))
 
-    def link_rises(self, potential: Floats) -> Floats:
-        nodes, supply = self.link_supply or (self.link_nodes, None)
+    def epigraph_rises(self, potential: Floats) -> Floats:
+        nodes, supply = self.epigraph_supply or (self.epigraph_nodes, None)
         rises = potential[nodes] - potential[self.ground]
         return rises if supply is None else np.array([supply @ rises])
 
@@ -154,68 +165,70 @@ class Field:
 
 
 @dataclass(frozen=True)
-class FieldInstance(Instance):
-    fields: list[Field] = field(default_factory=list)
+class GeodesicInstance(Instance):
+    blocks: list[PotentialBlock] = dataclasses.field(default_factory=list)
 
     @classmethod
-    def of(cls, rest: Instance, fields: list[Field]) -> "FieldInstance":
-        return cls(rest.polytope, rest.cost, rest.constant, rest.terms, rest.compiled, fields)
+    def of(cls, rest: Instance, blocks: list[PotentialBlock]) -> "GeodesicInstance":
+        return cls(rest.polytope, rest.cost, rest.constant, rest.terms, rest.compiled, blocks)
 
     @cached_property
     def has_general_constraints(self) -> bool:
-        plain = not any(f.link_nodes.size for f in self.fields)
-        signed = any(f.is_metric or f.may_be_negative(self.polytope).size for f in self.fields)
+        plain = not any(f.epigraph_nodes.size for f in self.blocks)
+        signed = any(f.is_metric or f.may_be_negative(self.polytope).size for f in self.blocks)
         return super().has_general_constraints or signed or not plain
 
-    def columns_of_fields(self) -> Bools:
+    def columns_of_blocks(self) -> Bools:
         used = np.zeros(self.size, dtype=bool)
-        for each in self.fields:
+        for each in self.blocks:
             matrix = each.weights.matrix
-            used[slice(None) if matrix is None else matrix.indices] = used[each.link_columns] = True
+            used[slice(None) if matrix is None else matrix.indices] = used[
+                each.epigraph_columns
+            ] = True
         return used
 
     def layout(self) -> tuple[Any, ...]:
-        fields = [
+        blocks = [
             (
                 f.stencil.fingerprint(),
                 f.ground,
                 f.target,
-                f.link_nodes.tobytes(),
-                f.links_distance,
+                f.epigraph_nodes.tobytes(),
+                f.has_epigraph,
                 f.power,
                 f.coefficient,
                 f.is_metric,
             )
-            for f in self.fields
+            for f in self.blocks
         ]
-        return *super().layout(), fields
+        return *super().layout(), blocks
 
-    def likely_flow(self, field: Field) -> float:
+    def likely_flow(self, block: PotentialBlock) -> float:
         """Return a plausible total flow."""
-        if field.supply.size:
-            return field.amount
+        if block.supply.size:
+            return block.amount
         if self.cost is not None:
-            if own := np.abs(self.cost[field.link_columns]).sum():
+            if own := np.abs(self.cost[block.epigraph_columns]).sum():
                 return float(own)
             # Where weights are bought, the flow in a group equals its price.
-            reach = np.abs(field.weights.adjoint(np.ones(field.weights.size))).sum()
+            reach = np.abs(block.weights.adjoint(np.ones(block.weights.size))).sum()
             if reach and (price := np.abs(self.cost).sum() / reach):
-                return float(price * math.sqrt(field.stencil.num_nodes) * max(field.stencil.scale))
+                return float(price * math.sqrt(block.stencil.num_nodes) * max(block.stencil.scale))
         return 1.0
 
 
 class Iterate(NamedTuple):
-    """An approximate solution, with x in the polytope. Each list has an entry per field or term."""
+    """An approximate solution, with x in the polytope. Each list has an entry per block or term."""
 
     x: Floats
     prices: Floats
     potentials: list[Floats]
     flows: list[Floats]
-    link_flows: list[Floats]
+    epigraph_flows: list[Floats]
     weight_gains: list[Floats | None]
     term_duals: list[Floats]
 
     @classmethod
     def plain(cls, x: Floats, prices: Floats, potential: Floats, flow: Floats) -> "Iterate":
-        """Return the iterate of one field with no links and no terms."""
+        """Return the iterate of one block with no epigraph variables and no terms."""
         return cls(x, prices, [potential], [flow], [np.empty(0)], [None], [])

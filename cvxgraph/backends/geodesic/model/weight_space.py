@@ -1,4 +1,4 @@
-"""An instance with one field, restated with the weights themselves as its variables."""
+"""An instance with one block, restated with the weights themselves as its variables."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Sparse
 from cvxgraph.backends.geodesic.engines.admm.curved_weights import CurvedWeights
-from cvxgraph.backends.geodesic.model.instance import FieldInstance
+from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
 from cvxgraph.backends.problem import guess
 from cvxgraph.projections.polytope import Polytope
 
@@ -21,19 +21,19 @@ class WeightSpace:
 
     polytope: Polytope
     cost: Floats | None
-    _instance: FieldInstance
+    _instance: GeodesicInstance
     _inverse: Sparse | None
     start: Floats | None = None
 
     @classmethod
-    def of(cls, instance: FieldInstance) -> "WeightSpace | None":
+    def of(cls, instance: GeodesicInstance) -> "WeightSpace | None":
         """Return None unless each weight rises with a variable of its own, or is fixed."""
         polytope, cost = instance.polytope, instance.cost
-        if len(instance.fields) != 1 or (field := instance.fields[0]).is_metric:
+        if len(instance.blocks) != 1 or (block := instance.blocks[0]).is_metric:
             return None
-        if field.link_nodes.size:
+        if block.epigraph_nodes.size:
             return None
-        if (matrix := field.weights.matrix) is not None:
+        if (matrix := block.weights.matrix) is not None:
             uses = np.bincount(matrix.indices, minlength=instance.size)
             if (uses > 1).any() or (np.diff(matrix.indptr) > 1).any() or (matrix.data < 0).any():
                 return None
@@ -57,11 +57,11 @@ class WeightSpace:
             budgets.sort_indices()
             cost = None if cost is None else inverse.T @ cost
 
-        lower, upper = field.weights.range(polytope.lower, polytope.upper)
+        lower, upper = block.weights.range(polytope.lower, polytope.upper)
         if lower.min() < 0:  # by rounding: the box holds the bound that keeps weights nonnegative
             lower, upper = np.maximum(lower, 0), np.maximum(upper, 0)
         limits = polytope.limits
-        if inverse is not None or field.weights.offset.any():
+        if inverse is not None or block.weights.offset.any():
             room = np.maximum(limits - polytope.budgets @ rest, 0)
             limits = room + budgets @ lower
         if not (used := np.diff(budgets.indptr) > 0).all():  # it charges idle variables only
@@ -70,7 +70,7 @@ class WeightSpace:
         return cls(own, cost, instance, inverse)
 
     @staticmethod
-    def can_top_up(instance: FieldInstance) -> bool:
+    def can_top_up(instance: GeodesicInstance) -> bool:
         """One budget that must be spent in full is a mere limit, since more weight never hurts."""
         polytope = instance.polytope
         is_one = polytope.limits.size == 1 and bool((polytope.budgets.data > 0).all())

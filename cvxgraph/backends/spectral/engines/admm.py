@@ -15,8 +15,7 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.engines.loop import Loop, Stage
-from cvxgraph.backends.engines.schedule import Schedule
-from cvxgraph.backends.geodesic.engines.admm.local_step import RELAXATION
+from cvxgraph.backends.engines.splitting import RELAXATION, Schedule
 from cvxgraph.backends.network import flows
 from cvxgraph.backends.spectral.bounds.bounds import SpectralDuals
 from cvxgraph.backends.spectral.engines import newton
@@ -55,7 +54,7 @@ def stage(
         else _Augmented(instance, splits, x)
     )
     schedule, step = Schedule(tol, _SPACING, warm=False, watched=loop.is_watched), 0
-    schedule.hasten()
+    schedule.accelerate()
     while step := step + 1:
         while not local.step():  # growing multipliers may prove that no point is feasible
             local = _Augmented(instance, splits, local.x)

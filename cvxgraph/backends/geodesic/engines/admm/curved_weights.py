@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic.engines.admm.state import GivenWeightsState
-from cvxgraph.backends.geodesic.model.instance import FieldInstance
+from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
 from cvxgraph.backends.problem import guess
 from cvxgraph.backends.terms.settle import Pull
 from cvxgraph.linalg.vectors import ROUNDING
@@ -22,21 +22,21 @@ _FIRST_ERROR = 0.1
 class CurvedWeights:
     """``weights`` are those of the latest x."""
 
-    def __init__(self, instance: FieldInstance, x: Floats) -> None:
+    def __init__(self, instance: GeodesicInstance, x: Floats) -> None:
         separable = instance.separable
         assert separable is not None
-        self._separable, self._map, self._x = separable, instance.fields[0].weights, x
+        self._separable, self._map, self._x = separable, instance.blocks[0].weights, x
         self._previous, self._prices = x.copy(), separable.no_prices()
         separable.prices = self._prices
         self.weights = self._weights()
         self._marginal, self._steps = np.zeros(self.weights.size), 0
 
     @staticmethod
-    def start(instance: FieldInstance) -> Floats | None:
+    def start(instance: GeodesicInstance) -> Floats | None:
         """Return a point that meets every limit, or None if this step does not suit the weights."""
         if (separable := instance.separable) is None:
             return None
-        matrix, is_idle = instance.fields[0].weights.sparse, np.ones(instance.size, dtype=bool)
+        matrix, is_idle = instance.blocks[0].weights.sparse, np.ones(instance.size, dtype=bool)
         is_idle[matrix.indices] = False
         if not np.isfinite(separable.lower[is_idle]).all():
             return None
@@ -58,7 +58,7 @@ class CurvedWeights:
         self._marginal, self._steps = earlier._marginal, earlier._steps
 
     def update(self, state: GivenWeightsState, accuracy: float) -> None:
-        is_paired = state.field.stencil.paired
+        is_paired = state.block.stencil.paired
         # ADMM converges under errors whose sum is finite. A threshold would magnify them.
         if accuracy > ROUNDING and not self._separable.has_threshold:
             self._steps += 1

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
+from cvxgraph.backends.engines.splitting import RELAXATION
 from cvxgraph.backends.geodesic.engines.admm import grid_kernels as kernels
-from cvxgraph.backends.geodesic.engines.admm.local_step import RELAXATION
 from cvxgraph.domains.stencil import Stencil
 from cvxgraph.runtime import bands
 
@@ -36,15 +36,15 @@ class GridStep:
     def set_precision(self, real: type[np.floating]) -> None:
         self._z = self._z.astype(real, copy=False)
 
-    def assign(self, block: Ints, slopes: Floats, flow: Floats, inverse: Floats) -> None:
-        """Set z from the slopes and the flow of each cell's block."""
+    def assign(self, parent: Ints, slopes: Floats, flow: Floats, inverse: Floats) -> None:
+        """Set z from the slopes and the flow of each cell's coarse cell."""
         width = len(self._z)
         rows = slopes.reshape(-1, width).T.copy(), flow.reshape(-1, width).T.copy()
 
         def assign(first: int, last: int) -> None:
             band = slice(first, last)
             for z, present, slope, carried in zip(self._z, self._arcs.present, *rows, strict=True):
-                z[band] = slope[block[band]] + inverse[band] * carried[block[band]]
+                z[band] = slope[parent[band]] + inverse[band] * carried[parent[band]]
                 z[band] *= present[band]
 
         bands.run(assign, self._bands)

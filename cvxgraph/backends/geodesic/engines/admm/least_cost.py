@@ -14,8 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.geodesic.engines.admm.reduced import Eliminated
-from cvxgraph.backends.geodesic.model.instance import FieldInstance, Iterate
+from cvxgraph.backends.geodesic.engines.admm.reduced import ReducedAdmm
+from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate
 from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
 from cvxgraph.backends.problem import guess
 from cvxgraph.linalg.vectors import dot
@@ -30,36 +30,36 @@ _TRUSTED = 12  # further steps for which the cost of a guess is kept
 _SETTLING = 3  # steps, before which the potential says nothing
 
 
-class LeastCost:
-    REBALANCE_SPACING = Eliminated.REBALANCE_SPACING
+class LeastCostAdmm:
+    REBALANCE_SPACING = ReducedAdmm.REBALANCE_SPACING
 
-    def __init__(self, instance: FieldInstance, space: WeightSpace, accuracy: float) -> None:
+    def __init__(self, instance: GeodesicInstance, space: WeightSpace, accuracy: float) -> None:
         self._read(instance, space, accuracy)
-        self._engine = Eliminated(_budgeted(instance), space, accuracy)
-        self.fields, self._steps = self._engine.fields, 0
+        self._engine = ReducedAdmm(_budgeted(instance), space, accuracy)
+        self.blocks, self._steps = self._engine.blocks, 0
         self._damping, self._move = _DAMPING, 0.0
 
     @staticmethod
-    def space_of(instance: FieldInstance) -> WeightSpace | None:
+    def space_of(instance: GeodesicInstance) -> WeightSpace | None:
         """Return the weights of the problem with a budget, or None if there is no such problem."""
         cost, polytope = instance.cost, instance.polytope
-        if len(instance.fields) != 1 or cost is None or not instance.fields[0].links_distance:
+        if len(instance.blocks) != 1 or cost is None or not instance.blocks[0].has_epigraph:
             return None
-        (link,) = instance.fields[0].link_columns
-        if cost[link] or (cost < 0).any() or not polytope.lower[link] > 0:
+        (epigraph,) = instance.blocks[0].epigraph_columns
+        if cost[epigraph] or (cost < 0).any() or not polytope.lower[epigraph] > 0:
             return None
-        if instance.terms or not (polytope.is_packing and Eliminated.accepts(instance)):
+        if instance.terms or not (polytope.is_packing and ReducedAdmm.accepts(instance)):
             return None
         return WeightSpace.of(_budgeted(instance))
 
-    def resume(self, instance: FieldInstance, space: WeightSpace, accuracy: float) -> None:
+    def resume(self, instance: GeodesicInstance, space: WeightSpace, accuracy: float) -> None:
         spending = self._spending
         self._read(instance, space, accuracy)
         self._spend(spending)
         self._damping = _DAMPING
         self._engine.resume(_budgeted(instance), space, accuracy)
 
-    def start_from(self, instance: FieldInstance, x: Floats) -> None:
+    def start_from(self, instance: GeodesicInstance, x: Floats) -> None:
         assert instance.cost is not None
         if (spending := dot(instance.cost, x - guess.least(instance.polytope))) > 0:
             self._spend(spending)
@@ -68,8 +68,8 @@ class LeastCost:
     def step(self) -> None:
         self._engine.step()
         self._steps += 1
-        (state,), price = self.fields, self._engine.prices[-1]
-        short = self._required - state.field.reward(state.potential)
+        (state,), price = self.blocks, self._engine.prices[-1]
+        short = self._required - state.block.reward(state.potential)
         short += self._margin * price * min(abs(self._fixed + self._spending), self._spending)
         if self._steps <= _SETTLING or not (price > 0 or short < 0):
             return
@@ -84,17 +84,17 @@ class LeastCost:
         # A budget that is worth nothing cannot buy the distance: the multiplier is then a ray.
         amount = 1 / max(iterate.prices[-1], 1e-12 * self._required / self._spending)
         return iterate._replace(
-            prices=amount * iterate.prices[:-1], link_flows=[np.array([-amount])]
+            prices=amount * iterate.prices[:-1], epigraph_flows=[np.array([-amount])]
         )
 
     def rebalance(self, *, diffuse: bool = False) -> float:
         return self._engine.rebalance(diffuse=diffuse)
 
-    def _read(self, instance: FieldInstance, space: WeightSpace, accuracy: float) -> None:
+    def _read(self, instance: GeodesicInstance, space: WeightSpace, accuracy: float) -> None:
         assert instance.cost is not None
         self._fixed = dot(instance.cost, guess.least(instance.polytope)) - instance.constant
         self._margin = _MARGIN * accuracy
-        self._required = float(instance.polytope.lower[instance.fields[0].link_columns[0]])
+        self._required = float(instance.polytope.lower[instance.blocks[0].epigraph_columns[0]])
         self._limits, self._spending = space.polytope.limits, float(space.polytope.room[-1])
 
     def _spend(self, spending: float) -> None:
@@ -103,16 +103,16 @@ class LeastCost:
         self._spending = spending
 
 
-def _budgeted(instance: FieldInstance) -> FieldInstance:
+def _budgeted(instance: GeodesicInstance) -> GeodesicInstance:
     """Return the problem of the longest distance, with a first guess at the budget."""
-    (field,), polytope, cost = instance.fields, instance.polytope, instance.cost
+    (block,), polytope, cost = instance.blocks, instance.polytope, instance.cost
     assert cost is not None
     upper, least = polytope.upper.copy(), guess.least(polytope)
-    upper[field.link_columns] = polytope.lower[field.link_columns]
-    weight = field.weights_at(least).mean() or upper[field.link_columns[0]] / math.sqrt(
-        field.stencil.num_nodes
+    upper[block.epigraph_columns] = polytope.lower[block.epigraph_columns]
+    weight = block.weights_at(least).mean() or upper[block.epigraph_columns[0]] / math.sqrt(
+        block.stencil.num_nodes
     )
-    rate = abs(field.weights.sparse).sum(axis=0)
+    rate = abs(block.weights.sparse).sum(axis=0)
     spending = (
         _FIRST_SHARE * weight * np.divide(cost, rate, out=np.zeros(rate.size), where=rate > 0).sum()
     )
@@ -123,4 +123,4 @@ def _budgeted(instance: FieldInstance) -> FieldInstance:
         limits=np.r_[polytope.limits, dot(cost, least) + (spending or 1.0)],
         equal=np.r_[polytope.equal, False],
     )
-    return FieldInstance(polytope, fields=[field.unlinked])
+    return GeodesicInstance(polytope, blocks=[block.as_reward])

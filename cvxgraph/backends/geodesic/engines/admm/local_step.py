@@ -8,25 +8,24 @@
 import numpy as np
 
 from cvxgraph._typing import Floats
+from cvxgraph.backends.engines.splitting import RELAXATION
 from cvxgraph.backends.geodesic.gauges import balls, ellipsoids
 from cvxgraph.backends.geodesic.gauges.balls import Prox
-from cvxgraph.backends.geodesic.model.instance import Field
-
-RELAXATION = 1.8
+from cvxgraph.backends.geodesic.model.instance import PotentialBlock
 
 
 class LocalStep:
     """Holds z, one entry an arc, and its Euclidean size in each group."""
 
-    def __init__(self, field: Field) -> None:
-        self._stencil = stencil = field.stencil
-        self._norm, self._power = float(field.slope_norm), float(field.power)
-        self._side = field.side if field.is_metric else 0
+    def __init__(self, block: PotentialBlock) -> None:
+        self._stencil = stencil = block.stencil
+        self._norm, self._power = float(block.slope_norm), float(block.power)
+        self._side = block.side if block.is_metric else 0
         self._z, self.sizes = np.zeros(stencil.num_arcs), np.zeros(stencil.num_groups)
         self._groups = balls.Groups(stencil.start, stencil.scale, stencil.one_sided, stencil.paired)
         self._ends = stencil.tail, stencil.head
-        is_euclidean = field.flow_norm == 2 or stencil.widest == 1
-        self._has_closed_form = is_euclidean and field.power == 1 and stencil.start is None
+        is_euclidean = block.flow_norm == 2 or stencil.widest == 1
+        self._has_closed_form = is_euclidean and block.power == 1 and stencil.start is None
         searched = stencil.num_groups if stencil.paired or not self._has_closed_form else 0
         self._searched = np.arange(searched, dtype=np.uint32)
         self._pairs = np.empty((stencil.widest, 2))

@@ -8,8 +8,8 @@ Source: Brandt, "Multi-level adaptive solutions to boundary-value problems", Mat
 
 import numpy as np
 
-from cvxgraph.backends.engines.schedule import Schedule
-from cvxgraph.backends.geodesic.engines.admm.reduced import Eliminated
+from cvxgraph.backends.engines.splitting import Schedule
+from cvxgraph.backends.geodesic.engines.admm.reduced import ReducedAdmm
 from cvxgraph.backends.geodesic.model.coarse_grid import CoarseGrid
 from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
@@ -19,19 +19,19 @@ _SETTLING = 6  # steps, before new penalties pay
 _LEAST_WET = 0.1  # of the cells; a flow that keeps to fewer needs the fine grid to be seen
 
 
-def start(engine: Eliminated, space: WeightSpace, monitor: Monitor) -> int:
+def start(engine: ReducedAdmm, space: WeightSpace, monitor: Monitor) -> int:
     """Move a new engine to a coarser grid's solution, if that helps. Count the grids used."""
-    levels, field = [], engine.fields[0].field
-    while not monitor.is_hurried and (grid := CoarseGrid.of(field, space)) is not None:
+    levels, block = [], engine.blocks[0].block
+    while not monitor.is_hurried and (grid := CoarseGrid.of(block, space)) is not None:
         if (own := WeightSpace.of(grid.instance)) is None:
             break
         levels.append((grid, own))
-        (field,), space = grid.instance.fields, own
-    below: tuple[CoarseGrid, Eliminated] | None = None
+        (block,), space = grid.instance.blocks, own
+    below: tuple[CoarseGrid, ReducedAdmm] | None = None
     count = len(levels)
     while levels:
         grid, space = levels.pop()
-        coarse, is_warm = Eliminated(grid.instance, space, _TOL), below is not None
+        coarse, is_warm = ReducedAdmm(grid.instance, space, _TOL), below is not None
         if below is not None:
             coarse.start_from_coarse(*below)
         _iterate(coarse, is_warm, monitor)
@@ -43,7 +43,7 @@ def start(engine: Eliminated, space: WeightSpace, monitor: Monitor) -> int:
     return count
 
 
-def _iterate(engine: Eliminated, is_warm: bool, monitor: Monitor) -> None:
+def _iterate(engine: ReducedAdmm, is_warm: bool, monitor: Monitor) -> None:
     schedule = Schedule(_TOL, engine.REBALANCE_SPACING, warm=is_warm, watched=False)
     for step in range(1, schedule.next_check + 1):
         if monitor.is_hurried:
@@ -53,6 +53,6 @@ def _iterate(engine: Eliminated, is_warm: bool, monitor: Monitor) -> None:
             schedule.rebalanced(step, engine.rebalance())
 
 
-def _is_telling(engine: Eliminated) -> bool:
-    sizes = engine.fields[0].sizes
+def _is_telling(engine: ReducedAdmm) -> bool:
+    sizes = engine.blocks[0].sizes
     return bool(np.isfinite(sizes).all() and (sizes > engine.weights).mean() >= _LEAST_WET)

@@ -13,14 +13,12 @@ import numpy as np
 from cvxgraph._typing import Floats
 from cvxgraph.domains.stencil import Stencil
 
-LATE = 70  # steps; before them the changes show the start, not the optimum
-SPACING = 1.25  # the ratio of one late refit's step to the last one's
 _DAMPING = 0.4
 _AT_REST = 3e-3  # of the mean squared change: a group that moves less keeps its penalty
 _LARGEST_MOVE, _RANGE = 10.0, (1e-2, 1e3)
 
 
-class Drift:
+class PrimalWeight:
     """``stretch`` multiplies each group's inverse penalty."""
 
     def __init__(self, potential: Floats, flow: Floats) -> None:

@@ -1,4 +1,4 @@
-"""ADMM with the weights eliminated, for one field under bounds, budgets and separable terms.
+"""ADMM with the weights eliminated, for one block under bounds, budgets and separable terms.
 
     maximise  supply @ phi - cost @ w   subject to  |gradient of phi| <= w,  w in the polytope
 
@@ -14,28 +14,28 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic.engines.admm.curved_weights import CurvedWeights
 from cvxgraph.backends.geodesic.engines.admm.state import GivenWeightsState
 from cvxgraph.backends.geodesic.model.coarse_grid import CoarseGrid
-from cvxgraph.backends.geodesic.model.instance import FieldInstance, Iterate
+from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate
 from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
 from cvxgraph.backends.problem import guess
 from cvxgraph.linalg.vectors import ROUNDING
 
 
-class Eliminated:
+class ReducedAdmm:
     """``accuracy`` is how well a step meets the budgets; an iterate meets them exactly."""
 
     REBALANCE_SPACING = 3
 
-    def __init__(self, instance: FieldInstance, space: WeightSpace, accuracy: float) -> None:
-        (field,) = instance.fields
+    def __init__(self, instance: GeodesicInstance, space: WeightSpace, accuracy: float) -> None:
+        (block,) = instance.blocks
         self._local, self._accuracy = _local_step(instance, space), accuracy
-        amount = instance.likely_flow(field)
-        self.fields = [GivenWeightsState(field, self._local.weights, amount, accuracy)]
+        amount = instance.likely_flow(block)
+        self.blocks = [GivenWeightsState(block, self._local.weights, amount, accuracy)]
 
     @staticmethod
-    def accepts(instance: FieldInstance) -> bool:
-        """The field's part of the test; ``WeightSpace.of`` does the rest."""
-        field = instance.fields[0]
-        return field.flow_norm == 2 and field.power == 1
+    def accepts(instance: GeodesicInstance) -> bool:
+        """The block's part of the test; ``WeightSpace.of`` does the rest."""
+        block = instance.blocks[0]
+        return block.flow_norm == 2 and block.power == 1
 
     @property
     def weights(self) -> Floats:
@@ -44,41 +44,41 @@ class Eliminated:
     @property
     def prices(self) -> Floats:
         """Of the budgets, at the latest step."""
-        return self._local.multipliers(self.fields[0])[0]
+        return self._local.multipliers(self.blocks[0])[0]
 
-    def resume(self, instance: FieldInstance, space: WeightSpace, accuracy: float) -> None:
+    def resume(self, instance: GeodesicInstance, space: WeightSpace, accuracy: float) -> None:
         earlier, self._local, self._accuracy = self._local, _local_step(instance, space), accuracy
         self._local.resume(earlier)
-        self.fields[0].resume(instance.fields[0])
-        self.fields[0].require(accuracy)
+        self.blocks[0].resume(instance.blocks[0])
+        self.blocks[0].require(accuracy)
 
-    def start_from_coarse(self, grid: CoarseGrid, coarse: "Eliminated") -> None:
+    def start_from_coarse(self, grid: CoarseGrid, coarse: "ReducedAdmm") -> None:
         """Take over the slopes, the flow and the prices of the same problem on larger cells."""
         assert isinstance(self._local, _PlainWeights)
-        (state,), flow = coarse.fields, coarse._flow(coarse._accuracy)
+        (state,), flow = coarse.blocks, coarse._flow(coarse._accuracy)
         self._local.resume(coarse._local)
         weights = grid.refined_weights(coarse.weights, self._local.space.polytope)
-        self.fields[0].start_from(state, grid.block, weights, grid.shared(flow))
+        self.blocks[0].start_from(state, grid.parent, weights, grid.shared(flow))
 
     def step(self) -> None:
-        self._local.update(self.fields[0], self._accuracy)
-        self.fields[0].step_within(self._local.weights)
+        self._local.update(self.blocks[0], self._accuracy)
+        self.blocks[0].step_within(self._local.weights)
 
     def iterate(self) -> Iterate:
-        (state,), flow = self.fields, self._flow(ROUNDING)
+        (state,), flow = self.blocks, self._flow(ROUNDING)
         # Weights that fit the potential's own slopes leave less of it to repair.
-        is_exact = (stencil := state.field.stencil).is_sweepable(2)
+        is_exact = (stencil := state.block.stencil).is_sweepable(2)
         x = self._local.design(state, None if is_exact else stencil.slope_norms(state.potential, 2))
         prices, term_duals = self._local.multipliers(state)
         return Iterate.plain(x, prices, state.potential, flow)._replace(term_duals=term_duals)
 
     def rebalance(self, *, diffuse: bool = False) -> float:
         flow, weights = self._flow(self._accuracy), self._local.weights
-        return self.fields[0].refit(weights, flow, diffuse=diffuse)
+        return self.blocks[0].refit(weights, flow, diffuse=diffuse)
 
     def _flow(self, accuracy: float) -> Floats:
-        self._local.update(self.fields[0], accuracy)
-        return self.fields[0].flow_within(self._local.weights)
+        self._local.update(self.blocks[0], accuracy)
+        return self.blocks[0].flow_within(self._local.weights)
 
 
 class _PlainWeights:
@@ -94,7 +94,7 @@ class _PlainWeights:
 
     def update(self, state: GivenWeightsState, accuracy: float) -> None:
         polytope, cost = self.space.polytope, self.space.cost
-        if state.field.stencil.paired:
+        if state.block.stencil.paired:
             # The last step's prices serve here; they settle far sooner than the slopes do.
             charges = polytope.charges(self._prices)
             state.correct_ridges(charges if cost is None else charges + cost)
@@ -114,5 +114,5 @@ class _PlainWeights:
         return self.space.design(self.weights)
 
 
-def _local_step(instance: FieldInstance, space: WeightSpace) -> _PlainWeights | CurvedWeights:
+def _local_step(instance: GeodesicInstance, space: WeightSpace) -> _PlainWeights | CurvedWeights:
     return _PlainWeights(space) if space.start is None else CurvedWeights(instance, space.start)

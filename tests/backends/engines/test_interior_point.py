@@ -1,4 +1,4 @@
-"""The interior point finish: its barriers against differences, and its answers against Clarabel."""
+"""The interior point method: its barriers against differences, and its answers against Clarabel."""
 
 import cvxpy as cp
 import numpy as np
@@ -38,11 +38,11 @@ def test_a_barrier_agrees_with_its_own_differences(cone, size):
 
 
 @pytest.fixture
-def _finish_alone(monkeypatch):
-    monkeypatch.setattr(Loop, "with_finish", lambda self, steps, cost, finish: [finish])
+def _interior_point_alone(monkeypatch):
+    monkeypatch.setattr(Loop, "with_interior_point", lambda self, steps, cost, last: [last])
 
 
-@pytest.mark.usefixtures("_finish_alone")
+@pytest.mark.usefixtures("_interior_point_alone")
 @pytest.mark.parametrize(
     "extra",
     [
@@ -59,7 +59,7 @@ def test_it_proves_six_digits_under_further_constraints(extra):
     assert twin.problem.solver_stats.num_iters < 50
 
 
-@pytest.mark.usefixtures("_finish_alone")
+@pytest.mark.usefixtures("_interior_point_alone")
 @pytest.mark.parametrize("cost", [{"flow_norm": 1}, {"flow_norm": np.inf}, {"power": 3}])
 @pytest.mark.parametrize("scheme", ["forward", "upwind"])
 def test_it_takes_every_flow_cost(scheme, cost):

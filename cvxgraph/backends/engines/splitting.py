@@ -6,8 +6,9 @@ the same call must give the same answer.
 
 import math
 
-from cvxgraph.backends.geodesic.engines.admm import primal_weight
-
+RELAXATION = 1.8  # over-relaxation: near 2 is faster, at 2 convergence is lost
+LATE = 70  # steps; before them the changes show the start, not the optimum
+_LATE_SPACING = 1.25  # the ratio of one late refit's step to the last one's
 _UNSETTLED = 4.0  # penalties that moved by this factor are refitted soon
 _MOST_HURRIED = 40  # ADMM converges only if the penalties stop changing
 _LEAST_WAIT = 6
@@ -18,17 +19,17 @@ class Schedule:
     """``spacing`` is the ratio of one refit's step to the last one's.
 
     If the solve is ``watched`` through a callback, checks come at least every 20% of the steps.
-    If it ``drifts``, late refits follow ``drift``, and come more often.
+    With ``refits_late``, refits come more often once ``LATE`` steps have passed.
     """
 
     def __init__(
-        self, tol: float, spacing: float, *, warm: bool, watched: bool, drifts: bool = False
+        self, tol: float, spacing: float, *, warm: bool, watched: bool, refits_late: bool = False
     ) -> None:
         self._tol, self._spacing, self._watched = tol, spacing, watched
         self.next_rebalance = _WARM_REFIT if warm else 4
         self.next_check = 5 if watched else min(22 if warm else 40, math.ceil(1.5 / math.sqrt(tol)))
         self.expected_gap = min(3 * tol, 1e-2)
-        self._hurried, self._drifts = 0, drifts
+        self._hurried, self._refits_late = 0, refits_late
 
     def after_coarse_start(self, levels: int) -> None:
         """The penalties are as good as warm ones, but the details still have to settle.
@@ -37,17 +38,15 @@ class Schedule:
         """
         self.next_rebalance = _WARM_REFIT
         if levels > 1:
-            self.hasten()
+            self.accelerate()
 
-    def hasten(self) -> None:
+    def accelerate(self) -> None:
         """With a good point in hand, only the dual bound has to arrive, which it does sooner."""
         self.next_check = math.ceil(0.75 * self.next_check)
 
     def rebalanced(self, iteration: int, move: float) -> None:
-        is_late = self._drifts and iteration >= primal_weight.LATE
-        self.next_rebalance = math.ceil(
-            (primal_weight.SPACING if is_late else self._spacing) * iteration
-        )
+        is_late = self._refits_late and iteration >= LATE
+        self.next_rebalance = math.ceil((_LATE_SPACING if is_late else self._spacing) * iteration)
         if move >= _UNSETTLED and self._hurried < _MOST_HURRIED:
             self._hurried += 1
             self.next_rebalance = min(self.next_rebalance, iteration + 10 + 2 * self._hurried)
