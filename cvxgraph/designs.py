@@ -11,12 +11,11 @@ from cvxgraph.atoms.spectral import algebraic_connectivity, laplacian
 from cvxgraph.backends.consensus import design as designs
 from cvxgraph.backends.consensus import spectrum
 from cvxgraph.backends.consensus.design import ConsensusDesign
+from cvxgraph.backends.consensus.tuning import DESIGN
 from cvxgraph.domains.checks import positive_number, real_array
 from cvxgraph.domains.graph import Graph
 from cvxgraph.domains.memory import require_memory
 from cvxgraph.runtime.silence import ignoring_warnings
-
-_SDP_NODES = 20  # the interior point's time grows as the sixth power of this
 
 
 def design_consensus(
@@ -73,7 +72,7 @@ def design_consensus(
     factor = _checked_tradeoff(graph, design, tradeoff)
     if design in designs.FORMULAS or graph.num_nodes == 1:
         return designs.complete(design, graph, graph.weights)
-    if method == "sdp" or (method is None and graph.num_nodes <= _SDP_NODES):
+    if method == "sdp" or (method is None and graph.num_nodes <= DESIGN.sdp_nodes):
         return designs.complete(design, graph, *_by_sdp(graph, design, factor))
     from cvxgraph.backends.consensus import smoothing
 

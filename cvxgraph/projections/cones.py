@@ -1,11 +1,14 @@
-"""Projection onto a product of the cones that SCS takes, in SCS's order and layout."""
+"""Products of the cones that SCS takes, in its order and layout: projection and membership."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.special import rel_entr
 
 from cvxgraph._typing import Floats, Ints, Sparse
 from cvxgraph.linalg.symmetric import pack, unpack
@@ -81,6 +84,55 @@ class ConeProduct:
         places = np.tile(np.arange(own.size), 3), np.r_[own, one, other]
         return sp.csr_array((entries, places), shape=(own.size, int(self.sizes.sum())))
 
+    @classmethod
+    def joined(cls, parts: Sequence["ConeProduct"]) -> tuple["ConeProduct", Ints]:
+        """Return the product of several, and the order that sorts their stacked rows by kind."""
+        triangles = [sum(side * (side + 1) // 2 for side in c.psd) for c in parts]
+        counts = [
+            (c.zero, c.nonneg, sum(c.soc), psd, 3 * c.exp, 3 * len(c.power))
+            for c, psd in zip(parts, triangles, strict=True)
+        ]
+        kinds = np.repeat(np.tile(np.arange(6), len(parts)), np.array(counts, dtype=int).ravel())
+        product = cls(
+            sum(c.zero for c in parts),
+            sum(c.nonneg for c in parts),
+            tuple(size for c in parts for size in c.soc),
+            tuple(side for c in parts for side in c.psd),
+            sum(c.exp for c in parts),
+            tuple(power for c in parts for power in c.power),
+        )
+        return product, np.argsort(kinds, kind="stable")
+
+    def contains(self, point: Floats, error: Floats, *, dual: bool = False) -> bool:
+        """Tell whether ``point``, give or take ``error``, is in the cones, or in their duals.
+
+        The distance cannot tell: (-40, 1, 0) is 4e-18 from the exponential cone, but no relative
+        change of its entries puts it inside. So each cone's own inequality is evaluated.
+        """
+        if not np.isfinite(point).all():
+            return False
+        point = np.where(np.abs(point) <= error, 0.0, point)
+        error = error * (point != 0)
+        high, small = point + error, np.abs(point) - error
+        tops, start = self.starts[0], self.starts[2][0]
+        holds = [dual or not point[: self.zero].any(), (point[self.zero : tops[0]] >= 0).all()]
+        holds += [np.linalg.norm(small[a + 1 : b]) <= high[a] for a, b in pairwise(tops)]
+        for side, blocks in self.semidefinite_rows.items():
+            holds += map(_is_semidefinite, unpack(point[blocks], side), unpack(error[blocks], side))
+
+        block = slice(start, start := start + 3 * self.exp)
+        (x, y, _), (dx, dy, _), (_, _, z) = (
+            v[block].reshape(-1, 3).T for v in (point, error, high)
+        )
+        x, y = (x - y - dx - dy, -x) if dual else (x - dx, y)
+        holds.append((x + rel_entr(y, z) <= 0).all())
+
+        alpha, (x, y, _) = np.array(self.power), high[start:].reshape(-1, 3).T
+        x, y = (x / alpha, y / (1 - alpha)) if dual else (x, y)
+        holds.append((np.minimum(x, y) >= 0).all())
+        holds.append((np.abs(x) ** alpha * np.abs(y) ** (1 - alpha) >= small[start + 2 :: 3]).all())
+        return all(holds)
+
     def project(self, point: Floats) -> Floats:
         out = point.copy()
         out[: self.zero] = 0
@@ -120,3 +172,12 @@ def _project_semidefinite(packed: Floats, side: int) -> Floats:
         return jacobi.clip(packed, side, 0, np.inf).reshape(packed.shape)
     values, vectors = np.linalg.eigh(unpack(packed, side))
     return pack((vectors * np.maximum(values, 0)[:, None, :]) @ vectors.mT)
+
+
+def _is_semidefinite(matrix: Floats, error: Floats) -> bool:
+    used = matrix.diagonal() > 0
+    if matrix[~used].any() or not used.any():
+        return not matrix.any()
+    roots = np.sqrt(matrix.diagonal()[used])
+    matrix, error = (m[np.ix_(used, used)] / np.outer(roots, roots) for m in (matrix, error))
+    return bool(np.linalg.eigvalsh(matrix)[0] >= -error.sum(axis=1).max())

@@ -2,16 +2,16 @@
 
     minimise  sum_i f_i(x_i)    subject to  L x = 0
 
-A round is a prox for each agent and one exchange with neighbours: see ``state``. The loop around
-it decides from global sums alone, and so alike on all ranks. It is Algorithm 2 in chapter 3 of
-De Meng, Graph Design via Convex Optimization (2017).
+In a round, each agent evaluates its proximal operator and exchanges the result with its neighbours
+(see ``state``). Every decision of the loop rests on global sums, so all ranks make the same one.
+This is Algorithm 2 in chapter 3 of De Meng, Graph Design via Convex Optimization (2017).
 """
 
 from collections.abc import Iterable
 
 import numpy as np
 
-from cvxgraph.backends.consensus.certificates.bounds import Proof
+from cvxgraph.backends.consensus.certificates.bounds import GapCheck
 from cvxgraph.backends.consensus.certificates.diagnosis import Diagnosis
 from cvxgraph.backends.consensus.design import ConsensusDesign
 from cvxgraph.backends.consensus.partition import DistributedLaplacian
@@ -23,12 +23,11 @@ from cvxgraph.backends.consensus.residuals import Residuals, StoppingCriterion
 from cvxgraph.backends.consensus.restarts import Restarts
 from cvxgraph.backends.consensus.settings import ConsensusOptions
 from cvxgraph.backends.consensus.state import Start, State
+from cvxgraph.backends.consensus.tuning import ADMM
 from cvxgraph.backends.problem.outcome import Outcome
 from cvxgraph.backends.status import Reason
 from cvxgraph.runtime import deadline
 from cvxgraph.runtime.ranks import Communicator
-
-_CHECK_EVERY = 4
 
 
 @np.errstate(all="ignore")  # an overflow shows in the residuals
@@ -44,17 +43,17 @@ def solve(
     """Run rounds until both residuals are within ``tol``, or for exactly ``options.rounds``."""
     comm = network.comm
     is_quadratic = comm.all(agents.are_quadratic)
-    penalty = PenaltyRule(design, comm, is_quadratic=is_quadratic)
+    rule = PenaltyRule(design, comm, is_quadratic=is_quadratic)
     zeros = np.zeros((network.mine.size, agents.width))
     if options.rho is not None:
         rho = np.full(agents.width, float(options.rho))
         start = start._replace(rho=rho) if start else Start(zeros, zeros, rho)
-    start = start or Start(zeros, zeros, penalty.first(agents))
+    start = start or Start(zeros, zeros, rule.initial(agents))
     state = State(agents, network, design._diagonal[network.mine], start)
     criterion = StoppingCriterion(state, options.tol, is_exact=is_quadratic)
     diagnosis = Diagnosis(state, design.graph, feasible_sets, monitor)
     restarts = None if is_quadratic or options.rho is not None else Restarts(state)
-    proof, number, limit = Proof(state, monitor), 0, options.limit
+    gap, number, limit = GapCheck(state, monitor), 0, options.limit
 
     while True:
         number += 1
@@ -65,31 +64,31 @@ def solve(
         if options.keep_iterates:
             state.iterates.append(state.x)
         is_urgent = comm.size == 1 and (monitor.is_hurried or state.fault is not None)
-        is_due = options.rounds is None and (number <= 2 or number % _CHECK_EVERY == 0)
+        is_due = options.rounds is None and (number <= 2 or number % ADMM.check_every == 0)
         if number < limit and not (is_due or is_urgent):
             continue
 
-        if (found := criterion.measure(number)) is None:
+        if (residuals := criterion.measure(number)) is None:
             if (stop := abandoned(comm, monitor, state.fault)) is None:
                 return diagnosis.after_failure(number), state
-            return proof.outcome(Reason.STOPPED, f"{stop} within a round"), state
+            return gap.outcome(Reason.STOPPED, f"{stop} within a round"), state
         # An idle rank's subgradients are stale, so no status may rest on them.
         is_fresh = monitor.stop_reason is None
-        stop = _stop_reason(state, monitor, number, found, limit)
-        is_small = found.primal <= options.tol and found.dual <= options.tol
+        stop = _stop_reason(state, monitor, number, residuals, limit)
+        is_small = residuals.primal <= options.tol and residuals.dual <= options.tol
         if is_small and comm.all(is_fresh):
-            if (outcome := diagnosis.before_optimal(number, found)) is not None:
+            if (outcome := diagnosis.before_optimal(number, residuals)) is not None:
                 return outcome, state
-            if proof.is_final(number, found, must_stop=stop is not None):
-                return proof.converged(), state
+            if gap.is_final(number, residuals, must_stop=stop is not None):
+                return gap.converged(), state
         if stop is not None:
             stop = "ran its rounds" if number == options.rounds else stop
-            message = f"{stop}, with residuals {found.primal:.1e} and {found.dual:.1e}"
-            return proof.outcome(Reason.STOPPED, message), state
-        if (outcome := diagnosis.after_round(number, found)) is not None:
+            message = f"{stop}, with residuals {residuals.primal:.1e} and {residuals.dual:.1e}"
+            return gap.outcome(Reason.STOPPED, message), state
+        if (outcome := diagnosis.after_round(number, residuals)) is not None:
             return outcome, state
         if options.rho is None:
-            penalty.update(state, number, found)
+            rule.update(state, number, residuals)
         if restarts:
             restarts.consider(number)
 
@@ -104,12 +103,12 @@ def abandoned(comm: Communicator, monitor: RoundMonitor, fault: BaseException | 
 
 
 def _stop_reason(
-    state: State, monitor: RoundMonitor, number: int, found: Residuals, limit: float
+    state: State, monitor: RoundMonitor, number: int, residuals: Residuals, limit: float
 ) -> str | None:
     """Record the round, and return the cause to stop, if any rank has one."""
     comm, error = state.network.comm, None
     try:
-        monitor.record_round(number, found.primal, found.dual, state.mean_rho)
+        monitor.record_round(number, residuals.primal, residuals.dual, state.mean_rho)
     except BaseException as raised:  # by the user's callback
         error = raised
     if not comm.total([monitor.must_stop(number, limit) or error is not None])[0]:

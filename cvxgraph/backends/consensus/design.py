@@ -82,8 +82,8 @@ def complete(name: str, graph: Graph, weights: Floats, q: Floats | None = None) 
 
 def even_weights(graph: Graph) -> Floats:
     """Spread the graph's total weight evenly over the edges that are not loops."""
-    is_link = graph._ends[:, 0] != graph._ends[:, 1]
-    return is_link * (graph.weights[is_link].sum() / max(is_link.sum(), 1) or 1.0)
+    is_edge = graph._ends[:, 0] != graph._ends[:, 1]
+    return is_edge * (graph.weights[is_edge].sum() / max(is_edge.sum(), 1) or 1.0)
 
 
 def check_graph(graph: Graph) -> Graph:

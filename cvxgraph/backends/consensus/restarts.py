@@ -1,4 +1,4 @@
-"""Restarts from the mean of the last n iterates z = (x, y), once they go round in circles.
+"""Restarts from the mean of the last n iterates z = (x, y), once they circle the solution.
 
     restart if  |z_n - z_0| / n  <  |z_n - z_(n-1)| / 4
 
@@ -11,29 +11,26 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.consensus.state import State
-
-_FIRST_ROUND = 64
-_GAIN = 4
-_LONGEST_SHARE = 0.5  # of all rounds: an older window remembers iterates that are long obsolete
+from cvxgraph.backends.consensus.tuning import ADMM
 
 
 class Restarts:
     def __init__(self, state: State) -> None:
         self._state = state
-        self._open()
+        self._new_window()
 
     def _iterate(self) -> Floats:
         state = self._state
         return np.array([state.x, state.multipliers, state.potential, state.disagreement])
 
-    def _open(self) -> None:
+    def _new_window(self) -> None:
         self._first = self._last = self._before = self._iterate()
         self._sum, self._count, self._rho = np.zeros_like(self._first), 0, self._state.rho
 
     def record(self, number: int) -> None:
-        if number <= _FIRST_ROUND or self._rho is not self._state.rho:
-            if number >= _FIRST_ROUND:
-                self._open()
+        if number <= ADMM.first_restart or self._rho is not self._state.rho:
+            if number >= ADMM.first_restart:
+                self._new_window()
             return
         self._before, self._last = self._last, self._iterate()
         self._sum += self._last
@@ -44,10 +41,10 @@ class Restarts:
         if not count:
             return
         moves = (self._last - self._first) / count, self._last - self._before
-        squares = [np.sum(state.stiffness * x**2 + y**2 / state.stiffness) for x, y, _, _ in moves]
+        squares = [np.sum(state.penalty * x**2 + y**2 / state.penalty) for x, y, _, _ in moves]
         of_mean, of_last = state.network.comm.total(squares)
-        if _GAIN**2 * of_mean < of_last:
+        if ADMM.restart_gain**2 * of_mean < of_last:
             state.x, state.multipliers, state.potential, state.disagreement = self._sum / count
-            self._open()
-        elif count > _LONGEST_SHARE * number:
-            self._open()
+            self._new_window()
+        elif count > ADMM.longest_window * number:
+            self._new_window()

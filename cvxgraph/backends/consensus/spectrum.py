@@ -8,19 +8,18 @@ from scipy.linalg import eigh
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
 from cvxgraph._typing import Floats, Ints, Sparse
+from cvxgraph.backends.consensus.tuning import DESIGN
 
-DENSE_NODES, _SMALL = 1000, 200
 _LANCZOS_TOL = 1e-4
-_RESTARTS = 25
 
 
 def laplacian(ends: Ints, weights: Floats, size: int) -> Sparse:
     """Self-loops and edges of weight zero leave no entry."""
     used = (ends[:, 0] != ends[:, 1]) & (weights > 0)
     (u, v), w = ends[used].T, weights[used]
-    links = sp.csr_array((w, (u, v)), shape=(size, size))
-    links = links + links.T
-    return sp.csr_array(sp.diags_array(links.sum(axis=1)) - links)
+    adjacency = sp.csr_array((w, (u, v)), shape=(size, size))
+    adjacency = adjacency + adjacency.T
+    return sp.csr_array(sp.diags_array(adjacency.sum(axis=1)) - adjacency)
 
 
 def scaled(matrix: Sparse, q: Floats) -> Sparse:
@@ -32,42 +31,34 @@ def scaled(matrix: Sparse, q: Floats) -> Sparse:
 def lowest(matrix: Sparse, count: int, tol: float = _LANCZOS_TOL) -> tuple[Floats, Floats]:
     """Return at least ``count`` eigenpairs of a connected graph's Laplacian, from the second up."""
     size = matrix.shape[0]
-    if size <= DENSE_NODES:
+    if size <= DESIGN.dense_nodes:
         values, vectors = eigh(matrix.toarray(), driver="evd")
         return values[1:], vectors[:, 1:]
     # The graphs whose factor fills in are the well connected ones, where Lanczos is quick.
-    with contextlib.suppress(ArpackNoConvergence):
-        return _lowest_by_products(matrix, count, tol)
-    return _lowest_by_factor(matrix, count, tol)
-
-
-def _lowest_by_products(matrix: Sparse, count: int, tol: float) -> tuple[Floats, Floats]:
-    size, top = matrix.shape[0], 2 * matrix.diagonal().max()
+    top = 2 * matrix.diagonal().max()
     lifted = LinearOperator((size, size), lambda v: matrix @ v + top * v.mean(), dtype=float)
-    limits = {"tol": tol, "ncv": 40 + count, "maxiter": _RESTARTS}
-    return eigsh(lifted, count, which="SA", v0=_start(size), **limits)
-
-
-def _lowest_by_factor(matrix: Sparse, count: int, tol: float) -> tuple[Floats, Floats]:
+    limits = {"tol": tol, "ncv": 40 + count, "maxiter": DESIGN.restarts}
+    with contextlib.suppress(ArpackNoConvergence):
+        return eigsh(lifted, count, which="SA", v0=_start(size), **limits)
     from cvxgraph.linalg.laplacian import Factor, Pattern  # imports numba
 
-    size, links = matrix.shape[0], sp.triu(matrix, 1, format="coo")
-    pattern = Pattern(size, links.row.astype(np.int64), links.col.astype(np.int64))
-    factor = Factor(pattern, -links.data)
-
-    def pseudo_inverse(vector: Floats) -> Floats:
-        return factor.solve((vector - vector.mean())[:, None])[:, 0]
-
-    operator = LinearOperator((size, size), pseudo_inverse, dtype=float)
-    values, vectors = eigsh(operator, count, which="LA", tol=tol, v0=_start(size))
+    edges = sp.triu(matrix, 1, format="coo")
+    pattern = Pattern(size, edges.row.astype(np.int64), edges.col.astype(np.int64))
+    factor = Factor(pattern, -edges.data)
+    inverse = LinearOperator(
+        (size, size), lambda v: factor.solve((v - v.mean())[:, None])[:, 0], dtype=float
+    )
+    values, vectors = eigsh(inverse, count, which="LA", tol=tol, v0=_start(size))
     return 1 / values[::-1], vectors[pattern.rank, ::-1]
 
 
 def highest(matrix: Sparse, count: int, tol: float) -> tuple[Floats, Floats]:
     """Return at least ``count`` eigenpairs, from the largest down."""
     size = matrix.shape[0]
-    if size <= DENSE_NODES:
-        precision = np.float32 if size > _SMALL else np.float64  # the top loses nothing by it
+    if size <= DESIGN.dense_nodes:
+        precision = (
+            np.float32 if size > DESIGN.double_nodes else np.float64
+        )  # the top loses nothing by it
         values, vectors = eigh(matrix.astype(precision).toarray(), driver="evd")
         values, vectors = values.astype(float), vectors.astype(float)
     else:
@@ -78,7 +69,7 @@ def highest(matrix: Sparse, count: int, tol: float) -> tuple[Floats, Floats]:
 def dominating(matrix: Sparse, q: Floats) -> Floats:
     """Return the least multiple of q with ``diag(q) >= matrix``, erring upwards."""
     size, relative = q.size, scaled(matrix, q)
-    if size <= DENSE_NODES:
+    if size <= DESIGN.dense_nodes:
         return q * np.linalg.eigvalsh(relative.toarray())[-1] * (1 + 1e-12)
     # Lanczos approaches from below. Twice the degrees always dominate, which caps the margin.
     top = eigsh(relative, 1, which="LA", tol=_LANCZOS_TOL, v0=_start(size))[0][0]

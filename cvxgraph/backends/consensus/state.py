@@ -2,8 +2,9 @@
 
     x <- prox of f / (rho q) at x - (L x + y / rho) / q,    y <- y + rho L x
 
-``rho`` has a value for each entry of x, which amounts to a change of that entry's unit. The
-multipliers are L times the ``potential``, whose differences give those of the edges.
+The product rho q is an agent's ``penalty``. ``rho`` has a value for each entry of x, which amounts
+to a change of that entry's unit. The multipliers are L times the nodes' ``potential``, whose
+differences give the multipliers of the edges.
 """
 
 from collections.abc import Hashable
@@ -41,13 +42,13 @@ class State:
         self.set_rho(start.rho)
 
     def set_rho(self, rho: Floats) -> None:
-        self.rho, self.stiffness, self._is_prepared = rho, rho * self.q, False
+        self.rho, self.penalty, self._is_prepared = rho, rho * self.q, False
         self.mean_rho = float(rho[0] * np.exp(np.log(rho / rho[0]).mean()))
 
     @property
     def subgradients(self) -> Floats:
-        """One of each agent's cost at its x, which the last prox gives for free."""
-        return self.stiffness * (self.centres - self.x)
+        """A subgradient of each agent's cost at its x, by the optimality of the last prox."""
+        return self.penalty * (self.centres - self.x)
 
     def as_start(self) -> Start:
         return Start(self.x, self.potential, self.rho)
@@ -64,7 +65,7 @@ class State:
 
     def _move(self) -> None:
         if not self._is_prepared:
-            self.agents.prepare(self.stiffness)
+            self.agents.prepare(self.penalty)
             self._is_prepared = True
         self.centres = self.x - (self.disagreement + self.multipliers / self.rho) / self.q
         self.x = self.agents.prox(self.centres)

@@ -26,18 +26,20 @@ class Compiled:
         cost = sum(agent.terms, cp.Constant(0))
         used = {v.id for item in [cost, *agent.constraints] for v in item.variables()}
         # cvxpy replaces a variable that has attributes, so a plain copy marks its place.
-        handles, links = [], []
+        placeholders, copies = [], []
         for x in agent.shared:
             is_plain = all(flag is None or flag is False for flag in x.attributes.values())
-            handles.append(x if is_plain and x.id in used else cp.Variable(x.size))
+            placeholders.append(x if is_plain and x.id in used else cp.Variable(x.size))
             used.discard(x.id)  # a variable that is shared twice needs two places
-            if handles[-1] is not x:
-                links.append(handles[-1] == conic.flat(x))
+            if placeholders[-1] is not x:
+                copies.append(placeholders[-1] == conic.flat(x))
         # cvxpy compiles for SCS only what has a constraint.
-        constraints = [*agent.constraints, *links] or [cp.Variable() == 0]
+        constraints = [*agent.constraints, *copies] or [cp.Variable() == 0]
         self._problem = cp.Problem(cp.Minimize(cost), constraints)
         try:
-            self._form = form = internals.ConicForm.of(self._problem, handles[0], quadratic=True)
+            self._form = form = internals.ConicForm.of(
+                self._problem, placeholders[0], quadratic=True
+            )
         except cp.SolverError as error:
             raise StructureError(
                 f"the problem of agent {label!r} has no conic form that consensus_admm takes. Use "
@@ -56,7 +58,7 @@ class Compiled:
         rows = sp.csc_array(form.rows)
         rows.data *= is_void[rows.indices] - 1.0
         offset = np.where(is_void, np.sign(form.offset), form.offset)
-        places = [form.columns[x.id] + np.argsort(fortran(x.shape)) for x in handles]
+        places = [form.columns[x.id] + np.argsort(fortran(x.shape)) for x in placeholders]
         objective = sp.csc_array(form.quadratic), form.cost, form.constant
         self.data = LocalProblem(*objective, rows, offset, form.cones, np.concatenate(places))
 
@@ -77,15 +79,15 @@ class Compiled:
     def write(self, solution: Solution) -> None:
         """Set the agent's variables, and the duals of its constraints.
 
-        A solver may leave the point a hair outside the domain of a root or an entropy, which then
-        has no value. It is moved in by about as much.
+        A solver may leave the point just outside the domain of a root or an entropy, which then has
+        no value. The point is then moved inside, by about the same distance.
         """
         if self._has_value(solution.point, solution.duals):
             return
         with contextlib.suppress(LocalFailure):
-            inward = self.data.lowest(np.zeros(solution.point.size), 1e-9).point - solution.point
-            for share in _INWARD_STEPS:
-                if self._has_value(solution.point + share * inward, solution.duals):
+            inward = self.data.interior_point(1e-9).point - solution.point
+            for step in _INWARD_STEPS:
+                if self._has_value(solution.point + step * inward, solution.duals):
                     return
         self._has_value(solution.point, solution.duals)
 

@@ -31,7 +31,7 @@ def solve(model: Model, call: Call, previous: Any) -> Answer:
         leaves = [_leaves(agent) for agent in model.agents]
         comm.check_same("the problem", [[leaf.shape for leaf in some] for some in leaves])
         if comm.size > 1:
-            comm.check_close("the problem's data", np.array([_mark(a) for a in model.agents]))
+            comm.check_close("the problem's data", np.array([_checksum(a) for a in model.agents]))
         width = sum(x.size for x in model.agents[0].shared)
         with comm.together():
             edges, cure = model.graph.num_edges, "Use solve_agents, which does not form it."
@@ -46,13 +46,13 @@ def solve(model: Model, call: Call, previous: Any) -> Answer:
             return Answer(run.status, run.report)
         assert run.state is not None
         held = [(leaf, node in mine) for node, some in enumerate(leaves) for leaf in some]
-        values = _spread(comm, held)
+        values = _all_values(comm, held)
         potential = engine.gather(run.state.network, run.state.potential)
 
     # A variable that only ever meets an empty expression belongs to no agent.
     primal = {v.id: values.get(v.id, np.zeros(v.shape)) for v in call.problem.variables()}
     own = [d for agent in model.agents for c in agent.constraints for d in c.dual_variables]
-    duals, solved = _tie_duals(model, design, potential), [(d, values[d.id]) for d in own]
+    duals, solved = _edge_duals(model, design, potential), [(d, values[d.id]) for d in own]
     return Answer(run.status, run.report, primal, duals, leaves=solved, state=run.resumable)
 
 
@@ -63,7 +63,7 @@ def _leaves(agent: Agent) -> list[cp.Variable]:
     return [*variables.values(), *(d for c in agent.constraints for d in c.dual_variables)]
 
 
-def _mark(agent: Agent) -> float:
+def _checksum(agent: Agent) -> float:
     """Return a number that differs where ranks drew different data, as without a common seed."""
     items = [*agent.terms, *agent.constraints]
     values = [leaf.value for item in items for leaf in item.constants() + item.parameters()]
@@ -71,7 +71,7 @@ def _mark(agent: Agent) -> float:
     return float(sum(np.log1p(np.nan_to_num(array)).sum(dtype=float) for array in arrays))
 
 
-def _spread(comm: Communicator, leaves: list[tuple[cp.Variable, bool]]) -> dict[int, Any]:
+def _all_values(comm: Communicator, leaves: list[tuple[cp.Variable, bool]]) -> dict[int, Any]:
     """Return every leaf's value by its id, taken from the rank that set it."""
     if comm.size == 1:
         return {leaf.id: leaf.value for leaf, _ in leaves}
@@ -88,11 +88,12 @@ def _spread(comm: Communicator, leaves: list[tuple[cp.Variable, bool]]) -> dict[
     }
 
 
-def _tie_duals(model: Model, design: ConsensusDesign, potential: Floats) -> dict[int, Any]:
-    """Return the edges' multipliers: a flow whose net amount at a node is its price."""
+def _edge_duals(model: Model, design: ConsensusDesign, potential: Floats) -> dict[int, Any]:
+    """Return the edges' multipliers: a flow whose net amount at a node is the node's own."""
     flows = np.zeros((1, potential.shape[1]))
     if model.graph.num_edges:
         u, v = model.graph._ends.T
         flows = design.weights[:, None] * (potential[u] - potential[v])
-    blocks = np.split(flows, np.cumsum([atom.shape[1] for _, atom in model.ties])[:-1], axis=1)
-    return {constraint.id: block for (constraint, _), block in zip(model.ties, blocks, strict=True)}
+    constraints, atoms = zip(*model.agreements, strict=True)
+    blocks = np.split(flows, np.cumsum([atom.shape[1] for atom in atoms])[:-1], axis=1)
+    return {constraint.id: block for constraint, block in zip(constraints, blocks, strict=True)}

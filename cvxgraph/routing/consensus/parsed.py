@@ -32,25 +32,26 @@ from cvxgraph.routing.parse.remainder import Remainder
 _REFUSALS = Unreadable, StructureError, ValueError
 
 
-class _Written(NamedTuple):
-    """An agent's expressions. ``limits`` are its constraints, then those of its attributes.
+class _Expressions(NamedTuple):
+    """An agent's expressions. The shared ``variables`` come first.
 
-    Each is an e that is at most 0, or is 0 if its flag is set. The shared ``variables`` lead.
+    ``differences`` hold its constraints and then its variables' attributes, each as an expression
+    that is at most 0, or is equal to 0 if its flag is set.
     """
 
     agent: Agent
     variables: list[cp.Variable]
     terms: list[Any]
-    limits: list[tuple[Any, bool]]
+    differences: list[tuple[Any, bool]]
     constant: float
 
 
 class Parsed(NamedTuple):
-    """``origin`` is each row's place among the entries of all limits, or -1 for a cost."""
+    """``origin`` is each row's place among the entries of all constraints, or -1 for a cost."""
 
     data: CompositeProblem
     origin: Ints
-    written: _Written
+    written: _Expressions
 
     def write(self, solution: Solution) -> None:
         """Set the agent's variables, and the duals of its constraints."""
@@ -69,7 +70,7 @@ class Parsed(NamedTuple):
 
 def read(agents: Sequence[Agent]) -> dict[int, Parsed]:
     """Return those agents that are composite, by their position."""
-    groups: dict[Hashable, dict[int, _Written]] = defaultdict(dict)
+    groups: dict[Hashable, dict[int, _Expressions]] = defaultdict(dict)
     for i, agent in enumerate(agents):
         with contextlib.suppress(*_REFUSALS):
             key, written = _written(agent)
@@ -93,21 +94,21 @@ def read(agents: Sequence[Agent]) -> dict[int, Parsed]:
     return found
 
 
-def _written(agent: Agent) -> tuple[Hashable, _Written]:
+def _written(agent: Agent) -> tuple[Hashable, _Expressions]:
     slots = {x.id: (k, x) for k, x in enumerate(agent.shared)}
     if len(slots) < len(agent.shared):
         raise Unreadable
     terms = [term for term in agent.terms if not term.is_constant()]
     constant = sum(forms.constant(term).item() for term in agent.terms if term.is_constant())
     key: list[Hashable] = [len(agent.shared), *(pattern(term, slots) for term in terms)]
-    limits = []
+    differences = []
 
     def add(constraints: Sequence[cp.Constraint]) -> None:
         for constraint in constraints:
-            if (limit := internals.as_difference(constraint)) is None:
+            if (difference := internals.as_difference(constraint)) is None:
                 raise Unreadable
-            limits.append(limit)
-            key.append((limit[1], "limit", pattern(limit[0], slots)))
+            differences.append(difference)
+            key.append((difference[1], "constraint", pattern(difference[0], slots)))
 
     add(agent.constraints)
     variables = [variable for _, variable in slots.values()]
@@ -117,21 +118,23 @@ def _written(agent: Agent) -> tuple[Hashable, _Written]:
     if len(slots) > len(variables):
         raise Unreadable
     key += [variable.shape for variable in variables]
-    return tuple(key), _Written(agent, variables, terms, limits, constant)
+    return tuple(key), _Expressions(agent, variables, terms, differences, constant)
 
 
-def _read_alike(group: Sequence[_Written]) -> list[Parsed]:
+def _read_alike(group: Sequence[_Expressions]) -> list[Parsed]:
     first, count = group[0], len(group)
-    variables, terms, limits = first.variables, first.terms, [e for e, _ in first.limits]
+    variables, terms, differences = first.variables, first.terms, [e for e, _ in first.differences]
     if count > 1:
         variables = [cp.Variable(count * variable.size) for variable in variables]
         stacks = {old.id: new for old, new in zip(first.variables, variables, strict=True)}
         terms = [stack([w.terms[k] for w in group], stacks) for k in range(len(terms))]
-        limits = [stack([w.limits[k][0] for w in group], stacks) for k in range(len(limits))]
+        differences = [
+            stack([w.differences[k][0] for w in group], stacks) for k in range(len(differences))
+        ]
     objective = sum((forms.read(term).total() for term in terms), Form({}, np.zeros(1)))
     parts = [
         Part(cp.Zero(expr) if equal else expr <= 0, k)
-        for k, (expr, (_, equal)) in enumerate(zip(limits, first.limits, strict=True))
+        for k, (expr, (_, equal)) in enumerate(zip(differences, first.differences, strict=True))
     ]
     problem = parse(Remainder([], objective, variables, parts, []), Columns(variables))
     if problem.conic is not None:
@@ -141,12 +144,12 @@ def _read_alike(group: Sequence[_Written]) -> list[Parsed]:
     tables.add_linear(problem.cost)
     for each in problem.terms:
         tables.add_cost(each.term)
-    sizes = [expr.size for expr, _ in first.limits]
+    sizes = [expr.size for expr, _ in first.differences]
     for rows in problem.rows:
         k = rows.part.number  # None for the domain of an atom, which has no dual
         origin = (
             np.full(rows.origin.size, -1) if k is None else sum(sizes[:k]) + rows.origin % sizes[k]
         )
-        tables.add_limit(rows.affine, rows.equal, origin)
+        tables.add_constraint(rows.affine, rows.equal, origin)
     problems = tables.cut(sum(x.size for x in first.agent.shared), [w.constant for w in group])
     return [Parsed(*pair, written) for pair, written in zip(problems, group, strict=True)]

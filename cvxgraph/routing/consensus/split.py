@@ -26,25 +26,27 @@ class Agent:
 
 
 class Model:
-    """``ties`` holds each consensus constraint with its atom; ``agents`` is in node order."""
+    """``agreements`` holds each consensus constraint with its atom; ``agents`` is in node order."""
 
     def __init__(self, problem: cp.Problem) -> None:
-        self.ties = [(c, atom) for c in problem.constraints if (atom := _tie(c)) is not None]
-        if not self.ties:
+        self.agreements = [
+            (c, atom) for c in problem.constraints if (atom := _agreement(c)) is not None
+        ]
+        if not self.agreements:
             raise StructureError(
                 "consensus_admm needs a constraint made by consensus(graph, xs), but the problem "
                 'has none. Use method="cvxgraph", which picks a method that fits.'
             )
-        self.graph: Graph = self.ties[0][1].spec
+        self.graph: Graph = self.agreements[0][1].spec
         self.agents = [Agent([]) for _ in range(self.graph.num_nodes)]
-        self._owner: dict[int, int] = {}  # by the id of a group's leading variable
-        self._leader: dict[int, int] = {}
+        self._owner: dict[int, int] = {}  # by the id of the root variable of a group
+        self._parent: dict[int, int] = {}
         parts = [Part(c, k) for k, c in enumerate(problem.constraints)]
         self.roles: dict[Part, str] = dict.fromkeys(parts, Role.CONSENSUS)
         for part in parts:
-            if (atom := _tie(part.item)) is not None:
+            if (atom := _agreement(part.item)) is not None:
                 self._share(part, atom)
-        local = [(part, part.item) for part in parts if _tie(part.item) is None]
+        local = [(part, part.item) for part in parts if _agreement(part.item) is None]
         constant, pairs = summands(problem.objective)
         self.agents[0].terms.append(cp.Constant(constant))
         terms = [(Part(source), term) for source, term in pairs]
@@ -53,8 +55,8 @@ class Model:
             self._join(part)
         for part, item in terms + local:
             # A part that is linked to no shared variable goes to the first agent.
-            leaders = [self._find(variable.id) for variable in part.item.variables()]
-            node = self._owner.get(leaders[0], 0) if leaders else 0
+            roots = [self._find(variable.id) for variable in part.item.variables()]
+            node = self._owner.get(roots[0], 0) if roots else 0
             agent, self.roles[part] = self.agents[node], f"agent {self.graph._place(node)!r}"
             (agent.terms if part.number is None else agent.constraints).append(item)
 
@@ -74,8 +76,8 @@ class Model:
             self.agents[node].shared.append(x)
 
     def _find(self, key: int) -> int:
-        while (parent := self._leader.get(key, key)) != key:
-            self._leader[key] = self._leader.get(parent, parent)  # halves the path
+        while (parent := self._parent.get(key, key)) != key:
+            self._parent[key] = self._parent.get(parent, parent)  # halves the path
             key = parent
         return key
 
@@ -86,8 +88,8 @@ class Model:
 
     def _join(self, part: Part) -> None:
         """Put a part's variables in one group. This links private variables to an agent."""
-        leaders = sorted({self._find(variable.id) for variable in part.item.variables()})
-        nodes = sorted({self._owner[key] for key in leaders if key in self._owner})
+        roots = sorted({self._find(variable.id) for variable in part.item.variables()})
+        nodes = sorted({self._owner[key] for key in roots if key in self._owner})
         if len(nodes) > 1:
             first, second = (
                 f"{self._through(part, node)} of agent {self.graph._place(node)!r}"
@@ -98,12 +100,12 @@ class Model:
                 f"agents: it uses {first} and {second}. Use one term or constraint per agent, "
                 "with a copy for each of any variable that they share, or a bare solve()."
             )
-        self._leader.update(dict.fromkeys(leaders[1:], leaders[0]) if leaders else {})
+        self._parent.update(dict.fromkeys(roots[1:], roots[0]) if roots else {})
         if nodes:
-            self._owner[leaders[0]] = nodes[0]
+            self._owner[roots[0]] = nodes[0]
 
 
-def _tie(constraint: Any) -> Disagreement | None:
+def _agreement(constraint: Any) -> Disagreement | None:
     """Return the atom of a constraint ``Disagreement == 0``."""
     difference = internals.as_difference(constraint)
     if difference is None or not difference[1] or not isinstance(constraint.args[0], Disagreement):

@@ -64,7 +64,7 @@ class Tables:
         slopes = (slope * weights for slope in scalar.slopes)
         self._rows.append((owner, table, np.full(part.size, -1), code, p, weights, *slopes))
 
-    def add_limit(self, rows: AffineMap, equal: bool, origin: Ints) -> None:
+    def add_constraint(self, rows: AffineMap, equal: bool, origin: Ints) -> None:
         (owner, table), offset = self._table(rows), rows.offset
         is_constant = ~table[:, :-1].any(axis=1) | np.isinf(offset)
         if (is_constant & (offset != 0 if equal else offset > 0)).any():

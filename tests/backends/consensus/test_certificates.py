@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
-from cvxgraph.backends.consensus.certificates.membership import in_cones
 from cvxgraph.backends.consensus.prox import conic, local, quadratic
 from cvxgraph.projections.cones import ConeProduct
 from cvxgraph.routing.consensus import parsed
@@ -170,7 +169,7 @@ def test_an_optimum_out_of_reach_is_neither_infeasible_nor_unbounded(problem):
 )
 def test_membership_of_a_cone_is_relative_to_each_entry(cones, inside, outside, dual):
     for point, expected in ((np.array(inside, float), True), (np.array(outside, float), False)):
-        assert in_cones(cones, point, 1e-13 * np.abs(point), dual=dual) is expected
+        assert cones.contains(point, 1e-13 * np.abs(point), dual=dual) is expected
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ import pytest
 
 import cvxgraph as cg
 from cvxgraph.backends.consensus import spectrum
+from cvxgraph.backends.consensus.tuning import DesignTuning
 from tests.routing.consensus.cases import GRAPHS, METHOD, build, least_squares, matrices
 
 OPTIMISED = ["connectivity", "spectrum", "joint", "condition"]
@@ -85,15 +86,14 @@ def test_a_proximal_term_that_is_too_small_is_raised():
 )
 def test_the_sparse_eigensolvers_give_valid_designs(G, monkeypatch):
     graph = cg.Graph.from_networkx(G)
-    monkeypatch.setattr(spectrum, "DENSE_NODES", 50)
-    monkeypatch.setattr(spectrum, "_RESTARTS", 5)
+    monkeypatch.setattr(spectrum, "DESIGN", DesignTuning(dense_nodes=50, restarts=5))
     assert_valid(cg.design_consensus(graph, "tight"), rel=1e-6)
 
 
 def test_the_sparse_path_finds_a_bottleneck(monkeypatch):
     graph = cg.Graph.from_networkx(nx.barbell_graph(20, 0))
     dense = cg.design_consensus(graph, "condition")
-    monkeypatch.setattr(spectrum, "DENSE_NODES", 30)
+    monkeypatch.setattr(spectrum, "DESIGN", DesignTuning(dense_nodes=30))
     assert_valid(sparse := cg.design_consensus(graph, "condition"), rel=1e-6)
     assert sparse.condition <= 1.05 * dense.condition
 

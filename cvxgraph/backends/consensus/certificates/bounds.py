@@ -16,14 +16,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.consensus.certificates.membership import in_cones
 from cvxgraph.backends.consensus.certificates.stacked import Stack, stacks
-from cvxgraph.backends.consensus.certificates.violation import ConicSystem, Deadline
+from cvxgraph.backends.consensus.certificates.violation import ConicSystem, Deadline, without_small
 from cvxgraph.backends.consensus.prox.agents import Agents
 from cvxgraph.backends.consensus.prox.composite import INDICATOR, Functions
 from cvxgraph.backends.consensus.prox.local import LocalFailure
 from cvxgraph.backends.consensus.residuals import Residuals
 from cvxgraph.backends.consensus.state import State
+from cvxgraph.backends.consensus.tuning import CERTIFICATES
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem.outcome import Outcome
 from cvxgraph.backends.status import Reason
@@ -32,11 +32,9 @@ from cvxgraph.runtime.ranks import Communicator
 
 _ERROR = 1e-10  # leaves room for rounding where the agents' costs lie decades apart
 _NEGLIGIBLE = 1e-13  # beside the largest entry; what tends to zero is tried at zero
-_PASSES, _STEPS = 4, 100
-_CURABLE = 100  # times tol. A wider gap has another cause, such as an optimum of zero.
 
 
-class Proof:
+class GapCheck:
     """Bounds the optimum once the residuals are small. A gap just above tol earns more rounds."""
 
     def __init__(self, state: State, monitor: Monitor) -> None:
@@ -53,7 +51,7 @@ class Proof:
         lower, upper = enclose(self._state.agents, found.mean, comm, lambda: monitor.is_hurried)
         self.bounds = max(lower, self.bounds[0]), min(upper, self.bounds[1])
         excess = monitor.gap(*self.bounds) / monitor.options.tol
-        if is_last or not 1 < excess < _CURABLE:
+        if is_last or not 1 < excess < CERTIFICATES.curable_gap:
             return True
         self._target, self._last_round = residual / excess, min(self._last_round, 2 * number)
         return False
@@ -87,7 +85,7 @@ def enclose(
 
 
 class _Bounds:
-    """Points, rows and multipliers are in the system's units, until a function is evaluated."""
+    """Points, rows and multipliers are scaled as the system is, except inside a function h."""
 
     def __init__(
         self, parts: Sequence[Stack], mean: Floats, comm: Communicator, is_late: Deadline
@@ -97,32 +95,31 @@ class _Bounds:
 
         problems = [part.problem for part in parts]
         self._system = system = ConicSystem(problems, mean.size, comm, is_late, rows("follows"))
-        self._comm, self._sizes, order = comm, abs(system.rows), system.order
+        self._comm, order = comm, system.order
         self._h = Functions(*(a[order] for a in Functions.joined([p.functions for p in parts])))
         self._values, self._duals = rows("values")[order], rows("duals")[order]
         self._constant = sum(problem.constant for problem in problems)
-        point, cost = np.zeros((2, system.units.size))
-        for part, columns in zip(parts, system.columns, strict=True):
-            point[columns] = part.point
-            cost[columns] += part.problem.cost
-        point[: mean.size] = mean
-        self._point, self._cost = point / system.units, cost * system.units
+        cost = np.zeros(system.units.size)
+        for problem, columns in zip(problems, system.columns, strict=True):
+            cost[columns] += problem.cost
+        self._point = system.assemble([part.point for part in parts], mean)
+        self._cost = cost * system.units
 
     def upper(self) -> float:
         system, h, z = self._system, self._h, self._point
-        is_limit, has_domain = h.code == INDICATOR, h.code >= curves.POWER
-        low = np.select([is_limit, has_domain], [h.low, -math.inf], 0.0)
-        system.box = low, np.where(is_limit, h.high, 0.0)
+        is_constraint, has_domain = h.code == INDICATOR, h.code >= curves.POWER
+        low = np.select([is_constraint, has_domain], [h.low, -math.inf], 0.0)
+        system.box = low, np.where(is_constraint, h.high, 0.0)
         is_boxed = np.arange(low.size) < system.cones.zero
-        least = _NEGLIGIBLE * self._largest(z)
-        for _ in range(_PASSES):
-            z = z + system.descend(system.offset - system.rows @ z, _STEPS)[0]
-            for point in (z, np.where(np.abs(z) > least, z, 0.0)):
-                slack, terms = system.offset - system.rows @ point, self._terms(point)
+        least = _NEGLIGIBLE * system.largest(z)
+        for _ in range(CERTIFICATES.passes):
+            z = z + system.descend(system.slack(z), CERTIFICATES.bound_steps)[0]
+            for point in (z, without_small(z, least)):
+                slack, terms = system.slack(point), self._terms(point)
                 checked = np.where(is_boxed, np.clip(-slack, *system.box), slack)
-                if self._comm.all(in_cones(system.cones, checked, _ERROR * terms)):
+                if self._comm.all(system.cones.contains(checked, _ERROR * terms)):
                     v = -slack / system.scales
-                    slopes = np.where(is_limit, self._duals, h.derivative(v, 1))
+                    slopes = np.where(is_constraint, self._duals, h.derivative(v, 1))
                     value = h.derivative(v, 0).sum()
                     return self._widened(value, point, slopes / system.scales, 1)
         return math.inf
@@ -135,32 +132,28 @@ class _Bounds:
         y = np.where(is_smooth, h.derivative(self._values, 1), self._duals) / system.scales
         # A row that is off its kink starts beyond its bound, so that small moves leave it there.
         apart = np.where(is_smooth, 0.0, self._values * system.scales)
-        size, length = self._largest(y), self._largest(self._terms(self._point))
+        size, length = system.largest(y), system.largest(self._terms(self._point))
         slack = -y - apart * (size / length if length else 0.0)
-        for _ in range(_PASSES):
-            move, found = system.descend(slack, _STEPS, cost=self._cost)
-            for y in (found, np.where(np.abs(found) > _NEGLIGIBLE * size, found, 0.0)):
-                residual = system.joined(self._cost + system.rows.T @ y)
+        for _ in range(CERTIFICATES.passes):
+            move, repaired = system.descend(slack, CERTIFICATES.bound_steps, cost=self._cost)
+            for y in (repaired, without_small(repaired, _NEGLIGIBLE * size)):
+                residual = system.summed(self._cost + system.rows.T @ y)
                 sizes = self._pooled(np.abs(y))
-                terms = system.joined(np.abs(self._cost) + self._sizes.T @ sizes)
-                is_inside = in_cones(system.cones, y, _ERROR * sizes, dual=True)
+                terms = system.summed(np.abs(self._cost) + system.magnitudes.T @ sizes)
+                is_inside = system.cones.contains(y, _ERROR * sizes, dual=True)
                 if self._comm.all(is_inside and (np.abs(residual) <= _ERROR * terms).all()):
-                    rows = system.rows @ self._point - system.offset
-                    value = y @ rows - h.conjugate(y * system.scales).sum()
+                    value = -y @ system.slack(self._point) - h.conjugate(y * system.scales).sum()
                     return self._widened(value, self._point, y, -1)
             slack = slack - system.rows @ move
         return -math.inf
 
     def _terms(self, point: Floats) -> Floats:
-        return self._pooled(np.abs(self._system.offset) + self._sizes @ np.abs(point))
+        return self._pooled(self._system.terms(point))
 
     def _pooled(self, values: Floats) -> Floats:
         """Rounding spreads through a cone, so each of its rows takes their mean."""
         sizes = self._system.cones.sizes
-        return np.repeat(np.add.reduceat(values, np.cumsum(sizes) - sizes) / sizes, sizes)
-
-    def _largest(self, vector: Floats) -> float:
-        return float(self._comm.each(np.abs(vector).max(initial=0)).max())
+        return np.repeat(self._system.cone_sums(values) / sizes, sizes)
 
     def _widened(self, value: float, point: Floats, y: Floats, side: int) -> float:
         """Add the linear cost and the margin, and sum over the ranks."""

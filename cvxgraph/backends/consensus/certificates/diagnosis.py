@@ -7,11 +7,12 @@ from itertools import takewhile
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.consensus.certificates.rays import FeasibilitySearch, proves_descent
+from cvxgraph.backends.consensus.certificates.rays import FeasibilitySearch, proves_ray
 from cvxgraph.backends.consensus.certificates.violation import Deadline
 from cvxgraph.backends.consensus.prox.local import LocalFailure, LocalProblem
 from cvxgraph.backends.consensus.residuals import Residuals
 from cvxgraph.backends.consensus.state import State
+from cvxgraph.backends.consensus.tuning import CERTIFICATES
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem.outcome import Outcome
 from cvxgraph.backends.status import Reason
@@ -19,13 +20,7 @@ from cvxgraph.domains.graph import Graph
 from cvxgraph.runtime import deadline
 from cvxgraph.runtime.ranks import Communicator
 
-_FIRST_LOOK = 16
-_STALLED = 0.5  # a residual that keeps this share while the rounds double
-_STEPS_PER_ROUND = 2  # of a search, which so never costs much more than the rounds did
-_LAST_STEPS = 2000  # when no round can follow
-
-
-_CONTRADICTION = Outcome(Reason.INFEASIBLE, "infeasible: no point meets all agents' constraints")
+_NO_COMMON_POINT = Outcome(Reason.INFEASIBLE, "infeasible: no point meets all agents' constraints")
 _COMMON_RAY = Outcome(
     Reason.UNBOUNDED, "unbounded: the agents agree on a ray along which the objective improves"
 )
@@ -55,34 +50,36 @@ class Diagnosis:
             return None
         earlier, self._earlier = self._earlier, found
         points, self._points = self._points, None
-        if earlier is None or number < _FIRST_LOOK:
+        if earlier is None or number < CERTIFICATES.first_round:
             return None
-        steps = _STEPS_PER_ROUND * number
-        if self._contradicts(steps):
-            return _CONTRADICTION
-        if found.dual <= _STALLED * earlier.dual or not self._is_feasible:
+        steps = CERTIFICATES.steps_per_round * number
+        if self._proves_infeasible(steps):
+            return _NO_COMMON_POINT
+        if found.dual <= CERTIFICATES.stalled * earlier.dual or not self._is_feasible:
             return None
         with self._comm.together():
             self._points = [solution.point for solution in self._state.agents.solutions()]
         drift = found.mean - earlier.mean
-        if points is None or np.linalg.norm(drift) < _STALLED**2 * np.linalg.norm(found.mean):
+        if points is None or np.linalg.norm(drift) < CERTIFICATES.stalled**2 * np.linalg.norm(
+            found.mean
+        ):
             return None
         problems, moves = [], []
         with self._comm.together():
             own = self._state.agents.problems
             for problem, new, old in zip(own, self._points, points, strict=True):
                 # An agent that has since been compiled has other columns.
-                conic, move = problem.along(new - old if new.size == old.size else 0 * new)
+                conic, move = problem.recession_form(new - old if new.size == old.size else 0 * new)
                 problems.append(conic)
                 moves.append(move)
-        is_ray = proves_descent(problems, moves, drift, self._comm, self._is_late, steps)
+        is_ray = proves_ray(problems, moves, drift, self._comm, self._is_late, steps)
         return _COMMON_RAY if is_ray else None
 
     def before_optimal(self, number: int, found: Residuals) -> Outcome | None:
-        """Small residuals can hide a contradiction among entries or rows of a small unit."""
+        """Small residuals can hide an infeasibility among entries or rows of a small scale."""
         self._start = found.mean
-        if self._contradicts(max(number, _FIRST_LOOK)):
-            return _CONTRADICTION
+        if self._proves_infeasible(max(number, CERTIFICATES.first_round)):
+            return _NO_COMMON_POINT
         message = "was stopped with small residuals, before the constraints could be checked"
         return None if self._has_all_sets else Outcome(Reason.STOPPED, message)
 
@@ -93,13 +90,13 @@ class Diagnosis:
         sets, marks = self._sets, np.zeros((3, state.network.num_agents))
         with comm.together():
             for index, failure in state.agents.failures.items() if fault else ():
-                proved = self._is_empty(sets[index]), self._descends(index, failure), True
+                proved = self._is_empty(sets[index]), self._has_private_ray(index, failure), True
                 marks[:, state.network.mine[index]] = proved
         empty, unbounded, failed = (np.flatnonzero(row).tolist() for row in comm.total(marks))
         if empty:
             return Outcome(Reason.INFEASIBLE, f"the problem of {self._blame(empty)} is infeasible")
-        if self._contradicts(_LAST_STEPS):
-            return _CONTRADICTION
+        if self._proves_infeasible(CERTIFICATES.last_steps):
+            return _NO_COMMON_POINT
         if unbounded and self._is_feasible:
             return Outcome(
                 Reason.UNBOUNDED, f"the problem of {self._blame(unbounded)} is unbounded"
@@ -120,7 +117,7 @@ class Diagnosis:
 
     @cached_property
     def _sets(self) -> Sequence[LocalProblem | None]:
-        """Forming one takes a compilation. Those that time leaves out can only hide a proof."""
+        """Each set takes a compilation. Leaving some out for lack of time cannot fake a proof."""
         with self._comm.together():
             sets = list(takewhile(lambda _: not self._is_overdue(), self._feasible_sets))
         missing = self._state.network.mine.size - len(sets)
@@ -136,7 +133,7 @@ class Diagnosis:
     def _is_constrained(self) -> bool:
         return bool(self._comm.total([any(problem is not None for problem in self._sets)])[0])
 
-    def _contradicts(self, steps: int) -> bool:
+    def _proves_infeasible(self, steps: int) -> bool:
         return self._is_constrained and self._search.proves_infeasible(steps)
 
     @property
@@ -147,12 +144,14 @@ class Diagnosis:
         if problem is None:
             return False
         search = FeasibilitySearch([problem], 0 * self._start, Communicator(), self._is_late)
-        return search.proves_infeasible(_LAST_STEPS)
+        return search.proves_infeasible(CERTIFICATES.last_steps)
 
-    def _descends(self, index: int, failure: LocalFailure) -> bool:
-        """Tell whether an agent's cost falls for ever by its private entries alone."""
+    def _has_private_ray(self, index: int, failure: LocalFailure) -> bool:
+        """Tell whether an agent's cost is unbounded in its private entries alone."""
         if failure.ray is None:
             return False
-        problem, ray = self._state.agents.problems[index].along(failure.ray)
+        problem, ray = self._state.agents.problems[index].recession_form(failure.ray)
         fixed, still = problem.with_shared_fixed(), 0 * self._start
-        return proves_descent([fixed], [ray], still, Communicator(), self._is_late, _LAST_STEPS)
+        return proves_ray(
+            [fixed], [ray], still, Communicator(), self._is_late, CERTIFICATES.last_steps
+        )

@@ -16,16 +16,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats
-from cvxgraph.backends.consensus.certificates.membership import in_cones
-from cvxgraph.backends.consensus.certificates.violation import ConicSystem, Deadline
+from cvxgraph.backends.consensus.certificates.violation import ConicSystem, Deadline, without_small
 from cvxgraph.backends.consensus.prox.local import LocalProblem
+from cvxgraph.backends.consensus.tuning import CERTIFICATES
 from cvxgraph.runtime.ranks import Communicator
 
 _ROUNDING = 1e-13
 _MARGIN = 1e-9
 # A curved cone feels a small entry only by its square, which must still exceed the rounding.
 _NEGLIGIBLE = 1e-6
-_PASSES = 4
 
 
 class FeasibilitySearch:
@@ -39,47 +38,45 @@ class FeasibilitySearch:
         self.is_feasible = False
 
     def proves_infeasible(self, steps: int) -> bool:
-        system, sizes = self._system, abs(self._system.rows)
+        system = self._system
         for _ in range(2):  # the second pass sees rows that larger violations hid from the first
             if self.is_feasible:
                 return False
-            move, _ = system.descend(system.offset - system.rows @ self._point, steps)
+            move, _ = system.descend(system.slack(self._point), steps)
             self._point = self._point + move
-            y = system.violation(system.offset - system.rows @ self._point)
-            terms = np.abs(system.offset) + sizes @ np.abs(self._point)
-            if not (is_met := self._is_met(y, terms)) and self._refines(y, terms, steps):
+            self.is_feasible = self._is_met(self._point)
+            if not self.is_feasible:  # an entry that tends to zero is tried at zero
+                least = _ROUNDING * system.largest(self._point)
+                self.is_feasible = self._is_met(without_small(self._point, least))
+            if not self.is_feasible and self._finds_certificate(steps):
                 return True
-            self.is_feasible = is_met
         return False
 
-    def _is_met(self, y: Floats, terms: Floats) -> bool:
-        """Judge each cone by its own terms. An entry that tends to zero is tried at zero."""
+    def _is_met(self, point: Floats) -> bool:
+        """Judge the violation of each cone against its own terms."""
         system = self._system
-        if system.comm.all(_within(system, y, _MARGIN * terms)):
-            return True
-        point = _rounded(system.comm, self._point, _ROUNDING)
-        terms = np.abs(system.offset) + abs(system.rows) @ np.abs(point)
-        y = system.violation(system.offset - system.rows @ point)
-        return system.comm.all(_within(system, y, _MARGIN * terms))
+        excess = np.abs(system.violation(system.slack(point))) - _MARGIN * system.terms(point)
+        return system.comm.all((system.cone_sums(excess) <= 0).all())
 
-    def _refines(self, y: Floats, terms: Floats, steps: int) -> bool:
-        """Project y on the solutions of A'y = 0 in the dual cone, until it passes the check."""
+    def _finds_certificate(self, steps: int) -> bool:
+        """Project the violation y on A'y = 0 in the dual cone, until it passes the check."""
         system, comm = self._system, self._system.comm
-        y = np.where(np.abs(y) > _ROUNDING * terms, y, 0.0)
-        for _ in range(_PASSES):
-            y = _rounded(comm, y, _NEGLIGIBLE)
+        terms = system.terms(self._point)
+        y = without_small(system.violation(system.slack(self._point)), _ROUNDING * terms)
+        for _ in range(CERTIFICATES.passes):
+            y = without_small(y, _NEGLIGIBLE * system.largest(y))
             gap, scale = comm.total([-system.offset @ y, terms @ np.abs(y)])
             if not gap > _MARGIN * scale:
                 return False
-            error = _ROUNDING * system.joined(abs(system.rows).T @ np.abs(y))
-            cancels = (np.abs(system.joined(system.rows.T @ y)) <= error).all()
-            if comm.all(cancels and in_cones(system.cones, y, _ROUNDING * np.abs(y), dual=True)):
+            error = _ROUNDING * system.summed(system.magnitudes.T @ np.abs(y))
+            cancels = (np.abs(system.summed(system.rows.T @ y)) <= error).all()
+            if comm.all(cancels and system.cones.contains(y, _ROUNDING * np.abs(y), dual=True)):
                 return True
             _, y = system.descend(-y, steps, rows=y != 0)
         return False
 
 
-def proves_descent(
+def proves_ray(
     problems: Sequence[LocalProblem],
     guesses: Sequence[Floats],
     shared: Floats,
@@ -87,33 +84,29 @@ def proves_descent(
     is_late: Deadline,
     steps: int,
 ) -> bool:
-    """Tell whether a guess at a ray can be repaired into one along which the total cost falls.
+    """Tell whether a guess can be repaired into an improving ray.
 
     ``guesses`` has a direction for each problem. ``shared`` takes the place of its shared entries.
     """
     system = ConicSystem(map(_recession, problems), shared.size, comm, is_late)
-    ray = np.zeros(system.units.size)
-    for guess, columns in zip(guesses, system.columns, strict=True):
-        ray[columns] = guess
-    ray[: shared.size] = shared
-    ray, moving = ray / system.units, np.ones(ray.size, dtype=bool)
-    for _ in range(_PASSES):
+    ray, moving = system.assemble(guesses, shared), np.ones(system.units.size, dtype=bool)
+    for _ in range(CERTIFICATES.passes):
         move, _ = system.descend(-system.rows @ ray, steps, columns=moving)
-        ray = _rounded(comm, ray + move, _NEGLIGIBLE)
+        ray = without_small(ray + move, _NEGLIGIBLE * system.largest(ray + move))
         moving, direction = ray != 0, ray * system.units
         terms = [p.cost * direction[c] for p, c in zip(problems, system.columns, strict=True)]
         cost = np.concatenate([np.zeros(0), *terms])
         slope, scale = comm.total([cost.sum(), np.abs(cost).sum()])
         if not slope < -_MARGIN * scale:
             return False
-        error = _ROUNDING * (abs(system.rows) @ np.abs(ray))
-        if comm.all(in_cones(system.cones, -system.rows @ ray, error)):
+        error = _ROUNDING * (system.magnitudes @ np.abs(ray))
+        if comm.all(system.cones.contains(-system.rows @ ray, error)):
             return True
     return False
 
 
 def _recession(problem: LocalProblem) -> LocalProblem:
-    """Return the constraints on a direction that meets no bound and no curvature."""
+    """Return the recession cone of the constraints, within the null space of the quadratic."""
     rows = sp.vstack([problem.quadratic, problem.rows], format="csc")
     cones = replace(problem.cones, zero=problem.cones.zero + problem.cost.size)
     return replace(problem, rows=rows, offset=np.zeros(rows.shape[0]), cones=cones)
@@ -138,15 +131,3 @@ def _denoised(problem: LocalProblem) -> LocalProblem:
     cones = replace(problem.cones, zero=int(kept[: problem.cones.zero].sum()))
     rows = sp.csc_array(sp.csr_array(problem.rows)[np.flatnonzero(kept)])
     return replace(problem, rows=rows, offset=problem.offset[kept], cones=cones)
-
-
-def _within(system: ConicSystem, y: Floats, limits: Floats) -> bool:
-    sizes = system.cones.sizes
-    excess = np.bincount(np.repeat(np.arange(sizes.size), sizes), np.abs(y) - limits)
-    return bool((excess <= 0).all())
-
-
-def _rounded(comm: Communicator, vector: Floats, share: float) -> Floats:
-    """Set to zero what is negligible beside the largest entry on any rank."""
-    largest = comm.each(np.abs(vector).max(initial=0)).max()
-    return np.where(np.abs(vector) > share * largest, vector, 0.0)

@@ -1,4 +1,4 @@
-"""Agents of any kind in one form, with the shared entries of z once.
+"""The problems of all kinds of agent in one form, in which the shared entries of z appear once.
 
     minimise  c'z + constant + sum_j w_j h_j(v_j)    subject to  -v in K,    v = A z - b
 

@@ -16,14 +16,13 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.backends.consensus.prox.local import LocalProblem
+from cvxgraph.backends.consensus.tuning import CERTIFICATES
 from cvxgraph.projections.cones import ConeProduct
 from cvxgraph.runtime.ranks import Communicator
 
 Deadline = Callable[[], bool]  # tells whether time is up on this rank
 
 _EPSILON = 1e-15
-_SWEEPS = 12
-_LINE_STEPS, _LINE_SLACK = 40, 1e-2
 
 
 class ConicSystem:
@@ -66,7 +65,7 @@ class ConicSystem:
             own = sp.csr_array(problem.rows)
             entries = own.data, columns[own.indices], own.indptr
             blocks.append(sp.csr_array(entries, (own.shape[0], size)))
-        self.cones, order = _product([problem.cones for problem in problems])
+        self.cones, order = ConeProduct.joined([problem.cones for problem in problems])
         self.rows = sp.vstack([sp.csr_array((0, size)), *blocks], format="csr")[order]
         self.rows.eliminate_zeros()
         self.offset = np.concatenate([np.zeros(0), *(p.offset for p in problems)])[order]
@@ -81,11 +80,11 @@ class ConicSystem:
             return np.bincount(cone, values, sizes.size).astype(float)
 
         def by_column(values: Floats) -> Floats:
-            return self.joined(np.bincount(column, values, self.units.size).astype(float))
+            return self.summed(np.bincount(column, values, self.units.size).astype(float))
 
         ones, right = np.ones(logs.size), np.zeros(self.units.size)
         in_cone, in_column = np.maximum(by_cone(ones), 1), np.maximum(by_column(ones), 1)
-        for _ in range(_SWEEPS):
+        for _ in range(CERTIFICATES.sweeps):
             left = -by_cone(logs + right[column]) / in_cone
             right = -by_column(logs + left[cone]) / in_column
         left = _inverse_root(by_cone(np.exp(2 * (logs + right[column]))) / sizes)
@@ -93,8 +92,31 @@ class ConicSystem:
         entries.data = entries.data * left[cone] * self.units[column]
         self.scales = left[cone_of]
         self.rows, self.offset = sp.csr_array(entries), self.offset * self.scales
+        self.magnitudes = abs(self.rows)
 
-    def joined(self, columns: Floats) -> Floats:
+    def assemble(self, points: Sequence[Floats], common: Floats) -> Floats:
+        """Return z for a point of each problem, with ``common`` in place of the shared entries."""
+        z = np.zeros(self.units.size)
+        for point, columns in zip(points, self.columns, strict=True):
+            z[columns] = point
+        z[: self.width] = common
+        return z / self.units
+
+    def slack(self, z: Floats) -> Floats:
+        return self.offset - self.rows @ z
+
+    def terms(self, z: Floats) -> Floats:
+        """Return the sum of the absolute terms of each row, on which its rounding depends."""
+        return np.abs(self.offset) + self.magnitudes @ np.abs(z)
+
+    def cone_sums(self, values: Floats) -> Floats:
+        return np.add.reduceat(values, np.cumsum(self.cones.sizes) - self.cones.sizes)
+
+    def largest(self, vector: Floats) -> float:
+        """Return the largest absolute entry on any rank."""
+        return float(self.comm.each(np.abs(vector).max(initial=0)).max())
+
+    def summed(self, columns: Floats) -> Floats:
         """Sum the shared entries of a vector over the ranks."""
         return np.r_[self.comm.total(columns[: self.width]), columns[self.width :]]
 
@@ -115,15 +137,15 @@ class ConicSystem:
     ) -> tuple[Floats, Floats]:
         """Return a move of z that lessens the violation of ``slack``, and the violation left.
 
-        Only the marked ``columns`` move, and only the marked ``rows`` feel it. This rank's
-        share of a linear ``cost`` of the move may be added.
+        Only the marked ``columns`` move, and only the marked ``rows`` change. ``cost`` is this
+        rank's part of a linear term that is added to the objective.
         """
         move = direction = last = np.zeros(self.units.size)
         y, transposed, width = self.violation(slack), self.rows.T, self.width
         cost = 0 * move if cost is None else cost
         last_square, first, length = math.inf, None, 1.0
         for _ in range(steps):
-            gradient = self.joined(cost + transposed @ (y * rows)) * columns
+            gradient = self.summed(cost + transposed @ (y * rows)) * columns
             own = gradient[0 if self.comm.rank == 0 else width :]
             active = slack[y != 0]
             sums = own @ own, own @ last[last.size - own.size :], y @ y, active @ active
@@ -142,17 +164,17 @@ class ConicSystem:
         return move, y
 
     def _line_search(
-        self, slack: Floats, change: Floats, price: float, y: Floats, guess: float
+        self, slack: Floats, change: Floats, linear: float, y: Floats, guess: float
     ) -> tuple[float, Floats]:
         """Find where the slope vanishes by secants, which are exact on a quadratic piece."""
-        start = float(self.comm.total([price + y @ change])[0])
+        start = float(self.comm.total([linear + y @ change])[0])
         if not start < 0:
             return 0.0, y
         low, high, before, slope_before, length = 0.0, math.inf, 0.0, start, guess
-        for count in range(_LINE_STEPS):
+        for count in range(CERTIFICATES.line_steps):
             y = self.violation(slack - length * change)
-            slope = float(self.comm.total([price + y @ change])[0])
-            if slope == 0 or (count and abs(slope) <= -_LINE_SLACK * start):
+            slope = float(self.comm.total([linear + y @ change])[0])
+            if slope == 0 or (count and abs(slope) <= -CERTIFICATES.line_slack * start):
                 return length, y
             low, high = (length, high) if slope < 0 else (low, length)
             rise = slope - slope_before
@@ -162,24 +184,9 @@ class ConicSystem:
         return before, y
 
 
+def without_small(vector: Floats, least: Floats | float) -> Floats:
+    return np.where(np.abs(vector) > least, vector, 0.0)
+
+
 def _inverse_root(squares: Floats) -> Floats:
     return np.where(squares > 0, squares, 1.0) ** -0.5
-
-
-def _product(cones: Sequence[ConeProduct]) -> tuple[ConeProduct, Ints]:
-    """Return the product of several, and the order that sorts their stacked rows by kind."""
-    triangles = [sum(side * (side + 1) // 2 for side in c.psd) for c in cones]
-    counts = [
-        (c.zero, c.nonneg, sum(c.soc), psd, 3 * c.exp, 3 * len(c.power))
-        for c, psd in zip(cones, triangles, strict=True)
-    ]
-    kinds = np.repeat(np.tile(np.arange(6), len(cones)), np.array(counts, dtype=int).ravel())
-    product = ConeProduct(
-        sum(c.zero for c in cones),
-        sum(c.nonneg for c in cones),
-        tuple(size for c in cones for size in c.soc),
-        tuple(side for c in cones for side in c.psd),
-        sum(c.exp for c in cones),
-        tuple(power for c in cones for power in c.power),
-    )
-    return product, np.argsort(kinds, kind="stable")

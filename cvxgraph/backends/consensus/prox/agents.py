@@ -12,6 +12,7 @@ from cvxgraph.backends.consensus.prox.composite import CompositeProblem
 from cvxgraph.backends.consensus.prox.conic import ConicProx
 from cvxgraph.backends.consensus.prox.local import LocalFailure, LocalProblem, Solution
 from cvxgraph.backends.consensus.prox.quadratic import QuadraticProx
+from cvxgraph.backends.consensus.tuning import ADMM
 
 Problem = LocalProblem | CompositeProblem
 
@@ -22,7 +23,6 @@ SOLVERS: tuple[type[batches.Batch], ...] = (
     batches.MappedBatch,  # compiled quadratic problems with few shared entries: one product
     batches.SerialBatch,  # the rest: a sparse KKT solve if quadratic, and else SCS or Clarabel
 )
-_STIFFER = 100
 
 
 class Agents:
@@ -67,18 +67,18 @@ class Agents:
     def failures(self) -> dict[int, LocalFailure]:
         return {i: failure for batch in self._batches for i, failure in batch.failures.items()}
 
-    def prepare(self, stiffness: Floats) -> None:
+    def prepare(self, penalty: Floats) -> None:
         """Fix each agent's row s in ``argmin f(x) + s @ (x - centre)^2 / 2``."""
-        self._stiffness = stiffness
+        self._penalty = penalty
         for i, prox in self._proxes.items():
             try:
-                prox.prepare(stiffness[i])
+                prox.prepare(penalty[i])
             except LocalFailure:  # a singular factor, which the conic solvers regularise
                 self._proxes[i] = ConicProx(prox.problem, self._accuracy)
-                self._proxes[i].prepare(stiffness[i])
+                self._proxes[i].prepare(penalty[i])
                 self._group()
         for batch in self._batches:
-            batch.prepare(stiffness[batch.members])
+            batch.prepare(penalty[batch.members])
 
     def prox(self, centres: Floats) -> Floats:
         """Raise ``LocalFailure`` if some agents fail. They keep their last solutions."""
@@ -94,10 +94,10 @@ class Agents:
         for i, problem in [(i, self._conic_form(i)) for i in unsolved]:
             self.problems[i], self._proxes[i] = problem, self._prox_of(problem)
         self._group()
-        self.prepare(self._stiffness)
+        self.prepare(self._penalty)
 
-    def trial(self, stiffness: Floats) -> "Agents":
-        """Return a copy of the agents with another stiffness. These are not changed."""
+    def trial(self, penalty: Floats) -> "Agents":
+        """Return a copy of the agents with another penalty. These are not changed."""
         others = Agents(self.problems, self.width, self._accuracy, self._conic_form)
         for i, mine in self._proxes.items():
             if type(mine) is type(other := others._proxes[i]):
@@ -105,7 +105,7 @@ class Agents:
         for batch, copy in zip(self._batches, others._batches, strict=False):
             if isinstance(copy, batches.NewtonBatch):
                 copy.resume(batch.solutions())
-        others.prepare(stiffness)
+        others.prepare(penalty)
         return others
 
     def curvature(self, direction: Floats, metric: Floats) -> tuple[float, float]:
@@ -118,11 +118,12 @@ class Agents:
         if not mapped:
             return 0.0, 0.0
         members, maps = map(np.concatenate, zip(*mapped, strict=True))
-        blend = np.eye(self.width) + (_STIFFER - 1) * maps
+        factor = ADMM.probe_penalty
+        blend = np.eye(self.width) + (factor - 1) * maps
         moves = np.zeros((len(maps), self.width))
         with contextlib.suppress(np.linalg.LinAlgError):
-            moves = _STIFFER * np.linalg.solve(blend, (maps @ direction)[..., None])[..., 0]
-        gradients = _STIFFER * self._stiffness[members] * (direction - moves)
+            moves = factor * np.linalg.solve(blend, (maps @ direction)[..., None])[..., 0]
+        gradients = factor * self._penalty[members] * (direction - moves)
         return float(np.vdot(gradients, moves)), float(np.vdot(moves, metric * moves))
 
     def errors(self) -> Floats:

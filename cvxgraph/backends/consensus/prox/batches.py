@@ -19,14 +19,10 @@ from cvxgraph.backends.consensus.prox.composite import CompositeProblem, Functio
 from cvxgraph.backends.consensus.prox.conic import IS_THREAD_SAFE, ConicProx, pass_on_interrupt
 from cvxgraph.backends.consensus.prox.local import LocalFailure, Solution
 from cvxgraph.backends.consensus.prox.quadratic import QuadraticProx
+from cvxgraph.backends.consensus.tuning import PROX
 from cvxgraph.backends.terms import curves
 from cvxgraph.domains.memory import memory_limit
 from cvxgraph.runtime import bands, deadline
-
-_INDEPENDENT = 1e-6  # the least singular value of unit vectors
-_PASSES = 8  # about how often Newton's method reads an agent's data in one prox
-_WIDEST = 200
-_CONIC_PASSES = 100
 
 Candidate = CompositeProblem | QuadraticProx | ConicProx
 
@@ -52,7 +48,7 @@ class Batch(ABC):
         """Form batches of the candidates that this solver accepts."""
 
     @abstractmethod
-    def prepare(self, stiffness: Floats) -> None: ...
+    def prepare(self, penalty: Floats) -> None: ...
 
     @abstractmethod
     def prox(self, centres: Floats) -> tuple[Floats, Bools]:
@@ -124,15 +120,15 @@ class AffineBatch(_CompositeBatch):
         private = _unit_rows(rows)[..., self._width :].mT
         return _are_independent(rows[:, self._squares.shape[1] :]) & _are_independent(private)
 
-    def prepare(self, stiffness: Floats) -> None:
+    def prepare(self, penalty: Floats) -> None:
         rows = np.concatenate([self._squares, self._equations], axis=1)
         (count, size), shared = self._costs.shape, np.arange(self._width)
         residuals = size + np.arange(self._squares.shape[1])
         matrix = np.zeros((count, size + rows.shape[1], size + rows.shape[1]))
         matrix[:, size:, :size], matrix[:, :size, size:] = rows[..., :-1], rows[..., :-1].mT
-        matrix[:, shared, shared], matrix[:, residuals, residuals] = stiffness, -0.5
+        matrix[:, shared, shared], matrix[:, residuals, residuals] = penalty, -0.5
         rhs = np.zeros((*matrix.shape[:2], self._width + 1))
-        rhs[:, shared, shared] = stiffness
+        rhs[:, shared, shared] = penalty
         rhs[..., -1] = -np.concatenate([self._costs, rows[..., -1]], axis=1)
         try:
             inverse = np.linalg.inv(matrix)
@@ -172,9 +168,9 @@ class NewtonBatch(_CompositeBatch):
         self._functions = Functions.joined(problem.functions for problem in own)
         F, g = self._squares[..., :-1], self._squares[..., -1]
         self._quadratic, self._linear = 2 * F.mT @ F, self._costs + 2 * _times(F.mT, g)
-        edges = 1.0 * (self._functions.code >= curves.POWER)
+        cutoffs = 1.0 * (self._functions.code >= curves.POWER)
         self._iterate = newton.Iterate(
-            *(np.zeros((count, size)), edges, np.zeros(len(table))),
+            *(np.zeros((count, size)), cutoffs, np.zeros(len(table))),
             *(np.zeros((count, size, size)), np.zeros(count, bool), np.zeros(count, bool)),
         )
 
@@ -190,36 +186,36 @@ class NewtonBatch(_CompositeBatch):
         self._iterate.points[:] = [solution.point for solution in solutions]
         self._iterate.duals[:] = np.concatenate([solution.duals for solution in solutions])
 
-    def prepare(self, stiffness: Floats) -> None:
-        """Find a stiffness for each private entry and each row, from those that they meet."""
+    def prepare(self, penalty: Floats) -> None:
+        """Scale each private entry and each row by the penalties of the entries that it meets."""
         squares, diagonal = self._matrix.power(2), np.arange(self._costs.shape[1])
         scales = self._quadratic[:, diagonal, diagonal].copy()
-        scales[:, : self._width] += stiffness
+        scales[:, : self._width] += penalty
         while not scales.all():
             sigma = _reciprocal(squares @ _reciprocal(scales).ravel())
             reached = np.where(scales > 0, 0.0, (sigma @ squares).reshape(scales.shape))
-            rest = (scales == 0) * stiffness.mean(axis=1, keepdims=True)
+            rest = (scales == 0) * penalty.mean(axis=1, keepdims=True)
             if not (rest > 0).any():
                 break
             scales += reached if (reached > 0).any() else rest
         sigma = newton.GAIN * _reciprocal(squares @ _reciprocal(scales).ravel())
-        pulls, hessians = scales / newton.GAIN, self._quadratic.copy()
-        pulls[:, : self._width] = stiffness
-        hessians[:, diagonal, diagonal] += pulls
+        proximal, hessians = scales / newton.GAIN, self._quadratic.copy()
+        proximal[:, : self._width] = penalty
+        hessians[:, diagonal, diagonal] += proximal
         sigma[self._functions.code > curves.POS] = 0
-        self._metric = newton.Metric(self._linear, hessians, pulls, scales, sigma)
+        self._subproblems = newton.Subproblems(self._linear, hessians, proximal, scales, sigma)
         self._iterate.is_factored[:] = False
 
     def prox(self, centres: Floats) -> tuple[Floats, Bools]:
-        iterate, anchors = self._iterate, self._iterate.points.copy()
-        anchors[:, : self._width] = centres
-        data = anchors, self._width, self._rows, self._functions, self._metric
+        iterate, targets = self._iterate, self._iterate.points.copy()
+        targets[:, : self._width] = centres
+        data = targets, self._width, self._rows, self._functions, self._subproblems
 
         def solve(first: int, last: int) -> None:
-            work = newton.Work.of(anchors.shape[1], self._tallest)
+            work = newton.Work.of(targets.shape[1], self._tallest)
             newton.proxes(first, last, *data, iterate, work)
 
-        work = _PASSES * (self._matrix.nnz + self._quadratic.size)
+        work = PROX.newton_passes * (self._matrix.nnz + self._quadratic.size)
         bands.run(solve, _bands_of(self.members.size, work))
         return iterate.points[:, : self._width].copy(), iterate.is_solved
 
@@ -244,7 +240,7 @@ class MappedBatch(Batch):
         if group and fit_densely(len(group), next(iter(group.values())).problem.shared.size):
             yield cls(group)
 
-    def prepare(self, stiffness: Floats) -> None:
+    def prepare(self, penalty: Floats) -> None:
         pairs = [prox.affine_map() for prox in self._agents]
         self.maps, self._shifts = map(np.array, zip(*pairs, strict=True))
 
@@ -267,9 +263,9 @@ class SerialBatch(Batch):
     def errors(self) -> list[float]:
         return [prox.error for prox in self._agents]
 
-    def prepare(self, stiffness: Floats) -> None:
+    def prepare(self, penalty: Floats) -> None:
         entries = sum(p.problem.rows.nnz + p.problem.quadratic.nnz for p in self._agents)
-        self._bands = _bands_of(len(self._agents), _CONIC_PASSES * entries * IS_THREAD_SAFE)
+        self._bands = _bands_of(len(self._agents), PROX.conic_passes * entries * IS_THREAD_SAFE)
 
     def prox(self, centres: Floats) -> tuple[Floats, Bools]:
         x, self.failures = np.empty_like(centres), {}
@@ -294,7 +290,7 @@ class SerialBatch(Batch):
 
 def fit_densely(count: int, size: int) -> bool:
     """Tell whether so many agents may each hold matrices of this side, with temporary copies."""
-    return size <= _WIDEST and 200.0 * count * size**2 < memory_limit()
+    return size <= PROX.dense_entries and 200.0 * count * size**2 < memory_limit()
 
 
 def or_zeros(solution: Solution | None, problem: Any) -> Solution:
@@ -334,4 +330,4 @@ def _are_independent(matrices: Floats) -> Bools:
     count, rows, columns = matrices.shape
     if not 0 < rows <= columns:
         return np.full(count, not rows)
-    return np.linalg.svd(_unit_rows(matrices), compute_uv=False)[:, -1] > _INDEPENDENT
+    return np.linalg.svd(_unit_rows(matrices), compute_uv=False)[:, -1] > PROX.independence

@@ -3,7 +3,7 @@
     minimise  |F z + g|^2 + c'z + constant + sum_j w_j h_j(a_j'z + b_j)
 
 Each h is a function of ``backends.terms``, or the indicator of v <= 0 or of v = 0. The shared
-entries of z come first. There are no helper columns, and the matrices are dense.
+entries of z come first. There are no epigraph variables, and the matrices are dense.
 """
 
 from collections.abc import Iterable, Iterator
@@ -31,7 +31,7 @@ _SCALARS = {
 
 
 def takes(scalar: Scalar) -> bool:
-    """Newton's method needs a bounded bend near the solution, and none on a domain's edge."""
+    """Newton's method needs a bounded curvature near the solution, and none on a domain's edge."""
     if scalar.code not in _SCALARS:
         return False
     if scalar.code in (curves.ABS_POWER, curves.POS_POWER):
@@ -59,14 +59,14 @@ class Functions(NamedTuple):
                 yield _SCALARS[code](p), np.flatnonzero((self.code == code) & (self.p == p))
 
     def derivative(self, v: Floats, order: int) -> Floats:
-        """Return that of each row's ``weight * h``, or 0 for a constraint."""
+        """Return the derivative of each row's ``weight * h``, or 0 for a constraint."""
         out = np.zeros(v.size)
         for h, chosen in self._by_kind():
             out[chosen] = h(v[chosen], order)
         return self.weight * out
 
     def conjugate(self, y: Floats) -> Floats:
-        """Return that of each row's ``weight * h``, for slopes within range."""
+        """Return the conjugate of each row's ``weight * h``, for slopes within range."""
         out = np.zeros(y.size)
         for h, chosen in self._by_kind():
             out[chosen] = h.conjugate(np.clip(y[chosen] / self.weight[chosen], *h.slopes))
@@ -110,22 +110,23 @@ class CompositeProblem:
     def curvatures(self) -> Floats:
         """Estimate the cost's second derivative along each shared entry, or return 0 for it.
 
-        It is exact for sums of squares. A slope is taken to turn within the size of the offsets.
+        It is exact for sums of squares. Other slopes are assumed to change over the offsets' size.
         """
         total = 2 * (self.squares[:, : self.width] ** 2).sum(axis=0)
-        turning = ~self.is_constraint & (self.rows[:, -1] != 0)
-        curved = ~turning & (self.functions.code > curves.POS)
-        if turning.any() or curved.any():
-            spans = np.where(curved, 1.0, np.abs(self.rows[turning, -1]).sum() / turning.sum())
-            bends = np.where(turning | curved, self.functions.weight / spans, 0.0)
-            total += bends @ self.rows[:, : self.width] ** 2
+        has_offset = ~self.is_constraint & (self.rows[:, -1] != 0)
+        curved = ~has_offset & (self.functions.code > curves.POS)
+        if has_offset.any() or curved.any():
+            offset = np.abs(self.rows[has_offset, -1]).sum() / has_offset.sum()
+            spans = np.where(curved, 1.0, offset)
+            estimates = np.where(has_offset | curved, self.functions.weight / spans, 0.0)
+            total += estimates @ self.rows[:, : self.width] ** 2
         return total
 
     @property
     def slope(self) -> float:
-        """Return the size of the largest price, on an entry or through a row."""
-        priced = self.functions.weight[:, None] * self.rows[:, :-1]
-        return float(max(np.abs(self.cost).max(), np.abs(priced).max(initial=0)))
+        """Return the largest linear cost of an entry, either its own or through a row."""
+        costs = self.functions.weight[:, None] * self.rows[:, :-1]
+        return float(max(np.abs(self.cost).max(), np.abs(costs).max(initial=0)))
 
     def feasible_set(self) -> LocalProblem | None:
         """Return the constraints and the cost's domain, or None if there are none."""
@@ -137,24 +138,24 @@ class CompositeProblem:
         cones = ConeProduct(len(equations), len(rows) - len(equations))
         return self._linear(0 * self.cost, sp.csc_array(rows[:, :-1]), -rows[:, -1], cones)
 
-    def along(self, move: Floats) -> tuple[LocalProblem, Floats]:
+    def recession_form(self, move: Floats) -> tuple[LocalProblem, Floats]:
         """Return a conic problem with the same rays, and ``move`` in its columns.
 
         Far out, a function is the greater of two lines, or forbids the side of an infinite slope.
         The line of slope 0 that stands in for that side never lies above the other.
         """
-        A, priced = self.rows[:, :-1], np.flatnonzero(~self.is_constraint)
-        helpers = sp.eye_array(priced.size)
+        A, costs = self.rows[:, :-1], np.flatnonzero(~self.is_constraint)
+        epigraphs = sp.eye_array(costs.size)
         blocks, rates = [[sp.csr_array(self.squares[:, :-1]), None]], []
         for slopes in (self.functions.low, self.functions.high):
             is_steep = np.isinf(slopes)
             finite = np.where(is_steep, 0.0, slopes)
             blocks.append([sp.csr_array(np.sign(slopes[is_steep, None]) * A[is_steep]), None])
-            blocks.append([sp.csr_array(finite[priced, None] * A[priced]), -helpers])
-            rates.append(finite[priced] * (A[priced] @ move))
+            blocks.append([sp.csr_array(finite[costs, None] * A[costs]), -epigraphs])
+            rates.append(finite[costs] * (A[costs] @ move))
         rows = sp.block_array(blocks, format="csc")
         cones = ConeProduct(len(self.squares), rows.shape[0] - len(self.squares))
-        cost, offset = np.r_[self.cost, np.ones(priced.size)], np.zeros(rows.shape[0])
+        cost, offset = np.r_[self.cost, np.ones(costs.size)], np.zeros(rows.shape[0])
         return self._linear(cost, rows, offset, cones), np.r_[move, np.maximum(*rates)]
 
     def _linear(

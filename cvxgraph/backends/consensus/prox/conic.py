@@ -2,9 +2,9 @@
 
     minimise  z'Pz / 2 + c'z + |Ez - v|_S^2 / 2    subject to  b - Az in K
 
-SCS keeps its factor, and starts from the last round's solution. Clarabel takes the first round,
-and each that SCS does not finish quickly, after which SCS is skipped for a growing number of them.
-Both have absolute tolerances, so they see the shared entries in a unit near their size.
+SCS keeps its factorisation, and starts from the last round's solution. Clarabel takes the first
+round, and any that SCS does not finish quickly. SCS is then skipped for a growing number of rounds.
+Both solvers have absolute tolerances, so the shared entries are scaled to a size near 1.
 """
 
 import contextlib
@@ -25,11 +25,9 @@ from cvxgraph.backends.consensus.prox.local import (
     Solution,
     guarded,
 )
+from cvxgraph.backends.consensus.tuning import PROX
 
 _SOLVED, _INTERRUPTED = 1, -5  # SCS's codes
-_STEPS = 300  # about the price of an interior-point solve
-_LONGEST_PAUSE = 32
-_UNIT_SLACK = 30
 RESOLUTION = 1e-6  # a smaller solution may be nothing but a solver's error
 # Solves that overlap in an earlier SCS can leave its handler of Ctrl-C installed for good.
 IS_THREAD_SAFE = tuple(map(int, scs.__version__.split(".")[:2])) >= (3, 3)
@@ -42,14 +40,14 @@ class ConicProx:
         self._unit, self.was_interrupted = 1.0, False
         self._pause, self._next_pause = 0, 1
 
-    def prepare(self, stiffness: Floats) -> None:
-        self._stiffness, level = stiffness, float(np.exp(np.log(stiffness).mean()))
-        self._stretch = np.sqrt(stiffness / level)
+    def prepare(self, penalty: Floats) -> None:
+        self._penalty, level = penalty, float(np.exp(np.log(penalty).mean()))
+        self._scaling = np.sqrt(penalty / level)
         self._units, self._weight = np.ones(self.problem.cost.size), level * self._unit * self._unit
-        self._units[self.problem.shared] = self._unit / self._stretch
+        self._units[self.problem.shared] = self._unit / self._scaling
         self._proximal = self.problem.proximal(self._units, self._weight)
         self._interior: InteriorPoint | None = None
-        self._splitting: Any = None
+        self._scs: Any = None
 
     @property
     def error(self) -> float:
@@ -66,10 +64,10 @@ class ConicProx:
 
     def _fit_unit(self, centre: Floats, near: Solution | None) -> None:
         points = [centre] if near is None else [centre, near.point[self.problem.shared]]
-        size = float(np.abs(self._stretch * points).max())
-        if size > RESOLUTION and not 1 / _UNIT_SLACK < size / self._unit < _UNIT_SLACK:
+        size = float(np.abs(self._scaling * points).max())
+        if size > RESOLUTION and not 1 / PROX.unit_slack < size / self._unit < PROX.unit_slack:
             self._unit = size
-            self.prepare(self._stiffness)
+            self.prepare(self._penalty)
 
     def _cost(self, centre: Floats) -> Floats:
         return self._proximal.cost_towards(centre / self._units[self.problem.shared])
@@ -78,7 +76,7 @@ class ConicProx:
         cost = self._cost(centre)
         if self._pause:
             self._pause -= 1
-        elif self.last is not None and (found := self._warm(cost, self.last)) is not None:
+        elif self.last is not None and (found := self._by_scs(cost, self.last)) is not None:
             return found
         self._interior = self._interior or InteriorPoint(self._proximal, self._accuracy)
         return self._interior.solve(cost)
@@ -87,10 +85,10 @@ class ConicProx:
         """Solvability does not depend on the centre, so try another unit, and then SCS."""
         start = self.last
         if start is None:
-            # Without the square, a feasible set far from the origin cannot pass for an empty one.
+            # With no proximal term, a distant feasible set is not mistaken for an empty one.
             start = Solution(np.zeros(self.problem.cost.size), np.zeros(self.problem.offset.size))
             try:
-                start = self.problem.lowest(start.point, self._accuracy)
+                start = self.problem.interior_point(self._accuracy)
             except LocalFailure as again:
                 if again.claim is Claim.INFEASIBLE:
                     raise
@@ -100,18 +98,20 @@ class ConicProx:
             except LocalFailure as again:
                 if again.claim is failure.claim is Claim.UNBOUNDED:
                     raise
-        if (found := self._warm(self._cost(centre), start, 300 * _STEPS)) is None:
+        if (found := self._by_scs(self._cost(centre), start, 300 * PROX.scs_iterations)) is None:
             raise LocalFailure
         return found
 
-    def _warm(self, cost: Floats, start: Solution, steps: int = _STEPS) -> Solution | None:
+    def _by_scs(
+        self, cost: Floats, start: Solution, steps: int = PROX.scs_iterations
+    ) -> Solution | None:
         problem, point = self._proximal, start.point / self._units
         slack, code = problem.offset - problem.rows @ point, None
         with contextlib.suppress(LocalFailure), guarded():
-            if steps != _STEPS:
+            if steps != PROX.scs_iterations:
                 solver = self._set_up(cost, steps)
             else:
-                solver = self._splitting = self._splitting or self._set_up(cost, steps)
+                solver = self._scs = self._scs or self._set_up(cost, steps)
             solver.update(c=cost)
             result = solver.solve(True, point, start.duals / self._weight, slack)
             code = result["info"]["status_val"]
@@ -120,7 +120,10 @@ class ConicProx:
             return Solution(np.array(result["x"]), np.array(result["y"]), self._accuracy)
         if code == _INTERRUPTED:
             self.was_interrupted = True
-        self._pause, self._next_pause = self._next_pause, min(2 * self._next_pause, _LONGEST_PAUSE)
+        self._pause, self._next_pause = (
+            self._next_pause,
+            min(2 * self._next_pause, PROX.longest_pause),
+        )
         return None
 
     def _set_up(self, cost: Floats, steps: int) -> Any:

@@ -80,7 +80,7 @@ class LocalProblem:
     def slope(self) -> float:
         return float(np.abs(self.cost).max())
 
-    def along(self, move: Floats) -> tuple["LocalProblem", Floats]:
+    def recession_form(self, move: Floats) -> tuple["LocalProblem", Floats]:
         """Return a conic problem with the same rays, and ``move`` in its columns."""
         return self, move
 
@@ -96,10 +96,10 @@ class LocalProblem:
         row, column, size = entries.row[used], entries.col[used], np.abs(entries.data[used])
         is_shared = np.isin(column, self.shared)
         squared = np.bincount(row, ~is_shared * diagonal[column] / size**2, count)
-        priced = np.bincount(row, ~is_shared * np.abs(self.cost[column]) / size, count)
+        linear_cost = np.bincount(row, ~is_shared * np.abs(self.cost[column]) / size, count)
         in_cone = np.arange(count) >= self.cones.zero + self.cones.nonneg
-        priced = np.where(in_cone & (priced == 0), np.abs(self.cost).max(), priced)
-        weights = squared + priced * (np.bincount(row, is_shared, count) > 1)
+        linear_cost = np.where(in_cone & (linear_cost == 0), np.abs(self.cost).max(), linear_cost)
+        weights = squared + linear_cost * (np.bincount(row, is_shared, count) > 1)
         return (diagonal + np.bincount(column, weights[row] * size**2, diagonal.size))[self.shared]
 
     def proximal(self, units: Floats, weight: float) -> "LocalProblem":
@@ -117,10 +117,10 @@ class LocalProblem:
         cost[self.shared] -= centre
         return cost
 
-    def lowest(self, cost: Floats, accuracy: float) -> Solution:
-        """Minimise a linear cost under the constraints. No cost gives a point deep inside them."""
+    def interior_point(self, accuracy: float) -> Solution:
+        """Solve with no objective, which gives a point deep inside the constraints."""
         linear = replace(self, quadratic=sp.csc_array(self.quadratic.shape))
-        return InteriorPoint(linear, accuracy).solve(cost)
+        return InteriorPoint(linear, accuracy).solve(np.zeros(self.cost.size))
 
     def with_shared_fixed(self) -> "LocalProblem":
         """Add the equations ``z[shared] == 0``."""

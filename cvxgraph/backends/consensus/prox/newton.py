@@ -5,7 +5,7 @@
 A smooth h enters as it is. A kink or a constraint is replaced by its Moreau envelope, whose slope
 ``clip(y + sigma v, low, high)`` becomes the next multiplier y. sigma is so large that two or three
 such updates reach rounding. Private entries get a slight proximal term, which moves with them.
-An h with a domain is continued by its parabola below an edge, which falls until v is above it.
+Below a cutoff, an h with a domain is extended as a parabola. The cutoff falls until v is above it.
 From one round to the next few rows change their piece, so the Cholesky factor is mostly kept.
 It is Rockafellar's proximal method of multipliers, with semismooth Newton steps.
 """
@@ -22,7 +22,7 @@ from cvxgraph.backends.terms import curves
 from cvxgraph.runtime.jit import inline, kernel, lean
 
 ACCURACY = 1e-12
-GAIN = 1e5  # a row's sigma over the stiffness that it pushes against
+GAIN = 1e5  # a row's sigma over the curvature along that row
 _LARGEST_GAIN = 1e10  # where rows are nearly dependent
 _ROUNDING = 1e-14
 _UPDATES, _LINE_STEPS, _LINE_SLACK = 40, 80, 1e-3
@@ -41,43 +41,43 @@ class Rows(NamedTuple):
     offset: Floats
 
 
-class Metric(NamedTuple):
-    """``hessians`` holds P plus the diagonal ``pulls``, and ``scales`` a stiffness for each entry.
+class Subproblems(NamedTuple):
+    """``hessians`` holds P plus the diagonal ``proximal``, and ``scales`` each entry's curvature.
 
     ``sigma`` is 0 for a row that is smooth or has no entries.
     """
 
     costs: Floats
     hessians: Floats
-    pulls: Floats
+    proximal: Floats
     scales: Floats
     sigma: Floats
 
 
 class Iterate(NamedTuple):
-    """``factors`` belong to the rows' ``bends``, where ``is_factored``.
+    """``factors`` belong to the rows' ``curvatures``, where ``is_factored``.
 
-    A row with a domain keeps its edge among the ``duals``.
+    A row with a domain keeps its cutoff among the ``duals``.
     """
 
     points: Floats
     duals: Floats
-    bends: Floats
+    curvatures: Floats
     factors: Floats
     is_factored: Bools
     is_solved: Bools
 
 
 class _Agent(NamedTuple):
-    """One agent's rows and its slices of the rest. ``anchor`` is v, then the private entries."""
+    """One agent's rows and its slices of the rest. ``target`` is v, then the private entries."""
 
     first: int
     last: int
     z: Floats
-    anchor: Floats
+    target: Floats
     cost: Floats
     hessian: Floats
-    pulls: Floats
+    proximal: Floats
     scales: Floats
 
 
@@ -85,7 +85,7 @@ class Work(NamedTuple):
     """``values`` and ``moves`` are the rows at z, and their change along ``step``."""
 
     gradient: Floats
-    forces: Floats
+    sizes: Floats
     step: Floats
     values: Floats
     moves: Floats
@@ -97,14 +97,14 @@ class Work(NamedTuple):
 
 
 @_inner
-def _smooth(code: int, p: float, weight: float, edge: float, v: float) -> tuple[float, float]:
-    inside = max(v, edge) if code >= curves.POWER else v
-    _, slope, bend = curves.jet(code, p, inside)
-    return weight * (slope + bend * (v - inside)), weight * bend
+def _smooth(code: int, p: float, weight: float, cutoff: float, v: float) -> tuple[float, float]:
+    inside = max(v, cutoff) if code >= curves.POWER else v
+    _, slope, curvature = curves.jet(code, p, inside)
+    return weight * (slope + curvature * (v - inside)), weight * curvature
 
 
 @inline
-def _force(h: Functions, j: int, dual: float, sigma: float, v: float) -> tuple[float, float]:
+def _derivatives(h: Functions, j: int, dual: float, sigma: float, v: float) -> tuple[float, float]:
     """Return the first and the second derivative of row j's term."""
     if h.code[j] > curves.POS:
         return _smooth(h.code[j], h.p[j], h.weight[j], dual, v)
@@ -115,51 +115,51 @@ def _force(h: Functions, j: int, dual: float, sigma: float, v: float) -> tuple[f
 
 @_inner
 def _linearise(
-    agent: _Agent, rows: Rows, h: Functions, duals: Floats, bends: Floats, work: Work
+    agent: _Agent, rows: Rows, h: Functions, duals: Floats, curvatures: Floats, work: Work
 ) -> tuple[float, bool]:
-    """Write the gradient and the bends. Return a tolerance, and whether a bend has changed.
+    """Write the gradient and the curvatures. Return a tolerance, and whether one has changed.
 
     The tolerance allows for rounding, which the sizes of the gradient's terms give.
     """
-    z, gradient, forces = agent.z, work.gradient, work.forces
+    z, gradient, sizes = agent.z, work.gradient, work.sizes
     norm, noise, has_changed = 0.0, 0.0, False
     for r in range(z.size):
-        total = agent.cost[r] - agent.pulls[r] * agent.anchor[r]
-        terms = abs(agent.cost[r]) + agent.pulls[r] * abs(agent.anchor[r])
+        total = agent.cost[r] - agent.proximal[r] * agent.target[r]
+        terms = abs(agent.cost[r]) + agent.proximal[r] * abs(agent.target[r])
         for c in range(z.size):
             total += agent.hessian[r, c] * z[c]
             terms += abs(agent.hessian[r, c] * z[c])
-        gradient[r], forces[r] = total, terms
+        gradient[r], sizes[r] = total, terms
     for j in range(agent.first, agent.last):
         v, terms = rows.offset[j], abs(rows.offset[j])
         for k in range(rows.starts[j], rows.starts[j + 1]):
             term = rows.entries[k] * z[rows.columns[k]]
             v, terms = v + term, terms + abs(term)
-        slope, bend = _force(h, j, duals[j], work.sigma[j - agent.first], v)
+        slope, curvature = _derivatives(h, j, duals[j], work.sigma[j - agent.first], v)
         for k in range(rows.starts[j], rows.starts[j + 1]):
             gradient[rows.columns[k]] += slope * rows.entries[k]
-            forces[rows.columns[k]] += abs(slope * rows.entries[k])
+            sizes[rows.columns[k]] += abs(slope * rows.entries[k])
         is_lost = h.code[j] >= curves.POWER and duals[j] < 10 * ACCURACY * terms
-        noise += math.inf if is_lost else bend * terms * terms
-        has_changed |= bend != bends[j]
-        work.values[j - agent.first], bends[j] = v, bend
+        noise += math.inf if is_lost else curvature * terms * terms
+        has_changed |= curvature != curvatures[j]
+        work.values[j - agent.first], curvatures[j] = v, curvature
     for r in range(z.size):
         norm += agent.scales[r] * z[r] * z[r]
-        noise += forces[r] * forces[r] / agent.scales[r]
+        noise += sizes[r] * sizes[r] / agent.scales[r]
     return ACCURACY * math.sqrt(norm) + _ROUNDING * math.sqrt(noise), has_changed
 
 
 @_inner
-def _factor(agent: _Agent, rows: Rows, bends: Floats, L: Floats) -> None:
-    """Write the Cholesky factor of ``hessian + A' diag(bends) A``."""
+def _factor(agent: _Agent, rows: Rows, curvatures: Floats, L: Floats) -> None:
+    """Write the Cholesky factor of ``hessian + A' diag(curvatures) A``."""
     size = len(L)
     for r in range(size):
         for c in range(r + 1):
             L[r, c] = agent.hessian[r, c]
     for j in range(agent.first, agent.last):
-        if bends[j]:
+        if curvatures[j]:
             for k in range(rows.starts[j], rows.starts[j + 1]):
-                r, scaled = rows.columns[k], bends[j] * rows.entries[k]
+                r, scaled = rows.columns[k], curvatures[j] * rows.entries[k]
                 for other in range(rows.starts[j], k + 1):
                     L[r, rows.columns[other]] += scaled * rows.entries[other]
     for r in range(size):
@@ -189,28 +189,30 @@ def _descent(L: Floats, gradient: Floats, step: Floats) -> float:
 
 @_inner
 def _line_search(agent: _Agent, h: Functions, duals: Floats, work: Work, decrement: float) -> float:
-    """Return the share of the step at which the slope vanishes, by Newton's method in a bracket."""
-    step, linear, curvature = work.step, 0.0, 0.0
+    """Return the step length at which the slope vanishes, by Newton's method in a bracket."""
+    step, linear, quadratic = work.step, 0.0, 0.0
     for r in range(step.size):
-        linear += step[r] * (agent.cost[r] - agent.pulls[r] * agent.anchor[r])
+        linear += step[r] * (agent.cost[r] - agent.proximal[r] * agent.target[r])
         for c in range(step.size):
             linear += step[r] * agent.hessian[r, c] * agent.z[c]
-            curvature += step[r] * agent.hessian[r, c] * step[c]
+            quadratic += step[r] * agent.hessian[r, c] * step[c]
     length, low, high = 1.0, 0.0, 1.0
     for _ in range(_LINE_STEPS):
-        total, bends = linear + length * curvature, curvature
+        total, second = linear + length * quadratic, quadratic
         for j in range(agent.first, agent.last):
             k = j - agent.first
             move = work.moves[k]
-            slope, bend = _force(h, j, duals[j], work.sigma[k], work.values[k] + length * move)
-            total, bends = total + slope * move, bends + bend * move * move
+            slope, curvature = _derivatives(
+                h, j, duals[j], work.sigma[k], work.values[k] + length * move
+            )
+            total, second = total + slope * move, second + curvature * move * move
         if total < 0:
             low = length
         else:
             high = length
         if abs(total) <= _LINE_SLACK * decrement * decrement or high - low <= _ROUNDING * high:
             break
-        length -= total / bends
+        length -= total / second
         if not low < length < high:
             length = (low + high) / 2
     return length
@@ -220,7 +222,7 @@ def _line_search(agent: _Agent, h: Functions, duals: Floats, work: Work, decreme
 def _update(
     agent: _Agent, width: int, h: Functions, duals: Floats, work: Work, gain: float
 ) -> float:
-    """Move the multipliers and the private anchor on. Return how far, which is the residual."""
+    """Move the multipliers and the private target on. Return how far, which is the residual."""
     residual = 0.0
     for j in range(agent.first, agent.last):
         k = j - agent.first
@@ -234,8 +236,8 @@ def _update(
             residual = math.inf if v < duals[j] else residual
             duals[j] = max(v / 10, duals[j] / 100)
     for r in range(width, agent.z.size):
-        residual = max(residual, abs(agent.z[r] - agent.anchor[r]) * math.sqrt(agent.scales[r]))
-        agent.anchor[r] = agent.z[r]
+        residual = max(residual, abs(agent.z[r] - agent.target[r]) * math.sqrt(agent.scales[r]))
+        agent.target[r] = agent.z[r]
     return residual
 
 
@@ -246,9 +248,9 @@ def _prox(
     duals, L = iterate.duals, iterate.factors[i]
     gain, updates, before = GAIN, 0, math.inf
     for _ in range(200 + 20 * agent.z.size):
-        tolerance, has_changed = _linearise(agent, rows, h, duals, iterate.bends, work)
+        tolerance, has_changed = _linearise(agent, rows, h, duals, iterate.curvatures, work)
         if has_changed or not iterate.is_factored[i]:
-            _factor(agent, rows, iterate.bends, L)
+            _factor(agent, rows, iterate.curvatures, L)
             iterate.is_factored[i] = True
         decrement = _descent(L, work.gradient, work.step)
         if not decrement + tolerance < math.inf:
@@ -280,23 +282,28 @@ def _prox(
 def proxes(
     start: int,
     stop: int,
-    anchors: Floats,
+    targets: Floats,
     width: int,
     rows: Rows,
     h: Functions,
-    metric: Metric,
+    subproblems: Subproblems,
     iterate: Iterate,
     work: Work,
 ) -> None:
     """Solve for a range of agents. An entry at a bound or a kink is put exactly on it."""
     for i in range(start, stop):
         first, last, z = rows.first[i], rows.first[i + 1], iterate.points[i]
-        own = metric.costs[i], metric.hessians[i], metric.pulls[i], metric.scales[i]
-        agent = _Agent(first, last, z, anchors[i], own[0], own[1], own[2], own[3])
+        own = (
+            subproblems.costs[i],
+            subproblems.hessians[i],
+            subproblems.proximal[i],
+            subproblems.scales[i],
+        )
+        agent = _Agent(first, last, z, targets[i], own[0], own[1], own[2], own[3])
         for j in range(first, last):
-            work.sigma[j - first] = metric.sigma[j]
+            work.sigma[j - first] = subproblems.sigma[j]
         iterate.is_solved[i] = _prox(i, agent, width, rows, h, iterate, work)
         for j in range(first, last):
             k = rows.starts[j]
-            if rows.starts[j + 1] - k == 1 and metric.sigma[j] and iterate.bends[j]:
+            if rows.starts[j + 1] - k == 1 and subproblems.sigma[j] and iterate.curvatures[j]:
                 z[rows.columns[k]] = 0.0 - rows.offset[j] / rows.entries[k]

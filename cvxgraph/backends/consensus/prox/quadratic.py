@@ -45,9 +45,9 @@ class QuadraticProx:
         residual = prox._matrix @ prox._solve(rhs) - rhs
         return prox if (np.abs(residual) <= _RESIDUAL * sizes).all() else None
 
-    def prepare(self, stiffness: Floats) -> None:
-        size, self._stiffness = self._constant.size, stiffness
-        entries = np.r_[self._entries, stiffness]
+    def prepare(self, penalty: Floats) -> None:
+        size, self._penalty = self._constant.size, penalty
+        entries = np.r_[self._entries, penalty]
         self._matrix = sp.csc_array((entries, self._places), shape=(size, size))
         with guarded():
             self._factor = splu(self._matrix)
@@ -56,14 +56,14 @@ class QuadraticProx:
         """Return M and m such that the prox of v is ``M @ v + m``."""
         shared = self.problem.shared
         rhs = np.zeros((self._constant.size, shared.size + 1))
-        rhs[shared, np.arange(shared.size)] = self._stiffness
+        rhs[shared, np.arange(shared.size)] = self._penalty
         rhs[:, -1] = self._constant
         columns = self._solve(rhs)[shared]
         return columns[:, :-1], columns[:, -1]
 
     def solution(self, centre: Floats) -> Solution:
         rhs = self._constant.copy()
-        rhs[self.problem.shared] += self._stiffness * centre
+        rhs[self.problem.shared] += self._penalty * centre
         both, size = self._solve(rhs), self.problem.cost.size
         self.last = Solution(both[:size], both[size:])
         return self.last
