@@ -60,7 +60,7 @@ class ObjectiveAtom(SolvedAtom):
 
     @one_pool
     def _evaluate(self, value: Floats, *, gradient: bool) -> tuple[float, Floats | None]:
-        from cvxgraph.backends.spectral.relaxation import oracle_of
+        from cvxgraph.backends.spectral.oracles.table import oracle_of
 
         if self.unused is not None:
             value = np.where(self.unused, 0, value)

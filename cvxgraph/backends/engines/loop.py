@@ -58,6 +58,10 @@ class Loop:
     def is_watched(self) -> bool:
         return self.monitor.options.callback is not None
 
+    def must_stop(self) -> bool:
+        """Tell whether a limit has been reached in the middle of a step."""
+        return self.monitor.must_stop(self.iteration, self._max_iters)
+
     def count(self) -> bool:
         """Count a step, and tell whether it is the last."""
         self.iteration += 1

@@ -11,10 +11,12 @@ from cvxgraph.backends.online.edges import EdgeList
 from cvxgraph.backends.online.tuning import TUNING
 from cvxgraph.backends.options import Options
 from cvxgraph.backends.problem.instance import Instance
-from cvxgraph.backends.spectral import relaxation, start
+from cvxgraph.backends.spectral import start
 from cvxgraph.backends.spectral.model.functions import SpectralFunction
 from cvxgraph.backends.spectral.model.instance import SpectralInstance, SpectralTerm
 from cvxgraph.backends.spectral.oracles.oracle import Oracle
+from cvxgraph.backends.spectral.oracles.table import oracles_of
+from cvxgraph.backends.spectral.solve import from_centre
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.projections.polytope import Polytope
 
@@ -45,14 +47,12 @@ def relax(
     if not len(offers) or budget == 0:
         return Relaxed(value := objective(function, base), value, np.nan)
     design = _design(function, base, offers, budget, price)
-    oracles = relaxation.oracles_of(design)
+    oracles = oracles_of(design)
     monitor = Monitor("spectral", Options()) if parent is None else parent.quiet()
     monitor.options = replace(monitor.options, tol=min(function.hindsight_tol, monitor.options.tol))
     affordable = TUNING.relaxation_work / oracles[0].pattern.work
     steps = int(np.clip(affordable, TUNING.least_iterations, TUNING.most_iterations))
-    outcome = relaxation.solve(
-        design, oracles, start.centre(design, oracles), monitor, patience=steps
-    )
+    outcome = from_centre(design, oracles, start.centre(design, oracles), monitor, patience=steps)
     price = np.nan if outcome.dual is None else float(outcome.dual.prices.sum())
     return Relaxed(outcome.lower, outcome.upper, price)
 

@@ -1,24 +1,104 @@
-"""A continuous spectral design: settle the degenerate cases, and solve the others."""
+"""A continuous spectral problem: the engines, the plan that orders them, and degenerate cases."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from itertools import chain
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 
+from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates.duality import is_empty
-from cvxgraph.backends.geodesic import solve as admm
+from cvxgraph.backends.certificates.tracker import BoundTracker
+from cvxgraph.backends.engines.loop import Engine, Loop, Stage
+from cvxgraph.backends.geodesic import solve as geodesic
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
 from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.problem import guess
+from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.problem.outcome import Gains, Outcome
-from cvxgraph.backends.spectral import relaxation, start
+from cvxgraph.backends.spectral import start
+from cvxgraph.backends.spectral.bounds.certifier import Certifier, SpectralIncumbent, WarmState
+from cvxgraph.backends.spectral.engines import admm, burer_monteiro, conic, gradient, sdp
+from cvxgraph.backends.spectral.engines.base import Start
+from cvxgraph.backends.spectral.model.extremes import Extremes
 from cvxgraph.backends.spectral.model.functions import PairResistance
 from cvxgraph.backends.spectral.model.instance import SpectralInstance, SpectralTerm
+from cvxgraph.backends.spectral.oracles.oracle import Oracle
+from cvxgraph.backends.spectral.oracles.signed import SignedOracle
+from cvxgraph.backends.spectral.oracles.table import oracles_of
 from cvxgraph.backends.status import Reason, Status
+from cvxgraph.backends.terms import LinearRows
 from cvxgraph.domains.checks import stray_node
+from cvxgraph.linalg.factor import BREAKDOWNS
 
 UNCONNECTABLE = "no choice of weights can connect the graph"
+
+
+MAX_ITERS = 20_000
+
+_Engine = Engine[SpectralInstance, Start]
+GRADIENT = _Engine("projected gradient", gradient.stage)
+SDP = _Engine("SDP interior point", sdp.stage, sdp.accepts, sdp.cost)
+BURER_MONTEIRO = _Engine("Burer-Monteiro", burer_monteiro.stage, burer_monteiro.accepts)
+ADMM = _Engine("ADMM", admm.stage, admm.accepts)
+INTERIOR_POINT = _Engine("interior point", conic.stage, cost=conic.cost)
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """First-order steps are far cheaper than Newton's on a large graph, and often enough.
+
+    More of them end more solves early, and delay the others.
+    """
+
+    head_start: int = 60  # gradient steps at most, before the SDP interior point method
+    factored_share: float = 0.3  # Burer-Monteiro steps that take the place of one of those
+    fewest_factored: int = 10  # of them, short of which none is taken
+    factored_trial: int = 30  # Burer-Monteiro steps before the general interior point method
+    most_factored: int = 500  # and after it
+    cheap: float = 400  # the cost below which that method goes first, if weights are free
+
+
+TUNING = Tuning()
+
+
+def _plan(instance: SpectralInstance, loop: Loop, first: Start) -> Iterator[Stage]:
+    """Yield the engines' stages in order. Each runs only if those before have proven no answer."""
+
+    def stage(engine: _Engine, max_steps: float = math.inf) -> Stage:
+        return loop.stage(engine, instance, first._replace(max_steps=max_steps))
+
+    def first_order() -> Stage:
+        if ADMM.accepts(instance):
+            with contextlib.suppress(*BREAKDOWNS):
+                yield from stage(ADMM)
+        yield from stage(GRADIENT)  # slower than ADMM, but each step is tested
+
+    factored = stage(BURER_MONTEIRO) if BURER_MONTEIRO.accepts(instance) else None
+    if SDP.accepts(instance):
+        steps = SDP.cost(instance)
+        is_large = first.oracles[0].pattern.sparse or steps > TUNING.head_start
+        if factored and (count := int(TUNING.factored_share * steps)) >= TUNING.fewest_factored:
+            yield islice(factored, count)
+        elif is_large and not instance.is_signed:
+            yield stage(GRADIENT, min(int(steps), TUNING.head_start))
+        yield stage(SDP)
+    if factored:
+        yield islice(factored, TUNING.factored_trial)
+        if INTERIOR_POINT.cost(instance) < math.inf:
+            yield stage(INTERIOR_POINT)
+        yield islice(factored, TUNING.most_factored)
+        return
+    cost = partial(INTERIOR_POINT.cost, instance)
+    is_free = np.isinf(instance.rest.polytope.lower[instance.feeds]).any()
+    has_extremes = any(isinstance(term.function, Extremes) for term in instance.spectral_terms)
+    if is_free and has_extremes and cost() < TUNING.cheap:
+        yield stage(INTERIOR_POINT)  # gradient steps seldom prove a bound on free weights
+    yield from loop.with_interior_point(first_order(), cost, stage(INTERIOR_POINT))
 
 
 def solve(instance: SpectralInstance, monitor: Monitor, previous: Any = None) -> Outcome:
@@ -27,19 +107,78 @@ def solve(instance: SpectralInstance, monitor: Monitor, previous: Any = None) ->
     if any(q.function.degree < 0 <= q.required(instance.rest) for q in instance.spectral_terms):
         return Outcome.infeasible("a resistance is positive at all weights, but its limit is not")
     if not instance.spectral_terms:
-        return admm.solve(GeodesicInstance.of(instance.rest, []), monitor)
-    oracles = relaxation.oracles_of(instance)
+        return geodesic.solve(GeodesicInstance.of(instance.rest, []), monitor)
+    oracles = oracles_of(instance)
     x, cut_off = start.connecting(instance, oracles)
     if cut_off is None:
         return without_a_start(instance, monitor)
     if any(cut_off):
         return unconnected(instance, cut_off, lambda rest: solve(rest, monitor))
-    return relaxation.solve(instance, oracles, x, monitor, previous)
+    return from_centre(instance, oracles, x, monitor, previous)
+
+
+def from_centre(
+    instance: SpectralInstance,
+    oracles: list[Oracle],
+    centre: Floats,
+    monitor: Monitor,
+    previous: Any = None,
+    *,
+    patience: int | None = None,
+) -> Outcome:
+    """Run the plan. Every graph must be connected at ``centre``.
+
+    ``previous`` is an earlier outcome's state, or a guess at x with NaN for what is not known.
+    ``patience`` is that of the ``Loop``.
+    """
+    if (inside := _into_domain(instance, oracles, centre, monitor)) is None:
+        return Outcome.infeasible("no weights make the Laplacian positive definite")
+    tol, polytope = monitor.options.tol, instance.rest.polytope
+    incumbent = SpectralIncumbent(instance, oracles, min(tol / 50, 1e-4))
+    loop = Loop(BoundTracker(incumbent, tol, instance.gap_unit), monitor, MAX_ITERS, patience)
+    certifier, near, stages = Certifier(incumbent, loop), None, []
+    if isinstance(previous, WarmState) and previous.layout == instance.layout():
+        near = guess.nearest(polytope, previous.x)
+        stages.append(certifier.resume(near, previous))
+    elif isinstance(previous, np.ndarray) and (known := np.isfinite(previous)).any():
+        near = guess.nearest(polytope, np.where(known, previous, inside))
+        one_step = Start(oracles, certifier, inside, near, max_steps=1)
+        stages.append(loop.stage(GRADIENT, instance, one_step))  # a good guess is its own proof
+    stages += _plan(instance, loop, Start(oracles, certifier, inside, near))
+    outcome = loop.run(stages, lambda: incumbent.offer(inside.copy(), []))
+    return outcome if outcome.point is None else replace(outcome, state=certifier.state)
+
+
+def _into_domain(
+    instance: SpectralInstance, oracles: list[Oracle], x: Floats, monitor: Monitor
+) -> Floats | None:
+    """Return x, or if its negative weights outweigh the rest, raise the least eigenvalues first.
+
+    None says that no point of the linear rows lifts them above zero.
+    """
+    pairs = [
+        p
+        for p in zip(instance.spectral_terms, oracles, strict=True)
+        if isinstance(p[1], SignedOracle)
+    ]
+    if all(oracle.factor(term.weights(x)) is not None for term, oracle in pairs):
+        return x
+    enough = sum(np.abs(q.weights(x)).sum() / q.size**2 for q, _ in pairs) or 1.0
+    lowest = [
+        replace(q, function=Extremes(pinned=enough), coefficient=1.0, epigraph=None)
+        for q, _ in pairs
+    ]
+    rows = [rest_term for rest_term in instance.rest.terms if isinstance(rest_term, LinearRows)]
+    first = SpectralInstance(lowest, Instance(instance.rest.polytope, terms=[*rows]))
+    outcome = from_centre(first, oracles_of(first), x, monitor.quiet())
+    if outcome.upper <= 0:
+        return None
+    return x if outcome.point is None else outcome.point.x
 
 
 def without_a_start(instance: SpectralInstance, monitor: Monitor) -> Outcome:
     """The likely cause is that the other constraints admit no point at all."""
-    outcome = admm.solve(GeodesicInstance.of(instance.rest, []), monitor.quiet())
+    outcome = geodesic.solve(GeodesicInstance.of(instance.rest, []), monitor.quiet())
     if outcome.status is Status.INFEASIBLE:
         return outcome
     message = "the solve found neither weights that connect the graph nor a proof that none do"

@@ -111,7 +111,7 @@ def connecting(
 def _beside_signed(
     instance: SpectralInstance, oracles: list[Oracle], x: Floats
 ) -> tuple[Floats, list[bool] | None]:
-    """Signed weights are cut off only by their bounds. ``relaxation`` finds their domain."""
+    """Signed weights are cut off only by their bounds. ``solve`` finds their domain."""
     pairs, box = list(zip(instance.spectral_terms, oracles, strict=True)), instance.rest.polytope
     if plain := [pair for pair in pairs if not pair[0].function.is_signed]:
         x, of_plain = _connecting(SpectralInstance([q for q, _ in plain], instance.rest), plain, x)

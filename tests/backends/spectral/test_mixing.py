@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
-from cvxgraph.backends.spectral.bounds import steering
+from cvxgraph.backends.spectral.bounds import dual_repair
 from cvxgraph.backends.spectral.engines import burer_monteiro, sdp
 from cvxgraph.linalg import dense_newton
 from tests.atoms.test_mixing import KITE, by_numpy
@@ -74,11 +74,11 @@ def test_models_and_duals_agree_with_stock_cvxpy(name):
 
 @pytest.mark.parametrize("name", ["chain", "free", "sparse", "least effort"])
 def test_the_method_for_large_graphs_agrees_too(name, monkeypatch):
-    monkeypatch.setattr(sdp, "_MOST_NODES", 0)
-    monkeypatch.setattr(burer_monteiro, "_FEWEST_NODES", 0)
-    monkeypatch.setattr(steering, "_MOST_NODES", 0)
+    monkeypatch.setattr(sdp, "TUNING", sdp.Tuning(most_nodes=0))
+    monkeypatch.setattr(burer_monteiro, "TUNING", burer_monteiro.Tuning(fewest_nodes=0))
+    monkeypatch.setattr(dual_repair, "_MOST_NODES", 0)
     problem, reference = twins(name)
-    problem.solve(method="spectral", max_iters=25)  # too few to reach the finish
+    problem.solve(method="spectral", max_iters=25)  # too few to reach the interior point method
     assert_optimal(problem, reference.solve(solver=cp.CLARABEL))
 
 

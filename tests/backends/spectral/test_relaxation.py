@@ -170,7 +170,7 @@ def test_duals_match_clarabel(name, atom):
 
 @pytest.mark.parametrize("name", ["budget", "degrees", "least cost"])
 def test_gradient_steps_agree_where_the_interior_point_method_is_out_of_reach(name, monkeypatch):
-    monkeypatch.setattr(sdp, "_MOST_NODES", 0)
+    monkeypatch.setattr(sdp, "TUNING", sdp.Tuning(most_nodes=0))
     problem, reference = twins(MODELS[name], LAMBDA, 1)
     problem.solve(method="spectral")
     assert_optimal(problem, reference.value)

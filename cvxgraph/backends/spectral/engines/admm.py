@@ -8,7 +8,7 @@ the design takes a step on that. The potential then takes one multigrid cycle, w
 would take a whole solve.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,8 +17,9 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.engines.loop import Loop, Stage
 from cvxgraph.backends.engines.splitting import RELAXATION, Schedule
 from cvxgraph.backends.network import flows
-from cvxgraph.backends.spectral.bounds.bounds import SpectralDuals
+from cvxgraph.backends.spectral.bounds.duals import SpectralDuals
 from cvxgraph.backends.spectral.engines import newton
+from cvxgraph.backends.spectral.engines.base import Start
 from cvxgraph.backends.spectral.engines.gradient import ProjectedGradient
 from cvxgraph.backends.spectral.model.functions import PairResistance
 from cvxgraph.backends.spectral.model.instance import SpectralInstance
@@ -27,33 +28,37 @@ from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
 from cvxgraph.domains.resistors import SOURCE, TARGET
 from cvxgraph.linalg.vectors import dot
 
-_RATIO, _FLOOR = 8.0, 0.1  # a penalty over its edge's conductance, and the share of the mean in it
-_SPACING = 2.0  # of the steps at which the penalties are refitted
-_ROUND = 3  # steps between updates of the multipliers of terms and links
-_INWARD = 0.05  # of tol: the share of the start that keeps a judged point connected
+
+@dataclass(frozen=True)
+class Tuning:
+    penalty_ratio: float = 8.0  # over an edge's conductance; more favours the primal residual
+    penalty_floor: float = (
+        0.1  # of the mean conductance; more eases multigrid, but slows weak edges
+    )
+    refit_spacing: float = 2.0  # less keeps the penalties fresh, but rebuilds multigrid more often
+    update_every: int = 3  # steps between moves of the other terms' multipliers; fewer oscillate
+    inward: float = 0.05  # of tol: the centre's share in a point, which connects it but costs value
 
 
-def suits(instance: SpectralInstance) -> bool:
+TUNING = Tuning()
+
+
+def accepts(instance: SpectralInstance) -> bool:
     return all(isinstance(term.function, PairResistance) for term in instance.spectral_terms)
 
 
-def stage(
-    instance: SpectralInstance,
-    loop: Loop,
-    start: tuple[Floats, list[Sample]],
-    inside: Floats | None,
-    judge: Callable[[Floats, list[Cut], SpectralDuals], None],
-) -> Stage:
-    """``inside`` joins every pair of terminals. It is None if all points do."""
-    tol, spectral_terms, (x, samples) = loop.monitor.options.tol, instance.spectral_terms, start
+def stage(instance: SpectralInstance, loop: Loop, start: Start) -> Stage:
+    tol, spectral_terms = loop.monitor.options.tol, instance.spectral_terms
+    may_disconnect = any(oracle.may_disconnect for oracle in start.oracles)
+    x, samples = start.sampled()
     splits = [_Split(sample.factor) for sample in samples]
-    del start, samples
+    del samples
     local: newton.Newton | _Augmented = (
         newton.Newton(instance, [*splits], x)
-        if newton.suits(instance)
+        if newton.accepts(instance)
         else _Augmented(instance, splits, x)
     )
-    schedule, step = Schedule(tol, _SPACING, warm=False, watched=loop.is_watched), 0
+    schedule, step = Schedule(tol, TUNING.refit_spacing, warm=False, watched=loop.is_watched), 0
     schedule.accelerate()
     while step := step + 1:
         while not local.step():  # growing multipliers may prove that no point is feasible
@@ -65,9 +70,10 @@ def stage(
             schedule.rebalanced(step, 1.0)
         if loop.count() or step >= schedule.next_check:
             pairs = list(zip(spectral_terms, splits, strict=True))
-            if inside is not None and not all(s.can_measure(q.weights_at(x)) for q, s in pairs):
-                x = x + min(_INWARD * tol, 1e-3) * (inside - x)
-            judge(x, [split.cut(q.weights_at(x)) for q, split in pairs], local.multipliers)
+            if may_disconnect and not all(s.can_measure(q.weights_at(x)) for q, s in pairs):
+                x = x + min(TUNING.inward * tol, 1e-3) * (start.centre - x)
+            cuts = [split.cut(q.weights_at(x)) for q, split in pairs]
+            start.certifier.certify(x, cuts, local.multipliers)
             yield
             schedule.checked(step, min(loop.tracker.gap, 10 * loop.tracker.estimated_gap))
 
@@ -90,7 +96,7 @@ class _Augmented:
 
     def step(self) -> bool:
         if self._steps:
-            self._ascent.refresh(resample=True, update=not self._steps % _ROUND)
+            self._ascent.refresh(resample=True, update=not self._steps % TUNING.update_every)
         self._steps += 1
         self._ascent.step()
         self._ascent.step()
@@ -154,7 +160,7 @@ class _Split(Oracle):
 
     def _fit(self, weights: Floats, rises: Floats) -> None:
         """Change the penalties, and keep the rises and the currents."""
-        self._penalty = _RATIO * (weights + _FLOOR * weights.mean())
+        self._penalty = TUNING.penalty_ratio * (weights + TUNING.penalty_floor * weights.mean())
         self.pattern.conduct(self._poisson, self._penalty)
         self._z = rises * (1 + weights / self._penalty)
 

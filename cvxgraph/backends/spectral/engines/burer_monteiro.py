@@ -17,8 +17,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lobpcg
 
 from cvxgraph._typing import Floats
+from cvxgraph.backends.engines.loop import Loop, Stage, require_finite
 from cvxgraph.backends.problem.outcome import Point
-from cvxgraph.backends.spectral.bounds.bounds import SpectralDuals
+from cvxgraph.backends.spectral.bounds import dual_repair
+from cvxgraph.backends.spectral.bounds.duals import SpectralDuals, lagrangian
+from cvxgraph.backends.spectral.engines.base import Start
 from cvxgraph.backends.spectral.engines.inequality import Levels, cut_of
 from cvxgraph.backends.spectral.model.instance import SpectralInstance, SpectralTerm
 from cvxgraph.backends.spectral.oracles.oracle import Cut
@@ -29,21 +32,52 @@ from cvxgraph.linalg.vectors import ROUNDING, dot
 from cvxgraph.runtime import deadline
 from cvxgraph.runtime.silence import ignoring_warnings
 
-_FEWEST_NODES = 40  # below this, dense eigenvectors are as cheap
-_FIRST_RANK, _SPARE = 12, 6  # columns of V at first, and the fewest new directions to look for
-_IN_USE = 1e-7  # of a utility's multiplier: the least square of a column
-_INNER_STEPS, _SEARCH_STEPS = 60, 20
-_FIRST_REACH, _REACHES = 5.0, (1.0, 1e3)  # the relative move that a unit relative gain brings
-_OF_LEVELS = 0.1  # of that reach
+
+@dataclass(frozen=True)
+class Tuning:
+    fewest_nodes: int = 40  # below this, dense eigenvectors are as cheap
+    # Columns of V at first, and the fewest new directions to look for. More reach the optimal rank
+    # sooner, and make each evaluation dearer.
+    first_rank: int = 12
+    spare: int = 6
+    in_use: float = 1e-7  # of a term's multiplier: a column with a smaller square is dropped
+    lbfgs_steps: int = 60  # these two trade the accuracy of a proximal step against its time
+    lobpcg_steps: int = 20
+    # The proximal step size, as the relative move that a unit relative gain brings. A longer one
+    # lowers the bound sooner, but leaves L-BFGS further from its solution.
+    first_step: float = 5.0
+    least_step: float = 1.0
+    most_step: float = 1e3
+    level_step: float = 0.1  # the share of it that each t takes
 
 
-def suits(instance: SpectralInstance) -> bool:
+TUNING = Tuning()
+
+
+def accepts(instance: SpectralInstance) -> bool:
     functions = [term.function for term in instance.spectral_terms]
     return (
         all(function.inequalities is not None for function in functions)
         and any(function.is_signed for function in functions)
-        and max(term.size for term in instance.spectral_terms) >= _FEWEST_NODES
+        and max(term.size for term in instance.spectral_terms) >= TUNING.fewest_nodes
     )
+
+
+def stage(instance: SpectralInstance, loop: Loop, start: Start) -> Stage:
+    certifier, (x, samples) = start.certifier, start.sampled(roughly=True)
+    certifier.offer_caps(x, samples)
+    certifier.incumbent.offer(x.copy(), [])
+    method = BurerMonteiro(instance, x, [sample.value for sample in samples])
+    while True:
+        x, cuts, duals = method.step(loop.must_stop)
+        require_finite(x, *(cut.slope for cut in cuts))
+        dual = lagrangian(instance, x, cuts, duals).estimate()
+        terms = dual_repair.repaired_rows(instance, dual)
+        loop.count()
+        certifier.certify(x, cuts, duals._replace(prices=dual.prices, terms=terms))
+        yield
+        assert certifier.incumbent.latest is not None
+        method.adapt(certifier.incumbent.latest, dual.bound)
 
 
 class _Graph:
@@ -112,11 +146,13 @@ class BurerMonteiro:
             zip(instance.spectral_terms, levels.sides, strict=True)
         ):
             for sign, shift in sides:
-                factor = self._noise(term.size, _FIRST_RANK, self._amounts[index] / len(sides))
+                factor = self._noise(
+                    term.size, TUNING.first_rank, self._amounts[index] / len(sides)
+                )
                 self._sides.append(_Side(index, sign, shift, factor))
         self._rows = [rest_term.rows(x) for rest_term in rest.terms]
         self._duals = [np.zeros(rest_term.rows.size) for rest_term in rest.terms]
-        self._reach, self._value, self._epigraphs = _FIRST_REACH, 0.0, 0 * self._amounts
+        self._step_size, self._value, self._epigraphs = TUNING.first_step, 0.0, 0 * self._amounts
         self._reached, self._bound = -np.inf, np.inf
         self._prices = np.zeros(rest.polytope.limits.size)
         self._next = self._z, self._rows, self._duals, 0 * self._amounts
@@ -133,7 +169,7 @@ class BurerMonteiro:
             return np.concatenate([*parts, *map(np.divide, duals, self._row_inverse_penalty)])
 
         point = np.concatenate([*(side.factor.ravel() for side in self._sides), *self._duals])
-        for _ in islice(descend(self._dual, point, precondition), _INNER_STEPS):
+        for _ in islice(descend(self._dual, point, precondition), TUNING.lbfgs_steps):
             if must_stop():
                 break
         self._z, self._rows, duals, at_caps = self._next
@@ -156,9 +192,9 @@ class BurerMonteiro:
         self._reached = max(self._reached, point.value - self._epigraphs @ shortfalls)
         unsolved, ahead = self._value - self._reached, bound - self._value
         if unsolved > ahead or bound > self._bound:
-            self._reach = max(self._reach / 1.5, _REACHES[0])
+            self._step_size = max(self._step_size / 1.5, TUNING.least_step)
         elif unsolved < ahead / 5:
-            self._reach = min(2 * self._reach, _REACHES[1])
+            self._step_size = min(2 * self._step_size, TUNING.most_step)
         self._bound = bound
 
     def _renew(self, side: _Side, precondition: Callable[[Floats], Floats]) -> None:
@@ -168,9 +204,9 @@ class BurerMonteiro:
             each[: self._instance.rest.size] for each in (self._z, self._inverse_penalty)
         )
         sizes, turn = np.linalg.eigh(side.factor.T @ side.factor)
-        least = min(_IN_USE * self._amounts[side.owner], sizes[-1])
+        least = min(TUNING.in_use * self._amounts[side.owner], sizes[-1])
         side.factor = side.factor @ turn[:, sizes >= least]
-        count = min(max(_SPARE, side.factor.shape[1] // 2), len(side.factor) // 6)
+        count = min(max(TUNING.spare, side.factor.shape[1] // 2), len(side.factor) // 6)
         if not count:
             return
         matrix = graph.laplacian(side.sign * graph.term.weights(x))
@@ -187,7 +223,7 @@ class BurerMonteiro:
                 M=timely,
                 Y=np.ones((len(start), 1)),
                 tol=1e-300,
-                maxiter=_SEARCH_STEPS,
+                maxiter=TUNING.lobpcg_steps,
                 largest=False,
             )
         violations = self._levels.signs[side.owner] * self._z[column] - side.shift - values
@@ -233,8 +269,8 @@ class BurerMonteiro:
         usual, pull = np.abs(self._z[feeds]).mean() or 1.0, pulls.mean() or 1.0
         inverse_penalty = np.where(self._z != 0, self._z, usual) ** 2 / (usual * pull)
         inverse_penalty[feeds] = usual / (pulls + pull / 2)
-        inverse_penalty[levels.columns] = _OF_LEVELS * usual * pull * feeds.size / traces**2
-        return self._reach * inverse_penalty
+        inverse_penalty[levels.columns] = TUNING.level_step * usual * pull * feeds.size / traces**2
+        return self._step_size * inverse_penalty
 
     def _split(self, point: Floats) -> tuple[list[Floats], list[Floats]]:
         sizes = [side.factor.size for side in self._sides] + [dual.size for dual in self._duals]

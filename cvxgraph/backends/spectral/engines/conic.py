@@ -6,70 +6,105 @@ positive definite, and has the same nonzero eigenvalues.
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
+from cvxgraph.backends.cones import barriers
+from cvxgraph.backends.cones.program import Affine
 from cvxgraph.backends.engines.interior import Solution
 from cvxgraph.backends.engines.lifting import Lifting
 from cvxgraph.backends.engines.loop import Loop, Stage, require_finite
 from cvxgraph.backends.problem import scaling
-from cvxgraph.backends.spectral.bounds.bounds import SpectralDuals
-from cvxgraph.backends.spectral.engines import circuit_cones
-from cvxgraph.backends.spectral.engines.lifted import Lifted, add_level
+from cvxgraph.backends.spectral.bounds.duals import SpectralDuals
+from cvxgraph.backends.spectral.engines.base import Start
 from cvxgraph.backends.spectral.model.functions import PairResistance, SpectralFunction
 from cvxgraph.backends.spectral.model.instance import SpectralInstance, SpectralTerm
+from cvxgraph.backends.spectral.oracles.circuit import CircuitOracle
 from cvxgraph.backends.spectral.oracles.oracle import Cut
+from cvxgraph.domains.memory import memory_limit
+from cvxgraph.domains.resistors import SOURCE, TARGET, Shorted
+from cvxgraph.domains.stencil import Stencil
+from cvxgraph.linalg.laplacian import Pattern
 from cvxgraph.linalg.symmetric import pack, unpack
 
-# The Newton system's factor has an entry for each edge and each entry of a Laplacian.
-_STEPS, _ENTRIES_PER_STEP, _MOST_ENTRIES = 300, 1000, 2e7
+
+@dataclass(frozen=True)
+class Tuning:
+    """A lower forecast of the cost ends the first-order steps sooner."""
+
+    least_steps: float = 300  # the cost of the smallest problem, in gradient steps
+    entries_per_step: float = 1000  # of the Newton system's factor
+    steps_per_fill: float = 3  # of a resistor network's factor, for each edge
+    most_entries: float = 2e7  # these two keep the factor within memory
+    bytes_per_edge: float = 10_000
+
+
+TUNING = Tuning()
 
 
 def cost(instance: SpectralInstance) -> float:
-    """Return the work of the finish in gradient steps, or infinity if it is out of reach."""
+    """Return the work in gradient steps, or infinity if it is out of reach."""
     dense = [q for q in instance.spectral_terms if isinstance(q.function, SpectralFunction)]
-    entries = sum(q.size**2 / 2 * max(q.tail.size, q.size) for q in dense)
-    if entries > _MOST_ENTRIES:
-        return math.inf
     circuits = [q for q in instance.spectral_terms if isinstance(q.function, PairResistance)]
-    return _STEPS + entries / _ENTRIES_PER_STEP + circuit_cones.cost(circuits)
+    # The Newton system's factor has an entry for each edge and each entry of a Laplacian.
+    entries = sum(q.size**2 / 2 * max(q.tail.size, q.size) for q in dense)
+    edges = sum(q.tail.size for q in circuits)
+    if entries > TUNING.most_entries or TUNING.bytes_per_edge * edges > memory_limit():
+        return math.inf
+    try:
+        work = sum(Pattern(q.size, q.tail.astype(int), q.head.astype(int)).work for q in circuits)
+    except MemoryError:
+        return math.inf
+    fill = len(circuits) ** 2 * work / edges if edges else 0.0
+    return TUNING.least_steps + entries / TUNING.entries_per_step + TUNING.steps_per_fill * fill
 
 
-def stage(
-    instance: SpectralInstance,
-    loop: Loop,
-    x: Floats,
-    judge: Callable[[Floats, list[Cut], SpectralDuals], None],
-) -> Stage:
-    """``x`` is a plausible point, links included."""
-    lifting = Lifting(instance.rest, scaling.magnitudes(instance.rest, x))
-    lifted = [
-        _CONES.get(type(q.function), _add_spectrum)(lifting, q, x) for q in instance.spectral_terms
-    ]
+def stage(instance: SpectralInstance, loop: Loop, start: Start) -> Stage:
+    x = start.certifier.incumbent.complete(start.centre.copy(), []).x  # with its epigraph variables
+    lifting, terms = (
+        Lifting(instance.rest, scaling.magnitudes(instance.rest, x)),
+        instance.spectral_terms,
+    )
+    lifted = [_CONES.get(type(term.function), _add_spectrum)(lifting, term, x) for term in terms]
 
     def offer(solution: Solution) -> None:
         require_finite(solution.point, solution.duals)
-        cuts, amounts = [], []
-        for term, (argument, level, cut) in zip(instance.spectral_terms, lifted, strict=True):
-            if level is None:
-                amounts.append(term.coefficient)
-            else:
-                amounts.append(max(-lifting.multiplier(level, solution.duals)[0], 1e-300))
-            cuts.append(cut(lifting.multiplier(argument, solution.duals) / amounts[-1]))
-        epigraphs = np.where(
-            [term.epigraph is None for term in instance.spectral_terms], 0.0, amounts
-        )
-        judge(
-            lifting.design(solution),
-            cuts,
-            SpectralDuals(*lifting.multipliers(solution), epigraphs),
-        )
+        cuts, amounts = [], instance.coefficients.astype(float)
+        for index, (argument, level, cut) in enumerate(lifted):
+            if level is not None:
+                amounts[index] = max(-lifting.multiplier(level, solution.duals)[0], 1e-300)
+            cuts.append(cut(lifting.multiplier(argument, solution.duals) / amounts[index]))
+        epigraphs = np.where(instance.has_epigraph, amounts, 0.0)
+        duals = SpectralDuals(*lifting.multipliers(solution), epigraphs)
+        start.certifier.certify(lifting.design(solution), cuts, duals)
 
     yield from lifting.follow(loop, offer)
+
+
+class Lifted(NamedTuple):
+    """Two inputs of the cones. ``cut`` takes the ratio of their multipliers.
+
+    There is no ``level`` if the objective earns the utility itself.
+    """
+
+    argument: Affine
+    level: Affine | None
+    cut: Callable[[Floats], Cut]
+
+
+def _add_level(lifting: Lifting, term: SpectralTerm, typical: float) -> Affine:
+    """Return the input for a level that the utility, which is about ``typical``, must reach."""
+    if term.epigraph is not None:
+        return lifting.input(term.function.sign * lifting.x[[term.epigraph]])
+    level = lifting.unknown(np.full(1, term.function.elasticity(typical, term.size)))
+    lifting.reward(term.coefficient * level)
+    return lifting.input(level)
 
 
 def _edges(term: SpectralTerm) -> Floats:
@@ -85,7 +120,7 @@ def _add_spectrum(lifting: Lifting, term: SpectralTerm, x: Floats) -> Lifted:
     matrix = lifting.input(weights.mapped(outer))
     degree = 2 * float(lifting.sizes(weights).sum()) / side or 1.0
     typical = float(term.function.of_eigenvalues(np.full(side, degree)))
-    level = add_level(lifting, term, typical)
+    level = _add_level(lifting, term, typical)
     term.function.add_cones(lifting, matrix, level, degree, side)
     return Lifted(matrix, level, partial(_cut, term))
 
@@ -103,6 +138,42 @@ def _cut(term: SpectralTerm, dual: Floats) -> Cut:
     return Cut(slope, offset, lambda: (scale * values * nodes) @ nodes.T)
 
 
-_CONES: dict[type, Callable[[Lifting, SpectralTerm, Floats], Lifted]] = {
-    PairResistance: circuit_cones.add
-}
+def _add_resistance(lifting: Lifting, term: SpectralTerm, x: Floats) -> Lifted:
+    """State Thomson's principle, for terminals that are joined at x:
+
+        sum of powers <= -level,   current^2 <= power * conductance on each edge,   a unit flow.
+
+    The multipliers of the flow's balances are a potential, which gives a cut.
+    """
+    weights, at_x = lifting.of_x(term.weights), term.weights_at(x)
+    # An edge that is fixed at zero would leave its cone no interior.
+    edges = np.flatnonzero(lifting.sizes(weights) > 0)
+    terminals = np.array([SOURCE]), np.array([TARGET])
+    network = Shorted.of(term.size, term.tail[edges], term.head[edges], *terminals)
+    weights = weights[edges[network.kept]]
+
+    resistance = -CircuitOracle(term, None).at(at_x, gradient=False)[0]
+    sizes = lifting.sizes(weights)
+    share = np.full(sizes.size, resistance / sizes.size)
+    current, power = lifting.unknown(np.sqrt(share * sizes)), lifting.unknown(share)
+    lifting.perspective(barriers.SQUARE, power, weights, current)
+    level = None
+    if term.epigraph is None:  # a level that only this wide row held would have no pivot
+        lifting.reward(-term.coefficient * power)
+    else:
+        level = _add_level(lifting, term, -resistance)
+        lifting.nonnegative(-1.0 * level - power.sums())
+    inner = np.arange(network.size) != SOURCE
+    divergence = Stencil(network.size, network.tail, network.head).matrix().T.tocsr()[inner]
+    arriving = lifting.input(current.mapped(divergence))
+    lifting.zero(arriving - 1.0 * (np.flatnonzero(inner) == TARGET))
+
+    def cut(dual: Floats) -> Cut:
+        potential = np.insert(dual / 2, SOURCE, 0)[network.node]
+        rises = potential[term.head] - potential[term.tail]
+        return Cut(rises**2, -2 * abs(float(potential[TARGET])))
+
+    return Lifted(arriving, level, cut)
+
+
+_CONES: dict[type, Callable[..., Lifted]] = {PairResistance: _add_resistance}

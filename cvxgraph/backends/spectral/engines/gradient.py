@@ -9,25 +9,68 @@ Birgin, Martinez and Raydan's spectral projected gradient method.
 
 import math
 from collections import deque
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
+from cvxgraph.backends.engines.loop import Loop, Stage
 from cvxgraph.backends.engines.row_penalties import RowPenalties
-from cvxgraph.backends.spectral.bounds.bounds import SpectralDuals, epigraph_rows
+from cvxgraph.backends.spectral.bounds.duals import Blend, SpectralDuals, epigraph_rows
+from cvxgraph.backends.spectral.engines.base import Start
 from cvxgraph.backends.spectral.model.instance import SpectralInstance
 from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
 from cvxgraph.backends.spectral.oracles.signed import ExtremesOracle
+from cvxgraph.backends.spectral.oracles.smoothing import FEWEST
 from cvxgraph.linalg.vectors import dot
 from cvxgraph.projections.low_rank import newton_step
 
-_MEMORY = 8  # a step must beat the worst of this many values
-_BACKTRACKS = 30
-_SLOPE_FLOOR = 0.3  # of the typical slope, so that an idle edge gets a finite step
-_GROWTH, _LONGEST = 3.0, 1e4
-_STIFFEST = 1e5
+
+@dataclass(frozen=True)
+class Tuning:
+    memory: int = 8  # a step must beat the worst of so many values; more allow bolder steps
+    backtracks: int = 30  # more can rescue a step, at a factorisation each
+    slope_floor: float = 0.3  # of the typical slope; less gives idle edges longer, riskier steps
+    growth: float = 3.0  # of a step's length; more recovers sooner, but backtracks more often
+    longest: float = 1e4  # step; projections from further away lose accuracy
+    stiffest: float = 1e5  # factor on a penalty; more speeds its multiplier, but shortens all steps
+    refit_every: int = 10  # steps; fewer keep the metric fresh, but restart the line search
+    recentre_every: int = 5  # steps; fewer cut the smoothing error, but solve each prox less well
+
+
+TUNING = Tuning()
+
+
+def stage(instance: SpectralInstance, loop: Loop, start: Start) -> Stage:
+    certifier, tracker, is_plain = start.certifier, loop.tracker, instance.is_plain
+    method, blend = ProjectedGradient(instance, start.oracles, *start.sampled()), Blend(instance)
+    best, best_value, next_check, step = method.here.x, -math.inf, TUNING.refit_every, 0
+    while (step := step + 1) <= start.max_steps:
+        method.step()
+        here, is_last = method.here, loop.count() or step == start.max_steps
+        is_refit = step % TUNING.refit_every == 0
+        if not (is_plain or is_refit or is_last):
+            continue
+        cuts = [sample.cut for sample in here.samples]
+        dual = certifier.offer_cuts(here.x, cuts, method.multipliers)
+        if is_plain and certifier.smoothings:
+            blend.offer(here.x, cuts, dual, tracker)
+        estimate = certifier.incumbent.judge(here.x.copy(), [s.value for s in here.samples]).value
+        if estimate > best_value or not is_plain:
+            best, best_value = here.x, estimate
+        # Proving a lower bound costs a few steps, so wait until it may end the solve.
+        tol = loop.monitor.options.tol
+        may_end = is_plain and tracker.measure(best_value, tracker.upper) <= 0.95 * tol
+        if is_last or may_end or step >= next_check:
+            best_value = certifier.incumbent.offer(best.copy(), []).value
+            certifier.remember(best, blend.cuts or cuts, method.multipliers)
+            yield
+            next_check = math.ceil((1.2 if loop.is_watched or not is_plain else 2) * step)
+        changed = method.adapt_smoothings(dual.bound - estimate, step)
+        if is_refit or changed:
+            method.refresh(resample=changed, update=is_refit and not is_plain)
 
 
 class Trial(NamedTuple):
@@ -43,7 +86,7 @@ class ProjectedGradient:
     def __init__(
         self, instance: SpectralInstance, oracles: list[Oracle], x: Floats, samples: list[Sample]
     ) -> None:
-        self.instance, self._oracles = instance, oracles
+        self.instance, self._terms, self._oracles = instance, instance.spectral_terms, oracles
         rest, spectral_terms = instance.rest, instance.spectral_terms
         self._term_duals = [np.zeros(rest_term.rows.size) for rest_term in rest.terms]
         self._epigraph_duals = np.zeros(len(spectral_terms))
@@ -56,7 +99,7 @@ class ProjectedGradient:
             if isinstance(oracle, ExtremesOracle):
                 samples[index] = oracle.smoothed(samples[index])
         self._prices, self._length = np.zeros(rest.polytope.limits.size), 1.0
-        self._stiffness, self._longest = np.ones(len(rest.terms) + 1), _LONGEST
+        self._stiffness, self._longest = np.ones(len(rest.terms) + 1), TUNING.longest
         self._motion = np.full(len(rest.terms) + 1, math.inf)
         self.here = Trial(
             rest.polytope.clip(x), samples, 0.0, x, self._term_duals, self._epigraph_duals
@@ -77,7 +120,7 @@ class ProjectedGradient:
         self._lifts = np.array([sample.value - sample.smooth for sample in samples])
         self._fit(samples)
         self.here = self._trial(here.x, samples)
-        self._recent = deque([self.here.value], maxlen=_MEMORY)
+        self._recent = deque([self.here.value], maxlen=TUNING.memory)
 
     def step(self) -> None:
         here, polytope = self.here, self.instance.rest.polytope
@@ -89,7 +132,7 @@ class ProjectedGradient:
             return
         direction, share = target - here.x, 1.0
         promised = dot(direction, here.gradient)
-        for _ in range(_BACKTRACKS if promised > 0 else 0):
+        for _ in range(TUNING.backtracks if promised > 0 else 0):
             x = here.x + share * direction if share < 1 else target
             if (samples := self._samples(x)) is None:
                 share /= 2
@@ -110,9 +153,34 @@ class ProjectedGradient:
         length = dot(moved, moved / self._inverse_penalty) / bend if bend > 0 else math.inf
         if stiff.size and share < 1:
             length = min(length, share * self._length)
-        self._rescale(min(length, _GROWTH * self._length) if stiff.size or bend <= 0 else length)
+        self._rescale(
+            min(length, TUNING.growth * self._length) if stiff.size or bend <= 0 else length
+        )
         self.here = trial
         self._recent.append(trial.value)
+
+    def adapt_smoothings(self, gap: float, step: int) -> bool:
+        """Adapt each smoothing to its own share of the gap. Tell whether any has changed."""
+        instance, changed, is_due = self.instance, False, not step % TUNING.recentre_every
+        for term, oracle, sample, price in zip(
+            self._terms, self._oracles, self.here.samples, self.here.epigraph_duals, strict=True
+        ):
+            amount, weights = term.coefficient + price, sample.factor.weights
+            if isinstance(oracle, ExtremesOracle) and is_due:
+                above = dot(sample.slope, weights) + sample.cut.offset - sample.value
+                oracle.recentre(sample, amount * above / (abs(gap) or 1e-300))
+                changed = True
+            if (smoothing := oracle.smoothing) is None or sample.dual_matrix is None:
+                continue
+            error = amount * (dot(sample.cut.slope, weights) - sample.value) / (abs(gap) or 1e-300)
+            smoothing.accuracy = min(0.03, max(abs(gap) / (amount * sample.value or 1), 1e-7))
+            changed |= smoothing.sharpen(error)
+            if is_due:
+                # The power mean is quicker at first, where only the weights are unknown.
+                is_early = term.size <= FEWEST or instance.rest.terms or term.epigraph is not None
+                may_wait = not is_early and step < 4 * TUNING.recentre_every
+                changed |= smoothing.recentre(sample.dual_matrix, sample.value, error, may_wait)
+        return changed
 
     def _rescale(self, length: float) -> None:
         self._length = min(max(length, 1e-8), self._longest)
@@ -120,9 +188,7 @@ class ProjectedGradient:
     def _stiff_directions(self) -> Floats:
         """Near a repeated eigenvalue, a few directions are far stiffer than a diagonal can say."""
         columns = [np.empty((self.here.x.size, 0))]
-        for index, (term, oracle) in enumerate(
-            zip(self.instance.spectral_terms, self._oracles, strict=True)
-        ):
+        for index, (term, oracle) in enumerate(zip(self._terms, self._oracles, strict=True)):
             dual_matrix, pattern = self.here.samples[index].dual_matrix, oracle.pattern
             if dual_matrix and oracle.smoothing and oracle.smoothing.is_second_order:
                 amount = term.coefficient + self.here.epigraph_duals[index]
@@ -131,7 +197,7 @@ class ProjectedGradient:
         return np.hstack(columns)
 
     def _samples(self, x: Floats) -> list[Sample] | None:
-        pairs = zip(self.instance.spectral_terms, self._oracles, strict=True)
+        pairs = zip(self._terms, self._oracles, strict=True)
         samples = [oracle.sample(term.weights_at(x)) for term, oracle in pairs]
         return None if any(s is None for s in samples) else [s for s in samples if s is not None]
 
@@ -148,9 +214,7 @@ class ProjectedGradient:
             value -= dot(dual, dual / penalty) / 2
             value -= 0.0 if rest_term.is_constraint else dot(dual, near) - rest_term.conjugate(dual)
             gradient -= rest_term.rows.adjoint(dual)
-        for index, (term, sample) in enumerate(
-            zip(self.instance.spectral_terms, samples, strict=True)
-        ):
+        for index, (term, sample) in enumerate(zip(self._terms, samples, strict=True)):
             value += term.coefficient * sample.smooth
             if term.epigraph is not None:
                 penalty, sign = self._penalties[-1][index], term.function.sign
@@ -177,12 +241,12 @@ class ProjectedGradient:
                 after - before
             ) > 0.02 * np.linalg.norm(after):
                 growth = 2 if self._stiffness[index] < 8 else 1.2  # stiff terms slow every step
-                self._stiffness[index] = min(growth * self._stiffness[index], _STIFFEST)
+                self._stiffness[index] = min(growth * self._stiffness[index], TUNING.stiffest)
             self._motion[index] = motion
         self._term_duals, self._epigraph_duals = self.here.term_duals, self.here.epigraph_duals
 
     def _fit(self, samples: list[Sample]) -> None:
-        rest, spectral_terms, curvatures = self.instance.rest, self.instance.spectral_terms, []
+        rest, spectral_terms, curvatures = self.instance.rest, self._terms, []
         usual = np.abs(self.here.x[self.instance.feeds]).sum() / max(self.instance.feeds.sum(), 1)
         for index, (term, sample) in enumerate(zip(spectral_terms, samples, strict=True)):
             amount = term.coefficient + max(self._epigraph_duals[index], self._least_amounts[index])
@@ -198,7 +262,7 @@ class ProjectedGradient:
             typical = dot(moving, sample.slope) / dot(
                 moving, 1 / np.where(rate > 0, rate, np.inf) + 1e-300
             )
-            slope = sample.slope + _SLOPE_FLOOR * typical / np.where(rate > 0, rate, np.inf)
+            slope = sample.slope + TUNING.slope_floor * typical / np.where(rate > 0, rate, np.inf)
             # The negated Hessian's diagonal; for the connectivity, an estimate.
             curvature = amount * (1 + abs(term.function.degree)) * slope * sample.factor.resistances
             curvatures.append(np.maximum(curvature, 1e-12 * curvature.max() + 1e-300))
@@ -225,7 +289,7 @@ class ProjectedGradient:
 
     def _likely_price(self, index: int, x: Floats, samples: list[Sample]) -> float:
         """Guess a link's multiplier: its own cost, or the objective's pull over the link's."""
-        rest, spectral_terms = self.instance.rest, self.instance.spectral_terms
+        rest, spectral_terms = self.instance.rest, self._terms
         term, pull = spectral_terms[index], np.zeros(x.size) if rest.cost is None else rest.cost
         if price := abs(pull[term.epigraph]):
             return float(price)

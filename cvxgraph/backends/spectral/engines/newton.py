@@ -7,25 +7,31 @@ That is a projection in which the links are a few more budgets, whose prices are
 Terms over the links, such as the worst of several, take a step of linearised ADMM.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.engines.row_penalties import RowPenalties
-from cvxgraph.backends.spectral.bounds.bounds import SpectralDuals, epigraph_rows
+from cvxgraph.backends.spectral.bounds.duals import SpectralDuals, epigraph_rows
 from cvxgraph.backends.spectral.model.instance import SpectralInstance
 from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
 from cvxgraph.linalg.vectors import ROUNDING, dot
 from cvxgraph.projections.polytope import Polytope
 
-_TRACE = 1e-6  # of the mean slope, which gives an idle edge a finite step
-_MEMORY = 0.7  # the share of a link's multiplier that the next step's Hessian still counts
-_PROXIMAL = 0.1  # of its natural penalty, which holds back a column that has no curvature
+
+@dataclass(frozen=True)
+class Tuning:
+    slope_floor: float = 1e-6  # of the mean slope; less gives idle edges longer, riskier steps
+    memory: float = 0.7  # of a multiplier, kept in the next Hessian; more is steadier, but slower
+    proximal: float = 0.1  # of its natural penalty, on a column without curvature; more is slower
 
 
-def suits(instance: SpectralInstance) -> bool:
+TUNING = Tuning()
+
+
+def accepts(instance: SpectralInstance) -> bool:
     """No term may touch the weights' columns, and any term takes its scale from the links."""
     terms, has_epigraphs = (
         instance.rest.terms,
@@ -74,7 +80,9 @@ class Newton:
             return False
         self.x, has_epigraph = x, self._has_epigraph
         prices = self.multipliers.epigraphs[has_epigraph]
-        self._amounts[has_epigraph] = np.maximum(prices, _MEMORY * self._amounts[has_epigraph])
+        self._amounts[has_epigraph] = np.maximum(
+            prices, TUNING.memory * self._amounts[has_epigraph]
+        )
         return True
 
     def _sample(self, index: int) -> Sample:
@@ -90,7 +98,7 @@ class Newton:
         gain, pull, bend = np.zeros((3, self.x.size))
         for index, term in enumerate(self._instance.spectral_terms):
             sample, sizes = self._sample(index), self._sizes[index]
-            slope = self._amounts[index] * (sample.slope + _TRACE * sample.slope.mean())
+            slope = self._amounts[index] * (sample.slope + TUNING.slope_floor * sample.slope.mean())
             pull += (own := sizes.T @ slope)
             bend += sizes.T @ (self._rates[index] * sample.factor.resistances * slope)
             if term.epigraph is None:
@@ -103,7 +111,7 @@ class Newton:
         price = np.abs(rest.polytope.charges(self.multipliers.prices) + cost)
         usual = np.full(gain.size, pull.sum() / bend.sum())
         inverse_penalty = np.divide(pull, bend, out=usual, where=bend > 0)
-        inverse_penalty /= pull + price + _TRACE * pull.mean()
+        inverse_penalty /= pull + price + TUNING.slope_floor * pull.mean()
         return gain - cost, inverse_penalty, cuts, np.array(scales)
 
     def _with_tangents(self, polytope: Polytope, cuts: list[Cut]) -> Polytope:
@@ -125,7 +133,7 @@ class Newton:
         parts = [slice(*ends[k : k + 2]) for k in range(len(terms) + 1)]
         inherited = RowPenalties(parts, [None, *(t.blocks for t in terms)], np.zeros(ends[-1]))
         penalty = inherited.fit(sp.vstack(blocks, format="csr"), natural[others])
-        curvature = _PROXIMAL * penalty[parts[0]]
+        curvature = TUNING.proximal * penalty[parts[0]]
         for index, (term, rows, block) in enumerate(zip(terms, parts[1:], blocks[2:], strict=True)):
             own, before = penalty[rows], self._term_duals[index]
             shifted = term.rows(self.x) + before / own

@@ -7,9 +7,10 @@ Newton system of the HKM direction is the entrywise product of two Gram matrices
 eigenvalues do not slow it. See Helmberg, Rendl, Vanderbei and Wolkowicz (1996).
 """
 
+import contextlib
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -17,28 +18,38 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.spectral.bounds.bounds import SpectralDuals
+from cvxgraph.backends.engines.loop import Loop, Stage
+from cvxgraph.backends.problem import guess
+from cvxgraph.backends.spectral.bounds.duals import SpectralDuals
+from cvxgraph.backends.spectral.engines.base import Start
 from cvxgraph.backends.spectral.engines.inequality import Inequality, Levels, cut_of
 from cvxgraph.backends.spectral.model.instance import SpectralInstance, linear_rows
 from cvxgraph.backends.spectral.oracles.oracle import Cut
 from cvxgraph.backends.terms import LinearRows
 from cvxgraph.linalg.dense_newton import NewtonSystem
 
-_MOST_NODES, _MOST_COLUMNS = 800, 4000
-_MAX_STEPS = 60
-_TO_BOUNDARY = 0.92
-_CORRECTORS = 3
-_ROUGH_GAP = 5e-4  # relative; down to here a factor in single precision will do
-_BACKTRACK, _BISECTIONS = 0.7, 2
+
+@dataclass(frozen=True)
+class Tuning:
+    most_nodes: int = 800  # beyond these two sizes, dense matrices lose to first-order steps
+    most_columns: int = 4000
+    gradient_work: float = (
+        1.2e8  # of one iteration here, for each gradient step that is tried first
+    )
+    max_steps: int = 60  # more seldom help, and keep the next engine waiting
+    centring: float = 0.2  # the centre's share in a start; more is safer, but further from a guess
+    to_boundary: float = 0.92  # of the longest step; more gains more now, but loses centrality
+    correctors: int = 3  # each may lengthen a step, and costs a solve
+    rough_gap: float = 5e-4  # relative; down to here, single precision is quicker and will do
+    backtrack: float = 0.7  # these two trade a step's length against trial factorisations
+    bisections: int = 2
+    # A proof costs about a step. Each iterate gets one from this many times tol, and before that
+    # every so many do, for a solve that is cut short.
+    prove_from: float = 5
+    prove_every: int = 8
 
 
-class Iterate(NamedTuple):
-    """``value`` and ``gap`` are estimates. The ``certificate`` gives what can prove them."""
-
-    x: Floats
-    value: float
-    gap: float
-    certificate: Callable[[], tuple[list[Cut], SpectralDuals]]
+TUNING = Tuning()
 
 
 class _State(NamedTuple):
@@ -68,37 +79,60 @@ class _State(NamedTuple):
         )
 
 
-def suits(instance: SpectralInstance) -> bool:
+def accepts(instance: SpectralInstance) -> bool:
     terms = instance.rest.terms
     if not all(isinstance(term, LinearRows) for term in terms):
         return False
     equalities = sum(term.equal.sum() for term in terms if isinstance(term, LinearRows))
     return all(
         q.function.inequalities is not None
-        and q.size <= _MOST_NODES
-        and max(q.weights.sparse.nnz, instance.rest.size, equalities) <= _MOST_COLUMNS
+        and q.size <= TUNING.most_nodes
+        and max(q.weights.sparse.nnz, instance.rest.size, equalities) <= TUNING.most_columns
         for q in instance.spectral_terms
     )
 
 
-def step_work(instance: SpectralInstance) -> float:
-    """Return about the arithmetic of one step."""
-    return instance.rest.size**3 / 3 + 30 * sum(q.size**3 for q in instance.spectral_terms)
+def cost(instance: SpectralInstance) -> float:
+    """Return the work of one iteration, as the gradient steps that are worth trying first."""
+    work = instance.rest.size**3 / 3 + 30 * sum(q.size**3 for q in instance.spectral_terms)
+    return work / TUNING.gradient_work
 
 
-def iterates(instance: SpectralInstance, x: Floats, values: list[float]) -> Iterator[Iterate]:
-    """Start at x, whose utilities are ``values``. Ends when rounding errors take over."""
-    program = _Program(instance)
-    try:
+def stage(instance: SpectralInstance, loop: Loop, start: Start) -> Stage:
+    """Follow the central path from near the best point so far, if there is one."""
+    certifier, best = start.certifier, start.certifier.incumbent.best
+    near = None if best is None else best.x + TUNING.centring * (start.centre - best.x)
+    x, samples = start._replace(guess=near).sampled()
+    certifier.offer_caps(x, samples)
+    program, gap, pending = _Program(instance), math.inf, None
+
+    def certify(here: _State) -> None:
+        point = guess.nearest(instance.rest.polytope, here.z[: x.size])
+        certifier.certify(point, *program.certificate(here))
+
+    for pending in _iterates(program, x, [sample.value for sample in samples]):
+        value = program.gain @ pending.z + instance.rest.constant
+        previous, gap = gap, pending.gap
+        # A gap that grows may mean that there is no optimum.
+        is_due = gap <= TUNING.prove_from * loop.monitor.options.tol * abs(value) or gap > previous
+        if loop.count() or is_due or loop.is_watched or not loop.iteration % TUNING.prove_every:
+            certify(pending)
+            pending = None
+            yield
+    if pending is not None:
+        certify(pending)
+        yield
+
+
+def _iterates(program: "_Program", x: Floats, values: list[float]) -> Iterator[_State]:
+    """Start at x, where the spectral terms have these values. End when rounding takes over."""
+    with contextlib.suppress(np.linalg.LinAlgError):
         here = program.start(x, values)
-        for _ in range(_MAX_STEPS):
+        for _ in range(TUNING.max_steps):
             here = _step(here, program.newton(here))
-            if not abs(gap := here.gap) + np.abs(here.z).max() < 1e100:
+            if not abs(here.gap) + np.abs(here.z).max() < 1e100:
                 return
-            value = program.gain @ here.z + instance.rest.constant
-            yield Iterate(here.z[: x.size], value, gap, partial(program.certificate, here))
-    except np.linalg.LinAlgError:
-        return
+            yield here
 
 
 def _step(here: _State, direction: Callable[[float, _State | None], _State]) -> _State:
@@ -107,12 +141,14 @@ def _step(here: _State, direction: Callable[[float, _State | None], _State]) -> 
     ahead = here.moved(step, *_lengths(here, step, 1.0, 0.5)).gap
     target = gap * min(max(ahead / gap, 0.1), 1) ** 2
     lengths = 0.0, 0.0
-    for _ in range(_CORRECTORS):
+    for _ in range(TUNING.correctors):
         trial = direction(target, step)
-        if sum(longer := _lengths(here, trial, _TO_BOUNDARY, _BACKTRACK)) <= sum(lengths):
+        if sum(longer := _lengths(here, trial, TUNING.to_boundary, TUNING.backtrack)) <= sum(
+            lengths
+        ):
             break
         step, lengths = trial, longer
-        if min(lengths) >= 0.9 * _TO_BOUNDARY:
+        if min(lengths) >= 0.9 * TUNING.to_boundary:
             break
     if not any(lengths):
         raise np.linalg.LinAlgError("no step stays inside the cones")
@@ -185,7 +221,7 @@ class _Program:
         blocks, stiffness = [block for _, block in self._blocks], here.prices / here.slack
         inverses = [_inverse(matrix) for matrix in here.matrices]
 
-        is_far = here.gap > _ROUGH_GAP * (np.abs(self.gain) @ np.abs(here.z))
+        is_far = here.gap > TUNING.rough_gap * (np.abs(self.gain) @ np.abs(here.z))
 
         def add_blocks(hessian: Floats) -> None:
             for block, dual_matrix, inverse in zip(
@@ -272,7 +308,7 @@ def _longest(
         if low < 1e-6:
             return 0.0
         low, high = low * shrink, low
-    for _ in range(_BISECTIONS if low < high else 0):
+    for _ in range(TUNING.bisections if low < high else 0):
         middle = (low + high) / 2
         low, high = (middle, high) if is_inside(middle) else (low, middle)
     return low

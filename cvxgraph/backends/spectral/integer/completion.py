@@ -16,7 +16,7 @@ from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.problem.outcome import Point
 from cvxgraph.backends.spectral import solve
-from cvxgraph.backends.spectral.bounds.bounds import SpectralIncumbent
+from cvxgraph.backends.spectral.bounds.certifier import SpectralIncumbent
 from cvxgraph.backends.spectral.integer import fixing
 from cvxgraph.backends.spectral.integer.choices import Choices, Grace
 from cvxgraph.backends.spectral.integer.mixed import MixedDesign

@@ -21,8 +21,8 @@ from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.options import SearchOptions
 from cvxgraph.backends.problem import scaling
 from cvxgraph.backends.problem.outcome import Outcome
-from cvxgraph.backends.spectral import relaxation, start
 from cvxgraph.backends.spectral import solve as solver
+from cvxgraph.backends.spectral import start
 from cvxgraph.backends.spectral.integer import complement, selection
 from cvxgraph.backends.spectral.integer.branching import BranchAndCut
 from cvxgraph.backends.spectral.integer.choices import WIDEST, Choices
@@ -41,6 +41,8 @@ from cvxgraph.backends.spectral.model.functions import (
     SpectralFunction,
 )
 from cvxgraph.backends.spectral.oracles.oracle import Oracle
+from cvxgraph.backends.spectral.oracles.table import oracle_of, oracles_of
+from cvxgraph.backends.spectral.solve import from_centre
 from cvxgraph.backends.status import Reason, Status
 from cvxgraph.backends.terms import LinearRows
 from cvxgraph.linalg.vectors import dot
@@ -60,7 +62,7 @@ def solve(mixed: MixedDesign, monitor: Monitor, previous: Any = None) -> Outcome
         return Outcome.infeasible("no whole numbers within the bounds meet the budgets")
     if not instance.spectral_terms:
         return _without_spectral_terms(mixed, monitor)
-    oracles = relaxation.oracles_of(instance)
+    oracles = oracles_of(instance)
     centre, cut_off = start.connecting(instance, oracles)
     if cut_off is None:
         return solver.without_a_start(instance, monitor)
@@ -83,7 +85,7 @@ def solve(mixed: MixedDesign, monitor: Monitor, previous: Any = None) -> Outcome
         )
     steps = _FEW_STEPS if is_tight or _is_small(mixed) else _RELAXATION_STEPS
     with monitor.within_share(_RELAXATION_TIME):
-        relaxed = relaxation.solve(instance, oracles, centre, monitor, previous, patience=steps)
+        relaxed = from_centre(instance, oracles, centre, monitor, previous, patience=steps)
     return _Run(mixed, oracles, centre, relaxed, monitor).outcome(is_tight=is_tight)
 
 
@@ -194,7 +196,7 @@ class _Run:
             if selection.is_binary(mixed, term):
                 found.append((own, self._oracles[index], True))
             elif own.term.weights.sparse.nnz:
-                found.append((own, relaxation.oracle_of(own.term, None), False))
+                found.append((own, oracle_of(own.term, None), False))
         return found
 
     def _propose(self) -> None:

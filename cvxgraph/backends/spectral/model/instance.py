@@ -6,6 +6,7 @@ subject to  sign * x[link] <= phi(L(weights(x))),  and the rest's constraints
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -34,6 +35,10 @@ class SpectralTerm:
     coefficient: float = 0.0
     epigraph: int | None = None
     cells: Ints | None = None
+
+    @property
+    def graph(self) -> tuple[int, Ints, Ints]:
+        return self.size, self.tail, self.head
 
     def weights_at(self, x: Floats) -> Floats:
         return self.weights(x) if self.function.is_signed else np.maximum(self.weights(x), 0)
@@ -74,10 +79,35 @@ class SpectralInstance:
             or None
         )
 
+    @property
+    def is_signed(self) -> bool:
+        return any(term.function.is_signed for term in self.spectral_terms)
+
+    @property
+    def coefficients(self) -> Floats:
+        return np.array([term.coefficient for term in self.spectral_terms])
+
+    @cached_property
+    def has_epigraph(self) -> Bools:
+        return np.array([term.epigraph is not None for term in self.spectral_terms], bool)
+
+    @property
+    def is_plain(self) -> bool:
+        """Only the polytope constrains it, so each of its points is feasible."""
+        return not self.rest.terms and not self.has_epigraph.any()
+
     @cached_property
     def feeds(self) -> Bools:
         """The columns on which some weight depends."""
         return np.any([abs(q.weights.sparse).sum(axis=0) > 0 for q in self.spectral_terms], axis=0)
+
+    def layout(self) -> Any:
+        """Return what must be equal for one solve's state to suit another."""
+        graphs = [
+            (type(q.function), vars(q.function), q.size, q.tail.tobytes(), q.head.tobytes())
+            for q in self.spectral_terms
+        ]
+        return graphs, self.rest.layout()
 
 
 def linear_rows(rest: Instance) -> tuple[Sparse, Floats, Bools]:

@@ -13,6 +13,7 @@ import numpy as np
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.spectral.model.functions import Objective, SmoothFunction
+from cvxgraph.backends.spectral.model.instance import SpectralTerm
 from cvxgraph.backends.spectral.oracles.smoothing import DualMatrix, Smoothing
 from cvxgraph.linalg.eigen import by_lanczos
 from cvxgraph.linalg.laplacian import Factor, Pattern
@@ -58,6 +59,10 @@ class Oracle:
         self.function, self.pattern = function, Pattern(size, tail, head)
         self.may_disconnect = floor is None or self.pattern.components(floor)[0] > 1
         self.smoothing = None if isinstance(function, SmoothFunction) else Smoothing(self.pattern)
+
+    @classmethod
+    def of(cls, term: SpectralTerm, floor: Floats | None) -> "Oracle":
+        return cls(term.function, *term.graph, floor)
 
     def factor(self, weights: Floats) -> Factor | None:
         """Return None if these weights leave the graph disconnected."""

@@ -38,9 +38,11 @@ _FIRST_PENALTY, _PENALTIES = 2.0, (0.1, 1e4)  # over the utility's size
 class SignedOracle(Oracle):
     """A smooth function, whose domain is where the Laplacian is positive definite."""
 
-    def __init__(self, function: SmoothFunction, size: int, tail: Ints, head: Ints) -> None:
-        super().__init__(function, size, tail, head, None)
-        self._graph, self._dual = (size, tail, head), function.tangent
+    function: SmoothFunction
+
+    def __init__(self, function: SmoothFunction, size: int, tail: Ints, head: Ints, _: Any) -> None:
+        super().__init__(function, size, tail, head, None)  # no floor keeps it definite
+        self._graph = size, tail, head
 
     def sample(self, weights: Floats) -> Sample | None:
         if (sample := super().sample(weights)) is None:
@@ -48,7 +50,7 @@ class SignedOracle(Oracle):
 
         def matrix() -> Floats:
             values, vectors = np.linalg.eigh(centred.centred_laplacian(*self._graph, weights))
-            return _matrix(self._dual(values), centred.lifted(vectors))
+            return _matrix(self.function.tangent(values), centred.lifted(vectors))
 
         return sample._replace(cut=sample.cut._replace(matrix=matrix))
 
@@ -105,7 +107,7 @@ class ExtremesOracle(Oracle):
 
     function: Extremes
 
-    def __init__(self, function: Extremes, size: int, tail: Ints, head: Ints) -> None:
+    def __init__(self, function: Extremes, size: int, tail: Ints, head: Ints, _: Any) -> None:
         self.function, self.pattern, self.smoothing = function, Pattern(size, tail, head), None
         self._graph, self._penalty, self._centre = (size, tail, head), 0.0, np.empty((0, 0))
         is_cheap = _BISECTIONS * len(function.sides) * self.pattern.work < size**3 / 3

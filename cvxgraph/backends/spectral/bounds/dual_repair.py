@@ -1,8 +1,9 @@
-"""Mending a cut so that it bounds weights which nothing else limits.
+"""Repairing a dual solution, so that it bounds the columns which the box leaves open.
 
-Where a column is free, the dual bound is finite only if its reduced cost is exactly zero, and no
-price can see to that. So the cut's matrix Y is changed instead. The entry -d / 2 at an edge adds d
-to that edge's slope and to no other. The eigenvalues of the new Y then say what it proves.
+The dual bound is finite only if such a column gains nothing by moving to its open side. For a free
+column, whose reduced cost must be exactly zero, no price can see to that. So the cut's dual matrix
+Y is changed instead. The entry -d / 2 at an edge adds d to that edge's slope and to no other, and
+the eigenvalues of the new Y say what it proves.
 """
 
 import math
@@ -16,18 +17,20 @@ from cvxgraph.backends.certificates.duality import Lagrangian
 from cvxgraph.backends.certificates.repair import least_change
 from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.problem.outcome import Dual
-from cvxgraph.backends.spectral.bounds.bounds import SpectralDuals, lagrangian, reduced_costs
+from cvxgraph.backends.spectral.bounds.duals import SpectralDuals, lagrangian, reduced_costs
 from cvxgraph.backends.spectral.model.extremes import Extremes
 from cvxgraph.backends.spectral.model.functions import SpectralFunction
 from cvxgraph.backends.spectral.model.instance import SpectralInstance, SpectralTerm
 from cvxgraph.backends.spectral.oracles.oracle import Cut
+from cvxgraph.backends.terms import LinearRows
 from cvxgraph.linalg import centred
 from cvxgraph.linalg.vectors import ROUNDING
 
 _MOST_NODES = 3000  # for the eigenvalues of a dense Y
+_ROUNDS = 10  # of changes to the multipliers of rows
 
 
-def steered(instance: SpectralInstance, cuts: list[Cut], dual: Dual) -> list[Cut] | None:
+def repaired_cuts(instance: SpectralInstance, cuts: list[Cut], dual: Dual) -> list[Cut] | None:
     """Return cuts that leave no gain on an open side of the box, under ``dual``'s multipliers."""
     polytope, spectral_terms = instance.rest.polytope, instance.spectral_terms
     amounts = dual.gains.epigraphs[0] + [term.coefficient for term in spectral_terms]
@@ -55,6 +58,36 @@ def steered(instance: SpectralInstance, cuts: list[Cut], dual: Dual) -> list[Cut
     return cuts if all(cut.offset < math.inf for cut in cuts) else None
 
 
+def repaired_rows(instance: SpectralInstance, dual: Dual) -> list[Floats]:
+    """Return the other terms' multipliers, repaired where their rows alone keep weights finite.
+
+    Where rows of nonnegative entries, such as limits on degrees, hold a column without an upper
+    bound, a higher multiplier on each of them removes its gain and harms no other column. They then
+    fall again as far as their columns allow. Unlike the general repair, this needs no factor.
+    """
+    rest = instance.rest
+    net, duals = reduced_costs(instance, dual), dual.term_duals[: len(rest.terms)]
+    for index, term in enumerate(rest.terms):
+        if not isinstance(term, LinearRows):
+            continue
+        rows = term.rows.sparse
+        packs = np.flatnonzero((rows.minimum(0).sum(axis=1) == 0) & (rows.sum(axis=1) > 0))
+        rows = sp.csr_array(rows[packs])
+        loads, own = rows.sum(axis=0), duals[index][packs]
+        is_open = np.isinf(rest.polytope.implied_upper) & (loads > 0)
+        if not is_open.any():
+            continue
+        least, is_own = np.where(term.equal[packs], -np.inf, 0.0), is_open[rows.indices]
+        for _ in range(_ROUNDS):
+            needs = (net / np.where(is_open, loads, 1))[rows.indices]
+            change = np.maximum.reduceat(np.where(is_own, needs, 0.0), rows.indptr[:-1])
+            change = np.maximum(change, least - own)
+            own, net = own + change, net - rows.T @ change
+        duals[index] = duals[index].copy()
+        duals[index][packs] = own + ROUNDING * np.abs(own).max()  # so rounding leaves no gain
+    return duals
+
+
 def ray(
     instance: SpectralInstance, x: Floats, cuts: list[Cut], duals: SpectralDuals
 ) -> Lagrangian | None:
@@ -66,9 +99,9 @@ def ray(
     )
     duals = duals._replace(terms=[duals.terms[k] for k in kept])
     dual = lagrangian(bare, x, cuts, duals).estimate()
-    if dual.proven or not dual.bound < 0 or (mended := steered(bare, cuts, dual)) is None:
+    if dual.proven or not dual.bound < 0 or (repaired := repaired_cuts(bare, cuts, dual)) is None:
         return None
-    return lagrangian(bare, x, mended, duals._replace(prices=dual.prices))
+    return lagrangian(bare, x, repaired, duals._replace(prices=dual.prices))
 
 
 def _pairs(term: SpectralTerm) -> tuple[Ints, Sparse]:

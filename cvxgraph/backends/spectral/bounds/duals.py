@@ -5,8 +5,6 @@ feasibility are judged like those of any instance.
 """
 
 import math
-from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,18 +12,12 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates import duality, repair
-from cvxgraph.backends.certificates.incumbent import FEASIBLE, Incumbent, assess
-from cvxgraph.backends.certificates.rays import Growth
 from cvxgraph.backends.certificates.tracker import BoundTracker
-from cvxgraph.backends.problem.outcome import Dual, Gains, Point
+from cvxgraph.backends.problem.outcome import Dual, Gains
 from cvxgraph.backends.spectral.model.instance import SpectralInstance
-from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle
-from cvxgraph.backends.terms import Assessment
+from cvxgraph.backends.spectral.oracles.oracle import Cut
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.vectors import ROUNDING, dot
-from cvxgraph.runtime import deadline
-
-_UNSEEN = 1e-9  # of a quantity: an error bound under this belongs to the tolerance of feasibility
 
 
 class SpectralDuals(NamedTuple):
@@ -121,70 +113,3 @@ class Blend:
         if dual.bound < self._bound:
             self.cuts, self._bound = mixed, dual.bound
         self._share = min(1.5 * share, 0.5) if self.cuts is mixed else max(0.7 * share, 0.02)
-
-
-class SpectralIncumbent(Incumbent):
-    """A point's ``potentials`` hold each quantity's utility, as arrays of one number."""
-
-    def __init__(self, instance: SpectralInstance, oracles: list[Oracle], margin: float) -> None:
-        super().__init__(
-            instance.rest,
-            has_epigraphs=any(q.epigraph is not None for q in instance.spectral_terms),
-        )
-        self._instance, self._oracles, self._margin = instance, oracles, margin
-
-    def complete(self, x: Floats, guesses: list[Floats]) -> Point:
-        values, estimates, total = [], [], 0.0
-        for term, oracle in zip(self._instance.spectral_terms, self._oracles, strict=True):
-            value = oracle.value(factor := oracle.factor(term.weights_at(x)), self._margin)
-            ritz = oracle.smoothing if value > 0 and not deadline.is_late() else None
-            least = term.required(self._instance.rest)
-            if ritz and value < least <= ritz.pairs.values[0] * (1 + FEASIBLE / 2):
-                value = oracle.value(factor, FEASIBLE / 4)  # a limit that holds with equality
-            estimates.append(ritz.pairs.values[:1] if ritz else np.array([value]))
-            error = 0.0 if factor is None else oracle.error(factor, value)
-            size = abs(term.function.elasticity(value, term.size))
-            if term.epigraph is None:
-                total += term.coefficient * error
-            elif value and error > _UNSEEN * size:
-                value -= error
-            values.append(value)
-        point = self.judge(x, values)
-        return replace(point, potentials=estimates, error=point.error + total)
-
-    def judge(self, x: Floats, values: list[float]) -> Point:
-        """Return the point of a design whose utilities are known. Changes its links."""
-        reward, excess, scale = 0.0, [], []
-        for term, value in zip(self._instance.spectral_terms, values, strict=True):
-            if term.epigraph is None:
-                reward += term.coefficient * value
-                continue
-            value = max(value, -1e300)
-            x[term.epigraph] = term.function.sign * value
-            if (least := term.required(self._instance.rest)) > -math.inf:
-                excess.append(least - value)
-                scale.append(abs(term.function.elasticity(least, term.size)))
-        with np.errstate(over="ignore", invalid="ignore"):
-            epigraphs = Assessment(0.0, np.array(excess), np.array(scale))
-            return assess(self._instance.rest, x, [], reward, [epigraphs])
-
-    def growth(self, earlier: Point, later: Point, direction: Floats) -> Growth | None:
-        rate, diverges = 0.0, False
-        for term, oracle in zip(self._instance.spectral_terms, self._oracles, strict=True):
-            rates = term.weights.sparse @ direction
-            may_fall = term.function.is_signed and oracle.factor(rates) is not None
-            if rates.min(initial=0) < 0 and not may_fall:
-                return None
-            rises = bool(rates[term.tail != term.head].any())
-            own, is_rising = term.function.recession(partial(oracle.far_along, rates), rises)
-            rate, diverges = (
-                rate + term.coefficient * own,
-                diverges or bool(term.coefficient and is_rising),
-            )
-            if term.epigraph is not None:
-                direction[term.epigraph] = term.function.sign * own
-        return Growth(rate, diverges)
-
-    def _mix(self, point: Point, anchor: Point, share: float) -> Point:
-        x = self._instance.rest.polytope.clip(point.x + share * (anchor.x - point.x))
-        return self.complete(x, [])
