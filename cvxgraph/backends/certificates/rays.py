@@ -14,13 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.terms import Assessment, LinearRows
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.vectors import ROUNDING, dot
+from cvxgraph.runtime.highs import linprog
 
 _MARGIN = 1e-9  # of the rates that make up a gain
 _DRIFTING = 0.01  # of the largest drift
