@@ -23,11 +23,11 @@ from cvxgraph.atoms.flow_cost import (
 from cvxgraph.atoms.geodesic import Route
 from cvxgraph.atoms.inputs import arguments, infinite_factors
 from cvxgraph.backends.geodesic.model.instance import EPS, PotentialBlock
+from cvxgraph.domains import demands
 from cvxgraph.domains.checks import real_array
 from cvxgraph.domains.domain import Domain, check_domain
 from cvxgraph.domains.grid import Grid
 from cvxgraph.domains.no_data import no_data
-from cvxgraph.domains.readers import demands
 from cvxgraph.domains.stencil import Stencil
 
 # Of all that is supplied and demanded: what rounding may leave of a sum of zero.

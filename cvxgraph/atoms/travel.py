@@ -21,9 +21,9 @@ from cvxgraph.atoms.flow_cost import (
 )
 from cvxgraph.atoms.inputs import arguments, infinite_factors
 from cvxgraph.atoms.transport import Shipment, no_flow
+from cvxgraph.domains import demands
 from cvxgraph.domains.checks import real_array
 from cvxgraph.domains.domain import Domain, check_domain
-from cvxgraph.domains.readers import demands
 from cvxgraph.domains.stencil import dual_norm
 
 

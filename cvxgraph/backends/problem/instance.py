@@ -15,7 +15,7 @@ from cvxgraph._typing import Floats
 
 if TYPE_CHECKING:  # they import numba
     from cvxgraph.backends.terms import Assessment, Term
-    from cvxgraph.backends.terms.separable import Separable
+    from cvxgraph.backends.terms.separable.prox import Separable
     from cvxgraph.projections.polytope import Polytope
 
 
@@ -57,7 +57,7 @@ class Instance:
     @cached_property
     def separable(self) -> "Separable | None":
         """The same constraints and costs, if every term is a sum over single variables."""
-        from cvxgraph.backends.terms.separable import Separable
+        from cvxgraph.backends.terms.separable.prox import Separable
 
         return Separable.of(self.polytope, self.cost, self.terms) if self.terms else None
 

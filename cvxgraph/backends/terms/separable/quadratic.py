@@ -11,8 +11,8 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.terms import curves
+from cvxgraph.backends.terms.separable.summands import COST, Summands, Totals
 from cvxgraph.backends.terms.settle import Pull
-from cvxgraph.backends.terms.summands import COST, Summands, Totals
 from cvxgraph.projections.polytope import CHUNK
 from cvxgraph.runtime.jit import summing
 

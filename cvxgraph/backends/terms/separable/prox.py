@@ -15,11 +15,18 @@ import scipy.sparse as sp
 from cvxgraph._typing import Bools, Floats, Sparse
 from cvxgraph.backends.terms.base import Separated, Term
 from cvxgraph.backends.terms.functions import PRECISION
-from cvxgraph.backends.terms.quadratic import Quadratic
-from cvxgraph.backends.terms.returns import Returns
+from cvxgraph.backends.terms.separable.quadratic import Quadratic
+from cvxgraph.backends.terms.separable.returns import Returns
+from cvxgraph.backends.terms.separable.summands import (
+    COST,
+    Packed,
+    Summands,
+    Totals,
+    entries,
+    summands,
+)
+from cvxgraph.backends.terms.separable.threshold import Prices, Threshold, Trial
 from cvxgraph.backends.terms.settle import Pull
-from cvxgraph.backends.terms.summands import COST, Packed, Summands, Totals, entries, summands
-from cvxgraph.backends.terms.threshold import Prices, Threshold, Trial
 from cvxgraph.linalg.vectors import dot
 from cvxgraph.projections.polytope import Polytope
 from cvxgraph.projections.prices import Response, clear

@@ -12,7 +12,7 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.terms.roots import falling_root
-from cvxgraph.backends.terms.summands import Summands
+from cvxgraph.backends.terms.separable.summands import Summands
 from cvxgraph.linalg.vectors import dot
 
 

@@ -1,0 +1,1 @@
+"""Terms that are sums over single variables, which ADMM handles without a copy."""
