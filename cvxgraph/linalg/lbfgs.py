@@ -23,13 +23,13 @@ def descend(
     pairs: deque[tuple[Floats, Floats, Floats, float]] = deque(maxlen=_MEMORY)
     while True:
         residual, direction, shares = gradient.copy(), scaled.copy(), []
-        for step, turn, scaled_turn, bend in reversed(pairs):
-            shares.append(share := step @ residual / bend)
+        for step, turn, scaled_turn, curvature in reversed(pairs):
+            shares.append(share := step @ residual / curvature)
             residual -= share * turn
             direction -= share * scaled_turn
         direction *= size
-        for step, turn, _, bend in pairs:
-            direction += (shares.pop() - turn @ direction / bend) * step
+        for step, turn, _, curvature in pairs:
+            direction += (shares.pop() - turn @ direction / curvature) * step
         promised, length = float(gradient @ direction), 1.0
         for _ in range(_BACKTRACKS if promised > 0 else 0):
             trial = point - length * direction
@@ -43,8 +43,8 @@ def descend(
             return
         new = precondition(slope)
         step, turn, scaled_turn = trial - point, slope - gradient, new - scaled
-        if (bend := float(step @ turn)) > 0:
-            pairs.append((step, turn, scaled_turn, bend))
-            size = bend / float(turn @ scaled_turn)
+        if (curvature := float(step @ turn)) > 0:
+            pairs.append((step, turn, scaled_turn, curvature))
+            size = curvature / float(turn @ scaled_turn)
         yield trial
         point, value, gradient, scaled = trial, lower, slope, new

@@ -154,7 +154,7 @@ class Polytope:
             parts = bands.over(_respond_to_one, self._only_charges, *shared, size=out.size)
             sums[0], sums[1], curvature[0] = map(sum, zip(*parts, strict=True))
         else:
-            _respond_to_many(*self._by_column, np.zeros((2, count)), *shared, sums, curvature)
+            _respond_to_many(self._by_column, *shared, sums, curvature)
         return Response(sums[0] - self.limits, curvature, sums[1] + np.abs(self.limits))
 
     def support(
@@ -220,24 +220,21 @@ def _respond_to_one(
 ) -> tuple[float, float, float]:
     price, totals = prices[0], (0.0, 0.0, 0.0)
     for first in range(start, end, CHUNK):
-        spent = gross = bend = 0.0
+        spent = gross = curvature = 0.0
         for j in range(np.uint64(first), np.uint64(min(first + CHUNK, end))):
             inverse = charges[j] * inverse_penalty[j]
             wanted = point[j] - price * inverse
             out[j] = x = min(max(wanted, lower[j]), upper[j])
             spent += charges[j] * x
             gross += abs(charges[j] * x)
-            bend += charges[j] * inverse * (x == wanted)
-        totals = totals[0] + spent, totals[1] + gross, totals[2] + bend
+            curvature += charges[j] * inverse * (x == wanted)
+        totals = totals[0] + spent, totals[1] + gross, totals[2] + curvature
     return totals
 
 
 @kernel
 def _respond_to_many(
-    start: Ints,
-    row: Ints,
-    charges: Floats,
-    partial: Floats,
+    by_column: tuple[Ints, Ints, Floats],
     point: Floats,
     inverse_penalty: Floats,
     lower: Floats,
@@ -247,6 +244,7 @@ def _respond_to_many(
     sums: Floats,
     curvature: Floats,
 ) -> None:
+    (start, row, charges), partial = by_column, np.zeros(sums.shape)
     for first in range(0, point.size, CHUNK):
         for j in range(np.uint64(first), np.uint64(min(first + CHUNK, point.size))):
             price, begin, end = 0.0, start[j], start[j + np.uint64(1)]

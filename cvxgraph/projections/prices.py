@@ -40,12 +40,12 @@ def clear(
     excess, curvature, scale = respond()
     # From the last step's price, plain Newton steps nearly always do, at a tenth of the overhead.
     while prices.size == 1:
-        miss, size, bend = float(excess[0]), float(scale[0]), float(curvature[0, 0])
+        miss, size, second = float(excess[0]), float(scale[0]), float(curvature[0, 0])
         if abs(miss) <= max(tolerance * min(size, float(room[0])), ROUNDING * size) < np.inf:
             return True
-        if not (bend > 0 and abs(miss) < 0.5 * bend * prices[0]):
+        if not (second > 0 and abs(miss) < 0.5 * second * prices[0]):
             break
-        prices[0] += miss / bend
+        prices[0] += miss / second
         excess, curvature, scale = respond()
         if not abs(excess[0]) < 0.5 * abs(miss):
             break
@@ -77,8 +77,8 @@ def clear(
             if abs(slope) <= max(0.3 * first_slope, noise) or (step == longest and slope > 0):
                 break
             short, long = (step, long) if slope > 0 else (short, step)
-            bend = direction @ curvature @ direction
-            move = slope / bend if bend > 0 else np.nan
+            second = direction @ curvature @ direction
+            move = slope / second if second > 0 else np.nan
             # Down a steep side Newton's moves creep, however wide the bracket is.
             creeps = (
                 long < np.inf and abs(move) < 0.01 * (long - short) and abs(slope) > first_slope

@@ -103,7 +103,7 @@ class Incumbent(ABC):
             self._anchors += self._further_anchors(guesses)
         anchors = self._anchors + self._recent
         if self._has_epigraphs:
-            # An atom that falls short is best mended by a little more of the same design.
+            # An atom that falls short is best repaired by a little more of the same design.
             more = point.x + _OVERSHOOT * (point.x - guess.least(instance.polytope))
             anchors.append(self._anchor(more, guesses))
         mixtures = [(_share(point, anchor), anchor) for anchor in anchors]
@@ -126,7 +126,7 @@ class Incumbent(ABC):
         self.latest = latest
 
     def _restored(self, x: Floats, guesses: list[Floats]) -> Point:
-        """Mend the linear rows where they break. Mixing would let the worst row cost everywhere."""
+        """Repair the linear rows locally. Mixing would make the worst row cost everywhere."""
         instance, x = self.instance, restoration.by_sweeps(self.instance, x)
         if not restoration.has_equations(instance):
             return self.complete(x, guesses)
@@ -170,7 +170,7 @@ class Incumbent(ABC):
 
 
 def _share(point: Point, anchor: Point) -> float:
-    """Return the least share of ``anchor`` that mends ``point``, or 1 if none does."""
+    """Return the least share of ``anchor`` that makes ``point`` feasible, or 1 if none does."""
     broken = ~(point.excess <= FEASIBLE * point.scale)
     excess, room = point.excess[broken], -anchor.excess[broken]
     if anchor.violation > FEASIBLE or not (np.isfinite(excess) & (room > 0)).all():

@@ -113,8 +113,8 @@ class ReducedCosts:
         is_free = np.isinf(cone.lower) & np.isinf(cone.upper) & (cone.blocks is None)
         columns = np.flatnonzero(is_free | (cone.levelled(np.abs(wrong)) > 0))
         # A multiplier at zero may be the only one that can help, so it moves too, if reluctantly.
-        pull = self._magnitudes[columns].T @ (1 / np.where(size > 0, size, np.inf))[columns]
-        scale = np.where(scale > 0, scale, 0.1 / np.where(pull > 0, pull, np.inf))
+        influence = self._magnitudes[columns].T @ (1 / np.where(size > 0, size, np.inf))[columns]
+        scale = np.where(scale > 0, scale, 0.1 / np.where(influence > 0, influence, np.inf))
         scale /= np.sqrt(np.maximum(self._sizes(scale * reach), 1e-300))
         scale *= movable
         entries = normals, (self._block, np.arange(v.size))

@@ -1,6 +1,6 @@
 """Restoring primal feasibility: a point near an iterate that meets the linear rows exactly.
 
-Sweeps of Kaczmarz's projections mend inequalities where they break, at little cost. Equations
+Sweeps of Kaczmarz's projections repair inequalities where they break, at little cost. Equations
 hold only in their limit, so these get Gauss-Newton steps, each the least relative change that
 meets them and the rows that have broken so far.
 """

@@ -103,23 +103,23 @@ class Perspective:
         if not ((u > 0).all() and (not is_positive or (v > 0).all())):
             return None
         ratio = v / u[owner]
-        h, slope, bend = self.curve.at(ratio)
+        h, slope, curvature = self.curve.at(ratio)
         if not ((room := t - u * self._sums(h)) > 0).all():
             return None
-        by_u, bend = self._sums(h - ratio * slope), bend / (u * room)[owner]
+        by_u, curvature = self._sums(h - ratio * slope), curvature / (u * room)[owner]
         inverse = 1 / v if is_positive else 0 * v
-        diagonal = bend + inverse**2
+        diagonal = curvature + inverse**2
 
         def dual_squares(r: Floats) -> Floats:
             # With the room in place of t, the Hessian is an arrow matrix.
             of_t = r[:count]
             of_u, of_v = r[count : 2 * count] + of_t * by_u, r[2 * count :] + of_t[owner] * slope
-            corner = u**-2.0 + self._sums(bend * (ratio * inverse) ** 2 / diagonal)
-            of_u += self._sums(bend * ratio * of_v / diagonal)
+            corner = u**-2.0 + self._sums(curvature * (ratio * inverse) ** 2 / diagonal)
+            of_u += self._sums(curvature * ratio * of_v / diagonal)
             return (of_t * room) ** 2 + self._sums(of_v**2 / diagonal) + of_u**2 / corner
 
         def root() -> Sparse:
-            first, own, stiff = np.arange(count), 2 * count + np.arange(v.size), np.sqrt(bend)
+            first, own, stiff = np.arange(count), 2 * count + np.arange(v.size), np.sqrt(curvature)
             entries = [
                 (first, first, 1 / room),
                 (first, count + first, -by_u / room),
@@ -220,10 +220,12 @@ class Spectral:
         stiffness = 1 / (values[:, i] * values[:, j])
         if self.curve is not None:  # divided differences of h', as Daleckii and Krein have it
             u = s[self.count : lead, None]
-            _, slope, bend = self.curve.at(values / u)
+            _, slope, curvature = self.curve.at(values / u)
             apart = (values[:, j] - values[:, i]) / u
             is_near = apart <= 1e-6 * values[:, j] / u
-            divided = np.where(is_near, bend[:, i], (slope[:, j] - slope[:, i]) / (apart + is_near))
+            divided = np.where(
+                is_near, curvature[:, i], (slope[:, j] - slope[:, i]) / (apart + is_near)
+            )
             stiffness -= inner.gradient[: self.count, None] * divided / u
 
         is_tiny = self.side <= _TINY_SIDE

@@ -15,7 +15,18 @@ import scipy.sparse as sp
 from cvxgraph._typing import Floats, Ints, Sparse
 from cvxgraph.backends.cones import barriers
 from cvxgraph.backends.cones.barriers import Barrier, Curve
-from cvxgraph.backends.engines.interior import ConicProgram
+
+
+@dataclass(frozen=True)
+class ConicProgram:
+    """``sizes`` are the plausible magnitudes of z, and ``cones`` hold the rows after ``zeros``."""
+
+    cost: Floats
+    rows: Sparse
+    offset: Floats
+    zeros: int
+    cones: list[tuple[Barrier, slice]]
+    sizes: Floats
 
 
 @dataclass(frozen=True)

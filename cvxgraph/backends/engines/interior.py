@@ -18,29 +18,30 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgraph._typing import Floats, Sparse
-from cvxgraph.backends.cones.barriers import Barrier, Local
+from cvxgraph._typing import Floats
+from cvxgraph.backends.cones.barriers import Local
+from cvxgraph.backends.cones.program import ConicProgram
 from cvxgraph.linalg.saddle import SaddleSolver, block_diagonal
-
-_MAX_STEPS = 150
-_LENGTHS = (0.99, 0.95, 0.9, 0.8, 0.7, 0.6, 0.5, 0.35, 0.2, 0.1, 0.03, 0.0)
-_NEIGHBOURHOOD = 0.98
-_PROBE = 0.1  # the length of a difference step, in the barrier's own norm
-_MOST_IDLE = 6  # steps in a row that do little but centre
-_SMALLEST = 1e-22  # of the first mu
-_REFINEMENTS, _SETTLED = 3, 1e-7
 
 
 @dataclass(frozen=True)
-class ConicProgram:
-    """``sizes`` are the plausible magnitudes of z, and ``cones`` hold the rows after ``zeros``."""
+class _Tuning:
+    # When to give up: more patience proves a few more problems, and wastes time on the others.
+    max_steps: int = 150
+    most_centring_steps: int = 6  # in a row
+    least_mu: float = 1e-22  # relative to the first
+    # A wider neighbourhood of the central path and a finer line search allow longer steps, but
+    # each trial costs an evaluation of the barriers.
+    neighbourhood: float = 0.98
+    step_lengths: tuple[float, ...] = (0.99, 0.95, 0.9, 0.8, 0.7, 0.6, 0.5, 0.35, 0.2, 0.1, 0.03, 0)
+    # For the third derivatives, in the barrier's own norm. It trades truncation for rounding.
+    difference_step: float = 0.1
+    # Iterative refinement trades solves for the accuracy of a certificate.
+    refinements: int = 3
+    refinement_tol: float = 1e-7
 
-    cost: Floats
-    rows: Sparse
-    offset: Floats
-    zeros: int
-    cones: list[tuple[Barrier, slice]]
-    sizes: Floats
+
+_TUNING = _Tuning()
 
 
 class Solution:
@@ -85,7 +86,7 @@ def iterates(program: ConicProgram) -> Iterator[Solution]:
         return
     here = _State(np.zeros(program.cost.size), s, -mu * _gradient(program, local, s))
     solver, idle = SaddleSolver(), 0
-    for _ in range(_MAX_STEPS):
+    for _ in range(_TUNING.max_steps):
         newton = _Newton(program, here, local, mu, solver)
         yield Solution(newton, mu * degree / first)
 
@@ -95,7 +96,7 @@ def iterates(program: ConicProgram) -> Iterator[Solution]:
         prediction_bend = newton.direction(
             newton.third_order(prediction.s) + newton.hessian(prediction.s)
         )
-        for a in _LENGTHS:
+        for a in _TUNING.step_lengths:
             steps = (a, prediction), (a * a, prediction_bend), (1 - a, centring)
             trial = here.plus(*steps, ((1 - a) ** 2, centring_bend))
             if (found := _if_central(program, trial, degree)) is not None:
@@ -105,7 +106,7 @@ def iterates(program: ConicProgram) -> Iterator[Solution]:
                 if found := _if_central(program, trial := here.plus((a, centring)), degree):
                     break
         idle = idle + 1 if found is None or found[1] > 0.95 * mu else 0
-        if found is None or idle > _MOST_IDLE or mu < _SMALLEST * first:
+        if found is None or idle > _TUNING.most_centring_steps or mu < _TUNING.least_mu * first:
             return
         here, (local, mu) = trial, found
 
@@ -125,13 +126,16 @@ def _gradient(program: ConicProgram, local: list[Local], s: Floats) -> Floats:
 
 def _if_central(program: ConicProgram, at: _State, degree: int) -> tuple[list[Local], float] | None:
     mu = float(at.s @ at.y) / degree
-    if not (mu > 0 and abs(at.s[-1] * at.y[-1] / mu - 1) < _NEIGHBOURHOOD):
+    if not (mu > 0 and abs(at.s[-1] * at.y[-1] / mu - 1) < _TUNING.neighbourhood):
         return None
     found = []
     for cone, rows in program.cones:
         if (local := cone.at(at.s[rows])) is None:
             return None
-        if not local.dual_squares(at.y[rows] / mu + local.gradient).max() < _NEIGHBOURHOOD**2:
+        if (
+            not local.dual_squares(at.y[rows] / mu + local.gradient).max()
+            < _TUNING.neighbourhood**2
+        ):
             return None
         found.append(local)
     return (found, mu) if at.s[-1] > 0 else None
@@ -197,7 +201,7 @@ class _Newton:
             self._roots, self._local, self._program.cones, strict=True
         ):
             move = step[rows] if own.rotation is None else own.rotation(step[rows])
-            length = _PROBE / max(np.abs(root @ move).max(), 1e-3)
+            length = _TUNING.difference_step / max(np.abs(root @ move).max(), 1e-3)
             ahead, behind = (cone.at(s[rows] + a * step[rows]) for a in (length, -length))
             if ahead is not None and behind is not None:
                 second = ahead.gradient + behind.gradient - 2 * own.gradient
@@ -221,12 +225,12 @@ class _Newton:
         """Solve G' y = force and y + H s = target, for s = G z + shift."""
         rows, zeros = self._program.rows, self._program.zeros
         z, s, y = np.zeros(force.size), shift.copy(), target - self._curved(shift)
-        for _ in range(1 + _REFINEMENTS):
+        for _ in range(1 + _TUNING.refinements):
             move, y_of_zeros = self._solve(self._transposed @ y - force, -s[:zeros])
             change = rows @ move
             z, s, y = z + move, s + change, y - self._curved(change)
             y[:zeros] -= y_of_zeros
-            if (np.abs(move) <= _SETTLED * (np.abs(z) + np.abs(self._here.z))).all():
+            if (np.abs(move) <= _TUNING.refinement_tol * (np.abs(z) + np.abs(self._here.z))).all():
                 break
         s[:zeros] = 0
         return _State(z, s, y)

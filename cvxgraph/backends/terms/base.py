@@ -5,31 +5,16 @@ A penalty is given per row, and is equal across the rows of one block.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.cones import program
 from cvxgraph.backends.cones.program import Builder
+from cvxgraph.backends.terms.functions import Separated
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.projections.polytope import Polytope
-
-if TYPE_CHECKING:
-    from cvxgraph.backends.terms.functions import Elementwise
-
-
-class Separated(NamedTuple):
-    """The sum of ``parts``, on consecutive rows, is a cost, or with ``bounds`` a set of limits.
-
-    Limit k sums the rows whose ``owner`` is k, and the k-th of any rows that follow the parts.
-    With a ``threshold``, the sum is the least over t of ``threshold * t + parts(rows - t)``.
-    """
-
-    parts: list["Elementwise"]
-    bounds: Floats | None = None
-    owner: Ints | None = None
-    threshold: float | None = None
 
 
 class Assessment(NamedTuple):
@@ -72,7 +57,7 @@ class Term(ABC):
     def add_cones(self, builder: Builder, v: program.Affine) -> None:
         """State the term for the interior point method. Only helpers may enter the reward."""
 
-    def separated(self) -> "Separated | None":
+    def separated(self) -> Separated | None:
         """Restate the term as a sum of scalar functions of its rows, if it is one."""
         return None
 

@@ -8,8 +8,8 @@ import numpy as np
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.cones import program
 from cvxgraph.backends.cones.program import Builder, stack
-from cvxgraph.backends.terms.base import Assessment, Separated, Term
-from cvxgraph.backends.terms.functions import Elementwise, Function
+from cvxgraph.backends.terms.base import Assessment, Term
+from cvxgraph.backends.terms.functions import Elementwise, Function, Separated
 from cvxgraph.backends.terms.sublevel import Sublevel
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.projections.polytope import Polytope

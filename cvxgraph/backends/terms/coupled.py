@@ -16,9 +16,8 @@ from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.cones import barriers
 from cvxgraph.backends.cones.program import Affine, Builder, stack
 from cvxgraph.backends.terms import scalars
-from cvxgraph.backends.terms.base import Separated
 from cvxgraph.backends.terms.curves import TINY
-from cvxgraph.backends.terms.functions import Elementwise, Function
+from cvxgraph.backends.terms.functions import Elementwise, Function, Separated
 from cvxgraph.backends.terms.roots import falling_root
 from cvxgraph.backends.terms.sublevel import Sublevel
 from cvxgraph.linalg.vectors import ROUNDING, dot

@@ -1,4 +1,4 @@
-"""The value, slope and bend of each scalar function, for the kernels.
+"""The value, slope and curvature of each scalar function, for the kernels.
 
 Each takes an argument within its domain. At a kink, it gives the slope on the right.
 """
@@ -38,8 +38,8 @@ def _transcendental(code: int, p: float, v: float) -> Jet:
         slope = (1.0 if v > 0 else small) / (1 + small)
         return max(v, 0.0) + math.log1p(small), slope, small / (1 + small) ** 2
     if code == ABS_POWER:
-        value, slope, bend = _power(p, abs(v))
-        return value, math.copysign(slope, v), bend
+        value, slope, second_derivative = _power(p, abs(v))
+        return value, math.copysign(slope, v), second_derivative
     if code == POS_POWER and v <= 0:
         return 0.0, 0.0, 0.0
     v = v if v > 0 else 0.0

@@ -7,17 +7,30 @@ couples its rows serves one: it has one amount, and spreads its value evenly ove
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from cvxgraph._typing import Bools, Floats
+from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.backends.cones.program import Affine, Builder
-from cvxgraph.backends.terms.base import Separated
 from cvxgraph.backends.terms.scalars import Scalar
-from cvxgraph.backends.terms.settle import Pieces, Pull, settle
+from cvxgraph.backends.terms.settle import Pieces, ProximalTerm, settle
 from cvxgraph.linalg.vectors import ROUNDING
 
 PRECISION = 1e-14  # of the forces on one coordinate
+
+
+class Separated(NamedTuple):
+    """The sum of ``parts``, on consecutive rows, is a cost, or with ``bounds`` a set of limits.
+
+    Limit k sums the rows whose ``owner`` is k, and the k-th of any rows that follow the parts.
+    With a ``threshold``, the sum is the least over t of ``threshold * t + parts(rows - t)``.
+    """
+
+    parts: list["Elementwise"]
+    bounds: Floats | None = None
+    owner: Ints | None = None
+    threshold: float | None = None
 
 
 class Function(ABC):
@@ -99,8 +112,8 @@ class Elementwise(Function):
     def prox(self, point: Floats, step: Floats) -> Floats:
         pieces, lower, upper, latest = self._problem
         point = np.ascontiguousarray(point)
-        pull, none = Pull(point, step * self.weights, point), np.empty((0, 0))
-        settle(pieces, pull, lower, upper, np.ones(1), PRECISION, latest, none, none)
+        proximal, none = ProximalTerm(point, step * self.weights, point), np.empty((0, 0))
+        settle(pieces, proximal, lower, upper, np.ones(1), PRECISION, latest, none, none)
         return latest.copy()
 
     @cached_property

@@ -9,8 +9,8 @@ import numpy as np
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.cones import program
 from cvxgraph.backends.cones.program import Builder
-from cvxgraph.backends.terms.base import Assessment, Separated, Term
-from cvxgraph.backends.terms.functions import Elementwise
+from cvxgraph.backends.terms.base import Assessment, Term
+from cvxgraph.backends.terms.functions import Elementwise, Separated
 from cvxgraph.backends.terms.scalars import Abs, Pos, Square
 from cvxgraph.linalg.vectors import ROUNDING, dot
 from cvxgraph.projections.simplex import onto_simplex

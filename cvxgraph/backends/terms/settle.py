@@ -18,7 +18,7 @@ from cvxgraph.runtime.jit import kernel
 
 _STEPS = 300
 _MOST_BOOST = 64.0
-_VERTICAL = 1e100  # a bend, relative to the pull's, that gives Newton's step no length
+_VERTICAL = 1e100  # a relative curvature at which Newton's step has no length
 
 
 class Pieces(NamedTuple):
@@ -39,10 +39,10 @@ class Pieces(NamedTuple):
     widest: int = 1
 
 
-class Pull(NamedTuple):
-    """What draws x to ``point``. Above it, only the share ``above`` of that force acts.
+class ProximalTerm(NamedTuple):
+    """The quadratic that draws x to ``point``. Above that point it is scaled by ``above``.
 
-    A further share ``inertia`` draws x to ``previous``.
+    A second quadratic, ``inertia`` times as steep, draws x to ``previous``.
     """
 
     point: Floats
@@ -60,7 +60,7 @@ class Pull(NamedTuple):
 @kernel
 def settle(
     pieces: Pieces,
-    pull: Pull,
+    proximal: ProximalTerm,
     lower: Floats,
     upper: Floats,
     prices: Floats,
@@ -74,7 +74,7 @@ def settle(
     Those are of their terms, of the terms' sizes, and of the curvature that no bound would cut.
     """
     start, kind, weight, scale, shift, code, exponent, payer, widest = pieces
-    points, inverse_penalty, previous, above, inertia = pull
+    points, inverse_penalty, previous, above, inertia = proximal
     count, one = prices.size - 1, np.uint64(1)
     values, slopes, partial = np.empty(widest), np.empty(widest), np.zeros((3, count))
     for first in range(0, out.size, CHUNK):
@@ -83,9 +83,9 @@ def settle(
             point, inverse, low, high = points[j], inverse_penalty[j], lower[j], upper[j]
             x = min(max(out[j] if inverse > 0 and math.isfinite(out[j]) else point, low), high)
             left, right, last, boost = -math.inf, math.inf, 0.0, 1.0
-            bend, is_free, is_last = 1.0, False, not inverse > 0
+            hessian, is_free, is_last = 1.0, False, not inverse > 0
             for _ in range(_STEPS):
-                force = size = bend = jump_up = jump_down = 0.0
+                force = size = hessian = jump_up = jump_down = 0.0
                 floor, ceiling = low, high
                 for entry in range(begin, end):
                     own, rate = kind[entry], scale[entry]
@@ -107,16 +107,16 @@ def settle(
                     if price != 0:
                         force += price * factor * slope
                         size += abs(price * factor * slope)
-                        bend += price * factor * rate * second
+                        hessian += price * factor * rate * second
                 share = 1.0 if x <= point else above
                 miss = share * (x - point) + inertia * (x - previous[j]) + inverse * force
-                bend = share + inertia + inverse * bend
+                hessian = share + inertia + inverse * hessian
                 noise = precision * min(share * abs(x - point) + inverse * size, 1e290)
                 noise += 2e-16 * share * abs(x)
                 if miss + inverse * jump_up < -noise and x < high and not is_last:
-                    left, step = x, -(miss + inverse * jump_up) / bend
+                    left, step = x, -(miss + inverse * jump_up) / hessian
                 elif miss - inverse * jump_down > noise and x > low and not is_last:
-                    right, step = x, -(miss - inverse * jump_down) / bend
+                    right, step = x, -(miss - inverse * jump_down) / hessian
                     floor = max(floor, point) if x > point and above < 1 else floor
                 else:
                     is_free = (is_last or abs(miss) <= noise) and jump_up + jump_down == 0
@@ -126,7 +126,7 @@ def settle(
                 if right - left <= 2 * least:  # the left end may be where a logarithm has no value
                     x, is_last = right if left == low else left, True
                     continue
-                if not (math.isfinite(step) and bend < _VERTICAL):
+                if not (math.isfinite(step) and hessian < _VERTICAL):
                     step = abs(x) + abs(point) + 1 / abs(scale[begin])
                 step = math.copysign(max(abs(step), least), -1.0 if x == right else 1.0)
                 is_slow, turns = abs(step) > 0.6 * abs(last) > 0, step * last < 0
@@ -144,11 +144,11 @@ def settle(
                 partial[1, limit] += abs(values[entry - begin])
                 if abs(own_slope) < 1e140 and low < high:
                     partial[2, limit] += inverse * own_slope * own_slope
-                if is_free and bend < math.inf:
+                if is_free and hessian < math.inf:
                     for other in range(begin, end):
                         if payer[kind[other]] < count:
                             product = own_slope * slopes[other - begin]
-                            curvature[limit, payer[kind[other]]] += inverse * product / bend
+                            curvature[limit, payer[kind[other]]] += inverse * product / hessian
         for column in range(count):
             for row in range(3):
                 sums[row, column] += partial[row, column]

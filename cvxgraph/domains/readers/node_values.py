@@ -1,7 +1,7 @@
 """Matching data to the nodes of a graph, by label or by position."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,10 +11,24 @@ from cvxgraph.domains.checks import is_data_array, is_series, warn
 from cvxgraph.domains.readers.labelled import as_pandas, only_counts
 from cvxgraph.domains.readers.labels import shown
 
-if TYPE_CHECKING:
-    from cvxgraph.domains.graph import Graph
-
 Lookup = Callable[[Any], int | None]
+
+
+class Nodes(Protocol):
+    """What the readers need of a ``Graph``."""
+
+    _labels: Any
+    _is_order_chosen: bool
+
+    @property
+    def num_nodes(self) -> int: ...
+
+    @property
+    def _by_id(self) -> Ints | None: ...
+
+    def _number(self, label: Any) -> int | None: ...
+
+    def _place(self, node: int) -> Any: ...
 
 
 def looked_up(name: str, labels: list[Any], number: Lookup) -> Ints:
@@ -29,7 +43,7 @@ def looked_up(name: str, labels: list[Any], number: Lookup) -> Ints:
     return np.array(numbers, dtype=np.intp)
 
 
-def without_xarray(graph: "Graph", arguments: dict[str, Any]) -> list[Any]:
+def without_xarray(graph: Nodes, arguments: dict[str, Any]) -> list[Any]:
     """Return the arguments of a call, of which all but the first may be data on the nodes."""
     results = []
     for position, (name, value) in enumerate(arguments.items()):
@@ -40,7 +54,7 @@ def without_xarray(graph: "Graph", arguments: dict[str, Any]) -> list[Any]:
     return results
 
 
-def _is_foreign(graph: "Graph", name: str, table: Any) -> bool:
+def _is_foreign(graph: Nodes, name: str, table: Any) -> bool:
     """Tell, with a warning, that the labels of data with an entry for each node name none."""
     labels = table.index.tolist()
     if len(labels) != graph.num_nodes or any(graph._number(k) is not None for k in labels):
@@ -49,7 +63,7 @@ def _is_foreign(graph: "Graph", name: str, table: Any) -> bool:
     return True
 
 
-def in_node_order(graph: "Graph", name: str, values: Any) -> Any:
+def in_node_order(graph: Nodes, name: str, values: Any) -> Any:
     if is_series(values := as_pandas(values)):
         if _is_foreign(graph, name, values):
             return values.to_numpy()
@@ -65,7 +79,7 @@ def in_node_order(graph: "Graph", name: str, values: Any) -> Any:
     return [values[entry] for entry in np.argsort(nodes)]
 
 
-def indexed(graph: "Graph", name: str, index: Any) -> Ints:
+def indexed(graph: Nodes, name: str, index: Any) -> Ints:
     """Read a pandas index as labels, unless it only counts nodes that have other labels."""
     labels = index.tolist()
     found = list(map(graph._number, labels))
@@ -84,7 +98,7 @@ def indexed(graph: "Graph", name: str, index: Any) -> Ints:
     return looked_up(name, labels, graph._number)
 
 
-def check_order(graph: "Graph", name: str, values: Any) -> None:
+def check_order(graph: Nodes, name: str, values: Any) -> None:
     """Warn if data in the order of the nodes would mean something else in that of their ids."""
     if graph._labels is None or graph._is_order_chosen or (by_id := graph._by_id) is None:
         return

@@ -1,7 +1,7 @@
 """Reading sets of places: by name or index, as flags, or as NumPy's searches return them."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,10 +9,7 @@ import scipy.sparse as sp
 from cvxgraph._typing import Bools, Ints
 from cvxgraph.domains.checks import first_entry, is_collection, is_frame, is_series, warn
 from cvxgraph.domains.readers.labelled import are_reversed, only_counts
-from cvxgraph.domains.readers.node_values import Lookup, check_order, indexed, looked_up
-
-if TYPE_CHECKING:
-    from cvxgraph.domains.graph import Graph
+from cvxgraph.domains.readers.node_values import Lookup, Nodes, check_order, indexed, looked_up
 
 
 def read_cells(name: str, places: Any, shape: tuple[int, ...], mask: Bools | None) -> Ints:
@@ -133,7 +130,7 @@ def _flagged_cells(name: str, array: Any, shape: tuple[int, ...], mask: Bools | 
     return nodes
 
 
-def read_nodes(name: str, places: Any, graph: "Graph") -> Ints:
+def read_nodes(name: str, places: Any, graph: Nodes) -> Ints:
     """Return the numbers of a graph's nodes."""
     size, labels, number = graph.num_nodes, graph._labels, graph._number
     if isinstance(places, np.ndarray) and not places.ndim:
@@ -194,7 +191,7 @@ def _flagged_keys(name: str, places: Any) -> list[Any] | None:
     return None
 
 
-def _flagged_rows(name: str, flags: Any, graph: "Graph") -> Ints:
+def _flagged_rows(name: str, flags: Any, graph: Nodes) -> Ints:
     """Return the nodes that a Series marks. A row that is not marked need not be a node."""
     marked = flags.to_numpy(dtype=bool, na_value=False)
     if only_counts(flags.index) and len(flags) == graph.num_nodes:

@@ -4,6 +4,8 @@ A cycle is a symmetric operator B, and the eigenvalues of BL lie in (0, OVERCORR
 levels share one set of arrays, so that a whole cycle is one compiled call.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
@@ -13,6 +15,19 @@ from cvxgraph.runtime.jit import lean
 OVERCORRECTION = 1.5  # piecewise-constant corrections come out too short
 _COARSEST = 100
 _SHRINK_FOR_TWO_VISITS = 2.4
+
+
+class _Levels(NamedTuple):
+    """The nodes of all levels in one numbering, each with its lower neighbours."""
+
+    first_node: Ints
+    visits: Ints
+    start: Ints
+    neighbour: Ints
+    conductance: Floats
+    relaxation: Floats
+    aggregate: Ints
+    inverse: Floats  # of the coarsest level
 
 
 class Multigrid:
@@ -25,39 +40,33 @@ class Multigrid:
             aggregates.append(aggregate)
             levels.append(coarse)
             degrees.append(coarse.degrees())
-        self._inverse = _grounded_inverse(levels[-1], degrees[-1])
 
         first_node = np.cumsum([0] + [level.size for level in levels]).astype(np.uint32)
         first_edge = np.cumsum([0] + [level.neighbour.size for level in levels]).astype(np.uint32)
-        self._first_node = first_node
-        self._start = _joined([level.start[:-1] for level in levels] + [first_edge[:1]], first_edge)
-        self._neighbour = _joined([level.neighbour for level in levels], first_node)
-        self._conductance = np.concatenate([level.conductance for level in levels])
-        self._aggregate = _joined(aggregates, first_node[1:])
-        work = np.diff(first_node) + np.diff(first_edge)
-        # A second visit to a level that barely shrank would cost more than the finest level.
-        self._visits = np.r_[1, 1 + (work[:-1] >= _SHRINK_FOR_TWO_VISITS * work[1:])]
-        self._relaxation = np.concatenate(degrees)
-        np.divide(1, self._relaxation, out=self._relaxation, where=self._relaxation > 0)
+        work, relaxation = np.diff(first_node) + np.diff(first_edge), np.concatenate(degrees)
+        self._levels = _Levels(
+            first_node,
+            # A second visit to a level that barely shrank would cost more than the finest level.
+            np.r_[1, 1 + (work[:-1] >= _SHRINK_FOR_TWO_VISITS * work[1:])],
+            _joined([level.start[:-1] for level in levels] + [first_edge[:1]], first_edge),
+            _joined([level.neighbour for level in levels], first_node),
+            np.concatenate([level.conductance for level in levels]),
+            np.divide(1, relaxation, out=relaxation, where=relaxation > 0),
+            _joined(aggregates, first_node[1:]),
+            _grounded_inverse(levels[-1], degrees[-1]),
+        )
         del graph, levels, degrees, aggregates
 
-        self._rhs, self._solution, self._pull = (np.zeros(first_node[-1]) for _ in range(3))
+        self._rhs, self._solution, self._upper_sum = (np.zeros(first_node[-1]) for _ in range(3))
 
     def add(self, rhs: Floats, factor: float, x: Floats) -> None:
         self._rhs[: x.size] = rhs
         _cycle(
-            self._first_node,
-            self._visits,
-            np.ones_like(self._visits),
-            self._start,
-            self._neighbour,
-            self._conductance,
-            self._relaxation,
-            self._aggregate,
-            self._inverse,
+            self._levels,
+            np.ones_like(self._levels.visits),
             self._rhs,
             self._solution,
-            self._pull,
+            self._upper_sum,
         )
         x += factor * self._solution[: x.size]
 
@@ -79,25 +88,13 @@ def _joined(parts: list[Ints], shifts: Ints) -> Ints:
 
 
 @lean
-def _cycle(
-    first_node: Ints,
-    visits: Ints,
-    left: Ints,
-    start: Ints,
-    neighbour: Ints,
-    conductance: Floats,
-    relaxation: Floats,
-    aggregate: Ints,
-    inverse: Floats,
-    rhs: Floats,
-    x: Floats,
-    pull: Floats,
-) -> None:
+def _cycle(levels: _Levels, left: Ints, rhs: Floats, x: Floats, upper_sum: Floats) -> None:
     """A W-cycle with Gauss-Seidel up the nodes before each descent and down them after it.
 
-    ``pull`` holds what a node's higher neighbours contribute to its equation. After a sweep up,
+    ``upper_sum`` holds what a node's higher neighbours add to its equation. After a sweep up,
     a node's residual is the change in that, so it goes straight into the coarse right-hand side.
     """
+    first_node, visits, start, neighbour, conductance, relaxation, aggregate, inverse = levels
     coarsest = first_node.size - 2
     level, fresh = 0, True
     while True:
@@ -105,7 +102,7 @@ def _cycle(
             for node in range(first_node[level + 1], first_node[level + 2]):
                 rhs[node] = 0.0
             for node in range(first_node[level], first_node[level + 1]):
-                total = rhs[node] if fresh else rhs[node] + pull[node]
+                total = rhs[node] if fresh else rhs[node] + upper_sum[node]
                 for entry in range(start[node], start[node + np.uint32(1)]):
                     total += conductance[entry] * x[neighbour[entry]]
                 total *= relaxation[node]
@@ -133,15 +130,15 @@ def _cycle(
             low, high = first_node[level], first_node[level + 1]
             for node in range(low, high):
                 x[node] += stretch * x[aggregate[node]]
-                pull[node] = 0.0
+                upper_sum[node] = 0.0
             for rank in range(low, high):
                 index = np.uint32(high - rank + low - np.uint32(1))
                 total = rhs[index]
                 for entry in range(start[index], start[index + np.uint32(1)]):
                     total += conductance[entry] * x[neighbour[entry]]
-                total = (total + pull[index]) * relaxation[index]
+                total = (total + upper_sum[index]) * relaxation[index]
                 x[index] = total
                 for entry in range(start[index], start[index + np.uint32(1)]):
-                    pull[neighbour[entry]] += conductance[entry] * total
+                    upper_sum[neighbour[entry]] += conductance[entry] * total
             left[level] -= 1
         fresh = False

@@ -147,17 +147,17 @@ class _Band:
 
     def interpolate_centres(self) -> None:
         centre = 1, 1
-        pulls = {step: self._coupling(centre, step) for step in self._steps}
-        leak = np.maximum(self._diagonal(centre) - self._total(list(pulls.values())), 1e-300)
-        pulls = {step: np.maximum(pull, 0) for step, pull in pulls.items()}  # keeps shares below 1
-        scale = 1 / self._total([leak, *pulls.values()])
+        couplings = {step: self._coupling(centre, step) for step in self._steps}
+        leak = np.maximum(self._diagonal(centre) - self._total(list(couplings.values())), 1e-300)
+        couplings = {step: np.maximum(c, 0) for step, c in couplings.items()}  # shares stay under 1
+        scale = 1 / self._total([leak, *couplings.values()])
         for owner in product((0, 1), (0, 1)):
             down, right = 2 * owner[0] - 1, 2 * owner[1] - 1
             terms = [
-                pulls[step] * self._share(owner, moved(centre, step))
+                couplings[step] * self._share(owner, moved(centre, step))
                 for step in ((down, 0), (0, right))
             ]
-            terms += [pulls[down, right]] if (down, right) in pulls else []
+            terms += [couplings[down, right]] if (down, right) in couplings else []
             self._share(owner, centre)[:] = self._total(terms) * scale
 
     def _view(self, values: Floats, shift: int) -> Floats:

@@ -117,12 +117,12 @@ def _plan(layout: Layout, steps: tuple[Offset, ...]) -> _Plan:
     residual = dict(zip([order[0], *fine], [coarse, *rest], strict=False))
     share = dict(zip(shared, rest[len(fine) :], strict=True))
 
-    def pulls(point: Offset, chosen: Sequence[Offset]) -> list[tuple[int, int]]:
+    def couplings(point: Offset, chosen: Sequence[Offset]) -> list[tuple[int, int]]:
         return [(layout.coupling(point, s), x + layout.place(moved(point, s))) for s in chosen]
 
     def relax(point: Offset, chosen: Sequence[Offset]) -> Update:
         place = layout.place(point)
-        return Update(x + place, rhs + place, inverse + place, pulls(point, chosen))
+        return Update(x + place, rhs + place, inverse + place, couplings(point, chosen))
 
     def interpolate(point: Offset) -> Update:
         owners = product(range(point[0] + 1), range(point[1] + 1))
@@ -134,7 +134,7 @@ def _plan(layout: Layout, steps: tuple[Offset, ...]) -> _Plan:
         (share[p], residual[order[rank(p)]] + layout.shift(p[0] // 2, p[1] // 2)) for p in shared
     ]
     descent = [relax(p, [s for s in steps if s not in later[p]]) for p in order]
-    descent += [Update(residual[p], ABSENT, ABSENT, pulls(p, later[p])) for p in residual]
+    descent += [Update(residual[p], ABSENT, ABSENT, couplings(p, later[p])) for p in residual]
     descent.append(Update(coarse, coarse, ABSENT, restricted))
     ascent = [Update(x, x, ABSENT, [(half, coarse)] * 2), *map(interpolate, fine)]
     ascent += [relax(p, steps) for p in order[::-1]]

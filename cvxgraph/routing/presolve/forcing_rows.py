@@ -21,9 +21,9 @@ def apply(problem: ParsedProblem) -> tuple[ParsedProblem, None]:
             error = _error(rows) + ROUNDING * np.abs(rows.affine.offset)
             miss, outer_miss = _miss(rows, lower, upper), _miss(rows, *outer)
             if (forced := (np.abs(miss) > error) & (np.abs(outer_miss) <= error)).any():
-                pull = rows.affine.adjoint(np.sign(miss) * forced)
-                lower = np.where(pull > 0, np.minimum(lower, outer[0]), lower)
-                upper = np.where(pull < 0, np.maximum(upper, outer[1]), upper)
+                direction = rows.affine.adjoint(np.sign(miss) * forced)
+                lower = np.where(direction > 0, np.minimum(lower, outer[0]), lower)
+                upper = np.where(direction < 0, np.maximum(upper, outer[1]), upper)
     blocks = tuple(
         rows if rows.error is None else _met(rows, lower, upper) for rows in problem.rows
     )

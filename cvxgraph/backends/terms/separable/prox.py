@@ -1,6 +1,6 @@
 """A polytope with costs and limits that are sums of scalar functions of single variables:
 
-    minimise    pull(x) + sum over j of cost_j(x_j)
+    minimise    proximal(x) + sum over j of cost_j(x_j)
     subject to  x in the box,  and for each k:  sum over j of f_kj(x_j) <= limit_k
 
 Given a price for each limit, every coordinate is settled alone, so the terms need no copy. A sum
@@ -13,8 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Sparse
-from cvxgraph.backends.terms.base import Separated, Term
-from cvxgraph.backends.terms.functions import PRECISION
+from cvxgraph.backends.terms.base import Term
+from cvxgraph.backends.terms.functions import PRECISION, Separated
 from cvxgraph.backends.terms.separable.quadratic import Quadratic
 from cvxgraph.backends.terms.separable.returns import Returns
 from cvxgraph.backends.terms.separable.summands import (
@@ -26,7 +26,7 @@ from cvxgraph.backends.terms.separable.summands import (
     summands,
 )
 from cvxgraph.backends.terms.separable.threshold import Prices, Threshold, Trial
-from cvxgraph.backends.terms.settle import Pull
+from cvxgraph.backends.terms.settle import ProximalTerm
 from cvxgraph.linalg.vectors import dot
 from cvxgraph.projections.polytope import Polytope
 from cvxgraph.projections.prices import Response, clear
@@ -133,12 +133,14 @@ class Separable:
             returns.pay(x, self._polytope.lower, self._polytope.upper)
         return x
 
-    def project(self, pull: Pull, prices: Prices, out: Floats, tolerance: float) -> bool:
+    def project(
+        self, proximal: ProximalTerm, prices: Prices, out: Floats, tolerance: float
+    ) -> bool:
         """Improve ``prices`` and ``out``, and tell whether the limits hold to ``tolerance``."""
         # A threshold's error costs only its square, and a later step will lessen it.
-        return bool(self._solve(pull, prices, out, tolerance, max(tolerance, 1e-6) ** 0.5))
+        return bool(self._solve(proximal, prices, out, tolerance, max(tolerance, 1e-6) ** 0.5))
 
-    def exhaust(self, pull: Pull, out: Floats, tolerance: float) -> bool:
+    def exhaust(self, proximal: ProximalTerm, out: Floats, tolerance: float) -> bool:
         """Project without the costs, but spend in full each budget that has a price."""
         assert self.prices is not None
         prices, equal = self.prices.copy(), self._equal.copy()
@@ -146,11 +148,13 @@ class Separable:
             equal[: self._budgets] |= prices.values[: self._budgets] > 0
         prices.values *= 1e-3
         prices.values[COST] = 0
-        return self._clear(pull, prices, out, tolerance, equal) is not None
+        return self._clear(proximal, prices, out, tolerance, equal) is not None
 
-    def multipliers(self, pull: Pull, prices: Prices, x: Floats) -> Multipliers:
+    def multipliers(self, proximal: ProximalTerm, prices: Prices, x: Floats) -> Multipliers:
         """Return those of a solution."""
-        return self._restated(pull, [Trial(0.0, prices, x)], pull.force(x) if self.returns else x)
+        return self._restated(
+            proximal, [Trial(0.0, prices, x)], proximal.force(x) if self.returns else x
+        )
 
     def refit(self, cost: Floats | None, x: Floats) -> Multipliers | None:
         """Return nearly the best multipliers for this linear cost, in place of the own one.
@@ -166,29 +170,34 @@ class Separable:
         inverse_penalty = np.abs(x)
         inverse_penalty += inverse_penalty.mean() or 1.0
         inverse_penalty *= _REACH / (np.abs(gain) + typical)
-        pull = Pull(x + inverse_penalty * gain, inverse_penalty, gain)
-        trials = self._solve(pull, self.prices.copy(), x, _REFIT_TOL, 100 * _REFIT_TOL)
-        return self._restated(pull, trials, gain) if trials else None
+        proximal = ProximalTerm(x + inverse_penalty * gain, inverse_penalty, gain)
+        trials = self._solve(proximal, self.prices.copy(), x, _REFIT_TOL, 100 * _REFIT_TOL)
+        return self._restated(proximal, trials, gain) if trials else None
 
     def _solve(
-        self, pull: Pull, prices: Prices, out: Floats, tolerance: float, level_tolerance: float
+        self,
+        proximal: ProximalTerm,
+        prices: Prices,
+        out: Floats,
+        tolerance: float,
+        level_tolerance: float,
     ) -> list[Trial]:
         threshold = self._threshold
         if threshold is None or not (threshold.payer != COST or prices.values[COST]):
             prices.level = np.nan_to_num(prices.level)
-            met = self._clear(pull, prices, out, tolerance, self._equal) is not None
+            met = self._clear(proximal, prices, out, tolerance, self._equal) is not None
             return [Trial(0.0, prices, out)] * met
 
         def dual_sum() -> float | None:
-            totals = self._clear(pull, prices, out, tolerance, self._equal)
+            totals = self._clear(proximal, prices, out, tolerance, self._equal)
             if totals is None or totals.dual is not None:
                 return totals and totals.dual
-            return float(self._duals(pull, prices, out)[threshold.term].sum())
+            return float(self._duals(proximal, prices, out)[threshold.term].sum())
 
         return threshold.search(dual_sum, prices, out, level_tolerance)
 
     def _clear(
-        self, pull: Pull, prices: Prices, out: Floats, tolerance: float, equal: Bools
+        self, proximal: ProximalTerm, prices: Prices, out: Floats, tolerance: float, equal: Bools
     ) -> Totals | None:
         """Find the prices at the present threshold. They stay as they were if there are none."""
         limits, values = self._limits.copy(), prices.values
@@ -198,7 +207,9 @@ class Separable:
         box, precision = (self.lower, self.upper), max(PRECISION, tolerance / 10)
 
         def respond() -> Response:
-            latest[:] = [own := self._cells.settle(pull, box, values, prices.level, precision, out)]
+            latest[:] = [
+                own := self._cells.settle(proximal, box, values, prices.level, precision, out)
+            ]
             return Response(own.value - limits, own.curvature, own.size + np.abs(limits))
 
         def stiffest(index: int) -> float:
@@ -211,7 +222,7 @@ class Separable:
         for is_guessed in attempts:
             with np.errstate(all="ignore"):
                 if is_guessed:
-                    energy = dot(pull.point, pull.point / pull.inverse_penalty) or 1.0
+                    energy = dot(proximal.point, proximal.point / proximal.inverse_penalty) or 1.0
                     guess = 1e-3 * energy / np.where(limits != 0, np.abs(limits), 1)
                     values[:-1][is_unpriced] = guess[is_unpriced]
                 if clear(respond, stiffest, values[:-1], equal, self._room, tolerance):
@@ -219,7 +230,7 @@ class Separable:
             values[:] = before
         return None
 
-    def _duals(self, pull: Pull, prices: Prices, x: Floats) -> dict[int, Floats]:
+    def _duals(self, proximal: ProximalTerm, prices: Prices, x: Floats) -> dict[int, Floats]:
         """At a kink or a pole, a row's dual is what the other forces on its variable leave."""
         shifted, values = self._threshold and self._threshold.term, prices.values
         found = [
@@ -228,7 +239,7 @@ class Separable:
             for each in groups
         ]
         if any(low is not high for *_, low, high in found):
-            force = pull.force(x) - self._charges(values)
+            force = proximal.force(x) - self._charges(values)
             for _, each, dual, _, _ in found:
                 force -= np.bincount(each.columns, each.scale * dual, x.size)
             for _, each, dual, low, high in found:
@@ -245,14 +256,14 @@ class Separable:
             charges += matrix.T @ values[limits]
         return charges if self._cost is None else charges + self._cost
 
-    def _restated(self, pull: Pull, trials: list[Trial], gain: Floats) -> Multipliers:
+    def _restated(self, proximal: ProximalTerm, trials: list[Trial], gain: Floats) -> Multipliers:
         """Trials on both sides of a threshold are mixed, so that their surpluses cancel."""
         first, last = trials[0], trials[-1]
-        values, duals = last.prices.values, self._duals(pull, last.prices, last.x)
+        values, duals = last.prices.values, self._duals(proximal, last.prices, last.x)
         if first is not last:
             share = last.surplus / (last.surplus - first.surplus)
             values = values + share * (first.prices.values - values)
-            for index, other in self._duals(pull, first.prices, first.x).items():
+            for index, other in self._duals(proximal, first.prices, first.x).items():
                 duals[index] += share * (other - duals[index])
         if (threshold := self._threshold) is not None:
             duals[threshold.term] = self._terms[threshold.term].nearest_dual(duals[threshold.term])

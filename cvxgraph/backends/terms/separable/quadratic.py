@@ -12,7 +12,7 @@ import numpy as np
 from cvxgraph._typing import Floats
 from cvxgraph.backends.terms import curves
 from cvxgraph.backends.terms.separable.summands import COST, Summands, Totals
-from cvxgraph.backends.terms.settle import Pull
+from cvxgraph.backends.terms.settle import ProximalTerm
 from cvxgraph.projections.polytope import CHUNK
 from cvxgraph.runtime.jit import summing
 
@@ -57,7 +57,7 @@ class Quadratic(NamedTuple):
 
     def settle(
         self,
-        pull: Pull,
+        proximal: ProximalTerm,
         box: tuple[Floats, Floats],
         prices: Floats,
         level: float,
@@ -66,7 +66,7 @@ class Quadratic(NamedTuple):
     ) -> Totals:
         sums, payers = np.zeros(10), np.array(self.payers)
         amounts = prices[payers[0]], prices[payers[1]], prices[COST]
-        _settle(self.cells, self.shape, pull, *box, amounts, level, out, sums)
+        _settle(self.cells, self.shape, proximal, *box, amounts, level, out, sums)
         # The last row and column, which the costs take, are dropped.
         owner = np.eye(prices.size)[payers, :-1]
         curvature = owner.T @ sums[[6, 7, 7, 8]].reshape(2, 2) @ owner
@@ -78,7 +78,7 @@ class Quadratic(NamedTuple):
 def _settle(
     cells: _Cells,
     shape: tuple[float, float, float],
-    pull: Pull,
+    proximal: ProximalTerm,
     lower: Floats,
     upper: Floats,
     amounts: tuple[float, float, float],
@@ -87,12 +87,13 @@ def _settle(
     sums: Floats,
 ) -> None:
     weights, scales, shifts, charges, costs = cells
-    points, inverse_penalty, previous, above, inertia = pull
+    points, inverse_penalty, previous, above, inertia = proximal
     (softness, least, most), (of_charge, of_summand, of_cost) = shape, amounts
     hardness = 1 / max(softness, curves.TINY)
     soft_below, soft_above = 1 / (1 + inertia), 1 / (above + inertia)
     for first in range(0, out.size, CHUNK):
-        spent = total = gross = size = stiff = steep = of_both = bend = own_bend = pulled = 0.0
+        spent = total = gross = size = stiff = steep = dual = 0.0
+        hessian = of_both = own_hessian = 0.0
         for j in range(np.uint64(first), np.uint64(min(first + CHUNK, out.size))):
             point, inverse, weight, scale = points[j], inverse_penalty[j], weights[j], scales[j]
             shift, charge = shifts[j] - level, charges[j]
@@ -114,10 +115,10 @@ def _settle(
             value, rate = weight * slope * (v - softness * slope / 2), weight * scale * slope
             moves = inverse * soft * (softness * reciprocal if is_curved else 1.0) * (x == wanted)
             spent, gross = spent + charge * x, gross + abs(charge * x)
-            total, size, pulled = total + value, size + abs(value), pulled + weight * slope
+            total, size, dual = total + value, size + abs(value), dual + weight * slope
             stiff, steep = stiff + inverse * charge * charge, steep + inverse * rate * rate
-            bend, of_both = bend + moves * charge * charge, of_both + moves * charge * rate
-            own_bend += moves * rate * rate
-        found = spent, total, gross, size, stiff, steep, bend, of_both, own_bend, pulled
+            hessian, of_both = hessian + moves * charge * charge, of_both + moves * charge * rate
+            own_hessian += moves * rate * rate
+        found = spent, total, gross, size, stiff, steep, hessian, of_both, own_hessian, dual
         for index in range(sums.size):
             sums[index] += found[index]

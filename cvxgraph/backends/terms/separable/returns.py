@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.backends.terms.base import Separated
+from cvxgraph.backends.terms.functions import Separated
 from cvxgraph.backends.terms.scalars import Inverse, Scalar
 from cvxgraph.backends.terms.separable.summands import COST, Summands
 from cvxgraph.linalg.affine import AffineMap

@@ -6,9 +6,9 @@ import numpy as np
 
 from cvxgraph._typing import Floats, Ints, Sparse
 from cvxgraph.backends.terms import curves
-from cvxgraph.backends.terms.base import Separated
+from cvxgraph.backends.terms.functions import Separated
 from cvxgraph.backends.terms.scalars import Scalar
-from cvxgraph.backends.terms.settle import Pieces, Pull, settle
+from cvxgraph.backends.terms.settle import Pieces, ProximalTerm, settle
 from cvxgraph.linalg.affine import AffineMap
 
 COST = -1  # in place of the limit that a summand counts towards
@@ -142,7 +142,7 @@ class Packed:
 
     def settle(
         self,
-        pull: Pull,
+        proximal: ProximalTerm,
         box: tuple[Floats, Floats],
         prices: Floats,
         level: float,
@@ -152,5 +152,5 @@ class Packed:
         count = prices.size - 1
         sums, curvature = np.zeros((3, count)), np.zeros((count, count))
         self._pieces.shift[self._shifted] = self._shifts - level
-        settle(self._pieces, pull, *box, prices, precision, out, sums, curvature)
+        settle(self._pieces, proximal, *box, prices, precision, out, sums, curvature)
         return Totals(sums[0], sums[1], sums[2], curvature)

@@ -12,7 +12,7 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic.engines.admm.state import GivenWeightsState
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
 from cvxgraph.backends.problem import guess
-from cvxgraph.backends.terms.settle import Pull
+from cvxgraph.backends.terms.settle import ProximalTerm
 from cvxgraph.linalg.vectors import ROUNDING
 
 _INERTIA = 0.01
@@ -47,8 +47,8 @@ class CurvedWeights:
             returns.buy(point)
         x, prices = np.clip(point, separable.lower, separable.upper), separable.no_prices()
         prices.values[-1] = 0
-        pull = Pull(point := x.copy(), np.abs(x) + (np.abs(x).mean() or 1.0), point)
-        return x if separable.project(pull, prices, x, ROUNDING) else None
+        proximal = ProximalTerm(point := x.copy(), np.abs(x) + (np.abs(x).mean() or 1.0), point)
+        return x if separable.project(proximal, prices, x, ROUNDING) else None
 
     def resume(self, earlier: object) -> None:
         assert isinstance(earlier, CurvedWeights)
@@ -66,8 +66,8 @@ class CurvedWeights:
         if is_paired:
             state.correct_ridges(self._marginal)
         self._previous[:] = self._x
-        pull = self._pull(state.sizes, state)._replace(above=0.0, inertia=_INERTIA)
-        self._separable.project(pull, self._prices, self._x, accuracy)
+        proximal = self._pull(state.sizes, state)._replace(above=0.0, inertia=_INERTIA)
+        self._separable.project(proximal, self._prices, self._x, accuracy)
         self.weights = self._weights()
         if is_paired:
             np.subtract(state.sizes, self.weights, out=self._marginal)
@@ -75,19 +75,19 @@ class CurvedWeights:
             self._marginal /= state.inverse_penalty
 
     def multipliers(self, state: GivenWeightsState) -> tuple[Floats, list[Floats]]:
-        pull = self._pull(state.sizes, state)._replace(above=0.0, inertia=_INERTIA)
-        return self._separable.multipliers(pull, self._prices, self._x)
+        proximal = self._pull(state.sizes, state)._replace(above=0.0, inertia=_INERTIA)
+        return self._separable.multipliers(proximal, self._prices, self._x)
 
     def design(self, state: GivenWeightsState, slopes: Floats | None) -> Floats:
         """Return the latest x, or one that spends the budgets on these slopes instead."""
         x = self._x
         if slopes is not None:
             wanted = np.where(self.weights > state.sizes, np.maximum(self.weights, slopes), slopes)
-            pull, fitted = self._pull(wanted, state), x.copy()
+            proximal, fitted = self._pull(wanted, state), x.copy()
             if self._map.matrix is not None:
                 is_idle = np.bincount(self._map.matrix.indices, minlength=x.size) == 0
-                pull.point[is_idle] = x[is_idle]
-            if self._separable.exhaust(pull, fitted, ROUNDING):
+                proximal.point[is_idle] = x[is_idle]
+            if self._separable.exhaust(proximal, fitted, ROUNDING):
                 x = fitted
         return self._separable.design(x)
 
@@ -95,13 +95,13 @@ class CurvedWeights:
         is_x = self._map.matrix is None and not self._map.offset.any()
         return self._x if is_x else np.maximum(self._map(self._x), 0)
 
-    def _pull(self, sizes: Floats, state: GivenWeightsState) -> Pull:
+    def _pull(self, sizes: Floats, state: GivenWeightsState) -> ProximalTerm:
         """Restate a pull on the weights as one on x. It leaves an idle variable alone."""
         matrix, wanted = self._map.matrix, sizes - self._map.offset
         if matrix is None:
-            return Pull(wanted, state.inverse_penalty, self._previous)
+            return ProximalTerm(wanted, state.inverse_penalty, self._previous)
         fed = slice(None) if matrix.nnz == sizes.size else np.diff(matrix.indptr) > 0
         own = state.inverse_penalty[fed] / matrix.data**2
         point, inverse_penalty = self._separable.lower.copy(), np.full(self._x.size, own.mean())
         point[matrix.indices], inverse_penalty[matrix.indices] = wanted[fed] / matrix.data, own
-        return Pull(point, inverse_penalty, self._previous)
+        return ProximalTerm(point, inverse_penalty, self._previous)
