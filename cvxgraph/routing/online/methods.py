@@ -56,7 +56,7 @@ def solve(recognised: _Recognised, call: Call, previous: Any) -> Answer:
     game.check_weight("a candidate's weight", heaviest)
 
     monitor = call.start()
-    monitor.gap_unit = model.design.gap_unit
+    monitor.gap_unit = model.instance.gap_unit
     _play(game, offers, terms, monitor)
     is_cut_short = len(game.history.offers) < len(offers)
     bound = _hindsight(game, offers, terms, monitor)
