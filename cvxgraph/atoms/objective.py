@@ -35,6 +35,10 @@ class ObjectiveAtom(SolvedAtom):
         return False
 
     @property
+    def num_nodes(self) -> int:
+        return int(self.spec.graph.num_nodes)
+
+    @property
     def design_bytes(self) -> float:
         """The memory that ``method="spectral"`` needs for it, short of any factor."""
         return 250.0 * self.entries

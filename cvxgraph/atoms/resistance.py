@@ -196,6 +196,10 @@ class EffectiveResistance(ObjectiveAtom):
         return 140.0 * self._num_edges
 
     @property
+    def num_nodes(self) -> int:
+        return math.prod(self.spec.domain._node_shape)
+
+    @property
     def design_bytes(self) -> float:
         return 270.0 * self._num_edges
 

@@ -32,7 +32,9 @@ from cvxgraph.runtime import deadline
 def read(problem: cp.Problem, method: str) -> SpectralModel:
     check_continuous(problem.variables(), method, besides=KINDS)
     atoms = [node for node in internals.subexpressions(problem) if isinstance(node, ObjectiveAtom)]
-    require_memory(sum(atom.design_bytes for atom in atoms if not atom.is_constant()), "This solve")
+    if atoms := [atom for atom in atoms if not atom.is_constant()]:
+        task = f"This solve on a graph of {max(atom.num_nodes for atom in atoms):,} nodes"
+        require_memory(sum(atom.design_bytes for atom in atoms), task)
     return SpectralModel(problem)
 
 
