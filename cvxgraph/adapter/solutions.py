@@ -158,8 +158,8 @@ class Compiled:
             return Solution(cp.USER_LIMIT, None, {}, {}, stats)
         if found.x is None and status == "kOptimal":
             raise cp.SolverError(
-                "HiGHS's point meets the constraints only by its tolerance for whole numbers. "
-                "Make the coefficients of the whole variables no larger than they need to be."
+                "HiGHS's point meets the constraints only by its tolerance for integers. "
+                "Make the coefficients of the integer variables no larger than they need to be."
             )
         if found.x is not None and status != "kTimeLimit":
             results["model_status"] = "kOptimal"
@@ -179,9 +179,9 @@ class Compiled:
             for key, default in ((settings.LOWER_BOUNDS, -np.inf), (settings.UPPER_BOUNDS, np.inf))
         )
         lower[boolean], upper[boolean] = lower[boolean].clip(min=0), upper[boolean].clip(max=1)
-        whole = np.isin(np.arange(cost.size), boolean + data[settings.INT_IDX])
+        integer = np.isin(np.arange(cost.size), boolean + data[settings.INT_IDX])
         least = np.where(np.arange(limits.size) < data[settings.DIMS].zero, limits, -np.inf)
-        return cost, data[settings.A], least, limits, lower, upper, whole
+        return cost, data[settings.A], least, limits, lower, upper, integer
 
 
 def of_method(

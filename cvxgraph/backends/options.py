@@ -70,7 +70,7 @@ class SeededOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class SearchOptions(SeededOptions):
-    """Those of a method that chooses whole numbers."""
+    """Those of a method that chooses integers."""
 
     exact: bool = False
 

@@ -54,7 +54,7 @@ METHODS = (
     ),
     Method(
         *("gdmp_integer", SearchOptions, _INTEGER, _lazy("geodesic.integer.solve")),
-        reason="it is a geodesic problem with whole numbers to choose.",
+        reason="it is a geodesic problem with integers to choose.",
         automatic_options=_lazy("geodesic.integer.automatic_options"),
         capped=_lazy("geodesic.integer.capped"),
     ),

@@ -1,7 +1,7 @@
 """HiGHS, in a call that a clock or Ctrl-C can stop, and that leaves no thread behind.
 
     minimise    cost @ x + constant
-    subject to  row_lower <= rows @ x <= row_upper,  lower <= x <= upper,  x[whole] integer
+    subject to  row_lower <= rows @ x <= row_upper,  lower <= x <= upper,  x[integer] integral
 
 HiGHS keeps a pool of workers for each thread that has called it. A fork inherits that pool without
 its workers, and the pool's size binds the user's later calls. So every call runs on a thread of its
@@ -32,7 +32,7 @@ class LinearProgram(NamedTuple):
     row_upper: Floats
     lower: Floats
     upper: Floats
-    whole: Bools
+    integer: Bools
     constant: float = 0.0
 
 
@@ -74,7 +74,7 @@ def solve(
     bound = -math.inf
     if status == ends.kInfeasible:
         bound = math.inf
-    elif not program.whole.any():
+    elif not program.integer.any():
         bound = info.objective_function_value if status == ends.kOptimal else bound
     elif has_point and status in (ends.kOptimal, ends.kTimeLimit, ends.kInterrupt):
         bound = min(info.mip_dual_bound, info.objective_function_value)
@@ -90,9 +90,9 @@ def _model(program: LinearProgram) -> Any:
     model.row_lower_, model.row_upper_ = program.row_lower, program.row_upper
     matrix.format_ = highspy.MatrixFormat.kColwise
     matrix.start_, matrix.index_, matrix.value_ = rows.indptr, rows.indices, rows.data
-    if program.whole.any():
+    if program.integer.any():
         kinds = highspy.HighsVarType.kContinuous, highspy.HighsVarType.kInteger
-        model.integrality_ = [kinds[is_whole] for is_whole in program.whole.tolist()]
+        model.integrality_ = [kinds[is_integer] for is_integer in program.integer.tolist()]
     return model
 
 

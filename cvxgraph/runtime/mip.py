@@ -1,6 +1,6 @@
 """A mixed-integer program by HiGHS, without believing its tolerances.
 
-HiGHS takes 1e-6 for the whole number 0, and times a coefficient of 1e7 that is worth 10. Its other
+HiGHS takes 1e-6 for the integer 0, and times a coefficient of 1e7 that is worth 10. Its other
 tolerances are absolute too. So large coefficients are cut down where that is exact (Savelsbergh,
 1994), and the program is scaled. The answer is rounded, and its continuous columns are solved for
 anew. The bound counts as valid only if that point reaches it, and if no tolerance times a
@@ -28,12 +28,12 @@ _EPSILON = 1e-15  # of a term
 _ROUNDS = 8  # of propagating bounds, and of scaling
 _OCTAVES = 6  # scales are powers of 2^6, which leaves a well scaled program as it is
 _FAINT = 1e-3  # the weight in a mean of an entry that may mislead
-_EXACT = 24  # octaves, up to which a row of whole columns alone is not scaled down
+_EXACT = 24  # octaves, up to which a row of integer columns alone is not scaled down
 _GRACE = 0.5  # seconds, for the continuous columns of a run that was stopped
 
 
 class Checked(NamedTuple):
-    """``x`` is feasible, and exactly whole. ``bound`` is HiGHS's claim, and may not be valid."""
+    """``x`` is feasible, and exactly integer. ``bound`` is HiGHS's claim, and may not be valid."""
 
     x: Floats | None
     bound: float
@@ -91,7 +91,7 @@ def solve(
 
 
 def _tightened(program: LinearProgram, best: Floats | None) -> LinearProgram:
-    """One step of a whole column need do no more than to make its row redundant.
+    """One step of an integer column need do no more than to make its row redundant.
 
     That may cut off points that cost more than ``best``.
     """
@@ -103,7 +103,7 @@ def _tightened(program: LinearProgram, best: Floats | None) -> LinearProgram:
         terms = np.where(entries.data == 0, 0.0, entries.data * ends)
         excess: Floats = np.bincount(row, terms, limits.size) - limits
         excess += _ROUNDING * (np.bincount(row, np.abs(terms), limits.size) + np.abs(limits))
-    is_large = program.whole[column] & np.isneginf(program.row_lower)[row] & (excess[row] > 0)
+    is_large = program.integer[column] & np.isneginf(program.row_lower)[row] & (excess[row] > 0)
     is_large &= np.abs(entries.data) > _LARGE * excess[row]
     if not is_large.any():
         return program
@@ -125,7 +125,7 @@ def _implied_bounds(program: LinearProgram, most_cost: float) -> tuple[Floats, F
     rows = sp.vstack([program.rows, -program.rows, sp.csr_array(program.cost[None])])
     rows = sp.csr_array(rows)[np.isfinite(limits)]
     rows.eliminate_zeros()
-    entries, limits, whole = rows.tocoo(), limits[np.isfinite(limits)], program.whole
+    entries, limits, integer = rows.tocoo(), limits[np.isfinite(limits)], program.integer
     row, column, rises = entries.row, entries.col, entries.data > 0
     lower, upper = program.lower.copy(), program.upper.copy()
     for _ in range(_ROUNDS):
@@ -138,7 +138,10 @@ def _implied_bounds(program: LinearProgram, most_cost: float) -> tuple[Floats, F
         end, is_known = best + room[row] / entries.data, np.bincount(row, is_open)[row] == is_open
         np.minimum.at(upper, column[is_known & rises], end[is_known & rises])
         np.maximum.at(lower, column[is_known & ~rises], end[is_known & ~rises])
-        lower[whole], upper[whole] = np.ceil(lower[whole] - 1e-6), np.floor(upper[whole] + 1e-6)
+        lower[integer], upper[integer] = (
+            np.ceil(lower[integer] - 1e-6),
+            np.floor(upper[integer] + 1e-6),
+        )
         if (lower > upper).any():  # for HiGHS to judge
             return program.lower, program.upper
     return lower, upper
@@ -147,17 +150,20 @@ def _implied_bounds(program: LinearProgram, most_cost: float) -> tuple[Floats, F
 def _scaled(program: LinearProgram) -> tuple[LinearProgram, Floats]:
     """Return the program in ``x / sizes``, with entries and limits near 1 in the geometric mean.
 
-    Whole columns keep their scale. A row of those alone is scaled down only if it is huge, as a
+    Integer columns keep their scale. A row of those alone is scaled down only if it is huge, as a
     tolerance would then let it be broken.
     """
     limits = np.where(np.isfinite(program.row_upper), program.row_upper, program.row_lower)
     limits = sp.csr_array(np.where(np.isfinite(limits), limits, 0.0)[:, None])
-    entries, is_free = sp.coo_array(sp.hstack([program.rows, limits])), np.r_[~program.whole, False]
+    entries, is_free = (
+        sp.coo_array(sp.hstack([program.rows, limits])),
+        np.r_[~program.integer, False],
+    )
     entries.eliminate_zeros()
     row, column, logs = entries.row, entries.col, np.log2(np.abs(entries.data))
-    # Beside a continuous column, a whole one's entry may be a large M that says nothing of scale.
+    # Beside a continuous column, an integer one's entry may be a big M that says nothing of scale.
     is_mixed = np.bincount(row, is_free[column], entries.shape[0]) > 0
-    weights = np.where(np.r_[program.whole, False][column] & is_mixed[row], _FAINT, 1.0)
+    weights = np.where(np.r_[program.integer, False][column] & is_mixed[row], _FAINT, 1.0)
 
     def mean(owner: Any, values: Floats, axis: int) -> Floats:
         totals = np.bincount(owner, weights, entries.shape[axis]).clip(min=_FAINT)
@@ -178,7 +184,7 @@ def _scaled(program: LinearProgram) -> tuple[LinearProgram, Floats]:
     ends = program.row_lower / scales, program.row_upper / scales
     box = program.lower / sizes, program.upper / sizes
     cost = program.cost * sizes
-    return LinearProgram(cost, rows, *ends, *box, program.whole, program.constant), sizes
+    return LinearProgram(cost, rows, *ends, *box, program.integer, program.constant), sizes
 
 
 def _power(logs: Any) -> Any:
@@ -189,11 +195,11 @@ def _completed(
     program: LinearProgram, x: Floats, must_stop: Callable[[], bool], deadline: float
 ) -> Floats | None:
     """Round x, and solve for the continuous columns. Return None if no point is left."""
-    whole, free = program.whole, np.flatnonzero(~program.whole)
-    rounded, rows = np.where(whole, np.round(x) + 0.0, x), sp.csc_array(program.rows)
+    integer, free = program.integer, np.flatnonzero(~program.integer)
+    rounded, rows = np.where(integer, np.round(x) + 0.0, x), sp.csc_array(program.rows)
     values, reach = rows @ rounded, np.abs(x[free]).max(initial=0.0)
-    noise = abs(rows) @ np.where(whole, _EPSILON * np.abs(rounded), _TOLERANCES[-1] * reach)
-    is_pure = abs(rows) @ (1.0 * ~whole) == 0
+    noise = abs(rows) @ np.where(integer, _EPSILON * np.abs(rounded), _TOLERANCES[-1] * reach)
+    is_pure = abs(rows) @ (1.0 * ~integer) == 0
     excess = values - np.clip(values, program.row_lower, program.row_upper)
     excess[np.abs(excess) <= noise + _TOLERANCES[-1] * is_pure] = 0
     if not (excess.any() and free.size):
@@ -205,14 +211,14 @@ def _completed(
 
     # If the point cannot do without what a large coefficient let through, take that whole step.
     entries, stepped = rows.tocoo(), rounded.copy()
-    leaks = whole[entries.col] & (excess != 0)[entries.row]
+    leaks = integer[entries.col] & (excess != 0)[entries.row]
     leaks &= np.abs(entries.data) > _LARGE * np.abs(excess[entries.row])
     stepped[entries.col[leaks]] -= np.sign(entries.data * excess[entries.row])[leaks]
     for choice in (rounded, np.clip(stepped, np.ceil(program.lower), np.floor(program.upper))):
-        held = rows @ np.where(whole, choice, 0.0)
+        held = rows @ np.where(integer, choice, 0.0)
         ends = program.row_lower - held, program.row_upper - held
         box = program.lower[free], program.upper[free]
-        rest = LinearProgram(program.cost[free], rows[:, free], *ends, *box, whole[free])
+        rest = LinearProgram(program.cost[free], rows[:, free], *ends, *box, integer[free])
         rest = _with_unit_rows(rest, reach or 1.0)
         if (found := highs.solve(rest, is_over, primal_feasibility_tolerance=1e-9).x) is not None:
             choice[free] = found * (reach or 1.0)
@@ -227,14 +233,14 @@ def _with_unit_rows(program: LinearProgram, size: float) -> LinearProgram:
     rows = sp.csr_array(sp.diags_array(size / sums) @ program.rows)
     ends = program.row_lower / sums, program.row_upper / sums
     box = program.lower / size, program.upper / size
-    return LinearProgram(program.cost * size, rows, *ends, *box, program.whole)
+    return LinearProgram(program.cost * size, rows, *ends, *box, program.integer)
 
 
 def _spread(program: LinearProgram, x: Floats | None) -> float:
-    """Return the largest ratio in a row of a whole column's entry to the continuous terms."""
+    """Return the largest ratio in a row of an integer column's entry to the continuous terms."""
     entries, count = sp.coo_array(program.rows), program.row_upper.size
-    size = 1.0 if x is None else np.abs(x[~program.whole]).max(initial=0.0) or 1.0
+    size = 1.0 if x is None else np.abs(x[~program.integer]).max(initial=0.0) or 1.0
     largest = np.zeros((2, count))
-    np.maximum.at(largest, (1 * program.whole[entries.col], entries.row), np.abs(entries.data))
+    np.maximum.at(largest, (1 * program.integer[entries.col], entries.row), np.abs(entries.data))
     is_mixed = largest[0] > 0
     return float((largest[1, is_mixed] / largest[0, is_mixed]).max(initial=0.0) / size)

@@ -55,8 +55,8 @@ class Master:
         self._count, self._scales = program.offset.size, np.empty(0)
         rows, least = self._scaled(program.rows, -program.offset)
         most = np.where(np.arange(self._count) < program.zeros, least, np.inf)
-        free, whole = np.full(cost.size, np.inf), np.zeros(cost.size, dtype=bool)
-        linear = LinearProgram(cost / self._unit, rows, least, most, -free, free, whole)
+        free, integer = np.full(cost.size, np.inf), np.zeros(cost.size, dtype=bool)
+        linear = LinearProgram(cost / self._unit, rows, least, most, -free, free, integer)
         self._simplex = Simplex(linear)
 
     def add(self, cuts: Sparse, limits: Floats) -> None:

@@ -1,4 +1,4 @@
-"""Bounds on whole numbers. A node's are kept as the changes that led to it from the root."""
+"""Bounds on integers. A node's are kept as the changes that led to it from the root."""
 
 import math
 from typing import NamedTuple
@@ -20,7 +20,7 @@ class Branch(NamedTuple):
 
 
 def whole_below(ends: Floats) -> Floats:
-    """Round upper bounds down, but not past a whole number that only rounding has missed."""
+    """Round upper bounds down, but not past an integer that only rounding has missed."""
     return np.floor(ends + np.minimum(_FRACTION + _ROUNDING * np.abs(ends), 0.25)) + 0.0
 
 

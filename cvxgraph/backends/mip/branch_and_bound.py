@@ -100,7 +100,7 @@ def cutoff(value: float, monitor: Monitor) -> float:
 
 
 def floor(bound: float, constant: float, step: float) -> float:
-    """Round a bound down to ``constant`` plus whole steps, after allowing for its own rounding."""
+    """Round a bound down to ``constant`` plus integer steps, allowing for its own rounding."""
     if not (step and math.isfinite(bound)):
         return bound
     count = (bound - constant) / step

@@ -11,7 +11,7 @@ def ending(monitor: Monitor, point: Point | None, upper: float) -> Outcome:
     """``point`` is the best feasible choice. An ``upper`` of -inf proves that there is none."""
     stop = f"the solve {monitor.stop_reason if monitor.is_stopped else 'gave up'}"
     if point is None and upper == -math.inf:
-        return Outcome.infeasible("no choice of whole numbers meets the constraints")
+        return Outcome.infeasible("no choice of integers meets the constraints")
     lower = -math.inf if point is None else point.value
     gap, tol = monitor.gap(lower, upper := max(lower, upper)), monitor.options.tol
     reason = Reason.of(gap, tol, is_stopped=monitor.is_stopped, is_answer=point is not None)

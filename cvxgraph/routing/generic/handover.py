@@ -4,7 +4,7 @@ A first-order method can take arbitrarily many steps on a problem that an interi
 solves in thirty. So where a conic solver can hold the problem, the dedicated method gets a budget
 of steps, and after it goes on from where it was unless the solver's answer stands.
 
-A search over whole numbers is either far quicker than HiGHS or far slower, and nothing in a model
+A search over integers is either far quicker than HiGHS or far slower, and nothing in a model
 tells which. So it pauses ever more rarely, and HiGHS gets as much time as the search has taken.
 """
 

@@ -15,12 +15,12 @@ _PROBES = 4
 
 
 def rounded(problem: cp.Problem, values: Mapping[int, Any]) -> dict[int, Any]:
-    """Return the values, by the variables' ids, with those that must be whole made so."""
+    """Return the values, by the variables' ids, with those that must be integer made so."""
     found = dict(values)
     for variable in problem.variables():
-        if (whole := _whole(variable)).any():
+        if (integer := _integer(variable)).any():
             value = np.asarray(values[variable.id])
-            found[variable.id] = np.where(whole, np.round(value) + 0.0, value)
+            found[variable.id] = np.where(integer, np.round(value) + 0.0, value)
     return found
 
 
@@ -49,7 +49,7 @@ def judge(problem: cp.Problem, values: Mapping[int, Any]) -> tuple[float, bool]:
     return value, not any((left > 0).any() for _, _, left in broken)
 
 
-def _whole(variable: cp.Variable) -> Any:
+def _integer(variable: cp.Variable) -> Any:
     return internals.declared_entries(variable, "boolean", "integer")
 
 
@@ -77,7 +77,7 @@ def _shaken(
     problem: cp.Problem, values: Mapping[int, Any], rng: np.random.Generator
 ) -> dict[int, Any]:
     variables = problem.variables()
-    free = {v.id: ~_whole(v) for v in variables}
+    free = {v.id: ~_integer(v) for v in variables}
     sizes = {key: np.max(np.abs(values[key]) * free[key], initial=0.0) for key in free}
     floor, shaken = _FLOOR * max(sizes.values()), {}
     for v in variables:

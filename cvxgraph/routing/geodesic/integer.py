@@ -1,4 +1,4 @@
-"""``method="gdmp_integer"``: a geodesic model with whole numbers among its variables."""
+"""``method="gdmp_integer"``: a geodesic model with integers among its variables."""
 
 import math
 from typing import Any
@@ -18,7 +18,7 @@ from cvxgraph.routing.generic import fallback
 from cvxgraph.routing.geodesic import methods
 from cvxgraph.routing.geodesic.model import GeodesicModel
 from cvxgraph.routing.parse.columns import check_continuous
-from cvxgraph.routing.parse.whole import KINDS
+from cvxgraph.routing.parse.integers import KINDS
 
 _HIGHS_GAP = 1e-4
 _LONG = 10  # times its cap: a shorter weight does no harm
@@ -28,8 +28,8 @@ def read(problem: cp.Problem, method: str) -> GeodesicModel:
     check_continuous(problem.variables(), method, besides=KINDS)
     model = methods.model_of(problem, method)
     polytope = model.instance.polytope
-    box = Rows(model.instance, model.whole).tightened(Box(polytope.lower, polytope.upper))
-    if box is not None and (is_open := model.whole & np.isinf(box.upper - box.lower)).any():
+    box = Rows(model.instance, model.integer).tightened(Box(polytope.lower, polytope.upper))
+    if box is not None and (is_open := model.integer & np.isinf(box.upper - box.lower)).any():
         columns = model.substitution.spread(1.0 * is_open)
         variable = next(
             v
@@ -50,7 +50,7 @@ def automatic_options(problem: cp.Problem) -> dict[str, Any]:
 
 def capped(model: GeodesicModel, problem: cp.Problem, level: float) -> cp.Problem:
     """Cut each long delay down to what can matter. A solver's tolerance would multiply the rest."""
-    found = caps.of_weights(model.instance, model.whole, level)
+    found = caps.of_weights(model.instance, model.integer, level)
     by_binding = dict(zip(map(id, model.active_bindings), found, strict=True))
     by_atom: dict[int, tuple[Any, float, float]] = {}
     for binding in model.bindings:
@@ -79,7 +79,7 @@ def solve(model: GeodesicModel, call: Call, previous: Any) -> Answer:
     def back_end(monitor: Monitor) -> Outcome:
         return solver.solve(
             model.instance,
-            model.whole,
+            model.integer,
             monitor,
             exact=options.exact,
             seed=options.seed,

@@ -28,7 +28,7 @@ from cvxgraph.routing.geodesic.find import find
 from cvxgraph.routing.geodesic.model import GeodesicModel
 from cvxgraph.routing.masks import masked_budgets, no_data
 from cvxgraph.routing.parse.columns import check_continuous
-from cvxgraph.routing.parse.whole import KINDS
+from cvxgraph.routing.parse.integers import KINDS
 
 _VALUE_TOL = 1e-3  # how well prob.value must know the distance of the point returned
 _BYTES_PER_WEIGHT = 280  # the leanest case: a forward 2-D grid, under bounds and a budget
@@ -42,7 +42,7 @@ def read(problem: cp.Problem, method: str) -> GeodesicModel:
         for kind in (kind for kind in KINDS if variable.attributes[kind]):
             raise StructureError(
                 f"{method} takes continuous variables, but {variable.name()} is declared {kind}. "
-                'Use method="gdmp_integer", which chooses whole numbers.'
+                'Use method="gdmp_integer", which chooses integers.'
             )
     check_continuous(problem.variables(), method)
     return model_of(problem, method)
@@ -114,7 +114,7 @@ def solve_by(back_end: Callable[[Monitor], Outcome], model: GeodesicModel, call:
     outcome = _settled(model) or back_end(monitor)
     if outcome.status is Status.UNBOUNDED:
         outcome = _cut_off(model) or outcome
-    needs_point = model.whole.any() or any(b.is_unbounded for b in model.bindings)
+    needs_point = model.integer.any() or any(b.is_unbounded for b in model.bindings)
     if outcome.status is Status.UNBOUNDED and needs_point:
         outcome, primal = _if_feasible(call.problem, monitor, outcome)
     if outcome.status is Status.USER_LIMIT and any(map(_spans_too_much, model.instance.blocks)):
@@ -164,8 +164,8 @@ def _if_feasible(
         return unbounded, None
     model = GeodesicModel(*find(cp.Problem(cp.Minimize(0), constraints), masks))
     found = _settled(model)
-    if found is None and model.whole.any():
-        found = integer.solve(model.instance, model.whole, monitor.quiet())
+    if found is None and model.integer.any():
+        found = integer.solve(model.instance, model.integer, monitor.quiet())
     if found is None and (model.instance.terms or model.instance.blocks):
         found = solve.solve(model.instance, monitor.quiet())
     if found is None or found.lower > -math.inf:
@@ -190,8 +190,8 @@ def _at_point(model: GeodesicModel, monitor: Monitor, outcome: Outcome, point: P
         details["flow"] = results.shown_flows(model, dual)
     report = report_of(outcome, monitor, has_duals=duals is not None, **details)
     primal = model.columns.values(written := results.columns(model, point, potentials))
-    # A choice of whole numbers has been weighed to tol, however far off the bound is.
-    gap = monitor.options.tol if model.whole.any() and not monitor.is_hurried else report.gap
+    # A choice of integers has been weighed to tol, however far off the bound is.
+    gap = monitor.options.tol if model.integer.any() and not monitor.is_hurried else report.gap
     known = list(_distances(model, monitor, point, is_tight=gap <= _VALUE_TOL))
     return Answer(outcome.status, report, primal, duals, known, state=(outcome.state, written))
 

@@ -17,11 +17,11 @@ from cvxgraph.routing.geodesic.potentials import ColumnFacts, Placed, place
 from cvxgraph.routing.geodesic.weights import check_data, weight_range, zeroed
 from cvxgraph.routing.model import Model, Presolved, aggregated
 from cvxgraph.routing.parse.columns import Columns
+from cvxgraph.routing.parse.integers import aligned, boolean_bounds, integer_columns
 from cvxgraph.routing.parse.parts import Part, Role
 from cvxgraph.routing.parse.problem import ParsedProblem, Rows
 from cvxgraph.routing.parse.reader import parse
 from cvxgraph.routing.parse.remainder import Remainder
-from cvxgraph.routing.parse.whole import aligned, boolean_bounds, whole_columns
 from cvxgraph.routing.presolve import doubletons
 from cvxgraph.routing.presolve.doubletons import PLAIN, Aggregation
 
@@ -83,7 +83,7 @@ class Binding:
 class GeodesicModel(Model):
     """``instance`` maximises, whichever way the user wrote the objective.
 
-    It relaxes the columns of x that ``whole`` marks. With ``presume``, it leaves out the groups
+    It relaxes the columns of x that ``integer`` marks. With ``presume``, it leaves out the groups
     that only seem too dear, so its lower bounds hold only at points that the bindings confirm.
     """
 
@@ -95,13 +95,13 @@ class GeodesicModel(Model):
         columns = Columns(remainder.variables)
         self.bindings = bindings = _bound(blocks, columns)
         remainder.declared += boolean_bounds(remainder.variables)
-        whole = whole_columns(columns)
-        start = _with_nonnegative_weights(parse(remainder, columns), bindings, whole)
+        integer = integer_columns(columns)
+        start = _with_nonnegative_weights(parse(remainder, columns), bindings, integer)
         problem, ties = start.problem, start.record(doubletons)
         facts = _facts(problem, ties, bindings)
         free = _free_columns(facts, ties.leader, bindings)
-        if whole.any():
-            free[ties.leader[whole]] = False
+        if integer.any():
+            free[ties.leader[integer]] = False
         for binding in bindings:
             if binding.spec.entry == 0:
                 reach = weight_range(binding.spec, binding.weights, problem)
@@ -118,10 +118,10 @@ class GeodesicModel(Model):
         active = [b.placed.block for b in self.active_bindings if b.placed.block is not None]
         epigraphs = [block.epigraph_columns for block in active]
         shift, kept = _without_potentials(ties, bindings)
-        start, shift = aligned(replace(start, problem=problem), shift, whole)
+        start, shift = aligned(replace(start, problem=problem), shift, integer)
         super().__init__(columns, start, shift, kept, epigraphs)
-        self.whole = np.zeros(self.substitution.size, dtype=bool)
-        self.whole[self.substitution.index(np.flatnonzero(whole))] = True
+        self.integer = np.zeros(self.substitution.size, dtype=bool)
+        self.integer[self.substitution.index(np.flatnonzero(integer))] = True
         self.instance = GeodesicInstance.of(self.rest, self._restricted(active))
 
     @property
@@ -172,18 +172,18 @@ def _one_each(bindings: list[Binding]) -> list[Binding]:
 
 
 def _with_nonnegative_weights(
-    parsed: ParsedProblem, bindings: list[Binding], whole: Bools
+    parsed: ParsedProblem, bindings: list[Binding], integer: Bools
 ) -> Presolved:
     """Presolve, with a bound for each weight of one column that could be negative."""
     owner = np.full(parsed.lower.size, PLAIN, dtype=np.int32)
     for binding in _one_each(bindings):
         owner[binding.weights.sparse.indices] = _FEEDS_WEIGHTS
-    owner[whole] = _FEEDS_WEIGHTS  # so that no potential takes one over
+    owner[integer] = _FEEDS_WEIGHTS  # so that no potential takes one over
     for number, binding in enumerate(bindings):
         if binding.columns is not None:
-            if whole[binding.columns].any():
+            if integer[binding.columns].any():
                 raise StructureError(
-                    f"a potential must be continuous, but that in {binding.spec.part} is whole. "
+                    f"a potential must be continuous, but that in {binding.spec.part} is integer. "
                     + TO_CVXPY
                 )
             owner[binding.columns] = number

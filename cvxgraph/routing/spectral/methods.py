@@ -23,7 +23,7 @@ from cvxgraph.routing.contract import Answer, Call, Known, report_of
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.masks import masked_budgets, no_data
 from cvxgraph.routing.parse.columns import check_continuous
-from cvxgraph.routing.parse.whole import KINDS
+from cvxgraph.routing.parse.integers import KINDS
 from cvxgraph.routing.spectral.mixed import mixed_design
 from cvxgraph.routing.spectral.model import SpectralModel
 from cvxgraph.runtime import deadline
@@ -39,22 +39,22 @@ def read(problem: cp.Problem, method: str) -> SpectralModel:
 
 
 def solve(model: SpectralModel, call: Call, previous: Any) -> Answer:
-    monitor, whole = call.start(), model.whole
+    monitor, is_integer = call.start(), model.integer.any()
     monitor.gap_unit = model.instance.gap_unit
     if not call.options.warm_start:
         previous = None
-    elif whole.any():  # the state is the relaxation's, of which a choice is a poor guess
+    elif is_integer:  # the state is the relaxation's, of which a choice is a poor guess
         previous = previous and previous[0]
     else:
         previous = model.warm_start(previous)
     if (reason := model.infeasibility()) is not None:
         outcome = Outcome.infeasible(reason)
-    elif whole.any():
+    elif is_integer:
         outcome = integer.solve(mixed_design(model), monitor, previous)
     else:
         outcome = solver.solve(model.instance, monitor, previous)
     point, dual, duals = outcome.point, outcome.dual, None
-    if whole.any() and outcome.status is Status.USER_LIMIT and point is None:
+    if is_integer and outcome.status is Status.USER_LIMIT and point is None:
         error = StructureError if outcome.reason is Reason.NEEDS_BOUNDS else cp.SolverError
         raise error(f"{call.method} has no answer: {outcome.message}.")
     if outcome.is_disconnected:

@@ -1,4 +1,4 @@
-"""The design of a spectral model that has whole numbers."""
+"""The design of a spectral model that has integers."""
 
 from functools import partial
 from typing import Any
@@ -14,18 +14,18 @@ from cvxgraph.routing.spectral.model import SpectralModel
 
 
 def mixed_design(model: SpectralModel) -> MixedDesign:
-    columns, index, whole = np.arange(model.rest.size), model.substitution.index, model.whole
+    columns, index, integer = np.arange(model.rest.size), model.substitution.index, model.integer
     arguments, derived = {id(atom): argument for atom, argument in model.arguments}, []
     for use in model.uses:
         # A variable stands below weights that are concave, and is best equal to them.
         spans = map(model.columns.span, use.weights.variables())
-        if not use.weights.is_affine() and all(whole[span].all() for span in spans):
+        if not use.weights.is_affine() and all(integer[span].all() for span in spans):
             weights = cleaned_weights(use.weights, use.atom.unused, solving=True)
             stand_ins = index(arguments[id(use.atom)].sparse.indices)
             derived.append(Derived(stand_ins, partial(_evaluate, model, weights)))
-    helpers = ~np.isin(columns, index(np.arange(whole.size)))
-    whole = np.isin(columns, index(np.flatnonzero(whole)))
-    return MixedDesign(model.instance, whole, helpers, tuple(derived))
+    helpers = ~np.isin(columns, index(np.arange(integer.size)))
+    integer = np.isin(columns, index(np.flatnonzero(integer)))
+    return MixedDesign(model.instance, integer, helpers, tuple(derived))
 
 
 def _evaluate(model: SpectralModel, expr: Any, x: Floats) -> Floats:

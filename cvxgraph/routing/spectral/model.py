@@ -15,16 +15,16 @@ from cvxgraph.routing.masks import no_data
 from cvxgraph.routing.model import Model, aggregated
 from cvxgraph.routing.parse.columns import Columns
 from cvxgraph.routing.parse.forms import Form
+from cvxgraph.routing.parse.integers import aligned, boolean_bounds, integer_columns
 from cvxgraph.routing.parse.parts import Part, Role
 from cvxgraph.routing.parse.reader import parse
 from cvxgraph.routing.parse.remainder import AtomUse, Remainder
-from cvxgraph.routing.parse.whole import aligned, boolean_bounds, whole_columns
 from cvxgraph.routing.presolve import doubletons
 from cvxgraph.routing.spectral.spellings import restated
 
 
 class SpectralModel(Model):
-    """``design`` maximises, and relaxes the columns that must be ``whole``.
+    """``design`` maximises, and relaxes the columns that must be ``integer``.
 
     It has a quantity for each of the ``uses``. The atoms of the ``zeros`` are constant, and leave
     only their domains, and epigraph variables that are declared nonnegative.
@@ -59,8 +59,8 @@ class SpectralModel(Model):
         for number, span in enumerate(spans.values()):
             owner[span] = number
         start = aggregated(parsed, owner)
-        self.whole = whole_columns(columns)
-        start, shift = aligned(start, start.record(doubletons).shift, self.whole)
+        self.integer = integer_columns(columns)
+        start, shift = aligned(start, start.record(doubletons).shift, self.integer)
         super().__init__(columns, start, shift, np.ones(owner.size, bool), list(spans.values()))
         epigraphs = {key: self.substitution.index(span) for key, span in spans.items()}
         for index, (use, term) in enumerate(zip(uses, spectral_terms, strict=True)):

@@ -1,1 +1,1 @@
-"""``gdmp_integer``: geodesic designs in which some columns of x must be whole numbers."""
+"""``gdmp_integer``: geodesic designs in which some columns of x must be integers."""

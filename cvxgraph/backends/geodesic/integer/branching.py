@@ -17,7 +17,7 @@ from cvxgraph.backends.geodesic.integer.rows import Box
 from cvxgraph.backends.mip.boxes import Branch, box_of, split
 from cvxgraph.backends.mip.branch_and_bound import Expansion, Node
 
-_WHOLE, _NEAR = 1e-6, 3e-3  # distances from a whole number
+_INTEGRAL, _NEAR = 1e-6, 3e-3  # distances from an integer
 _ROUGH = 5e-4  # the gap that suffices for a node that will be split anyway
 
 
@@ -35,7 +35,7 @@ class RelaxationTree:
 
     def __init__(self, choices: Choices, relaxation: Relaxation) -> None:
         self._choices, self._relaxation, self.expansions = choices, relaxation, 0
-        self._losses, self._counts = np.zeros((2, 2, choices.whole.size))
+        self._losses, self._counts = np.zeros((2, 2, choices.integer.size))
 
     @property
     def value(self) -> float:
@@ -47,7 +47,7 @@ class RelaxationTree:
         box = choices.rows.tightened(Box(*box_of(state.branch, *choices.box)))
         if box is None:
             return Expansion()
-        if not (free := np.flatnonzero(choices.whole & (box.lower < box.upper))).size:
+        if not (free := np.flatnonzero(choices.integer & (box.lower < box.upper))).size:
             return Expansion(closed=choices.floor(choices.offer(box.lower).bound))
         bound, x, _ = self._relaxed(box, state)
         if x is not None and bound > cutoff and math.isqrt(self.expansions) ** 2 == self.expansions:
@@ -55,7 +55,7 @@ class RelaxationTree:
         if (rounded := choices.floor(bound)) <= choices.cutoff:
             return Expansion(closed=rounded)
         if x is None:
-            x = np.where(choices.whole, box.lower + 0.5, 0.0)
+            x = np.where(choices.integer, box.lower + 0.5, 0.0)
         column = int(free[np.argmax(self._scores(x, free))])
         below = min(max(math.floor(x[column]), box.lower[column]), box.upper[column] - 1)
         steps = below - x[column], below + 1 - x[column]
@@ -64,16 +64,16 @@ class RelaxationTree:
         return Expansion(children[:: -int(choices.way[column])])
 
     def _relaxed(self, box: Box, state: _State) -> Relaxed:
-        """Solve roughly, unless the point is whole: then only a tight bound can close the node."""
+        """Solve roughly, unless the point is integer: then only a tight bound closes the node."""
         choices, tol = self._choices, self._choices.monitor.options.tol / 2
         relaxed = self._relaxation.relax(box, max(tol, _ROUGH))
         x, is_open = relaxed.x, choices.floor(relaxed.bound) > choices.cutoff
-        if x is not None and is_open and np.abs(x - np.round(x))[choices.whole].max() <= _NEAR:
+        if x is not None and is_open and np.abs(x - np.round(x))[choices.integer].max() <= _NEAR:
             choices.offer(x)
             if relaxed.bound > choices.cutoff and tol < _ROUGH:
                 relaxed = self._relaxation.relax(box, tol)
         loss = state.earlier - relaxed.bound
-        if state.branch is not None and abs(state.step) > _WHOLE and math.isfinite(loss):
+        if state.branch is not None and abs(state.step) > _INTEGRAL and math.isfinite(loss):
             where = int(state.step > 0), state.branch.column
             self._losses[where] += max(loss, 0.0) / abs(state.step)
             self._counts[where] += 1

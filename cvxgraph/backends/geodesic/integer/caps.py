@@ -24,13 +24,15 @@ _MARGIN = 2  # far more than rounding needs
 _ENDLESS = 1e100
 
 
-def of_weights(instance: GeodesicInstance, whole: Bools, level: float) -> list[tuple[float, float]]:
+def of_weights(
+    instance: GeodesicInstance, integer: Bools, level: float
+) -> list[tuple[float, float]]:
     """Return each block's cap, or infinity, and the largest weight that the box allows it."""
-    rows, polytope = Rows(instance, whole), instance.polytope
+    rows, polytope = Rows(instance, integer), instance.polytope
     if (box := rows.tightened(Box(polytope.lower, polytope.upper))) is None:
         return [(math.inf, 0.0)] * len(instance.blocks)
     polytope, enough = within(instance, box).polytope, np.full(len(instance.blocks), math.inf)
-    choices = Choices(instance, whole, rows, box, Monitor("", Options()))
+    choices = Choices(instance, integer, rows, box, Monitor("", Options()))
     demands = Demands.of(choices, guess.design(polytope))
     if demands is not None and demands.is_exact:
         enough = demands.enough(level)

@@ -1,6 +1,6 @@
 """The choices of a geodesic design: what each is truly worth, and the best one so far.
 
-A choice gives every whole column a value. Its worth is the optimum of the continuous problem that
+A choice gives every integer column a value. Its worth is the optimum of the continuous problem that
 is then left. If only distances are left, and one sweep gives each, that takes no iteration.
 """
 
@@ -35,21 +35,21 @@ class Weighed(NamedTuple):
 
 
 class Choices:
-    """``box`` has whole bounds on the ``whole`` columns. ``best`` is feasible.
+    """``box`` has integer bounds on the ``integer`` columns. ``best`` is feasible.
 
     ``way`` is -1 where less of a column adds weight, and 1 elsewhere. ``continuous`` marks the
     columns that a choice leaves open, other than the distances themselves.
     """
 
     def __init__(
-        self, instance: GeodesicInstance, whole: Bools, rows: Rows, box: Box, monitor: Monitor
+        self, instance: GeodesicInstance, integer: Bools, rows: Rows, box: Box, monitor: Monitor
     ) -> None:
-        self.instance, self.whole, self.rows, self.box = within(instance, box), whole, rows, box
+        self.instance, self.integer, self.rows, self.box = within(instance, box), integer, rows, box
         self.monitor = monitor
         self.best: Point | None = None
         self.is_small = sum(block.stencil.num_arcs for block in instance.blocks) <= _SMALL
         self.are_swept = all(map(distance.is_exact, instance.blocks))
-        self.continuous = ~whole & (box.lower < box.upper)
+        self.continuous = ~integer & (box.lower < box.upper)
         effect = np.zeros(instance.size)
         for block in instance.blocks:
             if block.has_epigraph:
@@ -77,24 +77,24 @@ class Choices:
             f.power == 1 and not f.is_metric and (f.flow_norm != 2 or f.stencil.widest == 1)
             for f in self.instance.blocks
         )
-        linear = LinearRelaxation(self.instance, self.whole, self.monitor) if is_flat else None
+        linear = LinearRelaxation(self.instance, self.integer, self.monitor) if is_flat else None
         return linear if linear is not None and linear.applies else None
 
     @cached_property
     def grain(self) -> float:
         """The objective less its constant is a multiple of this, or it is 0.
 
-        A count, a cost in cents, and a sum of whole lengths have a grain.
+        A count, a cost in cents, and a sum of integer lengths have a grain.
         """
         instance, (low, high) = self.instance, self.box
         cost = np.zeros(instance.size) if instance.cost is None else instance.cost
         if instance.compiled is not None or not all(t.is_constraint for t in instance.terms):
             return 0.0
-        is_free = ~self.whole & (low < high)
-        rest = np.where(self.whole | is_free, 0.0, low)
+        is_free = ~self.integer & (low < high)
+        rest = np.where(self.integer | is_free, 0.0, low)
         if cost[is_free].any():
             return 0.0
-        parts = [cost[self.whole], [cost @ rest]]
+        parts = [cost[self.integer], [cost @ rest]]
         for block in (block for block in instance.blocks if block.supply.size):
             matrix, stencil = block.weights.sparse, block.stencil
             if not self.are_swept or stencil.widest > 1 or matrix[:, is_free].nnz:
@@ -102,7 +102,7 @@ class Choices:
             if block.target is None:
                 return 0.0
             factor = block.supply[0] / stencil.scale[0]
-            parts += [factor * matrix[:, self.whole].data, factor * block.weights(rest)]
+            parts += [factor * matrix[:, self.integer].data, factor * block.weights(rest)]
         return _common_divisor(np.concatenate(parts))
 
     def goes_on(self, bound: float) -> bool:
@@ -118,20 +118,20 @@ class Choices:
         return branch_and_bound.floor(bound, self.instance.constant, self.grain)
 
     def steps_in(self, x: Floats) -> float:
-        """Return how many whole steps x is from the least weight."""
+        """Return how many integer steps x is from the least weight."""
         least = np.where(self.way > 0, *self.box)
-        return float(np.abs(x[self.whole] - least[self.whole]).sum())
+        return float(np.abs(x[self.integer] - least[self.integer]).sum())
 
     def offer(self, x: Floats) -> Weighed:
         """Weigh the choice nearest to x, and keep it if it is the best."""
-        x = np.clip(np.where(self.whole, np.round(x) + 0.0, x), *self.box)
-        if self.rows.tightened(box := self.box.fixed(self.whole, x)) is None:
+        x = np.clip(np.where(self.integer, np.round(x) + 0.0, x), *self.box)
+        if self.rows.tightened(box := self.box.fixed(self.integer, x)) is None:
             return Weighed(None, -math.inf)
         if self.is_direct:
             flat = [np.zeros(block.stencil.num_nodes) for block in self.instance.blocks]
             point = self._kept(lower.complete(self.instance, x, flat), box)
             return Weighed(point, -math.inf if point is None else point.value)
-        if (key := x[self.whole].tobytes()) not in self._recent:
+        if (key := x[self.integer].tobytes()) not in self._recent:
             self._recent = dict(list(self._recent.items())[-_RECENT:]) | {key: self._solved(box)}
         return self._recent[key]
 
@@ -155,9 +155,9 @@ class Choices:
         """Return the point if it is feasible."""
         if point is None or point.violation > FEASIBLE:
             return None
-        if np.abs(point.x - box.lower)[self.whole].max(initial=0.0) > FEASIBLE:
+        if np.abs(point.x - box.lower)[self.integer].max(initial=0.0) > FEASIBLE:
             return None
-        point.x[self.whole] = box.lower[self.whole]
+        point.x[self.integer] = box.lower[self.integer]
         if point.value > self.value:
             self.best = point
         return point

@@ -1,4 +1,4 @@
-"""A design restated as what whole steps y must achieve to be worth at least a level T:
+"""A design restated as what integer steps y must achieve to be worth at least a level T:
 
     gains @ y + rates @ distances(y)  >=  needs + T * levels,      0 <= y <= span.
 
@@ -61,8 +61,8 @@ class Demands:
         instance, box, blocks = choices.instance, choices.box, choices.instance.blocks
         if not blocks or any(f.target is None or f.power > 1 or f.is_metric for f in blocks):
             return None
-        columns = np.flatnonzero(choices.whole & (box.lower < box.upper))
-        way, rest = choices.way[columns], np.where(choices.whole, box.lower, x)
+        columns = np.flatnonzero(choices.integer & (box.lower < box.upper))
+        way, rest = choices.way[columns], np.where(choices.integer, box.lower, x)
         rest[columns] = np.where(way > 0, box.lower[columns], box.upper[columns])
         loose = np.flatnonzero(choices.continuous & ~instance.columns_of_blocks())
         loose = loose if loose.size <= _MOST_PROJECTED else loose[:0]
@@ -162,7 +162,7 @@ class Demands:
 def _table(
     choices: Choices, rest: Floats, columns: Ints, loose: Ints
 ) -> tuple[Sparse | None, bool]:
-    """Return rows that must be nonnegative, over the whole columns, the distances, T and 1.
+    """Return rows that must be nonnegative, over the integer columns, the distances, T and 1.
 
     Also tell whether they say all that the instance does.
     """

@@ -49,22 +49,26 @@ def dive(
 def round_off(choices: Choices, box: Box, x: Floats) -> Floats | None:
     """Offer and return a choice near x. The largest shares go up while the rows allow."""
     order, shares = _ranked(choices, box, x)
-    rest = np.r_[np.setdiff1d(np.flatnonzero(choices.whole), order), order[::-1]]
+    rest = np.r_[np.setdiff1d(np.flatnonzero(choices.integer), order), order[::-1]]
     # A budget has room for the sum of the shares, while a required distance may need them all.
     found = []
     for count in dict.fromkeys([round(shares.sum()), order.size]):
         raised = _rounded(choices, box, x, order[:count], 1)
         if raised is not None and (end := _rounded(choices, raised, x, rest, -1)) is not None:
-            found.append(choices.offer(np.where(choices.whole, np.where(choices.way > 0, *end), x)))
+            found.append(
+                choices.offer(np.where(choices.integer, np.where(choices.way > 0, *end), x))
+            )
     points = [point for point, _ in found if point is not None]
     return max(points, key=lambda point: point.value).x if points else None
 
 
 def _ranked(choices: Choices, box: Box, x: Floats) -> tuple[Ints, Floats]:
-    """Return the whole columns that add weight beyond the box's least, and their last shares."""
+    """Return the integer columns that add weight beyond the box's least, and their last shares."""
     level = choices.way * x
     top = np.ceil(level - SLACK)
-    columns = np.flatnonzero(choices.whole & (top > choices.way * np.where(choices.way > 0, *box)))
+    columns = np.flatnonzero(
+        choices.integer & (top > choices.way * np.where(choices.way > 0, *box))
+    )
     shares = (1 - top + level)[columns]
     order = np.argsort(-shares, kind="stable")
     return columns[order], shares[order]

@@ -1,4 +1,4 @@
-"""Tabu search over whole steps: plug the worst hole, and pay with the step that is missed least.
+"""Tabu search over integer steps: plug the worst hole, and pay with the step that is missed least.
 
 A step that was just moved stays put for a while, so a stretch of barrier can shift cell by cell.
 After a run of moves without a gain the search goes back to its best choice, and spares the steps

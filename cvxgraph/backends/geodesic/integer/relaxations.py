@@ -89,7 +89,7 @@ class LinearRelaxation:
     small change of the box.
     """
 
-    def __init__(self, instance: GeodesicInstance, whole: Bools, monitor: Monitor) -> None:
+    def __init__(self, instance: GeodesicInstance, integer: Bools, monitor: Monitor) -> None:
         self._monitor, self._statement = monitor, _Statement(instance, conic.magnitudes(instance))
         statement, polytope = self._statement, instance.polytope
         self._potentials = [conic.add_block(statement, f).potential for f in instance.blocks]
@@ -99,7 +99,7 @@ class LinearRelaxation:
             return
         self._moving = np.flatnonzero(polytope.lower < polytope.upper)  # the first unknowns
         self._sizes = np.where(program.sizes > 0, program.sizes, 1.0)
-        self._sizes[: self._moving.size][whole[self._moving]] = 1.0
+        self._sizes[: self._moving.size][integer[self._moving]] = 1.0
         cost = program.cost * self._sizes
         self._unit = float(np.abs(cost).max(initial=0.0)) or 1.0
         self._constant, self._rest = instance.constant + statement.constant_reward, polytope.lower

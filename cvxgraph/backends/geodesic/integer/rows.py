@@ -1,4 +1,4 @@
-"""An instance's linear rows, and the bounds that they imply on whole columns."""
+"""An instance's linear rows, and the bounds that they imply on integer columns."""
 
 from typing import NamedTuple
 
@@ -31,7 +31,7 @@ class Rows:
     They include those that keep weights nonnegative. The instance has so many ``other_terms``.
     """
 
-    def __init__(self, instance: GeodesicInstance, whole: Bools) -> None:
+    def __init__(self, instance: GeodesicInstance, integer: Bools) -> None:
         polytope, found = instance.polytope, [_linear(term) for term in instance.terms]
         pieces = [(polytope.budgets, polytope.limits, polytope.equal)]
         pieces += [piece for piece in found if piece is not None]
@@ -45,25 +45,25 @@ class Rows:
         twice = np.flatnonzero(np.concatenate(equal))
         self.matrix = sp.csr_array(sp.vstack([matrix, -matrix[twice]]))
         self.matrix.eliminate_zeros()
-        self.limits, self._whole = np.r_[limit, -limit[twice]], whole
+        self.limits, self._integer = np.r_[limit, -limit[twice]], integer
         self._entries = self.matrix.tocoo()
 
     def tightened(self, box: Box) -> Box | None:
-        """Return the box with the whole columns' implied bounds, or None if it has no choice.
+        """Return the box with the integer columns' implied bounds, or None if it has no choice.
 
         Savelsbergh (1994): an entry can use only the room that the others leave at their best.
         """
-        whole, own = self._whole, box.copy()
+        integer, own = self._integer, box.copy()
         for _ in range(_ROUNDS):
-            own.lower[whole] = whole_above(own.lower[whole])
-            own.upper[whole] = whole_below(own.upper[whole])
-            if (own.lower > own.upper)[whole].any() or (moved := self._narrow(own)) is None:
+            own.lower[integer] = whole_above(own.lower[integer])
+            own.upper[integer] = whole_below(own.upper[integer])
+            if (own.lower > own.upper)[integer].any() or (moved := self._narrow(own)) is None:
                 return None
             if not moved:
                 break
-        lower = np.where(whole, whole_above(own.lower), box.lower)
-        upper = np.where(whole, whole_below(own.upper), box.upper)
-        return None if (lower > upper)[whole].any() else Box(lower, upper)
+        lower = np.where(integer, whole_above(own.lower), box.lower)
+        upper = np.where(integer, whole_below(own.upper), box.upper)
+        return None if (lower > upper)[integer].any() else Box(lower, upper)
 
     def _narrow(self, box: Box) -> bool | None:
         """Tell whether a bound moved enough to matter. None says that some row cannot be met."""
@@ -85,7 +85,7 @@ class Rows:
         width = box.upper - box.lower
         np.minimum.at(box.upper, column[is_tighter & rises], end[is_tighter & rises])
         np.maximum.at(box.lower, column[is_tighter & ~rises], end[is_tighter & ~rises])
-        return bool((self._whole | (box.upper - box.lower < width / 2))[column[is_tighter]].any())
+        return bool((self._integer | (box.upper - box.lower < width / 2))[column[is_tighter]].any())
 
 
 def _linear(term: Term) -> tuple[Sparse, Floats, Bools] | None:

@@ -1,4 +1,4 @@
-"""A relaxation that prefers whole shares, for a dive to follow. It gives no bound.
+"""A relaxation that prefers integer shares, for a dive to follow. It gives no bound.
 
 The plain relaxation spreads a barrier into a wide band of small shares. Here a share s is charged
 as a concave function of it, about s^(1 - q), so that the band gathers into a wall. Each solve uses
@@ -38,11 +38,11 @@ class Sharpened:
         choices, power = self._choices, 1 - self.strength
         instance, polytope, way = choices.instance, choices.instance.polytope, choices.way
         least = np.where(way > 0, *box)
-        is_share = choices.whole & (box.upper - box.lower == 1)
+        is_share = choices.integer & (box.upper - box.lower == 1)
         share = np.where(is_share, np.clip(way * (self.x - least), 0, 1), 0.0)
-        whole = (1 + _SMOOTHING) ** power - _SMOOTHING**power
-        charged = ((share + _SMOOTHING) ** power - _SMOOTHING**power) / whole
-        slope = np.where(is_share, power * (share + _SMOOTHING) ** -self.strength / whole, 1.0)
+        full = (1 + _SMOOTHING) ** power - _SMOOTHING**power
+        charged = ((share + _SMOOTHING) ** power - _SMOOTHING**power) / full
+        slope = np.where(is_share, power * (share + _SMOOTHING) ** -self.strength / full, 1.0)
 
         # Only what a share uses up is charged so, and the box's least design stays affordable.
         entries = polytope.budgets.tocoo()

@@ -30,7 +30,7 @@ _ROUTE_SLICES, _LINEAR_NODES, _OTHER_NODES = 320, 200, 8
 
 def solve(
     instance: GeodesicInstance,
-    whole: Bools,
+    integer: Bools,
     monitor: Monitor,
     *,
     exact: bool = False,
@@ -38,15 +38,15 @@ def solve(
     start: Floats | None = None,
     until: Callable[[], bool] = lambda: False,
 ) -> Outcome:
-    """The rows must bound the ``whole`` columns. ``start`` is a guess, with NaN where it has none.
+    """The rows must bound the ``integer`` columns. ``start`` is a guess, and may hold NaN.
 
     ``unbounded`` is said of the relaxation. It holds if some choice is feasible. ``until`` is asked
     between expansions, and ends the search.
     """
-    rows, polytope = Rows(instance, whole), instance.polytope
+    rows, polytope = Rows(instance, integer), instance.polytope
     if (box := rows.tightened(Box(polytope.lower, polytope.upper))) is None:
         return ending(monitor, None, -math.inf)
-    choices, tol = Choices(instance, whole, rows, box, monitor), monitor.options.tol / 2
+    choices, tol = Choices(instance, integer, rows, box, monitor), monitor.options.tol / 2
     continuous = Continuous(choices.instance, monitor, _ROOT_STEPS)
     relaxation: Relaxation = continuous
     if choices.is_small and not continuous.is_flow and choices.linear is not None:
@@ -80,14 +80,14 @@ def _pool(choices: Choices, x: Floats, exact: bool) -> Pool | None:
 
 def _first_choices(choices: Choices, x: Floats, start: Floats | None) -> None:
     """Try what is quick, so that even a solve without any time has a choice as a rule."""
-    box, whole = choices.box, choices.whole
+    box, integer = choices.box, choices.integer
     if start is not None:
         choices.offer(np.where(np.isfinite(start), start, x))
     diving.round_off(choices, box, x)
     for sense in (1, -1):
         if choices.best is None:
             corner = np.where(sense * choices.way > 0, box.upper, box.lower)
-            diving.round_off(choices, box, np.where(whole, corner, x))
+            diving.round_off(choices, box, np.where(integer, corner, x))
 
 
 def _improve(

@@ -1,7 +1,7 @@
 """Branch and cut: a spectral design as a tree for the shared search.
 
 A node is a box. The outer approximation bounds it, after a few rounds of cuts. Wherever its
-optimum is whole, that choice is judged exactly and cut at. Where only spanning trees are
+optimum is integer, that choice is judged exactly and cut at. Where only spanning trees are
 affordable, the best tree in the box caps the utility, and is the choice to branch on. A plain
 design values the last few thousand choices of a box all at once.
 """
@@ -48,7 +48,7 @@ class BranchAndCut:
     ) -> None:
         self._mixed, self._centre, self._monitor = mixed, centre, monitor
         self._outer, self._completion = outer, completion
-        self.node_bytes, self.expansions = _BRANCH_BYTES * (4 + int(mixed.integer.sum())), 0
+        self.node_bytes, self.expansions = _BRANCH_BYTES * (4 + int(mixed.unfixed.sum())), 0
         instance = mixed.instance
         self._ceilings = np.full(len(instance.spectral_terms), np.inf)
         self._trees: dict[int, TreeOptimiser] = {}
@@ -83,7 +83,7 @@ class BranchAndCut:
         self.expansions += 1
         mixed, branch, bound = self._mixed, node.state, node.bound
         lower, upper = box_of(branch, mixed.lower, mixed.upper)
-        is_open = mixed.whole & (lower < upper)
+        is_open = mixed.integer & (lower < upper)
         if not is_open.any():
             return Expansion(closed=self._judge(lower))
         ceilings, tree = self._ceilings.copy(), None
@@ -145,7 +145,7 @@ class BranchAndCut:
     def _tighten(self, x: Floats, rounds: int) -> bool:
         """Cut the latest optimum off, if that is worth another round."""
         mixed, outer = self._mixed, self._outer
-        choice = np.where(mixed.whole, np.round(x), x)
+        choice = np.where(mixed.integer, np.round(x), x)
         if np.abs(choice - x).max() > _FRACTION:
             return outer.separate(x, self._centre, exactly=False) and rounds < _FRACTIONAL_ROUNDS
         rows = [
@@ -166,7 +166,7 @@ class BranchAndCut:
     ) -> tuple[Branch | None, float]:
         """Fix in the box what cannot move and stay above the cutoff. Bound what that drops."""
         moved = found.bound - np.abs(found.reduced)
-        fixed = np.flatnonzero(self._mixed.whole & (lower < upper) & (moved <= self._cutoff))
+        fixed = np.flatnonzero(self._mixed.integer & (lower < upper) & (moved <= self._cutoff))
         for column in fixed:
             value = lower[column] if found.reduced[column] > 0 else upper[column]
             lower[column] = upper[column] = value

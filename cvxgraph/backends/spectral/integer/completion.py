@@ -1,4 +1,4 @@
-"""The true value of a choice of whole numbers: the best that the other columns can make of it.
+"""The true value of a choice of integers: the best that the other columns can make of it.
 
 Where the choice sets every weight, the utilities are numbers. What is left is then nothing, or a
 linear program, as with an epigraph variable. Anything else is a continuous design.
@@ -72,7 +72,7 @@ class Completion:
         self._mixed, self._oracles, self._monitor = mixed, oracles, monitor
         self._incumbent = SpectralIncumbent(mixed.instance, oracles, _MARGIN)
         self._grace = Grace(monitor)
-        self.choices = Choices.of(mixed.instance.rest, mixed.integer, monitor)
+        self.choices = Choices.of(mixed.instance.rest, mixed.unfixed, monitor)
         self._known: dict[bytes, Trial] = {}
         self.best: Point | None = None
         self.is_unbounded = False
@@ -102,9 +102,9 @@ class Completion:
         return self._grace.is_over() if self.best is None else self._monitor.is_stopped
 
     def of(self, x: Floats) -> Trial:
-        """Judge the choice in the whole columns of x."""
+        """Judge the choice in the integer columns of x."""
         mixed = self._mixed
-        x = np.clip(np.where(mixed.whole, np.round(x) + 0.0, 0.0), mixed.lower, mixed.upper)
+        x = np.clip(np.where(mixed.integer, np.round(x) + 0.0, 0.0), mixed.lower, mixed.upper)
         if (trial := self._known.get(key := x.tobytes())) is not None:
             return trial
         for columns, values in mixed.derived:

@@ -1,4 +1,4 @@
-"""A design of which some columns must be whole numbers, and the part that each column plays."""
+"""A design of which some columns must be integers, and the part that each column plays."""
 
 import math
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from cvxgraph.linalg.vectors import ROUNDING
 
 
 class Derived(NamedTuple):
-    """Columns whose best ``values`` are a function of the whole columns of x."""
+    """Columns whose best ``values`` are a function of the integer columns of x."""
 
     columns: Ints
     values: Callable[[Floats], Floats]
@@ -27,17 +27,17 @@ class MixedDesign:
     """``helpers`` are cvxpy's own columns, which no value or constraint of the user's reads."""
 
     instance: SpectralInstance
-    whole: Bools
+    integer: Bools
     helpers: Bools
     derived: tuple[Derived, ...] = ()
 
     def tightened(self) -> "MixedDesign":
-        """Round the bounds of the whole columns inward."""
+        """Round the bounds of the integer columns inward."""
         box = self.instance.rest.polytope
         spent = abs(box.budgets) @ np.abs(np.where(np.isfinite(box.lower), box.lower, 0.0))
         loose = replace(box, limits=box.limits + ROUNDING * (np.abs(box.limits) + spent))
-        lower = np.where(self.whole, whole_above(box.lower), box.lower)
-        upper = np.where(self.whole, whole_below(loose.implied_upper), box.upper)
+        lower = np.where(self.integer, whole_above(box.lower), box.lower)
+        upper = np.where(self.integer, whole_below(loose.implied_upper), box.upper)
         return replace(self, instance=self.within(lower, upper))
 
     def within(self, lower: Floats, upper: Floats) -> SpectralInstance:
@@ -56,32 +56,35 @@ class MixedDesign:
     @cached_property
     def epigraphs(self) -> Bools:
         epigraphs = [q.epigraph for q in self.instance.spectral_terms if q.epigraph is not None]
-        return np.isin(np.arange(self.whole.size), epigraphs)
+        return np.isin(np.arange(self.integer.size), epigraphs)
 
     @cached_property
-    def integer(self) -> Bools:
-        """The whole columns that are not fixed."""
-        return self.whole & (self.lower < self.upper)
+    def unfixed(self) -> Bools:
+        """The integer columns that are not fixed."""
+        return self.integer & (self.lower < self.upper)
 
     @cached_property
     def binary(self) -> Bools:
-        return self.whole & (self.lower == 0) & (self.upper == 1)
+        return self.integer & (self.lower == 0) & (self.upper == 1)
 
     @cached_property
     def continuous(self) -> Bools:
-        """The columns that a choice of the whole ones leaves to be optimised."""
-        is_open = ~(self.whole | self.epigraphs | self.helpers) & (self.lower < self.upper)
+        """The columns that a choice of the integer ones leaves to be optimised."""
+        is_open = ~(self.integer | self.epigraphs | self.helpers) & (self.lower < self.upper)
         for columns, _ in self.derived:
             is_open[columns] = False
         return is_open
 
     def attainable(self, bound: float) -> float:
-        """Lower a bound to the next value that there is, if the objective counts whole steps."""
+        """Lower a bound to the next value that there is, if the objective counts integer steps."""
         rest = self.instance.rest
         is_linear = rest.compiled is None and all(term.is_constraint for term in rest.terms)
         if not is_linear or rest.cost is None or not math.isfinite(bound):
             return bound
-        if any(q.coefficient for q in self.instance.spectral_terms) or rest.cost[~self.whole].any():
+        if (
+            any(q.coefficient for q in self.instance.spectral_terms)
+            or rest.cost[~self.integer].any()
+        ):
             return bound
         step = float(np.abs(rest.cost[rest.cost != 0]).min())
         if (rest.cost / step % 1).any():

@@ -88,9 +88,9 @@ class OuterApproximation:
         rows.resize(limits.size, self._sizes.size)
         rows, limits = self._scaled(rows, limits)
         box = self._box(rest.polytope.lower, rest.polytope.upper, None)
-        cost, whole = np.r_[cost, is_cost] * self._sizes / self._unit, np.zeros(box[0].size, bool)
+        cost, integer = np.r_[cost, is_cost] * self._sizes / self._unit, np.zeros(box[0].size, bool)
         self._simplex = Simplex(
-            LinearProgram(cost, rows, np.full(limits.size, -np.inf), limits, *box, whole)
+            LinearProgram(cost, rows, np.full(limits.size, -np.inf), limits, *box, integer)
         )
         self._first_cut, self._last_used, self._clock = limits.size, np.empty(0), 0
         self._room = int(np.clip(_MOST_ENTRIES / self._sizes.size, _FEWEST_CUTS, _MOST_CUTS))

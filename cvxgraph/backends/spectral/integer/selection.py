@@ -74,10 +74,10 @@ def is_plain(mixed: MixedDesign) -> bool:
     if len(mixed.instance.spectral_terms) != 1:
         return False
     (term,), rest = mixed.instance.spectral_terms, mixed.instance.rest
-    if not is_binary(mixed, term) or (mixed.integer != mixed.binary).any():
+    if not is_binary(mixed, term) or (mixed.unfixed != mixed.binary).any():
         return False
     rows, terms = inequalities(rest)[0], [t for t in rest.terms if not isinstance(t, LinearRows)]
-    others = ~mixed.whole & (mixed.lower < mixed.upper)
+    others = ~mixed.integer & (mixed.lower < mixed.upper)
     if (_touching(rows, mixed.binary) & _touching(rows, others)).any():
         return False
     if any(_touching(rest_term.rows.sparse, mixed.binary).any() for rest_term in terms):
@@ -87,7 +87,7 @@ def is_plain(mixed: MixedDesign) -> bool:
 
 def has_curved_limits(mixed: MixedDesign) -> bool:
     """Tell whether a nonlinear constraint reads the 0/1 columns, and no other."""
-    others = ~mixed.whole & ~mixed.helpers & (mixed.lower < mixed.upper)
+    others = ~mixed.integer & ~mixed.helpers & (mixed.lower < mixed.upper)
     return any(
         _touching(term.rows.sparse, mixed.binary).any()
         and not _touching(term.rows.sparse, others).any()
@@ -97,16 +97,16 @@ def has_curved_limits(mixed: MixedDesign) -> bool:
 
 
 def prices(mixed: MixedDesign, dual: Dual | None) -> tuple[Floats, Floats]:
-    """Return what a unit of each utility earns, and what a unit of each whole column costs.
+    """Return what a unit of each utility earns, and what a unit of each integer column costs.
 
-    That includes the multipliers of all constraints but the rows of whole columns alone.
+    That includes the multipliers of all constraints but the rows of integer columns alone.
     """
     instance, rest = mixed.instance, mixed.instance.rest
     amounts = np.array([term.coefficient for term in instance.spectral_terms])
     cost = np.zeros(rest.size) if rest.cost is None else rest.cost.copy()
     if dual is not None:
         amounts += dual.gains.epigraphs[0] if instance.spectral_terms else 0
-        others, budgets = ~mixed.whole & (mixed.lower < mixed.upper), rest.polytope.budgets
+        others, budgets = ~mixed.integer & (mixed.lower < mixed.upper), rest.polytope.budgets
         cost += (dual.prices * _touching(budgets, others)) @ budgets
         for rest_term, duals in zip(rest.terms, dual.term_duals, strict=False):
             counts = (
@@ -115,7 +115,7 @@ def prices(mixed: MixedDesign, dual: Dual | None) -> tuple[Floats, Floats]:
                 else True
             )
             cost += rest_term.rows.adjoint(duals * counts)
-    return amounts, cost * mixed.integer
+    return amounts, cost * mixed.unfixed
 
 
 def proposal(
@@ -151,10 +151,10 @@ def _switches(mixed: MixedDesign) -> Sparse:
     columns, values = pairs.indices.reshape(-1, 2), pairs.data.reshape(-1, 2)
     order = np.argsort(values, axis=1)
     (switch, column), (pull, push) = (np.take_along_axis(a, order, 1).T for a in (columns, values))
-    found = np.flatnonzero(mixed.binary[switch] & ~mixed.whole[column] & (pull < 0) & (push > 0))
+    found = np.flatnonzero(mixed.binary[switch] & ~mixed.integer[column] & (pull < 0) & (push > 0))
     found = found[np.unique(column[found], return_index=True)[1]]
     most = np.minimum(-pull[found] / push[found], mixed.upper[column[found]])
-    matrix = sp.csr_array((most, (column[found], switch[found])), shape=(mixed.whole.size,) * 2)
+    matrix = sp.csr_array((most, (column[found], switch[found])), shape=(mixed.integer.size,) * 2)
     return sp.csr_array(matrix + sp.diags_array(1.0 * mixed.binary))
 
 

@@ -1,4 +1,4 @@
-"""A design with whole numbers: relax it, search for a good choice, and prove what can be proved.
+"""A design with integers: relax it, search for a good choice, and prove what can be proved.
 
 The relaxation gives the first bound, and shares and prices to steer by. Each quantity then proposes
 the edges that suit it alone. Unless that is the whole problem, a dive and a local search go on
@@ -51,7 +51,7 @@ _ENDLESS = "the relaxation is unbounded, and some integer variable needs bounds"
 
 _RELAXATION_STEPS = 300  # rounding needs no more, and the bound holds wherever it stops
 _RELAXATION_TIME = 0.5  # of a time limit
-_SMALL, _FEW_STEPS, _FEW_NODES = 20, 40, 150  # so few whole columns are often settled by branching
+_SMALL, _FEW_STEPS, _FEW_NODES = 20, 40, 150  # branching often settles so few columns
 _NODES_FOR_A_CHOICE = 2000
 
 
@@ -59,7 +59,7 @@ def solve(mixed: MixedDesign, monitor: Monitor, previous: Any = None) -> Outcome
     mixed = mixed.tightened()
     instance = mixed.instance
     if is_empty(instance.rest.polytope):
-        return Outcome.infeasible("no whole numbers within the bounds meet the budgets")
+        return Outcome.infeasible("no integers within the bounds meet the budgets")
     if not instance.spectral_terms:
         return _without_spectral_terms(mixed, monitor)
     oracles = oracles_of(instance)
@@ -90,7 +90,7 @@ def solve(mixed: MixedDesign, monitor: Monitor, previous: Any = None) -> Outcome
 
 
 def _is_small(mixed: MixedDesign) -> bool:
-    return mixed.integer.sum() <= _SMALL and mixed.continuous.sum() <= 2 * _SMALL
+    return mixed.unfixed.sum() <= _SMALL and mixed.continuous.sum() <= 2 * _SMALL
 
 
 def _without_spectral_terms(mixed: MixedDesign, monitor: Monitor) -> Outcome:
@@ -134,8 +134,8 @@ class _Run:
         self._shares = centre if relaxed.point is None else relaxed.point.x
         self._upper = mixed.attainable(relaxed.upper)
         self._rng = np.random.default_rng(self._options.seed)
-        known = np.where(mixed.whole, 1.0, np.maximum(np.abs(self._shares), np.abs(centre)))
-        self._sizes = np.where(mixed.whole, 1.0, scaling.magnitudes(mixed.instance.rest, known))
+        known = np.where(mixed.integer, 1.0, np.maximum(np.abs(self._shares), np.abs(centre)))
+        self._sizes = np.where(mixed.integer, 1.0, scaling.magnitudes(mixed.instance.rest, known))
         self._completion = Completion(mixed, oracles, self._sizes, monitor)
         self._starts: list[Floats] = []
 
@@ -144,7 +144,7 @@ class _Run:
         mixed, completion, monitor = self._mixed, self._completion, self._monitor
         if self._relaxed.status is Status.INFEASIBLE:
             return self._relaxed
-        is_endless = np.isinf(mixed.upper - mixed.lower)[mixed.whole].any()
+        is_endless = np.isinf(mixed.upper - mixed.lower)[mixed.integer].any()
         if is_endless and self._relaxed.status is Status.UNBOUNDED:
             return Outcome(Reason.NEEDS_BOUNDS, _ENDLESS)
         is_plain, is_exact = selection.is_plain(mixed), self._options.exact
@@ -223,7 +223,7 @@ class _Run:
     def _round(self) -> None:
         """Connect by the largest shares, and go on with them as far as proves best."""
         mixed, choices, shares = self._mixed, self._completion.choices, self._shares
-        if (mixed.integer != mixed.binary).any():
+        if (mixed.unfixed != mixed.binary).any():
             return
         order, joined = np.argsort(-shares, kind="stable"), choices.nothing
         order = order[mixed.binary[order]]

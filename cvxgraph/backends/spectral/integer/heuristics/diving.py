@@ -1,4 +1,4 @@
-"""A first choice for any design: raise the largest shares to whole numbers, and relax again."""
+"""A first choice for any design: raise the largest shares to integers, and relax again."""
 
 import math
 from collections.abc import Iterator
@@ -12,19 +12,19 @@ from cvxgraph.backends.spectral.integer.mixed import MixedDesign
 
 _BATCHES, _MOST_SOLVES = 6, 12
 _STEPS, _TOL = 100, 1e-2  # the shares need only be in the right order
-_WHOLE = 0.02  # a share this near a whole number counts as one
+_INTEGRAL = 0.02  # a share this near an integer counts as one
 
 
 def dive(mixed: MixedDesign, x: Floats, completion: Completion) -> Iterator[Floats]:
     """Yield roundings of ever narrower relaxations, from the first one's point x."""
     lower, upper, count = mixed.lower.copy(), mixed.upper.copy(), 0
     for solves in range(_MOST_SOLVES):
-        below = np.clip(np.floor(x + _WHOLE), lower, upper)
-        shares = np.where(mixed.whole & (below < upper), x - below, 0.0)
+        below = np.clip(np.floor(x + _INTEGRAL), lower, upper)
+        shares = np.where(mixed.integer & (below < upper), x - below, 0.0)
         if not count:
-            yield from (np.round(x), below, below + (shares > _WHOLE))
+            yield from (np.round(x), below, below + (shares > _INTEGRAL))
             count = math.ceil(shares.sum() / max(_BATCHES - solves, 1))
-        if shares.max() <= _WHOLE or completion.must_stop():
+        if shares.max() <= _INTEGRAL or completion.must_stop():
             return
         raised, least = np.argsort(-shares, kind="stable")[:count], lower.copy()
         raised = raised[shares[raised] > 0]

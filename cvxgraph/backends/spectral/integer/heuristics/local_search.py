@@ -1,4 +1,4 @@
-"""Local search for any design: one whole column rises, one falls, or both.
+"""Local search for any design: one integer column rises, one falls, or both.
 
 The relaxation's prices and the gains of single steps propose a move, and its true value judges it.
 A choice that breaks a constraint gives way to one that breaks it less. Between choices of one
@@ -61,13 +61,13 @@ class Walk:
         mixed, choices = self._mixed, self._choices
         steps = _COSTLY_STEPS if self._completion.is_costly else _STEPS
         here, failures = self._position(x), np.zeros(x.size)
-        for _ in range(min(steps, 2 * int(mixed.integer.sum()) ** 2)):
+        for _ in range(min(steps, 2 * int(mixed.unfixed.sum()) ** 2)):
             if self._completion.must_stop():
                 return
             x, kind, by_shares = here.x.copy(), rng.random(), rng.random() < 0.25
             rise, fall = (self._shares - x, x - self._shares) if by_shares else here[2:]
             if kind < (1 + _SWAPS) / 2:
-                x -= _pick(fall, mixed.integer & (x > mixed.lower), failures, rng)
+                x -= _pick(fall, mixed.unfixed & (x > mixed.lower), failures, rng)
             if kind > (1 - _SWAPS) / 2:
                 fits = choices.fitting(x) & (x < mixed.upper) & (x == here.x)
                 x += _pick(rise, fits, failures, rng)
@@ -78,7 +78,7 @@ class Walk:
 
     def _position(self, x: Floats) -> _Position:
         point = self._completion.of(x).point
-        x, rise, fall = np.round(x) * self._mixed.whole, -self._cost, self._cost
+        x, rise, fall = np.round(x) * self._mixed.integer, -self._cost, self._cost
         spectral_terms = self._mixed.instance.spectral_terms
         for index, (term, oracle) in enumerate(zip(spectral_terms, self._oracles, strict=True)):
             weights = term.weights_at(x if point is None else point.x)

@@ -48,9 +48,9 @@ def anneal(edges: Edges, room: Floats, parent: Ints, moves: int, rng: np.random.
 
     Returns its connectivity, or 0 if no tree was met whose loads fit the ``room`` of the rows.
     """
-    whole = np.empty((3, max(parent.size, _LONGEST)), np.int64)
+    indices = np.empty((3, max(parent.size, _LONGEST)), np.int64)
     real, state = np.empty((2, parent.size)), rng.integers(2**63, size=1).astype(np.uint64)
-    return _anneal(edges, room.copy(), parent, moves, state, parent.copy(), *real, *whole)
+    return _anneal(edges, room.copy(), parent, moves, state, parent.copy(), *real, *indices)
 
 
 @lean

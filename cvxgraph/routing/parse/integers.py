@@ -1,4 +1,4 @@
-"""The columns that must be whole numbers, and how they come through presolve."""
+"""The columns that must be integers, and how they come through presolve."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -27,28 +27,28 @@ def boolean_bounds(variables: Sequence[cp.Variable]) -> list[cp.Constraint]:
     return [end for part in parts for end in (part >= 0, part <= 1)]
 
 
-def whole_columns(columns: Columns) -> Bools:
-    whole = np.zeros(columns.size, dtype=bool)
+def integer_columns(columns: Columns) -> Bools:
+    integer = np.zeros(columns.size, dtype=bool)
     for variable in columns.variables:
         if not any(variable.attributes[kind] for kind in KINDS):
             continue
         if is_symmetric(variable):  # its columns are scaled
             raise StructureError(
-                f"no method takes whole numbers in a symmetric matrix, as {variable.name()} has. "
+                f"no method takes integers in a symmetric matrix, as {variable.name()} has. "
                 + TO_CVXPY
             )
-        whole[columns.span(variable)] = declared_entries(variable, *KINDS).ravel()
-    return whole
+        integer[columns.span(variable)] = declared_entries(variable, *KINDS).ravel()
+    return integer
 
 
-def aligned(start: Presolved, shift: Floats, whole: Bools) -> tuple[Presolved, Floats]:
-    """Return shifts under which x is whole wherever a whole column follows it."""
-    if not (whole.any() and shift.any()):
+def aligned(start: Presolved, shift: Floats, integer: Bools) -> tuple[Presolved, Floats]:
+    """Return shifts under which x is integer wherever an integer column follows it."""
+    if not (integer.any() and shift.any()):
         return start, shift
     leader, origin = start.record(doubletons).leader, np.zeros(shift.size)
-    origin[leader[whole]] = shift[whole] - np.round(shift[whole])
+    origin[leader[integer]] = shift[integer] - np.round(shift[integer])
     shift = shift - origin[leader]
-    if np.abs(shift - np.round(shift))[whole].max() > _FRACTION:
-        reason = "two whole numbers cannot differ by a fraction"
+    if np.abs(shift - np.round(shift))[integer].max() > _FRACTION:
+        reason = "two integers cannot differ by a fraction"
         start = replace(start, problem=replace(start.problem, contradiction=reason))
-    return start, np.where(whole, np.round(shift), shift)
+    return start, np.where(integer, np.round(shift), shift)
