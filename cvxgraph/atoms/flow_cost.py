@@ -128,7 +128,7 @@ class FlowCost(SolvedAtom):
             return 0.0, None
         if (block := commodity.unit_block(is_metric=self.is_metric)) is None:
             return math.inf, None
-        if distance.is_exact(block):
+        if block.is_swept:
             return distance.by_sweep(block, weights, gradient=gradient)
         stencil, unused = commodity.domain._stencil(), None
         if not self.is_metric:

@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -18,7 +19,8 @@ from tests.reference import landscape
 
 @pytest.fixture
 def narrow_bands(monkeypatch):
-    for module in (grid_step, coarsening, planes):
+    monkeypatch.setattr(grid_step, "TUNING", replace(grid_step.TUNING, band=200))
+    for module in (coarsening, planes):
         monkeypatch.setattr(module, "_BAND", 200)
     monkeypatch.setattr(bands, "LIGHT", 500)
 
@@ -41,7 +43,7 @@ def test_the_answer_does_not_depend_on_the_threads(scheme, narrow_bands):
 
 
 def test_scenarios_run_side_by_side_to_the_same_answer(monkeypatch):
-    monkeypatch.setattr(state, "_THREAD_ARCS", 1)
+    monkeypatch.setattr(state, "TUNING", replace(state.TUNING, thread_arcs=1))
     grid, lower, w = cg.Grid((14, 14)), landscape((14, 14), 0), cp.Variable((14, 14))
     worst = cp.minimum(*(cg.geodesic_distance(grid, w, (k, 0), (13 - k, 13)) for k in (0, 5, 9)))
     problem = cp.Problem(cp.Maximize(worst), [w >= lower, cp.sum(w) <= 1.2 * lower.sum()])

@@ -33,7 +33,7 @@ class BoundTracker:
     """``unit`` divides the gap in place of the bounds' own size."""
 
     def __init__(self, incumbent: Incumbent, tol: float, unit: float | None = None) -> None:
-        self.incumbent, self._tol, self._unit = incumbent, tol, unit
+        self.incumbent, self.tol, self._unit = incumbent, tol, unit
         self._best_dual: Dual | None = None
         self._latest_dual: Dual | None = None
         self._unrepaired: Lagrangian | None = None
@@ -88,9 +88,9 @@ class BoundTracker:
     def prove(self, *, regardless: bool) -> None:
         """Repair the latest multipliers. That is costly, so wait until it may end the solve."""
         self._try_zero()
-        if self._unrepaired is None or self._latest_dual is None or self.gap <= self._tol:
+        if self._unrepaired is None or self._latest_dual is None or self.gap <= self.tol:
             return
-        if regardless or self.measure(self.lower, self._latest_dual.bound) <= self._tol:
+        if regardless or self.measure(self.lower, self._latest_dual.bound) <= self.tol:
             self._keep(self._unrepaired.repaired())
             self._unrepaired = None
 
@@ -105,7 +105,7 @@ class BoundTracker:
     def ending(self, stop_reason: str | None) -> Outcome | None:
         """Return the outcome if a certificate settles the solve, or if it must stop anyway."""
         self._lower = self.lower  # what was reported stands
-        reason = Reason.of(self.gap, self._tol, is_stopped=isinstance(stop_reason, Stop))
+        reason = Reason.of(self.gap, self.tol, is_stopped=isinstance(stop_reason, Stop))
         if reason is Reason.GAP_CLOSED:
             return self._outcome(reason, PROVED)
         if self._is_infeasible and self.incumbent.best is None:
@@ -129,7 +129,7 @@ class BoundTracker:
         self._largest_x = np.maximum(self._largest_x, np.abs(incumbent.latest.x))
         if (size := incumbent.latest.error / ALLOWANCE) < math.inf:
             self._largest_size = max(self._largest_size, size)
-        if (best := incumbent.best) is None or self.gap <= self._tol:
+        if (best := incumbent.best) is None or self.gap <= self.tol:
             return
         largest = max(self._largest_size, best.error / ALLOWANCE)
         width = max(abs(best.value), abs(min(self.upper, lagrangian.estimate().bound)))

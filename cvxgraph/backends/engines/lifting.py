@@ -13,11 +13,15 @@ from cvxgraph.backends.engines import interior
 from cvxgraph.backends.engines.loop import Loop
 from cvxgraph.backends.problem import guess
 from cvxgraph.backends.problem.instance import Instance
+from cvxgraph.domains.memory import memory_limit
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.symmetric import pack
 from cvxgraph.projections.polytope import Polytope
 from cvxgraph.projections.spectrahedron import Spectrahedron
 
+_BYTES_PER_ROW = 10_000
+# Forty Newton systems, of which one part grows like an ADMM step, and one like a sparse factor.
+_STEPS, _STEPS_PER_FILL = 1500, 25
 _NEARLY = 1e-3  # the progress from which a solution may hold a certificate
 
 
@@ -78,3 +82,16 @@ class Lifting(Builder):
         for sign, end in ends:
             held = np.flatnonzero(is_plain & np.isfinite(end))
             self.nonnegative(sign * (self.x[held] - end[held]))
+
+
+def cost(instance: Instance, rows: int = 0, fill: Callable[[], float] = lambda: 0.0) -> float:
+    """Return the work of the interior point method in ADMM steps, or infinity if it would not fit.
+
+    The graph atoms add ``rows``, and ``fill`` gives the work of factoring those.
+    """
+    rows += instance.size + sum(term.rows.size for term in instance.terms)
+    try:
+        fits = _BYTES_PER_ROW * rows <= memory_limit()
+        return _STEPS + _STEPS_PER_FILL * fill() / rows if fits else np.inf
+    except MemoryError:
+        return np.inf

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -42,6 +42,23 @@ class Engine(Generic[_Instance, _Start]):
     cost: Callable[[_Instance], float] = lambda instance: 0.0
 
 
+@dataclass
+class WarmStart:
+    """What the stages of a solve start from, and the ``state`` that they leave for the next.
+
+    ``previous`` is the state of an earlier solve, and ``given`` a guess at x.
+    """
+
+    previous: Any = None
+    given: Floats | None = None
+    state: Any = None
+
+    def resumed(self, layout: tuple[Any, ...]) -> Any:
+        """Return what an engine left as ``state = layout, what``, or None if the layout differs."""
+        is_same = isinstance(self.previous, tuple) and self.previous[0] == layout
+        return self.previous[1] if is_same else None
+
+
 class Loop:
     """``patience`` marks the relaxation of a boolean problem. It ends after that many steps, and
     its lower bounds, which do not hold for that problem, stay out of the history.
@@ -53,6 +70,7 @@ class Loop:
         self.tracker, self.monitor, self.iteration = tracker, monitor, 0
         self._max_iters, self._patience = max_iters, patience
         self._counted_at = math.inf
+        self.verdict: Outcome | None = None  # set by a stage that ends with a proof of its own
 
     @property
     def is_watched(self) -> bool:
@@ -134,6 +152,8 @@ class Loop:
                 monitor.reserve = max(monitor.spent - self._counted_at - deadline.LATE, 0.0)
                 if outcome := self._conclude(None):
                     return outcome
+            if self.verdict is not None:
+                return self.verdict
             if self._stop_reason:
                 break
         incumbent = self.tracker.incumbent

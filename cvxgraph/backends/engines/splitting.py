@@ -1,14 +1,20 @@
-"""When ADMM refits its penalties, and when it stops to prove bounds.
+"""What every ADMM shares: its loop, and when it refits its penalties and proves bounds.
 
-Each costs as much as five to ten steps, so both grow rarer. The schedule never reads the clock:
-the same call must give the same answer.
+A refit or a proof costs as much as five to ten steps, so both grow rarer. The schedule never reads
+the clock: the same call must give the same answer.
 """
 
+import itertools
 import math
+from collections.abc import Callable
+from typing import Protocol
+
+from cvxgraph.backends.engines.loop import Loop, Stage
 
 RELAXATION = 1.8  # over-relaxation: near 2 is faster, at 2 convergence is lost
 LATE = 70  # steps; before them the changes show the start, not the optimum
 _LATE_SPACING = 1.25  # the ratio of one late refit's step to the last one's
+BUDGET_ACCURACY = 1e-3  # of tol: how well a single step meets the budgets
 _UNSETTLED = 4.0  # penalties that moved by this factor are refitted soon
 _MOST_HURRIED = 40  # ADMM converges only if the penalties stop changing
 _LEAST_WAIT = 6
@@ -57,3 +63,23 @@ class Schedule:
         growth = min(max(growth, 1.15), 1.2 if self._watched else 2.2 if iteration <= 40 else 1.5)
         self.next_check = max(math.ceil(growth * iteration), iteration + _LEAST_WAIT)
         self.expected_gap = max(self._tol, min(gap, 1e-2) / growth**2)
+
+
+class Splitting(Protocol):
+    def step(self) -> None: ...
+
+    def rebalance(self) -> float:
+        """Refit the penalties, and return the factor by which they moved."""
+
+
+def run(method: Splitting, schedule: Schedule, loop: Loop, certify: Callable[[int], None]) -> Stage:
+    """Step without end. ``certify`` is given the step's number, and offers its bounds."""
+    for step in itertools.count(1):
+        method.step()
+        if loop.count() or step >= schedule.next_check:
+            certify(step)
+            yield
+            # A proof lags behind the residuals, by no more than a digit as a rule.
+            schedule.checked(step, min(loop.tracker.gap, 10 * loop.tracker.estimated_gap))
+        if step >= schedule.next_rebalance:
+            schedule.rebalanced(step, method.rebalance())

@@ -11,37 +11,21 @@ from cvxgraph.backends.geodesic import solve
 from cvxgraph.backends.geodesic.bounds import repair
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, PotentialBlock
 from cvxgraph.backends.monitor import Monitor
-from cvxgraph.backends.network import marching
 from cvxgraph.backends.options import Options
 from cvxgraph.domains.memory import require_memory
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.projections.polytope import Polytope
 
 
-def is_exact(block: PotentialBlock) -> bool:
-    """Tell whether one sweep gives this block's value: all of its flow starts at the ground."""
-    return (
-        block.power == 1
-        and not (block.is_metric or block.pins_nodes)
-        and bool((block.as_reward.supply > 0).all())
-        and block.stencil.is_sweepable(block.slope_norm)
-    )
-
-
 def by_sweep(
     block: PotentialBlock, weights: Floats, *, gradient: bool
 ) -> tuple[float, Floats | None]:
-    unit, front = _of_one_unit(block), sweep(block, weights)
+    unit, front = _of_one_unit(block), block.sweep(weights)
     value = unit.reward(front.time)
     if not gradient:
         return value, None
     flow = front.unit_flow(unit.supply_nodes, unit.supply)
     return value, block.stencil.flow_norms(flow, block.flow_norm)
-
-
-def sweep(block: PotentialBlock, weights: Floats) -> marching.Front:
-    seeds = np.array([block.ground])
-    return marching.sweep(block.stencil, weights, block.slope_norm, seeds, np.zeros(1))
 
 
 def proven_by(block: PotentialBlock, weights: Floats, potential: Floats) -> float:

@@ -13,9 +13,8 @@ import numpy as np
 from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates.duality import is_empty
 from cvxgraph.backends.certificates.tracker import BoundTracker
+from cvxgraph.backends.engines import no_atoms
 from cvxgraph.backends.engines.loop import Engine, Loop, Stage
-from cvxgraph.backends.geodesic import solve as geodesic
-from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem import guess
 from cvxgraph.backends.problem.instance import Instance
@@ -107,7 +106,7 @@ def solve(instance: SpectralInstance, monitor: Monitor, previous: Any = None) ->
     if any(q.function.degree < 0 <= q.required(instance.rest) for q in instance.spectral_terms):
         return Outcome.infeasible("a resistance is positive at all weights, but its limit is not")
     if not instance.spectral_terms:
-        return geodesic.solve(GeodesicInstance.of(instance.rest, []), monitor)
+        return no_atoms.solve(instance.rest, monitor)
     oracles = oracles_of(instance)
     x, cut_off = start.connecting(instance, oracles)
     if cut_off is None:
@@ -178,7 +177,7 @@ def _into_domain(
 
 def without_a_start(instance: SpectralInstance, monitor: Monitor) -> Outcome:
     """The likely cause is that the other constraints admit no point at all."""
-    outcome = geodesic.solve(GeodesicInstance.of(instance.rest, []), monitor.quiet())
+    outcome = no_atoms.solve(instance.rest, monitor.quiet())
     if outcome.status is Status.INFEASIBLE:
         return outcome
     message = "the solve found neither weights that connect the graph nor a proof that none do"

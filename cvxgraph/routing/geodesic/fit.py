@@ -50,7 +50,7 @@ def obstacle(model: GeodesicModel, *, needs_edges: bool = False) -> str | None:
         return "maximises one distance and nothing else, but the objective has a further term."
     if not instance.polytope.is_packing and not WeightSpace.can_top_up(instance):
         return f"takes a budget that no weight lowers, but {budgets[0].part} is not one."
-    if WeightSpace.of(instance) is None:
+    if not WeightSpace.accepts(instance):
         for part, role in model.reduced.roles.items():
             if role is Role.TIES and _touches_weights(model, part):
                 return f"needs weights that move independently, but {part} ties some together."

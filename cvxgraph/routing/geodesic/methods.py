@@ -12,10 +12,8 @@ from cvxgraph.adapter import internals
 from cvxgraph.atoms.base import GraphAtom
 from cvxgraph.atoms.gradient import GradientCost
 from cvxgraph.backends.geodesic import distance, solve
-from cvxgraph.backends.geodesic.engines import min_cost_flow, subgradient
 from cvxgraph.backends.geodesic.integer import solver as integer
-from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, PotentialBlock
-from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
+from cvxgraph.backends.geodesic.model.instance import PotentialBlock
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem.outcome import Outcome, Point
 from cvxgraph.backends.status import Status
@@ -81,32 +79,25 @@ def by_admm(model: GeodesicModel, call: Call, previous: Any) -> Answer:
     """Huge weights are first left out. That can only raise a cost, so upper bounds still hold."""
     if any(binding.seems_dear is not None for binding in model.bindings):
         trial = model_of(call.problem, call.method, presume=True)
-        answer = _by_admm(trial, call, previous)
+        answer = _by_engines(trial, call, previous)
         if answer.status is Status.INFEASIBLE or (
             answer.state and all(binding.confirms(answer.state[1]) for binding in trial.bindings)
         ):
             return answer
-    return _by_admm(model, call, previous)
-
-
-def _by_admm(model: GeodesicModel, call: Call, previous: Any) -> Answer:
-    start = model.warm_start(previous) if call.options.warm_start else None
-    return solve_by(lambda monitor: solve.solve(model.instance, monitor, start), model, call)
+    return _by_engines(model, call, previous)
 
 
 def by_flow(model: GeodesicModel, call: Call, previous: Any) -> Answer:
-    return solve_by(lambda monitor: min_cost_flow.solve(*_in_weights(model), monitor), model, call)
+    return solve_by(lambda m: solve.solve(model.instance, m, only=solve.MIN_COST_FLOW), model, call)
 
 
 def by_subgradient(model: GeodesicModel, call: Call, previous: Any) -> Answer:
+    return _by_engines(model, call, previous, solve.SUBGRADIENT)
+
+
+def _by_engines(model: GeodesicModel, call: Call, previous: Any, only: Any = None) -> Answer:
     start = model.warm_start(previous) if call.options.warm_start else None
-    return solve_by(lambda m: subgradient.solve(*_in_weights(model), m, start), model, call)
-
-
-def _in_weights(model: GeodesicModel) -> tuple[GeodesicInstance, WeightSpace]:
-    space = WeightSpace.of(model.instance)
-    assert space is not None
-    return model.instance, space
+    return solve_by(lambda monitor: solve.solve(model.instance, monitor, start, only), model, call)
 
 
 def solve_by(back_end: Callable[[Monitor], Outcome], model: GeodesicModel, call: Call) -> Answer:
@@ -206,7 +197,7 @@ def _distances(
     measured: dict[Any, list[float]] = {}
     blocks = zip(model.active_bindings, instance.blocks, point.potentials, strict=True)
     for binding, block, potential in blocks:
-        atom, is_exact = binding.spec.atom, distance.is_exact(block)
+        atom, is_exact = binding.spec.atom, block.is_swept
         if atom is None or binding.unlimited.size or (instance.terms and is_exact):
             continue
         value = distance.proven_by(block, block.weights_at(point.x), potential)

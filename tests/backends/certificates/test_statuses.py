@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
-from cvxgraph.backends.geodesic.engines import conic
-from cvxgraph.backends.geodesic.engines.admm import graph_form
+from cvxgraph.backends.engines import graph_form, lifting
 from tests.reference import Twin, assert_encloses, assert_solved, landscape
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -111,7 +110,7 @@ def smooth(distance):
 def test_a_breakdown_is_recovered_from_or_keeps_the_best_point(
     monkeypatch, has_interior_point, fault, healthy_steps
 ):
-    step, count = graph_form.GraphFormAdmm.step, iter(range(10**6))
+    step, count = graph_form.GraphForm.step, iter(range(10**6))
 
     def failing(self):
         if next(count) >= healthy_steps:
@@ -120,9 +119,9 @@ def test_a_breakdown_is_recovered_from_or_keeps_the_best_point(
             self._state *= np.inf
         step(self)
 
-    monkeypatch.setattr(graph_form.GraphFormAdmm, "step", failing)
+    monkeypatch.setattr(graph_form.GraphForm, "step", failing)
     if not has_interior_point:
-        monkeypatch.setattr(conic, "cost", lambda instance: np.inf)
+        monkeypatch.setattr(lifting, "_STEPS", np.inf)
     twin = Twin(smooth)
     twin.problem.solve(method="gdmp_admm", tol=1e-6)
     report = twin.problem.solver_stats.extra_stats
@@ -143,7 +142,7 @@ def test_an_error_in_the_callback_is_no_breakdown():
 
 
 def test_the_worst_of_two_distances_over_concave_weights_is_proven_by_the_steps(monkeypatch):
-    monkeypatch.setattr("cvxgraph.backends.geodesic.engines.conic.cost", lambda instance: np.inf)
+    monkeypatch.setattr(lifting, "_STEPS", np.inf)
     grid, base = cg.Grid((9, 9), scheme="forward"), landscape((9, 9), 3)
 
     def build(distance):

@@ -2,6 +2,7 @@
 
 import platform
 import re
+from dataclasses import replace
 
 import numba
 import numpy as np
@@ -38,7 +39,7 @@ def started(shape, scheme, real, is_masked):
     ("shape", "is_masked"), [((40, 9), False), ((40, 9), True), ((12, 5, 4), True), ((1, 9), False)]
 )
 def test_both_take_the_same_steps(shape, is_masked, scheme, real, error, monkeypatch):
-    monkeypatch.setattr(grid_step, "_BAND", 16)
+    monkeypatch.setattr(grid_step, "TUNING", replace(grid_step.TUNING, band=16))
     steps, potential, inverse, weights = started(shape, scheme, real, is_masked)
     weights, found = np.maximum(weights, 0), []
     for step in steps:

@@ -1,15 +1,16 @@
 """A start from coarser grids, and late penalties, change how soon a solve ends and nothing else."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import cvxgraph as cg
-from cvxgraph.backends.engines import splitting
-from cvxgraph.backends.geodesic.engines import conic
+from cvxgraph.backends.engines import lifting, splitting
+from cvxgraph.backends.geodesic.engines.admm import reduced
 from cvxgraph.backends.geodesic.engines.admm import state as admm_state
 from cvxgraph.backends.geodesic.engines.admm.reduced import ReducedAdmm
-from cvxgraph.backends.geodesic.model import coarse_grid
 from tests.reference import landscape
 
 
@@ -51,12 +52,12 @@ def test_a_coarse_grid_has_nearly_the_same_distance_and_leads_to_the_optimum(cas
     problem, distances, start = delay(*case), [], ReducedAdmm.start_from_coarse
 
     def measured(engine, grid, coarse):
-        (state,) = coarse.blocks
+        (state,) = coarse.states
         distances.append(state.potential[state.block.target] - state.potential[state.block.ground])
         start(engine, grid, coarse)
 
     cold = report(problem)
-    monkeypatch.setattr(coarse_grid, "_FEWEST_CELLS", 100)
+    monkeypatch.setattr(reduced, "TUNING", replace(reduced.TUNING, fewest_cells=100))
     monkeypatch.setattr(ReducedAdmm, "start_from_coarse", measured)
     nested = report(problem)
     assert distances[-1] == pytest.approx(cold.potential[(-1,) * len(case[0])], rel=0.1)
@@ -64,13 +65,13 @@ def test_a_coarse_grid_has_nearly_the_same_distance_and_leads_to_the_optimum(cas
 
 
 def test_ends_in_one_block_get_no_coarse_start(monkeypatch):
-    monkeypatch.setattr(coarse_grid, "_FEWEST_CELLS", 60)
+    monkeypatch.setattr(reduced, "TUNING", replace(reduced.TUNING, fewest_cells=60))
     problem = cg.gdmp_problem(cg.Grid((12, 12)), (4, 4), (4, 5), lower=1, upper=2, budget=150)
     assert report(problem).lower_bound == pytest.approx(2, rel=1e-3)
 
 
 def test_late_penalties_reach_eight_digits_in_under_half_the_steps(monkeypatch):
-    monkeypatch.setattr(conic, "cost", lambda instance: np.inf)
+    monkeypatch.setattr(lifting, "_STEPS", np.inf)
     problem = delay((20, 20), "upwind", "rough")
     found = report(problem, tol=1e-8)
     monkeypatch.setattr(admm_state, "LATE", np.inf)

@@ -4,14 +4,31 @@ import numpy as np
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.geodesic.bounds import repair
-from cvxgraph.backends.geodesic.model.instance import PotentialBlock
+from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate, PotentialBlock
 from cvxgraph.backends.network import marching
 from cvxgraph.backends.network.marching import NO_ARC
+from cvxgraph.backends.problem.outcome import Point
 from cvxgraph.projections.polytope import Polytope
 from cvxgraph.runtime.jit import lean
 
 
-def free_route(block: PotentialBlock, polytope: Polytope) -> Floats | None:
+def rerouted(instance: GeodesicInstance, iterate: Iterate, previous: Point) -> Iterate:
+    """Return the iterate with new flows. ``previous`` is the last point that was measured."""
+    flows = []
+    for index, block in enumerate(instance.blocks):
+        flow, better = iterate.flows[index], None
+        if block.target is not None and not block.is_metric:
+            if previous.potentials[index][block.target] <= 0:
+                better = _free_route(block, instance.polytope)
+            if better is None:
+                better = _uphill(
+                    block, block.weights_at(iterate.x), iterate.potentials[index], flow
+                )
+        flows.append(flow.copy() if better is None else better)
+    return iterate._replace(flows=flows)
+
+
+def _free_route(block: PotentialBlock, polytope: Polytope) -> Floats | None:
     """Return a unit flow through weights that must all be zero, if there is one."""
     assert block.target is not None
     most = block.weights.range(polytope.lower, polytope.implied_upper)[1]
@@ -20,7 +37,7 @@ def free_route(block: PotentialBlock, polytope: Polytope) -> Floats | None:
     return front.unit_flow(block.target) if front.time[block.target] == 0 else None
 
 
-def uphill(block: PotentialBlock, weights: Floats, potential: Floats, flow: Floats) -> Floats:
+def _uphill(block: PotentialBlock, weights: Floats, potential: Floats, flow: Floats) -> Floats:
     """Return a unit flow that branches as ``flow`` does, but only follows the arrival time.
 
     That removes the trickle through walls, which costs far more than its size.

@@ -1,6 +1,7 @@
-"""A geodesic problem as cones, for the interior point method that finishes what ADMM cannot."""
+"""A geodesic problem as cones, for the interior point method, which takes over where ADMM is
+slow.
+"""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,19 +11,15 @@ from cvxgraph.backends.cones import barriers
 from cvxgraph.backends.cones.program import Affine, constant, stack
 from cvxgraph.backends.engines.interior import Solution
 from cvxgraph.backends.engines.lifting import Lifting
-from cvxgraph.backends.engines.loop import Loop, Stage, require_finite
+from cvxgraph.backends.engines.lifting import cost as cost_of_cones
+from cvxgraph.backends.engines.loop import Loop, Stage, WarmStart, require_finite
 from cvxgraph.backends.geodesic.bounds import upper
 from cvxgraph.backends.geodesic.bounds.lower import complete
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate, PotentialBlock
 from cvxgraph.backends.problem import guess, scaling
-from cvxgraph.domains.memory import memory_limit
 from cvxgraph.domains.stencil import Stencil
 from cvxgraph.linalg.laplacian import Pattern
 from cvxgraph.linalg.symmetric import packed_size
-
-_BYTES_PER_ROW = 10_000
-# Forty Newton systems, of which one part grows like an ADMM step, and one like a Poisson factor.
-_STEPS, _STEPS_PER_FILL = 1500, 25
 
 
 class _Lifted(NamedTuple):
@@ -33,19 +30,10 @@ class _Lifted(NamedTuple):
 
 
 def cost(instance: GeodesicInstance) -> float:
-    """Return the work of the finish in ADMM steps, or infinity if it would not fit in memory."""
-    rows = instance.size + sum(term.rows.size for term in instance.terms)
-    rows += sum(block.stencil.num_arcs for block in instance.blocks)
-    if _BYTES_PER_ROW * rows > memory_limit():
-        return math.inf
-    try:
-        stencils = [block.stencil for block in instance.blocks]
-        factor = sum(
-            Pattern(s.num_nodes, s.tail.astype(int), s.head.astype(int)).work for s in stencils
-        )
-    except MemoryError:
-        return math.inf
-    return _STEPS + _STEPS_PER_FILL * factor / rows
+    stencils = [block.stencil for block in instance.blocks]
+    patterns = (Pattern(s.num_nodes, s.tail.astype(int), s.head.astype(int)) for s in stencils)
+    arcs = sum(stencil.num_arcs for stencil in stencils)
+    return cost_of_cones(instance, arcs, lambda: sum(pattern.work for pattern in patterns))
 
 
 def magnitudes(instance: GeodesicInstance) -> Floats:
@@ -54,7 +42,7 @@ def magnitudes(instance: GeodesicInstance) -> Floats:
     return scaling.magnitudes(instance, x, [block.weights for block in instance.blocks])
 
 
-def stage(instance: GeodesicInstance, loop: Loop) -> Stage:
+def stage(instance: GeodesicInstance, loop: Loop, start: WarmStart) -> Stage:
     tracker, lifting = loop.tracker, Lifting(instance, magnitudes(instance))
     blocks = [add_block(lifting, block) for block in instance.blocks]
 

@@ -10,6 +10,7 @@ The master's multipliers mix the trees into the flows that prove the upper bound
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,8 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints, Sparse
 from cvxgraph.backends.certificates.incumbent import Incumbent
-from cvxgraph.backends.engines.loop import Loop, Stage, require_finite
+from cvxgraph.backends.engines.loop import Loop, Stage, WarmStart, require_finite
 from cvxgraph.backends.engines.lp import Master, Proposal
-from cvxgraph.backends.geodesic import distance
 from cvxgraph.backends.geodesic.bounds import lower, upper
 from cvxgraph.backends.geodesic.engines import conic
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate
@@ -27,26 +27,32 @@ from cvxgraph.backends.problem import guess
 from cvxgraph.linalg.vectors import ROUNDING
 from cvxgraph.projections.polytope import Polytope
 
-_PATIENCE = 10  # rounds in which the gap must halve, or ADMM takes over
-_GROWTH = 4.0  # of the box that stands in for an infinite bound
-_TYPICAL_SAVING = 0.1  # of a block's value, by leaving its first tree
+
+@dataclass(frozen=True)
+class Tuning:
+    patience: int = 10  # rounds in which the gap must halve; fewer hand over to ADMM sooner
+    growth: float = 4.0  # of the box that stands in for an infinite bound; more is less stable
+    typical_saving: float = 0.1  # of a block's value, by leaving its first tree; scales the master
 
 
-def suits(instance: GeodesicInstance) -> bool:
+TUNING = Tuning()
+
+
+def accepts(instance: GeodesicInstance) -> bool:
     """On a grid, or for one block, an optimal flow mixes too many trees."""
     is_plain = len(instance.blocks) > 1 and instance.polytope.blocks is None
     return is_plain and all(
         block.stencil.cells is None
-        and distance.is_exact(block)
+        and block.is_swept
         and not block.may_be_negative(instance.polytope).size
         for block in instance.blocks
     )
 
 
-def stage(instance: GeodesicInstance, loop: Loop, given: Floats | None) -> Stage:
-    """``given`` is a design to start from. Curved terms end the stage at once: they suit ADMM."""
+def stage(instance: GeodesicInstance, loop: Loop, start: WarmStart) -> Stage:
+    """Curved terms end the stage at once: they suit ADMM."""
     tracker, incumbent, polytope = loop.tracker, loop.tracker.incumbent, instance.polytope
-    x = guess.design(polytope) if given is None else given
+    x = guess.design(polytope) if start.given is None else start.given
     bundle, sizes = _Bundle(instance, first := _sweep(instance, x)), conic.magnitudes(instance)
     if not (master := Master(instance, bundle.reward, np.r_[sizes, bundle.sizes])).is_linear:
         return
@@ -55,15 +61,16 @@ def stage(instance: GeodesicInstance, loop: Loop, given: Floats | None) -> Stage
     is_weight, gaps, is_exact = instance.columns_of_blocks(), [1.0], False
     is_weight[np.concatenate([block.epigraph_columns for block in instance.blocks])] = False
 
-    while len(gaps) <= _PATIENCE or min(gaps[-_PATIENCE:]) < min(gaps[:-_PATIENCE]) / 2:
-        box = _box(polytope, is_weight, _GROWTH * sizes)
+    recent = TUNING.patience
+    while len(gaps) <= recent or min(gaps[-recent:]) < min(gaps[:-recent]) / 2:
+        box = _box(polytope, is_weight, TUNING.growth * sizes)
         if (found := master.solve(*box, lambda: loop.monitor.is_hurried)) is None:
             return
         loop.count()
         if tracker.may_be_infeasible:
             tracker.offer_ray(upper.farkas(instance, bundle.iterate(x, found)))
         if found.z is None:  # perhaps only within the box
-            sizes *= _GROWTH
+            sizes *= TUNING.growth
             gaps.append(math.inf)
             yield
             continue
@@ -111,7 +118,7 @@ def _sweep(instance: GeodesicInstance, x: Floats) -> _Forest:
     trees, times, count = [], [], len(instance.blocks)
     gains, constants = np.empty((count, x.size)), np.empty(count)
     for index, block in enumerate(block.as_reward for block in instance.blocks):
-        front = distance.sweep(block, block.weights_at(x))
+        front = block.sweep(block.weights_at(x))
         times.append(np.minimum(front.time, front.time[front.order[-1]]))  # where no route leads
         flow = front.unit_flow(block.supply_nodes, block.supply)
         trees.append(_Tree(index, arcs := np.flatnonzero(flow), flow[arcs]))
@@ -121,7 +128,7 @@ def _sweep(instance: GeodesicInstance, x: Floats) -> _Forest:
 
 
 def _offer(instance: GeodesicInstance, incumbent: Incumbent, forest: _Forest) -> None:
-    """The trees have measured their design. Only one that needs mending is swept again."""
+    """The trees have measured their design. Only one that needs repair is swept again."""
     point = lower.proven_by(instance, forest.x.copy(), [(time, 0.0) for time in forest.times])
     if not incumbent.take(point):
         incumbent.offer(point.x, forest.times)
@@ -140,7 +147,7 @@ class _Bundle:
         self._has_epigraph = has_epigraph = np.array([block.has_epigraph for block in blocks])
 
         values = np.abs(self._gains @ x + self._constants)
-        self.sizes = _TYPICAL_SAVING * np.where(values > 0, values, values.mean() or 1.0)
+        self.sizes = TUNING.typical_saving * np.where(values > 0, values, values.mean() or 1.0)
         self.reward = np.r_[~has_epigraph @ self._gains, ~has_epigraph]
         columns = np.concatenate([block.epigraph_columns for block in blocks])
         epigraphs = sp.eye_array(instance.size, format="csr")[columns]

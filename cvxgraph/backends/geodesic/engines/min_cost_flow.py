@@ -12,12 +12,10 @@ import math
 import numpy as np
 
 from cvxgraph._typing import Floats, Index, Ints
-from cvxgraph.backends.certificates.tracker import BoundTracker
+from cvxgraph.backends.engines.loop import Loop, Stage, WarmStart
 from cvxgraph.backends.geodesic.bounds import upper
-from cvxgraph.backends.geodesic.bounds.lower import GeodesicIncumbent
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate
 from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
-from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.network import marching
 from cvxgraph.backends.network.heap import SETTLED, UNSEEN, new_heap, pop, push
 from cvxgraph.backends.problem.outcome import Outcome
@@ -74,13 +72,22 @@ class _Residual:
         return _augment(*ends, *self._data, self.flow, self._cost)
 
 
-def solve(instance: GeodesicInstance, space: WeightSpace, monitor: Monitor) -> Outcome:
+def accepts(instance: GeodesicInstance) -> bool:
+    """It takes one distance with a weight for each edge, under bounds and at most one budget."""
+    is_plain = not instance.terms and instance.cost is None and instance.polytope.limits.size <= 1
+    is_path = all(b.target is not None and b.stencil.widest == 1 for b in instance.blocks)
+    return is_plain and is_path and WeightSpace.accepts(instance) and instance.blocks[0].is_swept
+
+
+def stage(instance: GeodesicInstance, loop: Loop, start: WarmStart) -> Stage:
     """Run to the exact optimum, whatever tol is, unless a limit stops the solve."""
+    space, monitor, tracker = WeightSpace.of(instance), loop.monitor, loop.tracker
     (block,), polytope = instance.blocks, space.polytope
     network, coefficient = _Residual(instance, space), float(block.supply[0])
     amount, cost, ratio = 0.0, float(polytope.room.sum()), math.inf
 
     for paths in itertools.count(1):
+        loop.iteration = paths
         if finished := not network.search(ratio):
             break
         pushed = network.augment()
@@ -95,7 +102,8 @@ def solve(instance: GeodesicInstance, space: WeightSpace, monitor: Monitor) -> O
             paths, *(instance.constant + coefficient * end for end in (network.length, ratio))
         )
     if not amount:
-        return Outcome.unbounded("no route of limited length leads to a target")
+        loop.verdict = Outcome.unbounded("no route of limited length leads to a target")
+        return
 
     # The same proof as for every other method, so that the answer does not rest on the search.
     sizes = block.stencil.slope_sizes(network.potential)
@@ -104,16 +112,12 @@ def solve(instance: GeodesicInstance, space: WeightSpace, monitor: Monitor) -> O
     )
     weights = np.where(np.isfinite(weights), weights, np.maximum(sizes, polytope.lower))
     prices = np.full(polytope.limits.size, coefficient / amount)
-    tracker = BoundTracker(GeodesicIncumbent(instance), max(monitor.options.tol, _EXACT * finished))
+    tracker.tol = max(tracker.tol, _EXACT * finished)
     iterate = Iterate.plain(space.design(weights), prices, network.potential, network.flow)
     tracker.offer(upper.lagrangian(instance, iterate))
     tracker.incumbent.offer(iterate.x, iterate.potentials)
     tracker.prove(regardless=True)
-    monitor.zero = tracker.zero
-    monitor.record(paths, tracker.lower, tracker.upper)
-    outcome = tracker.ending(monitor.stop_reason or "lost its precision")
-    assert outcome is not None
-    return outcome
+    yield
 
 
 @kernel

@@ -7,70 +7,64 @@ is the size of a unit flow, so their running average proves an upper bound.
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.certificates.tracker import BoundTracker
-from cvxgraph.backends.engines.loop import Loop, Stage
+from cvxgraph.backends.engines.loop import Loop, Stage, WarmStart
 from cvxgraph.backends.geodesic.bounds import upper
-from cvxgraph.backends.geodesic.bounds.lower import GeodesicIncumbent
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate
 from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
-from cvxgraph.backends.monitor import Monitor
-from cvxgraph.backends.network import marching
 from cvxgraph.backends.problem import guess
-from cvxgraph.backends.problem.outcome import Outcome
 from cvxgraph.linalg.vectors import ROUNDING, dot
 
-MAX_ITERS = 20_000
-_FIRST_STEP = 1.0  # times the distance from the lower bounds to the first guess
-_RECENCY = 3.0  # step k has about the weight k^2 in the averages
-_CHECK_GROWTH = 1.1
+
+@dataclass(frozen=True)
+class Tuning:
+    first_step: float = 1.0  # of the first guess's distance from its bounds; more overshoots
+    recency: float = 3.0  # step k counts k^2 in the averages; more forgets sooner, but is noisier
+    check_growth: float = 1.1  # of the steps between proofs; more saves proofs, but stops later
+
+
+TUNING = Tuning()
 
 
 @dataclass
 class _State:
-    layout: tuple[Any, ...]
     weights: Floats
     mean_flow: Floats
     steps: int = 0
 
 
-def solve(
-    instance: GeodesicInstance, space: WeightSpace, monitor: Monitor, previous: Any
-) -> Outcome:
-    layout, incumbent = instance.layout(), GeodesicIncumbent(instance)
-    if isinstance(previous, _State) and previous.layout == layout:
-        state = replace(previous, weights=guess.nearest(space.polytope, previous.weights))
-    else:
-        state = _State(
-            layout, guess.design(space.polytope), np.zeros(instance.blocks[0].stencil.num_arcs)
-        )
-    if isinstance(previous, np.ndarray):
-        weights = instance.blocks[0].weights_at(guess.completed(instance.polytope, previous))
-        state.weights = guess.nearest(space.polytope, weights)
-    loop = Loop(BoundTracker(incumbent, monitor.options.tol), monitor, MAX_ITERS)
-    outcome = loop.run([_steps(instance, space, state, loop)], incumbent.offer_guess)
-    return replace(outcome, state=state)
+def accepts(instance: GeodesicInstance) -> bool:
+    """It takes one distance that a sweep gives, under bounds and at most one budget."""
+    is_plain = not instance.terms and instance.cost is None and instance.polytope.limits.size <= 1
+    is_distance = all(block.target is not None and block.is_swept for block in instance.blocks)
+    return is_plain and is_distance and WeightSpace.accepts(instance)
 
 
-def _steps(instance: GeodesicInstance, space: WeightSpace, state: _State, loop: Loop) -> Stage:
+def stage(instance: GeodesicInstance, loop: Loop, start: WarmStart) -> Stage:
     """Step k has the length ``first step / sqrt(k)``."""
+    space, layout = WeightSpace.of(instance), (_State, *instance.layout())
     (block,), polytope, tracker = instance.blocks, space.polytope, loop.tracker
+    if (state := start.resumed(layout)) is not None:
+        state = replace(state, weights=guess.nearest(polytope, state.weights))
+    else:
+        state = _State(guess.design(polytope), np.zeros(block.stencil.num_arcs))
+    if start.given is not None:
+        state.weights = guess.nearest(polytope, block.weights_at(start.given))
+    start.state = layout, state
     assert block.target is not None
-    stencil, seeds = block.stencil, np.array([block.ground])
-    first_step = _FIRST_STEP * float(np.linalg.norm(guess.design(polytope) - polytope.lower))
+    first_step = TUNING.first_step * float(np.linalg.norm(guess.design(polytope) - polytope.lower))
     best, best_value, mean_weights = state.weights, -math.inf, state.weights.copy()
     prices, ones, next_check = np.zeros(polytope.limits.size), np.ones(best.size), 1
     while True:
-        front = marching.sweep(stencil, state.weights, block.slope_norm, seeds, np.zeros(1))
+        front = block.sweep(state.weights)
         flow = front.unit_flow(block.target)
         if front.time[block.target] > best_value:
             best, best_value = state.weights, front.time[block.target]
         state.steps += 1
-        share = _RECENCY / (state.steps + _RECENCY - 1)
+        share = TUNING.recency / (state.steps + TUNING.recency - 1)
         state.mean_flow += share * (flow - state.mean_flow)
         mean_weights += share * (state.weights - mean_weights)
 
@@ -82,9 +76,9 @@ def _steps(instance: GeodesicInstance, space: WeightSpace, state: _State, loop: 
             for design in (iterate.x, space.design(guess.nearest(polytope, mean_weights))):
                 tracker.incumbent.offer(design, iterate.potentials)
             yield
-            next_check = math.ceil(_CHECK_GROWTH * loop.iteration)
+            next_check = math.ceil(TUNING.check_growth * loop.iteration)
 
-        slope = stencil.flow_norms(flow, block.flow_norm)
+        slope = block.stencil.flow_norms(flow, block.flow_norm)
         moved = state.weights + slope * (first_step / math.sqrt(state.steps * dot(slope, slope)))
         state.weights = np.empty(moved.size)
         polytope.project(moved, ones, prices, state.weights, ROUNDING)

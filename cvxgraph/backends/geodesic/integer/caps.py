@@ -10,7 +10,6 @@ import math
 import numpy as np
 
 from cvxgraph._typing import Bools
-from cvxgraph.backends.geodesic import distance
 from cvxgraph.backends.geodesic.integer.choices import Choices
 from cvxgraph.backends.geodesic.integer.demands import Demands
 from cvxgraph.backends.geodesic.integer.relaxations import within
@@ -39,11 +38,11 @@ def of_weights(
     found = []
     for block, most in zip(instance.blocks, enough, strict=True):
         is_route = block.stencil.widest == 1 or block.flow_norm == 1
-        if block.target is None or not (is_route and distance.is_exact(block)):
+        if block.target is None or not (is_route and block.is_swept):
             found.append((math.inf, 0.0))
             continue
         weights = block.weights.range(polytope.lower, polytope.implied_upper)[1].clip(0, _ENDLESS)
-        most = min(most, distance.sweep(block, weights).time[block.target])
+        most = min(most, block.sweep(weights).time[block.target])
         cap = _MARGIN * most * max(block.stencil.scale)
         found.append((float(cap), float(weights.max(initial=0.0))))
     return found

@@ -12,7 +12,6 @@ import numpy as np
 
 from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.certificates.incumbent import FEASIBLE
-from cvxgraph.backends.geodesic import distance
 from cvxgraph.backends.geodesic.bounds import lower
 from cvxgraph.backends.geodesic.integer.relaxations import Continuous, LinearRelaxation, within
 from cvxgraph.backends.geodesic.integer.rows import Box, Rows
@@ -48,7 +47,7 @@ class Choices:
         self.monitor = monitor
         self.best: Point | None = None
         self.is_small = sum(block.stencil.num_arcs for block in instance.blocks) <= _SMALL
-        self.are_swept = all(map(distance.is_exact, instance.blocks))
+        self.are_swept = all(block.is_swept for block in instance.blocks)
         self.continuous = ~integer & (box.lower < box.upper)
         effect = np.zeros(instance.size)
         for block in instance.blocks:

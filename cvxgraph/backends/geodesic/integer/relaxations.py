@@ -12,10 +12,9 @@ from cvxgraph.backends.certificates.duality import is_empty
 from cvxgraph.backends.cones import barriers
 from cvxgraph.backends.engines.lifting import Lifting
 from cvxgraph.backends.geodesic import solve
-from cvxgraph.backends.geodesic.engines import conic, min_cost_flow
+from cvxgraph.backends.geodesic.engines import conic
 from cvxgraph.backends.geodesic.integer.rows import Box
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
-from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem.outcome import Outcome
 from cvxgraph.runtime.highs import LinearProgram
@@ -47,7 +46,7 @@ class Continuous:
 
     @property
     def is_flow(self) -> bool:
-        return _flow_space(self.instance) is not None
+        return solve.MIN_COST_FLOW.accepts(self.instance)
 
     def relax(self, box: Box, tol: float) -> Relaxed:
         outcome = self.solve(box, tol)
@@ -60,20 +59,11 @@ class Continuous:
         side.options = replace(side.options, tol=tol, max_iters=self.steps)
         if is_empty(instance.polytope):
             return Outcome.infeasible("no point within the bounds meets the budgets")
-        if (space := _flow_space(instance)) is not None:
-            return min_cost_flow.solve(instance, space, side)
+        if solve.MIN_COST_FLOW.accepts(instance):
+            return solve.solve(instance, side, only=solve.MIN_COST_FLOW)
         outcome = solve.solve(instance, side, self._state)
         self._state = outcome.state
         return outcome
-
-
-def _flow_space(instance: GeodesicInstance) -> WeightSpace | None:
-    """Return the weights if the instance is one that ``gdmp_flow`` takes."""
-    if len(instance.blocks) != 1 or instance.terms or instance.cost is not None:
-        return None
-    (block,) = instance.blocks
-    is_path = block.target is not None and block.power == 1 and block.stencil.widest == 1
-    return WeightSpace.of(instance) if is_path and instance.polytope.limits.size <= 1 else None
 
 
 class _Statement(Lifting):

@@ -1,4 +1,4 @@
-"""The same design problem on a grid of larger cells, roughly: ``nested`` only starts from it.
+"""The same design problem on a grid of larger cells, roughly: ADMM only starts from it.
 
 A coarse cell has one weight, between the means of their bounds, and pays what they all would.
 """
@@ -21,7 +21,6 @@ from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.projections.polytope import Polytope
 
 _SIDE = 2  # fine cells along each axis of a coarse cell
-_FEWEST_CELLS = 60_000  # on a smaller grid, the start costs as much as it saves
 
 
 @dataclass(frozen=True)
@@ -34,9 +33,9 @@ class CoarseGrid:
 
     @classmethod
     def of(cls, block: PotentialBlock, space: WeightSpace) -> "CoarseGrid | None":
-        """Return None unless this is a large grid under bounds, budgets and prices alone."""
+        """Return None unless this is a grid under bounds, budgets and prices alone."""
         cells, stencil = block.stencil.cells, block.stencil
-        if cells is None or space.start is not None or cells.size < _FEWEST_CELLS:
+        if cells is None or space.instance.terms:
             return None
         shape = tuple(math.ceil(side / _SIDE) for side in cells.shape)
         parent = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)

@@ -18,8 +18,10 @@ from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.domains.stencil import Stencil, dual_norm
 from cvxgraph.linalg.affine import AffineMap
+from cvxgraph.linalg.vectors import ROUNDING
 
 if TYPE_CHECKING:
+    from cvxgraph.backends.network.marching import Front
     from cvxgraph.projections.polytope import Polytope
 
 NO_GROUND = -1  # only before a block is reduced
@@ -146,6 +148,22 @@ class PotentialBlock:
         rises = potential[nodes] - potential[self.ground]
         return rises if supply is None else np.array([supply @ rises])
 
+    @property
+    def is_swept(self) -> bool:
+        """One sweep gives its value: all of its flow starts at the ground."""
+        if self.power != 1 or self.is_metric or self.pins_nodes:
+            return False
+        return bool((self.as_reward.supply > 0).all()) and self.stencil.is_sweepable(
+            self.slope_norm
+        )
+
+    def sweep(self, weights: Floats) -> "Front":
+        """Return the arrival times from the ground."""
+        from cvxgraph.backends.network import marching
+
+        seeds = np.array([self.ground])
+        return marching.sweep(self.stencil, weights, self.slope_norm, seeds, np.zeros(1))
+
     def weights_at(self, x: Floats) -> Floats:
         """Return the weights, clipped at zero. They may be x itself."""
         if self.is_metric:
@@ -177,6 +195,30 @@ class GeodesicInstance(Instance):
         plain = not any(f.epigraph_nodes.size for f in self.blocks)
         signed = any(f.is_metric or f.may_be_negative(self.polytope).size for f in self.blocks)
         return super().has_general_constraints or signed or not plain
+
+    @cached_property
+    def separable_start(self) -> Floats | None:
+        """A point within all separable terms, if the one block's weights can be chosen under
+        them.
+        """
+        from cvxgraph.backends.problem import guess
+        from cvxgraph.backends.terms.settle import ProximalTerm
+
+        if (separable := self.separable) is None:
+            return None
+        is_idle = np.ones(self.size, dtype=bool)
+        is_idle[self.blocks[0].weights.sparse.indices] = False
+        if not np.isfinite(separable.lower[is_idle]).all():
+            return None
+        if any(not is_idle[returns.spent].all() for returns in separable.returns.values()):
+            return None
+        point = guess.design(self.polytope)
+        for returns in separable.returns.values():
+            returns.buy(point)
+        x, prices = np.clip(point, separable.lower, separable.upper), separable.no_prices()
+        prices.values[-1] = 0
+        pull = ProximalTerm(point := x.copy(), np.abs(x) + (np.abs(x).mean() or 1.0), point)
+        return x if separable.project(pull, prices, x, ROUNDING) else None
 
     def columns_of_blocks(self) -> Bools:
         used = np.zeros(self.size, dtype=bool)

@@ -6,7 +6,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Sparse
-from cvxgraph.backends.geodesic.engines.admm.curved_weights import CurvedWeights
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
 from cvxgraph.backends.problem import guess
 from cvxgraph.projections.polytope import Polytope
@@ -16,42 +15,46 @@ from cvxgraph.projections.polytope import Polytope
 class WeightSpace:
     """The weights' own polytope and cost. No budget or cost falls as a weight rises.
 
-    Under separable terms these do not apply: x stays the variable, and ``start`` is a feasible one.
+    Under separable terms these do not apply, and x stays the variable.
     """
 
     polytope: Polytope
     cost: Floats | None
-    _instance: GeodesicInstance
+    instance: GeodesicInstance
     _inverse: Sparse | None
-    start: Floats | None = None
 
     @classmethod
-    def of(cls, instance: GeodesicInstance) -> "WeightSpace | None":
-        """Return None unless each weight rises with a variable of its own, or is fixed."""
+    def accepts(cls, instance: GeodesicInstance) -> bool:
+        """Tell whether each weight rises with a variable of its own, or is fixed."""
         polytope, cost = instance.polytope, instance.cost
         if len(instance.blocks) != 1 or (block := instance.blocks[0]).is_metric:
-            return None
+            return False
         if block.epigraph_nodes.size:
-            return None
+            return False
         if (matrix := block.weights.matrix) is not None:
             uses = np.bincount(matrix.indices, minlength=instance.size)
             if (uses > 1).any() or (np.diff(matrix.indptr) > 1).any() or (matrix.data < 0).any():
-                return None
+                return False
         if instance.terms:
-            start = CurvedWeights.start(instance)
-            return None if start is None else cls(polytope, cost, instance, None, start)
+            return instance.separable_start is not None
         if not (polytope.is_packing or cls.can_top_up(instance)):
-            return None
+            return False
         if cost is not None and (cost < 0).any():
-            return None
+            return False
+        if matrix is None:
+            return True
+        # An idle variable rests at its lower bound, which it must then have if it is charged.
+        charged = polytope.budgets.sum(axis=0) + (0 if cost is None else cost) > 0
+        return not (charged & np.isinf(polytope.lower)).any()
 
-        inverse, budgets = None, polytope.budgets
-        rest = guess.least(polytope)
-        if matrix is not None:
-            # An idle variable rests at its lower bound, which it must then have if it is charged.
-            charged = budgets.sum(axis=0) + (0 if cost is None else cost) > 0
-            if (charged & np.isinf(polytope.lower)).any():
-                return None
+    @classmethod
+    def of(cls, instance: GeodesicInstance) -> "WeightSpace":
+        """Restate an instance that ``accepts`` has passed."""
+        (block,), polytope, cost = instance.blocks, instance.polytope, instance.cost
+        if instance.terms:
+            return cls(polytope, cost, instance, None)
+        inverse, budgets, rest = None, polytope.budgets, guess.least(polytope)
+        if (matrix := block.weights.matrix) is not None:
             inverse = sp.csr_array(matrix.power(-1).T)
             budgets = sp.csr_array(budgets @ inverse)
             budgets.sort_indices()
@@ -78,7 +81,7 @@ class WeightSpace:
 
     def design(self, weights: Floats) -> Floats:
         """Return the x that gives these weights."""
-        original = self._instance.polytope
+        original = self.instance.polytope
         if self.polytope.lower is original.lower:
             x = weights.copy()
         else:

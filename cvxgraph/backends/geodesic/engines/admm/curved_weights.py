@@ -1,54 +1,33 @@
-"""The local step of the eliminated ADMM under separable costs and limits.
+"""The local step of the reduced ADMM under separable costs and limits.
 
     minimise  sum((sizes - w(x))_+^2 / inverse penalty) / 2 + costs(x)   within the limits
 
-A cost may prefer a weight above the size of its slopes, so the pull acts from below only. A
-slight pull towards the last x keeps the solution unique.
+A cost may prefer a weight above the size of its slopes, so only a shortfall is penalised. A
+small proximal term at the last x keeps the solution unique.
 """
 
 import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic.engines.admm.state import GivenWeightsState
+from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
-from cvxgraph.backends.problem import guess
 from cvxgraph.backends.terms.settle import ProximalTerm
 from cvxgraph.linalg.vectors import ROUNDING
-
-_INERTIA = 0.01
-_FIRST_ERROR = 0.1
 
 
 class CurvedWeights:
     """``weights`` are those of the latest x."""
 
-    def __init__(self, instance: GeodesicInstance, x: Floats) -> None:
-        separable = instance.separable
-        assert separable is not None
+    def __init__(self, instance: GeodesicInstance) -> None:
+        separable, start = instance.separable, instance.separable_start
+        assert separable is not None and start is not None
+        x = start.copy()
         self._separable, self._map, self._x = separable, instance.blocks[0].weights, x
         self._previous, self._prices = x.copy(), separable.no_prices()
         separable.prices = self._prices
         self.weights = self._weights()
         self._marginal, self._steps = np.zeros(self.weights.size), 0
-
-    @staticmethod
-    def start(instance: GeodesicInstance) -> Floats | None:
-        """Return a point that meets every limit, or None if this step does not suit the weights."""
-        if (separable := instance.separable) is None:
-            return None
-        matrix, is_idle = instance.blocks[0].weights.sparse, np.ones(instance.size, dtype=bool)
-        is_idle[matrix.indices] = False
-        if not np.isfinite(separable.lower[is_idle]).all():
-            return None
-        if any(not is_idle[returns.spent].all() for returns in separable.returns.values()):
-            return None
-        point = guess.design(instance.polytope)
-        for returns in separable.returns.values():
-            returns.buy(point)
-        x, prices = np.clip(point, separable.lower, separable.upper), separable.no_prices()
-        prices.values[-1] = 0
-        proximal = ProximalTerm(point := x.copy(), np.abs(x) + (np.abs(x).mean() or 1.0), point)
-        return x if separable.project(proximal, prices, x, ROUNDING) else None
 
     def resume(self, earlier: object) -> None:
         assert isinstance(earlier, CurvedWeights)
@@ -62,11 +41,13 @@ class CurvedWeights:
         # ADMM converges under errors whose sum is finite. A threshold would magnify them.
         if accuracy > ROUNDING and not self._separable.has_threshold:
             self._steps += 1
-            accuracy = max(accuracy, _FIRST_ERROR * self._steps**-1.5)
+            accuracy = max(accuracy, TUNING.first_error * self._steps**-1.5)
         if is_paired:
             state.correct_ridges(self._marginal)
         self._previous[:] = self._x
-        proximal = self._pull(state.sizes, state)._replace(above=0.0, inertia=_INERTIA)
+        proximal = self._pull(state.sizes, state)._replace(
+            above=0.0, inertia=TUNING.proximal_weight
+        )
         self._separable.project(proximal, self._prices, self._x, accuracy)
         self.weights = self._weights()
         if is_paired:
@@ -75,7 +56,9 @@ class CurvedWeights:
             self._marginal /= state.inverse_penalty
 
     def multipliers(self, state: GivenWeightsState) -> tuple[Floats, list[Floats]]:
-        proximal = self._pull(state.sizes, state)._replace(above=0.0, inertia=_INERTIA)
+        proximal = self._pull(state.sizes, state)._replace(
+            above=0.0, inertia=TUNING.proximal_weight
+        )
         return self._separable.multipliers(proximal, self._prices, self._x)
 
     def design(self, state: GivenWeightsState, slopes: Floats | None) -> Floats:

@@ -1,203 +1,132 @@
-"""ADMM with the design variables kept, for further constraints, costs and several blocks.
+"""Graph form ADMM, for further constraints, further costs and several potential blocks.
 
-    minimise  sum over blocks k of f_k(y_k)   subject to  y = (slopes of phi, A x + b)
-
-Every use of x gets a copy: each block's weights and epigraph variables, the polytope, each term.
-The local step settles the copies apart. The global step is then one Poisson solve a block, and one
-sparse solve for x, because no row holds both x and a potential.
+Each block holds a copy of its weights and of its epigraph variables. No row of the splitting holds
+both x and a potential, so the global step is one Poisson solve for each block, and one solve for x.
 """
 
-from itertools import pairwise
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgraph._typing import Floats, Ints
-from cvxgraph.backends.engines.row_penalties import RowPenalties
-from cvxgraph.backends.engines.splitting import RELAXATION
-from cvxgraph.backends.geodesic.engines.admm.state import BlockState, side_by_side
+from cvxgraph._typing import Floats
+from cvxgraph.backends.engines import graph_form
+from cvxgraph.backends.geodesic.engines.admm.base import Admm
+from cvxgraph.backends.geodesic.engines.admm.state import BlockState
+from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
 from cvxgraph.backends.geodesic.gauges.balls import Prox
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate, PotentialBlock
 from cvxgraph.backends.problem import guess
 from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.linalg.factor import normal_solver
-from cvxgraph.linalg.vectors import ROUNDING
-from cvxgraph.runtime.jit import lean
+from cvxgraph.runtime import bands
 
-_SLACK_SHARE = 0.01
+_Result = TypeVar("_Result")
 
 
-class GraphFormAdmm:
-    """The copies are stacked in one vector: weights and epigraph variables by block, then x, then
-    the terms.
-    """
+class GraphFormAdmm(Admm):
+    refit_spacing = graph_form.REFIT_SPACING
 
-    REBALANCE_SPACING = 2
+    def __init__(self, instance: GeodesicInstance, accuracy: float, given: Floats | None) -> None:
+        x = guess.design(instance.polytope) if given is None else given
+        self._blocks = PotentialBlocks(instance, x)
+        self._core = graph_form.GraphForm(instance, self._blocks, x, accuracy)
+        self.states = self._blocks.states
 
-    def __init__(self, instance: GeodesicInstance, accuracy: float, start: Floats | None) -> None:
-        self._stack(instance, accuracy)
-        x = guess.design(instance.polytope) if start is None else start
-        self.blocks = [
+    def resume(self, instance: GeodesicInstance, accuracy: float) -> None:
+        self._blocks.resume(instance)
+        self._core.resume(instance, accuracy)
+
+    def step(self) -> None:
+        self._core.step()
+
+    def iterate(self) -> Iterate:
+        x, (prices, term_duals), duals = self._core.solution()
+        potentials = [state.potential for state in self.states]
+        epigraph_flows = [state.epigraph_flow.copy() for state in self.states]
+        flows, gains = self._blocks.take_flows(), self._blocks.weight_gains(duals)
+        return Iterate(x, prices, potentials, flows, epigraph_flows, gains, term_duals)
+
+    def rebalance(self, *, diffuse: bool = False) -> float:
+        return self._core.rebalance(diffuse=diffuse)
+
+
+class PotentialBlocks(graph_form.Blocks):
+    """Blocks that each have their own arrays, and that run on threads if they are large."""
+
+    def __init__(self, instance: GeodesicInstance, x: Floats) -> None:
+        self.states = [
             BlockState(block, block.weights_at(x), instance.likely_flow(block))
             for block in instance.blocks
         ]
-        self._state = self._rows(x)
-        self._copies = self._state.copy()
-        self._prices = np.zeros(instance.polytope.limits.size)
-        row_blocks = [instance.polytope.blocks] + [term.blocks for term in instance.terms]
-        self._penalties = RowPenalties([self._own, *self._of_term], row_blocks, self._copies)
-        self._factor(self._penalties.fit(self._rows.sparse, self._block_penalties()))
+        self._flows: list[Floats] = []
+        self._read(instance)
 
-    def resume(self, instance: GeodesicInstance, accuracy: float) -> None:
-        previous = self._rows.sparse
-        self._stack(instance, accuracy)
-        for state, block in zip(self.blocks, instance.blocks, strict=True):
+    def resume(self, instance: GeodesicInstance) -> None:
+        for state, block in zip(self.states, instance.blocks, strict=True):
             state.resume(block)
-        if (previous != self._rows.sparse).nnz:
-            self._factor(self._penalty)
+        self._read(instance)
 
-    def step(self) -> None:
-        flows = self._project(self._accuracy)
-        cost, rows = self._instance.cost, (*self._entries, self._rows.offset)
-        rhs = np.zeros(self._instance.size) if cost is None else -cost
-        _pull(*rows, self._penalty, self._copies, self._state, rhs)
-        _advance(*rows, self._solve(rhs), self._copies, self._state)
-        side_by_side(self.blocks, lambda index: self.blocks[index].step(flows[index]))
+    def maps(self) -> list[AffineMap]:
+        return list(self._maps)
 
-    def iterate(self) -> Iterate:
-        flows = self._project(ROUNDING)
-        duals = self._duals()
-        return Iterate(
-            self._copies[self._own].copy(),
-            self._prices.copy(),
-            [state.potential for state in self.blocks],
-            flows,
-            [state.epigraph_flow.copy() for state in self.blocks],
-            [-duals[rows] for rows in self._of_weights],
-            [duals[rows] for rows in self._of_term],
-        )
+    def penalties(self) -> Floats:
+        pairs = [(each.penalties.of_weights, each.penalties.of_epigraphs) for each in self.states]
+        return 1 / np.concatenate([np.empty(0), *(part for pair in pairs for part in pair)])
 
-    def rebalance(self, *, diffuse: bool = False) -> float:
-        iterate, duals = self.iterate(), self._duals()
-        pull = abs(self._rows.sparse).T @ np.abs(duals)
-        moves = [
-            state.rebalance(
-                self._copies[rows], flow, epigraphs, _least_flow(state.block, pull), diffuse=diffuse
-            )
-            for state, rows, flow, epigraphs in zip(
-                self.blocks, self._of_weights, iterate.flows, iterate.epigraph_flows, strict=True
-            )
-        ]
-        moves.append(self._penalties.learn(self._copies, duals, self._penalty))
-        self._factor(self._penalties.fit(self._rows.sparse, self._block_penalties()))
-        self._state = self._copies + duals * self._inverse_penalty
-        return max(moves)
-
-    def _stack(self, instance: GeodesicInstance, accuracy: float) -> None:
-        self._instance, self._accuracy = instance, accuracy
-        polytope, identity = instance.polytope, sp.eye_array(instance.size, format="csr")
-        maps = []
-        for block in instance.blocks:
-            epigraphs = AffineMap(
-                identity[block.epigraph_columns], np.zeros(block.epigraph_columns.size)
-            )
-            maps += [block.weights, epigraphs]
-        maps += [AffineMap(None, np.zeros(instance.size))] + [term.rows for term in instance.terms]
-        matrix = sp.vstack([part.sparse for part in maps], format="csr")
-        matrix.sum_duplicates()  # or SciPy would, later and in place, under the kernels' indices
-        self._rows = AffineMap(matrix, np.concatenate([part.offset for part in maps]))
-        self._entries = (
-            matrix.indptr.astype(np.uint32),
-            matrix.indices.astype(np.uint32),
-            matrix.data,
-        )
-
-        parts = [slice(*ends) for ends in pairwise(np.cumsum([0] + [part.size for part in maps]))]
-        own = 2 * len(instance.blocks)
-        self._of_weights, self._of_epigraphs = parts[0:own:2], parts[1:own:2]
-        self._own, self._of_term = parts[own], parts[own + 1 :]
-        self._ranges = [
-            [np.maximum(end, 0) for end in block.weights.range(polytope.lower, polytope.upper)]
-            for block in instance.blocks
-        ]
-
-    def _block_penalties(self) -> Floats:
-        parts = [
-            (state.penalties.of_weights, state.penalties.of_epigraphs) for state in self.blocks
-        ]
-        return 1 / np.concatenate([np.empty(0), *(part for pair in parts for part in pair)])
-
-    def _factor(self, penalty: Floats) -> None:
-        self._penalty, self._inverse_penalty = penalty, 1 / penalty
-        self._solve = normal_solver(self._rows.sparse, penalty)
-
-    def _duals(self) -> Floats:
-        return self._penalty * (self._state - self._copies)
-
-    def _project(self, accuracy: float) -> list[Floats]:
-        """Settle every copy, and return each block's flow."""
-        state, copies, inverse = self._state, self._copies, self._inverse_penalty
-
-        def project(index: int) -> Floats:
-            block, rows, epigraphs = (
-                self.blocks[index],
-                self._of_weights[index],
-                self._of_epigraphs[index],
-            )
-            prox = Prox(state[rows], inverse[rows], *self._ranges[index])
-            flow, copies[epigraphs] = block.project(
-                prox, state[epigraphs], inverse[epigraphs], copies[rows]
+    def project(self, centre: Floats, inverse: Floats, copies: Floats) -> None:
+        def project(k: int) -> Floats:
+            rows, own = self._of_weights[k], self._of_epigraphs[k]
+            prox = Prox(centre[rows], inverse[rows], *self._ranges[k])
+            flow, copies[own] = self.states[k].project(
+                prox, centre[own], inverse[own], copies[rows]
             )
             return flow
 
-        flows = side_by_side(self.blocks, project)
-        rows = self._own
-        self._instance.polytope.project(
-            state[rows], inverse[rows], self._prices, copies[rows], accuracy
-        )
-        for term, rows in zip(self._instance.terms, self._of_term, strict=True):
-            copies[rows] = term.prox(state[rows], self._penalty[rows])
+        self._flows = self._each(project)
+
+    def advance(self) -> None:
+        flows = self.take_flows()
+        self._each(lambda k: self.states[k].step(flows[k]))
+
+    def rebalance(self, copies: Floats, force: Floats, *, diffuse: bool) -> float:
+        moves = [
+            state.rebalance(copies[rows], flow, _least_flow(state.block, force), diffuse=diffuse)
+            for state, rows, flow in zip(
+                self.states, self._of_weights, self.take_flows(), strict=True
+            )
+        ]
+        return max(moves, default=1.0)
+
+    def take_flows(self) -> list[Floats]:
+        """Hand over the flows of the latest projection, so that their memory can be freed."""
+        flows, self._flows = self._flows, []
         return flows
 
+    def weight_gains(self, duals: Floats) -> list[Floats | None]:
+        return [-duals[rows] for rows in self._of_weights]
 
-@lean
-def _pull(
-    start: Ints,
-    column: Ints,
-    value: Floats,
-    offset: Floats,
-    penalty: Floats,
-    copies: Floats,
-    state: Floats,
-    rhs: Floats,
-) -> None:
-    """Add the pull of the reflected copies on x."""
-    for row in range(state.size):
-        force = penalty[row] * (2 * copies[row] - state[row] - offset[row])
-        for entry in range(start[row], start[row + 1]):
-            rhs[column[entry]] += value[entry] * force
+    def _read(self, instance: GeodesicInstance) -> None:
+        box = instance.polytope.lower, instance.polytope.upper
+        identity = sp.eye_array(instance.size, format="csr")
+        self._maps, self._ranges = [], []
+        for block in instance.blocks:
+            columns = block.epigraph_columns
+            self._maps += [block.weights, AffineMap(identity[columns], np.zeros(columns.size))]
+            self._ranges.append([np.maximum(end, 0) for end in block.weights.range(*box)])
+        spans = graph_form.spans(self._maps)
+        self._of_weights, self._of_epigraphs = spans[::2], spans[1::2]
 
-
-@lean
-def _advance(
-    start: Ints,
-    column: Ints,
-    value: Floats,
-    offset: Floats,
-    x: Floats,
-    copies: Floats,
-    state: Floats,
-) -> None:
-    for row in range(state.size):
-        miss = offset[row] - copies[row]
-        for entry in range(start[row], start[row + 1]):
-            miss += value[entry] * x[column[entry]]
-        state[row] += RELAXATION * miss
+    def _each(self, work: Callable[[int], _Result]) -> list[_Result]:
+        """Return ``work(k)`` for each block k, which must touch no other block's arrays."""
+        if all(state.suits_a_thread for state in self.states):
+            return bands.run(work, [(k,) for k in range(len(self.states))])
+        return [work(k) for k in range(len(self.states))]
 
 
-def _least_flow(block: PotentialBlock, pull: Floats) -> float:
+def _least_flow(block: PotentialBlock, force: Floats) -> float:
     """A slack distance has no flow. Its penalties must stay in range of the other forces on x."""
     if not block.epigraph_nodes.size or block.power > 1 or block.is_metric:
         return 0.0
     unit = block.weights.magnitude(abs(block.weights.sparse).sum(axis=0)).sum()
-    return _SLACK_SHARE * float(block.weights.magnitude(pull).sum() / unit) if unit else 0.0
+    return TUNING.slack_share * float(block.weights.magnitude(force).sum() / unit) if unit else 0.0

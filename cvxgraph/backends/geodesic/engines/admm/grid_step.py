@@ -7,10 +7,9 @@ import numpy as np
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.engines.splitting import RELAXATION
 from cvxgraph.backends.geodesic.engines.admm import grid_kernels as kernels
+from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
 from cvxgraph.domains.stencil import Stencil
 from cvxgraph.runtime import bands
-
-_BAND = 2**15  # cells, whose arrays stay in the cache from one loop to the next
 
 
 class GridStep:
@@ -28,7 +27,7 @@ class GridStep:
         )
         self._z: Floats = np.zeros((width, nodes.size), np.float32)
         self.sizes = np.zeros(nodes.size)
-        self._bands = bands.cut(0, nodes.size, max(_BAND, 2 * int(strides[0])))
+        self._bands = bands.cut(0, nodes.size, max(TUNING.band, 2 * int(strides[0])))
         is_plain = stencil.num_nodes == nodes.size and (nodes == np.arange(nodes.size)).all()
         self._nodes = None if is_plain else nodes
         self._cell_potential = np.zeros(0 if is_plain else nodes.size)

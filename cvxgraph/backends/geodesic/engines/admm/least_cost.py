@@ -15,85 +15,78 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic.engines.admm.reduced import ReducedAdmm
+from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate
-from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
+from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem import guess
 from cvxgraph.linalg.vectors import dot
 
-# The potential follows the budget only over several steps, so Newton's steps are damped.
-_DAMPING, _LEAST_DAMPING = 0.25, 0.02
-_LARGEST_MOVE = 0.3  # of the logarithm of the spending, in one step
-_FIRST_SHARE = 0.1  # of what it costs to raise every weight by a typical one
-# Of a step's accuracy, and half of tol. Spending that much more keeps the iterates feasible.
-_MARGIN = 500
-_TRUSTED = 12  # further steps for which the cost of a guess is kept
-_SETTLING = 3  # steps, before which the potential says nothing
 
+class LeastCostAdmm(ReducedAdmm):
+    is_always_feasible = False
 
-class LeastCostAdmm:
-    REBALANCE_SPACING = ReducedAdmm.REBALANCE_SPACING
-
-    def __init__(self, instance: GeodesicInstance, space: WeightSpace, accuracy: float) -> None:
-        self._read(instance, space, accuracy)
-        self._engine = ReducedAdmm(_budgeted(instance), space, accuracy)
-        self.blocks, self._steps = self._engine.blocks, 0
-        self._damping, self._move = _DAMPING, 0.0
+    def __init__(self, instance: GeodesicInstance, accuracy: float, given: Floats | None) -> None:
+        super().__init__(_budgeted(instance), accuracy, None)
+        self._read_demand(instance)
+        self._steps, self._move = 0, 0.0
+        assert instance.cost is not None
+        if (
+            given is not None
+            and (spent := dot(instance.cost, given - guess.least(instance.polytope))) > 0
+        ):
+            self._spend(spent)
+            self._steps = -TUNING.trusted_steps
 
     @staticmethod
-    def space_of(instance: GeodesicInstance) -> WeightSpace | None:
-        """Return the weights of the problem with a budget, or None if there is no such problem."""
+    def accepts(instance: GeodesicInstance) -> bool:
         cost, polytope = instance.cost, instance.polytope
         if len(instance.blocks) != 1 or cost is None or not instance.blocks[0].has_epigraph:
-            return None
+            return False
         (epigraph,) = instance.blocks[0].epigraph_columns
         if cost[epigraph] or (cost < 0).any() or not polytope.lower[epigraph] > 0:
-            return None
-        if instance.terms or not (polytope.is_packing and ReducedAdmm.accepts(instance)):
-            return None
-        return WeightSpace.of(_budgeted(instance))
+            return False
+        is_plain = polytope.is_packing and not instance.terms
+        return is_plain and ReducedAdmm.accepts(_budgeted(instance))
 
-    def resume(self, instance: GeodesicInstance, space: WeightSpace, accuracy: float) -> None:
+    def coarse_start(self, monitor: Monitor) -> int:
+        return 0  # the budget is not known yet
+
+    def resume(self, instance: GeodesicInstance, accuracy: float) -> None:
         spending = self._spending
-        self._read(instance, space, accuracy)
+        super().resume(_budgeted(instance), accuracy)
+        self._read_demand(instance)
         self._spend(spending)
-        self._damping = _DAMPING
-        self._engine.resume(_budgeted(instance), space, accuracy)
-
-    def start_from(self, instance: GeodesicInstance, x: Floats) -> None:
-        assert instance.cost is not None
-        if (spending := dot(instance.cost, x - guess.least(instance.polytope))) > 0:
-            self._spend(spending)
-            self._steps = -_TRUSTED
 
     def step(self) -> None:
-        self._engine.step()
+        super().step()
         self._steps += 1
-        (state,), price = self.blocks, self._engine.prices[-1]
+        (state,), price = self.states, self.prices[-1]
         short = self._required - state.block.reward(state.potential)
         short += self._margin * price * min(abs(self._fixed + self._spending), self._spending)
-        if self._steps <= _SETTLING or not (price > 0 or short < 0):
+        if self._steps <= TUNING.settling_steps or not (price > 0 or short < 0):
             return
         move = short / (price * self._spending or 1e-300)
         if move * self._move < 0:  # it swings
-            self._damping = max(0.85 * self._damping, _LEAST_DAMPING)
-        self._move = min(max(self._damping * move, -_LARGEST_MOVE), _LARGEST_MOVE)
+            self._damping = max(0.85 * self._damping, TUNING.least_damping)
+        self._move = min(max(self._damping * move, -TUNING.budget_move), TUNING.budget_move)
         self._spend(self._spending * math.exp(self._move))
 
     def iterate(self) -> Iterate:
-        iterate = self._engine.iterate()
+        iterate = super().iterate()
         # A budget that is worth nothing cannot buy the distance: the multiplier is then a ray.
         amount = 1 / max(iterate.prices[-1], 1e-12 * self._required / self._spending)
         return iterate._replace(
             prices=amount * iterate.prices[:-1], epigraph_flows=[np.array([-amount])]
         )
 
-    def rebalance(self, *, diffuse: bool = False) -> float:
-        return self._engine.rebalance(diffuse=diffuse)
-
-    def _read(self, instance: GeodesicInstance, space: WeightSpace, accuracy: float) -> None:
+    def _read_demand(self, instance: GeodesicInstance) -> None:
         assert instance.cost is not None
         self._fixed = dot(instance.cost, guess.least(instance.polytope)) - instance.constant
-        self._margin = _MARGIN * accuracy
+        self._margin, self._damping, space = (
+            TUNING.margin * self._accuracy,
+            TUNING.budget_damping,
+            self._space,
+        )
         self._required = float(instance.polytope.lower[instance.blocks[0].epigraph_columns[0]])
         self._limits, self._spending = space.polytope.limits, float(space.polytope.room[-1])
 
@@ -114,7 +107,9 @@ def _budgeted(instance: GeodesicInstance) -> GeodesicInstance:
     )
     rate = abs(block.weights.sparse).sum(axis=0)
     spending = (
-        _FIRST_SHARE * weight * np.divide(cost, rate, out=np.zeros(rate.size), where=rate > 0).sum()
+        TUNING.first_share
+        * weight
+        * np.divide(cost, rate, out=np.zeros(rate.size), where=rate > 0).sum()
     )
     polytope = replace(
         polytope,

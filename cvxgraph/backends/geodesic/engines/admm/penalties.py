@@ -11,16 +11,11 @@ import math
 import numpy as np
 
 from cvxgraph._typing import Floats
+from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
 from cvxgraph.backends.geodesic.gauges import metric
 from cvxgraph.backends.geodesic.model.instance import PotentialBlock
+from cvxgraph.domains.stencil import Stencil
 from cvxgraph.linalg.vectors import dot
-
-_RATIO = 1.5
-_PAIRED = 0.45  # on an upwind grid, two arcs pull on each difference
-_FLOW_FLOOR, _WEIGHT_FLOOR = 0.2, 0.02  # shares of the typical ones, which keep rho finite
-_DIFFUSE = 1.8  # typical flows that every group is credited with after the data changed
-_CONTRAST = 1e5  # the most that a penalty may differ from the typical one
-_LARGEST_FALL = 30.0  # of a typical size, in one update
 
 
 class Penalties:
@@ -59,15 +54,15 @@ class Penalties:
     ) -> float:
         """Return the factor by which the typical penalty moved. Overwrites ``flow_sizes``.
 
-        The typical flow counts as no less than ``least``. Flow enters a dry group only slowly, so
-        ``diffuse`` treats none as dry: new data may need new routes.
+        The typical flow counts as no less than ``least``. Rho is small where the flow was zero, so
+        after a change of data, ``diffuse`` credits every group with some flow.
         """
         before, weights = self._flow / self._weight, _scalar_weights(block, weights)
         if (total := flow_sizes.sum()) > 0:
-            self._weight = max(dot(flow_sizes, weights) / total, self._weight / _LARGEST_FALL)
-        self._flow = max(total / flow_sizes.size, self._flow / _LARGEST_FALL, least)
+            self._weight = max(dot(flow_sizes, weights) / total, self._weight / TUNING.largest_fall)
+        self._flow = max(total / flow_sizes.size, self._flow / TUNING.largest_fall, least)
         if diffuse:
-            flow_sizes += _DIFFUSE * self._flow
+            flow_sizes += TUNING.diffuse_flow * self._flow
         self._set(block, weights, flow_sizes, multiplier)
         after = self._flow / self._weight
         return max(after / before, before / after)
@@ -75,17 +70,19 @@ class Penalties:
     def fit_epigraphs(
         self, block: PotentialBlock, potential: Floats, epigraph_flow: Floats
     ) -> None:
-        self.span = max(float(np.ptp(potential)), self.span / _LARGEST_FALL)
+        self.span = max(float(np.ptp(potential)), self.span / TUNING.largest_fall)
         self._set_epigraphs(block, epigraph_flow)
 
     def _set(self, block: PotentialBlock, weights: Floats, flow: Floats, multiplier: float) -> None:
-        flow += _FLOW_FLOOR * self._flow
-        ratio = _RATIO * (_PAIRED if block.stencil.paired else 1)
+        flow += TUNING.flow_floor * self._flow
+        ratio = TUNING.ratio * (TUNING.paired_ratio if block.stencil.paired else 1)
         self.typical = self._weight / (ratio * self._flow)
-        inverse = weights + _WEIGHT_FLOOR * self._weight
+        inverse = weights + TUNING.weight_floor * self._weight
         inverse /= flow
         inverse *= self.stretch / ratio
-        np.clip(inverse, self.typical / _CONTRAST, self.typical * _CONTRAST, out=inverse)
+        np.clip(
+            inverse, self.typical / TUNING.contrast, self.typical * TUNING.contrast, out=inverse
+        )
         self.of_groups = self.of_weights = inverse
         if block.power > 1:
             multiplier = max(multiplier, self._flow * min(block.stencil.scale))
@@ -93,16 +90,45 @@ class Penalties:
             self.of_weights, self.of_groups = inverse / marginal, inverse * (block.power * marginal)
             self.typical = float(np.median(self.of_groups))
         if block.is_metric:
-            each = 2 * (weights + _WEIGHT_FLOOR * self._weight) ** 2 * self.of_groups
+            each = 2 * (weights + TUNING.weight_floor * self._weight) ** 2 * self.of_groups
             self.of_weights = np.repeat(each, block.weights.size // each.size)
 
     def _set_epigraphs(self, block: PotentialBlock, epigraph_flow: Floats) -> None:
         floor = self._flow * max(block.stencil.scale)
         if block.target is not None or block.has_epigraph:
-            floor *= _FLOW_FLOOR * math.sqrt(block.stencil.num_nodes)
-        self.of_epigraphs = self.span / (_RATIO * (np.abs(epigraph_flow) + floor))
+            floor *= TUNING.flow_floor * math.sqrt(block.stencil.num_nodes)
+        self.of_epigraphs = self.span / (TUNING.ratio * (np.abs(epigraph_flow) + floor))
 
 
 def _scalar_weights(block: PotentialBlock, weights: Floats) -> Floats:
     """A metric W is penalised like the weight w for which W = w^2 I has about the same size."""
     return np.sqrt(np.maximum(metric.traces(block, weights), 0)) if block.is_metric else weights
+
+
+class PrimalWeight:
+    """Late in a solve, rho moves towards |change of flow| / |change of slopes| between two refits.
+
+    Near the optimum, a group whose weight is at a bound has settled slopes while its flow still
+    creeps, and one whose weight is free has the opposite, so no common rho suits both. This is the
+    primal weight of PDLP (Applegate and others, 2021), taken group by group. ``stretch`` multiplies
+    each group's inverse penalty.
+    """
+
+    def __init__(self, potential: Floats, flow: Floats) -> None:
+        self._potential, self._flow = potential.copy(), flow
+        self.stretch: Floats | float = 1.0
+
+    def follow(self, stencil: Stencil, inverse: Floats, potential: Floats, flow: Floats) -> None:
+        changes = stencil.slopes(potential - self._potential), flow - self._flow
+        of_slopes, of_flow = (stencil.group_norms(c, 2, overwrite=True) ** 2 for c in changes)
+        of_slopes /= inverse
+        of_flow *= inverse
+        self._potential, self._flow = potential.copy(), flow
+        if of_slopes.any() and of_flow.any():
+            ratio = (of_slopes + TUNING.primal_rest * of_slopes.mean()) / (
+                of_flow + TUNING.primal_rest * of_flow.mean()
+            )
+            move = np.clip(
+                ratio ** (TUNING.primal_damping / 2), 1 / TUNING.primal_move, TUNING.primal_move
+            )
+            self.stretch = np.clip(self.stretch * move, *TUNING.primal_range)

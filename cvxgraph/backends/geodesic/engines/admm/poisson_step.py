@@ -11,13 +11,12 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic.engines.admm.penalties import Penalties
+from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
 from cvxgraph.backends.geodesic.model.instance import PotentialBlock
 from cvxgraph.backends.network import flows
 from cvxgraph.linalg.multigrid.embedding import Embedding
 from cvxgraph.linalg.multigrid.krylov import Edges
 from cvxgraph.linalg.multigrid.poisson import Poisson
-
-_RESPONSE_ACCURACY = 1e-2  # it only preconditions
 
 
 class PoissonStep:
@@ -76,7 +75,7 @@ class PoissonStep:
         """
         if self._response is None or self._response[0] is not self.block:
             unit = self.residual(np.ones(1))
-            self._response = self.block, self._poisson.solve(unit, _RESPONSE_ACCURACY)
+            self._response = self.block, self._poisson.solve(unit, TUNING.response_accuracy)
         return self._response[1]
 
     def conserve(self, flow: Floats, epigraph_flow: Floats, accuracy: float) -> None:

@@ -11,31 +11,40 @@ from dataclasses import replace
 import numpy as np
 
 from cvxgraph._typing import Floats
+from cvxgraph.backends.engines.splitting import Schedule
+from cvxgraph.backends.geodesic.engines.admm.base import Admm
 from cvxgraph.backends.geodesic.engines.admm.curved_weights import CurvedWeights
 from cvxgraph.backends.geodesic.engines.admm.state import GivenWeightsState
+from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
 from cvxgraph.backends.geodesic.model.coarse_grid import CoarseGrid
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate
 from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
+from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem import guess
+from cvxgraph.linalg.multigrid.poisson import DIRECT_LIMIT
 from cvxgraph.linalg.vectors import ROUNDING
 
 
-class ReducedAdmm:
-    """``accuracy`` is how well a step meets the budgets; an iterate meets them exactly."""
+class ReducedAdmm(Admm):
+    refit_spacing, refits_late, is_always_feasible = TUNING.refit_spacing, True, True
+    states: list[GivenWeightsState]
 
-    REBALANCE_SPACING = 3
-
-    def __init__(self, instance: GeodesicInstance, space: WeightSpace, accuracy: float) -> None:
+    def __init__(self, instance: GeodesicInstance, accuracy: float, given: Floats | None) -> None:
         (block,) = instance.blocks
-        self._local, self._accuracy = _local_step(instance, space), accuracy
+        self._read(instance, accuracy)
         amount = instance.likely_flow(block)
-        self.blocks = [GivenWeightsState(block, self._local.weights, amount, accuracy)]
+        self.states = [GivenWeightsState(block, self._local.weights, amount, accuracy)]
 
     @staticmethod
     def accepts(instance: GeodesicInstance) -> bool:
-        """The block's part of the test; ``WeightSpace.of`` does the rest."""
-        block = instance.blocks[0]
-        return block.flow_norm == 2 and block.power == 1
+        is_euclidean = all(block.flow_norm == 2 and block.power == 1 for block in instance.blocks)
+        return is_euclidean and WeightSpace.accepts(instance)
+
+    @classmethod
+    def cost(cls, instance: GeodesicInstance) -> float:
+        stencil = instance.blocks[0].stencil
+        is_large = stencil.cells is not None and stencil.num_nodes > DIRECT_LIMIT
+        return super().cost(instance) / (TUNING.grid_speedup if is_large else 1)
 
     @property
     def weights(self) -> Floats:
@@ -44,28 +53,54 @@ class ReducedAdmm:
     @property
     def prices(self) -> Floats:
         """Of the budgets, at the latest step."""
-        return self._local.multipliers(self.blocks[0])[0]
+        return self._local.multipliers(self.states[0])[0]
 
-    def resume(self, instance: GeodesicInstance, space: WeightSpace, accuracy: float) -> None:
-        earlier, self._local, self._accuracy = self._local, _local_step(instance, space), accuracy
+    def resume(self, instance: GeodesicInstance, accuracy: float) -> None:
+        earlier = self._local
+        self._read(instance, accuracy)
         self._local.resume(earlier)
-        self.blocks[0].resume(instance.blocks[0])
-        self.blocks[0].require(accuracy)
+        self.states[0].resume(instance.blocks[0])
+        self.states[0].require(accuracy)
+
+    def coarse_start(self, monitor: Monitor) -> int:
+        """Nested iteration (Brandt, Math. Comp. 31, 1977): a few steps on each of the coarser
+        grids.
+
+        What takes ADMM longest is to move the edge of the region that carries flow, by about a cell
+        a step. A coarse grid finds that edge for a fraction of the work. No bound rests on it.
+        """
+        grids: list[CoarseGrid] = []
+        block, space = self.states[0].block, self._space
+        while not monitor.is_hurried and block.stencil.num_groups >= TUNING.fewest_cells:
+            if (grid := CoarseGrid.of(block, space)) is None or not self.accepts(grid.instance):
+                break
+            grids.append(grid)
+            (block,), space = grid.instance.blocks, WeightSpace.of(grid.instance)
+        count, below = len(grids), None
+        while grids:
+            coarse = ReducedAdmm((grid := grids.pop()).instance, TUNING.coarse_tol, None)
+            if below is not None:
+                coarse.start_from_coarse(*below)
+            if not coarse._solve_roughly(monitor, is_warm=below is not None):
+                return 0
+            below = grid, coarse
+        if below is not None:
+            self.start_from_coarse(*below)
+        return count
 
     def start_from_coarse(self, grid: CoarseGrid, coarse: "ReducedAdmm") -> None:
         """Take over the slopes, the flow and the prices of the same problem on larger cells."""
-        assert isinstance(self._local, _PlainWeights)
-        (state,), flow = coarse.blocks, coarse._flow(coarse._accuracy)
+        (state,), flow = coarse.states, coarse._flow(coarse._accuracy)
         self._local.resume(coarse._local)
-        weights = grid.refined_weights(coarse.weights, self._local.space.polytope)
-        self.blocks[0].start_from(state, grid.parent, weights, grid.shared(flow))
+        weights = grid.refined_weights(coarse.weights, self._space.polytope)
+        self.states[0].start_from(state, grid.parent, weights, grid.shared(flow))
 
     def step(self) -> None:
-        self._local.update(self.blocks[0], self._accuracy)
-        self.blocks[0].step_within(self._local.weights)
+        self._local.update(self.states[0], self._accuracy)
+        self.states[0].step_within(self._local.weights)
 
     def iterate(self) -> Iterate:
-        (state,), flow = self.blocks, self._flow(ROUNDING)
+        (state,), flow = self.states, self._flow(ROUNDING)
         # Weights that fit the potential's own slopes leave less of it to repair.
         is_exact = (stencil := state.block.stencil).is_sweepable(2)
         x = self._local.design(state, None if is_exact else stencil.slope_norms(state.potential, 2))
@@ -74,11 +109,29 @@ class ReducedAdmm:
 
     def rebalance(self, *, diffuse: bool = False) -> float:
         flow, weights = self._flow(self._accuracy), self._local.weights
-        return self.blocks[0].refit(weights, flow, diffuse=diffuse)
+        return self.states[0].refit(weights, flow, diffuse=diffuse)
+
+    def _read(self, instance: GeodesicInstance, accuracy: float) -> None:
+        self._space, self._accuracy = WeightSpace.of(instance), accuracy
+        self._local = CurvedWeights(instance) if instance.terms else _PlainWeights(self._space)
+
+    def _solve_roughly(self, monitor: Monitor, *, is_warm: bool) -> bool:
+        """Take the steps before a first check. Tell if the flow is wide enough to guide a finer
+        grid.
+        """
+        schedule = Schedule(TUNING.coarse_tol, self.refit_spacing, warm=is_warm, watched=False)
+        for step in range(1, schedule.next_check + 1):
+            if monitor.is_hurried:
+                break
+            self.step()
+            if schedule.next_rebalance <= step < schedule.next_check - TUNING.coarse_settling:
+                schedule.rebalanced(step, self.rebalance())
+        sizes = self.states[0].sizes
+        return bool(np.isfinite(sizes).all() and (sizes > self.weights).mean() >= TUNING.least_used)
 
     def _flow(self, accuracy: float) -> Floats:
-        self._local.update(self.blocks[0], accuracy)
-        return self.blocks[0].flow_within(self._local.weights)
+        self._local.update(self.states[0], accuracy)
+        return self.states[0].flow_within(self._local.weights)
 
 
 class _PlainWeights:
@@ -112,7 +165,3 @@ class _PlainWeights:
             if binding.project(slopes, state.inverse_penalty, prices, weights, ROUNDING):
                 return self.space.design(weights)
         return self.space.design(self.weights)
-
-
-def _local_step(instance: GeodesicInstance, space: WeightSpace) -> _PlainWeights | CurvedWeights:
-    return _PlainWeights(space) if space.start is None else CurvedWeights(instance, space.start)

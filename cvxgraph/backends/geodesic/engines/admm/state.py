@@ -7,31 +7,24 @@ A step projects z onto the limits (``local_step``), fits the potential to the re
 """
 
 import math
-from collections.abc import Callable, Sequence
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.engines.splitting import LATE, RELAXATION
-from cvxgraph.backends.geodesic.engines.admm import primal_weight
 from cvxgraph.backends.geodesic.engines.admm.grid_step import GridStep
 from cvxgraph.backends.geodesic.engines.admm.local_step import LocalStep
-from cvxgraph.backends.geodesic.engines.admm.penalties import Penalties
+from cvxgraph.backends.geodesic.engines.admm.penalties import Penalties, PrimalWeight
 from cvxgraph.backends.geodesic.engines.admm.poisson_step import PoissonStep
+from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
 from cvxgraph.backends.geodesic.gauges.balls import Prox
 from cvxgraph.backends.geodesic.model.instance import PotentialBlock
-from cvxgraph.runtime import bands
 
 _Local = TypeVar("_Local", bound=LocalStep | GridStep)
-_THREAD_ARCS = 10_000  # a smaller block's step is mostly Python, which runs on one thread
-_Result = TypeVar("_Result")
-_SINGLE_RANGE = 1e9  # of the data's magnitudes, so that their squares and ratios fit
-_SINGLE_ACCURACY = 5e-9  # of a step, for a gap of 1e-5, which single precision still reaches
-_SINGLE_REFITS = 8  # a solve that takes longer may need more digits than its tolerance suggests
 
 
-class _State(Generic[_Local]):
+class State(Generic[_Local]):
     def __init__(
         self, block: PotentialBlock, weights: Floats, amount: float, local: _Local
     ) -> None:
@@ -58,18 +51,16 @@ class _State(Generic[_Local]):
     @property
     def suits_a_thread(self) -> bool:
         """SciPy never frees a factor that another thread built, so the caller builds them all."""
-        return self.block.stencil.num_arcs >= _THREAD_ARCS and self._global.is_prepared
+        return self.block.stencil.num_arcs >= TUNING.thread_arcs and self._global.is_prepared
 
     def resume(self, block: PotentialBlock) -> None:
         """Go on with new data on the same stencil."""
         self.block = self._global.block = block
         self._local.advance(self.potential, 0.0)
 
-    def rebalance(
-        self, weights: Floats, flow: Floats, epigraph_flow: Floats, least: float, *, diffuse: bool
-    ) -> float:
+    def rebalance(self, weights: Floats, flow: Floats, least: float, *, diffuse: bool) -> float:
         """Fit the penalties to this flow, keeping slopes and flows. Return how far they moved."""
-        block, penalties = self.block, self.penalties
+        block, penalties, epigraph_flow = self.block, self.penalties, self.epigraph_flow
         previous, previous_epigraphs = penalties.of_groups, penalties.of_epigraphs
         sizes = block.stencil.flow_norms(flow, block.flow_norm)
         move = penalties.fit_groups(block, weights, sizes, self._multiplier, least, diffuse)
@@ -81,10 +72,14 @@ class _State(Generic[_Local]):
         return move
 
     def conserve(self, flow: Floats, epigraph_flow: Floats, accuracy: float) -> None:
-        self._global.conserve(flow, epigraph_flow, accuracy)
+        """Make a flow meet the supply, well enough to lose only this share of the bound."""
+        block = self.block
+        if block.target is None:  # a distance loses only its leak, but others pay for a path too
+            accuracy /= block.stencil.num_nodes**0.5
+        self._global.conserve(flow, epigraph_flow[: block.epigraph_nodes.size], accuracy)
 
 
-class BlockState(_State[LocalStep]):
+class BlockState(State[LocalStep]):
     """A block whose weights and epigraph variables are settled in its projection, which only reads
     z.
     """
@@ -141,14 +136,7 @@ class BlockState(_State[LocalStep]):
         self._multiplier = math.exp(root)
 
 
-def side_by_side(states: Sequence[BlockState], work: Callable[[int], _Result]) -> list[_Result]:
-    """Return ``work(index)`` for each block, which must touch no other block's arrays."""
-    if all(state.suits_a_thread for state in states):
-        return bands.run(work, [(index,) for index in range(len(states))])
-    return [work(index) for index in range(len(states))]
-
-
-class GivenWeightsState(_State[LocalStep | GridStep]):
+class GivenWeightsState(State[LocalStep | GridStep]):
     """A block without epigraph variables, whose weights are chosen before each projection.
 
     On a grid, z is in single precision for as long as that meets the ``accuracy`` of a step.
@@ -160,11 +148,11 @@ class GivenWeightsState(_State[LocalStep | GridStep]):
         local = LocalStep(block) if block.stencil.cells is None else GridStep(block.stencil)
         super().__init__(block, weights, amount, local)
         self._steps = 0
-        self._primal_weight: primal_weight.PrimalWeight | None = None
+        self._primal_weight: PrimalWeight | None = None
         self.require(accuracy)
 
     def require(self, accuracy: float) -> None:
-        self._single_refits = _SINGLE_REFITS if accuracy > _SINGLE_ACCURACY else 0
+        self._single_refits = TUNING.single_refits if accuracy > TUNING.single_accuracy else 0
         self._choose_precision()
 
     def start_from(
@@ -206,9 +194,9 @@ class GivenWeightsState(_State[LocalStep | GridStep]):
                 self.block.stencil, self.inverse_penalty, self.potential, flow
             )
         elif self._steps >= LATE:
-            self._primal_weight = primal_weight.PrimalWeight(self.potential, flow)
+            self._primal_weight = PrimalWeight(self.potential, flow)
         self.penalties.stretch = 1.0 if self._primal_weight is None else self._primal_weight.stretch
-        move = self.rebalance(weights, flow, self.epigraph_flow, 0.0, diffuse=diffuse)
+        move = self.rebalance(weights, flow, 0.0, diffuse=diffuse)
         self._single_refits -= 1
         self._choose_precision()
         return move
@@ -217,7 +205,7 @@ class GivenWeightsState(_State[LocalStep | GridStep]):
         if isinstance(self._local, GridStep):
             block = self.block
             sizes = *self.penalties.magnitudes, *block.stencil.scale, np.abs(block.supply).sum()
-            fits = min(sizes) > 1 / _SINGLE_RANGE and max(sizes) < _SINGLE_RANGE
+            fits = min(sizes) > 1 / TUNING.single_range and max(sizes) < TUNING.single_range
             self._local.set_precision(
                 np.float32 if fits and self._single_refits > 0 else np.float64
             )

@@ -1,0 +1,118 @@
+"""What the three forms of ADMM share: their protocol, their stage, and their certificates."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+from cvxgraph._typing import Floats
+from cvxgraph.backends.certificates.tracker import BoundTracker
+from cvxgraph.backends.engines import graph_form, splitting
+from cvxgraph.backends.engines.loop import Loop, Stage, WarmStart, require_finite
+from cvxgraph.backends.geodesic.bounds import rerouting, upper
+from cvxgraph.backends.geodesic.engines.admm.state import State
+from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
+from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate
+from cvxgraph.backends.monitor import Monitor
+
+
+class Admm(ABC):
+    """``accuracy`` is how well a step meets the budgets, and ``given`` is a guess at x."""
+
+    refit_spacing: ClassVar[float]  # the ratio of one refit's step to the last one's
+    refits_late: ClassVar[bool] = False
+    is_always_feasible: ClassVar[bool] = False  # its iterates meet every constraint on x
+    states: Sequence[State[Any]]
+
+    @abstractmethod
+    def __init__(
+        self, instance: GeodesicInstance, accuracy: float, given: Floats | None
+    ) -> None: ...
+
+    @abstractmethod
+    def resume(self, instance: GeodesicInstance, accuracy: float) -> None:
+        """Go on with new data of the same layout."""
+
+    @abstractmethod
+    def step(self) -> None: ...
+
+    @abstractmethod
+    def iterate(self) -> Iterate:
+        """Return the current point and multipliers. The point meets the budgets exactly."""
+
+    @abstractmethod
+    def rebalance(self, *, diffuse: bool = False) -> float:
+        """Refit the penalties, and return the factor by which they moved."""
+
+    def coarse_start(self, monitor: Monitor) -> int:
+        """Before the first step, move to a coarser grid's solution. Count the grids used."""
+        return 0
+
+    @classmethod
+    def cost(cls, instance: GeodesicInstance) -> float:
+        return TUNING.usual_steps
+
+    @classmethod
+    def stage(cls, instance: GeodesicInstance, loop: Loop, start: WarmStart) -> Stage:
+        tol, layout = loop.monitor.options.tol, (cls, *instance.layout())
+        accuracy, levels, admm = splitting.BUDGET_ACCURACY * tol, 0, start.resumed(layout)
+        if is_warm := admm is not None:
+            admm.rebalance(diffuse=True)
+            admm.resume(instance, accuracy)
+        else:
+            admm = cls(instance, accuracy, start.given)
+            levels = admm.coarse_start(loop.monitor)
+        schedule = splitting.Schedule(
+            tol,
+            cls.refit_spacing,
+            warm=is_warm,
+            watched=loop.is_watched,
+            refits_late=cls.refits_late,
+        )
+        if levels:
+            schedule.after_coarse_start(levels)
+        if start.given is not None:
+            schedule.accelerate()
+
+        def certify(step: int) -> None:
+            admm.certify(instance, loop.tracker, schedule.expected_gap, step)
+            if start.given is not None:  # measuring it may need the iterate's potentials
+                loop.tracker.incumbent.consider(start.given, [s.potential for s in admm.states])
+
+        for _ in splitting.run(admm, schedule, loop, certify):
+            start.state = layout, admm
+            yield
+            start.state = None  # an engine that breaks down is no place to start from
+
+    def certify(
+        self, instance: GeodesicInstance, tracker: BoundTracker, gap: float, step: int
+    ) -> None:
+        """Offer the tracker this iterate's point and multipliers, which may prove this ``gap``."""
+        iterate, previous = self.iterate(), tracker.incumbent.latest
+        require_finite(iterate.x, *iterate.potentials, *iterate.flows)
+        for state, *flows in zip(self.states, iterate.flows, iterate.epigraph_flows, strict=True):
+            state.conserve(flows[0], flows[1], TUNING.flow_accuracy * gap)
+        if tracker.may_be_infeasible:
+            tracker.offer_ray(upper.farkas(instance, iterate))
+        if previous is not None and step > TUNING.reroute_after:
+            tracker.offer(
+                upper.lagrangian(instance, rerouting.rerouted(instance, iterate, previous))
+            )
+        if previous is None and instance.has_general_constraints and not self.is_always_feasible:
+            tracker.offer(upper.lagrangian(instance, _without_constraints(instance, iterate)))
+        tracker.offer(upper.lagrangian(instance, iterate))
+        del previous  # the search for the lower bound is the peak of memory
+        tracker.incumbent.offer(iterate.x, iterate.potentials)
+
+
+def _without_constraints(instance: GeodesicInstance, iterate: Iterate) -> Iterate:
+    """Return the multipliers that ignore every further constraint: exact if none binds."""
+    parts = list(zip(instance.blocks, iterate.flows, iterate.weight_gains, strict=True))
+    return iterate._replace(
+        flows=[flow * bool(block.supply.size) for block, flow, _ in parts],
+        epigraph_flows=[0 * flow for flow in iterate.epigraph_flows],
+        weight_gains=[
+            None if block.may_be_negative(instance.polytope).size else gains
+            for block, _, gains in parts
+        ],
+        term_duals=graph_form.without_constraints(instance, iterate.term_duals),
+    )
