@@ -14,13 +14,13 @@ from cvxgraph.runtime.threads import one_pool
 if TYPE_CHECKING:  # it imports numba
     from cvxgraph.backends.spectral.model.instance import SpectralTerm
 
-# cvxpy's own atoms that are utilities too, where their matrix is a Laplacian. Its sums of
+# cvxpy's own atoms that are objectives too, where their matrix is a Laplacian. Its sums of
 # eigenvalues and its lambda_min are built on lambda_max.
 OF_MATRICES = cp.lambda_max, cp.sigma_max, cp.log_det, cp.tr_inv
 
 
 class ObjectiveAtom(SolvedAtom):
-    """The atom's value is the utility times the function's sign."""
+    """The atom's value is that of its function, times the function's sign."""
 
     function: Objective
 
@@ -31,7 +31,7 @@ class ObjectiveAtom(SolvedAtom):
 
     @property
     def vanishes(self) -> bool:
-        """The value is 0 for all weights, and there is no quantity."""
+        """The value is 0 for all weights, and there is no spectral term."""
         return False
 
     @property

@@ -36,17 +36,18 @@ def walk_rows(start: Ints, earlier: Ints, head: int, cursor: Ints, later: Ints) 
 def eliminate(
     start: Ints,
     later: Ints,
-    row_start: Ints,
-    row_column: Ints,
-    row_entry: Ints,
+    rows: tuple[Ints, Ints, Ints],
     share: Floats,
     pivot: Floats,
     leak: Floats,
     work: Floats,
     core: Floats,
 ) -> None:
-    """``share`` and the upper triangle of ``core`` come in as conductances, and gain the fill."""
-    head = pivot.size
+    """``share`` and the upper triangle of ``core`` come in as conductances, and gain the fill.
+
+    ``rows`` lists the factor by rows: where each starts, and each entry's column and position.
+    """
+    head, (row_start, row_column, row_entry) = pivot.size, rows
     for node in range(leak.size):
         for index in range(row_start[node], row_start[node + 1]):
             column, own = row_column[index], row_entry[index]

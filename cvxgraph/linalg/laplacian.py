@@ -88,9 +88,7 @@ class Pattern:
         core = values[entries:-1].reshape(self.size - self.sparse, -1)
         if self.sparse:
             work = np.zeros_like(leak)
-            elimination.eliminate(
-                self.start, self.later, *self.rows, share, pivot, leak, work, core
-            )
+            elimination.eliminate(self.start, self.later, self.rows, share, pivot, leak, work, core)
         ones = np.ones(len(core))
         diagonal = core @ ones + ones @ core + leak[self.sparse :]
         np.fill_diagonal(np.negative(core, out=core), diagonal)

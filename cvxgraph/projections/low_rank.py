@@ -26,17 +26,17 @@ def newton_step(
     Updates ``prices``. Returns None as soon as a projection fails.
     """
 
-    def respond(force: Floats) -> tuple[Floats, float] | None:
-        pull, target = gradient - stiff @ force, np.empty(x.size)
+    def project(force: Floats) -> tuple[Floats, float] | None:
+        net, target = gradient - stiff @ force, np.empty(x.size)
         if not polytope.project(
-            x + inverse_penalty * pull, inverse_penalty, prices, target, ROUNDING
+            x + inverse_penalty * net, inverse_penalty, prices, target, ROUNDING
         ):
             return None
         step = target - x
-        return target, dot(pull - step / inverse_penalty / 2, step) + dot(force, force) / 2
+        return target, dot(net - step / inverse_penalty / 2, step) + dot(force, force) / 2
 
     force = np.zeros(stiff.shape[1])
-    if (found := respond(force)) is None:
+    if (found := project(force)) is None:
         return None
     for _ in range(_NEWTON_STEPS if force.size else 0):
         target, bound = found
@@ -44,14 +44,14 @@ def newton_step(
         if dot(miss, miss) / 2 <= _ACCURACY * bound:
             break
         free = np.flatnonzero((target > polytope.lower) & (target < polytope.upper))
-        root = np.sqrt(inverse_penalty[free])[:, None]
-        moving = root * stiff[free]
+        scale = np.sqrt(inverse_penalty[free])[:, None]
+        moving = scale * stiff[free]
         if (binding := np.flatnonzero(polytope.equal | (prices > 0))).size:
-            held = root * polytope.budgets[binding].toarray().T[free]
+            held = scale * polytope.budgets[binding].toarray().T[free]
             moving -= held @ np.linalg.lstsq(held.T @ held, held.T @ moving)[0]
         change = np.linalg.solve(np.eye(force.size) + moving.T @ moving, miss)
         for _ in range(_HALVINGS):
-            if (trial := respond(force + change)) is None:
+            if (trial := project(force + change)) is None:
                 return None
             if trial[1] < bound:
                 force, found = force + change, trial

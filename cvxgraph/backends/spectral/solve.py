@@ -167,7 +167,7 @@ def _into_domain(
         replace(q, function=Extremes(pinned=enough), coefficient=1.0, epigraph=None)
         for q, _ in pairs
     ]
-    rows = [rest_term for rest_term in instance.rest.terms if isinstance(rest_term, LinearRows)]
+    rows = [other for other in instance.rest.terms if isinstance(other, LinearRows)]
     first = SpectralInstance(lowest, Instance(instance.rest.polytope, terms=[*rows]))
     outcome = from_centre(first, oracles_of(first), x, monitor.quiet())
     if outcome.upper <= 0:

@@ -201,7 +201,7 @@ def _stay_empty(rest: Instance, term: SpectralTerm, edges: Bools, sizes: Floats)
     terms: list[Term] = [t for t in rest.terms if isinstance(t, LinearRows)]
     duals = np.empty(limits.size)
     duals[equal], duals[~equal] = -found.eqlin.marginals, np.maximum(-found.ineqlin.marginals, 0)
-    ends = np.cumsum([polytope.limits.size, *(rest_term.rows.size for rest_term in terms)])
+    ends = np.cumsum([polytope.limits.size, *(other.rows.size for other in terms)])
     prices, *of_terms, _ = np.split(scale * duals, ends)
     total = replace(rest, cost=-gain, constant=float(shares @ weights.offset), terms=terms)
     dual = Lagrangian(total, sizes * found.x, Multipliers(prices, of_terms)).repaired()

@@ -1,4 +1,4 @@
-"""A spectral design problem, read from cvxpy and restated as the design that a back end takes."""
+"""A spectral design problem, read from cvxpy and restated as the instance that a back end takes."""
 
 from dataclasses import replace
 
@@ -24,10 +24,10 @@ from cvxgraph.routing.spectral.spellings import restated
 
 
 class SpectralModel(Model):
-    """``design`` maximises, and relaxes the columns that must be ``integer``.
+    """``instance`` maximises, and relaxes the columns that must be ``integer``.
 
-    It has a quantity for each of the ``uses``. The atoms of the ``zeros`` are constant, and leave
-    only their domains, and epigraph variables that are declared nonnegative.
+    It has a spectral term for each of the ``uses``. The atoms of the ``zeros`` are constant, and
+    leave only their domains, and epigraph variables that are declared nonnegative.
     """
 
     def __init__(self, problem: cp.Problem) -> None:

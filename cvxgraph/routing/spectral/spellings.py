@@ -1,4 +1,4 @@
-"""Recognising cvxpy's own functions of a shifted Laplacian as spectral quantities.
+"""Recognising cvxpy's own functions of a shifted Laplacian as spectral terms.
 
     M(x) = L(w(x)) + shift (I - 11'/n) + own 11'/n
 

@@ -23,7 +23,7 @@ _UNSEEN = 1e-9  # relative: a smaller rounding error belongs to the tolerance of
 
 
 class SpectralIncumbent(Incumbent):
-    """A point's ``potentials`` hold each quantity's utility, as arrays of one number."""
+    """A point's ``potentials`` hold each spectral term's value, as arrays of one number."""
 
     def __init__(self, instance: SpectralInstance, oracles: list[Oracle], margin: float) -> None:
         super().__init__(instance.rest, has_epigraphs=bool(instance.has_epigraph.any()))
@@ -49,7 +49,7 @@ class SpectralIncumbent(Incumbent):
         return replace(point, potentials=estimates, error=point.error + total)
 
     def judge(self, x: Floats, values: list[float]) -> Point:
-        """Return the point of a design whose utilities are known. Changes its links."""
+        """Return the point at which the spectral terms have these values. Sets x's epigraphs."""
         reward, excess, scale = 0.0, [], []
         for term, value in zip(self.spectral.spectral_terms, values, strict=True):
             if term.epigraph is None:

@@ -92,7 +92,7 @@ def ray(
     instance: SpectralInstance, x: Floats, cuts: list[Cut], duals: SpectralDuals
 ) -> Lagrangian | None:
     """Return multipliers that may prove infeasibility, if these come near to that."""
-    kept = [k for k, rest_term in enumerate(instance.rest.terms) if rest_term.is_constraint]
+    kept = [k for k, other in enumerate(instance.rest.terms) if other.is_constraint]
     rest = Instance(instance.rest.polytope, terms=[instance.rest.terms[k] for k in kept])
     bare = SpectralInstance(
         [replace(term, coefficient=0.0) for term in instance.spectral_terms], rest

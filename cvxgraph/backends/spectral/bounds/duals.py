@@ -1,7 +1,7 @@
-"""Both bounds of a spectral design.
+"""The upper bound of a spectral problem.
 
-Each quantity's cut turns the problem into one that is linear in its weights, whose dual bound and
-feasibility are judged like those of any instance.
+A cut of each spectral term turns the problem into one that is linear in the weights, whose dual
+bound is that of any instance.
 """
 
 import math
@@ -21,7 +21,7 @@ from cvxgraph.linalg.vectors import ROUNDING, dot
 
 
 class SpectralDuals(NamedTuple):
-    """Of the budgets, of each term's rows, and of each quantity's link (0 if it has none)."""
+    """The multipliers of the budgets, the other terms' rows, and each epigraph (0 if none)."""
 
     prices: Floats
     terms: list[Floats]
@@ -29,7 +29,7 @@ class SpectralDuals(NamedTuple):
 
 
 def admitted(instance: SpectralInstance, x: Floats, duals: SpectralDuals) -> SpectralDuals:
-    """Return multipliers near these that are sure to suit the terms, as a proximal step's do."""
+    """Return nearby multipliers that are dual feasible, as those of a proximal step are."""
     terms = []
     for term, dual in zip(instance.rest.terms, duals.terms, strict=True):
         rows = term.rows(x)
@@ -40,7 +40,7 @@ def admitted(instance: SpectralInstance, x: Floats, duals: SpectralDuals) -> Spe
 
 
 def epigraph_rows(instance: SpectralInstance, cuts: list[Cut]) -> AffineMap:
-    """Return a row for each quantity: its link's utility, less its cut at its weights."""
+    """Return a row for each spectral term: its signed epigraph variable, less its cut."""
     rows, constants = np.zeros((len(cuts), instance.rest.size)), np.zeros(len(cuts))
     for index, (term, cut) in enumerate(zip(instance.spectral_terms, cuts, strict=True)):
         if term.epigraph is not None:
@@ -53,7 +53,7 @@ def epigraph_rows(instance: SpectralInstance, cuts: list[Cut]) -> AffineMap:
 def lagrangian(
     instance: SpectralInstance, x: Floats, cuts: list[Cut], duals: SpectralDuals
 ) -> duality.Lagrangian:
-    """Return the bounds that a cut of each quantity gives."""
+    """Return the bounds that a cut of each spectral term gives."""
     own = []
     for term, cut, price in zip(instance.spectral_terms, cuts, duals.epigraphs, strict=True):
         gain = term.weights.adjoint(cut.slope)

@@ -1,10 +1,10 @@
-"""ADMM for a design whose quantities are all effective resistances. By Dirichlet's principle,
+"""ADMM for spectral terms that are all effective resistances. By Dirichlet's principle,
 
     -R(c)  =  min over potentials of  sum of c * s^2 - 2 * voltage,   with s = the edges' rises.
 
 Split s from the potential, as Benamou and Carlier (J. Optim. Theory Appl. 167, 2015) do for
 transport. Minimising over s leaves a sum over the edges that is smooth even where c is zero, and
-the design takes a step on that. The potential then takes one multigrid cycle, where a true gradient
+the weights take a step on that. The potential then takes one multigrid cycle, where a true gradient
 would take a whole solve.
 """
 
@@ -51,55 +51,55 @@ def stage(instance: SpectralInstance, loop: Loop, start: Start) -> Stage:
     tol, spectral_terms = loop.monitor.options.tol, instance.spectral_terms
     may_disconnect = any(oracle.may_disconnect for oracle in start.oracles)
     x, samples = start.sampled()
-    splits = [_Split(sample.factor) for sample in samples]
+    potentials = [_Potential(sample.factor) for sample in samples]
     del samples
-    local: newton.Newton | _Augmented = (
-        newton.Newton(instance, [*splits], x)
+    local: newton.Newton | _GradientStep = (
+        newton.Newton(instance, [*potentials], x)
         if newton.accepts(instance)
-        else _Augmented(instance, splits, x)
+        else _GradientStep(instance, potentials, x)
     )
     schedule, step = Schedule(tol, TUNING.refit_spacing, warm=False, watched=loop.is_watched), 0
     schedule.accelerate()
     while step := step + 1:
         while not local.step():  # growing multipliers may prove that no point is feasible
-            local = _Augmented(instance, splits, local.x)
+            local = _GradientStep(instance, potentials, local.x)
         x, is_due = local.x, step >= schedule.next_rebalance
-        for term, split in zip(spectral_terms, splits, strict=True):
-            split.advance(term.weights_at(x), refit=is_due)
+        for term, potential in zip(spectral_terms, potentials, strict=True):
+            potential.advance(term.weights_at(x), refit=is_due)
         if is_due:
             schedule.rebalanced(step, 1.0)
         if loop.count() or step >= schedule.next_check:
-            pairs = list(zip(spectral_terms, splits, strict=True))
+            pairs = list(zip(spectral_terms, potentials, strict=True))
             if may_disconnect and not all(s.can_measure(q.weights_at(x)) for q, s in pairs):
                 x = x + min(TUNING.inward * tol, 1e-3) * (start.centre - x)
-            cuts = [split.cut(q.weights_at(x)) for q, split in pairs]
+            cuts = [potential.cut(q.weights_at(x)) for q, potential in pairs]
             start.certifier.certify(x, cuts, local.multipliers)
             yield
             schedule.checked(step, min(loop.tracker.gap, 10 * loop.tracker.estimated_gap))
 
 
-class _Augmented:
-    """The design's step beside any terms, whose multipliers move once a round."""
+class _GradientStep:
+    """The step on the weights where Newton's does not apply: two projected gradient steps."""
 
-    def __init__(self, instance: SpectralInstance, splits: list["_Split"], x: Floats) -> None:
-        pairs = zip(instance.spectral_terms, splits, strict=True)
-        samples = [split.sample(term.weights_at(x)) for term, split in pairs]
-        self._ascent, self._steps = ProjectedGradient(instance, [*splits], x.copy(), samples), 0
+    def __init__(self, instance: SpectralInstance, potentials: list["_Split"], x: Floats) -> None:
+        pairs = zip(instance.spectral_terms, potentials, strict=True)
+        samples = [potential.sample(term.weights_at(x)) for term, potential in pairs]
+        self._method, self._steps = ProjectedGradient(instance, [*potentials], x.copy(), samples), 0
 
     @property
     def x(self) -> Floats:
-        return self._ascent.here.x
+        return self._method.here.x
 
     @property
     def multipliers(self) -> SpectralDuals:
-        return self._ascent.multipliers
+        return self._method.multipliers
 
     def step(self) -> bool:
         if self._steps:
-            self._ascent.refresh(resample=True, update=not self._steps % TUNING.update_every)
+            self._method.refresh(resample=True, update=not self._steps % TUNING.update_every)
         self._steps += 1
-        self._ascent.step()
-        self._ascent.step()
+        self._method.step()
+        self._method.step()
         return True
 
 
@@ -110,8 +110,8 @@ class _Local(NamedTuple):
     resistances: Floats
 
 
-class _Split(Oracle):
-    """One potential's iterate. As an oracle, it is the augmented Lagrangian at its least over s."""
+class _Potential(Oracle):
+    """One potential's iterate. As an oracle, it is the augmented Lagrangian minimised over s."""
 
     pattern: Any
 
@@ -121,7 +121,7 @@ class _Split(Oracle):
         self._poisson = self.pattern.poisson()
         self._potential, self._rises = currents.potential.copy(), currents.rises
         self._fit(currents.weights, self._rises)
-        self._settle()
+        self._update_constant()
 
     def sample(self, weights: Floats) -> Sample:
         resistances = 1 / (self._penalty + weights)
@@ -136,11 +136,11 @@ class _Split(Oracle):
         rises = self._z * self._penalty / (self._penalty + weights)
         if refit:
             self._fit(weights, rises)
-        pull = self._penalty * (2 * rises - self._z - self._rises)
-        self._poisson.improve(self.pattern.supply + flows.inflow(stencil, pull), self._potential)
+        current = self._penalty * (2 * rises - self._z - self._rises)
+        self._poisson.improve(self.pattern.supply + flows.inflow(stencil, current), self._potential)
         self._rises = stencil.slopes(self._potential)
         self._z += RELAXATION * (self._rises - rises)
-        self._settle()
+        self._update_constant()
 
     def can_measure(self, weights: Floats) -> bool:
         """The terminals must be joined, and multigrid is slow unless every edge conducts."""
@@ -164,5 +164,5 @@ class _Split(Oracle):
         self.pattern.conduct(self._poisson, self._penalty)
         self._z = rises * (1 + weights / self._penalty)
 
-    def _settle(self) -> None:
+    def _update_constant(self) -> None:
         self._constant = -dot(self._penalty, np.square(self._z - self._rises)) - 2 * self._voltage

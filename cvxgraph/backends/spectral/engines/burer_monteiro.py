@@ -81,7 +81,7 @@ def stage(instance: SpectralInstance, loop: Loop, start: Start) -> Stage:
 
 
 class _Graph:
-    """Products with one quantity's Laplacians."""
+    """Products with one spectral term's Laplacians."""
 
     def __init__(self, term: SpectralTerm) -> None:
         self.term, size = term, term.size
@@ -122,7 +122,7 @@ class _Graph:
 
 @dataclass
 class _Side:
-    """One inequality of the quantity ``owner``, and the V of its dual."""
+    """One inequality of the spectral term ``owner``, and the V of its dual."""
 
     owner: int
     sign: int
@@ -131,7 +131,7 @@ class _Side:
 
 
 class BurerMonteiro:
-    """z is x, followed by each t that has no link to stand for it."""
+    """z is x, followed by each t that has no epigraph variable."""
 
     def __init__(self, instance: SpectralInstance, x: Floats, values: list[float]) -> None:
         self._instance, self._rng, rest = instance, np.random.default_rng(0), instance.rest
@@ -150,8 +150,8 @@ class BurerMonteiro:
                     term.size, TUNING.first_rank, self._amounts[index] / len(sides)
                 )
                 self._sides.append(_Side(index, sign, shift, factor))
-        self._rows = [rest_term.rows(x) for rest_term in rest.terms]
-        self._duals = [np.zeros(rest_term.rows.size) for rest_term in rest.terms]
+        self._rows = [other.rows(x) for other in rest.terms]
+        self._duals = [np.zeros(other.rows.size) for other in rest.terms]
         self._step_size, self._value, self._epigraphs = TUNING.first_step, 0.0, 0 * self._amounts
         self._reached, self._bound = -np.inf, np.inf
         self._prices = np.zeros(rest.polytope.limits.size)
@@ -198,7 +198,7 @@ class BurerMonteiro:
         self._bound = bound
 
     def _renew(self, side: _Side, precondition: Callable[[Floats], Floats]) -> None:
-        """Drop dead columns. None can grow from zero, so add one for each violated direction."""
+        """Drop columns near zero, which cannot grow again, and add each violated direction."""
         graph, column = self._graphs[side.owner], self._levels.columns[side.owner]
         x, inverse_penalty = (
             each[: self._instance.rest.size] for each in (self._z, self._inverse_penalty)
@@ -230,8 +230,8 @@ class BurerMonteiro:
         for violation, vector in zip(violations, vectors.T, strict=True):
             if violation > 0:
                 gain = graph.term.weights.adjoint(graph.slopes(vector[:, None]))
-                bend = dot(gain * gain, inverse_penalty) + self._inverse_penalty[column]
-                side.factor = np.c_[side.factor, vector * (violation / bend / 2) ** 0.5]
+                curvature = dot(gain * gain, inverse_penalty) + self._inverse_penalty[column]
+                side.factor = np.c_[side.factor, vector * (violation / curvature / 2) ** 0.5]
 
     def _noise(self, size: int, count: int, trace: float) -> Floats:
         factor = self._rng.standard_normal((size, min(count, size - 1)))
@@ -262,14 +262,16 @@ class BurerMonteiro:
     def _metric(self, slopes: list[Floats]) -> Floats:
         """Return each column's step length. Where V gathers at a bottleneck, steps are short."""
         instance, levels, feeds = self._instance, self._levels, np.flatnonzero(self._instance.feeds)
-        pulls, traces = np.abs(levels.gain[feeds]), 0.01 * self._amounts
+        rates, traces = np.abs(levels.gain[feeds]), 0.01 * self._amounts
         for side, slope in zip(self._sides, slopes, strict=True):
-            pulls += (abs(instance.spectral_terms[side.owner].weights.sparse).T @ slope)[feeds]
+            rates += (abs(instance.spectral_terms[side.owner].weights.sparse).T @ slope)[feeds]
             traces[side.owner] += np.vdot(side.factor, side.factor)
-        usual, pull = np.abs(self._z[feeds]).mean() or 1.0, pulls.mean() or 1.0
-        inverse_penalty = np.where(self._z != 0, self._z, usual) ** 2 / (usual * pull)
-        inverse_penalty[feeds] = usual / (pulls + pull / 2)
-        inverse_penalty[levels.columns] = TUNING.level_step * usual * pull * feeds.size / traces**2
+        usual, mean_rate = np.abs(self._z[feeds]).mean() or 1.0, rates.mean() or 1.0
+        inverse_penalty = np.where(self._z != 0, self._z, usual) ** 2 / (usual * mean_rate)
+        inverse_penalty[feeds] = usual / (rates + mean_rate / 2)
+        inverse_penalty[levels.columns] = (
+            TUNING.level_step * usual * mean_rate * feeds.size / traces**2
+        )
         return self._step_size * inverse_penalty
 
     def _split(self, point: Floats) -> tuple[list[Floats], list[Floats]]:

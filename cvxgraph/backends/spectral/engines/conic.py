@@ -1,4 +1,4 @@
-"""A spectral design as cones, for the interior point method that finishes what gradients cannot.
+"""A spectral instance as a cone program, for the general interior point method.
 
 Each Laplacian is taken in an orthonormal basis of the vectors that sum to zero, where it is
 positive definite, and has the same nonzero eigenvalues.
@@ -88,9 +88,9 @@ def stage(instance: SpectralInstance, loop: Loop, start: Start) -> Stage:
 
 
 class Lifted(NamedTuple):
-    """Two inputs of the cones. ``cut`` takes the ratio of their multipliers.
+    """A spectral term as cones. ``cut`` takes the ratio of the two inputs' multipliers.
 
-    There is no ``level`` if the objective earns the utility itself.
+    There is no ``level`` if the objective holds the term's value directly.
     """
 
     argument: Affine
@@ -99,7 +99,7 @@ class Lifted(NamedTuple):
 
 
 def _add_level(lifting: Lifting, term: SpectralTerm, typical: float) -> Affine:
-    """Return the input for a level that the utility, which is about ``typical``, must reach."""
+    """Return the input for a level that the term, which is about ``typical``, must reach."""
     if term.epigraph is not None:
         return lifting.input(term.function.sign * lifting.x[[term.epigraph]])
     level = lifting.unknown(np.full(1, term.function.elasticity(typical, term.size)))
@@ -126,7 +126,7 @@ def _add_spectrum(lifting: Lifting, term: SpectralTerm, x: Floats) -> Lifted:
 
 
 def _cut(term: SpectralTerm, dual: Floats) -> Cut:
-    """Return the cut whose slope is <Y, L>. Its offset is the conjugate of the utility at Y."""
+    """Return the cut whose slope is <Y, L>. Its offset is the conjugate of the function at Y."""
     assert isinstance(term.function, SpectralFunction)
     values, vectors = np.linalg.eigh(unpack(dual, term.size - 1).reshape(term.size - 1, -1))
     values = term.function.nearest_dual(values)

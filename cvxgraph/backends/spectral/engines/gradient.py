@@ -1,10 +1,10 @@
 """Projected gradient ascent on an augmented Lagrangian, with Barzilai-Borwein step lengths.
 
-    maximise over the polytope   smoothed utilities - cost @ x - sum of Moreau envelopes
+    maximise over the polytope   smoothed spectral terms - cost @ x - sum of Moreau envelopes
 
 The box and the budgets are met by projection, in the metric of the Hessian's diagonal. Further
-terms and links get multipliers, which ``refresh`` updates. The nonmonotone line search is that of
-Birgin, Martinez and Raydan's spectral projected gradient method.
+terms and epigraph constraints get multipliers, which ``refresh`` updates. The nonmonotone line
+search is that of Birgin, Martinez and Raydan's spectral projected gradient method.
 """
 
 import math
@@ -23,7 +23,6 @@ from cvxgraph.backends.spectral.engines.base import Start
 from cvxgraph.backends.spectral.model.instance import SpectralInstance
 from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
 from cvxgraph.backends.spectral.oracles.signed import ExtremesOracle
-from cvxgraph.backends.spectral.oracles.smoothing import FEWEST
 from cvxgraph.linalg.vectors import dot
 from cvxgraph.projections.low_rank import newton_step
 
@@ -88,7 +87,7 @@ class ProjectedGradient:
     ) -> None:
         self.instance, self._terms, self._oracles = instance, instance.spectral_terms, oracles
         rest, spectral_terms = instance.rest, instance.spectral_terms
-        self._term_duals = [np.zeros(rest_term.rows.size) for rest_term in rest.terms]
+        self._term_duals = [np.zeros(other.rows.size) for other in rest.terms]
         self._epigraph_duals = np.zeros(len(spectral_terms))
         for index, (term, sample) in enumerate(zip(spectral_terms, samples, strict=True)):
             if term.epigraph is not None:
@@ -116,8 +115,8 @@ class ProjectedGradient:
         if update:
             self._update()
         samples = (self._samples(here.x) if resample else None) or here.samples
-        # The smooth minimum lies below the true one, which a link's bound must not pay for.
-        self._lifts = np.array([sample.value - sample.smooth for sample in samples])
+        # Smoothing lowers a value, which must not tighten that term's epigraph constraint.
+        self._smoothing_errors = np.array([sample.value - sample.smooth for sample in samples])
         self._fit(samples)
         self.here = self._trial(here.x, samples)
         self._recent = deque([self.here.value], maxlen=TUNING.memory)
@@ -131,30 +130,32 @@ class ProjectedGradient:
             self._rescale(self._length / 10)
             return
         direction, share = target - here.x, 1.0
-        promised = dot(direction, here.gradient)
-        for _ in range(TUNING.backtracks if promised > 0 else 0):
+        predicted = dot(direction, here.gradient)
+        for _ in range(TUNING.backtracks if predicted > 0 else 0):
             x = here.x + share * direction if share < 1 else target
             if (samples := self._samples(x)) is None:
                 share /= 2
                 continue
             trial = self._trial(x, samples)
-            if trial.value >= min(self._recent) + 1e-4 * share * promised:
+            if trial.value >= min(self._recent) + 1e-4 * share * predicted:
                 break
-            shortfall = here.value + share * promised - trial.value
+            shortfall = here.value + share * predicted - trial.value
             share *= (
-                min(max(share * promised / (2 * shortfall), 0.1), 0.5) if shortfall > 0 else 0.5
+                min(max(share * predicted / (2 * shortfall), 0.1), 0.5) if shortfall > 0 else 0.5
             )
             if share < 1e-3 and self._oracles[0].pattern.sparse:
                 break  # what is left is the noise of inexact eigenvalues
         else:
             return
-        moved, turned = trial.x - here.x, here.gradient - trial.gradient
-        bend = dot(moved, turned) - np.square(moved @ stiff).sum()
-        length = dot(moved, moved / self._inverse_penalty) / bend if bend > 0 else math.inf
+        moved, change = trial.x - here.x, here.gradient - trial.gradient
+        curvature = dot(moved, change) - np.square(moved @ stiff).sum()
+        length = (
+            dot(moved, moved / self._inverse_penalty) / curvature if curvature > 0 else math.inf
+        )
         if stiff.size and share < 1:
             length = min(length, share * self._length)
         self._rescale(
-            min(length, TUNING.growth * self._length) if stiff.size or bend <= 0 else length
+            min(length, TUNING.growth * self._length) if stiff.size or curvature <= 0 else length
         )
         self.here = trial
         self._recent.append(trial.value)
@@ -177,7 +178,7 @@ class ProjectedGradient:
             changed |= smoothing.sharpen(error)
             if is_due:
                 # The power mean is quicker at first, where only the weights are unknown.
-                is_early = term.size <= FEWEST or instance.rest.terms or term.epigraph is not None
+                is_early = smoothing.sees_all or instance.rest.terms or term.epigraph is not None
                 may_wait = not is_early and step < 4 * TUNING.recentre_every
                 changed |= smoothing.recentre(sample.dual_matrix, sample.value, error, may_wait)
         return changed
@@ -186,7 +187,7 @@ class ProjectedGradient:
         self._length = min(max(length, 1e-8), self._longest)
 
     def _stiff_directions(self) -> Floats:
-        """Near a repeated eigenvalue, a few directions are far stiffer than a diagonal can say."""
+        """Near a repeated eigenvalue, a few directions have far more curvature than the rest."""
         columns = [np.empty((self.here.x.size, 0))]
         for index, (term, oracle) in enumerate(zip(self._terms, self._oracles, strict=True)):
             dual_matrix, pattern = self.here.samples[index].dual_matrix, oracle.pattern
@@ -205,20 +206,20 @@ class ProjectedGradient:
         rest = self.instance.rest
         gradient = np.zeros(x.size) if rest.cost is None else -rest.cost
         value, term_duals, epigraph_duals = dot(gradient, x), [], np.zeros(len(samples))
-        for rest_term, dual, penalty in zip(
+        for other, dual, penalty in zip(
             rest.terms, self._term_duals, self._penalties, strict=False
         ):
-            shifted = rest_term.rows(x) + dual / penalty
-            near = rest_term.prox(shifted, penalty)
+            shifted = other.rows(x) + dual / penalty
+            near = other.prox(shifted, penalty)
             term_duals.append(dual := penalty * (shifted - near))
             value -= dot(dual, dual / penalty) / 2
-            value -= 0.0 if rest_term.is_constraint else dot(dual, near) - rest_term.conjugate(dual)
-            gradient -= rest_term.rows.adjoint(dual)
+            value -= 0.0 if other.is_constraint else dot(dual, near) - other.conjugate(dual)
+            gradient -= other.rows.adjoint(dual)
         for index, (term, sample) in enumerate(zip(self._terms, samples, strict=True)):
             value += term.coefficient * sample.smooth
             if term.epigraph is not None:
                 penalty, sign = self._penalties[-1][index], term.function.sign
-                excess = sign * x[term.epigraph] - sample.smooth - self._lifts[index]
+                excess = sign * x[term.epigraph] - sample.smooth - self._smoothing_errors[index]
                 epigraph_duals[index] = max(self._epigraph_duals[index] + penalty * excess, 0)
                 value -= epigraph_duals[index] ** 2 / (2 * penalty)
                 gradient[term.epigraph] -= sign * epigraph_duals[index]
@@ -228,7 +229,7 @@ class ProjectedGradient:
         return Trial(x, samples, value, gradient, term_duals, epigraph_duals)
 
     def _update(self) -> None:
-        """Stiffen each term whose multipliers are not settling."""
+        """Adopt the multipliers, and raise the penalty of each term whose own are not settling."""
         old, new = (
             [*self._term_duals, self._epigraph_duals],
             [*self.here.term_duals, self.here.epigraph_duals],
@@ -268,7 +269,7 @@ class ProjectedGradient:
             curvatures.append(np.maximum(curvature, 1e-12 * curvature.max() + 1e-300))
 
         epigraphs = epigraph_rows(self.instance, [Cut(sample.slope) for sample in samples])
-        further = [rest_term.rows.sparse for rest_term in rest.terms] + [epigraphs.sparse]
+        further = [other.rows.sparse for other in rest.terms] + [epigraphs.sparse]
         blocks = [term.weights.sparse for term in spectral_terms] + [
             sp.eye_array(rest.size),
             *further,
@@ -282,23 +283,23 @@ class ProjectedGradient:
         self._penalties = [
             s * penalty[rows] for s, rows in zip(self._stiffness, parts[1:], strict=True)
         ]
-        pulls = sum(
+        of_rows = sum(
             rows.power(2).T @ own for rows, own in zip(further, self._penalties, strict=True)
         )
-        self._inverse_penalty = 1 / (penalty[parts[0]] + pulls)
+        self._inverse_penalty = 1 / (penalty[parts[0]] + of_rows)
 
     def _likely_price(self, index: int, x: Floats, samples: list[Sample]) -> float:
-        """Guess a link's multiplier: its own cost, or the objective's pull over the link's."""
+        """Guess an epigraph's multiplier: its cost, or the objective's slope over the term's."""
         rest, spectral_terms = self.instance.rest, self._terms
-        term, pull = spectral_terms[index], np.zeros(x.size) if rest.cost is None else rest.cost
-        if price := abs(pull[term.epigraph]):
+        term, net_cost = spectral_terms[index], np.zeros(x.size) if rest.cost is None else rest.cost
+        if price := abs(net_cost[term.epigraph]):
             return float(price)
         if term.required(rest) == -math.inf:  # it is priced through further rows
             return 1.0
         for each, sample in zip(spectral_terms, samples, strict=True):
-            pull = pull - each.coefficient * each.weights.adjoint(sample.slope)
+            net_cost = net_cost - each.coefficient * each.weights.adjoint(sample.slope)
         # At an optimum the two balance on the columns that are off their bounds.
         room = np.minimum(x - rest.polytope.lower, rest.polytope.upper - x)
         room = np.where(np.isfinite(room), np.maximum(room, 0), np.abs(x)) * self.instance.feeds
         slope = np.abs(term.weights.adjoint(samples[index].slope))
-        return dot(room, np.abs(pull)) / (dot(room, slope) or 1.0) or 1.0
+        return dot(room, np.abs(net_cost)) / (dot(room, slope) or 1.0) or 1.0

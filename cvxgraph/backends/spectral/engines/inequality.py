@@ -1,6 +1,6 @@
 """One linear matrix inequality on a Laplacian, and the cut that such inequalities' duals give.
 
-sign * L(x) + (shift - t) J >= 0,   where J is the centring matrix and t the utility
+sign * L(x) + (shift - t) J >= 0,   where J is the centring matrix and t the term's value
 """
 
 from typing import NamedTuple
@@ -17,10 +17,10 @@ from cvxgraph.runtime.jit import kernel
 
 
 class Levels(NamedTuple):
-    """For each quantity, t is ``signs`` times one of the ``columns``: its link, or one after x.
+    """For each spectral term, t is its entry of ``signs`` times one of the ``columns``.
 
-    ``gain`` is the objective over all columns. ``sides`` and ``caps`` are the functions'
-    ``inequalities``.
+    That is its epigraph variable, or else a column after x. ``gain`` is the objective over all
+    columns. ``sides`` and ``caps`` are the functions' ``inequalities``.
     """
 
     columns: Ints
@@ -45,13 +45,13 @@ class Levels(NamedTuple):
 
 
 class Inequality:
-    """t is ``factor`` times the column ``level``. Matrices lack the last node."""
+    """t is ``level_sign`` times the column ``level``. Matrices lack the last node."""
 
     def __init__(
-        self, term: SpectralTerm, sign: int, shift: float, level: int, factor: float
+        self, term: SpectralTerm, sign: int, shift: float, level: int, level_sign: float
     ) -> None:
         self.sign, self.shift, self.side = sign, shift, term.size - 1
-        self._level, self._factor = level, factor
+        self._level, self._level_sign = level, level_sign
         entries = sp.coo_array(sp.csc_array(term.weights.sparse))  # column by column
         self._ends = term.tail[entries.row], term.head[entries.row]
         self._columns, self._rates = entries.col.astype(np.int64), sign * entries.data
@@ -64,12 +64,12 @@ class Inequality:
     def apply(self, z: Floats) -> Floats:
         weights = self._rates * z[self._columns]
         laplacian = centred.dense_laplacian(self.side + 1, *self._ends, weights)
-        return laplacian[:-1, :-1] - self._factor * z[self._level] * self._centring
+        return laplacian[:-1, :-1] - self._level_sign * z[self._level] * self._centring
 
     def adjoint(self, matrix: Floats, size: int) -> Floats:
         across = centred.across(self._padded(matrix), *self._ends)
         out = np.bincount(self._columns, self._rates * across, size).astype(float)
-        out[self._level] -= self._factor * np.vdot(self._centring, matrix)
+        out[self._level] -= self._level_sign * np.vdot(self._centring, matrix)
         return out
 
     def add_hessian(self, dual_matrix: Floats, inverse: Floats, hessian: Floats) -> None:
@@ -77,12 +77,12 @@ class Inequality:
         grams, level = (self._padded(dual_matrix), self._padded(inverse)), self._level
         _add_products(*grams, *self._ends, self._columns, self._stops, self._rates, hessian)
         centred_inverse = inverse - inverse.sum(axis=0) / (self.side + 1)
-        border = -self._factor * self.adjoint(dual_matrix @ centred_inverse, len(hessian))
+        border = -self._level_sign * self.adjoint(dual_matrix @ centred_inverse, len(hessian))
         hessian[level, :level] += border[:level]
         hessian[level:, level] += border[level:]
 
     def factor(self, dual_matrix: Floats) -> Floats:
-        """Return V, with columns that sum to zero, for which V V' is the mixture on all nodes."""
+        """Return V, whose columns sum to zero, such that V V' is the dual matrix on all nodes."""
         factor = np.pad(np.linalg.cholesky(dual_matrix), ((0, 1), (0, 0)))
         return factor - factor.mean(axis=0)
 

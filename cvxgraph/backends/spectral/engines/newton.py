@@ -1,10 +1,10 @@
-"""Steps on a design whose utilities are sums over the edges, so that a diagonal Hessian serves.
+"""ADMM's step on the weights. Each spectral term is separable there, so its Hessian is diagonal.
 
     maximise over the polytope   gradient @ d - d @ (Hessian * d) / 2
-    subject to                   each link's utility <= its quantity's tangent at x + d
+    subject to                   each epigraph variable <= its term's tangent at x + d
 
-That is a projection in which the links are a few more budgets, whose prices are their multipliers.
-Terms over the links, such as the worst of several, take a step of linearised ADMM.
+That is a projection in which the tangents are a few more budgets, whose prices are the multipliers.
+Other terms of the epigraph variables, such as the worst of several, take a step of linearised ADMM.
 """
 
 from dataclasses import dataclass, replace
@@ -32,7 +32,7 @@ TUNING = Tuning()
 
 
 def accepts(instance: SpectralInstance) -> bool:
-    """No term may touch the weights' columns, and any term takes its scale from the links."""
+    """Other terms must avoid the weights' columns, and take their scale from the epigraphs."""
     terms, has_epigraphs = (
         instance.rest.terms,
         any(q.epigraph is not None for q in instance.spectral_terms),
@@ -51,7 +51,7 @@ class Newton:
             [q.epigraph for q in spectral_terms if q.epigraph is not None], dtype=int
         )
         self._prices = np.zeros(rest.polytope.limits.size + self._has_epigraph.size)
-        self._term_duals = [np.zeros(rest_term.rows.size) for rest_term in rest.terms]
+        self._term_duals = [np.zeros(other.rows.size) for other in rest.terms]
         self._amounts = np.array([term.coefficient or 1.0 for term in spectral_terms])
         matrices = [term.weights.sparse for term in spectral_terms]
         self._sizes = [m if m.data.min(initial=0) >= 0 else abs(m) for m in matrices]
@@ -93,14 +93,14 @@ class Newton:
         return sample
 
     def _model(self) -> tuple[Floats, Floats, list[Cut], Floats]:
-        """Return the gradient, the inverse Hessian, and each quantity's tangent and size."""
+        """Return the gradient, the inverse Hessian, and each term's tangent and size."""
         rest, cuts, scales = self._instance.rest, [], []
-        gain, pull, bend = np.zeros((3, self.x.size))
+        gain, slopes, curvature = np.zeros((3, self.x.size))
         for index, term in enumerate(self._instance.spectral_terms):
             sample, sizes = self._sample(index), self._sizes[index]
             slope = self._amounts[index] * (sample.slope + TUNING.slope_floor * sample.slope.mean())
-            pull += (own := sizes.T @ slope)
-            bend += sizes.T @ (self._rates[index] * sample.factor.resistances * slope)
+            slopes += (own := sizes.T @ slope)
+            curvature += sizes.T @ (self._rates[index] * sample.factor.resistances * slope)
             if term.epigraph is None:
                 gain += own if sizes is term.weights.matrix else term.weights.adjoint(slope)
             if self._has_epigraph.size:
@@ -109,9 +109,9 @@ class Newton:
         # A weight's slope ends up at its price, so take the mean of the curvatures here and there.
         cost = 0.0 if rest.cost is None else rest.cost
         price = np.abs(rest.polytope.charges(self.multipliers.prices) + cost)
-        usual = np.full(gain.size, pull.sum() / bend.sum())
-        inverse_penalty = np.divide(pull, bend, out=usual, where=bend > 0)
-        inverse_penalty /= pull + price + TUNING.slope_floor * pull.mean()
+        usual = np.full(gain.size, slopes.sum() / curvature.sum())
+        inverse_penalty = np.divide(slopes, curvature, out=usual, where=curvature > 0)
+        inverse_penalty /= slopes + price + TUNING.slope_floor * slopes.mean()
         return gain - cost, inverse_penalty, cuts, np.array(scales)
 
     def _with_tangents(self, polytope: Polytope, cuts: list[Cut]) -> Polytope:

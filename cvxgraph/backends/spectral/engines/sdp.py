@@ -53,7 +53,7 @@ TUNING = Tuning()
 
 
 class _State(NamedTuple):
-    """A point, or a direction. ``z`` is x, followed by each t that has no link to stand for it."""
+    """A point or a direction. ``z`` is x, and then each t that has no epigraph variable."""
 
     z: Floats
     slack: Floats
@@ -174,9 +174,7 @@ class _Program:
 
         rows, limits, equal = linear_rows(rest)
         rows.resize(rows.shape[0], size)
-        self._ends = np.cumsum(
-            [polytope.limits.size, *(rest_term.rows.size for rest_term in rest.terms)]
-        )
+        self._ends = np.cumsum([polytope.limits.size, *(other.rows.size for other in rest.terms)])
         fixed, capped = polytope.lower == polytope.upper, np.isfinite(self._caps)
         above = np.flatnonzero(np.isfinite(polytope.upper))
         below = np.flatnonzero(np.isfinite(polytope.lower) & ~fixed)
@@ -205,7 +203,7 @@ class _Program:
         slack = np.maximum(self._limits - self._rows @ z, 0.3 * (abs(self._rows) @ typical))
         slack = np.where(slack > 0, slack, 1.0)
         matrices = [block.constant + block.apply(z) for _, block in self._blocks]
-        # A quantity's mixtures have a trace of what a unit of it is worth. Too much does less harm.
+        # The traces of a term's dual matrices add up to its multiplier, so aim a little too high.
         inverses, traces = [_inverse(matrix) for matrix in matrices], np.zeros(len(values))
         for (index, _), inverse in zip(self._blocks, inverses, strict=True):
             traces[index] += np.trace(inverse) - inverse.sum() / (len(inverse) + 1)

@@ -75,7 +75,7 @@ class Extremes(SpectralFunction):
         return ranked @ self._shares(ranked.shape[-1])
 
     def tangent(self, values: Floats) -> Floats:
-        """Return the y that attain the utility at these eigenvalues."""
+        """Return the y that attain phi at these eigenvalues."""
         levels = np.concatenate([*(side * (values - self.centre) for side in self.sides)])
         shares = np.empty(levels.size + 1)
         shares[np.argsort(np.r_[self.pinned, levels], kind="stable")] = self._shares(shares.size)
@@ -93,7 +93,7 @@ class Extremes(SpectralFunction):
         return np.clip(sizes, 0, 1) * (np.sign(values) if self.is_two_sided else 1)
 
     def offset(self, values: Floats) -> float:
-        """Return what the utility may exceed <Y, L> by, for an admissible Y."""
+        """Return what phi may exceed <Y, L> by, for an admissible Y."""
         spare = self.count - np.abs(values).sum()
         return float(self.pinned * spare - self.centre * values.sum())
 

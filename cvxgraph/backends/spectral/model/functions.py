@@ -1,7 +1,7 @@
 """The spectral functions: concave functions phi of a graph's Laplacian L.
 
-A function's value, the *utility*, is the user's quantity times ``sign``. A new objective is a class
-here, and an atom that names it.
+Every objective is maximised, so its value is that of the user's atom times ``sign``. A new objective
+is a class here, a row in ``oracles/table.py``, and an atom that names it.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ class Objective:
     degree: int
     sign, is_submodular = 1, False
     is_signed, is_monotone = False, True  # weights may be negative; more weight never hurts
-    disconnected = -math.inf  # the utility of such a graph
+    disconnected = -math.inf  # the value of a disconnected graph
     greedy_work: float  # the most that greedy may spend on factors, to add one edge at a time
     hindsight_tol = 1e-5  # a competitive ratio needs the gain, which is a small part of a sum
 
@@ -80,7 +80,7 @@ class SpectralFunction(Objective, ABC):
 
     @abstractmethod
     def of_eigenvalues(self, values: Floats) -> Floats:
-        """Return the utility for each row of rising nonzero eigenvalues."""
+        """Return the value for each row of rising nonzero eigenvalues."""
 
     @abstractmethod
     def bound(self, values: Floats) -> tuple[float, float]:
@@ -97,7 +97,7 @@ class SpectralFunction(Objective, ABC):
         """State ``level <= phi(matrix)``. ``typical`` is the size of an eigenvalue."""
 
     def of_many(self, log_trees: Floats, eigenvalues: Callable[[], Floats]) -> Floats:
-        """Return the utilities of small graphs, whose eigenvalues are costly to ask for."""
+        """Return the values of small graphs, whose eigenvalues are costly to ask for."""
         return self.of_eigenvalues(eigenvalues())
 
 

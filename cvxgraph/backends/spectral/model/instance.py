@@ -1,7 +1,7 @@
-"""A spectral design problem as plain arrays.
+"""A spectral instance as plain arrays.
 
 maximise    sum over graphs of coefficient * phi(L(weights(x)))  +  the rest's objective
-subject to  sign * x[link] <= phi(L(weights(x))),  and the rest's constraints
+subject to  sign * x[epigraph] <= phi(L(weights(x))),  and the rest's constraints
 """
 
 from dataclasses import dataclass, replace
@@ -20,11 +20,11 @@ from cvxgraph.linalg.affine import AffineMap
 
 @dataclass(frozen=True)
 class SpectralTerm:
-    """One spectral quantity of a graph whose edges, the base's included, weigh ``weights(x)``.
+    """A concave function of a graph whose edges, the base's included, weigh ``weights(x)``.
 
-    The objective earns ``coefficient`` times its utility. If it is used in any other way, column
-    ``epigraph`` of x is its epigraph variable, which must not be better than it. If the graph
-    comes from a grid, ``cells`` holds each cell's node.
+    The problem's objective holds ``coefficient`` times its value. If it is used in any other way,
+    column ``epigraph`` of x is its epigraph variable, which must not be better than it. If the
+    graph comes from a grid, ``cells`` holds each cell's node.
     """
 
     function: Objective
@@ -55,7 +55,7 @@ class SpectralTerm:
         return replace(self, function=self.function.without_negatives(fiedler))
 
     def required(self, rest: Instance) -> float:
-        """Return the least utility that the bounds on the link allow."""
+        """Return the least value that the bounds on the epigraph variable allow."""
         if self.epigraph is None:
             return -np.inf
         box = rest.polytope
@@ -66,7 +66,7 @@ class SpectralTerm:
 
 @dataclass(frozen=True)
 class SpectralInstance:
-    """``rest`` is the problem without its quantities."""
+    """``rest`` is the problem without its spectral terms."""
 
     spectral_terms: list[SpectralTerm]
     rest: Instance

@@ -23,7 +23,7 @@ _BACKWARD = 1e-15  # of a node's degree: the factor is exact for a diagonal that
 
 
 class Cut(NamedTuple):
-    """For all weights v, the utility is at most ``slope @ v + offset``.
+    """For all weights v, the function is at most ``slope @ v + offset``.
 
     For signed weights, ``matrix`` gives a Y on the nodes with the slope ``a' Y a`` at each edge a.
     """
@@ -74,7 +74,7 @@ class Oracle:
             return None
 
     def value(self, factor: Factor | None, margin: float = _EXACT) -> float:
-        """Return a utility that is proven, and within the relative ``margin`` of the true one."""
+        """Return a value that is proven, and within the relative ``margin`` of the true one."""
         if factor is None:
             return self.function.disconnected
         if isinstance(self.function, SmoothFunction):
@@ -91,7 +91,7 @@ class Oracle:
         return share / (1 - share) * (abs(self.function.degree * value) or 1.0)
 
     def far_along(self, rates: Floats) -> float:
-        """Return the utility of weights that dwarf every constant."""
+        """Return the value of weights that dwarf every constant."""
         is_connected = self.pattern.components(rates)[0] == 1
         return self.value(self.factor(rates) if is_connected else None)
 
@@ -115,7 +115,7 @@ class Oracle:
         return self.sample(weights)
 
     def at(self, weights: Floats, *, gradient: bool) -> tuple[float, Floats | None]:
-        """Return the unsmoothed utility, and if asked, a supergradient, where there is one."""
+        """Return the unsmoothed value, and if asked, a supergradient, where there is one."""
         factor = self.factor(weights)
         if self.smoothing is None:
             sample = self.sample(weights) if gradient else None

@@ -32,7 +32,7 @@ _BISECTIONS = 48
 _LARGE = 1000  # nodes; a dense spectrum or a whole bisection of more takes long
 _LANCZOS_ROUNDS, _LANCZOS_STEPS = 12, 25
 _SETTLED = 1e-11  # of the norm: the error of a Ritz value that has converged
-_FIRST_PENALTY, _PENALTIES = 2.0, (0.1, 1e4)  # over the utility's size
+_FIRST_PENALTY, _PENALTIES = 2.0, (0.1, 1e4)  # over the size of the value
 
 
 class SignedOracle(Oracle):

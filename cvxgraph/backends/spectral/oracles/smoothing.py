@@ -3,10 +3,11 @@
     power mean:  (sum of eigenvalue^-sharpness)^(-1 / sharpness)
     proximal:    min over Y >= 0 of trace 1 of  <Y, L> + |Y - centre|^2 / (2 penalty)
 
-The gradient of each is a mixture of eigenvectors. The power mean is quicker at first. Moving the
-centre to the best Y, again and again, then removes the error without making the function sharper.
+The gradient of each is a dual matrix Y. The power mean is quicker at first. Moving the centre to the
+best Y, again and again, then removes the error without making the function sharper.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,15 +17,33 @@ from cvxgraph.linalg.eigen import LowPairs
 from cvxgraph.linalg.laplacian import Factor, Pattern
 from cvxgraph.runtime.jit import summing
 
-FEWEST = 40  # eigenvectors; up to this many, a proximal mixture considers all
-_OUT_OF_REACH = 100.0  # penalty times the distance above the lowest eigenvalue
-_NEGLIGIBLE = 1e-7
-_FEWEST_PAIRS, _MOST_PAIRS = 100, 600
-_WORK = 1.5e8  # for a Newton system: edges times pairs squared
-_CROWDED = 0.7  # a block of eigenvectors grows once this share of it is in use
-_MAX_STEPS, _MOST_STIFF_EDGES = 4, 50_000
-_SHARPEN, _BLUNTEST, _SHARPEST = 3.0, 12, 400
-_LEAST_PENALTY, _FIRST_PENALTY, _MOST_PENALTY = 3.0, 5.0, 1e4  # over the eigenvalue
+_NEGLIGIBLE = 1e-7  # of a dual matrix's largest eigenvalue
+
+
+@dataclass(frozen=True)
+class Tuning:
+    # The proximal smoothing considers this many eigenvectors, and any more whose distance above the
+    # lowest, times the penalty, is within reach. More are more exact, for a dearer step.
+    fewest_vectors: int = 40
+    reach: float = 100.0
+    # Directions of high curvature save steps, but each step then solves a dense system. Their
+    # number keeps edges times directions squared near the work, and a larger graph gets none.
+    fewest_directions: int = 100
+    most_directions: int = 600
+    newton_work: float = 1.5e8
+    most_edges: int = 50_000
+    crowded: float = 0.7  # the share of a block of eigenvectors in use from which it grows
+    inverse_steps: int = 4  # for each sample; more give better eigenvectors, at a solve each
+    # A sharper power mean, or a higher penalty, has less smoothing error but needs shorter steps.
+    sharpen_by: float = 3.0
+    least_sharpness: float = 12
+    most_sharpness: float = 400
+    first_penalty: float = 5.0  # over the eigenvalue
+    least_penalty: float = 3.0
+    most_penalty: float = 1e4
+
+
+TUNING = Tuning()
 
 
 class DualMatrix(NamedTuple):
@@ -50,7 +69,8 @@ class DualMatrix(NamedTuple):
     def stiff_directions(self, tail: Ints, head: Ints) -> Floats:
         """Return U, edges by directions, such that U U' is the steepest part of the Hessian."""
         used = int((self.shares > 1e-3 * self.shares[0]).sum())
-        most = max(_FEWEST_PAIRS, int(min((_WORK / tail.size) ** 0.5, _MOST_PAIRS)))
+        affordable = int(min((TUNING.newton_work / tail.size) ** 0.5, TUNING.most_directions))
+        most = max(TUNING.fewest_directions, affordable)
         rises = self.vectors[head] - self.vectors[tail]
         i, j = np.triu_indices(used, 1, self.levels.size)
         apart = self.levels[j] - self.levels[i]
@@ -78,39 +98,45 @@ class Smoothing:
     @property
     def is_second_order(self) -> bool:
         """On a large graph, the stiff directions pay only once plain steps have grown slow."""
-        is_slow = self.centre is not None and self._pattern.tail.size <= _MOST_STIFF_EDGES
+        is_slow = self.centre is not None and self._pattern.tail.size <= TUNING.most_edges
         return is_slow or not self._pattern.sparse
+
+    @property
+    def sees_all(self) -> bool:
+        """The graph is so small that the proximal smoothing considers every eigenvector."""
+        return self._pattern.size <= TUNING.fewest_vectors
 
     def dual_matrix(self, factor: Factor) -> DualMatrix:
         pairs = self.pairs
         if self._is_crowded and pairs.can_widen:
             pairs.widen(pairs.values.size // 2)
-        pairs.update(factor, self.accuracy, _MAX_STEPS, self.sharpness)
+        pairs.update(factor, self.accuracy, TUNING.inverse_steps, self.sharpness)
         if self.centre is None:
             dual_matrix = power_mean(pairs.values, pairs.vectors, self.sharpness)
         else:
             dual_matrix = proximal(pairs.values, pairs.vectors, self.centre, self._penalty)
         used = (dual_matrix.shares > 0.02 * dual_matrix.shares[0]).sum()
-        is_full = self.sharpness > 8 and used > _CROWDED * pairs.values.size
+        is_full = self.sharpness > 8 and used > TUNING.crowded * pairs.values.size
         self._is_crowded = bool(factor.pattern.sparse and is_full)
         return dual_matrix
 
     def sharpen(self, error: float) -> bool:
         """Sharpen the power mean if its ``error`` is half of the gap. Tell whether it was."""
         if is_due := self.centre is None and error >= 0.5:
-            self.sharpness *= _SHARPEN
+            self.sharpness *= TUNING.sharpen_by
         return is_due
 
     def recentre(self, dual_matrix: DualMatrix, value: float, error: float, may_wait: bool) -> bool:
         """Take a proximal step on the dual, unless the power mean may serve a while longer."""
         if self.centre is not None:
             penalty = self._penalty * (1.5 if error > 0.6 else 1 / 1.5 if error < 0.15 else 1)
-            self._penalty = min(max(penalty, _LEAST_PENALTY / value), _MOST_PENALTY / value)
-        elif may_wait and self.sharpness <= _SHARPEST:
+            least, most = TUNING.least_penalty / value, TUNING.most_penalty / value
+            self._penalty = min(max(penalty, least), most)
+        elif may_wait and self.sharpness <= TUNING.most_sharpness:
             return False
         else:
-            self._penalty = _FIRST_PENALTY / value
-        self.sharpness = min(max(self.sharpness, _BLUNTEST), _SHARPEST)
+            self._penalty = TUNING.first_penalty / value
+        self.sharpness = min(max(self.sharpness, TUNING.least_sharpness), TUNING.most_sharpness)
         self.centre = dual_matrix.factor / dual_matrix.shares.sum() ** 0.5
         return True
 
@@ -122,7 +148,7 @@ def power_mean(values: Floats, vectors: Floats, sharpness: float) -> DualMatrix:
 
 
 def proximal(values: Floats, vectors: Floats, centre: Floats, penalty: float) -> DualMatrix:
-    count = max(FEWEST, int((penalty * (values - values[0]) < _OUT_OF_REACH).sum()))
+    count = max(TUNING.fewest_vectors, int((penalty * (values - values[0]) < TUNING.reach).sum()))
     values, vectors = values[:count], vectors[:, :count]
     seen = vectors.T @ centre
     levels, turn = np.linalg.eigh(penalty * np.diag(values - values[0]) - seen @ seen.T)
