@@ -58,6 +58,8 @@ LIVE = {
 
 # As in "cvxgraph.old.module.Name": "cvxgraph.new.module.NewName".
 MOVED: dict[str, str] = {
+    "cvxgraph.atoms.mixing._conic_form": "cvxgraph.atoms.spectral.eigenvalue_form",
+    "cvxgraph.atoms.spectral._connectivity_form": "cvxgraph.atoms.spectral.eigenvalue_form",
     "cvxgraph.routing.registry.Explanation": "cvxgraph.routing.choice.Explanation",
 }
 

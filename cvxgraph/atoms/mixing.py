@@ -3,10 +3,9 @@
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 
 from cvxgraph.adapter.internals import register_atom
-from cvxgraph.atoms.spectral import SpectralAtom, grounded, spectral_atom
+from cvxgraph.atoms.spectral import SpectralAtom, eigenvalue_form, spectral_atom
 from cvxgraph.backends.spectral.model.extremes import MIXING_RATE
 from cvxgraph.domains.graph import Graph
 
@@ -18,20 +17,9 @@ def mixing_rate(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expres
     is 1 or more if the graph is not connected. For ``I - L`` to be a Markov chain, add ``w >= 0``
     and ``cp.diag(laplacian(graph, w)) <= 1``.
 
-    Parameters
-    ----------
-    graph, w, base
-        As in ``laplacian``. Weights may be negative, as the fastest averaging often needs.
-
-    Returns
-    -------
-    cp.Expression
-        A nonnegative scalar.
-
-    Raises
-    ------
-    ValueError
-        As in ``laplacian``, and if there are fewer than two nodes.
+    The result is a nonnegative scalar. The arguments and the errors are those of ``laplacian``, so
+    weights may be negative, as the fastest averaging often needs. A graph of fewer than two nodes
+    raises a ``ValueError`` too.
 
     Examples
     --------
@@ -48,10 +36,4 @@ class MixingRate(SpectralAtom):
     _conic_bytes_per_pair = 1100.0
 
 
-def _conic_form(atom: MixingRate, args: list[Any], solver_context: Any = None) -> Any:
-    n, rate = atom.spec.graph.num_nodes, cp.Variable()
-    matrix, centring = grounded(atom, args[0]), np.eye(n - 1) - 1 / n
-    return rate, [cp.PSD(matrix - (1 - rate) * centring), cp.PSD((1 + rate) * centring - matrix)]
-
-
-register_atom(MixingRate, _conic_form, "psd")
+register_atom(MixingRate, eigenvalue_form, "psd")

@@ -15,6 +15,7 @@ from cvxgraph.backends.spectral.model import functions
 from cvxgraph.domains.checks import warn
 from cvxgraph.domains.graph import GAPS, Graph
 from cvxgraph.domains.memory import require_memory
+from cvxgraph.linalg import centred
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.symmetric import diagonal_slots, packed_size, unpacking
 
@@ -65,20 +66,8 @@ def algebraic_connectivity(graph: Graph, w: Any, *, base: Graph | None = None) -
 
     It is 0 if the graph is not connected.
 
-    Parameters
-    ----------
-    graph, w, base
-        As in ``laplacian``, with nonnegative weights.
-
-    Returns
-    -------
-    cp.Expression
-        A nonnegative scalar.
-
-    Raises
-    ------
-    ValueError
-        As in ``laplacian``, and if a weight is negative or there are fewer than two nodes.
+    The result is a nonnegative scalar. The arguments and the errors are those of ``laplacian``.
+    A negative weight, or a graph of fewer than two nodes, raises a ``ValueError`` too.
 
     Examples
     --------
@@ -94,20 +83,8 @@ def log_spanning_trees(graph: Graph, w: Any, *, base: Graph | None = None) -> cp
 
     It is ``log det(L + 11'/n) - log n``, and -inf if the graph is not connected.
 
-    Parameters
-    ----------
-    graph, w, base
-        As in ``laplacian``, with nonnegative weights.
-
-    Returns
-    -------
-    cp.Expression
-        A scalar.
-
-    Raises
-    ------
-    ValueError
-        As in ``laplacian``, and if a weight is negative or there are fewer than two nodes.
+    The result is a scalar. The arguments and the errors are those of ``laplacian``.
+    A negative weight, or a graph of fewer than two nodes, raises a ``ValueError`` too.
 
     Examples
     --------
@@ -123,20 +100,8 @@ def total_effective_resistance(graph: Graph, w: Any, *, base: Graph | None = Non
 
     It is ``n trace(L^+)``, and +inf if the graph is not connected.
 
-    Parameters
-    ----------
-    graph, w, base
-        As in ``laplacian``, with nonnegative weights.
-
-    Returns
-    -------
-    cp.Expression
-        A nonnegative scalar.
-
-    Raises
-    ------
-    ValueError
-        As in ``laplacian``, and if a weight is negative or there are fewer than two nodes.
+    The result is a nonnegative scalar. The arguments and the errors are those of ``laplacian``.
+    A negative weight, or a graph of fewer than two nodes, raises a ``ValueError`` too.
 
     Examples
     --------
@@ -190,16 +155,9 @@ class Edges:
         return cls(graph, ends[:, 0], ends[:, 1], AffineMap(matrix, np.r_[np.zeros(count), fixed]))
 
     def laplacian(self, w: cp.Expression) -> cp.Expression:
-        n, count = self.graph.num_nodes, self.tail.size
+        n = self.graph.num_nodes
         require_memory(40.0 * n * n, f"A Laplacian of {n} nodes as a cvxpy matrix")
-        rows = np.r_[
-            self.tail * (n + 1),
-            self.head * (n + 1),
-            self.tail * n + self.head,
-            self.head * n + self.tail,
-        ]
-        signs, edges = np.repeat([1.0, -1.0], 2 * count), np.tile(np.arange(count), 4)
-        entries = sp.csc_array((signs, (rows, edges)), shape=(n * n, count))
+        entries = sp.csc_array(centred.entries(n, self.tail, self.head))
         flat = sp.csc_array(entries @ self.weights.sparse) @ w
         if self.weights.offset.any():
             flat = flat + entries @ self.weights.offset
@@ -291,9 +249,14 @@ def grounded(atom: SpectralAtom, w: cp.Expression) -> cp.Expression:
     return atom.spec.laplacian(w)[:-1, :-1]
 
 
-def _connectivity_form(atom: SpectralAtom, args: list[Any], solver_context: Any = None) -> Any:
-    n, level = atom.spec.graph.num_nodes, cp.Variable()
-    return level, [cp.PSD(grounded(atom, args[0]) - level * (np.eye(n - 1) - 1 / n)), args[0] >= 0]
+def eigenvalue_form(atom: SpectralAtom, args: list[Any], solver_context: Any = None) -> Any:
+    """State an extreme eigenvalue by its function's matrix inequalities."""
+    function, n, value = atom.function, atom.spec.graph.num_nodes, cp.Variable()
+    assert function.inequalities is not None
+    matrix, centring, level = grounded(atom, args[0]), np.eye(n - 1) - 1 / n, function.sign * value
+    sides = function.inequalities[0]
+    cones = [cp.PSD(sign * matrix + (shift - level) * centring) for sign, shift in sides]
+    return value, cones if function.is_signed else [*cones, args[0] >= 0]
 
 
 def _trees_form(atom: SpectralAtom, args: list[Any], solver_context: Any = None) -> Any:
@@ -324,6 +287,6 @@ def _resistance_form(atom: SpectralAtom, args: list[Any], solver_context: Any = 
     return n * cp.sum(packed[diagonal_slots(n - 1)]), [cp.PSD(block), args[0] >= 0]
 
 
-register_atom(Connectivity, _connectivity_form, "psd")
+register_atom(Connectivity, eigenvalue_form, "psd")
 register_atom(LogTrees, _trees_form, "psd", "exp")
 register_atom(Resistance, _resistance_form, "psd")

@@ -1,13 +1,27 @@
-"""Dense Laplacians, and symmetric matrices on the vectors that sum to zero.
+"""The entries of a Laplacian, and symmetric matrices on the vectors that sum to zero.
 
 The basis of those vectors is all but the last column of a Householder reflection, so a change of
 basis costs no product of matrices.
 """
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.domains.memory import require_memory
+
+
+def degrees(size: int, tail: Ints, head: Ints, weights: Floats) -> Floats:
+    """Return the sum of the sizes of the weights at each node, without self-loops."""
+    sizes = np.abs(np.where(tail != head, weights, 0.0))
+    return np.bincount(tail, sizes, size) + np.bincount(head, sizes, size)
+
+
+def entries(size: int, tail: Ints, head: Ints) -> sp.coo_array:
+    """Return the map from the weights to the flattened Laplacian."""
+    rows = np.r_[tail * (size + 1), head * (size + 1), tail * size + head, head * size + tail]
+    signs, edges = np.repeat([1.0, -1.0], 2 * tail.size), np.tile(np.arange(tail.size), 4)
+    return sp.coo_array((signs, (rows, edges)), shape=(size * size, tail.size))
 
 
 def dense_laplacian(size: int, tail: Ints, head: Ints, weights: Floats) -> Floats:

@@ -5,6 +5,7 @@ nearly full, form a dense core for LAPACK. A small graph is all core.
 """
 
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,14 +14,15 @@ from scipy.sparse.linalg import spilu
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.domains.memory import memory_limit, require_memory
-from cvxgraph.linalg import elimination, forest
-from cvxgraph.linalg.fill import least_core
+from cvxgraph.linalg import centred, elimination, forest
+from cvxgraph.linalg.lanczos import ritz_ends
 from cvxgraph.runtime import deadline
 
 DENSE_LIMIT = 200  # nodes
 _CORE_DENSITY = 0.25
 _BYTES_PER_NODE, _BYTES_PER_EDGE = 400, 150  # the least, which is for a graph without fill
 _BYTES_PER_ENTRY, _BYTES_PER_PAIR = 70.0, 64.0  # of the sparse head, and of the core's nodes
+_GAP_STEPS, _GAP_MARGIN = 50, 0.05  # of Lanczos, and how far its extreme values may then be off
 _TINY_STEP = 1e-40  # of a complex step, which takes a derivative without any cancellation
 
 
@@ -58,10 +60,8 @@ class Pattern:
     def _analyse(self, low: Ints, high: Ints) -> None:
         size = self.size
         rows = sp.csr_array((np.ones(low.size, bool), (high, low)), shape=(size, size))
-        graph, count = (
-            (rows.indptr.astype(np.int64), rows.indices.astype(np.int64)),
-            np.zeros(size, np.int64),
-        )
+        graph = rows.indptr.astype(np.int64), rows.indices.astype(np.int64)
+        count = np.zeros(size, np.int64)
         elimination.walk_rows(*graph, size, count, self.later)
         remaining = size - 1 - np.arange(size)
         self.sparse = min(int(np.argmax(count >= _CORE_DENSITY * remaining)), size - 2)
@@ -146,10 +146,9 @@ class Factor:
 
     @property
     def degrees(self) -> Floats:
-        """The weights at each node, summed by their size."""
-        size, tail, head = self.pattern.size, self.pattern.tail, self.pattern.head
-        sizes = np.abs(self.weights) * (tail != head)
-        return np.bincount(tail, sizes, size) + np.bincount(head, sizes, size)
+        return centred.degrees(
+            self.pattern.size, self.pattern.tail, self.pattern.head, self.weights
+        )
 
     @property
     def condition(self) -> float:
@@ -210,6 +209,29 @@ class Factor:
         between[in_head] = entries[pattern.slot[in_head]]
         across = diagonal[pattern.tail] + diagonal[pattern.head] - 2 * between
         return diagonal, across * (pattern.tail != pattern.head)
+
+
+def least_core(size: int, tail: Ints, head: Ints) -> int:
+    """Estimate from below the nodes in the factor's dense core.
+
+    The ordering that gives the exact fill takes minutes on a large expander, so this looks for the
+    spectral gap that marks one. Nodes whose removal halves the graph hold at least the share
+    ``low / high`` of all degrees, for the extreme nonzero eigenvalues of the normalised Laplacian.
+    """
+    adjacency = sp.csr_array((1.0 * (tail != head), (tail, head)), shape=(size, size))
+    adjacency = (adjacency + adjacency.T).sign()
+    if not (degrees := adjacency.sum(axis=1)).all():
+        return 0
+    scale = sp.diags_array(degrees**-0.5)
+    normalised = sp.csr_array(scale @ adjacency @ scale)
+    estimates = ritz_ends(normalised, np.sqrt(degrees / degrees.sum()))
+    values = np.ones(1)
+    for ends in islice(estimates, _GAP_STEPS):
+        if (values := 1 - ends).min() < _GAP_MARGIN:  # there is no gap
+            break
+    share = (values.min() - _GAP_MARGIN) / (values.max() + _GAP_MARGIN)
+    separator = np.searchsorted(np.sort(degrees)[::-1].cumsum(), share * degrees.sum())
+    return min(int(separator / _CORE_DENSITY), size)
 
 
 def _minimum_degree(size: int, tail: Ints, head: Ints) -> Ints:

@@ -6,7 +6,7 @@ import pytest
 
 import cvxgraph as cg
 from cvxgraph.domains import memory
-from cvxgraph.linalg import fill, laplacian
+from cvxgraph.linalg import laplacian
 from tests.online_reference import OBJECTIVES, TREES
 
 EXPANDER = nx.random_regular_graph(6, 600, seed=0)
@@ -61,5 +61,5 @@ def test_the_estimate_of_the_core_is_not_too_high(G):
     graph = cg.Graph.from_networkx(nx.convert_node_labels_to_integers(G))
     ends = np.array(graph.edges)
     pattern = laplacian.Pattern(graph.num_nodes, *ends.T)
-    estimate = fill.least_core(graph.num_nodes, *ends.T)
+    estimate = laplacian.least_core(graph.num_nodes, *ends.T)
     assert estimate <= pattern.size - pattern.sparse

@@ -23,8 +23,7 @@ from cvxgraph.backends.online.rules import Rules
 from cvxgraph.backends.online.tuning import TUNING
 from cvxgraph.backends.spectral.model.functions import SmoothFunction
 from cvxgraph.domains.memory import TooLargeError
-from cvxgraph.linalg.fill import least_core
-from cvxgraph.linalg.laplacian import Pattern
+from cvxgraph.linalg.laplacian import Pattern, least_core
 
 _ROUNDING = 1e-10  # relative
 

@@ -22,6 +22,7 @@ from cvxgraph.backends.spectral.model.extremes import Extremes
 from cvxgraph.backends.spectral.model.instance import SpectralInstance, SpectralTerm, linear_rows
 from cvxgraph.backends.spectral.oracles.oracle import Oracle
 from cvxgraph.backends.terms import LinearRows, Term
+from cvxgraph.linalg import centred
 from cvxgraph.linalg.vectors import ROUNDING
 from cvxgraph.runtime.highs import linprog
 
@@ -59,20 +60,15 @@ def _reach(
     """Return how far above x the weights' columns that have no upper bound plausibly lie."""
     rest, needs, like_base, earnings = instance.rest, [], [], []
     for term, oracle in zip(instance.spectral_terms, oracles, strict=True):
-        rates, fixed, function = (
-            abs(term.weights.sparse) @ feeds,
-            term.weights_at(x),
-            term.function,
-        )
+        rates, function = abs(term.weights.sparse) @ feeds, term.function
         if not rates.any():
             continue
         if isinstance(function, Extremes):
             # Whatever the largest degree is to be, it is about as large as these.
             wanted = function.centre or np.nan_to_num(term.required(rest), neginf=0.0)
-            degrees = np.bincount(np.r_[term.tail, term.head], np.r_[rates, rates])
-            needs.append(abs(wanted) / degrees.max())
+            needs.append(abs(wanted) / (centred.degrees(*term.graph, rates).max() or rates.max()))
             continue
-        fixed = np.abs(fixed)
+        fixed = np.abs(term.weights_at(x))
         if fixed.any():
             like_base.append(fixed[fixed > 0].mean() / rates[rates > 0].mean())
             rates += fixed / like_base[-1]
@@ -81,9 +77,8 @@ def _reach(
         if (required := term.required(rest)) > function.disconnected:
             needs.append(function.factor_between(sample.value, required, term.size))
         if term.coefficient:
-            earnings.append(
-                (term.coefficient * function.elasticity(sample.value, term.size), function)
-            )
+            earned = term.coefficient * function.elasticity(sample.value, term.size)
+            earnings.append((earned, function))
     if any(needs):
         return max(needs)
     if not any(t.is_constraint and (abs(t.rows.sparse) @ feeds).any() for t in rest.terms):
@@ -103,16 +98,10 @@ def connecting(
 ) -> tuple[Floats, list[bool] | None]:
     """Return a start, and which graphs no feasible point connects. None says that is unsettled."""
     x, pairs = centre(instance, oracles), list(zip(instance.spectral_terms, oracles, strict=True))
-    if any(term.function.is_signed for term in instance.spectral_terms):
-        return _beside_signed(instance, oracles, x)
-    return _connecting(instance, pairs, x)
-
-
-def _beside_signed(
-    instance: SpectralInstance, oracles: list[Oracle], x: Floats
-) -> tuple[Floats, list[bool] | None]:
-    """Signed weights are cut off only by their bounds. ``solve`` finds their domain."""
-    pairs, box = list(zip(instance.spectral_terms, oracles, strict=True)), instance.rest.polytope
+    if not instance.is_signed:
+        return _connecting(instance, pairs, x)
+    # Signed weights are cut off only by their bounds. ``solve`` finds their domain.
+    box = instance.rest.polytope
     if plain := [pair for pair in pairs if not pair[0].function.is_signed]:
         x, of_plain = _connecting(SpectralInstance([q for q, _ in plain], instance.rest), plain, x)
         if of_plain is None:

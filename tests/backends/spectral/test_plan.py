@@ -45,7 +45,7 @@ def test_gradient_steps_go_on_where_admm_breaks_down(monkeypatch):
     def overflow(*args, **kwargs):
         raise FloatingPointError
 
-    monkeypatch.setattr(admm._Split, "advance", overflow)
+    monkeypatch.setattr(admm._Potential, "advance", overflow)
     value, engines = solved(between_neighbours)
     assert value == pytest.approx(-1 / SIZE, rel=1e-3)
     assert engines == ("ADMM", "projected gradient")

@@ -73,10 +73,8 @@ class SpectralIncumbent(Incumbent):
                 return None
             rises = bool(rates[term.tail != term.head].any())
             own, is_rising = term.function.recession(partial(oracle.far_along, rates), rises)
-            rate, diverges = (
-                rate + term.coefficient * own,
-                diverges or bool(term.coefficient and is_rising),
-            )
+            rate += term.coefficient * own
+            diverges |= bool(term.coefficient and is_rising)
             if term.epigraph is not None:
                 direction[term.epigraph] = term.function.sign * own
         return Growth(rate, diverges)
@@ -101,7 +99,7 @@ class Certifier:
 
     def __init__(self, incumbent: SpectralIncumbent, loop: Loop) -> None:
         self.incumbent, self._instance, self._loop = incumbent, incumbent.spectral, loop
-        self.smoothings = [o.smoothing for o in incumbent.oracles if o.smoothing is not None]
+        self._smoothings = [o.smoothing for o in incumbent.oracles if o.smoothing is not None]
         self.state: WarmState | None = None
 
     def certify(self, x: Floats, cuts: list[Cut], duals: SpectralDuals) -> None:
@@ -146,12 +144,12 @@ class Certifier:
 
     def resume(self, x: Floats, state: WarmState) -> Stage:
         """Take up an earlier solve's state, whose cuts may prove x optimal in one iteration."""
-        for smoothing, sharpness in zip(self.smoothings, state.sharpness, strict=True):
+        for smoothing, sharpness in zip(self._smoothings, state.sharpness, strict=True):
             smoothing.sharpness = sharpness
         self._loop.count()
         self.certify(x, state.cuts, admitted(self._instance, x, state.multipliers))
         yield
 
     def remember(self, x: Floats, cuts: list[Cut], duals: SpectralDuals) -> None:
-        sharpness = [smoothing.sharpness for smoothing in self.smoothings]
+        sharpness = [smoothing.sharpness for smoothing in self._smoothings]
         self.state = WarmState(self._instance.layout(), x, sharpness, cuts, duals)

@@ -33,7 +33,7 @@ _ROUNDS = 10  # of changes to the multipliers of rows
 def repaired_cuts(instance: SpectralInstance, cuts: list[Cut], dual: Dual) -> list[Cut] | None:
     """Return cuts that leave no gain on an open side of the box, under ``dual``'s multipliers."""
     polytope, spectral_terms = instance.rest.polytope, instance.spectral_terms
-    amounts = dual.gains.epigraphs[0] + [term.coefficient for term in spectral_terms]
+    amounts = dual.gains.epigraphs[0] + instance.coefficients
     movable = [k for k, cut in enumerate(cuts) if cut.matrix is not None and amounts[k] > 0]
     if not movable:
         return None

@@ -4,7 +4,6 @@ A cut of each spectral term turns the problem into one that is linear in the wei
 bound is that of any instance.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,6 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates import duality, repair
-from cvxgraph.backends.certificates.tracker import BoundTracker
 from cvxgraph.backends.problem.outcome import Dual, Gains
 from cvxgraph.backends.spectral.model.instance import SpectralInstance
 from cvxgraph.backends.spectral.oracles.oracle import Cut
@@ -72,10 +70,8 @@ def lagrangian(
         own.append(duality.Majorant(gain, constant, float(price * is_bounded), epigraph, error))
 
     def gains(amounts: list[float]) -> Gains:
-        epigraphs = np.where(
-            [term.epigraph is None for term in instance.spectral_terms], 0.0, amounts
-        )
-        factors = epigraphs + [term.coefficient for term in instance.spectral_terms]
+        epigraphs = np.where(instance.has_epigraph, amounts, 0.0)
+        factors = epigraphs + instance.coefficients
         return Gains([f * cut.slope for f, cut in zip(factors, cuts, strict=True)], [epigraphs])
 
     multipliers = repair.Multipliers(duals.prices, duals.terms)
@@ -89,27 +85,3 @@ def reduced_costs(instance: SpectralInstance, dual: Dual) -> Floats:
     for term, gain in zip(instance.spectral_terms, dual.gains.weights, strict=True):
         net += term.weights.adjoint(gain)
     return net - rest.polytope.charges(dual.prices)
-
-
-class Blend:
-    """A running mixture of cuts, which is a cut too. It cancels the zigzag of single ones."""
-
-    def __init__(self, instance: SpectralInstance) -> None:
-        self._instance, self._bound, self._share = instance, math.inf, 0.3
-        self.cuts: list[Cut] = []
-
-    def offer(self, x: Floats, cuts: list[Cut], own: Dual, tracker: BoundTracker) -> None:
-        """Take cuts with their ``own`` dual, and offer the tracker a mixture that may be better."""
-        if own.bound < self._bound or not self.cuts:
-            self.cuts, self._bound = cuts, own.bound
-            return
-        share = self._share
-        mixed = [
-            Cut(a.slope + share * (b.slope - a.slope), a.offset + share * (b.offset - a.offset))
-            for a, b in zip(self.cuts, cuts, strict=True)
-        ]
-        duals = SpectralDuals(own.prices, [], np.zeros(len(mixed)))
-        dual = tracker.offer(lagrangian(self._instance, x, mixed, duals))
-        if dual.bound < self._bound:
-            self.cuts, self._bound = mixed, dual.bound
-        self._share = min(1.5 * share, 0.5) if self.cuts is mixed else max(0.7 * share, 0.02)

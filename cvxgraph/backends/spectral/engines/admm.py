@@ -81,7 +81,9 @@ def stage(instance: SpectralInstance, loop: Loop, start: Start) -> Stage:
 class _GradientStep:
     """The step on the weights where Newton's does not apply: two projected gradient steps."""
 
-    def __init__(self, instance: SpectralInstance, potentials: list["_Split"], x: Floats) -> None:
+    def __init__(
+        self, instance: SpectralInstance, potentials: list["_Potential"], x: Floats
+    ) -> None:
         pairs = zip(instance.spectral_terms, potentials, strict=True)
         samples = [potential.sample(term.weights_at(x)) for term, potential in pairs]
         self._method, self._steps = ProjectedGradient(instance, [*potentials], x.copy(), samples), 0

@@ -1,9 +1,13 @@
-"""What every spectral engine starts from."""
+"""What the spectral engines share: their start, and the penalties of further rows."""
 
 import math
 from typing import NamedTuple
 
-from cvxgraph._typing import Floats
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Floats, Ints, Sparse
+from cvxgraph.backends.engines.row_penalties import RowPenalties
 from cvxgraph.backends.spectral.bounds.certifier import Certifier
 from cvxgraph.backends.spectral.oracles.oracle import Oracle, Sample
 
@@ -33,3 +37,15 @@ class Start(NamedTuple):
                 )
             samples.append(sample)
         return x, samples
+
+
+def inherited_penalties(
+    known: list[Sparse], penalties: Floats, further: list[Sparse], blocks: list[Ints | None]
+) -> list[Floats]:
+    """Return penalties for the columns and for each of ``further``, from those of known rows."""
+    matrices = [*known, sp.eye_array(known[0].shape[1]), *further]
+    ends = np.cumsum([matrix.shape[0] for matrix in matrices])[len(known) - 1 :]
+    parts = [slice(*ends[k : k + 2]) for k in range(len(further) + 1)]
+    rule = RowPenalties(parts, [None, *blocks], np.zeros(ends[-1]))
+    fitted = rule.fit(sp.vstack(matrices, format="csr"), penalties)
+    return [fitted[rows] for rows in parts]

@@ -9,7 +9,7 @@ minimises it, at a cost of edges times columns a step. See Burer and Monteiro (2
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -22,10 +22,11 @@ from cvxgraph.backends.problem.outcome import Point
 from cvxgraph.backends.spectral.bounds import dual_repair
 from cvxgraph.backends.spectral.bounds.duals import SpectralDuals, lagrangian
 from cvxgraph.backends.spectral.engines.base import Start
-from cvxgraph.backends.spectral.engines.inequality import Levels, cut_of
+from cvxgraph.backends.spectral.engines.inequality import FactoredDual, Levels, cuts_of
 from cvxgraph.backends.spectral.model.instance import SpectralInstance, SpectralTerm
 from cvxgraph.backends.spectral.oracles.oracle import Cut
 from cvxgraph.backends.spectral.oracles.smoothing import squared_differences
+from cvxgraph.linalg import centred
 from cvxgraph.linalg.laplacian import Factor, Pattern
 from cvxgraph.linalg.lbfgs import descend
 from cvxgraph.linalg.vectors import ROUNDING, dot
@@ -85,12 +86,11 @@ class _Graph:
 
     def __init__(self, term: SpectralTerm) -> None:
         self.term, size = term, term.size
-        self.pattern = Pattern(size, term.tail, term.head)
-        tail, head = term.tail, term.head
-        keys = np.r_[tail * (size + 1), head * (size + 1), tail * size + head, head * size + tail]
-        keys, slots = np.unique(keys, return_inverse=True)
-        signs, edges = np.repeat([1.0, -1.0], 2 * tail.size), np.tile(np.arange(tail.size), 4)
-        self._entries = sp.csr_array((signs, (slots, edges)), shape=(keys.size, tail.size))
+        self.pattern, entries = Pattern(*term.graph), centred.entries(*term.graph)
+        keys, slots = np.unique(entries.row, return_inverse=True)
+        self._entries = sp.csr_array(
+            (entries.data, (slots, entries.col)), (keys.size, term.tail.size)
+        )
         self._matrix = sp.csr_array((np.ones(keys.size), np.divmod(keys, size)), shape=(size, size))
 
     def laplacian(self, weights: Floats) -> sp.csr_array:
@@ -99,35 +99,20 @@ class _Graph:
 
     def preconditioner(self, weights: Floats, stiffness: Floats) -> Callable[[Floats], Floats]:
         """The bottom of a spectrum has smooth eigenvectors, which a Laplacian's factor finds."""
-        term, rank = self.term, self.pattern.rank
-        sizes = np.abs(weights) + stiffness
+        sizes, rank = np.abs(weights) + stiffness, self.pattern.rank
         sizes += 0.01 * sizes.mean() or 1.0
         if weights.sum() > 0 and self.pattern.components(sizes)[0] == 1:
             cholesky, order = Factor(self.pattern, sizes), np.argsort(rank)
-            return lambda factor: cholesky.solve(
-                factor[order] - np.ones(len(factor)) @ factor / len(factor)
-            )[rank]
-        ends = np.r_[term.tail, term.head]
-        degrees = np.bincount(ends, np.r_[sizes, sizes], term.size)[:, None] + sizes.mean()
-
-        def by_degrees(factor: Floats) -> Floats:
-            scaled = factor / degrees
-            return scaled - np.ones(len(factor)) @ scaled / len(factor)
-
-        return by_degrees
+            return lambda factor: cholesky.solve(_centred(factor)[order])[rank]
+        degrees = centred.degrees(*self.term.graph, sizes)[:, None] + sizes.mean()
+        return lambda factor: _centred(factor / degrees)
 
     def slopes(self, factor: Floats) -> Floats:
         return squared_differences(self.term.tail, self.term.head, factor)
 
 
-@dataclass
-class _Side:
-    """One inequality of the spectral term ``owner``, and the V of its dual."""
-
-    owner: int
-    sign: int
-    shift: float
-    factor: Floats
+def _centred(factor: Floats) -> Floats:
+    return factor - np.ones(len(factor)) @ factor / len(factor)
 
 
 class BurerMonteiro:
@@ -142,14 +127,11 @@ class BurerMonteiro:
         self._amounts = np.abs(levels.gain[levels.columns])
         self._amounts[self._amounts == 0] = np.abs(levels.gain) @ np.abs(self._z) or 1.0
         self._sides = []
-        for index, (term, sides) in enumerate(
-            zip(instance.spectral_terms, levels.sides, strict=True)
-        ):
+        for index, (graph, sides) in enumerate(zip(self._graphs, levels.sides, strict=True)):
+            trace = self._amounts[index] / len(sides)
             for sign, shift in sides:
-                factor = self._noise(
-                    term.size, TUNING.first_rank, self._amounts[index] / len(sides)
-                )
-                self._sides.append(_Side(index, sign, shift, factor))
+                factor = self._noise(graph.term.size, TUNING.first_rank, trace)
+                self._sides.append(FactoredDual(index, sign, shift, factor))
         self._rows = [other.rows(x) for other in rest.terms]
         self._duals = [np.zeros(other.rows.size) for other in rest.terms]
         self._step_size, self._value, self._epigraphs = TUNING.first_step, 0.0, 0 * self._amounts
@@ -173,16 +155,9 @@ class BurerMonteiro:
             if must_stop():
                 break
         self._z, self._rows, duals, at_caps = self._next
-        cuts, epigraphs = [], []
-        for index, term in enumerate(self._instance.spectral_terms):
-            own = [side for side in self._sides if side.owner == index]
-            sides = [
-                (side.sign, side.shift, side.factor - side.factor.mean(axis=0)) for side in own
-            ]
-            cut, amount = cut_of(term, sides, at_caps[index])
-            cuts.append(cut)
-            epigraphs.append(0.0 if term.epigraph is None else amount)
-        x, self._epigraphs = self._z[: self._instance.rest.size].copy(), np.array(epigraphs)
+        sides = [replace(s, factor=s.factor - s.factor.mean(axis=0)) for s in self._sides]
+        cuts, self._epigraphs = cuts_of(self._instance, sides, at_caps)
+        x = self._z[: self._instance.rest.size].copy()
         return x, cuts, SpectralDuals(self._prices.copy(), duals, self._epigraphs)
 
     def adapt(self, point: Point, bound: float) -> None:
@@ -197,12 +172,11 @@ class BurerMonteiro:
             self._step_size = min(2 * self._step_size, TUNING.most_step)
         self._bound = bound
 
-    def _renew(self, side: _Side, precondition: Callable[[Floats], Floats]) -> None:
+    def _renew(self, side: FactoredDual, precondition: Callable[[Floats], Floats]) -> None:
         """Drop columns near zero, which cannot grow again, and add each violated direction."""
         graph, column = self._graphs[side.owner], self._levels.columns[side.owner]
-        x, inverse_penalty = (
-            each[: self._instance.rest.size] for each in (self._z, self._inverse_penalty)
-        )
+        size = self._instance.rest.size
+        x, inverse_penalty = self._z[:size], self._inverse_penalty[:size]
         sizes, turn = np.linalg.eigh(side.factor.T @ side.factor)
         least = min(TUNING.in_use * self._amounts[side.owner], sizes[-1])
         side.factor = side.factor @ turn[:, sizes >= least]
@@ -215,13 +189,13 @@ class BurerMonteiro:
             deadline.check()
             return precondition(block)
 
-        start = self._noise(len(side.factor), count, 1.0)
+        start, ones = self._noise(len(side.factor), count, 1.0), np.ones((len(side.factor), 1))
         with ignoring_warnings():  # it need not converge
             values, vectors = lobpcg(
                 matrix,
                 start,
                 M=timely,
-                Y=np.ones((len(start), 1)),
+                Y=ones,
                 tol=1e-300,
                 maxiter=TUNING.lobpcg_steps,
                 largest=False,

@@ -13,13 +13,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.engines.loop import Loop, Stage
-from cvxgraph.backends.engines.row_penalties import RowPenalties
-from cvxgraph.backends.spectral.bounds.duals import Blend, SpectralDuals, epigraph_rows
-from cvxgraph.backends.spectral.engines.base import Start
+from cvxgraph.backends.spectral.bounds.duals import SpectralDuals, epigraph_rows
+from cvxgraph.backends.spectral.engines.base import Start, inherited_penalties
 from cvxgraph.backends.spectral.model.instance import SpectralInstance
 from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
 from cvxgraph.backends.spectral.oracles.signed import ExtremesOracle
@@ -44,7 +42,7 @@ TUNING = Tuning()
 
 def stage(instance: SpectralInstance, loop: Loop, start: Start) -> Stage:
     certifier, tracker, is_plain = start.certifier, loop.tracker, instance.is_plain
-    method, blend = ProjectedGradient(instance, start.oracles, *start.sampled()), Blend(instance)
+    method = ProjectedGradient(instance, start.oracles, *start.sampled())
     best, best_value, next_check, step = method.here.x, -math.inf, TUNING.refit_every, 0
     while (step := step + 1) <= start.max_steps:
         method.step()
@@ -54,8 +52,6 @@ def stage(instance: SpectralInstance, loop: Loop, start: Start) -> Stage:
             continue
         cuts = [sample.cut for sample in here.samples]
         dual = certifier.offer_cuts(here.x, cuts, method.multipliers)
-        if is_plain and certifier.smoothings:
-            blend.offer(here.x, cuts, dual, tracker)
         estimate = certifier.incumbent.judge(here.x.copy(), [s.value for s in here.samples]).value
         if estimate > best_value or not is_plain:
             best, best_value = here.x, estimate
@@ -64,7 +60,7 @@ def stage(instance: SpectralInstance, loop: Loop, start: Start) -> Stage:
         may_end = is_plain and tracker.measure(best_value, tracker.upper) <= 0.95 * tol
         if is_last or may_end or step >= next_check:
             best_value = certifier.incumbent.offer(best.copy(), []).value
-            certifier.remember(best, blend.cuts or cuts, method.multipliers)
+            certifier.remember(best, cuts, method.multipliers)
             yield
             next_check = math.ceil((1.2 if loop.is_watched or not is_plain else 2) * step)
         changed = method.adapt_smoothings(dual.bound - estimate, step)
@@ -140,9 +136,8 @@ class ProjectedGradient:
             if trial.value >= min(self._recent) + 1e-4 * share * predicted:
                 break
             shortfall = here.value + share * predicted - trial.value
-            share *= (
-                min(max(share * predicted / (2 * shortfall), 0.1), 0.5) if shortfall > 0 else 0.5
-            )
+            best = share * predicted / (2 * shortfall) if shortfall > 0 else 0.5  # of a parabola
+            share *= min(max(best, 0.1), 0.5)
             if share < 1e-3 and self._oracles[0].pattern.sparse:
                 break  # what is left is the noise of inexact eigenvalues
         else:
@@ -154,9 +149,9 @@ class ProjectedGradient:
         )
         if stiff.size and share < 1:
             length = min(length, share * self._length)
-        self._rescale(
-            min(length, TUNING.growth * self._length) if stiff.size or curvature <= 0 else length
-        )
+        if stiff.size or curvature <= 0:
+            length = min(length, TUNING.growth * self._length)
+        self._rescale(length)
         self.here = trial
         self._recent.append(trial.value)
 
@@ -223,24 +218,18 @@ class ProjectedGradient:
                 epigraph_duals[index] = max(self._epigraph_duals[index] + penalty * excess, 0)
                 value -= epigraph_duals[index] ** 2 / (2 * penalty)
                 gradient[term.epigraph] -= sign * epigraph_duals[index]
-            gradient += (term.coefficient + epigraph_duals[index]) * term.weights.adjoint(
-                sample.slope
-            )
+            amount = term.coefficient + epigraph_duals[index]
+            gradient += amount * term.weights.adjoint(sample.slope)
         return Trial(x, samples, value, gradient, term_duals, epigraph_duals)
 
     def _update(self) -> None:
         """Adopt the multipliers, and raise the penalty of each term whose own are not settling."""
-        old, new = (
-            [*self._term_duals, self._epigraph_duals],
-            [*self.here.term_duals, self.here.epigraph_duals],
-        )
-        for index, (before, after, penalty) in enumerate(
-            zip(old, new, self._penalties, strict=True)
-        ):
-            motion = float(np.linalg.norm((after - before) / penalty))
-            if motion > self._motion[index] / 2 and np.linalg.norm(
-                after - before
-            ) > 0.02 * np.linalg.norm(after):
+        old = [*self._term_duals, self._epigraph_duals]
+        new = [*self.here.term_duals, self.here.epigraph_duals]
+        for index, (before, after) in enumerate(zip(old, new, strict=True)):
+            motion = float(np.linalg.norm((after - before) / self._penalties[index]))
+            is_moving = np.linalg.norm(after - before) > 0.02 * np.linalg.norm(after)
+            if is_moving and motion > self._motion[index] / 2:
                 growth = 2 if self._stiffness[index] < 8 else 1.2  # stiff terms slow every step
                 self._stiffness[index] = min(growth * self._stiffness[index], TUNING.stiffest)
             self._motion[index] = motion
@@ -254,39 +243,24 @@ class ProjectedGradient:
             if isinstance(oracle := self._oracles[index], ExtremesOracle):
                 curvatures.append(amount * oracle.curvature(sample) + 1e-300)
                 continue
-            matrix = term.weights.sparse
-            rate = abs(matrix).sum(axis=1)
-            moving = np.where(
-                rate > 0, sample.factor.weights - np.maximum(term.weights.offset, 0), 0
-            )
+            rate = abs(term.weights.sparse).sum(axis=1)
+            divisor = np.where(rate > 0, rate, np.inf)
+            moving = (rate > 0) * (sample.factor.weights - np.maximum(term.weights.offset, 0))
             moving = np.abs(moving) + 1e-3 * rate * usual + 1e-300
-            typical = dot(moving, sample.slope) / dot(
-                moving, 1 / np.where(rate > 0, rate, np.inf) + 1e-300
-            )
-            slope = sample.slope + TUNING.slope_floor * typical / np.where(rate > 0, rate, np.inf)
+            typical = dot(moving, sample.slope) / dot(moving, 1 / divisor + 1e-300)
+            slope = sample.slope + TUNING.slope_floor * typical / divisor
             # The negated Hessian's diagonal; for the connectivity, an estimate.
             curvature = amount * (1 + abs(term.function.degree)) * slope * sample.factor.resistances
             curvatures.append(np.maximum(curvature, 1e-12 * curvature.max() + 1e-300))
 
         epigraphs = epigraph_rows(self.instance, [Cut(sample.slope) for sample in samples])
         further = [other.rows.sparse for other in rest.terms] + [epigraphs.sparse]
-        blocks = [term.weights.sparse for term in spectral_terms] + [
-            sp.eye_array(rest.size),
-            *further,
-        ]
-        ends = np.cumsum([0] + [block.shape[0] for block in blocks])[len(spectral_terms) :]
-        parts = [slice(*ends[k : k + 2]) for k in range(len(further) + 1)]
-        inherited = RowPenalties(
-            parts, [None, *(t.blocks for t in rest.terms), None], np.zeros(ends[-1])
-        )
-        penalty = inherited.fit(sp.vstack(blocks, format="csr"), np.concatenate(curvatures))
-        self._penalties = [
-            s * penalty[rows] for s, rows in zip(self._stiffness, parts[1:], strict=True)
-        ]
-        of_rows = sum(
-            rows.power(2).T @ own for rows, own in zip(further, self._penalties, strict=True)
-        )
-        self._inverse_penalty = 1 / (penalty[parts[0]] + of_rows)
+        weights = [term.weights.sparse for term in spectral_terms]
+        blocks = [*(other.blocks for other in rest.terms), None]
+        own, *others = inherited_penalties(weights, np.concatenate(curvatures), further, blocks)
+        self._penalties = [s * each for s, each in zip(self._stiffness, others, strict=True)]
+        pairs = zip(further, self._penalties, strict=True)
+        self._inverse_penalty = 1 / (own + sum(rows.power(2).T @ each for rows, each in pairs))
 
     def _likely_price(self, index: int, x: Floats, samples: list[Sample]) -> float:
         """Guess an epigraph's multiplier: its cost, or the objective's slope over the term's."""

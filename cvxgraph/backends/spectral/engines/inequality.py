@@ -3,6 +3,8 @@
 sign * L(x) + (shift - t) J >= 0,   where J is the centring matrix and t the term's value
 """
 
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +42,7 @@ class Levels(NamedTuple):
         columns, signs, sides, caps = zip(*rows, strict=True)
         gain = np.zeros(size)
         gain[: rest.size] -= 0 if rest.cost is None else rest.cost
-        gain[list(columns)] += [term.coefficient for term in instance.spectral_terms]
+        gain[list(columns)] += instance.coefficients
         return cls(np.array(columns), np.array(signs, float), gain, list(sides), np.array(caps))
 
 
@@ -57,8 +59,7 @@ class Inequality:
         self._columns, self._rates = entries.col.astype(np.int64), sign * entries.data
         self._stops = np.searchsorted(self._columns, self._columns, side="right")
         self._centring = np.eye(self.side) - 1 / term.size
-        graph = term.size, term.tail, term.head
-        fixed = centred.dense_laplacian(*graph, term.weights.offset)
+        fixed = centred.dense_laplacian(*term.graph, term.weights.offset)
         self.constant = sign * fixed[:-1, :-1] + shift * self._centring
 
     def apply(self, z: Floats) -> Floats:
@@ -92,27 +93,41 @@ class Inequality:
         return full
 
 
-def cut_of(
-    term: SpectralTerm, sides: list[tuple[int, float, Floats]], at_cap: float
-) -> tuple[Cut, float]:
-    """Return the cut of some duals, and its multiplier.
+@dataclass
+class FactoredDual:
+    """The dual matrix V V' of one inequality of the spectral term ``owner``."""
 
-    Each inequality gives its sign, its shift and a V as from ``factor``. ``at_cap`` is the
-    multiplier of the cap on the objective.
+    owner: int
+    sign: int
+    shift: float
+    factor: Floats
+
+
+def cuts_of(
+    instance: SpectralInstance, duals: list[FactoredDual], at_caps: Floats
+) -> tuple[list[Cut], Floats]:
+    """Return each spectral term's cut, and its epigraph's multiplier.
+
+    The factors' columns must sum to zero. ``at_caps`` are the multipliers of the terms' caps.
     """
-    assert term.function.inequalities is not None
-    traces = [float(np.vdot(factor, factor)) for *_, factor in sides]
-    amount, slope = sum(traces) + at_cap, np.zeros(term.tail.size)
-    offset = at_cap * term.function.inequalities[1] if at_cap else 0.0
-    for (sign, shift, factor), trace in zip(sides, traces, strict=True):
-        slope += sign * squared_differences(term.tail, term.head, factor)
-        offset += shift * trace
+    cuts, amounts = [], []
+    for index, (term, at_cap) in enumerate(zip(instance.spectral_terms, at_caps, strict=True)):
+        assert term.function.inequalities is not None
+        own = [dual for dual in duals if dual.owner == index]
+        traces = [float(np.vdot(dual.factor, dual.factor)) for dual in own]
+        amount, slope = sum(traces) + at_cap, np.zeros(term.tail.size)
+        offset = at_cap * term.function.inequalities[1] if at_cap else 0.0
+        for dual, trace in zip(own, traces, strict=True):
+            slope += dual.sign * squared_differences(term.tail, term.head, dual.factor)
+            offset += dual.shift * trace
+        matrix = partial(_matrix, own, amount) if term.function.is_signed else None
+        cuts.append(Cut(slope / amount, offset / amount, matrix))
+        amounts.append(amount)
+    return cuts, np.where(instance.has_epigraph, amounts, 0.0)
 
-    def matrix() -> Floats:
-        return np.sum([sign / amount * (factor @ factor.T) for sign, _, factor in sides], axis=0)
 
-    cut = Cut(slope / amount, offset / amount, matrix if term.function.is_signed else None)
-    return cut, amount
+def _matrix(duals: list[FactoredDual], amount: float) -> Floats:
+    return np.sum([dual.sign / amount * (dual.factor @ dual.factor.T) for dual in duals], axis=0)
 
 
 @kernel

@@ -13,8 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.engines.row_penalties import RowPenalties
 from cvxgraph.backends.spectral.bounds.duals import SpectralDuals, epigraph_rows
+from cvxgraph.backends.spectral.engines.base import inherited_penalties
 from cvxgraph.backends.spectral.model.instance import SpectralInstance
 from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
 from cvxgraph.linalg.vectors import ROUNDING, dot
@@ -33,23 +33,16 @@ TUNING = Tuning()
 
 def accepts(instance: SpectralInstance) -> bool:
     """Other terms must avoid the weights' columns, and take their scale from the epigraphs."""
-    terms, has_epigraphs = (
-        instance.rest.terms,
-        any(q.epigraph is not None for q in instance.spectral_terms),
-    )
-    return all(
-        has_epigraphs and not instance.feeds[term.rows.sparse.indices].any() for term in terms
-    )
+    touched = (instance.feeds[term.rows.sparse.indices].any() for term in instance.rest.terms)
+    return not instance.rest.terms or (bool(instance.has_epigraph.any()) and not any(touched))
 
 
 class Newton:
     def __init__(self, instance: SpectralInstance, oracles: list[Oracle], x: Floats) -> None:
         self._instance, self._oracles, self.x = instance, oracles, x
         spectral_terms, rest = instance.spectral_terms, instance.rest
-        self._has_epigraph = np.flatnonzero([term.epigraph is not None for term in spectral_terms])
-        self._epigraphs = np.array(
-            [q.epigraph for q in spectral_terms if q.epigraph is not None], dtype=int
-        )
+        self._has_epigraph = np.flatnonzero(instance.has_epigraph)
+        self._epigraphs = np.array([spectral_terms[k].epigraph for k in self._has_epigraph], int)
         self._prices = np.zeros(rest.polytope.limits.size + self._has_epigraph.size)
         self._term_duals = [np.zeros(other.rows.size) for other in rest.terms]
         self._amounts = np.array([term.coefficient or 1.0 for term in spectral_terms])
@@ -128,14 +121,12 @@ class Newton:
         others, terms = np.flatnonzero(~self._instance.feeds), self._instance.rest.terms
         natural = np.zeros(gain.size)
         natural[self._epigraphs] = (self._amounts[self._has_epigraph] @ scales) / scales**2
-        blocks = [sp.eye_array(others.size)] * 2 + [t.rows.sparse[:, others] for t in terms]
-        ends = np.cumsum([block.shape[0] for block in blocks])
-        parts = [slice(*ends[k : k + 2]) for k in range(len(terms) + 1)]
-        inherited = RowPenalties(parts, [None, *(t.blocks for t in terms)], np.zeros(ends[-1]))
-        penalty = inherited.fit(sp.vstack(blocks, format="csr"), natural[others])
-        curvature = TUNING.proximal * penalty[parts[0]]
-        for index, (term, rows, block) in enumerate(zip(terms, parts[1:], blocks[2:], strict=True)):
-            own, before = penalty[rows], self._term_duals[index]
+        matrices, blocks = [t.rows.sparse[:, others] for t in terms], [t.blocks for t in terms]
+        identity = [sp.eye_array(others.size)]
+        of_columns, *penalties = inherited_penalties(identity, natural[others], matrices, blocks)
+        curvature = TUNING.proximal * of_columns
+        for index, (term, own, block) in enumerate(zip(terms, penalties, matrices, strict=True)):
+            before = self._term_duals[index]
             shifted = term.rows(self.x) + before / own
             self._term_duals[index] = dual = own * (shifted - term.prox(shifted, own))
             gain -= term.rows.adjoint(2 * dual - before)

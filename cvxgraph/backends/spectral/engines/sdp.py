@@ -22,7 +22,7 @@ from cvxgraph.backends.engines.loop import Loop, Stage
 from cvxgraph.backends.problem import guess
 from cvxgraph.backends.spectral.bounds.duals import SpectralDuals
 from cvxgraph.backends.spectral.engines.base import Start
-from cvxgraph.backends.spectral.engines.inequality import Inequality, Levels, cut_of
+from cvxgraph.backends.spectral.engines.inequality import FactoredDual, Inequality, Levels, cuts_of
 from cvxgraph.backends.spectral.model.instance import SpectralInstance, linear_rows
 from cvxgraph.backends.spectral.oracles.oracle import Cut
 from cvxgraph.backends.terms import LinearRows
@@ -53,30 +53,31 @@ TUNING = Tuning()
 
 
 class _State(NamedTuple):
-    """A point or a direction. ``z`` is x, and then each t that has no epigraph variable."""
+    """A point or a direction. ``z`` is x, and then each t that has no epigraph variable.
+
+    Each inequality has a slack among the ``matrices``, and a dual matrix among the ``duals``.
+    """
 
     z: Floats
     slack: Floats
     matrices: list[Floats]
     prices: Floats
-    dual_matrices: list[Floats]
+    duals: list[Floats]
     equality_prices: Floats
 
-    def moved(self, step: "_State", primal: float, dual: float) -> "_State":
+    def moved(self, step: "_State", primal_step: float, dual_step: float) -> "_State":
         return _State(
-            self.z + primal * step.z,
-            self.slack + primal * step.slack,
-            [a + primal * b for a, b in zip(self.matrices, step.matrices, strict=True)],
-            self.prices + dual * step.prices,
-            [a + dual * b for a, b in zip(self.dual_matrices, step.dual_matrices, strict=True)],
-            self.equality_prices + dual * step.equality_prices,
+            self.z + primal_step * step.z,
+            self.slack + primal_step * step.slack,
+            [a + primal_step * b for a, b in zip(self.matrices, step.matrices, strict=True)],
+            self.prices + dual_step * step.prices,
+            [a + dual_step * b for a, b in zip(self.duals, step.duals, strict=True)],
+            self.equality_prices + dual_step * step.equality_prices,
         )
 
     @property
     def gap(self) -> float:
-        return float(
-            self.slack @ self.prices + sum(map(np.vdot, self.matrices, self.dual_matrices))
-        )
+        return float(self.slack @ self.prices + sum(map(np.vdot, self.matrices, self.duals)))
 
 
 def accepts(instance: SpectralInstance) -> bool:
@@ -157,21 +158,15 @@ def _step(here: _State, direction: Callable[[float, _State | None], _State]) -> 
 
 class _Program:
     def __init__(self, instance: SpectralInstance) -> None:
-        rest, polytope, self._spectral_terms = (
-            instance.rest,
-            instance.rest.polytope,
-            instance.spectral_terms,
-        )
+        self._instance, rest, polytope = instance, instance.rest, instance.rest.polytope
         self._levels = columns, signs, self.gain, sides, self._caps = Levels.of(instance)
-        size, self._blocks = (
-            self.gain.size,
-            [
-                (index, Inequality(term, *side, columns[index], signs[index]))
-                for index, term in enumerate(instance.spectral_terms)
-                for side in sides[index]
-            ],
-        )
+        self._blocks = [
+            (index, Inequality(term, *side, columns[index], signs[index]))
+            for index, term in enumerate(instance.spectral_terms)
+            for side in sides[index]
+        ]
 
+        size = self.gain.size
         rows, limits, equal = linear_rows(rest)
         rows.resize(rows.shape[0], size)
         self._ends = np.cumsum([polytope.limits.size, *(other.rows.size for other in rest.terms)])
@@ -193,7 +188,7 @@ class _Program:
     def start(self, x: Floats, values: list[float]) -> _State:
         """Return a point that is centred, but need not meet the linear rows."""
         z = np.r_[x, np.zeros(self.gain.size - x.size)]
-        levels = zip(self._spectral_terms, *self._levels[:2], values, strict=True)
+        levels = zip(self._instance.spectral_terms, *self._levels[:2], values, strict=True)
         for term, column, sign, value in levels:
             room = abs(value) / 2
             if term.function.is_signed:  # its value may be near 0 by chance
@@ -209,10 +204,8 @@ class _Program:
             traces[index] += np.trace(inverse) - inverse.sum() / (len(inverse) + 1)
         sizes = np.maximum(typical[self._levels.columns], np.abs(values))
         level = (np.abs(self.gain) @ typical or 1) / (sizes * traces).min()
-        dual_matrices = [level * inverse for inverse in inverses]
-        return _State(
-            z, slack, matrices, level / slack, dual_matrices, np.zeros(self._targets.size)
-        )
+        duals = [level * inverse for inverse in inverses]
+        return _State(z, slack, matrices, level / slack, duals, np.zeros(self._targets.size))
 
     def newton(self, here: _State) -> Callable[[float, _State | None], _State]:
         """Return the direction toward a gap, corrected for the last one's second order."""
@@ -222,10 +215,8 @@ class _Program:
         is_far = here.gap > TUNING.rough_gap * (np.abs(self.gain) @ np.abs(here.z))
 
         def add_blocks(hessian: Floats) -> None:
-            for block, dual_matrix, inverse in zip(
-                blocks, here.dual_matrices, inverses, strict=True
-            ):
-                block.add_hessian(dual_matrix, inverse, hessian)
+            for block, dual, inverse in zip(blocks, here.duals, inverses, strict=True):
+                block.add_hessian(dual, inverse, hessian)
 
         solve = self._system.factor(add_blocks, stiffness, may_be_rough=is_far)
         miss = self._limits - self._rows @ here.z - here.slack
@@ -234,23 +225,23 @@ class _Program:
 
         def direction(gap: float, guess: _State | None) -> _State:
             target = gap / self._degree
-            dual_matrices, prices = [target * inverse for inverse in inverses], target / here.slack
+            duals, prices = [target * inverse for inverse in inverses], target / here.slack
             if guess is not None:
-                for k, dual_matrix in enumerate(dual_matrices):
-                    dual_matrix -= guess.dual_matrices[k] @ turns[k]
+                for k, dual in enumerate(duals):
+                    dual -= guess.duals[k] @ turns[k]
                 prices -= guess.prices * guess.slack / here.slack
             force = self.gain - self._columns @ (prices - stiffness * miss)
-            for block, dual_matrix in zip(blocks, dual_matrices, strict=True):
-                force += block.adjoint(dual_matrix, force.size)
+            for block, dual in zip(blocks, duals, strict=True):
+                force += block.adjoint(dual, force.size)
             z, equality_prices = solve(force, equality_miss)
             slack, matrices = miss - self._rows @ z, [block.apply(z) for block in blocks]
-            for k, dual_matrix in enumerate(dual_matrices):
+            for k, dual in enumerate(duals):
                 turns[k] = matrices[k] @ inverses[k]
-                dual_matrix -= here.dual_matrices[k] @ turns[k]
-                dual_matrices[k] = (dual_matrix + dual_matrix.T) / 2 - here.dual_matrices[k]
+                dual -= here.duals[k] @ turns[k]
+                duals[k] = (dual + dual.T) / 2 - here.duals[k]
             prices -= stiffness * slack + here.prices
             equality_prices -= here.equality_prices
-            return _State(z, slack, matrices, prices, dual_matrices, equality_prices)
+            return _State(z, slack, matrices, prices, duals, equality_prices)
 
         return direction
 
@@ -258,14 +249,12 @@ class _Program:
         prices = np.empty(self._equal.size)
         prices[self._equal], prices[~self._equal] = here.equality_prices, here.prices
         budgets, *terms, of_bounds = np.split(prices, self._ends)
-        of_caps, cuts, epigraphs = iter(of_bounds), [], []
-        for index, (term, cap) in enumerate(zip(self._spectral_terms, self._caps, strict=True)):
-            pairs = zip(self._blocks, here.dual_matrices, strict=True)
-            sides = [(b.sign, b.shift, b.factor(y)) for (owner, b), y in pairs if owner == index]
-            cut, amount = cut_of(term, sides, next(of_caps) if cap < math.inf else 0.0)
-            cuts.append(cut)
-            epigraphs.append(0.0 if term.epigraph is None else amount)
-        return cuts, SpectralDuals(budgets, terms, np.array(epigraphs))
+        at_caps, capped = np.zeros(self._caps.size), np.isfinite(self._caps)
+        at_caps[capped] = of_bounds[: capped.sum()]
+        pairs = zip(self._blocks, here.duals, strict=True)
+        duals = [FactoredDual(owner, b.sign, b.shift, b.factor(y)) for (owner, b), y in pairs]
+        cuts, epigraphs = cuts_of(self._instance, duals, at_caps)
+        return cuts, SpectralDuals(budgets, terms, epigraphs)
 
 
 def _inverse(matrix: Floats) -> Floats:
@@ -280,10 +269,7 @@ def _lengths(here: _State, step: _State, share: float, shrink: float) -> tuple[f
     """Return the primal and the dual step that go about this share of the way to the boundary."""
     return (
         share * _longest(here.slack, step.slack, here.matrices, step.matrices, 1 / share, shrink),
-        share
-        * _longest(
-            here.prices, step.prices, here.dual_matrices, step.dual_matrices, 1 / share, shrink
-        ),
+        share * _longest(here.prices, step.prices, here.duals, step.duals, 1 / share, shrink),
     )
 
 

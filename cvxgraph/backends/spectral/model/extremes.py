@@ -113,13 +113,11 @@ class Extremes(SpectralFunction):
     def add_cones(
         self, builder: Builder, matrix: Affine, level: Affine, typical: float, side: int
     ) -> None:
+        if self.count == 1:
+            super().add_cones(builder, matrix, level, typical, side)
+            return
         identity, cone = sp.csr_array(pack(np.eye(side))[:, None]), barriers.Spectral(side, 1)
         matrix = matrix - self.centre * pack(np.eye(side))
-        if self.count == 1:
-            builder.nonnegative(-1.0 * level + self.pinned)
-            for sign in self.sides:
-                builder.spectral(cone, float(sign) * matrix - level.mapped(identity))
-            return
         # The sum is the most that count * t can be, less the amounts by which levels fall under t.
         threshold, own = (builder.unknown(np.full(1, typical)) for _ in range(2))
         under = builder.unknown(np.full(packed_size(side), typical))

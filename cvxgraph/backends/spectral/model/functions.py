@@ -1,7 +1,7 @@
 """The spectral functions: concave functions phi of a graph's Laplacian L.
 
-Every objective is maximised, so its value is that of the user's atom times ``sign``. A new objective
-is a class here, a row in ``oracles/table.py``, and an atom that names it.
+Every objective is maximised, so its value is that of the user's atom times ``sign``. A new
+objective is a class here, a row in ``oracles/table.py``, and an atom that names it.
 """
 
 from __future__ import annotations
@@ -90,11 +90,18 @@ class SpectralFunction(Objective, ABC):
         """Return eigenvalues near these for which ``bound`` is finite."""
         return np.maximum(values, 1e-16 * np.abs(values).max())
 
-    @abstractmethod
     def add_cones(
         self, builder: Builder, matrix: Affine, level: Affine, typical: float, side: int
     ) -> None:
         """State ``level <= phi(matrix)``. ``typical`` is the size of an eigenvalue."""
+        assert self.inequalities is not None
+        (sides, cap), identity = self.inequalities, pack(np.eye(side))
+        if cap < math.inf:
+            builder.nonnegative(-1.0 * level + cap)
+        lowered = level.mapped(sp.csr_array(identity[:, None]))
+        for sign, shift in sides:
+            slack = float(sign) * matrix + shift * identity - lowered
+            builder.spectral(barriers.Spectral(side, 1), slack)
 
     def of_many(self, log_trees: Floats, eigenvalues: Callable[[], Floats]) -> Floats:
         """Return the values of small graphs, whose eigenvalues are costly to ask for."""
@@ -134,12 +141,6 @@ class Connectivity(SpectralFunction):
 
     def bound(self, values: Floats) -> tuple[float, float]:
         return 1 / float(values.sum()), 0.0
-
-    def add_cones(
-        self, builder: Builder, matrix: Affine, level: Affine, typical: float, side: int
-    ) -> None:
-        identity = sp.csr_array(pack(np.eye(side))[:, None])
-        builder.spectral(barriers.Spectral(side, 1), matrix - level.mapped(identity))
 
 
 class LogTrees(SmoothFunction):

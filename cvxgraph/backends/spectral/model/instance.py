@@ -15,6 +15,7 @@ from cvxgraph._typing import Bools, Floats, Ints, Sparse
 from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.spectral.model.functions import Objective
 from cvxgraph.backends.terms import LinearRows
+from cvxgraph.linalg import centred
 from cvxgraph.linalg.affine import AffineMap
 
 
@@ -50,8 +51,7 @@ class SpectralTerm:
         least, most = self.weights.range(rest.polytope.lower, rest.polytope.implied_upper)
         if (least < 0).any():
             return self
-        degrees = np.bincount(self.tail, most, self.size) + np.bincount(self.head, most, self.size)
-        fiedler = degrees.min() * self.size / (self.size - 1)
+        fiedler = centred.degrees(*self.graph, most).min() * self.size / (self.size - 1)
         return replace(self, function=self.function.without_negatives(fiedler))
 
     def required(self, rest: Instance) -> float:
@@ -59,9 +59,9 @@ class SpectralTerm:
         if self.epigraph is None:
             return -np.inf
         box = rest.polytope
-        return float(
-            box.lower[self.epigraph] if self.function.sign > 0 else -box.upper[self.epigraph]
-        )
+        if self.function.sign > 0:
+            return float(box.lower[self.epigraph])
+        return float(-box.upper[self.epigraph])
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.spectral.model.extremes import Extremes
 from cvxgraph.backends.spectral.model.functions import SmoothFunction
 from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
+from cvxgraph.backends.spectral.oracles.smoothing import adapted
 from cvxgraph.domains.memory import require_memory
 from cvxgraph.linalg import centred
 from cvxgraph.linalg.lanczos import ritz_ends
@@ -78,9 +79,7 @@ class Spectrum:
     @cached_property
     def norm(self) -> float:
         """At least that of the Laplacian, by Gershgorin's theorem."""
-        size, tail, head = self.graph
-        sizes = np.abs(self.weights) * (tail != head)
-        return 2 * float((np.bincount(tail, sizes, size) + np.bincount(head, sizes, size)).max())
+        return 2 * float(centred.degrees(*self.graph, self.weights).max())
 
     @cached_property
     def sparse(self) -> sp.csr_array:
@@ -170,7 +169,7 @@ class ExtremesOracle(Oracle):
         """Take a proximal step on the dual. ``error`` is the smoothing's share of the gap."""
         spectrum: Any = sample.factor
         size = _size(sample)
-        penalty = self._penalty * (1.5 if error > 0.6 else 1 / 1.5 if error < 0.15 else 1)
+        penalty = adapted(self._penalty, error)
         self._penalty = float(np.clip(penalty * size, *_PENALTIES)) / size
         self._centre = _matrix(spectrum.turning.duals, spectrum.turning.vectors)
 

@@ -3,8 +3,8 @@
     power mean:  (sum of eigenvalue^-sharpness)^(-1 / sharpness)
     proximal:    min over Y >= 0 of trace 1 of  <Y, L> + |Y - centre|^2 / (2 penalty)
 
-The gradient of each is a dual matrix Y. The power mean is quicker at first. Moving the centre to the
-best Y, again and again, then removes the error without making the function sharper.
+The gradient of each is a dual matrix Y. The power mean is quicker at first. Moving the centre to
+the best Y, again and again, then removes the error without making the function sharper.
 """
 
 from dataclasses import dataclass
@@ -129,9 +129,8 @@ class Smoothing:
     def recentre(self, dual_matrix: DualMatrix, value: float, error: float, may_wait: bool) -> bool:
         """Take a proximal step on the dual, unless the power mean may serve a while longer."""
         if self.centre is not None:
-            penalty = self._penalty * (1.5 if error > 0.6 else 1 / 1.5 if error < 0.15 else 1)
             least, most = TUNING.least_penalty / value, TUNING.most_penalty / value
-            self._penalty = min(max(penalty, least), most)
+            self._penalty = min(max(adapted(self._penalty, error), least), most)
         elif may_wait and self.sharpness <= TUNING.most_sharpness:
             return False
         else:
@@ -139,6 +138,11 @@ class Smoothing:
         self.sharpness = min(max(self.sharpness, TUNING.least_sharpness), TUNING.most_sharpness)
         self.centre = dual_matrix.factor / dual_matrix.shares.sum() ** 0.5
         return True
+
+
+def adapted(penalty: float, error: float) -> float:
+    """Return the next proximal penalty, given the smoothing's share of the gap."""
+    return penalty * (1.5 if error > 0.6 else 1 / 1.5 if error < 0.15 else 1)
 
 
 def power_mean(values: Floats, vectors: Floats, sharpness: float) -> DualMatrix:
