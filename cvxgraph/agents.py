@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph._typing import Ints
-from cvxgraph.adapter import solutions
+from cvxgraph.adapter import internals, solutions
 from cvxgraph.backends.consensus.design import check_graph
 from cvxgraph.backends.consensus.progress import ConsensusReport
 from cvxgraph.backends.consensus.settings import ConsensusOptions
@@ -146,7 +146,7 @@ def _checked(graph: Graph, agents: Any) -> dict[int, tuple[Any, cp.Problem]]:
         driver.check(problem)
         variables = [*_listed(x), *problem.variables()]
         check_continuous(variables, "solve_agents")
-        if _is_discrete(problem):
+        if any(isinstance(node, cp.FiniteSet) for node in internals.subexpressions(problem)):
             raise StructureError(
                 f"solve_agents takes convex problems, but that of agent {label!r} has a FiniteSet, "
                 "which is an integer constraint. Use one problem, and a mixed-integer solver."
@@ -159,12 +159,6 @@ def _checked(graph: Graph, agents: Any) -> dict[int, tuple[Any, cp.Problem]]:
                 )
         numbered[node] = x, problem
     return dict(sorted(numbered.items()))
-
-
-def _is_discrete(item: Any) -> bool:
-    """Look inside ``indicator`` and ``partial_optimize`` too, which hold constraints."""
-    inner = item if isinstance(item, list) else item.args
-    return isinstance(item, cp.FiniteSet) or any(map(_is_discrete, inner))
 
 
 def _owners(ranks: Communicator, graph: Graph, mine: Mapping[int, Any]) -> Ints:

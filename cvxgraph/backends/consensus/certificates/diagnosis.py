@@ -59,10 +59,8 @@ class Diagnosis:
             return None
         with self._comm.together():
             self._points = [solution.point for solution in self._state.agents.solutions()]
-        drift = found.mean - earlier.mean
-        if points is None or np.linalg.norm(drift) < CERTIFICATES.stalled**2 * np.linalg.norm(
-            found.mean
-        ):
+        drift, least = found.mean - earlier.mean, CERTIFICATES.stalled**2 * found.mean
+        if points is None or np.linalg.norm(drift) < np.linalg.norm(least):
             return None
         problems, moves = [], []
         with self._comm.together():
@@ -98,9 +96,8 @@ class Diagnosis:
         if self._proves_infeasible(CERTIFICATES.last_steps):
             return _NO_COMMON_POINT
         if unbounded and self._is_feasible:
-            return Outcome(
-                Reason.UNBOUNDED, f"the problem of {self._blame(unbounded)} is unbounded"
-            )
+            message = f"the problem of {self._blame(unbounded)} is unbounded"
+            return Outcome(Reason.UNBOUNDED, message)
         cause = "the iterates overflowed"
         if failed:
             cause = f"the local solvers failed on {self._blame(failed)}"
@@ -151,7 +148,5 @@ class Diagnosis:
         if failure.ray is None:
             return False
         problem, ray = self._state.agents.problems[index].recession_form(failure.ray)
-        fixed, still = problem.with_shared_fixed(), 0 * self._start
-        return proves_ray(
-            [fixed], [ray], still, Communicator(), self._is_late, CERTIFICATES.last_steps
-        )
+        fixed, steps = problem.with_shared_fixed(), CERTIFICATES.last_steps
+        return proves_ray([fixed], [ray], 0 * self._start, Communicator(), self._is_late, steps)
