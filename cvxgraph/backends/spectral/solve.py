@@ -215,11 +215,8 @@ def unconnected(
     dual = None
     if outcome.dual is not None and all(map(_lacks_edges, lost)):
         gains = outcome.dual.gains
-        of_kept, slopes, epigraphs = (
-            zip(gains.weights, chain(*gains.epigraphs), strict=True),
-            [],
-            [],
-        )
+        of_kept = zip(gains.weights, chain(*gains.epigraphs), strict=True)
+        slopes, epigraphs = [], []
         for term, cut in zip(instance.spectral_terms, cut_off, strict=True):
             slope, epigraph = (np.zeros(term.tail.size), 0.0) if cut else next(of_kept)
             slopes.append(slope)

@@ -94,9 +94,8 @@ def ray(
     """Return multipliers that may prove infeasibility, if these come near to that."""
     kept = [k for k, other in enumerate(instance.rest.terms) if other.is_constraint]
     rest = Instance(instance.rest.polytope, terms=[instance.rest.terms[k] for k in kept])
-    bare = SpectralInstance(
-        [replace(term, coefficient=0.0) for term in instance.spectral_terms], rest
-    )
+    unpriced = [replace(term, coefficient=0.0) for term in instance.spectral_terms]
+    bare = SpectralInstance(unpriced, rest)
     duals = duals._replace(terms=[duals.terms[k] for k in kept])
     dual = lagrangian(bare, x, cuts, duals).estimate()
     if dual.proven or not dual.bound < 0 or (repaired := repaired_cuts(bare, cuts, dual)) is None:

@@ -32,9 +32,7 @@ from cvxgraph.linalg.vectors import dot
 @dataclass(frozen=True)
 class Tuning:
     penalty_ratio: float = 8.0  # over an edge's conductance; more favours the primal residual
-    penalty_floor: float = (
-        0.1  # of the mean conductance; more eases multigrid, but slows weak edges
-    )
+    penalty_floor: float = 0.1  # of the mean conductance; more eases multigrid, slows weak edges
     refit_spacing: float = 2.0  # less keeps the penalties fresh, but rebuilds multigrid more often
     update_every: int = 3  # steps between moves of the other terms' multipliers; fewer oscillate
     inward: float = 0.05  # of tol: the centre's share in a point, which connects it but costs value
@@ -53,16 +51,13 @@ def stage(instance: SpectralInstance, loop: Loop, start: Start) -> Stage:
     x, samples = start.sampled()
     potentials = [_Potential(sample.factor) for sample in samples]
     del samples
-    local: newton.Newton | _GradientStep = (
-        newton.Newton(instance, [*potentials], x)
-        if newton.accepts(instance)
-        else _GradientStep(instance, potentials, x)
-    )
+    kind = newton.Newton if newton.accepts(instance) else _GradientStep
+    local = kind(instance, [*potentials], x)
     schedule, step = Schedule(tol, TUNING.refit_spacing, warm=False, watched=loop.is_watched), 0
     schedule.accelerate()
     while step := step + 1:
         while not local.step():  # growing multipliers may prove that no point is feasible
-            local = _GradientStep(instance, potentials, local.x)
+            local = _GradientStep(instance, [*potentials], local.x)
         x, is_due = local.x, step >= schedule.next_rebalance
         for term, potential in zip(spectral_terms, potentials, strict=True):
             potential.advance(term.weights_at(x), refit=is_due)
@@ -81,12 +76,10 @@ def stage(instance: SpectralInstance, loop: Loop, start: Start) -> Stage:
 class _GradientStep:
     """The step on the weights where Newton's does not apply: two projected gradient steps."""
 
-    def __init__(
-        self, instance: SpectralInstance, potentials: list["_Potential"], x: Floats
-    ) -> None:
-        pairs = zip(instance.spectral_terms, potentials, strict=True)
-        samples = [potential.sample(term.weights_at(x)) for term, potential in pairs]
-        self._method, self._steps = ProjectedGradient(instance, [*potentials], x.copy(), samples), 0
+    def __init__(self, instance: SpectralInstance, oracles: list[Oracle], x: Floats) -> None:
+        pairs = zip(instance.spectral_terms, oracles, strict=True)
+        samples: list[Any] = [oracle.sample(term.weights_at(x)) for term, oracle in pairs]
+        self._method, self._steps = ProjectedGradient(instance, oracles, x.copy(), samples), 0
 
     @property
     def x(self) -> Floats:

@@ -225,10 +225,8 @@ class BurerMonteiro:
             self._row_inverse_penalty.append(own)
         solvers = []
         for side, slope in zip(self._sides, slopes, strict=True):
-            graph, weights = (
-                self._graphs[side.owner],
-                self._instance.spectral_terms[side.owner].weights,
-            )
+            graph = self._graphs[side.owner]
+            weights = graph.term.weights
             stiffness = (weights.sparse.power(2) @ self._inverse_penalty[:size]) * slope
             solvers.append(graph.preconditioner(side.sign * weights(self._z[:size]), stiffness))
         return solvers
@@ -243,9 +241,8 @@ class BurerMonteiro:
         usual, mean_rate = np.abs(self._z[feeds]).mean() or 1.0, rates.mean() or 1.0
         inverse_penalty = np.where(self._z != 0, self._z, usual) ** 2 / (usual * mean_rate)
         inverse_penalty[feeds] = usual / (rates + mean_rate / 2)
-        inverse_penalty[levels.columns] = (
-            TUNING.level_step * usual * mean_rate * feeds.size / traces**2
-        )
+        of_levels = TUNING.level_step * usual * mean_rate * feeds.size / traces**2
+        inverse_penalty[levels.columns] = of_levels
         return self._step_size * inverse_penalty
 
     def _split(self, point: Floats) -> tuple[list[Floats], list[Floats]]:

@@ -67,10 +67,8 @@ def cost(instance: SpectralInstance) -> float:
 
 def stage(instance: SpectralInstance, loop: Loop, start: Start) -> Stage:
     x = start.certifier.incumbent.complete(start.centre.copy(), []).x  # with its epigraph variables
-    lifting, terms = (
-        Lifting(instance.rest, scaling.magnitudes(instance.rest, x)),
-        instance.spectral_terms,
-    )
+    terms = instance.spectral_terms
+    lifting = Lifting(instance.rest, scaling.magnitudes(instance.rest, x))
     lifted = [_CONES.get(type(term.function), _add_spectrum)(lifting, term, x) for term in terms]
 
     def offer(solution: Solution) -> None:

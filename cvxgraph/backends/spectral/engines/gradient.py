@@ -144,9 +144,8 @@ class ProjectedGradient:
             return
         moved, change = trial.x - here.x, here.gradient - trial.gradient
         curvature = dot(moved, change) - np.square(moved @ stiff).sum()
-        length = (
-            dot(moved, moved / self._inverse_penalty) / curvature if curvature > 0 else math.inf
-        )
+        distance = dot(moved, moved / self._inverse_penalty)
+        length = distance / curvature if curvature > 0 else math.inf
         if stiff.size and share < 1:
             length = min(length, share * self._length)
         if stiff.size or curvature <= 0:

@@ -73,15 +73,13 @@ class Newton:
             return False
         self.x, has_epigraph = x, self._has_epigraph
         prices = self.multipliers.epigraphs[has_epigraph]
-        self._amounts[has_epigraph] = np.maximum(
-            prices, TUNING.memory * self._amounts[has_epigraph]
-        )
+        remembered = TUNING.memory * self._amounts[has_epigraph]
+        self._amounts[has_epigraph] = np.maximum(prices, remembered)
         return True
 
     def _sample(self, index: int) -> Sample:
-        sample = self._oracles[index].sample(
-            self._instance.spectral_terms[index].weights_at(self.x)
-        )
+        weights = self._instance.spectral_terms[index].weights_at(self.x)
+        sample = self._oracles[index].sample(weights)
         assert sample is not None
         return sample
 

@@ -33,9 +33,7 @@ from cvxgraph.linalg.dense_newton import NewtonSystem
 class Tuning:
     most_nodes: int = 800  # beyond these two sizes, dense matrices lose to first-order steps
     most_columns: int = 4000
-    gradient_work: float = (
-        1.2e8  # of one iteration here, for each gradient step that is tried first
-    )
+    gradient_work: float = 1.2e8  # of an iteration, for each gradient step that is tried first
     max_steps: int = 60  # more seldom help, and keep the next engine waiting
     centring: float = 0.2  # the centre's share in a start; more is safer, but further from a guess
     to_boundary: float = 0.92  # of the longest step; more gains more now, but loses centrality
@@ -144,9 +142,8 @@ def _step(here: _State, direction: Callable[[float, _State | None], _State]) -> 
     lengths = 0.0, 0.0
     for _ in range(TUNING.correctors):
         trial = direction(target, step)
-        if sum(longer := _lengths(here, trial, TUNING.to_boundary, TUNING.backtrack)) <= sum(
-            lengths
-        ):
+        longer = _lengths(here, trial, TUNING.to_boundary, TUNING.backtrack)
+        if sum(longer) <= sum(lengths):
             break
         step, lengths = trial, longer
         if min(lengths) >= 0.9 * TUNING.to_boundary:

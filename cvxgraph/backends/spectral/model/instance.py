@@ -74,10 +74,8 @@ class SpectralInstance:
     @property
     def gap_unit(self) -> float | None:
         """A log count of trees has no natural zero, so its gap is measured per tree edge."""
-        return (
-            sum(q.coefficient * (q.size - 1) for q in self.spectral_terms if not q.function.degree)
-            or None
-        )
+        logs = [term for term in self.spectral_terms if not term.function.degree]
+        return sum(term.coefficient * (term.size - 1) for term in logs) or None
 
     @property
     def is_signed(self) -> bool:

@@ -41,7 +41,14 @@ class SignedOracle(Oracle):
 
     function: SmoothFunction
 
-    def __init__(self, function: SmoothFunction, size: int, tail: Ints, head: Ints, _: Any) -> None:
+    def __init__(
+        self,
+        function: SmoothFunction,
+        size: int,
+        tail: Ints,
+        head: Ints,
+        floor: Floats | None = None,
+    ) -> None:
         super().__init__(function, size, tail, head, None)  # no floor keeps it definite
         self._graph = size, tail, head
 
@@ -106,7 +113,9 @@ class ExtremesOracle(Oracle):
 
     function: Extremes
 
-    def __init__(self, function: Extremes, size: int, tail: Ints, head: Ints, _: Any) -> None:
+    def __init__(
+        self, function: Extremes, size: int, tail: Ints, head: Ints, floor: Floats | None = None
+    ) -> None:
         self.function, self.pattern, self.smoothing = function, Pattern(size, tail, head), None
         self._graph, self._penalty, self._centre = (size, tail, head), 0.0, np.empty((0, 0))
         is_cheap = _BISECTIONS * len(function.sides) * self.pattern.work < size**3 / 3
