@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
@@ -16,6 +16,9 @@ from cvxgraph.domains.domain import Domain
 from cvxgraph.domains.stencil import Stencil, dual_norm
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.runtime.silence import ignoring_warnings
+
+if TYPE_CHECKING:  # it imports numba
+    from cvxgraph.backends.geodesic.gauges.base import Gauge
 
 _VALUE_TOL, _VALUE_MAX_ITERS = 2e-5, 2000
 _VALUE_GAP = 1e-3  # beyond it, a value comes with a warning
@@ -37,6 +40,12 @@ class Commodity(ABC):
         """It ends where it starts."""
         return False
 
+    @property
+    def gauge(self) -> "Gauge":
+        from cvxgraph.backends.geodesic.gauges.congestion import power_of_norm
+
+        return power_of_norm(self.flow_norm, self.power)
+
     @abstractmethod
     def placed(self, block: PotentialBlock, *, whole: bool) -> Any:
         """Return the ``ConnectedBlock`` that earns ``block.coefficient`` times its cost.
@@ -54,39 +63,40 @@ class Commodity(ABC):
 
     def can_flow(self, stencil: Stencil) -> bool:
         """Tell whether these arcs of the domain can carry all of it."""
-        block = PotentialBlock(stencil, AffineMap(None, np.zeros(stencil.num_groups)))
+        block = PotentialBlock(
+            stencil, AffineMap(None, np.zeros(stencil.num_groups)), gauge=self.gauge
+        )
         return self.placed(block, whole=False).block is not None
 
     def forbidden(self, stencil: Stencil, least: Floats, most: Floats) -> Bools | None:
         """Return groups that are too dear to be used under any weights within these bounds."""
         from cvxgraph.backends.geodesic.model import forbidden
 
-        if self.power > 1 or self.is_empty:
+        if self.is_empty:
             return None
         found = forbidden.candidates(stencil, least, most)
         return next((groups for groups in found if self.can_flow(stencil.without(groups))), None)
 
-    def unit_block(self, *, is_metric: bool, without: Bools | None = None) -> PotentialBlock | None:
+    def unit_block(self, gauge: "Gauge", without: Bools | None = None) -> PotentialBlock | None:
         """Return the block of a unit flow, or None if no route exists."""
         stencil = self.domain._stencil()
         stencil = stencil if without is None else stencil.without(without)
         identity = AffineMap(None, np.zeros(stencil.num_groups))
-        block = PotentialBlock(
-            stencil, identity, flow_norm=self.flow_norm, power=self.power, is_metric=is_metric
-        )
+        block = PotentialBlock(stencil, identity, gauge=gauge)
         return self.placed(block, whole=without is None).block
 
 
 class FlowCost(SolvedAtom):
     """Its ``spec`` has a ``domain``. It is concave in the weights, which are its first argument."""
 
-    is_metric = False
-    _degree = 1.0  # of homogeneity
     _clarabel_limit = 4000  # entries; beyond it ADMM evaluates a cost that no sweep can
 
     def commodities(self) -> list[tuple[float, Commodity]]:
         """Return the unit flows that it sums, at least one, each after its positive factor."""
         raise NotImplementedError
+
+    def gauge(self, commodity: Commodity) -> "Gauge":
+        return commodity.gauge
 
     def is_atom_convex(self) -> bool:
         return False
@@ -105,7 +115,7 @@ class FlowCost(SolvedAtom):
     def _evaluate(self, value: Floats, *, gradient: bool) -> tuple[float, Floats | None]:
         if (unused := self.spec.domain._unused) is not None:
             value = np.array(value, dtype=float)
-            value[unused] = np.eye(value.shape[-1]) if self.is_metric else 0
+            value[unused] = self._placeholder()
         if np.isnan(value).any():
             return math.nan, None
         if (weights := self._in_domain(value)) is None:
@@ -126,22 +136,21 @@ class FlowCost(SolvedAtom):
 
         if commodity.is_empty:
             return 0.0, None
-        if (block := commodity.unit_block(is_metric=self.is_metric)) is None:
+        if (block := commodity.unit_block(gauge := self.gauge(commodity))) is None:
             return math.inf, None
         if block.is_swept:
             return distance.by_sweep(block, weights, gradient=gradient)
-        stencil, unused = commodity.domain._stencil(), None
-        if not self.is_metric:
-            unused = commodity.forbidden(stencil, weights, weights)
+        stencil = commodity.domain._stencil()
+        unused = commodity.forbidden(stencil, weights, weights) if gauge.is_norm else None
         if unused is not None:
-            block = commodity.unit_block(is_metric=False, without=unused)
+            block = commodity.unit_block(gauge, without=unused)
             assert block is not None
             weights = np.where(unused, 0, weights)
 
         found = None
         if unused is None and weights.size <= self._clarabel_limit:
             found = self._by_clarabel(commodity, weights)
-        dearest = weights.max() ** self._degree / max(stencil.scale)
+        dearest = weights.max() ** gauge.degree / max(stencil.scale)
         if found is not None and dearest <= _TRUSTED * found[0]:
             return found
         lower, upper, slope = self._by_admm(block, weights)
@@ -155,6 +164,10 @@ class FlowCost(SolvedAtom):
             return found
         # Where the bounds stay apart, it is the potential that lags, not the flow.
         return (lower + upper) / 2 if upper - lower <= _VALUE_GAP * upper else upper, slope
+
+    def _placeholder(self) -> Floats | float:
+        """Return a weight within the domain, for the cells that have no data."""
+        return 0.0
 
     def _in_domain(self, value: Floats) -> Floats | None:
         return in_domain(value)
@@ -178,8 +191,9 @@ class FlowCost(SolvedAtom):
             return None
         if problem.status != cp.OPTIMAL:
             return None
-        slope = fixed.dual_value if self.is_metric else np.maximum(fixed.dual_value, 0)
-        return unit**self._degree * max(float(problem.value), 0), unit ** (self._degree - 1) * slope
+        gauge = self.gauge(commodity)
+        slope = np.maximum(fixed.dual_value, gauge.floor)
+        return unit**gauge.degree * max(float(problem.value), 0), unit ** (gauge.degree - 1) * slope
 
 
 class DemandCost(FlowCost):

@@ -106,10 +106,15 @@ class GeodesicDistance(FlowCost):
     def commodities(self) -> list[tuple[float, Commodity]]:
         return [(1.0, self.spec)]
 
+    def within_domain(self, weights: cp.Expression) -> cp.Constraint:
+        return conic.flat(weights) >= 0
+
 
 class MetricDistance(GeodesicDistance):
-    is_metric = True
-    _degree = 0.5
+    def gauge(self, commodity: Commodity) -> Any:
+        from cvxgraph.backends.geodesic.gauges.metric import Metric
+
+        return Metric(self.args[0].shape[-1])
 
     def is_incr(self, idx: int) -> bool:
         return False  # it rises with the matrices, but not with each of their entries
@@ -120,8 +125,14 @@ class MetricDistance(GeodesicDistance):
         entries, side = by_slope @ slopes + by_metric @ weights + corner, shape[-1] + 1
         return rise, [cp.PSD(cp.reshape(entries, (corner.size // side**2, side, side), order="C"))]
 
+    def within_domain(self, weights: cp.Expression) -> cp.Constraint:
+        return cp.PSD(weights)
+
     def _domain(self) -> list[cp.Constraint]:
         return [self.args[0] >> 0]
+
+    def _placeholder(self) -> Floats:
+        return np.eye(self.args[0].shape[-1])
 
     def _in_domain(self, value: Floats) -> Floats | None:
         eigenvalues, vectors = np.linalg.eigh((value + value.mT) / 2)
@@ -132,7 +143,7 @@ class MetricDistance(GeodesicDistance):
     def _by_admm(self, block: PotentialBlock, weights: Floats) -> tuple[float, float, Floats]:
         packed = pack(weights.reshape(self.args[0].shape)).ravel()
         lower, upper, slope = super()._by_admm(block, packed)
-        return lower, upper, unpack(slope, block.side).ravel()
+        return lower, upper, unpack(slope, self.args[0].shape[-1]).ravel()
 
 
 class EuclideanDistance(GeodesicDistance):
@@ -161,7 +172,7 @@ def terminal_slopes(route: Route) -> tuple[cp.Expression, cp.Expression]:
 def _conic_form(atom: GeodesicDistance, args: list[Any], solver_context: Any = None) -> ConicForm:
     weights = conic.flat(args[0])
     if atom.spec.is_empty:
-        return nothing(cp.PSD(args[0]) if atom.is_metric else weights >= 0)
+        return nothing(atom.within_domain(args[0]))
     return atom.unit_form(atom.spec, weights)
 
 

@@ -22,7 +22,8 @@ from cvxgraph.atoms.flow_cost import (
 )
 from cvxgraph.atoms.geodesic import Route
 from cvxgraph.atoms.inputs import arguments, infinite_factors
-from cvxgraph.backends.geodesic.model.instance import EPS, PotentialBlock
+from cvxgraph.backends.geodesic.model.instance import PotentialBlock
+from cvxgraph.backends.network.potential import EPS
 from cvxgraph.domains import demands
 from cvxgraph.domains.checks import real_array
 from cvxgraph.domains.domain import Domain, check_domain

@@ -13,7 +13,7 @@ from cvxgraph.domains.domain import Domain, frozen
 from cvxgraph.domains.memory import TooLargeError, require_memory
 from cvxgraph.domains.readers import rasters
 from cvxgraph.domains.readers.places import read_cells
-from cvxgraph.domains.stencil import Stencil
+from cvxgraph.domains.stencil import Lattice, Stencil, axial_offsets
 
 _MARCHING_BYTES_PER_CELL = 100  # the lightest use of a grid
 
@@ -159,25 +159,21 @@ class Grid(Domain):
         return self._shape, self._scheme, self._spacing, mask
 
     def _stencil(self, scheme: str | None = None) -> Stencil:
-        upwind = (scheme or self._scheme) == "upwind"
-        steps = (-1, 1) if upwind else (1,)
-        slots = [(axis, step) for axis in range(self.ndim) for step in steps]
+        offsets = axial_offsets(self.ndim, scheme or self._scheme)
         cells = np.arange(self.size, dtype=np.uint32).reshape(self._shape)
-        own = np.repeat(cells.ravel(), len(slots))
+        own = np.repeat(cells.ravel(), len(offsets))
         neighbour = own.copy()
-        for slot, (axis, step) in enumerate(slots):
-            here, there = neighbours(axis, step)
+        for slot, offset in enumerate(offsets):
+            here, there = _shifted(offset)
             neighbour.reshape(*self._shape, -1)[..., slot][here] = cells[there]
         if self._mask is not None:
             blocked = self._mask.ravel()
             neighbour = np.where(blocked[own] | blocked[neighbour], own, neighbour)
 
-        scale = tuple(1 / self._spacing[axis] for axis, _ in slots)
-        if not upwind:
-            return Stencil(self.size, own, neighbour, scale, cells=cells)
-        strides = [math.prod(self._shape[axis + 1 :]) for axis in range(self.ndim)]
-        twin = tuple(step * (strides[axis] * len(slots) - 1) for axis, step in slots)
-        return Stencil(self.size, neighbour, own, scale, one_sided=True, twin=twin, cells=cells)
+        scale = tuple(1 / math.hypot(*np.multiply(offset, self._spacing)) for offset in offsets)
+        if (lattice := Lattice(cells, offsets)).scheme == "forward":
+            return Stencil(self.size, own, neighbour, scale, lattice=lattice)
+        return Stencil(self.size, neighbour, own, scale, one_sided=True, lattice=lattice)
 
     def _edge_flow(self, per_arc: Floats) -> Floats:
         """Entry ``[..., axis]`` is the flow from a cell to the next one along ``axis``."""
@@ -199,5 +195,12 @@ class Grid(Domain):
 
 def neighbours(axis: int, step: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
     """Index the cells that have a neighbour ``step`` away along ``axis``, and those neighbours."""
-    first, last = ((slice(None),) * axis + (part,) for part in (slice(-1), slice(1, None)))
-    return (first, last) if step > 0 else (last, first)
+    return _shifted((0,) * axis + (step,))
+
+
+def _shifted(offset: tuple[int, ...]) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+    """Index the cells that have a neighbour at this offset, and those neighbours."""
+    return (
+        tuple(slice(max(-step, 0), -step if step > 0 else None) for step in offset),
+        tuple(slice(max(step, 0), step if step < 0 else None) for step in offset),
+    )

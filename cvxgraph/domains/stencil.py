@@ -1,8 +1,10 @@
 """The difference operator of a domain, in the one form that every solver reads."""
 
+import math
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,6 +12,44 @@ import scipy.sparse as sp
 from cvxgraph._typing import Bools, Floats, Ints, Sparse
 
 _PIECE = 3 * 2**13  # arcs: whole cells of any grid, whose temporaries stay in the cache
+
+
+Offsets = tuple[tuple[int, ...], ...]
+
+
+def axial_offsets(ndim: int, scheme: str) -> Offsets:
+    """Return the next cell along each axis, and for the upwind scheme, first the one before."""
+    steps = (-1, 1) if scheme == "upwind" else (1,)
+    return tuple(
+        tuple(step * (k == axis) for k in range(ndim)) for axis in range(ndim) for step in steps
+    )
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """A grid's cells, each a group. Arc k of a cell joins it to the cell ``offsets[k]`` away.
+
+    ``nodes`` has the grid's shape, and holds each cell's node.
+    """
+
+    nodes: Ints
+    offsets: Offsets
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.nodes.shape
+
+    @cached_property
+    def scheme(self) -> str | None:
+        """The scheme that has these offsets, or None. Code that assumes one must ask for it."""
+        known = {axial_offsets(len(self.shape), name): name for name in ("forward", "upwind")}
+        return known.get(self.offsets)
+
+    @property
+    def steps(self) -> Ints:
+        """The offsets among the cells in C order."""
+        strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
+        return np.array(self.offsets) @ np.array(strides)
 
 
 @dataclass(frozen=True)
@@ -25,9 +65,7 @@ class Stencil:
     scale : one factor for each arc of a group
     start : where each group begins, if their sizes differ; ``scale`` is then ``(1.0,)``
     one_sided : only a rise along an arc counts
-    twin : on an upwind grid, the offset from each arc of a group to the arc that opposes it.
-        The arcs then come in pairs, one per axis, and only the steeper of a pair counts.
-    cells : on a grid, the node of each cell
+    lattice : on a grid, its shape and offsets
     """
 
     num_nodes: int
@@ -36,8 +74,7 @@ class Stencil:
     scale: tuple[float, ...] = (1.0,)
     start: Ints | None = None
     one_sided: bool = False
-    twin: tuple[int, ...] = ()
-    cells: Ints | None = None
+    lattice: Lattice | None = None
 
     @property
     def num_arcs(self) -> int:
@@ -49,9 +86,10 @@ class Stencil:
 
     @property
     def paired(self) -> bool:
-        return bool(self.twin)
+        """The arcs come in opposite pairs, one for each axis, of which only the steeper counts."""
+        return self.lattice is not None and self.lattice.scheme == "upwind"
 
-    @property
+    @cached_property
     def widest(self) -> int:
         """The number of arcs in the largest group."""
         return len(self.scale) if self.start is None else int(np.diff(self.start).max())
@@ -138,7 +176,7 @@ class Stencil:
 
     @property
     def _is_large_grid(self) -> bool:
-        return self.cells is not None and self.num_arcs > _PIECE
+        return self.lattice is not None and self.num_arcs > _PIECE
 
     def _by_pieces(self, work: Callable[["Stencil", slice], Floats], size: int) -> Floats:
         """Join the results for runs of cells, each a stencil of its own with these of the arcs."""
@@ -155,9 +193,9 @@ class Stencil:
         label = label.astype(np.uint32, copy=False)
         if count == self.num_nodes and (label == np.arange(count, dtype=np.uint32)).all():
             return self
-        cells = None if self.cells is None else label[self.cells]
+        lattice = self.lattice and replace(self.lattice, nodes=label[self.lattice.nodes])
         tail, head = label[self.tail], label[self.head]
-        return replace(self, num_nodes=count, tail=tail, head=head, cells=cells)
+        return replace(self, num_nodes=count, tail=tail, head=head, lattice=lattice)
 
     def without(self, groups: Bools) -> "Stencil":
         """Return the stencil in which the arcs of ``groups`` are absent."""

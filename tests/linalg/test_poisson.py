@@ -18,7 +18,8 @@ def test_poisson(shape, on_lattice):
     stencil = cg.Grid(shape, scheme="forward")._stencil()
     conductance = landscape(stencil.num_arcs, 0).astype(np.float32)
     poisson = Poisson(
-        stencil.num_nodes, Embedding.of(stencil.cells, stencil.num_nodes, 5) if on_lattice else None
+        stencil.num_nodes,
+        Embedding.of(stencil.lattice.nodes, stencil.num_nodes, 5) if on_lattice else None,
     )
     poisson.set_edges(Edges(stencil.tail, stencil.head, conductance), 2.0)
     rhs = landscape(stencil.num_nodes, 1)
@@ -33,7 +34,7 @@ def test_a_lattice_cycle_is_symmetric_and_never_overshoots(shape, monkeypatch):
     conductance = (landscape(stencil.num_arcs, 0) ** 3).astype(np.float32)
     laplacian = stencil.matrix().T @ (conductance[:, None] * stencil.matrix())
     edges = Edges(stencil.tail, stencil.head, conductance)
-    embedding = Embedding.of(stencil.cells, stencil.num_nodes, 0)
+    embedding = Embedding.of(stencil.lattice.nodes, stencil.num_nodes, 0)
     cycles = [LatticeCycle(edges, embedding)]
     monkeypatch.setattr(planes, "_BAND", 1)
     cycles.append(LatticeCycle(edges, embedding))
@@ -59,7 +60,7 @@ def test_a_lattice_cycle_converges_around_masked_cells(shape, blur):
     stencil = cg.Grid(shape, scheme="forward")._stencil()
     conductance = (live[stencil.tail] & live[stencil.head]).astype(np.float32)
     edges, (ground, *_, far) = Edges(stencil.tail, stencil.head, conductance), np.flatnonzero(live)
-    cycle = LatticeCycle(edges, Embedding.of(stencil.cells, stencil.num_nodes, ground))
+    cycle = LatticeCycle(edges, Embedding.of(stencil.lattice.nodes, stencil.num_nodes, ground))
     rhs = np.zeros(stencil.num_nodes)
     rhs[[ground, far]] = -1, 1
     x, slopes = krylov.solve(edges, cycle, rhs.copy(), 0.0, 12)[0], stencil.matrix()

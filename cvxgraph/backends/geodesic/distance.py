@@ -4,16 +4,13 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic import solve
-from cvxgraph.backends.geodesic.bounds import repair
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, PotentialBlock
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.options import Options
 from cvxgraph.domains.memory import require_memory
-from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.projections.polytope import Polytope
 
 
@@ -25,16 +22,14 @@ def by_sweep(
     if not gradient:
         return value, None
     flow = front.unit_flow(unit.supply_nodes, unit.supply)
-    return value, block.stencil.flow_norms(flow, block.flow_norm)
+    return value, block.gauge.flow_norms(block.stencil, flow)
 
 
 def proven_by(block: PotentialBlock, weights: Floats, potential: Floats) -> float:
     """Return the lower bound on the distance that a feasible potential gives."""
     unit = _of_one_unit(block)
     rise = unit.reward(potential) - unit.cancellation(potential)
-    if block.power == 1:
-        return rise
-    return rise - repair.congestion(block, weights, potential) / block.coefficient
+    return rise - block.gauge.congestion(unit, weights, potential)
 
 
 def by_admm(
@@ -46,10 +41,8 @@ def by_admm(
 ) -> tuple[float, float, Floats]:
     """Return a lower and an upper bound on the distance, and its gradient."""
     require_memory(200.0 * weights.size, "Evaluating this cost, which no sweep gives,")
-    unit = replace(_of_one_unit(block), weights=AffineMap(None, np.zeros(weights.size)))
-    if block.is_metric:  # as data it needs no copies to agree with
-        unit = replace(unit, weights=AffineMap(sp.csr_array((weights.size, 1)), weights))
-    x = np.zeros(1) if block.is_metric else weights
+    fixed, x = block.gauge.as_data(weights)
+    unit = replace(_of_one_unit(block), weights=fixed)
     instance = GeodesicInstance(Polytope.box(x, x), blocks=[unit])
     # Outside a with block, the monitor leaves Ctrl-C alone.
     monitor = Monitor("distance", Options()) if parent is None else parent.quiet()

@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.network import marching
+from cvxgraph.backends.network.potential import Potential
 from cvxgraph.domains.stencil import Stencil
 from cvxgraph.runtime.jit import lean
 
@@ -60,10 +61,20 @@ def _add_inflow(tail: Ints, head: Ints, scale: Floats, flow: Floats, total: Floa
 
 
 def _net_twins(stencil: Stencil, flow: Floats) -> None:
-    width, present = len(stencil.twin), stencil.present
+    """Cancel the flow that two neighbouring cells send each other."""
+    assert stencil.lattice is not None
+    steps, width, present = stencil.lattice.steps, len(stencil.scale), stencil.present
     for slot in range(1, width, 2):
-        step = stencil.twin[slot]
+        step = int(steps[slot]) * width - 1
         own, twin = slice(slot, max(flow.size - step, 0), width), slice(slot + step, None, width)
         common = np.where(present[own] & present[twin], np.minimum(flow[own], flow[twin]), 0)
         flow[own] -= common
         flow[twin] -= common
+
+
+def imbalance(block: Potential, flow: Floats) -> Floats:
+    """Return what each node but the ground receives beyond its due."""
+    surplus = inflow(block.stencil, flow)
+    surplus[block.supply_nodes] -= block.supply
+    surplus[block.ground] = 0
+    return surplus

@@ -2,15 +2,28 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from cvxgraph._typing import Floats, Index, Ints
-from cvxgraph.backends.network.heap import SETTLED, heap_of, pop, push
+from cvxgraph.backends.network.heap import SETTLED, Heap, heap_of, pop, push
 from cvxgraph.domains.stencil import Stencil
 from cvxgraph.runtime.jit import lean, subroutine
 
 NO_ARC = np.uint32(2**32 - 1)
+
+
+class Incidence(NamedTuple):
+    """The arcs at each node, in CSR form, and the ends of every arc."""
+
+    start: Ints
+    arcs: Ints
+    tail: Ints
+    head: Ints
+
+
+_Labels = tuple[Floats, Ints, Ints]  # the time, via and order of a Front
 
 
 @dataclass(frozen=True)
@@ -38,17 +51,8 @@ class Front:
         if self.norm is None:
             return self.carried(mass)
         flow = np.zeros(stencil.num_arcs)
-        _trace_march(
-            stencil.tail,
-            np.array(stencil.scale),
-            self.norm == 2,
-            self.time,
-            self.via,
-            self.order,
-            self.rank(),
-            mass,
-            flow,
-        )
+        labels, scale = (self.time, self.via, self.order), np.array(stencil.scale)
+        _trace_march(stencil.tail, scale, self.norm == 2, labels, self.rank(), mass, flow)
         return flow
 
     def carried(self, mass: Floats) -> Floats:
@@ -67,14 +71,14 @@ class Front:
         return rank
 
 
-def incident_arcs(stencil: Stencil, both_ends: bool) -> tuple[Ints, Ints]:
-    """Return, in CSR form, the arcs that leave each node, or that touch it."""
+def incidence(stencil: Stencil, *, both_ends: bool) -> Incidence:
+    """Return the arcs that leave each node, or that touch it."""
     start = np.zeros(stencil.num_nodes + 2, np.uint32)
     arcs = np.empty(stencil.num_arcs * (1 + both_ends), np.uint32)
     _list_arcs(stencil.tail, stencil.head, both_ends, False, start[2:], arcs)
     np.cumsum(start, out=start)
     _list_arcs(stencil.tail, stencil.head, both_ends, True, start[1:], arcs)
-    return start, arcs
+    return Incidence(start, arcs, stencil.tail, stencil.head)
 
 
 def sweep(
@@ -83,49 +87,22 @@ def sweep(
     """Return the greatest potential that the weights allow, at most ``times`` at ``seeds``."""
     if not stencil.paired or slope_norm == np.inf:
         return shortest_paths(stencil, stencil.scaled(stencil.spread(weights), -1), seeds, times)
-    time, via, order = _blank(stencil, seeds, times)
-    keys, nodes, place, size = heap_of(seeds, time)
-    count = _march(
-        *incident_arcs(stencil, False),
-        stencil.tail,
-        stencil.head,
-        np.array(stencil.scale),
-        np.require(weights, float, ["C", "W"]),
-        slope_norm == 2,
-        np.empty(3),
-        np.empty(3),
-        keys,
-        nodes,
-        place,
-        size,
-        time,
-        via,
-        order,
-    )
+    time, via, order = labels = _blank(stencil, seeds, times)
+    graph, weights = incidence(stencil, both_ends=False), np.require(weights, float, ["C", "W"])
+    cells = np.array(stencil.scale), weights, slope_norm == 2
+    count = _march(graph, *cells, (np.empty(3), np.empty(3)), *heap_of(seeds, time), labels)
     return Front(stencil, time, via, order[:count], slope_norm)
 
 
 def shortest_paths(stencil: Stencil, lengths: Floats, seeds: Ints, times: Floats) -> Front:
     """Run Dijkstra's method with one length per arc, leaving ``seeds`` at ``times``."""
-    time, via, order = _blank(stencil, seeds, times)
-    keys, nodes, place, size = heap_of(seeds, time)
-    count = _dijkstra(
-        *incident_arcs(stencil, not stencil.one_sided),
-        stencil.tail,
-        stencil.head,
-        lengths,
-        keys,
-        nodes,
-        place,
-        size,
-        time,
-        via,
-        order,
-    )
+    time, via, order = labels = _blank(stencil, seeds, times)
+    graph = incidence(stencil, both_ends=not stencil.one_sided)
+    count = _dijkstra(graph, lengths, *heap_of(seeds, time), labels)
     return Front(stencil, time, via, order[:count])
 
 
-def _blank(stencil: Stencil, seeds: Ints, times: Floats) -> tuple[Floats, Ints, Ints]:
+def _blank(stencil: Stencil, seeds: Ints, times: Floats) -> _Labels:
     time = np.full(stencil.num_nodes, np.inf)
     time[seeds] = times
     return time, np.full(time.size, NO_ARC), np.empty(time.size, np.uint32)
@@ -146,20 +123,8 @@ def _list_arcs(
 
 
 @lean
-def _dijkstra(
-    start: Ints,
-    arcs: Ints,
-    tail: Ints,
-    head: Ints,
-    length: Floats,
-    keys: Floats,
-    nodes: Ints,
-    place: Ints,
-    size: int,
-    time: Floats,
-    via: Ints,
-    order: Ints,
-) -> int:
+def _dijkstra(graph: Incidence, length: Floats, heap: Heap, size: int, labels: _Labels) -> int:
+    (start, arcs, tail, head), (keys, nodes, place), (time, via, order) = graph, heap, labels
     count = 0
     while size:
         size -= 1
@@ -195,24 +160,17 @@ def _local_time(earlier: Floats, rate: Floats, count: Index, weight: float, eucl
 
 @lean
 def _march(
-    start: Ints,
-    arcs: Ints,
-    tail: Ints,
-    head: Ints,
+    graph: Incidence,
     scale: Floats,
     weights: Floats,
     euclid: bool,
-    earlier: Floats,
-    rate: Floats,
-    keys: Floats,
-    nodes: Ints,
-    place: Ints,
+    scratch: tuple[Floats, Floats],
+    heap: Heap,
     size: int,
-    time: Floats,
-    via: Ints,
-    order: Ints,
+    labels: _Labels,
 ) -> int:
-    width, count = np.uint32(scale.size), 0
+    (start, arcs, tail, head), (keys, nodes, place), (time, via, order) = graph, heap, labels
+    (earlier, rate), width, count = scratch, np.uint32(scale.size), 0
     while size:
         size -= 1
         order[count] = node = pop(keys, nodes, place, size)
@@ -254,18 +212,10 @@ def _trace_tree(tail: Ints, head: Ints, via: Ints, order: Ints, mass: Floats, fl
 
 @lean
 def _trace_march(
-    tail: Ints,
-    scale: Floats,
-    euclid: bool,
-    time: Floats,
-    via: Ints,
-    order: Ints,
-    rank: Ints,
-    mass: Floats,
-    flow: Floats,
+    tail: Ints, scale: Floats, euclid: bool, labels: _Labels, rank: Ints, mass: Floats, flow: Floats
 ) -> None:
     """Hand each node's mass back to the neighbours that fixed its time, latest node first."""
-    width = scale.size
+    (time, via, order), width = labels, scale.size
     for position in range(order.size - 1, -1, -1):
         node = order[position]
         if mass[node] == 0 or via[node] == NO_ARC:

@@ -41,7 +41,7 @@ class Point:
 class Gains:
     """What each atom can earn at most: a linear function of its weights and epigraph variables.
 
-    Under a metric, ``flow_costs`` are the constants that go with the gains.
+    ``flow_costs`` are the constants that go with the gains, where a cost is not linear in them.
     """
 
     weights: list[Floats] = field(default_factory=list)

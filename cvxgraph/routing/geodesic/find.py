@@ -9,15 +9,16 @@ import numpy as np
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.adapter import internals
 from cvxgraph.atoms.flow_cost import Commodity, DemandCost, FlowCost
-from cvxgraph.atoms.geodesic import GeodesicDistance, MetricDistance
+from cvxgraph.atoms.geodesic import GeodesicDistance
 from cvxgraph.atoms.gradient import GradientCost, GradientNorm
 from cvxgraph.atoms.inputs.no_data import cleaned_weights
-from cvxgraph.atoms.metric import Bordered, NuclearNorms, traces
 from cvxgraph.atoms.transport import TransportCost
-from cvxgraph.domains.checks import check_metric
+from cvxgraph.backends.geodesic.gauges.base import Gauge
+from cvxgraph.backends.geodesic.gauges.congestion import power_of_norm
+from cvxgraph.backends.geodesic.gauges.norm import Norm
 from cvxgraph.domains.domain import Domain
 from cvxgraph.domains.stencil import dual_norm
-from cvxgraph.linalg.symmetric import unpacking
+from cvxgraph.routing.geodesic import metrics
 from cvxgraph.routing.masks import no_data
 from cvxgraph.routing.parse import forms
 from cvxgraph.routing.parse.columns import is_symmetric
@@ -41,10 +42,8 @@ class BlockSpec:
     part: Part
     domain: Domain
     weights: Any
-    flow_norm: float
-    power: float = 1
+    gauge: Gauge
     coefficient: float = 1
-    is_metric: bool = False
     atom: FlowCost | None = None
     epigraph: cp.Variable | None = None
     potential: Any = None
@@ -60,7 +59,7 @@ class BlockSpec:
             return Role.DISTANCE
         if self.atom is not None:
             return Role.TRANSPORT_COST if isinstance(self.atom, TransportCost) else Role.TRAVEL_COST
-        return Role.GRADIENT_CONE if self.power == 1 else Role.CONGESTION_COST
+        return Role.GRADIENT_CONE if self.gauge.limits_slopes else Role.CONGESTION_COST
 
 
 def find(problem: cp.Problem, masks: no_data.Masks) -> tuple[Remainder, list[BlockSpec]]:
@@ -76,14 +75,14 @@ def find(problem: cp.Problem, masks: no_data.Masks) -> tuple[Remainder, list[Blo
         is_sum = isinstance(atom, DemandCost)
         return np.array([multiple for multiple, _ in commodities(atom)]) if is_sum else None
 
-    clean = _with_traces(no_data.without_no_data(problem))
+    clean = metrics.with_traces(no_data.without_no_data(problem))
     remainder = Remainder.of(clean, FlowCost, problem, multiples)
     if masks:
         remainder.declared = [no_data.cleaned(item, masks) for item in remainder.declared]
     blocks = [_of_atom(use, commodities(use.atom)[0][1], remainder) for use in remainder.uses]
     blocks += _take_potentials(remainder, blocks)
     # Blocks with the same concave weights share the variable that stands below them.
-    keys = [(id(each.weights), id(each.domain), each.is_metric) for each in blocks]
+    keys = [(id(each.weights), id(each.domain), type(each.gauge)) for each in blocks]
     read = {
         key: _weights(each, remainder) for key, each in dict(zip(keys, blocks, strict=True)).items()
     }
@@ -99,42 +98,18 @@ def find(problem: cp.Problem, masks: no_data.Masks) -> tuple[Remainder, list[Blo
 def _weights(block: BlockSpec, remainder: Remainder) -> Form:
     with block.part.blamed():
         expr = cleaned_weights(block.weights, block.domain._unused, solving=True)
-        if block.is_metric:
-            return _packed_metric(expr, remainder)
+        if (reader := metrics.READERS.get(type(block.gauge))) is not None:
+            return reader(expr, remainder)
         return remainder.affine_weights(expr)[0]
-
-
-def _with_traces(problem: cp.Problem) -> cp.Problem:
-    """A block's metric is positive semidefinite, so its nuclear norm is its trace."""
-    nodes = list(internals.subexpressions(problem))
-    metrics = {id(node.args[0]) for node in nodes if isinstance(node, MetricDistance)}
-    metrics |= {id(c.args[0].args[1]) for c in problem.constraints if _is_lmi(c)}
-    linear = {
-        id(node): traces(node.args[0])
-        for node in nodes
-        if isinstance(node, NuclearNorms) and id(node.args[0]) in metrics
-    }
-    if not linear:
-        return problem
-    # A norm is known to be nonnegative, and an atom above it may rely on that to be DCP.
-    linear = {key: internals.as_nonnegative(trace) for key, trace in linear.items()}
-    objective, *constraints = (
-        internals.substitute(root, linear) for root in [problem.objective, *problem.constraints]
-    )
-    return cp.Problem(objective, constraints)
-
-
-def _is_lmi(constraint: cp.Constraint) -> bool:
-    return isinstance(constraint, cp.PSD) and isinstance(constraint.args[0], Bordered)
 
 
 def _of_atom(use: AtomUse, first: Commodity, remainder: Remainder) -> BlockSpec:
     atom, epigraph = use.atom, use.epigraph
-    cost = first.flow_norm, first.power, use.coefficient or 1.0
+    cost = atom.gauge(first), use.coefficient or 1.0
     if first.is_empty and epigraph is not None:  # no block is needed to know its length
         remainder.constraints.append(Part(epigraph <= 0))
         epigraph = None
-    return BlockSpec(Part(atom), first.domain, use.weights, *cost, atom.is_metric, atom, epigraph)
+    return BlockSpec(Part(atom), first.domain, use.weights, *cost, atom, epigraph)
 
 
 def _by_commodity(whole: BlockSpec, summands: list[tuple[float, Commodity]]) -> list[BlockSpec]:
@@ -158,9 +133,8 @@ def _take_potentials(remainder: Remainder, distances: list[BlockSpec]) -> list[B
         if isinstance(atom, GradientCost) and 0 < (coefficient := float(matrix.sum())) < np.inf:
             part, spec = Part(atom), atom.spec
             potential, weights = atom.args
-            cost = BlockSpec(
-                part, spec.domain, weights, dual_norm(spec.norm), spec.power, coefficient
-            )
+            gauge = power_of_norm(dual_norm(spec.norm), spec.power)
+            cost = BlockSpec(part, spec.domain, weights, gauge, coefficient)
             cost.potential = potential
             candidates.append(cost)
 
@@ -182,18 +156,15 @@ def _take_potentials(remainder: Remainder, distances: list[BlockSpec]) -> list[B
 
 def _as_cone(part: Part) -> BlockSpec | None:
     """Recognise ``factor * gradient_norm(phi) + rest <= 0``, with each group in one row."""
-    if _is_lmi(part.item):
-        (block,) = part.item.args
-        return BlockSpec(
-            part, block.spec, block.args[1], 2, is_metric=True, potential=block.args[0]
-        )
+    if (lmi := metrics.as_cone(part.item)) is not None:
+        return BlockSpec(part, *lmi[:3], potential=lmi[3])
     difference = internals.as_difference(part.item)
     norms = [node for node in internals.subexpressions(part.item) if isinstance(node, GradientNorm)]
     if difference is None or difference[1] or len(norms) != 1 or norms[0].is_constant():
         return None
     (expr, _), (atom,) = difference, norms
     spec = atom.spec
-    cone = BlockSpec(part, spec.domain, None, dual_norm(spec.norm), potential=atom.args[0])
+    cone = BlockSpec(part, spec.domain, None, Norm(dual_norm(spec.norm)), potential=atom.args[0])
     if part.item.args[0] is atom and part.item.args[-1].shape == atom.shape == expr.shape:
         cone.weights = part.item.args[1]
         return cone
@@ -229,28 +200,3 @@ def _own_potential(expr: Any, remainder: Remainder) -> Form:
     remainder.variables.append(variable)
     remainder.constraints.append(Part(variable == expr))
     return Form.of_source(variable)
-
-
-def _packed_metric(expr: Any, remainder: Remainder) -> Form:
-    if isinstance(expr, cp.Variable) and is_symmetric(expr):
-        known = remainder.metric_variables
-        if all(other is not expr and other.shape[-1] == expr.shape[-1] for other in known):
-            known.append(expr)
-    form = forms.read(expr)
-    if form.atoms():  # an affine atom that only cvxpy can expand
-        variable = cp.Variable(expr.shape, symmetric=True, name="metric")
-        remainder.variables.append(variable)
-        remainder.constraints.append(Part(variable == expr))
-        return _packed_metric(variable, remainder)
-
-    # The value at one arbitrary point shows whether an affine expression is symmetric.
-    rng, sample = np.random.default_rng(0), form.offset.copy()
-    for variable, matrix in form.parts.values():
-        value = rng.random(variable.shape)
-        sample += matrix @ np.ravel(value + value.mT if is_symmetric(variable) else value)
-    check_metric(
-        "W at a sample point" if form.parts else "W",
-        sample.reshape(expr.shape),
-        semidefinite=not form.parts,
-    )
-    return form.mapped(unpacking(expr.shape).T.tocsr())

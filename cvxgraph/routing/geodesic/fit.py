@@ -1,7 +1,6 @@
 """What keeps a model from the methods that take only one distance, bounds and one budget."""
 
 from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
-from cvxgraph.domains.stencil import dual_norm
 from cvxgraph.routing.geodesic.model import Binding, GeodesicModel
 from cvxgraph.routing.parse.parts import Part, Role
 
@@ -22,14 +21,14 @@ def obstacle(model: GeodesicModel, *, needs_edges: bool = False) -> str | None:
         return f"takes one distance, but {spec.part} sums several."
     if others:
         return f"takes one distance, but {others[0].spec.part} is a second."
-    if spec.power != 1 or spec.is_metric:
+    if not spec.gauge.is_norm:
         return f"takes neither congestion nor a metric field, but {spec.part} has one."
     if spec.role is not Role.DISTANCE and spec.atom is not None and not _is_distance(first):
         return f"takes one distance, but {spec.part} has more than two ends."
     where = f"but {spec.part} is on {spec.domain!r}."
     if needs_edges and spec.domain._widest > 1:
         return f"takes a graph in which each edge has its own weight, {where}"
-    if not spec.domain._stencil().is_sweepable(dual_norm(spec.flow_norm)):
+    if not spec.gauge.sweeps(spec.domain._stencil()):
         return f"needs a distance that one sweep gives, as on an upwind grid, {where}"
 
     for part, role in model.reduced.roles.items():

@@ -112,8 +112,11 @@ class GeodesicModel(Model):
         if free.any():
             problem = replace(problem, upper=np.where(free, problem.lower, problem.upper))
         # A block keeps its own weights nonnegative. Without one, sums of columns need rows.
-        for idle in (b for b in bindings if not (b.is_active or b.spec.is_metric)):
-            if (mixed := np.diff(idle.weights.sparse.indptr) > 1).any():
+        for idle in (b for b in bindings if not b.is_active):
+            least = idle.weights.range(problem.lower, problem.upper)[0]
+            if (
+                mixed := (np.diff(idle.weights.sparse.indptr) > 1) & (least < idle.spec.gauge.floor)
+            ).any():
                 problem = problem.with_rows([_nonnegativity(idle).take(mixed)])
         active = [b.placed.block for b in self.active_bindings if b.placed.block is not None]
         epigraphs = [block.epigraph_columns for block in active]
@@ -188,11 +191,12 @@ def _with_nonnegative_weights(
                 )
             owner[binding.columns] = number
     start, added = aggregated(parsed, owner), []
-    for binding in (b for b in _one_each(bindings) if not b.spec.is_metric):
+    for binding in _one_each(bindings):
         least, most = binding.weights.range(start.problem.lower, start.problem.upper)
         with binding.spec.part.blamed():
             check_data(binding.spec, binding.weights, least, most)
-        if (chosen := (least < 0) & (np.diff(binding.weights.sparse.indptr) == 1)).any():
+        is_low = least < binding.spec.gauge.floor
+        if (chosen := is_low & (np.diff(binding.weights.sparse.indptr) == 1)).any():
             added.append(_nonnegativity(binding).take(chosen))
     return aggregated(parsed.with_rows(added), owner) if added else start
 
@@ -231,7 +235,7 @@ def _free_columns(facts: ColumnFacts, leader: Ints, bindings: list[Binding]) -> 
         matrix, spec = binding.weights.sparse, binding.spec
         feeds[leader[matrix.indices]] = True
         shared = np.repeat(np.diff(matrix.indptr) > 1, np.diff(matrix.indptr))
-        free[leader[matrix.indices[shared | (spec.power > 1 or spec.is_metric)]]] = False
+        free[leader[matrix.indices[shared | (not spec.gauge.is_norm)]]] = False
     return free & feeds
 
 
@@ -240,14 +244,13 @@ def _place(
 ) -> None:
     """Give the binding its block, without the groups whose weight nothing limits or prices."""
     matrix, spectra, unlimited = binding.weights.sparse, problem.spectra, None
-    if not binding.spec.is_metric:
-        if free.any() and (groups := matrix @ free[leader] > 0).any():
-            unlimited, binding.unlimited = groups, np.flatnonzero(groups)
+    if free.any() and (groups := matrix @ free[leader] > 0).any():
+        unlimited, binding.unlimited = groups, np.flatnonzero(groups)
     elif spectra is not None and (np.diff(matrix.indptr) == 1).all():
         free = spectra.holds & ~facts.used & ~facts.resists_rising & (facts.cost == 0)
         cells = math.prod(binding.spec.domain._weight_shape)
         if (groups := free[matrix.indices].reshape(cells, -1).all(axis=1)).any():
-            # Such metrics stay in the block, but if no route avoids them, it is unbounded.
+            # Such matrices stay in the block, but if no route avoids them, it is unbounded.
             binding.placed = _placed(binding, leader, facts, groups)
             if binding.is_unbounded:
                 return
@@ -261,14 +264,7 @@ def _placed(binding: Binding, leader: Ints, facts: ColumnFacts, unlimited: Bools
         stencil = stencil.without(unlimited)
     elif (dear := binding.dear) is not None:
         stencil, weights, whole = stencil.without(dear), zeroed(weights, dear), False
-    block = PotentialBlock(
-        stencil,
-        weights,
-        flow_norm=spec.flow_norm,
-        power=spec.power,
-        coefficient=spec.coefficient,
-        is_metric=spec.is_metric,
-    )
+    block = PotentialBlock(stencil, weights, coefficient=spec.coefficient, gauge=spec.gauge)
     if spec.commodity is None:
         connected = whole and spec.domain._surely_connected
         return place(block, leader[binding.columns], facts, connected=connected)

@@ -67,7 +67,7 @@ def place(block: PotentialBlock, leader: Ints, facts: ColumnFacts, *, connected:
         if not floored.any():
             return Placed(free, node, level, datum)
         # An arrival time never falls below its value at the source.
-        if free is not None and free.target is not None and free.power == 1 and not free.is_metric:
+        if free is not None and free.target is not None and free.gauge.is_norm:
             if datum is None:
                 return Placed(free, node, float(lower.max()))
             if node[datum] == free.ground and lower.max() <= level:
@@ -80,7 +80,7 @@ def place(block: PotentialBlock, leader: Ints, facts: ColumnFacts, *, connected:
     )
     if datum is not None:
         block = replace(block, ground=datum)
-        lone = epigraphs.size == 1 and not supply.any() and block.power == 1
+        lone = epigraphs.size == 1 and not supply.any() and block.gauge.limits_slopes
         if lone and not facts.resists_rising[leader[epigraphs[0]]]:
             distance = reduction.reduce(
                 replace(block, target=int(epigraphs[0])), label, connected=connected

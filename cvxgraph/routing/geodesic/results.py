@@ -10,8 +10,6 @@ from cvxgraph.atoms.transport import Shipment
 from cvxgraph.atoms.travel import TravelCost
 from cvxgraph.backends.network import flows
 from cvxgraph.backends.problem.outcome import Dual, Point
-from cvxgraph.domains.stencil import dual_norm
-from cvxgraph.linalg.symmetric import unpack
 from cvxgraph.routing.geodesic.model import GeodesicModel
 
 
@@ -44,8 +42,8 @@ def columns(model: GeodesicModel, point: Point, on_nodes: list[Floats]) -> Float
             rise[leader[binding.columns]] = potential - x[binding.columns]
         if binding.unlimited.size:
             rows = binding.weights.sparse[binding.unlimited]
-            stencil, norm = binding.spec.domain._stencil(), dual_norm(binding.spec.flow_norm)
-            needed = stencil.slope_norms(potential, norm) - binding.weights(x)
+            stencil = binding.spec.domain._stencil()
+            needed = binding.spec.gauge.slope_norms(stencil, potential) - binding.weights(x)
             np.maximum.at(rise, leader[rows.indices], needed[binding.unlimited] / rows.data)
     return x + rise[leader] if rise.any() else x
 
@@ -66,7 +64,7 @@ def _by_atom(model: GeodesicModel, arrays: list[Floats], sign: int) -> Any:
     for _, own in groupby(pairs, lambda pair: id(pair[0].part)):
         (spec, *_), (array, *others) = zip(*own, strict=True)
         # Under congestion, slopes grow with the amount moved, of which a block has one unit.
-        if (rate := spec.multiple ** (1 - 1 / spec.power)) != 1:
+        if (rate := spec.multiple ** (1 - 1 / spec.gauge.power)) != 1:
             array = array * rate**sign
         results.append(np.stack([array, *others]) if isinstance(spec.atom, TravelCost) else array)
     return results[0] if len(results) == 1 else tuple(results)
@@ -87,7 +85,10 @@ def duals(model: GeodesicModel, dual: Dual) -> dict[int, Any]:
     for index, binding in enumerate(model.active_bindings):
         gain += binding.weights.adjoint(dual.gains.weights[index])
         where = slice(None) if binding.spec.rows is None else binding.spec.rows
-        shares.append((binding.spec.part, where, _cone_dual(dual, index) / binding.spec.factor))
+        cut = dual.gains.weights[index], dual.gains.flows[index], dual.gains.flow_costs[index]
+        shares.append(
+            (binding.spec.part, where, binding.spec.gauge.cone_dual(*cut) / binding.spec.factor)
+        )
         if binding.spec.atom is None:
             gain[binding.columns] -= flows.inflow(
                 binding.spec.domain._stencil(), dual.gains.flows[index]
@@ -95,17 +96,3 @@ def duals(model: GeodesicModel, dual: Dual) -> dict[int, Any]:
         elif binding.columns is not None:
             gain[binding.columns] += dual.gains.epigraphs[index]
     return model.duals(dual, gain, shares)
-
-
-def _cone_dual(dual: Dual, index: int) -> Floats:
-    if (corners := dual.gains.flow_costs[index]) is None:
-        return dual.gains.weights[index]
-    flow = dual.gains.flows[index].reshape(corners.size, -1)
-    side = flow.shape[1]
-    blocks = np.empty((corners.size, side + 1, side + 1))
-    blocks[:, :side, :side], blocks[:, side, side] = (
-        unpack(dual.gains.weights[index], side),
-        corners,
-    )
-    blocks[:, side, :side] = blocks[:, :side, side] = -flow / 2
-    return blocks.ravel()

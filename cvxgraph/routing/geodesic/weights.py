@@ -1,5 +1,7 @@
 """The data in a block's weights: its checks, and its range."""
 
+import math
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -23,12 +25,12 @@ def check_data(spec: BlockSpec, weights: AffineMap, least: Floats, most: Floats)
     bad = ~np.isfinite(weights.offset)
     if weights.matrix is not None:
         noise = 1e-12 * np.abs(weights.offset[~bad]).max(initial=0)
-        bad |= (np.diff(weights.matrix.indptr) == 0) & (weights.offset < -noise)
+        bad |= (np.diff(weights.matrix.indptr) == 0) & (weights.offset < spec.gauge.floor - noise)
     if bad.any():
         raise ValueError(_complaint(spec, "weight", weights.offset, bad, "finite and nonnegative"))
 
     for name, values in (("upper", most), ("lower", least)):
-        if (codes := _codes(values)).any():
+        if (codes := _codes(values) & (values < spec.gauge.floor)).any():
             warn(_complaint(spec, f"{name} bound of weight", values, codes, "nonnegative"))
             return
 
@@ -37,7 +39,7 @@ def weight_range(
     spec: BlockSpec, weights: AffineMap, problem: ParsedProblem
 ) -> tuple[Floats, Floats] | None:
     """Return the least and the most of each weight, unless none stands far above another."""
-    if spec.is_metric:
+    if not spec.gauge.is_norm:
         return None
     least = np.maximum(weights.range(problem.lower, problem.upper)[0], 0)
     if not least.max(initial=0) / GAP > least.min(initial=np.inf):
@@ -84,6 +86,7 @@ def _codes(values: Floats) -> Bools:
 
 def _complaint(spec: BlockSpec, name: str, values: Floats, bad: Bools, needed: str) -> str:
     shape = spec.domain._weight_shape
+    shape = shape if math.prod(shape) == values.size else (*shape, -1)
     entry = first_entry(name, values.reshape(shape), bad.reshape(shape))
     hint = " If such cells have no data, mark them with Grid(mask=...)." if len(shape) > 1 else ""
     return f"the {entry}, but weights must be {needed}.{hint}"

@@ -11,6 +11,7 @@ import pytest
 import cvxgraph as cg
 from cvxgraph.backends.geodesic.engines.admm import grid_kernels, grid_step
 from cvxgraph.backends.geodesic.engines.admm.local_step import LocalStep
+from cvxgraph.backends.geodesic.gauges.norm import Norm
 from cvxgraph.backends.geodesic.model import reduction
 from cvxgraph.backends.geodesic.model.instance import PotentialBlock
 from cvxgraph.linalg.affine import AffineMap
@@ -21,7 +22,9 @@ def started(shape, scheme, real, is_masked):
     rng = np.random.default_rng(0)
     mask = (rng.random(shape) < 0.15) & is_masked
     grid = cg.Grid(shape, scheme=scheme, spacing=(1, 2, 0.5)[: len(shape)], mask=mask)
-    block = PotentialBlock(grid._stencil(), AffineMap(None, np.zeros(grid.size)), supply=np.ones(1))
+    block = PotentialBlock(
+        grid._stencil(), AffineMap(None, np.zeros(grid.size)), supply=np.ones(1), gauge=Norm()
+    )
     if is_masked:
         cells = np.flatnonzero(~mask)
         block = reduction.between(block, cells[:3], cells[-4:], connected=False).block

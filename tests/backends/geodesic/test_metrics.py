@@ -209,8 +209,8 @@ def test_the_projection_meets_its_optimality_conditions(side):
     c, g = landscape(count, 1), landscape(count, 2)
     packed, slopes = pack(centre).ravel(), np.empty_like(z)
     out, give = np.empty(packed.size), np.repeat(g, packed.size // count)
-    scratch = map(np.empty, [(4, side), (side, side), (side, side), (2, side + 1, side + 1)])
-    ellipsoids.project(z.ravel(), (0,) * side, c, packed, give, *scratch, slopes.ravel(), out)
+    scratch = ellipsoids.scratch(side)
+    ellipsoids.project(z.ravel(), (0,) * side, c, packed, give, scratch, slopes.ravel(), out)
 
     W = unpack(out, side)
     room, dual = W - slopes[:, :, None] * slopes[:, None, :], (W - centre) / g[:, None, None]

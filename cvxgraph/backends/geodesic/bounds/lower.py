@@ -1,19 +1,18 @@
 """The lower bound: a design's potentials, made exactly feasible."""
 
+import operator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.certificates import incumbent
 from cvxgraph.backends.certificates.rays import Growth
-from cvxgraph.backends.geodesic.bounds.repair import feasible_potential
-from cvxgraph.backends.geodesic.gauges import metric
-from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
+from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, PotentialBlock
 from cvxgraph.backends.problem import guess
 from cvxgraph.backends.problem.outcome import Point
 from cvxgraph.backends.terms import Assessment
-from cvxgraph.linalg import jacobi
 from cvxgraph.linalg.affine import AffineMap
 
 
@@ -24,7 +23,7 @@ def complete(instance: GeodesicInstance, x: Floats, guesses: list[Floats]) -> Po
         if block.pins_nodes:
             rough = rough - rough[block.ground]
             rough[block.epigraph_nodes] = x[block.epigraph_columns]
-        allowed.append(feasible_potential(block, block.weights_at(x), rough))
+        allowed.append(block.gauge.feasible_potential(block, block.weights_at(x), rough))
     return proven_by(instance, x, allowed)
 
 
@@ -55,11 +54,7 @@ def assess(instance: GeodesicInstance, x: Floats, potentials: list[Floats], rewa
             ]
             scale = np.abs(np.r_[low[np.isfinite(low)], high[np.isfinite(high)]])
             parts.append(Assessment(0.0, excess, np.where(scale > 0, scale, np.ptp(potential))))
-        if block.is_metric:
-            parts.append(metric.assess(block, block.weights(x), potential))
-        if (signed := block.may_be_negative(polytope)).size:
-            scale = block.weights.magnitude(x) + np.abs(block.weights.offset)
-            parts.append(Assessment(0.0, -block.weights(x)[signed], scale[signed]))
+        parts += block.gauge.assess(block, polytope, x, potential)
     return incumbent.assess(instance, x, potentials, reward, parts)
 
 
@@ -85,21 +80,15 @@ class GeodesicIncumbent(incumbent.Incumbent):
             self.instance.blocks, earlier.potentials, later.potentials, strict=True
         ):
             rates = AffineMap(block.weights.matrix, np.zeros(block.weights.size))
-            least = rates(direction)
-            if (jacobi.decompose(least, block.side)[0] if block.is_metric else least).min() < 0:
+            block, rise = replace(block, weights=rates), [reach * (new - old)]
+            reward = partial(self._reward, block, direction, rise)
+            if (growth := block.gauge.growth(block, direction, new, reward)) is None:
                 return None
-            alone = GeodesicInstance(self.instance.polytope, blocks=[replace(block, weights=rates)])
-            if not block.is_metric:
-                rate += complete(alone, direction, [reach * (new - old)]).reward
-                continue
-            # A metric's distance grows like a square root, which no epigraph variable can follow.
-            direction[block.epigraph_columns] = 0
-            if not block.epigraph_nodes.size:
-                potential = feasible_potential(block, least, new)[0]
-                excess = metric.assess(block, least, potential)
-                is_allowed = (excess.excess <= incumbent.FEASIBLE * excess.scale).all()
-                diverges |= bool(is_allowed and block.supply @ potential[block.supply_nodes] > 0)
+            rate, diverges = rate + growth.rate, diverges or growth.diverges
         return Growth(rate, diverges)
+
+    def _reward(self, block: PotentialBlock, x: Floats, guesses: list[Floats]) -> float:
+        return complete(GeodesicInstance(self.instance.polytope, blocks=[block]), x, guesses).reward
 
     def _columns_of_atoms(self) -> Bools:
         return self.instance.columns_of_blocks()
@@ -108,9 +97,10 @@ class GeodesicIncumbent(incumbent.Incumbent):
         return assess(self.instance, x, potentials, reward)
 
     def _further_anchors(self, guesses: list[Floats]) -> list[Point]:
-        if not any(block.is_metric for block in self.instance.blocks):
+        blocks = self.instance.blocks
+        flat = [block.gauge.anchor(rough) for block, rough in zip(blocks, guesses, strict=True)]
+        if all(map(operator.is_, flat, guesses)):
             return []
-        flat = [np.zeros(rough.size) for rough in guesses]  # it has room in every group
         return [self._anchor(guess.design(self.instance.polytope), flat)]
 
     def _mix(self, point: Point, anchor: Point, share: float) -> Point:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.backends.geodesic.bounds import repair
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate, PotentialBlock
 from cvxgraph.backends.network import marching
 from cvxgraph.backends.network.marching import NO_ARC
@@ -16,14 +15,15 @@ def rerouted(instance: GeodesicInstance, iterate: Iterate, previous: Point) -> I
     """Return the iterate with new flows. ``previous`` is the last point that was measured."""
     flows = []
     for index, block in enumerate(instance.blocks):
-        flow, better = iterate.flows[index], None
-        if block.target is not None and not block.is_metric:
+        flow, better, front = iterate.flows[index], None, None
+        if block.target is not None:
+            front = block.gauge.sweep_near(
+                block, block.weights_at(iterate.x), iterate.potentials[index]
+            )
+        if front is not None:
             if previous.potentials[index][block.target] <= 0:
                 better = _free_route(block, instance.polytope)
-            if better is None:
-                better = _uphill(
-                    block, block.weights_at(iterate.x), iterate.potentials[index], flow
-                )
+            better = _uphill(block, front, flow) if better is None else better
         flows.append(flow.copy() if better is None else better)
     return iterate._replace(flows=flows)
 
@@ -37,35 +37,22 @@ def _free_route(block: PotentialBlock, polytope: Polytope) -> Floats | None:
     return front.unit_flow(block.target) if front.time[block.target] == 0 else None
 
 
-def _uphill(block: PotentialBlock, weights: Floats, potential: Floats, flow: Floats) -> Floats:
+def _uphill(block: PotentialBlock, front: marching.Front, flow: Floats) -> Floats:
     """Return a unit flow that branches as ``flow`` does, but only follows the arrival time.
 
     That removes the trickle through walls, which costs far more than its size.
     """
-    stencil, front = block.stencil, repair.sweep_near(block, weights, potential)
+    stencil = block.stencil
     mass, traced = np.zeros(stencil.num_nodes), np.zeros(stencil.num_arcs)
     mass[block.target] = 1
-    _trace(
-        *marching.incident_arcs(stencil, True),
-        stencil.tail,
-        stencil.head,
-        stencil.one_sided,
-        front.order,
-        front.rank(),
-        front.via,
-        stencil.scaled(flow.copy()),
-        mass,
-        traced,
-    )
+    graph, flow = marching.incidence(stencil, both_ends=True), stencil.scaled(flow.copy())
+    _trace(graph, stencil.one_sided, front.order, front.rank(), front.via, flow, mass, traced)
     return stencil.scaled(traced, -1)
 
 
 @lean
 def _trace(
-    start: Ints,
-    arcs: Ints,
-    tail: Ints,
-    head: Ints,
+    graph: marching.Incidence,
     one_sided: bool,
     order: Ints,
     rank: Ints,
@@ -74,6 +61,7 @@ def _trace(
     mass: Floats,
     traced: Floats,
 ) -> None:
+    start, arcs, tail, head = graph
     for position in range(order.size - 1, -1, -1):
         node = order[position]
         if mass[node] == 0 or via[node] == NO_ARC:

@@ -13,29 +13,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxgraph._typing import Bools, Floats
+from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates.duality import Lagrangian, Majorant
 from cvxgraph.backends.certificates.repair import CANCELLED, Multipliers, ReducedCosts
-from cvxgraph.backends.geodesic.gauges import metric as metrics
-from cvxgraph.backends.geodesic.model.instance import EPS, GeodesicInstance, Iterate, PotentialBlock
+from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate, PotentialBlock
 from cvxgraph.backends.network import balancing, flows
 from cvxgraph.backends.problem.outcome import Gains
 from cvxgraph.linalg.vectors import dot
 
-_SUMMED = 4 * EPS  # of the flows at a node: the error of their balance
-
 
 class _Flow(NamedTuple):
-    """Carrying ``arcs`` and ``epigraphs`` costs at most ``slope @ weights`` plus the ``corners``.
+    """Carrying ``arcs`` and ``epigraphs`` costs at most ``slope @ weights`` plus the ``constants``.
 
     ``amount`` is the multiple of it that the iterate carried, or None if the objective fixes it.
-    ``sign_dual`` is the multiplier that keeps the weights nonnegative, where the box does not.
+    ``sign_dual`` is the multiplier that keeps the weights in their domain, where the box does not.
     """
 
     arcs: Floats
     epigraphs: Floats
     slope: Floats
-    corners: Floats | None
+    constants: Floats | None
     amount: float | None
     sign_dual: Floats | None
 
@@ -67,7 +64,7 @@ def lagrangian(instance: GeodesicInstance, iterate: Iterate) -> Lagrangian:
                 total.weights.append(slope if extra is None else slope + next(of_signs) * extra)
                 total.flows.append(arcs)
                 total.epigraphs.append(epigraphs)
-                total.flow_costs.append(None if flow.corners is None else amount * flow.corners)
+                total.flow_costs.append(None if flow.constants is None else amount * flow.constants)
         return total
 
     multipliers = Multipliers(iterate.prices, iterate.term_duals)
@@ -80,7 +77,7 @@ def farkas(instance: GeodesicInstance, iterate: Iterate) -> Lagrangian:
     kept = [
         index
         for index, block in enumerate(instance.blocks)
-        if block.has_epigraph or (block.epigraph_nodes.size and block.power == 1)
+        if block.has_epigraph or (block.epigraph_nodes.size and block.gauge.limits_slopes)
     ]
     blocks = [replace(instance.blocks[k], supply_nodes=none, supply=np.empty(0)) for k in kept]
     own = iterate._replace(
@@ -109,7 +106,7 @@ def _cut(block: PotentialBlock, flow: _Flow | None, size: int) -> Majorant:
     gain, constant = block.weights.adjoint(flow.slope), dot(flow.slope, block.weights.offset)
     if flow.epigraphs.size:
         gain = gain + np.bincount(block.epigraph_columns, flow.epigraphs, size)
-    constant += 0.0 if flow.corners is None else flow.corners.sum()
+    constant += 0.0 if flow.constants is None else flow.constants.sum()
     epigraph = int(block.epigraph_columns[0]) if block.has_epigraph else None
     return Majorant(gain, constant, flow.amount, epigraph)
 
@@ -117,49 +114,36 @@ def _cut(block: PotentialBlock, flow: _Flow | None, size: int) -> Majorant:
 def _conserved(instance: GeodesicInstance, iterate: Iterate, index: int) -> _Flow | None:
     """Return a flow that meets the block's supply, or None if none was found."""
     block, arcs = instance.blocks[index], iterate.flows[index]
-    if not block.is_metric:  # there, flow across a border is free, and can lower the cost
-        flows.make_admissible(block.stencil, arcs)
+    gauge, scale = block.gauge, 1.0
+    gauge.make_admissible(block.stencil, arcs)
     amount: float | None = None
     if block.epigraph_supply is not None:
         epigraphs, amount = -np.ones(1), max(-float(iterate.epigraph_flows[index][0]), 0.0)
         if not _conserve_unit(block.as_reward, arcs):
             return None
-        scale, coefficient = 1.0, 1.0
     elif block.target is None:
         epigraphs = _pinned_flows(instance, iterate, index)
         if not _conserve(block, arcs, epigraphs):
             return None
-        amount = None if block.supply.size or block.power > 1 else 1.0
-        scale, coefficient = 1.0, block.coefficient
+        amount = None if block.supply.size or not gauge.limits_slopes else 1.0
     else:
         epigraphs, delivered = -np.ones(block.epigraph_nodes.size), _deliver(block, arcs)
         if block.has_epigraph:
             amount = max(-float(iterate.epigraph_flows[index][0]), 0.0)
-            scale, coefficient = 1 / (delivered or 1), 1.0
+            scale = 1 / (delivered or 1)
         else:
-            scale, coefficient = block.supply.sum() / (delivered or 1), block.coefficient
+            scale = block.supply.sum() / (delivered or 1)
 
-    pushed, corners, sign_dual = iterate.weight_gains[index], None, None
-    carried = 1.0 if amount is None else amount
-    if block.is_metric:
-        assert pushed is not None
-        metric = block.weights(iterate.x)
-        slope, corners = (scale * p for p in metrics.linearise(block, arcs, metric, pushed))
-        sign_dual = metrics.sign_dual(block, carried * slope, metric, pushed)
-    else:
-        slope = block.stencil.flow_norms(arcs, block.flow_norm)
-        slope *= scale
-        if block.target is None and not block.pins_nodes:
-            slope += _unrouted(block.as_reward, arcs, slope > 0)
-        slope = slope if block.power == 1 else coefficient * (slope / coefficient) ** block.power
-        if (signed := block.may_be_negative(instance.polytope)).size and pushed is not None:
-            sign_dual = np.zeros(slope.size)
-            sign_dual[signed] = np.maximum(pushed - carried * slope, 0)[signed]
+    gains, sign_dual = iterate.weight_gains[index], None
+    slope, constants = gauge.linearise(block.as_reward, arcs, scale, iterate.x, gains)
+    if gains is not None:
+        excess = gains - (slope if amount is None else amount * slope)
+        sign_dual = gauge.domain_dual(block, instance.polytope, iterate.x, excess)
     arcs *= scale
     if block.has_epigraph and not instance.polytope.lower[block.epigraph_columns[0]] > 0:
         amount = 0.0  # only a bound on the distance can ask for more than the terms do
     is_signed = sign_dual is not None and sign_dual.any()
-    return _Flow(arcs, epigraphs, slope, corners, amount, sign_dual if is_signed else None)
+    return _Flow(arcs, epigraphs, slope, constants, amount, sign_dual if is_signed else None)
 
 
 def _deliver(block: PotentialBlock, flow: Floats) -> float:
@@ -191,35 +175,11 @@ def _pinned_flows(instance: GeodesicInstance, iterate: Iterate, index: int) -> F
     return np.clip(iterate.epigraph_flows[index], least, most)
 
 
-def _surplus(block: PotentialBlock, flow: Floats) -> Floats:
-    """Return what each node but the ground receives beyond its due."""
-    surplus = flows.inflow(block.stencil, flow)
-    surplus[block.supply_nodes] -= block.supply
-    surplus[block.ground] = 0
-    return surplus
-
-
-def _unrouted(block: PotentialBlock, flow: Floats, is_used: Bools) -> Floats:
-    """Return the flow in each group that suffices to carry what conservation has left as noise.
-
-    A tiny leak can be dear, where it must cross a huge weight. Whatever the sums at its own node do
-    not explain may have to go anywhere. Their rounding can be carried where the flow already goes.
-    """
-    stencil, sizes = block.stencil, block.stencil.scaled(np.abs(flow))
-    rounding = sum(
-        np.bincount(end, sizes, stencil.num_nodes) for end in (stencil.tail, stencil.head)
-    )
-    leak = np.maximum(np.abs(_surplus(block, flow)) - _SUMMED * rounding, 0).sum()
-    # From a single source, each rounding is small beside the cost of the flow that it belongs to.
-    hidden = _SUMMED * block.amount * bool((block.supply < 0).any())
-    return (leak + hidden * is_used) * (stencil.widest / min(stencil.scale))
-
-
 def _conserve_unit(block: PotentialBlock, flow: Floats) -> bool:
     """Turn a flow that carries some multiple of the block's supply into one that meets it."""
     arrived = dot(np.sign(block.supply), flows.inflow(block.stencil, flow)[block.supply_nodes])
     flow *= np.abs(block.supply).sum() / arrived if arrived > 0 else 0.0
-    if not np.abs(_surplus(block, flow)).sum() < np.abs(block.supply).sum():
+    if not np.abs(flows.imbalance(block, flow)).sum() < np.abs(block.supply).sum():
         flow[:] = 0  # a slack epigraph variable's flow is only noise
     return _conserve(block, flow, np.empty(0))
 
@@ -228,7 +188,7 @@ def _conserve(block: PotentialBlock, flow: Floats, epigraphs: Floats) -> bool:
     """Send what the flow leaks to the ground, or else out through an epigraph variable. Tell if all
     went.
     """
-    surplus = _surplus(block, flow)
+    surplus = flows.imbalance(block, flow)
     noise = CANCELLED * (np.abs(block.supply).sum() + np.abs(epigraphs).sum())
     if not epigraphs.size and np.abs(surplus).sum() <= noise:
         return True

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.cones import barriers
-from cvxgraph.backends.cones.program import Affine, constant, stack
+from cvxgraph.backends.cones.program import Affine, stack
 from cvxgraph.backends.engines.interior import Solution
 from cvxgraph.backends.engines.lifting import Lifting
 from cvxgraph.backends.engines.lifting import cost as cost_of_cones
@@ -17,9 +16,7 @@ from cvxgraph.backends.geodesic.bounds import upper
 from cvxgraph.backends.geodesic.bounds.lower import complete
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate, PotentialBlock
 from cvxgraph.backends.problem import guess, scaling
-from cvxgraph.domains.stencil import Stencil
 from cvxgraph.linalg.laplacian import Pattern
-from cvxgraph.linalg.symmetric import packed_size
 
 
 class _Lifted(NamedTuple):
@@ -69,24 +66,14 @@ def stage(instance: GeodesicInstance, loop: Loop, start: WarmStart) -> Stage:
 def add_block(lifting: Lifting, block: PotentialBlock) -> _Lifted:
     stencil, weights = block.stencil, lifting.input(lifting.of_x(block.weights))
     typical = float(lifting.sizes(weights).mean()) or 1.0
-    step = (typical**0.5 if block.is_metric else typical) / max(stencil.scale)
+    step = typical**block.gauge.degree / max(stencil.scale)
     nodes = np.delete(np.arange(stencil.num_nodes), block.ground)
     potential = lifting.unknown(np.full(nodes.size, step)).sums(nodes, stencil.num_nodes)
     rises = potential[block.epigraph_nodes]
     if block.epigraph_supply is not None:
         rises = (block.epigraph_supply[1] * potential[block.epigraph_supply[0]]).sums()
     slopes, epigraphs = lifting.input(potential.mapped(stencil.matrix())), lifting.input(rises)
-    congestion = constant(np.zeros(1))
-    if block.is_metric:
-        _add_metric(lifting, block.side, slopes, weights)
-    elif block.power == 1:
-        _limit_norms(lifting, stencil, block.slope_norm, slopes, weights)
-    else:  # each group costs (q - 1) w (|slopes| / q w)^p
-        q, sizes = block.power, np.full(weights.size, typical)
-        norms, costs = lifting.unknown(sizes), lifting.unknown(sizes)
-        _limit_norms(lifting, stencil, block.slope_norm, slopes, norms)
-        lifting.perspective(barriers.power(q / (q - 1)), costs, weights, 1 / q * norms)
-        congestion = (q - 1) * costs.sums()
+    congestion = block.gauge.add_cones(lifting, stencil, slopes, weights)
     if block.has_epigraph:
         lifting.nonnegative(epigraphs - congestion - lifting.x[block.epigraph_columns])
     else:
@@ -95,37 +82,3 @@ def add_block(lifting: Lifting, block: PotentialBlock) -> _Lifted:
             stack([block.supply * potential[block.supply_nodes], -block.coefficient * congestion])
         )
     return _Lifted(potential, slopes, epigraphs, weights)
-
-
-def _limit_norms(
-    lifting: Lifting, stencil: Stencil, p: float, slopes: Affine, bound: Affine
-) -> None:
-    group = stencil.spread(np.arange(stencil.num_groups))
-    is_each = p == np.inf or stencil.widest == 1
-    if p == 2 and not (is_each or stencil.one_sided):
-        lifting.norms_at_most(slopes, group, bound)
-        return
-    if is_each:
-        sizes, owner = bound, group
-    else:  # a pair of arcs shares one size
-        owner, group = np.arange(stencil.num_arcs) >> stencil.paired, group[:: 1 + stencil.paired]
-        sizes = lifting.unknown(lifting.sizes(bound)[group])
-        if p == 1:
-            lifting.nonnegative(bound - sizes.sums(group, bound.size))
-        else:
-            lifting.norms_at_most(sizes, group, bound)
-    arcs = np.flatnonzero(stencil.present)
-    lifting.nonnegative(stack([sizes, sizes[owner[arcs]] - slopes[arcs]]))
-    if not stencil.one_sided:
-        lifting.nonnegative(sizes[owner[arcs]] + slopes[arcs])
-
-
-def _add_metric(lifting: Lifting, side: int, slopes: Affine, metric: Affine) -> None:
-    """Require [[W, g], [g', 1]] >> 0 in each group."""
-    count = slopes.size // side
-    row, column = np.triu_indices(side + 1)
-    entry = np.arange(count * packed_size(side + 1)).reshape(count, -1)
-    places = entry[:, column < side], entry[:, (column == side) & (row < side)], entry[:, -1]
-    parts = stack([metric, 2**0.5 * slopes, constant(np.ones(count))])
-    order = np.argsort(np.concatenate([place.ravel() for place in places]))
-    lifting.spectral(barriers.Spectral(side + 1, count), parts[order])

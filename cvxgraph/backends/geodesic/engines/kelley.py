@@ -42,7 +42,7 @@ def accepts(instance: GeodesicInstance) -> bool:
     """On a grid, or for one block, an optimal flow mixes too many trees."""
     is_plain = len(instance.blocks) > 1 and instance.polytope.blocks is None
     return is_plain and all(
-        block.stencil.cells is None
+        block.stencil.lattice is None
         and block.is_swept
         and not block.may_be_negative(instance.polytope).size
         for block in instance.blocks
@@ -122,7 +122,7 @@ def _sweep(instance: GeodesicInstance, x: Floats) -> _Forest:
         times.append(np.minimum(front.time, front.time[front.order[-1]]))  # where no route leads
         flow = front.unit_flow(block.supply_nodes, block.supply)
         trees.append(_Tree(index, arcs := np.flatnonzero(flow), flow[arcs]))
-        slope = block.stencil.flow_norms(flow, block.flow_norm)
+        slope = block.gauge.flow_norms(block.stencil, flow)
         gains[index], constants[index] = block.weights.adjoint(slope), slope @ block.weights.offset
     return _Forest(x, trees, times, sp.csr_array(gains), constants)
 

@@ -17,7 +17,7 @@ from cvxgraph.backends.geodesic.bounds import upper
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate
 from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
 from cvxgraph.backends.network import marching
-from cvxgraph.backends.network.heap import SETTLED, UNSEEN, new_heap, pop, push
+from cvxgraph.backends.network.heap import SETTLED, UNSEEN, Heap, new_heap, pop, push
 from cvxgraph.backends.problem.outcome import Outcome
 from cvxgraph.runtime.jit import inline, kernel
 
@@ -37,11 +37,10 @@ class _Residual:
         forward = np.where(self.capacity > 0, polytope.lower, polytope.upper)
         backward = np.full(forward.size, np.inf) if stencil.one_sided else forward
         self._cost = np.column_stack([forward, backward]).ravel()
-        self._start, arcs = marching.incident_arcs(stencil, True)
-        node = np.repeat(np.arange(stencil.num_nodes, dtype=np.uint32), np.diff(self._start[:-1]))
+        start, arcs, tail, head = marching.incidence(stencil, both_ends=True)
+        node = np.repeat(np.arange(stencil.num_nodes, dtype=np.uint32), np.diff(start[:-1]))
         arcs = arcs[: node.size]
-        self._way = 2 * arcs + (stencil.head[arcs] == node)
-        self._other = stencil.tail[arcs] ^ stencil.head[arcs] ^ node
+        self._graph = start, 2 * arcs + (head[arcs] == node), tail[arcs] ^ head[arcs] ^ node
         self._heap = new_heap(stencil.num_nodes)
         self._via = np.empty(stencil.num_nodes, np.uint32)
 
@@ -51,25 +50,15 @@ class _Residual:
 
     def search(self, limit: float) -> bool:
         """Raise the potential to the next path's length, or to ``limit``. Tell which it was."""
-        return _search(
-            self._start,
-            self._way,
-            self._other,
-            self._cost,
-            self._block.ground,
-            self._block.target,
-            max(limit - self.length, 0.0),
-            *self._heap,
-            np.empty(self.potential.size),
-            self._via,
-            self.potential,
-        )
+        ends, room = (self._block.ground, self._block.target), max(limit - self.length, 0.0)
+        labels = np.empty(self.potential.size), self._via
+        return _search(self._graph, self._cost, *ends, room, self._heap, *labels, self.potential)
 
     def augment(self) -> float:
         """Fill the path just found, and return the amount. If that is infinite, keep only it."""
         block = self._block
         ends = block.stencil.tail, block.stencil.head, self._via, block.ground, block.target
-        return _augment(*ends, *self._data, self.flow, self._cost)
+        return _augment(*ends, self._data, self.flow, self._cost)
 
 
 def accepts(instance: GeodesicInstance) -> bool:
@@ -122,21 +111,18 @@ def stage(instance: GeodesicInstance, loop: Loop, start: WarmStart) -> Stage:
 
 @kernel
 def _search(
-    start: Ints,
-    way: Ints,
-    other: Ints,
+    graph: tuple[Ints, Ints, Ints],
     cost: Floats,
     source: int,
     target: Index,
     limit: float,
-    keys: Floats,
-    nodes: Ints,
-    place: Ints,
+    heap: Heap,
     time: Floats,
     via: Ints,
     potential: Floats,
 ) -> bool:
     """Dijkstra's method on the reduced costs, as far as the target or the limit."""
+    (start, way, other), (keys, nodes, place) = graph, heap
     for node in range(time.size):
         time[node], place[node] = math.inf, UNSEEN
     time[source] = 0.0
@@ -177,14 +163,11 @@ def _augment(
     via: Ints,
     source: int,
     target: Index,
-    lower: Floats,
-    upper: Floats,
-    capacity: Floats,
-    directed: bool,
+    edges: tuple[Floats, Floats, Floats, bool],
     flow: Floats,
     cost: Floats,
 ) -> float:
-    amount = math.inf
+    (lower, upper, capacity, directed), amount = edges, math.inf
     for filling in (False, True):
         if filling and amount == math.inf:
             flow.fill(0.0)

@@ -78,7 +78,7 @@ def stage(instance: GeodesicInstance, loop: Loop, start: WarmStart) -> Stage:
             yield
             next_check = math.ceil(TUNING.check_growth * loop.iteration)
 
-        slope = block.stencil.flow_norms(flow, block.flow_norm)
+        slope = block.gauge.flow_norms(block.stencil, flow)
         moved = state.weights + slope * (first_step / math.sqrt(state.steps * dot(slope, slope)))
         state.weights = np.empty(moved.size)
         polytope.project(moved, ones, prices, state.weights, ROUNDING)

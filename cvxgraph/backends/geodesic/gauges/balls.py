@@ -1,4 +1,4 @@
-"""The local half of an ADMM step: pull each group's slopes z into a ball of radius u.
+"""The local half of an ADMM step: project each group's slopes z onto a ball of radius u.
 
 A group solves, with the inverse penalties c and g,
 
@@ -6,7 +6,8 @@ A group solves, with the inverse penalties c and g,
 
 The flow is (z - l) / c. Under congestion a cost replaces the limit. The Euclidean case has a
 closed form. Every other case follows a path of projections, from t = 0 (l = z) to t = 1 (l = 0),
-along which the ball's radius falls and the pull on it rises, and searches that path for a root.
+along which the ball's radius falls and the multiplier of its limit rises, and searches that path
+for a root.
 """
 
 import math
@@ -15,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxgraph._typing import Floats, Index, Ints
+from cvxgraph.domains.stencil import Stencil
 from cvxgraph.runtime.jit import inline, lean
 
 _SEARCH_STEPS = 60
@@ -27,6 +29,10 @@ class Groups(NamedTuple):
     scale: tuple[float, ...]
     one_sided: bool
     paired: bool
+
+    @classmethod
+    def of(cls, stencil: Stencil) -> "Groups":
+        return cls(stencil.start, stencil.scale, stencil.one_sided, stencil.paired)
 
 
 class Ball(NamedTuple):
@@ -90,19 +96,19 @@ def _cap(large: float, small: float, t: float, top: float, norm: float) -> float
 
 @lean
 def _along(pairs: Floats, axes: int, t: float, top: float, norm: float) -> tuple[float, float]:
-    """Return the radius norm(l) at t, and the pull: the dual norm of z - l."""
-    radius = pull = 0.0
+    """Return the radius norm(l) at t, and the dual norm of z - l."""
+    radius = force = 0.0
     for axis in range(axes):
         large, small = pairs[axis, 0], pairs[axis, 1]
         cap = _cap(large, small, t, top, norm)
         cut = max(large - cap, 0.0) + max(small - cap, 0.0)
         if norm == 2:
-            radius, pull = radius + cap * cap, pull + cut * cut
+            radius, force = radius + cap * cap, force + cut * cut
         elif norm == 1:
-            radius, pull = radius + cap, max(pull, cut)
+            radius, force = radius + cap, max(force, cut)
         else:
-            radius, pull = cap, pull + cut
-    return (math.sqrt(radius), math.sqrt(pull)) if norm == 2 else (radius, pull)
+            radius, force = cap, force + cut
+    return (math.sqrt(radius), math.sqrt(force)) if norm == 2 else (radius, force)
 
 
 @lean
@@ -118,8 +124,8 @@ def _search(
     low, high, at_low, at_high, side = 0.0, 1.0, 0.0, 0.0, 0
     t = weight = cost = noise = 0.0
     for step in range(_SEARCH_STEPS):
-        radius, pull = _along(pairs, axes, t, top, norm)
-        flow = pull / (inverse * multiplier)
+        radius, force = _along(pairs, axes, t, top, norm)
+        flow = force / (inverse * multiplier)
         marginal = 1.0 if power == 1 else flow if power == 2 else flow ** (power - 1)
         weight = min(max(centre + g * multiplier * flow * marginal, lower), upper)
         cost = (power - 1) * weight * flow * marginal

@@ -10,6 +10,8 @@ search projects the bordered matrix [[C, z], [z, t]] for the t that puts its cor
 
 import math
 
+import numpy as np
+
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.linalg.jacobi import ROOT_HALF, diagonalise, load
 from cvxgraph.runtime.jit import inline, kernel
@@ -35,13 +37,13 @@ def _rank_one(work: Floats, side: int, kappa: float, matrix: Floats) -> bool:
     low, high = floor, floor + square
     s, theta, length, miss = high, 0.0, 0.0, 1.0
     for _ in range(_STEPS):
-        reach = length = bend = 0.0
+        reach = length = curvature = 0.0
         for k in range(side):
             inverse = 1 / (work[0, k] + s)
             work[3, k] = work[1, k] * inverse
             reach += work[3, k] * work[1, k]
             length += work[3, k] ** 2
-            bend += work[3, k] ** 2 * inverse
+            curvature += work[3, k] ** 2 * inverse
         share = 1 / (length + kappa)
         theta = s * length * share
         wanted = 1 + kappa * theta
@@ -50,7 +52,7 @@ def _rank_one(work: Floats, side: int, kappa: float, matrix: Floats) -> bool:
             break
         low, high = (s, high) if miss > 0 else (low, s)
         # Newton's method on wanted / reach, which is nearly linear in s.
-        growth = kappa * share * (length - 2 * s * kappa * bend * share)
+        growth = kappa * share * (length - 2 * s * kappa * curvature * share)
         s += (reach - wanted) / (growth + wanted * length / reach)
         if not low < s < high:
             s = low + (high - low) / 4
@@ -105,6 +107,11 @@ def _any_rank(work: Floats, side: int, kappa: float, matrix: Floats, bordered: F
                 work[2, row] = total / root
 
 
+def scratch(side: int) -> tuple[Floats, ...]:
+    """Return the arrays that ``project`` works in."""
+    return tuple(map(np.empty, [(4, side), (side, side), (side, side), (2, side + 1, side + 1)]))
+
+
 @kernel
 def project(
     z: Floats,
@@ -112,15 +119,12 @@ def project(
     inverse: Floats,
     centre: Floats,
     own_inverse: Floats,
-    work: Floats,
-    matrix: Floats,
-    basis: Floats,
-    bordered: Floats,
+    scratch: tuple[Floats, ...],
     slopes: Floats,
     weights: Floats,
 ) -> None:
     """Write l to ``slopes`` and W to ``weights``. ``axes`` is a tuple as long as a side."""
-    side = len(axes)
+    side, (work, matrix, basis, bordered) = len(axes), scratch
     for group in range(inverse.size):
         first, slot = group * side, group * (side * (side + 1) // 2)
         load(centre, slot, side, matrix)

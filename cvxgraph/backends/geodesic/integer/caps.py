@@ -37,7 +37,7 @@ def of_weights(
         enough = demands.enough(level)
     found = []
     for block, most in zip(instance.blocks, enough, strict=True):
-        is_route = block.stencil.widest == 1 or block.flow_norm == 1
+        is_route = block.gauge.is_additive(block.stencil)
         if block.target is None or not (is_route and block.is_swept):
             found.append((math.inf, 0.0))
             continue

@@ -72,10 +72,7 @@ class Choices:
 
     @cached_property
     def linear(self) -> LinearRelaxation | None:
-        is_flat = all(
-            f.power == 1 and not f.is_metric and (f.flow_norm != 2 or f.stencil.widest == 1)
-            for f in self.instance.blocks
-        )
+        is_flat = all(f.gauge.is_polyhedral(f.stencil) for f in self.instance.blocks)
         linear = LinearRelaxation(self.instance, self.integer, self.monitor) if is_flat else None
         return linear if linear is not None and linear.applies else None
 

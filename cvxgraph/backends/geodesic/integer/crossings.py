@@ -12,7 +12,6 @@ import numpy as np
 from cvxgraph._typing import Floats, Ints, Sparse
 from cvxgraph.backends.geodesic.integer.demands import Route
 from cvxgraph.backends.geodesic.model.instance import PotentialBlock
-from cvxgraph.backends.network import marching
 
 NEAR = 0.02  # of a distance: routes within about this much of the shortest compete with it
 _DETOUR = 0.05  # of a distance: a route goes around any longer delay
@@ -37,7 +36,7 @@ class Crossings:
     def look(self, route: Route) -> None:
         block, stencil = self._block, self._block.stencil
         ends = np.array([block.target]), np.zeros(1)
-        back = marching.sweep(self._reverse, route.weights, block.slope_norm, *ends).time
+        back = block.gauge.sweep(self._reverse, route.weights, *ends).time
         before, after = np.append(route.time, np.inf), np.append(back, np.inf)
         entry = before[self._tail]
         if stencil.paired:  # a cell is entered from one neighbour and left for another

@@ -18,7 +18,6 @@ from cvxgraph._typing import Floats, Ints, Sparse
 from cvxgraph.backends.geodesic.integer.choices import Choices
 from cvxgraph.backends.geodesic.integer.rows import SLACK
 from cvxgraph.backends.geodesic.model.instance import PotentialBlock
-from cvxgraph.backends.network import marching
 from cvxgraph.backends.terms.norms import Largest
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.vectors import ROUNDING
@@ -59,7 +58,7 @@ class Demands:
     def of(cls, choices: Choices, x: Floats) -> "Demands | None":
         """Return None unless every block is a plain distance. Columns are held as in x."""
         instance, box, blocks = choices.instance, choices.box, choices.instance.blocks
-        if not blocks or any(f.target is None or f.power > 1 or f.is_metric for f in blocks):
+        if not blocks or any(f.target is None or not f.gauge.is_norm for f in blocks):
             return None
         columns = np.flatnonzero(choices.integer & (box.lower < box.upper))
         way, rest = choices.way[columns], np.where(choices.integer, box.lower, x)
@@ -96,8 +95,8 @@ class Demands:
         for block in self.blocks:
             assert block.target is not None
             weights, seeds = block.weights_at(y), np.array([block.ground])
-            front = marching.sweep(block.stencil, weights, block.slope_norm, seeds, np.zeros(1))
-            slope = block.stencil.flow_norms(front.unit_flow(block.target), block.flow_norm)
+            front = block.gauge.sweep(block.stencil, weights, seeds, np.zeros(1))
+            slope = block.gauge.flow_norms(block.stencil, front.unit_flow(block.target))
             routes.append(Route(front.time[block.target], slope, weights, front.time))
         return routes
 

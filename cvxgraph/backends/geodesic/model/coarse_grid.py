@@ -34,18 +34,18 @@ class CoarseGrid:
     @classmethod
     def of(cls, block: PotentialBlock, space: WeightSpace) -> "CoarseGrid | None":
         """Return None unless this is a grid under bounds, budgets and prices alone."""
-        cells, stencil = block.stencil.cells, block.stencil
-        if cells is None or space.instance.terms:
+        lattice, stencil = block.stencil.lattice, block.stencil
+        if lattice is None or lattice.scheme is None or space.instance.terms:
             return None
-        shape = tuple(math.ceil(side / _SIDE) for side in cells.shape)
+        shape = tuple(math.ceil(side / _SIDE) for side in lattice.shape)
         parent = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
-        for axis, side in enumerate(cells.shape):
+        for axis, side in enumerate(lattice.shape):
             parent = parent.take(np.arange(side) // _SIDE, axis)
         parent = parent.ravel()
-        is_open = _is_open(stencil, cells.shape)
+        is_open = _is_open(stencil, lattice.shape)
         count = np.bincount(parent, is_open)
         spacing = [_SIDE / scale for scale in stencil.scale[:: 1 + stencil.paired]]
-        scheme, mask = "upwind" if stencil.paired else "forward", (count == 0).reshape(shape)
+        scheme, mask = lattice.scheme, (count == 0).reshape(shape)
         if mask.all():
             return None
         grid = Grid(shape, scheme=scheme, spacing=spacing, mask=mask if mask.any() else None)
@@ -92,8 +92,8 @@ def _coarsened(
     block: PotentialBlock, grid: Grid, parent: Ints, is_open: Bools
 ) -> PotentialBlock | None:
     """Return the block on the coarse cells, or None if they no longer tell its ends apart."""
-    assert block.stencil.cells is not None
-    nodes = block.stencil.cells.ravel()
+    assert block.stencil.lattice is not None
+    nodes = block.stencil.lattice.nodes.ravel()
     home = np.zeros(block.stencil.num_nodes, parent.dtype)
     home[nodes] = parent
     label = np.arange(grid.size, dtype=np.uint32)

@@ -6,185 +6,55 @@ subject to  x in the polytope,
             in each block: |gradient of phi| <= weights(x), and phi[pinned] = x[pinned]
 """
 
-import dataclasses
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats, Ints
+from cvxgraph.backends.network.potential import Potential
 from cvxgraph.backends.problem.instance import Instance
-from cvxgraph.domains.stencil import Stencil, dual_norm
-from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.vectors import ROUNDING
 
 if TYPE_CHECKING:
+    from cvxgraph.backends.geodesic.gauges.base import Gauge
     from cvxgraph.backends.network.marching import Front
     from cvxgraph.projections.polytope import Polytope
 
-NO_GROUND = -1  # only before a block is reduced
-EPS = float(np.finfo(float).eps)
-
-
-def _no_nodes() -> Ints:
-    return np.empty(0, dtype=np.intp)
-
 
 @dataclass(frozen=True)
-class PotentialBlock:
-    """One potential. With its epigraph variables as arcs from ``ground``, where it is 0, it is
-    connected.
+class PotentialBlock(Potential):
+    """A potential, and the gauge by which its weights limit its slopes."""
 
-    Attributes
-    ----------
-    weights : from x to a weight for each group
-    supply_nodes, supply : the objective's nonzero coefficients, without the ground's
-    epigraph_nodes, epigraph_columns : nodes whose potential is an entry of x
-    target : set if the block is a distance from the ground to this node, which alone has a
-        supply or an epigraph variable. An epigraph variable then stands for the distance,
-        congestion included.
-    epigraph_supply : nodes and coefficients, set if the one epigraph variable stands likewise for
-        the cost of moving one unit to and from several nodes. That epigraph variable's node is the
-        ground.
-    power, coefficient : with ``power`` > 1 the gradient has no limit, but costs ``coefficient``
-        times the conjugate of ``weight * |flow|**power``
-    is_metric : ``weights`` gives a packed symmetric matrix W for each group, and the gradient g
-        must satisfy ``outer(g, g) <= W``
-    """
-
-    stencil: Stencil
-    weights: AffineMap
-    ground: int = NO_GROUND
-    supply_nodes: Ints = dataclasses.field(default_factory=_no_nodes)
-    supply: Floats = dataclasses.field(default_factory=lambda: np.empty(0))
-    epigraph_nodes: Ints = dataclasses.field(default_factory=_no_nodes)
-    epigraph_columns: Ints = dataclasses.field(default_factory=_no_nodes)
-    target: int | None = None
-    flow_norm: float = 2
-    power: float = 1
-    coefficient: float = 1
-    is_metric: bool = False
-    epigraph_supply: tuple[Ints, Floats] | None = None
-
-    @property
-    def slope_norm(self) -> float:
-        return dual_norm(self.flow_norm)
-
-    @property
-    def side(self) -> int:
-        """The number of rows of a metric."""
-        return self.stencil.num_arcs // self.stencil.num_groups
-
-    @property
-    def has_epigraph(self) -> bool:
-        """Its epigraph variable stands for its whole value, which is a distance or a transport
-        cost.
-        """
-        is_whole = self.target is not None or self.epigraph_supply is not None
-        return is_whole and self.epigraph_nodes.size > 0
-
-    @property
-    def pins_nodes(self) -> bool:
-        """Its epigraph variables are the potentials of single nodes, which the rest of the problem
-        sets.
-        """
-        return self.epigraph_nodes.size > 0 and not self.has_epigraph
-
-    @property
-    def amount(self) -> float:
-        """How much the supply moves, the ground's share included."""
-        return float(np.abs(self.supply).sum() + abs(self.supply.sum())) / 2
-
-    @property
-    def as_reward(self) -> "PotentialBlock":
-        """The block that earns as a reward what the epigraph variable of this one stands for, if
-        any does.
-        """
-        if not self.has_epigraph:
-            return self
-        nodes, supply = self.epigraph_supply or (self.epigraph_nodes, np.ones(1))
-        return replace(
-            self,
-            supply_nodes=nodes,
-            supply=supply,
-            epigraph_nodes=_no_nodes(),
-            epigraph_columns=_no_nodes(),
-            epigraph_supply=None,
-            coefficient=1.0,
-        )
-
-    def with_epigraph(self, column: Ints) -> "PotentialBlock":
-        """Undo ``as_reward``. The supply must move one unit."""
-        is_distance = self.target is not None
-        return replace(
-            self,
-            supply_nodes=_no_nodes(),
-            supply=np.empty(0),
-            epigraph_nodes=np.array([self.target if is_distance else self.ground]),
-            epigraph_columns=column,
-            epigraph_supply=None if is_distance else (self.supply_nodes, self.supply),
-        )
-
-    def reward(self, potential: Floats) -> float:
-        """Return what the supply earns, before congestion."""
-        return float(self.supply @ (potential[self.supply_nodes] - potential[self.ground]))
-
-    def cancellation(self, potential: Floats) -> float:
-        """Return how much of the reward, or of the epigraph variable that stands for it, may be
-        rounding.
-
-        Each step of a sweep can overstep its weight by a rounding of the potential. That matters
-        where the rise from one place to another is small beside the potential at both.
-        """
-        own = self.as_reward
-        terms = own.supply * (potential[own.supply_nodes] - potential[own.ground])
-        cancelled = -2 * float(terms[terms < 0].sum())
-        return min(EPS * self.stencil.num_nodes * cancelled, max(float(terms.sum()), 0.0))
-
-    def epigraph_rises(self, potential: Floats) -> Floats:
-        nodes, supply = self.epigraph_supply or (self.epigraph_nodes, None)
-        rises = potential[nodes] - potential[self.ground]
-        return rises if supply is None else np.array([supply @ rises])
+    gauge: "Gauge" = field(kw_only=True)
 
     @property
     def is_swept(self) -> bool:
         """One sweep gives its value: all of its flow starts at the ground."""
-        if self.power != 1 or self.is_metric or self.pins_nodes:
-            return False
-        return bool((self.as_reward.supply > 0).all()) and self.stencil.is_sweepable(
-            self.slope_norm
-        )
+        is_from_ground = not self.pins_nodes and bool((self.as_reward.supply > 0).all())
+        return is_from_ground and self.gauge.sweeps(self.stencil)
 
     def sweep(self, weights: Floats) -> "Front":
         """Return the arrival times from the ground."""
-        from cvxgraph.backends.network import marching
-
-        seeds = np.array([self.ground])
-        return marching.sweep(self.stencil, weights, self.slope_norm, seeds, np.zeros(1))
+        return self.gauge.sweep(self.stencil, weights, np.array([self.ground]), np.zeros(1))
 
     def weights_at(self, x: Floats) -> Floats:
-        """Return the weights, clipped at zero. They may be x itself."""
-        if self.is_metric:
-            return self.weights(x)
-        is_x = self.weights.matrix is None and not self.weights.offset.any()
-        return x if is_x and x.min() >= 0 else np.maximum(self.weights(x), 0)
+        """Return the weights, clipped at the gauge's floor. They may be x itself."""
+        floor, is_x = (
+            self.gauge.floor,
+            self.weights.matrix is None and not self.weights.offset.any(),
+        )
+        return x if is_x and x.min() >= floor else np.maximum(self.weights(x), floor)
 
     def may_be_negative(self, polytope: "Polytope") -> Ints:
-        """Return the weights that the box alone does not keep nonnegative.
-
-        Only a weight that mixes several variables can be one.
-        """
-        matrix = self.weights.matrix
-        if self.is_metric or matrix is None or not (mixed := np.diff(matrix.indptr) > 1).any():
-            return _no_nodes()
-        return np.flatnonzero(mixed & (self.weights.range(polytope.lower, polytope.upper)[0] < 0))
+        return self.gauge.may_be_negative(self.weights, polytope)
 
 
 @dataclass(frozen=True)
 class GeodesicInstance(Instance):
-    blocks: list[PotentialBlock] = dataclasses.field(default_factory=list)
+    blocks: list[PotentialBlock] = field(default_factory=list)
 
     @classmethod
     def of(cls, rest: Instance, blocks: list[PotentialBlock]) -> "GeodesicInstance":
@@ -193,7 +63,7 @@ class GeodesicInstance(Instance):
     @cached_property
     def has_general_constraints(self) -> bool:
         plain = not any(f.epigraph_nodes.size for f in self.blocks)
-        signed = any(f.is_metric or f.may_be_negative(self.polytope).size for f in self.blocks)
+        signed = any(f.gauge.constrains(f.weights, self.polytope) for f in self.blocks)
         return super().has_general_constraints or signed or not plain
 
     @cached_property
@@ -237,9 +107,8 @@ class GeodesicInstance(Instance):
                 f.target,
                 f.epigraph_nodes.tobytes(),
                 f.has_epigraph,
-                f.power,
+                f.gauge,
                 f.coefficient,
-                f.is_metric,
             )
             for f in self.blocks
         ]

@@ -7,8 +7,9 @@ import numpy as np
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.backends.geodesic.model.instance import NO_GROUND, PotentialBlock
+from cvxgraph.backends.geodesic.model.instance import PotentialBlock
 from cvxgraph.backends.network import balancing
+from cvxgraph.backends.network.potential import NO_GROUND
 
 
 class ConnectedBlock(NamedTuple):

@@ -27,7 +27,7 @@ class WeightSpace:
     def accepts(cls, instance: GeodesicInstance) -> bool:
         """Tell whether each weight rises with a variable of its own, or is fixed."""
         polytope, cost = instance.polytope, instance.cost
-        if len(instance.blocks) != 1 or (block := instance.blocks[0]).is_metric:
+        if len(instance.blocks) != 1 or not (block := instance.blocks[0]).gauge.is_norm:
             return False
         if block.epigraph_nodes.size:
             return False

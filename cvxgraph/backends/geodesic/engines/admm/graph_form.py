@@ -113,7 +113,9 @@ class PotentialBlocks(graph_form.Blocks):
         for block in instance.blocks:
             columns = block.epigraph_columns
             self._maps += [block.weights, AffineMap(identity[columns], np.zeros(columns.size))]
-            self._ranges.append([np.maximum(end, 0) for end in block.weights.range(*box)])
+            self._ranges.append(
+                [np.maximum(end, block.gauge.floor) for end in block.weights.range(*box)]
+            )
         spans = graph_form.spans(self._maps)
         self._of_weights, self._of_epigraphs = spans[::2], spans[1::2]
 
@@ -126,7 +128,7 @@ class PotentialBlocks(graph_form.Blocks):
 
 def _least_flow(block: PotentialBlock, force: Floats) -> float:
     """A slack distance has no flow. Its penalties must stay in range of the other forces on x."""
-    if not block.epigraph_nodes.size or block.power > 1 or block.is_metric:
+    if not block.epigraph_nodes.size or not block.gauge.is_norm:
         return 0.0
     unit = block.weights.magnitude(abs(block.weights.sparse).sum(axis=0)).sum()
     return TUNING.slack_share * float(block.weights.magnitude(force).sum() / unit) if unit else 0.0

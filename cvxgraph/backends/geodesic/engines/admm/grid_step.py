@@ -1,7 +1,5 @@
 """``local_step`` for a grid with given weights: the same formulas, on bands of plain rows."""
 
-import math
-
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
@@ -16,21 +14,26 @@ class GridStep:
     """Holds z and its ``sizes``. On an upwind grid, ``correct_ridges`` must come before those."""
 
     def __init__(self, stencil: Stencil) -> None:
-        assert stencil.cells is not None
-        shape, nodes, width = stencil.cells.shape, stencil.cells.ravel(), len(stencil.scale)
-        strides = np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))])
-        self._axes = (0,) * len(shape) if stencil.paired else None
+        lattice = stencil.lattice
+        assert lattice is not None
+        nodes, width = lattice.nodes.ravel(), len(lattice.offsets)
+        self._axes = (0,) * len(lattice.shape) if stencil.paired else None
         self._arcs = kernels.Arcs(
-            np.outer(strides, [-1, 1] if stencil.paired else [1]).ravel(),
+            lattice.steps,
             np.array(stencil.scale) * (-1 if stencil.paired else 1),
             stencil.present.reshape(-1, width).T.copy(),
         )
         self._z: Floats = np.zeros((width, nodes.size), np.float32)
         self.sizes = np.zeros(nodes.size)
-        self._bands = bands.cut(0, nodes.size, max(TUNING.band, 2 * int(strides[0])))
+        self._bands = bands.cut(0, nodes.size, max(TUNING.band, 2 * int(lattice.steps.max())))
         is_plain = stencil.num_nodes == nodes.size and (nodes == np.arange(nodes.size)).all()
         self._nodes = None if is_plain else nodes
         self._cell_potential = np.zeros(0 if is_plain else nodes.size)
+
+    @staticmethod
+    def accepts(stencil: Stencil) -> bool:
+        """``reflect`` and ``advance`` take any offsets, but the projections know two schemes."""
+        return stencil.lattice is not None and stencil.lattice.scheme is not None
 
     def set_precision(self, real: type[np.floating]) -> None:
         self._z = self._z.astype(real, copy=False)
@@ -94,8 +97,8 @@ class GridStep:
 
     def correct_ridges(self, price: Floats, inverse: Floats) -> None:
         def correct(first: int, last: int) -> None:
-            pull = price[first:last] * inverse[first:last]
-            self.sizes[first:last] = self._shares(pull, first, 1.0)[2]
+            force = price[first:last] * inverse[first:last]
+            self.sizes[first:last] = self._shares(force, first, 1.0)[2]
 
         bands.run(correct, self._bands)
 

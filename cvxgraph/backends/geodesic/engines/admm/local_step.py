@@ -9,8 +9,9 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.engines.splitting import RELAXATION
-from cvxgraph.backends.geodesic.gauges import balls, ellipsoids
+from cvxgraph.backends.geodesic.gauges import balls
 from cvxgraph.backends.geodesic.gauges.balls import Prox
+from cvxgraph.backends.geodesic.gauges.base import Slopes
 from cvxgraph.backends.geodesic.model.instance import PotentialBlock
 
 
@@ -19,37 +20,16 @@ class LocalStep:
 
     def __init__(self, block: PotentialBlock) -> None:
         self._stencil = stencil = block.stencil
-        self._norm, self._power = float(block.slope_norm), float(block.power)
-        self._side = block.side if block.is_metric else 0
+        self._gauge = block.gauge
         self._z, self.sizes = np.zeros(stencil.num_arcs), np.zeros(stencil.num_groups)
-        self._groups = balls.Groups(stencil.start, stencil.scale, stencil.one_sided, stencil.paired)
-        self._ends = stencil.tail, stencil.head
-        is_euclidean = block.flow_norm == 2 or stencil.widest == 1
-        self._has_closed_form = is_euclidean and block.power == 1 and stencil.start is None
-        searched = stencil.num_groups if stencil.paired or not self._has_closed_form else 0
-        self._searched = np.arange(searched, dtype=np.uint32)
-        self._pairs = np.empty((stencil.widest, 2))
+        self._groups, self._ends = balls.Groups.of(stencil), (stencil.tail, stencil.head)
 
     def project(
         self, inverse: Floats, prox: Prox, multiplier: float, weights: Floats
     ) -> tuple[Floats, float]:
         """Write the weights that go with l. Return the flow and the congestion; z stays."""
-        z, groups, searched, flow = self._z, self._groups, self._searched, np.empty(self._z.size)
-        if side := self._side:
-            matrix, basis = np.empty((2, side, side))
-            scratch = np.empty((4, side)), matrix, basis, np.empty((2, side + 1, side + 1))
-            ellipsoids.project(z, (0,) * side, inverse, *prox[:2], *scratch, flow, weights)
-            return (z - flow) / self._stencil.spread(inverse), 0.0
-        if self._has_closed_form:
-            left = balls.project_euclidean(
-                groups, z, self.sizes, inverse, prox, weights, flow, searched
-            )
-            searched = searched[:left]
-        if not searched.size:
-            return flow, 0.0
-        ball = balls.Ball(self._norm, self._power, float(multiplier))
-        cost = balls.project(groups, searched, ball, z, inverse, prox, weights, flow, self._pairs)
-        return flow, cost
+        slopes = Slopes(self._z, self.sizes, inverse)
+        return self._gauge.project(self._stencil, slopes, prox, multiplier, weights)
 
     def reflect(self, inverse: Floats, flow: Floats, potential: Floats, residual: Floats) -> None:
         arcs = self._groups, self._ends, self._z

@@ -12,7 +12,6 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
-from cvxgraph.backends.geodesic.gauges import metric
 from cvxgraph.backends.geodesic.model.instance import PotentialBlock
 from cvxgraph.domains.stencil import Stencil
 from cvxgraph.linalg.vectors import dot
@@ -29,7 +28,7 @@ class Penalties:
     ) -> None:
         """``weights`` is a first guess at them, and ``amount`` one at the total flow."""
         self.stretch: Floats | float = 1.0
-        weights = _scalar_weights(block, weights)
+        weights = block.gauge.weight_sizes(weights)
         positive = weights[weights > 0][:: max(1, weights.size // 999)]
         across, scale = math.sqrt(block.stencil.num_nodes), max(block.stencil.scale)
         self._weight = float(np.median(positive)) if positive.size else 1.0
@@ -57,7 +56,7 @@ class Penalties:
         The typical flow counts as no less than ``least``. Rho is small where the flow was zero, so
         after a change of data, ``diffuse`` credits every group with some flow.
         """
-        before, weights = self._flow / self._weight, _scalar_weights(block, weights)
+        before, weights = self._flow / self._weight, block.gauge.weight_sizes(weights)
         if (total := flow_sizes.sum()) > 0:
             self._weight = max(dot(flow_sizes, weights) / total, self._weight / TUNING.largest_fall)
         self._flow = max(total / flow_sizes.size, self._flow / TUNING.largest_fall, least)
@@ -77,32 +76,22 @@ class Penalties:
         flow += TUNING.flow_floor * self._flow
         ratio = TUNING.ratio * (TUNING.paired_ratio if block.stencil.paired else 1)
         self.typical = self._weight / (ratio * self._flow)
-        inverse = weights + TUNING.weight_floor * self._weight
-        inverse /= flow
+        sizes = weights + TUNING.weight_floor * self._weight
+        inverse = sizes / flow
         inverse *= self.stretch / ratio
         np.clip(
             inverse, self.typical / TUNING.contrast, self.typical * TUNING.contrast, out=inverse
         )
-        self.of_groups = self.of_weights = inverse
-        if block.power > 1:
-            multiplier = max(multiplier, self._flow * min(block.stencil.scale))
-            marginal = (flow / multiplier) ** (block.power - 1)
-            self.of_weights, self.of_groups = inverse / marginal, inverse * (block.power * marginal)
+        multiplier = max(multiplier, self._flow * min(block.stencil.scale))
+        self.of_groups, self.of_weights = block.gauge.penalties(inverse, sizes, flow, multiplier)
+        if self.of_groups is not inverse:
             self.typical = float(np.median(self.of_groups))
-        if block.is_metric:
-            each = 2 * (weights + TUNING.weight_floor * self._weight) ** 2 * self.of_groups
-            self.of_weights = np.repeat(each, block.weights.size // each.size)
 
     def _set_epigraphs(self, block: PotentialBlock, epigraph_flow: Floats) -> None:
         floor = self._flow * max(block.stencil.scale)
         if block.target is not None or block.has_epigraph:
             floor *= TUNING.flow_floor * math.sqrt(block.stencil.num_nodes)
         self.of_epigraphs = self.span / (TUNING.ratio * (np.abs(epigraph_flow) + floor))
-
-
-def _scalar_weights(block: PotentialBlock, weights: Floats) -> Floats:
-    """A metric W is penalised like the weight w for which W = w^2 I has about the same size."""
-    return np.sqrt(np.maximum(metric.traces(block, weights), 0)) if block.is_metric else weights
 
 
 class PrimalWeight:

@@ -23,7 +23,9 @@ class PoissonStep:
     def __init__(self, block: PotentialBlock, penalties: Penalties) -> None:
         self.block, self._penalties, size = block, penalties, block.stencil.num_nodes
         self.potential, self._residual = np.zeros(size), np.zeros(size)
-        self._poisson = Poisson(size, Embedding.of(block.stencil.cells, size, block.ground))
+        lattice = block.stencil.lattice  # multigrid on a lattice couples cells along the axes only
+        cells = lattice.nodes if lattice is not None and lattice.scheme is not None else None
+        self._poisson = Poisson(size, Embedding.of(cells, size, block.ground))
         self.refit()
 
     def refit(self) -> None:

@@ -14,6 +14,7 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.engines.splitting import Schedule
 from cvxgraph.backends.geodesic.engines.admm.base import Admm
 from cvxgraph.backends.geodesic.engines.admm.curved_weights import CurvedWeights
+from cvxgraph.backends.geodesic.engines.admm.grid_step import GridStep
 from cvxgraph.backends.geodesic.engines.admm.state import GivenWeightsState
 from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
 from cvxgraph.backends.geodesic.model.coarse_grid import CoarseGrid
@@ -37,13 +38,13 @@ class ReducedAdmm(Admm):
 
     @staticmethod
     def accepts(instance: GeodesicInstance) -> bool:
-        is_euclidean = all(block.flow_norm == 2 and block.power == 1 for block in instance.blocks)
+        is_euclidean = all(block.gauge.is_euclidean for block in instance.blocks)
         return is_euclidean and WeightSpace.accepts(instance)
 
     @classmethod
     def cost(cls, instance: GeodesicInstance) -> float:
         stencil = instance.blocks[0].stencil
-        is_large = stencil.cells is not None and stencil.num_nodes > DIRECT_LIMIT
+        is_large = GridStep.accepts(stencil) and stencil.num_nodes > DIRECT_LIMIT
         return super().cost(instance) / (TUNING.grid_speedup if is_large else 1)
 
     @property

@@ -30,7 +30,8 @@ class State(Generic[_Local]):
     ) -> None:
         """``weights`` is a first guess at them, and ``amount`` one at the total flow."""
         self.block = block
-        self._multiplier = amount if block.has_epigraph and block.power > 1 else block.coefficient
+        self._has_free_multiplier = block.has_epigraph and not block.gauge.limits_slopes
+        self._multiplier = amount if self._has_free_multiplier else block.coefficient
         self.penalties = Penalties(block, weights, amount, self._multiplier)
         self._local, self._global = local, PoissonStep(block, self.penalties)
         self._epigraph_z, self.epigraph_flow = np.zeros((2, block.epigraph_nodes.size))
@@ -62,7 +63,7 @@ class State(Generic[_Local]):
         """Fit the penalties to this flow, keeping slopes and flows. Return how far they moved."""
         block, penalties, epigraph_flow = self.block, self.penalties, self.epigraph_flow
         previous, previous_epigraphs = penalties.of_groups, penalties.of_epigraphs
-        sizes = block.stencil.flow_norms(flow, block.flow_norm)
+        sizes = block.gauge.flow_norms(block.stencil, flow)
         move = penalties.fit_groups(block, weights, sizes, self._multiplier, least, diffuse)
         penalties.fit_epigraphs(block, self.potential, epigraph_flow)
         self._global.refit()
@@ -97,7 +98,7 @@ class BlockState(State[LocalStep]):
             epigraph_centre - self._epigraph_z,
             self.penalties.of_epigraphs + epigraph_inverse,
         )
-        if self.block.has_epigraph and self.block.power > 1:
+        if self._has_free_multiplier:
             self._find_multiplier(prox, float(shortfall[0]), float(inverse[0]), weights)
             self.epigraph_flow = np.array([-self._multiplier])
         else:
@@ -145,7 +146,7 @@ class GivenWeightsState(State[LocalStep | GridStep]):
     def __init__(
         self, block: PotentialBlock, weights: Floats, amount: float, accuracy: float
     ) -> None:
-        local = LocalStep(block) if block.stencil.cells is None else GridStep(block.stencil)
+        local = GridStep(block.stencil) if GridStep.accepts(block.stencil) else LocalStep(block)
         super().__init__(block, weights, amount, local)
         self._steps = 0
         self._primal_weight: PrimalWeight | None = None
