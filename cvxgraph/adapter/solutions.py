@@ -129,7 +129,8 @@ class Compiled:
         """
         import highspy
 
-        from cvxgraph.runtime import highs, mip
+        from cvxgraph.backends.mip import checked_milp
+        from cvxgraph.runtime import highs
 
         cache, start = self._problem._solver_cache, None
         last = cache[cp.HIGHS][2]["solution"] if warm_start and cp.HIGHS in cache else None
@@ -137,7 +138,9 @@ class Compiled:
             start = np.array(last.col_value)
         constant = 0.0 if tol is None else float(self._inverse_data[-1][settings.OFFSET])
         program = highs.LinearProgram(*self._linear_program())._replace(constant=constant)
-        found = mip.solve(program, must_stop, start=start, gap=tol or mip.GAP, **options)
+        found = checked_milp.solve(
+            program, must_stop, start=start, gap=tol or checked_milp.GAP, **options
+        )
         info, point = _as_data(found.solver.getInfo()), highspy.HighsSolution()
         info.mip_dual_bound = found.bound - constant
         if found.x is not None:

@@ -58,11 +58,7 @@ def solve(
     start: Floats | None = None,
     **options: Any,
 ) -> Result:
-    """``options`` are HiGHS's own."""
-    solver: Any = highspy.Highs()
-    for name, value in ({"output_flag": False, "threads": 1} | options).items():
-        if solver.setOptionValue(name, value) == highspy.HighsStatus.kError:
-            raise ValueError(f"HiGHS refuses the option {name} = {value!r}")
+    solver = configured(options)
     if solver.passModel(_model(program)) == highspy.HighsStatus.kError:
         return Result(None, -math.inf, solver)
     if start is not None:
@@ -79,6 +75,15 @@ def solve(
     elif has_point and status in (ends.kOptimal, ends.kTimeLimit, ends.kInterrupt):
         bound = min(info.mip_dual_bound, info.objective_function_value)
     return Result(np.array(solver.getSolution().col_value) if has_point else None, bound, solver)
+
+
+def configured(options: dict[str, Any]) -> Any:
+    """Return a silent solver on one thread. The ``options`` are HiGHS's own."""
+    solver: Any = highspy.Highs()
+    for name, value in ({"output_flag": False, "threads": 1} | options).items():
+        if solver.setOptionValue(name, value) == highspy.HighsStatus.kError:
+            raise ValueError(f"HiGHS refuses the option {name} = {value!r}")
+    return solver
 
 
 def _model(program: LinearProgram) -> Any:

@@ -110,7 +110,7 @@ def test_highs_stopped_without_a_point_gives_none():
 
 @pytest.mark.parametrize("limit", [0, None])
 def test_a_stopped_search_for_a_choice_claims_nothing(limit, request, monkeypatch):
-    monkeypatch.setattr("cvxgraph.backends.spectral.integer.choices._GRACE", 0.1)
+    monkeypatch.setattr("cvxgraph.backends.spectral.integer.region._GRACE", 0.1)
     if limit is None:
         request.getfixturevalue("ctrl_c_in_highs")
     x, path = cp.Variable(50, boolean=True), cg.Graph([(i, i + 1) for i in range(51)])

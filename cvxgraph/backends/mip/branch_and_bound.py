@@ -1,11 +1,11 @@
-"""Branch and bound, for any family that can split a set of choices and bound each part.
+"""Branch and bound, for any family that can split a set of assignments and bound each part.
 
-    maximise  f(x)  over the choices x in a tree's root
+    maximise  f(x)  over the assignments x in a tree's root
 
 The open node with the best bound goes first, and the search plunges from it into first children,
-which finds choices early and keeps a family's warm starts useful. Once the open nodes fill their
-memory, new ones go on a stack, so their subtrees are finished depth first. At every moment the
-optimum is at most the largest bound of what is open or was discarded.
+which finds assignments early and keeps a family's warm starts useful. Once the open nodes fill
+their memory, new ones go on a stack, so their subtrees are finished depth first. At every moment
+the optimum is at most the largest bound of what is open or was discarded.
 
 Land and Doig (1960); Achterberg, *Constraint Integer Programming* (2007), chapter 6.
 """
@@ -15,25 +15,27 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
+from cvxgraph._typing import Floats
+from cvxgraph.backends.mip.propagation import Box
 from cvxgraph.backends.monitor import Monitor
 
 _MEMORY = 256 * 2**20  # bytes, for the open nodes
-_PROGRESS = 0.9  # the gap is shown whenever it has shrunk to this share
+_PROGRESS = 0.9  # the gap is shown whenever it has shrunk to this fraction
 _PATIENCE = 1.0  # seconds; and this often in any case, to a user who watches
 
 
 class Node(NamedTuple):
-    """A set of choices, none worth more than ``bound``. Only its tree reads ``state``."""
+    """A set of assignments, none worth more than ``bound``. Only its tree reads ``state``."""
 
     bound: float
     state: Any
 
 
 class Expansion(NamedTuple):
-    """What became of a node: each of its choices lies in a child, or is worth at most ``closed``.
+    """Each assignment of the expanded node lies in a child, or is worth at most ``closed``.
 
-    A choice that is infeasible, or no better than the tree's ``value``, needs neither. The first
-    child is visited next.
+    An assignment that is infeasible, or no better than the tree's ``value``, needs neither. The
+    first child is visited next.
     """
 
     children: Sequence[Node] = ()
@@ -41,11 +43,11 @@ class Expansion(NamedTuple):
 
 
 class Tree(Protocol):
-    """A family's side of the search. It keeps its own best choice."""
+    """A family's side of the search. It keeps its own best assignment."""
 
     @property
     def value(self) -> float:
-        """The true value of the best choice so far, or -inf."""
+        """The true value of the incumbent so far, or -inf."""
 
     @property
     def node_bytes(self) -> int:
@@ -69,7 +71,7 @@ def search(
 ) -> float:
     """Search until the gap is within tol or the monitor stops it, and return a bound on f.
 
-    The bound is -inf only if no choice is feasible. An expansion counts as one iteration, after
+    The bound is -inf only if no assignment is feasible. An expansion counts as one iteration, after
     those in the monitor's history. A heuristic ends the search early by ``until``.
     """
     nodes, log = _OpenNodes(root, memory / tree.node_bytes), _Log(monitor)
@@ -99,13 +101,30 @@ def cutoff(value: float, monitor: Monitor) -> float:
     return value + 0.999 * tol / (1 + tol) * (monitor.gap_unit or abs(value))
 
 
-def floor(bound: float, constant: float, step: float) -> float:
-    """Round a bound down to ``constant`` plus integer steps, allowing for its own rounding."""
-    if not (step and math.isfinite(bound)):
-        return bound
-    count = (bound - constant) / step
-    count += 1e-6 + 1e-9 * abs(count) + 1e-14 * abs(constant) / step
-    return constant + step * math.floor(count)
+class Branch(NamedTuple):
+    """``lower <= x[column] <= upper``, within the ``parent``. None stands for the root.
+
+    A node's bounds are kept as this chain of changes, which takes little memory.
+    """
+
+    parent: "Branch | None"
+    column: int
+    lower: float
+    upper: float
+
+
+def box_of(branch: Branch | None, lower: Floats, upper: Floats) -> Box:
+    """Return a node's own box, given the root's."""
+    lower, upper = lower.copy(), upper.copy()
+    while branch is not None:
+        branch, column, least, most = branch
+        lower[column], upper[column] = max(lower[column], least), min(upper[column], most)
+    return Box(lower, upper)
+
+
+def split(parent: Branch | None, column: int, below: float) -> tuple[Branch, Branch]:
+    """Return the parts with ``x[column] <= below`` and with ``x[column] >= below + 1``."""
+    return Branch(parent, column, -math.inf, below), Branch(parent, column, below + 1, math.inf)
 
 
 class _OpenNodes:

@@ -8,7 +8,8 @@ import numpy as np
 
 from cvxgraph.adapter import internals
 from cvxgraph.backends.geodesic.integer import caps, solver
-from cvxgraph.backends.geodesic.integer.rows import Box, Rows
+from cvxgraph.backends.geodesic.integer.assignments import linear_rows
+from cvxgraph.backends.mip.propagation import Box
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.options import SearchOptions
 from cvxgraph.backends.problem.outcome import Outcome
@@ -28,7 +29,7 @@ def read(problem: cp.Problem, method: str) -> GeodesicModel:
     check_continuous(problem.variables(), method, besides=KINDS)
     model = methods.model_of(problem, method)
     polytope = model.instance.polytope
-    box = Rows(model.instance, model.integer).tightened(Box(polytope.lower, polytope.upper))
+    box = linear_rows(model.instance, model.integer).tightened(Box(polytope.lower, polytope.upper))
     if box is not None and (is_open := model.integer & np.isinf(box.upper - box.lower)).any():
         columns = model.substitution.spread(1.0 * is_open)
         variable = next(

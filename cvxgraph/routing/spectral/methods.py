@@ -24,7 +24,7 @@ from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.masks import masked_budgets, no_data
 from cvxgraph.routing.parse.columns import check_continuous
 from cvxgraph.routing.parse.integers import KINDS
-from cvxgraph.routing.spectral.mixed import mixed_design
+from cvxgraph.routing.spectral.mixed import mixed_instance
 from cvxgraph.routing.spectral.model import SpectralModel
 from cvxgraph.runtime import deadline
 
@@ -50,7 +50,7 @@ def solve(model: SpectralModel, call: Call, previous: Any) -> Answer:
     if (reason := model.infeasibility()) is not None:
         outcome = Outcome.infeasible(reason)
     elif is_integer:
-        outcome = integer.solve(mixed_design(model), monitor, previous)
+        outcome = integer.solve(mixed_instance(model), monitor, previous)
     else:
         outcome = solver.solve(model.instance, monitor, previous)
     point, dual, duals = outcome.point, outcome.dual, None

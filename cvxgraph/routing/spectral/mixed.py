@@ -1,4 +1,4 @@
-"""The design of a spectral model that has integers."""
+"""The instance of a spectral model that has integers."""
 
 from functools import partial
 from typing import Any
@@ -9,11 +9,11 @@ import numpy as np
 from cvxgraph._typing import Floats
 from cvxgraph.adapter import internals
 from cvxgraph.atoms.inputs.no_data import cleaned_weights
-from cvxgraph.backends.spectral.integer.mixed import Derived, MixedDesign
+from cvxgraph.backends.spectral.integer.mixed import Derived, MixedInstance
 from cvxgraph.routing.spectral.model import SpectralModel
 
 
-def mixed_design(model: SpectralModel) -> MixedDesign:
+def mixed_instance(model: SpectralModel) -> MixedInstance:
     columns, index, integer = np.arange(model.rest.size), model.substitution.index, model.integer
     arguments, derived = {id(atom): argument for atom, argument in model.arguments}, []
     for use in model.uses:
@@ -25,7 +25,7 @@ def mixed_design(model: SpectralModel) -> MixedDesign:
             derived.append(Derived(stand_ins, partial(_evaluate, model, weights)))
     helpers = ~np.isin(columns, index(np.arange(integer.size)))
     integer = np.isin(columns, index(np.flatnonzero(integer)))
-    return MixedDesign(model.instance, integer, helpers, tuple(derived))
+    return MixedInstance(model.instance, integer, helpers, tuple(derived))
 
 
 def _evaluate(model: SpectralModel, expr: Any, x: Floats) -> Floats:

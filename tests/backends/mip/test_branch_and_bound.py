@@ -6,8 +6,7 @@ import math
 import numpy as np
 import pytest
 
-from cvxgraph.backends.mip.boxes import box_of, split
-from cvxgraph.backends.mip.branch_and_bound import Expansion, Node, search
+from cvxgraph.backends.mip.branch_and_bound import Expansion, Node, box_of, search, split
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.options import Options
 

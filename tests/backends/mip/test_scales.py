@@ -10,8 +10,7 @@ import pytest
 import scipy.sparse as sp
 
 import cvxgraph as cg
-from cvxgraph.runtime.highs import LinearProgram
-from cvxgraph.runtime.simplex import Simplex
+from cvxgraph.backends.mip.lp import ScaledLP
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 ARCS = [(0, 1), (0, 2), (1, 2), (1, 3), (2, 3), (0, 3)]
@@ -126,10 +125,11 @@ def test_the_bound_of_a_linear_program_holds_in_fractions(seed):
     gains, loads, upper = 10 ** rng.uniform(-3, 3, (3, size))
     room = np.array([rng.uniform(0.1, 0.9) * loads @ upper])
     box = np.zeros(size), upper
-    program = LinearProgram(-gains, sp.csr_array([loads]), -np.inf * room, room, *box, upper < 0)
+    program = ScaledLP(-gains, np.ones(size), 1.0)
+    program.add_rows(sp.csr_array([loads]), room)
     left, optimum = Fraction(room[0]), Fraction()
     for gain, load, most in sorted(exact([gains, loads, upper]).T, key=lambda e: -e[0] / e[1]):
         taken = min(most, left / load)
         left, optimum = left - taken * load, optimum - taken * gain
-    bound = Simplex(program).solve(*box, lambda: False).bound
+    bound = program.solve(*box, lambda: False).bound
     assert optimum * (1 + Fraction(1e-12)) <= bound <= optimum

@@ -1,12 +1,14 @@
 """gdmp_integer as a user meets it: statuses, limits, routing and errors."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import networkx as nx
 import numpy as np
 import pytest
 
 import cvxgraph as cg
-from cvxgraph.backends.geodesic.integer import pool
+from cvxgraph.backends.geodesic.integer import route_tree
 from cvxgraph.routing.generic import handover
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -67,9 +69,9 @@ def test_a_long_search_is_handed_to_highs(optimum, monkeypatch):
 
 def test_a_full_pool_of_routes_gives_way(monkeypatch):
     roomy = interdiction(12, 9).solve(method="gdmp_integer", exact=True, tol=1e-7)
-    thin, calls = pool.Pool._thin, []
-    monkeypatch.setattr(pool, "_ROUTE_ENTRIES", 0)
-    monkeypatch.setattr(pool.Pool, "_thin", lambda rows: calls.append(thin(rows)))
+    thin, calls = route_tree.Pool._thin, []
+    monkeypatch.setattr(route_tree, "TUNING", replace(route_tree.TUNING, route_entries=0))
+    monkeypatch.setattr(route_tree.Pool, "_thin", lambda rows: calls.append(thin(rows)))
     tight = interdiction(12, 9).solve(method="gdmp_integer", exact=True, tol=1e-7)
     assert calls and tight == pytest.approx(roomy)
 

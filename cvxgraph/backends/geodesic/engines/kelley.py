@@ -19,10 +19,10 @@ import scipy.sparse as sp
 from cvxgraph._typing import Bools, Floats, Ints, Sparse
 from cvxgraph.backends.certificates.incumbent import Incumbent
 from cvxgraph.backends.engines.loop import Loop, Stage, WarmStart, require_finite
-from cvxgraph.backends.engines.lp import Master, Proposal
 from cvxgraph.backends.geodesic.bounds import lower, upper
 from cvxgraph.backends.geodesic.engines import conic
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate
+from cvxgraph.backends.mip.master import Master, Proposal
 from cvxgraph.backends.problem import guess
 from cvxgraph.linalg.vectors import ROUNDING
 from cvxgraph.projections.polytope import Polytope

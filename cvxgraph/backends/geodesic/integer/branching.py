@@ -11,14 +11,13 @@ import numpy as np
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.geodesic.integer import diving
-from cvxgraph.backends.geodesic.integer.choices import Choices
+from cvxgraph.backends.geodesic.integer.assignments import GeodesicMIP
 from cvxgraph.backends.geodesic.integer.relaxations import Relaxation, Relaxed
-from cvxgraph.backends.geodesic.integer.rows import Box
-from cvxgraph.backends.mip.boxes import Branch, box_of, split
-from cvxgraph.backends.mip.branch_and_bound import Expansion, Node
+from cvxgraph.backends.geodesic.integer.tuning import TUNING
+from cvxgraph.backends.mip.branch_and_bound import Branch, Expansion, Node, box_of, split
+from cvxgraph.backends.mip.propagation import Box
 
 _INTEGRAL, _NEAR = 1e-6, 3e-3  # distances from an integer
-_ROUGH = 5e-4  # the gap that suffices for a node that will be split anyway
 
 
 class _State(NamedTuple):
@@ -33,44 +32,44 @@ class RelaxationTree:
     node_bytes = 600
     root = _State()
 
-    def __init__(self, choices: Choices, relaxation: Relaxation) -> None:
-        self._choices, self._relaxation, self.expansions = choices, relaxation, 0
-        self._losses, self._counts = np.zeros((2, 2, choices.integer.size))
+    def __init__(self, mip: GeodesicMIP, relaxation: Relaxation) -> None:
+        self._mip, self._relaxation, self.expansions = mip, relaxation, 0
+        self._losses, self._counts = np.zeros((2, 2, mip.integer.size))
 
     @property
     def value(self) -> float:
-        return self._choices.value
+        return self._mip.value
 
     def expand(self, node: Node, cutoff: float) -> Expansion:
-        choices, state = self._choices, node.state
+        mip, state = self._mip, node.state
         self.expansions += 1
-        box = choices.rows.tightened(Box(*box_of(state.branch, *choices.box)))
+        box = mip.rows.tightened(box_of(state.branch, *mip.box))
         if box is None:
             return Expansion()
-        if not (free := np.flatnonzero(choices.integer & (box.lower < box.upper))).size:
-            return Expansion(closed=choices.floor(choices.offer(box.lower).bound))
+        if not (free := np.flatnonzero(mip.integer & (box.lower < box.upper))).size:
+            return Expansion(closed=mip.step.floor(mip.offer(box.lower).upper))
         bound, x, _ = self._relaxed(box, state)
         if x is not None and bound > cutoff and math.isqrt(self.expansions) ** 2 == self.expansions:
-            diving.round_off(choices, box, x)
-        if (rounded := choices.floor(bound)) <= choices.cutoff:
+            diving.round_off(mip, box, x)
+        if (rounded := mip.step.floor(bound)) <= mip.cutoff:
             return Expansion(closed=rounded)
         if x is None:
-            x = np.where(choices.integer, box.lower + 0.5, 0.0)
+            x = np.where(mip.integer, box.lower + 0.5, 0.0)
         column = int(free[np.argmax(self._scores(x, free))])
         below = min(max(math.floor(x[column]), box.lower[column]), box.upper[column] - 1)
         steps = below - x[column], below + 1 - x[column]
         parts = zip(split(state.branch, column, below), steps, strict=True)
         children = [Node(rounded, _State(branch, step, bound)) for branch, step in parts]
-        return Expansion(children[:: -int(choices.way[column])])
+        return Expansion(children[:: -int(mip.way[column])])
 
     def _relaxed(self, box: Box, state: _State) -> Relaxed:
         """Solve roughly, unless the point is integer: then only a tight bound closes the node."""
-        choices, tol = self._choices, self._choices.monitor.options.tol / 2
-        relaxed = self._relaxation.relax(box, max(tol, _ROUGH))
-        x, is_open = relaxed.x, choices.floor(relaxed.bound) > choices.cutoff
-        if x is not None and is_open and np.abs(x - np.round(x))[choices.integer].max() <= _NEAR:
-            choices.offer(x)
-            if relaxed.bound > choices.cutoff and tol < _ROUGH:
+        mip, tol = self._mip, self._mip.monitor.options.tol / 2
+        relaxed = self._relaxation.relax(box, max(tol, TUNING.node_gap))
+        x, is_open = relaxed.x, mip.step.floor(relaxed.bound) > mip.cutoff
+        if x is not None and is_open and np.abs(x - np.round(x))[mip.integer].max() <= _NEAR:
+            mip.offer(x)
+            if relaxed.bound > mip.cutoff and tol < TUNING.node_gap:
                 relaxed = self._relaxation.relax(box, tol)
         loss = state.earlier - relaxed.bound
         if state.branch is not None and abs(state.step) > _INTEGRAL and math.isfinite(loss):

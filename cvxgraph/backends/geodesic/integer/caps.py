@@ -1,4 +1,4 @@
-"""Caps on the weights that change no design's worth, up to a level.
+"""Caps on the weights that change no assignment's value, up to a level.
 
 A route through an arc of length D is at least D long. So ``min(w, D)`` leaves a distance as it is
 below D, and keeps it at D or more otherwise. That loses nothing if the distance cannot pass D, or
@@ -10,11 +10,10 @@ import math
 import numpy as np
 
 from cvxgraph._typing import Bools
-from cvxgraph.backends.geodesic.integer.choices import Choices
-from cvxgraph.backends.geodesic.integer.demands import Demands
-from cvxgraph.backends.geodesic.integer.relaxations import within
-from cvxgraph.backends.geodesic.integer.rows import Box, Rows
+from cvxgraph.backends.geodesic.integer.assignments import GeodesicMIP, linear_rows
+from cvxgraph.backends.geodesic.integer.level_form import LevelForm
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
+from cvxgraph.backends.mip.propagation import Box
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.options import Options
 from cvxgraph.backends.problem import guess
@@ -27,14 +26,14 @@ def of_weights(
     instance: GeodesicInstance, integer: Bools, level: float
 ) -> list[tuple[float, float]]:
     """Return each block's cap, or infinity, and the largest weight that the box allows it."""
-    rows, polytope = Rows(instance, integer), instance.polytope
+    rows, polytope = linear_rows(instance, integer), instance.polytope
     if (box := rows.tightened(Box(polytope.lower, polytope.upper))) is None:
         return [(math.inf, 0.0)] * len(instance.blocks)
-    polytope, enough = within(instance, box).polytope, np.full(len(instance.blocks), math.inf)
-    choices = Choices(instance, integer, rows, box, Monitor("", Options()))
-    demands = Demands.of(choices, guess.design(polytope))
-    if demands is not None and demands.is_exact:
-        enough = demands.enough(level)
+    mip = GeodesicMIP(instance, rows, box, Monitor("", Options()))
+    polytope, enough = mip.instance.polytope, np.full(len(instance.blocks), math.inf)
+    form = LevelForm.of(mip, guess.design(polytope))
+    if form is not None and form.is_exact:
+        enough = form.enough(level)
     found = []
     for block, most in zip(instance.blocks, enough, strict=True):
         is_route = block.gauge.is_additive(block.stencil)

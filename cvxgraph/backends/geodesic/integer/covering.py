@@ -1,14 +1,14 @@
-"""Depth-first search for a 0/1 vector y that meets a growing pool of rows  a @ y >= need.
+"""Depth-first search for a binary vector y that meets a growing pool of rows  a @ y >= need.
 
 A node has picked some columns and barred others. If the picked ones alone meet every row, the
 search pauses there, so that its caller can add the rows of the routes that y leaves open.
 Otherwise it branches on a column of the unmet row that has the fewest left.
 
-At each node a row's entries are cut down to what the row still lacks, and rounded to shares of
+At each node a row's entries are cut down to what the row still lacks, and rounded to fractions of
 it (Chvatal, 1973). That is far stronger than the relaxation, in which a tenth of a long delay
 is as good as a whole short one. Subgradient steps on the Lagrangian of
 
-    minimise  prices @ y   subject to  shares @ y >= 1,  0 <= y <= 1
+    minimise  prices @ y   subject to  fractions @ y >= 1,  0 <= y <= 1
 
 then bound what the rest must cost, and its reduced costs bar columns, as in set covering
 (Caprara, Fischetti and Toth, 1999). Any multipliers give a true bound. Once a column has failed,
@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.backends.geodesic.integer.rows import SLACK
+from cvxgraph.backends.mip.propagation import SLACK
 from cvxgraph.runtime.jit import inline, lean
 
 EXHAUSTED, COVERED, PAUSED = 0, 1, 2
@@ -150,12 +150,12 @@ def _bar_dominated(failed: int, pool: Table, needs: Floats, trail: Trail, rank: 
 
 @lean
 def _unmet(pool: Table, needs: Floats, trail: Trail, scratch: Scratch) -> int:
-    """List the rows that the picked columns leave unmet, as shares of what each lacks.
+    """List the rows that the picked columns leave unmet, as fractions of what each lacks.
 
     Returns their number, or -1 if one cannot be met. Bars the columns that would break a row.
     """
     state, order, depth = trail
-    start, index, share = scratch.rows
+    start, index, fraction = scratch.rows
     count = end = 0
     for row in range(needs.size):
         lack, most, worst, first = needs[row], 0.0, 0.0, end
@@ -164,7 +164,7 @@ def _unmet(pool: Table, needs: Floats, trail: Trail, scratch: Scratch) -> int:
             if state[column] == PICKED:
                 lack -= value + SLACK * abs(value)
             elif state[column] == FREE:
-                index[end], share[end] = column, value
+                index[end], fraction[end] = column, value
                 end += value > 0
                 most, worst = most + max(value, 0.0), min(worst, value)
         most *= 1 + SLACK
@@ -179,27 +179,27 @@ def _unmet(pool: Table, needs: Floats, trail: Trail, scratch: Scratch) -> int:
         if lack <= 0:
             end = first
             continue
-        _round(share, first, end, (1 + SLACK) / lack)
+        _round(fraction, first, end, (1 + SLACK) / lack)
         scratch.origin[count], start[count + 1] = row, end
         count += 1
     return count
 
 
 @inline
-def _round(share: Floats, first: int, end: int, scale: float) -> None:
-    """Shares below 1 that sum to 1 still do as ``(floor(k share) + 1) / (k + 1)``, for any k."""
+def _round(fraction: Floats, first: int, end: int, scale: float) -> None:
+    """Fractions f below 1 that sum to 1 still do as ``(floor(k f) + 1) / (k + 1)``, for any k."""
     least, best = 0.0, 0
     for entry in range(first, end):
-        share[entry] = min(share[entry] * scale, 1.0)
-        least += share[entry]
+        fraction[entry] = min(fraction[entry] * scale, 1.0)
+        least += fraction[entry]
     for parts in range(1, _PARTS + 1):
         total = 0.0
         for entry in range(first, end):
-            total += np.floor(parts * share[entry]) + 1
+            total += np.floor(parts * fraction[entry]) + 1
         if total < least * (parts + 1):
             least, best = total / (parts + 1), parts
     for entry in range(first, end if best else first):
-        share[entry] = (np.floor(best * share[entry]) + 1) / (best + 1)
+        fraction[entry] = (np.floor(best * fraction[entry]) + 1) / (best + 1)
 
 
 @lean

@@ -13,12 +13,11 @@ from cvxgraph.backends.cones import barriers
 from cvxgraph.backends.engines.lifting import Lifting
 from cvxgraph.backends.geodesic import solve
 from cvxgraph.backends.geodesic.engines import conic
-from cvxgraph.backends.geodesic.integer.rows import Box
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
+from cvxgraph.backends.mip.lp import ScaledLP
+from cvxgraph.backends.mip.propagation import Box
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem.outcome import Outcome
-from cvxgraph.runtime.highs import LinearProgram
-from cvxgraph.runtime.simplex import Simplex
 
 
 class Relaxed(NamedTuple):
@@ -88,45 +87,31 @@ class LinearRelaxation:
         if not self.applies:
             return
         self._moving = np.flatnonzero(polytope.lower < polytope.upper)  # the first unknowns
-        self._sizes = np.where(program.sizes > 0, program.sizes, 1.0)
-        self._sizes[: self._moving.size][integer[self._moving]] = 1.0
-        cost = program.cost * self._sizes
-        self._unit = float(np.abs(cost).max(initial=0.0)) or 1.0
+        sizes = np.where(program.sizes > 0, program.sizes, 1.0)
+        sizes[: self._moving.size][integer[self._moving]] = 1.0
+        unit = float(np.abs(program.cost * sizes).max(initial=0.0)) or 1.0
         self._constant, self._rest = instance.constant + statement.constant_reward, polytope.lower
-        rows = sp.csr_array(program.rows @ sp.diags_array(self._sizes))
-        is_equation = np.arange(program.offset.size) < program.zeros
-        self._program = _scaled(cost / self._unit, rows, program.offset, is_equation)
-        self._simplex = Simplex(self._program)
+        self._lp, rows = ScaledLP(program.cost, sizes, unit), sp.csr_array(program.rows, copy=True)
+        rows.eliminate_zeros()
+        counts, is_equation = np.diff(rows.indptr), np.arange(program.offset.size) < program.zeros
+        is_bound, least = (counts == 1) & ~is_equation, -program.offset
+        self._box = Box(np.full(sizes.size, -math.inf), np.full(sizes.size, math.inf))
+        lone = rows[is_bound]
+        ends, rises = least[is_bound] / lone.data, lone.data > 0
+        np.maximum.at(self._box.lower, lone.indices[rises], ends[rises])
+        np.minimum.at(self._box.upper, lone.indices[~rises], ends[~rises])
+        # Of a row of fixed columns only rounding may be left, which would count as a violation.
+        kept = ~is_bound & (counts > 0)
+        self._lp.add_rows(rows[kept], np.where(is_equation, least, math.inf)[kept], least[kept])
 
     def relax(self, box: Box, tol: float) -> Relaxed:
-        moving, count = self._moving, self._moving.size
-        lower, upper = self._program.lower.copy(), self._program.upper.copy()
-        lower[:count] = np.maximum(lower[:count], box.lower[moving] / self._sizes[:count])
-        upper[:count] = np.minimum(upper[:count], box.upper[moving] / self._sizes[:count])
-        vertex = self._simplex.solve(lower, upper, lambda: self._monitor.is_hurried)
-        bound = self._constant - self._unit * vertex.bound
+        moving, count, (lower, upper) = self._moving, self._moving.size, self._box.copy()
+        lower[:count] = np.maximum(lower[:count], box.lower[moving])
+        upper[:count] = np.minimum(upper[:count], box.upper[moving])
+        vertex = self._lp.solve(lower, upper, lambda: self._monitor.is_hurried)
+        bound, x = self._constant - vertex.bound, self._rest.copy()
         if vertex.x is None:
             return Relaxed(bound)
-        point, x = vertex.x * self._sizes, self._rest.copy()
-        x[moving] = point[:count]
-        potentials = [self._statement.value(each, point) for each in self._potentials]
+        x[moving] = vertex.x[:count]
+        potentials = [self._statement.value(each, vertex.x) for each in self._potentials]
         return Relaxed(bound, np.clip(x, *box), potentials)
-
-
-def _scaled(cost: Floats, rows: Any, offset: Floats, is_equation: Bools) -> LinearProgram:
-    """Restate ``rows @ x + offset >= 0`` with rows of size one, and lone entries as bounds."""
-    rows.eliminate_zeros()
-    is_bound = (np.diff(rows.indptr) == 1) & ~is_equation
-    lone, lower, upper = rows[is_bound], np.full(cost.size, -math.inf), np.full(cost.size, math.inf)
-    ends, rises = -offset[is_bound] / lone.data, lone.data > 0
-    np.maximum.at(lower, lone.indices[rises], ends[rises])
-    np.minimum.at(upper, lone.indices[~rises], ends[~rises])
-    # Of a row of fixed columns only rounding may be left, which scaling would make a violation.
-    is_kept = ~is_bound & (np.diff(rows.indptr) > 0)
-    rows, offset = rows[is_kept], offset[is_kept]
-    sizes = np.zeros(offset.size)
-    np.maximum.at(sizes, rows.tocoo().row, np.abs(rows.data))
-    least = -offset / sizes
-    most = np.where(is_equation[is_kept], least, math.inf)
-    rows = sp.csr_array(sp.diags_array(1 / sizes) @ rows)
-    return LinearProgram(cost, rows, least, most, lower, upper, np.zeros(cost.size, dtype=bool))

@@ -1,31 +1,31 @@
-"""``gdmp_integer``: relax for a bound, dive and exchange for a good choice, then search a tree."""
+"""``gdmp_integer``: the root relaxation, and then the ``_PHASES``.
+
+They run in order, until the gap is within tol or the solve is stopped.
+"""
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats
-from cvxgraph.backends.geodesic.integer import diving, heuristics
+from cvxgraph.backends.geodesic.integer import diving, tabu
+from cvxgraph.backends.geodesic.integer.assignments import GeodesicMIP, linear_rows
 from cvxgraph.backends.geodesic.integer.branching import RelaxationTree
-from cvxgraph.backends.geodesic.integer.choices import Choices
-from cvxgraph.backends.geodesic.integer.demands import Demands
-from cvxgraph.backends.geodesic.integer.pool import Pool
+from cvxgraph.backends.geodesic.integer.level_form import LevelForm, has_routes
 from cvxgraph.backends.geodesic.integer.relaxations import Continuous, Relaxation
-from cvxgraph.backends.geodesic.integer.route_tree import RouteTree
-from cvxgraph.backends.geodesic.integer.rows import Box, Rows
+from cvxgraph.backends.geodesic.integer.route_tree import Pool, RouteTree
+from cvxgraph.backends.geodesic.integer.tuning import TUNING
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
 from cvxgraph.backends.mip.branch_and_bound import Node, search
-from cvxgraph.backends.mip.ending import ending
+from cvxgraph.backends.mip.propagation import Box
+from cvxgraph.backends.mip.search import Phase, conclude, run_phases
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem import guess
 from cvxgraph.backends.problem.outcome import Outcome
 from cvxgraph.backends.status import Status
-
-# Steps of ADMM, whose bound holds wherever it stops.
-_ROOT_STEPS, _DIVE_STEPS = 1000, 100
-# Expansions without ``exact``: a second or two.
-_ROUTE_SLICES, _LINEAR_NODES, _OTHER_NODES = 320, 200, 8
 
 
 def solve(
@@ -40,92 +40,130 @@ def solve(
 ) -> Outcome:
     """The rows must bound the ``integer`` columns. ``start`` is a guess, and may hold NaN.
 
-    ``unbounded`` is said of the relaxation. It holds if some choice is feasible. ``until`` is asked
-    between expansions, and ends the search.
+    ``unbounded`` is said of the relaxation. It holds if some assignment is feasible. ``until`` is
+    asked between expansions, and ends the search.
     """
-    rows, polytope = Rows(instance, integer), instance.polytope
+    rows, polytope = linear_rows(instance, integer), instance.polytope
     if (box := rows.tightened(Box(polytope.lower, polytope.upper))) is None:
-        return ending(monitor, None, -math.inf)
-    choices, tol = Choices(instance, integer, rows, box, monitor), monitor.options.tol / 2
-    continuous = Continuous(choices.instance, monitor, _ROOT_STEPS)
+        return conclude(monitor, None, -math.inf)
+    mip, tol = GeodesicMIP(instance, rows, box, monitor), monitor.options.tol / 2
+    continuous = Continuous(mip.instance, monitor, TUNING.node_steps)
     relaxation: Relaxation = continuous
-    if choices.is_small and not continuous.is_flow and choices.linear is not None:
-        relaxation = choices.linear
-    bound, x, _ = relaxation.relax(box, max(tol, diving.ROUGH / 6))
+    if mip.is_small and not continuous.is_flow and mip.linear is not None:
+        relaxation = mip.linear
+    bound, x, _ = relaxation.relax(box, max(tol, TUNING.node_gap))
     if bound == math.inf:
-        relaxed = Continuous(choices.instance, monitor, None).solve(box, tol)
+        relaxed = Continuous(mip.instance, monitor, None).solve(box, tol)
         if relaxed.status is Status.UNBOUNDED:
             return relaxed
         bound, x = relaxed.upper, None if relaxed.point is None else relaxed.point.x
     if bound == -math.inf:
-        return ending(monitor, None, bound)
+        return conclude(monitor, None, bound)
 
-    x, continuous.steps = guess.design(choices.instance.polytope) if x is None else x, _DIVE_STEPS
-    bound, pool = choices.floor(bound), _pool(choices, x, exact)
-    _first_choices(choices, x, start)
-    if _improve(choices, relaxation, x, bound, seed, pool):
-        bound = _search(choices, bound, pool, seed, exact, until)
-    return ending(monitor, choices.best, bound)
+    x, continuous.steps = guess.design(mip.instance.polytope) if x is None else x, TUNING.dive_steps
+    run = _Run(mip, relaxation, x, mip.step.floor(bound), exact, seed, start, until)
+    run_phases(_PHASES, run, monitor, lambda: run.is_settled)
+    return conclude(monitor, mip.best, run.bound)
 
 
-def _pool(choices: Choices, x: Floats, exact: bool) -> Pool | None:
-    """Return the rows for a search over routes, if the instance suits one."""
-    are_paths = all(block.stencil.widest == 1 for block in choices.instance.blocks)
-    if not (choices.are_swept and (exact or are_paths or choices.steps_in(x) <= heuristics.FEW)):
-        return None
-    demands = Demands.of(choices, x)
-    suits = demands is not None and demands.is_exact and demands.span.max() == 1
-    return Pool(demands) if demands is not None and suits else None
+@dataclass
+class _Run:
+    """``x`` is the root relaxation's point, and ``ends`` are where the dives have ended."""
+
+    mip: GeodesicMIP
+    relaxation: Relaxation
+    x: Floats
+    bound: float
+    exact: bool
+    seed: int
+    start: Floats | None
+    until: Callable[[], bool]
+    ends: list[Floats] = field(default_factory=list)
+    is_settled: bool = False
+
+    @property
+    def has_few_steps(self) -> bool:
+        return self.mip.steps_in(self.x) <= TUNING.few_steps
+
+    @cached_property
+    def pool(self) -> Pool | None:
+        """The rows for a covering search, if the instance suits one."""
+        are_paths = all(block.stencil.widest == 1 for block in self.mip.instance.blocks)
+        if not (self.mip.are_swept and (self.exact or are_paths or self.has_few_steps)):
+            return None
+        form = LevelForm.of(self.mip, self.x)
+        return Pool(form) if form and form.is_exact and form.span.max() == 1 else None
+
+    @property
+    def suits_branching(self) -> bool:
+        is_worthwhile = self.exact or self.mip.is_small or self.mip.best is None
+        return self.pool is None and is_worthwhile
+
+    def _goes_on(self, end: Floats | None = None) -> bool:
+        """Count a step and show the bounds. Tell whether there is a gap, and time to close it."""
+        mip, monitor = self.mip, self.mip.monitor
+        self.ends += [] if end is None else [end]
+        step = monitor.history[-1].iteration + 1 if monitor.history else 1
+        monitor.record(step, mip.value, self.bound)
+        self.is_settled = mip.is_within_tol(self.bound) or monitor.must_stop(step, math.inf)
+        return not self.is_settled
+
+    def round(self) -> None:
+        """This is quick, so that even a solve without any time has an incumbent as a rule."""
+        mip, box, x = self.mip, self.mip.box, self.x
+        if self.start is not None:
+            mip.offer(np.where(np.isfinite(self.start), self.start, x))
+        diving.round_off(mip, box, x)
+        for sense in (1, -1):
+            if mip.best is None:
+                corner = np.where(sense * mip.way > 0, box.upper, box.lower)
+                diving.round_off(mip, box, np.where(mip.integer, corner, x))
+        self._goes_on()
+
+    def dive(self) -> None:
+        self._goes_on(diving.dive(self.mip, self.relaxation, self.x, TUNING.dive_batches))
+
+    def dive_reweighted(self) -> None:
+        count = 1 if tabu.move_cost(self.mip) > TUNING.large_arcs else None
+        for exponent, batches in TUNING.reweighted_dives[:count]:
+            if not self._goes_on(diving.reweighted_dive(self.mip, self.x, exponent, batches)):
+                return
+
+    def search_tabu(self) -> None:
+        best, starts = self.mip.best, self.ends.copy()
+        if best is not None and not any(np.array_equal(best.x, end) for end in starts):
+            starts.append(best.x)
+        for _ in tabu.search(self.mip, starts, self.seed, self.pool):
+            if not self._goes_on():
+                return
+
+    def cover(self) -> None:
+        assert self.pool is not None
+        self._search(RouteTree(self.mip, self.pool, self.seed), TUNING.covering_nodes)
+
+    def branch(self) -> None:
+        mip, linear = self.mip, self.mip.linear
+        nodes = linear or Continuous(mip.instance, mip.monitor, TUNING.node_steps)
+        self._search(
+            RelaxationTree(mip, nodes), TUNING.linear_nodes if linear else TUNING.admm_nodes
+        )
+
+    def _search(self, tree: RouteTree | RelaxationTree, most: int) -> None:
+        """Without ``exact`` the search is short, unless there is no incumbent yet."""
+
+        def is_enough() -> bool:
+            is_spent = self.mip.best is not None and tree.expansions >= most
+            return (is_spent and not self.exact) or self.until()
+
+        root = Node(self.bound, tree.root)
+        self.bound = search(tree, root, self.mip.monitor, until=is_enough)
 
 
-def _first_choices(choices: Choices, x: Floats, start: Floats | None) -> None:
-    """Try what is quick, so that even a solve without any time has a choice as a rule."""
-    box, integer = choices.box, choices.integer
-    if start is not None:
-        choices.offer(np.where(np.isfinite(start), start, x))
-    diving.round_off(choices, box, x)
-    for sense in (1, -1):
-        if choices.best is None:
-            corner = np.where(sense * choices.way > 0, box.upper, box.lower)
-            diving.round_off(choices, box, np.where(integer, corner, x))
-
-
-def _improve(
-    choices: Choices, relaxation: Relaxation, x: Floats, bound: float, seed: int, pool: Pool | None
-) -> bool:
-    """Run the heuristics. Tell whether a gap is left, and time to close it."""
-    if not choices.goes_on(bound):
-        return False
-    starts = []
-    for end in heuristics.dives(choices, relaxation, x):
-        starts += [] if end is None else [end]
-        if not choices.goes_on(bound):
-            return False
-    if choices.best is not None and not any(np.array_equal(choices.best.x, end) for end in starts):
-        starts.append(choices.best.x)
-    return all(choices.goes_on(bound) for _ in heuristics.exchanges(choices, starts, seed, pool))
-
-
-def _search(
-    choices: Choices,
-    bound: float,
-    pool: Pool | None,
-    seed: int,
-    exact: bool,
-    until: Callable[[], bool],
-) -> float:
-    """Without ``exact`` the search is short, unless there is no choice yet."""
-    tree: RouteTree | RelaxationTree
-    if pool is not None:
-        tree, most = RouteTree(choices, pool, seed), _ROUTE_SLICES
-    elif exact or choices.is_small or choices.best is None:
-        linear = choices.linear
-        nodes = linear or Continuous(choices.instance, choices.monitor, _ROOT_STEPS)
-        tree, most = RelaxationTree(choices, nodes), _LINEAR_NODES if linear else _OTHER_NODES
-    else:
-        return bound
-
-    def is_enough() -> bool:
-        return (not exact and choices.best is not None and tree.expansions >= most) or until()
-
-    return search(tree, Node(bound, tree.root), choices.monitor, until=is_enough)
+_PHASES: tuple[Phase[_Run], ...] = (
+    Phase("rounding", _Run.round),
+    Phase("diving", _Run.dive),
+    Phase("reweighted diving", _Run.dive_reweighted, lambda run: not run.has_few_steps),
+    Phase("tabu search", _Run.search_tabu, lambda run: has_routes(run.mip.instance)),
+    Phase("covering search", _Run.cover, lambda run: run.pool is not None),
+    Phase("branch and bound", _Run.branch, lambda run: run.suits_branching),
+)

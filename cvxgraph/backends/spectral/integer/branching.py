@@ -1,9 +1,9 @@
-"""Branch and cut: a spectral design as a tree for the shared search.
+"""Branch and cut, on the outer approximation.
 
-A node is a box. The outer approximation bounds it, after a few rounds of cuts. Wherever its
-optimum is integer, that choice is judged exactly and cut at. Where only spanning trees are
-affordable, the best tree in the box caps the utility, and is the choice to branch on. A plain
-design values the last few thousand choices of a box all at once.
+A node is a box, which the linear program bounds after a few rounds of cuts. If its optimum is
+integer, that assignment is evaluated exactly and gives a further cut. Where the budget pays only
+for spanning trees, the best tree in the box bounds the spectral term and guides the branching. With
+one term under linear rows, a box of a few thousand assignments is enumerated in one batch.
 """
 
 import math
@@ -11,24 +11,26 @@ import math
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats
-from cvxgraph.backends.mip import branch_and_bound
-from cvxgraph.backends.mip.boxes import Branch, box_of, split
-from cvxgraph.backends.mip.branch_and_bound import Expansion, Node
-from cvxgraph.backends.monitor import Monitor
-from cvxgraph.backends.spectral.integer import complement, enumeration, selection
+from cvxgraph.backends.mip.branch_and_bound import Branch, Expansion, Node, box_of, split
+from cvxgraph.backends.spectral.integer import enumeration, selection
 from cvxgraph.backends.spectral.integer.completion import Completion
 from cvxgraph.backends.spectral.integer.heuristics import feasibility
-from cvxgraph.backends.spectral.integer.mixed import MixedDesign
+from cvxgraph.backends.spectral.integer.mixed import MixedInstance
 from cvxgraph.backends.spectral.integer.outer import Optimum, OuterApproximation
-from cvxgraph.backends.spectral.integer.selection import Selection
+from cvxgraph.backends.spectral.integer.selection import (
+    Selection,
+    complemented,
+    complemented_box,
+    restated,
+)
 from cvxgraph.backends.spectral.integer.trees import backbone
 from cvxgraph.backends.spectral.integer.trees.subsets import TreeOptimiser
+from cvxgraph.backends.spectral.integer.tuning import TUNING
 from cvxgraph.backends.spectral.model.functions import Connectivity
 from cvxgraph.backends.spectral.model.instance import SpectralTerm
 from cvxgraph.backends.spectral.oracles.oracle import Oracle
 
 _FRACTION = 1e-6
-_ROUNDS, _FRACTIONAL_ROUNDS = 8, 2  # of cuts at one node
 _BRANCH_BYTES = 150
 
 
@@ -37,16 +39,15 @@ class BranchAndCut:
 
     def __init__(
         self,
-        mixed: MixedDesign,
+        mixed: MixedInstance,
         oracles: list[Oracle],
         centre: Floats,
         outer: OuterApproximation,
         completion: Completion,
-        monitor: Monitor,
         *,
         exact: bool,
     ) -> None:
-        self._mixed, self._centre, self._monitor = mixed, centre, monitor
+        self._mixed, self._centre, monitor = mixed, centre, completion.monitor
         self._outer, self._completion = outer, completion
         self.node_bytes, self.expansions = _BRANCH_BYTES * (4 + int(mixed.unfixed.sum())), 0
         instance = mixed.instance
@@ -57,11 +58,11 @@ class BranchAndCut:
         for index, (term, oracle) in enumerate(zip(instance.spectral_terms, oracles, strict=True)):
             if not selection.is_binary(mixed, term):
                 continue
-            own, flipped = complement.restated(selection.relaxation_of(mixed, term, monitor))
+            own, flipped = restated(selection.relaxation_of(mixed, term, monitor))
             if selection.is_plain(mixed) and enumeration.suits(own):
                 self._plain = own, flipped
             floor = term.function.disconnected
-            # If only the utility counts, no disconnected graph can improve on a feasible choice.
+            # If only this term counts, no disconnected graph can improve on the incumbent.
             is_beaten = completion.best is not None and not own.cost.any()
             if (
                 floor == -math.inf
@@ -81,7 +82,7 @@ class BranchAndCut:
 
     def expand(self, node: Node, cutoff: float) -> Expansion:
         self.expansions += 1
-        mixed, branch, bound = self._mixed, node.state, node.bound
+        mixed, completion, branch, bound = self._mixed, self._completion, node.state, node.bound
         lower, upper = box_of(branch, mixed.lower, mixed.upper)
         is_open = mixed.integer & (lower < upper)
         if not is_open.any():
@@ -94,12 +95,12 @@ class BranchAndCut:
         if ceilings.min(initial=0) == -math.inf:
             return Expansion()
 
-        for rounds in range(1, _ROUNDS + 1):
-            found = self._outer.solve(lower, upper, lambda: self._monitor.is_hurried, ceilings)
-            bound = min(bound, mixed.attainable(found.bound))
-            if bound <= self._cutoff or found.x is None or not self._tighten(found.x, rounds):
+        for rounds in range(1, TUNING.cut_rounds + 1):
+            found = self._outer.solve(lower, upper, lambda: completion.monitor.is_hurried, ceilings)
+            bound = min(bound, completion.step.floor(found.bound))
+            if bound <= completion.cutoff or found.x is None or not self._tighten(found.x, rounds):
                 break
-        if bound <= self._cutoff:
+        if bound <= completion.cutoff:
             return Expansion(closed=bound)
 
         x, closed = found.x, -math.inf
@@ -116,10 +117,6 @@ class BranchAndCut:
             [Node(bound, part) for part in _parts(branch, x, lower, upper, is_open)], closed
         )
 
-    @property
-    def _cutoff(self) -> float:
-        return branch_and_bound.cutoff(self.value, self._monitor)
-
     def _objective(self, index: int) -> float:
         best = self._completion.best
         return -math.inf if best is None else float(best.potentials[index][-1])
@@ -131,34 +128,37 @@ class BranchAndCut:
         return trial.upper
 
     def _by_enumeration(self, lower: Floats, upper: Floats) -> float | None:
-        """Return a bound on a box that holds few choices, if the best of them proves feasible."""
+        """Bound a box that holds few assignments, if the best of them proves feasible."""
         if self._plain is None:
             return None
         own, flipped = self._plain
-        box = np.where(flipped, 1 - upper, lower), np.where(flipped, 1 - lower, upper)
+        box = complemented_box(lower, upper, flipped)
         if (found := enumeration.best(own, *box)) is None:
             return None
         x, doubt = found
-        trial = self._completion.of(complement.flipped(x, flipped))
+        trial = self._completion.of(complemented(x, flipped))
         return trial.upper + doubt if trial.value > -math.inf else None
 
     def _tighten(self, x: Floats, rounds: int) -> bool:
         """Cut the latest optimum off, if that is worth another round."""
         mixed, outer = self._mixed, self._outer
-        choice = np.where(mixed.integer, np.round(x), x)
-        if np.abs(choice - x).max() > _FRACTION:
-            return outer.separate(x, self._centre, exactly=False) and rounds < _FRACTIONAL_ROUNDS
+        assignment = np.where(mixed.integer, np.round(x), x)
+        if np.abs(assignment - x).max() > _FRACTION:
+            return (
+                outer.separate(x, self._centre, exactly=False)
+                and rounds < TUNING.fractional_cut_rounds
+            )
         rows = [
             row
             for term, oracle in self._must_connect
-            for row in feasibility.crossings(term, oracle, choice, mixed.binary)
+            for row in feasibility.cutset_rows(term, oracle, assignment, mixed.binary)
         ]
         if rows:
             return outer.add(rows, if_violated=True)
-        # A costly choice is solved only once cheap cuts have failed to dismiss it.
-        is_cut = outer.separate(choice, self._centre, exactly=not self._completion.is_costly)
-        if not self._completion.is_costly or not is_cut or rounds == _ROUNDS - 1:
-            self._judge(choice)
+        # A costly assignment is solved only once cheap cuts have failed to dismiss it.
+        is_cut = outer.separate(assignment, self._centre, exactly=not self._completion.is_costly)
+        if not self._completion.is_costly or not is_cut or rounds == TUNING.cut_rounds - 1:
+            self._judge(assignment)
         return is_cut
 
     def _fix_by_reduced_costs(
@@ -166,7 +166,9 @@ class BranchAndCut:
     ) -> tuple[Branch | None, float]:
         """Fix in the box what cannot move and stay above the cutoff. Bound what that drops."""
         moved = found.bound - np.abs(found.reduced)
-        fixed = np.flatnonzero(self._mixed.integer & (lower < upper) & (moved <= self._cutoff))
+        fixed = np.flatnonzero(
+            self._mixed.integer & (lower < upper) & (moved <= self._completion.cutoff)
+        )
         for column in fixed:
             value = lower[column] if found.reduced[column] > 0 else upper[column]
             lower[column] = upper[column] = value

@@ -1,4 +1,4 @@
-"""The best choice in a box that holds few, by valuing them all in one batch.
+"""The best assignment in a box that holds few, by valuing them all in one batch.
 
 On a small graph a spectrum takes microseconds, and a node of the search milliseconds.
 """
@@ -10,7 +10,7 @@ from cvxgraph.backends.spectral.integer.selection import Selection
 from cvxgraph.backends.spectral.model.functions import SpectralFunction
 
 _ENTRIES = 2e6  # of all the Laplacians in a batch
-_MOST_NODES, _MOST_CHOICES = 100, 8192
+_MOST_NODES, _MOST_ASSIGNMENTS = 100, 8192
 _ROUNDING = 1e-15  # of the largest eigenvalue, for each node
 _RANGE = 1e4  # of the weights; within it, a dense spectrum shows which graphs are connected
 
@@ -25,14 +25,14 @@ def suits(selection: Selection) -> bool:
 
 
 def best(selection: Selection, lower: Floats, upper: Floats) -> tuple[Floats, float] | None:
-    """Return the choice, and by how much another may beat it through the spectra's rounding.
+    """Return the assignment, and by how much another may beat it through the spectra's rounding.
 
-    Returns None if the choices are too many, or if none of them is feasible.
+    Returns None if the assignments are too many, or if none of them is feasible.
     """
-    term, choices, cost, required = selection
+    term, region, cost, required = selection
     function, size = term.function, term.size
     assert isinstance(function, SpectralFunction)
-    every = _all(selection, *(np.where(choices.free, end, 0.0) for end in (lower, upper)))
+    every = _all(selection, *(np.where(region.free, end, 0.0) for end in (lower, upper)))
     if every is None:
         return None
     nodes = np.eye(size)
@@ -59,15 +59,15 @@ def best(selection: Selection, lower: Floats, upper: Floats) -> tuple[Floats, fl
 
 
 def _all(selection: Selection, lower: Floats, upper: Floats) -> Floats | None:
-    """Return a row for each choice that meets the linear rows, unless they are too many."""
-    term, choices = selection.term, selection.choices
-    most = min(_MOST_CHOICES, _ENTRIES / max(term.size**2, lower.size, choices.limits.size))
+    """Return a row for each assignment that meets the linear rows, unless they are too many."""
+    term, region = selection.term, selection.region
+    most = min(_MOST_ASSIGNMENTS, _ENTRIES / max(term.size**2, lower.size, region.limits.size))
     columns = np.flatnonzero(lower < upper)
     if term.tail.size * term.size**2 > _ENTRIES or columns.size > most:
         return None
-    loads = choices.rows[:, columns].toarray().T
+    loads = region.rows[:, columns].toarray().T
     # The room is what each row has left if every undecided column does as it would like.
-    room = (choices.limits - choices.rows @ lower - np.minimum(loads, 0).sum(axis=0))[None]
+    room = (region.limits - region.rows @ lower - np.minimum(loads, 0).sum(axis=0))[None]
     chosen = np.zeros((1, columns.size), dtype=bool)
     for index, load in enumerate(loads):
         room = np.r_[room + np.minimum(load, 0), room - np.maximum(load, 0)]

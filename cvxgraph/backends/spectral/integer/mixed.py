@@ -1,6 +1,5 @@
-"""A design of which some columns must be integers, and the part that each column plays."""
+"""An instance of which some columns must be integers, and the part that each column plays."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.backends.mip.boxes import whole_above, whole_below
-from cvxgraph.backends.mip.branch_and_bound import floor
+from cvxgraph.backends.mip.objective_step import ObjectiveStep
+from cvxgraph.backends.mip.propagation import Box, Rows, inequalities
 from cvxgraph.backends.spectral.model.instance import SpectralInstance
-from cvxgraph.linalg.vectors import ROUNDING
 
 
 class Derived(NamedTuple):
@@ -23,7 +21,7 @@ class Derived(NamedTuple):
 
 
 @dataclass(frozen=True)
-class MixedDesign:
+class MixedInstance:
     """``helpers`` are cvxpy's own columns, which no value or constraint of the user's reads."""
 
     instance: SpectralInstance
@@ -31,13 +29,14 @@ class MixedDesign:
     helpers: Bools
     derived: tuple[Derived, ...] = ()
 
-    def tightened(self) -> "MixedDesign":
-        """Round the bounds of the integer columns inward."""
-        box = self.instance.rest.polytope
-        spent = abs(box.budgets) @ np.abs(np.where(np.isfinite(box.lower), box.lower, 0.0))
-        loose = replace(box, limits=box.limits + ROUNDING * (np.abs(box.limits) + spent))
-        lower = np.where(self.integer, whole_above(box.lower), box.lower)
-        upper = np.where(self.integer, whole_below(loose.implied_upper), box.upper)
+    def tightened(self) -> "MixedInstance":
+        """Round the integer columns' bounds inward. The budgets may make an upper one finite."""
+        polytope = self.instance.rest.polytope
+        lower, upper = box = Box(self.lower, self.upper).rounded(self.integer)
+        if np.isinf(upper[self.integer]).any():
+            budgets = inequalities(polytope.budgets, polytope.limits, polytope.equal)
+            implied = Rows(*budgets, self.integer).tightened(box) or box
+            upper = np.where(np.isinf(upper), implied.upper, upper)
         return replace(self, instance=self.within(lower, upper))
 
     def within(self, lower: Floats, upper: Floats) -> SpectralInstance:
@@ -69,24 +68,14 @@ class MixedDesign:
 
     @cached_property
     def continuous(self) -> Bools:
-        """The columns that a choice of the integer ones leaves to be optimised."""
+        """The columns that an assignment of the integer ones leaves to be optimised."""
         is_open = ~(self.integer | self.epigraphs | self.helpers) & (self.lower < self.upper)
         for columns, _ in self.derived:
             is_open[columns] = False
         return is_open
 
-    def attainable(self, bound: float) -> float:
-        """Lower a bound to the next value that there is, if the objective counts integer steps."""
-        rest = self.instance.rest
-        is_linear = rest.compiled is None and all(term.is_constraint for term in rest.terms)
-        if not is_linear or rest.cost is None or not math.isfinite(bound):
-            return bound
-        if (
-            any(q.coefficient for q in self.instance.spectral_terms)
-            or rest.cost[~self.integer].any()
-        ):
-            return bound
-        step = float(np.abs(rest.cost[rest.cost != 0]).min())
-        if (rest.cost / step % 1).any():
-            return bound
-        return min(bound, floor(bound, rest.constant, step))
+    @property
+    def step(self) -> ObjectiveStep:
+        if any(term.coefficient for term in self.instance.spectral_terms):
+            return ObjectiveStep()
+        return ObjectiveStep.of(self.instance.rest, self.integer, [])

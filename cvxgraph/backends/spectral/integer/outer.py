@@ -1,10 +1,11 @@
-"""A linear program that encloses a design, and grows tighter by cuts.
+"""The outer approximation: a linear relaxation of the instance that cuts make ever tighter.
 
     maximise    constant - cost @ x + sum of coefficient * level - sum of charges
-    subject to  the linear rows,  level <= each cut of its utility,  charge >= each cut of its term
+    subject to  the linear rows,  level <= each cut of its spectral term,
+                charge >= each cut of its convex term
 
-A term g(v) has the cut y @ v - g*(y) for any multiplier y, and its proximal step gives a y that
-cuts a point off. Every cut holds for the whole design, so all nodes of a search share them.
+A convex term g(v) has the cut y @ v - g*(y) for any multiplier y, and its proximal step gives a y
+that cuts a point off. Every cut is globally valid, so all nodes of a search share them.
 
 Duran and Grossmann (1986); Quesada and Grossmann (1992).
 """
@@ -16,20 +17,18 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgraph._typing import Floats, Sparse
+from cvxgraph._typing import Floats
+from cvxgraph.backends.mip.lp import ScaledLP, scaled_rows
 from cvxgraph.backends.problem.outcome import Outcome
-from cvxgraph.backends.spectral.integer.choices import Row, inequalities
+from cvxgraph.backends.spectral.integer.region import Row, inequalities
+from cvxgraph.backends.spectral.integer.tuning import TUNING
 from cvxgraph.backends.spectral.model.instance import SpectralInstance
 from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle
 from cvxgraph.backends.terms import Cones, Limit, LinearRows, Term
-from cvxgraph.runtime.highs import LinearProgram
-from cvxgraph.runtime.simplex import Simplex
 
-_FEWEST_CUTS, _MOST_CUTS, _MOST_ENTRIES = 30, 400, 2e6  # that are kept
-_SAFETY = 1e-9  # a cut is loosened by this share of its terms, for its rounding errors
+_SAFETY = 1e-9  # a cut is loosened by this fraction of its terms, for its rounding errors
 _VIOLATED = 1e-6  # of a row that is scaled to one
 _STIFF = 1e3  # a proximal step this much shorter than the point has nearly the gradient
-_INWARD = 0.02  # the share of the centre in a point at which a cut is taken
 
 
 class Optimum(NamedTuple):
@@ -45,7 +44,7 @@ class Optimum(NamedTuple):
 
 
 class Proof(NamedTuple):
-    """What bounded a continuous solve: a cut of each utility, and a dual of each nonlinear term."""
+    """From a continuous solve: a cut of each spectral term, and a dual of each nonlinear one."""
 
     cuts: list[Cut]
     duals: list[Floats]
@@ -60,9 +59,10 @@ class Proof(NamedTuple):
 
 
 class OuterApproximation:
-    """``sizes`` and ``levels`` are the magnitudes of the columns and of the utilities.
+    """``sizes`` and ``levels`` are the magnitudes of the columns and of the spectral terms.
 
-    Its own columns are x, a level for each quantity that has no link, and a charge for each term.
+    Its own columns are x, a level for each spectral term that has no epigraph variable, and a
+    charge for each convex term.
     """
 
     def __init__(
@@ -85,15 +85,14 @@ class OuterApproximation:
         self._reach = np.where(np.r_[coefficients > 0, is_cost], np.inf, 0.0)
         self._first_charge = rest.size + count
         rows, limits = inequalities(rest)
-        rows.resize(limits.size, self._sizes.size)
-        rows, limits = self._scaled(rows, limits)
-        box = self._box(rest.polytope.lower, rest.polytope.upper, None)
-        cost, integer = np.r_[cost, is_cost] * self._sizes / self._unit, np.zeros(box[0].size, bool)
-        self._simplex = Simplex(
-            LinearProgram(cost, rows, np.full(limits.size, -np.inf), limits, *box, integer)
-        )
+        self._lp = ScaledLP(np.r_[cost, is_cost], self._sizes, self._unit)
+        self._lp.add_rows(rows, limits)
         self._first_cut, self._last_used, self._clock = limits.size, np.empty(0), 0
-        self._room = int(np.clip(_MOST_ENTRIES / self._sizes.size, _FEWEST_CUTS, _MOST_CUTS))
+        self._room = int(
+            np.clip(
+                TUNING.most_cut_entries / self._sizes.size, TUNING.fewest_cuts, TUNING.most_cuts
+            )
+        )
         self._latest: Floats | None = None
 
     def solve(
@@ -103,18 +102,18 @@ class OuterApproximation:
         must_stop: Callable[[], bool],
         ceilings: Floats | None = None,
     ) -> Optimum:
-        """``ceilings`` are bounds on the utilities that are known by other means."""
+        """``ceilings`` are bounds on the spectral terms that are known by other means."""
         lower, upper = self._box(lower, upper, ceilings)
         if (lower > upper).any():
             return Optimum(-math.inf)
-        vertex, size = self._simplex.solve(lower, upper, must_stop), self._instance.rest.size
-        bound = self._instance.rest.constant - self._unit * vertex.bound
+        vertex, size = self._lp.solve(lower, upper, must_stop), self._instance.rest.size
+        bound = self._instance.rest.constant - vertex.bound
         self._latest = vertex.x
         if vertex.x is None:
             return Optimum(bound)
         self._clock += 1
         self._last_used[vertex.duals[self._first_cut :] != 0] = self._clock
-        z, reduced = vertex.x * self._sizes, vertex.reduced * self._unit / self._sizes
+        z, reduced = vertex.x, vertex.reduced
         return Optimum(bound, z[:size], self._signs * z[self._levels], reduced[:size])
 
     def separate(self, x: Floats, centre: Floats, *, exactly: bool) -> bool:
@@ -125,7 +124,7 @@ class OuterApproximation:
         rows: list[Row] = []
         pairs = zip(self._instance.spectral_terms, self._oracles, strict=True)
         for index, (term, oracle) in enumerate(pairs):
-            for share in (0.0, _INWARD) if exactly else (_INWARD,):
+            for share in (0.0, TUNING.inward) if exactly else (TUNING.inward,):
                 weights = term.weights_at(x + share * (centre - x))
                 value, slope = oracle.at(weights, gradient=True)
                 if slope is not None:
@@ -138,33 +137,33 @@ class OuterApproximation:
 
     def learn(self, proof: Proof) -> None:
         rows = [self._of_objective(*each) for each in enumerate(proof.cuts)]
-        curved = [
+        nonlinear = [
             k for k, t in enumerate(self._instance.rest.terms) if not isinstance(t, LinearRows)
         ]
-        for index, dual in zip(curved, proof.duals, strict=False):
+        for index, dual in zip(nonlinear, proof.duals, strict=False):
             rows += self._of_term(index, dual)
         self.add(rows, if_violated=False)
 
     def add(self, cuts: Iterable[Row], *, if_violated: bool) -> bool:
-        """Take rows that every feasible point meets. Tell whether any was kept."""
+        """Add rows that every feasible point meets. Tell whether any was kept."""
         if not (cuts := list(cuts)):
             return False
         for cut in cuts:
             cut.entries.resize(cut.entries.shape[0], self._sizes.size)
-        stacked = cuts[0].entries if len(cuts) == 1 else sp.vstack([c.entries for c in cuts], "csr")
+        rows = cuts[0].entries if len(cuts) == 1 else sp.vstack([c.entries for c in cuts], "csr")
         with np.errstate(invalid="ignore"):
-            rows, limits = self._scaled(stacked, np.hstack([cut.limit for cut in cuts]))
-            limits += _SAFETY * (np.abs(limits) + (sums := abs(rows).sum(axis=1)))
-        kept = np.isfinite(limits + sums) & (sums > 0)  # an empty cut may be all rounding
-        if if_violated and self._latest is not None:
-            kept &= rows @ self._latest > limits + _VIOLATED
+            limits, sums = np.hstack([cut.limit for cut in cuts]), abs(rows) @ self._sizes
+            limits = limits + _SAFETY * (np.abs(limits) + sums)
+            kept = np.isfinite(limits + sums) & (sums > 0)  # an empty cut may be all rounding
+            if if_violated and self._latest is not None:
+                kept &= rows @ self._latest > limits + _VIOLATED * scaled_rows(rows, self._sizes)[1]
         if not kept.any():
             return False
         if self._last_used.size >= self._room:
             stale = self._last_used < np.median(self._last_used)
-            self._simplex.drop_rows(self._first_cut + np.flatnonzero(stale))
+            self._lp.drop_rows(self._first_cut + np.flatnonzero(stale))
             self._last_used = self._last_used[~stale]
-        self._simplex.add_rows(rows if kept.all() else rows[kept], limits[kept])
+        self._lp.add_rows(rows if kept.all() else rows[kept], limits[kept])
         self._last_used = np.r_[self._last_used, np.full(kept.sum(), self._clock)]
         return True
 
@@ -176,15 +175,7 @@ class OuterApproximation:
                 upper[level] = min(upper[level], ceiling)
             else:
                 lower[level] = max(lower[level], -ceiling)
-        return lower / self._sizes, upper / self._sizes
-
-    def _scaled(self, rows: Sparse, limits: Floats) -> tuple[Sparse, Floats]:
-        data, counts = rows.data * self._sizes[rows.indices], np.diff(rows.indptr)
-        largest = np.zeros(limits.size)
-        np.maximum.at(largest, np.repeat(np.arange(limits.size), counts), np.abs(data))
-        largest = np.where(largest > 0, largest, np.abs(limits) + (limits == 0))
-        data /= np.repeat(largest, counts)
-        return sp.csr_array((data, rows.indices, rows.indptr), rows.shape), limits / largest
+        return lower, upper
 
     def _of_objective(self, index: int, cut: Cut) -> Row:
         weights, row = self._instance.spectral_terms[index].weights, np.zeros(self._sizes.size)
@@ -225,4 +216,6 @@ def _by_limit(term: Term, dual: Floats) -> list[Floats]:
         return [dual]
     owner = np.r_[term.sublevel.owner, np.arange(dual.size - term.sublevel.owner.size)]
     active = np.unique(owner[dual != 0])
-    return [dual * (owner == each) for each in active] if active.size <= _FEWEST_CUTS else [dual]
+    return (
+        [dual * (owner == each) for each in active] if active.size <= TUNING.fewest_cuts else [dual]
+    )

@@ -1,10 +1,10 @@
-"""The choice of edges for one quantity, which rank-one gains can search quickly.
+"""The choice of edges for one term, which rank-one gains can search quickly.
 
-    maximise over x in {0, 1}^n   coefficient * utility(weights(x)) - cost @ x
-    subject to  linear rows,  utility(weights(x)) >= required
+    maximise over x in {0, 1}^n   coefficient * phi(weights(x)) - cost @ x
+    subject to  linear rows,  phi(weights(x)) >= required
 
-A plain design is just that. In any other, the relaxation's multipliers stand in for the other
-quantities, columns and terms, and the selection only proposes choices.
+A plain instance is just that. In any other, the relaxation's multipliers stand in for the other
+terms and columns, and the selection only proposes assignments.
 """
 
 from dataclasses import replace
@@ -16,8 +16,8 @@ import scipy.sparse as sp
 from cvxgraph._typing import Bools, Floats, Sparse
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem.outcome import Dual
-from cvxgraph.backends.spectral.integer.choices import Choices, inequalities
-from cvxgraph.backends.spectral.integer.mixed import MixedDesign
+from cvxgraph.backends.spectral.integer.mixed import MixedInstance
+from cvxgraph.backends.spectral.integer.region import Region, inequalities
 from cvxgraph.backends.spectral.model.functions import Connectivity
 from cvxgraph.backends.spectral.model.instance import SpectralTerm
 from cvxgraph.backends.terms import LinearRows
@@ -25,16 +25,16 @@ from cvxgraph.linalg.affine import AffineMap
 
 
 class Selection(NamedTuple):
-    """Only the free columns of the ``choices`` enter the weights and the cost."""
+    """Only the free columns of the ``region`` enter the weights and the cost."""
 
     term: SpectralTerm
-    choices: Choices
+    region: Region
     cost: Floats
     required: float
 
 
-def is_binary(mixed: MixedDesign, term: SpectralTerm) -> bool:
-    """Tell whether 0/1 columns alone set its weights, and more weight never hurts it."""
+def is_binary(mixed: MixedInstance, term: SpectralTerm) -> bool:
+    """Tell whether binary columns alone set its weights, and more weight never hurts it."""
     others = ~mixed.binary & (mixed.lower < mixed.upper)
     return is_monotone(term) and not _touching(term.weights.sparse, others).any()
 
@@ -43,17 +43,17 @@ def is_monotone(term: SpectralTerm) -> bool:
     return term.function.is_monotone and not term.function.is_signed
 
 
-def relaxation_of(mixed: MixedDesign, term: SpectralTerm, monitor: Monitor) -> Selection:
-    """Return a selection that allows all that the design allows, for a binary quantity."""
+def relaxation_of(mixed: MixedInstance, term: SpectralTerm, monitor: Monitor) -> Selection:
+    """Return a selection that allows all that the instance allows, for a binary term."""
     rest, free = mixed.instance.rest, mixed.binary
     weights = _over(term.weights, sp.diags_array(1.0 * free), _fixed(mixed))
     cost = np.zeros(rest.size) if rest.own_cost is None else rest.own_cost * free
-    choices = Choices.of(rest, free, monitor)
-    return Selection(replace(term, weights=weights), choices, cost, term.required(rest))
+    region = Region.of(rest, free, monitor)
+    return Selection(replace(term, weights=weights), region, cost, term.required(rest))
 
 
-def at_most(mixed: MixedDesign, term: SpectralTerm, monitor: Monitor) -> Selection | None:
-    """Return a selection whose weights are never below the quantity's, if 0/1 columns cap them."""
+def at_most(mixed: MixedInstance, term: SpectralTerm, monitor: Monitor) -> Selection | None:
+    """Return a selection whose weights are never below the term's, if binary columns cap them."""
     own = relaxation_of(mixed, term, monitor)
     if is_binary(mixed, term):
         return own
@@ -66,10 +66,10 @@ def at_most(mixed: MixedDesign, term: SpectralTerm, monitor: Monitor) -> Selecti
     return own._replace(term=replace(term, weights=weights))
 
 
-def is_plain(mixed: MixedDesign) -> bool:
-    """Tell whether the best choice for its one quantity is the best of the design.
+def is_plain(mixed: MixedInstance) -> bool:
+    """Tell whether the best assignment for its one term is the best of the instance.
 
-    An epigraph variable leaves it so, since it only asks for as much utility as there can be.
+    An epigraph variable leaves it so, since it only asks for as large a term as there can be.
     """
     if len(mixed.instance.spectral_terms) != 1:
         return False
@@ -85,8 +85,8 @@ def is_plain(mixed: MixedDesign) -> bool:
     return rest.cost is None or not rest.cost[mixed.binary].any() or not _is_valued(mixed, term)
 
 
-def has_curved_limits(mixed: MixedDesign) -> bool:
-    """Tell whether a nonlinear constraint reads the 0/1 columns, and no other."""
+def has_nonlinear_limits(mixed: MixedInstance) -> bool:
+    """Tell whether a nonlinear constraint reads the binary columns, and no other."""
     others = ~mixed.integer & ~mixed.helpers & (mixed.lower < mixed.upper)
     return any(
         _touching(term.rows.sparse, mixed.binary).any()
@@ -96,8 +96,8 @@ def has_curved_limits(mixed: MixedDesign) -> bool:
     )
 
 
-def prices(mixed: MixedDesign, dual: Dual | None) -> tuple[Floats, Floats]:
-    """Return what a unit of each utility earns, and what a unit of each integer column costs.
+def prices(mixed: MixedInstance, dual: Dual | None) -> tuple[Floats, Floats]:
+    """Return the price of each spectral term, and the cost of each integer column.
 
     That includes the multipliers of all constraints but the rows of integer columns alone.
     """
@@ -119,9 +119,9 @@ def prices(mixed: MixedDesign, dual: Dual | None) -> tuple[Floats, Floats]:
 
 
 def proposal(
-    mixed: MixedDesign, index: int, x: Floats, dual: Dual | None, monitor: Monitor
+    mixed: MixedInstance, index: int, x: Floats, dual: Dual | None, monitor: Monitor
 ) -> Selection:
-    """Return the selection for one quantity, given the relaxation's point and multipliers."""
+    """Return the selection for one term, given the relaxation's point and multipliers."""
     term, (amounts, cost) = mixed.instance.spectral_terms[index], prices(mixed, dual)
     own = relaxation_of(mixed, term, monitor)
     amount = float(amounts[index]) * len(amounts)  # it buys edges for the others too
@@ -138,11 +138,11 @@ def proposal(
         weights = AffineMap(abs(weights.sparse), np.abs(weights.offset))
         term, amount = replace(term, function=Connectivity()), 0.0
     term = replace(term, weights=weights, coefficient=amount or 1.0)
-    return Selection(term, own.choices, cost if amount else 0 * cost, -np.inf)
+    return Selection(term, own.region, cost if amount else 0 * cost, -np.inf)
 
 
-def _switches(mixed: MixedDesign) -> Sparse:
-    """Map the 0/1 columns to themselves, and to each column w that has a row ``w <= M x``.
+def _switches(mixed: MixedInstance) -> Sparse:
+    """Map the binary columns to themselves, and to each column w that has a row ``w <= M x``.
 
     Where its switch is on, w takes its bound M, as it does in the relaxation where x is costly.
     """
@@ -150,16 +150,18 @@ def _switches(mixed: MixedDesign) -> Sparse:
     pairs = rows[(np.diff(rows.indptr) == 2) & (limits == 0)]
     columns, values = pairs.indices.reshape(-1, 2), pairs.data.reshape(-1, 2)
     order = np.argsort(values, axis=1)
-    (switch, column), (pull, push) = (np.take_along_axis(a, order, 1).T for a in (columns, values))
-    found = np.flatnonzero(mixed.binary[switch] & ~mixed.integer[column] & (pull < 0) & (push > 0))
+    switch, column = np.take_along_axis(columns, order, 1).T
+    on_switch, on_column = np.take_along_axis(values, order, 1).T
+    is_cap = (on_switch < 0) & (on_column > 0)
+    found = np.flatnonzero(mixed.binary[switch] & ~mixed.integer[column] & is_cap)
     found = found[np.unique(column[found], return_index=True)[1]]
-    most = np.minimum(-pull[found] / push[found], mixed.upper[column[found]])
+    most = np.minimum(-on_switch[found] / on_column[found], mixed.upper[column[found]])
     matrix = sp.csr_array((most, (column[found], switch[found])), shape=(mixed.integer.size,) * 2)
     return sp.csr_array(matrix + sp.diags_array(1.0 * mixed.binary))
 
 
-def _is_valued(mixed: MixedDesign, term: SpectralTerm) -> bool:
-    """Tell whether its link does more than meet a constant bound."""
+def _is_valued(mixed: MixedInstance, term: SpectralTerm) -> bool:
+    """Tell whether its epigraph variable does more than meet a constant bound."""
     rest, epigraph = mixed.instance.rest, term.epigraph
     if epigraph is None:
         return False
@@ -168,7 +170,7 @@ def _is_valued(mixed: MixedDesign, term: SpectralTerm) -> bool:
     return in_terms or (rest.cost is not None and bool(rest.cost[epigraph]))
 
 
-def _fixed(mixed: MixedDesign) -> Floats:
+def _fixed(mixed: MixedInstance) -> Floats:
     return np.where(mixed.lower == mixed.upper, mixed.lower, 0)
 
 
@@ -181,3 +183,30 @@ def _over(weights: AffineMap, matrix: sp.sparray, offset: Floats) -> AffineMap:
 
 def _touching(rows: Sparse, columns: Bools) -> Bools:
     return abs(rows) @ columns > 0
+
+
+def complemented(x: Floats, columns: Bools) -> Floats:
+    return np.where(columns, 1 - x, x)
+
+
+def complemented_box(lower: Floats, upper: Floats, columns: Bools) -> tuple[Floats, Floats]:
+    return np.where(columns, 1 - upper, lower), np.where(columns, 1 - lower, upper)
+
+
+def restated(selection: Selection) -> tuple[Selection, Bools]:
+    """Complement the columns that remove edges, as the heuristics expect columns to add them.
+
+    Returns the new selection, and the columns that were complemented.
+    """
+    if not (columns := selection.term.weights.sparse.sum(axis=0) < 0).any():
+        return selection, columns
+    term, region, cost, required = selection
+    signs = np.where(columns, -1.0, 1.0)
+
+    def turned(affine: AffineMap) -> AffineMap:
+        return AffineMap(sp.csr_array(affine.sparse @ sp.diags_array(signs)), affine(1.0 * columns))
+
+    rows = turned(AffineMap(sp.csr_array(region.rows), -region.exact_limits))
+    region = Region(rows.sparse, -rows.offset, region.free, region.monitor)
+    term = replace(term, weights=turned(term.weights))
+    return Selection(term, region, signs * cost, required), columns

@@ -1,8 +1,7 @@
-"""A design with integers: relax it, search for a good choice, and prove what can be proved.
+"""A spectral problem with integer variables: the root relaxation, and then the ``_PHASES``.
 
-The relaxation gives the first bound, and shares and prices to steer by. Each quantity then proposes
-the edges that suit it alone. Unless that is the whole problem, a dive and a local search go on
-from there. Branch and cut follows if the user asks for a proof, and on a small design goes first.
+The relaxation gives the first bound, and the fractional values and multipliers that guide the
+heuristics. The phases run in order, until the gap is within tol or the solve is stopped.
 """
 
 import math
@@ -16,25 +15,29 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates.duality import is_empty
 from cvxgraph.backends.certificates.incumbent import assess
 from cvxgraph.backends.mip.branch_and_bound import Node, search
-from cvxgraph.backends.mip.ending import ending
+from cvxgraph.backends.mip.search import Phase, conclude, run_phases
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.options import SearchOptions
 from cvxgraph.backends.problem import scaling
 from cvxgraph.backends.problem.outcome import Outcome
 from cvxgraph.backends.spectral import solve as solver
 from cvxgraph.backends.spectral import start
-from cvxgraph.backends.spectral.integer import complement, selection
+from cvxgraph.backends.spectral.integer import selection
 from cvxgraph.backends.spectral.integer.branching import BranchAndCut
-from cvxgraph.backends.spectral.integer.choices import WIDEST, Choices
 from cvxgraph.backends.spectral.integer.completion import Completion
 from cvxgraph.backends.spectral.integer.heuristics import rounding
 from cvxgraph.backends.spectral.integer.heuristics.diving import dive
-from cvxgraph.backends.spectral.integer.heuristics.local_search import Walk
-from cvxgraph.backends.spectral.integer.mixed import MixedDesign
+from cvxgraph.backends.spectral.integer.heuristics.local_search import LocalSearch
+from cvxgraph.backends.spectral.integer.mixed import MixedInstance
 from cvxgraph.backends.spectral.integer.outer import OuterApproximation, Proof
-from cvxgraph.backends.spectral.integer.selection import Selection
+from cvxgraph.backends.spectral.integer.region import WIDEST, Region
+from cvxgraph.backends.spectral.integer.selection import (
+    Selection,
+    restated,
+)
 from cvxgraph.backends.spectral.integer.trees import backbone
 from cvxgraph.backends.spectral.integer.trees.subsets import TreeOptimiser
+from cvxgraph.backends.spectral.integer.tuning import TUNING
 from cvxgraph.backends.spectral.model.functions import (
     Connectivity,
     PairResistance,
@@ -49,13 +52,8 @@ from cvxgraph.linalg.vectors import dot
 
 _ENDLESS = "the relaxation is unbounded, and some integer variable needs bounds"
 
-_RELAXATION_STEPS = 300  # rounding needs no more, and the bound holds wherever it stops
-_RELAXATION_TIME = 0.5  # of a time limit
-_SMALL, _FEW_STEPS, _FEW_NODES = 20, 40, 150  # branching often settles so few columns
-_NODES_FOR_A_CHOICE = 2000
 
-
-def solve(mixed: MixedDesign, monitor: Monitor, previous: Any = None) -> Outcome:
+def solve(mixed: MixedInstance, monitor: Monitor, previous: Any = None) -> Outcome:
     mixed = mixed.tightened()
     instance = mixed.instance
     if is_empty(instance.rest.polytope):
@@ -71,8 +69,8 @@ def solve(mixed: MixedDesign, monitor: Monitor, previous: Any = None) -> Outcome
         if not (isinstance(term.function, SpectralFunction) and selection.is_monotone(term)):
             continue
         if oracle.may_disconnect and (own := selection.at_most(mixed, term, monitor)):
-            own = complement.restated(own)[0]
-            parts = oracle.pattern.components(own.term.weights_at(own.choices.nothing))[0]
+            own = restated(own)[0]
+            parts = oracle.pattern.components(own.term.weights_at(own.region.nothing))[0]
             cut_off[index] = cut_off[index] or backbone.cannot_connect(own, parts)
             is_capped = isinstance(term.function, Connectivity) or TreeOptimiser.suits(
                 term, exact=False
@@ -83,100 +81,97 @@ def solve(mixed: MixedDesign, monitor: Monitor, previous: Any = None) -> Outcome
         return solver.unconnected(
             instance, cut_off, lambda rest: solve(replace(mixed, instance=rest), monitor)
         )
-    steps = _FEW_STEPS if is_tight or _is_small(mixed) else _RELAXATION_STEPS
-    with monitor.within_share(_RELAXATION_TIME):
+    steps = TUNING.few_root_steps if is_tight or _is_small(mixed) else TUNING.root_steps
+    with monitor.within_share(TUNING.root_time):
         relaxed = from_centre(instance, oracles, centre, monitor, previous, patience=steps)
-    return _Run(mixed, oracles, centre, relaxed, monitor).outcome(is_tight=is_tight)
+    return _Run(mixed, oracles, centre, relaxed, monitor, is_tight).outcome()
 
 
-def _is_small(mixed: MixedDesign) -> bool:
-    return mixed.unfixed.sum() <= _SMALL and mixed.continuous.sum() <= 2 * _SMALL
+def _is_small(mixed: MixedInstance) -> bool:
+    return mixed.unfixed.sum() <= TUNING.small and mixed.continuous.sum() <= 2 * TUNING.small
 
 
-def _without_spectral_terms(mixed: MixedDesign, monitor: Monitor) -> Outcome:
-    """What is left of a problem whose quantities are constant."""
+def _without_spectral_terms(mixed: MixedInstance, monitor: Monitor) -> Outcome:
+    """What is left of a problem whose spectral terms are constant."""
     rest = mixed.instance.rest
     is_linear = all(isinstance(term, LinearRows) for term in rest.terms)
-    worth = np.zeros(rest.size) if rest.cost is None else -rest.cost
-    sizes = np.abs(worth[mixed.binary & (worth != 0)])
+    reward = np.zeros(rest.size) if rest.cost is None else -rest.cost
+    sizes = np.abs(reward[mixed.binary & (reward != 0)])
     is_wide = sizes.max(initial=0.0) > WIDEST * sizes.min(initial=math.inf)
     if not is_linear or is_wide or (~mixed.binary & (mixed.lower < mixed.upper)).any():
         relaxed = solver.solve(mixed.instance, monitor.quiet())
         centre = np.clip(np.zeros(rest.size), mixed.lower, mixed.upper)
-        return _Run(mixed, [], centre, relaxed, monitor).outcome()
-    constant, gap = rest.constant + dot(worth, mixed.lower), min(monitor.options.tol, 1e-3) / 10
-    choices = Choices.of(rest, mixed.binary, monitor)
-    x, upper = choices.best(worth * mixed.binary, constant=constant, gap=gap)
+        return _Run(mixed, [], centre, relaxed, monitor, is_tight=False).outcome()
+    constant, gap = rest.constant + dot(reward, mixed.lower), min(monitor.options.tol, 1e-3) / 10
+    monitor.note_engine("HiGHS")
+    region = Region.of(rest, mixed.binary, monitor)
+    x, upper = region.best(reward * mixed.binary, constant=constant, gap=gap)
     if x is None:
-        return ending(monitor, None, upper)
+        return conclude(monitor, None, upper)
     point = assess(rest, x + mixed.lower, [], 0.0)
     if point.violation > 1e-10:  # in a row of fixed columns alone
-        return ending(monitor, None, -math.inf)
-    if max(upper, abs(point.value)) <= 1e-14 * (np.abs(worth) @ x + abs(constant)):  # zero
+        return conclude(monitor, None, -math.inf)
+    if max(upper, abs(point.value)) <= 1e-14 * (np.abs(reward) @ x + abs(constant)):  # zero
         upper = point.value
-    return ending(monitor, point, upper)
+    return conclude(monitor, point, upper)
 
 
 class _Run:
-    """Every graph is connected at the ``centre``."""
+    """Every graph is connected at the ``centre``.
+
+    If it ``is_tight``, only spanning trees are affordable, and the root node gives a far better
+    bound than the relaxation.
+    """
 
     def __init__(
         self,
-        mixed: MixedDesign,
+        mixed: MixedInstance,
         oracles: list[Oracle],
         centre: Floats,
         relaxed: Outcome,
         monitor: Monitor,
+        is_tight: bool,
     ) -> None:
         assert isinstance(monitor.options, SearchOptions)
         self._mixed, self._oracles, self._centre = mixed, oracles, centre
-        self._relaxed, self._monitor, self._options = relaxed, monitor, monitor.options
-        self._shares = centre if relaxed.point is None else relaxed.point.x
-        self._upper = mixed.attainable(relaxed.upper)
-        self._rng = np.random.default_rng(self._options.seed)
-        known = np.where(mixed.integer, 1.0, np.maximum(np.abs(self._shares), np.abs(centre)))
+        self._relaxed, self._monitor, self.is_exact = relaxed, monitor, monitor.options.exact
+        self._fractional = centre if relaxed.point is None else relaxed.point.x
+        self._rng = np.random.default_rng(monitor.options.seed)
+        known = np.where(mixed.integer, 1.0, np.maximum(np.abs(self._fractional), np.abs(centre)))
         self._sizes = np.where(mixed.integer, 1.0, scaling.magnitudes(mixed.instance.rest, known))
         self._completion = Completion(mixed, oracles, self._sizes, monitor)
+        self._upper = self._completion.step.floor(relaxed.upper)
         self._starts: list[Floats] = []
+        self.is_tight, self.is_plain, self.has_dived = is_tight, selection.is_plain(mixed), False
+        self.is_small = _is_small(mixed) and (self.is_exact or not self.is_plain)
+        # A second route between two terminals gains nothing until its last edge is in.
+        self.has_routes = any(
+            isinstance(each.function, PairResistance) and each.may_disconnect for each in oracles
+        )
 
-    def outcome(self, *, is_tight: bool = False) -> Outcome:
-        """The root node bounds a design that ``is_tight`` far better than the relaxation does."""
+    def outcome(self) -> Outcome:
         mixed, completion, monitor = self._mixed, self._completion, self._monitor
         if self._relaxed.status is Status.INFEASIBLE:
             return self._relaxed
         is_endless = np.isinf(mixed.upper - mixed.lower)[mixed.integer].any()
         if is_endless and self._relaxed.status is Status.UNBOUNDED:
             return Outcome(Reason.NEEDS_BOUNDS, _ENDLESS)
-        is_plain, is_exact = selection.is_plain(mixed), self._options.exact
-        is_small = _is_small(mixed) and (is_exact or not is_plain)
-        if is_small or not is_plain:
-            self._round()
-        if is_small:
-            self._branch(_FEW_NODES)
         try:
-            self._propose()
-        except rounding.NoChoiceError:
-            return ending(monitor, None, -math.inf)
-        # A second route between two terminals gains nothing until its last edge is in.
-        has_routes = any(
-            isinstance(oracle.function, PairResistance) and oracle.may_disconnect
-            for oracle in self._oracles
-        )
-        if not is_plain or has_routes or completion.best is None:
-            self._search_locally()
-        if is_exact or completion.best is None:
-            self._branch(math.inf if is_exact else _NODES_FOR_A_CHOICE)
-        elif is_tight:
-            self._branch(1)
+            run_phases(_PHASES, self, monitor, lambda: self._is_settled)
+        except rounding.InfeasibleError:
+            return conclude(monitor, None, -math.inf)
         if completion.is_unbounded:
             return Outcome.unbounded("nothing limits the objective")
-        return replace(ending(monitor, completion.best, self._upper), state=self._relaxed.state)
+        return replace(conclude(monitor, completion.best, self._upper), state=self._relaxed.state)
+
+    @property
+    def has_incumbent(self) -> bool:
+        return self._completion.best is not None
 
     @property
     def _is_settled(self) -> bool:
-        monitor, completion = self._monitor, self._completion
-        gap = monitor.gap(completion.value, self._upper)
-        return gap <= monitor.options.tol or self._upper == -math.inf or completion.must_stop()
+        completion, upper = self._completion, self._upper
+        return completion.is_within_tol(upper) or upper == -math.inf or completion.must_stop()
 
     def _record(self) -> None:
         history = self._monitor.history
@@ -189,53 +184,56 @@ class _Run:
 
     @cached_property
     def _selections(self) -> list[tuple[Selection, Oracle, bool]]:
-        """Each quantity's proposal, and whether that allows all that the design does."""
+        """Each spectral term's selection, and whether that is a relaxation of the instance."""
         mixed, found = self._mixed, []
         for index, term in enumerate(mixed.instance.spectral_terms):
-            own = selection.proposal(mixed, index, self._shares, self._relaxed.dual, self._monitor)
+            own = selection.proposal(
+                mixed, index, self._fractional, self._relaxed.dual, self._monitor
+            )
             if selection.is_binary(mixed, term):
                 found.append((own, self._oracles[index], True))
             elif own.term.weights.sparse.nnz:
                 found.append((own, oracle_of(own.term, None), False))
         return found
 
-    def _propose(self) -> None:
+    def exchange(self) -> None:
+        """Let each spectral term propose the edges that suit it alone."""
         mixed, best = self._mixed, self._completion.best
         for own, oracle, is_relaxation in self._selections:
-            if best is not None and selection.has_curved_limits(mixed):
+            if best is not None and selection.has_nonlinear_limits(mixed):
                 # A selection cannot see those limits, so it gets as many edges as met them.
                 own = own._replace(
-                    choices=own.choices.limited(mixed.binary, best.x[mixed.binary].sum())
+                    region=own.region.limited(mixed.binary, best.x[mixed.binary].sum())
                 )
                 is_relaxation = False
             if self._is_settled:
                 return
             try:
-                for x in rounding.improvements(own, oracle, self._shares, self._rng):
-                    self._try(np.where(mixed.binary, x, np.floor(self._shares + 1e-6)))
+                for x in rounding.improvements(own, oracle, self._fractional, self._rng):
+                    self._try(np.where(mixed.binary, x, np.floor(self._fractional + 1e-6)))
                     self._record()
                     if self._is_settled:
                         return
-            except rounding.NoChoiceError:
+            except rounding.InfeasibleError:
                 if is_relaxation:
                     raise
 
-    def _round(self) -> None:
-        """Connect by the largest shares, and go on with them as far as proves best."""
-        mixed, choices, shares = self._mixed, self._completion.choices, self._shares
+    def round(self) -> None:
+        """Connect the graphs by the largest fractional values, and search for how many to add."""
+        mixed, region, fractional = self._mixed, self._completion.region, self._fractional
         if (mixed.unfixed != mixed.binary).any():
             return
-        order, joined = np.argsort(-shares, kind="stable"), choices.nothing
+        order, joined = np.argsort(-fractional, kind="stable"), region.nothing
         order = order[mixed.binary[order]]
         for own, oracle, _ in self._selections:
-            joined = choices.fill(joined, np.flatnonzero(rounding.connection(own, oracle, order)))
-        count = max(round(shares @ mixed.binary - joined.sum()), 0)
+            joined = region.fill(joined, np.flatnonzero(rounding.connection(own, oracle, order)))
+        count = max(round(fractional @ mixed.binary - joined.sum()), 0)
 
         def merit(more: int) -> tuple[float, ...]:
-            x = choices.fill(joined, order, more)
-            if more == count and not choices.allows(x):
-                x = x if (nearest := choices.best(2 * x - 1)[0]) is None else nearest
-            if not choices.allows(x):
+            x = region.fill(joined, order, more)
+            if more == count and not region.allows(x):
+                x = x if (nearest := region.best(2 * x - 1)[0]) is None else nearest
+            if not region.allows(x):
                 return (-math.inf,)
             self._try(x)
             return self._completion.of(x).merit
@@ -245,22 +243,23 @@ class _Run:
             around = (max(best[1] - step, 0), best[1] + step)
             best, step = max(best, *((merit(more), more) for more in around)), 2 * step // 3
 
-    def _search_locally(self) -> None:
-        mixed, completion, choices = self._mixed, self._completion, self._completion.choices
-        if self._is_settled:
-            return
+    def dive(self) -> None:
+        self.has_dived = True
         if not self._starts:
-            self._round()
-        for x in dive(mixed, self._shares, completion):
-            if choices.allows(x):
+            self.round()
+        for x in dive(self._mixed, self._fractional, self._completion):
+            if self._completion.region.allows(x):
                 self._try(x)
             if self._is_settled:
                 break
-        starts = self._starts + ([] if completion.best is None else [completion.best.x])
-        if starts and not self._is_settled:
-            walk = Walk(mixed, self._oracles, completion, choices, self._shares, self._relaxed.dual)
-            walk.run(max(starts, key=walk.merit), self._rng)
         self._record()
+
+    def search_locally(self) -> None:
+        completion, dual = self._completion, self._relaxed.dual
+        if starts := self._starts + ([] if completion.best is None else [completion.best.x]):
+            local = LocalSearch(self._mixed, self._oracles, completion, self._fractional, dual)
+            local.run(max(starts, key=local.merit), self._rng)
+            self._record()
 
     @cached_property
     def _tree(self) -> BranchAndCut:
@@ -271,19 +270,35 @@ class _Run:
         ]
         outer = OuterApproximation(instance, oracles, self._sizes, np.abs(levels))
         outer.learn(Proof.of(instance, self._relaxed))
-        outer.separate(self._shares, centre, exactly=False)
-        given = self._mixed, oracles, centre, outer, self._completion, self._monitor
-        return BranchAndCut(*given, exact=self._options.exact)
+        outer.separate(self._fractional, centre, exactly=False)
+        mixed, completion = self._mixed, self._completion
+        return BranchAndCut(mixed, oracles, centre, outer, completion, exact=self.is_exact)
 
-    def _branch(self, nodes: float) -> None:
+    def branch(self, nodes: float, *, until_feasible: bool = False) -> None:
         """Search from the root, with the cuts of any earlier search."""
-        if self._is_settled:
-            return
-        tree, completion = self._tree, self._completion
-        last, wants_any = tree.expansions + nodes, nodes == _NODES_FOR_A_CHOICE
+        tree, last = self._tree, self._tree.expansions + nodes
 
         def is_over() -> bool:
-            has_enough = completion.is_unbounded or (wants_any and completion.best is not None)
+            has_enough = self._completion.is_unbounded or (until_feasible and self.has_incumbent)
             return has_enough or tree.expansions >= last
 
         self._upper = search(tree, Node(self._upper, None), self._monitor, until=is_over)
+
+    def finish(self) -> None:
+        """Search for a proof if one is wanted, or else for an incumbent, or at the root alone."""
+        if self.is_exact:
+            self.branch(math.inf)
+        elif self.has_incumbent:
+            self.branch(1)
+        else:
+            self.branch(TUNING.feasibility_nodes, until_feasible=True)
+
+
+_PHASES: tuple[Phase[_Run], ...] = (
+    Phase("rounding", _Run.round, lambda r: r.is_small or not r.is_plain),
+    Phase("branch and cut", lambda r: r.branch(TUNING.first_nodes), lambda r: r.is_small),
+    Phase("edge exchange", _Run.exchange),
+    Phase("diving", _Run.dive, lambda r: not r.is_plain or r.has_routes or not r.has_incumbent),
+    Phase("local search", _Run.search_locally, lambda r: r.has_dived),
+    Phase("branch and cut", _Run.finish, lambda r: r.is_exact or r.is_tight or not r.has_incumbent),
+)

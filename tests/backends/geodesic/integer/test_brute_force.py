@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
-from cvxgraph.backends.geodesic.integer import diving, heuristics
+from cvxgraph.backends.geodesic.integer import diving, tabu
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 LATTICE = list(nx.grid_2d_graph(3, 4).edges)
@@ -91,8 +91,8 @@ def check(model, *, flipped=False):
 def trees_alone(monkeypatch):
     """On so small a model the heuristics find the optimum, which would hide a wrong pruning."""
     monkeypatch.setattr(diving, "round_off", lambda *args: None)
-    monkeypatch.setattr(heuristics, "dives", lambda *args: [])
-    monkeypatch.setattr(heuristics, "exchanges", lambda *args: [])
+    monkeypatch.setattr(diving, "dive", lambda *args: None)
+    monkeypatch.setattr(tabu, "search", lambda *args: [])
 
 
 CASES = list(zip(itertools.cycle(DOMAINS), 2 * [*GOALS], itertools.cycle([*ROWS, "none"])))

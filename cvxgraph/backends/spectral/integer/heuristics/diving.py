@@ -1,4 +1,4 @@
-"""A first choice for any design: raise the largest shares to integers, and relax again."""
+"""Diving for any instance: round the largest fractional values up, and relax again."""
 
 import math
 from collections.abc import Iterator
@@ -8,26 +8,25 @@ import numpy as np
 from cvxgraph._typing import Floats
 from cvxgraph.backends.spectral import solve
 from cvxgraph.backends.spectral.integer.completion import Completion
-from cvxgraph.backends.spectral.integer.mixed import MixedDesign
+from cvxgraph.backends.spectral.integer.mixed import MixedInstance
+from cvxgraph.backends.spectral.integer.tuning import TUNING
 
-_BATCHES, _MOST_SOLVES = 6, 12
-_STEPS, _TOL = 100, 1e-2  # the shares need only be in the right order
-_INTEGRAL = 0.02  # a share this near an integer counts as one
+_INTEGRAL = 0.02  # a value this near an integer counts as one
 
 
-def dive(mixed: MixedDesign, x: Floats, completion: Completion) -> Iterator[Floats]:
+def dive(mixed: MixedInstance, x: Floats, completion: Completion) -> Iterator[Floats]:
     """Yield roundings of ever narrower relaxations, from the first one's point x."""
     lower, upper, count = mixed.lower.copy(), mixed.upper.copy(), 0
-    for solves in range(_MOST_SOLVES):
+    for solves in range(TUNING.dive_solves):
         below = np.clip(np.floor(x + _INTEGRAL), lower, upper)
-        shares = np.where(mixed.integer & (below < upper), x - below, 0.0)
+        fractional = np.where(mixed.integer & (below < upper), x - below, 0.0)
         if not count:
-            yield from (np.round(x), below, below + (shares > _INTEGRAL))
-            count = math.ceil(shares.sum() / max(_BATCHES - solves, 1))
-        if shares.max() <= _INTEGRAL or completion.must_stop():
+            yield from (np.round(x), below, below + (fractional > _INTEGRAL))
+            count = math.ceil(fractional.sum() / max(TUNING.dive_batches - solves, 1))
+        if fractional.max() <= _INTEGRAL or completion.must_stop():
             return
-        raised, least = np.argsort(-shares, kind="stable")[:count], lower.copy()
-        raised = raised[shares[raised] > 0]
+        raised, least = np.argsort(-fractional, kind="stable")[:count], lower.copy()
+        raised = raised[fractional[raised] > 0]
         least[raised] = below[raised] + 1
         if (found := _relaxed(mixed, least, upper, completion)) is not None:
             x, lower, count = found, least, 0
@@ -39,11 +38,13 @@ def dive(mixed: MixedDesign, x: Floats, completion: Completion) -> Iterator[Floa
 
 
 def _relaxed(
-    mixed: MixedDesign, lower: Floats, upper: Floats, completion: Completion
+    mixed: MixedInstance, lower: Floats, upper: Floats, completion: Completion
 ) -> Floats | None:
     try:
-        outcome = solve.solve(mixed.within(lower, upper), completion.side_monitor(_STEPS, _TOL))
+        outcome = solve.solve(
+            mixed.within(lower, upper), completion.side_monitor(TUNING.dive_steps, TUNING.dive_tol)
+        )
     except FloatingPointError:
         return None
     point = outcome.point
-    return point.x if point is not None and point.violation <= _TOL else None
+    return point.x if point is not None and point.violation <= TUNING.dive_tol else None

@@ -1,8 +1,8 @@
-"""Local search for any design: one integer column rises, one falls, or both.
+"""Local search for any instance: one integer column rises by one, one falls, or both.
 
-The relaxation's prices and the gains of single steps propose a move, and its true value judges it.
-A choice that breaks a constraint gives way to one that breaks it less. Between choices of one
-value, the priced utilities decide, which builds up the slack that lets the next edge go.
+The relaxation's multipliers and the rank-one gains propose a move, and the exact value judges it.
+A smaller violation of the constraints counts first. Ties in value are broken by the priced spectral
+terms, which builds up the slack that lets the next edge go.
 """
 
 import math
@@ -13,14 +13,11 @@ import numpy as np
 from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.problem.outcome import Dual
 from cvxgraph.backends.spectral.integer import selection
-from cvxgraph.backends.spectral.integer.choices import Choices
 from cvxgraph.backends.spectral.integer.completion import Completion
 from cvxgraph.backends.spectral.integer.heuristics.exchange import rank_one_gains
-from cvxgraph.backends.spectral.integer.mixed import MixedDesign
+from cvxgraph.backends.spectral.integer.mixed import MixedInstance
+from cvxgraph.backends.spectral.integer.tuning import TUNING
 from cvxgraph.backends.spectral.oracles.oracle import Oracle, Sample
-
-_STEPS, _COSTLY_STEPS = 300, 50
-_SWAPS = 0.6  # of the moves; the others rise or fall alone
 
 
 class _Position(NamedTuple):
@@ -32,20 +29,19 @@ class _Position(NamedTuple):
     fall: Floats
 
 
-class Walk:
-    """``shares`` and ``dual`` are the relaxation's. The ``choices`` are of the integer columns."""
+class LocalSearch:
+    """``fractional`` and ``dual`` are the relaxation's."""
 
     def __init__(
         self,
-        mixed: MixedDesign,
+        mixed: MixedInstance,
         oracles: list[Oracle],
         completion: Completion,
-        choices: Choices,
-        shares: Floats,
+        fractional: Floats,
         dual: Dual | None,
     ) -> None:
         self._mixed, self._oracles, self._completion = mixed, oracles, completion
-        self._choices, self._shares = choices, shares
+        self._region, self._fractional = completion.region, fractional
         self._amounts, self._cost = selection.prices(mixed, dual)
         self._edges = [term.weights.sparse.tocoo() for term in mixed.instance.spectral_terms]
 
@@ -58,20 +54,20 @@ class Walk:
         return *trial.merit, slack
 
     def run(self, x: Floats, rng: np.random.Generator) -> None:
-        mixed, choices = self._mixed, self._choices
-        steps = _COSTLY_STEPS if self._completion.is_costly else _STEPS
+        mixed, region = self._mixed, self._region
+        steps = TUNING.costly_moves if self._completion.is_costly else TUNING.moves
         here, failures = self._position(x), np.zeros(x.size)
         for _ in range(min(steps, 2 * int(mixed.unfixed.sum()) ** 2)):
             if self._completion.must_stop():
                 return
-            x, kind, by_shares = here.x.copy(), rng.random(), rng.random() < 0.25
-            rise, fall = (self._shares - x, x - self._shares) if by_shares else here[2:]
-            if kind < (1 + _SWAPS) / 2:
+            x, kind, by_relaxation = here.x.copy(), rng.random(), rng.random() < 0.25
+            rise, fall = (self._fractional - x, x - self._fractional) if by_relaxation else here[2:]
+            if kind < (1 + TUNING.swaps) / 2:
                 x -= _pick(fall, mixed.unfixed & (x > mixed.lower), failures, rng)
-            if kind > (1 - _SWAPS) / 2:
-                fits = choices.fitting(x) & (x < mixed.upper) & (x == here.x)
+            if kind > (1 - TUNING.swaps) / 2:
+                fits = region.fitting(x) & (x < mixed.upper) & (x == here.x)
                 x += _pick(rise, fits, failures, rng)
-            if choices.allows(x) and self.merit(x) > here.merit:
+            if region.allows(x) and self.merit(x) > here.merit:
                 here, failures = self._position(x), failures / 2
             else:
                 failures += x != here.x

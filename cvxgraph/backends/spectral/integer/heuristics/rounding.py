@@ -1,7 +1,7 @@
-"""The heuristic for one quantity: several ways to a first choice, and exchanges from the best.
+"""The heuristic for one spectral term: several starting points, and exchanges from the best.
 
-Rounding follows the relaxation. Greedy choice, and trees around a hub, build up from nothing.
-Thinning out all edges suits a budget that leaves little beyond a connection.
+Rounding follows the relaxation. The greedy method, and trees around a hub, build up from nothing.
+The reverse greedy method thins out all edges, which suits a budget that barely connects the graph.
 """
 
 import math
@@ -11,106 +11,106 @@ from dataclasses import replace
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.backends.spectral.integer import complement
 from cvxgraph.backends.spectral.integer.heuristics import feasibility, tabu
-from cvxgraph.backends.spectral.integer.heuristics.exchange import Candidate, Search
-from cvxgraph.backends.spectral.integer.selection import Selection
+from cvxgraph.backends.spectral.integer.heuristics.exchange import Candidate, EdgeSearch
+from cvxgraph.backends.spectral.integer.selection import (
+    Selection,
+    complemented,
+    restated,
+)
 from cvxgraph.backends.spectral.integer.trees import backbone
+from cvxgraph.backends.spectral.integer.tuning import TUNING
 from cvxgraph.backends.spectral.oracles.oracle import Oracle
 
-_SAMPLES, _ROUNDS, _EARLY_ROUNDS, _LATE_ROUNDS = 12, 200, 10, 80
-_GREEDY_BATCHES = 10
-_SQUEEZES, _FIRST_CUT = 8, 0.04  # tries, and the share of the cost that the first would save
 
-
-class NoChoiceError(Exception):
-    """It is proven that a selection has no feasible choice."""
+class InfeasibleError(Exception):
+    """It is proven that a selection has no feasible assignment."""
 
 
 def improvements(
-    selection: Selection, oracle: Oracle, shares: Floats, rng: np.random.Generator
+    selection: Selection, oracle: Oracle, fractional: Floats, rng: np.random.Generator
 ) -> Iterator[Floats]:
-    """Yield the best choice after each phase that improved it. ``shares`` are the relaxation's."""
-    selection, flipped = complement.restated(selection)
-    search, latest = Search(selection, oracle, rng), None
-    shares = complement.flipped(np.where(selection.choices.free, shares, 0.0), flipped)
-    for _ in _phases(search, shares):
+    """Yield the incumbent after each phase that improved it."""
+    selection, flipped = restated(selection)
+    search, latest = EdgeSearch(selection, oracle, rng), None
+    fractional = complemented(np.where(selection.region.free, fractional, 0.0), flipped)
+    for _ in _phases(search, fractional):
         if search.best is not None and search.best is not latest:
             latest = search.best
-            yield complement.flipped(latest.x, flipped)
+            yield complemented(latest.x, flipped)
 
 
 def connection(selection: Selection, oracle: Oracle, order: Ints) -> Floats:
     """Return the first columns in this order that connect the graph, as far as the rows allow."""
-    search = Search(selection, oracle, np.random.default_rng(0))
-    return search.connected(selection.choices.nothing, order)
+    search = EdgeSearch(selection, oracle, np.random.default_rng(0))
+    return search.connected(selection.region.nothing, order)
 
 
-def _phases(search: Search, shares: Floats) -> Iterator[None]:
-    if (first := search.rounded(shares, sample=False)) is not None:
-        # The largest shares tend to be neighbours, so even a hurried solve takes one sample.
+def _phases(search: EdgeSearch, fractional: Floats) -> Iterator[None]:
+    if (first := search.rounded(fractional, sample=False)) is not None:
+        # The largest values tend to be adjacent, so even a hurried solve draws one sample.
         samples = [
-            search.rounded(shares, sample=True)
-            for count in range(_SAMPLES)
+            search.rounded(fractional, sample=True)
+            for count in range(TUNING.samples)
             if not (count and search.must_stop())
         ]
         yield from _improve(
-            search, [first, *(each for each in samples if each is not None)], shares
+            search, [first, *(each for each in samples if each is not None)], fractional
         )
     if search.best is None:
-        if not feasibility.restore(search, shares):
-            raise NoChoiceError
+        if not feasibility.restore(search, fractional):
+            raise InfeasibleError
         if search.best is not None:
-            yield from _improve(search, [search.best], shares)
+            yield from _improve(search, [search.best], fractional)
     yield
 
 
-def _improve(search: Search, starts: list[Candidate], relaxed: Floats) -> Iterator[None]:
-    choices, pattern = search.choices, search.oracle.pattern
-    count, size = relaxed[choices.free].sum(), int(choices.free.sum())
+def _improve(search: EdgeSearch, starts: list[Candidate], relaxed: Floats) -> Iterator[None]:
+    region, pattern = search.region, search.oracle.pattern
+    count, size = relaxed[region.free].sum(), int(region.free.sum())
     is_affordable = not pattern.sparse or count * pattern.work <= search.term.function.greedy_work
-    batch = 1 if is_affordable else math.ceil(count / _GREEDY_BATCHES)
+    batch = 1 if is_affordable else math.ceil(count / TUNING.greedy_batches)
 
     def best(candidates: list[Candidate]) -> Candidate:
-        return max(candidates, key=lambda each: (choices.allows(each.x), each.smooth))
+        return max(candidates, key=lambda each: (region.allows(each.x), each.smooth))
 
     if search.term.coefficient and pattern.sparse:  # a good answer early, where time counts
-        starts.append(search.exchange(best(starts), _EARLY_ROUNDS))
+        starts.append(search.exchange(best(starts), TUNING.early_rounds))
     yield
     if search.must_stop():
         return
     built = [search.greedy(tree, batch) for tree in backbone.backbones(search, relaxed)]
     if built and search.best is not None and backbone.is_annealing_enough(search.selection):
         return
-    built.append(search.greedy(choices.nothing, batch))
+    built.append(search.greedy(region.nothing, batch))
     if search.term.coefficient:
         if search.cost.any():  # with a high price, even a disconnected graph can be best
-            search.evaluate(choices.fill(choices.nothing, np.flatnonzero(search.cost < 0)))
-        search.exchange(best(starts + built), min(_ROUNDS, 4 * size))
+            search.evaluate(region.fill(region.nothing, np.flatnonzero(search.cost < 0)))
+        search.exchange(best(starts + built), min(TUNING.rounds, 4 * size))
         yield
-        if not search.must_stop() and (thin := search.thinned(1.0 * choices.free)) is not None:
-            search.exchange(thin, min(_LATE_ROUNDS, size))
-        search.polish(min(_LATE_ROUNDS, size))
+        if not search.must_stop() and (thin := search.thinned(1.0 * region.free)) is not None:
+            search.exchange(thin, min(TUNING.late_rounds, size))
+        search.polish(min(TUNING.late_rounds, size))
     else:
-        built.append(search.evaluate(choices.fill(choices.nothing, np.argsort(-relaxed))))
+        built.append(search.evaluate(region.fill(region.nothing, np.argsort(-relaxed))))
         for start in [*built, *(search.greedy(start.x, batch) for start in starts[:3])]:
             if search.meets(start):
-                search.pruned(start, _ROUNDS // 4)
+                search.pruned(start, TUNING.rounds // 4)
         yield
-        _squeeze(search, min(_LATE_ROUNDS // 2, size))
+        _squeeze(search, min(TUNING.late_rounds // 2, size))
     tabu.explore(search, relaxed)
 
 
-def _squeeze(search: Search, rounds: int) -> None:
-    """Lower the cost of a required utility: seek the most utility for a little less."""
-    (term, own, cost, _), cut = search.selection, _FIRST_CUT
-    for count in range(_SQUEEZES):
+def _squeeze(search: EdgeSearch, rounds: int) -> None:
+    """Lower the cost of a required value, by maximising the term under a smaller budget."""
+    (term, own, cost, _), cut = search.selection, TUNING.first_saving
+    for count in range(TUNING.squeezes):
         if search.best is None or search.must_stop() or not cost.any():
             return
         x = search.best.x
         cheaper = own.limited(cost, cost @ x - cut * (np.abs(cost) @ x))
         selection = Selection(replace(term, coefficient=1.0), cheaper, 0 * cost, -np.inf)
-        trial = Search(selection, search.oracle, search.rng)
+        trial = EdgeSearch(selection, search.oracle, search.rng, with_grace=False)
         if (thin := trial.thinned(x if count % 2 else 1.0 * own.free)) is not None:
             trial.exchange(thin, rounds)
         if trial.best is None or not search.meets(search.evaluate(trial.best.x)):

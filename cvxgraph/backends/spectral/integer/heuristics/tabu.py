@@ -5,35 +5,36 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.backends.spectral.integer.heuristics.exchange import Candidate, Search
+from cvxgraph.backends.spectral.integer.heuristics.exchange import Candidate, EdgeSearch
+from cvxgraph.backends.spectral.integer.tuning import TUNING
 from cvxgraph.backends.spectral.model.functions import SpectralFunction
 
-_WORK = 2.5e8  # in all: a determinant counts as the square of the size, and a spectrum as five
-_FEWEST_STEPS, _MOST_STEPS = 40, 500
-_TENURE = 2, 7
-_PATIENCE = 5  # steps in which a walk has not improved
-_AGREEMENT = 6  # walks that must find the same best value to end the search early
 
-
-def explore(search: Search, relaxed: Floats) -> None:
-    """Walk from the best choice, and then from others far apart. Do nothing on a larger graph."""
+def explore(search: EdgeSearch, relaxed: Floats) -> None:
+    """Start at the incumbent, and then restart far apart. Do nothing on a larger graph."""
     term, start = search.term, search.best
     if start is None or not isinstance(term.function, SpectralFunction):
         return
-    free, chosen = search.choices.free.sum(), start.x[search.choices.free].sum()
-    if _FEWEST_STEPS * (chosen + 1) * (free - chosen + 1) * (term.size + 3) ** 2 > _WORK:
+    free, chosen = search.region.free.sum(), start.x[search.region.free].sum()
+    if (
+        TUNING.fewest_tabu_steps * (chosen + 1) * (free - chosen + 1) * (term.size + 3) ** 2
+        > TUNING.tabu_work
+    ):
         return
-    walker = _Walker(search, min(_MOST_STEPS, 20 * free))
-    ends = [walker.walk(start, 3 * _PATIENCE)]
+    tabu = _Tabu(search, min(TUNING.most_tabu_steps, 20 * free))
+    ends = [tabu.run(start, 3 * TUNING.tabu_patience)]
     for bias in _biases(search, relaxed):
-        if walker.is_spent or np.isclose(ends, max(ends), rtol=1e-9, atol=0).sum() >= _AGREEMENT:
+        if (
+            tabu.is_spent
+            or np.isclose(ends, max(ends), rtol=1e-9, atol=0).sum() >= TUNING.agreement
+        ):
             break
         if (other := search.rounded(relaxed, sample=True, bias=bias)) is not None:
-            ends.append(walker.walk(other, _PATIENCE))
-        walker.steps_left -= 1
+            ends.append(tabu.run(other, TUNING.tabu_patience))
+        tabu.steps_left -= 1
 
 
-def _biases(search: Search, relaxed: Floats) -> Iterator[Floats]:
+def _biases(search: EdgeSearch, relaxed: Floats) -> Iterator[Floats]:
     """Good sparse designs have a hub, so favour each node's edges in turn; then any edges."""
     term = search.term
     nodes = np.eye(term.size)
@@ -44,24 +45,24 @@ def _biases(search: Search, relaxed: Floats) -> Iterator[Floats]:
         yield 2 * search.rng.standard_normal(relaxed.size)
 
 
-class _Walker:
+class _Tabu:
     """The last entry of each array stands for moving no column."""
 
-    def __init__(self, search: Search, steps: int) -> None:
-        self.steps_left, self._work_left = steps, _WORK
-        self._search, term, choices = search, search.term, search.choices
+    def __init__(self, search: EdgeSearch, steps: int) -> None:
+        self.steps_left, self._work_left = steps, TUNING.tabu_work
+        self._search, term, region = search, search.term, search.region
         nodes = np.eye(term.size)
         self._incidence = incidence = (nodes[term.head] - nodes[term.tail])[:, 1:]
         weights = np.c_[term.weights.sparse.toarray(), np.zeros(len(incidence))]
         self._effects = np.einsum("ej,ea,eb->jab", weights, incidence, incidence, optimize=True)
-        self._loads = np.c_[choices.rows.toarray(), np.zeros(choices.limits.size)].T
+        self._loads = np.c_[region.rows.toarray(), np.zeros(region.limits.size)].T
         self._cost = np.r_[search.cost, 0]
 
     @property
     def is_spent(self) -> bool:
         return self.steps_left <= 0 or self._work_left <= 0 or self._search.must_stop()
 
-    def walk(self, start: Candidate, patience: int) -> float:
+    def run(self, start: Candidate, patience: int) -> float:
         """Take the best move, even downhill, but undo no recent one. Return the best value."""
         search, x, cost = self._search, start.x, self._cost
         frozen_until, best, last_record = np.zeros(cost.size), -np.inf, 0
@@ -71,18 +72,14 @@ class _Walker:
             if self.is_spent or not out.size or step > last_record + patience:
                 break
             self.steps_left -= 1
-            objectives, spent = (
-                self._objectives(x, out, into),
-                search.cost @ x + cost[into] - cost[out],
-            )
+            objectives = self._objectives(x, out, into)
+            spent = search.cost @ x + cost[into] - cost[out]
             meets = objectives >= search.required - 1e-12 * abs(search.required)
             if search.term.coefficient:
                 values = search.term.coefficient * objectives - spent
-            else:  # a move may fall short of the required utility, at a penalty that adapts
-                values = (
-                    penalty * (1e-6 * objectives + np.minimum(objectives - search.required, 0))
-                    - spent
-                )
+            else:  # a move may fall short of the required value, at a penalty that adapts
+                shortfall = np.minimum(objectives - search.required, 0)
+                values = penalty * (1e-6 * objectives + shortfall) - spent
             record = meets & (values - 1e-9 * np.abs(np.nan_to_num(values)) > best)
             values[(np.maximum(frozen_until[out], frozen_until[into]) > step) & ~record] = -np.inf
             if values[move := np.argmax(values)] == -np.inf:
@@ -90,7 +87,7 @@ class _Walker:
             x, moved = np.r_[x, 0], [out[move], into[move]]
             x[moved] = 0, 1
             x = x[:-1]
-            frozen_until[moved] = step + search.rng.integers(*_TENURE, 2) + (4, 0)
+            frozen_until[moved] = step + search.rng.integers(*TUNING.tenure, 2) + (4, 0)
             frozen_until[-1] = 0
             penalty *= 0.7 if meets[move] else 1.5
             if record[move]:
@@ -99,11 +96,11 @@ class _Walker:
         return best
 
     def _moves(self, x: Floats) -> tuple[Ints, Ints]:
-        choices = self._search.choices
-        sides = (np.r_[np.flatnonzero(choices.free & (x == side)), x.size] for side in (1, 0))
+        region = self._search.region
+        sides = (np.r_[np.flatnonzero(region.free & (x == side)), x.size] for side in (1, 0))
         out, into = (side.ravel()[:-1] for side in np.meshgrid(*sides))
-        loads = choices.rows @ x + self._loads[into] - self._loads[out]
-        allowed = (loads <= choices.limits).all(axis=1)
+        loads = region.rows @ x + self._loads[into] - self._loads[out]
+        allowed = (loads <= region.limits).all(axis=1)
         return out[allowed], into[allowed]
 
     def _objectives(self, x: Floats, out: Ints, into: Ints) -> Floats:

@@ -23,7 +23,7 @@ _AMBITION = 1.02  # the level, over the best value
 _FULL = 0.95  # the load beyond which an edge amplifies its mass no further
 _ROW_PENALTY = 0.3  # for each edge by which a row is broken
 _LONGEST = 12  # nodes that one move may give a new parent
-_TRADE, _PROMOTE = 0.35, 0.5  # the first kinds of move take these shares, summed
+_TRADE, _PROMOTE = 0.35, 0.5  # the first kinds of move take these fractions, summed
 _REFRESH = 4096  # moves after which the masses are rid of their rounding errors
 _NOISE = 1e-9
 
@@ -43,6 +43,17 @@ class Edges(NamedTuple):
     load: Floats
 
 
+class _Work(NamedTuple):
+    """By node, except for the nodes that the latest move has ``moved`` from ``former`` parents."""
+
+    parent: Ints
+    mass: Floats
+    scratch: Floats
+    waiting: Ints
+    moved: Ints
+    former: Ints
+
+
 def anneal(edges: Edges, room: Floats, parent: Ints, moves: int, rng: np.random.Generator) -> float:
     """Improve a tree in place. The root's parent is -1.
 
@@ -50,23 +61,12 @@ def anneal(edges: Edges, room: Floats, parent: Ints, moves: int, rng: np.random.
     """
     indices = np.empty((3, max(parent.size, _LONGEST)), np.int64)
     real, state = np.empty((2, parent.size)), rng.integers(2**63, size=1).astype(np.uint64)
-    return _anneal(edges, room.copy(), parent, moves, state, parent.copy(), *real, *indices)
+    return _anneal(edges, room.copy(), parent, moves, state, _Work(parent.copy(), *real, *indices))
 
 
 @lean
-def _anneal(
-    edges: Edges,
-    room: Floats,
-    best: Ints,
-    moves: int,
-    state: Ints,
-    parent: Ints,
-    mass: Floats,
-    scratch: Floats,
-    waiting: Ints,
-    moved: Ints,
-    former: Ints,
-) -> float:
+def _anneal(edges: Edges, room: Floats, best: Ints, moves: int, state: Ints, work: _Work) -> float:
+    parent, mass, scratch, waiting, moved, former = work
     size, weight, excess = best.size, edges.weight, 0.0
     for node in range(size):
         if parent[node] >= 0:

@@ -1,4 +1,4 @@
-"""Spanning trees as a backbone, where the base graph is none and the budget buys little more.
+"""Spanning trees, for a budget that pays for little more than connecting the graph.
 
 The relaxation then spreads thin weights over all edges, and says little. Good trees have a hub. So
 shortest paths from each promising hub, under lengths 1 / weight, give the first trees. For the
@@ -12,17 +12,15 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.backends.spectral.integer.heuristics.exchange import Search
+from cvxgraph.backends.spectral.integer.heuristics.exchange import EdgeSearch
 from cvxgraph.backends.spectral.integer.selection import Selection
 from cvxgraph.backends.spectral.integer.trees.annealing import Edges, anneal
+from cvxgraph.backends.spectral.integer.tuning import TUNING
 from cvxgraph.backends.spectral.model.functions import Connectivity, SpectralFunction
 from cvxgraph.backends.spectral.model.instance import SpectralTerm
 from cvxgraph.linalg import forest
 
 _MOST_NODES = 1000  # the tables are by pairs of nodes
-_MOST_HUBS, _FINALISTS = 100, 3
-_MOVES_PER_PAIR, _MOST_MOVES, _MOST_AT_ONCE = 300, 1_000_000, 250_000  # in a round, and in a run
-_LOOSE = 2  # times the edges that connect: a budget beyond this needs no backbone
 _FREE = 1e-6  # what the length of an edge of the base counts for
 
 
@@ -46,20 +44,20 @@ def pair_weights(
 
 def allows_only_trees(selection: Selection) -> bool:
     """Tell whether the base is a forest, and a budget cannot pay for more than its connection."""
-    term, choices = selection.term, selection.choices
+    term, region = selection.term, selection.region
     if term.size > _MOST_NODES or not isinstance(term.function, SpectralFunction):
         return False
     entries = term.weights.sparse.tocoo()
-    base = pair_weights(term, entries, choices.nothing, np.zeros(choices.free.size, bool))[0]
+    base = pair_weights(term, entries, region.nothing, np.zeros(region.free.size, bool))[0]
     parts = forest.components(term.size, *np.nonzero(base))[0]
     is_forest = np.count_nonzero(base) == 2 * (term.size - parts)
     return is_forest and _are_edges(entries) and not _can_pay(selection, parts)
 
 
 def is_annealing_enough(selection: Selection) -> bool:
-    """Tell whether it searches the whole selection: bare trees, under limits, and at no cost."""
-    term, choices, cost, _ = selection
-    rows, count = sp.csr_array(choices.rows), choices.free.sum()
+    """Tell whether annealing covers the selection: trees without a base graph or a cost."""
+    term, region, cost, _ = selection
+    rows, count = sp.csr_array(region.rows), region.free.sum()
     # A row that treats all edges alike says how many there are.
     is_guide = (rows.minimum(0).sum(axis=1) == 0) | (
         np.isclose(rows.sum(axis=1), count * rows.min(axis=1).toarray().ravel())
@@ -70,9 +68,9 @@ def is_annealing_enough(selection: Selection) -> bool:
 
 def ceiling(selection: Selection) -> float:
     """Bound the connectivity of the trees: in each, it is at most 2 / R for any pair of nodes."""
-    term, choices = selection.term, selection.choices
+    term, region = selection.term, selection.region
     entries = term.weights.sparse.tocoo()
-    weight = pair_weights(term, entries, choices.nothing, choices.free)[0]
+    weight = pair_weights(term, entries, region.nothing, region.free)[0]
     distances = dijkstra(sp.csr_array(1 / np.where(weight > 0, weight, np.inf)))
     return 2 / distances.max() * (1 + 1e-9)
 
@@ -90,63 +88,66 @@ def _are_edges(entries: sp.coo_array) -> bool:
 
 def _can_pay(selection: Selection, count: int) -> bool:
     """Tell whether each budget alone could pay for this many edges."""
-    choices, usable = selection.choices, selection.term.weights.sparse.sum(axis=0) > 0
+    region, usable = selection.region, selection.term.weights.sparse.sum(axis=0) > 0
     if count > usable.sum():
         return False
-    rows = sp.csr_array(choices.rows)
+    rows = sp.csr_array(region.rows)
     # A row that leaves that many edges free of charge cannot stop them.
     for index in np.flatnonzero(np.diff(rows.indptr) > usable.sum() - count):
         charges = rows[[index]].toarray().ravel()
         cheapest = np.sort(charges[usable])[:count].sum()
-        if charges.min() >= 0 and cheapest > choices.limits[index] * (1 + 1e-9):
+        if charges.min() >= 0 and cheapest > region.limits[index] * (1 + 1e-9):
             return False
     return True
 
 
-def backbones(search: Search, relaxed: Floats) -> Iterator[Floats]:
-    """Yield the choices of a few good trees, the best first, if the design calls for them."""
-    term, choices = search.term, search.choices
+def backbones(search: EdgeSearch, relaxed: Floats) -> Iterator[Floats]:
+    """Yield the assignments of a few good trees, the best first, if the instance calls for them."""
+    term, region = search.term, search.region
     size = term.size
     if not isinstance(term.function, SpectralFunction) or size > _MOST_NODES:
         return
-    parts = search.oracle.pattern.components(term.weights_at(choices.nothing))[0]
-    if parts < 3 or relaxed[choices.free].sum() > _LOOSE * parts:
+    parts = search.oracle.pattern.components(term.weights_at(region.nothing))[0]
+    if parts < 3 or relaxed[region.free].sum() > TUNING.loose_budget * parts:
         return
     entries = term.weights.sparse.tocoo()
-    weight, column = pair_weights(term, entries, choices.nothing, choices.free)
+    weight, column = pair_weights(term, entries, region.nothing, region.free)
     lengths = np.where(column < 0, _FREE, 1) / np.where(weight > 0, weight, np.inf)
     distances, parents = dijkstra(sp.csr_array(lengths), return_predecessors=True)
     if np.isinf(distances).any():
         return
-    hubs = np.argsort(distances.sum(axis=1), kind="stable")[:_MOST_HUBS]
+    hubs = np.argsort(distances.sum(axis=1), kind="stable")[: TUNING.hubs]
     found = np.maximum(parents[hubs], -1).astype(np.int64)
     if isinstance(term.function, Connectivity):
         found = _annealed(search, weight, column, found)
-    for parent in found[:_FINALISTS]:
-        chosen, x = column[np.arange(size), parent][parent >= 0], choices.nothing
+    for parent in found[: TUNING.finalists]:
+        chosen, x = column[np.arange(size), parent][parent >= 0], region.nothing
         x[chosen[chosen >= 0]] = 1
         yield x
 
 
-def _annealed(search: Search, weight: Floats, column: Ints, parents: Ints) -> Ints:
+def _annealed(search: EdgeSearch, weight: Floats, column: Ints, parents: Ints) -> Ints:
     """Return the trees, improved, and the best first. Only rows that limit edges can guide them."""
-    choices = search.choices
-    rows = sp.csr_array(choices.rows)
-    rows, limits = rows[is_limit := rows.minimum(0).sum(axis=1) == 0], choices.limits[is_limit]
+    region = search.region
+    rows = sp.csr_array(region.rows)
+    rows, limits = rows[is_limit := rows.minimum(0).sum(axis=1) == 0], region.limits[is_limit]
     typical = rows.sum(axis=1) / np.diff(rows.indptr)
     loads = sp.csc_array(sp.diags_array(1 / typical) @ rows)
     edges = Edges(
         weight,
-        np.where(column < 0, choices.free.size, column),  # a last column, without any load
+        np.where(column < 0, region.free.size, column),  # a last column, without any load
         np.argsort(-weight, axis=1, kind="stable"),
         np.count_nonzero(weight, axis=1),
         np.r_[loads.indptr, loads.nnz].astype(np.int64),
         loads.indices.astype(np.int64),
         loads.data,
     )
-    moves, count = min(_MOVES_PER_PAIR * int(edges.degree.sum()), _MOST_MOVES), len(parents)
+    moves, count = (
+        min(TUNING.moves_per_pair * int(edges.degree.sum()), TUNING.moves_per_round),
+        len(parents),
+    )
     while count:
-        runs, values = max(2, moves // count // _MOST_AT_ONCE), np.zeros(count)
+        runs, values = max(2, moves // count // TUNING.moves_per_run), np.zeros(count)
         for index in np.repeat(np.arange(count), runs):
             if search.must_stop():
                 break

@@ -12,12 +12,16 @@ It takes 3^n n steps, as does the algorithm of Dreyfus and Wagner (1971) for Ste
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.backends.spectral.integer import complement
-from cvxgraph.backends.spectral.integer.selection import Selection
+from cvxgraph.backends.spectral.integer.selection import (
+    Selection,
+    complemented,
+    complemented_box,
+)
 from cvxgraph.backends.spectral.integer.trees import backbone
 from cvxgraph.backends.spectral.model.functions import Connectivity, LogTrees, Resistance
 from cvxgraph.backends.spectral.model.instance import SpectralTerm
@@ -46,17 +50,22 @@ class TreeOptimiser:
         return is_known and term.size <= (_MOST_NODES if exact else _FEW_NODES)
 
     def best(self, lower: Floats, upper: Floats, floor: float) -> tuple[float, Floats | None]:
-        """Return a bound on the utility, and the best tree if that is above ``floor``."""
+        """Return a bound on the term, and the best tree if that is above ``floor``."""
         flipped, term, entries = self._flipped, self._term, self._entries
-        least, most = np.where(flipped, 1 - upper, lower), np.where(flipped, 1 - lower, upper)
-        free = self._selection.choices.free
+        least, most = complemented_box(lower, upper, flipped)
+        free = self._selection.region.free
         x = np.where(free, least, 0.0)
         weight, column = backbone.pair_weights(term, entries, x, free & (least < most))
         is_forced = (weight > 0) & (column < 0)
         inside = 1.0 * self._members
         # A subtree may hang from an edge only if no other edge that is forced leaves it.
         leaving = ((inside @ is_forced) * (1 - inside)).sum(axis=1).astype(np.int64)
-        tables = _Tables(weight, 1 * is_forced, leaving, self._members)
+        empty = (
+            np.zeros(inside.shape),
+            np.full(inside.shape, np.inf),
+            np.zeros(inside.shape, np.int8),
+        )
+        tables = _Tables(weight, 1 * is_forced, leaving, *empty, np.zeros(len(inside), bool))
         try:
             bound, ends = self._optimum(tables, floor)
         except TimeoutError:
@@ -65,7 +74,7 @@ class TreeOptimiser:
             return bound, None
         chosen = column[ends[:, 0], ends[:, 1]]
         x[chosen[chosen >= 0]] = 1
-        return bound, np.where(free, complement.flipped(x, flipped), np.clip(0.0, lower, upper))
+        return bound, np.where(free, complemented(x, flipped), np.clip(0.0, lower, upper))
 
     def _optimum(self, tables: "_Tables", floor: float) -> tuple[float, Ints | None]:
         function, size, weight = self._term.function, self._term.size, tables.weight
@@ -95,11 +104,9 @@ class TreeOptimiser:
 
     def _fill(self, tables: "_Tables", price: Floats, spans: Floats, level: float) -> None:
         for first in range(1, self._sets.size, _SLICE):
-            if self._selection.choices.monitor.is_hurried:
+            if self._selection.region.monitor.is_hurried:
                 raise TimeoutError
-            last = min(first + _SLICE, self._sets.size)
-            given = price, spans, level, tables.forced, tables.leaving
-            _fill(first, last, *given, tables.forest, tables.branch, tables.top, tables.is_usable)
+            _fill(first, min(first + _SLICE, self._sets.size), price, spans, level, tables)
 
     def _above(self, tables: "_Tables", level: float) -> Ints | None:
         """Return the edges of a tree whose connectivity is above the level, if there is one."""
@@ -121,13 +128,16 @@ class TreeOptimiser:
         return np.array([(one, other), *tables.edges(first, one), *tables.edges(second, other)])
 
 
-class _Tables:
+class _Tables(NamedTuple):
     """By subset and by parent. ``top`` is the node from which the best branch hangs."""
 
-    def __init__(self, weight: Floats, forced: Ints, leaving: Ints, members: Bools) -> None:
-        self.weight, self.forced, self.leaving = weight, forced, leaving
-        self.forest, self.branch = np.zeros(members.shape), np.full(members.shape, np.inf)
-        self.top, self.is_usable = np.zeros(members.shape, np.int8), np.zeros(len(members), bool)
+    weight: Floats
+    forced: Ints
+    leaving: Ints
+    forest: Floats
+    branch: Floats
+    top: Ints
+    is_usable: Bools
 
     def edges(self, nodes: int, parent: int) -> list[tuple[int, int]]:
         """Return the best forest that hangs these nodes from a parent."""
@@ -146,20 +156,10 @@ class _Tables:
 
 @lean
 def _fill(
-    first: int,
-    last: int,
-    price: Floats,
-    spans: Floats,
-    level: float,
-    forced: Ints,
-    leaving: Ints,
-    forest: Floats,
-    branch: Floats,
-    top: Ints,
-    is_usable: Bools,
+    first: int, last: int, price: Floats, spans: Floats, level: float, tables: _Tables
 ) -> None:
     """An edge adds its price times the span of its subtree, or at a level, amplifies its mass."""
-    size = len(price)
+    size, (_, forced, leaving, forest, branch, top, is_usable) = len(price), tables
     for nodes in range(first, last):
         is_usable[nodes] = False
         for parent in range(size):

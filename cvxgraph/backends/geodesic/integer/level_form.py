@@ -1,4 +1,4 @@
-"""A design restated as what integer steps y must achieve to be worth at least a level T:
+"""The instance restated as rows that the integer steps y must meet to be worth at least a level T.
 
     gains @ y + rates @ distances(y)  >=  needs + T * levels,      0 <= y <= span.
 
@@ -15,9 +15,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints, Sparse
-from cvxgraph.backends.geodesic.integer.choices import Choices
-from cvxgraph.backends.geodesic.integer.rows import SLACK
-from cvxgraph.backends.geodesic.model.instance import PotentialBlock
+from cvxgraph.backends.geodesic.integer.assignments import GeodesicMIP, as_linear
+from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, PotentialBlock
+from cvxgraph.backends.mip.propagation import SLACK
 from cvxgraph.backends.terms.norms import Largest
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.vectors import ROUNDING
@@ -34,8 +34,14 @@ class Route(NamedTuple):
     time: Floats
 
 
+def has_routes(instance: GeodesicInstance) -> bool:
+    """Tell whether every block is a plain distance between two places."""
+    blocks = instance.blocks
+    return bool(blocks) and all(f.target is not None and f.gauge.is_norm for f in blocks)
+
+
 @dataclass
-class Demands:
+class LevelForm:
     """The weights of ``blocks`` are maps of y. The rows in ``routed`` are those with a distance.
 
     Unless it ``is_exact``, this is only a guide: continuous columns are held at their values,
@@ -55,17 +61,17 @@ class Demands:
     _way: Floats
 
     @classmethod
-    def of(cls, choices: Choices, x: Floats) -> "Demands | None":
+    def of(cls, mip: GeodesicMIP, x: Floats) -> "LevelForm | None":
         """Return None unless every block is a plain distance. Columns are held as in x."""
-        instance, box, blocks = choices.instance, choices.box, choices.instance.blocks
-        if not blocks or any(f.target is None or not f.gauge.is_norm for f in blocks):
+        instance, box, blocks = mip.instance, mip.box, mip.instance.blocks
+        if not has_routes(instance):
             return None
-        columns = np.flatnonzero(choices.integer & (box.lower < box.upper))
-        way, rest = choices.way[columns], np.where(choices.integer, box.lower, x)
+        columns = np.flatnonzero(mip.integer & (box.lower < box.upper))
+        way, rest = mip.way[columns], np.where(mip.integer, box.lower, x)
         rest[columns] = np.where(way > 0, box.lower[columns], box.upper[columns])
-        loose = np.flatnonzero(choices.continuous & ~instance.columns_of_blocks())
+        loose = np.flatnonzero(mip.continuous & ~instance.columns_of_blocks())
         loose = loose if loose.size <= _MOST_PROJECTED else loose[:0]
-        table, is_complete = _table(choices, rest, columns, loose)
+        table, is_complete = _table(mip, rest, columns, loose)
         if table is None or not columns.size:
             return None
         gains = sp.csr_array(table[:, : columns.size] @ sp.diags_array(way))
@@ -78,7 +84,7 @@ class Demands:
             for w in (block.weights for block in blocks)
         ]
         blocks = [replace(f, weights=own) for f, own in zip(blocks, steps, strict=True)]
-        is_exact = is_complete and choices.are_swept and loose.size == choices.continuous.sum()
+        is_exact = is_complete and mip.are_swept and loose.size == mip.continuous.sum()
         span, routed = (box.upper - box.lower)[columns], np.flatnonzero(rates.any(axis=1))
         return cls(gains, rates, needs, levels, routed, span, blocks, is_exact, rest, columns, way)
 
@@ -104,14 +110,14 @@ class Demands:
         """Return what each row has to spare, at the level 0."""
         return self.gains @ y + self.rates @ [route.length for route in routes] - self.needs
 
-    def worth(self, y: Floats, surplus: Floats) -> float:
+    def value(self, y: Floats, surplus: Floats) -> float:
         """Return the highest level that y reaches, or -inf if it breaks a constraint."""
         has_level = self.levels > 0
         if (surplus < -SLACK * (np.abs(self.needs) + self._sizes @ y))[~has_level].any():
             return -np.inf
         return float((surplus[has_level] / self.levels[has_level]).min())
 
-    def size_of_worth(self, y: Floats) -> float:
+    def size_of_value(self, y: Floats) -> float:
         """Return the size of the terms that sum to y's level, against which rounding is judged."""
         routes, has_level = self.routes(y), np.flatnonzero(self.levels > 0)
         row = has_level[np.argmin(self.surplus(y, routes)[has_level] / self.levels[has_level])]
@@ -119,7 +125,7 @@ class Demands:
         return float((sizes[row] + abs(self.needs[row])) / self.levels[row])
 
     def enough(self, level: float) -> Floats:
-        """Return for each block a distance beyond which more helps no choice to reach the level."""
+        """Return for each block a distance beyond which more does not help to reach the level."""
         rates, levels = self.rates[self.routed], self.levels[self.routed]
         lack = self.needs[self.routed] - np.minimum(self.routed_gains, 0) @ self.span
         lack[levels > 0] += level * levels[levels > 0]
@@ -145,10 +151,10 @@ class Demands:
     @cached_property
     def prices(self) -> Floats:
         """Return what a step takes of the budgets together, each scaled to a mean charge of one."""
-        return -(self.budget_shares @ self.gains)
+        return -(self.budget_weights @ self.gains)
 
     @cached_property
-    def budget_shares(self) -> Floats:
+    def budget_weights(self) -> Floats:
         """A budget is a row without a distance, which every step of its own uses up."""
         taken, count = -self.gains.sum(axis=1), np.diff(self.gains.indptr)
         is_budget = (self.gains.maximum(0).sum(axis=1) == 0) & (count > 0)
@@ -159,13 +165,13 @@ class Demands:
 
 
 def _table(
-    choices: Choices, rest: Floats, columns: Ints, loose: Ints
+    mip: GeodesicMIP, rest: Floats, columns: Ints, loose: Ints
 ) -> tuple[Sparse | None, bool]:
     """Return rows that must be nonnegative, over the integer columns, the distances, T and 1.
 
     Also tell whether they say all that the instance does.
     """
-    instance, rows, (lower, upper) = choices.instance, choices.rows, choices.box
+    instance, rows, (lower, upper) = mip.instance, mip.rows, mip.box
     maxima = [term for term in instance.terms if isinstance(term, Largest)]
     epigraphs = np.concatenate([block.epigraph_columns for block in instance.blocks])
     count, open_columns = len(instance.blocks), np.r_[epigraphs, loose]
@@ -173,10 +179,8 @@ def _table(
     width = one + 1 + loose.size + len(maxima)
 
     # Each column of x becomes an entry of the table, and what is held joins the constant.
-    held, with_epigraph = (
-        rest.copy(),
-        [k for k, f in enumerate(instance.blocks) if f.epigraph_columns.size],
-    )
+    held = rest.copy()
+    with_epigraph = [k for k, block in enumerate(instance.blocks) if block.epigraph_columns.size]
     held[open_columns] = 0
     places = np.r_[
         : columns.size, columns.size + np.array(with_epigraph, int), one + 1 : width - len(maxima)
@@ -205,7 +209,7 @@ def _table(
     table: Sparse | None = sp.csr_array(sp.vstack([objective, *pieces]))
     for column in range(one + 1, width):
         table = None if table is None else _projected(table, column)
-    return table, rows.other_terms == len(maxima)
+    return table, sum(as_linear(term) is None for term in instance.terms) == len(maxima)
 
 
 def _projected(table: Sparse, column: int) -> Sparse | None:

@@ -16,6 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
+from cvxgraph.backends.mip.propagation import Box, Rows
 from cvxgraph.runtime import highs
 from cvxgraph.runtime.highs import LinearProgram
 
@@ -25,7 +26,7 @@ _LEAK = 1e-3  # of a row's terms: the most that a tolerance times a coefficient 
 _LARGE = 100  # times what suffices: a smaller coefficient is left as it is
 _ROUNDING = 1e-12  # of the terms of a row
 _EPSILON = 1e-15  # of a term
-_ROUNDS = 8  # of propagating bounds, and of scaling
+_ROUNDS = 8  # of scaling
 _OCTAVES = 6  # scales are powers of 2^6, which leaves a well scaled program as it is
 _FAINT = 1e-3  # the weight in a mean of an entry that may mislead
 _EXACT = 24  # octaves, up to which a row of integer columns alone is not scaled down
@@ -119,32 +120,14 @@ def _tightened(program: LinearProgram, best: Floats | None) -> LinearProgram:
     )
 
 
-def _implied_bounds(program: LinearProgram, most_cost: float) -> tuple[Floats, Floats]:
-    """An entry can use only the room that the others leave at their best."""
+def _implied_bounds(program: LinearProgram, most_cost: float) -> Box:
+    """If the bounds contradict each other, they are left as they were, for HiGHS to judge."""
     limits = np.r_[program.row_upper, -program.row_lower, most_cost]
-    rows = sp.vstack([program.rows, -program.rows, sp.csr_array(program.cost[None])])
-    rows = sp.csr_array(rows)[np.isfinite(limits)]
-    rows.eliminate_zeros()
-    entries, limits, integer = rows.tocoo(), limits[np.isfinite(limits)], program.integer
-    row, column, rises = entries.row, entries.col, entries.data > 0
-    lower, upper = program.lower.copy(), program.upper.copy()
-    for _ in range(_ROUNDS):
-        best = np.where(rises, lower[column], upper[column])
-        is_open = np.isinf(best)
-        best[is_open] = 0
-        terms = entries.data * best
-        room = limits - np.bincount(row, terms, limits.size)
-        room += _ROUNDING * (np.abs(limits) + np.bincount(row, np.abs(terms), limits.size))
-        end, is_known = best + room[row] / entries.data, np.bincount(row, is_open)[row] == is_open
-        np.minimum.at(upper, column[is_known & rises], end[is_known & rises])
-        np.maximum.at(lower, column[is_known & ~rises], end[is_known & ~rises])
-        lower[integer], upper[integer] = (
-            np.ceil(lower[integer] - 1e-6),
-            np.floor(upper[integer] + 1e-6),
-        )
-        if (lower > upper).any():  # for HiGHS to judge
-            return program.lower, program.upper
-    return lower, upper
+    matrix = sp.vstack([program.rows, -program.rows, sp.csr_array(program.cost[None])], "csr")
+    is_finite, box = np.isfinite(limits), Box(program.lower, program.upper)
+    rows = Rows(sp.csr_array(matrix)[is_finite], limits[is_finite], program.integer, _ROUNDING)
+    implied = rows.implied(box)
+    return box if implied is None or (implied.lower > implied.upper).any() else implied
 
 
 def _scaled(program: LinearProgram) -> tuple[LinearProgram, Floats]:
@@ -214,15 +197,15 @@ def _completed(
     leaks = integer[entries.col] & (excess != 0)[entries.row]
     leaks &= np.abs(entries.data) > _LARGE * np.abs(excess[entries.row])
     stepped[entries.col[leaks]] -= np.sign(entries.data * excess[entries.row])[leaks]
-    for choice in (rounded, np.clip(stepped, np.ceil(program.lower), np.floor(program.upper))):
-        held = rows @ np.where(integer, choice, 0.0)
+    for assignment in (rounded, np.clip(stepped, np.ceil(program.lower), np.floor(program.upper))):
+        held = rows @ np.where(integer, assignment, 0.0)
         ends = program.row_lower - held, program.row_upper - held
         box = program.lower[free], program.upper[free]
         rest = LinearProgram(program.cost[free], rows[:, free], *ends, *box, integer[free])
         rest = _with_unit_rows(rest, reach or 1.0)
         if (found := highs.solve(rest, is_over, primal_feasibility_tolerance=1e-9).x) is not None:
-            choice[free] = found * (reach or 1.0)
-            return choice
+            assignment[free] = found * (reach or 1.0)
+            return assignment
     return None
 
 

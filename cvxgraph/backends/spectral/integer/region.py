@@ -1,4 +1,4 @@
-"""The 0/1 points that meet a design's linear constraints, and ways to reach one."""
+"""The binary points that meet an instance's linear constraints, and ways to reach one."""
 
 import math
 from collections.abc import Sequence
@@ -8,6 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints, Sparse
+from cvxgraph.backends.mip import propagation
+from cvxgraph.backends.mip.lp import scaled_rows
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.spectral.model.instance import linear_rows
@@ -16,14 +18,14 @@ from cvxgraph.linalg.vectors import ROUNDING
 from cvxgraph.runtime import highs
 from cvxgraph.runtime.jit import kernel
 
-_GRACE = 1.0  # seconds; even with no time left, an easy first choice is worth this wait
+_GRACE = 1.0  # seconds; even with no time left, an easy first assignment is worth this wait
 _GAP = 1e-4
 _LARGEST_COST = 1e4  # as HiGHS sees it, so that its absolute tolerances are 1e-10 of that
-WIDEST = 1e6  # ratio of two entries of a worth, up to which HiGHS's bound sees the smaller
+WIDEST = 1e6  # ratio of two entries of a reward, up to which HiGHS's bound sees the smaller
 
 
 class Grace:
-    """Whatever stopped the solve, the user is owed one feasible choice, if it comes soon."""
+    """Whatever stopped the solve, the user is owed one feasible assignment, if it comes soon."""
 
     def __init__(self, monitor: Monitor) -> None:
         self._monitor, self._deadline = monitor, monitor.spent + max(monitor.time_left, _GRACE)
@@ -47,30 +49,26 @@ class Row(NamedTuple):
 
 def inequalities(instance: Instance) -> tuple[Sparse, Floats]:
     """Return the linear rows and their limits, with an equality as two rows."""
-    rows, limits, equal = linear_rows(instance)
-    return sp.csr_array(sp.vstack([rows, -rows[equal]])), np.r_[limits, -limits[equal]]
+    return propagation.inequalities(*linear_rows(instance))
 
 
-def any_flip(x: Floats, columns: Bools) -> Row:
+def no_good_cut(x: Floats, columns: Bools) -> Row:
     """Return the row that says that one of these columns differs from its value in x."""
     return Row(sp.csr_array((columns * (2 * x - 1))[None]), float(x[columns].sum()) - 1)
 
 
-class Choices:
+class Region:
     """``rows @ x <= limits``, with an equality as two rows. Only the ``free`` columns enter."""
 
     def __init__(self, rows: Sparse, limits: Floats, free: Bools, monitor: Monitor) -> None:
         self.rows, self.exact_limits, self.free = sp.csc_array(rows), limits, free
         self.limits = limits + 1e-11 * (np.abs(limits) + abs(rows).sum(axis=1) / free.size)
         self.monitor, self.grace = monitor, Grace(monitor)
-        self._columns = (
-            self.rows.indptr.astype(np.int64),
-            self.rows.indices.astype(np.int64),
-            self.rows.data,
-        )
+        starts, indices = self.rows.indptr.astype(np.int64), self.rows.indices.astype(np.int64)
+        self._columns = starts, indices, self.rows.data
 
     @classmethod
-    def of(cls, instance: Instance, free: Bools, monitor: Monitor) -> "Choices":
+    def of(cls, instance: Instance, free: Bools, monitor: Monitor) -> "Region":
         """In each row, the other columns take the values within their bounds that suit it best."""
         rows, limits = inequalities(instance)
         box = (np.where(free, 0, end) for end in (instance.polytope.lower, instance.polytope.upper))
@@ -84,10 +82,10 @@ class Choices:
     def nothing(self) -> Floats:
         return np.zeros(self.free.size)
 
-    def limited(self, charges: Floats | Bools, limit: float) -> "Choices":
-        """Return the choices that also have ``charges @ x <= limit``."""
+    def limited(self, charges: Floats | Bools, limit: float) -> "Region":
+        """Return the region with the further row ``charges @ x <= limit``."""
         rows = sp.csr_array(sp.vstack([self.rows, sp.csr_array(1.0 * charges[None])]))
-        return Choices(rows, np.r_[self.exact_limits, limit], self.free, self.monitor)
+        return Region(rows, np.r_[self.exact_limits, limit], self.free, self.monitor)
 
     def allows(self, x: Floats) -> bool:
         return bool((self.rows @ x <= self.limits).all())
@@ -95,13 +93,8 @@ class Choices:
     def fill(self, x: Floats, order: Ints, most: int | None = None) -> Floats:
         """Return x with these columns chosen in turn, skipping any that would break a row."""
         x, order = x.copy(), order[self.free[order]].astype(np.int64)
-        _fill(
-            *self._columns,
-            order,
-            order.size if most is None else most,
-            self.limits - self.rows @ x,
-            x,
-        )
+        most, room = order.size if most is None else most, self.limits - self.rows @ x
+        _fill(*self._columns, order, most, room, x)
         return x
 
     def fitting(self, x: Floats) -> Bools:
@@ -112,16 +105,16 @@ class Choices:
         return fits
 
     def best(
-        self, worth: Floats, *, constant: float = 0.0, cuts: Sequence[Row] = (), gap: float = _GAP
+        self, reward: Floats, *, constant: float = 0.0, cuts: Sequence[Row] = (), gap: float = _GAP
     ) -> tuple[Floats | None, float]:
-        """Maximise ``worth @ x + constant``, under rows that filling cannot meet.
+        """Maximise ``reward @ x + constant``, under rows that filling cannot meet.
 
-        Returns the best choice found, and a bound on the maximum: -inf if there is no choice.
+        Returns the best point found, and a bound on the maximum: -inf if there is no point.
         """
-        unit, cuts, bound = np.abs(worth).max() / _LARGEST_COST or 1.0, list(cuts), math.inf
+        unit, cuts, bound = np.abs(reward).max() / _LARGEST_COST or 1.0, list(cuts), math.inf
         while True:
             result = highs.solve(
-                self._program(-worth / unit, -constant / unit, cuts),
+                self._program(-reward / unit, -constant / unit, cuts),
                 self.grace.is_over,
                 time_limit=self.grace.left,
                 mip_rel_gap=gap,
@@ -131,15 +124,12 @@ class Choices:
             x = None if result.x is None else np.round(result.x) + 0.0
             if x is None or self.allows(x):
                 return x, bound
-            cuts.append(any_flip(x, self.free))  # it was feasible only to HiGHS's tolerance
+            cuts.append(no_good_cut(x, self.free))  # it was feasible only to HiGHS's tolerance
 
     def _program(self, cost: Floats, constant: float, cuts: list[Row]) -> highs.LinearProgram:
         rows = sp.csr_array(sp.vstack([self.rows, *(cut.entries for cut in cuts)]))
         limits = np.r_[self.exact_limits, [cut.limit for cut in cuts]]
-        # HiGHS has absolute tolerances, so bring each row to about one.
-        sizes = abs(rows).max(axis=1).toarray().ravel() if limits.size else np.empty(0)
-        sizes[sizes == 0] = 1.0
-        rows.data = rows.data / np.repeat(sizes, np.diff(rows.indptr))
+        rows, sizes = scaled_rows(rows, np.ones(cost.size))  # HiGHS has absolute tolerances
         box = self.nothing, 1.0 * self.free
         ends = np.full(limits.size, -np.inf), limits / sizes
         return highs.LinearProgram(cost, rows, *ends, *box, np.ones(cost.size, bool), constant)

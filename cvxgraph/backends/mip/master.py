@@ -18,9 +18,8 @@ from cvxgraph._typing import Floats, Sparse
 from cvxgraph.backends.certificates.repair import Multipliers
 from cvxgraph.backends.cones import barriers
 from cvxgraph.backends.engines.lifting import Lifting
+from cvxgraph.backends.mip.lp import ScaledLP
 from cvxgraph.backends.problem.instance import Instance
-from cvxgraph.runtime.highs import LinearProgram
-from cvxgraph.runtime.simplex import Simplex
 
 
 class Proposal(NamedTuple):
@@ -45,41 +44,28 @@ class Master:
             return
         # The terms' helpers lie between x and the further columns.
         self._columns = np.r_[:size, program.cost.size - (sizes.size - size) : program.cost.size]
-        self._sizes = np.where(program.sizes > 0, program.sizes, 1.0)
-        cost = program.cost.copy()
+        sizes, cost = np.where(program.sizes > 0, program.sizes, 1.0), program.cost.copy()
         cost[self._columns] -= reward
-        cost *= self._sizes
         # A typical column should cost about 1, or the tolerances would hide its gain.
-        self._unit = float(np.abs(cost[cost != 0]).mean()) if cost.any() else 1.0
-
-        self._count, self._scales = program.offset.size, np.empty(0)
-        rows, least = self._scaled(program.rows, -program.offset)
-        most = np.where(np.arange(self._count) < program.zeros, least, np.inf)
-        free, integer = np.full(cost.size, np.inf), np.zeros(cost.size, dtype=bool)
-        linear = LinearProgram(cost / self._unit, rows, least, most, -free, free, integer)
-        self._simplex = Simplex(linear)
+        unit = float(np.abs(cost * sizes)[cost != 0].mean()) if cost.any() else 1.0
+        self._lp, self._count, self._width = (
+            ScaledLP(cost, sizes, unit),
+            program.offset.size,
+            cost.size,
+        )
+        most = np.where(np.arange(self._count) < program.zeros, -program.offset, np.inf)
+        self._lp.add_rows(sp.csr_array(program.rows), most, -program.offset)
 
     def add(self, cuts: Sparse, limits: Floats) -> None:
         entries = cuts.data, self._columns[cuts.indices], cuts.indptr
-        rows = sp.csr_array(entries, shape=(limits.size, self._sizes.size))
-        self._simplex.add_rows(*self._scaled(rows, limits))
+        self._lp.add_rows(sp.csr_array(entries, shape=(limits.size, self._width)), limits)
 
     def solve(self, lower: Floats, upper: Floats, must_stop: Callable[[], bool]) -> Proposal | None:
         """``lower`` and ``upper`` bound x. Returns None if the program is unbounded, or fails."""
-        free = np.full(self._sizes.size - lower.size, np.inf)
-        box = np.r_[lower, -free] / self._sizes, np.r_[upper, free] / self._sizes
-        vertex = self._simplex.solve(*box, must_stop)
+        free = np.full(self._width - lower.size, np.inf)
+        vertex = self._lp.solve(np.r_[lower, -free], np.r_[upper, free], must_stop)
         if vertex.x is None and vertex.bound < math.inf:
             return None
-        own, of_cuts = np.split(self._unit * vertex.duals / self._scales, [self._count])
-        z = None if vertex.x is None else (vertex.x * self._sizes)[self._columns]
+        own, of_cuts = np.split(vertex.duals, [self._count])
+        z = None if vertex.x is None else vertex.x[self._columns]
         return Proposal(z, self._lifting.multipliers_of(own), np.maximum(-of_cuts, 0))
-
-    def _scaled(self, rows: Sparse, limits: Floats) -> tuple[Sparse, Floats]:
-        rows, scales = sp.csr_array(rows @ sp.diags_array(self._sizes)), np.zeros(limits.size)
-        owner = np.repeat(np.arange(limits.size), np.diff(rows.indptr))
-        np.maximum.at(scales, owner, np.abs(rows.data))
-        scales[scales == 0] = 1
-        self._scales = np.r_[self._scales, scales]
-        rows.data /= scales[owner]
-        return rows, limits / scales

@@ -1,10 +1,10 @@
-"""A linear program that is solved again and again under other bounds, with a checked bound.
+"""A linear program that is solved again and again, under new bounds and cuts, with a checked bound.
 
-    minimise  cost @ x   subject to  row_lower <= rows @ x <= row_upper,  lower <= x <= upper
+    minimise  cost @ x   subject to  least <= rows @ x <= most,  lower <= x <= upper
 
-HiGHS's dual simplex method goes on from its last basis. Its tolerances prove nothing, so the bound
-is worked out anew from its multipliers, as in Neumaier and Shcherbina (2004). The data should be
-scaled so that x is near one.
+HiGHS's dual simplex method goes on from its last basis. Its tolerances are absolute, so it sees the
+program scaled. They prove nothing, so the bound is worked out anew from its multipliers, as in
+Neumaier and Shcherbina (2004). Callers give and get everything in their own units.
 """
 
 import math
@@ -17,21 +17,17 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints, Sparse
 from cvxgraph.runtime import highs
-from cvxgraph.runtime.highs import LinearProgram
 
 _TOLERANCE = 1e-9
 _ROUNDING = 1e-15  # of the terms of a sum
 _FAR = 1e3  # times 1 + |x|: how far out the rounding in a reduced cost is still charged
-_PIVOTS = 500  # between two looks at the clock
 _OPTIONS: dict[str, Any] = {
-    "output_flag": False,
-    "threads": 1,
     "small_matrix_value": 1e-12,
     "presolve": "off",
     "solver": "simplex",
     "primal_feasibility_tolerance": _TOLERANCE,
     "dual_feasibility_tolerance": _TOLERANCE,
-    "simplex_iteration_limit": _PIVOTS,
+    "simplex_iteration_limit": 500,  # between two looks at the clock
 }
 
 
@@ -39,7 +35,7 @@ class Vertex(NamedTuple):
     """No point costs less than ``bound``. There is an ``x`` if the run reached the optimum.
 
     ``duals`` and the ``reduced`` costs are then those that prove the bound. If no point is
-    feasible, ``duals`` is the ray that proves so.
+    feasible, ``duals`` is the Farkas ray that proves so.
     """
 
     x: Floats | None
@@ -48,41 +44,45 @@ class Vertex(NamedTuple):
     reduced: Floats = np.empty(0)
 
 
-class Simplex:
-    def __init__(self, program: LinearProgram) -> None:
-        self._program, self._lower, self._upper = program, program.lower, program.upper
-        self._transposed = sp.csc_array(program.rows.T)
-        self._solver: Any = highspy.Highs()
-        for name, value in _OPTIONS.items():
-            self._solver.setOptionValue(name, value)
-        rows, size = sp.csr_array(program.rows), program.cost.size
-        self._solver.addVars(size, program.lower, program.upper)
-        self._solver.changeColsCost(size, np.arange(size, dtype=np.int32), program.cost)
-        entries = rows.nnz, rows.indptr[:-1].astype(np.int32), rows.indices.astype(np.int32)
-        limits = program.row_lower, program.row_upper
-        self._solver.addRows(rows.shape[0], *limits, *entries, rows.data)
+def scaled_rows(rows: Sparse, sizes: Floats) -> tuple[Sparse, Floats]:
+    """Return the rows over ``x / sizes``, each divided by its largest entry, and those divisors."""
+    data, scales = rows.data * sizes[rows.indices], np.zeros(rows.shape[0])
+    owner = np.repeat(np.arange(scales.size), np.diff(rows.indptr))
+    np.maximum.at(scales, owner, np.abs(data))
+    scales[scales == 0] = 1.0
+    entries = data / scales[owner], rows.indices.copy(), rows.indptr.copy()
+    return sp.csr_array(entries, shape=(scales.size, sizes.size)), scales
 
-    def add_rows(self, rows: Sparse, limits: Floats) -> None:
-        """Add ``rows @ x <= limits``. The basis is kept."""
-        program, lower = self._program, np.full(limits.size, -np.inf)
+
+class ScaledLP:
+    """It starts without rows. ``sizes`` are typical magnitudes of x, and ``unit`` of the cost."""
+
+    def __init__(self, cost: Floats, sizes: Floats, unit: float) -> None:
+        self._cost, self._sizes, self._unit = cost * sizes / unit, sizes, unit
+        self._lower, self._upper = np.full(cost.size, -np.inf), np.full(cost.size, np.inf)
+        self._transposed = sp.csc_array((cost.size, 0))
+        self._by_row = np.empty((3, 0))  # the lower limits, the upper limits and the scales
+        self._solver = highs.configured(_OPTIONS)
+        self._solver.addVars(cost.size, self._lower, self._upper)
+        self._solver.changeColsCost(cost.size, np.arange(cost.size, dtype=np.int32), self._cost)
+
+    def add_rows(self, rows: Sparse, most: Floats, least: Floats | float = -math.inf) -> None:
+        """The basis is kept. The rows may leave out the last columns."""
+        rows, scales = scaled_rows(rows, self._sizes)
+        ends = least / scales, most / scales
         entries = rows.nnz, rows.indptr[:-1].astype(np.int32), rows.indices.astype(np.int32)
-        self._solver.addRows(limits.size, lower, limits, *entries, rows.data)
+        self._solver.addRows(most.size, *ends, *entries, rows.data)
         self._transposed = sp.hstack([self._transposed, rows.T], format="csc")
-        self._program = program._replace(
-            row_lower=np.r_[program.row_lower, lower], row_upper=np.r_[program.row_upper, limits]
-        )
+        self._by_row = np.hstack([self._by_row, [*ends, scales]])
 
     def drop_rows(self, indices: Ints) -> None:
-        program = self._program
-        kept = np.delete(np.arange(program.row_upper.size), indices)
+        kept = np.delete(np.arange(self._by_row.shape[1]), indices)
         self._solver.deleteRows(indices.size, indices.astype(np.int32))
-        self._transposed = self._transposed[:, kept]
-        self._program = program._replace(
-            row_lower=program.row_lower[kept], row_upper=program.row_upper[kept]
-        )
+        self._transposed, self._by_row = self._transposed[:, kept], self._by_row[:, kept]
 
     def solve(self, lower: Floats, upper: Floats, must_stop: Callable[[], bool]) -> Vertex:
-        solver, ends = self._solver, highspy.HighsModelStatus
+        solver, ends, sizes, unit = self._solver, highspy.HighsModelStatus, self._sizes, self._unit
+        lower, upper, scales = lower / sizes, upper / sizes, self._by_row[2]
         changed = np.flatnonzero((lower != self._lower) | (upper != self._upper)).astype(np.int32)
         solver.changeColsBounds(changed.size, changed, lower[changed], upper[changed])
         self._lower, self._upper = lower, upper
@@ -93,13 +93,13 @@ class Simplex:
         if status == ends.kOptimal:
             solution = solver.getSolution()
             x, duals = np.array(solution.col_value), np.array(solution.row_dual)
-            least, duals, reduced = self._least(self._program.cost, duals, x)
-            return Vertex(x, least + self._program.constant, duals, reduced)
+            least, duals, reduced = self._least(self._cost, duals, x)
+            return Vertex(x * sizes, unit * least, unit * duals / scales, reduced * unit / sizes)
         if status == ends.kInfeasible:
             _, has_ray, ray = solver.getDualRay()
             none = np.zeros(lower.size)
             if has_ray and self._least(none, ray / np.abs(ray).max(), none)[0] > 10 * _TOLERANCE:
-                return Vertex(None, math.inf, ray / np.abs(ray).max())
+                return Vertex(None, math.inf, unit * (ray / np.abs(ray).max()) / scales)
         return Vertex(None, -math.inf)
 
     def _least(self, cost: Floats, duals: Floats, x: Floats) -> tuple[float, Floats, Floats]:
@@ -108,7 +108,7 @@ class Simplex:
         The value is lowered, and each reduced cost shrunk, by what rounding may have added.
         """
         lower, upper, columns = self._lower, self._upper, self._transposed
-        side = np.where(duals > 0, self._program.row_lower, self._program.row_upper)
+        side = np.where(duals > 0, self._by_row[0], self._by_row[1])
         duals = np.where(np.isfinite(side), duals, 0.0)
         reduced = cost - columns @ duals
         end = np.where(reduced > 0, lower, upper)
