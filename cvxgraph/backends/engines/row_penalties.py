@@ -1,26 +1,35 @@
-"""The penalties of the rows that no block owns.
+"""The penalties of the rows that no potential block owns.
 
-The blocks know a natural penalty for the variables that feed them. A row inherits one from its
-variables, and passes it on to variables that have none. A learned factor then adjusts it:
+The potential blocks know a natural penalty for the variables that feed them. A row inherits one
+from its variables, and passes it on to variables that have none. A learned factor then adjusts it:
 up where the row binds, so that only its dual moves, and down where it is slack.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints, Sparse
 from cvxgraph.linalg.vectors import dot
 
-_LARGEST_MOVE = 10.0
-_RANGE = 1e4  # of a learned factor, either way; more would ruin the normal equations
-_MEMORY = 0.9  # the exponent that pulls a factor back to 1
-_NOISE = 0.01  # of a row's usual energy
-_PASSES = 6
+
+@dataclass(frozen=True)
+class Tuning:
+    largest_move: float = 10.0  # of a learned factor in one refit; more adapts sooner, but swings
+    reach: float = 1e4  # of a learned factor, either way; more would ruin the normal equations
+    memory: float = 0.9  # the exponent that returns a factor towards 1; less forgets sooner
+    noise: float = 0.01  # of a row's usual energy; more leaves quiet rows alone
+    passes: int = 6  # that hand penalties on; rows further from the blocks get the median
+
+
+TUNING = Tuning()
 
 
 class RowPenalties:
-    """``parts`` are the rows of x's own copy and of each term, and ``blocks`` their blocks."""
+    """``parts`` are the rows of x's own copy and of each term, and ``blocks`` label the rows
+    of each part that must share one penalty.
+    """
 
     def __init__(self, parts: list[slice], blocks: list[Ints | None], copies: Floats) -> None:
         self._parts, self._blocks = parts, blocks
@@ -34,7 +43,7 @@ class RowPenalties:
         penalty = np.zeros(matrix.shape[0])
         penalty[: own.start] = of_potentials
         natural = squares.T @ penalty
-        for _ in range(_PASSES):
+        for _ in range(TUNING.passes):
             softness = squares @ np.divide(
                 1, natural, out=np.zeros(natural.size), where=natural > 0
             )
@@ -57,16 +66,20 @@ class RowPenalties:
         dual = (duals - self._duals) ** 2 / penalty
         self._copies, self._duals = copies.copy(), duals.copy()
         own = self._parts[0]
-        usual = _NOISE * (primal + dual)[: own.start or own.stop].mean()
+        usual = TUNING.noise * (primal + dual)[: own.start or own.stop].mean()
         usual = max(usual, 1e-6 * (primal + dual).mean(), 1e-300)
         move = 1.0
         for rows, blocks in zip(self._parts, self._blocks, strict=True):
             ends = dual[rows] + usual, primal[rows] + usual
             if blocks is not None:
                 ends = np.bincount(blocks, ends[0])[blocks], np.bincount(blocks, ends[1])[blocks]
-            change = np.clip(np.sqrt(ends[0] / ends[1]), 1 / _LARGEST_MOVE, _LARGEST_MOVE)
+            change = np.clip(
+                np.sqrt(ends[0] / ends[1]), 1 / TUNING.largest_move, TUNING.largest_move
+            )
             before = self._factors[rows].copy()
-            self._factors[rows] = np.clip(before**_MEMORY * change, 1 / _RANGE, _RANGE)
+            self._factors[rows] = np.clip(
+                before**TUNING.memory * change, 1 / TUNING.reach, TUNING.reach
+            )
             energy = ends[0] + ends[1]
             shift = np.abs(np.log(self._factors[rows] / before))
             move = max(move, math.exp(dot(energy, shift) / energy.sum()))

@@ -15,6 +15,7 @@ from cvxgraph.backends.geodesic.engines.admm.graph_form import GraphFormAdmm
 from cvxgraph.backends.geodesic.engines.admm.least_cost import LeastCostAdmm
 from cvxgraph.backends.geodesic.engines.admm.reduced import ReducedAdmm
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
+from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem import guess, scaling
 from cvxgraph.backends.problem.outcome import Outcome
@@ -29,7 +30,7 @@ LEAST_COST = _Engine(
 GRAPH_FORM = _Engine("graph form ADMM", GraphFormAdmm.stage, cost=GraphFormAdmm.cost)
 INTERIOR_POINT = _Engine("interior point", conic.stage, cost=conic.cost)
 MIN_COST_FLOW = _Engine("min-cost flow", min_cost_flow.stage, min_cost_flow.accepts)
-SUBGRADIENT = _Engine("subgradient", subgradient.stage, subgradient.accepts)
+SUBGRADIENT = _Engine("subgradient", subgradient.stage, WeightSpace.is_one_distance)
 
 _OPENINGS = (KELLEY,)  # each that accepts runs first, for as long as it makes progress
 _SPLITTINGS = REDUCED, LEAST_COST, GRAPH_FORM  # the first that accepts runs next

@@ -47,17 +47,13 @@ class Potential:
 
     @property
     def has_epigraph(self) -> bool:
-        """Its epigraph variable stands for its whole value, which is a distance or a transport
-        cost.
-        """
+        """An epigraph variable stands for its whole value: a distance or a transport cost."""
         is_whole = self.target is not None or self.epigraph_supply is not None
         return is_whole and self.epigraph_nodes.size > 0
 
     @property
     def pins_nodes(self) -> bool:
-        """Its epigraph variables are the potentials of single nodes, which the rest of the problem
-        sets.
-        """
+        """The rest of the problem sets its potential at the ``epigraph_nodes``."""
         return self.epigraph_nodes.size > 0 and not self.has_epigraph
 
     @property
@@ -67,9 +63,7 @@ class Potential:
 
     @property
     def as_reward(self) -> Self:
-        """The block that earns as a reward what the epigraph variable of this one stands for, if
-        any does.
-        """
+        """The same potential, with the value behind its epigraph variable as a reward instead."""
         if not self.has_epigraph:
             return self
         nodes, supply = self.epigraph_supply or (self.epigraph_nodes, np.ones(1))
@@ -100,8 +94,7 @@ class Potential:
         return float(self.supply @ (potential[self.supply_nodes] - potential[self.ground]))
 
     def cancellation(self, potential: Floats) -> float:
-        """Return how much of the reward, or of the epigraph variable that stands for it, may be
-        rounding.
+        """Return how much of its value may be rounding.
 
         Each step of a sweep can overstep its weight by a rounding of the potential. That matters
         where the rise from one place to another is small beside the potential at both.

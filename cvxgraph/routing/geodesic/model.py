@@ -34,7 +34,7 @@ class Binding:
     """One block in the user's columns. ``columns`` hold its potential, or its distance.
 
     ``unlimited`` lists the groups whose weight is free to grow. They are left out of the block,
-    and given enough weight afterwards. ``dear`` marks groups that are left out as too dear to be
+    and given enough weight afterwards. ``dear`` marks groups that are left out as too costly to be
     used, and ``seems_dear`` those that are so unless the other weights grow beyond reason.
     """
 
@@ -64,7 +64,7 @@ class Binding:
                 self.dear = self.seems_dear if presume else None
 
     def confirms(self, columns: Floats) -> bool:
-        """Tell whether the groups that seemed too dear are so at this point."""
+        """Tell whether the groups that seemed too costly are so at this point."""
         if self.seems_dear is None:
             return True
         weights, unused = np.maximum(self.weights(columns), 0), self.spec.domain._unused
@@ -84,7 +84,7 @@ class GeodesicModel(Model):
     """``instance`` maximises, whichever way the user wrote the objective.
 
     It relaxes the columns of x that ``integer`` marks. With ``presume``, it leaves out the groups
-    that only seem too dear, so its lower bounds hold only at points that the bindings confirm.
+    that only seem too costly, so its lower bounds hold only at points that the bindings confirm.
     """
 
     sign: int | None = None  # of the objective that was read, if that was not the user's own

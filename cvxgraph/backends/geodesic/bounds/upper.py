@@ -2,7 +2,7 @@
 
 For any flow f that meets a block's supply, and any potential that the weights w allow,
 
-    supply @ phi  <=  sum over groups of w |f|  +  epigraph flows @ phi[pinned],
+    supply @ phi  <=  sum over groups of w |f|  +  pinned flows @ phi[pinned],
 
 which is linear in the design. An iterate's flow leaks a little, so it is corrected first.
 """
@@ -165,7 +165,7 @@ def _deliver(block: PotentialBlock, flow: Floats) -> float:
 
 
 def _pinned_flows(instance: GeodesicInstance, iterate: Iterate, index: int) -> Floats:
-    """Return epigraph flows that leave a potential nothing to gain on a side without a bound."""
+    """Return flows at the pinned nodes that leave them no gain on a side without a bound."""
     columns, polytope = instance.blocks[index].epigraph_columns, instance.polytope
     if not columns.size:
         return np.empty(0)
@@ -185,9 +185,7 @@ def _conserve_unit(block: PotentialBlock, flow: Floats) -> bool:
 
 
 def _conserve(block: PotentialBlock, flow: Floats, epigraphs: Floats) -> bool:
-    """Send what the flow leaks to the ground, or else out through an epigraph variable. Tell if all
-    went.
-    """
+    """Send what the flow leaks to the ground, or else to a pinned node. Tell if all went."""
     surplus = flows.imbalance(block, flow)
     noise = CANCELLED * (np.abs(block.supply).sum() + np.abs(epigraphs).sum())
     if not epigraphs.size and np.abs(surplus).sum() <= noise:

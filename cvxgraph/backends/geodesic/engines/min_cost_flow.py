@@ -62,10 +62,8 @@ class _Residual:
 
 
 def accepts(instance: GeodesicInstance) -> bool:
-    """It takes one distance with a weight for each edge, under bounds and at most one budget."""
-    is_plain = not instance.terms and instance.cost is None and instance.polytope.limits.size <= 1
-    is_path = all(b.target is not None and b.stencil.widest == 1 for b in instance.blocks)
-    return is_plain and is_path and WeightSpace.accepts(instance) and instance.blocks[0].is_swept
+    """Each edge must have its own weight."""
+    return WeightSpace.is_one_distance(instance) and instance.blocks[0].stencil.widest == 1
 
 
 def stage(instance: GeodesicInstance, loop: Loop, start: WarmStart) -> Stage:

@@ -36,13 +36,6 @@ class _State:
     steps: int = 0
 
 
-def accepts(instance: GeodesicInstance) -> bool:
-    """It takes one distance that a sweep gives, under bounds and at most one budget."""
-    is_plain = not instance.terms and instance.cost is None and instance.polytope.limits.size <= 1
-    is_distance = all(block.target is not None and block.is_swept for block in instance.blocks)
-    return is_plain and is_distance and WeightSpace.accepts(instance)
-
-
 def stage(instance: GeodesicInstance, loop: Loop, start: WarmStart) -> Stage:
     """Step k has the length ``first step / sqrt(k)``."""
     space, layout = WeightSpace.of(instance), (_State, *instance.layout())

@@ -117,8 +117,9 @@ def _grounded(block: Potential, time: Floats) -> Floats:
 def _unrouted(block: Potential, flow: Floats, is_used: Bools) -> Floats:
     """Return the flow in each group that suffices to carry what conservation has left as noise.
 
-    A tiny leak can be dear, where it must cross a huge weight. Whatever the sums at its own node do
-    not explain may have to go anywhere. Their rounding can be carried where the flow already goes.
+    A tiny leak can be costly, where it must cross a huge weight. Whatever the sums at its own node
+    do not explain may have to go anywhere. Their rounding can be carried where the flow already
+    goes.
     """
     stencil, sizes = block.stencil, block.stencil.scaled(np.abs(flow))
     rounding = sum(

@@ -2,7 +2,7 @@
 
 Suppose that a flow meets the supply on the cheap groups alone. Its optimal potential need span no
 more than the sum of their weights. A far larger weight allows any slope of that potential, which so
-stays optimal with the dear groups too. Leaving them out therefore changes no value.
+stays optimal with the costly groups too. Leaving them out therefore changes no value.
 """
 
 from collections.abc import Iterator

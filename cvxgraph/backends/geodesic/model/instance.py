@@ -87,8 +87,8 @@ class GeodesicInstance(Instance):
             returns.buy(point)
         x, prices = np.clip(point, separable.lower, separable.upper), separable.no_prices()
         prices.values[-1] = 0
-        pull = ProximalTerm(point := x.copy(), np.abs(x) + (np.abs(x).mean() or 1.0), point)
-        return x if separable.project(pull, prices, x, ROUNDING) else None
+        term = ProximalTerm(point := x.copy(), np.abs(x) + (np.abs(x).mean() or 1.0), point)
+        return x if separable.project(term, prices, x, ROUNDING) else None
 
     def columns_of_blocks(self) -> Bools:
         used = np.zeros(self.size, dtype=bool)

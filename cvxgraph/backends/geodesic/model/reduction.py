@@ -55,9 +55,9 @@ def supplying(
 def reduce(block: PotentialBlock, label: Ints, *, connected: bool) -> ConnectedBlock:
     """Merge the nodes that share a label, which is one of them, and ground every loose part.
 
-    ``connected`` promises that every node reaches every other. A part of the domain with no
-    epigraph variable and no ground can be shifted at will, so tying it to the ground loses nothing,
-    unless its supply does not sum to zero: then the objective is unbounded.
+    ``connected`` promises that every node reaches every other. A part of the domain with no pinned
+    node and no ground can be shifted at will, so tying it to the ground loses nothing, unless its
+    supply does not sum to zero: then the objective is unbounded.
     """
     size = block.stencil.num_nodes
     if connected:

@@ -48,6 +48,15 @@ class WeightSpace:
         return not (charged & np.isinf(polytope.lower)).any()
 
     @classmethod
+    def is_one_distance(cls, instance: GeodesicInstance) -> bool:
+        """Tell whether it maximises a distance that a sweep gives, under bounds and one budget."""
+        if instance.terms or instance.cost is not None or instance.polytope.limits.size > 1:
+            return False
+        return cls.accepts(instance) and all(
+            b.target is not None and b.is_swept for b in instance.blocks
+        )
+
+    @classmethod
     def of(cls, instance: GeodesicInstance) -> "WeightSpace":
         """Restate an instance that ``accepts`` has passed."""
         (block,), polytope, cost = instance.blocks, instance.polytope, instance.cost

@@ -45,7 +45,7 @@ class CurvedWeights:
         if is_paired:
             state.correct_ridges(self._marginal)
         self._previous[:] = self._x
-        proximal = self._pull(state.sizes, state)._replace(
+        proximal = self._proximal(state.sizes, state)._replace(
             above=0.0, inertia=TUNING.proximal_weight
         )
         self._separable.project(proximal, self._prices, self._x, accuracy)
@@ -56,7 +56,7 @@ class CurvedWeights:
             self._marginal /= state.inverse_penalty
 
     def multipliers(self, state: GivenWeightsState) -> tuple[Floats, list[Floats]]:
-        proximal = self._pull(state.sizes, state)._replace(
+        proximal = self._proximal(state.sizes, state)._replace(
             above=0.0, inertia=TUNING.proximal_weight
         )
         return self._separable.multipliers(proximal, self._prices, self._x)
@@ -66,7 +66,7 @@ class CurvedWeights:
         x = self._x
         if slopes is not None:
             wanted = np.where(self.weights > state.sizes, np.maximum(self.weights, slopes), slopes)
-            proximal, fitted = self._pull(wanted, state), x.copy()
+            proximal, fitted = self._proximal(wanted, state), x.copy()
             if self._map.matrix is not None:
                 is_idle = np.bincount(self._map.matrix.indices, minlength=x.size) == 0
                 proximal.point[is_idle] = x[is_idle]
@@ -78,8 +78,8 @@ class CurvedWeights:
         is_x = self._map.matrix is None and not self._map.offset.any()
         return self._x if is_x else np.maximum(self._map(self._x), 0)
 
-    def _pull(self, sizes: Floats, state: GivenWeightsState) -> ProximalTerm:
-        """Restate a pull on the weights as one on x. It leaves an idle variable alone."""
+    def _proximal(self, sizes: Floats, state: GivenWeightsState) -> ProximalTerm:
+        """State the penalty on the weights as one on x. It leaves an idle variable alone."""
         matrix, wanted = self._map.matrix, sizes - self._map.offset
         if matrix is None:
             return ProximalTerm(wanted, state.inverse_penalty, self._previous)

@@ -24,6 +24,9 @@ from cvxgraph.linalg.vectors import dot
 
 class LeastCostAdmm(ReducedAdmm):
     is_always_feasible = False
+    _required: float
+    _spending: float
+    _damping: float
 
     def __init__(self, instance: GeodesicInstance, accuracy: float, given: Floats | None) -> None:
         super().__init__(_budgeted(instance), accuracy, None)

@@ -2,9 +2,9 @@
 
     D' rho D phi  =  supply + D' rho r.
 
-This is a Poisson equation whose conductances are the penalties. An epigraph variable is an arc from
-the ground. One that stands for a transport cost adds a matrix of rank one instead, which the
-formula of Sherman and Morrison takes out again.
+This is a Poisson equation whose conductances are the penalties. A pinned node, or the end of a
+distance with an epigraph variable, adds an arc from the ground. The epigraph variable of a
+transport cost adds a matrix of rank one instead, which the Sherman-Morrison formula handles.
 """
 
 import numpy as np
@@ -42,9 +42,7 @@ class PoissonStep:
         self._poisson.set_edges(Edges(tail, head, conductance), 1 / unit)
 
     def residual(self, epigraph_flow: Floats) -> Floats:
-        """Return the supply plus what the epigraph variables bring, in a buffer that the next call
-        reuses.
-        """
+        """Return the supply plus the epigraph flow, in a buffer that the next call reuses."""
         block, residual = self.block, self._residual
         residual.fill(0)
         residual[block.supply_nodes] = block.supply
@@ -72,9 +70,7 @@ class PoissonStep:
         return self.block.epigraph_rises(potential)
 
     def _epigraph_response(self) -> Floats:
-        """Return the potential that a unit of the epigraph variable's flow drives through the
-        slopes alone.
-        """
+        """Return the potential that one unit of epigraph flow drives through the slopes alone."""
         if self._response is None or self._response[0] is not self.block:
             unit = self.residual(np.ones(1))
             self._response = self.block, self._poisson.solve(unit, TUNING.response_accuracy)

@@ -62,14 +62,14 @@ class State(Generic[_Local]):
     def rebalance(self, weights: Floats, flow: Floats, least: float, *, diffuse: bool) -> float:
         """Fit the penalties to this flow, keeping slopes and flows. Return how far they moved."""
         block, penalties, epigraph_flow = self.block, self.penalties, self.epigraph_flow
-        previous, previous_epigraphs = penalties.of_groups, penalties.of_epigraphs
+        previous, previous_own = penalties.of_groups, penalties.of_epigraphs
         sizes = block.gauge.flow_norms(block.stencil, flow)
         move = penalties.fit_groups(block, weights, sizes, self._multiplier, least, diffuse)
         penalties.fit_epigraphs(block, self.potential, epigraph_flow)
         self._global.refit()
         self._local.shift(penalties.of_groups - previous, flow)
         self._local.advance(self.potential, 0.0)
-        self._epigraph_z += (penalties.of_epigraphs - previous_epigraphs) * epigraph_flow
+        self._epigraph_z += (penalties.of_epigraphs - previous_own) * epigraph_flow
         return move
 
     def conserve(self, flow: Floats, epigraph_flow: Floats, accuracy: float) -> None:
@@ -81,41 +81,34 @@ class State(Generic[_Local]):
 
 
 class BlockState(State[LocalStep]):
-    """A block whose weights and epigraph variables are settled in its projection, which only reads
-    z.
-    """
+    """A block of the graph form ADMM. Its projection also chooses its copies of x."""
 
     def __init__(self, block: PotentialBlock, weights: Floats, amount: float) -> None:
         super().__init__(block, weights, amount, LocalStep(block))
 
     def project(
-        self, prox: Prox, epigraph_centre: Floats, epigraph_inverse: Floats, weights: Floats
+        self, prox: Prox, centre: Floats, own_inverse: Floats, weights: Floats
     ) -> tuple[Floats, Floats]:
-        """Write the ``weights`` and ``epigraph_flow``. Return the flow, and the epigraph variables'
-        values.
-        """
-        shortfall, inverse = (
-            epigraph_centre - self._epigraph_z,
-            self.penalties.of_epigraphs + epigraph_inverse,
-        )
+        """Write ``weights`` and ``epigraph_flow``. Return the flow and the epigraph copies."""
+        shortfall, inverse = centre - self._epigraph_z, self.penalties.of_epigraphs + own_inverse
         if self._has_free_multiplier:
             self._find_multiplier(prox, float(shortfall[0]), float(inverse[0]), weights)
             self.epigraph_flow = np.array([-self._multiplier])
         else:
             self.epigraph_flow = -shortfall / inverse
         flow = self._local.project(self.inverse_penalty, prox, self._multiplier, weights)[0]
-        return flow, epigraph_centre + epigraph_inverse * self.epigraph_flow
+        return flow, centre + own_inverse * self.epigraph_flow
 
     def step(self, flow: Floats) -> None:
-        """Finish the step whose projection gave this flow."""
+        """Complete the step whose projection gave this flow."""
         poisson, inverse = self._global, self.penalties.of_epigraphs
-        epigraph_slopes = self._epigraph_z - inverse * self.epigraph_flow
-        miss = epigraph_slopes - poisson.epigraph_rises(self.potential)
+        kept = self._epigraph_z - inverse * self.epigraph_flow
+        miss = kept - poisson.epigraph_rises(self.potential)
         residual = poisson.residual(miss / inverse - self.epigraph_flow)
         self._local.reflect(self.inverse_penalty, flow, self.potential, residual)
         poisson.improve(residual)
         self._local.advance(self.potential, RELAXATION)
-        self._epigraph_z += RELAXATION * (poisson.epigraph_rises(self.potential) - epigraph_slopes)
+        self._epigraph_z += RELAXATION * (poisson.epigraph_rises(self.potential) - kept)
 
     def _find_multiplier(
         self, prox: Prox, shortfall: float, inverse: float, weights: Floats
@@ -138,7 +131,7 @@ class BlockState(State[LocalStep]):
 
 
 class GivenWeightsState(State[LocalStep | GridStep]):
-    """A block without epigraph variables, whose weights are chosen before each projection.
+    """A block of the reduced ADMM, whose weights are chosen before each projection.
 
     On a grid, z is in single precision for as long as that meets the ``accuracy`` of a step.
     """
@@ -159,9 +152,7 @@ class GivenWeightsState(State[LocalStep | GridStep]):
     def start_from(
         self, coarse: "GivenWeightsState", parent: Ints, weights: Floats, flow: Floats
     ) -> None:
-        """Before the first step, give each cell the slopes of its coarse cell, and this flow of
-        it.
-        """
+        """Before the first step, give each cell its ``parent``'s slopes and ``flow``."""
         assert isinstance(self._local, GridStep)
         block, stencil = self.block, coarse.block.stencil
         sizes = stencil.flow_norms(flow, 2)[parent]
