@@ -158,11 +158,11 @@ def _hand_over(rival: Rival, call: Call, size: _Size, report: Report) -> None:
     """Try Clarabel, which is the more accurate, and then the solver of a plain solve."""
     tried: set[str] = set()
     with monitor.Monitor(call.method, Options()) as watcher:
-        for choice in [{"solver": cp.CLARABEL}] * (size.side <= _LARGEST_BLOCK) + [{}]:
-            solver = rival.solver(choice)
+        for keywords in [{"solver": cp.CLARABEL}] * (size.side <= _LARGEST_BLOCK) + [{}]:
+            solver = rival.solver(keywords)
             has_time = call.time_left > _SECONDS_PER_ENTRY * size.entries
             if solver and solver not in tried and has_time and not rival.is_settled:
                 tried.add(solver)
-                rival.run(choice, report.lower_bound, report.upper_bound, watcher, call.time_left)
+                rival.run(keywords, report.lower_bound, report.upper_bound, watcher, call.time_left)
             if watcher.is_interrupted and not rival.is_settled:
                 raise KeyboardInterrupt

@@ -21,7 +21,7 @@ from cvxgraph.routing.masks.no_data import clean_objective, for_cvxpy
 
 _NOISE = 1e-8  # Clarabel's relative tolerance
 _AGREEMENT = 1e-4  # of a solver's value with ours, as some atoms are evaluated by a solve
-_HOPE = 3  # times its size: how much better than the best choice the optimum is taken to be
+_HEADROOM = 3  # times its size: how much better than the incumbent the optimum is taken to be
 
 
 class _Answer(NamedTuple):
@@ -34,7 +34,7 @@ class _Answer(NamedTuple):
 
 
 class Rival:
-    """It keeps the answer that settles the problem, and the best feasible choice of all runs."""
+    """It keeps the answer that settles the problem, and the best feasible point of all runs."""
 
     def __init__(self, method: Method, model: Any, call: Call, request: Request) -> None:
         self._method, self._model, self._call, self._request = method, model, call, request
@@ -45,25 +45,27 @@ class Rival:
     def is_settled(self) -> bool:
         return self._final is not None
 
-    def solver(self, choice: dict[str, Any]) -> str | None:
+    def solver(self, keywords: dict[str, Any]) -> str | None:
         try:
-            return solutions.solver_for(self._call.problem, self._request.passed_on | choice)
+            return solutions.solver_for(self._call.problem, self._request.passed_on | keywords)
         except (cp.SolverError, ValueError):
             return None
 
     def run(
-        self, choice: dict[str, Any], lower: float, upper: float, watcher: Monitor, seconds: float
+        self, keywords: dict[str, Any], lower: float, upper: float, watcher: Monitor, seconds: float
     ) -> None:
         """Give a solver so many seconds. The optimum is known to lie between the bounds."""
         call, deadline = self._call, time.perf_counter() + seconds
         reached, limit = sorted([call.sign * lower, call.sign * upper])
         reached = max(reached, self._best.worth) if self._best else reached
-        level = min(reached + _HOPE * abs(reached), limit) if 0 < abs(reached) < math.inf else limit
-        if (solver := self.solver(choice)) is None:
+        level = (
+            min(reached + _HEADROOM * abs(reached), limit) if 0 < abs(reached) < math.inf else limit
+        )
+        if (solver := self.solver(keywords)) is None:
             return
         capped = self._method.capped(self._model, call.problem, level)
         try:
-            compiled = solutions.Compiled.of(for_cvxpy(capped), self._request.passed_on | choice)
+            compiled = solutions.Compiled.of(for_cvxpy(capped), self._request.passed_on | keywords)
             if watcher.is_interrupted:
                 return
             solution = self._solve(compiled, solver, watcher, deadline - time.perf_counter())
@@ -132,7 +134,7 @@ class Rival:
         return True
 
     def write_if_better(self, report: Report) -> None:
-        """After a limit, write a solver's choice if it beats the dedicated method's."""
+        """After a limit, write a solver's point if it beats the dedicated method's."""
         sign, best = self._call.sign, self._best
         reached, limit = (report.lower_bound, report.upper_bound)[::sign]
         if best is None or best.worth <= sign * reached:

@@ -181,7 +181,7 @@ def _at_point(model: GeodesicModel, monitor: Monitor, outcome: Outcome, point: P
         details["flow"] = results.shown_flows(model, dual)
     report = report_of(outcome, monitor, has_duals=duals is not None, **details)
     primal = model.columns.values(written := results.columns(model, point, potentials))
-    # A choice of integers has been weighed to tol, however far off the bound is.
+    # An assignment has been evaluated to tol, however far off the bound is.
     gap = monitor.options.tol if model.integer.any() and not monitor.is_hurried else report.gap
     known = list(_distances(model, monitor, point, is_tight=gap <= _VALUE_TOL))
     return Answer(outcome.status, report, primal, duals, known, state=(outcome.state, written))

@@ -43,7 +43,7 @@ def solve(model: SpectralModel, call: Call, previous: Any) -> Answer:
     monitor.gap_unit = model.instance.gap_unit
     if not call.options.warm_start:
         previous = None
-    elif is_integer:  # the state is the relaxation's, of which a choice is a poor guess
+    elif is_integer:  # the state is the relaxation's, for which an assignment is a poor guess
         previous = previous and previous[0]
     else:
         previous = model.warm_start(previous)

@@ -1,4 +1,4 @@
-"""The instance of a spectral model that has integers."""
+"""The instance of a spectral model that has integer variables."""
 
 from functools import partial
 from typing import Any
