@@ -223,8 +223,8 @@ def write(
     else:
         clear_duals(problem)
         problem.unpack(solution)
-        if objective is not None and solution.status in settings.SOLUTION_PRESENT:
-            problem._value = float(objective.value)
+        if solution.status in settings.SOLUTION_PRESENT:
+            problem._value = float(problem.value if objective is None else objective.value)
     solution.opt_val = problem.value
     problem._solver_stats = SolverStats.from_dict(solution.attr, solver)
     _cache_without_pickling(problem)
