@@ -33,7 +33,7 @@ from cvxgraph.linalg.vectors import ALLOWANCE, ROUNDING, dot
 from cvxgraph.projections.polytope import Polytope
 
 _FAR = 1e4  # times the iterate: a bound beyond this multiplies any error in r too much
-_MARGIN = 1e-9  # of the terms of a Farkas bound, which rounding in the data cannot reach
+MARGIN = 1e-9  # of the terms of a Farkas bound, which rounding in the data cannot reach
 _HIDDEN = 1e-6  # of the largest cost: no larger gain may pass for the rounding of multipliers
 
 
@@ -68,6 +68,11 @@ class Lagrangian:
         self._is_row = [cut.multiplier is not None for cut in cuts]
         self._instance, self._multipliers = _linearised(instance, multipliers, cuts)
         self._separable = None if any(self._is_row) else instance.separable
+
+    @property
+    def steepness(self) -> float:
+        """The 1-norm of the gradient of the linearised objective."""
+        return 0.0 if self._instance.cost is None else float(np.abs(self._instance.cost).sum())
 
     def estimate(self) -> Dual:
         """Return the bound over the points near x. It is proven if it holds for all."""
@@ -115,7 +120,7 @@ class Lagrangian:
             dual = self._everywhere(bare, dual)
         # The prices went through their first values on the way, which leaves rounding behind.
         spending = np.abs(prices) @ (abs(instance.polytope.budgets) @ np.abs(self._x))
-        return dual is not None and dual.bound + _MARGIN * (dual.size + spending) < 0
+        return dual is not None and dual.bound + MARGIN * (dual.size + spending) < 0
 
     def _near(self, instance: Instance, multipliers: Multipliers, reach: float) -> Dual:
         polytope, x = instance.polytope, self._x

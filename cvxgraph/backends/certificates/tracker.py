@@ -15,7 +15,7 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates import rays
-from cvxgraph.backends.certificates.duality import Lagrangian
+from cvxgraph.backends.certificates.duality import MARGIN, Lagrangian
 from cvxgraph.backends.certificates.incumbent import FEASIBLE, Incumbent
 from cvxgraph.backends.problem.outcome import PROVED, Dual, Outcome, Point
 from cvxgraph.backends.report import relative_gap
@@ -39,7 +39,7 @@ class BoundTracker:
         self._unrepaired: Lagrangian | None = None
         self._earlier: Point | None = None
         self._is_infeasible = False
-        self._lower = -math.inf
+        self._lower, self._upper = -math.inf, math.inf
         self.zero = 0.0  # an objective up to this size is only rounding
         self._undecided: Lagrangian | None = None  # the latest, while zero may be the optimum
         self._largest_x: Floats | float = 0.0
@@ -60,7 +60,7 @@ class BoundTracker:
             return math.inf
         if self.lower - dual.bound > _CROSSED * (dual.size + abs(self.lower)):
             return math.inf  # one of the two bounds is false, so they prove nothing
-        return max(dual.bound, self.lower)
+        return max(min(self._upper, self._relaxed(dual)), self.lower)
 
     @property
     def gap(self) -> float:
@@ -104,7 +104,7 @@ class BoundTracker:
 
     def ending(self, stop_reason: str | None) -> Outcome | None:
         """Return the outcome if a certificate settles the solve, or if it must stop anyway."""
-        self._lower = self.lower  # what was reported stands
+        self._lower, self._upper = self.lower, self.upper  # what was reported stands
         reason = Reason.of(self.gap, self.tol, is_stopped=isinstance(stop_reason, Stop))
         if reason is Reason.GAP_CLOSED:
             return self._outcome(reason, PROVED)
@@ -140,10 +140,10 @@ class BoundTracker:
             x = incumbent.instance.polytope.clip(np.where(is_small, 0.0, best.x))
             incumbent.consider(x, best.potentials)
             best = incumbent.best or best
-        terms, cost = best.size + incumbent.cost_size(), incumbent.instance.own_cost
+        terms = best.size + incumbent.cost_size()
         # Huge data or runaway multipliers inflate a dual's allowance, not the objective's scale.
-        reach = 0.0 if cost is None else np.abs(cost).sum() * np.abs(best.x).max(initial=0)
-        most = FEASIBLE * min(largest, terms + reach + best.error / ALLOWANCE)
+        reach = lagrangian.steepness * np.abs(best.x).max(initial=0)
+        most = FEASIBLE * min(largest or math.inf, terms + reach + best.error / ALLOWANCE)
         for thinned in lagrangian.thinned(best.x):
             if (dual := thinned.repaired()) is None:
                 continue
@@ -157,8 +157,18 @@ class BoundTracker:
                 self.zero = noise + _ALLOWANCES * best.error
                 return
 
+    def _relaxed(self, dual: Dual) -> float:
+        """Return the bound that holds if the constraints are eased as far as the best point needs.
+
+        Without a point, that is as far as a proof of infeasibility allows. Otherwise a limit that
+        is missed by a rounding error would let runaway multipliers prove any bound at all.
+        """
+        if (best := self.incumbent.best) is None:
+            return dual.bound + MARGIN * dual.size * self.incumbent.has_general_constraints
+        return dual.bound + best.violation * dual.size
+
     def _keep(self, dual: Dual | None) -> None:
-        if dual is not None and dual.proven and dual.bound < self.upper:
+        if dual is not None and dual.proven and self._relaxed(dual) < self.upper:
             self._best_dual = dual
 
     def _has_ray(self) -> bool:

@@ -180,3 +180,14 @@ def test_a_huge_weight_does_not_make_the_optimum_count_as_zero():
     problem.solve(method="gdmp_admm", max_iters=300)
     assert_encloses(problem, 4)
     assert problem.status == cp.USER_LIMIT or problem.value == pytest.approx(4, rel=1e-3)
+
+
+@pytest.mark.parametrize("miss", [5e-11, 3e-10])
+def test_a_limit_that_is_missed_by_rounding_proves_no_wild_bound(miss):
+    """The graph is in two pieces, so its mixing rate is 1 at best."""
+    x, pieces = cp.Variable(4, nonneg=True), cg.Graph([(0, 1), (1, 2), (2, 0), (3, 4)])
+    limits = [cg.mixing_rate(pieces, x) <= 1 - miss, cp.sum(x) <= 0.6]
+    problem = cp.Problem(cp.Minimize(2 + cp.sum_squares(x - 0.1)), limits)
+    problem.solve(method="spectral", max_iters=260)
+    assert problem.status in (cp.OPTIMAL, cp.USER_LIMIT)
+    assert_encloses(problem, 2)

@@ -59,7 +59,7 @@ class SpectralIncumbent(Incumbent):
             x[term.epigraph] = term.function.sign * value
             if (least := term.required(self.spectral.rest)) > -math.inf:
                 excess.append(least - value)
-                scale.append(abs(term.function.elasticity(least, term.size)))
+                scale.append(2 * abs(term.function.elasticity(least, term.size)))  # of both sides
         with np.errstate(over="ignore", invalid="ignore"):
             epigraphs = Assessment(0.0, np.array(excess), np.array(scale))
             return assess(self.spectral.rest, x, [], reward, [epigraphs])
