@@ -18,8 +18,8 @@ from cvxgraph.routing.errors import TO_CVXPY, StructureError
 from cvxgraph.routing.generic import fallback
 from cvxgraph.routing.geodesic import methods
 from cvxgraph.routing.geodesic.model import GeodesicModel
+from cvxgraph.routing.integers import KINDS
 from cvxgraph.routing.parse.columns import check_continuous
-from cvxgraph.routing.parse.integers import KINDS
 
 _HIGHS_GAP = 1e-4
 _LONG = 10  # times its cap: a shorter weight does no harm

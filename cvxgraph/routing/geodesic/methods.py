@@ -24,9 +24,9 @@ from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.geodesic import fixed, results
 from cvxgraph.routing.geodesic.find import find
 from cvxgraph.routing.geodesic.model import GeodesicModel
+from cvxgraph.routing.integers import KINDS
 from cvxgraph.routing.masks import masked_budgets, no_data
 from cvxgraph.routing.parse.columns import check_continuous
-from cvxgraph.routing.parse.integers import KINDS
 
 _VALUE_TOL = 1e-3  # how well prob.value must know the distance of the point returned
 _BYTES_PER_WEIGHT = 280  # the leanest case: a forward 2-D grid, under bounds and a budget

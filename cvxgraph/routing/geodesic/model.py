@@ -15,9 +15,9 @@ from cvxgraph.routing.errors import TO_CVXPY, StructureError
 from cvxgraph.routing.geodesic.find import BlockSpec
 from cvxgraph.routing.geodesic.potentials import ColumnFacts, Placed, place
 from cvxgraph.routing.geodesic.weights import check_data, weight_range, zeroed
+from cvxgraph.routing.integers import aligned, boolean_bounds, integer_columns
 from cvxgraph.routing.model import Model, Presolved, aggregated
 from cvxgraph.routing.parse.columns import Columns
-from cvxgraph.routing.parse.integers import aligned, boolean_bounds, integer_columns
 from cvxgraph.routing.parse.parts import Part, Role
 from cvxgraph.routing.parse.problem import ParsedProblem, Rows
 from cvxgraph.routing.parse.reader import parse

@@ -21,9 +21,9 @@ from cvxgraph.domains.checks import warn
 from cvxgraph.domains.memory import require_memory
 from cvxgraph.routing.contract import Answer, Call, Known, report_of
 from cvxgraph.routing.errors import StructureError
+from cvxgraph.routing.integers import KINDS
 from cvxgraph.routing.masks import masked_budgets, no_data
 from cvxgraph.routing.parse.columns import check_continuous
-from cvxgraph.routing.parse.integers import KINDS
 from cvxgraph.routing.spectral.mixed import mixed_instance
 from cvxgraph.routing.spectral.model import SpectralModel
 from cvxgraph.runtime import deadline

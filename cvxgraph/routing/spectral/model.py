@@ -11,11 +11,11 @@ from cvxgraph.backends.spectral.model.instance import SpectralInstance, Spectral
 from cvxgraph.domains.checks import first_entry
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing.errors import StructureError
+from cvxgraph.routing.integers import aligned, boolean_bounds, integer_columns
 from cvxgraph.routing.masks import no_data
 from cvxgraph.routing.model import Model, aggregated
 from cvxgraph.routing.parse.columns import Columns
 from cvxgraph.routing.parse.forms import Form
-from cvxgraph.routing.parse.integers import aligned, boolean_bounds, integer_columns
 from cvxgraph.routing.parse.parts import Part, Role
 from cvxgraph.routing.parse.reader import parse
 from cvxgraph.routing.parse.remainder import AtomUse, Remainder

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats
-from cvxgraph.backends.spectral.integer.heuristics.exchange import Candidate, EdgeSearch
+from cvxgraph.backends.spectral.integer.exchange import Candidate, EdgeSearch
 from cvxgraph.backends.spectral.integer.region import Row, no_good_cut
 from cvxgraph.backends.spectral.model.instance import SpectralTerm
 from cvxgraph.backends.spectral.oracles.oracle import Oracle

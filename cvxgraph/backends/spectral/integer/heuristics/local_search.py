@@ -14,7 +14,7 @@ from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.problem.outcome import Dual
 from cvxgraph.backends.spectral.integer import selection
 from cvxgraph.backends.spectral.integer.completion import Completion
-from cvxgraph.backends.spectral.integer.heuristics.exchange import rank_one_gains
+from cvxgraph.backends.spectral.integer.exchange import rank_one_gains
 from cvxgraph.backends.spectral.integer.mixed import MixedInstance
 from cvxgraph.backends.spectral.integer.tuning import TUNING
 from cvxgraph.backends.spectral.oracles.oracle import Oracle, Sample

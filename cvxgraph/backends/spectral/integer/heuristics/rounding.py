@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
+from cvxgraph.backends.spectral.integer.exchange import Candidate, EdgeSearch
 from cvxgraph.backends.spectral.integer.heuristics import feasibility, tabu
-from cvxgraph.backends.spectral.integer.heuristics.exchange import Candidate, EdgeSearch
 from cvxgraph.backends.spectral.integer.selection import (
     Selection,
     complemented,

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.backends.spectral.integer.heuristics.exchange import Candidate, EdgeSearch
+from cvxgraph.backends.spectral.integer.exchange import Candidate, EdgeSearch
 from cvxgraph.backends.spectral.integer.tuning import TUNING
 from cvxgraph.backends.spectral.model.functions import SpectralFunction
 

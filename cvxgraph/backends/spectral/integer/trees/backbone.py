@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.backends.spectral.integer.heuristics.exchange import EdgeSearch
+from cvxgraph.backends.spectral.integer.exchange import EdgeSearch
 from cvxgraph.backends.spectral.integer.selection import Selection
 from cvxgraph.backends.spectral.integer.trees.annealing import Edges, anneal
 from cvxgraph.backends.spectral.integer.tuning import TUNING
