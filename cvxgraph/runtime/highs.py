@@ -46,10 +46,6 @@ class Result(NamedTuple):
     bound: float
     solver: Any
 
-    @property
-    def is_infeasible(self) -> bool:
-        return self.bound == math.inf
-
 
 def solve(
     program: LinearProgram,
