@@ -19,7 +19,7 @@ def test_the_report_names_the_phases_that_ran():
     problem = cp.Problem(cp.Maximize(distance), [cp.sum(x) <= 2])
     assert problem.solve(method="gdmp_integer", exact=True) == pytest.approx(1)
     engines = problem.solver_stats.extra_stats.engines
-    assert engines[-4:] == ("rounding", "diving", "tabu search", "covering search")
+    assert engines[-5:] == ("rounding", "greedy", "diving", "tabu search", "covering search")
 
 
 def test_rounding_takes_no_gradient_once_time_is_up(monkeypatch):

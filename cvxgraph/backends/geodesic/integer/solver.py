@@ -5,7 +5,7 @@ They run in order, until the gap is within tol or the solve is stopped.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,18 +14,22 @@ from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.geodesic.integer import diving, tabu
 from cvxgraph.backends.geodesic.integer.assignments import GeodesicMIP, linear_rows
 from cvxgraph.backends.geodesic.integer.branching import RelaxationTree
+from cvxgraph.backends.geodesic.integer.greedy import Greedy
 from cvxgraph.backends.geodesic.integer.level_form import LevelForm, has_routes
 from cvxgraph.backends.geodesic.integer.relaxations import Continuous, Relaxation
 from cvxgraph.backends.geodesic.integer.route_tree import Pool, RouteTree
 from cvxgraph.backends.geodesic.integer.tuning import TUNING
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
 from cvxgraph.backends.mip.branch_and_bound import Node, search
+from cvxgraph.backends.mip.cliques import clique_rows
 from cvxgraph.backends.mip.propagation import Box
 from cvxgraph.backends.mip.search import Phase, conclude, run_phases
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem import guess
 from cvxgraph.backends.problem.outcome import Outcome
 from cvxgraph.backends.status import Status
+from cvxgraph.backends.terms import LinearRows
+from cvxgraph.linalg.affine import AffineMap
 
 
 def solve(
@@ -46,6 +50,9 @@ def solve(
     rows, polytope = linear_rows(instance, integer), instance.polytope
     if (box := rows.tightened(Box(polytope.lower, polytope.upper))) is None:
         return conclude(monitor, None, -math.inf)
+    if count := (cliques := clique_rows(rows, box)).shape[0]:
+        term = LinearRows(AffineMap(cliques, -np.ones(count)), np.zeros(count, bool))
+        instance = replace(instance, terms=[*instance.terms, term])
     mip, tol = GeodesicMIP(instance, rows, box, monitor), monitor.options.tol / 2
     continuous = Continuous(mip.instance, monitor, TUNING.node_steps)
     relaxation: Relaxation = continuous
@@ -89,10 +96,15 @@ class _Run:
     def pool(self) -> Pool | None:
         """The rows for a covering search, if the instance suits one."""
         are_paths = all(block.stencil.widest == 1 for block in self.mip.instance.blocks)
-        if not (self.mip.are_swept and (self.exact or are_paths or self.has_few_steps)):
+        is_small = self.has_few_steps or self.greedy.is_affordable
+        if not (self.mip.are_swept and (self.exact or are_paths or is_small)):
             return None
         form = LevelForm.of(self.mip, self.x)
         return Pool(form) if form and form.is_exact and form.span.max() == 1 else None
+
+    @cached_property
+    def greedy(self) -> Greedy:
+        return Greedy(self.mip, self.x)
 
     @property
     def suits_branching(self) -> bool:
@@ -119,6 +131,16 @@ class _Run:
                 corner = np.where(sense * mip.way > 0, box.upper, box.lower)
                 diving.round_off(mip, box, np.where(mip.integer, corner, x))
         self._goes_on()
+
+    def select(self) -> None:
+        for end in self.greedy.selections():
+            if not self._goes_on(end):
+                return
+
+    def swap(self) -> None:
+        if self.mip.best is not None:
+            self.greedy.swapped(self.mip.best.x)
+            self._goes_on()
 
     def dive(self) -> None:
         self._goes_on(diving.dive(self.mip, self.relaxation, self.x, TUNING.dive_batches))
@@ -157,13 +179,18 @@ class _Run:
 
         root = Node(self.bound, tree.root)
         self.bound = search(tree, root, self.mip.monitor, until=is_enough)
+        is_over = self.exact or self.mip.best is None or self.mip.monitor.is_stopped
+        self.is_settled = is_over or self.mip.is_within_tol(self.bound)
 
 
 _PHASES: tuple[Phase[_Run], ...] = (
     Phase("rounding", _Run.round),
+    Phase("greedy", _Run.select, lambda run: run.greedy.is_affordable and run.greedy.is_quick),
     Phase("diving", _Run.dive),
     Phase("reweighted diving", _Run.dive_reweighted, lambda run: not run.has_few_steps),
     Phase("tabu search", _Run.search_tabu, lambda run: has_routes(run.mip.instance)),
     Phase("covering search", _Run.cover, lambda run: run.pool is not None),
     Phase("branch and bound", _Run.branch, lambda run: run.suits_branching),
+    Phase("greedy", _Run.select, lambda run: run.greedy.is_affordable and not run.greedy.is_quick),
+    Phase("swaps", _Run.swap, lambda run: run.greedy.is_affordable),
 )

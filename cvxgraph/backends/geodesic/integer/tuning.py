@@ -30,6 +30,13 @@ class Tuning:
     few_steps: int = 25  # with no more to take, there is no barrier to gather
     large_arcs: int = 60_000  # beyond which a second reweighted dive takes too long
 
+    # Greedy and swaps run if a plain greedy, which tries every candidate, would sweep at most so
+    # many arcs, and they end after so many. A solve for one assignment counts as so many sweeps.
+    plain_arcs: float = 4e9
+    greedy_arcs: float = 5e8
+    sweeps_per_solve: int = 100
+    greedy_routes: int = 100  # more bound the candidates better, but make each move dearer
+
     # Tabu search sweeps so many arcs in all, and a move's fixed cost counts as so many more.
     tabu_arcs: int = 90_000_000
     arcs_per_move: int = 10_000
