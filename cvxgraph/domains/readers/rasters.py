@@ -40,12 +40,14 @@ def check_orientation(name: str, axes: Axes) -> None:
         )
 
 
-def aligned(shape: tuple[int, ...], mask: Axes | None, arguments: dict[str, Any]) -> list[Any]:
+def aligned(
+    shape: tuple[int, ...], own: Axes | None, arguments: dict[str, Any], raster: str = "mask"
+) -> list[Any]:
     """Return the arguments, with each labelled raster as an array laid out like the first one.
 
-    That one must agree with the axes of the grid's ``mask``, since indices could mean either.
+    That one must agree with the axes of the grid's ``own`` raster, since indices could mean either.
     """
-    lead, model, results = "the grid's mask", mask, []
+    lead, model, results = f"the grid's {raster}", own, []
     for position, (name, value) in enumerate(arguments.items()):
         if (axes := axes_of(value, shape)) is None:
             if is_series(value) and value.index.nlevels == len(shape) > 1:
@@ -60,8 +62,8 @@ def aligned(shape: tuple[int, ...], mask: Axes | None, arguments: dict[str, Any]
             if not position and (order != sorted(order) or picks):
                 raise ValueError(
                     f"{name} and {lead} have their axes or their labels in different orders, so an "
-                    "index could mean either. Give Grid a mask that is laid out like the weights, "
-                    f"as by mask.transpose(*{name}.dims).reindex_like({name})"
+                    "index could mean either. Give Grid its rasters laid out like the weights, "
+                    f"as by {raster}.transpose(*{name}.dims).reindex_like({name})"
                 )
             array = array.transpose(*order, *range(len(order), array.ndim))
             for axis, pick in picks.items():
