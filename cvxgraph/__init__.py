@@ -6,6 +6,7 @@ private, and may change in any release.
 
 from cvxgraph import _former_names
 from cvxgraph.agents import solve_agents
+from cvxgraph.atoms.arrival import arrival_time
 from cvxgraph.atoms.consensus import consensus
 from cvxgraph.atoms.geodesic import geodesic_distance
 from cvxgraph.atoms.gradient import gradient_cone, gradient_cost, gradient_norm
@@ -40,6 +41,7 @@ __all__ = [
     "StructureError",
     "algebraic_connectivity",
     "anisotropic_lmi",
+    "arrival_time",
     "circuit",
     "consensus",
     "consensus_design_problem",

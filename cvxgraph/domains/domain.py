@@ -41,6 +41,10 @@ class Domain(ABC):
     def _closed(self, where: Bools) -> Self:
         """Return the domain in which these cells or groups are impassable too."""
 
+    def _reversed(self) -> Self:
+        """Return the domain on which each move costs what the opposite move does here."""
+        return self
+
     @abstractmethod
     def _aligned(self, **arguments: Any) -> list[Any]:
         """Prepare the labelled data among the arguments of one call. The weights come first."""

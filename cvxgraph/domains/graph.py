@@ -351,6 +351,11 @@ class Graph(Domain):
         graph._weights = frozen(np.where(edges, np.inf, self._weights))
         return graph
 
+    def _reversed(self) -> Self:
+        graph = copy.copy(self)
+        graph._ends = self._ends[:, ::-1] if self._directed else self._ends
+        return graph
+
     def _check_conductances(self, name: str) -> None:
         """Raise if an edge is closed, since as a conductance its weight would say the opposite."""
         for edge in np.flatnonzero(np.isinf(self._weights))[:1]:

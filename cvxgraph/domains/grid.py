@@ -206,7 +206,7 @@ class Grid(Domain):
         grid._mask = frozen(where.copy() if self._mask is None else where | self._mask)
         return grid
 
-    def _against_heading(self) -> Self:
+    def _reversed(self) -> Self:
         """Return the grid on which each move costs what the opposite move costs here."""
         if self._wind is None:
             return self

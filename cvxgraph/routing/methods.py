@@ -4,6 +4,7 @@ import importlib
 from collections.abc import Callable
 from typing import Any
 
+from cvxgraph.atoms.arrival import ArrivalTime
 from cvxgraph.atoms.consensus import Disagreement
 from cvxgraph.atoms.flow_cost import FlowCost
 from cvxgraph.atoms.gradient import GradientCost, GradientNorm
@@ -21,7 +22,7 @@ def _lazy(path: str) -> Callable[..., Any]:
     return lambda *args: getattr(importlib.import_module(module), name)(*args)
 
 
-_FIELD_ATOMS = FlowCost, GradientNorm, GradientCost, Bordered
+_FIELD_ATOMS = FlowCost, ArrivalTime, GradientNorm, GradientCost, Bordered
 _CONSENSUS = Family("consensus_admm", (Disagreement,), _lazy("consensus.methods.read"), True)
 _SPECTRAL = Family("spectral", (ObjectiveAtom, *OF_MATRICES), _lazy("spectral.methods.read"))
 _GEODESIC = Family("gdmp_admm", _FIELD_ATOMS, _lazy("geodesic.methods.read"))

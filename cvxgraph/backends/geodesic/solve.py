@@ -11,6 +11,7 @@ from cvxgraph.backends.certificates.tracker import BoundTracker
 from cvxgraph.backends.engines.loop import Engine, Loop, Stage, WarmStart
 from cvxgraph.backends.geodesic.bounds.lower import GeodesicIncumbent
 from cvxgraph.backends.geodesic.engines import conic, kelley, min_cost_flow, subgradient
+from cvxgraph.backends.geodesic.engines.admm.arrival import ArrivalAdmm
 from cvxgraph.backends.geodesic.engines.admm.graph_form import GraphFormAdmm
 from cvxgraph.backends.geodesic.engines.admm.least_cost import LeastCostAdmm
 from cvxgraph.backends.geodesic.engines.admm.reduced import ReducedAdmm
@@ -27,13 +28,14 @@ REDUCED = _Engine("reduced ADMM", ReducedAdmm.stage, ReducedAdmm.accepts, Reduce
 LEAST_COST = _Engine(
     "least-cost ADMM", LeastCostAdmm.stage, LeastCostAdmm.accepts, ReducedAdmm.cost
 )
+ARRIVAL = _Engine("arrival ADMM", ArrivalAdmm.stage, ArrivalAdmm.accepts, ReducedAdmm.cost)
 GRAPH_FORM = _Engine("graph form ADMM", GraphFormAdmm.stage, cost=GraphFormAdmm.cost)
 INTERIOR_POINT = _Engine("interior point", conic.stage, cost=conic.cost)
 MIN_COST_FLOW = _Engine("min-cost flow", min_cost_flow.stage, min_cost_flow.accepts)
 SUBGRADIENT = _Engine("subgradient", subgradient.stage, WeightSpace.is_one_distance)
 
 _OPENINGS = (KELLEY,)  # each that accepts runs first, for as long as it makes progress
-_SPLITTINGS = REDUCED, LEAST_COST, GRAPH_FORM  # the first that accepts runs next
+_SPLITTINGS = REDUCED, LEAST_COST, ARRIVAL, GRAPH_FORM  # the first that accepts runs next
 _MAX_ITERS = {None: 50_000, SUBGRADIENT: 20_000}
 
 

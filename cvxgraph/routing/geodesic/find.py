@@ -1,4 +1,4 @@
-"""Finding the blocks of a problem: its flow costs, gradient cones and congestion costs."""
+"""Finding the blocks of a problem: flow costs, arrival times, cones and congestion costs."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,6 +8,8 @@ import numpy as np
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.adapter import internals
+from cvxgraph.atoms import conic
+from cvxgraph.atoms.arrival import ArrivalTime, Spread
 from cvxgraph.atoms.flow_cost import Commodity, DemandCost, FlowCost
 from cvxgraph.atoms.geodesic import GeodesicDistance
 from cvxgraph.atoms.gradient import GradientCost, GradientNorm
@@ -36,7 +38,8 @@ class BlockSpec:
     consecutive, and share their ``part`` and their ``weights``.
 
     Any other block has a ``potential``. In a cone, ``rows`` and ``factor`` are each group's row in
-    the constraint, and its factor there.
+    the constraint, and its factor there. An arrival time has a ``spread``, and its potential is the
+    variable that stands for it.
     """
 
     part: Part
@@ -52,9 +55,12 @@ class BlockSpec:
     commodity: Commodity | None = None
     multiple: float = 1.0
     entry: int = 0
+    spread: Spread | None = None
 
     @property
     def role(self) -> Role:
+        if self.spread is not None:
+            return Role.ARRIVAL_TIME
         if isinstance(self.atom, GeodesicDistance):
             return Role.DISTANCE
         if self.atom is not None:
@@ -76,10 +82,15 @@ def find(problem: cp.Problem, masks: no_data.Masks) -> tuple[Remainder, list[Blo
         return np.array([multiple for multiple, _ in commodities(atom)]) if is_sum else None
 
     clean = metrics.with_traces(no_data.without_no_data(problem))
-    remainder = Remainder.of(clean, FlowCost, problem, multiples)
+    remainder = Remainder.of(clean, FlowCost | ArrivalTime, problem, multiples)
     if masks:
         remainder.declared = [no_data.cleaned(item, masks) for item in remainder.declared]
-    blocks = [_of_atom(use, commodities(use.atom)[0][1], remainder) for use in remainder.uses]
+    blocks = [
+        _of_arrival(use, remainder)
+        if isinstance(use.atom, ArrivalTime)
+        else _of_atom(use, commodities(use.atom)[0][1], remainder)
+        for use in remainder.uses
+    ]
     blocks += _take_potentials(remainder, blocks)
     # Blocks with the same concave weights share the variable that stands below them.
     keys = [(id(each.weights), id(each.domain), type(each.gauge)) for each in blocks]
@@ -112,6 +123,13 @@ def _of_atom(use: AtomUse, first: Commodity, remainder: Remainder) -> BlockSpec:
     return BlockSpec(Part(atom), first.domain, use.weights, *cost, atom, epigraph)
 
 
+def _of_arrival(use: AtomUse, remainder: Remainder) -> BlockSpec:
+    spread, times = use.atom.spec, Form.of_source(use.epigraph)
+    remainder.declared.append(conic.flat(use.epigraph)[spread.sources] <= 0)
+    part = Part(use.atom)
+    return BlockSpec(part, spread.domain, use.weights, spread.gauge, potential=times, spread=spread)
+
+
 def _by_commodity(whole: BlockSpec, summands: list[tuple[float, Commodity]]) -> list[BlockSpec]:
     return [
         replace(
@@ -140,7 +158,7 @@ def _take_potentials(remainder: Remainder, distances: list[BlockSpec]) -> list[B
 
     # A gradient limit on the design itself is a smoothness constraint, not a block.
     design = {id(v) for each in distances + candidates for v in each.weights.variables()}
-    claimed: set[int] = set()
+    claimed = set(map(id, remainder.epigraphs))
     for each in candidates:
         variables = {id(variable) for variable in each.potential.variables()}
         if variables and not variables & (design | claimed):

@@ -61,9 +61,10 @@ def model_of(problem: cp.Problem, method: str, *, presume: bool = False) -> Geod
     nodes = () if model.bindings else internals.subexpressions(problem)
     if not model.bindings and not any(isinstance(n, GradientCost) and n.variables() for n in nodes):
         raise StructureError(
-            f"{method} needs a geodesic_distance, transport_cost or total_travel_cost of some "
-            "variable, or a gradient_cone or gradient_cost on a potential, but the problem has "
-            'none. Use method="cvxgraph", which picks a method that fits.'
+            f"{method} needs a geodesic_distance, arrival_time, transport_cost or "
+            "total_travel_cost of some variable, or a gradient_cone or gradient_cost on a "
+            "potential, but the problem has none. "
+            'Use method="cvxgraph", which picks a method that fits.'
         )
     return model
 

@@ -13,7 +13,7 @@ from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Potentia
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing.errors import TO_CVXPY, StructureError
 from cvxgraph.routing.geodesic.find import BlockSpec
-from cvxgraph.routing.geodesic.potentials import ColumnFacts, Placed, place
+from cvxgraph.routing.geodesic.potentials import ColumnFacts, Placed, place, place_arrival
 from cvxgraph.routing.geodesic.weights import check_data, weight_range, zeroed
 from cvxgraph.routing.integers import aligned, boolean_bounds, integer_columns
 from cvxgraph.routing.model import Model, Presolved, aggregated
@@ -147,6 +147,7 @@ class GeodesicModel(Model):
                 block,
                 weights=weights[id(block.weights)],
                 epigraph_columns=index(block.epigraph_columns),
+                loose_columns=index(block.loose_columns),
             )
             for block in blocks
         ]
@@ -235,7 +236,8 @@ def _free_columns(facts: ColumnFacts, leader: Ints, bindings: list[Binding]) -> 
         matrix, spec = binding.weights.sparse, binding.spec
         feeds[leader[matrix.indices]] = True
         shared = np.repeat(np.diff(matrix.indptr) > 1, np.diff(matrix.indptr))
-        free[leader[matrix.indices[shared | (not spec.gauge.is_norm)]]] = False
+        is_needed = not spec.gauge.is_norm or spec.spread is not None
+        free[leader[matrix.indices[shared | is_needed]]] = False
     return free & feeds
 
 
@@ -265,6 +267,8 @@ def _placed(binding: Binding, leader: Ints, facts: ColumnFacts, unlimited: Bools
     elif (dear := binding.dear) is not None:
         stencil, weights, whole = stencil.without(dear), zeroed(weights, dear), False
     block = PotentialBlock(stencil, weights, coefficient=spec.coefficient, gauge=spec.gauge)
+    if spec.spread is not None:
+        return place_arrival(block, spec.spread, leader[binding.columns], facts)
     if spec.commodity is None:
         connected = whole and spec.domain._surely_connected
         return place(block, leader[binding.columns], facts, connected=connected)
@@ -287,4 +291,5 @@ def _without_potentials(ties: Aggregation, bindings: list[Binding]) -> tuple[Flo
             kept &= ~own
             if placed.block is not None:
                 kept[placed.block.epigraph_columns] = True
+                kept[placed.block.loose_columns] = True
     return shift, kept

@@ -1,4 +1,4 @@
-"""Turning a potential that the user declared into a block.
+"""Turning a potential that the user declared, or that of an arrival time, into a block.
 
 Pinned nodes become the ground and tied nodes merge. A node stays a column, pinned in the block,
 only if a bound or another constraint needs it.
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats, Ints
+from cvxgraph.atoms.arrival import Spread
 from cvxgraph.backends.geodesic.model import reduction
 from cvxgraph.backends.geodesic.model.instance import PotentialBlock
 
@@ -88,6 +89,34 @@ def place(block: PotentialBlock, leader: Ints, facts: ColumnFacts, *, connected:
             if distance.block is not None:
                 return Placed(*distance, level)
     return Placed(*reduction.reduce(block, label, connected=connected), level)
+
+
+def place_arrival(
+    block: PotentialBlock, spread: Spread, columns: Ints, facts: ColumnFacts
+) -> Placed:
+    """A later time never hurts, and none is negative, so a lower bound of 0 needs no column."""
+    unreached, ground, gain = spread.unreached, int(spread.sources[0]), -facts.cost[columns]
+    if (never := unreached & (gain > 0)).any():
+        return Placed(None, never.astype(np.uint32))
+    label = np.arange(columns.size, dtype=np.uint32)
+    label[spread.sources] = label[unreached] = ground
+    stencil, is_open = block.stencil, label != ground
+    if stencil.lattice is None and unreached.any():  # a one-way edge may leave such a place
+        stencil = stencil.without(unreached[stencil.tail])
+    needed = facts.used[columns] | (facts.lower[columns] > 0)
+    nodes = np.flatnonzero(needed & is_open)
+    block = replace(
+        _supplied(block, np.where(is_open & ~needed, gain, 0.0)),
+        stencil=stencil,
+        ground=ground,
+        epigraph_nodes=nodes,
+        epigraph_columns=columns[nodes],
+        is_arrival=True,
+        loose_columns=columns[needed & unreached],
+    )
+    if nodes.size == 1 and not block.supply.size:
+        block = replace(block, target=int(nodes[0]))
+    return Placed(*reduction.reduce(block, label, connected=True))
 
 
 def _supplied(block: PotentialBlock, supply: Floats) -> PotentialBlock:

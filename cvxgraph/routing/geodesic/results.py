@@ -38,7 +38,7 @@ def columns(model: GeodesicModel, point: Point, on_nodes: list[Floats]) -> Float
     x, leader = model.column_values(point.x), model.aggregation.leader
     rise = np.zeros(x.size)
     for binding, potential in zip(model.bindings, on_nodes, strict=True):
-        if binding.spec.atom is None:
+        if binding.spec.atom is None and binding.spec.spread is None:
             rise[leader[binding.columns]] = potential - x[binding.columns]
         if binding.unlimited.size:
             rows = binding.weights.sparse[binding.unlimited]

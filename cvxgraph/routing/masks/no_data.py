@@ -12,6 +12,7 @@ import numpy as np
 
 from cvxgraph._typing import Bools
 from cvxgraph.adapter import internals
+from cvxgraph.atoms.arrival import ArrivalTime
 from cvxgraph.atoms.flow_cost import FlowCost
 from cvxgraph.atoms.gradient import GradientCost, GradientNorm
 from cvxgraph.atoms.inputs.no_data import Cleaner, by_shape, known
@@ -20,6 +21,7 @@ from cvxgraph.atoms.resistance import EffectiveResistance
 from cvxgraph.domains.no_data import no_data
 
 Masks = dict[tuple[int, ...], Bools]
+_NEVER = 1e100  # the time at an unreached place, which unlike infinity vanishes under a factor of 0
 
 
 def without_no_data(problem: cp.Problem) -> cp.Problem:
@@ -59,6 +61,9 @@ def clean_objective(problem: cp.Problem) -> Any:
     """Return the objective without its codes, or None if it has none."""
     written, masks = problem.objective.expr, masks_of(problem)
     cost = Cleaner(masks, solving=True, weights=False)(written) if masks else written
+    fields = (node for node in internals.subexpressions(cost) if isinstance(node, ArrivalTime))
+    finite = {id(node): cp.minimum(node, _NEVER) for node in fields if node.spec.unreached.any()}
+    cost = internals.substitute(cost, finite) if finite else cost
     return None if cost is written else cost
 
 
@@ -66,7 +71,7 @@ def masks_of(problem: cp.Problem) -> Masks:
     """Return, for data of each shape, the cells that every domain of that shape leaves out."""
     nodes = list(internals.subexpressions(problem))
     # Beside a distance, a gradient is apt to be a limit on smoothness, on a grid of its own.
-    measures = FlowCost | EffectiveResistance
+    measures = FlowCost | ArrivalTime | EffectiveResistance
     domains = [node.spec.domain for node in nodes if isinstance(node, measures)] or [
         node.spec if isinstance(node, Bordered) else node.spec.domain
         for node in nodes

@@ -29,6 +29,7 @@ class Role(StrEnum):
     DISTANCE = "distance"
     TRANSPORT_COST = "transport cost"
     TRAVEL_COST = "travel cost"
+    ARRIVAL_TIME = "arrival time"
     GRADIENT_CONE = "gradient cone"
     CONGESTION_COST = "congestion cost"
     SPECTRAL = "spectral quantity"

@@ -118,12 +118,12 @@ def _uses(
     direct: dict[int, Any] = {id(a): a for a, _ in objective.atoms() if isinstance(a, family)}
     uses = []
     for key, atom in (direct | nested).items():
-        cost = 0.0 if key in nested else float(objective.parts[key][1].sum())
+        cost = 0.0 if key in nested or atom.shape else float(objective.parts[key][1].sum())
         coefficient = -cost if atom.is_atom_concave() else cost
         if 0 < coefficient < np.inf:
             uses.append(AtomUse(atom, coefficient, None))
         else:
-            shape = () if (own := factors(atom)) is None else own.shape
+            shape = atom.shape if (own := factors(atom)) is None else own.shape
             epigraph = cp.Variable(shape, nonneg=atom.is_nonneg(), name=atom.name())
             uses.append(AtomUse(atom, 0.0, epigraph))
     return uses

@@ -20,7 +20,9 @@ def complete(instance: GeodesicInstance, x: Floats, guesses: list[Floats]) -> Po
     """Give a design the best potentials near ``guesses`` that its weights allow. Changes x."""
     allowed = []
     for block, rough in zip(instance.blocks, guesses, strict=True):
-        if block.pins_nodes:
+        if block.pins_nodes and block.is_arrival:
+            block = replace(block, epigraph_nodes=block.epigraph_nodes[:0])
+        elif block.pins_nodes:
             rough = rough - rough[block.ground]
             rough[block.epigraph_nodes] = x[block.epigraph_columns]
         allowed.append(block.gauge.feasible_potential(block, block.weights_at(x), rough))

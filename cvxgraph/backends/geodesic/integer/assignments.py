@@ -41,12 +41,13 @@ class GeodesicMIP(Assignments):
         self.continuous = ~integer & (box.lower < box.upper)
         effect = np.zeros(instance.size)
         for block in instance.blocks:
-            if block.has_epigraph:
+            if block.has_epigraph or block.is_arrival:
                 columns = block.epigraph_columns
                 self.continuous[columns] = np.isfinite(box.upper[columns])
             effect += block.weights.adjoint(np.ones(block.weights.size))
         self.way = np.where(effect < 0, -1.0, 1.0)
-        self.is_direct = self.are_swept and not self.continuous.any()
+        are_known = all(block.is_swept or block.is_arrival for block in instance.blocks)
+        self.is_direct = are_known and not self.continuous.any()
         self._rest = Continuous(self.instance, monitor, TUNING.completion_steps)
         super().__init__(monitor, self._objective_step(), TUNING.remembered)
 

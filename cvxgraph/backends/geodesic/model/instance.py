@@ -26,9 +26,15 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class PotentialBlock(Potential):
-    """A potential, and the gauge by which its weights limit its slopes."""
+    """A potential, and the gauge by which its weights limit its slopes.
+
+    If it ``is_arrival``, no rise of any node hurts, so the best potential is the arrival time. Its
+    ``loose_columns`` are then the times at places that no route reaches, which nothing limits.
+    """
 
     gauge: "Gauge" = field(kw_only=True)
+    is_arrival: bool = field(default=False, kw_only=True)
+    loose_columns: Ints = field(default_factory=lambda: np.empty(0, np.intp), kw_only=True)
 
     @property
     def is_swept(self) -> bool:

@@ -20,8 +20,10 @@ from cvxgraph.linalg.vectors import dot
 class Penalties:
     """Holds 1 / rho: ``of_groups`` for the slopes, ``of_weights`` for the weights' own copies,
     ``of_epigraphs``, and a ``typical`` value. ``span`` is the range of the potential. ``stretch``
-    multiplies ``of_groups`` from the next fit on.
+    multiplies ``of_groups`` from the next fit on, and ``pin_share`` the flow that a pin is sure of.
     """
+
+    pin_share = 1.0
 
     def __init__(
         self, block: PotentialBlock, weights: Floats, amount: float, multiplier: float
@@ -88,7 +90,7 @@ class Penalties:
             self.typical = float(np.median(self.of_groups))
 
     def _set_epigraphs(self, block: PotentialBlock, epigraph_flow: Floats) -> None:
-        floor = self._flow * max(block.stencil.scale)
+        floor = self.pin_share * self._flow * max(block.stencil.scale)
         if block.target is not None or block.has_epigraph:
             floor *= TUNING.flow_floor * math.sqrt(block.stencil.num_nodes)
         self.of_epigraphs = self.span / (TUNING.ratio * (np.abs(epigraph_flow) + floor))

@@ -167,8 +167,10 @@ class GivenWeightsState(State[LocalStep | GridStep]):
         return self._local.flow_within(self.inverse_penalty, weights)
 
     def step_within(self, weights: Floats) -> None:
+        self._step_from(weights, self._global.residual(self.epigraph_flow))
+
+    def _step_from(self, weights: Floats, residual: Floats) -> None:
         self._steps += 1
-        residual = self._global.residual(self.epigraph_flow)
         self._local.reflect_within(self.inverse_penalty, weights, self.potential, residual)
         self._global.improve(residual)
         self._local.advance(self.potential, RELAXATION)

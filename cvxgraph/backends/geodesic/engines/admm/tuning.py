@@ -40,6 +40,9 @@ class Tuning:
     proximal_weight: float = 0.01  # of the last x; more steadies x, but slows it
     first_error: float = 0.1  # of the first projection; more saves root searches, but adds steps
 
+    # Arrival times.
+    full_pins: float = 4.0  # per root of the nodes; more pins than this share their least penalty
+
     # Least cost. The potential follows the budget over several steps, so Newton's method is damped.
     budget_damping: float = 0.25  # more reaches the distance sooner, but swings
     least_damping: float = 0.02  # the least that swings can reduce it to
