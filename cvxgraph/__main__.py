@@ -70,6 +70,14 @@ def grids() -> None:
 
 
 @_family
+def diagonals() -> None:
+    grid, ends = cg.Grid((6, 6), heading=30, elongation=2), _corners((6, 6))
+    _delay(grid, ends).solve(method="gdmp_admm", max_iters=5)
+    _delay(grid, ends).solve(method="gdmp_admm", **_LATE)
+    _delay(grid, ends).solve(method="gdmp_subgradient", max_iters=2)
+
+
+@_family
 def graphs() -> None:
     _delay(_ring(12, 1, 3), (0, 5)).solve(method="gdmp_flow")
     for graph in (_ring(12, 1, 3), _ring(12, 1, 3, groups=np.arange(24) // 5)):

@@ -12,11 +12,13 @@ from cvxgraph.domains.domain import Domain, check_domain
 from cvxgraph.domains.graph import Graph
 from cvxgraph.domains.grid import Grid
 from cvxgraph.domains.memory import require_memory
+from cvxgraph.domains.triangles import Triangles
 
 if TYPE_CHECKING:
     from cvxgraph.backends.network.marching import Front
 
 _FREE_STEP = 1e-12  # of the distance: thousands of rounding errors
+_BYTES_WITH_DIAGONALS = 250.0  # for each cell
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ def geodesic(domain: Domain, weights: Any, sources: Any, targets: Any = None) ->
 
     Marching is upwind whatever the grid's scheme, so on a forward grid the distance differs from
     ``geodesic_distance`` by the discretisation error. Where travel is free, the route is straight.
+    On a grid with diagonals the route takes them, and under wind, times are corrected until none
+    changes.
 
     Parameters
     ----------
@@ -88,6 +92,9 @@ def geodesic(domain: Domain, weights: Any, sources: Any, targets: Any = None) ->
         costs = cost_array("weights", weights, domain._weight_shape, domain._unused)
         starts = _source_cells(domain, weights, costs, sources)
     ends = None if targets is None else domain._nodes_of("targets", targets)
+    if isinstance(domain, Grid) and domain.diagonals:
+        require_memory(_BYTES_WITH_DIAGONALS * costs.size, "This sweep")
+        domain = domain._closed(np.isinf(costs))  # no diagonal passes between two such cells
 
     require_memory((40.0 if isinstance(domain, Graph) else 70.0) * costs.size, "This sweep")
     front = _sweep(domain, costs, starts)
@@ -100,7 +107,7 @@ def geodesic(domain: Domain, weights: Any, sources: Any, targets: Any = None) ->
         free if isinstance(domain, Graph) or domain._unused is None else free & ~domain._unused
     ).any():
         front = _sweep(domain, _with_ties_broken(domain, costs, distance), starts)
-    nodes = _trace(front, int(nearest[np.argmin(front.time[nearest])]))
+    nodes = front.route(int(nearest[np.argmin(front.time[nearest])]))
     return Geodesic(distance, arrival_time, [domain._place(node) for node in reversed(nodes)])
 
 
@@ -119,13 +126,15 @@ def _source_cells(grid: Domain, weights: Any, costs: Floats, sources: Any) -> In
 
 
 def _sweep(domain: Domain, costs: Floats, starts: Ints) -> "Front":
-    from cvxgraph.backends.network import marching
+    from cvxgraph.backends.network import correcting, marching
 
     times = np.zeros(starts.size)
     if isinstance(domain, Graph):
         return marching.shortest_paths(domain._stencil(), costs[domain._arc_order], starts, times)
     assert isinstance(domain, Grid)
-    return marching.sweep(domain._stencil("upwind"), costs.ravel(), 2, starts, times)
+    if isinstance(stencil := domain._stencil("upwind"), Triangles):
+        return correcting.sweep(stencil, costs.ravel(), starts, times)
+    return marching.sweep(stencil, costs.ravel(), 2, starts, times)
 
 
 def _with_ties_broken(domain: Domain, costs: Floats, distance: float) -> Floats:
@@ -134,26 +143,3 @@ def _with_ties_broken(domain: Domain, costs: Floats, distance: float) -> Floats:
         return np.where(costs == 0, 1.0, np.inf)
     step = min(domain.spacing) if isinstance(domain, Grid) else 1.0
     return np.where(costs == 0, _FREE_STEP * distance / step, costs)
-
-
-def _trace(front: "Front", node: int) -> list[int]:
-    """Walk back to a source."""
-    from cvxgraph.backends.network.marching import NO_ARC
-
-    stencil, time, rank = front.stencil, front.time, front.rank()
-    width = len(stencil.scale)
-    owed, nodes = np.zeros(width), [node]
-    while (arc := front.via[node]) != NO_ARC:
-        if stencil.paired:
-            # Steps follow the axes, so spread them to keep to the gradient's direction on average.
-            tails = stencil.tail[node * width : (node + 1) * width]
-            drops = np.where(rank[tails] < rank[node], time[node] - time[tails], 0.0)
-            if drops.any():
-                rates = drops * np.square(stencil.scale)
-                owed = np.where(rates > 0, owed + rates / rates.sum(), 0.0)
-                slot = int(np.argmax(np.where(rates > 0, owed, -np.inf)))
-                owed[slot] -= 1
-                arc = node * width + slot
-        node = int(stencil.tail[arc]) ^ int(stencil.head[arc]) ^ node
-        nodes.append(node)
-    return nodes

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints, Sparse
 from cvxgraph.domains.stencil import Stencil
+from cvxgraph.domains.triangles import Triangles
 
 
 def flat(expr: cp.Expression) -> cp.Expression:
@@ -26,6 +27,8 @@ def norms_at_most(
     stencil: Stencil, slopes: cp.Expression, bound: cp.Expression, p: float
 ) -> list[cp.Constraint]:
     """Say that the p-norm of each group's ``slopes`` is at most its ``bound``."""
+    if isinstance(stencil, Triangles):
+        return _within_ellipses(stencil, slopes, bound)
     group = stencil.spread(np.arange(stencil.num_groups))
     if p == np.inf or stencil.widest == 1:
         return _sizes_at_most(stencil, slopes, bound, group)
@@ -45,6 +48,20 @@ def norms_at_most(
         members = picker(np.flatnonzero(counts[group] == count), group.size) @ sizes
         table = cp.reshape(members, (count, groups.size), order="F")
         constraints.append(cp.SOC(picker(groups, counts.size) @ bound, table, axis=0))
+    return constraints
+
+
+def _within_ellipses(
+    stencil: Triangles, slopes: cp.Expression, bound: cp.Expression
+) -> list[cp.Constraint]:
+    arcs, by_weight, by_vector, radius = stencil.cones()
+    room, constraints = by_weight @ bound, [bound >= 0]
+    if count := radius.shape[0]:
+        room += by_vector @ (vectors := cp.Variable(2 * count))
+        table = cp.reshape(vectors, (2, count), order="F")
+        constraints.append(cp.SOC(radius @ bound, table, axis=0))
+    if arcs.size:
+        constraints.append(picker(arcs, stencil.num_arcs) @ slopes <= room)
     return constraints
 
 

@@ -13,6 +13,7 @@ from cvxgraph.atoms.base import SolvedAtom, in_domain
 from cvxgraph.backends.geodesic.model.instance import PotentialBlock
 from cvxgraph.domains.checks import warn
 from cvxgraph.domains.domain import Domain
+from cvxgraph.domains.grid import Grid
 from cvxgraph.domains.stencil import Stencil, dual_norm
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.runtime.silence import ignoring_warnings
@@ -42,9 +43,11 @@ class Commodity(ABC):
 
     @property
     def gauge(self) -> "Gauge":
-        from cvxgraph.backends.geodesic.gauges.congestion import power_of_norm
+        return gauge_on(self.domain, self.flow_norm, self.power)
 
-        return power_of_norm(self.flow_norm, self.power)
+    def stencil(self) -> Stencil:
+        """Return the arcs whose slopes ``slopes`` gives."""
+        return self.domain._stencil()
 
     @abstractmethod
     def placed(self, block: PotentialBlock, *, whole: bool) -> Any:
@@ -109,7 +112,7 @@ class FlowCost(SolvedAtom):
 
     def unit_form(self, commodity: Commodity, weights: cp.Expression) -> ConicForm:
         slopes, rise = commodity.slopes()
-        stencil = commodity.domain._stencil()
+        stencil = commodity.stencil()
         return within_weights(stencil, slopes, rise, weights, commodity.flow_norm, commodity.power)
 
     def _evaluate(self, value: Floats, *, gradient: bool) -> tuple[float, Floats | None]:
@@ -198,6 +201,14 @@ class FlowCost(SolvedAtom):
 
 class DemandCost(FlowCost):
     """Its second argument says how much must be moved, and holds no variable."""
+
+
+def gauge_on(domain: Domain, flow_norm: float, power: float = 1) -> "Gauge":
+    from cvxgraph.backends.geodesic.gauges.congestion import power_of_norm
+    from cvxgraph.backends.geodesic.gauges.elliptic import Elliptic
+
+    has_diagonals = isinstance(domain, Grid) and domain.diagonals
+    return Elliptic() if has_diagonals else power_of_norm(flow_norm, power)
 
 
 def listed(domain: Domain, nodes: Ints) -> str:

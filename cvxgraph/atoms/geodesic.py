@@ -14,6 +14,7 @@ from cvxgraph.atoms.flow_cost import Commodity, ConicForm, FlowCost, cones, list
 from cvxgraph.atoms.inputs import arguments, infinite_factors
 from cvxgraph.backends.geodesic.model.instance import PotentialBlock
 from cvxgraph.domains.domain import Domain, check_domain
+from cvxgraph.domains.stencil import Stencil
 from cvxgraph.linalg.symmetric import pack, unpack
 
 
@@ -56,7 +57,7 @@ def geodesic_distance(
     >>> cg.geodesic_distance(cg.Grid((1, 4)), [[9, 1, 2, 3]], (0, 0), (0, 3)).value
     6.0
     """
-    norm, power = arguments.norm("flow_norm", flow_norm), arguments.power(power)
+    norm, power = arguments.norm("flow_norm", flow_norm, domain), arguments.power(power, domain)
     w, sources, targets = check_domain(domain)._aligned(w=w, sources=sources, targets=targets)
     w = w if isinstance(w, cp.Expression) else domain._ordered("w", w)
     if arguments.depth(w) == len(domain._weight_shape) + 2:
@@ -94,6 +95,9 @@ class Route(Commodity):
 
     def journey(self, cut_off: Bools) -> str:
         return f"from {listed(self.domain, self.sources)} to {listed(self.domain, self.targets)}"
+
+    def stencil(self) -> Stencil:
+        return self.domain._stencil().gathered(self.targets)[0]
 
     def slopes(self) -> tuple[cp.Expression, cp.Expression]:
         return terminal_slopes(self)
@@ -158,15 +162,15 @@ def terminal_slopes(route: Route) -> tuple[cp.Expression, cp.Expression]:
     """Return the slopes of a new potential, 0 on the sources and level on the targets, and its
     rise from these to those.
     """
-    stencil = route.domain._stencil()
+    stencil, targets = route.domain._stencil().gathered(route.targets)
     label = np.arange(stencil.num_nodes)
-    label[route.targets] = route.targets[0]
+    label[targets] = targets[0]
     free = np.zeros(label.size, dtype=bool)
     free[label[np.r_[stencil.tail[stencil.present], stencil.head[stencil.present]]]] = True
-    free[route.sources], free[route.targets[0]] = False, True
+    free[route.sources], free[targets[0]] = False, True
     potential = cp.Variable(int(free.sum()))
     slopes = stencil.merged(label, label.size).matrix()[:, free] @ potential
-    return slopes, potential[int(free[: route.targets[0]].sum())]
+    return slopes, potential[int(free[: targets[0]].sum())]
 
 
 def _conic_form(atom: GeodesicDistance, args: list[Any], solver_context: Any = None) -> ConicForm:

@@ -29,7 +29,8 @@ class Gradient:
 def gradient_norm(domain: Domain, phi: Any, p: float = 2) -> cp.Expression:
     """Return the p-norm of the gradient of ``phi``: convex, one entry per cell or group.
 
-    On an upwind grid and along a directed edge, only a rise counts.
+    On an upwind grid and along a directed edge, only a rise counts. On a grid with diagonals it is
+    the least weight under which no move into the cell costs less than ``phi`` rises along it.
 
     Parameters
     ----------
@@ -54,7 +55,7 @@ def gradient_norm(domain: Domain, phi: Any, p: float = 2) -> cp.Expression:
     array([[5., 1.],
            [0., 0.]])
     """
-    spec = Gradient(check_domain(domain), arguments.norm("p", p))
+    spec = Gradient(check_domain(domain), arguments.norm("p", p, domain))
     (phi,) = domain._aligned(phi=phi)
     atom = EuclideanGradientNorm if conic.needs_soc(domain._widest, spec.norm) else GradientNorm
     return atom(arguments.potential(domain, phi), spec)
@@ -89,7 +90,7 @@ def gradient_cone(domain: Domain, phi: Any, w: Any, *, flow_norm: float = 2) -> 
     >>> round(float(cp.Problem(cp.Maximize(phi[2] - phi[0]), [cone]).solve()), 4)
     5.0
     """
-    norm = dual_norm(arguments.norm("flow_norm", flow_norm))
+    norm = dual_norm(arguments.norm("flow_norm", flow_norm, domain))
     infinite_factors.check(check_domain(domain), w)
     w, phi = domain._aligned(w=w, phi=phi)
     domain, weights = arguments.on_open_part(domain, w)
@@ -129,11 +130,12 @@ def gradient_cost(
     >>> cg.gradient_cost(cg.Graph([(0, 1)]), [0, 4], [2], 2).value
     2.0
     """
-    norm = dual_norm(arguments.norm("flow_norm", flow_norm))
+    norm = dual_norm(arguments.norm("flow_norm", flow_norm, domain))
+    arguments.refuse_diagonals(domain, "gradient_cost")
     infinite_factors.check(check_domain(domain), w)
     w, phi = domain._aligned(w=w, phi=phi)
     domain, weights = arguments.on_open_part(domain, w)
-    spec = Gradient(domain, norm, arguments.power(power, strict=True))
+    spec = Gradient(domain, norm, arguments.power(power, domain, strict=True))
     atom = GradientCost if spec.power == 2 else PowerGradientCost
     return atom(arguments.potential(domain, phi), weights, spec)
 
@@ -214,20 +216,8 @@ def _flat(value: Any) -> Floats:
 
 def _norm_derivative(stencil: Stencil, potential: Floats, p: float) -> Sparse:
     """Return a subgradient of each group's norm: groups by nodes."""
-    slopes = stencil.slopes(potential)
-    sizes = np.maximum(slopes, 0) if stencil.one_sided else np.abs(slopes)
-    if stencil.paired:
-        pairs = sizes.reshape(-1, 2)
-        pairs[np.arange(len(pairs)), pairs.argmin(axis=1)] = 0
-    norms = stencil.spread(stencil.group_norms(sizes, p))
-    share = (sizes > 0).astype(float)
-    if p == 2:
-        share = np.divide(sizes, norms, out=share, where=norms > 0)
-    elif p == np.inf:
-        share *= sizes == norms
-        share /= stencil.spread(np.maximum(stencil.group_norms(share, 1), 1))
     group = conic.picker(stencil.spread(np.arange(stencil.num_groups)), stencil.num_groups)
-    return group.T @ sp.diags_array(np.sign(slopes) * share) @ stencil.matrix()
+    return group.T @ sp.diags_array(stencil.norm_rates(potential, p)) @ stencil.matrix()
 
 
 def _norm_form(atom: GradientNorm, args: list[Any], solver_context: Any = None) -> Any:

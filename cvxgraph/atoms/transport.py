@@ -75,7 +75,7 @@ def transport_cost(
     >>> cg.transport_cost(line, [2, 5], {"mine": 4, "mill": -1, "port": -3}).value
     23.0
     """
-    norm, power = arguments.norm("flow_norm", flow_norm), arguments.power(power)
+    norm, power = arguments.norm("flow_norm", flow_norm, domain), arguments.power(power, domain)
     infinite_factors.check(check_domain(domain), w)
     w, supply = domain._aligned(w=w, supply=supply)
     if not demands.is_by_place(supply):

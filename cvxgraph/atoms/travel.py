@@ -63,7 +63,7 @@ def total_travel_cost(domain: Domain, w: Any, trips: Any, *, flow_norm: float = 
     >>> cg.total_travel_cost(ring, [1, 2, 4], {("a", "c"): 10, ("c", "b"): 2}).value
     40.0
     """
-    norm = arguments.norm("flow_norm", flow_norm)
+    norm = arguments.norm("flow_norm", flow_norm, domain)
     infinite_factors.check(check_domain(domain), w)
     w, trips = domain._aligned(w=w, trips=trips)
     domain, weights = arguments.on_open_part(domain, w)

@@ -14,6 +14,7 @@ from cvxgraph.domains.memory import TooLargeError, require_memory
 from cvxgraph.domains.readers import rasters, wind
 from cvxgraph.domains.readers.places import read_cells
 from cvxgraph.domains.stencil import Lattice, Stencil, axial_offsets
+from cvxgraph.domains.triangles import Triangles, flow_across_faces, wind_of
 
 _MARCHING_BYTES_PER_CELL = 100  # the lightest use of a grid
 
@@ -233,7 +234,8 @@ class Grid(Domain):
 
     def _stencil(self, scheme: str | None = None) -> Stencil:
         if self._diagonals:
-            raise NotImplementedError("routes on a grid with diagonals are not available yet")
+            is_open = np.ones(self._shape, bool) if self._mask is None else ~self._mask
+            return Triangles.of(is_open, self._spacing, self._wind and wind_of(*self._wind))
         offsets = axial_offsets(self.ndim, scheme or self._scheme)
         cells = np.arange(self.size, dtype=np.uint32).reshape(self._shape)
         own = np.repeat(cells.ravel(), len(offsets))
@@ -252,6 +254,8 @@ class Grid(Domain):
 
     def _edge_flow(self, per_arc: Floats) -> Floats:
         """Entry ``[..., axis]`` is the flow from a cell to the next one along ``axis``."""
+        if self._diagonals:
+            return flow_across_faces(per_arc.reshape(*self._shape, -1), self._spacing)
         arcs = per_arc.reshape(*self._shape, self.ndim, -1)
         if self._scheme == "forward":
             return arcs[..., 0] / self._spacing

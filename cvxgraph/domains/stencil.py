@@ -41,7 +41,7 @@ class Lattice:
 
     @cached_property
     def scheme(self) -> str | None:
-        """The scheme that has these offsets, or None. Code that assumes one must ask for it."""
+        """The axial scheme with these offsets, or None. Code that assumes one must ask for it."""
         known = {axial_offsets(len(self.shape), name): name for name in ("forward", "upwind")}
         return known.get(self.offsets)
 
@@ -89,10 +89,20 @@ class Stencil:
         """The arcs come in opposite pairs, one for each axis, of which only the steeper counts."""
         return self.lattice is not None and self.lattice.scheme == "upwind"
 
+    @property
+    def enters_cells(self) -> bool:
+        """Each group is a cell, and its arcs lead into that cell from neighbours on all sides."""
+        return self.lattice is not None and self.one_sided
+
     @cached_property
     def widest(self) -> int:
         """The number of arcs in the largest group."""
         return len(self.scale) if self.start is None else int(np.diff(self.start).max())
+
+    @property
+    def anisotropy(self) -> float:
+        """The most that a unit of length can cost, for each unit of its weight."""
+        return 1.0
 
     @property
     def present(self) -> Bools:
@@ -102,7 +112,7 @@ class Stencil:
         """Tell whether one sweep gives the exact distance."""
         return self.paired or slope_norm == np.inf or self.widest == 1
 
-    def fingerprint(self) -> tuple[int, int, int, int]:
+    def fingerprint(self) -> tuple[int, ...]:
         return self.num_nodes, self.num_arcs, zlib.crc32(self.tail.data), zlib.crc32(self.head.data)
 
     def spread(self, per_group: Floats) -> Floats:
@@ -163,6 +173,22 @@ class Stencil:
         sizes = np.maximum(sizes[::2], sizes[1::2]) if self.paired else sizes
         return self.group_norms(sizes, p, overwrite=True)
 
+    def norm_rates(self, potential: Floats, p: float) -> Floats:
+        """Return a subgradient of each group's norm, by the slopes of its arcs."""
+        slopes = self.slopes(potential)
+        sizes = np.maximum(slopes, 0) if self.one_sided else np.abs(slopes)
+        if self.paired:
+            pairs = sizes.reshape(-1, 2)
+            pairs[np.arange(len(pairs)), pairs.argmin(axis=1)] = 0
+        norms = self.spread(self.group_norms(sizes, p))
+        share = (sizes > 0).astype(float)
+        if p == 2:
+            share = np.divide(sizes, norms, out=share, where=norms > 0)
+        elif p == np.inf:
+            share *= sizes == norms
+            share /= self.spread(np.maximum(self.group_norms(share, 1), 1))
+        return np.sign(slopes) * share
+
     def flow_norms(self, flow: Floats, p: float) -> Floats:
         """Return the p-norm of the flow in each group. What a pair of arcs carries adds up."""
         if self._is_large_grid:
@@ -196,6 +222,16 @@ class Stencil:
         lattice = self.lattice and replace(self.lattice, nodes=label[self.lattice.nodes])
         tail, head = label[self.tail], label[self.head]
         return replace(self, num_nodes=count, tail=tail, head=head, lattice=lattice)
+
+    def gathered(self, nodes: Ints) -> tuple["Stencil", Ints]:
+        """Return a stencil and nodes that, once merged, are reached when the first of these is."""
+        return self, nodes
+
+    def reversed(self) -> "Stencil":
+        """Return a stencil on which a sweep gives about the time back to its seeds."""
+        if self.one_sided and not self.paired:
+            return replace(self, tail=self.head, head=self.tail)
+        return self
 
     def without(self, groups: Bools) -> "Stencil":
         """Return the stencil in which the arcs of ``groups`` are absent."""

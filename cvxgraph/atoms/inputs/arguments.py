@@ -134,17 +134,29 @@ def symmetric(W: Any, shape: tuple[int, ...]) -> cp.Expression:
     return W
 
 
-def norm(name: str, value: Any) -> float:
+def refuse_diagonals(domain: Domain, what: str) -> None:
+    if isinstance(domain, Grid) and domain.diagonals:
+        raise ValueError(
+            f"{what} cannot be used on a grid with diagonals or a heading, where a move costs its "
+            "weight times its length. Use a grid without them"
+        )
+
+
+def norm(name: str, value: Any, domain: Domain) -> float:
     if isinstance(value, str) and value == "inf":
-        return math.inf
+        value = math.inf
     if isinstance(value, bool) or not isinstance(value, Real) or value not in (1, 2, math.inf):
         raise ValueError(f"{name} must be 1, 2 or np.inf, but it is {value!r}")
+    if value != 2:
+        refuse_diagonals(domain, f"{name}={value:g}")
     return float(value)
 
 
-def power(value: Any, *, strict: bool = False) -> float:
+def power(value: Any, domain: Domain, *, strict: bool = False) -> float:
     number = float(value) if isinstance(value, Real) else math.nan
     if not 1 <= number < math.inf or (strict and number == 1):
         needed = "above 1 (for 1, use gradient_cone)" if strict else "at least 1"
         raise ValueError(f"power must be a finite number {needed}, but it is {value!r}")
+    if number != 1:
+        refuse_diagonals(domain, f"power={number:g}")
     return number

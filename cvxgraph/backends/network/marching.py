@@ -64,6 +64,26 @@ class Front:
         _trace_tree(stencil.tail, stencil.head, self.via, self.order, mass, flow)
         return stencil.scaled(flow, -1)
 
+    def route(self, node: int) -> list[int]:
+        """Walk back to a seed."""
+        stencil, time, rank = self.stencil, self.time, self.rank()
+        width = len(stencil.scale)
+        owed, nodes = np.zeros(width), [node]
+        while (arc := self.via[node]) != NO_ARC:
+            if stencil.paired:
+                # Steps follow the axes, so spread them to follow the gradient on average.
+                tails = stencil.tail[node * width : (node + 1) * width]
+                drops = np.where(rank[tails] < rank[node], time[node] - time[tails], 0.0)
+                if drops.any():
+                    rates = drops * np.square(stencil.scale)
+                    owed = np.where(rates > 0, owed + rates / rates.sum(), 0.0)
+                    slot = int(np.argmax(np.where(rates > 0, owed, -np.inf)))
+                    owed[slot] -= 1
+                    arc = node * width + slot
+            node = int(stencil.tail[arc]) ^ int(stencil.head[arc]) ^ node
+            nodes.append(node)
+        return nodes
+
     def rank(self) -> Ints:
         """Return each node's position in ``order``; those not reached come last."""
         rank = np.full(self.time.size, self.time.size)

@@ -10,14 +10,12 @@ from cvxgraph._typing import Floats, Ints
 from cvxgraph.adapter import internals
 from cvxgraph.atoms import conic
 from cvxgraph.atoms.arrival import ArrivalTime, Spread
-from cvxgraph.atoms.flow_cost import Commodity, DemandCost, FlowCost
+from cvxgraph.atoms.flow_cost import Commodity, DemandCost, FlowCost, gauge_on
 from cvxgraph.atoms.geodesic import GeodesicDistance
 from cvxgraph.atoms.gradient import GradientCost, GradientNorm
 from cvxgraph.atoms.inputs.no_data import cleaned_weights
 from cvxgraph.atoms.transport import TransportCost
 from cvxgraph.backends.geodesic.gauges.base import Gauge
-from cvxgraph.backends.geodesic.gauges.congestion import power_of_norm
-from cvxgraph.backends.geodesic.gauges.norm import Norm
 from cvxgraph.domains.domain import Domain
 from cvxgraph.domains.stencil import dual_norm
 from cvxgraph.routing.geodesic import metrics
@@ -151,7 +149,7 @@ def _take_potentials(remainder: Remainder, distances: list[BlockSpec]) -> list[B
         if isinstance(atom, GradientCost) and 0 < (coefficient := float(matrix.sum())) < np.inf:
             part, spec = Part(atom), atom.spec
             potential, weights = atom.args
-            gauge = power_of_norm(dual_norm(spec.norm), spec.power)
+            gauge = gauge_on(spec.domain, dual_norm(spec.norm), spec.power)
             cost = BlockSpec(part, spec.domain, weights, gauge, coefficient)
             cost.potential = potential
             candidates.append(cost)
@@ -182,7 +180,8 @@ def _as_cone(part: Part) -> BlockSpec | None:
         return None
     (expr, _), (atom,) = difference, norms
     spec = atom.spec
-    cone = BlockSpec(part, spec.domain, None, Norm(dual_norm(spec.norm)), potential=atom.args[0])
+    gauge = gauge_on(spec.domain, dual_norm(spec.norm))
+    cone = BlockSpec(part, spec.domain, None, gauge, potential=atom.args[0])
     if part.item.args[0] is atom and part.item.args[-1].shape == atom.shape == expr.shape:
         cone.weights = part.item.args[1]
         return cone

@@ -49,7 +49,7 @@ def test_both_take_the_same_steps(shape, is_masked, scheme, real, error, monkeyp
         residual, flow = np.zeros(potential.size), step.flow_within(inverse, weights)
         step.reflect_within(inverse, weights, potential, residual)
         step.advance(potential, 0.7)
-        step.shift(inverse / 3, flow)
+        step.shift(inverse, 4 * inverse / 3, flow)
         step.advance(potential, 0.0)
         found.append((flow, residual, step.flow_within(inverse, weights)))
     for general, fast in zip(*found, strict=True):

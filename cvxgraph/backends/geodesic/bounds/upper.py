@@ -190,7 +190,7 @@ def _conserve(block: PotentialBlock, flow: Floats, epigraphs: Floats) -> bool:
     noise = CANCELLED * (np.abs(block.supply).sum() + np.abs(epigraphs).sum())
     if not epigraphs.size and np.abs(surplus).sum() <= noise:
         return True
-    if not epigraphs.size and block.stencil.one_sided and not block.stencil.paired:
+    if not epigraphs.size and block.stencil.one_sided and not block.stencil.enters_cells:
         surplus[block.ground] = -surplus.sum()
         return balancing.balance(block.stencil, surplus, flow, noise)
     np.add.at(surplus, block.epigraph_nodes, epigraphs)

@@ -65,7 +65,7 @@ class Norm(Gauge):
     def feasible_potential(
         self, block: Potential, weights: Floats, guess: Floats
     ) -> tuple[Floats, float]:
-        return _grounded(block, self.sweep_near(block, weights, guess).time), 0.0
+        return grounded(block, self.sweep_near(block, weights, guess).time), 0.0
 
     def add_cones(
         self, cones: Lifting, stencil: Stencil, slopes: Affine, weights: Affine
@@ -107,7 +107,7 @@ class Norm(Gauge):
         return stencil.scaled(sizes, -1)
 
 
-def _grounded(block: Potential, time: Floats) -> Floats:
+def grounded(block: Potential, time: Floats) -> Floats:
     if (unreached := np.isinf(time)).any():  # no arc leads there, so the top is safe
         time[unreached] = time[~unreached].max()
     time -= time[block.ground]
@@ -128,7 +128,7 @@ def _unrouted(block: Potential, flow: Floats, is_used: Bools) -> Floats:
     leak = np.maximum(np.abs(flows.imbalance(block, flow)) - _SUMMED * rounding, 0).sum()
     # From a single source, each rounding is small beside the cost of the flow that it belongs to.
     hidden = _SUMMED * block.amount * bool((block.supply < 0).any())
-    return (leak + hidden * is_used) * (stencil.widest / min(stencil.scale))
+    return (leak + hidden * is_used) * (stencil.anisotropy * stencil.widest / min(stencil.scale))
 
 
 def _limit_norms(

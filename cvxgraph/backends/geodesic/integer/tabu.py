@@ -10,7 +10,6 @@ steps whose loss led nowhere.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -181,9 +180,7 @@ class Detours:
 
     def __init__(self, block: PotentialBlock, steps: Sparse) -> None:
         stencil, self._block, self._steps = block.stencil, block, steps
-        self._reverse = stencil
-        if stencil.one_sided and not stencil.paired:
-            self._reverse = replace(stencil, tail=stencil.head, head=stencil.tail)
+        self._reverse = stencil.reversed()
         absent, self._side = np.uint32(stencil.num_nodes), 1 / max(stencil.scale)
         width = len(stencil.scale)
         self._tail, self._head = (
@@ -197,7 +194,7 @@ class Detours:
         back = block.gauge.sweep(self._reverse, route.weights, *ends).time
         before, after = np.append(route.time, np.inf), np.append(back, np.inf)
         entry = before[self._tail]
-        if stencil.paired:  # a cell is entered from one neighbour and left for another
+        if stencil.enters_cells:  # a cell is entered from one neighbour and left for another
             entry = entry.min(axis=0)
             around = entry + after[self._tail].min(axis=0)
         else:

@@ -17,6 +17,7 @@ from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Potentia
 from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
 from cvxgraph.domains.grid import Grid
 from cvxgraph.domains.stencil import Stencil
+from cvxgraph.domains.triangles import Triangles
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.projections.polytope import Polytope
 
@@ -35,7 +36,9 @@ class CoarseGrid:
     def of(cls, block: PotentialBlock, space: WeightSpace) -> "CoarseGrid | None":
         """Return None unless this is a grid under bounds, budgets and prices alone."""
         lattice, stencil = block.stencil.lattice, block.stencil
-        if lattice is None or lattice.scheme is None or space.instance.terms:
+        if lattice is None or space.instance.terms:
+            return None
+        if lattice.scheme is None and not isinstance(stencil, Triangles):
             return None
         shape = tuple(math.ceil(side / _SIDE) for side in lattice.shape)
         parent = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
@@ -44,12 +47,10 @@ class CoarseGrid:
         parent = parent.ravel()
         is_open = _is_open(stencil, lattice.shape)
         count = np.bincount(parent, is_open)
-        spacing = [_SIDE / scale for scale in stencil.scale[:: 1 + stencil.paired]]
-        scheme, mask = lattice.scheme, (count == 0).reshape(shape)
-        if mask.all():
+        if (mask := (count == 0).reshape(shape)).all():
             return None
-        grid = Grid(shape, scheme=scheme, spacing=spacing, mask=mask if mask.any() else None)
-        if (coarse := _coarsened(block, grid, parent, is_open)) is None:
+        arcs = _coarse_stencil(stencil, mask, parent, is_open)
+        if (coarse := _coarsened(block, arcs, parent, is_open, connected=not mask.any())) is None:
             return None
         count = np.maximum(count, 1)
         ends = np.arange(parent.size + 1, dtype=np.int32)
@@ -81,38 +82,49 @@ def _is_open(stencil: Stencil, shape: tuple[int, ...]) -> Bools:
     """Tell which cells an arc touches. On a forward grid, it may be that of the cell before."""
     own = stencil.present.reshape(-1, len(stencil.scale)).T
     is_open: Bools = reduce(np.logical_or, own).copy()
-    if not stencil.paired:
+    if not stencil.enters_cells:
         for axis, present in enumerate(own):
             stride = math.prod(shape[axis + 1 :])
             is_open[stride:] |= present[:-stride]
     return is_open
 
 
+def _coarse_stencil(fine: Stencil, mask: Bools, parent: Ints, is_open: Bools) -> Stencil:
+    if isinstance(fine, Triangles):
+        return fine.coarsened(~mask, _SIDE, parent, is_open)
+    assert fine.lattice is not None and fine.lattice.scheme is not None
+    scheme, closed = fine.lattice.scheme, mask if mask.any() else None
+    spacing = [_SIDE / scale for scale in fine.scale[:: 1 + fine.paired]]
+    return Grid(mask.shape, scheme=scheme, spacing=spacing, mask=closed)._stencil()
+
+
 def _coarsened(
-    block: PotentialBlock, grid: Grid, parent: Ints, is_open: Bools
+    block: PotentialBlock, stencil: Stencil, parent: Ints, is_open: Bools, *, connected: bool
 ) -> PotentialBlock | None:
     """Return the block on the coarse cells, or None if they no longer tell its ends apart."""
     assert block.stencil.lattice is not None
     nodes = block.stencil.lattice.nodes.ravel()
-    home = np.zeros(block.stencil.num_nodes, parent.dtype)
+    size = stencil.num_nodes
+    home = np.full(block.stencil.num_nodes, size - 1, parent.dtype)  # a node of no cell comes last
     home[nodes] = parent
-    label = np.arange(grid.size, dtype=np.uint32)
-    if home.size < nodes.size:  # a node of several cells ties their coarse cells together
+    label = np.arange(size, dtype=np.uint32)
+    # A node of several cells ties their coarse cells together.
+    if home.size - (size - stencil.num_groups) < nodes.size:
         nodes, parent = nodes[is_open], parent[is_open]
         home[nodes] = parent
         apart = home[nodes] != parent
         ties = np.ones(apart.sum()), (parent[apart], home[nodes[apart]])
-        part = connected_components(sp.coo_array(ties, (grid.size,) * 2), directed=False)[1]
+        part = connected_components(sp.coo_array(ties, (size, size)), directed=False)[1]
         label = label[np.unique(part, return_index=True)[1][part]]
-    supply = np.bincount(label[home[block.supply_nodes]], block.supply, grid.size)
+    supply = np.bincount(label[home[block.supply_nodes]], block.supply, size)
     coarse = replace(
         block,
-        stencil=grid._stencil(),
-        weights=AffineMap(None, np.zeros(grid.size)),
+        stencil=stencil,
+        weights=AffineMap(None, np.zeros(stencil.num_groups)),
         ground=int(label[home[block.ground]]),
         supply_nodes=np.flatnonzero(supply),
         supply=supply[supply != 0],
         target=None,
     )
-    reduced = reduction.reduce(coarse, label, connected=grid.mask is None).block
+    reduced = reduction.reduce(coarse, label, connected=connected).block
     return reduced if reduced is not None and reduced.supply.size else None

@@ -20,7 +20,7 @@ def candidates(stencil: Stencil, least: Floats, most: Floats) -> Iterator[Bools]
 
     ``least`` and ``most`` bound the weights.
     """
-    gap = GAP * stencil.widest**2 * max(stencil.scale) / min(stencil.scale)
+    gap = GAP * stencil.anisotropy * stencil.widest**2 * max(stencil.scale) / min(stencil.scale)
     if not least.max(initial=0) / gap > most.min(initial=np.inf, where=most > 0):
         return
     order = np.argsort(least)

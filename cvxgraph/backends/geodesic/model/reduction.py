@@ -27,15 +27,18 @@ def between(
     block: PotentialBlock, sources: Ints, targets: Ints, *, connected: bool
 ) -> ConnectedBlock:
     """Make ``block``, whose one supply belongs at the targets, a distance."""
-    label = np.arange(block.stencil.num_nodes, dtype=np.uint32)
+    size, (stencil, targets) = block.stencil.num_nodes, block.stencil.gathered(targets)
+    label = np.arange(stencil.num_nodes, dtype=np.uint32)
     label[sources], label[targets] = sources[0], targets[0]
     block = replace(
         block,
+        stencil=stencil,
         ground=int(sources[0]),
         target=int(targets[0]),
         supply_nodes=targets[:1],
     )
-    return reduce(block, label, connected=connected)
+    reduced, node = reduce(block, label, connected=connected)
+    return ConnectedBlock(reduced, node[:size])
 
 
 def supplying(

@@ -37,23 +37,23 @@ class CurvedWeights:
         self._marginal, self._steps = earlier._marginal, earlier._steps
 
     def update(self, state: GivenWeightsState, accuracy: float) -> None:
-        is_paired = state.block.stencil.paired
+        is_curved = state.block.stencil.enters_cells
         # ADMM converges under errors whose sum is finite. A threshold would magnify them.
         if accuracy > ROUNDING and not self._separable.has_threshold:
             self._steps += 1
             accuracy = max(accuracy, TUNING.first_error * self._steps**-1.5)
-        if is_paired:
-            state.correct_ridges(self._marginal)
+        if is_curved:
+            state.linearise(self.weights, self._marginal)
         self._previous[:] = self._x
         proximal = self._proximal(state.sizes, state)._replace(
             above=0.0, inertia=TUNING.proximal_weight
         )
         self._separable.project(proximal, self._prices, self._x, accuracy)
         self.weights = self._weights()
-        if is_paired:
+        if is_curved:
             np.subtract(state.sizes, self.weights, out=self._marginal)
             np.maximum(self._marginal, 0, out=self._marginal)
-            self._marginal /= state.inverse_penalty
+            self._marginal /= state.compliance
 
     def multipliers(self, state: GivenWeightsState) -> tuple[Floats, list[Floats]]:
         proximal = self._proximal(state.sizes, state)._replace(
@@ -82,9 +82,9 @@ class CurvedWeights:
         """State the penalty on the weights as one on x. It leaves an idle variable alone."""
         matrix, wanted = self._map.matrix, sizes - self._map.offset
         if matrix is None:
-            return ProximalTerm(wanted, state.inverse_penalty, self._previous)
+            return ProximalTerm(wanted, state.compliance, self._previous)
         fed = slice(None) if matrix.nnz == sizes.size else np.diff(matrix.indptr) > 0
-        own = state.inverse_penalty[fed] / matrix.data**2
+        own = state.compliance[fed] / matrix.data**2
         point, inverse_penalty = self._separable.lower.copy(), np.full(self._x.size, own.mean())
         point[matrix.indices], inverse_penalty[matrix.indices] = wanted[fed] / matrix.data, own
         return ProximalTerm(point, inverse_penalty, self._previous)

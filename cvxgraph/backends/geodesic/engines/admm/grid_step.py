@@ -5,16 +5,17 @@ import numpy as np
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.engines.splitting import RELAXATION
 from cvxgraph.backends.geodesic.engines.admm import grid_kernels as kernels
+from cvxgraph.backends.geodesic.engines.admm.local_step import OnArcs
 from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
 from cvxgraph.domains.stencil import Stencil
 from cvxgraph.runtime import bands
 
 
-class GridStep:
+class GridStep(OnArcs):
     """Holds z and its ``sizes``. On an upwind grid, ``correct_ridges`` must come before those."""
 
     def __init__(self, stencil: Stencil) -> None:
-        lattice = stencil.lattice
+        self._stencil, lattice = stencil, stencil.lattice
         assert lattice is not None
         nodes, width = lattice.nodes.ravel(), len(lattice.offsets)
         self._axes = (0,) * len(lattice.shape) if stencil.paired else None
@@ -88,7 +89,9 @@ class GridStep:
         shared = self._arcs, self._z, potential, relaxation, self.sizes
         bands.run(lambda first, last: kernels.advance(*shared, first, last), self._bands)
 
-    def shift(self, change: Floats, flow: Floats) -> None:
+    def shift(self, previous: Floats, inverse: Floats, flow: Floats) -> None:
+        change = inverse - previous
+
         def shift(first: int, last: int) -> None:
             for row, column in zip(self._z, flow.reshape(change.size, -1).T, strict=True):
                 row[first:last] += change[first:last] * column[first:last]

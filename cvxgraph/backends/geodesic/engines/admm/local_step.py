@@ -13,9 +13,34 @@ from cvxgraph.backends.geodesic.gauges import balls
 from cvxgraph.backends.geodesic.gauges.balls import Prox
 from cvxgraph.backends.geodesic.gauges.base import Slopes
 from cvxgraph.backends.geodesic.model.instance import PotentialBlock
+from cvxgraph.backends.network import flows
+from cvxgraph.domains.stencil import Stencil
+from cvxgraph.linalg.multigrid.krylov import Edges
 
 
-class LocalStep:
+class OnArcs:
+    """What a step shares with the Poisson equation, if a group's arcs have one penalty."""
+
+    _stencil: Stencil
+
+    def edges(self, conductance: Floats) -> Edges:
+        stencil = self._stencil
+        return Edges(stencil.tail, stencil.head, stencil.scaled(stencil.spread(conductance), 2))
+
+    def add_current(self, inverse: Floats, potential: Floats, flow: Floats) -> None:
+        flows.add_current(self._stencil, inverse, potential, flow)
+
+    def squares(self, potential: Floats, flow: Floats) -> tuple[Floats, Floats]:
+        """Return the squared norm of the slopes and of the flow in each group. Overwrites flow."""
+        stencil = self._stencil
+        of_slopes, of_flow = (
+            stencil.group_norms(part, 2, overwrite=True)
+            for part in (stencil.slopes(potential), flow)
+        )
+        return of_slopes**2, of_flow**2
+
+
+class LocalStep(OnArcs):
     """Holds z, one entry an arc, and its Euclidean size in each group."""
 
     def __init__(self, block: PotentialBlock) -> None:
@@ -46,6 +71,6 @@ class LocalStep:
     def advance(self, potential: Floats, relaxation: float) -> None:
         balls.advance(self._groups, self._ends, self._z, potential, relaxation, self.sizes)
 
-    def shift(self, change: Floats, flow: Floats) -> None:
+    def shift(self, previous: Floats, inverse: Floats, flow: Floats) -> None:
         """Keep l and the flow as they are, although the inverse penalties changed."""
-        self._z += self._stencil.spread(change) * flow
+        self._z += self._stencil.spread(inverse - previous) * flow

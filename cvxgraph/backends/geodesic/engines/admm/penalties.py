@@ -7,14 +7,16 @@ steps nearly independent of the grid's size, the units and the contrast of the d
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
 from cvxgraph.backends.geodesic.model.instance import PotentialBlock
-from cvxgraph.domains.stencil import Stencil
 from cvxgraph.linalg.vectors import dot
+
+_Squares = Callable[[Floats, Floats], tuple[Floats, Floats]]
 
 
 class Penalties:
@@ -109,9 +111,8 @@ class PrimalWeight:
         self._potential, self._flow = potential.copy(), flow
         self.stretch: Floats | float = 1.0
 
-    def follow(self, stencil: Stencil, inverse: Floats, potential: Floats, flow: Floats) -> None:
-        changes = stencil.slopes(potential - self._potential), flow - self._flow
-        of_slopes, of_flow = (stencil.group_norms(c, 2, overwrite=True) ** 2 for c in changes)
+    def follow(self, squares: _Squares, inverse: Floats, potential: Floats, flow: Floats) -> None:
+        of_slopes, of_flow = squares(potential - self._potential, flow - self._flow)
         of_slopes /= inverse
         of_flow *= inverse
         self._potential, self._flow = potential.copy(), flow

@@ -10,7 +10,9 @@ transport cost adds a matrix of rank one instead, which the Sherman-Morrison for
 import numpy as np
 
 from cvxgraph._typing import Floats
+from cvxgraph.backends.geodesic.engines.admm.local_step import OnArcs
 from cvxgraph.backends.geodesic.engines.admm.penalties import Penalties
+from cvxgraph.backends.geodesic.engines.admm.triangle_step import TriangleStep
 from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
 from cvxgraph.backends.geodesic.model.instance import PotentialBlock
 from cvxgraph.backends.network import flows
@@ -20,11 +22,15 @@ from cvxgraph.linalg.multigrid.poisson import Poisson
 
 
 class PoissonStep:
-    def __init__(self, block: PotentialBlock, penalties: Penalties) -> None:
+    def __init__(
+        self, block: PotentialBlock, penalties: Penalties, local: OnArcs | TriangleStep
+    ) -> None:
         self.block, self._penalties, size = block, penalties, block.stencil.num_nodes
         self.potential, self._residual = np.zeros(size), np.zeros(size)
-        lattice = block.stencil.lattice  # multigrid on a lattice couples cells along the axes only
-        cells = lattice.nodes if lattice is not None and lattice.scheme is not None else None
+        self._local, lattice = local, block.stencil.lattice
+        # Multigrid on a lattice couples cells along the axes only.
+        is_axial = lattice is not None and (lattice.scheme or isinstance(local, TriangleStep))
+        cells = lattice.nodes if lattice is not None and is_axial else None
         self._poisson = Poisson(size, Embedding.of(cells, size, block.ground))
         self.refit()
 
@@ -32,8 +38,7 @@ class PoissonStep:
         """Take up the penalties' new values."""
         block, stencil, penalties = self.block, self.block.stencil, self._penalties
         unit = penalties.typical / max(stencil.scale) ** 2
-        conductance = stencil.spread((unit / penalties.of_groups).astype(np.float32))
-        tail, head, conductance = stencil.tail, stencil.head, stencil.scaled(conductance, 2)
+        tail, head, conductance = self._local.edges((unit / penalties.of_groups).astype(np.float32))
         self._response: tuple[PotentialBlock, Floats] | None = None
         if block.epigraph_nodes.size and block.epigraph_supply is None:
             tail = np.r_[tail, np.full(block.epigraph_nodes.size, block.ground, np.uint32)]
@@ -83,6 +88,6 @@ class PoissonStep:
         amount = np.abs(self.block.supply).sum() + np.abs(epigraph_flow).sum()
         correction = self._poisson.solve(residual, accuracy * amount)
         self._poisson.release()  # the bounds come next, and need the room
-        flows.add_current(stencil, self._penalties.of_groups, correction, flow)
+        self._local.add_current(self._penalties.of_groups, correction, flow)
         if self.block.epigraph_supply is None:
             epigraph_flow += self.epigraph_rises(correction) / self._penalties.of_epigraphs

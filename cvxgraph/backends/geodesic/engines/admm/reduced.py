@@ -14,7 +14,6 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.engines.splitting import Schedule
 from cvxgraph.backends.geodesic.engines.admm.base import Admm
 from cvxgraph.backends.geodesic.engines.admm.curved_weights import CurvedWeights
-from cvxgraph.backends.geodesic.engines.admm.grid_step import GridStep
 from cvxgraph.backends.geodesic.engines.admm.state import GivenWeightsState
 from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
 from cvxgraph.backends.geodesic.model.coarse_grid import CoarseGrid
@@ -44,7 +43,7 @@ class ReducedAdmm(Admm):
     @classmethod
     def cost(cls, instance: GeodesicInstance) -> float:
         stencil = instance.blocks[0].stencil
-        is_large = GridStep.accepts(stencil) and stencil.num_nodes > DIRECT_LIMIT
+        is_large = stencil.lattice is not None and stencil.num_nodes > DIRECT_LIMIT
         return super().cost(instance) / (TUNING.grid_speedup if is_large else 1)
 
     @property
@@ -148,12 +147,12 @@ class _PlainWeights:
 
     def update(self, state: GivenWeightsState, accuracy: float) -> None:
         polytope, cost = self.space.polytope, self.space.cost
-        if state.block.stencil.paired:
+        if state.block.stencil.enters_cells:
             # The last step's prices serve here; they settle far sooner than the slopes do.
             charges = polytope.charges(self._prices)
-            state.correct_ridges(charges if cost is None else charges + cost)
-        wanted = state.sizes if cost is None else state.sizes - cost * state.inverse_penalty
-        polytope.project(wanted, state.inverse_penalty, self._prices, self.weights, accuracy)
+            state.linearise(self.weights, charges if cost is None else charges + cost)
+        wanted = state.sizes if cost is None else state.sizes - cost * state.compliance
+        polytope.project(wanted, state.compliance, self._prices, self.weights, accuracy)
 
     def multipliers(self, state: GivenWeightsState) -> tuple[Floats, list[Floats]]:
         return self._prices.copy(), []

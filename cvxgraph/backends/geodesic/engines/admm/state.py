@@ -17,11 +17,13 @@ from cvxgraph.backends.geodesic.engines.admm.grid_step import GridStep
 from cvxgraph.backends.geodesic.engines.admm.local_step import LocalStep
 from cvxgraph.backends.geodesic.engines.admm.penalties import Penalties, PrimalWeight
 from cvxgraph.backends.geodesic.engines.admm.poisson_step import PoissonStep
+from cvxgraph.backends.geodesic.engines.admm.triangle_step import TriangleStep
 from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
 from cvxgraph.backends.geodesic.gauges.balls import Prox
 from cvxgraph.backends.geodesic.model.instance import PotentialBlock
+from cvxgraph.domains.triangles import Triangles
 
-_Local = TypeVar("_Local", bound=LocalStep | GridStep)
+_Local = TypeVar("_Local", bound=LocalStep | GridStep | TriangleStep)
 
 
 class State(Generic[_Local]):
@@ -33,7 +35,7 @@ class State(Generic[_Local]):
         self._has_free_multiplier = block.has_epigraph and not block.gauge.limits_slopes
         self._multiplier = amount if self._has_free_multiplier else block.coefficient
         self.penalties = Penalties(block, weights, amount, self._multiplier)
-        self._local, self._global = local, PoissonStep(block, self.penalties)
+        self._local, self._global = local, PoissonStep(block, self.penalties, local)
         self._epigraph_z, self.epigraph_flow = np.zeros((2, block.epigraph_nodes.size))
 
     @property
@@ -66,8 +68,8 @@ class State(Generic[_Local]):
         sizes = block.gauge.flow_norms(block.stencil, flow)
         move = penalties.fit_groups(block, weights, sizes, self._multiplier, least, diffuse)
         penalties.fit_epigraphs(block, self.potential, epigraph_flow)
+        self._local.shift(previous, penalties.of_groups, flow)
         self._global.refit()
-        self._local.shift(penalties.of_groups - previous, flow)
         self._local.advance(self.potential, 0.0)
         self._epigraph_z += (penalties.of_epigraphs - previous_own) * epigraph_flow
         return move
@@ -80,11 +82,11 @@ class State(Generic[_Local]):
         self._global.conserve(flow, epigraph_flow[: block.epigraph_nodes.size], accuracy)
 
 
-class BlockState(State[LocalStep]):
+class BlockState(State[LocalStep | TriangleStep]):
     """A block of the graph form ADMM. Its projection also chooses its copies of x."""
 
     def __init__(self, block: PotentialBlock, weights: Floats, amount: float) -> None:
-        super().__init__(block, weights, amount, LocalStep(block))
+        super().__init__(block, weights, amount, _any_step(block, weights))
 
     def project(
         self, prox: Prox, centre: Floats, own_inverse: Floats, weights: Floats
@@ -130,7 +132,7 @@ class BlockState(State[LocalStep]):
         self._multiplier = math.exp(root)
 
 
-class GivenWeightsState(State[LocalStep | GridStep]):
+class GivenWeightsState(State[LocalStep | GridStep | TriangleStep]):
     """A block of the reduced ADMM, whose weights are chosen before each projection.
 
     On a grid, z is in single precision for as long as that meets the ``accuracy`` of a step.
@@ -139,28 +141,36 @@ class GivenWeightsState(State[LocalStep | GridStep]):
     def __init__(
         self, block: PotentialBlock, weights: Floats, amount: float, accuracy: float
     ) -> None:
-        local = GridStep(block.stencil) if GridStep.accepts(block.stencil) else LocalStep(block)
+        stencil = block.stencil
+        local = GridStep(stencil) if GridStep.accepts(stencil) else _any_step(block, weights)
         super().__init__(block, weights, amount, local)
         self._steps = 0
         self._primal_weight: PrimalWeight | None = None
         self.require(accuracy)
 
+    @property
+    def compliance(self) -> Floats:
+        """By how much each group's best weight falls below its size, for each unit of its price."""
+        is_own = isinstance(self._local, TriangleStep)
+        return self._local.compliance if is_own else self.inverse_penalty
+
     def require(self, accuracy: float) -> None:
-        self._single_refits = TUNING.single_refits if accuracy > TUNING.single_accuracy else 0
+        suffices = accuracy > TUNING.single_accuracy * self.block.stencil.anisotropy
+        self._single_refits = TUNING.single_refits if suffices else 0
         self._choose_precision()
 
     def start_from(
         self, coarse: "GivenWeightsState", parent: Ints, weights: Floats, flow: Floats
     ) -> None:
         """Before the first step, give each cell its ``parent``'s slopes and ``flow``."""
-        assert isinstance(self._local, GridStep)
+        assert not isinstance(self._local, LocalStep)
         block, stencil = self.block, coarse.block.stencil
         sizes = stencil.flow_norms(flow, 2)[parent]
         self.penalties.fit_groups(block, weights, sizes, self._multiplier, 0.0, diffuse=True)
         self.penalties.fit_epigraphs(block, coarse.potential, self.epigraph_flow)
-        self._global.refit()
         self._choose_precision()
         self._local.assign(parent, stencil.slopes(coarse.potential), flow, self.inverse_penalty)
+        self._global.refit()
         self._local.advance(self.potential, 0.0)
 
     def flow_within(self, weights: Floats) -> Floats:
@@ -175,17 +185,23 @@ class GivenWeightsState(State[LocalStep | GridStep]):
         self._global.improve(residual)
         self._local.advance(self.potential, RELAXATION)
 
-    def correct_ridges(self, price: Floats) -> None:
-        """On an upwind grid, make ``sizes - price * inverse_penalty`` the best weights."""
-        assert isinstance(self._local, GridStep)
-        self._local.correct_ridges(price, self.inverse_penalty)
+    def linearise(self, weights: Floats, price: Floats) -> None:
+        """Where arcs enter cells, make ``sizes - price * compliance`` the best weights.
+
+        That holds near the last step's weights and price.
+        """
+        if isinstance(self._local, TriangleStep):
+            self._local.linearise(self.inverse_penalty, weights)
+        else:
+            assert isinstance(self._local, GridStep)
+            self._local.correct_ridges(price, self.inverse_penalty)
 
     def refit(self, weights: Floats, flow: Floats, *, diffuse: bool) -> float:
         if diffuse:
             self._steps, self._primal_weight = 0, None
         elif self._primal_weight is not None:
             self._primal_weight.follow(
-                self.block.stencil, self.inverse_penalty, self.potential, flow
+                self._local.squares, self.inverse_penalty, self.potential, flow
             )
         elif self._steps >= LATE:
             self._primal_weight = PrimalWeight(self.potential, flow)
@@ -196,10 +212,16 @@ class GivenWeightsState(State[LocalStep | GridStep]):
         return move
 
     def _choose_precision(self) -> None:
-        if isinstance(self._local, GridStep):
+        if not isinstance(self._local, LocalStep):
             block = self.block
             sizes = *self.penalties.magnitudes, *block.stencil.scale, np.abs(block.supply).sum()
             fits = min(sizes) > 1 / TUNING.single_range and max(sizes) < TUNING.single_range
             self._local.set_precision(
                 np.float32 if fits and self._single_refits > 0 else np.float64
             )
+
+
+def _any_step(block: PotentialBlock, weights: Floats) -> LocalStep | TriangleStep:
+    """Return a local step that can choose the weights too."""
+    stencil = block.stencil
+    return TriangleStep(stencil, weights) if isinstance(stencil, Triangles) else LocalStep(block)

@@ -1,0 +1,213 @@
+"""The local step on a grid with diagonals, as vectorised loops over a band of cells.
+
+z has two rows for each triangle: its gradient, in its own frame. A weight w allows it if
+
+    z @ n  <=  w * rate(n),      rate(n) = radius - drift @ n,
+
+for every unit vector n in the triangle's sector. The n that is violated most is the direction of
+z + w * drift, or the edge of the sector nearest to that, and projection cuts the excess off along
+it. Arithmetic has the precision of z. Potentials are double, and have a margin on both sides.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxgraph._typing import Bools, Floats, Ints
+from cvxgraph.domains.triangles import TRIANGLES
+from cvxgraph.runtime.jit import lean, subroutine
+
+_CHUNK = 256  # cells; the rows of the work array lie this far apart
+WORK = 8 * _CHUNK
+_WEIGHT, _RADIUS, _DOWN, _RIGHT, _A, _B, _C, _D = (np.uint64(k * _CHUNK) for k in range(8))
+_TINY = 1e-30
+
+
+class Cells(NamedTuple):
+    """For each triangle and cell: its ``stiffness``, which is its penalty over the cell's, or 0 if
+    it is absent, and whether it is ``wide``, with both of its arcs.
+
+    A row of ``frames`` holds a triangle's x, its y, and the cosine and sine of its sector.
+    """
+
+    z: Floats
+    stiffness: Floats
+    wide: Bools
+    wind: Floats
+    frames: Floats
+
+
+class Legs(NamedTuple):
+    """Of each triangle: where the cell and its two corners lie in a potential, beyond the cell's
+    own index, and the slope per unit of rise along its x and its y.
+    """
+
+    places: Ints
+    rates: Floats
+
+
+@subroutine
+def _load(wind: Floats, weights: Floats, start: int, count: int, work: Floats) -> None:
+    largest = 1e12 if work.itemsize == 4 else 1e140  # beyond it, squares overflow
+    for j in range(count):
+        work[_WEIGHT + j] = min(weights[start + j], largest)
+    for row in range(3):
+        for j in range(count):
+            work[_RADIUS + np.uint64(row * _CHUNK) + j] = wind[row, start + j]
+
+
+@subroutine
+def _frame(frames: Floats, t: int) -> tuple[float, ...]:
+    return frames[t, 0], frames[t, 1], frames[t, 2], frames[t, 3], frames[t, 4], frames[t, 5]
+
+
+@subroutine
+def _worst(
+    x: float, y: float, is_wide: bool, frame: tuple[float, ...], work: Floats, j: int
+) -> tuple[float, float, float, float]:
+    """Return the most violated n, its rate, and by how much that rate falls as the weight rises."""
+    real, (x0, x1, y0, y1, cos, sin) = work.dtype.type, frame
+    along = x0 * work[_DOWN + j] + x1 * work[_RIGHT + j]
+    across = y0 * work[_DOWN + j] + y1 * work[_RIGHT + j]
+    u, v = x + work[_WEIGHT + j] * along, y + work[_WEIGHT + j] * across
+    is_inside = is_wide & (v > real(0)) & (v * cos < u * sin)
+    is_diagonal = is_wide & (u * cos + v * sin > u)
+    shrink = real(1) / math.sqrt(u * u + v * v + real(_TINY if work.itemsize == 4 else 1e-300))
+    nx = u * shrink if is_inside else (cos if is_diagonal else real(1))
+    ny = v * shrink if is_inside else (sin if is_diagonal else real(0))
+    turn = across * nx - along * ny
+    bend = turn * turn * shrink if is_inside else real(0)
+    return nx, ny, work[_RADIUS + j] - along * nx - across * ny, bend
+
+
+@lean
+def linearise(
+    cells: Cells,
+    weights: Floats,
+    inverse: Floats,
+    out: tuple[Floats, Floats],
+    work: Floats,
+    first: int,
+    last: int,
+) -> None:
+    """Near these weights, a cell's flow costs ``max(size - w, 0) / compliance``. Write both."""
+    (z, stiffness, wide, wind, frames), (sizes, compliance) = cells, out
+    real = z.dtype.type
+    zero = real(0)
+    for low in range(first, last, _CHUNK):
+        start, count = np.uint64(low), np.uint64(min(_CHUNK, last - low))
+        _load(wind, weights, start, count, work)
+        for j in range(count):
+            work[_A + j], work[_B + j], work[_C + j], work[_D + j] = 0, 0, 0, 1
+        for t in range(TRIANGLES):
+            frame = _frame(frames, t)
+            for j in range(count):
+                x, y, own = z[2 * t, start + j], z[2 * t + 1, start + j], stiffness[t, start + j]
+                nx, ny, rate, bend = _worst(x, y, wide[t, start + j], frame, work, j)
+                needed = (x * nx + y * ny) / rate
+                excess = (needed - work[_WEIGHT + j]) * rate
+                cost, slope = own * excess * rate, own * (rate * rate + excess * bend)
+                work[_A + j] += cost if excess > zero else zero
+                work[_B + j] += slope if excess > zero else zero
+                top, top_slope = work[_C + j], work[_D + j]
+                is_top = (needed > top) & (own > zero)
+                work[_C + j] = needed if is_top else top
+                work[_D + j] = own * rate * rate if is_top else top_slope
+        for j in range(count):  # without flow, the triangle that would be first to carry some
+            cost, slope, top, top_slope = work[_A + j], work[_B + j], work[_C + j], work[_D + j]
+            sizes[start + j] = weights[start + j] + cost / slope if slope > zero else top
+            compliance[start + j] = inverse[start + j] / (slope if slope > zero else top_slope)
+
+
+@subroutine
+def _cut(cells: Cells, t: int, start: int, count: int, work: Floats) -> None:
+    """Write z - l of one triangle to the rows A and B."""
+    z, stiffness, wide, _, frames = cells
+    frame, zero = _frame(frames, t), z.dtype.type(0)
+    for j in range(count):
+        x, y = z[2 * t, start + j], z[2 * t + 1, start + j]
+        nx, ny, rate, _ = _worst(x, y, wide[t, start + j], frame, work, j)
+        excess = x * nx + y * ny - work[_WEIGHT + j] * rate
+        excess = excess if (excess > zero) & (stiffness[t, start + j] > zero) else zero
+        work[_A + j], work[_B + j] = excess * nx, excess * ny
+
+
+@lean
+def flows(
+    cells: Cells,
+    weights: Floats,
+    inverse: Floats,
+    flow: Floats,
+    work: Floats,
+    first: int,
+    last: int,
+) -> None:
+    """Write the flow on the arcs, a row for each cell."""
+    for low in range(first, last, _CHUNK):
+        start, count = np.uint64(low), np.uint64(min(_CHUNK, last - low))
+        _load(cells.wind, weights, start, count, work)
+        for t in range(TRIANGLES):
+            _cut(cells, t, start, count, work)
+            cos, stretch = cells.frames[t, 4], 1 / cells.frames[t, 5]
+            for j in range(count):
+                penalty = cells.stiffness[t, start + j] / inverse[start + j]
+                diagonal = work[_B + j] * stretch
+                flow[start + j, 2 * t] = penalty * max(work[_A + j] - cos * diagonal, 0.0)
+                flow[start + j, 2 * t + 1] = penalty * diagonal
+
+
+@lean
+def reflect(
+    cells: Cells,
+    legs: Legs,
+    given: tuple[Floats, Floats, Floats],
+    relaxation: float,
+    residual: Floats,
+    work: Floats,
+    first: int,
+    last: int,
+) -> None:
+    """Add the Poisson residual of the reflected point 2l - z, and take a multiple of l off z."""
+    (z, stiffness, wide, wind, _), (weights, inverse, potential) = cells, given
+    real = z.dtype.type
+    pace, zero = real(relaxation), real(0)
+    for low in range(first, last, _CHUNK):
+        start, count = np.uint64(low), np.uint64(min(_CHUNK, last - low))
+        _load(wind, weights, start, count, work)
+        for j in range(count):
+            work[_C + j] = 1 / inverse[start + j]
+        for t in range(TRIANGLES):
+            _cut(cells, t, start, count, work)
+            for leg in range(2):
+                row, cuts, rate = 2 * t + leg, _B if leg else _A, legs.rates[t, leg]
+                head = np.uint64(low + legs.places[t, leg])
+                tail = np.uint64(low + legs.places[t, leg + 1])
+                is_axial, own_rate = leg == 0, real(rate)
+                for j in range(count):
+                    slope = real(rate * (potential[head + j] - potential[tail + j]))
+                    cut = work[cuts + j]
+                    kept = z[row, start + j] - cut
+                    z[row, start + j] -= pace * kept
+                    push = own_rate * stiffness[t, start + j] * work[_C + j] * (kept - cut - slope)
+                    work[cuts + j] = push if wide[t, start + j] | is_axial else zero
+                for j in range(count):
+                    residual[head + j] += work[cuts + j]
+                for j in range(count):
+                    residual[tail + j] -= work[cuts + j]
+
+
+@lean
+def advance(
+    z: Floats, legs: Legs, potential: Floats, relaxation: float, first: int, last: int
+) -> None:
+    """Add ``relaxation`` times the gradients to z."""
+    for low in range(first, last, 4 * _CHUNK):
+        start, count = np.uint64(low), np.uint64(min(4 * _CHUNK, last - low))
+        for row in range(len(z)):
+            t, leg = row >> 1, row & 1
+            head = np.uint64(low + legs.places[t, leg])
+            tail = np.uint64(low + legs.places[t, leg + 1])
+            rate = relaxation * legs.rates[t, leg]
+            for j in range(count):
+                z[row, start + j] += rate * (potential[head + j] - potential[tail + j])

@@ -1,0 +1,250 @@
+"""``local_step`` for a grid with diagonals, for both the reduced and the graph form ADMM.
+
+ADMM splits off each triangle's gradient rather than the slopes of its arcs. That gradient is two
+differences along the axes, from the diagonal corner to the axial one and on to the cell. So the
+projection has a closed form, and the Poisson equation keeps five points.
+
+Flow mostly enters a cell through one triangle, and the other seven would only hold the potential
+back. Each therefore has a penalty of its own, as a multiple of the cell's.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cvxgraph._typing import Floats, Ints
+from cvxgraph.backends.engines.splitting import RELAXATION
+from cvxgraph.backends.geodesic.engines.admm import triangle_kernels as kernels
+from cvxgraph.backends.geodesic.engines.admm.grid_kernels import add_to_nodes, copy_to_cells
+from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
+from cvxgraph.backends.geodesic.gauges.balls import Prox
+from cvxgraph.domains.triangles import ARCS, TRIANGLES, Triangles
+from cvxgraph.linalg.multigrid.krylov import Edges
+from cvxgraph.runtime import bands
+
+
+class TriangleStep:
+    """Holds z. ``linearise`` writes ``sizes`` and ``compliance``."""
+
+    def __init__(self, stencil: Triangles, weights: Floats) -> None:
+        self._stencil, size, frames = stencil, stencil.num_groups, stencil.frames
+        self._nodes, steps = stencil.lattice.nodes.ravel(), stencil.lattice.steps
+        margin = int(steps.max())
+        places = np.c_[np.zeros(TRIANGLES, np.int64), steps.reshape(TRIANGLES, 2)] + margin
+        self._legs, self._inner = kernels.Legs(places, 1 / frames.sides), slice(margin, -margin)
+        self._potential, self._residual = np.zeros((2, size + 2 * margin))
+        self._cells = kernels.Cells(
+            np.zeros((ARCS, size), np.float32),
+            np.empty((TRIANGLES, size), np.float32),
+            stencil.usable[:, 1::2].T.copy(),
+            stencil.wind,
+            np.empty(0),
+        )
+        self._bands = bands.cut(0, size, max(TUNING.band // 2, 2 * margin))
+        self._weights, (self.sizes, self.compliance) = weights, np.zeros((2, size))
+        self._exit_cells = stencil.exits // len(stencil.scale)
+        self._exit_ends = stencil.tail[stencil.exits], stencil.head[stencil.exits]
+        self._exit_z, self._exit_stiffness = np.zeros((2, stencil.exits.size))
+        self._exit_stiffness += TUNING.idle_triangle
+        self._each_piece(lambda cells: self._fit(np.zeros((2, TRIANGLES, 1)), cells, 1.0))
+        self.set_precision(np.float64)
+
+    def set_precision(self, real: type[np.floating]) -> None:
+        if self._cells.frames.size and self._cells.z.dtype == real:
+            return
+        frames = self._stencil.frames
+        self._cells = self._cells._replace(
+            z=self._cells.z.astype(real),
+            stiffness=self._cells.stiffness.astype(real),
+            wind=self._stencil.wind.astype(real, copy=False),
+            frames=np.c_[frames.axes.reshape(TRIANGLES, 4), frames.edge].astype(real),
+        )
+
+    # A step.
+
+    def linearise(self, inverse: Floats, weights: Floats) -> None:
+        self._run(kernels.linearise, self._bands, weights, inverse, (self.sizes, self.compliance))
+
+    def project(
+        self, inverse: Floats, prox: Prox, multiplier: float, weights: Floats
+    ) -> tuple[Floats, float]:
+        """Newton's method finds each weight, from that of the step before."""
+        own = self._weights
+        for _ in range(TUNING.newton_steps):
+            self.linearise(inverse, own)
+            own = np.maximum(self.sizes - prox.centre, 0)
+            own *= prox.inverse_penalty / (prox.inverse_penalty + self.compliance)
+            np.clip(own + prox.centre, prox.lower, prox.upper, out=own)
+        weights[:] = self._weights = own
+        return self.flow_within(inverse, own), 0.0
+
+    def reflect(self, inverse: Floats, flow: Floats, potential: Floats, residual: Floats) -> None:
+        self.reflect_within(inverse, self._weights, potential, residual)
+
+    def flow_within(self, inverse: Floats, weights: Floats) -> Floats:
+        flow = np.zeros(self._stencil.num_arcs)
+        self._run(kernels.flows, self._bands, weights, inverse, flow.reshape(inverse.size, -1))
+        flow[self._stencil.exits] = np.maximum(self._exit_z, 0) * self._exit_penalties(inverse)
+        return flow
+
+    def reflect_within(
+        self, inverse: Floats, weights: Floats, potential: Floats, residual: Floats
+    ) -> None:
+        self._residual.fill(0)
+        shared = self._legs, (weights, inverse, self._potential), RELAXATION, self._residual
+        for parity in (0, 1):  # a band adds to its neighbours' residuals
+            self._run(kernels.reflect, self._bands[parity::2], *shared)
+        add_to_nodes(self._nodes, self._residual[self._inner], residual)
+        if self._exit_z.size:
+            miss = -np.abs(self._exit_z) - self._exit_slopes(potential)
+            push = self._stencil.scale[-1] * self._exit_penalties(inverse) * miss
+            np.subtract.at(residual, self._exit_ends[0], push)
+            residual[self._exit_ends[1][0]] += push.sum()
+            self._exit_z -= RELAXATION * np.minimum(self._exit_z, 0)
+
+    def advance(self, potential: Floats, relaxation: float) -> None:
+        inner = self._potential[self._inner]
+        bands.over(copy_to_cells, self._nodes, potential, inner, size=inner.size)
+        if relaxation:
+            shared = self._cells.z, self._legs, self._potential, relaxation
+            bands.run(lambda first, last: kernels.advance(*shared, first, last), self._bands)
+            self._exit_z += relaxation * self._exit_slopes(potential)
+
+    # New penalties.
+
+    def shift(self, previous: Floats, inverse: Floats, flow: Floats) -> None:
+        """Fit the triangles' penalties to the flow. That and l stay as they are."""
+        stencil, by_cell = self._stencil, flow.reshape(inverse.size, -1)
+        floor = self._floor(stencil.flow_norms(flow, 2))
+
+        def shift(cells: slice) -> None:
+            vectors = stencil.vectors(by_cell[cells])
+            change = -self._inverses(previous, cells)
+            self._fit(vectors, cells, floor)
+            change += self._inverses(inverse, cells)
+            self._gradients(cells)[...] += change * vectors
+
+        self._each_piece(shift)
+        self._exit_z = np.minimum(self._exit_z, 0)
+        self._fit_exits(flow[stencil.exits], inverse, floor)
+
+    def assign(self, parent: Ints, slopes: Floats, flow: Floats, inverse: Floats) -> None:
+        """Set z from the slopes and the flow of each cell's coarse cell."""
+        stencil, (cos, sin) = self._stencil, self._stencil.frames.edge.T[..., None]
+        slopes, flow = (values.reshape(-1, len(stencil.scale)) for values in (slopes, flow))
+        floor = self._floor(flow.sum(axis=1))
+
+        def assign(cells: slice) -> None:
+            vectors, own = stencil.vectors(flow[parent[cells]]), slopes[parent[cells], :ARCS].T
+            self._fit(vectors, cells, floor)
+            gradients = own[::2], (own[1::2] - cos * own[::2]) / sin
+            self._gradients(cells)[...] = gradients + self._inverses(inverse, cells) * vectors
+
+        self._each_piece(assign)
+        self._exit_z = np.minimum(slopes[parent[self._exit_cells], -1], 0)
+        self._fit_exits(flow[parent[self._exit_cells], -1], inverse, floor)
+
+    # The Poisson equation.
+
+    def edges(self, conductance: Floats) -> Edges:
+        """Sum the triangles' legs on each edge, which the later of its cells stands for."""
+        (places, rates), cells, size = self._legs, self._cells, conductance.size
+        total = np.zeros((2, self._potential.size), np.float32)
+        for t, leg in np.ndindex(rates.shape):
+            later, axis = places[t, leg : leg + 2].max(), (t // 4) ^ leg
+            own = cells.stiffness[t] * (conductance * np.float32(rates[t, leg] ** 2))
+            total[axis, later : later + size] += own * cells.wide[t] if leg else own
+        axis, later = np.nonzero(total := total[:, self._inner])
+        earlier = later - np.where(axis, 1, self._stencil.lattice.shape[1])
+        of_exits = conductance[self._exit_cells] * self._exit_stiffness
+        return Edges(
+            np.r_[self._nodes[earlier], self._exit_ends[0]],
+            np.r_[self._nodes[later], self._exit_ends[1]],
+            np.r_[total[axis, later], (of_exits * self._stencil.scale[-1] ** 2).astype(np.float32)],
+        )
+
+    def add_current(self, inverse: Floats, potential: Floats, flow: Floats) -> None:
+        padded, by_cell = self._padded(potential), flow.reshape(inverse.size, -1)
+
+        def add(cells: slice) -> None:
+            x, y = self._legs_of(padded, cells) * (self._cells.stiffness[:, cells] / inverse[cells])
+            self._stencil.on_arcs(x, y, by_cell[cells])
+
+        self._each_piece(add)
+        flow[self._stencil.exits] += self._exit_penalties(inverse) * self._exit_slopes(potential)
+
+    def squares(self, potential: Floats, flow: Floats) -> tuple[Floats, Floats]:
+        padded, by_cell = self._padded(potential), flow.reshape(self.sizes.size, -1)
+        of_slopes, of_flow = np.empty((2, self.sizes.size))
+        ones = np.ones(self.sizes.size)
+
+        def measure(cells: slice) -> None:
+            gradients, vectors = self._legs_of(padded, cells), self._stencil.vectors(by_cell[cells])
+            of_slopes[cells] = (gradients**2 * self._cells.stiffness[:, cells]).sum(axis=(0, 1))
+            of_flow[cells] = (vectors**2 * self._inverses(ones, cells)).sum(axis=(0, 1))
+
+        self._each_piece(measure)
+        return of_slopes, of_flow
+
+    def _fit(self, vectors: Floats, cells: slice, floor: float) -> None:
+        """The cell's penalty is the cost of its flow over its weight. A triangle's should be the
+        length of its own flow over the size of its gradient, and each of these differs by a rate.
+        """
+        stencil, (cos, sin) = self._stencil, self._stencil.frames.edge.T[..., None]
+        costs = stencil.costs(vectors[0], vectors[1], cells)
+        total = costs.sum(axis=0)
+        idle = TUNING.idle_triangle * floor + TUNING.beside_flow * total
+        share = (costs + idle) / (total + floor)
+        if stencil.anisotropy > 1:
+            middle = stencil.costs(1 + cos, sin, cells) / np.hypot(1 + cos, sin)
+            lengths = np.sqrt(np.square(vectors).sum(axis=0))
+            rate = (costs + idle) / (lengths + idle / middle)
+            share = share / (
+                rate**TUNING.rate_power * stencil.wind[0, cells] ** TUNING.radius_power
+            )
+        self._cells.stiffness[:, cells] = share * stencil.usable[cells, ::2].T
+
+    def _fit_exits(self, flow: Floats, inverse: Floats, floor: float) -> None:
+        self._exit_stiffness = (flow + TUNING.idle_triangle * floor) / (flow + floor)
+        self._exit_z += flow / self._exit_penalties(inverse)
+
+    def _floor(self, sizes: Floats) -> float:
+        return TUNING.flow_floor * float(sizes.mean()) or 1.0
+
+    def _inverses(self, inverse: Floats, cells: slice) -> Floats:
+        stiffness = self._cells.stiffness[:, cells]
+        return inverse[cells] / np.where(stiffness > 0, stiffness, np.inf)
+
+    def _gradients(self, cells: slice) -> Floats:
+        """Return a view of z: 2 by triangles by cells."""
+        return self._cells.z.reshape(TRIANGLES, 2, -1)[..., cells].swapaxes(0, 1)
+
+    def _padded(self, potential: Floats) -> Floats:
+        return np.pad(potential[self._nodes], self._inner.start)
+
+    def _legs_of(self, padded: Floats, cells: slice) -> Floats:
+        """Return the gradients of a potential, laid out as by ``_gradients``."""
+        places, rates = self._legs
+        windows = np.lib.stride_tricks.sliding_window_view(padded, cells.stop - cells.start)
+        corners = windows[places.T + cells.start]
+        legs = (corners[:2] - corners[1:]) * rates.T[..., None]
+        legs[1] *= self._cells.wide[:, cells]
+        return legs
+
+    def _exit_slopes(self, potential: Floats) -> Floats:
+        tail, head = self._exit_ends
+        return self._stencil.scale[-1] * (potential[head] - potential[tail])
+
+    def _exit_penalties(self, inverse: Floats) -> Floats:
+        return self._exit_stiffness / inverse[self._exit_cells]
+
+    def _run(self, kernel: Callable[..., None], parts: list[bands.Band], *shared: Any) -> None:
+        cells = self._cells
+        bands.run(
+            lambda *band: kernel(cells, *shared, np.empty(kernels.WORK, cells.z.dtype), *band),
+            parts,
+        )
+
+    def _each_piece(self, work: Callable[[slice], None]) -> None:
+        bands.run(lambda *band: list(map(work, self._stencil.pieces(*band))), self._bands)
