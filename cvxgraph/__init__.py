@@ -12,12 +12,11 @@ from cvxgraph.atoms.geodesic import geodesic_distance
 from cvxgraph.atoms.gradient import gradient_cone, gradient_cost, gradient_norm
 from cvxgraph.atoms.metric import anisotropic_lmi, metric_bounds, metric_norm, metric_variable
 from cvxgraph.atoms.mixing import mixing_rate
-from cvxgraph.atoms.resistance import effective_resistance
+from cvxgraph.atoms.resistance import effective_resistance, total_effective_resistance
 from cvxgraph.atoms.spectral import (
     algebraic_connectivity,
     laplacian,
     log_spanning_trees,
-    total_effective_resistance,
 )
 from cvxgraph.atoms.transport import transport_cost
 from cvxgraph.atoms.travel import total_travel_cost

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph._typing import Bools, Ints
-from cvxgraph.atoms import spectral
+from cvxgraph.atoms import resistance, spectral
 from cvxgraph.atoms.gradient import gradient_cone
 from cvxgraph.atoms.inputs import arguments
 from cvxgraph.domains.checks import first_entry, flag, positive_number, real_array, weight_array
@@ -20,7 +20,7 @@ _OBJECTIVES = {
     for atom in (
         spectral.algebraic_connectivity,
         spectral.log_spanning_trees,
-        spectral.total_effective_resistance,
+        resistance.total_effective_resistance,
     )
 }
 

@@ -24,8 +24,10 @@ class Circuit:
     voltage : array of the grid's shape, or with one entry per node
         0 at the targets, and ``resistance`` at the sources. NaN where nothing conducts to either.
     current : array
-        On a grid, ``current[..., axis]`` flows from each cell to the next along that axis. On a
-        graph there is an entry per edge, positive along the edge as written; a base's edges follow.
+        On a grid, ``current[..., axis]`` flows from each cell to the next along that axis. With
+        diagonals there are two more: ``current[i, j, 2]`` flows to the cell ``(i + 1, j + 1)``, and
+        ``current[i, j, 3]`` to ``(i + 1, j - 1)``. On a graph there is an entry per edge, positive
+        along the edge as written; a base's edges follow.
     """
 
     resistance: float
@@ -34,13 +36,19 @@ class Circuit:
 
 
 def circuit(
-    domain: Domain, weights: Any, sources: Any, targets: Any, *, base: Any = None
+    domain: Domain,
+    weights: Any,
+    sources: Any,
+    targets: Any,
+    *,
+    base: Any = None,
+    average: str = "conductance",
 ) -> Circuit:
     """Find the voltages and currents behind an ``effective_resistance``.
 
     Parameters
     ----------
-    domain, sources, targets, base
+    domain, sources, targets, base, average
         As in ``effective_resistance``.
     weights : a number, one per cell, edge or group, or a solved expression
         The conductances. In an expression, a solver's noise below zero counts as zero.
@@ -66,10 +74,10 @@ def circuit(
         raise ValueError(
             "weights has no value. If it comes from a variable, solve the problem first"
         )
-    atom: Any = effective_resistance(domain, weights, sources, targets, base=base)
+    atom: Any = effective_resistance(domain, weights, sources, targets, base=base, average=average)
     require_memory(atom.value_bytes, "This circuit")
     values = atom.args[0].value
     values = values if atom.unused is None else np.where(atom.unused, 0, values)
     if (flat := in_domain(values)) is None:  # as numbers, they get an error that names the entry
-        return circuit(domain, values, sources, targets, base=base)
+        return circuit(domain, values, sources, targets, base=base, average=average)
     return Circuit(*atom.spec.solved(flat))

@@ -12,6 +12,7 @@ from cvxgraph._typing import Floats, Ints
 from cvxgraph.atoms.spectral import Edges
 from cvxgraph.backends.report import Report
 from cvxgraph.circuits import circuit
+from cvxgraph.domains import resistors
 from cvxgraph.domains.checks import flag, is_frame, is_integer, real_array
 from cvxgraph.domains.domain import Domain
 from cvxgraph.domains.graph import Graph
@@ -186,13 +187,14 @@ def voltage(
     positions: Any = None,
     ax: Any = None,
     levels: Any = 24,
+    average: str = "conductance",
 ) -> Any:
     """Draw the voltage of a unit current: with its contours on a grid, and at a graph's nodes.
 
     Parameters
     ----------
     domain : 2-D Grid, or Graph
-    values, sources, targets, base
+    values, sources, targets, base, average
         The conductances and the terminals, as in ``circuit``.
     positions : as in ``edges``
         A graph needs them.
@@ -216,7 +218,8 @@ def voltage(
     """
     if isinstance(domain, Grid):
         _plane(domain)
-    volts = np.ma.masked_invalid(circuit(domain, values, sources, targets, base=base).voltage)
+    found = circuit(domain, values, sources, targets, base=base, average=average)
+    volts = np.ma.masked_invalid(found.voltage)
     if isinstance(domain, Grid):
         ax = weights(domain, volts, ax=ax, label="voltage", cmap="coolwarm")
         if min(domain.shape) > 1:
@@ -240,12 +243,13 @@ def current(
     base: Any = None,
     positions: Any = None,
     ax: Any = None,
+    average: str = "conductance",
 ) -> Any:
     """Draw the size of a unit current: with streamlines on a grid, and along a graph's edges.
 
     Parameters
     ----------
-    domain, values, sources, targets, base, positions, ax
+    domain, values, sources, targets, base, positions, ax, average
         As in ``voltage``.
 
     Returns
@@ -264,11 +268,13 @@ def current(
     """
     if isinstance(domain, Grid):
         _plane(domain)
-    through = circuit(domain, values, sources, targets, base=base).current
+    through = circuit(domain, values, sources, targets, base=base, average=average).current
     if isinstance(domain, Grid):
-        # What passes a cell is the mean over its two faces. The last face of an axis carries none.
-        before = np.stack([np.roll(through[..., axis], 1, axis) for axis in (0, 1)], axis=-1)
-        return _streams(domain, (before + through) / 2, ax, "current")
+        # A cell gets half of each resistor that it touches. None leads across the border.
+        passing = np.zeros((*domain.shape, 2))
+        for own, step in zip(np.moveaxis(through, -1, 0), resistors.steps(domain), strict=True):
+            passing += (own + np.roll(own, step, (0, 1)))[..., None] * step / 2
+        return _streams(domain, passing, ax, "current")
     ends, points = _wires(domain, base, positions)
     return edges(Graph(ends, len(points)), np.abs(through), points, ax=ax, label="current")
 

@@ -95,23 +95,6 @@ def log_spanning_trees(graph: Graph, w: Any, *, base: Graph | None = None) -> cp
     return spectral_atom(LogTrees, graph, w, base)
 
 
-def total_effective_resistance(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expression:
-    """Return the sum of the resistances between all pairs, with ``w`` as conductances: convex.
-
-    It is ``n trace(L^+)``, and +inf if the graph is not connected.
-
-    The result is a nonnegative scalar. The arguments and the errors are those of ``laplacian``.
-    A negative weight, or a graph of fewer than two nodes, raises a ``ValueError`` too.
-
-    Examples
-    --------
-    >>> import cvxgraph as cg
-    >>> round(cg.total_effective_resistance(cg.Graph([(0, 1), (1, 2)]), [1, 2]).value, 4)
-    3.0
-    """
-    return spectral_atom(Resistance, graph, w, base)
-
-
 def signed_weights(graph: Graph, w: Any) -> cp.Expression:
     return arguments.expression(
         "w", arguments._numbers_or_expression(graph, "w", w), graph._weight_shape

@@ -9,12 +9,14 @@ import networks
 import numpy as np
 from harness import COMPARISON, Settings, Table, duration, peers
 from landscapes import rough
+from scipy.spatial import KDTree
 
 import cvxgraph as cg
 
 ARCS = {20: 5, 30: 6, 40: 10}  # to interdict, by the lattice's side
 FIREBREAKS = (60, 160, 5), (60, 160, 20), (150, 400, 5)  # side, cells, and the treatment's factor
 BATCHES = 10
+FORESTS = (40, 100), (60, 200)  # side, and stands
 
 
 def interdiction(n: int, arcs: int) -> cp.Problem:
@@ -32,6 +34,18 @@ def firebreak(x: cp.Variable, cells: int, factor: float) -> cp.Problem:
     w = cp.multiply(land.lower, 1 + (factor - 1) * x)
     delay = cg.geodesic_distance(land.grid, w, land.source, land.target)
     return cp.Problem(cp.Maximize(delay), [cp.sum(x) <= cells])
+
+
+def stands(n: int, count: int) -> cp.Problem:
+    """Treat 20% of the area, in irregular stands of which no two touch."""
+    land, cells = rough(n, "upwind"), np.indices((n, n)).reshape(2, -1).T
+    stand = KDTree(np.random.default_rng(0).permutation(cells)[:count]).query(cells)[1]
+    x, area, stand = cp.Variable(count, boolean=True), np.bincount(stand), stand.reshape(n, n)
+    pairs = np.vstack([np.c_[s[:-1].ravel(), s[1:].ravel()] for s in (stand, stand.T)])
+    first, second = np.unique(np.sort(pairs[pairs[:, 0] != pairs[:, 1]]), axis=0).T
+    w = cp.multiply(land.lower, 1 + 9 * x[stand])
+    delay = cg.geodesic_distance(land.grid, w, land.source, land.target)
+    return cp.Problem(cp.Maximize(delay), [area @ x <= 0.2 * n * n, x[first] + x[second] <= 1])
 
 
 def dive(n: int, cells: int, factor: float) -> float:
@@ -69,3 +83,11 @@ def tables(settings: Settings) -> Iterator[Table]:
     yield Table(
         "firebreaks", ["firebreak", "time", "value", "proven bound", "against a dive"], rows
     )
+
+    rows = []
+    for side, number in FORESTS:
+        problem = stands(n := settings.size(side, 8), count := settings.size(number, 6))
+        run = harness.solve(problem, method="gdmp_integer")
+        values = f"{problem.value:.1f}", f"{run.report.upper_bound:.1f}"
+        rows.append([f"{count} stands on {n} x {n}", duration(run.seconds), *values])
+    yield Table("stands", ["forest", "time", "value", "proven bound"], rows)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 
 import cvxpy as cp
 import harness
@@ -51,6 +52,19 @@ def corridor(n: int) -> cp.Problem:
     return cp.Problem(cp.Minimize(resistance), [w >= habitat, w <= 1, budget])
 
 
+def reserves(n: int, count: int, diagonals: bool, average: str) -> cp.Problem:
+    """The corridor's landscape, with square patches on some points of a 5 x 5 lattice."""
+    w, habitat = cp.Variable((n, n)), np.minimum(0.02 * np.exp(landscapes.noise(n, 0)), 1)
+    block, place = np.divmod(np.indices((n, n)), n // 5)
+    is_patch = (place <= n // 30).all(axis=0)
+    blocks = np.random.default_rng(0).permutation(25)[:count]
+    among = [is_patch & (block[0] == k // 5) & (block[1] == k % 5) for k in blocks]
+    grid = cg.Grid((n, n), diagonals=diagonals)
+    total = cg.total_effective_resistance(grid, w, among=among, average=average)
+    budget = cp.sum(w) <= habitat.sum() + 0.05 * n * n
+    return cp.Problem(cp.Minimize(total), [w >= habitat, w <= 1, budget])
+
+
 def row(title: str, build: harness.Build, names: list[str], tol: float = 1e-3) -> list[str]:
     return compare(title, harness.ours(build, "spectral", tol=tol), build, peers(*names, tol=tol))
 
@@ -66,6 +80,14 @@ def tables(settings: Settings) -> Iterator[Table]:
     n = settings.size(200)
     rows.append(row(f"corridor of least resistance, {n} x {n}", partial(corridor, n), ["Clarabel"]))
     yield Table("spectral", COMPARISON, rows)
+
+    n, rows = settings.size(100), []
+    for diagonals, average in product((False, True), ("conductance", "resistance")):
+        builds = (partial(reserves, n, count, diagonals, average) for count in (2, 20))
+        one, many = (harness.ours(build, "spectral").seconds for build in builds)
+        times = harness.duration(one), harness.duration(many), harness.figure(many / one)
+        rows.append([str(8 if diagonals else 4), f'`"{average}"`', *times])
+    yield Table("patches", ["neighbours", "`average`", "one pair", "190 pairs", "ratio"], rows)
 
     size, rows = settings.size(2000), []
     for title, graph in {

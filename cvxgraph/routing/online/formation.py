@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.online.edges import Edge, EdgeList
+from cvxgraph.backends.spectral.model.functions import FUNCTIONS
 from cvxgraph.domains.checks import stray_node
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.parse.parts import Part, Role
@@ -75,8 +76,9 @@ def _only_variable(problem: cp.Problem, model: SpectralModel) -> cp.Variable:
     """Also make sure that the design's columns are that variable's entries, and no others."""
     if len(model.uses) > 1:
         refuse(f"takes one spectral quantity, but {Part(model.uses[1].atom)} is a second")
-    if model.uses[0].atom.function.is_signed:
-        refuse(f"takes cvxgraph's three measures of connection, but not {Part(model.uses[0].atom)}")
+    atom = model.uses[0].atom
+    if atom.function.is_signed or atom.function.name not in FUNCTIONS:
+        refuse(f"takes cvxgraph's three measures of connection, but not {Part(atom)}")
     if model.uses[0].epigraph is not None:
         refuse(
             f"needs {model.uses[0].atom.title} as a plain term of the objective, "

@@ -12,7 +12,7 @@ from cvxgraph._typing import Floats
 from cvxgraph.adapter import internals
 from cvxgraph.atoms.flow_cost import listed
 from cvxgraph.atoms.objective import ObjectiveAtom
-from cvxgraph.atoms.resistance import EffectiveResistance
+from cvxgraph.atoms.resistance import EffectiveResistance, PatchResistance
 from cvxgraph.backends.problem.outcome import Dual, Outcome
 from cvxgraph.backends.spectral import solve as solver
 from cvxgraph.backends.spectral.integer import solver as integer
@@ -86,7 +86,7 @@ def _circuits(model: SpectralModel, columns: Floats) -> dict[str, Any]:
     solved = [
         atom.spec.solved(np.maximum(argument(columns), 0))
         for atom, argument in model.arguments
-        if isinstance(atom, EffectiveResistance)
+        if isinstance(atom, EffectiveResistance) and not isinstance(atom, PatchResistance)
     ]
     if not solved:
         return {}
@@ -99,8 +99,11 @@ def _with_terminals(model: SpectralModel, message: str) -> str:
     pairs = [(atom.spec, w) for atom, w in model.arguments if isinstance(atom, EffectiveResistance)]
     for spec, weights in pairs:
         most = weights.range(model.problem.lower, model.problem.upper)[1]
-        if len(pairs) == 1 or not spec.are_joined(1.0 * (most > 0)):
-            sources, targets = (listed(spec.domain, ends) for ends in (spec.sources, spec.targets))
+        if (apart := spec.apart(1.0 * (most > 0))) is not None or len(pairs) == 1:
+            if apart is None and spec.others:
+                return message.replace("from the sources to the targets", "between all patches")
+            far = spec.targets if apart is None else apart
+            sources, targets = (listed(spec.domain, ends) for ends in (spec.sources, far))
             return message.replace("the sources to the targets", f"{sources} to {targets}")
     return message
 

@@ -23,9 +23,8 @@ from cvxgraph.backends.spectral.engines.base import Start
 from cvxgraph.backends.spectral.engines.gradient import ProjectedGradient
 from cvxgraph.backends.spectral.model.functions import PairResistance
 from cvxgraph.backends.spectral.model.instance import SpectralInstance
-from cvxgraph.backends.spectral.oracles.circuit import Currents
+from cvxgraph.backends.spectral.oracles.circuit import Currents, squares
 from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
-from cvxgraph.domains.resistors import SOURCE, TARGET
 from cvxgraph.linalg.vectors import dot
 
 
@@ -106,7 +105,7 @@ class _Local(NamedTuple):
 
 
 class _Potential(Oracle):
-    """One potential's iterate. As an oracle, it is the augmented Lagrangian minimised over s."""
+    """One term's iterate. As an oracle, it is the augmented Lagrangian minimised over s."""
 
     pattern: Any
 
@@ -115,27 +114,30 @@ class _Potential(Oracle):
         self.pattern, self.smoothing = currents.pattern, None
         self._poisson = self.pattern.poisson()
         self._potential, self._rises = currents.potential.copy(), currents.rises
-        self._fit(currents.weights, self._rises)
-        self._update_constant()
+        self._z = self._rises * self._fit(currents.weights)
+        self._summarise()
 
     def sample(self, weights: Floats) -> Sample:
         resistances = 1 / (self._penalty + weights)
-        rises = self._z * self._penalty * resistances
-        value = dot(weights * rises, self._z) + self._constant
-        slope = np.square(rises, out=rises)
+        slope = self._z_squares * (shrinkage := self._penalty * resistances)
+        value = dot(weights, slope) + self._constant
+        slope *= shrinkage
         local: Any = _Local(weights, resistances)
         return Sample(local, value, value, slope, Cut(slope, value - dot(slope, weights)))
 
     def advance(self, weights: Floats, *, refit: bool) -> None:
-        stencil = self.pattern.stencil
-        rises = self._z * self._penalty / (self._penalty + weights)
-        if refit:
-            self._fit(weights, rises)
-        current = self._penalty * (2 * rises - self._z - self._rises)
-        self._poisson.improve(self.pattern.supply + flows.inflow(stencil, current), self._potential)
-        self._rises = stencil.slopes(self._potential)
-        self._z += RELAXATION * (self._rises - rises)
-        self._update_constant()
+        stencil, shrinkage = self.pattern.stencil, self._penalty / (self._penalty + weights)
+        stretch = self._fit(weights) if refit else None
+        rows = np.atleast_2d(self.pattern.supply, self._potential, self._rises, self._z)
+        for supply, potential, own, z in zip(*rows, strict=True):
+            rises = z * shrinkage
+            if stretch is not None:
+                np.multiply(rises, stretch, out=z)
+            current = self._penalty * (2 * rises - z - own)
+            self._poisson.improve(supply + flows.inflow(stencil, current), potential)
+            own[:] = stencil.slopes(potential)
+            z += RELAXATION * (own - rises)
+        self._summarise()
 
     def can_measure(self, weights: Floats) -> bool:
         """The terminals must be joined, and multigrid is slow unless every edge conducts."""
@@ -144,20 +146,18 @@ class _Potential(Oracle):
 
     def cut(self, weights: Floats) -> Cut:
         """Return the cut of the potential, at the scale that suits these weights best."""
-        squares, voltage = np.square(self._rises), self._voltage
-        scale = voltage / (dot(weights, squares) or voltage or 1.0)
-        squares *= scale**2
-        return Cut(squares, -2 * scale * voltage)
+        slope, voltage = squares(self._rises), self.pattern.voltage(self._potential)
+        scale = voltage / (dot(weights, slope) or voltage or 1.0)
+        slope *= scale**2
+        return Cut(slope, -2 * scale * voltage)
 
-    @property
-    def _voltage(self) -> float:
-        return float(self._potential[SOURCE] - self._potential[TARGET])
-
-    def _fit(self, weights: Floats, rises: Floats) -> None:
-        """Change the penalties, and keep the rises and the currents."""
+    def _fit(self, weights: Floats) -> Floats:
+        """Change the penalties. Return the z for unit rises, at which the currents stay."""
         self._penalty = TUNING.penalty_ratio * (weights + TUNING.penalty_floor * weights.mean())
         self.pattern.conduct(self._poisson, self._penalty)
-        self._z = rises * (1 + weights / self._penalty)
+        return 1 + weights / self._penalty
 
-    def _update_constant(self) -> None:
-        self._constant = -dot(self._penalty, np.square(self._z - self._rises)) - 2 * self._voltage
+    def _summarise(self) -> None:
+        """Keep all that a sample needs, so that it costs the same for any number of terminals."""
+        self._z_squares, voltage = squares(self._z), self.pattern.voltage(self._potential)
+        self._constant = -dot(self._penalty, squares(self._z - self._rises)) - 2 * voltage

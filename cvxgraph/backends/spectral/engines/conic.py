@@ -28,7 +28,7 @@ from cvxgraph.backends.spectral.model.instance import SpectralInstance, Spectral
 from cvxgraph.backends.spectral.oracles.circuit import CircuitOracle
 from cvxgraph.backends.spectral.oracles.oracle import Cut
 from cvxgraph.domains.memory import memory_limit
-from cvxgraph.domains.resistors import SOURCE, TARGET, Shorted
+from cvxgraph.domains.resistors import SOURCE, Shorted, supplies
 from cvxgraph.domains.stencil import Stencil
 from cvxgraph.linalg.laplacian import Pattern
 from cvxgraph.linalg.symmetric import pack, unpack
@@ -52,17 +52,23 @@ def cost(instance: SpectralInstance) -> float:
     """Return the work in gradient steps, or infinity if it is out of reach."""
     dense = [q for q in instance.spectral_terms if isinstance(q.function, SpectralFunction)]
     circuits = [q for q in instance.spectral_terms if isinstance(q.function, PairResistance)]
+    flows = [_terminals(q) - 1 for q in circuits]
     # The Newton system's factor has an entry for each edge and each entry of a Laplacian.
     entries = sum(q.size**2 / 2 * max(q.tail.size, q.size) for q in dense)
-    edges = sum(q.tail.size for q in circuits)
+    edges = sum(count * q.tail.size for count, q in zip(flows, circuits, strict=True))
     if entries > TUNING.most_entries or TUNING.bytes_per_edge * edges > memory_limit():
         return math.inf
     try:
-        work = sum(Pattern(q.size, q.tail.astype(int), q.head.astype(int)).work for q in circuits)
+        works = [Pattern(q.size, q.tail.astype(int), q.head.astype(int)).work for q in circuits]
     except MemoryError:
         return math.inf
-    fill = len(circuits) ** 2 * work / edges if edges else 0.0
+    fill = sum(flows) ** 2 * float(np.dot(flows, works)) / edges if edges else 0.0
     return TUNING.least_steps + entries / TUNING.entries_per_step + TUNING.steps_per_fill * fill
+
+
+def _terminals(term: SpectralTerm) -> int:
+    assert isinstance(term.function, PairResistance)
+    return term.function.terminals
 
 
 def stage(instance: SpectralInstance, loop: Loop, start: Start) -> Stage:
@@ -141,14 +147,16 @@ def _add_resistance(lifting: Lifting, term: SpectralTerm, x: Floats) -> Lifted:
 
         sum of powers <= -level,   current^2 <= power * conductance on each edge,   a unit flow.
 
-    The multipliers of the flow's balances are a potential, which gives a cut.
+    The multipliers of the flow's balances are a potential, which gives a cut. More than two
+    terminals take a flow for each of their supplies.
     """
     weights, at_x = lifting.of_x(term.weights), term.weights_at(x)
     # An edge that is fixed at zero would leave its cone no interior.
     edges = np.flatnonzero(lifting.sizes(weights) > 0)
-    terminals = np.array([SOURCE]), np.array([TARGET])
+    terminals = np.arange(_terminals(term))[:, None]
     network = Shorted.of(term.size, term.tail[edges], term.head[edges], *terminals)
-    weights = weights[edges[network.kept]]
+    supply = np.atleast_2d(supplies(len(terminals), network.size))
+    weights = weights[np.tile(edges[network.kept], len(supply))]
 
     resistance = -CircuitOracle(term, None).at(at_x, gradient=False)[0]
     sizes = lifting.sizes(weights)
@@ -163,13 +171,15 @@ def _add_resistance(lifting: Lifting, term: SpectralTerm, x: Floats) -> Lifted:
         lifting.nonnegative(-1.0 * level - power.sums())
     inner = np.arange(network.size) != SOURCE
     divergence = Stencil(network.size, network.tail, network.head).matrix().T.tocsr()[inner]
-    arriving = lifting.input(current.mapped(divergence))
-    lifting.zero(arriving - 1.0 * (np.flatnonzero(inner) == TARGET))
+    arriving = lifting.input(
+        current.mapped(sp.block_diag([divergence] * len(supply), format="csr"))
+    )
+    lifting.zero(arriving + supply[:, inner].ravel())
 
     def cut(dual: Floats) -> Cut:
-        potential = np.insert(dual / 2, SOURCE, 0)[network.node]
-        rises = potential[term.head] - potential[term.tail]
-        return Cut(rises**2, -2 * abs(float(potential[TARGET])))
+        potentials = np.insert(dual.reshape(len(supply), -1) / 2, SOURCE, 0, axis=1)
+        rises = potentials[:, network.node[term.head]] - potentials[:, network.node[term.tail]]
+        return Cut(np.square(rises).sum(axis=0), -2 * abs(float((supply * potentials).sum())))
 
     return Lifted(arriving, level, cut)
 

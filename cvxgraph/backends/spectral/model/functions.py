@@ -220,9 +220,15 @@ class SignedResistance(Resistance):
 
 
 class PairResistance(Objective):
-    """Minus the resistance between a graph's first two nodes, the only ones that must be joined."""
+    """Minus the sum of the resistances between all pairs of a graph's first ``terminals`` nodes.
+
+    Only those must be joined.
+    """
 
     name, degree, sign, greedy_work = "effective_resistance", -1, -1, 2e9
+
+    def __init__(self, terminals: int = 2) -> None:
+        self.terminals = terminals
 
 
 FUNCTIONS = {each.name: each for each in (Connectivity(), LogTrees(), Resistance())}

@@ -6,7 +6,7 @@ subject to  sign * x[epigraph] <= phi(L(weights(x))),  and the rest's constraint
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,13 +19,23 @@ from cvxgraph.linalg import centred
 from cvxgraph.linalg.affine import AffineMap
 
 
+class Cells(NamedTuple):
+    """Each cell's ``node``, for a graph that comes from a grid.
+
+    If it ``is_halved``, each edge of the grid is two in series, as ``Shorted.halved`` leaves them.
+    """
+
+    node: Ints
+    has_diagonals: bool = False
+    is_halved: bool = False
+
+
 @dataclass(frozen=True)
 class SpectralTerm:
     """A concave function of a graph whose edges, the base's included, weigh ``weights(x)``.
 
     The problem's objective holds ``coefficient`` times its value. If it is used in any other way,
-    column ``epigraph`` of x is its epigraph variable, which must not be better than it. If the
-    graph comes from a grid, ``cells`` holds each cell's node.
+    column ``epigraph`` of x is its epigraph variable, which must not be better than it.
     """
 
     function: Objective
@@ -35,7 +45,7 @@ class SpectralTerm:
     weights: AffineMap
     coefficient: float = 0.0
     epigraph: int | None = None
-    cells: Ints | None = None
+    cells: Cells | None = None
 
     @property
     def graph(self) -> tuple[int, Ints, Ints]:

@@ -6,26 +6,32 @@
 These are the principles of Dirichlet and Thomson (Doyle and Snell, Random Walks and Electric
 Networks, 1984). So any potential gives a cut, and any unit flow a value that is proven, however
 roughly Kirchhoff's equations were solved.
+
+The sum over all pairs of K terminals is that of K - 1 such powers, for other supplies. Potentials
+and flows then have a row for each, and share one factor or one hierarchy of multigrid.
 """
 
 import contextlib
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.network import flows, marching
-from cvxgraph.backends.spectral.model.instance import SpectralTerm
+from cvxgraph.backends.spectral.model.functions import PairResistance
+from cvxgraph.backends.spectral.model.instance import Cells, SpectralTerm
 from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
-from cvxgraph.domains.resistors import SOURCE, TARGET
+from cvxgraph.domains.resistors import SOURCE, TARGET, supplies
 from cvxgraph.domains.stencil import Stencil
 from cvxgraph.linalg.laplacian import Factor, Pattern
 from cvxgraph.linalg.multigrid.embedding import Embedding
 from cvxgraph.linalg.multigrid.krylov import Edges
 from cvxgraph.linalg.multigrid.poisson import DIRECT_LIMIT, Poisson
+from cvxgraph.linalg.multigrid.series import SeriesPoisson
 from cvxgraph.linalg.vectors import dot
 from cvxgraph.runtime import deadline
 
@@ -33,23 +39,40 @@ _WINDOW = 1e-13  # the least ratio of two conductances that a solve resolves
 _LEAK, _SLIDE = 1e-4, 1e-2  # the share of the power that open edges may take; the cure
 _FINEST = 1e-6  # of a residual: what one solve in single precision can gain
 _ROUNDS = 4
+_MOST_HUBS = 64  # each adds a pass over the nodes to a cycle of lattice multigrid
 EXACT = 1e-9  # relative
 
 
+def _by_row(function: Callable[[Floats], Floats], rows: Floats) -> Floats:
+    return function(rows) if rows.ndim == 1 else np.array([function(row) for row in rows])
+
+
+def squares(rows: Floats) -> Floats:
+    """Sum the squares of each column."""
+    return np.square(rows) if rows.ndim == 1 else np.einsum("ij,ij->j", rows, rows)
+
+
+def _power(weights: Floats, rises: Floats) -> float:
+    """The currents come first, since a rise's square alone may overflow."""
+    return dot((weights * rises).ravel(), rises.ravel())
+
+
 class Network:
-    """The edges of a connected network, or of two that hold a terminal each.
+    """The edges of a network whose every part holds one of the first ``terminals`` nodes."""
 
-    ``cells`` gives each cell of a grid its node.
-    """
-
-    def __init__(self, size: int, tail: Ints, head: Ints, cells: Ints | None) -> None:
-        self.size, self.tail, self.head = size, tail, head
-        self.stencil = Stencil(size, tail, head)
-        self.supply = np.zeros(size)
-        self.supply[[SOURCE, TARGET]] = 1, -1
-        self._embedding = Embedding.of(cells, size, SOURCE)
-        self._poisson, self._latest = self.poisson(), np.zeros(size)
-        self.is_direct = size <= DIRECT_LIMIT
+    def __init__(
+        self, size: int, tail: Ints, head: Ints, cells: Cells | None, terminals: int = 2
+    ) -> None:
+        self.size, self.tail, self.head, self.terminals = size, tail, head, terminals
+        self.stencil, self.supply = Stencil(size, tail, head), supplies(terminals, size)
+        self._middles = count = tail.size // 2 if cells and cells.is_halved else 0
+        self.is_direct = size - count <= DIRECT_LIMIT
+        self._embedding = cells and Embedding.of(cells.node, size - count, SOURCE, _MOST_HUBS)
+        if cells and cells.has_diagonals and self._embedding and not self.is_direct:
+            self._embedding = self._embedding.with_diagonals(
+                tail[: tail.size - count], head[count:]
+            )
+        self._poisson, self._latest = self.poisson(), np.zeros(self.supply.shape)
 
     @cached_property
     def pattern(self) -> Pattern:
@@ -63,12 +86,19 @@ class Network:
     @property
     def work(self) -> float:
         """The rough cost of a solve, in the units of a ``Pattern``."""
-        return self.pattern.work if self.is_direct else 500.0 * self.tail.size
+        if self.is_direct:
+            return self.pattern.work
+        return 500.0 * self.tail.size * (self.terminals - 1)
 
-    def poisson(self) -> Poisson:
-        return Poisson(self.size, self._embedding)
+    def poisson(self) -> Poisson | SeriesPoisson:
+        kind = SeriesPoisson if self._middles else Poisson
+        return kind(self.size - self._middles, self._embedding)
 
-    def conduct(self, poisson: Poisson, weights: Floats) -> None:
+    def voltage(self, potential: Floats) -> float:
+        """Return the supply times a potential. For two terminals it is the rise between them."""
+        return float((self.supply[..., : self.terminals] * potential[..., : self.terminals]).sum())
+
+    def conduct(self, poisson: Poisson | SeriesPoisson, weights: Floats) -> None:
         unit = float(weights.mean())
         poisson.set_edges(Edges(self.tail, self.head, (weights / unit).astype(np.float32)), unit)
 
@@ -77,16 +107,18 @@ class Network:
         return marching.shortest_paths(self.stencil, lengths, np.array([SOURCE]), np.zeros(1))
 
     def route(self, lengths: Floats) -> Ints:
-        """Return the edges of a shortest route between the terminals, or none."""
-        return np.flatnonzero(self.routes(lengths).unit_flow(TARGET))
+        """Return the edges of shortest routes from the source to the terminals that it reaches."""
+        return np.flatnonzero(self.routes(lengths).unit_flow(np.arange(TARGET, self.terminals)))
 
     def components(self, weights: Floats) -> tuple[int, Ints]:
         """Count one part if the terminals are joined, and else two: the source's, and the rest."""
         is_apart = np.isinf(self.routes(np.where(weights > 0, 0.0, np.inf)).time)
-        return (2, is_apart.astype(int)) if is_apart[TARGET] else (1, np.zeros(self.size, int))
+        if is_apart[: self.terminals].any():
+            return 2, is_apart.astype(int)
+        return 1, np.zeros(self.size, int)
 
     def solve(self, weights: Floats, accuracy: float, *, directly: bool = False) -> "Currents":
-        """The terminals must be joined. ``accuracy`` is the current that may go astray.
+        """The terminals must be joined. ``accuracy`` is the share of current that may go astray.
 
         An open edge gets a trace of conductance, so that every node has a potential.
         """
@@ -96,10 +128,10 @@ class Network:
             with contextlib.suppress(np.linalg.LinAlgError):
                 factor = Factor(self.pattern, seen) if directly else None
                 found = Currents(self, weights, seen, self._refined(seen, factor, accuracy), factor)
-                if found.potential[SOURCE] > 0 and found.leak <= _LEAK:
+                if found.voltage > 0 and found.leak <= _LEAK:
                     self._latest = found.potential
                     return found
-                if not (directly or found.potential[SOURCE] > 0):
+                if not (directly or found.voltage > 0):
                     directly = True
                     continue
             # Edges far stronger than the bottleneck are as good as shorts, whatever their weight.
@@ -108,26 +140,33 @@ class Network:
 
     def _refined(self, weights: Floats, factor: Factor | None, accuracy: float) -> Floats:
         """Multigrid is in single precision, and a factor loses the digits that the weights span."""
-        potential, residual = np.zeros(self.size), self.supply.copy()
+        potential = np.zeros(self.supply.shape)
         if factor is None:
             self.conduct(self._poisson, weights)
-            arriving = self.arriving(weights, self._latest)
-            if (power := dot(arriving, self._latest)) > 0:  # at its best scale, it does no harm
-                scale = self._latest[SOURCE] / power
-                potential, residual = scale * self._latest, residual - scale * arriving
-        for _ in range(_ROUNDS):
-            if not (astray := float(np.abs(residual).sum())) > accuracy:
-                break
+        for supply, latest, row in zip(
+            *np.atleast_2d(self.supply, self._latest, potential), strict=True
+        ):
+            residual = supply.copy()
             if factor is None:
-                potential += self._poisson.solve(residual, max(accuracy / 2, _FINEST * astray))
-            else:
-                rhs = np.empty((self.size, 1))
-                rhs[self.pattern.rank, 0] = residual
-                potential += factor.solve(rhs)[self.pattern.rank, 0]
-            potential -= potential[TARGET]
-            if deadline.is_late():
-                break
-            residual = self.supply - self.arriving(weights, potential)
+                arriving = self.arriving(weights, latest)
+                if (power := dot(arriving, latest)) > 0:  # at its best scale, it does no harm
+                    scale = dot(supply[: self.terminals], latest[: self.terminals]) / power
+                    row += scale * latest
+                    residual -= scale * arriving
+            allowed = accuracy * float(supply[: self.terminals].clip(0).sum())
+            for _ in range(_ROUNDS):
+                if not (astray := float(np.abs(residual).sum())) > allowed:
+                    break
+                if factor is None:
+                    row += self._poisson.solve(residual, max(allowed / 2, _FINEST * astray))
+                else:
+                    rhs = np.empty((self.size, 1))
+                    rhs[self.pattern.rank, 0] = residual
+                    row += factor.solve(rhs)[self.pattern.rank, 0]
+                row -= row[TARGET]
+                if deadline.is_late():
+                    break
+                residual = supply - self.arriving(weights, row)
         self._poisson.release()
         return potential
 
@@ -138,7 +177,7 @@ class Network:
 
 @dataclass(frozen=True)
 class Currents:
-    """A ``potential``, 0 at the target, that about drives a unit current if the edges conduct as
+    """A ``potential``, 0 at the target, that about drives the supply if the edges conduct as
     ``seen``. No edge counts for more than that, which can only raise the resistance.
     """
 
@@ -150,15 +189,18 @@ class Currents:
 
     @property
     def rises(self) -> Floats:
-        return self.pattern.stencil.slopes(self.potential)
+        return _by_row(self.pattern.stencil.slopes, self.potential)
+
+    @property
+    def voltage(self) -> float:
+        return self.pattern.voltage(self.potential)
 
     @property
     def leak(self) -> float:
         """The share of the power that is spent in conductance which the edges do not have."""
         if not (raised := self.seen > self.weights).any():
             return 0.0
-        rises = self.rises[raised]
-        return dot((self.seen - self.weights)[raised] * rises, rises) / self.potential[SOURCE]
+        return _power((self.seen - self.weights)[raised], self.rises[..., raised]) / self.voltage
 
     @property
     def resistances(self) -> Floats:
@@ -170,10 +212,10 @@ class Currents:
 
         For all weights c, the resistance is at least twice the first, less c times the second.
         """
-        rises, voltage = self.rises, float(self.potential[SOURCE])
-        scale = voltage / dot(np.minimum(self.weights, self.seen) * rises, rises)
+        rises, voltage = self.rises, self.voltage
+        scale = voltage / _power(np.minimum(self.weights, self.seen), rises)
         rises *= scale
-        return scale * voltage, np.square(rises, out=rises)
+        return scale * voltage, squares(rises)
 
     def proven(self, margin: float) -> "Flow":
         """Return a unit flow whose power is within the relative ``margin`` of R.
@@ -200,15 +242,17 @@ class Currents:
         """
         network, weights, rises = self.pattern, np.minimum(self.weights, self.seen), self.rises
         current, conducts = weights * rises, weights > 0
-        astray = network.supply - flows.inflow(network.stencil, current)
+        astray = network.supply - _by_row(partial(flows.inflow, network.stencil), current)
         with np.errstate(over="ignore", invalid="ignore"):
             lengths = np.divide(1, weights, out=np.full(weights.size, np.inf), where=conducts)
-            power = float(2 * self.potential[SOURCE] - dot(current, rises))
-            error = float((np.abs(astray).sum() / 2) ** 2 * lengths[conducts].sum())
+            power = 2 * self.voltage - dot(current.ravel(), rises.ravel())
+            error = float(
+                np.square(np.abs(astray).sum(axis=-1) / 2).sum() * lengths[conducts].sum()
+            )
         if not error <= margin * power:
-            detour = network.routes(lengths).carried(astray)
-            used = detour != 0
-            error, current = dot(detour[used] ** 2, lengths[used]), current + detour
+            detour = _by_row(network.routes(lengths).carried, astray)
+            used = (sizes := squares(detour)) != 0
+            error, current = dot(sizes[used], lengths[used]), current + detour
         return Flow(power + error, -current, self), error
 
 
@@ -230,7 +274,8 @@ class CircuitOracle(Oracle):
 
     def __init__(self, term: SpectralTerm, floor: Floats | None) -> None:
         self.function, self.smoothing, self.accuracy = term.function, None, 1e-4
-        self.pattern = Network(term.size, term.tail, term.head, term.cells)
+        assert isinstance(term.function, PairResistance)
+        self.pattern = Network(*term.graph, term.cells, term.function.terminals)
         self.may_disconnect = floor is None or self.pattern.components(floor)[0] > 1
 
     @classmethod

@@ -20,7 +20,7 @@ class Stands:
     def __init__(self, side, count, seed, kind="distance", share=0.3):
         self.stand, self.pairs, self.base = forest(side, count, seed)
         self.area, self.budget = np.bincount(self.stand.ravel()), share * side**2
-        self.grid, self.kind = cg.Grid((side, side)), kind
+        self.grid, self.kind = cg.Grid((side, side), diagonals=False), kind
         self.x = x = cp.Variable(count, boolean=True)
         self.rules = [x[self.pairs[:, 0]] + x[self.pairs[:, 1]] <= 1]
         self.problem = cp.Problem(
