@@ -101,7 +101,7 @@ class GeodesicMIP(Assignments):
                 if point is not None and bound <= self.cutoff:
                     return Trial(point, bound)
         outcome = self._rest.solve(box, tol)
-        return Trial(self._kept(outcome.point, box), min(bound, outcome.upper))
+        return Trial(self._kept(outcome.point, box), min(bound, outcome.upper), outcome.dual)
 
     def _kept(self, point: Point | None, box: Box) -> Point | None:
         """Return the point if it is feasible."""

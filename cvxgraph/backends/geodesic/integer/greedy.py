@@ -1,8 +1,9 @@
 """Greedy selection, and then the best single swap until none gains.
 
 Both choose what they would if they tried every candidate. A route's length is linear in the steps
-and at least the distance, so the routes met so far bound all candidates at once. Only one whose
-bound beats the best so far is evaluated.
+and at least the distance, so the routes met so far bound all candidates at once. So does the dual
+bound, where an assignment takes a solve. Only a candidate whose bound beats the best so far is
+evaluated.
 """
 
 import math
@@ -15,12 +16,14 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.certificates.incumbent import FEASIBLE
+from cvxgraph.backends.certificates.repair import ReducedCosts
 from cvxgraph.backends.geodesic.bounds import lower
 from cvxgraph.backends.geodesic.integer.assignments import GeodesicMIP
 from cvxgraph.backends.geodesic.integer.level_form import LevelForm
 from cvxgraph.backends.geodesic.integer.tabu import move_cost
 from cvxgraph.backends.geodesic.integer.tuning import TUNING
 from cvxgraph.backends.mip.propagation import SLACK
+from cvxgraph.backends.problem.outcome import Dual
 
 
 class Worth(NamedTuple):
@@ -39,12 +42,12 @@ class _Cut(NamedTuple):
 
 
 class Greedy:
-    """y counts the steps towards more weight. Its last entry is a spare, which stands for none."""
+    """y marks the steps towards more weight. Its last entry is a spare, which stands for none."""
 
     def __init__(self, mip: GeodesicMIP, x: Floats) -> None:
         (low, high), matrix = mip.box, mip.rows.matrix
         self._mip, self._columns = mip, np.flatnonzero(mip.integer & (low < high))
-        self._way, self._span = mip.way[self._columns], np.r_[(high - low)[self._columns], np.inf]
+        self._way = mip.way[self._columns]
         self._least = np.where(mip.integer, np.where(mip.way > 0, low, high), x)
         form = LevelForm.of(mip, x)
         self._form = form if form is not None and form.is_exact else None
@@ -54,17 +57,20 @@ class Greedy:
         self._uses = sp.csr_array(sp.hstack([uses, sp.csr_array((uses.shape[0], 1))]))
         self._entries, limits = self._uses.tocoo(), mip.rows.limits[is_own]
         self._room = limits + SLACK * np.abs(limits) - matrix[is_own] @ self._least
-        is_quick = mip.is_direct or self._form is not None
-        cost = move_cost(mip) * (1 if is_quick else TUNING.sweeps_per_solve)
-        self._trials_left = TUNING.greedy_arcs / cost
-        self.is_quick = is_quick
-        self.is_affordable = 0 < mip.steps_in(x) * self._columns.size * cost <= TUNING.plain_arcs
+        self.is_quick = mip.is_direct or self._form is not None
+        cost = move_cost(mip) * (1 if self.is_quick else TUNING.sweeps_per_solve)
+        self._trials_left, plain = (
+            TUNING.greedy_arcs / cost,
+            mip.steps_in(x) * self._way.size * cost,
+        )
+        most = TUNING.unbounded_arcs if mip.is_direct and self._form is None else TUNING.plain_arcs
+        self.is_affordable = 0 < plain <= most and bool(((high - low)[self._columns] == 1).all())
 
     def selections(self) -> Iterator[Floats]:
         """Offer and yield the ends of greedy by gain, and by gain for the price, after swaps."""
         prices = self._prices()
         for per in [np.ones(prices.size)] + [prices] * bool(np.ptp(prices[:-1]) > 0):
-            worth = self._evaluate(y := np.zeros(self._span.size))[0]
+            worth = self._evaluate(y := np.zeros(prices.size))[0]
             while (move := self._best_move(y, worth, per)) is not None:
                 y, worth = move
             yield self.swapped(self._design(y))
@@ -133,7 +139,7 @@ class Greedy:
         # A row that the loss has broken must be among those that the new step mends.
         broken = np.bincount(entries.col, entries.data > room[entries.row], y.size)
         touched = np.bincount(entries.col, room[entries.row] < 0, y.size)
-        return (y < self._span) & (broken == 0) & (touched == np.count_nonzero(room < 0))
+        return (y == 0) & (broken == 0) & (touched == np.count_nonzero(room < 0))
 
     def _design(self, y: Floats) -> Floats:
         x = self._least.copy()
@@ -141,16 +147,36 @@ class Greedy:
         return x
 
     def _evaluate(self, y: Floats) -> tuple[Worth, list[_Cut]]:
-        mip, form = self._mip, self._form
         self._trials_left -= 1
-        if form is None:
+        worth, cuts = self._by_solve(y) if self._form is None else self._by_routes(self._form, y)
+        self._cuts += cuts
+        return worth, cuts
+
+    def _by_solve(self, y: Floats) -> tuple[Worth, list[_Cut]]:
+        mip, x, dual = self._mip, self._design(y), None
+        if mip.is_direct:
             flat = [np.zeros(block.stencil.num_nodes) for block in mip.instance.blocks]
-            x = self._design(y)
-            point = lower.complete(mip.instance, x, flat) if mip.is_direct else mip.offer(x).point
-            if point is None:
-                return Worth(-1e100, -math.inf), []
-            is_met = point.violation <= FEASIBLE or (self._room < self._uses @ y).any()
-            return Worth(0.0 if is_met else -point.violation, point.value), []
+            point = lower.complete(mip.instance, x, flat)
+        elif (trial := mip.offer(x)).point is None:
+            return Worth(-1e100, -math.inf), []
+        else:
+            point, dual = trial.point, trial.proof
+        # A row that asks for more steps is met by taking them, and is no shortfall of a distance.
+        is_met = point.violation <= FEASIBLE or (self._room < self._uses @ y).any()
+        worth = Worth(0.0 if is_met else -point.violation, point.value)
+        return worth, [] if dual is None or not dual.proven else [self._cut_of(dual, y)]
+
+    def _cut_of(self, dual: Dual, y: Floats) -> _Cut:
+        """A dual bound moves with each fixed column, by its reduced cost."""
+        instance = self._mip.instance
+        net = ReducedCosts.before_prices(instance, dual.term_duals[: len(instance.terms)])
+        net -= instance.polytope.charges(dual.prices)
+        for block, gain in zip(instance.blocks, dual.gains.weights, strict=True):
+            net += block.weights.adjoint(gain)
+        slope = np.r_[self._way * net[self._columns], 0]
+        return _Cut(slope, dual.bound - float(slope @ y), is_value=True)
+
+    def _by_routes(self, form: LevelForm, y: Floats) -> tuple[Worth, list[_Cut]]:
         surplus = form.surplus(y[:-1], routes := form.routes(y[:-1]))
         rows = np.union1d(form.routed, np.flatnonzero(form.levels > 0))
         gains = [m @ r.slope for m, r in zip(form.transposed_weights, routes, strict=True)]
@@ -163,5 +189,4 @@ class Greedy:
         worth = Worth(margin if margin < -FEASIBLE else 0.0, float(reached[is_value].min()))
         is_tight = reached <= np.where(is_value, worth.value, margin)
         parts = slopes[is_tight], (reached - slopes @ y)[is_tight], is_value[is_tight].tolist()
-        self._cuts += (cuts := list(map(_Cut, *parts)))
-        return worth, cuts
+        return worth, list(map(_Cut, *parts))

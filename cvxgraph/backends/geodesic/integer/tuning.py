@@ -33,6 +33,7 @@ class Tuning:
     # Greedy and swaps run if a plain greedy, which tries every candidate, would sweep at most so
     # many arcs, and they end after so many. A solve for one assignment counts as so many sweeps.
     plain_arcs: float = 4e9
+    unbounded_arcs: float = 1e8  # the same, where nothing bounds the candidates
     greedy_arcs: float = 5e8
     sweeps_per_solve: int = 100
     greedy_routes: int = 100  # more bound the candidates better, but make each move dearer

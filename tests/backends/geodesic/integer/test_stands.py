@@ -65,6 +65,14 @@ def test_the_greedy_phase_chooses_as_if_it_tried_every_stand(monkeypatch, kind, 
     assert value == pytest.approx(model.plain(), rel=1e-9)
 
 
+def test_greedy_solves_for_the_value_on_a_forward_grid(monkeypatch):
+    only(monkeypatch, "greedy")
+    model = Stands(6, 7, 1, share=0.4)
+    model.grid = cg.Grid((6, 6), scheme="forward")
+    model.problem = cp.Problem(cp.Maximize(model.delay(model.x)), model.problem.constraints)
+    assert model.problem.solve(method="gdmp_integer") == pytest.approx(model.plain(), rel=1e-3)
+
+
 def test_greedy_meets_a_required_delay_and_then_saves_what_it_can(monkeypatch):
     only(monkeypatch, "greedy")
     model = Stands(14, 20, 3)
