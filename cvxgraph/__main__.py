@@ -78,6 +78,14 @@ def diagonals() -> None:
 
 
 @_family
+def scenarios() -> None:
+    grid, w = cg.Grid((20, 20)), cp.Variable((20, 20))
+    delays = [cg.geodesic_distance(grid, w, (0, k), (19, 19)) for k in range(6)]
+    worst = cp.Problem(cp.Maximize(cp.minimum(*delays)), [w >= 1, w <= 4, cp.mean(w) <= 2])
+    worst.solve(method="gdmp_admm", max_iters=5)
+
+
+@_family
 def graphs() -> None:
     _delay(_ring(12, 1, 3), (0, 5)).solve(method="gdmp_flow")
     for graph in (_ring(12, 1, 3), _ring(12, 1, 3, groups=np.arange(24) // 5)):

@@ -22,6 +22,7 @@ from cvxgraph.routing.consensus.split import Agent
 from cvxgraph.routing.contract import Answer, Call
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.parse.columns import check_continuous
+from cvxgraph.routing.together import ranks_of
 from cvxgraph.runtime import bands
 from cvxgraph.runtime.ranks import Communicator
 from cvxgraph.runtime.threads import one_pool
@@ -94,7 +95,7 @@ def solve_agents(
     from cvxgraph.routing.consensus import engine
 
     started = time.perf_counter()
-    with engine.ranks_of(comm) as ranks:
+    with ranks_of(comm) as ranks:
         with ranks.together():
             settings = ConsensusOptions.parse("solve_agents", options)
             assert isinstance(settings, ConsensusOptions)

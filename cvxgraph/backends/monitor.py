@@ -4,7 +4,7 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Self
@@ -157,11 +157,15 @@ class Monitor:
         self.history.append(progress)
         self._print(line)
         if self.options.callback is not None:
-            try:
-                if self.options.callback(progress) and self.stop_reason in (None, Stop.MAX_ITERS):
-                    self.stop_reason = Stop.CALLBACK
-            except KeyboardInterrupt:
-                self.stop_reason = Stop.INTERRUPT
+            self.ask(self.options.callback, progress)
+
+    def ask(self, callback: Callable[[Any], Any], progress: Any) -> None:
+        """Show a callback the progress, and note if it wants the solve to stop."""
+        try:
+            if callback(progress) and self.stop_reason in (None, Stop.MAX_ITERS):
+                self.stop_reason = Stop.CALLBACK
+        except KeyboardInterrupt:
+            self.stop_reason = Stop.INTERRUPT
 
     def report(self, message: str, lower: float, upper: float, **details: Any) -> Report:
         """Close the table, and return the report in the user's sense of the objective."""

@@ -57,6 +57,13 @@ class Options:
 
 
 @dataclass(frozen=True, kw_only=True)
+class RankOptions(Options):
+    """Those of a method that the ranks of an mpi4py communicator can share."""
+
+    comm: Any = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class SeededOptions(Options):
     """Those of a method that draws at random."""
 

@@ -11,9 +11,10 @@ from cvxgraph.atoms.gradient import GradientCost, GradientNorm
 from cvxgraph.atoms.metric import Bordered
 from cvxgraph.atoms.objective import OF_MATRICES, ObjectiveAtom
 from cvxgraph.backends.consensus.settings import ConsensusOptions
-from cvxgraph.backends.options import Options, SearchOptions
+from cvxgraph.backends.options import Options, RankOptions, SearchOptions
 from cvxgraph.routing.contract import Family, Method
 from cvxgraph.routing.online.options import OnlineOptions
+from cvxgraph.routing.together import failing_together
 
 
 def _lazy(path: str) -> Callable[..., Any]:
@@ -33,7 +34,7 @@ METHODS = (
     Method(
         *("consensus_admm", ConsensusOptions, _CONSENSUS, _lazy("consensus.methods.solve")),
         reason="each term and constraint belongs to one agent, apart from consensus.",
-        guard=_lazy("consensus.engine.failing_together"),
+        guard=failing_together,
     ),
     Method(
         *("spectral", SearchOptions, _SPECTRAL, _lazy("spectral.methods.solve")),
@@ -46,8 +47,9 @@ METHODS = (
         is_finite=True,
     ),
     Method(
-        *("gdmp_admm", Options, _GEODESIC, _lazy("geodesic.methods.by_admm")),
+        *("gdmp_admm", RankOptions, _GEODESIC, _lazy("geodesic.methods.by_admm")),
         reason="it is a geodesic problem.",
+        guard=failing_together,
     ),
     Method(
         *("gdmp_subgradient", Options, _GEODESIC, _lazy("geodesic.methods.by_subgradient")),

@@ -5,6 +5,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from cvxgraph.backends.options import RankOptions
 from cvxgraph.routing import driver
 from cvxgraph.routing.choice import choose
 from cvxgraph.routing.contract import Call
@@ -23,6 +24,9 @@ def register() -> None:
 
 
 def _solve_automatically(problem: cp.Problem, *args: Any, **kwargs: Any) -> Any:
+    if (comm := kwargs.pop("comm", None)) is not None:  # no rank may turn to cvxpy on its own
+        shared = next(method for method in METHODS if method.options is RankOptions)
+        return driver.solve(shared, problem, *args, comm=comm, **kwargs)
     request = Request.of(AUTOMATIC, args, kwargs)
     call = Call(problem, AUTOMATIC, request.options)
     if request.is_for_cvxpy(problem):

@@ -1,4 +1,4 @@
-"""The processes that solve one problem together. Only arrays pass between them."""
+"""The processes that solve one problem together. Only ``broadcast`` pickles what it sends."""
 
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -29,6 +29,10 @@ class Communicator:
 
     def exchange(self, outgoing: Mapping[int, Floats], incoming: Mapping[int, Floats]) -> None:
         """Send an array to each neighbouring rank, and fill one from each."""
+
+    def broadcast(self, value: Any) -> Any:
+        """Return the value of rank 0, which must pickle."""
+        return value
 
     def broadcast_first(self, text: str | None) -> tuple[int, str] | None:
         """Return the lowest rank that has something to say, and what it says."""
@@ -94,6 +98,10 @@ class _MPICommunicator(Communicator):
         result = np.empty_like(mine)
         self._comm.Allreduce(mine, result)
         return result
+
+    def broadcast(self, value: Any) -> Any:
+        heard = self._comm.bcast(value)
+        return heard if self.rank else value
 
     def exchange(self, outgoing: Mapping[int, Floats], incoming: Mapping[int, Floats]) -> None:
         requests = [self._comm.Irecv(array, rank) for rank, array in incoming.items()]

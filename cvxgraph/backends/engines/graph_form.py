@@ -42,8 +42,8 @@ class Blocks:
     def project(self, centre: Floats, inverse: Floats, copies: Floats) -> None:
         """Write the proximal point of ``centre``, under these inverse penalties, to ``copies``."""
 
-    def advance(self) -> None:
-        """Take the global step on their own variables, after a projection."""
+    def advance(self, x: Floats) -> None:
+        """Take the global step on their own variables, after a projection and the step to x."""
 
     def rebalance(self, copies: Floats, force: Floats, *, diffuse: bool) -> float:
         """Refit their penalties after a projection, and return the factor by which those moved.
@@ -51,10 +51,6 @@ class Blocks:
         ``force`` is the sum of the sizes of all multipliers on each entry of x.
         """
         return 1.0
-
-    def total(self, part: Floats) -> Floats:
-        """Return a sum over all blocks, given that over the blocks which are held here."""
-        return part
 
 
 class _Rows(NamedTuple):
@@ -93,12 +89,11 @@ class GraphForm:
         self._project(self._accuracy)
         vectors, own = (self._penalty, self._copies, self._state), self._own.start
         _add_rhs(self._rows, 0, own, *vectors, rhs := np.zeros(self._instance.size))
-        rhs = self._blocks.total(rhs)
         if self._instance.cost is not None:
             rhs -= self._instance.cost
         _add_rhs(self._rows, own, self._state.size, *vectors, rhs)
-        _advance(self._rows, self._solve(rhs), self._copies, self._state)
-        self._blocks.advance()
+        _advance(self._rows, x := self._solve(rhs), self._copies, self._state)
+        self._blocks.advance(x)
 
     def solution(self) -> tuple[Floats, Multipliers, Floats]:
         """Return an x in the polytope, its multipliers, and those of all copies."""
@@ -108,13 +103,18 @@ class GraphForm:
 
     def rebalance(self, *, diffuse: bool = False) -> float:
         duals, matrix, own = self._duals(), abs(self._map.sparse), self._own.start
-        force = self._blocks.total(matrix[:own].T @ np.abs(duals[:own]))
+        force = matrix[:own].T @ np.abs(duals[:own])
         force += matrix[own:].T @ np.abs(duals[own:])
         move = self._blocks.rebalance(self._copies, force, diffuse=diffuse)
         move = max(move, self._penalties.learn(self._copies, duals, self._penalty))
+        self.refactor(duals)
+        return move
+
+    def refactor(self, duals: Floats | None = None) -> None:
+        """Take up the blocks' penalties, keeping the copies and the multipliers."""
+        duals = self._duals() if duals is None else duals
         self._factor(self._penalties.fit(self._map.sparse, self._blocks.penalties()))
         self._state = self._copies + duals * self._inverse_penalty
-        return move
 
     def _stack(self, instance: Instance, accuracy: float) -> None:
         self._instance, self._accuracy = instance, accuracy

@@ -1,6 +1,7 @@
 """The engines for a continuous geodesic problem, and the order in which they run."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,11 +16,13 @@ from cvxgraph.backends.geodesic.engines.admm.arrival import ArrivalAdmm
 from cvxgraph.backends.geodesic.engines.admm.graph_form import GraphFormAdmm
 from cvxgraph.backends.geodesic.engines.admm.least_cost import LeastCostAdmm
 from cvxgraph.backends.geodesic.engines.admm.reduced import ReducedAdmm
+from cvxgraph.backends.geodesic.engines.scenarios import solve as scenarios
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
 from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem import guess, scaling
 from cvxgraph.backends.problem.outcome import Outcome
+from cvxgraph.runtime.ranks import Communicator
 
 _Engine = Engine[GeodesicInstance, WarmStart]
 
@@ -40,31 +43,56 @@ _MAX_ITERS = {None: 50_000, SUBGRADIENT: 20_000}
 
 
 def solve(
-    instance: GeodesicInstance, monitor: Monitor, previous: Any = None, only: _Engine | None = None
+    instance: GeodesicInstance,
+    monitor: Monitor,
+    previous: Any = None,
+    only: _Engine | None = None,
+    ranks: Communicator | None = None,
 ) -> Outcome:
     """Iterate until the gap is within tol, with the engines of ``gdmp_admm`` or ``only`` one.
 
     ``previous`` is the state of an earlier outcome, or a guess at x with NaN for what is not known.
+    ``ranks`` divide an instance in which ``scenarios.obstacle`` finds nothing.
     """
     instance, restore = scaling.balanced(instance, partial(conic.magnitudes, instance))
-    start, incumbent = WarmStart(previous), GeodesicIncumbent(instance)
+    start = WarmStart(previous)
     if isinstance(previous, np.ndarray):
         start = WarmStart(given=guess.completed(instance.polytope, previous))
-    tracker = BoundTracker(incumbent, monitor.options.tol)
-    loop = Loop(tracker, monitor, _MAX_ITERS.get(only, math.inf))
-    stages = _stages(instance, loop, start) if only is None else [loop.stage(only, instance, start)]
-    outcome = restore(loop.run(stages, incumbent.offer_guess))
+    if ranks is not None:
+        outcome = scenarios.solve(instance, monitor, start, ranks, _alone)
+    elif only is None and scenarios.is_quicker(instance):
+        around = partial(_until_slow, instance, start, lambda: scenarios.cost(instance))
+        outcome = scenarios.solve(instance, monitor, start, Communicator(), around)
+    else:
+        incumbent = GeodesicIncumbent(instance)
+        tracker = BoundTracker(incumbent, monitor.options.tol)
+        loop = Loop(tracker, monitor, _MAX_ITERS.get(only, math.inf))
+        stages = [loop.stage(only, instance, start)] if only else _stages(instance, loop, start)
+        outcome = loop.run(stages, incumbent.offer_guess)
+    outcome = restore(outcome)
     return outcome if outcome.point is None else replace(outcome, state=start.state)
 
 
 def _stages(instance: GeodesicInstance, loop: Loop, start: WarmStart) -> list[Stage]:
-    """ADMM hands over to the interior point method once that is forecast to be quicker."""
     admm = next(engine for engine in _SPLITTINGS if engine.accepts(instance))
-
-    def steps_of_admm() -> float:
-        return INTERIOR_POINT.cost(instance) * (GRAPH_FORM.cost(instance) / admm.cost(instance))
-
-    steps, last = (loop.stage(engine, instance, start) for engine in (admm, INTERIOR_POINT))
     openings = [e for e in _OPENINGS if start.previous is None and e.accepts(instance)]
     stages = [loop.stage(engine, instance, start) for engine in openings]
-    return stages + loop.with_interior_point(steps, steps_of_admm, last)
+    steps = loop.stage(admm, instance, start)
+    return stages + _until_slow(instance, start, lambda: admm.cost(instance), loop, steps)
+
+
+def _until_slow(
+    instance: GeodesicInstance, start: WarmStart, cost: Callable[[], float], loop: Loop, admm: Stage
+) -> list[Stage]:
+    """ADMM hands over to the interior point method once that is forecast to be quicker."""
+
+    def steps_of_admm() -> float:
+        return INTERIOR_POINT.cost(instance) * (GRAPH_FORM.cost(instance) / cost())
+
+    last = loop.stage(INTERIOR_POINT, instance, start)
+    return loop.with_interior_point(admm, steps_of_admm, last)
+
+
+def _alone(loop: Loop, admm: Stage) -> list[Stage]:
+    """The interior point method would need all scenarios on one rank."""
+    return loop.with_interior_point(admm, lambda: math.inf, iter(()))

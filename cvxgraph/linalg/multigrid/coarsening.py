@@ -28,27 +28,31 @@ _BAND, _CHUNK = 2**14, 512
 
 
 class Layout(NamedTuple):
-    """The shape of the coarse lattice, which with its border is that of a plane."""
+    """The shape of the coarse lattice, which with its border is that of a plane.
+
+    Each point has ``lanes`` consecutive entries, one for each of as many independent lattices.
+    """
 
     rows: int
     columns: int
+    lanes: int = 1
 
     @classmethod
-    def of(cls, rows: int, columns: int) -> "Layout":
+    def of(cls, rows: int, columns: int, lanes: int = 1) -> "Layout":
         """Return the layout of a fine lattice of this shape."""
-        return cls((rows + 1) // 2, (columns + 1) // 2)
+        return cls((rows + 1) // 2, (columns + 1) // 2, lanes)
 
     @property
     def size(self) -> int:
-        return (self.rows + 2) * (self.columns + 2)
+        return (self.rows + 2) * (self.columns + 2) * self.lanes
 
     @property
     def reach(self) -> int:
         """The shift to the south-east. It is also where the first point lies."""
-        return self.columns + 3
+        return self.shift(1, 1)
 
     def shift(self, down: int, right: int) -> int:
-        return down * (self.columns + 2) + right
+        return (down * (self.columns + 2) + right) * self.lanes
 
     def place(self, point: Offset) -> int:
         """Return where, in four planes, the fine point at this offset from a coarse one lies."""
@@ -63,13 +67,17 @@ class Layout(NamedTuple):
 
     def pairs(self, planes: Floats, lattice: Floats) -> Iterator[tuple[Floats, Floats]]:
         """Yield matching views of four planes, and of a fine lattice without a border."""
-        insides = planes.reshape(4, self.rows + 2, self.columns + 2)[:, 1:-1, 1:-1]
+        insides = planes.reshape(4, *self._shape)[:, 1:-1, 1:-1]
         for inside, (down, right) in zip(insides, product((0, 1), repeat=2), strict=True):
             part = lattice[down::2, right::2]
             yield inside[: part.shape[0], : part.shape[1]], part
 
     def inside(self, plane: Floats) -> Floats:
-        return plane.reshape(self.rows + 2, self.columns + 2)[1:-1, 1:-1]
+        return plane.reshape(self._shape)[1:-1, 1:-1]
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return (self.rows + 2, self.columns + 2, self.lanes)[: 2 + (self.lanes > 1)]
 
 
 class Operator(NamedTuple):

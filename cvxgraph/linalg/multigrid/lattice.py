@@ -24,7 +24,7 @@ from cvxgraph.linalg.multigrid.coarsening import (
 )
 from cvxgraph.linalg.multigrid.planes import ABSENT, Pass, Update
 
-_COARSEST = 64  # points
+_COARSEST, _COARSEST_OF_LANES = 64, 16  # points
 _NEGLIGIBLE = 1e-11  # a point with so small a diagonal is left out of the cycle
 _ORDER = (0, 0), (0, 1), (1, 0), (1, 1)
 
@@ -37,11 +37,12 @@ class Lattice:
         while True:
             layout, (basis, coarse) = operator.layout, coarsen(operator)
             self._levels.append(_Level(operator, basis))
-            if layout.rows * layout.columns <= _COARSEST:
+            if layout.rows * layout.columns <= max(_COARSEST // layout.lanes, _COARSEST_OF_LANES):
                 break
             del operator, basis
             operator = _in_planes(layout, coarse)
-        self._inverse = _dense_inverse(layout, coarse)
+        one, lanes = layout._replace(lanes=1), range(layout.lanes)
+        self._inverse = np.array([_dense_inverse(one, coarse[:, k :: len(lanes)]) for k in lanes])
         self.rhs, self.x = self._levels[0].rhs, self._levels[0].x
         self._down, self._up = [], []
         for level, below in zip(self._levels, self._levels[1:], strict=False):
@@ -56,7 +57,9 @@ class Lattice:
             for plane, part in pairs:
                 plane[...] = part
         last.descent()
-        last.coarse[:] = np.einsum("ij,j->i", self._inverse, last.coarse)
+        for lane, inverse in enumerate(self._inverse):
+            own = last.coarse[lane :: len(self._inverse)]
+            own[:] = np.einsum("ij,j->i", inverse, own)
         last.ascent()
         for level, pairs in zip(upper[::-1], self._up[::-1], strict=True):
             for plane, part in pairs:

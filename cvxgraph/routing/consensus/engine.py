@@ -1,11 +1,10 @@
 """What ``method="consensus_admm"`` and ``solve_agents`` share: from agents to a report."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import cvxpy as cp
 import numpy as np
 
 from cvxgraph._typing import Floats, Ints
@@ -24,12 +23,10 @@ from cvxgraph.domains.memory import require_memory
 from cvxgraph.routing.consensus.local import LocalProblems
 from cvxgraph.routing.consensus.split import Agent
 from cvxgraph.routing.contract import Call
-from cvxgraph.routing.errors import StructureError
 from cvxgraph.runtime import deadline
-from cvxgraph.runtime.ranks import Communicator, communicator_of
+from cvxgraph.runtime.ranks import Communicator
 
 METHOD = "consensus_admm"
-_ERRORS = StructureError, cp.SolverError, cp.error.DCPError, cp.error.ParameterError
 _BYTES_PER_AGENT = 50e3  # cvxpy's compiled form of the smallest problem
 _BYTES_PER_ENTRY = 400  # an agent's iterate, and that entry's part of its problem and factor
 
@@ -54,17 +51,6 @@ class Run(NamedTuple):
     state: State | None = None
     x: Floats | None = None
     resumable: Any = None
-
-
-def ranks_of(comm: Any) -> AbstractContextManager[Communicator]:
-    return communicator_of(comm, _ERRORS)
-
-
-@contextmanager
-def failing_together(keywords: Mapping[str, Any]) -> Iterator[None]:
-    """Raise on every rank of ``comm`` if the block raises on one."""
-    with ranks_of(keywords.get("comm")) as ranks, ranks.together():
-        yield
 
 
 def agree_on_design(

@@ -16,6 +16,7 @@ from cvxgraph.routing.consensus import engine
 from cvxgraph.routing.consensus.split import Agent, Model
 from cvxgraph.routing.contract import Answer, Call
 from cvxgraph.routing.parse.columns import check_continuous
+from cvxgraph.routing.together import ranks_of
 from cvxgraph.runtime.ranks import Communicator
 
 
@@ -27,7 +28,7 @@ def read(problem: cp.Problem, method: str) -> Model:
 def solve(model: Model, call: Call, previous: Any) -> Answer:
     options = call.options
     assert isinstance(options, ConsensusOptions)
-    with engine.ranks_of(options.comm) as comm:
+    with ranks_of(options.comm) as comm:
         leaves = [_leaves(agent) for agent in model.agents]
         comm.check_same("the problem", [[leaf.shape for leaf in some] for some in leaves])
         if comm.size > 1:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -21,12 +22,14 @@ from cvxgraph.domains.memory import require_memory
 from cvxgraph.linalg.vectors import ROUNDING
 from cvxgraph.routing.contract import Answer, Call, Known, report_of
 from cvxgraph.routing.errors import StructureError
-from cvxgraph.routing.geodesic import fixed, results
+from cvxgraph.routing.geodesic import fixed, results, scenarios
 from cvxgraph.routing.geodesic.find import find
 from cvxgraph.routing.geodesic.model import GeodesicModel
 from cvxgraph.routing.integers import KINDS
 from cvxgraph.routing.masks import masked_budgets, no_data
 from cvxgraph.routing.parse.columns import check_continuous
+from cvxgraph.routing.together import ranks_of
+from cvxgraph.runtime.ranks import Communicator
 
 _VALUE_TOL = 1e-3  # how well prob.value must know the distance of the point returned
 _BYTES_PER_WEIGHT = 280  # the leanest case: a forward 2-D grid, under bounds and a budget
@@ -78,6 +81,10 @@ def _memory_needed(problem: cp.Problem) -> float:
 
 def by_admm(model: GeodesicModel, call: Call, previous: Any) -> Answer:
     """Huge weights are first left out. That can only raise a cost, so upper bounds still hold."""
+    if (comm := getattr(call.options, "comm", None)) is not None:
+        with ranks_of(comm) as ranks:
+            if ranks.size > 1:
+                return _on_ranks(model, call, previous, ranks)
     if any(binding.seems_dear is not None for binding in model.bindings):
         trial = model_of(call.problem, call.method, presume=True)
         answer = _by_engines(trial, call, previous)
@@ -86,6 +93,15 @@ def by_admm(model: GeodesicModel, call: Call, previous: Any) -> Answer:
         ):
             return answer
     return _by_engines(model, call, previous)
+
+
+def _on_ranks(model: GeodesicModel, call: Call, previous: Any, ranks: Communicator) -> Answer:
+    scenarios.check(model, call, ranks)
+    if not model.instance.blocks:  # no route is left to measure, so there is nothing to divide
+        return _by_engines(model, call, previous)
+    start = model.warm_start(previous and (None, previous[1])) if call.options.warm_start else None
+    back_end = partial(solve.solve, model.instance, previous=start, ranks=ranks)
+    return solve_by(back_end, model, call, ranks)
 
 
 def by_flow(model: GeodesicModel, call: Call, previous: Any) -> Answer:
@@ -101,7 +117,12 @@ def _by_engines(model: GeodesicModel, call: Call, previous: Any, only: Any = Non
     return solve_by(lambda monitor: solve.solve(model.instance, monitor, start, only), model, call)
 
 
-def solve_by(back_end: Callable[[Monitor], Outcome], model: GeodesicModel, call: Call) -> Answer:
+def solve_by(
+    back_end: Callable[[Monitor], Outcome],
+    model: GeodesicModel,
+    call: Call,
+    ranks: Communicator | None = None,
+) -> Answer:
     monitor, primal = call.start(model.sign), None
     outcome = _settled(model) or back_end(monitor)
     if outcome.status is Status.UNBOUNDED:
@@ -116,8 +137,10 @@ def solve_by(back_end: Callable[[Monitor], Outcome], model: GeodesicModel, call:
     outcome = masked_budgets.with_note(outcome, model, weights)
     if outcome.point is None:
         answer = Answer(outcome.status, report_of(outcome, monitor, has_duals=False), primal)
-    else:
+    elif ranks is None:
         answer = _at_point(model, monitor, outcome, outcome.point)
+    else:
+        answer = _at_shared_point(model, monitor, outcome, outcome.point, ranks)
     return answer._replace(objective=no_data.clean_objective(call.problem))
 
 
@@ -186,6 +209,21 @@ def _at_point(model: GeodesicModel, monitor: Monitor, outcome: Outcome, point: P
     gap = monitor.options.tol if model.integer.any() and not monitor.is_hurried else report.gap
     known = list(_distances(model, monitor, point, is_tight=gap <= _VALUE_TOL))
     return Answer(outcome.status, report, primal, duals, known, state=(outcome.state, written))
+
+
+def _at_shared_point(
+    model: GeodesicModel, monitor: Monitor, outcome: Outcome, point: Point, ranks: Communicator
+) -> Answer:
+    """No rank holds all potentials and flows, so the report has none."""
+    duals = None
+    if (dual := outcome.dual) is not None and math.isfinite(dual.bound):
+        duals = results.duals(model, dual, ranks)
+    report = report_of(outcome, monitor, has_duals=duals is not None)
+    written = model.column_values(point.x)
+    if any(binding.unlimited.size for binding in model.bindings):
+        written = results.columns(model, point, results.potentials(model, point))
+    primal = model.columns.values(written)
+    return Answer(outcome.status, report, primal, duals, state=(None, written))
 
 
 def _distances(

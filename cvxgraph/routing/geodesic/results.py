@@ -11,6 +11,7 @@ from cvxgraph.atoms.travel import TravelCost
 from cvxgraph.backends.network import flows
 from cvxgraph.backends.problem.outcome import Dual, Point
 from cvxgraph.routing.geodesic.model import GeodesicModel
+from cvxgraph.runtime.ranks import Communicator
 
 
 def potentials(model: GeodesicModel, point: Point) -> list[Floats]:
@@ -80,19 +81,18 @@ def _edge_flows(model: GeodesicModel, dual: Dual) -> list[Floats]:
     ]
 
 
-def duals(model: GeodesicModel, dual: Dual) -> dict[int, Any]:
+def duals(model: GeodesicModel, dual: Dual, ranks: Communicator | None = None) -> dict[int, Any]:
+    """Each of the ``ranks`` has the gains of its own distances."""
     gain, shares = np.zeros(model.columns.size), []
     for index, binding in enumerate(model.active_bindings):
         gain += binding.weights.adjoint(dual.gains.weights[index])
-        where = slice(None) if binding.spec.rows is None else binding.spec.rows
-        cut = dual.gains.weights[index], dual.gains.flows[index], dual.gains.flow_costs[index]
-        shares.append(
-            (binding.spec.part, where, binding.spec.gauge.cone_dual(*cut) / binding.spec.factor)
-        )
-        if binding.spec.atom is None:
+        if (spec := binding.spec).atom is None:
+            where = slice(None) if spec.rows is None else spec.rows
+            cut = dual.gains.weights[index], dual.gains.flows[index], dual.gains.flow_costs[index]
+            shares.append((spec.part, where, spec.gauge.cone_dual(*cut) / spec.factor))
             gain[binding.columns] -= flows.inflow(
                 binding.spec.domain._stencil(), dual.gains.flows[index]
             )
         elif binding.columns is not None:
             gain[binding.columns] += dual.gains.epigraphs[index]
-    return model.duals(dual, gain, shares)
+    return model.duals(dual, gain if ranks is None else ranks.total(gain), shares)

@@ -127,7 +127,7 @@ def _conserved(instance: GeodesicInstance, iterate: Iterate, index: int) -> _Flo
             return None
         amount = None if block.supply.size or not gauge.limits_slopes else 1.0
     else:
-        epigraphs, delivered = -np.ones(block.epigraph_nodes.size), _deliver(block, arcs)
+        epigraphs, delivered = -np.ones(block.epigraph_nodes.size), deliver(block, arcs)
         if block.has_epigraph:
             amount = max(-float(iterate.epigraph_flows[index][0]), 0.0)
             scale = 1 / (delivered or 1)
@@ -146,7 +146,7 @@ def _conserved(instance: GeodesicInstance, iterate: Iterate, index: int) -> _Flo
     return _Flow(arcs, epigraphs, slope, constants, amount, sign_dual if is_signed else None)
 
 
-def _deliver(block: PotentialBlock, flow: Floats) -> float:
+def deliver(block: PotentialBlock, flow: Floats) -> float:
     """Return the amount that surely reaches a distance's target.
 
     If that is none, the flow becomes one unit along some route.

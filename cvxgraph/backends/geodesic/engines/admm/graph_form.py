@@ -85,13 +85,13 @@ class PotentialBlocks(graph_form.Blocks):
 
         self._flows = self._each(project)
 
-    def advance(self) -> None:
+    def advance(self, x: Floats) -> None:
         flows = self.take_flows()
         self._each(lambda k: self.states[k].step(flows[k]))
 
     def rebalance(self, copies: Floats, force: Floats, *, diffuse: bool) -> float:
         moves = [
-            state.rebalance(copies[rows], flow, _least_flow(state.block, force), diffuse=diffuse)
+            state.rebalance(copies[rows], flow, least_flow(state.block, force), diffuse=diffuse)
             for state, rows, flow in zip(
                 self.states, self._of_weights, self.take_flows(), strict=True
             )
@@ -126,7 +126,7 @@ class PotentialBlocks(graph_form.Blocks):
         return [work(k) for k in range(len(self.states))]
 
 
-def _least_flow(block: PotentialBlock, force: Floats) -> float:
+def least_flow(block: PotentialBlock, force: Floats) -> float:
     """A slack distance has no flow. Its penalties must stay in range of the other forces on x."""
     if not block.epigraph_nodes.size or not block.gauge.is_norm:
         return 0.0

@@ -1,0 +1,179 @@
+"""The Poisson equations of several scenarios on one 2-D grid, each in a lane of the same arrays.
+
+Entry ``cell * lanes + lane`` belongs to one scenario, so a neighbour is still a constant offset
+away, and the kernels and the multigrid cycle of one grid serve them all. The lattice holds each
+lane's source and target at zero. The target then moves along its ``harmonic`` extension.
+"""
+
+import math
+
+import numpy as np
+
+from cvxgraph._typing import Floats, Ints
+from cvxgraph.backends.geodesic.engines.admm import grid_kernels as kernels
+from cvxgraph.backends.geodesic.model.instance import PotentialBlock
+from cvxgraph.linalg.multigrid.coarsening import Layout, Operator
+from cvxgraph.linalg.multigrid.lattice import Lattice
+from cvxgraph.runtime import bands
+from cvxgraph.runtime.jit import lean
+
+_BAND = 2**14
+_HARMONIC_ACCURACY = 3e-2  # of its own flow
+_MOST_CYCLES = 12
+_QUICK, _INNER = 0.5, 0.25  # beyond the first rate, a step takes cycles until it gains the second
+
+
+class LanePoisson:
+    """``rate`` is the factor by which a cycle shrinks the residual."""
+
+    def __init__(self, blocks: list[PotentialBlock]) -> None:
+        stencil, self.lanes = blocks[0].stencil, len(blocks)
+        assert stencil.lattice is not None
+        self._shape, self._scale = stencil.lattice.shape, stencil.scale
+        present = np.stack([b.stencil.present.reshape(-1, 4).T for b in blocks], -1).reshape(4, -1)
+        steps, rates = stencil.lattice.steps * self.lanes, -np.array(stencil.scale)
+        self.arcs = kernels.Arcs(steps, rates, np.ascontiguousarray(present))
+        self.size, self.rate = present.shape[1], 0.0
+        self.bands = bands.cut(0, self.size, _BAND)
+        is_target = interleaved([cell_nodes(b) == b.target for b in blocks], bool)
+        self._is_free = ~is_target & interleaved([cell_nodes(b) != b.ground for b in blocks], bool)
+        self.harmonic = is_target.astype(np.float32)
+        one, self._layout = Layout.of(*self._shape), Layout.of(*self._shape, self.lanes)
+        self._places = np.empty(math.prod(self._shape), np.uint32)
+        planes = np.arange(4 * one.size) * self.lanes
+        for plane, part in one.pairs(planes, self._places.reshape(self._shape)):
+            part[...] = plane
+        self._lattice: Lattice | None = None
+
+    def refit(self, inverse: Floats, typical: Floats) -> None:
+        """Take the inverse penalty of each entry, and a typical one for each lane."""
+        self._inverse, self._unit = inverse, typical / max(self._scale) ** 2
+        self._lattice = None
+
+    def release(self) -> None:
+        self._lattice = None
+
+    def improve(self, residual: Floats, supply: Floats, penalty: Floats, potential: Floats) -> None:
+        """Add a step's correction. Each target has this ``supply``, and this ``penalty``."""
+        if self._lattice is None:
+            self._prepare()
+        rise = (self._by_lane(residual, self.harmonic) + supply) / (self._conductance + penalty)
+        if self.rate > _QUICK:
+            cycles = math.log(_INNER) / math.log(min(self.rate, 0.8))
+            potential += self._solve(residual, np.zeros(self.lanes), math.ceil(cycles))[0]
+            residual = np.zeros(self.size)
+        self._cycle(residual, rise, potential)
+
+    def conserve(self, cuts: Floats, accuracy: float) -> None:
+        """Change the flow ``cuts / inverse``, so that it leaks only this share of its amount."""
+        if self._lattice is None:
+            self._prepare()
+        surplus = self._divergence(np.zeros(self.size), cuts)
+        amounts = np.abs(self._by_lane(surplus, self.harmonic))
+        correction = self._solve(-surplus, accuracy * amounts, _MOST_CYCLES)[0]
+        kernels.advance(self.arcs, cuts, correction, 1.0, surplus, 0, self.size)
+
+    def probe(self) -> float:
+        self._prepare()
+        return self.rate
+
+    def _prepare(self) -> None:
+        self._lattice = Lattice(self._operator())
+        harmonic = self.harmonic.astype(float)
+        residual = self._divergence(harmonic)
+        wanted = _HARMONIC_ACCURACY * np.abs(self._by_lane(residual, self.harmonic))
+        correction, residual, rate = self._solve(residual, wanted, _MOST_CYCLES, fewest=3)
+        self.harmonic, self.rate = (harmonic + correction).astype(np.float32), rate
+        self._conductance = -self._by_lane(residual, self.harmonic)
+
+    def _operator(self) -> Operator:
+        shape = (*self._shape, self.lanes)
+        is_free, values = self._is_free.reshape(shape), np.zeros((3, *shape), np.float32)
+        own = (self._unit.astype(np.float32) / self._inverse.reshape(-1, self.lanes)).reshape(shape)
+        for axis in range(2):
+            before, after = (arcs.reshape(shape) for arcs in self.arcs.present[2 * axis :][:2])
+            low, high = ((slice(None),) * axis + (end,) for end in (slice(-1), slice(1, None)))
+            edges = (own[low] * after[low] + own[high] * before[high]) * self._scale[2 * axis] ** 2
+            values[axis][low] = edges * (is_free[low] & is_free[high])
+            values[2][low] += edges
+            values[2][high] += edges
+        values[2] *= is_free
+        planes = np.zeros((3, 4 * self._layout.size))
+        for source, plane in zip(values, planes, strict=True):
+            _scatter(source.ravel().astype(float), self._places, self.lanes, plane)
+        # The rounded diagonal must not fall short of the conductances that it sums.
+        planes[2] *= 1 + 4 * np.finfo(np.float32).eps
+        return Operator(self._layout, planes.ravel())
+
+    def _solve(
+        self, rhs: Floats, tolerance: Floats, most: int, fewest: int = 0
+    ) -> tuple[Floats, Floats, float]:
+        """Return a solution with the ends held, its residual, and the rate of the last cycle."""
+        solution, residual, rate = np.zeros(self.size), rhs, 0.0
+        leak = self._by_lane(np.abs(rhs), self._is_free)
+        for cycle in range(most):
+            if cycle >= fewest and (leak <= tolerance).all():
+                break
+            self._cycle(residual, np.zeros(self.lanes), solution)
+            residual = rhs + self._divergence(solution)
+            before, leak = leak, self._by_lane(np.abs(residual), self._is_free)
+            rate = float(np.max(leak / (before + 1e-2 * tolerance + 1e-300)))
+        return solution, residual, rate
+
+    def _cycle(self, residual: Floats, rise: Floats, potential: Floats) -> None:
+        assert self._lattice is not None
+        _scatter(residual, self._places, self.lanes, self._lattice.rhs)
+        self._lattice.cycle()
+        _gather(self._lattice.x, self._places, self._unit, self.harmonic, rise, potential)
+
+    def _divergence(self, potential: Floats, z: Floats | None = None) -> Floats:
+        """Return what each entry receives of the flow ``(z - slopes) / inverse``."""
+        total = np.zeros(self.size)
+        z = np.zeros((4, self.size), np.float32) if z is None else z
+        for first, last in self.bands:
+            cuts = np.zeros((5, last - first), np.float32)
+            kernels.reflect(self.arcs, z, cuts, first, self._inverse, potential, 0.0, total)
+        return total
+
+    def _by_lane(self, values: Floats, factors: Floats) -> Floats:
+        _add_by_lane(values, factors, sums := np.zeros(64 * self.lanes))
+        return sums.reshape(64, -1).sum(axis=0)
+
+
+def cell_nodes(block: PotentialBlock) -> Ints:
+    assert block.stencil.lattice is not None
+    return block.stencil.lattice.nodes.ravel()
+
+
+def interleaved(lanes: list[Floats], kind: type = np.float32) -> Floats:
+    entries: Floats = np.empty((lanes[0].size, len(lanes)), kind)
+    for column, values in zip(entries.T, lanes, strict=True):
+        column[:] = values
+    return entries.ravel()
+
+
+@lean
+def _add_by_lane(values: Floats, factors: Floats, sums: Floats) -> None:
+    for first in range(0, values.size, sums.size):
+        start = np.uint64(first)
+        for j in range(np.uint64(min(sums.size, values.size - first))):
+            sums[j] += values[start + j] * factors[start + j]
+
+
+@lean
+def _scatter(values: Floats, places: Ints, lanes: int, planes: Floats) -> None:
+    for cell in range(np.uint64(places.size)):
+        place, start = np.uint64(places[cell]), cell * np.uint64(lanes)
+        for lane in range(np.uint64(lanes)):
+            planes[place + lane] = values[start + lane]
+
+
+@lean
+def _gather(
+    planes: Floats, places: Ints, unit: Floats, harmonic: Floats, rise: Floats, total: Floats
+) -> None:
+    for cell in range(np.uint64(places.size)):
+        place, start = np.uint64(places[cell]), cell * np.uint64(unit.size)
+        for lane in range(np.uint64(unit.size)):
+            own = unit[lane] * planes[place + lane] + rise[lane] * harmonic[start + lane]
+            total[start + lane] += own

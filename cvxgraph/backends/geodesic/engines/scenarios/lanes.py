@@ -1,0 +1,249 @@
+"""A batch of Euclidean distances on one upwind 2-D grid, with a vector lane for each.
+
+It takes the steps of ``Single``, in single precision. Only the choice of the weights differs: where
+both arcs of a pair rise, it uses the last step's share of z, which settles long before z does.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxgraph._typing import Floats, Ints
+from cvxgraph.backends.engines.splitting import RELAXATION
+from cvxgraph.backends.geodesic.engines.admm import grid_kernels as kernels
+from cvxgraph.backends.geodesic.engines.admm.penalties import Penalties
+from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
+from cvxgraph.backends.geodesic.engines.scenarios.batch import STIFFNESS, arrival_times
+from cvxgraph.backends.geodesic.engines.scenarios.lane_poisson import (
+    LanePoisson,
+    cell_nodes,
+    interleaved,
+)
+from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, PotentialBlock
+from cvxgraph.runtime.jit import lean, summing
+
+_SLOW = 0.9  # a rate of the multigrid cycle: it has met a maze, or cells far from square
+
+
+class Lanes:
+    """It starts from the arrival times at x, with about these ``amounts`` of flow."""
+
+    suits_a_thread = True
+
+    def __init__(
+        self, instance: GeodesicInstance, members: list[int], x: Floats, amounts: Floats
+    ) -> None:
+        self.members, self._size = members, x.size
+        self.resume(instance)
+        blocks, weights = self._blocks, [block.weights_at(x) for block in self._blocks]
+        self._poisson = poisson = LanePoisson(blocks)
+        self._penalties = [
+            Penalties(block, own, amount, 1.0)
+            for block, own, amount in zip(blocks, weights, amounts, strict=True)
+        ]
+        self._take_penalties()
+        self._centre = interleaved(weights)
+        self._copy, self._share = self._centre.copy(), np.ones(poisson.size, np.float32)
+        self._potential = interleaved([arrival_times(b, x)[cell_nodes(b)] for b in blocks], float)
+        self._z = np.zeros((4, poisson.size), np.float32)
+        self._add_slopes(1.0, np.empty(poisson.size))
+        cells = [np.argmax(cell_nodes(block) == block.target) for block in blocks]
+        self._targets = np.array(cells) * len(blocks) + np.arange(len(blocks))
+        self._own_centre, self._own_z = self._potential[[self._targets] * 2]
+
+    @staticmethod
+    def accepts(instance: GeodesicInstance, members: list[int], x: Floats, amounts: Floats) -> bool:
+        """Tell whether they share a grid and its columns, and their data suit single precision."""
+        blocks = [instance.blocks[k] for k in members]
+        if not all(map(is_plain, blocks)) or len({grid_of(block) for block in blocks}) > 1:
+            return False
+        columns = np.array([_read(block)[0] for block in blocks])
+        weights = [float(block.weights_at(x).mean()) for block in blocks]
+        sizes = np.r_[weights, amounts, blocks[0].stencil.scale]
+        fits = sizes.min() > TUNING.single_range**-0.6 and sizes.max() < TUNING.single_range**0.6
+        return bool(fits and ((columns == columns.max(axis=0)) | (columns < 0)).all())
+
+    def is_quick(self) -> bool:
+        return self._poisson.probe() <= _SLOW
+
+    def resume(self, instance: GeodesicInstance) -> None:
+        self._blocks = blocks = [instance.blocks[k] for k in self.members]
+        columns, factors = zip(*map(_read, blocks), strict=True)
+        self._columns = np.max(columns, axis=0, initial=0)
+        self._factor = interleaved(list(factors))
+        offsets = [block.weights.offset for block in blocks]
+        has_offset = any(offset.any() for offset in offsets)
+        # Zeros that are never written take no memory.
+        self._offset = interleaved(offsets) if has_offset else np.zeros(self._factor.size, "f4")
+        box = instance.polytope.lower, instance.polytope.implied_upper
+        self._box = np.clip(np.array(box)[:, self._columns], -1e25, 1e25).astype(np.float32)
+        self._supply = np.array([block.supply.sum() for block in blocks])
+        self._is_epigraph = np.array([block.has_epigraph for block in blocks])
+        self._epigraphs = np.concatenate([block.epigraph_columns for block in blocks])
+
+    def penalties(self) -> Floats:
+        by_cell = (self._factor**2 / self._inverse).reshape(self._columns.size, -1).sum(1, float)
+        return self._by_column(STIFFNESS * by_cell, 1 / self._own_inverse)
+
+    def project(self) -> Floats:
+        lanes, sums = len(self.members), np.empty((2, self._columns.size))
+        _choose(self._z, self._share, self._centre, self._copy, 1 / (1 + STIFFNESS))
+        _clip(self._factor, self._offset, self._box, lanes, self._copy)
+        for first, last in self._poisson.bands:
+            work, ridges = np.empty((10, last - first), np.float32), np.empty(last - first, "u4")
+            work[0] = self._copy[first:last]
+            kernels.upwind_shares(self._z, (0, 0), first, 0.0, work, ridges)
+            self._share[first:last] = work[1]
+        _sum(self._factor, self._offset, self._inverse, self._copy, self._centre, sums)
+        shortfall = (self._own_centre - self._own_z) * self._is_epigraph
+        self._own_copy, self._amounts = (
+            self._own_centre - shortfall / 2,
+            shortfall / 2 / self._own_inverse,
+        )
+        own = np.array([self._own_copy, self._own_centre]) / self._own_inverse
+        return np.array(
+            [self._by_column(*pair) for pair in zip(STIFFNESS * sums, own, strict=True)]
+        )
+
+    def advance(self, x: Floats) -> None:
+        poisson, potential, inverse = self._poisson, self._potential, self._own_inverse
+        design = x[self._columns].astype(np.float32)
+        _follow(self._factor, self._offset, design, self._copy, self._centre)
+        own = self._is_epigraph
+        self._own_centre[own] += RELAXATION * (x[self._epigraphs] - self._own_copy[own])
+        residual = np.zeros(poisson.size)
+        for first, last in poisson.bands:
+            band = self._z, self._cuts(first, last), first
+            kernels.reflect(poisson.arcs, *band, self._inverse, potential, RELAXATION, residual)
+        kept = self._own_z + inverse * self._amounts
+        supply = self._supply + own * (kept - potential[self._targets]) / inverse + self._amounts
+        poisson.improve(residual, supply, own / inverse, potential)
+        self._add_slopes(RELAXATION, residual)
+        self._own_z += RELAXATION * (potential[self._targets] - kept)
+
+    def rebalance(self, force: Floats, *, diffuse: bool) -> float:
+        lanes, before, own_before = len(self.members), self._inverse, self._own_inverse
+        cuts, moves = self._cuts(0, before.size)[:4], []
+        sizes = np.hypot(cuts[0] + cuts[1], cuts[2] + cuts[3]) / before
+        least = TUNING.slack_share * force[self._columns] * self._factor.reshape(-1, lanes).T
+        units = (self._factor**2).reshape(-1, lanes).sum(axis=0, dtype=float)
+        least = self._is_epigraph * np.abs(least).sum(axis=1) / np.where(units > 0, units, np.inf)
+        for k, (block, penalties) in enumerate(zip(self._blocks, self._penalties, strict=True)):
+            weights, flow = (values[k::lanes].astype(float) for values in (self._copy, sizes))
+            moves.append(penalties.fit_groups(block, weights, flow, 1.0, least[k], diffuse))
+            amount = self._amounts[k : k + 1][: block.epigraph_nodes.size]
+            penalties.fit_epigraphs(block, self._potential[k::lanes], amount)
+        self._take_penalties()
+        change = self._inverse / before - 1
+        self._z += change * cuts
+        self._centre += change * (self._centre - self._copy)
+        self._own_z -= (self._own_inverse - own_before) * self._amounts
+        self._own_centre += (self._own_inverse - own_before) * self._amounts
+        return max(moves)
+
+    def flows(self, accuracy: float) -> Iterator[Floats]:
+        cuts, lanes = self._cuts(0, self._poisson.size)[:4], len(self.members)
+        self._poisson.conserve(cuts, accuracy)
+        cuts /= self._inverse
+        for lane in range(lanes):
+            yield cuts[:, lane::lanes].T.astype(float, order="C").ravel()
+
+    def release(self) -> None:
+        self._poisson.release()
+
+    def _take_penalties(self) -> None:
+        self._inverse = interleaved([each.of_groups for each in self._penalties])
+        self._own_inverse = np.array([each.of_epigraphs.sum() or 1.0 for each in self._penalties])
+        self._poisson.refit(self._inverse, np.array([each.typical for each in self._penalties]))
+        for each in self._penalties:
+            each.of_groups = each.of_weights = np.empty(0)  # the next fit does not read them
+
+    def _cuts(self, first: int, last: int) -> Floats:
+        cuts = np.empty((5, last - first), np.float32)
+        kernels.upwind_cuts(self._z, self._share[first:last], first, cuts)
+        return cuts
+
+    def _add_slopes(self, multiple: float, scratch: Floats) -> None:
+        for band in self._poisson.bands:
+            kernels.advance(self._poisson.arcs, self._z, self._potential, multiple, scratch, *band)
+
+    def _by_column(self, by_cell: Floats, by_lane: Floats) -> Floats:
+        total = np.bincount(self._columns, by_cell, self._size)
+        total[self._epigraphs] += by_lane[self._is_epigraph]
+        return total
+
+
+def is_plain(block: PotentialBlock) -> bool:
+    """Tell whether it suits a lane: no node but its ends stands for several cells."""
+    stencil = block.stencil
+    if not (block.gauge.is_euclidean and stencil.paired and len(stencil.scale) == 4):
+        return False
+    cells = np.bincount(cell_nodes(block), minlength=stencil.num_nodes)
+    cells[[block.ground, block.target]] = 1
+    return bool((cells == 1).all())
+
+
+def grid_of(block: PotentialBlock) -> tuple[object, ...]:
+    lattice = block.stencil.lattice
+    return () if lattice is None else (lattice.shape, lattice.offsets, block.stencil.scale)
+
+
+def _read(block: PotentialBlock) -> tuple[Ints, Floats]:
+    """Return the column that each weight reads, or -1, and its factor."""
+    matrix = block.weights.sparse
+    columns, factors = np.full(block.weights.size, -1), np.zeros(block.weights.size)
+    reads = np.diff(matrix.indptr) > 0
+    columns[reads], factors[reads] = matrix.indices, matrix.data
+    return columns, factors
+
+
+@lean
+def _choose(z: Floats, share: Floats, centre: Floats, copy: Floats, part: float) -> None:
+    """Move each weight from its centre towards the size of z, if that is larger."""
+    zero, one, pace = np.float32(0), np.float32(1), np.float32(part)
+    for j in range(np.uint64(copy.size)):
+        square, shrink = zero, one / (one + share[j])
+        for axis in range(2):
+            a, b = z[2 * axis, j], z[2 * axis + 1, j]
+            a, b = (a if a > zero else zero), (b if b > zero else zero)
+            larger, both = (a if a > b else b), (a + b) * shrink
+            square += larger * larger if larger > both else both * both
+        excess = math.sqrt(square) - centre[j]
+        copy[j] = centre[j] + (pace * excess if excess > zero else zero)
+
+
+@lean
+def _clip(factor: Floats, offset: Floats, box: Floats, lanes: int, copy: Floats) -> None:
+    zero = np.float32(0)
+    for cell in range(np.uint64(box.shape[1])):
+        lower, upper, start = box[0, cell], box[1, cell], cell * np.uint64(lanes)
+        for j in range(start, start + np.uint64(lanes)):
+            a, b, weight = factor[j] * lower + offset[j], factor[j] * upper + offset[j], copy[j]
+            least, most = (a if a < b else b), (b if a < b else a)
+            weight = weight if weight > least else least
+            weight = weight if weight < most else most
+            copy[j] = weight if weight > zero else zero
+
+
+@summing
+def _sum(
+    factor: Floats, offset: Floats, inverse: Floats, copy: Floats, centre: Floats, sums: Floats
+) -> None:
+    lanes = np.uint64(factor.size // sums.shape[1])
+    for cell in range(np.uint64(sums.shape[1])):
+        of_copies = of_centres = np.float32(0)
+        for j in range(cell * lanes, cell * lanes + lanes):
+            force = factor[j] / inverse[j]
+            of_copies += force * (copy[j] - offset[j])
+            of_centres += force * (centre[j] - offset[j])
+        sums[0, cell], sums[1, cell] = of_copies, of_centres
+
+
+@lean
+def _follow(factor: Floats, offset: Floats, design: Floats, copy: Floats, centre: Floats) -> None:
+    lanes = np.uint64(factor.size // design.size)
+    for cell in range(np.uint64(design.size)):
+        value = design[cell]
+        for j in range(cell * lanes, cell * lanes + lanes):
+            centre[j] += np.float32(RELAXATION) * (factor[j] * value + offset[j] - copy[j])

@@ -1,0 +1,141 @@
+"""One rank's share of the scenarios. Its methods return arrays that are summed over the ranks."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from cvxgraph._typing import Floats, Ints
+from cvxgraph.backends.engines.loop import require_finite
+from cvxgraph.backends.geodesic.bounds import upper
+from cvxgraph.backends.geodesic.engines.scenarios import lanes
+from cvxgraph.backends.geodesic.engines.scenarios.batch import Batch, Single, arrival_times
+from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
+from cvxgraph.linalg.vectors import dot
+from cvxgraph.runtime import bands
+
+LANES = 8  # scenarios in a batch: one vector of single precision
+_SINGLE_TOL = 1e-5  # a smaller gap needs double precision
+_ROUND = 16  # tasks whose results are held at once
+
+
+class Share:
+    """``kept`` holds the flows behind each recent cut, by the cut's number and then by block.
+
+    A flow is kept as its largest entry, and its shape in single precision.
+    """
+
+    def __init__(self, instance: GeodesicInstance, tol: float, rank: int, size: int) -> None:
+        self.instance, self._rank, self._size = instance, rank, size
+        self._has_lanes = self.has_lanes(tol)
+        self._batches: list[Batch] = []
+        self.kept: dict[int, dict[int, tuple[float, Floats]]] = {}
+
+    @staticmethod
+    def has_lanes(tol: float) -> bool:
+        return tol >= _SINGLE_TOL
+
+    def resume(self, instance: GeodesicInstance) -> None:
+        self.instance = instance
+        for batch in self._batches:
+            batch.resume(instance)
+
+    def release(self) -> None:
+        for batch in self._batches:
+            batch.release()
+
+    def measure(self, x: Floats) -> Floats:
+        """Return each scenario's distance."""
+        blocks = self.instance.blocks
+        own = range(self._rank, len(blocks), self._size)
+
+        def sweep(k: int) -> float:
+            return float(arrival_times(blocks[k], x)[blocks[k].target])
+
+        distances = np.zeros(len(blocks))
+        distances[own] = bands.run(sweep, [(k,) for k in own])
+        return distances
+
+    def add(self, members: Ints, owners: Ints, x: Floats, amounts: Floats) -> Floats:
+        """Take up this rank's new scenarios. Return the sums of all its batches."""
+        instance, groups = self.instance, []
+        own = members[owners == self._rank].tolist()
+        for _, alike in groupby(own, lambda k: lanes.grid_of(instance.blocks[k])):
+            groups += np.array_split(run := list(alike), -(-len(run) // LANES))
+
+        def batched(group: Ints) -> Batch | None:
+            given = instance, group.tolist(), x, amounts[group]
+            if not (self._has_lanes and lanes.Lanes.accepts(*given)):
+                return None
+            return batch if (batch := lanes.Lanes(*given)).is_quick() else None
+
+        for group, batch in zip(groups, bands.run(batched, [(g,) for g in groups]), strict=True):
+            singles = (Single(instance, int(k), x, amounts[k]) for k in group)
+            self._batches += singles if batch is None else [batch]
+        return self.sums()
+
+    def sums(self) -> Floats:
+        """Return the three sums of a ``Batch``."""
+        start = np.zeros((3, self.instance.size))
+        return sum(self._each(lambda each: np.vstack([each.penalties(), each.project()])), start)
+
+    def step(self, x: Floats) -> Floats:
+        """Complete a step, and return the two sums of the next projection."""
+
+        def step(batch: Batch) -> Floats:
+            batch.advance(x)
+            return batch.project()
+
+        return sum(self._each(step), np.zeros((2, x.size)))
+
+    def rebalance(self, force: Floats, diffuse: bool) -> Floats:
+        """Return the factor by which the penalties moved, in this rank's place."""
+        moves = np.zeros(self._size)
+        each = self._each(lambda batch: batch.rebalance(force, diffuse=diffuse))
+        moves[self._rank] = max(each, default=1.0)
+        return moves
+
+    def cut(
+        self, x: Floats, amounts: Floats, idle: Ints, accuracy: float, numbers: list[int]
+    ) -> Floats:
+        """Bound the sum of the distances, each times its amount, by a gain on x and a constant.
+
+        Row 0 sums the rewards, and row 1 the distances with an epigraph variable. An ``idle``
+        scenario is in no batch, and takes its shortest route. The last of ``numbers`` names this
+        cut, and the others those whose flows are still wanted.
+        """
+        self.kept = {number: self.kept.get(number, {}) for number in numbers}
+        blocks, kept = self.instance.blocks, self.kept[numbers[-1]]
+
+        def add(k: int, flow: Floats, total: Floats) -> None:
+            require_finite(flow)
+            block = blocks[k]
+            block.gauge.make_admissible(block.stencil, flow)
+            scale = amounts[k] / (upper.deliver(block, flow) or 1)
+            slope = block.gauge.linearise(block.as_reward, flow, scale, x, None)[0]
+            total[int(block.has_epigraph), :-1] += block.weights.adjoint(slope)
+            total[int(block.has_epigraph), -1] += dot(slope, block.weights.offset)
+            largest = float(np.abs(flow).max())
+            kept[k] = scale * largest, (flow / largest).astype(np.float32)
+
+        def of_batch(batch: Batch) -> Floats:
+            total = np.zeros((2, x.size + 1))
+            for k, flow in zip(batch.members, batch.flows(accuracy), strict=True):
+                if amounts[k]:
+                    add(k, flow, total)
+            return total
+
+        total = sum(self._each(of_batch), np.zeros((2, x.size + 1)))
+        for k in idle[amounts[idle] > 0][self._rank :: self._size]:
+            add(k, blocks[k].sweep(blocks[k].weights_at(x)).unit_flow(blocks[k].target), total)
+        return total
+
+    def _each(self, work: Callable[[Batch], Any]) -> Iterator[Any]:
+        """Yield each batch's result in order, so that no sum depends on the threads."""
+        for first in range(0, len(self._batches), _ROUND):
+            some: Sequence[Batch] = self._batches[first : first + _ROUND]
+            if all(batch.suits_a_thread for batch in some):
+                yield from bands.run(work, [(batch,) for batch in some])
+            else:
+                yield from map(work, some)

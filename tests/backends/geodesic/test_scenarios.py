@@ -1,0 +1,120 @@
+"""Many distances as one batch, and the working set of a worst case."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvxgraph as cg
+from cvxgraph.backends.geodesic import solve
+from cvxgraph.backends.geodesic.engines.scenarios import solve as engine
+from cvxgraph.backends.geodesic.engines.scenarios.share import Share
+from tests.backends.geodesic.scenario_cases import SPELLINGS, in_stock_cvxpy, scenarios
+
+
+@pytest.fixture(autouse=True)
+def alone_on_small_grids(monkeypatch):
+    monkeypatch.setattr(engine, "_FEWEST_CELLS", 0)
+    monkeypatch.setattr(solve, "_until_slow", lambda *given: [given[-1]])
+
+
+def solved(problem, **options):
+    problem.solve(method="gdmp_admm", **{"max_iters": 5000} | options)
+    report = problem.solver_stats.extra_stats
+    assert report.engines == (engine.NAME,)
+    return report
+
+
+def assert_brackets(problem, report, value):
+    assert problem.status == cp.OPTIMAL
+    for progress in report.history:
+        assert progress.lower_bound <= value * (1 + 1e-7) <= progress.upper_bound * (1 + 2e-7)
+    assert report.lower_bound <= problem.objective.value * (1 + 1e-12)
+    assert max(np.max(limit.violation()) for limit in problem.constraints) < 1e-8
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_every_spelling_meets_stock_cvxpy(spelling):
+    problem, stock = scenarios(spelling, 12), in_stock_cvxpy(spelling, 12)
+    assert_brackets(problem, report := solved(problem), stock.value)
+    price = stock.constraints[0].dual_value
+    assert problem.constraints[0].dual_value == pytest.approx(price, rel=0.05)
+    assert len(report.potential) == len(report.flow) >= 12
+
+
+@pytest.mark.parametrize("spelling", ["mean", "min"])
+def test_a_small_gap_takes_each_blocks_own_step(spelling):
+    problem, stock = (
+        scenarios(spelling, 6, spacing=(1, 2)),
+        in_stock_cvxpy(spelling, 6, spacing=(1, 2)),
+    )
+    assert_brackets(problem, solved(problem, tol=9e-6), stock.value)
+
+
+def test_each_scenario_has_its_own_wind():
+    def problem():
+        w, grids = cp.Variable((7, 7)), [cg.Grid((7, 7), heading=h, elongation=2) for h in headings]
+        times = [cg.geodesic_distance(grid, w, (0, k), (6, 3)) for k, grid in enumerate(grids)]
+        return cp.Problem(cp.Maximize(cp.minimum(*times)), [cp.sum(w) <= 70, w >= 1, w <= 4])
+
+    headings = range(0, 360, 60)
+    ours, conic = problem(), problem()
+    conic.solve(solver=cp.CLARABEL)
+    assert_brackets(ours, solved(ours), conic.value)
+
+
+def test_the_worst_case_works_on_few_and_bounds_all(monkeypatch):
+    added, add = [], Share.add
+    monkeypatch.setattr(Share, "add", lambda *given: added.extend(given[1]) or add(*given))
+    problem = scenarios("min", 40)
+    assert_brackets(problem, solved(problem), in_stock_cvxpy("min", 40).value)
+    assert len(added) == len(set(added)) <= 24
+
+
+def test_limits_that_no_design_meets_are_proved_infeasible():
+    assert in_stock_cvxpy("limits", 12, budget=1.01).status == cp.INFEASIBLE
+    solved(problem := scenarios("limits", 12, budget=1.01))
+    assert problem.status == cp.INFEASIBLE
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("spelling", ["mean", "each"])
+def test_an_early_stop_has_true_bounds(spelling):
+    value = in_stock_cvxpy(spelling, 12).value
+    for steps in (1, 7):
+        report = solved(problem := scenarios(spelling, 12), max_iters=steps)
+        assert problem.status == cp.USER_LIMIT
+        assert report.lower_bound <= value <= report.upper_bound
+
+
+def test_threads_change_nothing():
+    problems = [scenarios("tail", 24) for _ in range(2)]
+    one, three = (solved(p, threads=n) for p, n in zip(problems, (1, 3), strict=True))
+    assert (one.lower_bound, one.upper_bound) == (three.lower_bound, three.upper_bound)
+    np.testing.assert_array_equal(*(problem.var_dict["w"].value for problem in problems))
+
+
+@pytest.mark.parametrize("spelling", ["mean", "min"])
+def test_a_warm_start_takes_up_new_data(spelling):
+    problem = scenarios(spelling, 12, budget=(budget := cp.Parameter(value=1.5)))
+    solved(problem)
+    budget.value = 1.7
+    report = solved(problem, warm_start=True)
+    assert_brackets(problem, report, in_stock_cvxpy(spelling, 12, budget=1.7).value)
+
+
+def test_the_integer_search_relaxes_by_scenarios():
+    rng, grid = np.random.default_rng(0), cg.Grid((5, 5))
+    x, fuels = cp.Variable((5, 5), boolean=True), rng.uniform(1, 2, (10, 5, 5))
+
+    def worst(x):
+        times = [
+            cg.geodesic_distance(grid, fuel + 3 * x, (0, k % 5), (4, 2))
+            for k, fuel in enumerate(fuels)
+        ]
+        return cp.min(cp.hstack(times))
+
+    best = max(worst(one.reshape(5, 5)).value for one in np.eye(25))
+    problem = cp.Problem(cp.Maximize(worst(x)), [cp.sum(x) <= 1])
+    problem.solve(method="gdmp_integer", exact=True)
+    assert problem.value == pytest.approx(best, rel=1e-3)
+    assert engine.NAME in problem.solver_stats.extra_stats.engines
