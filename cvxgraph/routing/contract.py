@@ -63,7 +63,8 @@ class Answer(NamedTuple):
     """``primal`` and ``duals`` are by the ids of variables and constraints.
 
     ``leaves`` are set afterwards, as they are. ``objective`` gives the value in place of the
-    problem's own. ``state`` is for the next warm start.
+    problem's own. ``state`` is for the next warm start. A ``warning`` is about the model, and
+    is given once the answer has been written.
     """
 
     status: Status
@@ -74,6 +75,7 @@ class Answer(NamedTuple):
     leaves: Sequence[tuple[cp.Variable, Any]] = ()
     objective: Any = None
     state: Any = None
+    warning: str | None = None
 
 
 class Family(NamedTuple):

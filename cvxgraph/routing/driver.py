@@ -10,6 +10,7 @@ import cvxpy as cp
 
 from cvxgraph.adapter import internals, solutions
 from cvxgraph.backends.status import Status
+from cvxgraph.domains.checks import warn
 from cvxgraph.routing.contract import Answer, Call, Family, Method
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.keywords import options_of
@@ -56,7 +57,7 @@ def read(family: Family, problem: cp.Problem, name: str) -> Any:
 
 
 def run(method: Method, model: Any, call: Call) -> None:
-    """Solve and write back, without a warning, as a better answer may follow."""
+    """Solve and write back, without a warning on accuracy, as a better answer may follow."""
     family = method.family.general
     with one_pool, bands.using(call.options.threads), call.exits:
         answer = method.solve(
@@ -64,6 +65,8 @@ def run(method: Method, model: Any, call: Call) -> None:
         )
         keep_state(call.problem, family, answer.state)
         write_back(call, answer)
+    if answer.warning is not None:
+        warn(answer.warning)
 
 
 def take_state(key: Any, family: str, is_wanted: bool) -> Any:

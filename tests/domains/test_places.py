@@ -102,7 +102,8 @@ def test_a_source_on_an_infinite_cost():
 
 @pytest.mark.parametrize("method", [None, "cvxgraph", "gdmp_admm"])
 @pytest.mark.parametrize(
-    ("domain", "a", "b"), [(NAMED, "a", "b"), (cg.Grid((2, 3), scheme="forward"), (0, 0), (1, 2))]
+    ("domain", "a", "b"),
+    [(NAMED, "a", "b"), (cg.Grid((2, 3), scheme="forward", diagonals=False), (0, 0), (1, 2))],
 )
 def test_a_source_that_is_a_target_gives_zero(domain, a, b, method):
     route = cg.geodesic(domain, 1, [a, b], b)

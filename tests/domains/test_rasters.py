@@ -9,7 +9,7 @@ import cvxgraph as cg
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 LAKE = np.zeros((4, 5), bool)
 LAKE[1:3, 2] = True
-GRID, ENDS = cg.Grid(LAKE.shape, mask=LAKE), ((1, 0), (2, 4))
+GRID, ENDS = cg.Grid(LAKE.shape, mask=LAKE, diagonals=False), ((1, 0), (2, 4))
 COST = np.random.default_rng(0).uniform(1, 2, LAKE.shape)
 CODES = [np.nan, -9999, np.inf, -np.inf, 3.4e38, -3.4e38, -1]
 
@@ -110,7 +110,7 @@ def test_masked_cells_that_use_up_a_budget_are_named(budget, status):
 
 @pytest.mark.parametrize("cost", [np.where(LAKE, np.inf, COST), np.ma.masked_array(COST, LAKE)])
 def test_a_masked_or_infinite_cost_is_impassable(cost):
-    plain, expected = cg.Grid(LAKE.shape), delay(COST).value
+    plain, expected = cg.Grid(LAKE.shape, diagonals=False), delay(COST).value
     assert expected > delay(COST, plain).value
     assert cg.geodesic(plain, cost, *ENDS).distance == delay(cost, plain).value == expected
     problem = cg.gdmp_problem(plain, *ENDS, lower=cost, upper=2 * cost, budget=None)

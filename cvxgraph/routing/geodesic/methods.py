@@ -22,7 +22,7 @@ from cvxgraph.domains.memory import require_memory
 from cvxgraph.linalg.vectors import ROUNDING
 from cvxgraph.routing.contract import Answer, Call, Known, report_of
 from cvxgraph.routing.errors import StructureError
-from cvxgraph.routing.geodesic import fixed, results, scenarios
+from cvxgraph.routing.geodesic import corners, fixed, results, scenarios
 from cvxgraph.routing.geodesic.find import find
 from cvxgraph.routing.geodesic.model import GeodesicModel
 from cvxgraph.routing.integers import KINDS
@@ -208,7 +208,9 @@ def _at_point(model: GeodesicModel, monitor: Monitor, outcome: Outcome, point: P
     # An assignment has been evaluated to tol, however far off the bound is.
     gap = monitor.options.tol if model.integer.any() and not monitor.is_hurried else report.gap
     known = list(_distances(model, monitor, point, is_tight=gap <= _VALUE_TOL))
-    return Answer(outcome.status, report, primal, duals, known, state=(outcome.state, written))
+    leak = corners.leak(model, point, written, None if duals is None else dual, monitor)
+    state = outcome.state, written
+    return Answer(outcome.status, report, primal, duals, known, state=state, warning=leak)
 
 
 def _at_shared_point(

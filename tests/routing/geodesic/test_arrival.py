@@ -112,6 +112,29 @@ def test_other_solvers_agree_also_on_copies(name, options):
         assert each.solve(**options) == pytest.approx(optimum, rel=2e-3)
 
 
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize("model", ["at risk", "tail", "limits"])
+def test_wind_takes_one_potential_too(model, reverse):
+    mask, heading = walled().mask, 60 + 30 * np.log(landscape((7, 9), 4))
+    grid = cg.Grid(mask.shape, mask=mask, heading=heading, elongation=1 + landscape((7, 9), 5, 0.5))
+    base, x = landscape(grid.shape, 0, 0.4), cp.Variable(grid.shape, bounds=[0, 1])
+    bare = cg.arrival_time(grid, base, (3, 0), reverse=reverse).value.ravel()
+    far = np.argsort(bare)[: np.isfinite(bare).sum()][-8:]
+    t = cg.arrival_time(grid, cp.multiply(base, 1 + 3 * x), (3, 0), reverse=reverse)
+    objective, limits = MODELS[model](flat(t), x, far, bare[far[-1]])
+    problem = cp.Problem(cp.Maximize(objective), [cp.sum(x) <= 5, *limits])
+    optimum = problem.solve(solver=cp.CLARABEL)
+    problem.solve(method="gdmp_admm")
+    assert_solved(problem, optimum)
+
+
+def test_the_way_back_is_against_the_wind():
+    grid, e = cg.Grid((1, 5), heading=90, elongation=2), 3**0.5 / 2
+    there, back = (cg.arrival_time(grid, 1, (0, 0), reverse=flag) for flag in (False, True))
+    assert there.value[0] == pytest.approx(np.arange(5))
+    assert back.value[0] == pytest.approx(np.arange(5) * (1 + e) / (1 - e))
+
+
 def test_whole_edges_match_brute_force():
     graph = cg.Graph([(0, 1), (0, 2), (1, 2), (1, 3), (2, 4), (3, 4), (3, 5), (4, 5)], 7)
     base, x = landscape((8,), 3, 0.5), cp.Variable(8, boolean=True)
@@ -143,9 +166,11 @@ def test_values_are_those_of_fast_marching_and_of_dijkstra():
         assert times == pytest.approx([known.get(node, np.inf) for node in range(22)])
 
 
-@pytest.mark.parametrize("name", ["walled", "one way"])
-def test_the_gradient_predicts_a_small_change(name):
-    domain, sources = DOMAINS[name]
+WINDY = cg.Grid((7, 9), mask=walled().mask, heading=40, elongation=3), [(3, 0)]
+
+
+@pytest.mark.parametrize(("domain", "sources"), [DOMAINS["walled"], DOMAINS["one way"], WINDY])
+def test_the_gradient_predicts_a_small_change(domain, sources):
     start, step = (landscape(domain._weight_shape, seed, 0.3) for seed in (0, 1))
     w = cp.Variable(start.shape, value=start)
     t = cp.minimum(cg.arrival_time(domain, w, sources), 1e3)
