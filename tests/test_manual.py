@@ -15,7 +15,7 @@ from cvxgraph import plot
 ROOT = Path(__file__).parent.parent
 SMALL = {
     "lens": ["--size", "40"],
-    "wildfire": ["--coarsen", "10"],
+    "wildfire": ["--coarsen", "18"],
     "interdiction": ["--size", "80"],
     "traffic": ["--size", "80"],
     "earth_mover": ["--size", "30"],
