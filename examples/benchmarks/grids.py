@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import cvxpy as cp
 import harness
@@ -23,16 +24,29 @@ CASES = (
 )
 
 
-def fuel_break(codes: np.ma.MaskedArray, cell_size: tuple[float, float]) -> cp.Problem:
-    """Keep a fire in the west from the east. The time to cross a cell is invented, one a code."""
+def fuel_ground(
+    codes: np.ma.MaskedArray, cell_size: tuple[float, float], **moves: Any
+) -> tuple[cg.Grid, cp.Variable, cp.Expression, np.ndarray, np.ndarray]:
+    """Return the grid, the share treated, the weights, and the west and the east of the map.
+
+    The time to cross a cell is invented, one a code.
+    """
     mask = np.ma.filled((codes >= 100) & (codes <= 105), True)  # these codes do not burn
     kinds, kind = np.unique(codes.filled(0), return_inverse=True)
     base = np.where(mask, 0, np.random.default_rng(0).uniform(0.2, 2, kinds.size)[kind] / 60)
     west, east = np.zeros((2, *mask.shape), dtype=bool)
     west[:, : mask.shape[1] // 10] = east[:, -(mask.shape[1] // 10) :] = True
-    grid = cg.Grid(mask.shape, spacing=cell_size, mask=mask)
+    grid = cg.Grid(mask.shape, spacing=cell_size, mask=mask, **moves)
     share = cp.Variable(grid.shape, bounds=[0, 1])
-    delay = cg.geodesic_distance(grid, cp.multiply(base, 1 + 4 * share), west, east)
+    return grid, share, cp.multiply(base, 1 + 4 * share), west, east
+
+
+def fuel_break(
+    codes: np.ma.MaskedArray, cell_size: tuple[float, float], **moves: Any
+) -> cp.Problem:
+    """Keep a fire in the west from the east."""
+    grid, share, w, west, east = fuel_ground(codes, cell_size, **moves)
+    delay = cg.geodesic_distance(grid, w, west, east)
     return cp.Problem(cp.Maximize(delay), [cp.mean(share) <= 0.05])
 
 

@@ -23,6 +23,7 @@ SECTIONS = (
     "transport",
     "integer",
     "terms",
+    "ground",
     "whole_edges",
     "consensus",
     "online",
@@ -30,6 +31,7 @@ SECTIONS = (
 )
 DATA = {
     "grids": "wildfire/dogrib_fuel.asc",
+    "ground": "wildfire/dogrib_fuel.asc",
     "transport": "roads",
     "whole_edges": "pose_graphs laplacianopt",
     "online": "power.gml",
