@@ -8,6 +8,7 @@ from cvxgraph._typing import Floats
 
 _STEPS = 200
 _GROWTH = 6.0
+_RESOLUTION = 1e-15
 
 
 def falling_root(
@@ -32,14 +33,16 @@ def falling_root(
             rises = ~(value <= 0)
             left, right = np.where(rises, x, left), np.where(rises, right, x)
             done = (np.abs(value) <= tolerance) | (x == np.where(rises, ends[1], ends[0]))
-            done |= right - left <= 4e-16 * (np.abs(x) + stride) + width
+            resolution = _RESOLUTION * (np.abs(x) + stride)
+            done |= right - left <= 2 * resolution + width
             if done.all() or count == _STEPS - 1:
                 break
             secant = np.abs(value * step) / ((before - value) * np.sign(step))
             longest = _GROWTH * np.abs(step) if count else stride
             is_slow = ~(secant > 0) | (np.abs(value) > 0.5 * sizes[0])
             outward = np.where(is_slow, longest, np.minimum(secant, np.maximum(longest, stride)))
-            inward = x + np.where(rises, secant, -secant)
+            # As in Brent's method, a step too short to move x crosses the root instead.
+            inward = x + np.where(rises, 1, -1) * np.maximum(secant, resolution)
             is_slow |= ~((left < inward) & (inward < right))
             inward = np.where(is_slow, (left + right) / 2, inward)
             outward = np.clip(x + np.where(rises, outward, -outward), *ends)

@@ -8,6 +8,7 @@ from cvxgraph.backends.engines import interior
 from cvxgraph.backends.engines.lifting import Lifting
 from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.terms import Cost, Elementwise, Limit, coupled, scalars
+from cvxgraph.backends.terms.roots import falling_root
 from cvxgraph.backends.terms.sublevel import Sublevel
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.projections.polytope import Polytope
@@ -147,3 +148,14 @@ def test_limits_side_by_side_are_projected_apart():
     assert near == pytest.approx(v.value, abs=1e-4)
     prices = term.sublevel.prices(PENALTY * (POINT - near))
     assert prices == pytest.approx([limit.dual_value for limit in limits], abs=1e-3)
+
+
+def test_a_root_that_rounding_keeps_from_the_tolerance_ends_without_bisection():
+    calls = []
+
+    def steep(x):
+        calls.append(x)
+        return np.expm1(1e3 * (-12.5 - x)) + 3e-13
+
+    root = falling_root(steep, np.array([-12.4997]), 1e-4, (-300, 300), 1e-15)
+    assert abs(root[0] + 12.5) < 1e-13 and len(calls) < 15
