@@ -33,6 +33,16 @@ _PIECE = 2048  # cells whose temporaries stay in the cache
 _ROUNDING = 8 * float(np.finfo(float).eps)
 
 
+class Legs(NamedTuple):
+    """The steps along x and along y of each triangle, which are numbered like its arcs."""
+
+    axis: Ints
+    sign: Ints
+
+
+LEGS = Legs(np.abs(_FRAMES[..., 1]).ravel(), _FRAMES.sum(axis=2).ravel())
+
+
 class Frames(NamedTuple):
     """Of each triangle: its x and y in the grid's axes, a cell's sides along those, and the cosine
     and sine of its sector.
@@ -125,6 +135,12 @@ class Triangles(Stencil):
     def frames(self) -> Frames:
         sides = np.abs(_FRAMES) @ np.array(self.spacing)
         return Frames(_FRAMES.astype(float), sides, sides / np.hypot(*sides.T)[:, None])
+
+    @cached_property
+    def later_ends(self) -> Ints:
+        """How far from its cell each leg's later end is, in C order. It stands for the edge."""
+        tails = self.lattice.steps
+        return np.maximum(tails, np.c_[np.zeros(TRIANGLES, tails.dtype), tails[::2]].ravel())
 
     @cached_property
     def anisotropy(self) -> float:

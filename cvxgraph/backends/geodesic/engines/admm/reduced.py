@@ -96,7 +96,7 @@ class ReducedAdmm(Admm):
         self.states[0].start_from(state, grid.parent, weights, grid.shared(flow))
 
     def step(self) -> None:
-        self._local.update(self.states[0], self._accuracy)
+        self._update(self._accuracy)
         self.states[0].step_within(self._local.weights)
 
     def iterate(self) -> Iterate:
@@ -129,8 +129,13 @@ class ReducedAdmm(Admm):
         sizes = self.states[0].sizes
         return bool(np.isfinite(sizes).all() and (sizes > self.weights).mean() >= TUNING.least_used)
 
+    def _update(self, accuracy: float) -> None:
+        state = self.states[0]
+        for _ in range(state.newton_steps):
+            self._local.update(state, accuracy)
+
     def _flow(self, accuracy: float) -> Floats:
-        self._local.update(self.states[0], accuracy)
+        self._update(accuracy)
         return self.states[0].flow_within(self._local.weights)
 
 

@@ -160,6 +160,12 @@ class GivenWeightsState(State[LocalStep | GridStep | TriangleStep]):
         is_own = isinstance(self._local, TriangleStep)
         return self._local.compliance if is_own else self.inverse_penalty
 
+    @property
+    def newton_steps(self) -> int:
+        """How often a step should linearise and choose the weights."""
+        is_late = isinstance(self._local, TriangleStep) and self._steps >= LATE
+        return TUNING.newton_steps if is_late else 1
+
     def require(self, accuracy: float) -> None:
         suffices = accuracy > TUNING.single_accuracy * self.block.stencil.anisotropy
         self._single_refits = TUNING.single_refits if suffices else 0
@@ -197,7 +203,7 @@ class GivenWeightsState(State[LocalStep | GridStep | TriangleStep]):
         That holds near the last step's weights and price.
         """
         if isinstance(self._local, TriangleStep):
-            self._local.linearise(self.inverse_penalty, weights)
+            self._local.linearise(self.inverse_penalty, weights, price)
         else:
             assert isinstance(self._local, GridStep)
             self._local.correct_ridges(price, self.inverse_penalty)

@@ -19,8 +19,9 @@ from cvxgraph.domains.triangles import TRIANGLES
 from cvxgraph.runtime.jit import lean, subroutine
 
 _CHUNK = 256  # cells; the rows of the work array lie this far apart
-WORK = 8 * _CHUNK
-_WEIGHT, _RADIUS, _DOWN, _RIGHT, _A, _B, _C, _D = (np.uint64(k * _CHUNK) for k in range(8))
+WORK = (7 + 2 * TRIANGLES) * _CHUNK
+_WEIGHT, _RADIUS, _DOWN, _RIGHT, _A, _B, _C, _LINES = (np.uint64(k * _CHUNK) for k in range(8))
+_NEXT = np.uint64(_CHUNK)
 _TINY = 1e-30
 
 
@@ -84,40 +85,56 @@ def _worst(
 @lean
 def linearise(
     cells: Cells,
-    weights: Floats,
-    inverse: Floats,
+    given: tuple[Floats, Floats, Floats],
     out: tuple[Floats, Floats],
     work: Floats,
     first: int,
     last: int,
 ) -> None:
-    """Near these weights, a cell's flow costs ``max(size - w, 0) / compliance``. Write both."""
-    (z, stiffness, wide, wind, frames), (sizes, compliance) = cells, out
-    real = z.dtype.type
-    zero = real(0)
+    """Write the sizes and the compliance: a cell's flow costs ``(size - w) / compliance``.
+
+    Near the given weight, each triangle's flow costs ``slope * max(reach - w, 0)``, which is exact
+    on calm ground. The line is the piece of their sum on which that equals the given price.
+    Newton's method finds it from below, where the sum is steeper.
+    """
+    (z, stiffness, wide, wind, frames), (weights, inverse, price) = cells, given
+    real, (sizes, compliance) = z.dtype.type, out
+    zero, tiny = real(0), real(_TINY)
     for low in range(first, last, _CHUNK):
         start, count = np.uint64(low), np.uint64(min(_CHUNK, last - low))
         _load(wind, weights, start, count, work)
         for j in range(count):
-            work[_A + j], work[_B + j], work[_C + j], work[_D + j] = 0, 0, 0, 1
+            work[_A + j] = price[start + j] * inverse[start + j]
         for t in range(TRIANGLES):
-            frame = _frame(frames, t)
+            frame, row = _frame(frames, t), _LINES + np.uint64(2 * t * _CHUNK)
             for j in range(count):
                 x, y, own = z[2 * t, start + j], z[2 * t + 1, start + j], stiffness[t, start + j]
                 nx, ny, rate, bend = _worst(x, y, wide[t, start + j], frame, work, j)
-                needed = (x * nx + y * ny) / rate
-                excess = (needed - work[_WEIGHT + j]) * rate
-                cost, slope = own * excess * rate, own * (rate * rate + excess * bend)
-                work[_A + j] += cost if excess > zero else zero
-                work[_B + j] += slope if excess > zero else zero
-                top, top_slope = work[_C + j], work[_D + j]
-                is_top = (needed > top) & (own > zero)
-                work[_C + j] = needed if is_top else top
-                work[_D + j] = own * rate * rate if is_top else top_slope
-        for j in range(count):  # without flow, the triangle that would be first to carry some
-            cost, slope, top, top_slope = work[_A + j], work[_B + j], work[_C + j], work[_D + j]
-            sizes[start + j] = weights[start + j] + cost / slope if slope > zero else top
-            compliance[start + j] = inverse[start + j] / (slope if slope > zero else top_slope)
+                excess = x * nx + y * ny - work[_WEIGHT + j] * rate
+                slope = rate * rate + (excess * bend if excess > zero else zero)
+                reach = (x * nx + y * ny) * rate + (slope - rate * rate) * work[_WEIGHT + j]
+                work[row + j] = reach / slope if own > zero else zero
+                work[row + _NEXT + j] = own * slope
+        for j in range(count):
+            force, w, size, total = work[_A + j], real(-np.inf), zero, zero
+            for t in range(TRIANGLES):
+                row = _LINES + np.uint64(2 * t * _CHUNK) + j
+                alone = work[row] - force / (work[row + _NEXT] + tiny)
+                w = alone if (alone > w) & (work[row + _NEXT] > zero) else w
+            for _ in range(3):
+                moment, slopes = zero, zero
+                for t in range(TRIANGLES):
+                    row = _LINES + np.uint64(2 * t * _CHUNK) + j
+                    slope = work[row + _NEXT] if work[row] >= w else zero
+                    moment, slopes = moment + slope * work[row], slopes + slope
+                size, total = (moment / slopes, slopes) if slopes > zero else (size, total)
+                w = size - force / (total + tiny)
+            work[_B + j], work[_C + j] = size, total if total > zero else real(1)
+        for j in range(count):
+            sizes[start + j], compliance[start + j] = (
+                work[_B + j],
+                inverse[start + j] / work[_C + j],
+            )
 
 
 @subroutine

@@ -9,7 +9,7 @@ back. Each therefore has a penalty of its own, as a multiple of the cell's.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,9 +19,22 @@ from cvxgraph.backends.geodesic.engines.admm import triangle_kernels as kernels
 from cvxgraph.backends.geodesic.engines.admm.grid_kernels import add_to_nodes, copy_to_cells
 from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
 from cvxgraph.backends.geodesic.gauges.balls import Prox
-from cvxgraph.domains.triangles import ARCS, TRIANGLES, Triangles
+from cvxgraph.backends.network import sharing
+from cvxgraph.domains.triangles import ARCS, LEGS, TRIANGLES, Triangles
 from cvxgraph.linalg.multigrid.krylov import Edges
 from cvxgraph.runtime import bands
+
+
+class _Floors(NamedTuple):
+    """What the penalties add to the length and to the cost of each cell's flow."""
+
+    length: float = 1.0
+    cost: float = 1.0
+
+    @classmethod
+    def of(cls, flow: Floats, costs: Floats) -> "_Floors":
+        floors = (TUNING.flow_floor * float(each.sum()) / costs.size for each in (flow, costs))
+        return cls(*floors) if costs.any() else cls()
 
 
 class TriangleStep:
@@ -42,12 +55,12 @@ class TriangleStep:
             np.empty(0),
         )
         self._bands = bands.cut(0, size, max(TUNING.band // 2, 2 * margin))
-        self._weights, (self.sizes, self.compliance) = weights, np.zeros((2, size))
+        self._weights, (self.sizes, self.compliance, self._marginal) = weights, np.zeros((3, size))
         self._exit_cells = stencil.exits // len(stencil.scale)
         self._exit_ends = stencil.tail[stencil.exits], stencil.head[stencil.exits]
         self._exit_z, self._exit_stiffness = np.zeros((2, stencil.exits.size))
         self._exit_stiffness += TUNING.idle_triangle
-        self._each_piece(lambda cells: self._fit(np.zeros((2, TRIANGLES, 1)), cells, 1.0))
+        self._each_piece(lambda cells: self._fit(np.zeros((2, TRIANGLES, 1)), cells, _Floors()))
         self.set_precision(np.float64)
 
     def set_precision(self, real: type[np.floating]) -> None:
@@ -63,8 +76,9 @@ class TriangleStep:
 
     # A step.
 
-    def linearise(self, inverse: Floats, weights: Floats) -> None:
-        self._run(kernels.linearise, self._bands, weights, inverse, (self.sizes, self.compliance))
+    def linearise(self, inverse: Floats, weights: Floats, price: Floats) -> None:
+        given = weights, inverse, price
+        self._run(kernels.linearise, self._bands, given, (self.sizes, self.compliance))
 
     def project(
         self, inverse: Floats, prox: Prox, multiplier: float, weights: Floats
@@ -72,10 +86,11 @@ class TriangleStep:
         """Newton's method finds each weight, from that of the step before."""
         own = self._weights
         for _ in range(TUNING.newton_steps):
-            self.linearise(inverse, own)
+            self.linearise(inverse, own, self._marginal)
             own = np.maximum(self.sizes - prox.centre, 0)
             own *= prox.inverse_penalty / (prox.inverse_penalty + self.compliance)
             np.clip(own + prox.centre, prox.lower, prox.upper, out=own)
+            self._marginal = np.maximum(self.sizes - own, 0) / self.compliance
         weights[:] = self._weights = own
         return self.flow_within(inverse, own), 0.0
 
@@ -116,62 +131,54 @@ class TriangleStep:
     def shift(self, previous: Floats, inverse: Floats, flow: Floats) -> None:
         """Fit the triangles' penalties to the flow. That and l stay as they are."""
         stencil, by_cell = self._stencil, flow.reshape(inverse.size, -1)
-        floor = self._floor(stencil.flow_norms(flow, 2))
+        floors = _Floors.of(flow, stencil.flow_norms(flow, 2))
 
         def shift(cells: slice) -> None:
             vectors = stencil.vectors(by_cell[cells])
             change = -self._inverses(previous, cells)
-            self._fit(vectors, cells, floor)
+            self._fit(vectors, cells, floors)
             change += self._inverses(inverse, cells)
             self._gradients(cells)[...] += change * vectors
 
         self._each_piece(shift)
         self._exit_z = np.minimum(self._exit_z, 0)
-        self._fit_exits(flow[stencil.exits], inverse, floor)
+        self._fit_exits(flow[stencil.exits], inverse, floors)
 
     def assign(self, parent: Ints, slopes: Floats, flow: Floats, inverse: Floats) -> None:
         """Set z from the slopes and the flow of each cell's coarse cell."""
         stencil, (cos, sin) = self._stencil, self._stencil.frames.edge.T[..., None]
         slopes, flow = (values.reshape(-1, len(stencil.scale)) for values in (slopes, flow))
-        floor = self._floor(flow.sum(axis=1))
+        flow = flow[parent]
+        floors = _Floors.of(flow, stencil.flow_norms(flow, 2))
 
         def assign(cells: slice) -> None:
-            vectors, own = stencil.vectors(flow[parent[cells]]), slopes[parent[cells], :ARCS].T
-            self._fit(vectors, cells, floor)
+            vectors, own = stencil.vectors(flow[cells]), slopes[parent[cells], :ARCS].T
+            self._fit(vectors, cells, floors)
             gradients = own[::2], (own[1::2] - cos * own[::2]) / sin
             self._gradients(cells)[...] = gradients + self._inverses(inverse, cells) * vectors
 
         self._each_piece(assign)
         self._exit_z = np.minimum(slopes[parent[self._exit_cells], -1], 0)
-        self._fit_exits(flow[parent[self._exit_cells], -1], inverse, floor)
+        self._fit_exits(flow[self._exit_cells, -1], inverse, floors)
 
     # The Poisson equation.
 
     def edges(self, conductance: Floats) -> Edges:
-        """Sum the triangles' legs on each edge, which the later of its cells stands for."""
-        (places, rates), cells, size = self._legs, self._cells, conductance.size
-        total = np.zeros((2, self._potential.size), np.float32)
-        for t, leg in np.ndindex(rates.shape):
-            later, axis = places[t, leg : leg + 2].max(), (t // 4) ^ leg
-            own = cells.stiffness[t] * (conductance * np.float32(rates[t, leg] ** 2))
-            total[axis, later : later + size] += own * cells.wide[t] if leg else own
-        axis, later = np.nonzero(total := total[:, self._inner])
-        earlier = later - np.where(axis, 1, self._stencil.lattice.shape[1])
+        total, columns = self._summed(conductance), self._stencil.lattice.shape[1]
+        down, right = (np.flatnonzero(row) for row in total)
         of_exits = conductance[self._exit_cells] * self._exit_stiffness
+        of_exits = (of_exits * self._stencil.scale[-1] ** 2).astype(np.float32)
         return Edges(
-            np.r_[self._nodes[earlier], self._exit_ends[0]],
-            np.r_[self._nodes[later], self._exit_ends[1]],
-            np.r_[total[axis, later], (of_exits * self._stencil.scale[-1] ** 2).astype(np.float32)],
+            np.r_[self._nodes[down - columns], self._nodes[right - 1], self._exit_ends[0]],
+            np.r_[self._nodes[down], self._nodes[right], self._exit_ends[1]],
+            np.r_[total[0, down], total[1, right], of_exits],
         )
 
     def add_current(self, inverse: Floats, potential: Floats, flow: Floats) -> None:
-        padded, by_cell = self._padded(potential), flow.reshape(inverse.size, -1)
-
-        def add(cells: slice) -> None:
-            x, y = self._legs_of(padded, cells) * (self._cells.stiffness[:, cells] / inverse[cells])
-            self._stencil.on_arcs(x, y, by_cell[cells])
-
-        self._each_piece(add)
+        current, by_cell = self._summed(1 / inverse), potential[self._nodes]
+        for row, stride in zip(current, (self._stencil.lattice.shape[1], 1), strict=True):
+            row[stride:] *= by_cell[stride:] - by_cell[:-stride]
+        sharing.add_current(self._stencil, current, flow)
         flow[self._stencil.exits] += self._exit_penalties(inverse) * self._exit_slopes(potential)
 
     def squares(self, potential: Floats, flow: Floats) -> tuple[Floats, Floats]:
@@ -187,30 +194,40 @@ class TriangleStep:
         self._each_piece(measure)
         return of_slopes, of_flow
 
-    def _fit(self, vectors: Floats, cells: slice, floor: float) -> None:
-        """The cell's penalty is the cost of its flow over its weight. A triangle's should be the
-        length of its own flow over the size of its gradient, and each of these differs by a rate.
+    def _summed(self, conductance: Floats) -> Floats:
+        """Return the conductance of the edge into each cell along each axis: that of its legs."""
+        cells, squares = self._cells, (self._legs.rates**2).ravel().tolist()
+        total = np.zeros((2, self._potential.size), conductance.dtype)
+        starts = self._inner.start + self._stencil.later_ends
+        for leg, (axis, start) in enumerate(zip(LEGS.axis, starts, strict=True)):
+            own = cells.stiffness[leg >> 1] * conductance
+            own *= cells.wide[leg >> 1] if leg & 1 else True
+            own *= squares[leg]
+            total[axis, start : start + own.size] += own
+        return total[:, self._inner].copy()
+
+    def _fit(self, vectors: Floats, cells: slice, floors: _Floors) -> None:
+        """A cell's penalty is the cost of its flow over its weight. A triangle's should be the
+        length of its own flow over the size of its gradient. For each unit of the weight, that
+        gradient reaches as far as the flow's rate, on a circle of the cell's radius, so the mean
+        of the two stands for its size.
         """
         stencil, (cos, sin) = self._stencil, self._stencil.frames.edge.T[..., None]
-        costs = stencil.costs(vectors[0], vectors[1], cells)
-        total = costs.sum(axis=0)
-        idle = TUNING.idle_triangle * floor + TUNING.beside_flow * total
-        share = (costs + idle) / (total + floor)
+        lengths = np.sqrt(vectors[0] ** 2 + vectors[1] ** 2)
+        idle = TUNING.idle_triangle * floors.length + TUNING.beside_flow * lengths.sum(axis=0)
+        costs, sizes = lengths, 1.0
         if stencil.anisotropy > 1:
-            middle = stencil.costs(1 + cos, sin, cells) / np.hypot(1 + cos, sin)
-            lengths = np.sqrt(np.square(vectors).sum(axis=0))
-            rate = (costs + idle) / (lengths + idle / middle)
-            share = share / (
-                rate**TUNING.rate_power * stencil.wind[0, cells] ** TUNING.radius_power
-            )
+            costs, radius = stencil.costs(vectors[0], vectors[1], cells), stencil.wind[0, cells]
+            norm = np.hypot(1 + cos, sin)
+            middle = stencil.costs((1 + cos) / norm, sin / norm, cells)
+            idle = idle * np.sqrt(middle / radius)
+            sizes = np.sqrt(radius * (costs + idle * middle) / (lengths + idle))
+        share = (lengths + idle) / (sizes * (costs.sum(axis=0) + floors.cost))
         self._cells.stiffness[:, cells] = share * stencil.usable[cells, ::2].T
 
-    def _fit_exits(self, flow: Floats, inverse: Floats, floor: float) -> None:
-        self._exit_stiffness = (flow + TUNING.idle_triangle * floor) / (flow + floor)
+    def _fit_exits(self, flow: Floats, inverse: Floats, floors: _Floors) -> None:
+        self._exit_stiffness = (flow + TUNING.idle_triangle * floors.length) / (flow + floors.cost)
         self._exit_z += flow / self._exit_penalties(inverse)
-
-    def _floor(self, sizes: Floats) -> float:
-        return TUNING.flow_floor * float(sizes.mean()) or 1.0
 
     def _inverses(self, inverse: Floats, cells: slice) -> Floats:
         stiffness = self._cells.stiffness[:, cells]

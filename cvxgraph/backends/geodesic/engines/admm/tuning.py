@@ -25,11 +25,9 @@ class Tuning:
     refit_spacing: float = 3.0  # of the reduced ADMM; more saves refits, but rho lags
 
     # On a grid with diagonals.
-    idle_triangle: float = 0.125  # of the flow floor, for each triangle
-    beside_flow: float = 0.05  # of its cell's flow, likewise; more turns a flow sooner, but drags
-    rate_power: float = 1.0
-    radius_power: float = 1.0
-    newton_steps: int = 2  # for a weight of the graph form ADMM; a step's error passes to the next
+    idle_triangle: float = 0.2  # of the flow floor, for each triangle
+    beside_flow: float = 0.01  # of its cell's flow, likewise; more turns a flow sooner, but drags
+    newton_steps: int = 2  # for the weights, unless a solve is young; with one, they can swing
 
     # The primal weight.
     primal_damping: float = 0.4  # the exponent of an update; more adapts sooner, but swings
