@@ -10,6 +10,17 @@ _NEWTON_STEPS, _HALVINGS = 25, 20
 _ACCURACY = 0.02  # of the gain that the step promises
 
 
+def joined(stiff: Floats, more: Floats, inverse_penalty: Floats, most: int) -> Floats:
+    """Return at most ``most`` directions in place of both sets, whose cost would grow as its cube.
+
+    With no more rows than that, their outer products keep their sum. Otherwise the stiffest stay.
+    """
+    both = np.hstack([stiff, more])
+    if len(both) <= most:
+        return np.linalg.qr(both.T, mode="r").T
+    return both[:, np.argsort(-(inverse_penalty @ both**2))[:most]]
+
+
 def newton_step(
     polytope: Polytope,
     x: Floats,

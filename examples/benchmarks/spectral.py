@@ -65,6 +65,15 @@ def reserves(n: int, count: int, diagonals: bool, average: str) -> cp.Problem:
     return cp.Problem(cp.Minimize(total), [w >= habitat, w <= 1, budget])
 
 
+def worst_case(size: int, count: int) -> cp.Problem:
+    """Each scenario keeps its own share of every edge of a circulant graph."""
+    graph = cg.Graph([(i, (i + step) % size) for step in (1, 3, 7) for i in range(size)])
+    w = cp.Variable(graph.num_edges, bounds=[0, 1])
+    shares = np.random.default_rng(0).uniform(0.3, 1, (count, graph.num_edges))
+    each = [cg.algebraic_connectivity(graph, cp.multiply(share, w)) for share in shares]
+    return cp.Problem(cp.Maximize(cp.min(cp.hstack(each))), [cp.sum(w) <= size])
+
+
 def row(title: str, build: harness.Build, names: list[str], tol: float = 1e-3) -> list[str]:
     return compare(title, harness.ours(build, "spectral", tol=tol), build, peers(*names, tol=tol))
 
@@ -77,6 +86,9 @@ def tables(settings: Settings) -> Iterator[Table]:
     graph = geometric(settings.size(120))
     title = f"fastest mixing chain, {graph.num_nodes} nodes, gap 1e-4"
     rows.append(row(title, partial(fastest_chain, graph), ["SDPA", "SCS"], 1e-4))
+    for count in (settings.size(20, 3), settings.size(60, 5)):
+        title = f"worst connectivity of {count} scenarios, 20 nodes"
+        rows.append(row(title, partial(worst_case, 20, count), ["Clarabel"]))
     n = settings.size(200)
     rows.append(row(f"corridor of least resistance, {n} x {n}", partial(corridor, n), ["Clarabel"]))
     yield Table("spectral", COMPARISON, rows)

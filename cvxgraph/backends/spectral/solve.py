@@ -26,6 +26,7 @@ from cvxgraph.backends.spectral.engines.base import Start
 from cvxgraph.backends.spectral.model.extremes import Extremes
 from cvxgraph.backends.spectral.model.functions import PairResistance
 from cvxgraph.backends.spectral.model.instance import SpectralInstance, SpectralTerm
+from cvxgraph.backends.spectral.model.worst_case import with_minimum
 from cvxgraph.backends.spectral.oracles.oracle import Oracle
 from cvxgraph.backends.spectral.oracles.signed import SignedOracle
 from cvxgraph.backends.spectral.oracles.table import oracles_of
@@ -107,6 +108,9 @@ def solve(instance: SpectralInstance, monitor: Monitor, previous: Any = None) ->
         return Outcome.infeasible("a resistance is positive at all weights, but its limit is not")
     if not instance.spectral_terms:
         return no_atoms.solve(instance.rest, monitor)
+    if found := with_minimum(instance):
+        instance, restore = found
+        return restore(solve(instance, monitor, previous))
     oracles = oracles_of(instance)
     x, cut_off = start.connecting(instance, oracles)
     if cut_off is None:

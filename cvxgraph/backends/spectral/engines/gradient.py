@@ -21,8 +21,9 @@ from cvxgraph.backends.spectral.engines.base import Start, inherited_penalties
 from cvxgraph.backends.spectral.model.instance import SpectralInstance
 from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
 from cvxgraph.backends.spectral.oracles.signed import ExtremesOracle
+from cvxgraph.backends.spectral.oracles.smoothing import most_directions
 from cvxgraph.linalg.vectors import dot
-from cvxgraph.projections.low_rank import newton_step
+from cvxgraph.projections.low_rank import joined, newton_step
 
 
 @dataclass(frozen=True)
@@ -182,14 +183,16 @@ class ProjectedGradient:
 
     def _stiff_directions(self) -> Floats:
         """Near a repeated eigenvalue, a few directions have far more curvature than the rest."""
-        columns = [np.empty((self.here.x.size, 0))]
+        stiff = np.empty((self.here.x.size, 0))
         for index, (term, oracle) in enumerate(zip(self._terms, self._oracles, strict=True)):
             dual_matrix, pattern = self.here.samples[index].dual_matrix, oracle.pattern
-            if dual_matrix and oracle.smoothing and oracle.smoothing.is_second_order:
-                amount = term.coefficient + self.here.epigraph_duals[index]
+            amount = term.coefficient + self.here.epigraph_duals[index]
+            if amount and dual_matrix and oracle.smoothing and oracle.smoothing.is_second_order:
                 directions = dual_matrix.stiff_directions(pattern.tail, pattern.head)
-                columns.append(amount**0.5 * term.weights.adjoint(directions))
-        return np.hstack(columns)
+                more = amount**0.5 * term.weights.adjoint(directions)
+                most = most_directions(pattern.tail.size)
+                stiff = joined(stiff, more, self._inverse_penalty, most) if stiff.size else more
+        return stiff
 
     def _samples(self, x: Floats) -> list[Sample] | None:
         pairs = zip(self._terms, self._oracles, strict=True)

@@ -11,6 +11,7 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +21,11 @@ from scipy.linalg import lapack
 from cvxgraph._typing import Floats
 from cvxgraph.backends.engines.loop import Loop, Stage
 from cvxgraph.backends.problem import guess
+from cvxgraph.backends.spectral.bounds.certifier import Certifier
 from cvxgraph.backends.spectral.bounds.duals import SpectralDuals
 from cvxgraph.backends.spectral.engines.base import Start
 from cvxgraph.backends.spectral.engines.inequality import FactoredDual, Inequality, Levels, cuts_of
+from cvxgraph.backends.spectral.engines.scenarios import LinearForm, WorkingSet
 from cvxgraph.backends.spectral.model.instance import SpectralInstance, linear_rows
 from cvxgraph.backends.spectral.oracles.oracle import Cut
 from cvxgraph.backends.terms import LinearRows
@@ -79,54 +82,88 @@ class _State(NamedTuple):
 
 
 def accepts(instance: SpectralInstance) -> bool:
-    terms = instance.rest.terms
-    if not all(isinstance(term, LinearRows) for term in terms):
-        return False
-    equalities = sum(term.equal.sum() for term in terms if isinstance(term, LinearRows))
-    return all(
+    """Beside linear rows, it takes polyhedral terms of the spectral terms' values."""
+    rest, spectral_terms = instance.rest, instance.spectral_terms
+    equalities = sum(term.equal.sum() for term in rest.terms if isinstance(term, LinearRows))
+    is_small = all(
         q.function.inequalities is not None
         and q.size <= TUNING.most_nodes
-        and max(q.weights.sparse.nnz, instance.rest.size, equalities) <= TUNING.most_columns
-        for q in instance.spectral_terms
+        and max(q.weights.sparse.nnz, rest.size, equalities) <= TUNING.most_columns
+        for q in spectral_terms
     )
+    epigraphs = [q.epigraph for q in spectral_terms if q.epigraph is not None]
+    others = [term.rows.sparse for term in rest.terms if not isinstance(term, LinearRows)]
+    if not is_small or not all(np.isin(rows.indices, epigraphs).any() for rows in others):
+        return False
+    form = LinearForm(instance, np.ones(rest.size))
+    return form.is_linear and form.instance.rest.size <= TUNING.most_columns
 
 
 def cost(instance: SpectralInstance) -> float:
     """Return the work of one iteration, as the gradient steps that are worth trying first."""
     work = instance.rest.size**3 / 3 + 30 * sum(q.size**3 for q in instance.spectral_terms)
-    return work / TUNING.gradient_work
+    return work / TUNING.gradient_work / len(instance.spectral_terms)
 
 
 def stage(instance: SpectralInstance, loop: Loop, start: Start) -> Stage:
-    """Follow the central path from near the best point so far, if there is one."""
-    certifier, best = start.certifier, start.certifier.incumbent.best
-    near = None if best is None else best.x + TUNING.centring * (start.centre - best.x)
-    x, samples = start._replace(guess=near).sampled()
-    certifier.offer_caps(x, samples)
-    program, gap, pending = _Program(instance), math.inf, None
+    """Follow the central path from near the best point so far, anew for each working set."""
+    certifier, working = start.certifier, None
+    while True:
+        best = certifier.incumbent.best
+        near = None if best is None else best.x + TUNING.centring * (start.centre - best.x)
+        x, samples = start._replace(guess=near).sampled()
+        for term, sample in zip(instance.spectral_terms, samples, strict=True):
+            if term.epigraph is not None:
+                x[term.epigraph] = term.function.sign * sample.value
+        if working is None:
+            certifier.offer_caps(x, samples)
+            working = WorkingSet(instance, x, samples)
+        held = working.is_held.copy()
+        values = [sample.value for sample in compress(samples, held)]
+        yield from _follow(working, loop, certifier, x, values)
+        if held.all():
+            return
+        if (held == working.is_held).all():  # the relaxation may be unbounded
+            working.is_held[:] = True
 
-    def certify(here: _State) -> None:
+
+def _follow(
+    working: WorkingSet, loop: Loop, certifier: Certifier, x: Floats, values: list[float]
+) -> Stage:
+    """End early if the working set has had to grow."""
+    instance = working.instance
+    form = LinearForm(instance, np.abs(x) + (0.01 * np.abs(x).mean() or 1.0))
+    program, gap, pending = _Program(form.instance), math.inf, None
+
+    def certify(here: _State) -> Floats:
         point = guess.nearest(instance.rest.polytope, here.z[: x.size])
-        certifier.certify(point, *program.certificate(here))
+        cuts, duals = program.certificate(here)
+        duals = duals._replace(terms=form.term_duals(duals.terms))
+        certifier.certify(point, *working.certificate(cuts, duals))
+        return point
 
-    for pending in _iterates(program, x, [sample.value for sample in samples]):
+    for pending in _iterates(program, x, values, form.sizes):
         value = program.gain @ pending.z + instance.rest.constant
         previous, gap = gap, pending.gap
-        # A gap that grows may mean that there is no optimum.
-        is_due = gap <= TUNING.prove_from * loop.monitor.options.tol * abs(value) or gap > previous
+        is_near = gap <= TUNING.prove_from * loop.monitor.options.tol * abs(value)
+        is_due = is_near or gap > previous  # a gap that grows may mean that there is no optimum
         if loop.count() or is_due or loop.is_watched or not loop.iteration % TUNING.prove_every:
-            certify(pending)
-            pending = None
+            point, pending = certify(pending), None
             yield
+            latest = certifier.incumbent.latest
+            if is_near and latest is not None and working.grow(point, latest.x):
+                return
     if pending is not None:
         certify(pending)
         yield
 
 
-def _iterates(program: "_Program", x: Floats, values: list[float]) -> Iterator[_State]:
+def _iterates(
+    program: "_Program", x: Floats, values: list[float], sizes: Floats
+) -> Iterator[_State]:
     """Start at x, where the spectral terms have these values. End when rounding takes over."""
     with contextlib.suppress(np.linalg.LinAlgError):
-        here = program.start(x, values)
+        here = program.start(x, values, sizes)
         for _ in range(TUNING.max_steps):
             here = _step(here, program.newton(here))
             if not abs(here.gap) + np.abs(here.z).max() < 1e100:
@@ -182,8 +219,12 @@ class _Program:
         self._system = NewtonSystem(self._rows, self._equalities)
         self._degree = self._limits.size + sum(block.side for _, block in self._blocks)
 
-    def start(self, x: Floats, values: list[float]) -> _State:
-        """Return a point that is centred, but need not meet the linear rows."""
+    def start(self, x: Floats, values: list[float], sizes: Floats) -> _State:
+        """Return a point that is centred, but need not meet the linear rows.
+
+        ``sizes`` are the magnitudes of the columns that a linear form has added to x.
+        """
+        x, helpers = np.r_[x, 0 * sizes], slice(x.size, x.size + sizes.size)
         z = np.r_[x, np.zeros(self.gain.size - x.size)]
         levels = zip(self._instance.spectral_terms, *self._levels[:2], values, strict=True)
         for term, column, sign, value in levels:
@@ -192,6 +233,7 @@ class _Program:
                 room = max(room, 0.1 * np.abs(term.weights(x)).sum() / term.size) or 1.0
             z[column] = sign * (value - room)
         typical = np.abs(z) + 0.01 * np.abs(z).mean()
+        typical[helpers] += sizes
         slack = np.maximum(self._limits - self._rows @ z, 0.3 * (abs(self._rows) @ typical))
         slack = np.where(slack > 0, slack, 1.0)
         matrices = [block.constant + block.apply(z) for _, block in self._blocks]

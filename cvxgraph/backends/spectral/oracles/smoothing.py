@@ -46,6 +46,12 @@ class Tuning:
 TUNING = Tuning()
 
 
+def most_directions(edges: int) -> int:
+    """Return how many directions of high curvature a step can afford."""
+    affordable = int(min((TUNING.newton_work / edges) ** 0.5, TUNING.most_directions))
+    return max(TUNING.fewest_directions, affordable)
+
+
 class DualMatrix(NamedTuple):
     """The gradient by L is the sum of ``shares`` times the ``vectors``' outer products.
 
@@ -69,8 +75,6 @@ class DualMatrix(NamedTuple):
     def stiff_directions(self, tail: Ints, head: Ints) -> Floats:
         """Return U, edges by directions, such that U U' is the steepest part of the Hessian."""
         used = int((self.shares > 1e-3 * self.shares[0]).sum())
-        affordable = int(min((TUNING.newton_work / tail.size) ** 0.5, TUNING.most_directions))
-        most = max(TUNING.fewest_directions, affordable)
         rises = self.vectors[head] - self.vectors[tail]
         i, j = np.triu_indices(used, 1, self.levels.size)
         apart = self.levels[j] - self.levels[i]
@@ -80,7 +84,7 @@ class DualMatrix(NamedTuple):
             (self.shares[i] - self.shares[j]) / np.where(distinct, apart, 1),
             self.rates[i],
         )
-        top = np.argsort(-turning)[:most]
+        top = np.argsort(-turning)[: most_directions(tail.size)]
         mixed = rises[:, i[top]] * rises[:, j[top]] * np.sqrt(2 * np.maximum(turning[top], 0))
         own, rates = rises[:, :used] ** 2, self.rates[:used]
         return np.c_[mixed, (own - (own @ rates / rates.sum())[:, None]) * np.sqrt(rates)]

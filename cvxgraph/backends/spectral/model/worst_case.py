@@ -1,0 +1,89 @@
+"""One form for the worst of several spectral terms, however it was written.
+
+A column t that is rewarded, and held only by rows ``t <= a_k(x)``, is the epigraph variable of a
+minimum. With the minimum in its place every design is feasible, and its multipliers stay on a
+simplex, which first-order steps need.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgraph._typing import Floats, Ints
+from cvxgraph.backends.problem.outcome import Outcome
+from cvxgraph.backends.spectral.model.instance import SpectralInstance
+from cvxgraph.backends.terms import Largest, LinearRows
+from cvxgraph.linalg.affine import AffineMap
+
+Restore = Callable[[Outcome], Outcome]
+
+
+def with_minimum(instance: SpectralInstance) -> tuple[SpectralInstance, Restore] | None:
+    """Return the instance with one such t fixed at 0, and the way back, or None if it has none."""
+    rest = instance.rest
+    if rest.cost is None or rest.compiled is not None or not rest.terms:
+        return None
+    linear, *others = rest.terms
+    if not isinstance(linear, LinearRows) or not instance.has_epigraph.any():
+        return None
+    is_epigraph = np.zeros(rest.size, dtype=bool)
+    is_epigraph[[q.epigraph for q in instance.spectral_terms if q.epigraph is not None]] = True
+    is_used = instance.feeds | is_epigraph
+    for matrix in (rest.polytope.budgets, *(term.rows.sparse for term in others)):
+        is_used[matrix.indices] = True
+    # Each rate is a row's entry for each unit of reward. Only positive ones hold t back.
+    rates = sp.csc_array(linear.rows.sparse @ sp.diags_array(-np.sign(rest.cost)))
+    rates.eliminate_zeros()
+    has_epigraph = abs(linear.rows.sparse) @ is_epigraph > 0
+    for column in np.flatnonzero(~is_used & (np.diff(rates.indptr) > 1)):
+        entries = slice(*rates.indptr[column : column + 2])
+        held, rate = rates.indices[entries], rates.data[entries]
+        is_minimum = (rate > 0).all() and has_epigraph[held].any() and not linear.equal[held].any()
+        if is_minimum and (found := _eliminated(instance, int(column), held, rate)):
+            return found
+    return None
+
+
+def _eliminated(
+    instance: SpectralInstance, column: int, held: Ints, rates: Floats
+) -> tuple[SpectralInstance, Restore] | None:
+    """Return None if a bound on t could bind."""
+    rest, box = instance.rest, instance.rest.polytope
+    linear, *others = rest.terms
+    assert isinstance(linear, LinearRows) and rest.cost is not None
+    cost, is_other = float(rest.cost[column]), np.arange(rest.size) != column
+    factors, matrix = abs(cost) / rates, linear.rows.sparse
+    pieces = sp.csr_array(sp.diags_array(factors) @ matrix[held] @ sp.diags_array(1.0 * is_other))
+    pieces.eliminate_zeros()
+    costs = AffineMap(pieces, factors * linear.rows.offset[held])  # t costs the largest of these
+    least, most = sorted(cost * end[column] for end in (box.lower, box.upper))
+    if least > -np.inf or costs.range(box.lower, box.upper)[1].max() > most:
+        return None
+
+    kept = np.delete(np.arange(linear.rows.size), held)
+    left = LinearRows(AffineMap(matrix[kept], linear.rows.offset[kept]), linear.equal[kept])
+    lower, upper, own = (
+        np.where(is_other, each, 0.0) for each in (box.lower, box.upper, rest.cost)
+    )
+    reduced = replace(
+        rest,
+        polytope=replace(box, lower=lower, upper=upper),
+        cost=own if own.any() else None,
+        terms=[*[left] * bool(kept.size), *others, Largest(costs)],
+    )
+
+    def restore(outcome: Outcome) -> Outcome:
+        point, dual = outcome.point, outcome.dual
+        if point is not None:
+            point = replace(point, x=np.where(is_other, point.x, costs(point.x).max() / cost))
+        if dual is not None:
+            *duals, shares = dual.term_duals[: len(reduced.terms)]
+            of_rows = np.empty(linear.rows.size)
+            of_rows[held], of_rows[kept] = factors * shares, duals.pop(0) if kept.size else 0.0
+            of_cuts = dual.term_duals[len(reduced.terms) :]
+            dual = replace(dual, term_duals=[of_rows, *duals, *of_cuts])
+        return replace(outcome, point=point, dual=dual)
+
+    return replace(instance, rest=reduced), restore
