@@ -101,6 +101,13 @@ def trips() -> None:
 
 
 @_family
+def trip_tables() -> None:
+    graph, w = _ring(250, 1, 9), cp.Variable(500, bounds=[1, 2])  # large enough for path flows
+    cost = cg.total_travel_cost(graph, w, {(origin, origin + 50): 1 for origin in range(20)})
+    cp.Problem(cp.Maximize(cost), [cp.sum(w) <= 510]).solve(method="gdmp_admm", tol=0.1)
+
+
+@_family
 def interdiction() -> None:
     graph, x = _ring(12, 1, 3), cp.Variable(24, boolean=True)
     delay = cg.geodesic_distance(graph, 1 + 5.5 * x, 0, 6)

@@ -19,6 +19,7 @@ SMALL = {
     "interdiction": ["--size", "80"],
     "traffic": ["--size", "80"],
     "earth_mover": ["--size", "30"],
+    "equilibrium": ["--size", "50"],
     "trip_table": ["--size", "64"],
     "corridor": ["--size", "20"],
     "sparsify": ["--size", "250"],

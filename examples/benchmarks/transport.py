@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import permutations
 from pathlib import Path
 
 import cvxpy as cp
@@ -56,6 +57,16 @@ def trip_table(folder: Path, name: str) -> list[str]:
     return compare(f"trip table of {name}", own, theirs, peers(*rivals, tol=None))
 
 
+def streets(n: int, zones: int, count: int | None = None) -> cp.Problem:
+    """A lattice with random lengths, and trips between all zones, or ``count`` random pairs."""
+    rng, edges = np.random.default_rng(0), networks.lattice(n).edges
+    roads = cg.Graph(edges, n * n, weights=rng.uniform(0.5, 1.5, len(edges)))
+    places = rng.choice(n * n, zones, replace=False).tolist()
+    pairs = list(permutations(places, 2))
+    chosen = rng.permutation(len(pairs))[:count]
+    return with_atom(roads, {pairs[index]: rng.uniform(1, 10) for index in chosen})
+
+
 def lattice_problem(n: int) -> cp.Problem:
     """One distance across a lattice with random lengths, and 2% more to spend."""
     graph, row = networks.lattice(n), n // 2 * n
@@ -93,6 +104,12 @@ def designed(grid: cg.Grid, supply: np.ndarray) -> cp.Problem:
 def tables(settings: Settings) -> Iterator[Table]:
     names = list(ROADS)[: settings.size(len(ROADS), 2)]
     rows = [trip_table(settings.data / "roads", name) for name in names]
+    large, small = settings.size(70, 6), settings.size(20, 5)
+    for title, build in {
+        f"20 zones on a {large} x {large} lattice": partial(streets, large, 20),
+        f"2,000 trips on a {small} x {small} lattice": partial(streets, small, small**2, 2000),
+    }.items():
+        rows.append(compare(title, harness.ours(build, "gdmp_admm"), build, {}))
     build = partial(lattice_problem, n := settings.size(100))
     own, rivals = harness.ours(build, "gdmp_flow"), peers("Clarabel", "HiGHS", tol=None)
     rows.append(compare(f"`gdmp_flow` on a {n} x {n} lattice", own, build, rivals))

@@ -7,6 +7,9 @@ the master problem needs no potential. Each round adds the trees at a point half
 master's answer and the best design so far (Ben-Ameur and Neto, 2007), one for each block. A tree
 differs from its block's first in a few branches, so a cut is written as that sparse difference.
 The master's multipliers mix the trees into the flows that prove the upper bound.
+
+The simplex method slows as the cuts pile up, so a large network also gets the proximal master of
+``path_based``, which has a cut for each path.
 """
 
 import math
@@ -20,7 +23,7 @@ from cvxgraph._typing import Bools, Floats, Ints, Sparse
 from cvxgraph.backends.certificates.incumbent import Incumbent
 from cvxgraph.backends.engines.loop import Loop, Stage, WarmStart, require_finite
 from cvxgraph.backends.geodesic.bounds import lower, upper
-from cvxgraph.backends.geodesic.engines import conic
+from cvxgraph.backends.geodesic.engines import conic, path_based
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate
 from cvxgraph.backends.mip.master import Master, Proposal
 from cvxgraph.backends.problem import guess
@@ -50,7 +53,14 @@ def accepts(instance: GeodesicInstance) -> bool:
 
 
 def stage(instance: GeodesicInstance, loop: Loop, start: WarmStart) -> Stage:
-    """Curved terms end the stage at once: they suit ADMM."""
+    """The simplex master meets polyhedral terms exactly, so with any terms it has the first try."""
+    masters = [path_based.stage] * path_based.accepts(instance) + [_by_simplex]
+    for master in reversed(masters) if instance.terms else masters:
+        yield from master(instance, loop, start)
+
+
+def _by_simplex(instance: GeodesicInstance, loop: Loop, start: WarmStart) -> Stage:
+    """Curved terms end the stage at once."""
     tracker, incumbent, polytope = loop.tracker, loop.tracker.incumbent, instance.polytope
     x = guess.design(polytope) if start.given is None else start.given
     bundle, sizes = _Bundle(instance, first := _sweep(instance, x)), conic.magnitudes(instance)
