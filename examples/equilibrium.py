@@ -33,7 +33,7 @@ rng, zones = np.random.default_rng(0), args.size // 10
 people, trips = rng.lognormal(sigma=0.5, size=zones), np.zeros((args.size, args.size))
 trips[:zones, :zones] = np.outer(people, people) * (1 - np.eye(zones))
 trips /= trips.sum()
-free, capacity = np.tile(streets.weights, 2), np.tile(rng.uniform(0.01, 0.02, len(ends)), 2)
+free, capacity = np.tile(streets.weights, 2), np.tile(rng.uniform(0.2, 0.4, len(ends)) / zones, 2)
 
 # A link takes the time free * (1 + 0.15 * (traffic / capacity) ** 4).
 delay = cp.Variable(roads.num_edges, nonneg=True)
@@ -67,11 +67,15 @@ def best_between(one: np.ndarray, other: np.ndarray) -> np.ndarray:
 
 
 check = unhindered = on_quickest_routes(free)
+least = -np.inf  # each tangent bounds the optimum from below
 for _ in range(300):
-    check = best_between(check, on_quickest_routes(free * (1 + 0.15 * (check / capacity) ** 4)))
-apart = np.abs(traffic - check).sum() / check.sum()
-print(f"Frank-Wolfe: {beckmann(check):.5f}, with traffic that differs by {apart:.1%}")
-assert report.lower_bound <= beckmann(check) <= 1.001 * report.upper_bound
+    times = free * (1 + 0.15 * (check / capacity) ** 4)
+    target = on_quickest_routes(times)
+    least = max(least, beckmann(check) + times @ (target - check))
+    check = best_between(check, target)
+most, apart = beckmann(check), np.abs(traffic - check).sum() / check.sum()
+print(f"Frank-Wolfe: {least:.5f} to {most:.5f}, with traffic that differs by {apart:.1%}")
+assert least <= report.upper_bound and report.lower_bound <= most
 
 figure, axes = plt.subplots(1, 3, figsize=(17, 4.2), layout="constrained")
 panels = (

@@ -17,7 +17,7 @@ def joined(stiff: Floats, more: Floats, inverse_penalty: Floats, most: int) -> F
     """
     both = np.hstack([stiff, more])
     if len(both) <= most:
-        return np.linalg.qr(both.T, mode="r").T
+        return np.asarray(np.linalg.qr(both.T, mode="r")).T
     return both[:, np.argsort(-(inverse_penalty @ both**2))[:most]]
 
 

@@ -14,6 +14,7 @@ import cvxgraph as cg
 from cvxgraph.backends import monitor
 from cvxgraph.backends.consensus.prox.conic import ConicProx
 from cvxgraph.backends.geodesic.bounds.lower import GeodesicIncumbent
+from cvxgraph.backends.geodesic.engines import path_based
 from cvxgraph.backends.spectral.oracles import signed
 from cvxgraph.linalg.laplacian import Pattern
 from cvxgraph.linalg.multigrid import poisson
@@ -101,12 +102,16 @@ def test_a_large_graphs_ends_are_proven_from_a_few_counts(clock, monkeypatch, sh
     assert truth <= rate <= truth + 1e-9 and clock.now < 48
 
 
-def test_a_table_of_trips_is_abandoned_within_a_step(clock):
+@pytest.mark.parametrize("engine", ["ADMM", "paths"])
+def test_a_table_of_trips_is_abandoned_within_a_step(clock, engine, monkeypatch):
     graph, trips = ring_with_chords(300), {(k, k + 150): 1 for k in range(30)}
     w = cp.Variable(graph.num_edges, bounds=[1, 3])
     cost = cg.total_travel_cost(graph, w, trips)
     problem = cp.Problem(cp.Maximize(cost), [cp.mean(w) <= 2, cp.norm(w) <= 45])
+    if engine == "ADMM":
+        monkeypatch.setattr(path_based, "accepts", lambda instance: False)
     clock.charge(poisson, "symmetric_solver")
+    clock.charge(path_based.path_flows, "improvable")
     problem.solve(method="gdmp_admm", time_limit=3)
     routes = sum(cg.geodesic(graph, w.value, *pair).distance for pair in trips)
     assert problem.status == "user_limit" and 3 <= clock.now <= 5

@@ -24,6 +24,7 @@ from cvxgraph.backends.network.path_flows import Lengths, Paths, Response
 from cvxgraph.backends.problem import guess
 from cvxgraph.backends.problem.outcome import Point
 from cvxgraph.linalg.vectors import ROUNDING, dot
+from cvxgraph.runtime import deadline
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,7 @@ class _Origin:
 
     def add_paths(self, x: Floats) -> Floats | None:
         """Add the shortest paths at x. Return the arrival times, or None if there is no room."""
+        deadline.check()
         (column, rate, offset), paths, nodes = self.lengths, self.paths, self._nodes
         front = self.block.sweep(self.block.weights_at(x))
         is_new = path_flows.improvable(paths, nodes, front.time, offset + rate * x[column])

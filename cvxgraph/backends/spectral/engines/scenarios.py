@@ -88,7 +88,9 @@ class WorkingSet:
         worse, terms = x.copy(), instance.spectral_terms
         for term in compress(terms, instance.has_epigraph):
             worse[term.epigraph] -= term.function.sign * _NUDGE * abs(x[term.epigraph])
-        lowest = sorted(np.flatnonzero(instance.has_epigraph), key=lambda k: samples[k].value)
+        lowest = sorted(
+            np.flatnonzero(instance.has_epigraph).tolist(), key=lambda k: samples[k].value
+        )
         self._hold(lowest, 2 * len(self._harmful(x, worse)))
 
     @property
