@@ -21,6 +21,7 @@ SMALL = {
     "earth_mover": ["--size", "30"],
     "equilibrium": ["--size", "50"],
     "trip_table": ["--size", "64"],
+    "ignitions": ["--size", "20", "--fires", "8"],
     "corridor": ["--size", "20"],
     "sparsify": ["--size", "250"],
     "reinforce": ["--size", "40"],

@@ -23,6 +23,7 @@ SECTIONS = (
     "transport",
     "integer",
     "terms",
+    "scenarios",
     "ground",
     "whole_edges",
     "consensus",

@@ -85,6 +85,18 @@ class GraphForm:
         if (previous != self._map.sparse).nnz:
             self._factor(self._penalty)
 
+    def start_from(self, multipliers: Multipliers) -> None:
+        """Before the first step, take up a guess at the multipliers, as the blocks have theirs."""
+        copies, duals = self._state.copy(), np.zeros(self._state.size)
+        self._blocks.project(self._state, self._inverse_penalty, copies)
+        duals += self._penalty * (self._state - copies)
+        for rows, values in zip(self._of_term, multipliers.terms, strict=True):
+            duals[rows] = values
+        cost = self._instance.cost
+        duals[self._own] = -self._map.adjoint(duals) - (0.0 if cost is None else cost)
+        self._state = copies + duals * self._inverse_penalty
+        self._prices = multipliers.prices.copy()
+
     def step(self) -> None:
         self._project(self._accuracy)
         vectors, own = (self._penalty, self._copies, self._state), self._own.start

@@ -41,8 +41,7 @@ class Lattice:
                 break
             del operator, basis
             operator = _in_planes(layout, coarse)
-        one, lanes = layout._replace(lanes=1), range(layout.lanes)
-        self._inverse = np.array([_dense_inverse(one, coarse[:, k :: len(lanes)]) for k in lanes])
+        self._inverse = _dense_inverse(layout, coarse)
         self.rhs, self.x = self._levels[0].rhs, self._levels[0].x
         self._down, self._up = [], []
         for level, below in zip(self._levels, self._levels[1:], strict=False):
@@ -57,9 +56,8 @@ class Lattice:
             for plane, part in pairs:
                 plane[...] = part
         last.descent()
-        for lane, inverse in enumerate(self._inverse):
-            own = last.coarse[lane :: len(self._inverse)]
-            own[:] = np.einsum("ij,j->i", inverse, own)
+        points = last.coarse.reshape(-1, len(self._inverse))
+        points[:] = np.einsum("lij,jl->il", self._inverse, points)
         last.ascent()
         for level, pairs in zip(upper[::-1], self._up[::-1], strict=True):
             for plane, part in pairs:
@@ -158,15 +156,18 @@ def _in_planes(layout: Layout, coarse: Floats) -> Operator:
 
 
 def _dense_inverse(layout: Layout, coarse: Floats) -> Floats:
-    size, diagonal = layout.size, coarse[-1]
-    matrix = np.diag(diagonal / 2)
-    for step, plane in zip(STEPS, coarse, strict=False):
-        shift = layout.shift(*step)
-        matrix -= np.diag(plane[: size - shift], shift)
-    live = np.flatnonzero(diagonal > _NEGLIGIBLE)
-    scale = np.outer(*[diagonal[live] ** -0.5] * 2)
-    inverse, block = np.zeros((size, size)), np.ix_(live, live)
-    inverse[block] = scale * np.linalg.pinv(
-        scale * (matrix + matrix.T)[block], 1e-12, hermitian=True
-    )
+    """Return a matrix for each lane."""
+    one = layout._replace(lanes=1)
+    size, planes = one.size, coarse.reshape(len(coarse), -1, layout.lanes).transpose(0, 2, 1)
+    matrix, points, diagonal = np.zeros((layout.lanes, size, size)), np.arange(size), planes[-1]
+    matrix[:, points, points] = diagonal / 2
+    for step, plane in zip(STEPS, planes, strict=False):
+        shift = one.shift(*step)
+        matrix[:, points[: size - shift], points[shift:]] -= plane[:, : size - shift]
+    is_live = diagonal > _NEGLIGIBLE
+    live = np.flatnonzero(is_live.any(axis=0))
+    roots = (is_live * np.where(is_live, diagonal, 1) ** -0.5)[:, live]
+    scale, block = roots[:, :, None] * roots[:, None], np.s_[:, live[:, None], live]
+    inverse, symmetric = np.zeros_like(matrix), matrix + matrix.transpose(0, 2, 1)
+    inverse[block] = scale * np.linalg.pinv(scale * symmetric[block], 1e-12, hermitian=True)
     return inverse

@@ -97,8 +97,6 @@ def by_admm(model: GeodesicModel, call: Call, previous: Any) -> Answer:
 
 def _on_ranks(model: GeodesicModel, call: Call, previous: Any, ranks: Communicator) -> Answer:
     scenarios.check(model, call, ranks)
-    if not model.instance.blocks:  # no route is left to measure, so there is nothing to divide
-        return _by_engines(model, call, previous)
     start = model.warm_start(previous and (None, previous[1])) if call.options.warm_start else None
     back_end = partial(solve.solve, model.instance, previous=start, ranks=ranks)
     return solve_by(back_end, model, call, ranks)
@@ -130,6 +128,8 @@ def solve_by(
     needs_point = model.integer.any() or any(b.is_unbounded for b in model.bindings)
     if outcome.status is Status.UNBOUNDED and needs_point:
         outcome, primal = _if_feasible(call.problem, monitor, outcome)
+        if ranks is not None:  # each rank has searched by its own clock
+            outcome, primal = ranks.broadcast((outcome, primal))
     if outcome.status is Status.USER_LIMIT and any(map(_spans_too_much, model.instance.blocks)):
         advice = 'Its weights span more than 12 digits. For "forbidden", write np.inf'
         outcome = replace(outcome, message=f"{outcome.message}. {advice}")

@@ -83,6 +83,14 @@ def _edge_flows(model: GeodesicModel, dual: Dual) -> list[Floats]:
 
 def duals(model: GeodesicModel, dual: Dual, ranks: Communicator | None = None) -> dict[int, Any]:
     """Each of the ``ranks`` has the gains of its own distances."""
+    ranks = ranks or Communicator()
+    with ranks.together():
+        gain, shares = _earned(model, dual)
+    return model.duals(dual, ranks.total(gain), shares)
+
+
+def _earned(model: GeodesicModel, dual: Dual) -> tuple[Floats, list[Any]]:
+    """Return the atoms' gain on each column, and the duals of the gradient cones."""
     gain, shares = np.zeros(model.columns.size), []
     for index, binding in enumerate(model.active_bindings):
         gain += binding.weights.adjoint(dual.gains.weights[index])
@@ -95,4 +103,4 @@ def duals(model: GeodesicModel, dual: Dual, ranks: Communicator | None = None) -
             )
         elif binding.columns is not None:
             gain[binding.columns] += dual.gains.epigraphs[index]
-    return model.duals(dual, gain if ranks is None else ranks.total(gain), shares)
+    return gain, shares

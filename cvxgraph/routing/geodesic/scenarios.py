@@ -31,7 +31,8 @@ def check(model: GeodesicModel, call: Call, ranks: Communicator) -> None:
     ranks.check_close("the problem's data", np.array([instance.constant, *marks]))
 
     obstacle = solve.obstacle(instance) if instance.blocks else None
-    if not model.bindings or any(binding.spec.atom is None for binding in model.bindings):
+    has_work = instance.blocks or any(binding.is_unbounded for binding in model.bindings)
+    if not has_work or any(binding.spec.atom is None for binding in model.bindings):
         obstacle = solve.ONLY_DISTANCES
     if obstacle is not None:
         raise StructureError(

@@ -1,5 +1,8 @@
 """Problems made of scenarios, with our atom or in stock cvxpy."""
 
+import functools
+import warnings
+
 import cvxpy as cp
 import numpy as np
 
@@ -19,7 +22,7 @@ SPELLINGS = {
     "each": below_each,
     "tail": lambda times: (cp.sum_smallest(cp.hstack(times), 3), []),
     "blend": lambda times: (sum(times[:4]) / 4 + cp.min(cp.hstack(times[3:])), []),
-    "limits": lambda times: (times[0], [time >= 0.9 * 9 for time in times[1:]]),
+    "limits": lambda times: (times[0], [time >= 8.1 for time in times[1:]]),
 }
 
 
@@ -44,7 +47,9 @@ def scenarios(spelling, count, side=8, distance=atom, budget=1.5, **grid):
     return cp.Problem(cp.Maximize(objective), limits + rows)
 
 
+@functools.cache
 def in_stock_cvxpy(spelling, count, **options):
     problem = scenarios(spelling, count, distance=reference.distance, **options)
-    problem.solve(solver=cp.CLARABEL)
+    with warnings.catch_warnings(action="ignore"):  # it may stop a little short of eight digits
+        problem.solve(solver=cp.CLARABEL)
     return problem

@@ -6,6 +6,7 @@ import pytest
 
 import cvxgraph as cg
 from cvxgraph.backends.geodesic import solve
+from cvxgraph.backends.geodesic.engines.scenarios import coarse
 from cvxgraph.backends.geodesic.engines.scenarios import solve as engine
 from cvxgraph.backends.geodesic.engines.scenarios.share import Share
 from tests.backends.geodesic.scenario_cases import SPELLINGS, in_stock_cvxpy, scenarios
@@ -68,6 +69,16 @@ def test_the_worst_case_works_on_few_and_bounds_all(monkeypatch):
     problem = scenarios("min", 40)
     assert_brackets(problem, solved(problem), in_stock_cvxpy("min", 40).value)
     assert len(added) == len(set(added)) <= 24
+
+
+@pytest.mark.parametrize("spelling", ["mean", "tail"])
+def test_a_coarse_start_leads_to_the_same_optimum(spelling, monkeypatch):
+    refined, refine = [], Share.refine
+    monkeypatch.setattr(coarse, "_FEWEST_CELLS", 64)
+    monkeypatch.setattr(Share, "refine", lambda *given: refined.append(given[1]) or refine(*given))
+    problem = scenarios(spelling, 12)
+    assert_brackets(problem, solved(problem), in_stock_cvxpy(spelling, 12).value)
+    assert refined == [True]
 
 
 def test_limits_that_no_design_meets_are_proved_infeasible():

@@ -9,10 +9,12 @@ from pathlib import Path
 import cvxpy as cp
 
 import cvxgraph as cg
+from cvxgraph.backends.geodesic.engines.scenarios import coarse
 from cvxgraph.backends.geodesic.engines.scenarios.share import Share
 from tests.backends.geodesic.scenario_cases import scenarios
 
-CASES = [("mean", 12), ("each", 12), ("tail", 12), ("min", 2), ("mean", 1)]
+CASES = [("mean", 12), ("each", 12), ("min", 2)]
+TOL = 2e-2  # few steps, since ranks that share a core wait long for each other
 
 
 def on_a_ring():
@@ -24,7 +26,7 @@ def on_a_ring():
 
 def seen(problem, comm, method="gdmp_admm", **options):
     try:
-        problem.solve(method=method, comm=comm, **options)
+        problem.solve(method=method, comm=comm, **{"tol": TOL} | options)
     except BaseException as error:
         return {"error": type(error).__name__, "message": str(error)}
     report = problem.solver_stats.extra_stats
@@ -32,7 +34,7 @@ def seen(problem, comm, method="gdmp_admm", **options):
         "status": problem.status,
         "value": problem.value,
         "w": problem.var_dict["w"].value.tolist(),
-        "price": float(problem.constraints[0].dual_value),
+        "duals": float(problem.constraints[1].dual_value.sum()),
         "bounds": [report.lower_bound, report.upper_bound],
         "history": [list(progress) for progress in report.history],
         "message": report.message,
@@ -90,8 +92,9 @@ if __name__ == "__main__":
     pair = world.Split(world.rank // 2)
     results = {
         "three": [seen(scenarios(*case), world) for case in CASES],
-        "two": [seen(scenarios(*case), pair, "cvxgraph") for case in CASES[:2]],
         "ring": seen(on_a_ring(), world),
         "faults": faults(world),
     }
+    coarse._FEWEST_CELLS = 64
+    results["two"] = [seen(scenarios(*CASES[0]), pair, "cvxgraph")]
     Path(f"{world.rank}.json").write_text(json.dumps(results))

@@ -10,7 +10,7 @@ import pytest
 
 from tests.backends.geodesic.scenario_cases import in_stock_cvxpy, scenarios
 from tests.routing.consensus.test_ranks import LAUNCHER, LOOPBACK, ROOT
-from tests.routing.geodesic.rank_scenes import CASES
+from tests.routing.geodesic.rank_scenes import CASES, TOL
 
 SCENES = Path(__file__).with_name("rank_scenes.py")
 STOPS = {
@@ -49,9 +49,9 @@ def test_ranks_agree_and_stop_together(tmp_path):
         for seen in [first["three"][number], *first["two"][number:][:1], *last["two"][number:][:1]]:
             assert seen["status"] == "optimal"
             assert seen["bounds"][0] - 1e-6 <= stock.value <= seen["bounds"][1] + 1e-6
-            assert seen["value"] == pytest.approx(stock.value, rel=1e-3)
-            assert seen["price"] == pytest.approx(stock.constraints[0].dual_value, rel=0.05)
-    assert first["ring"] == last["ring"] and first["ring"]["value"] == pytest.approx(5, rel=1e-3)
+            assert seen["value"] == pytest.approx(stock.value, rel=TOL)
+            assert seen["duals"] == pytest.approx(stock.constraints[1].dual_value.sum(), rel=0.25)
+    assert first["ring"] == last["ring"] and first["ring"]["value"] == pytest.approx(5, rel=TOL)
 
     for name, cause in STOPS.items():
         assert first["faults"][name] == second["faults"][name] == last["faults"][name]

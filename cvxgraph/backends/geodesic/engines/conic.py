@@ -28,9 +28,18 @@ class _Lifted(NamedTuple):
 
 def cost(instance: GeodesicInstance) -> float:
     stencils = [block.stencil for block in instance.blocks]
-    patterns = (Pattern(s.num_nodes, s.tail.astype(int), s.head.astype(int)) for s in stencils)
+
+    def work() -> float:
+        """Scenarios share a stencil, or nearly, so one stands for all of its size."""
+        alike = {(s.num_nodes, s.num_arcs): s for s in stencils}
+        each = {
+            size: Pattern(s.num_nodes, s.tail.astype(int), s.head.astype(int)).work
+            for size, s in alike.items()
+        }
+        return sum(each[s.num_nodes, s.num_arcs] for s in stencils)
+
     arcs = sum(stencil.num_arcs for stencil in stencils)
-    return cost_of_cones(instance, arcs, lambda: sum(pattern.work for pattern in patterns))
+    return cost_of_cones(instance, arcs, work)
 
 
 def magnitudes(instance: GeodesicInstance) -> Floats:

@@ -35,24 +35,10 @@ class CoarseGrid:
     @classmethod
     def of(cls, block: PotentialBlock, space: WeightSpace) -> "CoarseGrid | None":
         """Return None unless this is a grid under bounds, budgets and prices alone."""
-        lattice, stencil = block.stencil.lattice, block.stencil
-        if lattice is None or space.instance.terms:
+        if space.instance.terms or (found := coarse_block(block)) is None:
             return None
-        if lattice.scheme is None and not isinstance(stencil, Triangles):
-            return None
-        shape = tuple(math.ceil(side / _SIDE) for side in lattice.shape)
-        parent = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
-        for axis, side in enumerate(lattice.shape):
-            parent = parent.take(np.arange(side) // _SIDE, axis)
-        parent = parent.ravel()
-        is_open = _is_open(stencil, lattice.shape)
-        count = np.bincount(parent, is_open)
-        if (mask := (count == 0).reshape(shape)).all():
-            return None
-        arcs = _coarse_stencil(stencil, mask, parent, is_open)
-        if (coarse := _coarsened(block, arcs, parent, is_open, connected=not mask.any())) is None:
-            return None
-        count = np.maximum(count, 1)
+        coarse, parent, is_open = found
+        count = np.maximum(np.bincount(parent, is_open), 1)
         ends = np.arange(parent.size + 1, dtype=np.int32)
         spread = sp.csr_array(
             (is_open.astype(float), parent.copy(), ends), (parent.size, count.size)
@@ -76,6 +62,24 @@ class CoarseGrid:
         """Raise each fine weight as far above its lower bound as its coarse cell's, if it may."""
         rise = (weights - self.instance.polytope.lower)[self.parent]
         return np.minimum(fine.lower + rise, fine.upper)
+
+
+def coarse_block(block: PotentialBlock) -> tuple[PotentialBlock, Ints, Bools] | None:
+    """Return a grid's block on larger cells, each fine cell's parent, and which cells are open."""
+    lattice, stencil = block.stencil.lattice, block.stencil
+    if lattice is None or (lattice.scheme is None and not isinstance(stencil, Triangles)):
+        return None
+    shape = tuple(math.ceil(side / _SIDE) for side in lattice.shape)
+    parent = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
+    for axis, side in enumerate(lattice.shape):
+        parent = parent.take(np.arange(side) // _SIDE, axis)
+    parent = parent.ravel()
+    is_open = _is_open(stencil, lattice.shape)
+    if (mask := (np.bincount(parent, is_open) == 0).reshape(shape)).all():
+        return None
+    arcs = _coarse_stencil(stencil, mask, parent, is_open)
+    coarse = _coarsened(block, arcs, parent, is_open, connected=not mask.any())
+    return None if coarse is None else (coarse, parent, is_open)
 
 
 def _is_open(stencil: Stencil, shape: tuple[int, ...]) -> Bools:

@@ -126,9 +126,9 @@ class PotentialBlocks(graph_form.Blocks):
         return [work(k) for k in range(len(self.states))]
 
 
-def least_flow(block: PotentialBlock, force: Floats) -> float:
+def least_flow(block: PotentialBlock, force: Floats, share: float = TUNING.slack_share) -> float:
     """A slack distance has no flow. Its penalties must stay in range of the other forces on x."""
     if not block.epigraph_nodes.size or not block.gauge.is_norm:
         return 0.0
     unit = block.weights.magnitude(abs(block.weights.sparse).sum(axis=0)).sum()
-    return TUNING.slack_share * float(block.weights.magnitude(force).sum() / unit) if unit else 0.0
+    return share * float(block.weights.magnitude(force).sum() / unit) if unit else 0.0

@@ -19,6 +19,7 @@ from cvxgraph.backends.geodesic.gauges.balls import Prox
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, PotentialBlock
 
 STIFFNESS = 2.5  # rho of the weights over that of the slopes; more holds x back, less frees copies
+SLACK_SHARE = 0.1  # of the forces on x, as a slack distance's flow; with less it returns too slowly
 
 
 class Batch(Protocol):
@@ -113,7 +114,7 @@ class Single:
         state, penalties = self._state, self._state.penalties
         duals = (self._centre - self._copy) / self._inverse
         own_duals = (self._own_centre - self._own_copy) / penalties.of_epigraphs
-        least = least_flow(state.block, force)
+        least = least_flow(state.block, force, SLACK_SHARE)
         move = state.rebalance(self._copy, self._flow, least, diffuse=diffuse)
         self._centre = self._copy + duals * self._inverse
         self._own_centre = self._own_copy + own_duals * penalties.of_epigraphs

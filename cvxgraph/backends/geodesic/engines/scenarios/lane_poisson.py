@@ -38,7 +38,7 @@ class LanePoisson:
         is_target = interleaved([cell_nodes(b) == b.target for b in blocks], bool)
         self._is_free = ~is_target & interleaved([cell_nodes(b) != b.ground for b in blocks], bool)
         self.harmonic = is_target.astype(np.float32)
-        one, self._layout = Layout.of(*self._shape), Layout.of(*self._shape, self.lanes)
+        self._layout = (one := Layout.of(*self._shape))._replace(lanes=self.lanes)
         self._places = np.empty(math.prod(self._shape), np.uint32)
         planes = np.arange(4 * one.size) * self.lanes
         for plane, part in one.pairs(planes, self._places.reshape(self._shape)):

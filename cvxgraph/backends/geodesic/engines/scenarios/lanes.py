@@ -5,7 +5,7 @@ both arcs of a pair rise, it uses the last step's share of z, which settles long
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from cvxgraph.backends.engines.splitting import RELAXATION
 from cvxgraph.backends.geodesic.engines.admm import grid_kernels as kernels
 from cvxgraph.backends.geodesic.engines.admm.penalties import Penalties
 from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
-from cvxgraph.backends.geodesic.engines.scenarios.batch import STIFFNESS, arrival_times
+from cvxgraph.backends.geodesic.engines.scenarios.batch import SLACK_SHARE, STIFFNESS, arrival_times
 from cvxgraph.backends.geodesic.engines.scenarios.lane_poisson import (
     LanePoisson,
     cell_nodes,
@@ -23,6 +23,9 @@ from cvxgraph.backends.geodesic.engines.scenarios.lane_poisson import (
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, PotentialBlock
 from cvxgraph.runtime.jit import lean, summing
 
+_STRETCH = (
+    0.5  # of the usual inverse penalties; a worst case needs potentials that follow x closely
+)
 _SLOW = 0.9  # a rate of the multigrid cycle: it has met a maze, or cells far from square
 
 
@@ -42,6 +45,8 @@ class Lanes:
             Penalties(block, own, amount, 1.0)
             for block, own, amount in zip(blocks, weights, amounts, strict=True)
         ]
+        for penalties in self._penalties:
+            penalties.stretch = _STRETCH
         self._take_penalties()
         self._centre = interleaved(weights)
         self._copy, self._share = self._centre.copy(), np.ones(poisson.size, np.float32)
@@ -63,6 +68,20 @@ class Lanes:
         sizes = np.r_[weights, amounts, blocks[0].stencil.scale]
         fits = sizes.min() > TUNING.single_range**-0.6 and sizes.max() < TUNING.single_range**0.6
         return bool(fits and ((columns == columns.max(axis=0)) | (columns < 0)).all())
+
+    def carry(self, flows: Iterable[Floats], amounts: Floats) -> None:
+        """Before the first step, take up a guess at each member's flow, as a row for each cell."""
+        lanes, carried = len(self.members), np.empty_like(self._z)
+        for lane, flow in enumerate(flows):
+            carried[:, lane::lanes] = flow.T
+        carried *= self._poisson.arcs.present & (carried > 0) & (self._z > 0)
+        sizes = _norms(carried)
+        self._amounts = amounts * self._is_epigraph
+        self._fit(sizes, SLACK_SHARE * sizes.mean() * lanes * self._is_epigraph, diffuse=False)
+        self._z += self._inverse * carried
+        self._centre -= self._inverse * sizes / STIFFNESS
+        self._own_z -= self._own_inverse * self._amounts
+        self._own_centre += self._own_inverse * self._amounts
 
     def is_quick(self) -> bool:
         return self._poisson.probe() <= _SLOW
@@ -124,23 +143,17 @@ class Lanes:
 
     def rebalance(self, force: Floats, *, diffuse: bool) -> float:
         lanes, before, own_before = len(self.members), self._inverse, self._own_inverse
-        cuts, moves = self._cuts(0, before.size)[:4], []
-        sizes = np.hypot(cuts[0] + cuts[1], cuts[2] + cuts[3]) / before
-        least = TUNING.slack_share * force[self._columns] * self._factor.reshape(-1, lanes).T
+        cuts = self._cuts(0, before.size)[:4]
+        least = SLACK_SHARE * force[self._columns] * self._factor.reshape(-1, lanes).T
         units = (self._factor**2).reshape(-1, lanes).sum(axis=0, dtype=float)
         least = self._is_epigraph * np.abs(least).sum(axis=1) / np.where(units > 0, units, np.inf)
-        for k, (block, penalties) in enumerate(zip(self._blocks, self._penalties, strict=True)):
-            weights, flow = (values[k::lanes].astype(float) for values in (self._copy, sizes))
-            moves.append(penalties.fit_groups(block, weights, flow, 1.0, least[k], diffuse))
-            amount = self._amounts[k : k + 1][: block.epigraph_nodes.size]
-            penalties.fit_epigraphs(block, self._potential[k::lanes], amount)
-        self._take_penalties()
+        move = self._fit(_norms(cuts) / before, least, diffuse=diffuse)
         change = self._inverse / before - 1
         self._z += change * cuts
         self._centre += change * (self._centre - self._copy)
         self._own_z -= (self._own_inverse - own_before) * self._amounts
         self._own_centre += (self._own_inverse - own_before) * self._amounts
-        return max(moves)
+        return move
 
     def flows(self, accuracy: float) -> Iterator[Floats]:
         cuts, lanes = self._cuts(0, self._poisson.size)[:4], len(self.members)
@@ -151,6 +164,16 @@ class Lanes:
 
     def release(self) -> None:
         self._poisson.release()
+
+    def _fit(self, sizes: Floats, least: Floats, *, diffuse: bool) -> float:
+        lanes, moves = len(self.members), []
+        for k, (block, penalties) in enumerate(zip(self._blocks, self._penalties, strict=True)):
+            weights, flow = (values[k::lanes].astype(float) for values in (self._copy, sizes))
+            moves.append(penalties.fit_groups(block, weights, flow, 1.0, least[k], diffuse))
+            amount = self._amounts[k : k + 1][: block.epigraph_nodes.size]
+            penalties.fit_epigraphs(block, self._potential[k::lanes], amount)
+        self._take_penalties()
+        return max(moves)
 
     def _take_penalties(self) -> None:
         self._inverse = interleaved([each.of_groups for each in self._penalties])
@@ -180,13 +203,18 @@ def is_plain(block: PotentialBlock) -> bool:
     if not (block.gauge.is_euclidean and stencil.paired and len(stencil.scale) == 4):
         return False
     cells = np.bincount(cell_nodes(block), minlength=stencil.num_nodes)
-    cells[[block.ground, block.target]] = 1
+    cells[block.ground] = cells[block.target] = 1
     return bool((cells == 1).all())
 
 
 def grid_of(block: PotentialBlock) -> tuple[object, ...]:
     lattice = block.stencil.lattice
     return () if lattice is None else (lattice.shape, lattice.offsets, block.stencil.scale)
+
+
+def _norms(flow: Floats) -> Floats:
+    along, across = flow[0] + flow[1], flow[2] + flow[3]
+    return np.sqrt(along * along + across * across)
 
 
 def _read(block: PotentialBlock) -> tuple[Ints, Floats]:

@@ -1,6 +1,7 @@
 """One rank's share of the scenarios. Its methods return arrays that are summed over the ranks."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import groupby
 from typing import Any
 
@@ -11,11 +12,13 @@ from cvxgraph.backends.engines.loop import require_finite
 from cvxgraph.backends.geodesic.bounds import upper
 from cvxgraph.backends.geodesic.engines.scenarios import lanes
 from cvxgraph.backends.geodesic.engines.scenarios.batch import Batch, Single, arrival_times
+from cvxgraph.backends.geodesic.engines.scenarios.coarse import CoarseScenarios
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
 from cvxgraph.linalg.vectors import dot
 from cvxgraph.runtime import bands
 
 LANES = 8  # scenarios in a batch: one vector of single precision
+_ENTRIES = 40_000  # a small grid takes more, since a step of a batch has a fixed cost
 _SINGLE_TOL = 1e-5  # a smaller gap needs double precision
 _ROUND = 16  # tasks whose results are held at once
 
@@ -30,6 +33,8 @@ class Share:
         self.instance, self._rank, self._size = instance, rank, size
         self._has_lanes = self.has_lanes(tol)
         self._batches: list[Batch] = []
+        self.levels: list[CoarseScenarios] = []  # the last one has the present instance
+        self._guides: dict[int, Callable[[], Floats]] = {}
         self.kept: dict[int, dict[int, tuple[float, Floats]]] = {}
 
     @staticmethod
@@ -44,6 +49,32 @@ class Share:
     def release(self) -> None:
         for batch in self._batches:
             batch.release()
+
+    def coarsen(self) -> Floats:
+        """Before any scenario is added, go down to the coarsest grid."""
+        while self._has_lanes and (level := CoarseScenarios.of(self.instance)) is not None:
+            self.levels.append(level)
+            self.instance = level.instance
+        return np.empty(0)
+
+    def refine(self, is_worthy: bool) -> Floats:
+        """Go up one grid without any scenario. Their flows guide them when they are added again."""
+        level, self._guides = self.levels[-1], {}
+
+        def keep(batch: Batch) -> None:
+            for k, flow in zip(batch.members, batch.flows(np.inf), strict=True):
+                self._guides[k] = partial(level.refined, flow.astype(np.float32))
+
+        if is_worthy:
+            list(self._each(keep))
+        self.instance, self._batches = self.levels.pop().fine, []
+        return np.empty(0)
+
+    def leave_coarse_grids(self) -> Floats:
+        if self.levels:
+            self.instance, self._batches, self._guides = self.levels[0].fine, [], {}
+            self.levels.clear()
+        return np.empty(0)
 
     def measure(self, x: Floats) -> Floats:
         """Return each scenario's distance."""
@@ -62,17 +93,24 @@ class Share:
         instance, groups = self.instance, []
         own = members[owners == self._rank].tolist()
         for _, alike in groupby(own, lambda k: lanes.grid_of(instance.blocks[k])):
-            groups += np.array_split(run := list(alike), -(-len(run) // LANES))
+            run = list(alike)
+            width = max(_ENTRIES // instance.blocks[run[0]].stencil.num_groups, LANES)
+            groups += np.array_split(run, -(-len(run) // width))
 
         def batched(group: Ints) -> Batch | None:
             given = instance, group.tolist(), x, amounts[group]
             if not (self._has_lanes and lanes.Lanes.accepts(*given)):
                 return None
-            return batch if (batch := lanes.Lanes(*given)).is_quick() else None
+            batch = lanes.Lanes(*given)
+            if any(k in self._guides for k in batch.members):
+                none = partial(np.zeros, (1, 4))
+                batch.carry((self._guides.get(k, none)() for k in batch.members), amounts[group])
+            return batch if batch.is_quick() else None
 
         for group, batch in zip(groups, bands.run(batched, [(g,) for g in groups]), strict=True):
-            singles = (Single(instance, int(k), x, amounts[k]) for k in group)
+            singles = (Single(instance, int(k), x, float(amounts[k])) for k in group)
             self._batches += singles if batch is None else [batch]
+        self._guides = {}
         return self.sums()
 
     def sums(self) -> Floats:

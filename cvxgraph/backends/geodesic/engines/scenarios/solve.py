@@ -74,7 +74,12 @@ def solve(
     On several ranks, potentials are swept on demand, and each rank has the gains of its own flows.
     """
     tol = monitor.options.tol
-    layout = (ScenarioAdmm, Share.has_lanes(tol), *instance.layout())
+    layout = (
+        ScenarioAdmm,
+        Share.has_lanes(tol),
+        instance.columns_of_blocks().tobytes(),
+        *instance.layout(),
+    )
     earlier = start.resumed(layout) if ranks.size == 1 else None
     share = earlier[1] if earlier else Share(instance, tol, ranks.rank, ranks.size)
     team = Team(share, monitor, ranks)
@@ -85,11 +90,13 @@ def solve(
         monitor.note_engine(NAME)
         if earlier:
             (admm := earlier[0]).resume(instance, team, tol)
+        elif start.given is None:
+            admm = ScenarioAdmm.nested(team, monitor)
         else:
-            admm = ScenarioAdmm(points, team, tol, start.given)
+            admm = ScenarioAdmm(team, tol, start.given)
         if start.given is not None:
             points.consider(start.given, [])
-        for _ in admm.stage(points, loop, is_warm=bool(earlier)):
+        for _ in admm.stage(points, loop):
             start.state = (layout, (admm, share)) if ranks.size == 1 else None
             yield
             start.state = None  # an engine that breaks down is no place to start from

@@ -72,7 +72,7 @@ class Team:
 
     def _carry_out(self, name: str | None, arguments: tuple[Any, ...]) -> Floats:
         monitor, part = self._monitor, np.empty(0)
-        self._steps += name == Share.step.__name__
+        self._steps += name == Share.step.__name__ and not self.share.levels
         with self._ranks.together():
             if name is not None:
                 part = getattr(self.share, name)(*arguments)

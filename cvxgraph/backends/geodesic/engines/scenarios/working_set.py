@@ -20,10 +20,10 @@ from cvxgraph.backends.terms.norms import Largest
 
 
 class _Ranking(NamedTuple):
-    """Each of the ``members`` enters one of the term's ``rows``. The ``count`` largest bind."""
+    """Each of the ``members`` enters one of the term's ``rows``. The ``binding`` largest bind."""
 
     term: Term
-    count: int
+    binding: int
     members: Ints
     rows: Ints
 
@@ -52,21 +52,23 @@ class WorkingSet:
                 self._rankings.append(_Ranking(term, count, members, rows))
                 self._is_optional[members] = True
 
-    def grow(self, x: Floats) -> Ints:
-        """Add the scenarios that matter at x, whose epigraph variables are swept. Return them."""
-        is_new = ~self.is_active & ~self._is_optional
+    def grow(self, x: Floats, likely: Bools | bool = False) -> Ints:
+        """Add the scenarios that matter at x, whose epigraph variables are swept. Return them.
+
+        Those that are ``likely`` to matter are added in any case.
+        """
+        is_new = ~self.is_active & (~self._is_optional | likely)
         for term, count, members, rows in self._rankings:
-            values, is_active = term.rows(x)[rows], self.is_active[members]
+            values, is_active = term.rows(x)[rows], (self.is_active | is_new)[members]
             known, others = np.sort(values[is_active]), np.flatnonzero(~is_active)
             level = known[-count] if known.size >= count else -math.inf
             if term.is_constraint:
                 level = min(level, 0.0)
-            if not (worse := int((values[others] > level).sum())):
-                continue
+            worse, taken = int((values[others] > level).sum()), int(is_new[members].sum())
             # The first few mend most of the others too. A batch has room for some near misses.
             wanted = min(worse, max(count - known.size + 1, known.size // 2, 1))
             order = others[np.argsort(-values[others], kind="stable")]
-            is_new[members[order[: LANES * math.ceil(wanted / LANES)]]] = True
+            is_new[members[order[: wanted + -(wanted + taken) % LANES]]] = True
         self.is_active |= is_new
         return np.flatnonzero(is_new)
 
