@@ -227,11 +227,7 @@ class Triangles(Stencil):
         return self.wind[0, cells] * length - along * x - across * y
 
     def flow_norms(self, flow: Floats, p: float) -> Floats:
-        norms, flow = np.empty(self.num_groups), flow.reshape(self.num_groups, -1)
-        for cells in self.pieces():
-            x, y = self.vectors(flow[cells])
-            norms[cells] = self.costs(x, y, cells).sum(axis=0)
-        return norms
+        raise NotImplementedError("the gauge measures a flow under wind")
 
     def slope_norms(self, potential: Floats, p: float) -> Floats:
         """Return the least weight under which each cell allows the potential."""

@@ -50,6 +50,11 @@ class Schedule:
         """With a good point in hand, only the dual bound has to arrive, which it does sooner."""
         self.next_check = math.ceil(0.75 * self.next_check)
 
+    def decelerate(self, factor: float) -> None:
+        """Put off the first check of a method that is known to take more steps."""
+        if not self._watched:
+            self.next_check = math.ceil(factor * self.next_check)
+
     def rebalanced(self, iteration: int, move: float) -> None:
         is_late = self._refits_late and iteration >= LATE
         self.next_rebalance = math.ceil((_LATE_SPACING if is_late else self._spacing) * iteration)

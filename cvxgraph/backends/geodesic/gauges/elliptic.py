@@ -5,35 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from cvxgraph._typing import Bools, Floats, Ints
+from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.cones.program import Affine, constant, stack
 from cvxgraph.backends.engines.lifting import Lifting
 from cvxgraph.backends.geodesic.gauges.norm import Norm, grounded
-from cvxgraph.backends.network import correcting
+from cvxgraph.backends.network import correcting, triangle_flows
 from cvxgraph.backends.network.marching import Front
 from cvxgraph.backends.network.potential import Potential
 from cvxgraph.domains.stencil import Stencil
-from cvxgraph.domains.triangles import ARCS, MOVES, Triangles
-from cvxgraph.runtime.jit import lean
-
-
-def _slot(axial: Ints, move: Ints) -> int:
-    """Return the arc with this move, of a triangle with this axial move."""
-    is_it = (np.repeat(MOVES[::2], 2, axis=0) == axial) & (move == MOVES)
-    return int(np.argmax(is_it.all(axis=1)))
-
-
-# For each arc: the other one with its ends, and one that leads back past the same open cell.
-_TURNS = MOVES[1::2] - MOVES[::2]
-_SIBLINGS, _TWINS = np.empty((2, ARCS), np.int64)
-_SIBLINGS[::2], _TWINS[::2] = np.arange(0, ARCS, 2) ^ 2, np.arange(0, ARCS, 2) ^ 4
-_SIBLINGS[1::2] = list(map(_slot, _TURNS, MOVES[1::2]))
-_TWINS[1::2] = list(map(_slot, -_TURNS, -MOVES[1::2]))
+from cvxgraph.domains.triangles import Triangles
 
 
 @dataclass(frozen=True)
 class Elliptic(Norm):
-    """Its stencil is a ``Triangles``, which holds the wind and measures flows and slopes."""
+    """Its stencil is a ``Triangles``, which holds the wind and measures the slopes."""
 
     def project(self, *arguments: Any) -> tuple[Floats, float]:  # type: ignore[override]
         raise NotImplementedError("TriangleStep projects, in coordinates of its own")
@@ -71,34 +56,13 @@ class Elliptic(Norm):
     def sweep(self, stencil: Stencil, weights: Floats, seeds: Ints, times: Floats) -> Front:
         return correcting.sweep(_triangles(stencil), weights, seeds, times)
 
+    def flow_norms(self, stencil: Stencil, flow: Floats) -> Floats:
+        return triangle_flows.costs(_triangles(stencil), flow)
+
     def make_admissible(self, stencil: Stencil, flow: Floats) -> None:
-        """Opposite flows stay, since under wind a detour can be cheaper than its net effect."""
-        own = _triangles(stencil)
-        by_cell = flow.reshape(own.num_groups, -1)
-        _turn_back(own.usable, own.lattice.steps, (_SIBLINGS, _TWINS), by_cell)
-        leaving = np.maximum(flow[own.exits], 0)
-        by_cell[:, ARCS:], flow[own.exits] = 0, leaving
+        triangle_flows.make_admissible(_triangles(stencil), flow)
 
 
 def _triangles(stencil: Stencil) -> Triangles:
     assert isinstance(stencil, Triangles)
     return stencil
-
-
-@lean
-def _turn_back(usable: Bools, steps: Ints, kin: tuple[Ints, Ints], flow: Floats) -> None:
-    """Take a negative flow off the arc's sibling, or else send it along the arc that leads back."""
-    siblings, twins = kin
-    for cell in range(len(flow)):
-        for slot in range(ARCS):
-            owed = -flow[cell, slot]
-            if not usable[cell, slot]:
-                flow[cell, slot] = 0
-            elif owed > 0:
-                flow[cell, slot] = 0
-                if usable[cell, siblings[slot]]:
-                    taken = min(max(flow[cell, siblings[slot]], 0.0), owed)
-                    flow[cell, siblings[slot]] -= taken
-                    owed -= taken
-                if usable[cell + steps[slot], twins[slot]]:
-                    flow[cell + steps[slot], twins[slot]] += owed

@@ -13,6 +13,7 @@ from cvxgraph.backends.geodesic.engines.admm.state import State
 from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate
 from cvxgraph.backends.monitor import Monitor
+from cvxgraph.domains.triangles import Triangles
 
 
 class Admm(ABC):
@@ -43,6 +44,12 @@ class Admm(ABC):
     def rebalance(self, *, diffuse: bool = False) -> float:
         """Refit the penalties, and return the factor by which they moved."""
 
+    @property
+    def slowness(self) -> float:
+        """The steps that it usually takes, as a multiple of those on a grid without diagonals."""
+        has_diagonals = any(isinstance(state.block.stencil, Triangles) for state in self.states)
+        return TUNING.diagonal_steps if has_diagonals else 1.0
+
     def coarse_start(self, monitor: Monitor) -> int:
         """Before the first step, move to a coarser grid's solution. Count the grids used."""
         return 0
@@ -68,6 +75,7 @@ class Admm(ABC):
             watched=loop.is_watched,
             refits_late=cls.refits_late,
         )
+        schedule.decelerate(admm.slowness)
         if levels:
             schedule.after_coarse_start(levels)
         if start.given is not None:
@@ -93,7 +101,7 @@ class Admm(ABC):
             state.conserve(flows[0], flows[1], TUNING.flow_accuracy * gap)
         if tracker.may_be_infeasible:
             tracker.offer_ray(upper.farkas(instance, iterate))
-        if previous is not None and step > TUNING.reroute_after:
+        if previous is not None and step > TUNING.reroute_after * self.slowness:
             tracker.offer(
                 upper.lagrangian(instance, rerouting.rerouted(instance, iterate, previous))
             )

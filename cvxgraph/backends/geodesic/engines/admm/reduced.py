@@ -96,7 +96,7 @@ class ReducedAdmm(Admm):
         self.states[0].start_from(state, grid.parent, weights, grid.shared(flow))
 
     def step(self) -> None:
-        self._update(self._accuracy)
+        self._update(self._accuracy, is_shown=False)
         self.states[0].step_within(self._local.weights)
 
     def iterate(self) -> Iterate:
@@ -120,6 +120,7 @@ class ReducedAdmm(Admm):
         grid.
         """
         schedule = Schedule(TUNING.coarse_tol, self.refit_spacing, warm=is_warm, watched=False)
+        schedule.decelerate(self.slowness)
         for step in range(1, schedule.next_check + 1):
             if monitor.is_hurried:
                 break
@@ -129,13 +130,13 @@ class ReducedAdmm(Admm):
         sizes = self.states[0].sizes
         return bool(np.isfinite(sizes).all() and (sizes > self.weights).mean() >= TUNING.least_used)
 
-    def _update(self, accuracy: float) -> None:
+    def _update(self, accuracy: float, *, is_shown: bool) -> None:
         state = self.states[0]
-        for _ in range(state.newton_steps):
+        for _ in range(state.newton_steps(is_shown=is_shown)):
             self._local.update(state, accuracy)
 
     def _flow(self, accuracy: float) -> Floats:
-        self._update(accuracy)
+        self._update(accuracy, is_shown=True)
         return self.states[0].flow_within(self._local.weights)
 
 

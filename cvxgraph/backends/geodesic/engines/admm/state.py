@@ -160,11 +160,10 @@ class GivenWeightsState(State[LocalStep | GridStep | TriangleStep]):
         is_own = isinstance(self._local, TriangleStep)
         return self._local.compliance if is_own else self.inverse_penalty
 
-    @property
-    def newton_steps(self) -> int:
-        """How often a step should linearise and choose the weights."""
-        is_late = isinstance(self._local, TriangleStep) and self._steps >= LATE
-        return TUNING.newton_steps if is_late else 1
+    def newton_steps(self, *, is_shown: bool) -> int:
+        """Return how often to linearise and choose the weights, which a check may be shown."""
+        is_fine = is_shown or self._steps >= LATE * TUNING.diagonal_steps
+        return TUNING.newton_steps if is_fine and isinstance(self._local, TriangleStep) else 1
 
     def require(self, accuracy: float) -> None:
         suffices = accuracy > TUNING.single_accuracy * self.block.stencil.anisotropy
@@ -177,7 +176,7 @@ class GivenWeightsState(State[LocalStep | GridStep | TriangleStep]):
         """Before the first step, give each cell its ``parent``'s slopes and ``flow``."""
         assert not isinstance(self._local, LocalStep)
         block, stencil = self.block, coarse.block.stencil
-        sizes = stencil.flow_norms(flow, 2)[parent]
+        sizes = block.gauge.flow_norms(stencil, flow)[parent]
         self.penalties.fit_groups(block, weights, sizes, self._multiplier, 0.0, diffuse=True)
         self.penalties.fit_epigraphs(block, coarse.potential, self.epigraph_flow)
         self._choose_precision()

@@ -6,7 +6,10 @@ z has two rows for each triangle: its gradient, in its own frame. A weight w all
 
 for every unit vector n in the triangle's sector. The n that is violated most is the direction of
 z + w * drift, or the edge of the sector nearest to that, and projection cuts the excess off along
-it. Arithmetic has the precision of z. Potentials are double, and have a margin on both sides.
+it.
+
+Arithmetic has the precision of z. The potential is double, and enters by its rise along each edge.
+A cell's two edges are those from the cells before it, and each axis has a margin on both sides.
 """
 
 import math
@@ -40,8 +43,8 @@ class Cells(NamedTuple):
 
 
 class Legs(NamedTuple):
-    """Of each triangle: where the cell and its two corners lie in a potential, beyond the cell's
-    own index, and the slope per unit of rise along its x and its y.
+    """For each row of z: where its edge lies among all edges, beyond the cell's own index, and its
+    slope for each unit of that edge's rise.
     """
 
     places: Ints
@@ -180,13 +183,13 @@ def reflect(
     legs: Legs,
     given: tuple[Floats, Floats, Floats],
     relaxation: float,
-    residual: Floats,
+    currents: Floats,
     work: Floats,
     first: int,
     last: int,
 ) -> None:
-    """Add the Poisson residual of the reflected point 2l - z, and take a multiple of l off z."""
-    (z, stiffness, wide, wind, _), (weights, inverse, potential) = cells, given
+    """Add the current that the reflected point 2l - z asks for, and take a multiple of l off z."""
+    (z, stiffness, wide, wind, _), (weights, inverse, rises) = cells, given
     real = z.dtype.type
     pace, zero = real(relaxation), real(0)
     for low in range(first, last, _CHUNK):
@@ -196,35 +199,42 @@ def reflect(
             work[_C + j] = 1 / inverse[start + j]
         for t in range(TRIANGLES):
             _cut(cells, t, start, count, work)
-            for leg in range(2):
-                row, cuts, rate = 2 * t + leg, _B if leg else _A, legs.rates[t, leg]
-                head = np.uint64(low + legs.places[t, leg])
-                tail = np.uint64(low + legs.places[t, leg + 1])
-                is_axial, own_rate = leg == 0, real(rate)
+            for row in range(2 * t, 2 * t + 2):
+                is_axial, edge = row == 2 * t, np.uint64(low + legs.places[row])
+                cuts, rate = _A if is_axial else _B, real(legs.rates[row])
                 for j in range(count):
-                    slope = real(rate * (potential[head + j] - potential[tail + j]))
                     cut = work[cuts + j]
                     kept = z[row, start + j] - cut
                     z[row, start + j] -= pace * kept
-                    push = own_rate * stiffness[t, start + j] * work[_C + j] * (kept - cut - slope)
-                    work[cuts + j] = push if wide[t, start + j] | is_axial else zero
-                for j in range(count):
-                    residual[head + j] += work[cuts + j]
-                for j in range(count):
-                    residual[tail + j] -= work[cuts + j]
+                    miss = kept - cut - rate * rises[edge + j]
+                    push = rate * stiffness[t, start + j] * work[_C + j] * miss
+                    currents[edge + j] += push if wide[t, start + j] | is_axial else zero
 
 
 @lean
-def advance(
-    z: Floats, legs: Legs, potential: Floats, relaxation: float, first: int, last: int
-) -> None:
+def advance(z: Floats, legs: Legs, rises: Floats, relaxation: float, first: int, last: int) -> None:
     """Add ``relaxation`` times the gradients to z."""
-    for low in range(first, last, 4 * _CHUNK):
-        start, count = np.uint64(low), np.uint64(min(4 * _CHUNK, last - low))
+    for low in range(first, last, 8 * _CHUNK):
+        start, count = np.uint64(low), np.uint64(min(8 * _CHUNK, last - low))
         for row in range(len(z)):
-            t, leg = row >> 1, row & 1
-            head = np.uint64(low + legs.places[t, leg])
-            tail = np.uint64(low + legs.places[t, leg + 1])
-            rate = relaxation * legs.rates[t, leg]
+            edge = np.uint64(low + legs.places[row])
+            rate = z.dtype.type(relaxation * legs.rates[row])
             for j in range(count):
-                z[row, start + j] += rate * (potential[head + j] - potential[tail + j])
+                z[row, start + j] += rate * rises[edge + j]
+
+
+@lean
+def take_rises(nodes: Ints, columns: int, potential: Floats, down: Floats, right: Floats) -> None:
+    for cell in range(1, nodes.size):
+        here = potential[nodes[np.uint64(cell)]]
+        down[np.uint64(cell)] = here - potential[nodes[np.uint64(max(cell - columns, 0))]]
+        right[np.uint64(cell)] = here - potential[nodes[np.uint64(cell - 1)]]
+
+
+@lean
+def add_inflow(nodes: Ints, columns: int, down: Floats, right: Floats, total: Floats) -> None:
+    """The currents run on into the margin, where they are zero."""
+    for cell in range(np.uint64(nodes.size)):
+        across = np.float64(down[cell]) - np.float64(down[cell + np.uint64(columns)])
+        along = np.float64(right[cell]) - np.float64(right[cell + np.uint64(1)])
+        total[nodes[cell]] += across + along

@@ -12,14 +12,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.engines.splitting import RELAXATION
 from cvxgraph.backends.geodesic.engines.admm import triangle_kernels as kernels
-from cvxgraph.backends.geodesic.engines.admm.grid_kernels import add_to_nodes, copy_to_cells
 from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
 from cvxgraph.backends.geodesic.gauges.balls import Prox
-from cvxgraph.backends.network import sharing
+from cvxgraph.backends.network import triangle_flows
 from cvxgraph.domains.triangles import ARCS, LEGS, TRIANGLES, Triangles
 from cvxgraph.linalg.multigrid.krylov import Edges
 from cvxgraph.runtime import bands
@@ -42,11 +42,11 @@ class TriangleStep:
 
     def __init__(self, stencil: Triangles, weights: Floats) -> None:
         self._stencil, size, frames = stencil, stencil.num_groups, stencil.frames
-        self._nodes, steps = stencil.lattice.nodes.ravel(), stencil.lattice.steps
-        margin = int(steps.max())
-        places = np.c_[np.zeros(TRIANGLES, np.int64), steps.reshape(TRIANGLES, 2)] + margin
-        self._legs, self._inner = kernels.Legs(places, 1 / frames.sides), slice(margin, -margin)
-        self._potential, self._residual = np.zeros((2, size + 2 * margin))
+        self._nodes, self._columns = stencil.lattice.nodes.ravel(), stencil.lattice.shape[1]
+        self._margin = margin = self._columns + 1
+        self._rises = np.zeros((2, size + 2 * margin))
+        places = LEGS.axis * self._rises.shape[1] + margin + stencil.later_ends
+        self._legs = kernels.Legs(places, LEGS.sign / frames.sides.ravel())
         self._cells = kernels.Cells(
             np.zeros((ARCS, size), np.float32),
             np.empty((TRIANGLES, size), np.float32),
@@ -66,7 +66,7 @@ class TriangleStep:
     def set_precision(self, real: type[np.floating]) -> None:
         if self._cells.frames.size and self._cells.z.dtype == real:
             return
-        frames = self._stencil.frames
+        frames, self._rises = self._stencil.frames, self._rises.astype(real)
         self._cells = self._cells._replace(
             z=self._cells.z.astype(real),
             stiffness=self._cells.stiffness.astype(real),
@@ -106,11 +106,11 @@ class TriangleStep:
     def reflect_within(
         self, inverse: Floats, weights: Floats, potential: Floats, residual: Floats
     ) -> None:
-        self._residual.fill(0)
-        shared = self._legs, (weights, inverse, self._potential), RELAXATION, self._residual
-        for parity in (0, 1):  # a band adds to its neighbours' residuals
+        currents = np.zeros_like(self._rises)
+        shared = self._legs, (weights, inverse, self._rises.ravel()), RELAXATION, currents.ravel()
+        for parity in (0, 1):  # a band adds to its neighbours' edges
             self._run(kernels.reflect, self._bands[parity::2], *shared)
-        add_to_nodes(self._nodes, self._residual[self._inner], residual)
+        kernels.add_inflow(self._nodes, self._columns, *currents[:, self._margin :], residual)
         if self._exit_z.size:
             miss = -np.abs(self._exit_z) - self._exit_slopes(potential)
             push = self._stencil.scale[-1] * self._exit_penalties(inverse) * miss
@@ -119,10 +119,9 @@ class TriangleStep:
             self._exit_z -= RELAXATION * np.minimum(self._exit_z, 0)
 
     def advance(self, potential: Floats, relaxation: float) -> None:
-        inner = self._potential[self._inner]
-        bands.over(copy_to_cells, self._nodes, potential, inner, size=inner.size)
+        kernels.take_rises(self._nodes, self._columns, potential, *self._rises[:, self._margin :])
         if relaxation:
-            shared = self._cells.z, self._legs, self._potential, relaxation
+            shared = self._cells.z, self._legs, self._rises.ravel(), relaxation
             bands.run(lambda first, last: kernels.advance(*shared, first, last), self._bands)
             self._exit_z += relaxation * self._exit_slopes(potential)
 
@@ -131,13 +130,13 @@ class TriangleStep:
     def shift(self, previous: Floats, inverse: Floats, flow: Floats) -> None:
         """Fit the triangles' penalties to the flow. That and l stay as they are."""
         stencil, by_cell = self._stencil, flow.reshape(inverse.size, -1)
-        floors = _Floors.of(flow, stencil.flow_norms(flow, 2))
+        floors = _Floors.of(flow, triangle_flows.costs(stencil, flow))
 
         def shift(cells: slice) -> None:
             vectors = stencil.vectors(by_cell[cells])
-            change = -self._inverses(previous, cells)
+            change = -previous[cells] * self._softness(cells)
             self._fit(vectors, cells, floors)
-            change += self._inverses(inverse, cells)
+            change += inverse[cells] * self._softness(cells)
             self._gradients(cells)[...] += change * vectors
 
         self._each_piece(shift)
@@ -149,13 +148,15 @@ class TriangleStep:
         stencil, (cos, sin) = self._stencil, self._stencil.frames.edge.T[..., None]
         slopes, flow = (values.reshape(-1, len(stencil.scale)) for values in (slopes, flow))
         flow = flow[parent]
-        floors = _Floors.of(flow, stencil.flow_norms(flow, 2))
+        floors = _Floors.of(flow, triangle_flows.costs(stencil, flow))
 
         def assign(cells: slice) -> None:
             vectors, own = stencil.vectors(flow[cells]), slopes[parent[cells], :ARCS].T
             self._fit(vectors, cells, floors)
             gradients = own[::2], (own[1::2] - cos * own[::2]) / sin
-            self._gradients(cells)[...] = gradients + self._inverses(inverse, cells) * vectors
+            self._gradients(cells)[...] = (
+                gradients + inverse[cells] * self._softness(cells) * vectors
+            )
 
         self._each_piece(assign)
         self._exit_z = np.minimum(slopes[parent[self._exit_cells], -1], 0)
@@ -164,7 +165,7 @@ class TriangleStep:
     # The Poisson equation.
 
     def edges(self, conductance: Floats) -> Edges:
-        total, columns = self._summed(conductance), self._stencil.lattice.shape[1]
+        total, columns = self._summed(conductance), self._columns
         down, right = (np.flatnonzero(row) for row in total)
         of_exits = conductance[self._exit_cells] * self._exit_stiffness
         of_exits = (of_exits * self._stencil.scale[-1] ** 2).astype(np.float32)
@@ -175,36 +176,42 @@ class TriangleStep:
         )
 
     def add_current(self, inverse: Floats, potential: Floats, flow: Floats) -> None:
-        current, by_cell = self._summed(1 / inverse), potential[self._nodes]
-        for row, stride in zip(current, (self._stencil.lattice.shape[1], 1), strict=True):
-            row[stride:] *= by_cell[stride:] - by_cell[:-stride]
-        sharing.add_current(self._stencil, current, flow)
+        current = self._summed(1 / inverse)
+        current *= self._rises_of(potential)[:, self._margin : -self._margin]
+        triangle_flows.add_current(self._stencil, current, flow)
         flow[self._stencil.exits] += self._exit_penalties(inverse) * self._exit_slopes(potential)
 
     def squares(self, potential: Floats, flow: Floats) -> tuple[Floats, Floats]:
-        padded, by_cell = self._padded(potential), flow.reshape(self.sizes.size, -1)
-        of_slopes, of_flow = np.empty((2, self.sizes.size))
-        ones = np.ones(self.sizes.size)
+        rises, by_cell = self._rises_of(potential).ravel(), flow.reshape(self.sizes.size, -1)
+        (of_slopes, of_flow), (places, rates) = np.empty((2, self.sizes.size)), self._legs
 
         def measure(cells: slice) -> None:
-            gradients, vectors = self._legs_of(padded, cells), self._stencil.vectors(by_cell[cells])
-            of_slopes[cells] = (gradients**2 * self._cells.stiffness[:, cells]).sum(axis=(0, 1))
-            of_flow[cells] = (vectors**2 * self._inverses(ones, cells)).sum(axis=(0, 1))
+            stiffness, (x, y) = (
+                self._cells.stiffness[:, cells],
+                self._stencil.vectors(by_cell[cells]),
+            )
+            legs = sliding_window_view(rises, x.shape[1])[places + cells.start] * rates[:, None]
+            squares = legs[::2] ** 2 + legs[1::2] ** 2 * self._cells.wide[:, cells]
+            of_slopes[cells] = (squares * stiffness).sum(axis=0)
+            of_flow[cells] = ((x * x + y * y) * self._softness(cells)).sum(axis=0)
 
         self._each_piece(measure)
         return of_slopes, of_flow
 
     def _summed(self, conductance: Floats) -> Floats:
         """Return the conductance of the edge into each cell along each axis: that of its legs."""
-        cells, squares = self._cells, (self._legs.rates**2).ravel().tolist()
-        total = np.zeros((2, self._potential.size), conductance.dtype)
-        starts = self._inner.start + self._stencil.later_ends
-        for leg, (axis, start) in enumerate(zip(LEGS.axis, starts, strict=True)):
+        cells, (places, rates) = self._cells, self._legs
+        total = np.zeros(self._rises.shape, conductance.dtype)
+        for leg, (start, rate) in enumerate(zip(places, rates.tolist(), strict=True)):
             own = cells.stiffness[leg >> 1] * conductance
-            own *= cells.wide[leg >> 1] if leg & 1 else True
-            own *= squares[leg]
-            total[axis, start : start + own.size] += own
-        return total[:, self._inner].copy()
+            own *= rate**2 * cells.wide[leg >> 1] if leg & 1 else rate**2
+            total.ravel()[start : start + own.size] += own
+        return total[:, self._margin : -self._margin].copy()
+
+    def _rises_of(self, potential: Floats) -> Floats:
+        rises = np.zeros(self._rises.shape)
+        kernels.take_rises(self._nodes, self._columns, potential, *rises[:, self._margin :])
+        return rises
 
     def _fit(self, vectors: Floats, cells: slice, floors: _Floors) -> None:
         """A cell's penalty is the cost of its flow over its weight. A triangle's should be the
@@ -222,32 +229,23 @@ class TriangleStep:
             middle = stencil.costs((1 + cos) / norm, sin / norm, cells)
             idle = idle * np.sqrt(middle / radius)
             sizes = np.sqrt(radius * (costs + idle * middle) / (lengths + idle))
-        share = (lengths + idle) / (sizes * (costs.sum(axis=0) + floors.cost))
+        share = (
+            TUNING.triangle_ratio * (lengths + idle) / (sizes * (costs.sum(axis=0) + floors.cost))
+        )
         self._cells.stiffness[:, cells] = share * stencil.usable[cells, ::2].T
 
     def _fit_exits(self, flow: Floats, inverse: Floats, floors: _Floors) -> None:
         self._exit_stiffness = (flow + TUNING.idle_triangle * floors.length) / (flow + floors.cost)
         self._exit_z += flow / self._exit_penalties(inverse)
 
-    def _inverses(self, inverse: Floats, cells: slice) -> Floats:
+    def _softness(self, cells: slice) -> Floats:
+        """Return the inverse of the stiffness, or 0 for an absent triangle."""
         stiffness = self._cells.stiffness[:, cells]
-        return inverse[cells] / np.where(stiffness > 0, stiffness, np.inf)
+        return 1 / np.where(stiffness > 0, stiffness, np.inf)
 
     def _gradients(self, cells: slice) -> Floats:
         """Return a view of z: 2 by triangles by cells."""
         return self._cells.z.reshape(TRIANGLES, 2, -1)[..., cells].swapaxes(0, 1)
-
-    def _padded(self, potential: Floats) -> Floats:
-        return np.pad(potential[self._nodes], self._inner.start)
-
-    def _legs_of(self, padded: Floats, cells: slice) -> Floats:
-        """Return the gradients of a potential, laid out as by ``_gradients``."""
-        places, rates = self._legs
-        windows = np.lib.stride_tricks.sliding_window_view(padded, cells.stop - cells.start)
-        corners = windows[places.T + cells.start]
-        legs = (corners[:2] - corners[1:]) * rates.T[..., None]
-        legs[1] *= self._cells.wide[:, cells]
-        return legs
 
     def _exit_slopes(self, potential: Floats) -> Floats:
         tail, head = self._exit_ends

@@ -25,7 +25,9 @@ class Tuning:
     refit_spacing: float = 3.0  # of the reduced ADMM; more saves refits, but rho lags
 
     # On a grid with diagonals.
-    idle_triangle: float = 0.2  # of the flow floor, for each triangle
+    diagonal_steps: float = 2.0  # a further factor on the steps before the first check
+    triangle_ratio: float = 1.4  # a further factor on rho
+    idle_triangle: float = 0.3  # of the flow floor, for each triangle
     beside_flow: float = 0.01  # of its cell's flow, likewise; more turns a flow sooner, but drags
     newton_steps: int = 2  # for the weights, unless a solve is young; with one, they can swing
 
