@@ -67,9 +67,28 @@ class ReducedCosts:
         """
         kinds = [True, *(term.is_constraint for term in self._instance.terms)]
         is_constraint = np.repeat(kinds, np.diff(self._ends, prepend=0))
-        yield self.repair(multipliers, x)
+        yield (repaired := self.repair(multipliers, x))
         if is_constraint.any() and not is_constraint.all():
             yield self.repair(multipliers, x, is_constraint)
+        yield self._without_residue(repaired)
+
+    def _without_residue(self, multipliers: Multipliers) -> Multipliers:
+        """Zero the multipliers that only push a column towards an open side, unopposed.
+
+        They must vanish exactly, as on the time at an unreached place, and steps only shrink them.
+        A projection follows, unless it would merely spread a cost's rounding error over them again.
+        """
+        v = np.concatenate([multipliers.prices, *multipliers.terms])
+        for _ in range(_PATIENCE):
+            net, size = self._at(v)
+            is_unopposed = np.abs(self._cone.clip(net)) > size / 2
+            v[self._magnitudes.T @ is_unopposed > 0] = 0
+        _, *zeroed = np.split(v, self._ends[:-1])
+        prices, *terms = np.split(self._projected(v), self._ends[:-1])
+        for k, (term, own) in enumerate(zip(self._instance.terms, zeroed, strict=True)):
+            is_near = np.abs(own - terms[k]).sum() <= CANCELLED * np.abs(own).sum()
+            terms[k] = own if is_near and not term.is_constraint else terms[k]
+        return Multipliers(prices, terms)
 
     def repair(
         self, multipliers: Multipliers, x: Floats, movable: Bools | bool = True
