@@ -21,7 +21,7 @@ SUB_CELLS = 7  # along each side of a cell
 
 def ignitions(codes: np.ma.MaskedArray, cell_size: tuple[float, float]) -> cp.Problem:
     """Delay the quickest tenth of 200 fires on their way to the east of the map."""
-    grid, share, w, _, east = fuel_ground(codes, cell_size, **WIND)
+    grid, share, w, _, east = fuel_ground(codes, cell_size, diagonals=False)
     to_town = cg.arrival_time(grid, w, east, reverse=True)
     share.value = np.zeros(grid.shape)
     rows, columns = np.nonzero(np.isfinite(to_town.value[:, : grid.shape[1] // 2]))
@@ -37,7 +37,7 @@ def fuel_map(settings: Settings) -> Table:
         ("four neighbours", partial(fuel_break, diagonals=False)),
         ("diagonals", partial(fuel_break, diagonals=True)),
         ("wind", partial(fuel_break, **WIND)),
-        ("wind, the tail of 200 ignitions", ignitions),
+        ("four neighbours, the tail of 200 ignitions", ignitions),
     ):
         harness.solve(build(codes[::4, ::4], cell_size), method="gdmp_admm", max_iters=5)
         run = harness.once(build(codes, cell_size), "gdmp_admm")
