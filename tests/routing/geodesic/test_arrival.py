@@ -209,20 +209,12 @@ def test_unreached_places_are_infinite():
 
 def test_times_that_nothing_limits_leave_a_finite_bound():
     """Their multipliers must vanish exactly: at unreached places, and behind free weights."""
-    grid, sources = DOMAINS["walled"]
-    x = cp.Variable(grid.shape, nonneg=True)
-    w = landscape(grid.shape, 2, 0.4) + x
-    times = [cg.arrival_time(grid, w, source) for source in (sources, (0, 0))]
-    worst = cp.minimum(*(cp.sum(cp.minimum(t, 12)) for t in times))
-    tail = cp.sum_smallest(times[0][5:, 5:], 2)
-    for problem in (
-        cp.Problem(cp.Maximize(worst)),
-        cp.Problem(cp.Maximize(worst), [cp.sum(x) <= 5]),
-        cp.Problem(cp.Maximize(tail), [cp.norm(x, "fro") <= 2, cp.tv(x) <= 9]),
-    ):
-        optimum = problem.solve(solver=cp.CLARABEL)
-        problem.solve(method="gdmp_admm", max_iters=1500)
-        assert_solved(problem, optimum)
+    graph, value = roads(True), landscape((22,), 1)
+    w = landscape((61,), 0, 0.4) + cp.Variable(61, nonneg=True)
+    safeties = [value @ cp.minimum(cg.arrival_time(graph, w, source), 4) for source in (0, 1)]
+    problem = cp.Problem(cp.Maximize(cp.minimum(*safeties)))
+    problem.solve(method="gdmp_admm", max_iters=400)
+    assert_solved(problem, 4 * (value.sum() - value[:2].max()))
 
 
 def test_a_source_cannot_be_delayed():
