@@ -32,7 +32,10 @@ class Tuning:
     fewest_arcs: int = 10_000  # of all blocks; with fewer, the simplex master is quick, and exact
     first_step: float = 0.5  # the relative change of a weight under a typical traffic
     rescale: float = 1.3  # the most that the step changes at a time; more can make it swing
-    passes: int = 4  # over all paths in a step; more leave fewer detours, at a part of a sweep each
+    # Passes over all paths in a step. With too few, the iterates circle the optimum, so it adds
+    # one whenever three steps have brought no better gap.
+    first_passes: int = 4
+    most_passes: int = 32
     patience: int = 60  # steps in which the gap must halve; fewer hand over sooner
     entries_per_arc: int = 100  # of one block's paths, beyond which its flows need too much memory
 
@@ -56,7 +59,7 @@ def stage(instance: GeodesicInstance, loop: Loop, start: WarmStart) -> Stage:
     tracker, incumbent = loop.tracker, loop.tracker.incumbent
     x = guess.design(instance.polytope) if start.given is None else start.given
     origins, method = [_Origin(block) for block in instance.blocks], None
-    gaps, recent, is_stalled = [1.0], TUNING.patience, False
+    gaps, recent, passes, is_stalled = [1.0], TUNING.patience, TUNING.first_passes, False
     while not is_stalled:
         times = [time for origin in origins if (time := origin.add_paths(x)) is not None]
         if len(times) < len(origins):
@@ -65,8 +68,11 @@ def stage(instance: GeodesicInstance, loop: Loop, start: WarmStart) -> Stage:
         if not incumbent.take(point):
             incumbent.offer(point.x, times)
         method = method or _Assignment(instance, origins, x)
-        x = method.step(point)
+        x = method.step(point, passes)
         gaps.append(tracker.measure(tracker.lower, method.bound))
+        passes = min(
+            passes + (min(gaps[-3:]) >= min(gaps[:-3], default=math.inf)), TUNING.most_passes
+        )
         is_stalled = len(gaps) > recent and not min(gaps[-recent:]) < min(gaps[:-recent]) / 2
         # A proof from the arcs' flows costs about a step, so most steps only estimate it.
         is_due = gaps[-1] <= tracker.tol or is_stalled or (len(gaps) - 1).bit_count() == 1
@@ -126,14 +132,14 @@ class _Assignment:
         self._duals = [term.nearest_dual(np.zeros(term.rows.size)) for term in instance.terms]
         self._penalties = _penalties(instance, self._step)
 
-    def step(self, point: Point) -> Floats:
+    def step(self, point: Point, passes: int) -> Floats:
         """``point`` is the last design, with its true value. Return the next."""
         self._rescale(point)
         instance, polytope, step = self._instance, self._instance.polytope, self._step
         centre = self._x + step * ReducedCosts.before_prices(instance, self._duals)
         x = np.empty(centre.size)
         polytope.project(centre + step * self._gain, step, self._prices, x, ROUNDING)
-        for _ in range(TUNING.passes):
+        for _ in range(passes):
             level = centre + step * (self._gain - polytope.charges(self._prices))
             response = Response(level, step, polytope.lower, polytope.upper)
             for each in self._origins:
