@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.atoms.flow_cost import listed
+from cvxgraph.atoms.geodesic import GeodesicDistance
 from cvxgraph.backends.geodesic.model import forbidden
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, PotentialBlock
 from cvxgraph.linalg.affine import AffineMap
@@ -55,6 +56,12 @@ class Binding:
     def is_unbounded(self) -> bool:
         return self.placed.block is None and self.spec.epigraph is None
 
+    @property
+    def _is_whole(self) -> bool:
+        """Its block is a distance on all of the domain's arcs."""
+        is_distance = isinstance(self.spec.atom, GeodesicDistance)
+        return is_distance and self.dear is None and not self.unlimited.size
+
     def find_dear(self, least: Floats, most: Floats, *, presume: bool) -> None:
         if (commodity := self.spec.commodity) is not None:
             stencil = commodity.domain._stencil()
@@ -62,6 +69,17 @@ class Binding:
             if self.dear is None:
                 self.seems_dear = commodity.forbidden(stencil, least / _HEADROOM, least)
                 self.dear = self.seems_dear if presume else None
+
+    def share_stencil(self, other: "Binding") -> None:
+        """Keep one copy of equal arcs, which would be a sixth of the memory of many scenarios."""
+        own, theirs = self.placed.block, other.placed.block
+        if own is None or theirs is None or self.spec.domain is not other.spec.domain:
+            return
+        if not (self._is_whole and other._is_whole):
+            return
+        if np.array_equal(self.placed.node, other.placed.node):
+            block = replace(own, stencil=theirs.stencil)
+            self.placed = replace(self.placed, block=block, node=other.placed.node)
 
     def confirms(self, columns: Floats) -> bool:
         """Tell whether the groups that seemed too costly are so at this point."""
@@ -102,12 +120,14 @@ class GeodesicModel(Model):
         free = _free_columns(facts, ties.leader, bindings)
         if integer.any():
             free[ties.leader[integer]] = False
-        for binding in bindings:
+        for earlier, binding in zip([None, *bindings], bindings, strict=False):
             if binding.spec.entry == 0:
                 reach = weight_range(binding.spec, binding.weights, problem)
             if reach is not None:
                 binding.find_dear(*reach, presume=presume)
             _place(binding, problem, ties.leader, facts, free)
+            if earlier is not None:
+                binding.share_stencil(earlier)
 
         if free.any():
             problem = replace(problem, upper=np.where(free, problem.lower, problem.upper))

@@ -81,6 +81,14 @@ def test_a_coarse_start_leads_to_the_same_optimum(spelling, monkeypatch):
     assert refined == [True]
 
 
+def test_the_interior_point_method_takes_over(monkeypatch):
+    monkeypatch.undo()
+    monkeypatch.setattr(engine, "_FEWEST_CELLS", 0)
+    (problem := scenarios("min", 6)).solve(method="gdmp_admm", tol=1e-7)
+    assert problem.solver_stats.extra_stats.engines == (engine.NAME, "interior point")
+    assert problem.value == pytest.approx(in_stock_cvxpy("min", 6).value, rel=1e-6)
+
+
 def test_limits_that_no_design_meets_are_proved_infeasible():
     assert in_stock_cvxpy("limits", 12, budget=1.01).status == cp.INFEASIBLE
     solved(problem := scenarios("limits", 12, budget=1.01))

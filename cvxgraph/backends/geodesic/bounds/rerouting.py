@@ -28,6 +28,13 @@ def rerouted(instance: GeodesicInstance, iterate: Iterate, previous: Point) -> I
     return iterate._replace(flows=flows)
 
 
+def along_sweep(block: PotentialBlock, polytope: Polytope, x: Floats, flow: Floats) -> Floats:
+    """Return a new unit flow for one distance that a sweep gives."""
+    front = block.sweep(block.weights_at(x))
+    free = _free_route(block, polytope) if front.time[block.target] <= 0 else None
+    return _uphill(block, front, flow) if free is None else free
+
+
 def _free_route(block: PotentialBlock, polytope: Polytope) -> Floats | None:
     """Return a unit flow through weights that must all be zero, if there is one."""
     assert block.target is not None

@@ -164,6 +164,9 @@ class ScenarioAdmm:
                 require_finite(x, duals)
                 pulls = blocks.pulls(points.epigraphs, duals)
                 accuracy = TUNING.flow_accuracy * schedule.expected_gap
+                if self._steps > TUNING.reroute_after:
+                    tracker.offer(cuts.lagrangian(x, multipliers, pulls, is_active, None))
+                    tracker.prove(regardless=False)
                 bound = cuts.lagrangian(x, multipliers, pulls, is_active, accuracy)
                 if tracker.may_be_infeasible:
                     tracker.offer_ray(bound)

@@ -88,7 +88,12 @@ class Cuts:
         self._alive: WeakValueDictionary[int, Cut] = WeakValueDictionary()
 
     def lagrangian(
-        self, x: Floats, multipliers: Multipliers, pulls: Floats, is_active: Bools, accuracy: float
+        self,
+        x: Floats,
+        multipliers: Multipliers,
+        pulls: Floats,
+        is_active: Bools,
+        accuracy: float | None,
     ) -> Lagrangian:
         """``pulls`` are the multipliers of the epigraph variables' copies."""
         points, instance = self._points, self._points.instance

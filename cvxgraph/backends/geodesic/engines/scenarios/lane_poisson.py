@@ -82,7 +82,7 @@ class LanePoisson:
         harmonic = self.harmonic.astype(float)
         residual = self._divergence(harmonic)
         wanted = _HARMONIC_ACCURACY * np.abs(self._by_lane(residual, self.harmonic))
-        correction, residual, rate = self._solve(residual, wanted, _MOST_CYCLES, fewest=3)
+        correction, residual, rate = self._solve(residual, wanted, _MOST_CYCLES, fewest=2)
         self.harmonic, self.rate = (harmonic + correction).astype(np.float32), rate
         self._conductance = -self._by_lane(residual, self.harmonic)
 

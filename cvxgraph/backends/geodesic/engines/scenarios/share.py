@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.engines.loop import require_finite
-from cvxgraph.backends.geodesic.bounds import upper
+from cvxgraph.backends.geodesic.bounds import rerouting, upper
 from cvxgraph.backends.geodesic.engines.scenarios import lanes
 from cvxgraph.backends.geodesic.engines.scenarios.batch import Batch, Single, arrival_times
 from cvxgraph.backends.geodesic.engines.scenarios.coarse import CoarseScenarios
@@ -135,16 +135,19 @@ class Share:
         return moves
 
     def cut(
-        self, x: Floats, amounts: Floats, idle: Ints, accuracy: float, numbers: list[int]
+        self, x: Floats, amounts: Floats, idle: Ints, accuracy: float | None, numbers: list[int]
     ) -> Floats:
         """Bound the sum of the distances, each times its amount, by a gain on x and a constant.
 
         Row 0 sums the rewards, and row 1 the distances with an epigraph variable. An ``idle``
-        scenario is in no batch, and takes its shortest route. The last of ``numbers`` names this
+        scenario is in no batch, and takes its shortest route. Without an ``accuracy`` to which
+        the flows are conserved, they are rerouted. The last of ``numbers`` names this
         cut, and the others those whose flows are still wanted.
         """
         self.kept = {number: self.kept.get(number, {}) for number in numbers}
         blocks, kept = self.instance.blocks, self.kept[numbers[-1]]
+
+        polytope = self.instance.polytope
 
         def add(k: int, flow: Floats, total: Floats) -> None:
             require_finite(flow)
@@ -159,8 +162,11 @@ class Share:
 
         def of_batch(batch: Batch) -> Floats:
             total = np.zeros((2, x.size + 1))
-            for k, flow in zip(batch.members, batch.flows(accuracy), strict=True):
-                if amounts[k]:
+            for k, flow in zip(batch.members, batch.flows(accuracy or np.inf), strict=True):
+                if amounts[k] and accuracy is None:
+                    require_finite(flow)
+                    add(k, rerouting.along_sweep(blocks[k], polytope, x, flow), total)
+                elif amounts[k]:
                     add(k, flow, total)
             return total
 

@@ -24,6 +24,7 @@ from cvxgraph.runtime.ranks import Communicator
 
 NAME = "scenario ADMM"
 ONLY_DISTANCES = "every graph atom must be a geodesic_distance that a sweep gives"
+_SPEEDUP = 2.5  # of a step in lanes; more delays the interior point method
 _FEWEST, _FEWEST_CELLS = 6, 400  # below either, the graph form ADMM is about as quick
 
 
@@ -59,7 +60,7 @@ def is_quicker(instance: GeodesicInstance) -> bool:
 
 def cost(instance: GeodesicInstance) -> float:
     """Forecast its work in steps of the graph form ADMM."""
-    return TUNING.usual_steps / (TUNING.grid_speedup if is_plain(instance.blocks[0]) else 1)
+    return TUNING.usual_steps / (_SPEEDUP if is_plain(instance.blocks[0]) else 1)
 
 
 def solve(
