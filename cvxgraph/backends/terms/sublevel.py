@@ -75,9 +75,12 @@ class Sublevel:
         def excess_at(prices: Floats) -> Floats:
             steps = prices[self.owner] * inverse_penalty[:size]
             v[:size] = self.joined(lambda part, *own: part.prox(*own), point, steps)
-            if v.size > size:
-                v[size:] = point[size:] - prices * inverse_penalty[size:]
-            return _relative(*self.excess(v))
+            if v.size == size:
+                return _relative(*self.excess(v))
+            v[size:] = point[size:] - prices * inverse_penalty[size:]
+            excess, scale = self.excess(v)
+            # That difference may cancel, and an excess relative to the rest alone would be a step.
+            return _relative(excess, scale + np.abs(point[size:]))
 
         if (binds := excess_at(np.zeros(self.bounds.size)) > 0).any():
             logs = falling_root(
