@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
+from tests import ground
 from tests.reference import assert_encloses, assert_solved, landscape
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -158,6 +159,43 @@ def test_spectral_starts_at_the_values_of_the_variables(atom):
         value, rel=1e-4
     )
     assert warm.solver_stats.num_iters < cold.solver_stats.num_iters
+
+
+def windy_problem(seed, *, turns=0, unit=1.0):
+    """Return a design on random ground, which is given quarter turns clockwise, and its parts."""
+    rng, ends = np.random.default_rng(seed), [(0, 0), (4, 2), (4, 3), (3, 5)]
+    options = ground.random_ground(rng, (5, 6), longest=[1, 3, 6][seed % 3], keep=ends)
+    low, marks = unit * landscape((5, 6), seed, 0.8), np.zeros((5, 6))
+    marks[tuple(np.transpose(ends))] = 1, 2, 2, 2
+    options = {k: np.rot90(v, -turns) if np.ndim(v) == 2 else v for k, v in options.items()}
+    options["spacing"] = options["spacing"][:: (-1) ** turns]
+    if "heading" in options:
+        options["heading"] = options["heading"] + 90 * turns
+    low, marks = np.rot90(low, -turns), np.rot90(marks, -turns)
+    grid, w = cg.Grid(low.shape, **options), cp.Variable(low.shape)
+    ends = np.argwhere(marks == 1), np.argwhere(marks == 2)
+    limits = [w >= low, w <= 3 * low, cp.sum(w - low) <= 9 * unit]
+    return cp.Problem(cp.Maximize(cg.geodesic_distance(grid, w, *ends)), limits), grid, ends, low
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_bounds_under_diagonals_and_wind_enclose_the_cheapest_flow(seed):
+    problem, grid, ends, low = windy_problem(seed)
+    optimum = ground.best_design(*ground.route_costs(grid, *ends), low, 3 * low, 9)
+    for method, steps in [("gdmp_subgradient", 5), *(("gdmp_admm", k) for k in (1, 3, 12))]:
+        problem.solve(method=method, max_iters=steps, warm_start=False)
+        assert_encloses(problem.solver_stats.extra_stats, optimum)
+    solved(problem)
+    assert_solved(problem, optimum, 1e-5)
+    assert problem.solve() == pytest.approx(optimum, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_turning_the_ground_with_its_wind_or_changing_units_changes_nothing_else(seed):
+    value = solved(windy_problem(seed)[0])
+    for turns, unit in (1, 1e-6), (2, 1.0), (3, 1e6):
+        problem = pickle.loads(pickle.dumps(windy_problem(seed, turns=turns, unit=unit)[0]))
+        assert solved(problem) / unit == pytest.approx(value, rel=2e-5)
 
 
 def test_a_large_parameter_is_read_as_plain_data(monkeypatch):

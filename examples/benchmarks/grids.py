@@ -1,5 +1,6 @@
 """gdmp_admm under bounds and one budget, against conic solvers and the subgradient method."""
 
+import tracemalloc
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -10,7 +11,7 @@ import harness
 import numpy as np
 from harness import COMPARISON, Settings, Table, compare, duration, peers
 from inputs.rasters import read_raster
-from landscapes import lens, metric_problem, rough
+from landscapes import Landscape, lens, metric_problem, rough
 
 import cvxgraph as cg
 
@@ -69,6 +70,24 @@ def baseline(n: int, seconds: float) -> Table:
     return Table("subgradient", header, rows)
 
 
+def windy(n: int) -> Landscape:
+    return rough(n, "upwind")._replace(grid=cg.Grid((n, n), heading=70, elongation=3))
+
+
+def price_of_wind(n: int) -> Table:
+    """Tracing the memory slows a solve, so each is timed without it."""
+    calm, rows = rough(n, "upwind")._replace(grid=cg.Grid((n, n), diagonals=False)), []
+    for title, case in (("four neighbours", calm), ("diagonals and wind", windy(n))):
+        tracemalloc.start()
+        harness.once(case.problem(), "gdmp_admm")
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        run = harness.once(case.problem(), "gdmp_admm")
+        steps = run.problem.solver_stats.num_iters
+        rows.append([title, duration(run.seconds), str(steps), f"{peak / 1e6:.0f} MB"])
+    return Table("wind", [f"rough landscape, {n} x {n}", "time", "steps", "memory"], rows)
+
+
 def tables(settings: Settings) -> Iterator[Table]:
     rows = []
     for title, make, side, scheme, tol, names in CASES:
@@ -80,5 +99,9 @@ def tables(settings: Settings) -> Iterator[Table]:
     build = partial(metric_problem, lens(n := settings.size(100), "forward"))
     own = harness.ours(build, "gdmp_admm")
     rows.append(compare(f"anisotropic lens, {n} x {n}", own, build, peers("Clarabel", "SCS")))
+    case = windy(n := settings.size(100))
+    own, title = harness.ours(case.problem, "gdmp_admm"), f"rough landscape, {n} x {n}, wind"
+    rows.append(compare(title, own, case.cone_problem, peers("Clarabel")))
     yield Table("grids", COMPARISON, rows)
+    yield price_of_wind(settings.size(500))
     yield baseline(settings.size(100), 0.2 if settings.is_quick else 5)

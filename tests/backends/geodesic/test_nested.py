@@ -22,7 +22,8 @@ def delay(shape, scheme, kind="plain"):
     if kind == "regions":
         sources, targets = ([(i, j) for j in range(shape[1])] for i in (0, shape[0] - 1))
     spacing = (1, 1.5, 2)[: len(shape)]
-    grid = cg.Grid(shape, scheme=scheme, mask=mask, spacing=spacing)
+    moves = {"calm": {"diagonals": True}, "wind": {"heading": 140 + 5 * lower, "elongation": 1.5}}
+    grid = cg.Grid(shape, mask=mask, spacing=spacing, **moves.get(scheme, {"scheme": scheme}))
     distance = cg.geodesic_distance(grid, w, sources, targets)
     if kind == "priced":
         return cp.Problem(
@@ -46,6 +47,9 @@ def report(problem, **options):
         ((25, 18), "forward", "regions"),
         ((25, 18), "upwind", "priced"),
         ((22, 9, 7), "upwind"),
+        ((25, 18), "calm", "regions"),
+        ((25, 18), "wind", "masked"),
+        ((25, 18), "wind", "regions"),
     ],
 )
 def test_a_coarse_grid_has_nearly_the_same_distance_and_leads_to_the_optimum(case, monkeypatch):
@@ -60,7 +64,8 @@ def test_a_coarse_grid_has_nearly_the_same_distance_and_leads_to_the_optimum(cas
     monkeypatch.setattr(reduced, "TUNING", replace(reduced.TUNING, fewest_cells=100))
     monkeypatch.setattr(ReducedAdmm, "start_from_coarse", measured)
     nested = report(problem)
-    assert distances[-1] == pytest.approx(cold.potential[(-1,) * len(case[0])], rel=0.1)
+    reached = cold.potential[-1].min() if "regions" in case else cold.potential.flat[-1]
+    assert distances[-1] == pytest.approx(reached, rel=0.1)
     assert max(cold.lower_bound, nested.lower_bound) <= min(cold.upper_bound, nested.upper_bound)
 
 

@@ -1,10 +1,13 @@
 import itertools
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import cvxgraph as cg
+from cvxgraph.backends.engines import lifting
+from cvxgraph.backends.geodesic.engines.admm import triangle_step
 from tests import ground
 
 SHAPE, SOURCES, TARGETS = (7, 8), [(0, 1), (1, 1)], [(6, 6), (5, 6), (6, 7), (5, 7)]
@@ -171,3 +174,43 @@ def test_whole_cells_match_brute_force():
 def test_what_cannot_have_diagonals_is_refused_by_name(call, words):
     with pytest.raises(ValueError, match=f"{words}.* diagonals"):
         call(cg.Grid((2, 2), diagonals=True))
+
+
+def test_the_interior_point_method_has_the_same_cones(monkeypatch):
+    monkeypatch.setattr(lifting, "_STEPS", 1)
+    monkeypatch.setattr(lifting, "_STEPS_PER_FILL", 0)
+    grid, lower = landscape(12, 4)
+    best = ground.best_design(*ground.route_costs(grid, SOURCES, TARGETS), lower, lower + 4, 20)
+    problem = designed(lambda w: cg.geodesic_distance(grid, w, SOURCES, TARGETS), lower)
+    assert assert_proven(problem, best, tol=1e-6).engines[-1] == "interior point"
+
+
+def test_bands_on_threads_with_multigrid_give_one_answer(monkeypatch):
+    monkeypatch.setattr(triangle_step, "TUNING", replace(triangle_step.TUNING, band=1000))
+    rng, ends = np.random.default_rng(13), [(3, 3), (55, 60)]
+    grid = cg.Grid(
+        (60, 64), **ground.random_ground(rng, (60, 64), longest=2, masked=0.03, keep=ends)
+    )
+    lower = rng.uniform(1, 2, grid.shape)
+    problems = [designed(lambda w: cg.geodesic_distance(grid, w, *ends), lower) for _ in range(2)]
+    one, two = (p.solve(method="gdmp_admm", threads=k + 1) for k, p in enumerate(problems))
+    assert one == two and problems[0].status == cp.OPTIMAL
+    assert problems[0].solver_stats.extra_stats.engines == ("reduced ADMM",)
+
+
+def test_times_that_depend_on_each_other_settle_on_a_large_grid():
+    """Headings at random make cycles, and a strong wind makes long chains against the clock."""
+    rng, shape = np.random.default_rng(14), (80, 90)
+    for heading in (110, rng.uniform(0, 360, shape)):
+        grid, w = cg.Grid(shape, heading=heading, elongation=8), rng.lognormal(0, 1.5, shape)
+        route = cg.geodesic(grid, w, (40, 70), (3, 3))
+        needed = cg.gradient_norm(grid, route.arrival_time).value
+        assert needed[route.arrival_time > 0] == pytest.approx(w[route.arrival_time > 0], rel=1e-6)
+        distance = cg.geodesic_distance(grid, x := cp.Variable(shape, value=w), (40, 70), (3, 3))
+        assert w.ravel("F") @ distance.grad[x] == pytest.approx(route.distance, rel=1e-9)
+        assert len(set(route.path)) == len(route.path) and route.path[0] == (40, 70)
+
+
+def test_a_route_keeps_to_the_straight_line():
+    path = cg.geodesic(cg.Grid((20, 40), heading=100, elongation=2), 1, (0, 0), (13, 39)).path
+    assert max(abs(row - column / 3) for row, column in path) < 1.5

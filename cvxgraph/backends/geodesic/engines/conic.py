@@ -39,7 +39,8 @@ def cost(instance: GeodesicInstance) -> float:
         return sum(each[s.num_nodes, s.num_arcs] for s in stencils)
 
     arcs = sum(stencil.num_arcs for stencil in stencils)
-    return cost_of_cones(instance, arcs, work)
+    factor = max((block.gauge.conic_work for block in instance.blocks), default=1.0)
+    return factor * cost_of_cones(instance, arcs, work)
 
 
 def magnitudes(instance: GeodesicInstance) -> Floats:

@@ -35,12 +35,14 @@ class Slopes(NamedTuple):
 class Gauge(ABC):
     """The cost is homogeneous of ``degree`` in the weights, and of ``power`` in the flow.
 
-    No entry of the weights may lie below ``floor``.
+    No entry of the weights may lie below ``floor``. An interior point solve takes ``conic_work``
+    times as many steps' worth of ADMM as it does for a norm.
     """
 
     degree: float = 1.0
     power: float = 1
     floor: float = 0.0
+    conic_work: float = 1.0
 
     @property
     def limits_slopes(self) -> bool:

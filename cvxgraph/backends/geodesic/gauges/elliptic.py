@@ -20,6 +20,8 @@ from cvxgraph.domains.triangles import Triangles
 class Elliptic(Norm):
     """Its stencil is a ``Triangles``, which holds the wind and measures the slopes."""
 
+    conic_work = 8.0  # each triangle has a cone with unknowns of its own
+
     def project(self, *arguments: Any) -> tuple[Floats, float]:  # type: ignore[override]
         raise NotImplementedError("TriangleStep projects, in coordinates of its own")
 

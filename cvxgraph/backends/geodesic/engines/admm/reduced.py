@@ -96,7 +96,7 @@ class ReducedAdmm(Admm):
         self.states[0].start_from(state, grid.parent, weights, grid.shared(flow))
 
     def step(self) -> None:
-        self._update(self._accuracy, is_shown=False)
+        self._local.update(self.states[0], self._accuracy)
         self.states[0].step_within(self._local.weights)
 
     def iterate(self) -> Iterate:
@@ -130,13 +130,8 @@ class ReducedAdmm(Admm):
         sizes = self.states[0].sizes
         return bool(np.isfinite(sizes).all() and (sizes > self.weights).mean() >= TUNING.least_used)
 
-    def _update(self, accuracy: float, *, is_shown: bool) -> None:
-        state = self.states[0]
-        for _ in range(state.newton_steps(is_shown=is_shown)):
-            self._local.update(state, accuracy)
-
     def _flow(self, accuracy: float) -> Floats:
-        self._update(accuracy, is_shown=True)
+        self._local.update(self.states[0], accuracy)
         return self.states[0].flow_within(self._local.weights)
 
 

@@ -160,11 +160,6 @@ class GivenWeightsState(State[LocalStep | GridStep | TriangleStep]):
         is_own = isinstance(self._local, TriangleStep)
         return self._local.compliance if is_own else self.inverse_penalty
 
-    def newton_steps(self, *, is_shown: bool) -> int:
-        """Return how often to linearise and choose the weights, which a check may be shown."""
-        is_fine = is_shown or self._steps >= LATE * TUNING.diagonal_steps
-        return TUNING.newton_steps if is_fine and isinstance(self._local, TriangleStep) else 1
-
     def require(self, accuracy: float) -> None:
         suffices = accuracy > TUNING.single_accuracy * self.block.stencil.anisotropy
         self._single_refits = TUNING.single_refits if suffices else 0

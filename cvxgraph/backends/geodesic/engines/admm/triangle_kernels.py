@@ -89,6 +89,7 @@ def _worst(
 def linearise(
     cells: Cells,
     given: tuple[Floats, Floats, Floats],
+    trusted: float,
     out: tuple[Floats, Floats],
     work: Floats,
     first: int,
@@ -98,7 +99,8 @@ def linearise(
 
     Near the given weight, each triangle's flow costs ``slope * max(reach - w, 0)``, which is exact
     on calm ground. The line is the piece of their sum on which that equals the given price.
-    Newton's method finds it from below, where the sum is steeper.
+    Newton's method finds it from below, where the sum is steeper. Under wind the line lies too
+    low at smaller weights, so it is moved until its weight is the ``trusted`` share of the given.
     """
     (z, stiffness, wide, wind, frames), (weights, inverse, price) = cells, given
     real, (sizes, compliance) = z.dtype.type, out
@@ -132,6 +134,8 @@ def linearise(
                     moment, slopes = moment + slope * work[row], slopes + slope
                 size, total = (moment / slopes, slopes) if slopes > zero else (size, total)
                 w = size - force / (total + tiny)
+            short = real(trusted) * work[_WEIGHT + j] - w
+            size += short if (short > zero) & (total > zero) else zero
             work[_B + j], work[_C + j] = size, total if total > zero else real(1)
         for j in range(count):
             sizes[start + j], compliance[start + j] = (

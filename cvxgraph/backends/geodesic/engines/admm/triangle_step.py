@@ -77,8 +77,9 @@ class TriangleStep:
     # A step.
 
     def linearise(self, inverse: Floats, weights: Floats, price: Floats) -> None:
+        trusted = TUNING.trusted_share if self._stencil.anisotropy > 1 else 0.0
         given = weights, inverse, price
-        self._run(kernels.linearise, self._bands, given, (self.sizes, self.compliance))
+        self._run(kernels.linearise, self._bands, given, trusted, (self.sizes, self.compliance))
 
     def project(
         self, inverse: Floats, prox: Prox, multiplier: float, weights: Floats

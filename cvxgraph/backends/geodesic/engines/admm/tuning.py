@@ -29,7 +29,8 @@ class Tuning:
     triangle_ratio: float = 1.4  # a further factor on rho
     idle_triangle: float = 0.3  # of the flow floor, for each triangle
     beside_flow: float = 0.01  # of its cell's flow, likewise; more turns a flow sooner, but drags
-    newton_steps: int = 2  # for the weights, unless a solve is young; with one, they can swing
+    trusted_share: float = 0.75  # of a weight, to which a step may lower it; less lets it swing
+    newton_steps: int = 2  # for a weight of the graph form ADMM, from that of the step before
 
     # The primal weight.
     primal_damping: float = 0.4  # the exponent of an update; more adapts sooner, but swings
