@@ -30,12 +30,14 @@ def test_labelled_nodes_and_weights_reach_the_graph(objective):
     assert "2 of 2 offers accepted" in repr(game)
 
 
-@pytest.mark.parametrize("policy", ["quantile", "paced_threshold", "paced_forecast"])
+@pytest.mark.parametrize(
+    "policy", ["paced_quantile", "quantile", "paced_threshold", "paced_forecast"]
+)
 @pytest.mark.parametrize("budget", [0, 1, 7, 50])
 def test_a_hard_budget_is_never_exceeded(policy, budget):
     base, offers = ref.weighted_instance(12, 30, seed=0)
     rising = [(u, v, 1.5**t) for t, (u, v, _) in enumerate(offers)]
-    eager = {} if policy == "quantile" else {"theta": 0}
+    eager = {} if "quantile" in policy else {"theta": 0}
     game = cg.OnlineFormation(base, TREES, budget=budget, horizon=30, policy=policy, **eager)
     assert sum(ref.play(game, rising)) == len(game.accepted) == min(budget, 30)
 
@@ -160,12 +162,17 @@ def test_an_offer_past_the_horizon_is_an_error(terms):
         ({"horizon": None}, "needs a horizon"),
         ({"price": 1}, "not both"),
         ({"budget": None}, "or a price"),
+        ({"rate": 0.1}, "a rate or a budget, not both"),
+        ({"budget": None, "rate": 0.1, "price": 1}, "a rate or a price, not both"),
+        *[({"budget": None, "rate": r}, "rate must be") for r in (0, -1, np.nan, "1", True)],
+        ({"budget": None, "rate": 10}, "at most 1"),
+        ({"budget": None, "rate": 1, "policy": "quantile"}, "a rate it must be 'paced_quantile'$"),
         ({"budget": 1.5}, "whole number"),
         ({"budget": -1}, "budget must be nonnegative"),
         ({"budget": None, "price": np.nan}, "price must be"),
-        ({"policy": "exact_gain"}, "with a budget it must be 'quantile'"),
-        ({"theta": 1}, "'quantile' has no theta"),
-        ({"eta": 1}, "'quantile' has no eta"),
+        ({"policy": "exact_gain"}, "with a budget it must be 'paced_quantile'"),
+        ({"theta": 1}, "'paced_quantile' has no theta"),
+        ({"eta": 1}, "'paced_quantile' has no eta"),
         ({"policy": "paced_threshold", "theta": "guess"}, "sample_price"),
         ({"policy": "paced_threshold", "eta": 0}, "eta must be positive"),
     ],

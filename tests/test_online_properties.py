@@ -76,7 +76,7 @@ def test_the_unit_of_the_weights_changes_nothing(objective, unit, is_hard):
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize(
     ("objective", "policy"),
-    [*((name, "quantile") for name in OBJECTIVES), (TREES, "paced_threshold")],
+    [*((name, "paced_quantile") for name in OBJECTIVES), (TREES, "paced_threshold")],
 )
 def test_later_offers_change_no_earlier_decision(objective, policy):
     base, offers = ref.weighted_instance(8, 14, seed=3)
@@ -124,7 +124,7 @@ def test_an_interrupted_offer_was_never_made(owner, monkeypatch):
     base, offers = ref.weighted_instance(12, 30, seed=6)
     expected = ref.decisions(base, RESISTANCE, offers, "quantile", budget=8)
     stop = expected.index(True, 10)
-    game = cg.OnlineFormation(base, RESISTANCE, budget=8, horizon=30)
+    game = cg.OnlineFormation(base, RESISTANCE, budget=8, horizon=30, policy="quantile")
     answers, name = ref.play(game, offers[:stop]), "add" if hasattr(owner, "add") else "append"
     original = getattr(owner, name)
 

@@ -1,7 +1,7 @@
 """Graphs with labelled nodes, parallel edges and groups of edges."""
 
 import copy
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -329,10 +329,12 @@ class Graph(Domain):
         groups = "" if self._groups is None else f", {self.num_groups} groups"
         return f"Graph(<{self._num_nodes} nodes, {self.num_edges} {kind}{groups}>)"
 
-    def _with_edges(self, ends: Ints, weights: Floats) -> "Graph":
-        """Return an undirected graph on the same nodes, whose first edges are this one's."""
-        graph = Graph(ends, self._num_nodes, weights=weights)
+    def _with_edges(self, ends: Ints, weights: Floats, added: Sequence[Hashable] = ()) -> "Graph":
+        """Return an undirected graph whose first nodes and edges are this one's."""
+        graph = Graph(ends, self._num_nodes + len(added), weights=weights)
         graph._labels, graph._is_order_chosen = self._labels, self._is_order_chosen
+        if added and not _count_up(labels := [*self.nodes, *added]):
+            graph._labels = labels
         if self._keys is not None:  # networkx makes up a key for None
             graph._keys = self._keys + [None] * (len(ends) - self.num_edges)
         return graph

@@ -43,13 +43,19 @@ class EdgeList:
         self._ends.extend(edge[:2])
         self._weights.append(edge.weight)
 
+    def add_leaves(self, leaves: "EdgeList") -> None:
+        """Add a node for each edge, which leads from the next free number to an earlier node."""
+        self._ends.extend(leaves._ends)
+        self._weights.extend(leaves._weights)
+        self.num_nodes += len(leaves)
+
     def truncate(self, count: int) -> None:
         del self._ends[2 * count :], self._weights[count:]
 
     def copy(self) -> "EdgeList":
         return EdgeList.of(self.num_nodes, self.ends, self.weights)
 
-    def select(self, positions: list[int]) -> "EdgeList":
+    def select(self, positions: list[int] | slice) -> "EdgeList":
         """Return these edges, in a time that does not depend on how many others there are."""
         ends = np.frombuffer(self._ends, dtype=np.int64).reshape(-1, 2)[positions]
         return EdgeList.of(self.num_nodes, ends, np.frombuffer(self._weights)[positions])

@@ -1,11 +1,11 @@
 """One game of online formation, on numbered nodes."""
 
 import math
-from functools import cached_property
 
 from cvxgraph.backends.online import hindsight, offline
 from cvxgraph.backends.online.edges import Edge, EdgeList, bottleneck
-from cvxgraph.backends.online.policies import POLICIES, Checkpoint, History, Policy
+from cvxgraph.backends.online.history import Checkpoint, History
+from cvxgraph.backends.online.policies import POLICIES, Policy
 from cvxgraph.backends.online.rules import Rules
 from cvxgraph.linalg.laplacian import Pattern
 from cvxgraph.runtime.threads import one_pool
@@ -43,11 +43,16 @@ class Game:
         self.rules, self.history, self._checkpoint = rules, history, checkpoint
         self._bottleneck = bottleneck(history.base)
         self._policy = None
+        self._heaviest = max(history.base.weights.max(), history.offers.weights.max(initial=0))
+        self._forget_values()
+
+    def _forget_values(self) -> None:
         self._latest = -1, math.nan  # the objective with so many edges accepted
         self._bound = -1, math.nan  # the bound after so many offers
+        self._start: float | None = None  # the objective of the base
 
     def checkpoint(self) -> Checkpoint:
-        if self._is_spent:
+        if self._is_spent or self._takes_the_rest:
             return Checkpoint()
         return self._checkpoint if self._policy is None else self._policy.checkpoint()
 
@@ -59,20 +64,52 @@ class Game:
                 "would erase that edge."
             )
 
+    def add_node(self, neighbor: int, weight: float) -> None:
+        """Add a leaf to the base, or raise and change nothing. The next offer takes it in."""
+        self.check_weight("weight", weight)
+        if weight < (least := max(self._heaviest / _MOST_WEIGHT_RATIO, 1 / _MOST_WEIGHT)):
+            raise ValueError(
+                f"weight is {weight:g}, but beside an edge of {self._heaviest:g} it must be at "
+                f"least {least:g}. Rounding would erase the only edge of the new node."
+            )
+        history, base = self.history, self.history.base
+        if not history.arrivals:  # the policy may rest on a dense inverse, or on eigenvectors
+            self._policy, self._checkpoint = None, self.checkpoint()._replace(updates=0)
+        self._forget_values()
+        before = base.num_nodes, self._bottleneck, self._heaviest
+        edges, added = len(base), len(history.arrivals)
+        try:
+            base.append(Edge(base.num_nodes, neighbor, weight))
+            base.num_nodes += 1
+            self._bottleneck = min(self._bottleneck, weight)
+            self._heaviest = max(self._heaviest, weight)
+            history.arrivals.append(len(history.offers))
+        except BaseException:
+            base.num_nodes, self._bottleneck, self._heaviest = before
+            base.truncate(edges)
+            del history.arrivals[added:]
+            raise
+
     @one_pool
     def offer(self, edge: Edge) -> bool:
         """Take a checked offer. If Ctrl-C or a lack of memory stops it, it was never made."""
         offered, accepted = len(self.history.offers), len(self.history.accepted)
+        before = self.history.pacing, self._heaviest
         try:
-            if wanted := not self._is_spent and self._current_policy().decide(edge):
+            if wanted := self._decide(edge):
                 self.history.accepted.append(offered)
             self.history.offers.append(edge)
+            self._heaviest = max(self._heaviest, edge.weight)
+            is_turn = self.history.pacing.is_ordered != before[0].is_ordered
+            if is_turn and self._policy is not None and self._policy.is_outdated:
+                self._policy, self._checkpoint = None, Checkpoint()
             return wanted
         except BaseException:
             if self._policy is not None:  # it may be half updated
                 self._policy, self._checkpoint = None, Checkpoint()
             self.history.offers.truncate(offered)
             del self.history.accepted[accepted:]
+            self.history.pacing, self._heaviest = before
             raise
 
     @property
@@ -89,7 +126,7 @@ class Game:
 
     @one_pool
     def objective_after(self, count: int) -> float:
-        """Return the objective as it was with ``count`` edges accepted."""
+        """Return the objective of all nodes so far, with the first ``count`` accepted edges."""
         history = self.history
         edges = history.base.joined(history.offers.select(history.accepted[:count]))
         return offline.objective(self.rules.function, edges)
@@ -98,7 +135,8 @@ class Game:
     def hindsight(self) -> float:
         """Return a proven upper bound on the net objective of any choice of the offers so far."""
         if self._bound[0] != len(self.history.offers):
-            bound = hindsight.bound(self.rules, self.history, self.rules.budget, integer=True)
+            budget = self.rules.limit(len(self.history.offers))
+            bound = hindsight.bound(self.rules, self.history, budget, integer=True)
             # The two can meet, and then cross by a rounding error.
             self._bound = len(self.history.offers), max(bound, self.net_objective)
         return self._bound[1]
@@ -113,15 +151,24 @@ class Game:
             return gain / possible
         return 1.0 if gain >= -noise else -math.inf
 
-    @cached_property
+    @property
     def _base_objective(self) -> float:
-        return self.objective_after(0)
+        if self._start is None:
+            self._start = self.objective_after(0)
+        return self._start
 
     @property
     def _is_spent(self) -> bool:
         return len(self.history.accepted) == self.rules.budget
 
-    def _current_policy(self) -> Policy:
+    @property
+    def _takes_the_rest(self) -> bool:
+        return POLICIES[self.rules.policy].takes_the_rest(self.rules, self.history)
+
+    def _decide(self, edge: Edge) -> bool:
+        if self._is_spent or self._takes_the_rest:
+            return not self._is_spent
         if self._policy is None:
             self._policy = POLICIES[self.rules.policy](self.rules, self.history, self._checkpoint)
-        return self._policy
+        self._policy.catch_up()
+        return self._policy.decide(edge)

@@ -16,9 +16,9 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.online import offline
 from cvxgraph.backends.online.edges import EdgeList
+from cvxgraph.backends.online.history import History
 from cvxgraph.backends.online.inverse import Solver
 from cvxgraph.backends.online.marginal import low_eigenspaces
-from cvxgraph.backends.online.policies import History
 from cvxgraph.backends.online.rules import Rules
 from cvxgraph.backends.online.tuning import TUNING
 from cvxgraph.backends.spectral.model.functions import SmoothFunction

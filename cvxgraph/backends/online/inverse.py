@@ -3,6 +3,9 @@
 Adding the edge a subtracts ``s s'`` from M, with the step ``s = M a / sqrt(1 + a' M a)``. The
 subtractions leave rounding errors of the size of the old M, so M is rebuilt from the edges after
 a fixed number of them, and at once when a step has removed nearly all of M in some direction.
+
+A new leaf carries no current between other nodes, so it takes its neighbour's potential. It is
+eliminated ahead of the sparse factor, without fill.
 """
 
 import math
@@ -14,6 +17,7 @@ from scipy.linalg.blas import dger
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.online.edges import Edge, EdgeList
 from cvxgraph.backends.online.tuning import TUNING
+from cvxgraph.linalg import elimination
 from cvxgraph.linalg.laplacian import Factor, Pattern
 
 
@@ -101,33 +105,75 @@ class DenseInverse(Inverse):
 
 
 class SparseInverse(Inverse):
-    """A sparse factor of the Laplacian, and the steps taken since it was made."""
+    """A sparse factor of the Laplacian, and the steps taken and leaves added since it was made."""
 
     _most_steps = TUNING.sparse_updates
+    _taken: Floats
+    _parents: Ints  # of the leaves, newest first, which is the order of their elimination
+    _pivots: Floats
 
     def apply(self, currents: Floats) -> Floats:
-        steps = self._taken[: self._steps]
-        return self._solve(currents) - (steps @ currents) @ steps
+        steps = self._taken[: self._steps, : currents.size]
+        return self._centred(self._solve(currents) - (steps @ currents) @ steps)
 
     def potential(self, edge: Edge) -> Floats:
         root = math.sqrt(edge.weight)
         currents = np.zeros(self._edges.num_nodes)
         currents[edge.tail], currents[edge.head] = root, -root
-        steps = self._taken[: self._steps]
-        return self._solve(currents) - root * (steps[:, edge.tail] - steps[:, edge.head]) @ steps
+        steps = self._taken[: self._steps, : currents.size]
+        along = root * (steps[:, edge.tail] - steps[:, edge.head])
+        return self._centred(self._solve(currents) - along @ steps)
+
+    @property
+    def leaves(self) -> int:
+        """How many nodes were added since M was built."""
+        return self._parents.size
+
+    def add_leaves(self, leaves: EdgeList) -> None:
+        old, new = self._edges.num_nodes, self._edges.num_nodes + len(leaves)
+        if new > self._taken.shape[1]:
+            self._taken = np.pad(self._taken[:, :old], [(0, 0), (0, new - old + new // 8)])
+        self._taken[: self._steps, old:new] = self._taken[: self._steps, anchors(leaves, old)]
+        self._parents = np.concatenate([leaves.ends[::-1, 1], self._parents])
+        self._pivots = np.concatenate([leaves.weights[::-1], self._pivots])
+        self._edges.add_leaves(leaves)
 
     def _build(self) -> None:
         self._solver: Solver | None = None
+        self._factored = len(self._edges)
         self._taken = np.zeros((self._most_steps, self._edges.num_nodes))
+        self._parents, self._pivots = np.empty(0, np.int64), np.empty(0)
 
     def _subtract(self, step: Floats) -> None:
-        self._taken[self._steps] = step
+        self._taken[self._steps, : step.size] = step
 
     def _solve(self, currents: Floats) -> Floats:
+        count, size = self.leaves, currents.size
         if self._solver is None:
-            edges, count = self._edges, len(self._edges) - self._steps
-            self._solver = Solver(edges.ends[:count], edges.weights[:count], edges.num_nodes)
-        return self._solver(currents)
+            edges = self._edges.select(slice(self._factored))
+            self._solver = Solver(edges.ends, edges.weights, size - count)
+        if not count:
+            return self._solver(currents)
+        x = currents[::-1, None].copy()
+        start, later = np.arange(count + 1, dtype=np.uint32), size - 1 - self._parents
+        columns = start, later.astype(np.uint32), np.ones(count)
+        elimination.forward(*columns, x)
+        x[count:] = self._solver(x[count:][::-1])[::-1]
+        elimination.backward(*columns, self._pivots, x)
+        return x[::-1, 0]
+
+    def _centred(self, potential: Floats) -> Floats:
+        if self.leaves:
+            potential -= potential.sum() / potential.size
+        return potential
+
+
+def anchors(leaves: EdgeList, num_nodes: int) -> list[int]:
+    """Return the one of the first ``num_nodes`` nodes that each leaf hangs from, through others."""
+    found: list[int] = []
+    for _, parent, _ in leaves:
+        found.append(parent if parent < num_nodes else found[parent - num_nodes])
+    return found
 
 
 def inverse_of(edges: EdgeList) -> Inverse:

@@ -48,23 +48,29 @@ class MarginalGain(ABC):
     @abstractmethod
     def add(self, edge: Edge) -> None: ...
 
+    @abstractmethod
+    def add_leaves(self, leaves: EdgeList) -> None: ...
+
     @property
     def updates(self) -> int:
         """How many of the latest edges its answers take in by updates, with their rounding."""
+        return 0
+
+    @property
+    def leaves(self) -> int:
+        """The same, of the latest nodes."""
         return 0
 
 
 class SmoothGain(MarginalGain):
     """The gain of a smooth function, from the pseudo-inverse."""
 
-    def __init__(self, function: SmoothFunction, edges: EdgeList, once: bool) -> None:
-        self.inverse = SparseInverse(edges) if once else inverse_of(edges)
+    def __init__(self, function: SmoothFunction, edges: EdgeList, sparse: bool) -> None:
+        self.inverse = SparseInverse(edges) if sparse else inverse_of(edges)
         self._function, self._num_nodes = function, edges.num_nodes
 
     def distances(self, edge: Edge) -> tuple[float, float]:
-        """Return the resistance and the squared biharmonic distance."""
-        potential = self.inverse.potential(edge)
-        return effective_resistance(edge, potential), float(potential @ potential)
+        return distances_of(edge, self.inverse.potential(edge))
 
     def gain(self, resistance: Any, biharmonic: Any) -> Any:
         return self._function.gain(resistance, self._slope(resistance, biharmonic))
@@ -81,6 +87,15 @@ class SmoothGain(MarginalGain):
 
     def add(self, edge: Edge) -> None:
         self.inverse.add(edge)
+
+    def add_leaves(self, leaves: EdgeList) -> None:
+        assert isinstance(self.inverse, SparseInverse)
+        self.inverse.add_leaves(leaves)
+        self._num_nodes += len(leaves)
+
+    @property
+    def leaves(self) -> int:
+        return self.inverse.leaves if isinstance(self.inverse, SparseInverse) else 0
 
     @property
     def updates(self) -> int:
@@ -142,11 +157,21 @@ class ConnectivityGain(MarginalGain):
         self._edges.append(edge)
         self._spectrum = None
 
+    def add_leaves(self, leaves: EdgeList) -> None:
+        vars(self).pop("_inverse", None)
+        self._edges.add_leaves(leaves)
+        self._spectrum = None
+
     def _lowest_with(self, edge: Edge) -> tuple[Floats, Floats]:
         edges = self._edges.copy()
         edges.append(edge)
         values, vectors = _eigenpairs(edges, 1)
         return values[:1], vectors[:, :1]
+
+
+def distances_of(edge: Edge, potential: Floats) -> tuple[float, float]:
+    """Return the resistance and the squared biharmonic distance, given ``M a``."""
+    return effective_resistance(edge, potential), float(potential @ potential)
 
 
 def low_eigenspaces(edges: EdgeList) -> tuple[Floats, Floats]:
@@ -175,9 +200,9 @@ def _overlaps(edge: Edge, vectors: Floats) -> Floats:
 
 
 def marginal_gain(
-    function: SpectralFunction, edges: EdgeList, *, once: bool = False
+    function: SpectralFunction, edges: EdgeList, *, sparse: bool = False
 ) -> MarginalGain:
-    """``once`` says that it scores one edge only, so a dense inverse would not pay."""
+    """``sparse`` rules out a dense inverse, which cannot grow, and does not pay for one edge."""
     if isinstance(function, SmoothFunction):
-        return SmoothGain(function, edges, once)
+        return SmoothGain(function, edges, sparse)
     return ConnectivityGain(edges)

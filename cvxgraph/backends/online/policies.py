@@ -2,40 +2,24 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
-from cvxgraph._typing import Floats
-from cvxgraph.backends.online.edges import Edge, EdgeList
+from cvxgraph.backends.online.edges import Edge
+from cvxgraph.backends.online.history import Checkpoint, History
 from cvxgraph.backends.online.marginal import marginal_gain
-from cvxgraph.backends.online.ranking import TIE, ranking_for
+from cvxgraph.backends.online.pacing import Round
+from cvxgraph.backends.online.ranking import TIE, GainRanking, ranking_for
 from cvxgraph.backends.online.rules import Rules
 from cvxgraph.backends.online.theta import Theta
 from cvxgraph.backends.online.tuning import TUNING
-
-
-@dataclass
-class History:
-    """All that a policy may know, apart from the offer in hand."""
-
-    base: EdgeList
-    offers: EdgeList
-    accepted: list[int] = field(default_factory=list)  # positions among the offers
-
-    def graph(self, scale: float = 1.0) -> EdgeList:
-        """Return the base, then the accepted edges with their weights scaled."""
-        return self.base.joined(self.offers.select(self.accepted), scale)
-
-
-class Checkpoint(NamedTuple):
-    """With it, a policy that is rebuilt from the history costs little, and repeats every digit."""
-
-    updates: int = 0  # the latest accepted edges, which came in by rank-one updates
-    theta: tuple[int, float] | None = None  # the size of the latest sample, and its estimate
-    distances: Floats | None = None  # of the refused edges that are kept
+from cvxgraph.backends.spectral.model.functions import (
+    FUNCTIONS,
+    Resistance,
+    SmoothFunction,
+    SpectralFunction,
+)
 
 
 class Policy(ABC):
@@ -47,20 +31,52 @@ class Policy(ABC):
 
     def __init__(self, rules: Rules, history: History, checkpoint: Checkpoint) -> None:
         self._rules, self._history = rules, history
-        built = len(history.accepted) - checkpoint.updates
-        self._marginal = marginal_gain(
-            rules.function, history.base.joined(history.offers.select(history.accepted[:built]))
+        self._function = self._scoring_function()
+        seen = history.added_before(len(history.offers) - 1)
+        built, self._added = len(history.accepted) - checkpoint.updates, seen - checkpoint.leaves
+        graph = history.base_with(self._added).joined(
+            history.offers.select(history.accepted[:built])
         )
-        for edge in history.offers.select(history.accepted[built:]):
+        self._marginal = marginal_gain(self._function, graph, sparse=bool(history.arrivals))
+        updates = history.accepted[built:]
+        for position, edge in zip(updates, history.offers.select(updates), strict=True):
+            self._grow_to(history.added_before(position))
             self._marginal.add(edge)
+        self._grow_to(seen)
+
+    @staticmethod
+    def takes_the_rest(rules: Rules, history: History) -> bool:
+        """Tell whether it accepts all offers to come, in which case it is not asked again."""
+        return False
 
     def checkpoint(self) -> Checkpoint:
-        return Checkpoint(self._marginal.updates)
+        return Checkpoint(self._marginal.updates, leaves=self._marginal.leaves)
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether it must be rebuilt, to score by another function."""
+        return self._function is not self._scoring_function()
+
+    def catch_up(self) -> None:
+        """Take in the nodes that were added since the last offer, all at once."""
+        self._grow_to(len(self._history.arrivals))
 
     def decide(self, edge: Edge) -> bool:
         if wanted := self._wants(edge):
             self._marginal.add(edge)
         return wanted
+
+    @property
+    def _round(self) -> int:
+        return len(self._history.offers) + 1
+
+    def _scoring_function(self) -> SpectralFunction:
+        return self._rules.function
+
+    def _grow_to(self, added: int) -> None:
+        if added > self._added:
+            self._marginal.add_leaves(self._history.leaves(self._added, added))
+            self._added = added
 
     @abstractmethod
     def _wants(self, edge: Edge) -> bool: ...
@@ -100,54 +116,99 @@ class RisingThreshold(_Soft):
         return self._marginal.slope_after(edge) > self._rising(1.0) * (1 + TIE)
 
 
-class _Hard(Policy):
-    """A policy under a budget."""
-
-    def __init__(self, rules: Rules, history: History, checkpoint: Checkpoint) -> None:
-        super().__init__(rules, history, checkpoint)
-        assert rules.budget is not None and rules.horizon is not None
-        self._budget, self._horizon = rules.budget, rules.horizon
-
-    @property
-    def _round(self) -> int:
-        return len(self._history.offers) + 1
-
-
-class Quantile(_Hard):
+class Quantile(Policy):
     """With r to spend on s more offers, accept one that ranks in the top r / s of the refused."""
 
     def __init__(self, rules: Rules, history: History, checkpoint: Checkpoint) -> None:
         super().__init__(rules, history, checkpoint)
-        wanted = TUNING.sample_above * self._horizon // max(self._budget, 1)
-        capacity = min(max(wanted, TUNING.least_sample), TUNING.most_sample, self._horizon)
+        # Under a rate neither runs out.
+        self._budget = math.inf if rules.budget is None else rules.budget
+        self._horizon = math.inf if rules.budget is None else rules.horizon or 0
+        if rules.rate is None:
+            wanted = TUNING.sample_above * self._horizon // max(self._budget, 1)
+        else:
+            wanted = TUNING.sample_above / rules.rate
+        capacity = int(min(max(wanted, TUNING.least_sample), TUNING.most_sample, self._horizon))
         self._ranking = ranking_for(self._marginal, capacity)
         kept = np.delete(np.arange(len(history.offers)), history.accepted)[-capacity:].tolist()
-        share_left = (self._budget - len(history.accepted)) / max(self._budget, 1)
+        share_left = self._share_left(len(history.accepted))
         self._ranking.resume(history.offers.select(kept), share_left, checkpoint.distances)
+
+    @staticmethod
+    def takes_the_rest(rules: Rules, history: History) -> bool:
+        if rules.budget is None or rules.horizon is None:
+            return False
+        return rules.budget - len(history.accepted) >= rules.horizon - len(history.offers)
 
     def checkpoint(self) -> Checkpoint:
         return super().checkpoint()._replace(distances=self._ranking.distances())
 
+    def catch_up(self) -> None:
+        history, added = self._history, len(self._history.arrivals)
+        if added > self._added:
+            assert isinstance(self._ranking, GainRanking)
+            leaves = history.leaves(self._added, added)
+            self._ranking.add_leaves(leaves, history.base.num_nodes - len(leaves))
+            self._added = added
+
     def decide(self, edge: Edge) -> bool:
-        left = self._budget - len(self._history.accepted)
-        if left > self._horizon - self._round:  # this offer fits, and so will all the later ones
-            return True
+        count = len(self._history.accepted)
         if not (wanted := self._wants(edge)):
             self._ranking.refuse()
-        elif left > 1:  # nothing is ranked after the last edge
-            self._ranking.accept(edge, (left - 1) / self._budget)
+        elif count + 1 < self._budget:  # nothing is ranked after the last edge
+            self._ranking.accept(edge, self._share_left(count + 1))
         return wanted
 
     def _wants(self, edge: Edge) -> bool:
         left = self._budget - len(self._history.accepted)
         return self._ranking.quantile(edge) <= left / (self._horizon - self._round + 1)
 
+    def _share_left(self, accepted: int) -> float:
+        budget = self._rules.budget
+        return 1.0 if budget is None else (budget - accepted) / max(budget, 1)
 
-class PacedThreshold(_Hard):
+    def _scoring_function(self) -> SpectralFunction:
+        """Every new node moves the eigenvectors. The resistance's score needs none of them."""
+        return self._smooth_function if self._history.arrivals else self._rules.function
+
+    @property
+    def _smooth_function(self) -> SpectralFunction:
+        """The resistance stands in for the connectivity, whose score it is without a shift."""
+        function = self._rules.function
+        return function if isinstance(function, SmoothFunction) else FUNCTIONS[Resistance.name]
+
+
+class PacedQuantile(Quantile):
+    """The quantile rule while the order looks random, and an even schedule while it does not."""
+
+    def _wants(self, edge: Edge) -> bool:
+        history, rules, t = self._history, self._rules, self._round
+        rate, count = rules.rate or self._budget / self._horizon, len(history.accepted)
+        idle = t - 1 - history.accepted[-1] if count else t
+        now = Round(rate, rate * t, rate * (self._horizon - t), count, rate * idle)
+        quantile, pacing = self._ranking.quantile(edge), history.pacing
+        is_allowed = count != rules.limit(t)
+        if pacing.is_ordered:
+            assert isinstance(self._ranking, GainRanking)
+            if wanted := is_allowed and pacing.on_schedule(now, self._ranking.resistance):
+                pacing = pacing.after_accepting(self._ranking.resistance)
+        else:
+            wanted = is_allowed and pacing.by_quantile(now, quantile)
+        history.pacing = pacing.observed(1 - 2 * quantile, rate)
+        return wanted
+
+    def _scoring_function(self) -> SpectralFunction:
+        is_ordered = self._history.pacing.is_ordered
+        return self._smooth_function if is_ordered else super()._scoring_function()
+
+
+class PacedThreshold(Policy):
     """Algorithms 6 to 8 under a hard budget."""
 
     def __init__(self, rules: Rules, history: History, checkpoint: Checkpoint) -> None:
         super().__init__(rules, history, checkpoint)
+        assert rules.budget is not None and rules.horizon is not None
+        self._budget, self._horizon = rules.budget, rules.horizon
         self._theta = Theta(rules, history.base, history.offers, checkpoint.theta)
 
     def checkpoint(self) -> Checkpoint:
@@ -169,6 +230,10 @@ class PacedThreshold(_Hard):
 class PacedForecast(PacedThreshold):
     """Algorithm 5: the slope on the graph whose accepted edges are scaled up to the horizon."""
 
+    def checkpoint(self) -> Checkpoint:
+        checkpoint = super().checkpoint()
+        return checkpoint._replace(leaves=0) if self._history.accepted else checkpoint
+
     def decide(self, edge: Edge) -> bool:
         return self._wants(edge)
 
@@ -177,11 +242,12 @@ class PacedForecast(PacedThreshold):
         marginal = self._marginal
         if self._history.accepted:
             graph = self._history.graph(self._horizon / self._round)
-            marginal = marginal_gain(self._rules.function, graph, once=True)
+            marginal = marginal_gain(self._rules.function, graph, sparse=True)
         return marginal.slope(edge) > self._threshold() * (1 + TIE)
 
 
 POLICIES: dict[str, type[Policy]] = {
+    "paced_quantile": PacedQuantile,
     "quantile": Quantile,
     "paced_threshold": PacedThreshold,
     "paced_forecast": PacedForecast,

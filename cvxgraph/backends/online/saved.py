@@ -1,7 +1,8 @@
 """A game in progress as plain data, which names no class of this package.
 
-Format 2 is a dict of the terms, the offers, the positions of those accepted, and a checkpoint that
-only saves work. Format 1, of release 0.1, was the game's objects themselves. To change what is
+Format 3 is a dict of the terms, the offers, the positions of those accepted, the added nodes, the
+state of the paced quantile rule, and a checkpoint that only saves work. Format 2 had no rate, added
+nodes or such state. Format 1, of release 0.1, was the game's objects themselves. To change what is
 saved, raise ``FORMAT`` and add a step from the format before.
 """
 
@@ -11,23 +12,28 @@ import numpy as np
 
 from cvxgraph.backends.online.edges import EdgeList
 from cvxgraph.backends.online.game import Game
-from cvxgraph.backends.online.policies import Checkpoint, History
+from cvxgraph.backends.online.history import Checkpoint, History
+from cvxgraph.backends.online.pacing import Pacing
 from cvxgraph.backends.online.rules import Rules
 
-FORMAT = 2
+FORMAT = 3
 _TERMS = ("budget", "horizon", "price", "policy", "eta", "theta")
-_CHECKPOINT = ("updates", "theta", "measures")
+_CHECKPOINT = ("updates", "theta", "measures", "leaves")
 
 
 def dump(game: Game) -> dict[str, Any]:
-    """The base graph is left to the caller, who has it with its labels."""
-    terms = {name: getattr(game.rules, name) for name in _TERMS}
+    """The first base graph is left to the caller, who has it with its labels."""
+    terms = {name: getattr(game.rules, name) for name in (*_TERMS, "rate")}
+    arrivals = list(game.history.arrivals)
+    leaves = game.history.leaves(0, len(arrivals))
     return {
         "format": FORMAT,
         "terms": terms | {"objective": game.rules.function.name, "policy": str(game.rules.policy)},
         "ends": game.history.offers.ends,
         "weights": game.history.offers.weights,
         "accepted": list(game.history.accepted),
+        "added": {"ends": leaves.ends, "weights": leaves.weights, "arrivals": arrivals},
+        "pacing": game.history.pacing._asdict(),
         "memo": dict(zip(_CHECKPOINT, game.checkpoint(), strict=True)),
     }
 
@@ -40,12 +46,22 @@ def load(data: Any, base: EdgeList) -> Game:
             f"this game was saved in format {data['format']}, but this release of cvxgraph reads "
             f"formats up to {FORMAT}. Upgrade cvxgraph."
         )
-    terms = data["terms"] if data["terms"]["budget"] is None else data["terms"] | {"price": None}
+    if data["format"] == 2:
+        data = _from_format_2(data)
+    terms, added = data["terms"], data["added"]
+    if terms["budget"] is not None or terms["rate"] is not None:
+        terms = terms | {"price": None}
+    base.add_leaves(EdgeList.of(base.num_nodes, added["ends"], added["weights"]))
     offers = EdgeList.of(base.num_nodes, data["ends"], data["weights"])
-    history = History(base, offers, list(data["accepted"]))
-    stored = data["memo"]
-    checkpoint = Checkpoint(stored.get("updates", 0), stored.get("theta"), stored.get("measures"))
+    pacing = Pacing(**data["pacing"])
+    history = History(base, offers, list(data["accepted"]), list(added["arrivals"]), pacing)
+    checkpoint = Checkpoint(*map(data["memo"].get, _CHECKPOINT, Checkpoint()))
     return Game.resumed(Rules.checked(**terms), history, checkpoint)
+
+
+def _from_format_2(data: dict[str, Any]) -> dict[str, Any]:
+    added: dict[str, Any] = {"ends": [], "weights": [], "arrivals": []}
+    return data | {"terms": data["terms"] | {"rate": None}, "added": added, "pacing": {}}
 
 
 def _from_format_1(game: dict[str, Any]) -> dict[str, Any]:

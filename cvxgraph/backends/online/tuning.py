@@ -31,6 +31,33 @@ class Tuning:
     eigenpairs: int = 8
     least_eigenpairs: int = 5
 
+    # The test of order remembers the offers that bring this many edges, and at least so many
+    # offers. A longer memory is steadier, and slower to notice a change.
+    memory_edges: float = 8
+    least_memory: float = 64
+    # A stream counts as ordered once the mean product of successive ranks passes this size and
+    # this many standard deviations. Lower ones notice an order sooner, and raise false alarms.
+    correlation: float = 0.1
+    significance: float = 3
+    # In standard deviations of the mean rank: the corridor allows no lead once that is so far too
+    # high, keeps half the even pace once it is so far too low, and lower still allows no lag.
+    # Smaller numbers help on a sorted stream, and cost gain on a random one.
+    rising_drift: float = 1.75
+    falling_drift: float = 1
+    no_lag_drift: float = 2.5
+    # Under a rate, the lag in edges at which any offer is accepted. More leaves more choice.
+    rate_lag: float = 2
+    # In an ordered stream an edge comes at most this many periods early or late. To move it, the
+    # log resistance must differ from the usual one by the dead band. Freer moves gain on an
+    # irregular path, and lose on regular laps, where evenly spaced edges line up end to end.
+    schedule_width: float = 1
+    dead_band: float = 0.4
+    smoothing: float = 0.5  # the newest edge's weight in the usual log resistance
+    # Where the mean rank is this far below 0, an edge is due at the start of its period. The lead
+    # also grows with that drift. It gains if offers keep worsening, and starves the end if not.
+    full_drift: float = 0.25
+    front_loading: float = 2
+
     # The work of factoring all offers above which the offline bound also tries a cheap bound, and
     # above which it skips the relaxation, which is tighter. A dense core this large is too costly.
     costly_factor: float = 1e8

@@ -65,11 +65,11 @@ def numbered(name: str, ids: Ids) -> tuple[Ints, list[Hashable]]:
     try:
         first = np.fromiter(map(seen.setdefault, ids, itertools.count()), np.int64, len(ids))
     except TypeError:
-        at = next(k for k, label in enumerate(ids) if not _is_label(label))
+        at = next(k for k, label in enumerate(ids) if not is_label(label))
         raise _no_label(name, ids, at) from None
     if not set(map(type, seen)) <= {str, int}:
         for label, at in seen.items():
-            if not _is_label(label):
+            if not is_label(label):
                 raise _no_label(name, ids, at)
     number = np.cumsum(first == np.arange(first.size)) - 1
     return number[first].reshape(-1, 2), list(seen)
@@ -124,7 +124,7 @@ def _sorted(ids: Ints) -> tuple[Ints, Ints]:
     return order, ordered
 
 
-def _is_label(label: Any) -> bool:
+def is_label(label: Any) -> bool:
     try:
         hash(label)
         return bool(label == label)

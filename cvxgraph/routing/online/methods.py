@@ -10,7 +10,7 @@ from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.online import hindsight
 from cvxgraph.backends.online.edges import Edge, EdgeList
 from cvxgraph.backends.online.game import Game
-from cvxgraph.backends.online.policies import History
+from cvxgraph.backends.online.history import History
 from cvxgraph.backends.online.rules import SOFT_POLICIES, Rules
 from cvxgraph.backends.status import Reason, Status
 from cvxgraph.domains.checks import is_integer

@@ -89,7 +89,9 @@ def test_a_close_call_in_connectivity_is_settled_exactly():
 def test_only_the_latest_refusals_are_ranked(objective, monkeypatch):
     monkeypatch.setattr(policies, "TUNING", Tuning(most_sample=12))
     base, offers = ref.weighted_instance(24, 150, seed=3)
-    answers = ref.play(cg.OnlineFormation(base, objective, budget=20, horizon=150), offers)
+    answers = ref.play(
+        cg.OnlineFormation(base, objective, budget=20, horizon=150, policy="quantile"), offers
+    )
     assert answers == ref.decisions(base, objective, offers, "quantile", budget=20, kept=12)
     assert answers != ref.decisions(base, objective, offers, "quantile", budget=20)
 
@@ -98,7 +100,9 @@ def test_only_the_latest_refusals_are_ranked(objective, monkeypatch):
 def test_scores_survive_a_base_far_weaker_than_the_offers(objective, engine):
     strong, offers = ref.weighted_instance(8, 150, seed=4)
     base = cg.Graph(strong.edges, weights=1e-7 * strong.weights)
-    answers = ref.play(cg.OnlineFormation(base, objective, budget=40, horizon=150), offers)
+    answers = ref.play(
+        cg.OnlineFormation(base, objective, budget=40, horizon=150, policy="quantile"), offers
+    )
     assert answers == ref.decisions(base, objective, offers, "quantile", budget=40)
 
 

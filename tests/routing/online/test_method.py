@@ -136,7 +136,7 @@ def test_a_parameter_is_read_at_each_solve():
     budget = cp.Parameter(nonneg=True)
     problem = cg.formation_problem(BASE, CANDIDATES, TREES, budget=budget)
     for budget.value in (2, 5):
-        problem.solve(method=METHOD)
+        problem.solve(method=METHOD, policy="quantile")
         answers = ref.decisions(BASE, TREES, OFFERS, "quantile", budget=budget.value)
         assert problem.var_dict["edges"].value.tolist() == answers
 
