@@ -62,7 +62,7 @@ def hard_budget(objective: str, start: float, axes: np.ndarray) -> None:
         )
     offline, *curves = np.transpose(table)
     axes[0].plot(BUDGETS, offline, "k--", label="offline, relaxed")
-    for name, means in zip(["quantile", "paced_threshold", "random"], curves, strict=True):
+    for name, means in zip(["paced_quantile", "paced_threshold", "random"], curves, strict=True):
         ratios = (means - start) / (offline - start)
         for ax, curve in zip(axes, [means, ratios, np.abs(offline - means)], strict=True):
             ax.plot(BUDGETS, curve, marker="o", label=name)

@@ -26,6 +26,7 @@ SMALL = {
     "sparsify": ["--size", "250"],
     "reinforce": ["--size", "40"],
     "online_formation": ["--orders", "2", "--points", "2"],
+    "trajectory": ["--size", "200"],
     "anisotropic_lens": ["--size", "24"],
 }
 

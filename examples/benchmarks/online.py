@@ -2,12 +2,14 @@
 
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 import harness
 import networks
 import networkx as nx
 import numpy as np
 from harness import Settings, Table, duration
+from inputs.pose_graphs import read_g2o
 
 import cvxgraph as cg
 
@@ -20,8 +22,8 @@ def play(
     """Return the game, and the time that each offer took."""
     game = cg.OnlineFormation(base, objective, budget=budget, horizon=len(offers))
     marks = [time.perf_counter()]
-    for u, v in offers:
-        game.offer(u, v)
+    for offer in offers:
+        game.offer(*offer)
         marks.append(time.perf_counter())
     return game, np.diff(marks)
 
@@ -52,6 +54,22 @@ def quality(G: nx.Graph, count: int, budget: int, orders: int) -> list[str]:
     return row
 
 
+def as_met(path: Path, count: int | None) -> list[str]:
+    """Offer the first ``count`` loop closures in the order of their later poses."""
+    odometry, closures, *_ = read_g2o(path)
+    weighted = zip(closures.edges, closures.weights, strict=True)
+    offers = sorted(((u, v, w) for (u, v), w in weighted), key=lambda edge: max(edge[:2]))[:count]
+    budget = len(offers) // 10
+    row = [f"{path.stem}, {len(offers):,} closures"]
+    for objective in OBJECTIVES:
+        is_log = objective == "log_spanning_trees"
+        start = cg.OnlineFormation(odometry, objective, price=0).value if is_log else 0
+        streams = offers, offers[::10][:budget]
+        ours, blind = (play(odometry, objective, s, budget)[0].value - start for s in streams)
+        row.append(f"{ours / blind:.3f}")
+    return row
+
+
 def tables(settings: Settings) -> Iterator[Table]:
     orders = settings.size(100, 1), settings.size(10, 1)
     rows = [
@@ -61,6 +79,11 @@ def tables(settings: Settings) -> Iterator[Table]:
         ),
     ]
     yield Table("ratios", ["instance", *(f"`{name}`" for name in OBJECTIVES)], rows)
+
+    names = ["intel", "sphere2500", "city10000"][: settings.size(3, 1)]
+    first = 30 if settings.is_quick else None
+    rows = [as_met(settings.data / f"pose_graphs/{name}.g2o", first) for name in names]
+    yield Table("trajectories", ["pose graph", *(f"`{name}`" for name in OBJECTIVES)], rows)
 
     base = networks.read_gml(settings.data / "power.gml")
     count, budget = settings.size(20_000, 10), settings.size(100, 2)

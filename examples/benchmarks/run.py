@@ -35,7 +35,7 @@ DATA = {
     "ground": "wildfire/dogrib_fuel.asc",
     "transport": "roads",
     "whole_edges": "pose_graphs laplacianopt",
-    "online": "power.gml",
+    "online": "power.gml pose_graphs",
 }
 
 
