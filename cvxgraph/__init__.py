@@ -7,7 +7,7 @@ private, and may change in any release.
 from cvxgraph import _former_names
 from cvxgraph.agents import solve_agents
 from cvxgraph.atoms.arrival import arrival_time
-from cvxgraph.atoms.consensus import consensus
+from cvxgraph.atoms.consensus import consensus, network_sum
 from cvxgraph.atoms.geodesic import geodesic_distance
 from cvxgraph.atoms.gradient import gradient_cone, gradient_cost, gradient_norm
 from cvxgraph.atoms.metric import anisotropic_lmi, metric_bounds, metric_norm, metric_variable
@@ -60,6 +60,7 @@ __all__ = [
     "metric_norm",
     "metric_variable",
     "mixing_rate",
+    "network_sum",
     "solve_agents",
     "total_effective_resistance",
     "total_travel_cost",

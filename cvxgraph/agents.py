@@ -12,6 +12,7 @@ import numpy as np
 
 from cvxgraph._typing import Ints
 from cvxgraph.adapter import internals, solutions
+from cvxgraph.backends.consensus.coupling import Coupling
 from cvxgraph.backends.consensus.design import check_graph
 from cvxgraph.backends.consensus.progress import ConsensusReport
 from cvxgraph.backends.consensus.settings import ConsensusOptions
@@ -110,7 +111,7 @@ def solve_agents(
         sizes = [math.prod(shape) for shape in shapes]
         key = calls[0].problem if calls else graph
         previous = driver.take_state(key, engine.METHOD, settings.warm_start)
-        assignment = engine.Assignment(owner, local, sum(sizes), sign)
+        assignment = engine.Assignment(owner, local, Coupling(sum(sizes)), sign)
         with one_pool, bands.using(settings.threads):
             run = engine.run(ranks, design, assignment, settings, previous, started, calls)
         driver.keep_state(key, engine.METHOD, run.resumable)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from cvxgraph.atoms.arrival import ArrivalTime
-from cvxgraph.atoms.consensus import Disagreement
+from cvxgraph.atoms.consensus import Disagreement, NetworkSum
 from cvxgraph.atoms.flow_cost import FlowCost
 from cvxgraph.atoms.gradient import GradientCost, GradientNorm
 from cvxgraph.atoms.metric import Bordered
@@ -24,7 +24,8 @@ def _lazy(path: str) -> Callable[..., Any]:
 
 
 _FIELD_ATOMS = FlowCost, ArrivalTime, GradientNorm, GradientCost, Bordered
-_CONSENSUS = Family("consensus_admm", (Disagreement,), _lazy("consensus.methods.read"), True)
+_AGENT_ATOMS = Disagreement, NetworkSum
+_CONSENSUS = Family("consensus_admm", _AGENT_ATOMS, _lazy("consensus.methods.read"), True)
 _SPECTRAL = Family("spectral", (ObjectiveAtom, *OF_MATRICES), _lazy("spectral.methods.read"))
 _GEODESIC = Family("gdmp_admm", _FIELD_ATOMS, _lazy("geodesic.methods.read"))
 _INTEGER = Family("gdmp_integer", _FIELD_ATOMS, _lazy("geodesic.integer.read"), needs_integers=True)
@@ -33,7 +34,7 @@ _ONLINE = Family("online_primal_dual", (), _lazy("online.methods.read"))
 METHODS = (
     Method(
         *("consensus_admm", ConsensusOptions, _CONSENSUS, _lazy("consensus.methods.solve")),
-        reason="each term and constraint belongs to one agent, apart from consensus.",
+        reason="each term and constraint is one agent's, but for consensus and shared limits.",
         guard=failing_together,
     ),
     Method(

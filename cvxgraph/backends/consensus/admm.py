@@ -1,6 +1,6 @@
 """Decentralised ADMM on a graph with weighted Laplacian L.
 
-    minimise  sum_i f_i(x_i)    subject to  L x = 0
+    minimise  sum_i f_i(x_i, t_i)    subject to  L x = 0,    sum_i t_i = b
 
 In a round, each agent evaluates its proximal operator and exchanges the result with its neighbours
 (see ``state``). Every decision of the loop rests on global sums, so all ranks make the same one.
@@ -13,6 +13,7 @@ import numpy as np
 
 from cvxgraph.backends.consensus.certificates.bounds import GapCheck
 from cvxgraph.backends.consensus.certificates.diagnosis import Diagnosis
+from cvxgraph.backends.consensus.coupling import Coupling
 from cvxgraph.backends.consensus.design import ConsensusDesign
 from cvxgraph.backends.consensus.partition import DistributedLaplacian
 from cvxgraph.backends.consensus.penalty import PenaltyRule
@@ -33,6 +34,7 @@ from cvxgraph.runtime.ranks import Communicator
 @np.errstate(all="ignore")  # an overflow shows in the residuals
 def solve(
     agents: Agents,
+    coupling: Coupling,
     feasible_sets: Iterable[LocalProblem | None],
     network: DistributedLaplacian,
     design: ConsensusDesign,
@@ -48,9 +50,9 @@ def solve(
     if options.rho is not None:
         rho = np.full(agents.width, float(options.rho))
         start = start._replace(rho=rho) if start else Start(zeros, zeros, rho)
-    start = start or Start(zeros, zeros, rule.initial(agents))
-    state = State(agents, network, design._diagonal[network.mine], start)
-    criterion = StoppingCriterion(state, options.tol, is_exact=is_quadratic)
+    start = start or Start(zeros, zeros, rule.initial(agents, coupling))
+    state = State(agents, coupling, network, design._diagonal[network.mine], start)
+    criterion = StoppingCriterion(state, options.tol, design.condition, is_exact=is_quadratic)
     diagnosis = Diagnosis(state, design.graph, feasible_sets, monitor)
     restarts = None if is_quadratic or options.rho is not None else Restarts(state)
     gap, number, limit = GapCheck(state, monitor), 0, options.limit
@@ -62,7 +64,7 @@ def solve(
         if restarts:
             restarts.record(number)
         if options.keep_iterates:
-            state.iterates.append(state.x)
+            state.iterates.append(state.copies)
         is_urgent = comm.size == 1 and (monitor.is_hurried or state.fault is not None)
         is_due = options.rounds is None and (number <= 2 or number % ADMM.check_every == 0)
         if number < limit and not (is_due or is_urgent):

@@ -21,7 +21,7 @@ class Restarts:
 
     def _iterate(self) -> Floats:
         state = self._state
-        return np.array([state.x, state.multipliers, state.potential, state.disagreement])
+        return np.array([state.copies, state.multipliers, state.potential, state.disagreement])
 
     def _new_window(self) -> None:
         self._first = self._last = self._before = self._iterate()
@@ -41,10 +41,12 @@ class Restarts:
         if not count:
             return
         moves = (self._last - self._first) / count, self._last - self._before
-        squares = [np.sum(state.penalty * x**2 + y**2 / state.penalty) for x, y, _, _ in moves]
+        weights = state.copy_rho * state.q
+        squares = [np.sum(weights * x**2 + y**2 / weights) for x, y, _, _ in moves]
         of_mean, of_last = state.network.comm.total(squares)
         if ADMM.restart_gain**2 * of_mean < of_last:
-            state.x, state.multipliers, state.potential, state.disagreement = self._sum / count
+            mean = self._sum / count
+            state.copies, state.multipliers, state.potential, state.disagreement = mean
             self._new_window()
         elif count > ADMM.longest_window * number:
             self._new_window()

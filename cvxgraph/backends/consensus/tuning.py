@@ -36,6 +36,9 @@ class AdmmTuning:
     # residual may be this many times tol. Larger numbers stop sooner, with less accuracy.
     longest_step: float = 10
     entry_slack: float = 10
+    # A price's error is only estimated, so the estimate must be this far below tol. A larger
+    # margin misses tol less often, and adds rounds.
+    price_margin: float = 4
     # The factor on the penalty in the fixed point test. A smaller one makes the test stricter.
     relaxation: float = 1e-4
     noise_margin: float = 1e3  # subgradients within this factor of the solvers' error are noise
@@ -73,6 +76,9 @@ class CertificateTuning:
     # Attempts to repair a certificate, and the steps of each for a bound. More fail less often.
     passes: int = 4
     bound_steps: int = 100
+    # As a last resort, multipliers below these fractions of the largest are tried at zero, as for
+    # a limit that does not bind. Larger ones rescue more lower bounds, but weaken them.
+    last_roundings: tuple[float, ...] = (1e-9, 1e-7, 1e-5)
     # A gap up to this many times tol earns more rounds. A wider one has another cause, such as an
     # optimum of zero, and would only waste them.
     curable_gap: float = 100

@@ -9,6 +9,7 @@ import numpy as np
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.consensus import admm
+from cvxgraph.backends.consensus.coupling import Coupling
 from cvxgraph.backends.consensus.design import ConsensusDesign
 from cvxgraph.backends.consensus.partition import DistributedLaplacian
 from cvxgraph.backends.consensus.progress import ConsensusReport, RoundMonitor
@@ -32,14 +33,14 @@ _BYTES_PER_ENTRY = 400  # an agent's iterate, and that entry's part of its probl
 
 
 class Assignment(NamedTuple):
-    """``owner`` gives each agent's rank. This rank's ``agents`` each share ``width`` entries.
+    """``owner`` gives each agent's rank, and ``agents`` are those of this rank.
 
     ``sign`` is 1 if the user maximises, in which case the agents' costs are the objective negated.
     """
 
     owner: Ints
     agents: Mapping[int, Agent]
-    width: int
+    coupling: Coupling
     sign: int
 
 
@@ -87,8 +88,8 @@ def run(
     calls: Sequence[Call],
 ) -> Run:
     """Run the rounds. ``previous`` is the ``resumable`` of an earlier run, or None."""
-    owner, agents, width, sign = assignment
-    graph, fault = design.graph, None
+    owner, agents, coupling, sign = assignment
+    graph, width, fault = design.graph, coupling.width, None
     shown = replace(options, verbose=options.verbose and comm.rank == 0)
     monitor = RoundMonitor(METHOD, shown, sign, started)
     with comm.together(), np.errstate(all="ignore"):
@@ -110,13 +111,13 @@ def run(
             outcome = Outcome(Reason.STOPPED, message)
             return Run(outcome.status, monitor.conclude(outcome, design=design))
 
-    layout = owner.tobytes(), width
+    layout = owner.tobytes(), width, coupling.common
     start = _resumed(network, width, previous, layout) if options.warm_start else None
     sets = map(local.feasible_set, range(len(nodes)))  # formed only if a search needs them
     with ExitStack() as exits:
         with comm.together():  # printing can fail
             exits.enter_context(monitor)
-        outcome, state = admm.solve(batch, sets, network, design, options, monitor, start)
+        outcome, state = admm.solve(batch, coupling, sets, network, design, options, monitor, start)
 
     iterates = None
     if options.keep_iterates:

@@ -8,9 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
+from cvxgraph.backends.consensus.coupling import Coupling
 from cvxgraph.backends.consensus.design import ConsensusDesign
 from cvxgraph.backends.consensus.partition import partition
 from cvxgraph.backends.consensus.settings import ConsensusOptions
+from cvxgraph.domains.checks import warn
 from cvxgraph.domains.memory import require_memory
 from cvxgraph.routing.consensus import engine
 from cvxgraph.routing.consensus.split import Agent, Model
@@ -31,29 +33,36 @@ def solve(model: Model, call: Call, previous: Any) -> Answer:
     with ranks_of(options.comm) as comm:
         leaves = [_leaves(agent) for agent in model.agents]
         comm.check_same("the problem", [[leaf.shape for leaf in some] for some in leaves])
+        width = sum(atom.shape[1] for _, atom in model.agreements)
+        coupling = Coupling(width, tuple(limit.total for limit in model.limits))
         if comm.size > 1:
-            comm.check_close("the problem's data", np.array([_checksum(a) for a in model.agents]))
-        width = sum(x.size for x in model.agents[0].shared)
+            checksums = [_checksum(agent) for agent in model.agents]
+            comm.check_close("the problem's data", np.r_[checksums, coupling.totals])
         with comm.together():
+            if model.unassigned:
+                warn(model.complaint(f"and so it goes to agent {model.graph._place(0)!r}"))
             edges, cure = model.graph.num_edges, "Use solve_agents, which does not form it."
             task = f"The dual of consensus, {edges} edges by {width} entries,"
             require_memory(24.0 * edges * width, task, cure)
         design = engine.agree_on_design(comm, model.graph, options, call.started)
         owner = partition(design._laplacian, comm.size)
         mine = {node: model.agents[node] for node in np.flatnonzero(owner == comm.rank).tolist()}
-        assignment = engine.Assignment(owner, mine, width, call.sign)
+        assignment = engine.Assignment(owner, mine, coupling, call.sign)
         run = engine.run(comm, design, assignment, options, previous, call.started, [call])
         if run.x is None:
             return Answer(run.status, run.report)
         assert run.state is not None
         held = [(leaf, node in mine) for node, some in enumerate(leaves) for leaf in some]
         values = _all_values(comm, held)
-        potential = engine.gather(run.state.network, run.state.potential)
+        potential = engine.gather(run.state.network, run.state.potential[:, :width])
+        prices = comm.total(run.state.copies.sum(axis=0)) / model.graph.num_nodes
 
     # A variable that only ever meets an empty expression belongs to no agent.
     primal = {v.id: values.get(v.id, np.zeros(v.shape)) for v in call.problem.variables()}
     own = [d for agent in model.agents for c in agent.constraints for d in c.dual_variables]
     duals, solved = _edge_duals(model, design, potential), [(d, values[d.id]) for d in own]
+    for limit, columns in zip(model.limits, coupling.limit_columns, strict=True):
+        duals[limit.constraint.id] = limit.dual(prices[columns])
     return Answer(run.status, run.report, primal, duals, leaves=solved, state=run.resumable)
 
 
@@ -91,6 +100,8 @@ def _all_values(comm: Communicator, leaves: list[tuple[cp.Variable, bool]]) -> d
 
 def _edge_duals(model: Model, design: ConsensusDesign, potential: Floats) -> dict[int, Any]:
     """Return the edges' multipliers: a flow whose net amount at a node is the node's own."""
+    if not model.agreements:
+        return {}
     flows = np.zeros((1, potential.shape[1]))
     if model.graph.num_edges:
         u, v = model.graph._ends.T

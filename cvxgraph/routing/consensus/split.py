@@ -7,18 +7,23 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph.adapter import internals
-from cvxgraph.atoms.consensus import Disagreement
+from cvxgraph.atoms.consensus import Disagreement, NetworkSum
 from cvxgraph.domains.graph import Graph
+from cvxgraph.routing.consensus.limits import SharedLimit, sums_in
 from cvxgraph.routing.consensus.summands import summands
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.parse.parts import Part, Role, brief
 
+_SHARE = "Use network_sum(graph, shares) for a limit that the agents share"
 _ELSEWHERE = "Use a bare solve(), which hands the whole problem to one solver."
 
 
 @dataclass
 class Agent:
-    """The sum of ``terms`` is to be minimised. ``shared`` are the variables to agree on."""
+    """The sum of ``terms`` is to be minimised.
+
+    ``shared`` are the variables to agree on, and then the agent's allocation of each shared limit.
+    """
 
     shared: list[cp.Variable]
     terms: list[Any] = field(default_factory=list)
@@ -26,45 +31,78 @@ class Agent:
 
 
 class Model:
-    """``agreements`` holds each consensus constraint with its atom; ``agents`` is in node order."""
+    """``agreements`` holds each consensus constraint with its atom; ``agents`` is in node order.
+
+    ``unassigned`` lists the parts that nothing links to an agent, which go to the first one.
+    """
 
     def __init__(self, problem: cp.Problem) -> None:
-        self.agreements = [
-            (c, atom) for c in problem.constraints if (atom := _agreement(c)) is not None
-        ]
-        if not self.agreements:
+        parts = [Part(c, k) for k, c in enumerate(problem.constraints)]
+        agreed = {part: atom for part in parts if (atom := _agreement(part.item)) is not None}
+        summed = {p: sums for p in parts if p not in agreed and (sums := sums_in(p.item))}
+        if not agreed and not summed:
             raise StructureError(
-                "consensus_admm needs a constraint made by consensus(graph, xs), but the problem "
-                'has none. Use method="cvxgraph", which picks a method that fits.'
+                "consensus_admm needs a constraint made by consensus(graph, xs), or one on "
+                'network_sum(graph, shares), but the problem has none. Use method="cvxgraph", '
+                "which picks a method that fits."
             )
-        self.graph: Graph = self.agreements[0][1].spec
+        self.graph: Graph = [*agreed.values(), *(sums[0] for sums in summed.values())][0].spec
         self.agents = [Agent([]) for _ in range(self.graph.num_nodes)]
+        self.agreements = [(part.item, atom) for part, atom in agreed.items()]
         self._owner: dict[int, int] = {}  # by the id of the root variable of a group
         self._parent: dict[int, int] = {}
-        parts = [Part(c, k) for k, c in enumerate(problem.constraints)]
-        self.roles: dict[Part, str] = dict.fromkeys(parts, Role.CONSENSUS)
-        for part in parts:
-            if (atom := _agreement(part.item)) is not None:
-                self._share(part, atom)
-        local = [(part, part.item) for part in parts if _agreement(part.item) is None]
+        self.roles: dict[Part, str] = {
+            part: Role.SHARED_LIMIT if part in summed else Role.CONSENSUS for part in parts
+        }
+        for part, atom in agreed.items():
+            self._agree(part, atom)
+        objective = Part(problem.objective.expr)
+        for part, sums in [*summed.items(), (objective, sums_in(objective.item))]:
+            for each in sums:
+                self._claim(part, each)
+        self.limits = [SharedLimit(part, sums) for part, sums in summed.items()]
+
         constant, pairs = summands(problem.objective)
         self.agents[0].terms.append(cp.Constant(constant))
-        terms = [(Part(source), term) for source, term in pairs]
+        local = [(part, part.item) for part in parts if part not in agreed and part not in summed]
+        self.unassigned: list[Part] = []
+        self._assign([(Part(source), term) for source, term in pairs] + local)
+        for limit in self.limits:
+            for node, agent in enumerate(self.agents):
+                allocation, constraint = limit.local(node)
+                agent.shared.append(allocation)
+                agent.constraints.append(constraint)
 
-        for part, _ in terms + local:
+    def _assign(self, items: list[tuple[Part, Any]]) -> None:
+        for part, _ in items:
             self._join(part)
-        for part, item in terms + local:
-            # A part that is linked to no shared variable goes to the first agent.
+        for part, item in items:
             roots = [self._find(variable.id) for variable in part.item.variables()]
+            if roots and roots[0] not in self._owner and len(self.agents) > 1:
+                self.unassigned.append(part)
             node = self._owner.get(roots[0], 0) if roots else 0
             agent, self.roles[part] = self.agents[node], f"agent {self.graph._place(node)!r}"
             (agent.terms if part.number is None else agent.constraints).append(item)
+        self.unassigned.sort(key=lambda part: part.number is None)
+        # With consensus alone, released programs rely on the first agent, and get a warning.
+        if self.limits and self.unassigned and self.unassigned[0].number is not None:
+            raise StructureError(self.complaint("and so it cannot assign it"))
 
-    def _share(self, part: Part, atom: Disagreement) -> None:
+    def complaint(self, consequence: str) -> str:
+        return (
+            f"consensus_admm finds nothing that links {self.unassigned[0]} to an agent, "
+            f"{consequence}. {_SHARE}, and put each other variable in a term, a constraint or a "
+            "share with a variable of its agent."
+        )
+
+    def _check_graph(self, part: Part, atom: Disagreement | NetworkSum) -> None:
         if atom.spec != self.graph:
             raise StructureError(
                 f"consensus_admm runs on one graph, but {part} is on a second one. {_ELSEWHERE}"
             )
+
+    def _agree(self, part: Part, atom: Disagreement) -> None:
+        self._check_graph(part, atom)
         for node, x in enumerate(atom.args):
             if not isinstance(x, cp.Variable) or self._owner.setdefault(x.id, node) != node:
                 raise StructureError(
@@ -74,6 +112,19 @@ class Model:
                     "solve()."
                 )
             self.agents[node].shared.append(x)
+
+    def _claim(self, part: Part, atom: NetworkSum) -> None:
+        """Give each agent the variables of its share."""
+        self._check_graph(part, atom)
+        for node, share in enumerate(atom.args):
+            for x in share.variables():
+                if (other := self._owner.setdefault(x.id, node)) != node:
+                    raise StructureError(
+                        f"consensus_admm needs each share of network_sum to use its own agent's "
+                        f"variables, but in {part} that of agent {self.graph._place(node)!r} uses "
+                        f"{x.name()} of agent {self.graph._place(other)!r}. Use a separate "
+                        "Variable for each agent, or a bare solve()."
+                    )
 
     def _find(self, key: int) -> int:
         while (parent := self._parent.get(key, key)) != key:
@@ -97,8 +148,8 @@ class Model:
             )
             raise StructureError(
                 f"consensus_admm gives each term and constraint to one agent, but {part} spans "
-                f"agents: it uses {first} and {second}. Use one term or constraint per agent, "
-                "with a copy for each of any variable that they share, or a bare solve()."
+                f"agents: it uses {first} and {second}. {_SHARE}, or one term or constraint "
+                "per agent, with a copy for each of any common variable, or a bare solve()."
             )
         self._parent.update(dict.fromkeys(roots[1:], roots[0]) if roots else {})
         if nodes:

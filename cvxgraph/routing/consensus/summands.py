@@ -12,6 +12,7 @@ import numpy as np
 
 from cvxgraph._typing import Floats
 from cvxgraph.adapter import internals
+from cvxgraph.atoms.consensus import NetworkSum
 from cvxgraph.routing.parse import forms
 
 
@@ -45,7 +46,9 @@ def _weighted(expr: Any, weights: Floats) -> Iterator[tuple[Any, Floats]]:
 
 def _pulled(expr: Any, weights: Floats) -> list[tuple[Any, Floats]] | None:
     """Return the weights of an atom's arguments, or None if it is not linear in them."""
-    if isinstance(expr, internals.Add) and all(arg.size == expr.size for arg in expr.args):
+    if isinstance(expr, internals.Add | NetworkSum) and all(
+        arg.size == expr.size for arg in expr.args
+    ):
         return [(arg, weights) for arg in expr.args]
     if isinstance(expr, internals.Negate):
         return [(expr.args[0], -weights)]
@@ -55,6 +58,9 @@ def _pulled(expr: Any, weights: Floats) -> list[tuple[Any, Floats]] | None:
         known, unknown = expr.args if expr.args[0].is_constant() else expr.args[::-1]
         if known.is_constant() and (factor := forms.constant(known).sum()):
             return [(unknown, weights * (factor if isinstance(expr, cp.multiply) else 1 / factor))]
+    if type(expr) is internals.MatMul and expr.args[0].is_constant() and expr.args[1].ndim == 1:
+        known, unknown = expr.args
+        return [(unknown, weights @ forms.constant(known).reshape(expr.size, unknown.size))]
     if isinstance(expr, internals.SELECTIONS):
         ends = np.cumsum([arg.size for arg in expr.args])
         places = np.split(np.arange(ends[-1]), ends[:-1])

@@ -34,6 +34,7 @@ class Role(StrEnum):
     CONGESTION_COST = "congestion cost"
     SPECTRAL = "spectral quantity"
     CONSENSUS = "consensus"
+    SHARED_LIMIT = "shared limit"
 
 
 @dataclass(frozen=True, eq=False)

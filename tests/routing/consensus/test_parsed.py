@@ -111,6 +111,7 @@ def test_a_lasso_has_exact_zeros():
 
 
 @pytest.mark.parametrize("kind", ["nonneg", "pos", "nonpos", "neg"])
+@pytest.mark.filterwarnings("ignore:consensus_admm finds nothing that links")
 def test_a_declared_sign_binds(kind):
     def cost(node, x):
         own = cp.Variable(2, **{kind: True})

@@ -16,9 +16,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.consensus.certificates.stacked import Stack, stacks
+from cvxgraph.backends.consensus.certificates.stacked import Stack, stacks, uniform
 from cvxgraph.backends.consensus.certificates.violation import ConicSystem, Deadline, without_small
-from cvxgraph.backends.consensus.prox.agents import Agents
+from cvxgraph.backends.consensus.coupling import Coupling
 from cvxgraph.backends.consensus.prox.composite import INDICATOR, Functions
 from cvxgraph.backends.consensus.prox.local import LocalFailure
 from cvxgraph.backends.consensus.residuals import Residuals
@@ -47,8 +47,7 @@ class GapCheck:
         is_last = must_stop or number >= self._last_round
         if residual > self._target and not is_last:
             return False
-        comm = self._state.network.comm
-        lower, upper = enclose(self._state.agents, found.mean, comm, lambda: monitor.is_hurried)
+        lower, upper = enclose(self._state, found, lambda: monitor.is_hurried)
         self.bounds = max(lower, self.bounds[0]), min(upper, self.bounds[1])
         excess = monitor.gap(*self.bounds) / monitor.options.tol
         if is_last or not 1 < excess < CERTIFICATES.curable_gap:
@@ -71,16 +70,14 @@ class GapCheck:
         return self.outcome(Reason.CONVERGED, message)
 
 
-def enclose(
-    agents: Agents, mean: Floats, comm: Communicator, is_late: Deadline
-) -> tuple[float, float]:
+def enclose(state: State, found: Residuals, is_late: Deadline) -> tuple[float, float]:
     """Return a lower and an upper bound. One that is not proved is infinite."""
-    parts = None
+    agents, comm, parts = state.agents, state.network.comm, None
     with comm.together(), contextlib.suppress(LocalFailure):
-        parts = list(stacks(agents.problems, agents.solutions()))
+        parts = list(stacks(agents.problems, agents.solutions(), state.coupling.common))
     if not comm.all(parts is not None):
         return -math.inf, math.inf
-    bounds = _Bounds(parts or [], mean, comm, is_late)
+    bounds = _Bounds(parts or [], state.coupling, found, comm, is_late)
     return bounds.lower(), bounds.upper()
 
 
@@ -88,21 +85,31 @@ class _Bounds:
     """Points, rows and multipliers are scaled as the system is, except inside a function h."""
 
     def __init__(
-        self, parts: Sequence[Stack], mean: Floats, comm: Communicator, is_late: Deadline
+        self,
+        parts: Sequence[Stack],
+        coupling: Coupling,
+        found: Residuals,
+        comm: Communicator,
+        is_late: Deadline,
     ) -> None:
         def rows(field: str) -> Floats:
             return np.concatenate([np.zeros(0), *(getattr(part, field) for part in parts)])
 
         problems = [part.problem for part in parts]
-        self._system = system = ConicSystem(problems, mean.size, comm, is_late, rows("follows"))
+        self._system = system = ConicSystem(problems, coupling, comm, is_late, rows("follows"))
         self._comm, order = comm, system.order
-        self._h = Functions(*(a[order] for a in Functions.joined([p.functions for p in parts])))
-        self._values, self._duals = rows("values")[order], rows("duals")[order]
+        functions = [
+            *(part.functions for part in parts),
+            uniform(found.prices.size, INDICATOR, 0.0),
+        ]
+        self._h = Functions(*(array[order] for array in Functions.joined(functions)))
+        self._values = np.r_[rows("values"), 0 * found.prices][order]
+        self._duals = np.r_[rows("duals"), found.prices][order]
         self._constant = sum(problem.constant for problem in problems)
         cost = np.zeros(system.units.size)
         for problem, columns in zip(problems, system.columns, strict=True):
             cost[columns] += problem.cost
-        self._point = system.assemble([part.point for part in parts], mean)
+        self._point = system.assemble([part.point for part in parts], found.mean)
         self._cost = cost * system.units
 
     def upper(self) -> float:
@@ -134,9 +141,10 @@ class _Bounds:
         apart = np.where(is_smooth, 0.0, self._values * system.scales)
         size, length = system.largest(y), system.largest(self._terms(self._point))
         slack = -y - apart * (size / length if length else 0.0)
-        for _ in range(CERTIFICATES.passes):
+        for left in reversed(range(CERTIFICATES.passes)):
             move, repaired = system.descend(slack, CERTIFICATES.bound_steps, cost=self._cost)
-            for y in (repaired, without_small(repaired, _NEGLIGIBLE * size)):
+            fractions = 0.0, _NEGLIGIBLE, *(() if left else CERTIFICATES.last_roundings)
+            for y in (without_small(repaired, fraction * size) for fraction in fractions):
                 residual = system.summed(self._cost + system.rows.T @ y)
                 sizes = self._pooled(np.abs(y))
                 terms = system.summed(np.abs(self._cost) + system.magnitudes.T @ sizes)

@@ -9,6 +9,7 @@ import numpy as np
 from cvxgraph._typing import Floats
 from cvxgraph.backends.consensus.certificates.rays import FeasibilitySearch, proves_ray
 from cvxgraph.backends.consensus.certificates.violation import Deadline
+from cvxgraph.backends.consensus.coupling import Coupling
 from cvxgraph.backends.consensus.prox.local import LocalFailure, LocalProblem
 from cvxgraph.backends.consensus.residuals import Residuals
 from cvxgraph.backends.consensus.state import State
@@ -40,7 +41,8 @@ class Diagnosis:
         self._feasible_sets, self._has_all_sets = feasible_sets, False
         self._is_late: Deadline = lambda: monitor.is_hurried
         self._is_overdue: Deadline = lambda: monitor.overrun() > deadline.LATE
-        self._start = np.zeros(state.agents.width)
+        self._coupling, self._no_limits = state.coupling, Coupling(state.coupling.common)
+        self._start = np.zeros(state.coupling.common)
         self._earlier: Residuals | None = None
         self._points: list[Floats] | None = None
 
@@ -60,7 +62,8 @@ class Diagnosis:
         with self._comm.together():
             self._points = [solution.point for solution in self._state.agents.solutions()]
         drift, least = found.mean - earlier.mean, CERTIFICATES.stalled**2 * found.mean
-        if points is None or np.linalg.norm(drift) < np.linalg.norm(least):
+        is_still = np.linalg.norm(drift) < np.linalg.norm(least) and not self._coupling.limits
+        if points is None or is_still:
             return None
         problems, moves = [], []
         with self._comm.together():
@@ -70,7 +73,9 @@ class Diagnosis:
                 conic, move = problem.recession_form(new - old if new.size == old.size else 0 * new)
                 problems.append(conic)
                 moves.append(move)
-        is_ray = proves_ray(problems, moves, drift, self._comm, self._is_late, steps)
+        is_ray = proves_ray(
+            problems, self._coupling, moves, drift, self._comm, self._is_late, steps
+        )
         return _COMMON_RAY if is_ray else None
 
     def before_optimal(self, number: int, found: Residuals) -> Outcome | None:
@@ -124,7 +129,9 @@ class Diagnosis:
     @cached_property
     def _search(self) -> FeasibilitySearch:
         sets = [problem for problem in self._sets if problem is not None]
-        return FeasibilitySearch(sets, self._start, self._comm, self._is_late)
+        # A limit on the allocations of only some agents would not follow from the user's.
+        coupling = self._coupling if self._has_all_sets else self._no_limits
+        return FeasibilitySearch(sets, coupling, self._start, self._comm, self._is_late)
 
     @cached_property
     def _is_constrained(self) -> bool:
@@ -140,7 +147,8 @@ class Diagnosis:
     def _is_empty(self, problem: LocalProblem | None) -> bool:
         if problem is None:
             return False
-        search = FeasibilitySearch([problem], 0 * self._start, Communicator(), self._is_late)
+        zeros, alone = 0 * self._start, Communicator()
+        search = FeasibilitySearch([problem], self._no_limits, zeros, alone, self._is_late)
         return search.proves_infeasible(CERTIFICATES.last_steps)
 
     def _has_private_ray(self, index: int, failure: LocalFailure) -> bool:
@@ -149,4 +157,5 @@ class Diagnosis:
             return False
         problem, ray = self._state.agents.problems[index].recession_form(failure.ray)
         fixed, steps = problem.with_shared_fixed(), CERTIFICATES.last_steps
-        return proves_ray([fixed], [ray], 0 * self._start, Communicator(), self._is_late, steps)
+        zeros, alone = 0 * self._start, Communicator()
+        return proves_ray([fixed], self._no_limits, [ray], zeros, alone, self._is_late, steps)

@@ -17,6 +17,7 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.consensus.certificates.violation import ConicSystem, Deadline, without_small
+from cvxgraph.backends.consensus.coupling import Coupling
 from cvxgraph.backends.consensus.prox.local import LocalProblem
 from cvxgraph.backends.consensus.tuning import CERTIFICATES
 from cvxgraph.runtime.ranks import Communicator
@@ -31,9 +32,14 @@ class FeasibilitySearch:
     """Looks for a common point or a Farkas certificate. Each call goes on from the last."""
 
     def __init__(
-        self, problems: Sequence[LocalProblem], start: Floats, comm: Communicator, is_late: Deadline
+        self,
+        problems: Sequence[LocalProblem],
+        coupling: Coupling,
+        start: Floats,
+        comm: Communicator,
+        is_late: Deadline,
     ) -> None:
-        system = self._system = ConicSystem(map(_denoised, problems), start.size, comm, is_late)
+        system = self._system = ConicSystem(map(_denoised, problems), coupling, comm, is_late)
         self._point = np.r_[start, np.zeros(system.units.size - start.size)] / system.units
         self.is_feasible = False
 
@@ -78,6 +84,7 @@ class FeasibilitySearch:
 
 def proves_ray(
     problems: Sequence[LocalProblem],
+    coupling: Coupling,
     guesses: Sequence[Floats],
     shared: Floats,
     comm: Communicator,
@@ -86,9 +93,10 @@ def proves_ray(
 ) -> bool:
     """Tell whether a guess can be repaired into an improving ray.
 
-    ``guesses`` has a direction for each problem. ``shared`` takes the place of its shared entries.
+    ``guesses`` has a direction for each problem. ``shared`` takes the place of its common entries.
     """
-    system = ConicSystem(map(_recession, problems), shared.size, comm, is_late)
+    directions = Coupling(coupling.common, (0 * coupling.totals,))
+    system = ConicSystem(map(_recession, problems), directions, comm, is_late)
     ray, moving = system.assemble(guesses, shared), np.ones(system.units.size, dtype=bool)
     for _ in range(CERTIFICATES.passes):
         move, _ = system.descend(-system.rows @ ray, steps, columns=moving)

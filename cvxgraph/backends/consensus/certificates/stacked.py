@@ -25,7 +25,7 @@ from cvxgraph.projections.cones import ConeProduct
 
 
 class Stack(NamedTuple):
-    """Some agents at their last solutions. ``point`` has no shared entries yet.
+    """Some agents at their last solutions. ``point`` has no common entries yet.
 
     ``values`` are the rows at each agent's own point. ``duals`` count only for a kink or a cone.
     ``follows`` marks each square but an agent's first: these keep their proportions under scaling.
@@ -39,7 +39,9 @@ class Stack(NamedTuple):
     follows: Bools
 
 
-def stacks(problems: Sequence[Problem], solutions: Sequence[Solution]) -> Iterator[Stack]:
+def stacks(
+    problems: Sequence[Problem], solutions: Sequence[Solution], common: int
+) -> Iterator[Stack]:
     """Raise ``LocalFailure`` if a quadratic cost has no factor."""
     groups = defaultdict(list)
     for problem, solution in zip(problems, solutions, strict=True):
@@ -48,10 +50,11 @@ def stacks(problems: Sequence[Problem], solutions: Sequence[Solution]) -> Iterat
         else:
             groups[problem.cost.size].append((problem, solution))
     for group in groups.values():
-        yield _of_composite(*zip(*group, strict=True))
+        yield _of_composite(common, *zip(*group, strict=True))
 
 
-def _functions(count: int, code: int, weight: float) -> Functions:
+def uniform(count: int, code: int, weight: float) -> Functions:
+    """Return one function for so many rows, with no bounds on its slopes."""
     return Functions(*(np.full(count, each) for each in (code, 0.0, weight, -np.inf, np.inf)))
 
 
@@ -63,7 +66,7 @@ def _of_conic(problem: LocalProblem, solution: Solution) -> Stack:
     rows = sp.vstack([factor, sp.csr_array(problem.rows)[kept]], format="csr")
     offset, duals = (np.r_[np.zeros(count), v[kept]] for v in (problem.offset, solution.duals))
     cones = replace(problem.cones, zero=problem.cones.zero + count - int((~kept).sum()))
-    parts = _functions(count, curves.SQUARE, 0.5), _functions(kept.sum(), INDICATOR, 0.0)
+    parts = uniform(count, curves.SQUARE, 0.5), uniform(kept.sum(), INDICATOR, 0.0)
     places = np.arange(offset.size)
     return Stack(
         replace(problem, rows=rows, offset=offset, cones=cones),
@@ -72,8 +75,11 @@ def _of_conic(problem: LocalProblem, solution: Solution) -> Stack:
     )
 
 
-def _of_composite(problems: Sequence[CompositeProblem], solutions: Sequence[Solution]) -> Stack:
-    count, width = len(problems), problems[0].width
+def _of_composite(
+    width: int, problems: Sequence[CompositeProblem], solutions: Sequence[Solution]
+) -> Stack:
+    """The first ``width`` entries are common. The stack shares all agents' allocations too."""
+    count = len(problems)
     tables = [p.short_squares for p in problems] + [p.rows for p in problems]
     table, heights = np.concatenate(tables), [len(each) for each in tables]
     owner, squares = np.repeat(np.tile(np.arange(count), 2), heights), sum(heights[:count])
@@ -83,18 +89,17 @@ def _of_composite(problems: Sequence[CompositeProblem], solutions: Sequence[Solu
     entries, size = table[row, column], width + count * private
     values = np.bincount(row, entries * points[owner[row], column], len(table)) + table[:, -1]
     columns = column + (column >= width) * private * owner[row]
+    allocations = np.arange(width, problems[0].width) + private * np.arange(count)[:, None]
     problem = LocalProblem(
         sp.csc_array((size, size)),
         np.r_[costs[:, :width].sum(axis=0), costs[:, width:].ravel()],
         sum(p.constant for p in problems),
         sp.csr_array((entries, (row, columns)), (len(table), size)),
-        *(-table[:, -1], ConeProduct(len(table)), np.arange(width)),
+        *(-table[:, -1], ConeProduct(len(table)), np.r_[np.arange(width), allocations.ravel()]),
     )
     return Stack(
         problem,
-        Functions.joined(
-            [_functions(squares, curves.SQUARE, 1.0), *(p.functions for p in problems)]
-        ),
+        Functions.joined([uniform(squares, curves.SQUARE, 1.0), *(p.functions for p in problems)]),
         *(np.r_[np.zeros(width), points[:, width:].ravel()], values),
         np.concatenate([np.zeros(squares), *(s.duals for s in solutions)]),
         (np.diff(owner, prepend=-1) == 0) & (np.arange(len(table)) < squares),

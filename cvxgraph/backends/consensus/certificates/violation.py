@@ -2,10 +2,13 @@
 
     minimise over z    |y(z)|^2 / 2,    y(z) = proj_K(s) - s,    s = b - A z
 
-Here z holds the shared entries once, and every agent's private ones. The function is convex, with
+Here z holds the common entries once, and every agent's other ones. The function is convex, with
 gradient A'y, and y lies in the dual cone. So a minimiser is either feasible, or its y solves the
 Farkas system A'y = 0, b'y < 0. Conjugate gradients find it by products with A, which each rank
 forms from its own rows, and by sums as long as the shared vector. No rank sees another's data.
+
+A shared limit is a row that sums all agents' allocations. Each rank but the first has a row that
+equates its own subtotal to a further shared entry, and the first adds those to its own.
 """
 
 import math
@@ -14,7 +17,8 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgraph._typing import Bools, Floats, Ints
+from cvxgraph._typing import Bools, Floats, Ints, Sparse
+from cvxgraph.backends.consensus.coupling import Coupling
 from cvxgraph.backends.consensus.prox.local import LocalProblem
 from cvxgraph.backends.consensus.tuning import CERTIFICATES
 from cvxgraph.projections.cones import ConeProduct
@@ -28,9 +32,10 @@ _EPSILON = 1e-15
 class ConicSystem:
     """One rank's rows of ``offset - rows @ z`` in ``cones``, with rows and columns equilibrated.
 
-    The first ``width`` entries of z are the shared ones. ``units * z`` is in the user's units, and
+    The first ``width`` entries of z are on every rank. ``units * z`` is in the user's units, and
     row j is ``scales[j]`` times the user's row ``order[j]``. A row that ``follows`` is scaled like
-    the one before it. A ``box`` limits the violations, which are the multipliers.
+    the one before it. A ``box`` limits the violations, which are the multipliers. The user's rows
+    are those of the ``problems``, and then those of the limits.
     """
 
     box: tuple[Floats, Floats] | None = None
@@ -38,38 +43,59 @@ class ConicSystem:
     def __init__(
         self,
         problems: Iterable[LocalProblem],
-        width: int,
+        coupling: Coupling,
         comm: Communicator,
         is_late: Deadline,
         follows: Floats | None = None,
     ) -> None:
-        self.comm, self.width, self._is_late = comm, width, is_late
+        self.comm, self._is_late, m = comm, is_late, coupling.totals.size
         self.columns: list[Ints] = []
         with comm.together():
-            self._stack(list(problems))
+            listed = list(problems)
+        ranks = np.flatnonzero(comm.each(len(listed)) if m else []).tolist()  # that have agents
+        self.width = coupling.common + m * len(ranks[1:])
+        self._subtotals = np.arange(coupling.common, self.width).reshape(len(ranks[1:]), m)
+        self._place = ranks.index(comm.rank) if comm.rank in ranks else None
+        with comm.together():
+            self._stack(listed, coupling)
         starts = np.zeros(self.offset.size, dtype=bool)
         starts[np.cumsum(self.cones.sizes) - self.cones.sizes] = True
         if follows is not None:
-            starts &= follows[self.order] == 0
+            starts &= np.r_[follows, np.zeros(m)][self.order] == 0
         self._equilibrate(np.cumsum(starts) - 1)
 
-    def _stack(self, problems: Sequence[LocalProblem]) -> None:
-        size, width, blocks = self.width, self.width, []
+    def _stack(self, problems: Sequence[LocalProblem], coupling: Coupling) -> None:
+        size, common, blocks, allocations = self.width, coupling.common, [], []
         for problem in problems:
             columns = np.full(problem.cost.size, -1)
-            columns[problem.shared] = np.arange(width)
-            columns[columns < 0] = size + np.arange(columns.size - width)
+            columns[problem.shared[:common]] = np.arange(common)
+            columns[columns < 0] = size + np.arange(columns.size - common)
             self.columns.append(columns)
-            size += columns.size - width
+            allocations.append(columns[problem.shared[common:]])
+            size += columns.size - common
         for problem, columns in zip(problems, self.columns, strict=True):
             own = sp.csr_array(problem.rows)
             entries = own.data, columns[own.indices], own.indptr
             blocks.append(sp.csr_array(entries, (own.shape[0], size)))
-        self.cones, order = ConeProduct.joined([problem.cones for problem in problems])
+        cones, offsets = [p.cones for p in problems], [p.offset for p in problems]
+        if self._place is not None:
+            self._allocations = np.concatenate(allocations).reshape(-1, coupling.totals.size)
+            blocks.append(self._limit_rows(self._place, size))
+            cones.append(ConeProduct(coupling.totals.size))
+            offsets.append(coupling.totals * (self._place == 0))
+        self.cones, order = ConeProduct.joined(cones)
         self.rows = sp.vstack([sp.csr_array((0, size)), *blocks], format="csr")[order]
         self.rows.eliminate_zeros()
-        self.offset = np.concatenate([np.zeros(0), *(p.offset for p in problems)])[order]
+        self.offset = np.concatenate([np.zeros(0), *offsets])[order]
         self.units, self.order = np.ones(size), order
+
+    def _limit_rows(self, place: int, size: int) -> Sparse:
+        subtotals = self._subtotals[place - 1 : place] if place else self._subtotals
+        columns = np.r_[self._allocations, subtotals]
+        entries, rows = np.ones(columns.shape), np.indices(columns.shape)[1]
+        entries[len(self._allocations) :] = -1 if place else 1
+        places = rows.ravel(), columns.ravel()
+        return sp.csr_array((entries.ravel(), places), (columns.shape[1], size))
 
     def _equilibrate(self, cone_of: Ints) -> None:
         """Scale by geometric means, which undo any choice of units, and then by norms."""
@@ -95,11 +121,15 @@ class ConicSystem:
         self.magnitudes = abs(self.rows)
 
     def assemble(self, points: Sequence[Floats], common: Floats) -> Floats:
-        """Return z for a point of each problem, with ``common`` in place of the shared entries."""
+        """Return z for a point of each problem, with ``common`` in place of its common entries."""
         z = np.zeros(self.units.size)
         for point, columns in zip(points, self.columns, strict=True):
             z[columns] = point
-        z[: self.width] = common
+        z[: common.size] = common
+        if self._place:
+            z[self._subtotals[self._place - 1]] = z[self._allocations].sum(axis=0)
+        if self._subtotals.size:
+            z[self._subtotals] = self.comm.total(z[self._subtotals])
         return z / self.units
 
     def slack(self, z: Floats) -> Floats:

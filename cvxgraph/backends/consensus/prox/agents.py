@@ -112,12 +112,14 @@ class Agents:
         """Return the sums of ``d' H d`` and ``metric @ d^2`` over the agents with a dense map.
 
         Each d is the step that the agent takes along ``direction`` under a much larger penalty.
-        That step keeps the agent's equations, so they do not count as infinite curvature.
+        That step keeps the agent's equations, so they do not count as infinite curvature. Both
+        arguments cover the common entries only.
         """
         mapped = [(batch.members, batch.maps) for batch in self._batches if batch.maps is not None]
         if not mapped:
             return 0.0, 0.0
         members, maps = map(np.concatenate, zip(*mapped, strict=True))
+        direction, metric = np.pad([direction, metric], ((0, 0), (0, self.width - metric.size)))
         factor = ADMM.probe_penalty
         blend = np.eye(self.width) + (factor - 1) * maps
         moves = np.zeros((len(maps), self.width))

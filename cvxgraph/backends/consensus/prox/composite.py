@@ -7,7 +7,7 @@ entries of z come first. There are no epigraph variables, and the matrices are d
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -127,6 +127,13 @@ class CompositeProblem:
         """Return the largest linear cost of an entry, either its own or through a row."""
         costs = self.functions.weight[:, None] * self.rows[:, :-1]
         return float(max(np.abs(self.cost).max(), np.abs(costs).max(initial=0)))
+
+    def share_coefficients(self, common: int) -> tuple[Floats, Floats]:
+        """Return each share's squared coefficients, and the curvatures along their columns."""
+        squares = self.rows[:, :-1] ** 2
+        shares = squares[:, common : self.width].T @ squares
+        shares[:, common : self.width] = 0
+        return shares, replace(self, width=self.cost.size).curvatures
 
     def feasible_set(self) -> LocalProblem | None:
         """Return the constraints and the cost's domain, or None if there are none."""

@@ -102,6 +102,13 @@ class LocalProblem:
         weights = squared + linear_cost * (np.bincount(row, is_shared, count) > 1)
         return (diagonal + np.bincount(column, weights[row] * size**2, diagonal.size))[self.shared]
 
+    def share_coefficients(self, common: int) -> tuple[Sparse, Floats]:
+        """Return each share's squared coefficients, and the curvatures along their columns."""
+        squares, allocations = self.rows.power(2), self.shared[common:]
+        shares = sp.csc_array(squares[:, allocations].T @ squares)
+        columns = np.setdiff1d(np.flatnonzero(np.diff(shares.indptr)), allocations)
+        return shares[:, columns], replace(self, shared=columns).curvatures
+
     def proximal(self, units: Floats, weight: float) -> "LocalProblem":
         """Return ``f / weight + |y[shared]|^2 / 2``, for the y with ``z = units * y``."""
         entries = np.ones(self.shared.size), (self.shared, self.shared)
