@@ -27,6 +27,7 @@ SECTIONS = (
     "ground",
     "whole_edges",
     "consensus",
+    "sharing",
     "online",
     "growth",
 )

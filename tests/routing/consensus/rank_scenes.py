@@ -19,9 +19,11 @@ import numpy as np
 
 import cvxgraph as cg
 from tests.routing.consensus.cases import GRAPHS, METHOD, build, lasso, least_squares, svm
+from tests.routing.consensus.test_limits import MODELS, model
 from tests.routing.consensus.test_method import every_cone
 
 RING = GRAPHS["ring"]
+OF_LIMITS = "two limits", "beside consensus", "too little", "unbounded"
 EXAMPLE = Path(__file__).parents[3] / "examples/private_logistic.py"
 
 
@@ -79,6 +81,19 @@ def whole_problems(comm):
     return seen
 
 
+def shared_limits(comm):
+    """On three ranks, one has no agent of the pair."""
+    seen = {}
+    for name, graph in [*((name, RING) for name in OF_LIMITS), ("pair", cg.Graph([(0, 1)]))]:
+        problem, limits = model(MODELS.get(name, MODELS["equation"]), graph)
+        problem.solve(method=METHOD, comm=comm)
+        report = problem.solver_stats.extra_stats
+        seen[name] = {"status": problem.status, "bounds": [report.lower_bound, report.upper_bound]}
+        if problem.status == "optimal":
+            seen[name] |= {"value": problem.value, "prices": flat(c.dual_value for c in limits)}
+    return seen
+
+
 def private_problems(comm):
     """On three ranks, the last has no agent."""
     agents = own_agents(RING, lasso, lambda node: node % min(comm.size, 2), comm)
@@ -95,6 +110,8 @@ def traffic():
         comm = Tapped(WORLD, logs.setdefault(name, []))
         agents = own_agents(path, least_squares, in_blocks)
         cg.solve_agents(path, agents, comm=comm, rho=5, **options)
+    problem, _ = model(MODELS["equation"], path)
+    problem.solve(method=METHOD, comm=Tapped(WORLD, logs.setdefault("limit", [])), rho=5, rounds=30)
     return logs
 
 
@@ -176,6 +193,7 @@ if __name__ == "__main__":
             {"ranks": comm.size, "whole": whole_problems(comm), "private": private_problems(comm)}
             for comm in (WORLD.Split(int(IS_LAST)), WORLD)
         ],
+        "limits": shared_limits(WORLD),
         "traffic": traffic(),
         "faults": faults(),
     }

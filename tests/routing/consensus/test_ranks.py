@@ -13,7 +13,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+import cvxgraph as cg
 from tests.routing.consensus.cases import COSTS, GRAPHS, METHOD, TRIANGLE, build, centralised, lasso
+from tests.routing.consensus.test_limits import MODELS, reference
 
 ROOT = Path(__file__).parents[3]
 SCENES = Path(__file__).with_name("rank_scenes.py")
@@ -38,6 +40,8 @@ def test_ranks_agree_send_to_neighbours_only_and_fail_together(tmp_path):
     for seen, peers in zip(ranks, [[1], [0, 2], [1]], strict=True):
         assert_traffic(seen["traffic"], peers)
         assert_faults(seen["faults"], is_culprit=seen is ranks[2])
+    assert ranks[0]["limits"] == ranks[1]["limits"] == ranks[2]["limits"]
+    assert_limits(ranks[0]["limits"])
     assert "on 3 rank" in job.stdout
     assert_central_fit(job.stdout)
 
@@ -69,6 +73,18 @@ def assert_same_on_any_number(solves):
         assert private["rounds"][1] <= private["rounds"][0] / 4
 
 
+def assert_limits(seen):
+    for name, found in seen.items():
+        graph = cg.Graph([(0, 1)]) if name == "pair" else GRAPHS["ring"]
+        status, value, prices = reference(MODELS.get(name, MODELS["equation"]), graph)
+        assert found["status"] == status
+        if status == "optimal":
+            assert found["value"] == pytest.approx(value, rel=1e-6)
+            np.testing.assert_allclose(found["prices"], prices, atol=1e-6 * np.abs(prices).max())
+            lower, upper = found["bounds"]
+            assert lower <= value <= upper and upper - lower <= 1e-6 * abs(value)
+
+
 def assert_traffic(logs, peers):
     """Six agents of three entries lie on a path, two to a rank."""
     one_round = [[peer, 8 * 3] for peer in peers]
@@ -80,6 +96,11 @@ def assert_traffic(logs, peers):
     expected = 3 * one_round + check + one_round + check + 2 * one_round + check
     expected += 4 * one_round + check
     assert logs["checked"][start:][: len(expected)] == expected
+    # The rounds of a shared limit send three prices to each neighbouring rank, and nothing else.
+    start = next(k for k, entry in enumerate(logs["limit"]) if entry[0] != "sum")
+    first = logs["limit"][start : start + len(peers)]
+    assert len(first) == len(peers) and all(size == 8 * 3 for _, size in first)
+    assert logs["limit"][start:][: 32 * len(peers)] == 32 * first
 
 
 def assert_faults(seen, is_culprit):
@@ -134,3 +155,10 @@ def test_the_logistic_example_gives_the_same_fit_without_mpi(tmp_path, monkeypat
 def test_the_example_of_the_designs_saves_its_picture(tmp_path, monkeypatch, capsys):
     run_here("consensus_designs", "--size=12", monkeypatch, tmp_path)
     assert capsys.readouterr().out.count(" rounds") == 12
+
+
+def test_the_charging_example_keeps_the_limit(tmp_path, monkeypatch, capsys):
+    run_here("charging", "--vehicles=8", monkeypatch, tmp_path)
+    printed = capsys.readouterr().out
+    free, limited = map(float, re.findall(r"peak load (\S+) kW", printed))
+    assert "optimal" in printed and limited == 8 * 3.5 < free
