@@ -13,6 +13,7 @@ from cvxgraph.atoms.inputs import arguments
 from cvxgraph.domains.checks import first_entry, flag, positive_number, real_array, weight_array
 from cvxgraph.domains.domain import Domain, check_domain
 from cvxgraph.domains.graph import Graph
+from cvxgraph.domains.grid import Grid
 from cvxgraph.domains.no_data import no_data
 
 _OBJECTIVES = {
@@ -44,7 +45,8 @@ def gdmp_problem(
     Returns
     -------
     cp.Problem
-        Its variables are ``var_dict["weights"]`` and ``var_dict["potential"]``.
+        Its variables are ``var_dict["weights"]`` and ``var_dict["potential"]``. Several targets
+        under wind add ``var_dict["arrival"]``, and ``geodesic_distance`` solves that case faster.
 
     Raises
     ------
@@ -80,7 +82,11 @@ def gdmp_problem(
 
     arrival = _at(phi, ends[0])
     constraints.append(_at(phi, starts) == 0)
-    if ends.size > 1:
+    if ends.size > 1 and isinstance(domain, Grid) and domain.heading is not None:
+        # Under wind a time can rest on a later one, so the targets must be free to differ.
+        arrival = cp.Variable(name="arrival")
+        constraints.append(_at(phi, ends) >= arrival)
+    elif ends.size > 1:
         constraints.append(_at(phi, ends[1:]) == arrival)
     return cp.Problem(cp.Maximize(arrival), constraints)
 

@@ -180,8 +180,8 @@ class Triangles(Stencil):
         """Return the stencil of larger cells, each with the mean wind of its cells that count."""
         shares = counts + 1e-9  # so that a closed cell has a valid wind too
         wind = np.array([np.bincount(parent, shares * row) for row in self.wind])
-        wind /= np.bincount(parent, shares)
-        coarse = Triangles.of(is_open, tuple(side * h for h in self.spacing), wind)
+        spacing = tuple(side * h for h in self.spacing)
+        coarse = Triangles.of(is_open, spacing, wind / np.bincount(parent, shares))
         if len(self.scale) == ARCS:
             return coarse
         return coarse.with_exits(parent[self.exits // len(self.scale)])[0]

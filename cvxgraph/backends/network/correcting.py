@@ -10,7 +10,7 @@ instead would need exponential time.
 import math
 from dataclasses import dataclass, field
 from itertools import count
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -192,7 +192,7 @@ def _update(cells: _Cells, node: Index, labels: _Labels, is_stale: Bools) -> boo
 
 
 @subroutine
-def _corner(labels: _Labels, width: int, node: Index, corner: int) -> tuple[int, float]:
+def _corner(labels: _Labels, width: int, node: Index, corner: int) -> tuple[Index, Any]:
     """Return an arc of the triangle that fixed a node's time, and its share."""
     _, via, share = labels
     arc = np.int64(via[node])
@@ -259,7 +259,8 @@ def _trace(
     flow: Floats,
 ) -> None:
     """Hand each node's mass back to the corners that fixed its time, last node first."""
-    (tail, width), last = arcs, order.size
+    tail, width = arcs
+    last: Index = order.size
     while last:
         first, left = np.int64(cycle[last - 1]), 0.0
         for position in range(last - 1, first - 1, -1):

@@ -214,3 +214,10 @@ def test_times_that_depend_on_each_other_settle_on_a_large_grid():
 def test_a_route_keeps_to_the_straight_line():
     path = cg.geodesic(cg.Grid((20, 40), heading=100, elongation=2), 1, (0, 0), (13, 39)).path
     assert max(abs(row - column / 3) for row, column in path) < 1.5
+
+
+def test_the_builder_lets_several_targets_differ_under_wind():
+    grid, targets = cg.Grid((5, 6), heading=75, elongation=4), [(0, 2), (0, 3), (0, 4)]
+    lower = np.ones(grid.shape)
+    best = ground.best_design(*ground.route_costs(grid, [(4, 3)], targets), lower, lower + 1, 2)
+    assert_proven(cg.gdmp_problem(grid, (4, 3), targets, lower=1, upper=2, budget=32), best)

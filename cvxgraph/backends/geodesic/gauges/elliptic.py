@@ -22,7 +22,7 @@ class Elliptic(Norm):
 
     conic_work = 8.0  # each triangle has a cone with unknowns of its own
 
-    def project(self, *arguments: Any) -> tuple[Floats, float]:  # type: ignore[override]
+    def project(self, *arguments: Any) -> tuple[Floats, float]:
         raise NotImplementedError("TriangleStep projects, in coordinates of its own")
 
     def linearise(

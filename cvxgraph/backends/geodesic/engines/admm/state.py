@@ -157,8 +157,8 @@ class GivenWeightsState(State[LocalStep | GridStep | TriangleStep]):
     @property
     def compliance(self) -> Floats:
         """By how much each group's best weight falls below its size, for each unit of its price."""
-        is_own = isinstance(self._local, TriangleStep)
-        return self._local.compliance if is_own else self.inverse_penalty
+        local = self._local
+        return local.compliance if isinstance(local, TriangleStep) else self.inverse_penalty
 
     def require(self, accuracy: float) -> None:
         suffices = accuracy > TUNING.single_accuracy * self.block.stencil.anisotropy

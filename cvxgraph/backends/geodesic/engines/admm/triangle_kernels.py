@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxgraph._typing import Bools, Floats, Ints
+from cvxgraph._typing import Bools, Floats, Index, Ints
 from cvxgraph.domains.triangles import TRIANGLES
 from cvxgraph.runtime.jit import lean, subroutine
 
@@ -52,7 +52,7 @@ class Legs(NamedTuple):
 
 
 @subroutine
-def _load(wind: Floats, weights: Floats, start: int, count: int, work: Floats) -> None:
+def _load(wind: Floats, weights: Floats, start: Index, count: Index, work: Floats) -> None:
     largest = 1e12 if work.itemsize == 4 else 1e140  # beyond it, squares overflow
     for j in range(count):
         work[_WEIGHT + j] = min(weights[start + j], largest)
@@ -145,7 +145,7 @@ def linearise(
 
 
 @subroutine
-def _cut(cells: Cells, t: int, start: int, count: int, work: Floats) -> None:
+def _cut(cells: Cells, t: int, start: Index, count: Index, work: Floats) -> None:
     """Write z - l of one triangle to the rows A and B."""
     z, stiffness, wide, _, frames = cells
     frame, zero = _frame(frames, t), z.dtype.type(0)

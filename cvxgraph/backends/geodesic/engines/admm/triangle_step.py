@@ -111,7 +111,8 @@ class TriangleStep:
         shared = self._legs, (weights, inverse, self._rises.ravel()), RELAXATION, currents.ravel()
         for parity in (0, 1):  # a band adds to its neighbours' edges
             self._run(kernels.reflect, self._bands[parity::2], *shared)
-        kernels.add_inflow(self._nodes, self._columns, *currents[:, self._margin :], residual)
+        down, right = currents[:, self._margin :]
+        kernels.add_inflow(self._nodes, self._columns, down, right, residual)
         if self._exit_z.size:
             miss = -np.abs(self._exit_z) - self._exit_slopes(potential)
             push = self._stencil.scale[-1] * self._exit_penalties(inverse) * miss
