@@ -89,6 +89,15 @@ def test_the_interior_point_method_takes_over(monkeypatch):
     assert problem.value == pytest.approx(in_stock_cvxpy("min", 6).value, rel=1e-6)
 
 
+def test_the_graph_form_takes_over_a_stalled_solve(monkeypatch):
+    monkeypatch.setattr(engine, "_PATIENCE", 0)
+    monkeypatch.setattr(engine, "_ROUGH", 0)
+    (problem := scenarios("each", 12)).solve(method="gdmp_admm", tol=1e-4)
+    report = problem.solver_stats.extra_stats
+    assert report.engines == (engine.NAME, "graph form ADMM")
+    assert_brackets(problem, report, in_stock_cvxpy("each", 12).value)
+
+
 def test_limits_that_no_design_meets_are_proved_infeasible():
     assert in_stock_cvxpy("limits", 12, budget=1.01).status == cp.INFEASIBLE
     solved(problem := scenarios("limits", 12, budget=1.01))

@@ -21,7 +21,8 @@ def rerouted(instance: GeodesicInstance, iterate: Iterate, previous: Point) -> I
                 block, block.weights_at(iterate.x), iterate.potentials[index]
             )
         if front is not None:
-            if previous.potentials[index][block.target] <= 0:
+            times = previous.potentials[index] if previous.potentials else front.time
+            if times[block.target] <= 0:
                 better = _free_route(block, instance.polytope)
             better = _uphill(block, front, flow) if better is None else better
         flows.append(flow.copy() if better is None else better)
