@@ -26,9 +26,9 @@ class Tuning:
 
     # On a grid with diagonals.
     diagonal_steps: float = 2.0  # a further factor on the steps before the first check
-    triangle_ratio: float = 1.4  # a further factor on rho
+    triangle_ratio: float = 1.8  # a further factor on rho
     idle_triangle: float = 0.3  # of the flow floor, for each triangle
-    beside_flow: float = 0.01  # of its cell's flow, likewise; more turns a flow sooner, but drags
+    beside_flow: float = 0.03  # of its cell's flow, likewise; more turns a flow sooner, but drags
     trusted_share: float = 0.75  # of a weight, to which a step may lower it; less lets it swing
     newton_steps: int = 2  # for a weight of the graph form ADMM, from that of the step before
 
