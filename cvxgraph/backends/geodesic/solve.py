@@ -11,7 +11,7 @@ import numpy as np
 from cvxgraph.backends.certificates.tracker import BoundTracker
 from cvxgraph.backends.engines.loop import Engine, Loop, Stage, WarmStart
 from cvxgraph.backends.geodesic.bounds.lower import GeodesicIncumbent
-from cvxgraph.backends.geodesic.engines import conic, kelley, min_cost_flow, subgradient
+from cvxgraph.backends.geodesic.engines import conic, kelley, min_cost_flow, path_based, subgradient
 from cvxgraph.backends.geodesic.engines.admm.arrival import ArrivalAdmm
 from cvxgraph.backends.geodesic.engines.admm.graph_form import GraphFormAdmm
 from cvxgraph.backends.geodesic.engines.admm.least_cost import LeastCostAdmm
@@ -27,6 +27,9 @@ from cvxgraph.runtime.ranks import Communicator
 _Engine = Engine[GeodesicInstance, WarmStart]
 
 KELLEY = _Engine("Kelley", kelley.stage, kelley.accepts)
+PATH_BASED = _Engine(
+    "path-based", path_based.stage, lambda each: kelley.accepts(each) and path_based.accepts(each)
+)
 REDUCED = _Engine("reduced ADMM", ReducedAdmm.stage, ReducedAdmm.accepts, ReducedAdmm.cost)
 LEAST_COST = _Engine(
     "least-cost ADMM", LeastCostAdmm.stage, LeastCostAdmm.accepts, ReducedAdmm.cost
@@ -37,7 +40,7 @@ INTERIOR_POINT = _Engine("interior point", conic.stage, cost=conic.cost)
 MIN_COST_FLOW = _Engine("min-cost flow", min_cost_flow.stage, min_cost_flow.accepts)
 SUBGRADIENT = _Engine("subgradient", subgradient.stage, WeightSpace.is_one_distance)
 
-_OPENINGS = (KELLEY,)  # each that accepts runs first, for as long as it makes progress
+_OPENINGS = PATH_BASED, KELLEY  # each that accepts runs first, for as long as it makes progress
 _SPLITTINGS = REDUCED, LEAST_COST, ARRIVAL, GRAPH_FORM  # the first that accepts runs next
 _MAX_ITERS = {None: 50_000, SUBGRADIENT: 20_000}
 
@@ -76,6 +79,8 @@ def solve(
 def _stages(instance: GeodesicInstance, loop: Loop, start: WarmStart) -> list[Stage]:
     admm = next(engine for engine in _SPLITTINGS if engine.accepts(instance))
     openings = [e for e in _OPENINGS if start.previous is None and e.accepts(instance)]
+    if instance.terms:  # the simplex master meets polyhedral terms exactly, so it goes first
+        openings.reverse()
     stages = [loop.stage(engine, instance, start) for engine in openings]
     steps = loop.stage(admm, instance, start)
     return stages + _until_slow(instance, start, lambda: admm.cost(instance), loop, steps)

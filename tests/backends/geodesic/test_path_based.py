@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import cvxgraph as cg
-from cvxgraph.backends.geodesic.engines import kelley, path_based
+from cvxgraph.backends.geodesic import solve
+from cvxgraph.backends.geodesic.engines import path_based
 
 SIDE = 5
 CELLS = np.arange(SIDE**2).reshape(SIDE, SIDE)
@@ -21,7 +22,7 @@ TRIPS[np.ix_(ZONES, ZONES)] = np.random.default_rng(0).uniform(1, 3, (5, 5)) * (
 @pytest.fixture
 def only_paths(monkeypatch):
     monkeypatch.setattr(path_based, "TUNING", path_based.Tuning(fewest_arcs=0))
-    monkeypatch.setattr(kelley, "_by_simplex", lambda *arguments: iter(()))
+    monkeypatch.setattr(solve, "_OPENINGS", (solve.PATH_BASED,))
 
 
 def incidence(edges):
@@ -71,7 +72,7 @@ def test_the_bounds_hold_the_optimum(kind, edges, only_paths):
     problem, optimum = model(kind, edges, by_atom), model(kind, edges, by_potentials).solve()
     assert problem.solve(method="gdmp_admm") == pytest.approx(optimum, rel=1e-3)
     report = problem.solver_stats.extra_stats
-    assert problem.status == cp.OPTIMAL and report.engines == ("Kelley",)
+    assert problem.status == cp.OPTIMAL and report.engines == ("path-based",)
     assert report.lower_bound - 1e-5 <= optimum <= report.upper_bound + 1e-5
     assert all(row.violation().max() <= 1e-8 for row in problem.constraints)
 
@@ -88,7 +89,7 @@ def test_the_flows_are_those_of_a_traffic_equilibrium(only_paths):
     beckmann = free @ traffic + (0.03 * free * capacity) @ (traffic / capacity) ** 5
     least = cp.Problem(cp.Minimize(beckmann), [flows @ incidence(LINKS) == demand]).solve()
     assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(least, rel=2e-6)
-    assert problem.solver_stats.extra_stats.engines == ("Kelley",)
+    assert problem.solver_stats.extra_stats.engines == ("path-based",)
     found = np.array(problem.solver_stats.extra_stats.flow)
     assert found @ incidence(LINKS) == pytest.approx(demand, abs=1e-9)
     assert found.sum(axis=0) == pytest.approx(traffic.value, abs=0.02)

@@ -23,7 +23,7 @@ from cvxgraph._typing import Bools, Floats, Ints, Sparse
 from cvxgraph.backends.certificates.incumbent import Incumbent
 from cvxgraph.backends.engines.loop import Loop, Stage, WarmStart, require_finite
 from cvxgraph.backends.geodesic.bounds import lower, upper
-from cvxgraph.backends.geodesic.engines import conic, path_based
+from cvxgraph.backends.geodesic.engines import conic
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate
 from cvxgraph.backends.mip.master import Master, Proposal
 from cvxgraph.backends.problem import guess
@@ -53,13 +53,6 @@ def accepts(instance: GeodesicInstance) -> bool:
 
 
 def stage(instance: GeodesicInstance, loop: Loop, start: WarmStart) -> Stage:
-    """The simplex master meets polyhedral terms exactly, so with any terms it has the first try."""
-    masters = [path_based.stage] * path_based.accepts(instance) + [_by_simplex]
-    for master in reversed(masters) if instance.terms else masters:
-        yield from master(instance, loop, start)
-
-
-def _by_simplex(instance: GeodesicInstance, loop: Loop, start: WarmStart) -> Stage:
     """Curved terms end the stage at once."""
     tracker, incumbent, polytope = loop.tracker, loop.tracker.incumbent, instance.polytope
     x = guess.design(polytope) if start.given is None else start.given
