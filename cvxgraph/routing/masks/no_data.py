@@ -43,7 +43,7 @@ def for_cvxpy(problem: cp.Problem) -> cp.Problem:
         if variable.bounds is not None and (mask := masks.get(variable.shape)) is not None:
             bounds = [
                 np.where(codes, idle, end)
-                if isinstance(end, np.ndarray) and (codes := no_data(end, mask)).any()
+                if isinstance(end, np.ndarray) and end.ndim and (codes := no_data(end, mask)).any()
                 else end
                 for end, idle in zip(variable.bounds, (0.0, np.inf), strict=True)
             ]

@@ -34,3 +34,10 @@ def test_codes_change_nothing(way, code, declared, monkeypatch):
     assert w.value.sum() == pytest.approx(24, rel=1e-4)
     price = clean.constraints[0].dual_value
     assert problem.constraints[0].dual_value == pytest.approx(price, rel=1e-2)
+
+
+def test_a_scalar_bound_holds_no_code():
+    w = cp.Variable(MASK.shape, bounds=[1, 3])
+    distance = cg.geodesic_distance(cg.Grid(MASK.shape, mask=MASK), w, (0, 0), (3, 0))
+    problem = cp.Problem(cp.Maximize(distance))
+    assert problem.solve(method="cvxgraph", solver=cp.CLARABEL) == pytest.approx(9)
