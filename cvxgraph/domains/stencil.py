@@ -150,7 +150,9 @@ class Stencil:
     def adjacency(self) -> Sparse:
         """Return a matrix with an entry at (tail, head) for each arc."""
         ones = np.ones(self.num_arcs, dtype=bool)
-        return sp.csr_array((ones, (self.tail, self.head)), shape=(self.num_nodes,) * 2)
+        # The searches of SciPy 1.13 need 32-bit indices, and may never end on repeated entries.
+        ends = self.tail.astype(np.int32), self.head.astype(np.int32)
+        return sp.coo_array((ones, ends), shape=(self.num_nodes,) * 2).tocsr()
 
     def group_norms(self, per_arc: Floats, p: float, *, overwrite: bool = False) -> Floats:
         """Return the p-norm of each group of nonnegative values, for p = 1, 2 or infinity."""
