@@ -20,6 +20,7 @@ from cvxgraph.backends.geodesic.model.instance import PotentialBlock
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem.outcome import Dual, Point
 from cvxgraph.domains.grid import Grid
+from cvxgraph.domains.memory import memory_limit
 from cvxgraph.domains.stencil import Stencil
 from cvxgraph.linalg.vectors import dot
 from cvxgraph.routing.geodesic.model import Binding, GeodesicModel
@@ -28,6 +29,7 @@ _KEPT = 0.8  # of the gain
 _SMOOTH = 0.3  # of the gain, in mixed differences; a corner leaks about a third of its own
 _BARE_TOL, _BARE_STEPS = 1e-2, 60  # for the distance on a forward grid under the least weights
 _SECONDS_PER_CELL = 2e-5  # of a solve that is out of time; the sweeps add about a tenth to that
+_BYTES_PER_CELL = 600  # of the solve and the sweeps together
 
 
 class _Design(NamedTuple):
@@ -50,6 +52,8 @@ def leak(
     cells = sum(design.grid.size for design in designs)
     if monitor.is_interrupted or (monitor.is_hurried and monitor.spent < _SECONDS_PER_CELL * cells):
         return None
+    if _BYTES_PER_CELL * max(design.grid.size for design in designs) > memory_limit():
+        return None  # a warning must not cost the user a solve that fits
     claimed, kept = _gains(model, point, designs, monitor)
     if not kept < _KEPT * claimed:
         return None

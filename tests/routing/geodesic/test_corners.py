@@ -117,3 +117,14 @@ def test_a_smooth_design_is_cleared_without_a_sweep(scheme, monkeypatch):
     problem = cg.gdmp_problem(grid, (5, 5), (35, 35), lower=1, upper=5, budget=1.3 * grid.size)
     problem.solve(method="gdmp_admm")
     assert problem.status == cp.OPTIMAL
+
+
+def test_the_check_is_skipped_where_it_would_not_fit(monkeypatch):
+    x = cp.Variable((N, N), bounds=[0, 1.0 * (Y + X == N - 1)])
+    problem = cp.Problem(cp.Maximize(distance(cg.Grid((N, N)), 1 + 49 * x)[0]))
+    with pytest.warns(UserWarning, match="would lose"):
+        problem.solve(method="gdmp_admm")
+    monkeypatch.setattr(corners, "memory_limit", lambda: 400 * N * N)
+    monkeypatch.setattr(corners, "_gains", None)
+    problem.solve(method="gdmp_admm")
+    assert problem.status == cp.OPTIMAL
