@@ -15,6 +15,7 @@ from cvxgraph.atoms.mixing import mixing_rate
 from cvxgraph.atoms.resistance import effective_resistance, total_effective_resistance
 from cvxgraph.atoms.spectral import (
     algebraic_connectivity,
+    degrees,
     laplacian,
     log_spanning_trees,
 )
@@ -44,6 +45,7 @@ __all__ = [
     "circuit",
     "consensus",
     "consensus_design_problem",
+    "degrees",
     "design_consensus",
     "effective_resistance",
     "explain",

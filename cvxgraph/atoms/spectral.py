@@ -61,6 +61,29 @@ def laplacian(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expressi
     return Edges.of(graph, base).laplacian(signed_weights(graph, w))
 
 
+def degrees(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expression:
+    """Return the sum of the weights at each node, in the order of ``graph.nodes``: affine in ``w``.
+
+    It is the diagonal of ``laplacian(graph, w, base=base)``, so a self-loop adds nothing, but no
+    n x n matrix is formed. The arguments and the errors are those of ``laplacian``.
+
+    Examples
+    --------
+    >>> import cvxgraph as cg
+    >>> cg.degrees(cg.Graph([(0, 1), (1, 2)]), [1, 2]).value
+    array([1., 3., 2.])
+    """
+    edges = Edges.of(graph, base)
+    own = np.flatnonzero(edges.tail != edges.head)
+    entries = np.ones(2 * own.size), (np.r_[edges.tail[own], edges.head[own]], np.r_[own, own])
+    incidence = sp.csr_array(entries, shape=(edges.graph.num_nodes, edges.tail.size))
+    fixed = incidence @ edges.weights.offset
+    if not graph.num_edges:  # cvxpy has no empty expressions
+        return cp.Constant(fixed)
+    total = sp.csc_array(incidence @ edges.weights.sparse) @ signed_weights(graph, w)
+    return total + fixed if fixed.any() else total
+
+
 def algebraic_connectivity(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expression:
     """Return the second smallest eigenvalue of ``laplacian(graph, w, base=base)``: concave.
 

@@ -1,6 +1,7 @@
 """Graphs with labelled nodes, parallel edges and groups of edges."""
 
 import copy
+import reprlib
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property
 from typing import Any, Self
@@ -11,14 +12,16 @@ from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.domains.checks import (
     SHORT_CIRCUIT,
     cost_array,
+    first_entry,
     flag,
     is_integer,
     real_array,
 )
 from cvxgraph.domains.domain import Domain, frozen
 from cvxgraph.domains.memory import require_memory
+from cvxgraph.domains.pairs import missing_pairs
 from cvxgraph.domains.readers import node_values
-from cvxgraph.domains.readers.edge_lists import read_edges, read_networkx
+from cvxgraph.domains.readers.edge_lists import EdgeData, read_edges, read_networkx
 from cvxgraph.domains.readers.edge_values import in_edge_order, is_by_edge
 from cvxgraph.domains.readers.labelled import as_pandas, in_row_order, only_counts
 from cvxgraph.domains.readers.matrices import read_adjacency
@@ -250,6 +253,94 @@ class Graph(Domain):
         keep_zeros = None if keep_zeros is None else flag("keep_zeros", keep_zeros)
         return cls(read_adjacency(adjacency, directed, keep_zeros, nodes))
 
+    @classmethod
+    def complete(cls, n: int) -> "Graph":
+        """Join every pair of n nodes, in the order of ``np.triu_indices(n, 1)``.
+
+        Parameters
+        ----------
+        n : int
+            The nodes are ``0 ... n - 1``.
+
+        Returns
+        -------
+        Graph
+            It is undirected, and every weight is 1.
+
+        Raises
+        ------
+        ValueError
+            If ``n`` is not a nonnegative integer, or the edges would not fit in memory.
+
+        Examples
+        --------
+        >>> Graph.complete(3).edges
+        [(0, 1), (0, 2), (1, 2)]
+        """
+        if not is_integer(n) or n < 0:
+            raise ValueError(
+                f"n must be a nonnegative integer, not {reprlib.repr(n)}. To join all pairs of "
+                "labels, use Graph.from_edgelist([], nodes=labels).complement()"
+            )
+        none = np.empty((0, 2), dtype=np.int64)
+        return cls(EdgeData(missing_pairs(int(n), none, directed=False), num_nodes=int(n)))
+
+    def complement(self) -> "Graph":
+        """Return the missing edges, on the same nodes. Every weight is 1.
+
+        An edge that is listed is not missing, even if it is closed or its weight is 0.
+
+        Returns
+        -------
+        Graph
+            Its edges are in the order of ``np.triu_indices(num_nodes, 1)``, as positions in
+            ``nodes``. A directed graph gives its missing ordered pairs, row by row. There are no
+            self-loops and no groups.
+
+        Raises
+        ------
+        ValueError
+            If the edges would not fit in memory.
+
+        Examples
+        --------
+        >>> Graph([("a", "b"), ("b", "c")]).complement().edges
+        [('a', 'c')]
+        """
+        ends = missing_pairs(self._num_nodes, self._ends, directed=self._directed)
+        return self._on_own_nodes(EdgeData(ends))
+
+    def edge_subgraph(self, flags: Any) -> "Graph":
+        """Return the flagged edges, in their order, with their weights and all the nodes.
+
+        Parameters
+        ----------
+        flags : one True or False for each edge, or for each group
+            The numbers 0 and 1 will do too, as will a dict from edges or a function of (u, v).
+
+        Returns
+        -------
+        Graph
+            The groups that are left keep their order, and are numbered from 0 again.
+
+        Raises
+        ------
+        ValueError
+            If ``flags`` has the wrong shape, or an entry is neither true nor false.
+
+        Examples
+        --------
+        >>> Graph.complete(3).edge_subgraph([True, False, True]).edges
+        [(0, 1), (1, 2)]
+        """
+        kept = self._flagged(flags)
+        keys = None if self._keys is None else [self._keys[edge] for edge in kept]
+        rows = None if self._rows is None else np.asarray(self._rows)[kept]
+        data = EdgeData(self._ends[kept], weights=self._weights[kept], keys=keys, rows=rows)
+        if self._groups is None:
+            return self._on_own_nodes(data)
+        return self._on_own_nodes(data, np.unique(self._groups[kept], return_inverse=True)[1])
+
     def to_networkx(self, weights: Any = None) -> Any:
         """Return a networkx graph with the same labels. It needs networkx.
 
@@ -328,6 +419,34 @@ class Graph(Domain):
         kind = "directed edges" if self._directed else "edges"
         groups = "" if self._groups is None else f", {self.num_groups} groups"
         return f"Graph(<{self._num_nodes} nodes, {self.num_edges} {kind}{groups}>)"
+
+    def _on_own_nodes(self, data: EdgeData, groups: Ints | None = None) -> "Graph":
+        data = data._replace(
+            labels=self._labels, num_nodes=self._num_nodes, is_order_chosen=self._is_order_chosen
+        )
+        return Graph(data, directed=self._directed, groups=groups)
+
+    def _flagged(self, flags: Any) -> Ints:
+        """Return the edges whose flag is true."""
+        if np.ma.is_masked(flags) or hasattr(flags, "variables"):
+            raise ValueError("flags must be plain values. For a variable x, pass x.value > 0.5")
+        flags = as_pandas(flags)
+        is_by_group = not is_by_edge(flags) and np.shape(flags) == self._weight_shape
+        flags = self._ordered("flags", flags) if is_by_group else self._by_edge("flags", flags)
+        if not is_by_group and np.shape(flags) != (self.num_edges,):
+            raise ValueError(
+                f"flags must hold True or False for each of the {self.num_edges} edges, but it "
+                f"has the shape {np.shape(flags)}"
+            )
+        if (flags := np.asarray(flags)).dtype != bool:
+            flags = real_array("flags", flags)
+            if (bad := (flags != 0) & (flags != 1)).any():
+                raise ValueError(
+                    f"{first_entry('flags', flags, bad)}, but it must be True or False. To keep "
+                    "the edges that have weight, compare it with a threshold, as in w.value > 1e-6"
+                )
+        per_edge = flags[self._groups] if is_by_group and self._groups is not None else flags
+        return np.flatnonzero(per_edge)
 
     def _with_edges(self, ends: Ints, weights: Floats, added: Sequence[Hashable] = ()) -> "Graph":
         """Return an undirected graph whose first nodes and edges are this one's."""
