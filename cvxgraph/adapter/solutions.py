@@ -230,6 +230,14 @@ def write(
     _cache_without_pickling(problem)
 
 
+def restate(problem: cp.Problem, report: Any, seconds: float) -> None:
+    """Give the last solution the statistics of a solve that took no step."""
+    attributes = problem.solution.attr
+    attributes[settings.SETUP_TIME], attributes[settings.SOLVE_TIME] = seconds, 0.0
+    attributes[settings.NUM_ITERS], attributes[settings.EXTRA_STATS] = 0, report
+    problem._solver_stats = SolverStats.from_dict(attributes, problem.solver_stats.solver_name)
+
+
 class _SolverCache(dict[str, Any]):
     """Solvers that are kept for a warm start. They cannot be pickled, so a copy has none."""
 

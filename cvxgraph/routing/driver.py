@@ -11,6 +11,7 @@ import cvxpy as cp
 from cvxgraph.adapter import internals, solutions
 from cvxgraph.backends.status import Status
 from cvxgraph.domains.checks import warn
+from cvxgraph.routing import unchanged
 from cvxgraph.routing.contract import Answer, Call, Family, Method
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.keywords import options_of
@@ -26,6 +27,8 @@ def solve(method: Method, problem: cp.Problem, *args: Any, **kwargs: Any) -> Any
     """Do ``problem.solve(method=method.name, **kwargs)``."""
     with method.guard(kwargs):
         call = Call(problem, method.name, options_of(method.name, method.options, args, kwargs))
+        if unchanged.answers(problem, method.name, call.options):
+            return problem.value
         check(problem)
         model = read(method.family, problem, method.name)
         if (obstacle := method.accepts(model)) is not None:
@@ -33,6 +36,7 @@ def solve(method: Method, problem: cp.Problem, *args: Any, **kwargs: Any) -> Any
                 f'{method.name} {obstacle} Use method="{method.family.general}", which accepts it.'
             )
     run(method, model, call)
+    unchanged.note(problem, method.name, call.options)
     solutions.warn_if_inaccurate(problem)
     return problem.value
 

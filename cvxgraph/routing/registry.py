@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 
 from cvxgraph.backends.options import RankOptions
-from cvxgraph.routing import driver
+from cvxgraph.routing import driver, unchanged
 from cvxgraph.routing.choice import choose
 from cvxgraph.routing.contract import Call
 from cvxgraph.routing.errors import StructureError, cause
@@ -31,6 +31,8 @@ def _solve_automatically(problem: cp.Problem, *args: Any, **kwargs: Any) -> Any:
     call = Call(problem, AUTOMATIC, request.options)
     if request.is_for_cvxpy(problem):
         return fallback.solve(call, request)
+    if unchanged.answers(problem, AUTOMATIC, request.options):
+        return problem.value
     driver.check(problem)
     method, reason, model = choose(problem)
     if method is None:
@@ -42,4 +44,5 @@ def _solve_automatically(problem: cp.Problem, *args: Any, **kwargs: Any) -> Any:
         handover.solve(method, model, call, request)
     except StructureError as error:  # an agent's problem is compiled only when the solve starts
         return fallback.solve(call, request, cause(error))
+    unchanged.note(problem, AUTOMATIC, request.options)
     return problem.value

@@ -25,8 +25,9 @@ def test_a_method_is_one_value_and_the_driver_keeps_its_state():
         Method("count", Options, FAMILY, count),
         cp.Problem(cp.Maximize(cp.Variable())),
     )
-    values = [driver.solve(method, problem, warm_start=warm) for warm in (True, True, False)]
-    assert values == [1, 2, 1] and problem.solver_stats.solver_name == "count"
+    calls = (True, 1e-3), (True, 1e-4), (True, 1e-4), (False, 1e-4)  # the third asks nothing new
+    values = [driver.solve(method, problem, warm_start=warm, tol=tol) for warm, tol in calls]
+    assert values == [1, 2, 2, 1] and problem.solver_stats.solver_name == "count"
 
 
 def test_an_obstacle_names_the_general_method_and_changes_nothing():

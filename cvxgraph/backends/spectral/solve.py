@@ -141,7 +141,7 @@ def from_centre(
     loop = Loop(BoundTracker(incumbent, tol, instance.gap_unit), monitor, MAX_ITERS, patience)
     certifier, near, stages = Certifier(incumbent, loop), None, []
     if isinstance(previous, WarmState) and previous.layout == instance.layout():
-        near = guess.nearest(polytope, previous.x)
+        near = guess.spending(instance.rest, previous.x, previous.multipliers.prices)
         stages.append(certifier.resume(near, previous))
     elif isinstance(previous, np.ndarray) and (known := np.isfinite(previous)).any():
         near = guess.nearest(polytope, np.where(known, previous, inside))

@@ -4,15 +4,17 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
+from cvxgraph._typing import Floats
 from cvxgraph.adapter import internals
 from cvxgraph.atoms.base import GraphAtom
 from cvxgraph.atoms.gradient import GradientCost
 from cvxgraph.backends.geodesic import distance, solve
+from cvxgraph.backends.geodesic.engines import resumed
 from cvxgraph.backends.geodesic.integer import solver as integer
 from cvxgraph.backends.geodesic.model.instance import PotentialBlock
 from cvxgraph.backends.monitor import Monitor
@@ -36,6 +38,14 @@ _BYTES_PER_WEIGHT = 280  # the leanest case: a forward 2-D grid, under bounds an
 _BYTES_PER_ROW = 300
 _POLISH_ITERS = 300
 _NAMED = 3  # journeys in a message
+
+
+class _State(NamedTuple):
+    """What a solve leaves for a warm start. ``written`` holds the columns' values."""
+
+    of_engine: Any
+    written: Floats
+    certificate: resumed.Certificate | None = None
 
 
 def read(problem: cp.Problem, method: str) -> GeodesicModel:
@@ -111,8 +121,16 @@ def by_subgradient(model: GeodesicModel, call: Call, previous: Any) -> Answer:
 
 
 def _by_engines(model: GeodesicModel, call: Call, previous: Any, only: Any = None) -> Answer:
-    start = model.warm_start(previous) if call.options.warm_start else None
-    return solve_by(lambda monitor: solve.solve(model.instance, monitor, start, only), model, call)
+    start = model.warm_start(previous and previous[:2]) if call.options.warm_start else None
+
+    def back_end(monitor: Monitor) -> Outcome:
+        if previous and previous.certificate and (x := model.warm_start(None)) is not None:
+            tol = call.options.tol
+            if outcome := resumed.proven(model.instance, monitor, x, previous.certificate, tol):
+                return replace(outcome, state=None if isinstance(start, np.ndarray) else start)
+        return solve.solve(model.instance, monitor, start, only)
+
+    return solve_by(back_end, model, call)
 
 
 def solve_by(
@@ -208,8 +226,10 @@ def _at_point(model: GeodesicModel, monitor: Monitor, outcome: Outcome, point: P
     # An assignment has been evaluated to tol, however far off the bound is.
     gap = monitor.options.tol if model.integer.any() and not monitor.is_hurried else report.gap
     known = list(_distances(model, monitor, point, is_tight=gap <= _VALUE_TOL))
-    leak = corners.leak(model, point, written, None if duals is None else dual, monitor)
-    state = outcome.state, written
+    leak = None
+    if resumed.NAME not in monitor.engines:  # else the design is the last one, which was checked
+        leak = corners.leak(model, point, written, None if duals is None else dual, monitor)
+    state = _State(outcome.state, written, resumed.Certificate.of(model.instance, outcome))
     return Answer(outcome.status, report, primal, duals, known, state=state, warning=leak)
 
 
@@ -225,7 +245,7 @@ def _at_shared_point(
     if any(binding.unlimited.size for binding in model.bindings):
         written = results.columns(model, point, results.potentials(model, point))
     primal = model.columns.values(written)
-    return Answer(outcome.status, report, primal, duals, state=(None, written))
+    return Answer(outcome.status, report, primal, duals, state=_State(None, written))
 
 
 def _distances(

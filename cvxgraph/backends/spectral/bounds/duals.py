@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates import duality, repair
+from cvxgraph.backends.problem import guess
 from cvxgraph.backends.problem.outcome import Dual, Gains
 from cvxgraph.backends.spectral.model.instance import SpectralInstance
 from cvxgraph.backends.spectral.oracles.oracle import Cut
@@ -28,13 +29,7 @@ class SpectralDuals(NamedTuple):
 
 def admitted(instance: SpectralInstance, x: Floats, duals: SpectralDuals) -> SpectralDuals:
     """Return nearby multipliers that are dual feasible, as those of a proximal step are."""
-    terms = []
-    for term, dual in zip(instance.rest.terms, duals.terms, strict=True):
-        rows = term.rows(x)
-        size = 1e-4 * (np.abs(dual).max(initial=0) or 1e-9) / (np.abs(rows).max(initial=0) or 1)
-        shifted, penalty = rows + dual / size, np.full(rows.size, size)
-        terms.append(size * (shifted - term.prox(shifted, penalty)))
-    return duals._replace(terms=terms)
+    return duals._replace(terms=guess.term_duals(instance.rest, x, duals.terms))
 
 
 def epigraph_rows(instance: SpectralInstance, cuts: list[Cut]) -> AffineMap:
