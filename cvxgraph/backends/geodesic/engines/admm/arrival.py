@@ -131,9 +131,11 @@ class _TimedState(GivenWeightsState):
         times[loose] = self._z[loose] - times[loose]  # their global step is the reflected point
         self._z -= RELAXATION * times
 
-    def refit(self, weights: Floats, flow: Floats, *, diffuse: bool) -> float:
+    def refit(
+        self, weights: Floats, flow: Floats, *, diffuse: bool, stretch: Floats | float
+    ) -> float:
         self.project()
-        return super().refit(weights, flow, diffuse=diffuse)
+        return super().refit(weights, flow, diffuse=diffuse, stretch=stretch)
 
 
 def _is_time(instance: GeodesicInstance) -> Bools:

@@ -15,6 +15,7 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
 from cvxgraph.backends.geodesic.model.instance import PotentialBlock
 from cvxgraph.linalg.vectors import dot
+from cvxgraph.projections.polytope import Polytope
 
 _Squares = Callable[[Floats, Floats], tuple[Floats, Floats]]
 
@@ -96,6 +97,18 @@ class Penalties:
         if block.target is not None or block.has_epigraph:
             floor *= TUNING.flow_floor * math.sqrt(block.stencil.num_nodes)
         self.of_epigraphs = self.span / (TUNING.ratio * (np.abs(epigraph_flow) + floor))
+
+
+def by_bounds(weights: Floats, box: Polytope) -> Floats:
+    """Return a factor on each group's inverse penalty, from where its weight lies in the box.
+
+    A weight between its bounds has a known flow, its price, and its slopes must be free to move. At
+    the upper bound the slopes are known, and the flow gathers into threads that a coarser grid blurs,
+    so it has far to rise. Without a coarse start, these factors lose as often as they gain.
+    """
+    ratios = np.array([1.0, TUNING.free_ratio, TUNING.capped_ratio], np.float32)
+    has_risen = (weights > box.lower).view(np.uint8)
+    return (1 / ratios).take(has_risen << (weights >= box.upper))
 
 
 class PrimalWeight:

@@ -14,6 +14,7 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.engines.splitting import Schedule
 from cvxgraph.backends.geodesic.engines.admm.base import Admm
 from cvxgraph.backends.geodesic.engines.admm.curved_weights import CurvedWeights
+from cvxgraph.backends.geodesic.engines.admm.penalties import by_bounds
 from cvxgraph.backends.geodesic.engines.admm.state import GivenWeightsState
 from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
 from cvxgraph.backends.geodesic.model.coarse_grid import CoarseGrid
@@ -21,6 +22,7 @@ from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate
 from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem import guess
+from cvxgraph.domains.triangles import Triangles
 from cvxgraph.linalg.multigrid.poisson import DIRECT_LIMIT
 from cvxgraph.linalg.vectors import ROUNDING
 
@@ -28,6 +30,7 @@ from cvxgraph.linalg.vectors import ROUNDING
 class ReducedAdmm(Admm):
     refit_spacing, refits_late, is_always_feasible = TUNING.refit_spacing, True, True
     states: list[GivenWeightsState]
+    _is_refined = False  # from a coarser grid with four neighbours
 
     def __init__(self, instance: GeodesicInstance, accuracy: float, given: Floats | None) -> None:
         (block,) = instance.blocks
@@ -93,6 +96,8 @@ class ReducedAdmm(Admm):
         (state,), flow = coarse.states, coarse._flow(coarse._accuracy)
         self._local.resume(coarse._local)
         weights = grid.refined_weights(coarse.weights, self._space.polytope)
+        self._is_refined = not isinstance(state.block.stencil, Triangles)
+        self.states[0].penalties.stretch = self._stretch(weights)
         self.states[0].start_from(state, grid.parent, weights, grid.shared(flow))
 
     def step(self) -> None:
@@ -109,7 +114,10 @@ class ReducedAdmm(Admm):
 
     def rebalance(self, *, diffuse: bool = False) -> float:
         flow, weights = self._flow(self._accuracy), self._local.weights
-        return self.states[0].refit(weights, flow, diffuse=diffuse)
+        return self.states[0].refit(weights, flow, diffuse=diffuse, stretch=self._stretch(weights))
+
+    def _stretch(self, weights: Floats) -> Floats | float:
+        return by_bounds(weights, self._space.polytope) if self._is_refined else 1.0
 
     def _read(self, instance: GeodesicInstance, accuracy: float) -> None:
         self._space, self._accuracy = WeightSpace.of(instance), accuracy

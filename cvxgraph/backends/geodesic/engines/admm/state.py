@@ -202,7 +202,9 @@ class GivenWeightsState(State[LocalStep | GridStep | TriangleStep]):
             assert isinstance(self._local, GridStep)
             self._local.correct_ridges(price, self.inverse_penalty)
 
-    def refit(self, weights: Floats, flow: Floats, *, diffuse: bool) -> float:
+    def refit(
+        self, weights: Floats, flow: Floats, *, diffuse: bool, stretch: Floats | float
+    ) -> float:
         if diffuse:
             self._steps, self._primal_weight = 0, None
         elif self._primal_weight is not None:
@@ -211,7 +213,8 @@ class GivenWeightsState(State[LocalStep | GridStep | TriangleStep]):
             )
         elif self._steps >= LATE:
             self._primal_weight = PrimalWeight(self.potential, flow)
-        self.penalties.stretch = 1.0 if self._primal_weight is None else self._primal_weight.stretch
+        late = 1.0 if self._primal_weight is None else self._primal_weight.stretch
+        self.penalties.stretch = late * stretch
         move = self.rebalance(weights, flow, 0.0, diffuse=diffuse)
         self._single_refits -= 1
         self._choose_precision()

@@ -42,6 +42,8 @@ class Tuning:
     fewest_cells: int = 60_000  # on a smaller grid, it costs as much as it saves
     coarse_tol: float = 1e-3  # a coarse grid gets the steps that this gap usually takes
     coarse_settling: int = 6  # last steps without a refit, since new penalties pay only later
+    free_ratio: float = 0.5  # a further factor on rho where a weight lies between its bounds
+    capped_ratio: float = 2.0  # and where it has risen to its upper bound; more holds the flow back
     least_used: float = 0.1  # of the cells; a flow that keeps to fewer needs the fine grid
 
     # Separable terms.
