@@ -1,22 +1,23 @@
 """A graph's Laplacian, and three measures of how well its edge weights connect it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgraph._typing import Ints
+from cvxgraph._typing import Floats, Ints
 from cvxgraph.adapter.internals import register_atom
 from cvxgraph.atoms.inputs import arguments
 from cvxgraph.atoms.objective import ObjectiveAtom
 from cvxgraph.backends.spectral.model import functions
-from cvxgraph.domains.checks import warn
+from cvxgraph.domains.checks import first_entry, real_array, warn
 from cvxgraph.domains.graph import GAPS, Graph
 from cvxgraph.domains.memory import require_memory
 from cvxgraph.linalg import centred
 from cvxgraph.linalg.affine import AffineMap
+from cvxgraph.linalg.masses import Masses
 from cvxgraph.linalg.symmetric import diagonal_slots, packed_size, unpacking
 
 if TYPE_CHECKING:  # it imports numba
@@ -84,21 +85,28 @@ def degrees(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expression
     return total + fixed if fixed.any() else total
 
 
-def algebraic_connectivity(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expression:
+def algebraic_connectivity(
+    graph: Graph, w: Any, *, base: Graph | None = None, masses: Any = None
+) -> cp.Expression:
     """Return the second smallest eigenvalue of ``laplacian(graph, w, base=base)``: concave.
 
-    It is 0 if the graph is not connected.
+    It is 0 if the graph is not connected. With ``masses``, a positive number for each node, it is
+    the second smallest value in ``L v = value * diag(masses) v``. They are in the order of the
+    Laplacian's rows, or in a dict by node.
 
-    The result is a nonnegative scalar. The arguments and the errors are those of ``laplacian``.
-    A negative weight, or a graph of fewer than two nodes, raises a ``ValueError`` too.
+    The result is a nonnegative scalar. The other arguments and the errors are those of
+    ``laplacian``. A negative weight, a mass that is not positive and finite, or a graph of fewer
+    than two nodes, raises a ``ValueError`` too.
 
     Examples
     --------
     >>> import cvxgraph as cg
     >>> round(cg.algebraic_connectivity(cg.Graph([(0, 1), (1, 2)]), [1, 2]).value, 4)
     1.2679
+    >>> round(cg.algebraic_connectivity(cg.Graph([(0, 1)]), [1], masses=[1, 4]).value, 4)
+    1.25
     """
-    return spectral_atom(Connectivity, graph, w, base)
+    return spectral_atom(Connectivity, graph, w, base, masses)
 
 
 def log_spanning_trees(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expression:
@@ -125,15 +133,30 @@ def signed_weights(graph: Graph, w: Any) -> cp.Expression:
 
 
 def spectral_atom(
-    kind: type["SpectralAtom"], graph: Graph, w: Any, base: Graph | None
+    kind: type["SpectralAtom"], graph: Graph, w: Any, base: Graph | None, masses: Any = None
 ) -> cp.Expression:
     edges = Edges.of(graph, base)
     if (size := edges.graph.num_nodes) < 2:
         raise ValueError(f"{kind.title} needs at least two nodes, but the graph has {size}")
+    if masses is not None:
+        edges = replace(edges, masses=_masses(edges.graph, masses))
     if not graph.num_edges:  # cvxpy has no empty expressions
         return kind(cp.Constant(np.zeros(1)), edges)
     read = signed_weights if kind.function.is_signed else arguments.conductances
     return kind(read(graph, w), edges)
+
+
+def _masses(graph: Graph, masses: Any) -> Floats:
+    if isinstance(masses, cp.Expression):
+        if masses.variables() or masses.parameters():
+            raise TypeError("masses must be numbers. Build the atom again when they change")
+        masses = masses.value
+    masses = np.array(real_array("masses", graph._by_node("masses", masses), graph._node_shape))
+    if (bad := ~(np.isfinite(masses) & (masses > 0))).any():
+        raise ValueError(
+            f"{first_entry('masses', masses, bad)}, but it must be positive and finite"
+        )
+    return masses
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,6 +167,7 @@ class Edges:
     tail: Ints
     head: Ints
     weights: AffineMap
+    masses: Floats | None = None
 
     @classmethod
     def of(cls, graph: Graph, base: Graph | None, *, may_be_apart: bool = False) -> "Edges":
@@ -227,7 +251,12 @@ class SpectralAtom(ObjectiveAtom):
 
         edges = self.spec
         return SpectralTerm(
-            self.function, edges.graph.num_nodes, edges.tail, edges.head, edges.weights
+            self.function,
+            edges.graph.num_nodes,
+            edges.tail,
+            edges.head,
+            edges.weights,
+            masses=edges.masses,
         )
 
 
@@ -259,7 +288,8 @@ def eigenvalue_form(atom: SpectralAtom, args: list[Any], solver_context: Any = N
     """State an extreme eigenvalue by its function's matrix inequalities."""
     function, n, value = atom.function, atom.spec.graph.num_nodes, cp.Variable()
     assert function.inequalities is not None
-    matrix, centring, level = grounded(atom, args[0]), np.eye(n - 1) - 1 / n, function.sign * value
+    matrix, level = grounded(atom, args[0]), function.sign * value
+    centring = Masses(n, atom.spec.masses).centring(np.eye(n - 1))
     sides = function.inequalities[0]
     cones = [cp.PSD(sign * matrix + (shift - level) * centring) for sign, shift in sides]
     return value, cones if function.is_signed else [*cones, args[0] >= 0]

@@ -1,14 +1,9 @@
-"""The entries of a Laplacian, and symmetric matrices on the vectors that sum to zero.
-
-The basis of those vectors is all but the last column of a Householder reflection, so a change of
-basis costs no product of matrices.
-"""
+"""The entries of a Laplacian."""
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.domains.memory import require_memory
 
 
 def degrees(size: int, tail: Ints, head: Ints, weights: Floats) -> Floats:
@@ -31,33 +26,7 @@ def dense_laplacian(size: int, tail: Ints, head: Ints, weights: Floats) -> Float
     return matrix
 
 
-def centred_laplacian(size: int, tail: Ints, head: Ints, weights: Floats) -> Floats:
-    """It has the Laplacian's eigenvalues, without the 0 of the constant vector."""
-    require_memory(48.0 * size**2, f"The eigenvalues of a graph of {size:,} nodes")
-    return reduced(dense_laplacian(size, tail, head, weights))
-
-
 def across(matrix: Floats, tail: Ints, head: Ints) -> Floats:
     """Return ``a' matrix a`` for each edge a: the adjoint of ``dense_laplacian``."""
     diagonal = matrix.diagonal()
     return diagonal[tail] + diagonal[head] - matrix[tail, head] - matrix[head, tail]
-
-
-def reduced(matrix: Floats) -> Floats:
-    normal = _normal(len(matrix))
-    image = matrix @ normal
-    image -= (normal @ image / 2) * normal
-    update = np.outer(normal[:-1], image[:-1])
-    return matrix[:-1, :-1] - update - update.T
-
-
-def lifted(vectors: Floats) -> Floats:
-    """Return columns of coordinates as values on the nodes."""
-    normal = _normal(len(vectors) + 1)
-    return np.pad(vectors, ((0, 1), (0, 0))) - np.outer(normal, normal[:-1] @ vectors)
-
-
-def _normal(size: int) -> Floats:
-    normal = np.full(size, size**-0.5)
-    normal[-1] += 1
-    return normal / normal[-1] ** 0.5

@@ -1,6 +1,7 @@
 """The lowest nonzero eigenpairs of a Laplacian.
 
-They are found as the top ones of the pseudo-inverse, which keeps small eigenvalues accurate.
+They are found as the top ones of the pseudo-inverse, which keeps small eigenvalues accurate. The
+vectors are weighted by the roots of any masses, as ``masses`` explains.
 """
 
 import contextlib
@@ -12,6 +13,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from cvxgraph._typing import Floats
 from cvxgraph.linalg.laplacian import Factor
+from cvxgraph.linalg.masses import Masses
 from cvxgraph.runtime import deadline
 
 _FIRST_WIDTH = 12
@@ -32,7 +34,7 @@ def lowest_pairs(factor: Factor, count: int, margin: float) -> tuple[Floats, Flo
     """
     if (found := by_lanczos(factor, count, margin)) is not None:
         return found
-    pairs = LowPairs(factor.pattern.size)
+    pairs = LowPairs(factor.pattern.masses)
     pairs.update(factor, 1e-7, _COLD_STEPS, sharpness=2)
     kept = count if factor.pattern.sparse else None
     return pairs.values[:kept], pairs.vectors[:, :kept]
@@ -46,9 +48,9 @@ def by_lanczos(factor: Factor, count: int, margin: float) -> tuple[Floats, Float
     """
     if not factor.pattern.sparse:
         return None
-    size = factor.pattern.size
+    size, deflated = factor.pattern.size, factor.pattern.masses.deflated
     inverse = LinearOperator(
-        (size, size), lambda x: factor.solve((x - x.mean()).reshape(size, 1)), dtype=float
+        (size, size), lambda x: factor.inverse_times(deflated(x.reshape(size, 1))), dtype=float
     )
     start = np.random.default_rng(0).standard_normal(size)
     with contextlib.suppress(ArpackError):
@@ -69,8 +71,8 @@ class LowPairs:
     ``values`` rise, and are never below the true ones. ``vectors`` are orthonormal columns.
     """
 
-    def __init__(self, size: int) -> None:
-        self._rng = np.random.default_rng(0)
+    def __init__(self, masses: Masses) -> None:
+        self._rng, self._masses, size = np.random.default_rng(0), masses, masses.size
         self._widest = min(size - 1, _WIDEST, max(_MOST_NUMBERS // size, _FIRST_WIDTH))
         self.values, self.vectors = np.empty(0), np.empty((size, 0))
 
@@ -97,7 +99,7 @@ class LowPairs:
         """Add random vectors, as far as memory allows, or else renew the last few."""
         kept = min(self.vectors.shape[1], self._widest - min(count, 4))
         fresh = self._rng.standard_normal((len(self.vectors), min(count, self._widest - kept)))
-        self.vectors = np.linalg.qr(np.c_[self.vectors[:, :kept], fresh - fresh.mean(axis=0)])[0]
+        self.vectors = np.linalg.qr(np.c_[self.vectors[:, :kept], self._masses.deflated(fresh)])[0]
 
     @property
     def can_widen(self) -> bool:
@@ -130,15 +132,15 @@ class LowPairs:
 
     def _step(self, factor: Factor) -> Floats:
         """Take a step of inverse iteration. Return about the residuals of the old vectors."""
-        image = factor.solve(self.vectors)
+        image = factor.inverse_times(self.vectors)
         gram, energy = image.T @ image, image.T @ self.vectors  # L @ image is the old vectors
         scale = gram.diagonal() ** -0.5
         cosines = energy.diagonal() * scale
         gram *= np.outer(scale, scale)
         if np.linalg.eigvalsh(gram)[0] < 1e-6:  # the columns have collapsed onto the lowest few
             image = np.linalg.qr(image)[0]
-            image = np.linalg.qr(image - image.mean(axis=0))[0]
-            rises = image[factor.pattern.head] - image[factor.pattern.tail]
+            image = np.linalg.qr(self._masses.deflated(image))[0]
+            rises = factor.pattern.rises(image)
             values, turn = np.linalg.eigh(rises.T @ (factor.weights[:, None] * rises))
             self.values, self.vectors = np.maximum(values, 1e-15 * values[-1]), image @ turn
             return np.ones(values.size)

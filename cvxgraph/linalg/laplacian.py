@@ -16,10 +16,12 @@ from cvxgraph._typing import Floats, Ints
 from cvxgraph.domains.memory import memory_limit, require_memory
 from cvxgraph.linalg import centred, elimination, forest
 from cvxgraph.linalg.lanczos import ritz_ends
+from cvxgraph.linalg.masses import Masses
 from cvxgraph.runtime import deadline
 
 DENSE_LIMIT = 200  # nodes
 _CORE_DENSITY = 0.25
+_HUB = 10  # times the root of the size: the degree from which a node comes last, as in AMD
 _BYTES_PER_NODE, _BYTES_PER_EDGE = 400, 150  # the least, which is for a graph without fill
 _BYTES_PER_ENTRY, _BYTES_PER_PAIR = 70.0, 64.0  # of the sparse head, and of the core's nodes
 _GAP_STEPS, _GAP_MARGIN = 50, 0.05  # of Lanczos, and how far its extreme values may then be off
@@ -29,16 +31,18 @@ _TINY_STEP = 1e-40  # of a complex step, which takes a derivative without any ca
 class Pattern:
     """``tail`` and ``head`` are in the order of elimination, and so is every vector on the nodes.
 
-    ``rank`` gives each of the caller's nodes its place in that order.
+    ``rank`` gives each of the caller's nodes its place in that order. A ground stays last.
     """
 
-    def __init__(self, size: int, tail: Ints, head: Ints) -> None:
+    def __init__(self, size: int, tail: Ints, head: Ints, masses: Floats | None = None) -> None:
         deadline.check()
         self.size = size
         self._require(_BYTES_PER_NODE * size + _BYTES_PER_EDGE * tail.size)
         if _BYTES_PER_PAIR * size**2 > memory_limit():
             self._require(_BYTES_PER_PAIR * least_core(size, tail, head) ** 2)
-        self.rank = np.arange(size) if size <= DENSE_LIMIT else _minimum_degree(size, tail, head)
+        is_grounded = masses is not None and bool(np.isinf(masses[-1]))
+        self.rank = _order(size, tail, head, is_grounded)
+        self.masses = Masses(size, None if masses is None else masses[np.argsort(self.rank)])
         self.tail, self.head = self.rank[tail], self.rank[head]
         low, high = np.minimum(self.tail, self.head), np.maximum(self.tail, self.head)
         self.sparse, self.work = 0, size**3 / 30  # the head's length, and a factor's rough cost
@@ -80,9 +84,17 @@ class Pattern:
         present = weights > 0
         return forest.components(self.size, self.tail[present], self.head[present])[:2]
 
+    def rises(self, vectors: Floats) -> Floats:
+        """Return how much the potentials of eigenvectors rise along each edge."""
+        potentials = self.masses.potentials(vectors)
+        return potentials[self.head] - potentials[self.tail]
+
     def eliminated(self, weights: Floats, shift: complex = 0.0) -> tuple[Floats, Floats, Floats]:
-        """Return the head's shares and pivots, and the core's upper triangle, for L + shift I."""
-        leak, entries = np.full(self.size, shift), self.later.size
+        """Return the head's shares and pivots, and the core's upper triangle.
+
+        They are those of L plus ``shift`` times the finite masses.
+        """
+        leak, entries = shift * self.masses.finite, self.later.size
         values = np.bincount(self.slot, weights, self.slots + 1).astype(leak.dtype, copy=False)
         share, pivot = values[:entries].copy(), np.empty(self.sparse, leak.dtype)
         core = values[entries:-1].reshape(self.size - self.sparse, -1)
@@ -97,6 +109,8 @@ class Pattern:
     def count_below(self, weights: Floats, level: float) -> int:
         """Count the eigenvalues under ``level``, by Sylvester's law of inertia."""
         _, pivot, core = self.eliminated(weights, -level)
+        if self.masses.is_grounded:  # its row stands for the eigenvalue 0
+            core[:, -1], core[-1, -1] = 0, -1 if level > 0 else 1
         blocks, swaps, _ = lapack.dsytrf(core.T, lower=True, lwork=64 * len(core), overwrite_a=True)
         # Bunch and Kaufman pivot on a pair of rows only if it has one eigenvalue of each sign.
         return int(
@@ -124,15 +138,19 @@ class Factor:
         return float(np.log(self._pivot).sum() + 2 * np.log(self._cholesky.diagonal()).sum())
 
     def solve(self, rhs: Floats) -> Floats:
-        """Return the pseudo-inverse times a block of columns, each of which sums to zero."""
+        """Return the centred potentials of columns of currents, each of which sums to zero."""
         x = self._grounded_solve(np.array(rhs, order="C"))
-        x -= np.ones(len(x)) @ x / len(x)
+        x -= self.pattern.masses.shares @ x
         return x
 
+    def inverse_times(self, vectors: Floats) -> Floats:
+        """Divide the part of these columns along each eigenvector by its eigenvalue."""
+        masses = self.pattern.masses
+        return masses.weighted(self.solve(masses.weighted(vectors)))
+
     def pseudo_inverse(self) -> Floats:
-        """Return it in full. Only for a graph that is all core."""
-        centred = self._core_inverse - self._core_inverse.mean(axis=0)
-        return centred - centred.mean(axis=1, keepdims=True)
+        """Return the matrix of ``inverse_times``. Only for a graph that is all core."""
+        return self.pattern.masses.gram(self._core_inverse)
 
     @property
     def resistances(self) -> Floats:
@@ -142,7 +160,8 @@ class Factor:
     @property
     def trace(self) -> float:
         """Of the pseudo-inverse."""
-        return float(self._selected[0].sum() - self._row_sums.mean())
+        masses = self.pattern.masses
+        return float(masses.finite @ self._selected[0] - masses.shares @ self._row_sums)
 
     @property
     def degrees(self) -> Floats:
@@ -156,9 +175,12 @@ class Factor:
         return float(self.degrees @ np.abs(self._selected[0]))
 
     def squared_distances(self) -> Floats:
-        """Return ``|L^+ a|^2`` for each edge a. Z^2 is minus the derivative of Z by a shift."""
-        pattern = self.pattern
-        step = _TINY_STEP / self._selected[0].max()
+        """Return ``|L^+ a|^2`` for each edge a, in which each node counts with its mass.
+
+        Z^2 is minus the derivative of Z by a shift.
+        """
+        pattern, masses = self.pattern, self.pattern.masses
+        step = _TINY_STEP / (masses.finite * self._selected[0]).max()
         deadline.check()
         share, pivot, core = pattern.eliminated(self.weights, 1j * step)
         inverse = self._core_inverse
@@ -166,7 +188,7 @@ class Factor:
         core.real = inverse
         squares = -self._across(share, pivot, core)[1].imag / step
         sums = self._row_sums[pattern.head] - self._row_sums[pattern.tail]
-        return np.maximum(squares - sums**2 / pattern.size, 0)
+        return np.maximum(squares - sums**2 / masses.values.sum(), 0)
 
     def _grounded_solve(self, x: Floats) -> Floats:
         pattern = self.pattern
@@ -180,7 +202,7 @@ class Factor:
 
     @cached_property
     def _row_sums(self) -> Floats:
-        return self._grounded_solve(np.ones((self.pattern.size, 1))).ravel()
+        return self._grounded_solve(self.pattern.masses.finite[:, None].copy()).ravel()
 
     @cached_property
     def _core_inverse(self) -> Floats:
@@ -232,6 +254,18 @@ def least_core(size: int, tail: Ints, head: Ints) -> int:
     share = (values.min() - _GAP_MARGIN) / (values.max() + _GAP_MARGIN)
     separator = np.searchsorted(np.sort(degrees)[::-1].cumsum(), share * degrees.sum())
     return min(int(separator / _CORE_DENSITY), size)
+
+
+def _order(size: int, tail: Ints, head: Ints, is_grounded: bool) -> Ints:
+    """Hubs are set aside, since minimum degree would visit their edges at every step."""
+    if size <= DENSE_LIMIT:
+        return np.arange(size)
+    links = sp.csr_array((tail != head, (tail, head)), shape=(size, size))
+    is_hub = np.diff((links + links.T).indptr) > _HUB * size**0.5
+    is_hub[-1] |= is_grounded
+    kept = ~(is_hub[tail] | is_hub[head])
+    rank = _minimum_degree(size, tail[kept], head[kept])
+    return np.argsort(np.argsort(np.where(is_hub, size + np.arange(size), rank)))
 
 
 def _minimum_degree(size: int, tail: Ints, head: Ints) -> Ints:

@@ -22,7 +22,6 @@ from cvxgraph.backends.spectral.model.extremes import Extremes
 from cvxgraph.backends.spectral.model.instance import SpectralInstance, SpectralTerm, linear_rows
 from cvxgraph.backends.spectral.oracles.oracle import Oracle
 from cvxgraph.backends.terms import LinearRows, Term
-from cvxgraph.linalg import centred
 from cvxgraph.linalg.vectors import ROUNDING
 from cvxgraph.runtime.highs import linprog
 
@@ -66,7 +65,9 @@ def _reach(
         if isinstance(function, Extremes):
             # Whatever the largest degree is to be, it is about as large as these.
             wanted = function.centre or np.nan_to_num(term.required(rest), neginf=0.0)
-            needs.append(abs(wanted) / (centred.degrees(*term.graph, rates).max() or rates.max()))
+            needs.append(
+                abs(wanted) / (term.nodes.rates(term.tail, term.head, rates).max() or rates.max())
+            )
             continue
         fixed = np.abs(term.weights_at(x))
         if fixed.any():

@@ -79,6 +79,8 @@ def _only_variable(problem: cp.Problem, model: SpectralModel) -> cp.Variable:
     atom = model.uses[0].atom
     if atom.function.is_signed or atom.function.name not in FUNCTIONS:
         refuse(f"takes cvxgraph's three measures of connection, but not {Part(atom)}")
+    if model.instance.spectral_terms[0].masses is not None:
+        refuse(f"takes no masses, but {Part(atom)} has them")
     if model.uses[0].epigraph is not None:
         refuse(
             f"needs {model.uses[0].atom.title} as a plain term of the objective, "

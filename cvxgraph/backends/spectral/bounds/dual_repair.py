@@ -23,7 +23,6 @@ from cvxgraph.backends.spectral.model.functions import SpectralFunction
 from cvxgraph.backends.spectral.model.instance import SpectralInstance, SpectralTerm
 from cvxgraph.backends.spectral.oracles.oracle import Cut
 from cvxgraph.backends.terms import LinearRows
-from cvxgraph.linalg import centred
 from cvxgraph.linalg.vectors import ROUNDING
 
 _MOST_NODES = 3000  # for the eigenvalues of a dense Y
@@ -120,10 +119,11 @@ def _moved(term: SpectralTerm, cut: Cut, slots: Ints, edges: Sparse, change: Flo
         update[row, column] = update[column, row] = -change / 2
         # I plus the adjacency matrix has no slope on any edge, so it can restore the trace.
         idle[row, column] = idle[column, row] = 1
-        if isinstance(function, Extremes) and not function.is_two_sided and not idle.all():
-            update += update.sum() / (size**2 - idle.sum()) * idle
-        scale, offset = function.bound(np.linalg.eigvalsh(centred.reduced(cut.matrix() + update)))
-    elif isinstance(function, Extremes) and function.is_two_sided:
+        if isinstance(function, Extremes) and not function.is_two_sided:
+            excess, rate = (np.trace(term.nodes.gram(each)) for each in (update, idle - 1))
+            update -= excess / (rate or math.inf) * idle
+        scale, offset = function.bound(np.linalg.eigvalsh(term.nodes.dual(cut.matrix() + update)))
+    elif isinstance(function, Extremes) and function.is_two_sided and term.masses is None:
         # The lengths of the update's rows add up to at least its nuclear norm.
         lengths = np.bincount(np.r_[row, column], np.tile(change**2, 2)) ** 0.5 / 2
         scale = 1 / (1 + lengths.sum())

@@ -85,12 +85,11 @@ class _Graph:
     """Products with one spectral term's Laplacians."""
 
     def __init__(self, term: SpectralTerm) -> None:
-        self.term, size = term, term.size
-        self.pattern, entries = Pattern(*term.graph), centred.entries(*term.graph)
+        self.term, self.nodes, size = term, term.nodes, term.size
+        self.pattern, entries = Pattern(*term.graph, term.masses), centred.entries(*term.graph)
         keys, slots = np.unique(entries.row, return_inverse=True)
-        self._entries = sp.csr_array(
-            (entries.data, (slots, entries.col)), (keys.size, term.tail.size)
-        )
+        rates = entries.data * self.nodes.scale[np.array(np.divmod(entries.row, size))].prod(axis=0)
+        self._entries = sp.csr_array((rates, (slots, entries.col)), (keys.size, term.tail.size))
         self._matrix = sp.csr_array((np.ones(keys.size), np.divmod(keys, size)), shape=(size, size))
 
     def laplacian(self, weights: Floats) -> sp.csr_array:
@@ -99,20 +98,17 @@ class _Graph:
 
     def preconditioner(self, weights: Floats, stiffness: Floats) -> Callable[[Floats], Floats]:
         """The bottom of a spectrum has smooth eigenvectors, which a Laplacian's factor finds."""
-        sizes, rank = np.abs(weights) + stiffness, self.pattern.rank
+        sizes, rank, deflated = np.abs(weights) + stiffness, self.pattern.rank, self.nodes.deflated
         sizes += 0.01 * sizes.mean() or 1.0
         if weights.sum() > 0 and self.pattern.components(sizes)[0] == 1:
             cholesky, order = Factor(self.pattern, sizes), np.argsort(rank)
-            return lambda factor: cholesky.solve(_centred(factor)[order])[rank]
-        degrees = centred.degrees(*self.term.graph, sizes)[:, None] + sizes.mean()
-        return lambda factor: _centred(factor / degrees)
+            return lambda factor: cholesky.inverse_times(deflated(factor)[order])[rank]
+        degrees = centred.degrees(*self.term.graph, sizes) + sizes.mean()
+        inverses = (self.nodes.finite / degrees)[:, None]
+        return lambda factor: deflated(factor * inverses)
 
     def slopes(self, factor: Floats) -> Floats:
-        return squared_differences(self.term.tail, self.term.head, factor)
-
-
-def _centred(factor: Floats) -> Floats:
-    return factor - np.ones(len(factor)) @ factor / len(factor)
+        return squared_differences(self.term.tail, self.term.head, self.nodes.potentials(factor))
 
 
 class BurerMonteiro:
@@ -130,7 +126,7 @@ class BurerMonteiro:
         for index, (graph, sides) in enumerate(zip(self._graphs, levels.sides, strict=True)):
             trace = self._amounts[index] / len(sides)
             for sign, shift in sides:
-                factor = self._noise(graph.term.size, TUNING.first_rank, trace)
+                factor = self._noise(graph, TUNING.first_rank, trace)
                 self._sides.append(FactoredDual(index, sign, shift, factor))
         self._rows = [other.rows(x) for other in rest.terms]
         self._duals = [np.zeros(other.rows.size) for other in rest.terms]
@@ -155,7 +151,9 @@ class BurerMonteiro:
             if must_stop():
                 break
         self._z, self._rows, duals, at_caps = self._next
-        sides = [replace(s, factor=s.factor - s.factor.mean(axis=0)) for s in self._sides]
+        sides = [
+            replace(s, factor=self._graphs[s.owner].nodes.deflated(s.factor)) for s in self._sides
+        ]
         cuts, self._epigraphs = cuts_of(self._instance, sides, at_caps)
         x = self._z[: self._instance.rest.size].copy()
         return x, cuts, SpectralDuals(self._prices.copy(), duals, self._epigraphs)
@@ -189,13 +187,12 @@ class BurerMonteiro:
             deadline.check()
             return precondition(block)
 
-        start, ones = self._noise(len(side.factor), count, 1.0), np.ones((len(side.factor), 1))
         with ignoring_warnings():  # it need not converge
             values, vectors = lobpcg(
                 matrix,
-                start,
+                self._noise(graph, count, 1.0),
                 M=timely,
-                Y=ones,
+                Y=graph.nodes.null[:, None],
                 tol=1e-300,
                 maxiter=TUNING.lobpcg_steps,
                 largest=False,
@@ -207,9 +204,9 @@ class BurerMonteiro:
                 curvature = dot(gain * gain, inverse_penalty) + self._inverse_penalty[column]
                 side.factor = np.c_[side.factor, vector * (violation / curvature / 2) ** 0.5]
 
-    def _noise(self, size: int, count: int, trace: float) -> Floats:
-        factor = self._rng.standard_normal((size, min(count, size - 1)))
-        factor -= factor.mean(axis=0)
+    def _noise(self, graph: _Graph, count: int, trace: float) -> Floats:
+        size = graph.term.size
+        factor = graph.nodes.deflated(self._rng.standard_normal((size, min(count, size - 1))))
         return factor * np.sqrt(trace / (np.square(factor).sum() or 1))
 
     def _fit(self) -> list[Callable[[Floats], Floats]]:

@@ -1,7 +1,7 @@
 """A spectral instance as a cone program, for the general interior point method.
 
-Each Laplacian is taken in an orthonormal basis of the vectors that sum to zero, where it is
-positive definite, and has the same nonzero eigenvalues.
+Each Laplacian is taken in an orthonormal basis without its null vector, where it is positive
+definite, and has the same nonzero eigenvalues.
 """
 
 import math
@@ -11,7 +11,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
@@ -111,18 +110,13 @@ def _add_level(lifting: Lifting, term: SpectralTerm, typical: float) -> Affine:
     return lifting.input(level)
 
 
-def _edges(term: SpectralTerm) -> Floats:
-    basis = scipy.linalg.helmert(term.size).T
-    return basis[term.head] - basis[term.tail]
-
-
 def _add_spectrum(lifting: Lifting, term: SpectralTerm, x: Floats) -> Lifted:
     assert isinstance(term.function, SpectralFunction)
-    edges, side = _edges(term), term.size - 1
+    edges, side = term.nodes.edges(term.tail, term.head), term.size - 1
     weights = lifting.of_x(term.weights)
     outer = sp.csr_array(pack(edges[:, :, None] * edges[:, None, :]).T)
     matrix = lifting.input(weights.mapped(outer))
-    degree = 2 * float(lifting.sizes(weights).sum()) / side or 1.0
+    degree = float(lifting.sizes(weights) @ np.square(edges).sum(axis=1)) / side or 1.0
     typical = float(term.function.of_eigenvalues(np.full(side, degree)))
     level = _add_level(lifting, term, typical)
     term.function.add_cones(lifting, matrix, level, degree, side)
@@ -135,10 +129,10 @@ def _cut(term: SpectralTerm, dual: Floats) -> Cut:
     values, vectors = np.linalg.eigh(unpack(dual, term.size - 1).reshape(term.size - 1, -1))
     values = term.function.nearest_dual(values)
     scale, offset = term.function.bound(values)
-    slope = scale * (np.square(_edges(term) @ vectors) @ values)
+    nodes = term.nodes.lifted(vectors)
+    slope = scale * (np.square(nodes[term.head] - nodes[term.tail]) @ values)
     if not term.function.is_signed:
         return Cut(slope, offset)
-    nodes = scipy.linalg.helmert(term.size).T @ vectors
     return Cut(slope, offset, lambda: (scale * values * nodes) @ nodes.T)
 
 

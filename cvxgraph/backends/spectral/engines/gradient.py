@@ -188,7 +188,7 @@ class ProjectedGradient:
             dual_matrix, pattern = self.here.samples[index].dual_matrix, oracle.pattern
             amount = term.coefficient + self.here.epigraph_duals[index]
             if amount and dual_matrix and oracle.smoothing and oracle.smoothing.is_second_order:
-                directions = dual_matrix.stiff_directions(pattern.tail, pattern.head)
+                directions = dual_matrix.stiff_directions(pattern)
                 more = amount**0.5 * term.weights.adjoint(directions)
                 most = most_directions(pattern.tail.size)
                 stiff = joined(stiff, more, self._inverse_penalty, most) if stiff.size else more

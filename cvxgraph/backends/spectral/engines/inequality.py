@@ -58,7 +58,7 @@ class Inequality:
         self._ends = term.tail[entries.row], term.head[entries.row]
         self._columns, self._rates = entries.col.astype(np.int64), sign * entries.data
         self._stops = np.searchsorted(self._columns, self._columns, side="right")
-        self._centring = np.eye(self.side) - 1 / term.size
+        self._nodes, self._centring = term.nodes, term.nodes.centring(np.eye(self.side))
         fixed = centred.dense_laplacian(*term.graph, term.weights.offset)
         self.constant = sign * fixed[:-1, :-1] + shift * self._centring
 
@@ -70,22 +70,25 @@ class Inequality:
     def adjoint(self, matrix: Floats, size: int) -> Floats:
         across = centred.across(self._padded(matrix), *self._ends)
         out = np.bincount(self._columns, self._rates * across, size).astype(float)
-        out[self._level] -= self._level_sign * np.vdot(self._centring, matrix)
+        out[self._level] -= self._level_sign * self.trace(matrix)
         return out
 
     def add_hessian(self, dual_matrix: Floats, inverse: Floats, hessian: Floats) -> None:
         """Only the lower triangle is complete."""
         grams, level = (self._padded(dual_matrix), self._padded(inverse)), self._level
         _add_products(*grams, *self._ends, self._columns, self._stops, self._rates, hessian)
-        centred_inverse = inverse - inverse.sum(axis=0) / (self.side + 1)
+        centred_inverse = self._nodes.centring(inverse)
         border = -self._level_sign * self.adjoint(dual_matrix @ centred_inverse, len(hessian))
         hessian[level, :level] += border[:level]
         hessian[level:, level] += border[level:]
 
     def factor(self, dual_matrix: Floats) -> Floats:
-        """Return V, whose columns sum to zero, such that V V' is the dual matrix on all nodes."""
+        """Return vectors whose potentials V make V V' the dual matrix on all nodes."""
         factor = np.pad(np.linalg.cholesky(dual_matrix), ((0, 1), (0, 0)))
-        return factor - factor.mean(axis=0)
+        return self._nodes.weighted(self._nodes.centred(factor))
+
+    def trace(self, dual_matrix: Floats) -> float:
+        return float(np.vdot(self._centring, dual_matrix))
 
     def _padded(self, matrix: Floats) -> Floats:
         full = np.zeros((self.side + 1, self.side + 1))
@@ -108,7 +111,7 @@ def cuts_of(
 ) -> tuple[list[Cut], Floats]:
     """Return each spectral term's cut, and its epigraph's multiplier.
 
-    The factors' columns must sum to zero. ``at_caps`` are the multipliers of the terms' caps.
+    The factors' columns must be deflated. ``at_caps`` are the multipliers of the terms' caps.
     """
     cuts, amounts = [], []
     for index, (term, at_cap) in enumerate(zip(instance.spectral_terms, at_caps, strict=True)):
@@ -118,16 +121,18 @@ def cuts_of(
         amount, slope = sum(traces) + at_cap, np.zeros(term.tail.size)
         offset = at_cap * term.function.inequalities[1] if at_cap else 0.0
         for dual, trace in zip(own, traces, strict=True):
-            slope += dual.sign * squared_differences(term.tail, term.head, dual.factor)
+            potentials = term.nodes.potentials(dual.factor)
+            slope += dual.sign * squared_differences(term.tail, term.head, potentials)
             offset += dual.shift * trace
-        matrix = partial(_matrix, own, amount) if term.function.is_signed else None
+        matrix = partial(_matrix, term, own, amount) if term.function.is_signed else None
         cuts.append(Cut(slope / amount, offset / amount, matrix))
         amounts.append(amount)
     return cuts, np.where(instance.has_epigraph, amounts, 0.0)
 
 
-def _matrix(duals: list[FactoredDual], amount: float) -> Floats:
-    return np.sum([dual.sign / amount * (dual.factor @ dual.factor.T) for dual in duals], axis=0)
+def _matrix(term: SpectralTerm, duals: list[FactoredDual], amount: float) -> Floats:
+    parts = [(dual.sign / amount, term.nodes.potentials(dual.factor)) for dual in duals]
+    return np.sum([share * (factor @ factor.T) for share, factor in parts], axis=0)
 
 
 @kernel

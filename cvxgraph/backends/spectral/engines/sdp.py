@@ -230,7 +230,9 @@ class _Program:
         for term, column, sign, value in levels:
             room = abs(value) / 2
             if term.function.is_signed:  # its value may be near 0 by chance
-                room = max(room, 0.1 * np.abs(term.weights(x)).sum() / term.size) or 1.0
+                room = (
+                    max(room, 0.1 * np.abs(term.weights(x)).sum() / term.nodes.finite.sum()) or 1.0
+                )
             z[column] = sign * (value - room)
         typical = np.abs(z) + 0.01 * np.abs(z).mean()
         typical[helpers] += sizes
@@ -239,8 +241,8 @@ class _Program:
         matrices = [block.constant + block.apply(z) for _, block in self._blocks]
         # The traces of a term's dual matrices add up to its multiplier, so aim a little too high.
         inverses, traces = [_inverse(matrix) for matrix in matrices], np.zeros(len(values))
-        for (index, _), inverse in zip(self._blocks, inverses, strict=True):
-            traces[index] += np.trace(inverse) - inverse.sum() / (len(inverse) + 1)
+        for (index, block), inverse in zip(self._blocks, inverses, strict=True):
+            traces[index] += block.trace(inverse)
         sizes = np.maximum(typical[self._levels.columns], np.abs(values))
         level = (np.abs(self.gain) @ typical or 1) / (sizes * traces).min()
         duals = [level * inverse for inverse in inverses]

@@ -12,7 +12,7 @@ from cvxgraph.backends.spectral.model.functions import SpectralFunction
 _ENTRIES = 2e6  # of all the Laplacians in a batch
 _MOST_NODES, _MOST_ASSIGNMENTS = 100, 8192
 _ROUNDING = 1e-15  # of the largest eigenvalue, for each node
-_RANGE = 1e4  # of the weights; within it, a dense spectrum shows which graphs are connected
+_RANGE = 1e4  # of weights over masses; within it, a spectrum shows which graphs are connected
 
 
 def suits(selection: Selection) -> bool:
@@ -20,8 +20,8 @@ def suits(selection: Selection) -> bool:
     if not isinstance(term.function, SpectralFunction) or term.size > _MOST_NODES:
         return False
     weights = np.r_[term.weights.sparse.data, term.weights.offset]
-    weights = weights[weights != 0]
-    return weights.size > 0 and weights.min() > weights.max() / _RANGE
+    weights, masses = weights[weights != 0], term.nodes.finite[term.nodes.finite > 0]
+    return weights.size > 0 and weights.min() * masses.min() > weights.max() * masses.max() / _RANGE
 
 
 def best(selection: Selection, lower: Floats, upper: Floats) -> tuple[Floats, float] | None:
@@ -35,11 +35,10 @@ def best(selection: Selection, lower: Floats, upper: Floats) -> tuple[Floats, fl
     every = _all(selection, *(np.where(region.free, end, 0.0) for end in (lower, upper)))
     if every is None:
         return None
-    nodes = np.eye(size)
-    edges = nodes[term.head] - nodes[term.tail]
+    edges = term.nodes.edges(term.tail, term.head)
     outer = (edges[:, :, None] * edges[:, None, :]).reshape(len(edges), -1)
     weights = every @ term.weights.sparse.T + term.weights.offset
-    values = np.linalg.eigvalsh((weights @ outer).reshape(-1, size, size))[:, 1:]
+    values = np.linalg.eigvalsh((weights @ outer).reshape(-1, size - 1, size - 1))
     is_connected = values[:, 0] > 1e-12 * values[:, -1]
     objectives = np.full(len(every), function.disconnected)
     objectives[is_connected] = function.of_eigenvalues(values[is_connected])

@@ -221,7 +221,8 @@ class EdgeSearch:
         if pairs.values.size < 2 or (entry[order] < 0).any():
             return order
         edge, weight = self._edges.row[entry[order]], self._edges.data[entry[order]]
-        squares = (pairs.vectors[pattern.head[edge]] - pairs.vectors[pattern.tail[edge]]) ** 2
+        potentials = pattern.masses.potentials(pairs.vectors)
+        squares = (potentials[pattern.head[edge]] - potentials[pattern.tail[edge]]) ** 2
         rest = 1 / weight + np.maximum(
             sample.factor.resistances[edge] - squares @ (1 / pairs.values), 0
         )

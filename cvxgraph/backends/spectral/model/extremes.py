@@ -10,6 +10,7 @@ identity. By Ky Fan's theorem, phi is the least
     <Y, L - centre I> + pinned (count - sum |y|)
 
 over the Y whose eigenvalues y are at most 1 in size, and add up to between count - 1 and count.
+A grounded Laplacian has no such eigenvalue. Then ``pinned`` is infinite, and the y add up to count.
 """
 
 from __future__ import annotations
@@ -47,6 +48,10 @@ class Extremes(SpectralFunction):
     is_signed, is_monotone = True, False
 
     @property
+    def _is_pinned(self) -> bool:
+        return self.pinned < math.inf
+
+    @property
     def sides(self) -> tuple[int, ...]:
         return (1, -1) if self.is_two_sided else (1,)
 
@@ -61,7 +66,7 @@ class Extremes(SpectralFunction):
 
     @property
     def homogeneous(self) -> Extremes:
-        return replace(self, pinned=0.0, centre=0.0)
+        return replace(self, pinned=0.0 if self._is_pinned else math.inf, centre=0.0)
 
     def without_negatives(self, most_connectivity: float) -> Objective:
         is_second = self.count == 2 and self.pinned == 0
@@ -71,7 +76,9 @@ class Extremes(SpectralFunction):
 
     def of_eigenvalues(self, values: Floats) -> Floats:
         levels = [side * (values - self.centre) for side in self.sides]
-        ranked = np.sort(np.concatenate([*levels, 0 * values[..., :1] + self.pinned], axis=-1))
+        if self._is_pinned:
+            levels.append(0 * values[..., :1] + self.pinned)
+        ranked = np.sort(np.concatenate(levels, axis=-1))
         return ranked @ self._shares(ranked.shape[-1])
 
     def tangent(self, values: Floats) -> Floats:
@@ -83,9 +90,10 @@ class Extremes(SpectralFunction):
 
     def nearest_dual(self, values: Floats, bonus: float = 0.0) -> Floats:
         """Return the y that minimise ``|y - values|^2 / 2 - bonus * sum |y|``."""
-        sizes = (np.abs(values) if self.is_two_sided else values) + bonus
+        sizes = np.abs(values) if self.is_two_sided else values
+        sizes = sizes + (bonus if self._is_pinned else 0.0)
         total = np.clip(sizes, 0, 1).sum()
-        if (wanted := np.clip(total, self.count - 1, self.count)) != total:
+        if (wanted := np.clip(total, self.count - self._is_pinned, self.count)) != total:
             knots = np.sort(np.r_[sizes, sizes - 1])[::-1]
             rates = np.cumsum(np.repeat([1, -1], sizes.size)[np.argsort(-np.r_[sizes, sizes - 1])])
             totals = np.r_[0, np.cumsum(rates[:-1] * -np.diff(knots))]
@@ -94,16 +102,17 @@ class Extremes(SpectralFunction):
 
     def offset(self, values: Floats) -> float:
         """Return what phi may exceed <Y, L> by, for an admissible Y."""
-        spare = self.count - np.abs(values).sum()
-        return float(self.pinned * spare - self.centre * values.sum())
+        own = self.pinned * (self.count - np.abs(values).sum()) if self._is_pinned else 0.0
+        return float(own - self.centre * values.sum())
 
     def bound(self, values: Floats) -> tuple[float, float]:
         largest, total = np.abs(values).max(), np.abs(values).sum()
         scale = 1 / max(1, largest, total / self.count)
         is_indefinite = not self.is_two_sided and values.min() < -_NOISE * largest
-        if 0 < total < self.count - 1 <= total / largest:
-            scale = (self.count - 1) / total
-        if is_indefinite or scale * total < (self.count - 1) * (1 - _NOISE * values.size):
+        least = self.count - self._is_pinned
+        if 0 < total < least <= total / largest:
+            scale = least / total
+        if is_indefinite or scale * total < least * (1 - _NOISE * values.size):
             return 1.0, math.inf
         return float(scale), self.offset(scale * values)
 
@@ -119,13 +128,15 @@ class Extremes(SpectralFunction):
         identity, cone = sp.csr_array(pack(np.eye(side))[:, None]), barriers.Spectral(side, 1)
         matrix = matrix - self.centre * pack(np.eye(side))
         # The sum is the most that count * t can be, less the amounts by which levels fall under t.
-        threshold, own = (builder.unknown(np.full(1, typical)) for _ in range(2))
+        threshold = builder.unknown(np.full(1, typical))
         under = builder.unknown(np.full(packed_size(side), typical))
         builder.spectral(cone, under)
         builder.spectral(cone, matrix + under - threshold.mapped(identity))
-        builder.nonnegative(own)
-        builder.nonnegative(own - threshold + self.pinned)
-        builder.nonnegative(self.count * threshold - under.mapped(identity.T) - own - level)
+        if self._is_pinned:
+            builder.nonnegative(own := builder.unknown(np.full(1, typical)))
+            builder.nonnegative(own - threshold + self.pinned)
+            level = level + own
+        builder.nonnegative(self.count * threshold - under.mapped(identity.T) - level)
 
     def _shares(self, size: int) -> Floats:
         return np.clip(self.count - np.arange(size), 0, 1)

@@ -15,8 +15,8 @@ from cvxgraph._typing import Bools, Floats, Ints, Sparse
 from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.spectral.model.functions import Objective
 from cvxgraph.backends.terms import LinearRows
-from cvxgraph.linalg import centred
 from cvxgraph.linalg.affine import AffineMap
+from cvxgraph.linalg.masses import Masses
 
 
 class Cells(NamedTuple):
@@ -36,6 +36,9 @@ class SpectralTerm:
 
     The problem's objective holds ``coefficient`` times its value. If it is used in any other way,
     column ``epigraph`` of x is its epigraph variable, which must not be better than it.
+
+    With ``masses``, the eigenvalues are those of ``nodes``, and an infinite last mass is a ground.
+    The count of spanning trees never has any, since no mass or ground changes it.
     """
 
     function: Objective
@@ -46,6 +49,11 @@ class SpectralTerm:
     coefficient: float = 0.0
     epigraph: int | None = None
     cells: Cells | None = None
+    masses: Floats | None = None
+
+    @cached_property
+    def nodes(self) -> Masses:
+        return Masses(self.size, self.masses)
 
     @property
     def graph(self) -> tuple[int, Ints, Ints]:
@@ -61,7 +69,9 @@ class SpectralTerm:
         least, most = self.weights.range(rest.polytope.lower, rest.polytope.implied_upper)
         if (least < 0).any():
             return self
-        fiedler = centred.degrees(*self.graph, most).min() * self.size / (self.size - 1)
+        nodes = self.nodes  # each one gives a Rayleigh quotient, unless it has all the mass
+        rates, others = nodes.rates(self.tail, self.head, most), 1 - nodes.shares
+        fiedler = (rates[others > 0] / others[others > 0]).min()
         return replace(self, function=self.function.without_negatives(fiedler))
 
     def required(self, rest: Instance) -> float:
@@ -115,7 +125,8 @@ class SpectralInstance:
             (type(q.function), vars(q.function), q.size, q.tail.tobytes(), q.head.tobytes())
             for q in self.spectral_terms
         ]
-        return graphs, self.rest.layout()
+        masses = [None if q.masses is None else q.masses.tobytes() for q in self.spectral_terms]
+        return graphs, masses, self.rest.layout()
 
 
 def linear_rows(rest: Instance) -> tuple[Sparse, Floats, Bools]:

@@ -54,15 +54,21 @@ class Oracle:
     """
 
     def __init__(
-        self, function: Objective, size: int, tail: Ints, head: Ints, floor: Floats | None
+        self,
+        function: Objective,
+        size: int,
+        tail: Ints,
+        head: Ints,
+        floor: Floats | None,
+        masses: Floats | None = None,
     ) -> None:
-        self.function, self.pattern = function, Pattern(size, tail, head)
+        self.function, self.pattern = function, Pattern(size, tail, head, masses)
         self.may_disconnect = floor is None or self.pattern.components(floor)[0] > 1
         self.smoothing = None if isinstance(function, SmoothFunction) else Smoothing(self.pattern)
 
     @classmethod
     def of(cls, term: SpectralTerm, floor: Floats | None) -> "Oracle":
-        return cls(term.function, *term.graph, floor)
+        return cls(term.function, *term.graph, floor, term.masses)
 
     def factor(self, weights: Floats) -> Factor | None:
         """Return None if these weights leave the graph disconnected."""
@@ -85,7 +91,8 @@ class Oracle:
     def error(self, factor: Factor, value: float) -> float:
         """Bound what rounding has put into a value, or into the cut that touches there."""
         if self.smoothing is not None:
-            return min(_BACKWARD * 2 * float(factor.degrees.max()), value)
+            rates = factor.degrees / self.pattern.masses.values
+            return min(_BACKWARD * 2 * float(rates.max()), value)
         if not (share := _BACKWARD * factor.condition) < 1 / 2:
             return math.inf
         return share / (1 - share) * (abs(self.function.degree * value) or 1.0)
@@ -121,11 +128,12 @@ class Oracle:
             sample = self.sample(weights) if gradient else None
             return self.value(factor), None if sample is None else sample.slope
         if factor is None:
-            vector = (self.pattern.components(weights)[1] == 0).astype(float)
-            value, vector = 0.0, (vector - vector.mean()) / (vector.std() * vector.size**0.5 or 1.0)
+            masses, part = self.pattern.masses, self.pattern.components(weights)[1]
+            vector = masses.weighted(masses.centred(1.0 * (part != part[-1])))
+            value, vector = 0.0, vector / (np.linalg.norm(vector) or 1.0)
         else:
             if (found := by_lanczos(factor, 1, _EXACT)) is None:
                 self.value(factor)
                 found = self.smoothing.pairs.values, self.smoothing.pairs.vectors
             value, vector = float(found[0][0]), found[1][:, 0]
-        return value, (vector[self.pattern.head] - vector[self.pattern.tail]) ** 2
+        return value, self.pattern.rises(vector) ** 2

@@ -21,11 +21,11 @@ from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.spectral.model.extremes import Extremes
 from cvxgraph.backends.spectral.model.functions import SmoothFunction
 from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
-from cvxgraph.backends.spectral.oracles.smoothing import adapted
+from cvxgraph.backends.spectral.oracles.smoothing import adapted, squared_differences
 from cvxgraph.domains.memory import require_memory
-from cvxgraph.linalg import centred
 from cvxgraph.linalg.lanczos import ritz_ends
 from cvxgraph.linalg.laplacian import Pattern
+from cvxgraph.linalg.masses import Masses
 from cvxgraph.runtime import deadline
 
 _NOISE = 1e-14  # of the Laplacian's norm
@@ -48,17 +48,18 @@ class SignedOracle(Oracle):
         tail: Ints,
         head: Ints,
         floor: Floats | None = None,
+        masses: Floats | None = None,
     ) -> None:
-        super().__init__(function, size, tail, head, None)  # no floor keeps it definite
-        self._graph = size, tail, head
+        super().__init__(function, size, tail, head, None, masses)  # no floor keeps it definite
+        self._masses, self._edges = Masses(size, masses), (tail, head)
 
     def sample(self, weights: Floats) -> Sample | None:
         if (sample := super().sample(weights)) is None:
             return None
 
         def matrix() -> Floats:
-            values, vectors = np.linalg.eigh(centred.centred_laplacian(*self._graph, weights))
-            return _matrix(self.function.tangent(values), centred.lifted(vectors))
+            values, vectors = np.linalg.eigh(self._masses.laplacian(*self._edges, weights))
+            return _matrix(self.function.tangent(values), self._masses.lifted(vectors))
 
         return sample._replace(cut=sample.cut._replace(matrix=matrix))
 
@@ -75,32 +76,33 @@ class _Turning(NamedTuple):
 class Spectrum:
     """What stands for a factor, which an indefinite Laplacian lacks."""
 
-    graph: tuple[int, Ints, Ints]
+    masses: Masses
+    tail: Ints
+    head: Ints
     weights: Floats
     turning: _Turning | None = None
 
     @cached_property
     def dense(self) -> Floats:
-        return centred.centred_laplacian(*self.graph, self.weights)
+        return self.masses.laplacian(self.tail, self.head, self.weights)
 
     @cached_property
     def norm(self) -> float:
         """At least that of the Laplacian, by Gershgorin's theorem."""
-        return 2 * float(centred.degrees(*self.graph, self.weights).max())
+        return 2 * float(self.masses.rates(self.tail, self.head, self.weights).max())
 
     @cached_property
     def sparse(self) -> sp.csr_array:
-        size, tail, head = self.graph
-        nodes = sp.eye_array(size, format="csr")
-        edges = nodes[head] - nodes[tail]
+        nodes = sp.diags_array(self.masses.scale, format="csr")
+        edges = nodes[self.head] - nodes[self.tail]
         return sp.csr_array(edges.T @ sp.diags_array(self.weights) @ edges)
 
     @cached_property
     def ritz(self) -> tuple[Floats, Floats]:
         """Estimates of the least and the greatest eigenvalue, and about how far off they are."""
-        size, unit = self.graph[0], self.norm or 1.0
+        unit = self.norm or 1.0
         ends, errors = np.zeros(2), np.ones(2)
-        rounds = ritz_ends(self.sparse / unit, np.full(size, size**-0.5), _LANCZOS_STEPS)
+        rounds = ritz_ends(self.sparse / unit, self.masses.null, _LANCZOS_STEPS)
         for count, later in enumerate(islice(rounds, _LANCZOS_ROUNDS)):
             ends, errors = later, np.maximum(np.abs(later - ends), _SETTLED)
             if errors.max() <= _SETTLED or (count and deadline.is_late()):
@@ -114,16 +116,23 @@ class ExtremesOracle(Oracle):
     function: Extremes
 
     def __init__(
-        self, function: Extremes, size: int, tail: Ints, head: Ints, floor: Floats | None = None
+        self,
+        function: Extremes,
+        size: int,
+        tail: Ints,
+        head: Ints,
+        floor: Floats | None = None,
+        masses: Floats | None = None,
     ) -> None:
-        self.function, self.pattern, self.smoothing = function, Pattern(size, tail, head), None
-        self._graph, self._penalty, self._centre = (size, tail, head), 0.0, np.empty((0, 0))
+        self.function, self.pattern = function, Pattern(size, tail, head, masses)
+        self._masses, self._tail, self._head = Masses(size, masses), tail, head
+        self.smoothing, self._penalty, self._centre = None, 0.0, np.empty((0, 0))
         is_cheap = _BISECTIONS * len(function.sides) * self.pattern.work < size**3 / 3
         self._is_sparse = is_cheap and function.count == 1
         self._is_large = size > _LARGE and function.count == 1
 
     def factor(self, weights: Floats) -> Any:
-        return Spectrum(self._graph, weights)
+        return Spectrum(self._masses, self._tail, self._head, weights)
 
     def value(self, factor: Any, margin: float = 0.0) -> float:
         if margin and self._is_large:
@@ -143,7 +152,13 @@ class ExtremesOracle(Oracle):
             return self.sample(weights)
         spectrum, flat = self.factor(weights), np.zeros(weights.size)
         value = float(self.function.of_eigenvalues(spectrum.ritz[0]))
-        return Sample(spectrum, value, value, flat, Cut(flat, self.function.pinned))
+        return Sample(spectrum, value, value, flat, self._rough_cut())
+
+    def _rough_cut(self) -> Cut:
+        """Without a cap, the least eigenvalue is at most the Rayleigh quotient of one node."""
+        if (cap := self.function.pinned) < math.inf:
+            return Cut(np.zeros(self._tail.size), cap)
+        return self._cut(np.ones(1), self._masses.lifted(np.eye(self.pattern.size - 1, 1)))
 
     def far_along(self, rates: Floats) -> float:
         return self._objective(self.function.homogeneous, self.factor(rates))
@@ -157,7 +172,7 @@ class ExtremesOracle(Oracle):
         values, vectors = np.linalg.eigh(self._centre - self._penalty * moved)
         duals = function.nearest_dual(values, self._penalty * function.pinned)
         spectrum.turning, used = _Turning(values, vectors, duals), duals != 0
-        cut = self._cut(duals[used], centred.lifted(vectors[:, used]))
+        cut = self._cut(duals[used], self._masses.lifted(vectors[:, used]))
         distance = np.square(_matrix(duals[used], vectors[:, used]) - self._centre).sum() / 2
         smooth = cut.slope @ weights + cut.offset + distance / self._penalty
         return Sample(spectrum, self.value(spectrum), float(smooth), cut.slope, cut)
@@ -186,35 +201,37 @@ class ExtremesOracle(Oracle):
         """Return about the negated Hessian's diagonal, by the formula of Daleckii and Krein."""
         deadline.check()
         spectrum: Any = sample.factor
-        (values, vectors, duals), (_, tail, head) = spectrum.turning, self._graph
+        (values, vectors, duals), tail, head = spectrum.turning, self._tail, self._head
         used = np.argsort(-np.abs(duals), kind="stable")[: max(np.count_nonzero(duals), 1)]
         apart = values[used, None] - values
         rates = np.divide(duals[used, None] - duals, apart, np.ones(apart.shape), where=apart != 0)
         require_memory(24.0 * tail.size * values.size, "A gradient step on these eigenvalues")
-        nodes = centred.lifted(vectors)
+        nodes = self._masses.lifted(vectors)
         squares = np.square(nodes[head] - nodes[tail])
         own = np.einsum("ek,ek->e", squares[:, used], squares @ np.clip(rates, 0, 1).T)
         return self._penalty * (own + 0.3 * (own.mean() or 1.0))
 
     def _cut(self, duals: Floats, vectors: Floats) -> Cut:
-        slope = centred.across(matrix := _matrix(duals, vectors), *self._graph[1:])
-        return Cut(slope, self.function.offset(duals), partial(np.copy, matrix))
+        slope = np.zeros(self._tail.size)
+        for sign in (1, -1):
+            factor = vectors[:, sign * duals > 0] * np.sqrt(np.abs(duals[sign * duals > 0]))
+            slope += sign * squared_differences(self._tail, self._head, factor)
+        return Cut(slope, self.function.offset(duals), partial(_matrix, duals, vectors))
 
     def _tangent(self, spectrum: Any) -> Sample:
-        function, (_, tail, head) = self.function, self._graph
+        function, masses = self.function, self._masses
         if self._is_sparse:
             values = self._ends(spectrum)
             duals = function.tangent(values)
             pairs = zip(function.sides, values, duals, strict=True)
             columns = [self._eigenvector(spectrum, side, value) for side, value, y in pairs if y]
-            vectors = np.reshape(columns, (-1, self.pattern.size)).T
+            vectors = masses.potentials(np.reshape(columns, (-1, self.pattern.size)).T)
         else:
             values, vectors = np.linalg.eigh(spectrum.dense)
-            vectors = centred.lifted(vectors[:, (duals := function.tangent(values)) != 0])
+            vectors = masses.lifted(vectors[:, (duals := function.tangent(values)) != 0])
         duals, value = duals[duals != 0], _rounded(function, values, spectrum)
-        slope = np.square(vectors[head] - vectors[tail]) @ duals
-        cut = Cut(slope, function.offset(duals), partial(_matrix, duals, vectors))
-        return Sample(spectrum, value, value, slope, cut)
+        cut = self._cut(duals, vectors)
+        return Sample(spectrum, value, value, cut.slope, cut)
 
     def _objective(self, function: Extremes, spectrum: Spectrum) -> float:
         values = self._ends(spectrum) if self._is_sparse else np.linalg.eigvalsh(spectrum.dense)
@@ -252,8 +269,8 @@ class ExtremesOracle(Oracle):
         solve = splu(sp.csc_matrix(shifted), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01).solve
         vector = np.random.default_rng(0).standard_normal(size)
         for _ in range(4):
-            vector = solve(vector - vector.mean())
-            vector = (vector - vector.mean()) / (vector.std() * math.sqrt(size))
+            vector = self._masses.deflated(solve(self._masses.deflated(vector)))
+            vector /= np.linalg.norm(vector)
         return vector
 
 

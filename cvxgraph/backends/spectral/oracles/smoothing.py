@@ -70,12 +70,14 @@ class DualMatrix(NamedTuple):
         return np.ascontiguousarray(self.vectors[:, :used] * self.shares[:used] ** 0.5)
 
     def slope(self, pattern: Pattern) -> Floats:
-        return squared_differences(pattern.tail, pattern.head, self.factor)
+        return squared_differences(
+            pattern.tail, pattern.head, pattern.masses.potentials(self.factor)
+        )
 
-    def stiff_directions(self, tail: Ints, head: Ints) -> Floats:
+    def stiff_directions(self, pattern: Pattern) -> Floats:
         """Return U, edges by directions, such that U U' is the steepest part of the Hessian."""
         used = int((self.shares > 1e-3 * self.shares[0]).sum())
-        rises = self.vectors[head] - self.vectors[tail]
+        rises = pattern.rises(self.vectors)
         i, j = np.triu_indices(used, 1, self.levels.size)
         apart = self.levels[j] - self.levels[i]
         distinct = apart > 1e-9 * np.abs(self.levels[j])
@@ -84,7 +86,7 @@ class DualMatrix(NamedTuple):
             (self.shares[i] - self.shares[j]) / np.where(distinct, apart, 1),
             self.rates[i],
         )
-        top = np.argsort(-turning)[: most_directions(tail.size)]
+        top = np.argsort(-turning)[: most_directions(len(rises))]
         mixed = rises[:, i[top]] * rises[:, j[top]] * np.sqrt(2 * np.maximum(turning[top], 0))
         own, rates = rises[:, :used] ** 2, self.rates[:used]
         return np.c_[mixed, (own - (own @ rates / rates.sum())[:, None]) * np.sqrt(rates)]
@@ -94,7 +96,7 @@ class Smoothing:
     """The state of the smoothing of one graph, with the eigenpairs that it follows."""
 
     def __init__(self, pattern: Pattern) -> None:
-        self.pairs, self._pattern = LowPairs(pattern.size), pattern
+        self.pairs, self._pattern = LowPairs(pattern.masses), pattern
         self.sharpness, self.accuracy, self._penalty = 4.0, 0.03, 0.0
         self.centre: Floats | None = None
         self._is_crowded = False

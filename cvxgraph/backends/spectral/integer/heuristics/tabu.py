@@ -56,7 +56,8 @@ class _Tabu:
         weights = np.c_[term.weights.sparse.toarray(), np.zeros(len(incidence))]
         self._effects = np.einsum("ej,ea,eb->jab", weights, incidence, incidence, optimize=True)
         self._loads = np.c_[region.rows.toarray(), np.zeros(region.limits.size)].T
-        self._cost = np.r_[search.cost, 0]
+        self._cost, basis = np.r_[search.cost, 0], term.nodes.lifted(np.eye(term.size - 1))
+        self._basis = basis[1:] - basis[0]
 
     @property
     def is_spent(self) -> bool:
@@ -115,10 +116,8 @@ class _Tabu:
 
         def eigenvalues() -> Floats:
             self._work_left -= 5 * connected.sum() * work
-            full = np.pad(grounded[connected], [(0, 0), (1, 0), (1, 0)])
-            full[:, 0] = -full.sum(axis=1)
-            full[:, :, 0] = -full.sum(axis=2)
-            return np.maximum(np.linalg.eigvalsh(full)[:, 1:], 1e-100)
+            reduced = self._basis.T @ grounded[connected] @ self._basis
+            return np.maximum(np.linalg.eigvalsh(reduced), 1e-100)
 
         values = np.full(out.size, -np.inf)
         assert isinstance(term.function, SpectralFunction)
