@@ -28,6 +28,15 @@ def mixed_instance(model: SpectralModel) -> MixedInstance:
     return MixedInstance(model.instance, integer, helpers, tuple(derived))
 
 
+def assignment(model: SpectralModel) -> Floats | None:
+    """Return x at the variables' present values, if the integer ones have any."""
+    values = model.columns.present_values()
+    if np.isnan(values[model.integer]).any():
+        return None
+    x = model.rest.polytope.clip(np.nan_to_num(model.substitution.compress(values)))
+    return np.round(x)
+
+
 def _evaluate(model: SpectralModel, expr: Any, x: Floats) -> Floats:
     values = model.substitution.expand(x)
     constants = {id(v): cp.Constant(model.columns.entries(v, values)) for v in expr.variables()}

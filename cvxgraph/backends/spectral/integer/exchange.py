@@ -19,11 +19,8 @@ from cvxgraph.backends.spectral.model.functions import PairResistance
 from cvxgraph.backends.spectral.model.instance import SpectralTerm
 from cvxgraph.backends.spectral.oracles.circuit import Network
 from cvxgraph.backends.spectral.oracles.oracle import Oracle, Sample
-from cvxgraph.backends.spectral.oracles.smoothing import Smoothing
 from cvxgraph.linalg import forest
 from cvxgraph.linalg.vectors import dot
-
-_BISECTIONS = 45
 
 
 class Candidate(NamedTuple):
@@ -171,10 +168,13 @@ class EdgeSearch:
         feasible = x if self.region.allows(x) else self.region.best(2 * x - 1 + priority)[0]
         return None if feasible is None else self.evaluate(feasible)
 
+    def joined(self, x: Floats) -> Floats:
+        """Connect the graph by the heaviest columns."""
+        return self.connected(x, np.argsort(-self.term.weights.sparse.sum(axis=0), kind="stable"))
+
     def greedy(self, x: Floats, batch: int) -> Candidate:
         """Add the ``batch`` best columns at a time, while any fits and pays, or is needed."""
-        heaviest = np.argsort(-self.term.weights.sparse.sum(axis=0), kind="stable")
-        found = self.evaluate(self.connected(x, heaviest))
+        found = self.evaluate(self.joined(x))
         while found.sample is not None and not self.must_stop():
             fits, gains = self.region.fitting(found.x) & (found.x == 0), self.gains(found)
             if not self.term.coefficient:
@@ -185,8 +185,6 @@ class EdgeSearch:
             if not order.size:
                 break
             order = order[np.argsort(-gains[order], kind="stable")]
-            if batch == 1 and self.oracle.smoothing and not np.ptp(self.cost[order]):
-                order = self._best_for_lowest(self.oracle.smoothing, found.sample, order)
             found = self.evaluate(self.region.fill(found.x, order, batch))
         return found
 
@@ -212,28 +210,6 @@ class EdgeSearch:
             x[order[: 1 + np.searchsorted(relief, TUNING.thinning)]] = 0
             found = self.evaluate(x)
         return found
-
-    def _best_for_lowest(self, smoothing: Smoothing, sample: Sample, order: Ints) -> Ints:
-        """Keep the columns that raise the lowest eigenvalue most, by their secular equations."""
-        pairs, pattern = smoothing.pairs, self.oracle.pattern
-        entry = np.full(self.cost.size, -1)
-        entry[self._edges.col] = np.arange(self._edges.nnz)
-        if pairs.values.size < 2 or (entry[order] < 0).any():
-            return order
-        edge, weight = self._edges.row[entry[order]], self._edges.data[entry[order]]
-        potentials = pattern.masses.potentials(pairs.vectors)
-        squares = (potentials[pattern.head[edge]] - potentials[pattern.tail[edge]]) ** 2
-        rest = 1 / weight + np.maximum(
-            sample.factor.resistances[edge] - squares @ (1 / pairs.values), 0
-        )
-        low, high = pairs.values[:2]
-        for _ in range(_BISECTIONS if high > low * (1 + 1e-9) else 0):
-            level = (low + high) / 2
-            if level > low and (above := rest + squares @ (1 / (pairs.values - level)) < 0).any():
-                low, order, rest, squares = level, order[above], rest[above], squares[above]
-            else:
-                high = level
-        return order
 
     def exchange(self, found: Candidate, rounds: int, noise: float = TUNING.noise) -> Candidate:
         """Try batches of swaps that the gradient favours. A batch doubles if it pays, or halves."""

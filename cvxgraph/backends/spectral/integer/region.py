@@ -64,8 +64,8 @@ class Region:
         self.rows, self.exact_limits, self.free = sp.csc_array(rows), limits, free
         self.limits = limits + 1e-11 * (np.abs(limits) + abs(rows).sum(axis=1) / free.size)
         self.monitor, self.grace = monitor, Grace(monitor)
-        starts, indices = self.rows.indptr.astype(np.int64), self.rows.indices.astype(np.int64)
-        self._columns = starts, indices, self.rows.data
+        starts, indices = (np.asarray(a, np.int32) for a in (self.rows.indptr, self.rows.indices))
+        self.columns = starts, indices, self.rows.data
 
     @classmethod
     def of(cls, instance: Instance, free: Bools, monitor: Monitor) -> "Region":
@@ -94,7 +94,7 @@ class Region:
         """Return x with these columns chosen in turn, skipping any that would break a row."""
         x, order = x.copy(), order[self.free[order]].astype(np.int64)
         most, room = order.size if most is None else most, self.limits - self.rows @ x
-        _fill(*self._columns, order, most, room, x)
+        _fill(*self.columns, order, most, room, x)
         return x
 
     def fitting(self, x: Floats) -> Bools:

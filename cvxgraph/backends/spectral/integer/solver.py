@@ -53,7 +53,10 @@ from cvxgraph.linalg.vectors import dot
 _ENDLESS = "the relaxation is unbounded, and some integer variable needs bounds"
 
 
-def solve(mixed: MixedInstance, monitor: Monitor, previous: Any = None) -> Outcome:
+def solve(
+    mixed: MixedInstance, monitor: Monitor, previous: Any = None, guess: Floats | None = None
+) -> Outcome:
+    """``previous`` is the relaxation's state. The answer is no worse than a feasible ``guess``."""
     mixed = mixed.tightened()
     instance = mixed.instance
     if is_empty(instance.rest.polytope):
@@ -79,12 +82,14 @@ def solve(mixed: MixedInstance, monitor: Monitor, previous: Any = None) -> Outco
                 is_tight |= backbone.allows_only_trees(own)
     if any(cut_off):
         return solver.unconnected(
-            instance, cut_off, lambda rest: solve(replace(mixed, instance=rest), monitor)
+            instance,
+            cut_off,
+            lambda rest: solve(replace(mixed, instance=rest), monitor, None, guess),
         )
     steps = TUNING.few_root_steps if is_tight or _is_small(mixed) else TUNING.root_steps
     with monitor.within_share(TUNING.root_time):
         relaxed = from_centre(instance, oracles, centre, monitor, previous, patience=steps)
-    return _Run(mixed, oracles, centre, relaxed, monitor, is_tight).outcome()
+    return _Run(mixed, oracles, centre, relaxed, monitor, is_tight).outcome(guess)
 
 
 def _is_small(mixed: MixedInstance) -> bool:
@@ -101,7 +106,7 @@ def _without_spectral_terms(mixed: MixedInstance, monitor: Monitor) -> Outcome:
     if not is_linear or is_wide or (~mixed.binary & (mixed.lower < mixed.upper)).any():
         relaxed = solver.solve(mixed.instance, monitor.quiet())
         centre = np.clip(np.zeros(rest.size), mixed.lower, mixed.upper)
-        return _Run(mixed, [], centre, relaxed, monitor, is_tight=False).outcome()
+        return _Run(mixed, [], centre, relaxed, monitor, is_tight=False).outcome(None)
     constant, gap = rest.constant + dot(reward, mixed.lower), min(monitor.options.tol, 1e-3) / 10
     monitor.note_engine("HiGHS")
     region = Region.of(rest, mixed.binary, monitor)
@@ -142,6 +147,7 @@ class _Run:
         self._completion = Completion(mixed, oracles, self._sizes, monitor)
         self._upper = self._completion.step.floor(relaxed.upper)
         self._starts: list[Floats] = []
+        self._guess: Floats | None = None
         self.is_tight, self.is_plain, self.has_dived = is_tight, selection.is_plain(mixed), False
         self.is_small = _is_small(mixed) and (self.is_exact or not self.is_plain)
         # A second route between two terminals gains nothing until its last edge is in.
@@ -149,7 +155,8 @@ class _Run:
             isinstance(each.function, PairResistance) and each.may_disconnect for each in oracles
         )
 
-    def outcome(self) -> Outcome:
+    def outcome(self, guess: Floats | None) -> Outcome:
+        self._guess = guess
         mixed, completion, monitor = self._mixed, self._completion, self._monitor
         if self._relaxed.status is Status.INFEASIBLE:
             return self._relaxed
@@ -160,6 +167,8 @@ class _Run:
             run_phases(_PHASES, self, monitor, lambda: self._is_settled)
         except rounding.InfeasibleError:
             return conclude(monitor, None, -math.inf)
+        if guess is not None:  # only now, or it could settle the solve with a budget unspent
+            completion.of(guess)
         if completion.is_unbounded:
             return Outcome.unbounded("nothing limits the objective")
         return replace(conclude(monitor, completion.best, self._upper), state=self._relaxed.state)
@@ -209,11 +218,10 @@ class _Run:
             if self._is_settled:
                 return
             try:
-                for x in rounding.improvements(own, oracle, self._fractional, self._rng):
+                starts = self._fractional, self._guess, self._rng
+                for x in rounding.improvements(own, oracle, *starts, lambda: self._is_settled):
                     self._try(np.where(mixed.binary, x, np.floor(self._fractional + 1e-6)))
                     self._record()
-                    if self._is_settled:
-                        return
             except rounding.InfeasibleError:
                 if is_relaxation:
                     raise
@@ -256,7 +264,8 @@ class _Run:
 
     def search_locally(self) -> None:
         completion, dual = self._completion, self._relaxed.dual
-        if starts := self._starts + ([] if completion.best is None else [completion.best.x]):
+        others = self._guess, completion.best and completion.best.x
+        if starts := self._starts + [x for x in others if x is not None]:
             local = LocalSearch(self._mixed, self._oracles, completion, self._fractional, dual)
             local.run(max(starts, key=local.merit), self._rng)
             self._record()

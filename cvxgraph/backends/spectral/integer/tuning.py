@@ -38,10 +38,14 @@ class Tuning:
     squeezes: int = 8
     first_saving: float = 0.04
 
-    # Tabu search. A determinant counts as the square of the size, and a spectrum as five times
-    # that. A graph whose work allows fewer than the fewest steps gets none.
-    tabu_work: float = 2.5e8
-    fewest_tabu_steps: int = 40
+    # Single swaps, whose work is counted in about nanoseconds. The greedy method and the steepest
+    # ascents after it may spend the first two, and tabu search the third.
+    ascent_work: float = 1e10
+    ascent_work_per_column: float = 4000
+    tabu_work: float = 1.5e8
+    # More eigenvectors bound a swap's connectivity more tightly, and so save trials.
+    ritz_vectors: int = 24
+    ritz_trials: int = 12  # for one move
     most_tabu_steps: int = 500
     tenure: tuple[int, int] = (2, 7)  # longer leaves a local optimum sooner, but bars good moves
     tabu_patience: int = 5  # steps without a gain, before a restart

@@ -103,10 +103,6 @@ class SpectralFunction(Objective, ABC):
             slack = float(sign) * matrix + shift * identity - lowered
             builder.spectral(barriers.Spectral(side, 1), slack)
 
-    def of_many(self, log_trees: Floats, eigenvalues: Callable[[], Floats]) -> Floats:
-        """Return the values of small graphs, whose eigenvalues are costly to ask for."""
-        return self.of_eigenvalues(eigenvalues())
-
 
 class SmoothFunction(SpectralFunction):
     """A sum over the eigenvalues, which a sparse factor gives without them."""
@@ -157,9 +153,6 @@ class LogTrees(SmoothFunction):
 
     def of_eigenvalues(self, values: Floats) -> Floats:
         return np.log(values).sum(axis=-1) - math.log(values.shape[-1] + 1)
-
-    def of_many(self, log_trees: Floats, eigenvalues: Callable[[], Floats]) -> Floats:
-        return log_trees
 
     def bound(self, values: Floats) -> tuple[float, float]:
         if values.min() <= 0:

@@ -5,7 +5,7 @@ The reverse greedy method thins out all edges, which suits a budget that barely 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -18,8 +18,10 @@ from cvxgraph.backends.spectral.integer.selection import (
     complemented,
     restated,
 )
+from cvxgraph.backends.spectral.integer.swaps import Swaps
 from cvxgraph.backends.spectral.integer.trees import backbone
 from cvxgraph.backends.spectral.integer.tuning import TUNING
+from cvxgraph.backends.spectral.model.functions import SpectralFunction
 from cvxgraph.backends.spectral.oracles.oracle import Oracle
 
 
@@ -28,16 +30,27 @@ class InfeasibleError(Exception):
 
 
 def improvements(
-    selection: Selection, oracle: Oracle, fractional: Floats, rng: np.random.Generator
+    selection: Selection,
+    oracle: Oracle,
+    fractional: Floats,
+    guess: Floats | None,
+    rng: np.random.Generator,
+    is_settled: Callable[[], bool],
 ) -> Iterator[Floats]:
-    """Yield the incumbent after each phase that improved it."""
+    """Yield the incumbent after each phase that improved it. ``guess`` is a further start.
+
+    A solve that ``is_settled`` still gets the greedy method and its swaps, if there is time.
+    """
     selection, flipped = restated(selection)
-    search, latest = EdgeSearch(selection, oracle, rng), None
-    fractional = complemented(np.where(selection.region.free, fractional, 0.0), flipped)
-    for _ in _phases(search, fractional):
+    search, latest, free = EdgeSearch(selection, oracle, rng), None, selection.region.free
+    fractional = complemented(np.where(free, fractional, 0.0), flipped)
+    guess = None if guess is None else complemented(np.where(free, guess, 0.0), flipped)
+    for may_end in _phases(search, fractional, guess):
         if search.best is not None and search.best is not latest:
             latest = search.best
             yield complemented(latest.x, flipped)
+        if may_end and is_settled():
+            return
 
 
 def connection(selection: Selection, oracle: Oracle, order: Ints) -> Floats:
@@ -46,7 +59,7 @@ def connection(selection: Selection, oracle: Oracle, order: Ints) -> Floats:
     return search.connected(selection.region.nothing, order)
 
 
-def _phases(search: EdgeSearch, fractional: Floats) -> Iterator[None]:
+def _phases(search: EdgeSearch, fractional: Floats, guess: Floats | None) -> Iterator[bool]:
     if (first := search.rounded(fractional, sample=False)) is not None:
         # The largest values tend to be adjacent, so even a hurried solve draws one sample.
         samples = [
@@ -54,40 +67,56 @@ def _phases(search: EdgeSearch, fractional: Floats) -> Iterator[None]:
             for count in range(TUNING.samples)
             if not (count and search.must_stop())
         ]
-        yield from _improve(
-            search, [first, *(each for each in samples if each is not None)], fractional
-        )
+        starts = [first, *(each for each in samples if each is not None)]
+        yield from _improve(search, starts, fractional, guess)
     if search.best is None:
         if not feasibility.restore(search, fractional):
             raise InfeasibleError
         if search.best is not None:
-            yield from _improve(search, [search.best], fractional)
-    yield
+            yield from _improve(search, [search.best], fractional, None)
+    yield True
 
 
-def _improve(search: EdgeSearch, starts: list[Candidate], relaxed: Floats) -> Iterator[None]:
-    region, pattern = search.region, search.oracle.pattern
-    count, size = relaxed[region.free].sum(), int(region.free.sum())
-    is_affordable = not pattern.sparse or count * pattern.work <= search.term.function.greedy_work
+def _improve(
+    search: EdgeSearch, starts: list[Candidate], relaxed: Floats, guess: Floats | None
+) -> Iterator[bool]:
+    region, pattern, term = search.region, search.oracle.pattern, search.term
+    count = relaxed[region.free].sum()
+    is_affordable = not pattern.sparse or count * pattern.work <= term.function.greedy_work
     batch = 1 if is_affordable else math.ceil(count / TUNING.greedy_batches)
-
-    def best(candidates: list[Candidate]) -> Candidate:
-        return max(candidates, key=lambda each: (region.allows(each.x), each.smooth))
-
-    if search.term.coefficient and pattern.sparse:  # a good answer early, where time counts
-        starts.append(search.exchange(best(starts), TUNING.early_rounds))
-    yield
+    if guess is not None:
+        starts.append(search.greedy(guess, batch))
+    if term.coefficient and pattern.sparse:  # a good answer early, where time counts
+        starts.append(search.exchange(_best(search, starts), TUNING.early_rounds))
+    yield False
     if search.must_stop():
         return
     built = [search.greedy(tree, batch) for tree in backbone.backbones(search, relaxed)]
-    if built and search.best is not None and backbone.is_annealing_enough(search.selection):
-        return
-    built.append(search.greedy(region.nothing, batch))
+    is_annealed = bool(built and search.best) and backbone.is_annealing_enough(search.selection)
+    swaps, stepwise = Swaps.of(search.selection, search.oracle), []
+    if isinstance(term.function, SpectralFunction):
+        stepwise = tabu.greedy_and_ascent(swaps, search.joined(region.nothing), count)
+        built += map(search.evaluate, stepwise)
+    yield True
+    if not is_annealed:
+        if not (stepwise and term.coefficient):
+            built.append(search.greedy(region.nothing, batch))
+        yield from _exchanges(search, starts, built, relaxed, batch)
+    if stepwise and search.best is not None:
+        search.evaluate(tabu.ascent(swaps, search.best.x))
+    if isinstance(term.function, SpectralFunction) and search.best is not None and not is_annealed:
+        tabu.explore(search, swaps, relaxed)
+
+
+def _exchanges(
+    search: EdgeSearch, starts: list[Candidate], built: list[Candidate], relaxed: Floats, batch: int
+) -> Iterator[bool]:
+    region, size = search.region, int(search.region.free.sum())
     if search.term.coefficient:
         if search.cost.any():  # with a high price, even a disconnected graph can be best
             search.evaluate(region.fill(region.nothing, np.flatnonzero(search.cost < 0)))
-        search.exchange(best(starts + built), min(TUNING.rounds, 4 * size))
-        yield
+        search.exchange(_best(search, starts + built), min(TUNING.rounds, 4 * size))
+        yield True
         if not search.must_stop() and (thin := search.thinned(1.0 * region.free)) is not None:
             search.exchange(thin, min(TUNING.late_rounds, size))
         search.polish(min(TUNING.late_rounds, size))
@@ -96,9 +125,12 @@ def _improve(search: EdgeSearch, starts: list[Candidate], relaxed: Floats) -> It
         for start in [*built, *(search.greedy(start.x, batch) for start in starts[:3])]:
             if search.meets(start):
                 search.pruned(start, TUNING.rounds // 4)
-        yield
+        yield True
         _squeeze(search, min(TUNING.late_rounds // 2, size))
-    tabu.explore(search, relaxed)
+
+
+def _best(search: EdgeSearch, candidates: list[Candidate]) -> Candidate:
+    return max(candidates, key=lambda each: (search.region.allows(each.x), each.smooth))
 
 
 def _squeeze(search: EdgeSearch, rounds: int) -> None:

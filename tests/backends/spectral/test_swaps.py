@@ -1,0 +1,81 @@
+"""Whole edges against a greedy method and single swaps that take a spectrum for each trial."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvxgraph as cg
+from cvxgraph.backends.spectral.integer import swaps
+from cvxgraph.backends.spectral.integer.heuristics import tabu
+from tests.backends.spectral.test_relaxation import ATOMS, RESISTANCE, best
+from tests.backends.spectral.test_rounding import merits
+from tests.reference import landscape
+
+pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+
+
+def instance(n, count):
+    rng = np.random.default_rng(n)
+    tree = [(rng.integers(max(i - 3, 0), i), i) for i in range(1, n)]
+    pairs = cg.Graph(rng.integers(0, n, (count, 2)), n, weights=landscape(count, 0, 0.5))
+    return cg.Graph(tree, weights=landscape(n - 1, 1, 0.5)), pairs
+
+
+def greedy_and_swaps(score, size):
+    """Return the values at which additions, and then all single moves, stop gaining."""
+    x, steps, values = np.zeros(size), np.r_[np.eye(size), np.zeros((1, size))], []
+    for may_remove in (False, True):
+        while True:
+            leaving = steps[np.r_[(x == 1) & may_remove, True]]
+            trials = (x + steps[np.r_[x == 0, True], None] - leaving).reshape(-1, size)
+            if (scores := score(trials)).max() <= scores[-1] + 1e-9 * abs(scores[-1]):
+                break
+            x = trials[scores.argmax()]
+        values.append(scores[-1])
+    return values
+
+
+@pytest.mark.parametrize("atom", ATOMS)
+@pytest.mark.parametrize("kind", ["budget", "degrees", "price", "groups", "sparse", "filled"])
+def test_it_takes_the_steps_of_greedy_and_single_swaps(kind, atom, monkeypatch):
+    (base, graph), found = instance(40, 24), []
+    size = 12 if kind == "groups" else 24
+    group, x = np.arange(24) % size, cp.Variable(size, boolean=True)
+    rows, limits, price = np.ones((1, size)), np.array([5]), np.zeros(size)
+    if kind == "degrees":
+        rows, limits = np.r_[rows, np.eye(40)[np.array(graph.edges)].sum(1).T], np.r_[6, [1] * 40]
+    if kind == "price":
+        gain = np.ptp(merits(atom, base, graph, np.array([[0.0], [1.0]])))
+        price = gain / 30 * landscape(size, 2, 0.5)
+    if kind in ("sparse", "filled"):
+        monkeypatch.setattr("cvxgraph.linalg.laplacian.DENSE_LIMIT", 10)
+    if kind == "filled":
+        monkeypatch.setattr(swaps, "_ORDERING", -1e6)
+
+    def score(trials):
+        is_allowed = (trials @ rows.T <= limits).all(axis=1)
+        scores = np.full(len(trials), -np.inf)
+        scores[is_allowed] = merits(atom, base, graph, trials[is_allowed][:, group])
+        return scores - trials @ price
+
+    def spy(*args, original=tabu.greedy_and_ascent):
+        found.extend(original(*args))
+        return found
+
+    monkeypatch.setattr(tabu, "greedy_and_ascent", spy)
+    value = atom(graph, cp.multiply(graph.weights, x[group]), base=base)
+    # A gap that any answer meets must not end the solve before those steps.
+    cp.Problem(best(value, price @ x), [rows @ x <= limits]).solve(method="spectral", tol=0.9)
+    expected = greedy_and_swaps(score, size)
+    assert score(np.array(found)) == pytest.approx(expected, rel=1e-7)
+    assert score(x.value[None])[0] >= expected[1] - 1e-9 * abs(expected[1])
+
+
+@pytest.mark.parametrize("atom", ATOMS)
+def test_a_warm_sweep_over_budgets_never_falls(atom):
+    budget, sign = cp.Parameter(value=5), -1 if atom is RESISTANCE else 1
+    problem = cg.formation_problem(*instance(30, 80), atom.__name__, budget=budget, boolean=True)
+    values = [sign * problem.solve(method="spectral", tol=0.05)]
+    for budget.value in (5, 6, 7):  # with no time, a cold solve has only a rounded relaxation
+        values.append(sign * problem.solve(method="spectral", warm_start=True, time_limit=0))
+    assert (np.diff(values) >= -1e-9 * abs(values[0])).all()
