@@ -27,6 +27,7 @@ from cvxpy.atoms.affine.diag import diag_mat
 from cvxpy.atoms.affine.hstack import Hstack
 from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.trace import Trace
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.logic import LogicExpression, Not
@@ -42,7 +43,7 @@ from cvxgraph._typing import Floats, Sparse
 from cvxgraph.domains.memory import require_memory
 from cvxgraph.projections.cones import ConeProduct
 
-__all__ = ["AffAtom", "Atom", "Leaf", "Not", "Pnorm", "Power", "Sum"]
+__all__ = ["AffAtom", "Atom", "Leaf", "Not", "Pnorm", "Power", "Sum", "Trace"]
 
 Add, Negate = add_expr.AddExpression, unary_operators.NegExpression
 MatMul, Divide = binary_operators.MulExpression, binary_operators.DivExpression

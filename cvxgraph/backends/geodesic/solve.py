@@ -18,6 +18,7 @@ from cvxgraph.backends.geodesic.engines.admm.least_cost import LeastCostAdmm
 from cvxgraph.backends.geodesic.engines.admm.reduced import ReducedAdmm
 from cvxgraph.backends.geodesic.engines.scenarios import solve as scenarios
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
+from cvxgraph.backends.geodesic.model.isotropic import Isotropic
 from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem import guess, scaling
@@ -57,6 +58,10 @@ def solve(
     ``previous`` is the state of an earlier outcome, or a guess at x with NaN for what is not known.
     ``ranks`` divide an instance in which ``scenarios.obstacle`` finds nothing.
     """
+    if (isotropic := Isotropic.of(instance)) is not None:
+        if isinstance(previous, np.ndarray):
+            previous = isotropic.guess(guess.completed(instance.polytope, previous))
+        return isotropic.restore(solve(isotropic.instance, monitor, previous, only, ranks))
     instance, restore = scaling.balanced(instance, partial(conic.magnitudes, instance))
     start = WarmStart(previous)
     if isinstance(previous, np.ndarray):

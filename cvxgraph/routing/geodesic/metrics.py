@@ -12,7 +12,8 @@ from cvxgraph.atoms.metric import Bordered, NuclearNorms, traces
 from cvxgraph.backends.geodesic.gauges.metric import Metric
 from cvxgraph.domains.checks import check_metric
 from cvxgraph.domains.domain import Domain
-from cvxgraph.linalg.symmetric import unpacking
+from cvxgraph.linalg.jacobi import ROOT_HALF
+from cvxgraph.linalg.symmetric import triangle
 from cvxgraph.routing.parse import forms
 from cvxgraph.routing.parse.columns import is_symmetric
 from cvxgraph.routing.parse.forms import Form
@@ -45,7 +46,7 @@ def _is_lmi(constraint: cp.Constraint) -> bool:
 
 
 def packed(expr: Any, remainder: Remainder) -> Form:
-    if isinstance(expr, cp.Variable) and is_symmetric(expr):
+    if is_variable := isinstance(expr, cp.Variable) and is_symmetric(expr):
         known = remainder.metric_variables
         if all(other is not expr and other.shape[-1] == expr.shape[-1] for other in known):
             known.append(expr)
@@ -56,17 +57,22 @@ def packed(expr: Any, remainder: Remainder) -> Form:
         remainder.constraints.append(Part(variable == expr))
         return packed(variable, remainder)
 
-    # The value at one arbitrary point shows whether an affine expression is symmetric.
+    if not is_variable:
+        _check_sample(form, expr.shape)
+    row, column = triangle(side := expr.shape[-1])
+    firsts = np.arange(0, expr.size, side**2)[:, None]
+    factors = np.tile(np.where(row == column, 1, 1 / ROOT_HALF), firsts.size)  # undone exactly
+    return form.take((firsts + (side * row + column)).ravel()).times(factors)
+
+
+def _check_sample(form: Form, shape: tuple[int, ...]) -> None:
+    """The value at one arbitrary point shows whether an affine expression is symmetric."""
     rng, sample = np.random.default_rng(0), form.offset.copy()
     for variable, matrix in form.parts.values():
         value = rng.random(variable.shape)
         sample += matrix @ np.ravel(value + value.mT if is_symmetric(variable) else value)
-    check_metric(
-        "W at a sample point" if form.parts else "W",
-        sample.reshape(expr.shape),
-        semidefinite=not form.parts,
-    )
-    return form.mapped(unpacking(expr.shape).T.tocsr())
+    name = "W at a sample point" if form.parts else "W"
+    check_metric(name, sample.reshape(shape), semidefinite=not form.parts)
 
 
 def as_cone(constraint: cp.Constraint) -> tuple[Domain, Any, Metric, Any] | None:

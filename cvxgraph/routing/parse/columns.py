@@ -7,9 +7,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgraph._typing import Floats, Sparse
+from cvxgraph._typing import Floats
 from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.linalg.symmetric import unpacking
+from cvxgraph.linalg.symmetric import on_packed, pack, packed_size, unpack, unpacking
 from cvxgraph.routing.errors import TO_CVXPY, StructureError
 from cvxgraph.routing.parse.forms import Form
 from cvxgraph.routing.parse.noise import denoised
@@ -23,13 +23,12 @@ class Columns:
     def __init__(self, variables: Sequence[cp.Variable]) -> None:
         self.variables = list(variables)
         self._spans: dict[int, slice] = {}
-        self._unpack: dict[int, Sparse] = {}
         self.size = 0
         for variable in variables:
             count = variable.size
             if is_symmetric(variable):
-                self._unpack[variable.id] = unpacking(variable.shape)
-                count = self._unpack[variable.id].shape[1]
+                side = variable.shape[-1]
+                count = count // side**2 * packed_size(side)
             self._spans[variable.id] = slice(self.size, self.size + count)
             self.size += count
 
@@ -40,8 +39,10 @@ class Columns:
         """Return a form without atoms as a map of the whole vector."""
         total = None
         for key, (variable, matrix) in form.parts.items():
-            if (unpack := self._unpack.get(variable.id)) is not None:
-                matrix = denoised(matrix @ unpack, form.term_sizes(key) @ unpack)
+            if is_symmetric(variable):
+                count, matrix = matrix.nnz, on_packed(matrix, side := variable.shape[-1])
+                if matrix.nnz < count:
+                    matrix = denoised(matrix, on_packed(form.term_sizes(key), side))
             first = self._spans[variable.id].start
             entries = (
                 matrix.data,
@@ -65,8 +66,11 @@ class Columns:
     def entries(self, variable: cp.Variable, vector: Any) -> Any:
         """Return a variable's part of a vector, be it numbers or an expression."""
         part = vector[self._spans[variable.id]]
-        if variable.id in self._unpack:
-            part = self._unpack[variable.id] @ part
+        if is_symmetric(variable):
+            is_known = isinstance(part, np.ndarray)
+            part = (
+                unpack(part, variable.shape[-1]) if is_known else unpacking(variable.shape) @ part
+            )
         return part.reshape(variable.shape, order="C")
 
     def values(self, x: Floats) -> dict[int, Floats]:
@@ -76,9 +80,8 @@ class Columns:
         """Return the vector of the variables' own values, with NaN where they have none."""
         x = np.full(self.size, np.nan)
         for variable in self.variables:
-            if variable.value is not None:
-                value, unpack = np.ravel(variable.value), self._unpack.get(variable.id)
-                x[self.span(variable)] = value if unpack is None else unpack.T @ value
+            if (value := variable.value) is not None:
+                x[self.span(variable)] = np.ravel(pack(value) if is_symmetric(variable) else value)
         return x
 
 

@@ -168,6 +168,12 @@ def read(expr: Any) -> Form:
         if expr.size == 1:
             return form.total()
         return form.mapped(sp.eye_array(expr.size, format="csr")[reduced_entry(expr)].T.tocsr())
+    if isinstance(expr, internals.Trace):
+        entries = np.arange(expr.args[0].size).reshape(expr.args[0].shape)
+        form, diagonals = read(expr.args[0]), entries.diagonal(0, -2, -1).reshape(expr.size, -1)
+        ends = np.arange(expr.size + 1) * diagonals.shape[1]
+        sums = np.ones(diagonals.size), diagonals.ravel(), ends
+        return form.mapped(sp.csr_array(sums, (expr.size, form.size)))
     if isinstance(expr, internals.MatMul | internals.Divide):
         return _product(expr)
     if isinstance(expr, internals.AffAtom) and expr.is_atom_affine():

@@ -41,8 +41,6 @@ def parse(remainder: Remainder, columns: Columns) -> ParsedProblem:
     cost = reader.objective(remainder.objective)
     lower, upper = np.full(columns.size, -np.inf), np.full(columns.size, np.inf)
     if spectra is not None:
-        for variable in matrices:
-            spectra.add(None, columns.affine(Form.of_source(variable)), variable.shape)
         spectra.bound(lower, upper)
     compiled = [part for part, role in reader.roles.items() if role is Role.CONIC_ROWS]
     return ParsedProblem(
@@ -70,6 +68,8 @@ class _Reader:
             origin = np.arange(form.size) if origin is None else origin
             self.rows.append(Rows(part, self._columns.affine(form), origin, equal, form.error))
             return Role.LINEAR_ROWS
+        if self._spectra and not equal and self._spectra.add_largest(_owner(part), form, origin):
+            return Role.BOUNDS
         for rule in () if equal else RULES:
             if rule.constraint and (match := rule.constraint(form, self._columns)):
                 self._add_term(part, match, slice(None) if origin is None else origin)
@@ -113,9 +113,11 @@ class _Reader:
     def _add_eigenvalue_bound(self, part: Part) -> bool:
         if self._spectra is None or not isinstance(part.item, cp.PSD):
             return False
-        form, owner = forms.read(part.item.args[0]), None if part.number is None else part
-        shape = part.item.args[0].shape
-        return not form.atoms() and self._spectra.add(owner, self._columns.affine(form), shape)
+        return self._spectra.add(_owner(part), part.item.args[0])
+
+
+def _owner(part: Part) -> Part | None:
+    return None if part.number is None else part
 
 
 def _conic(part: Part) -> Role:

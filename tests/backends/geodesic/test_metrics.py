@@ -92,6 +92,25 @@ def inverse(W, delay):
 MODELS = [nuclear, frobenius, no_floor, some_ceilings, entry_limits, norm_per_cell, priced, inverse]
 
 
+def capped(W, delay):
+    objective, constraints = nuclear(W, delay)
+    return objective, [*constraints, 2 * W.norms("nuc") <= 9 * LOW.ravel()]
+
+
+def regions(W, delay):
+    objective, constraints = nuclear(W, delay)
+    return objective, [*constraints, cp.sum(W.norms("nuc")[:12]) <= 2.3 * LOW.ravel()[:12].sum()]
+
+
+def spent_in_full(W, delay):
+    traces = W.entry(0, 0) + W.entry(1, 1)
+    return cp.Maximize(delay), [*W.bounds(LOW, 6 * LOW), cp.sum(traces) == 10 * LOW.sum()]
+
+
+def partly_free(W, delay):
+    return cp.Maximize(delay), [*W.bounds(LOW, 2 * LOW), cp.sum(W.norms("nuc")[::2]) <= 40]
+
+
 def ours(write, as_lmi, grid=GRID, source=SOURCE, target=TARGET):
     W, phi = cg.metric_variable(grid), cp.Variable(grid.shape)
     if not as_lmi:
@@ -124,7 +143,66 @@ def test_every_solver_agrees_with_stock_cvxpy(write):
             assert problem.solver_stats.extra_stats.certified
 
 
-@pytest.mark.parametrize("write", [nuclear, frobenius])
+@pytest.mark.parametrize("write", [nuclear, priced, capped, regions, spent_in_full, partly_free])
+def test_traces_are_solved_as_one_weight_in_each_cell(write):
+    problem = ours(write, True)
+    check(problem, problem.solve(solver=cp.CLARABEL))
+    assert problem.solver_stats.extra_stats.engines == ("reduced ADMM",)
+    for constraint in problem.constraints[-1:] + problem.constraints[:2]:
+        assert np.linalg.eigvalsh(constraint.args[0].value).min() >= -1e-10
+
+
+def test_a_trace_that_must_grow_is_no_weight():
+    def write(W, delay):
+        objective, constraints = priced(W, delay)
+        return objective, [*constraints, cp.sum(W.entry(0, 0) + W.entry(1, 1)) >= 10 * LOW.sum()]
+
+    check(ours(write, False), stock_optimum(GRID, write))
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [
+        lambda W, low: [W >> low[..., None, None] * np.eye(2), W << 6 * np.eye(2)],
+        lambda W, low: [cp.lambda_min(W) >= low, cp.lambda_max(2 * W - np.eye(2)) <= 11],
+        lambda W, low: [cp.min(cp.lambda_min(W) - low) >= 0, cp.max(cp.lambda_max(W)) <= 6],
+        lambda W, low: [
+            *(cp.lambda_min(W[cell]) >= low[cell] for cell in np.ndindex(SHAPE)),
+            *(W[cell] << 6 * np.eye(2) for cell in np.ndindex(SHAPE)),
+        ],
+    ],
+)
+def test_spellings_of_the_bounds(bounds):
+    W = cg.metric_variable(GRID)
+    delay, budget = cp.Maximize(cg.geodesic_distance(GRID, W, SOURCE, TARGET)), 3 * LOW.sum()
+    usual = cp.Problem(delay, [*cg.metric_bounds(W, LOW, 6), cp.sum(cg.metric_norm(W)) <= budget])
+    problem = cp.Problem(delay, [*bounds(W, LOW), cp.sum(cp.trace(W)) <= budget])
+    value, expected = (each.solve(method="gdmp_admm") for each in (problem, usual))
+    assert value == pytest.approx(expected, rel=1e-9)
+    assert problem.solver_stats.extra_stats.engines == ("reduced ADMM",)
+
+
+def test_duals_of_extreme_eigenvalues_match_clarabel():
+    W = cg.metric_variable(GRID)
+    limits = [cp.lambda_min(W) >= LOW, 2 * cp.lambda_max(W) <= 8 * LOW, cp.sum(cp.trace(W)) <= 90]
+    problem = cp.Problem(cp.Maximize(cg.geodesic_distance(GRID, W, SOURCE, TARGET)), limits)
+    problem.solve(solver=cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)
+    expected = [constraint.dual_value for constraint in limits]
+    problem.solve(method="gdmp_admm", tol=1e-6)
+    for constraint, dual in zip(limits, expected, strict=True):
+        np.testing.assert_allclose(constraint.dual_value, dual, atol=2e-3)
+
+
+def test_masked_cells_need_no_bounds_and_no_budget():
+    grid = cg.Grid(SHAPE, scheme="forward", mask=(mask := LOW > 1.5))
+    W, low = cg.metric_variable(grid), np.where(mask, np.nan, LOW)
+    limits = [*cg.metric_bounds(W, low, 6 * low), cp.sum(cg.metric_norm(W)[~mask]) <= 70]
+    problem = cp.Problem(cp.Maximize(cg.geodesic_distance(grid, W, SOURCE, TARGET)), limits)
+    check(problem, problem.solve(solver=cp.CLARABEL))
+    assert problem.solver_stats.extra_stats.engines == ("reduced ADMM",)
+
+
+@pytest.mark.parametrize("write", [nuclear, frobenius, priced, capped, regions])
 def test_duals_match_clarabel(write):
     problem = ours(write, True)
     problem.solve(solver=cp.CLARABEL)
