@@ -118,9 +118,10 @@ def interdiction() -> None:
 def metrics() -> None:
     for shape in _SHAPES:
         W = cg.metric_variable(grid := cg.Grid(shape, scheme="forward"))
-        limits = [*cg.metric_bounds(W, 1, 9), cp.mean(cg.metric_norm(W)) <= 5]
         delay = cg.geodesic_distance(grid, W, *_corners(shape))
-        cp.Problem(cp.Maximize(delay), limits).solve(method="gdmp_admm", max_iters=5)
+        for norm in ("nuc", "fro"):
+            limits = [*cg.metric_bounds(W, 1, 9), cp.mean(cg.metric_norm(W, norm)) <= 5]
+            cp.Problem(cp.Maximize(delay), limits).solve(method="gdmp_admm", max_iters=5)
 
 
 @_family
