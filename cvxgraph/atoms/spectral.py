@@ -181,8 +181,11 @@ class Edges:
             _warn_of_gaps(graph, ends)
         group = np.arange(count) if graph.groups is None else graph.groups
         shape = len(ends), max(graph.num_groups, 1)
-        matrix = sp.csr_array((np.ones(count), (np.arange(count), group)), shape=shape)
-        return cls(graph, ends[:, 0], ends[:, 1], AffineMap(matrix, np.r_[np.zeros(count), fixed]))
+        starts = np.minimum(np.arange(len(ends) + 1, dtype=np.int32), count)
+        matrix = sp.csr_array((np.ones(count), group.astype(np.int32), starts), shape=shape)
+        offset = np.zeros(len(ends))  # its zeros take no memory until they are written
+        offset[count:] = fixed
+        return cls(graph, ends[:, 0], ends[:, 1], AffineMap(matrix, offset))
 
     def laplacian(self, w: cp.Expression) -> cp.Expression:
         n = self.graph.num_nodes

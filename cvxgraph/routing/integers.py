@@ -27,17 +27,17 @@ def boolean_bounds(variables: Sequence[cp.Variable]) -> list[cp.Constraint]:
     return [end for part in parts for end in (part >= 0, part <= 1)]
 
 
-def integer_columns(columns: Columns) -> Bools:
+def integer_columns(columns: Columns, kinds: Sequence[str] = KINDS) -> Bools:
     integer = np.zeros(columns.size, dtype=bool)
     for variable in columns.variables:
-        if not any(variable.attributes[kind] for kind in KINDS):
+        if not any(variable.attributes[kind] for kind in kinds):
             continue
         if is_symmetric(variable):  # its columns are scaled
             raise StructureError(
                 f"no method takes integers in a symmetric matrix, as {variable.name()} has. "
                 + TO_CVXPY
             )
-        integer[columns.span(variable)] = declared_entries(variable, *KINDS).ravel()
+        integer[columns.span(variable)] = declared_entries(variable, *kinds).ravel()
     return integer
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from cvxgraph.atoms.inputs.no_data import cleaned_weights
 from cvxgraph.atoms.objective import ObjectiveAtom
@@ -11,7 +12,7 @@ from cvxgraph.backends.spectral.model.instance import SpectralInstance, Spectral
 from cvxgraph.domains.checks import first_entry
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing.errors import StructureError
-from cvxgraph.routing.integers import aligned, boolean_bounds, integer_columns
+from cvxgraph.routing.integers import aligned, integer_columns
 from cvxgraph.routing.masks import no_data
 from cvxgraph.routing.model import Model, aggregated
 from cvxgraph.routing.parse.columns import Columns
@@ -44,12 +45,12 @@ class SpectralModel(Model):
             remainder.declared = [no_data.cleaned(item, masks) for item in remainder.declared]
         self.zeros = [use for use in remainder.uses if use.atom.vanishes]
         self.uses = uses = [use for use in remainder.uses if not use.atom.vanishes]
-        remainder.constraints += map(Part, boolean_bounds(problem.variables()))
         forms = [(use.atom, _weights(use, remainder)) for use in remainder.uses]
         for atom, form in forms:
             _check_data(atom, form)
         columns = Columns(remainder.variables)
-        parsed = parse(remainder, columns)
+        parsed, boolean = parse(remainder, columns), integer_columns(columns, ["boolean"])
+        parsed.lower[boolean], parsed.upper[boolean] = 0, 1  # as rows, they take five times as much
         self.arguments = [(atom, columns.affine(form)) for atom, form in forms]
         spectral_terms = [_composed(a.term(), w) for a, w in self.arguments if not a.vanishes]
         self.weights = [term.weights for term in spectral_terms]
@@ -76,14 +77,22 @@ class SpectralModel(Model):
         return {Part(use.atom): Role.SPECTRAL for use in self.uses + self.zeros} | super().roles
 
 
+def _is_nonnegative(form: Form) -> bool:
+    """Tell whether the variables' attributes alone make it so."""
+    return bool((form.offset >= 0).all()) and all(
+        _has_no_negatives(variable) and (matrix.data >= 0).all()
+        for variable, matrix in form.parts.values()
+    )
+
+
+def _has_no_negatives(variable: cp.Variable) -> bool:
+    return variable.attributes["boolean"] is True or bool(variable.is_nonneg())
+
+
 def _check_data(atom: ObjectiveAtom, form: Form) -> None:
     """A weight that can only be negative, or that falls as its edge is chosen, is bad data."""
-    single = [
-        matrix
-        for variable, matrix in form.parts.values()
-        if variable.attributes["boolean"] is True or variable.is_nonneg()
-    ]
-    if len(single) == len(form.parts) and not atom.function.is_signed:
+    single = [matrix for variable, matrix in form.parts.values() if _has_no_negatives(variable)]
+    if len(single) == len(form.parts) and not (atom.function.is_signed or _is_nonnegative(form)):
         most = form.offset + sum(matrix.maximum(0).sum(axis=1) for matrix in single)
         least = form.offset + sum(matrix.minimum(0).sum(axis=1) for matrix in single)
         if (bad := (most <= 0) & (least < 0)).any():
@@ -100,11 +109,18 @@ def _weights(use: AtomUse, remainder: Remainder) -> Form:
             offset = form.offset.reshape(clean.shape)
             entry = first_entry("w", offset, ~np.isfinite(offset))
             raise ValueError(f"{entry}, but it must be finite")
-    if not use.atom.function.is_signed:
+    if not (use.atom.function.is_signed or _is_nonnegative(form)):
         remainder.constraints.append(Part(expr >= 0))
-    return form
+    return form if form.offset.any() else replace(form, offset=np.zeros(form.size))  # unwritten
 
 
 def _composed(term: SpectralTerm, w: AffineMap) -> SpectralTerm:
-    edges = term.weights
-    return replace(term, weights=AffineMap(edges.sparse @ w.sparse, edges(w.offset)))
+    """Mostly the first edges simply weigh w, and millions of them can then share its entries."""
+    edges, own = term.weights, w.sparse
+    offset = edges(w.offset) if w.offset.any() else edges.offset
+    if edges.sparse.nnz == w.size and AffineMap.of(edges.sparse[: w.size], w.offset).matrix is None:
+        starts = np.pad(own.indptr, (0, edges.size - w.size), "edge")
+        matrix = sp.csr_array((own.data, own.indices, starts), (edges.size, own.shape[1]))
+    else:
+        matrix = edges.sparse @ own
+    return replace(term, weights=AffineMap(matrix, offset))

@@ -37,6 +37,8 @@ class MixedInstance:
             budgets = inequalities(polytope.budgets, polytope.limits, polytope.equal)
             implied = Rows(*budgets, self.integer).tightened(box) or box
             upper = np.where(np.isinf(upper), implied.upper, upper)
+        if np.array_equal(lower, self.lower) and np.array_equal(upper, self.upper):
+            return self
         return replace(self, instance=self.within(lower, upper))
 
     def within(self, lower: Floats, upper: Floats) -> SpectralInstance:
