@@ -31,6 +31,7 @@ class Call:
     monitor: Monitor | None = None
     exits: ExitStack = field(default_factory=ExitStack)
     is_overtaken: Callable[[Monitor], bool] = lambda monitor: False
+    is_automatic: bool = False
 
     @property
     def sign(self) -> int:

@@ -28,7 +28,7 @@ def _solve_automatically(problem: cp.Problem, *args: Any, **kwargs: Any) -> Any:
         shared = next(method for method in METHODS if method.options is RankOptions)
         return driver.solve(shared, problem, *args, comm=comm, **kwargs)
     request = Request.of(AUTOMATIC, args, kwargs)
-    call = Call(problem, AUTOMATIC, request.options)
+    call = Call(problem, AUTOMATIC, request.options, is_automatic=True)
     if request.is_for_cvxpy(problem):
         return fallback.solve(call, request)
     if unchanged.answers(problem, AUTOMATIC, request.options):

@@ -23,6 +23,7 @@ from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem import guess, scaling
 from cvxgraph.backends.problem.outcome import Outcome
+from cvxgraph.domains.memory import memory_limit
 from cvxgraph.runtime.ranks import Communicator
 
 _Engine = Engine[GeodesicInstance, WarmStart]
@@ -38,12 +39,14 @@ LEAST_COST = _Engine(
 ARRIVAL = _Engine("arrival ADMM", ArrivalAdmm.stage, ArrivalAdmm.accepts, ReducedAdmm.cost)
 GRAPH_FORM = _Engine("graph form ADMM", GraphFormAdmm.stage, cost=GraphFormAdmm.cost)
 INTERIOR_POINT = _Engine("interior point", conic.stage, cost=conic.cost)
-MIN_COST_FLOW = _Engine("min-cost flow", min_cost_flow.stage, min_cost_flow.accepts)
+MIN_COST_FLOW = _Engine(min_cost_flow.NAME, min_cost_flow.stage, min_cost_flow.accepts)
 SUBGRADIENT = _Engine("subgradient", subgradient.stage, WeightSpace.is_one_distance)
 
 _OPENINGS = PATH_BASED, KELLEY  # each that accepts runs first, for as long as it makes progress
 _SPLITTINGS = REDUCED, LEAST_COST, ARRIVAL, GRAPH_FORM  # the first that accepts runs next
 _MAX_ITERS = {None: 50_000, SUBGRADIENT: 20_000}
+# On a graph, ADMM takes about this many steps over the root of tol, each the work of a few paths.
+_GRAPH_STEPS, _PATHS_PER_STEP, _ADMM_BYTES_PER_EDGE = 4.0, 6.0, 800
 
 
 def solve(
@@ -52,11 +55,14 @@ def solve(
     previous: Any = None,
     only: _Engine | None = None,
     ranks: Communicator | None = None,
+    *,
+    flow_first: bool = False,
 ) -> Outcome:
     """Iterate until the gap is within tol, with the engines of ``gdmp_admm`` or ``only`` one.
 
     ``previous`` is the state of an earlier outcome, or a guess at x with NaN for what is not known.
-    ``ranks`` divide an instance in which ``scenarios.obstacle`` finds nothing.
+    ``ranks`` divide an instance in which ``scenarios.obstacle`` finds nothing. With ``flow_first``,
+    min-cost flow runs, which must accept the instance, unless ADMM is forecast to be quicker.
     """
     if (isotropic := Isotropic.of(instance)) is not None:
         if isinstance(previous, np.ndarray):
@@ -75,7 +81,8 @@ def solve(
         incumbent = GeodesicIncumbent(instance)
         tracker = BoundTracker(incumbent, monitor.options.tol)
         loop = Loop(tracker, monitor, _MAX_ITERS.get(only, math.inf))
-        stages = [loop.stage(only, instance, start)] if only else _stages(instance, loop, start)
+        plan = _flow_first if flow_first else _stages
+        stages = [loop.stage(only, instance, start)] if only else plan(instance, loop, start)
         outcome = loop.run(stages, incumbent.offer_guess)
     outcome = restore(outcome)
     return outcome if outcome.point is None else replace(outcome, state=start.state)
@@ -89,6 +96,24 @@ def _stages(instance: GeodesicInstance, loop: Loop, start: WarmStart) -> list[St
     stages = [loop.stage(engine, instance, start) for engine in openings]
     steps = loop.stage(admm, instance, start)
     return stages + _until_slow(instance, start, lambda: admm.cost(instance), loop, steps)
+
+
+def _flow_first(instance: GeodesicInstance, loop: Loop, start: WarmStart) -> list[Stage]:
+    """ADMM gets as much work as the paths that are left would take, and then they go on."""
+    paths = min_cost_flow.Paths(instance, loop)
+    admm = next(engine for engine in _SPLITTINGS if engine.accepts(instance))
+
+    def steps() -> Stage:
+        last = loop.iteration + paths.left / _PATHS_PER_STEP
+        for _ in loop.stage(admm, instance, start):
+            yield
+            if loop.iteration >= last:
+                return
+
+    if _ADMM_BYTES_PER_EDGE * instance.blocks[0].stencil.num_arcs > memory_limit():
+        return [paths.stage()]
+    usual = _GRAPH_STEPS / math.sqrt(min(loop.monitor.options.tol, 1e-3))
+    return [paths.stage(_PATHS_PER_STEP * usual), steps(), paths.stage()]
 
 
 def _until_slow(

@@ -113,14 +113,20 @@ def _on_ranks(model: GeodesicModel, call: Call, previous: Any, ranks: Communicat
 
 
 def by_flow(model: GeodesicModel, call: Call, previous: Any) -> Answer:
+    """Only a user who named it is promised the exact optimum."""
+    if call.is_automatic:
+        answer = _by_engines(model, call, previous, flow_first=True)
+        if set(answer.report.engines) - {solve.MIN_COST_FLOW.name}:
+            call.method = "gdmp_admm"
+        return answer
     return solve_by(lambda m: solve.solve(model.instance, m, only=solve.MIN_COST_FLOW), model, call)
 
 
 def by_subgradient(model: GeodesicModel, call: Call, previous: Any) -> Answer:
-    return _by_engines(model, call, previous, solve.SUBGRADIENT)
+    return _by_engines(model, call, previous, only=solve.SUBGRADIENT)
 
 
-def _by_engines(model: GeodesicModel, call: Call, previous: Any, only: Any = None) -> Answer:
+def _by_engines(model: GeodesicModel, call: Call, previous: Any, **order: Any) -> Answer:
     start = model.warm_start(previous and previous[:2]) if call.options.warm_start else None
 
     def back_end(monitor: Monitor) -> Outcome:
@@ -128,7 +134,7 @@ def _by_engines(model: GeodesicModel, call: Call, previous: Any, only: Any = Non
             tol = call.options.tol
             if outcome := resumed.proven(model.instance, monitor, x, previous.certificate, tol):
                 return replace(outcome, state=None if isinstance(start, np.ndarray) else start)
-        return solve.solve(model.instance, monitor, start, only)
+        return solve.solve(model.instance, monitor, start, **order)
 
     return solve_by(back_end, model, call)
 

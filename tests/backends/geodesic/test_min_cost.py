@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 import cvxgraph as cg
+from cvxgraph.backends.geodesic.engines.admm.base import Admm
 from tests.reference import assert_encloses, edge_ends
 
 
@@ -115,6 +116,35 @@ def test_an_early_stop_keeps_its_bounds():
     problem.solve(method="gdmp_flow", max_iters=2)
     assert problem.status == cp.USER_LIMIT
     assert_encloses(problem.solver_stats.extra_stats, optimum, 1e-12)
+
+
+def parallel_routes(count):
+    """Return the problem and its optimum: the level to which the budget fills the shortest."""
+    lengths, stops = np.linspace(1, 2, count), np.arange(2, count + 2)
+    graph = cg.Graph(np.r_[np.c_[0 * stops, stops], np.c_[stops, 0 * stops + 1]])
+    low = np.tile(lengths / 2, 2)
+    budget = low.sum() + np.maximum(1.8 - lengths, 0).sum()
+    return cg.gdmp_problem(graph, 0, 1, lower=low, upper=3, budget=budget), 1.8
+
+
+@pytest.mark.parametrize(
+    ("count", "method", "solver"),
+    [(300, "cvxgraph", "gdmp_flow"), (2000, "cvxgraph", "gdmp_admm"), (2000, *["gdmp_flow"] * 2)],
+)
+def test_only_the_automatic_choice_turns_to_admm_and_only_for_many_paths(count, method, solver):
+    problem, optimum = parallel_routes(count)
+    exact = solver == "gdmp_flow"
+    assert problem.solve(method=method) == pytest.approx(optimum, rel=1e-9 if exact else 1e-3)
+    assert problem.solver_stats.solver_name == solver
+    assert exact or problem.solver_stats.num_iters < count / 4
+    assert_encloses(problem.solver_stats.extra_stats, optimum, 1e-12)
+
+
+def test_the_paths_go_on_where_admm_is_no_quicker(monkeypatch):
+    monkeypatch.setattr(Admm, "certify", lambda *args: None)
+    problem, optimum = parallel_routes(1200)
+    assert problem.solve(method="cvxgraph") == pytest.approx(optimum, rel=1e-9)
+    assert problem.solver_stats.extra_stats.engines == ("min-cost flow", "reduced ADMM")
 
 
 @pytest.mark.parametrize("method", ["gdmp_flow", "gdmp_admm", "gdmp_subgradient"])

@@ -6,22 +6,24 @@ value of (C(v) + budget to spend) / v. Successive shortest paths trace out C. Th
 next path is longer than that ratio, and the node potentials then give the weights.
 """
 
-import itertools
 import math
 
 import numpy as np
 
-from cvxgraph._typing import Floats, Index, Ints
+from cvxgraph._typing import Bools, Floats, Index, Ints
 from cvxgraph.backends.engines.loop import Loop, Stage, WarmStart
 from cvxgraph.backends.geodesic.bounds import upper
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate
 from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
 from cvxgraph.backends.network import marching
-from cvxgraph.backends.network.heap import SETTLED, UNSEEN, Heap, new_heap, pop, push
+from cvxgraph.backends.network.heap import UNSEEN, Heap, new_heap, pop, push
 from cvxgraph.backends.problem.outcome import Outcome
 from cvxgraph.runtime.jit import inline, kernel
 
+NAME = "min-cost flow"
 _EXACT = 1e-9  # the gap that rounding can leave
+_TIGHT = 1 + 1e-15  # of a potential: a reduced cost that small is its rounding
+_TRIAL = 48  # paths, before their spending says anything
 
 
 class _Residual:
@@ -42,7 +44,8 @@ class _Residual:
         arcs = arcs[: node.size]
         self._graph = start, 2 * arcs + (head[arcs] == node), tail[arcs] ^ head[arcs] ^ node
         self._heap = new_heap(stencil.num_nodes)
-        self._via = np.empty(stencil.num_nodes, np.uint32)
+        self._via, subtree = np.empty((2, size := stencil.num_nodes), np.uint32)
+        self._labels = np.empty(size), self._via, subtree, np.empty(size, bool)
 
     @property
     def length(self) -> float:
@@ -51,8 +54,9 @@ class _Residual:
     def search(self, limit: float) -> bool:
         """Raise the potential to the next path's length, or to ``limit``. Tell which it was."""
         ends, room = (self._block.ground, self._block.target), max(limit - self.length, 0.0)
-        labels = np.empty(self.potential.size), self._via
-        return _search(self._graph, self._cost, *ends, room, self._heap, *labels, self.potential)
+        return _search(
+            self._graph, self._cost, *ends, room, self._heap, self._labels, self.potential
+        )
 
     def augment(self) -> float:
         """Fill the path just found, and return the amount. If that is infinite, keep only it."""
@@ -68,43 +72,79 @@ def accepts(instance: GeodesicInstance) -> bool:
 
 def stage(instance: GeodesicInstance, loop: Loop, start: WarmStart) -> Stage:
     """Run to the exact optimum, whatever tol is, unless a limit stops the solve."""
-    space, monitor, tracker = WeightSpace.of(instance), loop.monitor, loop.tracker
-    (block,), polytope = instance.blocks, space.polytope
-    network, coefficient = _Residual(instance, space), float(block.supply[0])
-    amount, cost, ratio = 0.0, float(polytope.room.sum()), math.inf
+    yield from Paths(instance, loop).stage()
 
-    for paths in itertools.count(1):
-        loop.iteration = paths
-        if finished := not network.search(ratio):
-            break
-        pushed = network.augment()
-        if finished := pushed == math.inf:
-            amount = math.inf
-            break
-        amount, cost = amount + pushed, cost + pushed * network.length
-        ratio = cost / amount
-        if monitor.must_stop(paths, math.inf):
-            break
-        monitor.record(
-            paths, *(instance.constant + coefficient * end for end in (network.length, ratio))
+
+class Paths:
+    """Successive shortest paths, which can pause and go on."""
+
+    def __init__(self, instance: GeodesicInstance, loop: Loop) -> None:
+        self._instance, self._loop, self._space = instance, loop, WeightSpace.of(instance)
+        self._network = _Residual(instance, self._space)
+        self._budget = float(self._space.polytope.room.sum())
+        self._amount, self._cost = 0.0, 0.0
+        self._spent: list[float] = []  # what it takes to make each path so far the shortest
+
+    @property
+    def left(self) -> float:
+        """Forecast the paths to come, if the spending grows as a power of their number."""
+        if (count := len(self._spent)) < _TRIAL:
+            return 0.0
+        half, spent = self._spent[count // 2 - 1], self._spent[-1]
+        if not half > _EXACT * self._cost:  # ties, of which there may be as many again
+            return count
+        power = max(math.log2(max(spent / half, 1.0)), 1.0)
+        return count * (max(self._budget / max(spent, half), 1.0) ** (1 / power) - 1)
+
+    def stage(self, patience: float = math.inf) -> Stage:
+        """Pause, with a proof of the bounds so far, once more than ``patience`` paths are left."""
+        instance, loop, network = self._instance, self._loop, self._network
+        tracker, coefficient = loop.tracker, float(instance.blocks[0].supply[0])
+        loop.monitor.note_engine(NAME)
+        while self._amount < math.inf:
+            loop.iteration += 1
+            if not network.search(self._ratio):
+                break
+            self._add(network.augment(), network.length)
+            if self._amount < math.inf and (loop.must_stop() or self.left > patience):
+                yield from self._proof()
+                return
+            if self._amount < math.inf:
+                low = instance.constant + coefficient * network.length
+                high = instance.constant + coefficient * self._ratio
+                loop.monitor.record(
+                    loop.iteration, max(low, tracker.lower), min(high, tracker.upper)
+                )
+        if not self._amount:
+            loop.verdict = Outcome.unbounded("no route of limited length leads to a target")
+            return
+        tracker.tol = max(tracker.tol, _EXACT)
+        yield from self._proof()
+
+    @property
+    def _ratio(self) -> float:
+        return (self._budget + self._cost) / self._amount if self._amount else math.inf
+
+    def _add(self, amount: float, length: float) -> None:
+        self._spent.append(self._amount * length - self._cost)
+        self._amount, self._cost = self._amount + amount, self._cost + amount * length
+
+    def _proof(self) -> Stage:
+        """It is that of every other method, so that the answer does not rest on the search."""
+        network, polytope, tracker = self._network, self._space.polytope, self._loop.tracker
+        (block,) = self._instance.blocks
+        sizes = block.stencil.slope_sizes(network.potential)
+        weights = np.where(
+            network.capacity > 0, np.clip(sizes, polytope.lower, polytope.upper), polytope.upper
         )
-    if not amount:
-        loop.verdict = Outcome.unbounded("no route of limited length leads to a target")
-        return
-
-    # The same proof as for every other method, so that the answer does not rest on the search.
-    sizes = block.stencil.slope_sizes(network.potential)
-    weights = np.where(
-        network.capacity > 0, np.clip(sizes, polytope.lower, polytope.upper), polytope.upper
-    )
-    weights = np.where(np.isfinite(weights), weights, np.maximum(sizes, polytope.lower))
-    prices = np.full(polytope.limits.size, coefficient / amount)
-    tracker.tol = max(tracker.tol, _EXACT * finished)
-    iterate = Iterate.plain(space.design(weights), prices, network.potential, network.flow)
-    tracker.offer(upper.lagrangian(instance, iterate))
-    tracker.incumbent.offer(iterate.x, iterate.potentials)
-    tracker.prove(regardless=True)
-    yield
+        weights = np.where(np.isfinite(weights), weights, np.maximum(sizes, polytope.lower))
+        prices = np.full(polytope.limits.size, block.supply[0] / self._amount)
+        x, potential = self._space.design(weights), network.potential.copy()
+        iterate = Iterate.plain(x, prices, potential, network.flow.copy())
+        tracker.offer(upper.lagrangian(self._instance, iterate))
+        tracker.incumbent.offer(iterate.x, iterate.potentials)
+        tracker.prove(regardless=True)
+        yield
 
 
 @kernel
@@ -115,31 +155,50 @@ def _search(
     target: Index,
     limit: float,
     heap: Heap,
-    time: Floats,
-    via: Ints,
+    labels: tuple[Floats, Ints, Ints, Bools],
     potential: Floats,
 ) -> bool:
-    """Dijkstra's method on the reduced costs, as far as the target or the limit."""
-    (start, way, other), (keys, nodes, place) = graph, heap
-    for node in range(time.size):
-        time[node], place[node] = math.inf, UNSEEN
+    """Dijkstra's method on the reduced costs, as far as the target or the limit.
+
+    Most of the last tree still has reduced costs of zero. Each such subtree is settled with its
+    root, and only the arcs that leave it reach the heap.
+    """
+    (start, way, other), (keys, nodes, place), (time, via, subtree, is_settled) = (
+        graph,
+        heap,
+        labels,
+    )
+    for index in range(time.size):
+        time[index], place[index], is_settled[index] = math.inf, UNSEEN, False
     time[source] = 0.0
     size = push(keys, nodes, place, 0, source, 0.0)
-    while size and keys[0] <= limit and place[target] != SETTLED:
-        size -= 1
-        node = pop(keys, nodes, place, size)
-        for entry in range(start[node], start[node + 1]):
-            next_node = other[entry]
-            reduced = cost[way[entry]] + potential[node] - potential[next_node]
-            arrival = time[node] + max(reduced, 0.0)
-            if arrival < time[next_node]:
-                time[next_node], via[next_node] = arrival, way[entry]
-                size = push(keys, nodes, place, size, next_node, arrival)
-    found = place[target] == SETTLED
-    reach = time[target] if found else limit
-    for node in range(time.size):
-        potential[node] += min(time[node], reach)
-    return found
+    while size and keys[0] <= limit and not is_settled[target]:
+        size, now = size - 1, keys[0]
+        root = pop(keys, nodes, place, size)
+        if is_settled[root]:
+            continue
+        subtree[0], is_settled[root], count, done = root, True, 1, 0
+        while done < count:
+            node, done = subtree[done], done + 1
+            for entry in range(start[node], start[node + 1]):
+                near = other[entry]
+                if is_settled[near]:
+                    continue
+                if cost[way[entry]] + potential[node] <= _TIGHT * potential[near]:
+                    time[near], via[near], is_settled[near] = now, way[entry], True
+                    subtree[count], count = near, count + 1
+        for node in subtree[:count]:
+            for entry in range(start[node], start[node + 1]):
+                near = other[entry]
+                if not is_settled[near]:
+                    arrival = now + (cost[way[entry]] + potential[node] - potential[near])
+                    if arrival < time[near]:
+                        time[near], via[near] = arrival, way[entry]
+                        size = push(keys, nodes, place, size, near, arrival)
+    reach = time[target] if is_settled[target] else limit
+    for index in range(time.size):
+        potential[index] += min(time[index], reach)
+    return is_settled[target] > 0
 
 
 @inline
