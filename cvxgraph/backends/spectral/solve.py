@@ -30,6 +30,7 @@ from cvxgraph.backends.spectral.model.worst_case import with_minimum
 from cvxgraph.backends.spectral.oracles.oracle import Oracle
 from cvxgraph.backends.spectral.oracles.signed import SignedOracle
 from cvxgraph.backends.spectral.oracles.table import oracles_of
+from cvxgraph.backends.spectral.working_set import rounds
 from cvxgraph.backends.status import Reason, Status
 from cvxgraph.backends.terms import LinearRows
 from cvxgraph.domains.checks import stray_node
@@ -101,23 +102,39 @@ def _plan(instance: SpectralInstance, loop: Loop, first: Start) -> Iterator[Stag
     yield from loop.with_interior_point(first_order(), cost, stage(INTERIOR_POINT))
 
 
-def solve(instance: SpectralInstance, monitor: Monitor, previous: Any = None) -> Outcome:
+def solve(
+    instance: SpectralInstance,
+    monitor: Monitor,
+    previous: Any = None,
+    *,
+    patience: int | None = None,
+) -> Outcome:
+    """``previous`` and ``patience`` are as for ``from_centre``."""
     if is_empty(instance.rest.polytope):
         return Outcome.infeasible("no point within the bounds meets the budgets")
     if any(q.function.degree < 0 <= q.required(instance.rest) for q in instance.spectral_terms):
         return Outcome.infeasible("a resistance is positive at all weights, but its limit is not")
-    if not instance.spectral_terms:
-        return no_atoms.solve(instance.rest, monitor)
     if found := with_minimum(instance):
         instance, restore = found
-        return restore(solve(instance, monitor, previous))
+        return restore(solve(instance, monitor, previous, patience=patience))
+    if (candidates := rounds.candidates_of(instance)) is not None:
+        limits = MAX_ITERS, patience
+        return rounds.solve(instance, candidates, _with_all_columns, monitor, previous, limits)
+    return _with_all_columns(instance, monitor, previous, patience)
+
+
+def _with_all_columns(
+    instance: SpectralInstance, monitor: Monitor, previous: Any, patience: int | None = None
+) -> Outcome:
+    if not instance.spectral_terms:
+        return no_atoms.solve(instance.rest, monitor)
     oracles = oracles_of(instance)
     x, cut_off = start.connecting(instance, oracles)
     if cut_off is None:
         return without_a_start(instance, monitor)
     if any(cut_off):
         return unconnected(instance, cut_off, lambda rest: solve(rest, monitor))
-    return from_centre(instance, oracles, x, monitor, previous)
+    return from_centre(instance, oracles, x, monitor, previous, patience=patience)
 
 
 def from_centre(
@@ -145,6 +162,7 @@ def from_centre(
         stages.append(certifier.resume(near, previous))
     elif isinstance(previous, np.ndarray) and (known := np.isfinite(previous)).any():
         near = guess.nearest(polytope, np.where(known, previous, inside))
+        incumbent.consider(near, [])
         one_step = Start(oracles, certifier, inside, near, max_steps=1)
         stages.append(loop.stage(GRADIENT, instance, one_step))  # a good guess is its own proof
     stages += _plan(instance, loop, Start(oracles, certifier, inside, near))

@@ -12,7 +12,7 @@ from cvxgraph.backends.certificates.incumbent import FEASIBLE, Incumbent, assess
 from cvxgraph.backends.certificates.rays import Growth
 from cvxgraph.backends.engines.loop import Loop, Stage, require_finite
 from cvxgraph.backends.problem.outcome import Dual, Point
-from cvxgraph.backends.spectral.bounds import dual_repair
+from cvxgraph.backends.spectral.bounds import dual_repair, scaling
 from cvxgraph.backends.spectral.bounds.duals import SpectralDuals, admitted, lagrangian
 from cvxgraph.backends.spectral.model.instance import SpectralInstance
 from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
@@ -120,6 +120,10 @@ class Certifier:
             tracker.offer_ray(bounds)
             if instance.is_signed and (ray := dual_repair.ray(instance, x, cuts, duals)):
                 tracker.offer_ray(ray)
+        if (scaled := scaling.scaled_cuts(instance, x, cuts, bounds.estimate())) is not None:
+            tracker.offer(
+                lagrangian(instance, x, scaled, _multipliers(instance, bounds.estimate()))
+            )
         dual, tol = tracker.offer(bounds), loop.monitor.options.tol
         if instance.is_signed and not dual.proven and may_repair:
             is_near = tracker.measure(tracker.lower, dual.bound) <= tol
@@ -144,7 +148,7 @@ class Certifier:
 
     def resume(self, x: Floats, state: WarmState) -> Stage:
         """Take up an earlier solve's state, whose cuts may prove x optimal in one iteration."""
-        for smoothing, sharpness in zip(self._smoothings, state.sharpness, strict=True):
+        for smoothing, sharpness in zip(self._smoothings, state.sharpness, strict=False):
             smoothing.sharpness = sharpness
         self._loop.count()
         self.certify(x, state.cuts, admitted(self._instance, x, state.multipliers))
@@ -153,3 +157,8 @@ class Certifier:
     def remember(self, x: Floats, cuts: list[Cut], duals: SpectralDuals) -> None:
         sharpness = [smoothing.sharpness for smoothing in self._smoothings]
         self.state = WarmState(self._instance.layout(), x, sharpness, cuts, duals)
+
+
+def _multipliers(instance: SpectralInstance, dual: Dual) -> SpectralDuals:
+    terms = dual.term_duals[: len(instance.rest.terms)]
+    return SpectralDuals(dual.prices, terms, dual.gains.epigraphs[0])

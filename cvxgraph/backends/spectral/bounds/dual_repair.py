@@ -34,6 +34,7 @@ def repaired_cuts(instance: SpectralInstance, cuts: list[Cut], dual: Dual) -> li
     polytope, spectral_terms = instance.rest.polytope, instance.spectral_terms
     amounts = dual.gains.epigraphs[0] + instance.coefficients
     movable = [k for k, cut in enumerate(cuts) if cut.matrix is not None and amounts[k] > 0]
+    movable = [k for k in movable if spectral_terms[k].function.is_signed]
     if not movable:
         return None
     net = reduced_costs(instance, dual)
@@ -114,15 +115,16 @@ def _moved(term: SpectralTerm, cut: Cut, slots: Ints, edges: Sparse, change: Flo
     function, size = term.function, term.size
     assert cut.matrix is not None and isinstance(function, SpectralFunction)
     row, column = np.divmod(slots, size)
+    half = sp.coo_array((-change / 2, (row, column)), shape=(size, size))
+    matrix, update = cut.matrix, half + half.T
     if size <= _MOST_NODES:
-        update, idle = np.zeros((size, size)), np.eye(size)
-        update[row, column] = update[column, row] = -change / 2
+        update, idle = update.toarray(), np.eye(size)
         # I plus the adjacency matrix has no slope on any edge, so it can restore the trace.
         idle[row, column] = idle[column, row] = 1
         if isinstance(function, Extremes) and not function.is_two_sided:
             excess, rate = (np.trace(term.nodes.gram(each)) for each in (update, idle - 1))
             update -= excess / (rate or math.inf) * idle
-        scale, offset = function.bound(np.linalg.eigvalsh(term.nodes.dual(cut.matrix() + update)))
+        scale, offset = function.bound(np.linalg.eigvalsh(term.nodes.dual(matrix() + update)))
     elif isinstance(function, Extremes) and function.is_two_sided and term.masses is None:
         # The lengths of the update's rows add up to at least its nuclear norm.
         lengths = np.bincount(np.r_[row, column], np.tile(change**2, 2)) ** 0.5 / 2
@@ -131,4 +133,5 @@ def _moved(term: SpectralTerm, cut: Cut, slots: Ints, edges: Sparse, change: Flo
     else:
         return cut
     slope = cut.slope + change @ edges
-    return Cut(scale * np.where(np.abs(slope) > ROUNDING * np.abs(cut.slope), slope, 0), offset)
+    slope = np.where(np.abs(slope) > ROUNDING * np.abs(cut.slope), slope, 0)
+    return Cut(scale * slope, offset, lambda: scale * (matrix() + update))

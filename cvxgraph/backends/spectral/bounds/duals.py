@@ -4,6 +4,7 @@ A cut of each spectral term turns the problem into one that is linear in the wei
 bound is that of any instance.
 """
 
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,13 @@ class SpectralDuals(NamedTuple):
     prices: Floats
     terms: list[Floats]
     epigraphs: Floats
+
+
+@dataclass(frozen=True)
+class SpectralGains(Gains):
+    """With the cut of each spectral term, before its multiplier."""
+
+    cuts: list[Cut] = field(default_factory=list)
 
 
 def admitted(instance: SpectralInstance, x: Floats, duals: SpectralDuals) -> SpectralDuals:
@@ -67,7 +75,8 @@ def lagrangian(
     def gains(amounts: list[float]) -> Gains:
         epigraphs = np.where(instance.has_epigraph, amounts, 0.0)
         factors = epigraphs + instance.coefficients
-        return Gains([f * cut.slope for f, cut in zip(factors, cuts, strict=True)], [epigraphs])
+        slopes = [f * cut.slope for f, cut in zip(factors, cuts, strict=True)]
+        return SpectralGains(slopes, [epigraphs], cuts=cuts)
 
     multipliers = repair.Multipliers(duals.prices, duals.terms)
     return duality.Lagrangian(instance.rest, x, multipliers, own, gains)

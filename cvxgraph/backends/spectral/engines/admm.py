@@ -23,6 +23,7 @@ from cvxgraph.backends.spectral.engines.base import Start
 from cvxgraph.backends.spectral.engines.gradient import ProjectedGradient
 from cvxgraph.backends.spectral.model.functions import PairResistance
 from cvxgraph.backends.spectral.model.instance import SpectralInstance
+from cvxgraph.backends.spectral.oracles import pricing
 from cvxgraph.backends.spectral.oracles.circuit import Currents, squares
 from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
 from cvxgraph.linalg.vectors import dot
@@ -149,7 +150,8 @@ class _Potential(Oracle):
         slope, voltage = squares(self._rises), self.pattern.voltage(self._potential)
         scale = voltage / (dot(weights, slope) or voltage or 1.0)
         slope *= scale**2
-        return Cut(slope, -2 * scale * voltage)
+        at_pairs = pricing.of_potentials(scale, self._potential.copy())
+        return Cut(slope, -2 * scale * voltage, at_pairs=at_pairs)
 
     def _fit(self, weights: Floats) -> Floats:
         """Change the penalties. Return the z for unit rises, at which the currents stay."""

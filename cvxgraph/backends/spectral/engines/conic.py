@@ -24,6 +24,7 @@ from cvxgraph.backends.spectral.bounds.duals import SpectralDuals
 from cvxgraph.backends.spectral.engines.base import Start
 from cvxgraph.backends.spectral.model.functions import PairResistance, SpectralFunction
 from cvxgraph.backends.spectral.model.instance import SpectralInstance, SpectralTerm
+from cvxgraph.backends.spectral.oracles import pricing
 from cvxgraph.backends.spectral.oracles.circuit import CircuitOracle
 from cvxgraph.backends.spectral.oracles.oracle import Cut
 from cvxgraph.domains.memory import memory_limit
@@ -131,8 +132,6 @@ def _cut(term: SpectralTerm, dual: Floats) -> Cut:
     scale, offset = term.function.bound(values)
     nodes = term.nodes.lifted(vectors)
     slope = scale * (np.square(nodes[term.head] - nodes[term.tail]) @ values)
-    if not term.function.is_signed:
-        return Cut(slope, offset)
     return Cut(slope, offset, lambda: (scale * values * nodes) @ nodes.T)
 
 
@@ -172,8 +171,9 @@ def _add_resistance(lifting: Lifting, term: SpectralTerm, x: Floats) -> Lifted:
 
     def cut(dual: Floats) -> Cut:
         potentials = np.insert(dual.reshape(len(supply), -1) / 2, SOURCE, 0, axis=1)
-        rises = potentials[:, network.node[term.head]] - potentials[:, network.node[term.tail]]
-        return Cut(np.square(rises).sum(axis=0), -2 * abs(float((supply * potentials).sum())))
+        offset = -2 * abs(float((supply * potentials).sum()))
+        at_pairs = pricing.of_potentials(1.0, potentials[:, network.node])
+        return Cut(at_pairs(term.tail, term.head), offset, at_pairs=at_pairs)
 
     return Lifted(arriving, level, cut)
 

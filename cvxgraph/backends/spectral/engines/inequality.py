@@ -12,8 +12,8 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.spectral.model.instance import SpectralInstance, SpectralTerm
+from cvxgraph.backends.spectral.oracles import pricing
 from cvxgraph.backends.spectral.oracles.oracle import Cut
-from cvxgraph.backends.spectral.oracles.smoothing import squared_differences
 from cvxgraph.linalg import centred
 from cvxgraph.runtime.jit import kernel
 
@@ -118,20 +118,17 @@ def cuts_of(
         assert term.function.inequalities is not None
         own = [dual for dual in duals if dual.owner == index]
         traces = [float(np.vdot(dual.factor, dual.factor)) for dual in own]
-        amount, slope = sum(traces) + at_cap, np.zeros(term.tail.size)
+        amount = sum(traces) + at_cap
         offset = at_cap * term.function.inequalities[1] if at_cap else 0.0
-        for dual, trace in zip(own, traces, strict=True):
-            potentials = term.nodes.potentials(dual.factor)
-            slope += dual.sign * squared_differences(term.tail, term.head, potentials)
-            offset += dual.shift * trace
-        matrix = partial(_matrix, term, own, amount) if term.function.is_signed else None
-        cuts.append(Cut(slope / amount, offset / amount, matrix))
+        offset += sum(dual.shift * trace for dual, trace in zip(own, traces, strict=True))
+        parts = [(dual.sign / amount, term.nodes.potentials(dual.factor)) for dual in own]
+        at_pairs, matrix = pricing.of_factors(parts), partial(_matrix, parts)
+        cuts.append(Cut(at_pairs(term.tail, term.head), offset / amount, matrix, at_pairs))
         amounts.append(amount)
     return cuts, np.where(instance.has_epigraph, amounts, 0.0)
 
 
-def _matrix(term: SpectralTerm, duals: list[FactoredDual], amount: float) -> Floats:
-    parts = [(dual.sign / amount, term.nodes.potentials(dual.factor)) for dual in duals]
+def _matrix(parts: list[tuple[float, Floats]]) -> Floats:
     return np.sum([share * (factor @ factor.T) for share, factor in parts], axis=0)
 
 

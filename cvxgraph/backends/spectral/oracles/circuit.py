@@ -24,6 +24,7 @@ from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.network import flows, marching
 from cvxgraph.backends.spectral.model.functions import PairResistance
 from cvxgraph.backends.spectral.model.instance import Cells, SpectralTerm
+from cvxgraph.backends.spectral.oracles import pricing
 from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
 from cvxgraph.domains.resistors import SOURCE, TARGET, supplies
 from cvxgraph.domains.stencil import Stencil
@@ -298,7 +299,9 @@ class CircuitOracle(Oracle):
         if (currents := self.factor(weights)) is None:
             return None
         resistance, slope = currents.dirichlet()
-        return Sample(currents, -resistance, -resistance, slope, Cut(slope, -2 * resistance))
+        at_pairs = pricing.of_potentials(resistance / currents.voltage, currents.potential)
+        cut = Cut(slope, -2 * resistance, at_pairs=at_pairs)
+        return Sample(currents, -resistance, -resistance, slope, cut)
 
     def at(self, weights: Floats, *, gradient: bool) -> tuple[float, Floats | None]:
         if self.pattern.components(weights)[0] > 1:

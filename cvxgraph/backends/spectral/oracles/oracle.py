@@ -14,7 +14,9 @@ import numpy as np
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.spectral.model.functions import Objective, SmoothFunction
 from cvxgraph.backends.spectral.model.instance import SpectralTerm
+from cvxgraph.backends.spectral.oracles import pricing
 from cvxgraph.backends.spectral.oracles.smoothing import DualMatrix, Smoothing
+from cvxgraph.linalg import centred
 from cvxgraph.linalg.eigen import by_lanczos
 from cvxgraph.linalg.laplacian import Factor, Pattern
 
@@ -25,12 +27,23 @@ _BACKWARD = 1e-15  # of a node's degree: the factor is exact for a diagonal that
 class Cut(NamedTuple):
     """For all weights v, the function is at most ``slope @ v + offset``.
 
-    For signed weights, ``matrix`` gives a Y on the nodes with the slope ``a' Y a`` at each edge a.
+    Where it is known, ``matrix`` gives a Y on the nodes with the slope ``a' Y a`` at each edge a.
+    ``at_pairs`` gives that slope at any pairs of nodes, without a dense Y.
     """
 
     slope: Floats
     offset: float = 0.0
     matrix: Callable[[], Floats] | None = None
+    at_pairs: pricing.Pricing | None = None
+
+    def across(self, tail: Ints, head: Ints) -> Floats:
+        """Return the slopes with which the cut holds for a graph that has these edges instead."""
+        if self.at_pairs is not None:
+            return self.at_pairs(tail, head)
+        if self.matrix is not None:
+            return centred.across(self.matrix(), tail, head)
+        assert not self.slope.any()
+        return np.zeros(tail.size)
 
 
 class Sample(NamedTuple):
@@ -108,13 +121,16 @@ class Oracle:
         if isinstance(function := self.function, SmoothFunction):
             value, slope = function.value(factor), function.gradient(factor)
             offset = value - function.elasticity(value, self.pattern.size)
-            return Sample(
-                factor, value, value, slope, Cut(slope, offset + self.error(factor, value))
-            )
+            at_pairs = pricing.of_gradient(function, self.pattern, weights)
+            cut = Cut(slope, offset + self.error(factor, value), at_pairs=at_pairs)
+            return Sample(factor, value, value, slope, cut)
         assert self.smoothing is not None
         dual_matrix = self.smoothing.dual_matrix(factor)
         slope, lowest = dual_matrix.slope(self.pattern), float(self.smoothing.pairs.values[0])
-        cut = Cut(slope / np.square(dual_matrix.factor).sum())
+        trace = np.square(vectors := dual_matrix.factor).sum()
+        potentials = self.pattern.masses.potentials(vectors)
+        at_pairs = pricing.of_factors([(1 / trace, potentials[self.pattern.rank])])
+        cut = Cut(slope / trace, at_pairs=at_pairs)
         return Sample(factor, lowest, dual_matrix.value, slope, cut, dual_matrix)
 
     def estimate(self, weights: Floats) -> Sample | None:

@@ -1,0 +1,1 @@
+"""Column generation, for problems whose candidate edges far outnumber their nodes."""
