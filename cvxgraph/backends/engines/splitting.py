@@ -44,7 +44,7 @@ class Schedule:
         """
         self.next_rebalance = _WARM_REFIT
         if levels > 1:
-            self.accelerate()
+            self.next_check = math.ceil(0.9 * self.next_check)
 
     def accelerate(self) -> None:
         """With a good point in hand, only the dual bound has to arrive, which it does sooner."""

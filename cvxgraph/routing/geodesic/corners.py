@@ -16,6 +16,7 @@ from cvxgraph.backends.geodesic import distance
 from cvxgraph.backends.geodesic.bounds import lower
 from cvxgraph.backends.geodesic.gauges.base import Gauge
 from cvxgraph.backends.geodesic.gauges.elliptic import Elliptic
+from cvxgraph.backends.geodesic.gauges.norm import Norm
 from cvxgraph.backends.geodesic.model.instance import PotentialBlock
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem.outcome import Dual, Point
@@ -27,6 +28,7 @@ from cvxgraph.routing.geodesic.model import Binding, GeodesicModel
 
 _KEPT = 0.8  # of the gain
 _SMOOTH = 0.3  # of the gain, in mixed differences; a corner leaks about a third of its own
+_SCREENED_CELLS = 40_000  # at least, in the sweep that estimates the gain; more cost time
 _BARE_TOL, _BARE_STEPS = 1e-2, 60  # for the distance on a forward grid under the least weights
 _SECONDS_PER_CELL = 2e-5  # of a solve that is out of time; the sweeps add about a tenth to that
 _BYTES_PER_CELL = 600  # of the solve and the sweeps together
@@ -82,12 +84,13 @@ def _designs(model: GeodesicModel, columns: Floats) -> Iterator[_Design]:
 
 
 def _is_smooth(designs: list[_Design], point: Point, dual: Dual) -> bool:
-    """Tell, without a sweep, that neither the worst corner nor those along the flow can matter.
+    """Tell, with little work, that neither the worst corner nor those along the flow can matter.
 
     A diagonal move avoids the two cells beside it, which pays only where the weights of those four
-    cells have a mixed difference. What the design adds to the flow's cost is at most its gain.
+    cells have a mixed difference. What the design adds to the flow's cost is at most its gain. On
+    rough ground it is far less, since the least weights have routes of their own.
     """
-    gain = along = worst = 0.0
+    costs, gains, along, worst = [], [], 0.0, 0.0
     for index, _, grid, weights, least in designs:
         flow = dual.gains.weights[index]
         cost, span = dot(flow, weights), float(np.ptp(point.potentials[index]))
@@ -95,11 +98,45 @@ def _is_smooth(designs: list[_Design], point: Point, dual: Dual) -> bool:
         np.abs(mixed, out=mixed)
         if (mask := grid.mask) is not None:
             mixed[mask[1:, 1:] | mask[1:, :-1] | mask[:-1, 1:] | mask[:-1, :-1]] = 0
-        gain += cost - dot(flow, least)
+        costs.append(cost)
+        gains.append(cost - dot(flow, least))
         for corner in (np.s_[1:, 1:], np.s_[:-1, :-1]):
             along += np.einsum("ij,ij", mixed, flow.reshape(grid.shape)[corner]) / 2
         worst += mixed.max() * max(grid.spacing) * cost / span if span else 0.0
-    return max(along, worst) < _SMOOTH * gain
+    if (leak := max(along, worst)) < _SMOOTH * sum(gains):
+        return True
+    if leak >= _SMOOTH * sum(costs):
+        return False
+    by_routes = [
+        cost * _share_gained(each, point) for cost, each in zip(costs, designs, strict=True)
+    ]
+    return leak < _SMOOTH * sum(map(max, gains, by_routes))
+
+
+def _share_gained(design: _Design, point: Point) -> float:
+    """Return about the share of a distance that the design adds, by a sweep on larger cells.
+
+    Averaging hides the quickest routes under the least weights, so this errs towards zero.
+    """
+    grid, route = design.grid, design.binding.spec.commodity
+    if not isinstance(route, Route):
+        return 0.0
+    side = min(math.isqrt(grid.size // _SCREENED_CELLS) or 1, *grid.shape)
+    shape = [length // side for length in grid.shape]
+    least = design.least if grid.mask is None else np.where(grid.mask.ravel(), np.inf, design.least)
+    blocks = least.reshape(grid.shape)[: side * shape[0], : side * shape[1]]
+    means = blocks.reshape(shape[0], side, -1).mean(axis=1).reshape(-1, side).mean(axis=1)
+    sources, targets = (
+        np.ravel_multi_index(np.array(np.unravel_index(ends, grid.shape)) // side, shape, "clip")
+        for ends in (route.sources, route.targets)
+    )
+    coarse = Grid(shape, spacing=[side * step for step in grid.spacing])._stencil()
+    times = Norm().sweep(coarse, means, sources, np.zeros(sources.size)).time
+    # The larger cells at the two ends are crossed for nothing, or not at all.
+    ends = side * sum(grid.spacing) * (means[sources].max() + means[targets].max()) * (side > 1)
+    potential, node = point.potentials[design.number], design.binding.placed.node
+    claimed = potential[node[route.targets[0]]] - potential[node[route.sources[0]]]
+    return max(1 - (times[targets].min() + ends) / claimed, 0.0) if claimed > 0 else 0.0
 
 
 def _gains(

@@ -103,8 +103,8 @@ def by_bounds(weights: Floats, box: Polytope) -> Floats:
     """Return a factor on each group's inverse penalty, from where its weight lies in the box.
 
     A weight between its bounds has a known flow, its price, and its slopes must be free to move. At
-    the upper bound the slopes are known, and the flow gathers into threads that a coarser grid blurs,
-    so it has far to rise. Without a coarse start, these factors lose as often as they gain.
+    the upper bound the slopes are known, and the flow gathers into threads that a coarser grid
+    blurs, so it has far to rise. Without a coarse start, these factors lose as often as they gain.
     """
     ratios = np.array([1.0, TUNING.free_ratio, TUNING.capped_ratio], np.float32)
     has_risen = (weights > box.lower).view(np.uint8)
