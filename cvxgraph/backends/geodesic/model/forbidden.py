@@ -23,6 +23,11 @@ def candidates(stencil: Stencil, least: Floats, most: Floats) -> Iterator[Bools]
     gap = GAP * stencil.anisotropy * stencil.widest**2 * max(stencil.scale) / min(stencil.scale)
     if not least.max(initial=0) / gap > most.min(initial=np.inf, where=most > 0):
         return
+    if 0 < least.min() <= least.max() < np.inf:  # a gap then shows in the exponents, without a sort
+        exponents = np.frexp(least)[1]
+        used = np.flatnonzero(np.bincount(exponents - exponents.min()))
+        if np.diff(used).max(initial=0) + 1 < np.log2(gap):
+            return
     order = np.argsort(least)
     with np.errstate(over="ignore"):
         below, above = np.cumsum(most[order[:-1]]), least[order[1:]]
