@@ -16,7 +16,7 @@ from cvxgraph.atoms import conic
 from cvxgraph.atoms.base import GraphAtom, in_domain, jacobian
 from cvxgraph.atoms.flow_cost import ConicForm, within_weights
 from cvxgraph.atoms.geodesic import Route
-from cvxgraph.atoms.inputs import arguments, infinite_factors
+from cvxgraph.atoms.inputs import arguments
 from cvxgraph.domains.domain import Domain, check_domain
 from cvxgraph.domains.grid import Grid
 from cvxgraph.domains.memory import require_memory
@@ -69,7 +69,6 @@ def arrival_time(domain: Domain, w: Any, sources: Any, *, reverse: bool = False)
     w, sources = check_domain(domain)._aligned(w=w, sources=sources)
     w = w if isinstance(w, cp.Expression) else domain._ordered("w", w)
     _check_sweep(domain, w)
-    infinite_factors.check(domain, w)
     domain, weights = arguments.on_open_part(domain, w)
     spread = Spread(domain._reversed() if reverse else domain, domain._nodes_of("sources", sources))
     atom = EuclideanArrivalTime if conic.needs_soc(domain._widest, 2) else ArrivalTime

@@ -12,7 +12,7 @@ from cvxgraph._typing import Floats, Sparse
 from cvxgraph.adapter.internals import register_atom
 from cvxgraph.atoms import conic
 from cvxgraph.atoms.base import GraphAtom, in_domain, jacobian
-from cvxgraph.atoms.inputs import arguments, infinite_factors
+from cvxgraph.atoms.inputs import arguments
 from cvxgraph.domains.domain import Domain, check_domain
 from cvxgraph.domains.stencil import Stencil, dual_norm
 
@@ -91,8 +91,7 @@ def gradient_cone(domain: Domain, phi: Any, w: Any, *, flow_norm: float = 2) -> 
     5.0
     """
     norm = dual_norm(arguments.norm("flow_norm", flow_norm, domain))
-    infinite_factors.check(check_domain(domain), w)
-    w, phi = domain._aligned(w=w, phi=phi)
+    w, phi = check_domain(domain)._aligned(w=w, phi=phi)
     domain, weights = arguments.on_open_part(domain, w)
     return gradient_norm(domain, phi, norm) <= weights
 
@@ -132,8 +131,7 @@ def gradient_cost(
     """
     norm = dual_norm(arguments.norm("flow_norm", flow_norm, domain))
     arguments.refuse_diagonals(domain, "gradient_cost")
-    infinite_factors.check(check_domain(domain), w)
-    w, phi = domain._aligned(w=w, phi=phi)
+    w, phi = check_domain(domain)._aligned(w=w, phi=phi)
     domain, weights = arguments.on_open_part(domain, w)
     spec = Gradient(domain, norm, arguments.power(power, domain, strict=True))
     atom = GradientCost if spec.power == 2 else PowerGradientCost

@@ -21,7 +21,7 @@ from cvxgraph.atoms.flow_cost import (
     within_weights,
 )
 from cvxgraph.atoms.geodesic import Route
-from cvxgraph.atoms.inputs import arguments, infinite_factors
+from cvxgraph.atoms.inputs import arguments
 from cvxgraph.backends.geodesic.model.instance import PotentialBlock
 from cvxgraph.backends.network.potential import EPS
 from cvxgraph.domains import demands
@@ -76,8 +76,7 @@ def transport_cost(
     23.0
     """
     norm, power = arguments.norm("flow_norm", flow_norm, domain), arguments.power(power, domain)
-    infinite_factors.check(check_domain(domain), w)
-    w, supply = domain._aligned(w=w, supply=supply)
+    w, supply = check_domain(domain)._aligned(w=w, supply=supply)
     if not demands.is_by_place(supply):
         supply = domain._by_node("supply", supply)
     domain, weights = arguments.on_open_part(domain, w)

@@ -19,7 +19,7 @@ from cvxgraph.atoms.flow_cost import (
     nothing,
     within_weights,
 )
-from cvxgraph.atoms.inputs import arguments, infinite_factors
+from cvxgraph.atoms.inputs import arguments
 from cvxgraph.atoms.transport import Shipment, no_flow
 from cvxgraph.domains import demands
 from cvxgraph.domains.checks import real_array
@@ -64,8 +64,7 @@ def total_travel_cost(domain: Domain, w: Any, trips: Any, *, flow_norm: float = 
     40.0
     """
     norm = arguments.norm("flow_norm", flow_norm, domain)
-    infinite_factors.check(check_domain(domain), w)
-    w, trips = domain._aligned(w=w, trips=trips)
+    w, trips = check_domain(domain)._aligned(w=w, trips=trips)
     domain, weights = arguments.on_open_part(domain, w)
     origins, destinations, amounts = _table(domain, trips)
     spec = Trips(domain, origins, destinations, norm)

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats
-from cvxgraph.atoms.inputs import no_data
+from cvxgraph.atoms.inputs import infinite_factors, no_data
 from cvxgraph.domains.checks import check_metric, cost_array, first_entry, real_array, weight_array
 from cvxgraph.domains.domain import Domain
 from cvxgraph.domains.grid import Grid
@@ -65,6 +65,7 @@ def costs(domain: Domain, w: Any, name: str = "w") -> tuple[cp.Expression, Bools
 
 def on_open_part(domain: Domain, w: Any) -> tuple[Domain, cp.Expression]:
     """Return the domain without what ``w`` makes impassable, and the weights on it."""
+    infinite_factors.check(domain, w)
     w, closed = costs(domain, w)
     return domain._closed(closed) if closed.any() else domain, w
 
