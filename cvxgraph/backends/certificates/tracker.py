@@ -2,31 +2,23 @@
 
 ``optimal`` needs a feasible point and a proven dual bound within tol of it, ``infeasible`` needs
 Farkas' multipliers, and ``unbounded`` a feasible point and a ray. All else is ``user_limit``.
-
-Rounding only ever weakens a bound. So the bounds never meet at an optimum of zero, which has a test
-of its own: both must be as small as the rounding of the terms at the best point.
+Rounding only ever weakens a bound.
 """
 
 import contextlib
 import math
 from functools import partial
 
-import numpy as np
-
-from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates import rays
 from cvxgraph.backends.certificates.duality import MARGIN, Lagrangian
-from cvxgraph.backends.certificates.incumbent import FEASIBLE, Incumbent
+from cvxgraph.backends.certificates.incumbent import Incumbent
+from cvxgraph.backends.certificates.zero import ZeroTest
 from cvxgraph.backends.problem.outcome import PROVED, Dual, Outcome, Point
 from cvxgraph.backends.report import relative_gap
 from cvxgraph.backends.status import Reason, Stop
 from cvxgraph.linalg.factor import BREAKDOWNS
-from cvxgraph.linalg.vectors import ALLOWANCE
 
 _CROSSED = 1e-6  # of the terms of a bound: more than a point's tolerance for rounding can explain
-_NEAR_ZERO = 1e-6  # of the objective's largest terms so far: from here on, zero is tried exactly
-_SNAP = 1e-3  # of an entry's largest size so far: a smaller one is then tried at zero
-_ALLOWANCES = 10  # that a bound may be from zero: it holds its own, and the noise that it covers
 
 
 class BoundTracker:
@@ -42,8 +34,7 @@ class BoundTracker:
         self._lower, self._upper = -math.inf, math.inf
         self.zero = 0.0  # an objective up to this size is only rounding
         self._undecided: Lagrangian | None = None  # the latest, while zero may be the optimum
-        self._largest_x: Floats | float = 0.0
-        self._largest_size, self._tried_at = 0.0, math.inf
+        self._zero_test = ZeroTest(incumbent)
 
     @property
     def lower(self) -> float:
@@ -118,43 +109,16 @@ class BoundTracker:
 
     @property
     def _may_be_zero(self) -> bool:
-        best = self.incumbent.best
-        return self.lower <= (0.0 if best is None else _ALLOWANCES * best.error) and self.upper >= 0
+        return self.lower <= self._zero_test.reach and self.upper >= 0
 
     def _try_zero(self) -> None:
-        """Once the best value has all but vanished, try exact zeros in the point and the dual."""
-        incumbent, lagrangian = self.incumbent, self._undecided
-        if lagrangian is None or incumbent.latest is None or not self._may_be_zero:
+        if self._undecided is None or not self._may_be_zero or self.gap <= self.tol:
             return
-        self._largest_x = np.maximum(self._largest_x, np.abs(incumbent.latest.x))
-        if (size := incumbent.latest.error / ALLOWANCE) < math.inf:
-            self._largest_size = max(self._largest_size, size)
-        if (best := incumbent.best) is None or self.gap <= self.tol:
-            return
-        largest = max(self._largest_size, best.error / ALLOWANCE)
-        width = max(abs(best.value), abs(min(self.upper, lagrangian.estimate().bound)))
-        if abs(best.value) > _NEAR_ZERO * largest or not width < self._tried_at / 10:
-            return
-        self._tried_at = width
-        if (is_small := np.abs(best.x) < _SNAP * self._largest_x)[best.x != 0].any():
-            x = incumbent.instance.polytope.clip(np.where(is_small, 0.0, best.x))
-            incumbent.consider(x, best.potentials)
-            best = incumbent.best or best
-        terms = best.size + incumbent.cost_size()
-        # Huge data or runaway multipliers inflate a dual's allowance, not the objective's scale.
-        reach = lagrangian.steepness * np.abs(best.x).max(initial=0)
-        most = FEASIBLE * min(largest or math.inf, terms + reach + best.error / ALLOWANCE)
-        for thinned in lagrangian.thinned(best.x):
-            if (dual := thinned.repaired()) is None:
-                continue
+        for dual, noise in self._zero_test.duals(self._undecided, self.upper):
             self._keep(dual)
-            of_dual = min(dual.error + best.violation * dual.size, most)
-            noise = _ALLOWANCES * (ALLOWANCE * terms + of_dual)
-            if (
-                abs(self.upper) <= noise
-                and -self.lower <= noise + _ALLOWANCES * best.error < math.inf
-            ):
-                self.zero = noise + _ALLOWANCES * best.error
+            zero = noise + self._zero_test.reach
+            if abs(self.upper) <= noise and -self.lower <= zero < math.inf:
+                self.zero = zero
                 return
 
     def _relaxed(self, dual: Dual) -> float:

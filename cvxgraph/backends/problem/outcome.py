@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ class Point:
     size: float = 0.0
     error: float = 0.0
 
-    @property
+    @cached_property
     def violation(self) -> float:
         """The largest relative excess."""
         broken = ~(self.excess <= 0)
