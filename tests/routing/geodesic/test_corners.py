@@ -119,6 +119,24 @@ def test_a_smooth_design_is_cleared_without_a_sweep(scheme, monkeypatch):
     assert problem.status == cp.OPTIMAL
 
 
+@pytest.mark.parametrize("scheme", ["upwind", "forward"])
+def test_larger_cells_understate_the_gain_of_a_rough_design(scheme, monkeypatch):
+    def screen(designs, point, dual):
+        shares.append(corners._share_gained(designs[0], point))
+        return True
+
+    shares = []
+    monkeypatch.setattr(corners, "_SCREENED_CELLS", 200)
+    monkeypatch.setattr(corners, "_is_smooth", screen)
+    base, w = landscape((61, 47), 0, 0.3), cp.Variable((61, 47))
+    grid, ends = cg.Grid(base.shape, scheme=scheme, spacing=(1, 1.5)), ((4, 5), (60, 46))
+    limits = [w >= base, w <= 5 * base, cp.sum(w) <= 2 * base.sum()]
+    problem = cp.Problem(cp.Maximize(cg.geodesic_distance(grid, w, *ends)), limits)
+    problem.solve(method="gdmp_admm")
+    (share,) = shares
+    assert 0 < share < 1 - cg.geodesic_distance(grid, base, *ends).value / problem.value
+
+
 def test_the_check_is_skipped_where_it_would_not_fit(monkeypatch):
     x = cp.Variable((N, N), bounds=[0, 1.0 * (Y + X == N - 1)])
     problem = cp.Problem(cp.Maximize(distance(cg.Grid((N, N)), 1 + 49 * x)[0]))
