@@ -130,7 +130,8 @@ def metric_bounds(W: cp.Expression, lower: Any, upper: Any) -> list[cp.Constrain
             if 0 < column.size < values.size:
                 table = table[np.flatnonzero(np.isfinite(values))]
         if bound is not None and column.size:
-            room = table - column @ identity if sign > 0 else column @ identity - table
+            level = cp.matmul(column, identity)  # unevaluated, it holds one number a cell
+            room = table - level if sign > 0 else level - table
             constraints.append(cp.PSD(cp.reshape(room, (column.size, *W.shape[-2:]), order="C")))
     return constraints
 

@@ -36,7 +36,9 @@ def pack(matrices: Floats) -> Floats:
 def unpack(packed: Floats, side: int) -> Floats:
     """Return an array of shape (count, side, side), whatever the shape of ``packed``."""
     slot, factor = _layout(side)
-    return packed.reshape(-1, packed_size(side)).take(slot, axis=1) * factor
+    matrices = packed.reshape(-1, packed_size(side)).take(slot, axis=1)
+    matrices *= factor
+    return matrices
 
 
 def along(vectors: Floats, first: Floats, across: Floats | float) -> Floats:

@@ -1,7 +1,8 @@
 """From a parsed problem, through the reductions, to a back end's instance; and back."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from types import ModuleType
 from typing import Any
 
@@ -111,9 +112,9 @@ class Model:
                 return state
         return None if np.isnan(values).all() else self.substitution.compress(values)
 
-    def duals(self, dual: Dual, earned: Floats, of_atoms: Sequence[Share] = ()) -> dict[int, Any]:
+    def duals(self, dual: Dual, earned: Floats, of_atoms: Iterable[Share] = ()) -> dict[int, Any]:
         """Return each constraint's dual by its id. ``earned`` is the atoms' gain per column."""
-        problem, of_terms, shares = self.problem, iter(dual.term_duals), list(of_atoms)
+        problem, of_terms, shares = self.problem, iter(dual.term_duals), []
         gain = earned - problem.cost.sparse.toarray().ravel()
         row_duals = np.r_[dual.prices, next(of_terms) if self.reduced.rows else []]
         for each in problem.terms:
@@ -125,10 +126,11 @@ class Model:
             gain -= (conic.cost + conic.term.rows.adjoint(values := next(of_terms)))[: gain.size]
             compiled = conic.duals(values)
         solution = self.presolved.postsolve(Solution(None, gain, tuple(shares), row_duals))
-        shares = list(solution.shares)
+        del gain  # the shares below are large, so each is made only when it is added
+        found = chain(of_atoms, solution.shares)
         if problem.spectra is not None and solution.gain is not None:
-            shares += problem.spectra.duals(solution.gain)
-        return _by_constraint(self.roles, shares) | compiled
+            found = chain(found, problem.spectra.duals(solution.gain))
+        return _by_constraint(self.roles, found) | compiled
 
 
 def _instance(problem: ParsedProblem, columns: substitution.Substitution) -> Instance:
@@ -152,12 +154,12 @@ def _instance(problem: ParsedProblem, columns: substitution.Substitution) -> Ins
         rows, equal = stacked(problem.budgets)
         polytope = Polytope(problem.lower, problem.upper, rows.sparse, 0.0 - rows.offset, equal)
     if (spectra := problem.spectra) is not None:
-        cells = columns.index(spectra.cells)
+        cells = columns.index(spectra.cells).astype(np.int32, copy=False)
         polytope = Spectrahedron(**vars(polytope), cells=cells, side=spectra.side)
     return Instance(polytope, cost if cost.any() else None, 0.0 - constant, further, compiled)
 
 
-def _by_constraint(roles: dict[Part, Role], shares: list[Share]) -> dict[int, Any]:
+def _by_constraint(roles: dict[Part, Role], shares: Iterable[Share]) -> dict[int, Any]:
     totals = {
         part: np.zeros(part.item.dual_variables[0].size)
         for part, role in roles.items()
@@ -170,9 +172,10 @@ def _by_constraint(roles: dict[Part, Role], shares: list[Share]) -> dict[int, An
             total[where] += values
         else:
             total += np.bincount(where, values, total.size)
+        del values
 
     by_id: dict[int, Any] = {}
     for part, total in totals.items():  # a constraint that is listed twice has one id
-        value = total.reshape(part.item.dual_variables[0].shape)
-        by_id[part.original.id] = by_id.get(part.original.id, 0.0) + value
+        total += np.ravel(by_id.get(part.original.id, 0.0))
+        by_id[part.original.id] = total.reshape(part.item.dual_variables[0].shape)[()]
     return by_id

@@ -221,6 +221,7 @@ def _if_feasible(
 
 
 def _at_point(model: GeodesicModel, monitor: Monitor, outcome: Outcome, point: Point) -> Answer:
+    point = (measured := _realigned(model, monitor, outcome, point)) or point
     potentials = results.potentials(model, point)
     details = {"potential": results.shown_potentials(model, potentials)}
     duals = None
@@ -231,7 +232,7 @@ def _at_point(model: GeodesicModel, monitor: Monitor, outcome: Outcome, point: P
     primal = model.columns.values(written := results.columns(model, point, potentials))
     # An assignment has been evaluated to tol, however far off the bound is.
     gap = monitor.options.tol if model.integer.any() and not monitor.is_hurried else report.gap
-    known = list(_distances(model, monitor, point, is_tight=gap <= _VALUE_TOL))
+    known = list(_distances(model, monitor, point, gap <= _VALUE_TOL, measured is not None))
     leak = None
     if resumed.NAME not in monitor.engines:  # else the design is the last one, which was checked
         leak = corners.leak(model, point, written, None if duals is None else dual, monitor)
@@ -255,7 +256,7 @@ def _at_shared_point(
 
 
 def _distances(
-    model: GeodesicModel, monitor: Monitor, point: Point, *, is_tight: bool
+    model: GeodesicModel, monitor: Monitor, point: Point, is_tight: bool, is_measured: bool
 ) -> Iterator[Known]:
     """Yield the distances that the solve has measured, which spares their atoms a solve each."""
     instance = model.instance
@@ -268,13 +269,24 @@ def _distances(
         if atom is None or binding.unlimited.size or (instance.terms and is_exact):
             continue
         value = distance.proven_by(block, block.weights_at(point.x), potential)
-        if not (is_exact or is_tight):
+        if not (is_exact or is_tight or is_measured):
             value = max(value, _polished(block, point, monitor))
         measured.setdefault(binding.spec.part, []).append(binding.spec.multiple * value)
     for part in measured:
         specs = [binding.spec for binding in model.bindings if binding.spec.part is part]
         if len(specs) == len(measured[part]):
             yield Known(specs[0].atom, sum(measured[part]), is_alone and is_tight)
+
+
+def _realigned(
+    model: GeodesicModel, monitor: Monitor, outcome: Outcome, point: Point
+) -> Point | None:
+    """Where a metric's distance would need polishing, improve the design itself, for far less."""
+    is_tight = monitor.gap(outcome.lower, outcome.upper) <= _VALUE_TOL
+    has_atoms = all(binding.spec.atom is not None for binding in model.bindings)
+    if is_tight or monitor.is_hurried or model.integer.any() or not has_atoms:
+        return None
+    return distance.realigned(model.instance, point, _VALUE_TOL / 2, _POLISH_ITERS, monitor)
 
 
 def _polished(block: PotentialBlock, point: Point, monitor: Monitor) -> float:

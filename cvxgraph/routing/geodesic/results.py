@@ -1,5 +1,6 @@
 """A back end's point and multipliers, restated for the user's variables and constraints."""
 
+from collections.abc import Iterator
 from itertools import groupby
 from typing import Any
 
@@ -11,6 +12,7 @@ from cvxgraph.atoms.travel import TravelCost
 from cvxgraph.backends.network import flows
 from cvxgraph.backends.problem.outcome import Dual, Point
 from cvxgraph.routing.geodesic.model import GeodesicModel
+from cvxgraph.routing.presolve.solution import Share
 from cvxgraph.runtime.ranks import Communicator
 
 
@@ -85,22 +87,27 @@ def duals(model: GeodesicModel, dual: Dual, ranks: Communicator | None = None) -
     """Each of the ``ranks`` has the gains of its own distances."""
     ranks = ranks or Communicator()
     with ranks.together():
-        gain, shares = _earned(model, dual)
-    return model.duals(dual, ranks.total(gain), shares)
+        gain = _earned(model, dual)
+    return model.duals(dual, ranks.total(gain), _cone_duals(model, dual))
 
 
-def _earned(model: GeodesicModel, dual: Dual) -> tuple[Floats, list[Any]]:
-    """Return the atoms' gain on each column, and the duals of the gradient cones."""
-    gain, shares = np.zeros(model.columns.size), []
+def _earned(model: GeodesicModel, dual: Dual) -> Floats:
+    """Return the atoms' gain on each column."""
+    gain = np.zeros(model.columns.size)
     for index, binding in enumerate(model.active_bindings):
         gain += binding.weights.adjoint(dual.gains.weights[index])
-        if (spec := binding.spec).atom is None:
-            where = slice(None) if spec.rows is None else spec.rows
-            cut = dual.gains.weights[index], dual.gains.flows[index], dual.gains.flow_costs[index]
-            shares.append((spec.part, where, spec.gauge.cone_dual(*cut) / spec.factor))
+        if binding.spec.atom is None:
             gain[binding.columns] -= flows.inflow(
                 binding.spec.domain._stencil(), dual.gains.flows[index]
             )
         elif binding.columns is not None:
             gain[binding.columns] += dual.gains.epigraphs[index]
-    return gain, shares
+    return gain
+
+
+def _cone_duals(model: GeodesicModel, dual: Dual) -> Iterator[Share]:
+    for index, binding in enumerate(model.active_bindings):
+        if (spec := binding.spec).atom is None:
+            where = slice(None) if spec.rows is None else spec.rows
+            cut = dual.gains.weights[index], dual.gains.flows[index], dual.gains.flow_costs[index]
+            yield spec.part, where, spec.gauge.cone_dual(*cut) / spec.factor

@@ -158,6 +158,8 @@ def read(expr: Any) -> Form:
         return read(expr.args[0]).times(-1.0)
     if isinstance(expr, internals.Not):
         return read(1 - expr.args[0])
+    if isinstance(expr, cp.reshape) and expr.order == "C":
+        return read(expr.args[0])
     if isinstance(expr, internals.SELECTIONS):
         return _selection(expr)
     is_sign_known = isinstance(expr, cp.abs | cp.norm1) and _is_plainly_nonnegative(expr.args[0])

@@ -152,6 +152,16 @@ def test_traces_are_solved_as_one_weight_in_each_cell(write):
         assert np.linalg.eigvalsh(constraint.args[0].value).min() >= -1e-10
 
 
+def test_a_solve_that_is_stopped_early_reports_the_distance_of_its_design():
+    problem = ours(nuclear, False)
+    with pytest.warns(UserWarning, match="inaccurate"):
+        value = problem.solve(method="gdmp_admm", max_iters=4)
+    design, budget = problem.variables()[0].value, problem.constraints[-1]
+    assert value == pytest.approx(cg.geodesic_distance(GRID, design, SOURCE, TARGET).value, 1e-3)
+    assert value > problem.solver_stats.extra_stats.lower_bound
+    assert budget.violation() < 1e-9
+
+
 def test_a_trace_that_must_grow_is_no_weight():
     def write(W, delay):
         objective, constraints = priced(W, delay)

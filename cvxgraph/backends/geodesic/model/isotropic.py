@@ -105,9 +105,11 @@ class Isotropic(NamedTuple):
     def restore(self, outcome: Outcome) -> Outcome:
         """Restate the point and the multipliers. The bounds hold as they are."""
         point, dual = outcome.point, outcome.dual
-        return replace(outcome, point=point and self._point(point), dual=dual and self._dual(dual))
+        return replace(
+            outcome, point=point and self.restore_point(point), dual=dual and self._dual(dual)
+        )
 
-    def _point(self, point: Point) -> Point:
+    def restore_point(self, point: Point) -> Point:
         """A cell whose trace nothing charges gets its weight in every direction."""
         polytope, cells = self.polytope, self.polytope.cells
         squares = point.x[: len(cells)] ** 2
