@@ -51,7 +51,7 @@ CASES: dict[str, tuple[Callable[[int], cp.Problem], str, int]] = {
     "forward grid": (partial(grid, "forward"), "gdmp_admm", 1000),
     "upwind grid": (partial(grid, "upwind"), "gdmp_admm", 1000),
     "forward grid with smoothness": (smooth, "gdmp_admm", 300),
-    "anisotropic metric": (metric, "gdmp_admm", 300),
+    "anisotropic metric": (metric, "gdmp_admm", 1000),
     "`gdmp_flow` on a lattice": (transport.lattice_problem, "gdmp_flow", 500),
     "algebraic connectivity": (partial(formation, "algebraic_connectivity"), "spectral", 316),
     "log spanning trees": (partial(formation, "log_spanning_trees"), "spectral", 316),
