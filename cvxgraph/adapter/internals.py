@@ -23,7 +23,7 @@ from cvxpy.atoms.affine import (
 )
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.concatenate import Concatenate
-from cvxpy.atoms.affine.diag import diag_mat
+from cvxpy.atoms.affine.diag import diag_mat, diag_vec
 from cvxpy.atoms.affine.hstack import Hstack
 from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.sum import Sum
@@ -47,10 +47,12 @@ __all__ = ["AffAtom", "Atom", "Leaf", "Not", "Pnorm", "Power", "Sum", "Trace"]
 
 Add, Negate = add_expr.AddExpression, unary_operators.NegExpression
 MatMul, Divide = binary_operators.MulExpression, binary_operators.DivExpression
+DiagMat, DiagVec, Promote = diag_mat, diag_vec, promote.Promote
+UNCHANGED = cp.conj, cp.real, wraps.Wrap  # of real data
 # Each entry of these atoms is one entry of an argument.
 SELECTIONS = (
     *(index, special_index, cp.reshape, cp.transpose, promote.Promote, cp.broadcast_to),
-    *(Hstack, Vstack, Concatenate, diag_mat, cp.upper_tri, cp.conj, cp.real, wraps.Wrap),
+    *(Hstack, Vstack, Concatenate, diag_mat, cp.upper_tri, *UNCHANGED),
 )
 _CONE_LISTS = {"soc": "SOC_ATOMS", "psd": "PSD_ATOMS", "exp": "EXP_ATOMS", "power": "POWCONE_ATOMS"}
 _ARITHMETIC = {Add, Negate, cp.multiply, Divide, index, special_index, promote.Promote}
@@ -115,6 +117,11 @@ def _degree(node: Any, depth: int) -> int:
     if kind is Divide:
         return degrees[0] + 2 * degrees[1]
     return sum(degrees) if kind is cp.multiply else max(degrees)
+
+
+def key_of(node: Any) -> Any:
+    """Return what stood in the brackets of an indexed expression, and None for any other node."""
+    return node.get_data()[-1] if isinstance(node, index | special_index) else None
 
 
 def is_plain(node: Any) -> bool:

@@ -222,9 +222,14 @@ def write(
         problem._status, problem._value, problem._solution = solution.status, None, solution
     else:
         clear_duals(problem)
-        problem.unpack(solution)
+        written = problem._objective
+        problem._objective = written if objective is None else objective
+        try:
+            problem.unpack(solution)
+        finally:
+            problem._objective = written
         if solution.status in settings.SOLUTION_PRESENT:
-            problem._value = float(problem.value if objective is None else objective.value)
+            problem._value = float(problem.value)
     solution.opt_val = problem.value
     problem._solver_stats = SolverStats.from_dict(solution.attr, solver)
     _cache_without_pickling(problem)

@@ -14,9 +14,9 @@ from cvxgraph.runtime.threads import one_pool
 if TYPE_CHECKING:  # it imports numba
     from cvxgraph.backends.spectral.model.instance import SpectralTerm
 
-# cvxpy's own atoms that are objectives too, where their matrix is a Laplacian. Its sums of
-# eigenvalues and its lambda_min are built on lambda_max.
-OF_MATRICES = cp.lambda_max, cp.sigma_max, cp.log_det, cp.tr_inv
+# cvxpy's own atoms and inequality, which are spectral terms where their matrix is a Laplacian. Its
+# sums of eigenvalues and its lambda_min are built on lambda_max.
+OF_MATRICES = cp.lambda_max, cp.sigma_max, cp.log_det, cp.tr_inv, cp.PSD
 
 
 class ObjectiveAtom(SolvedAtom):

@@ -14,7 +14,6 @@ from cvxgraph.atoms.objective import ObjectiveAtom
 from cvxgraph.backends.spectral.model import functions
 from cvxgraph.domains.checks import first_entry, real_array, warn
 from cvxgraph.domains.graph import GAPS, Graph
-from cvxgraph.domains.memory import require_memory
 from cvxgraph.linalg import centred
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.masses import Masses
@@ -189,11 +188,11 @@ class Edges:
 
     def laplacian(self, w: cp.Expression) -> cp.Expression:
         n = self.graph.num_nodes
-        require_memory(40.0 * n * n, f"A Laplacian of {n} nodes as a cvxpy matrix")
-        entries = sp.csc_array(centred.entries(n, self.tail, self.head))
-        flat = sp.csc_array(entries @ self.weights.sparse) @ w
-        if self.weights.offset.any():
-            flat = flat + entries @ self.weights.offset
+        if not self.tail.size:
+            return cp.Constant(sp.csc_array((n, n)))
+        if (weights := AffineMap.of(self.weights.sparse, self.weights.offset)).matrix is not None:
+            w = weights.matrix @ w + self.weights.offset
+        flat = sp.csc_array(centred.entries(n, self.tail, self.head)) @ w
         return cp.reshape(flat, (n, n), order="F")
 
 

@@ -22,7 +22,7 @@ from cvxgraph.domains.memory import require_memory
 from cvxgraph.routing.contract import Answer, Call, Known, report_of
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.integers import KINDS
-from cvxgraph.routing.masks import masked_budgets, no_data
+from cvxgraph.routing.masks import masked_budgets
 from cvxgraph.routing.parse.columns import check_continuous
 from cvxgraph.routing.spectral.mixed import assignment, mixed_instance
 from cvxgraph.routing.spectral.model import SpectralModel
@@ -62,13 +62,13 @@ def solve(model: SpectralModel, call: Call, previous: Any) -> Answer:
         outcome = replace(outcome, message=_with_terminals(model, outcome.message))
         warn(outcome.message)
     outcome = masked_budgets.with_note(outcome, model, [(w, a.unused) for a, w in model.arguments])
-    objective = no_data.clean_objective(call.problem)
+    objective = model.restated.problem.objective.expr  # as written, it may need a dense matrix
     if point is None:
         report = report_of(outcome, monitor, has_duals=False)
         return Answer(outcome.status, report, objective=objective)
 
     if dual is not None and math.isfinite(dual.bound):
-        duals = model.duals(dual, _gain(model, dual))
+        duals = model.with_matrices(model.duals(dual, _gain(model, dual)), dual)
     primal = model.columns.values(written := model.column_values(point.x))
     with deadline.watching(monitor.overrun, may_abandon=False):
         circuits, is_exact = _circuits(model, written), not deadline.is_late()

@@ -1,13 +1,17 @@
 """A spectral design problem, read from cvxpy and restated as the instance that a back end takes."""
 
 from dataclasses import replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvxgraph.adapter import internals
 from cvxgraph.atoms.inputs.no_data import cleaned_weights
 from cvxgraph.atoms.objective import ObjectiveAtom
+from cvxgraph.backends.problem.outcome import Dual
+from cvxgraph.backends.spectral.bounds.duals import SpectralGains
 from cvxgraph.backends.spectral.model.instance import SpectralInstance, SpectralTerm
 from cvxgraph.domains.checks import first_entry
 from cvxgraph.linalg.affine import AffineMap
@@ -23,6 +27,16 @@ from cvxgraph.routing.parse.remainder import AtomUse, Remainder
 from cvxgraph.routing.presolve import doubletons
 from cvxgraph.routing.spectral.spellings import restated
 
+_HAS_NONE = "spectral needs a spectral quantity of some variable, but the problem has none."
+_TAKES = (
+    "It takes algebraic_connectivity, log_spanning_trees, mixing_rate, total_effective_resistance "
+    "and effective_resistance; the eigenvalue atoms, log_det and tr_inv of L + J, L + cp.diag(x), "
+    "a principal submatrix of L, or S @ L @ S; and L >> t * (I - J) or L << t * I. Here L is a "
+    "Laplacian, S is constant and diagonal, and J is 11'/n. "
+    'Use method="cvxgraph", which picks a method that fits.'
+)
+_MOST_DUAL_ROWS = 2000  # of a matrix inequality, whose dual is dense
+
 
 class SpectralModel(Model):
     """``instance`` maximises, and relaxes the columns that must be ``integer``.
@@ -32,15 +46,12 @@ class SpectralModel(Model):
     """
 
     def __init__(self, problem: cp.Problem) -> None:
-        remainder = Remainder.of(restated(no_data.without_no_data(problem)), ObjectiveAtom, problem)
-        if not remainder.uses:
-            raise StructureError(
-                "spectral needs the algebraic_connectivity, log_spanning_trees, mixing_rate, "
-                "total_effective_resistance or effective_resistance of some variable, or an "
-                "eigenvalue, log_det or tr_inv of its laplacian (for the last two, add 11'/n, as "
-                "a Laplacian is singular), but the problem has none. "
-                'Use method="cvxgraph", which picks a method that fits.'
-            )
+        self.restated = restated(no_data.without_no_data(problem))
+        nodes = internals.subexpressions(self.restated.problem)
+        is_ours = any(isinstance(node, ObjectiveAtom) for node in nodes)
+        remainder = Remainder.of(self.restated.problem, ObjectiveAtom, problem) if is_ours else None
+        if remainder is None or not remainder.uses:
+            raise StructureError(" ".join([_HAS_NONE, *self.restated.refusals[:1], _TAKES]))
         if masks := no_data.masks_of(problem):
             remainder.declared = [no_data.cleaned(item, masks) for item in remainder.declared]
         self.zeros = [use for use in remainder.uses if use.atom.vanishes]
@@ -75,6 +86,16 @@ class SpectralModel(Model):
     @property
     def roles(self) -> dict[Part, Role]:
         return {Part(use.atom): Role.SPECTRAL for use in self.uses + self.zeros} | super().roles
+
+    def with_matrices(self, duals: dict[int, Any], dual: Dual) -> dict[int, Any]:
+        """Give each matrix inequality its own dual for that of its rows, or none if too large."""
+        cuts = dual.gains.cuts if isinstance(dual.gains, SpectralGains) else []
+        by_atom = {id(use.atom): cut for use, cut in zip(self.uses, cuts, strict=False)}
+        for key, inequality in self.restated.inequalities.items():
+            prices, cut = duals.pop(key), by_atom.get(id(inequality.atom))
+            if cut is not None and inequality.pencil.size <= _MOST_DUAL_ROWS:
+                duals[key] = inequality.dual(prices, cut)
+        return duals
 
 
 def _is_nonnegative(form: Form) -> bool:

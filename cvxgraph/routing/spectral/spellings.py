@@ -1,33 +1,37 @@
-"""Recognising cvxpy's own functions of a shifted Laplacian as spectral terms.
+"""Recognising cvxpy's own functions and inequalities of a Laplacian as spectral terms.
 
-    M(x) = L(w(x)) + shift (I - 11'/n) + own 11'/n
-
-has the eigenvalue ``own`` on the constant vector, and those of L plus the shift on the rest. M is
-read from its entries, so it may be written in any way. Each restatement is an identity, for weights
-of either sign.
+The matrix is read as a ``Pencil``. If the constant vector is an eigenvector, with the eigenvalue
+``own``, the other eigenvalues are those of its graph plus a shift. If not, they are all those of
+the graph with one more node, a ground. Each restatement is an identity, for weights of either sign.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from scipy.spatial.distance import squareform
 
-from cvxgraph._typing import Floats, Ints
+from cvxgraph._typing import Floats
 from cvxgraph.adapter import internals
 from cvxgraph.atoms.base import GraphAtom
 from cvxgraph.atoms.objective import OF_MATRICES, ObjectiveAtom
 from cvxgraph.backends.spectral.model import functions
 from cvxgraph.backends.spectral.model.extremes import Extremes
 from cvxgraph.backends.spectral.model.instance import SpectralTerm
+from cvxgraph.backends.spectral.oracles.oracle import Cut
 from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.routing.parse import forms
-from cvxgraph.routing.parse.forms import Form
 from cvxgraph.routing.parse.parts import Part, brief
+from cvxgraph.routing.spectral import entries
+from cvxgraph.routing.spectral.pencil import NoLaplacianError, Pencil
 
-_NOISE = 1e-14  # of the terms of a sum
+_LOWEST = Extremes(pinned=math.inf)
+_EITHER = {  # cvxpy builds each of the second on the first
+    "lambda_max": "lambda_max or lambda_min",
+    "lambda_sum_largest": "lambda_sum_largest or lambda_sum_smallest",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,131 +59,182 @@ class _Spelled(ObjectiveAtom):
         return self.spec.term
 
 
-class _Matrix(NamedTuple):
-    """``constant`` plus the Laplacian of the weights ``w``, on the pairs of nodes that vary."""
+class Inequality(NamedTuple):
+    """A matrix inequality that became a row on its ``atom``, and perhaps one on ``own``."""
 
-    tail: Ints
-    head: Ints
-    w: cp.Expression
-    constant: Floats
+    atom: ObjectiveAtom
+    pencil: Pencil
 
-    @property
-    def own(self) -> float | None:
-        """The constant vector's eigenvalue, if it is an eigenvector."""
-        sums, noise = self.constant.sum(axis=1), _NOISE * np.abs(self.constant).sum(axis=1)
-        own = float(sums[noise.argmin()])
-        if (np.abs(sums - own) > noise + noise.min()).any():
-            return None
-        return own if abs(own) > noise.min() else 0.0
-
-    def sparsest_shift(self, own: float) -> float:
-        """A shift is a complete graph too. Return the one that leaves most other pairs empty."""
-        size = len(self.constant)
-        others = np.triu(np.ones((size, size), dtype=bool), 1)
-        others[self.tail, self.head] = False
-        entries = self.constant[others]
-        usual = float(np.median(entries)) if entries.size else own / size
-        if not 2 * (entries == usual).sum() > entries.size:
-            return 0.0
-        return _difference(own, size * usual).item()
-
-    def atom(self, function: functions.Objective, level: float, node: Any) -> _Spelled:
-        """``level`` is the constant's entry at a pair of nodes without an edge."""
-        size, count = len(self.constant), self.tail.size
-        fixed = np.triu(_difference(level, self.constant), 1)
-        offset = fixed[self.tail, self.head]
-        fixed[self.tail, self.head] = 0
-        tail, head = np.nonzero(fixed)
-        matrix = sp.eye_array(count + tail.size, count, format="csr")
-        weights = AffineMap(matrix, np.r_[offset, fixed[tail, head]])
-        term = SpectralTerm(function, size, np.r_[self.tail, tail], np.r_[self.head, head], weights)
-        return _Spelled(self.w, _Spec(term, brief(node)))
+    def dual(self, prices: Floats, cut: Cut) -> Floats:
+        """Return the dual matrix, from the multipliers of the rows and the atom's cut."""
+        pencil, size, nodes = self.pencil, self.pencil.size, self.atom.term().nodes
+        # The slopes are squared distances, which give their points as in multidimensional scaling.
+        outer = -squareform(cut.across(*np.triu_indices(nodes.size, 1))) / 2
+        for _ in range(2):
+            outer = nodes.centred(outer).T
+        matrix = prices[0] * outer[:size, :size] + prices[1:].sum() / pencil.masses.sum()
+        return matrix / np.outer(pencil.scale, pencil.scale)
 
 
-def restated(problem: cp.Problem) -> cp.Problem:
-    """Return the problem, or a copy whose constraints keep their ids."""
-    nodes = list(internals.subexpressions(problem))
+@dataclass
+class Restated:
+    """The ``problem``, or a copy whose constraints keep their places.
+
+    ``inequalities`` are by the id of the user's constraint. ``refusals`` say why others were left.
+    """
+
+    problem: cp.Problem
+    inequalities: dict[int, Inequality] = field(default_factory=dict)
+    refusals: list[str] = field(default_factory=list)
+
+
+def restated(problem: cp.Problem) -> Restated:
+    nodes, result = list(internals.subexpressions(problem)), Restated(problem)
     ours = [node for node in nodes if isinstance(node, GraphAtom) and not node.is_constant()]
     if ours and not any(isinstance(node, ObjectiveAtom) for node in ours):
-        return problem  # it belongs to another family
-    found = {}
+        return result  # it belongs to another family
+    read, found = entries.Reader(), {}
+    numbers = {id(item): number for number, item in enumerate(problem.constraints)}
     for node in nodes:
-        if isinstance(node, OF_MATRICES) and not node.is_constant():
-            with Part(node).blamed():
-                if (expr := _restated(node)) is not None:
-                    found[id(node)] = internals.with_sign_of(node, expr)
-    if not found:
-        return problem
-    objective = type(problem.objective)(internals.substitute(problem.objective.expr, found))
-    return cp.Problem(objective, [internals.substitute(c, found) for c in problem.constraints])
+        if isinstance(node, OF_MATRICES) and not node.args[0].is_constant():
+            part = Part(node, numbers.get(id(node)))
+            try:
+                with part.blamed():
+                    found[id(node)] = _restated(node, read, result)
+            except NoLaplacianError as error:
+                result.refusals.append(f"The matrix of {_named(part)} {error}.")
+    if ours or found:
+        found |= entries.summaries(problem, read, found)
+    if found:
+        objective = type(problem.objective)(internals.substitute(problem.objective.expr, found))
+        constraints = [internals.substitute(item, found) for item in problem.constraints]
+        result.problem = cp.Problem(objective, constraints)
+    return result
 
 
-def _restated(node: Any) -> cp.Expression | None:
+def _named(part: Part) -> str:
+    if part.number is not None:
+        return f"constraint {part.number}"
+    name = type(part.item).__name__
+    return _EITHER.get(name, name)
+
+
+def _restated(node: Any, read: entries.Reader, result: Restated) -> Any:
     shape = node.args[0].shape
     if len(shape) != 2 or shape[0] != shape[1] or shape[0] < 2:
-        return None
-    size, form = shape[0], forms.read(node.args[0])
-    # The largest eigenvalues of a matrix are the least of its negative.
-    matrix = _matrix(form.times(-1.0) if isinstance(node, cp.lambda_max) else form, size)
-    if matrix is None or (own := matrix.own) is None:
-        if isinstance(node, cp.log_det) and (matrix := _grounded(form, size)) is not None:
-            return matrix.atom(functions.SignedLogTrees(), 0.0, node)
-        return None
+        raise NoLaplacianError(f"has shape {shape}, which no Laplacian has")
+    matrix = read(node.args[0])
+    if isinstance(node, cp.PSD):
+        pencil = Pencil.of(matrix, is_inequality=True)
+        constraint, atom = _inequality(node, pencil)
+        result.inequalities[node.id] = Inequality(atom, pencil)
+        return constraint
     if isinstance(node, cp.log_det | cp.tr_inv):
-        if own <= 0:  # it is never positive definite
-            return None
-        if isinstance(node, cp.tr_inv):
-            return matrix.atom(functions.SignedResistance(), own / size, node) / size + 1 / own
-        return matrix.atom(functions.SignedLogTrees(), own / size, node) + math.log(size * own)
-    shift = matrix.sparsest_shift(own)
-    pinned = _difference(own, shift).item()
-    if isinstance(node, cp.sigma_max):
-        function = Extremes(pinned=-abs(own), centre=-shift, is_two_sided=True, sign=-1)
-        return matrix.atom(function, pinned / size, node)
-    if (count := float(getattr(node, "k", 1))) >= size:
-        return None
-    return -matrix.atom(Extremes(count, pinned), pinned / size, node) - count * shift
+        return internals.with_sign_of(node, _smooth(node, Pencil.of(matrix)))
+    # The largest eigenvalues of a matrix are the least of its negative.
+    pencil = Pencil.of(matrix.times(-1.0) if isinstance(node, cp.lambda_max) else matrix)
+    return internals.with_sign_of(node, _extreme(node, pencil))
 
 
-def _matrix(form: Form, size: int) -> _Matrix | None:
-    """Return None unless the form is symmetric, and what varies in it is a Laplacian."""
-    constant = form.offset.reshape(size, size)
-    if form.atoms() or not np.isfinite(constant).all() or _difference(constant, constant.T).any():
-        return None
-    variables = [variable for variable, _ in form.parts.values()]
-    rates = sp.csr_array(sp.hstack([part for _, part in form.parts.values()]))
-    entries = sp.coo_array(rates)
-    (row, column), values = np.divmod(entries.row, size), entries.data
-    mirrored = sp.csr_array((values, (column * size + row, entries.col)), shape=rates.shape)
-    sums, sizes = (
-        sp.csr_array((each, (row, entries.col)), shape=(size, rates.shape[1]))
-        for each in (values, np.abs(values))
+def _smooth(node: Any, pencil: Pencil) -> cp.Expression:
+    own, masses = pencil.own, pencil.masses
+    is_fixed = own is not None and not own[:-1].any() and not pencil.shift[:-1].any()
+    if own is not None and is_fixed and own[-1] <= 0:
+        raise NoLaplacianError(
+            f"has the eigenvalue {own[-1]:g} at all weights, so it is never positive definite: "
+            "add 11'/n to a Laplacian, or remove a node"
+        )
+    # A ground keeps L + I sparse. With 11'/n, the shift becomes an edge between every two nodes.
+    if own is not None and is_fixed and (pencil.level.any() or _constants(pencil).min() < 0):
+        pencil, own = pencil.absorbed(-pencil.shift / masses.sum()), float(own[-1])
+    else:
+        pencil, own = pencil.absorbed(pencil.level), None
+    if isinstance(node, cp.log_det):
+        trees = _atom(node, pencil, functions.SignedLogTrees(), own is None)
+        return trees + (0 if own is None else math.log(own * masses.sum())) - np.log(masses).sum()
+    resistance = _atom(node, pencil, functions.SignedResistance(), own is None)
+    return resistance / resistance.term().size + (0 if own is None else 1 / own)
+
+
+def _extreme(node: Any, pencil: Pencil) -> cp.Expression:
+    own, is_norm = pencil.own, isinstance(node, cp.sigma_max)
+    is_grounded = own is None or pencil.level[:-1].any() or (is_norm and pencil.shift[:-1].any())
+    pencil = pencil.absorbed(pencil.level) if is_grounded else pencil
+    shift = _shift(pencil)
+    if is_norm:
+        shift[:-1] = 0
+        pinned = 0.0 if own is None or is_grounded else -abs(own[-1])
+        function = Extremes(pinned=pinned, centre=-shift[-1], is_two_sided=True, sign=-1)
+        return _atom(node, pencil.shifted(-shift), function, is_grounded)
+    if (count := float(getattr(node, "k", 1))) >= pencil.size:
+        raise NoLaplacianError("has no more eigenvalues than it sums, so write cp.trace")
+    pinned = math.inf if is_grounded else pencil.level[-1] * pencil.masses.sum()
+    least = _atom(node, pencil.shifted(-shift), Extremes(count, pinned), is_grounded)
+    return -least - count * _affine(pencil, shift[None])[0]
+
+
+def _inequality(node: Any, pencil: Pencil) -> tuple[cp.Constraint, _Spelled]:
+    own = pencil.own
+    pencil = pencil.absorbed(pencil.level) if own is None else pencil
+    if not (shift := _shift(pencil)).any():  # no tolerance can be relative to a limit of zero
+        raise NoLaplacianError("is compared with no multiple of I, or of I - 11'/n")
+    atom = _atom(node, pencil.shifted(-shift), _LOWEST, own is None)
+    rows = [atom + _affine(pencil, shift[None])]
+    if own is not None and (own[:-1].any() or own[-1] < 0):
+        rows.append(_affine(pencil, own[None]))
+    return cp.hstack(rows) >= 0, atom
+
+
+def _shift(pencil: Pencil) -> Floats:
+    """Also take out what would leave the ground's constant weights of the wrong sign."""
+    shift, sign = pencil.shift.copy(), np.sign(pencil.weights.values.sum()) or 1.0
+    if not shift[-1] or pencil.own is None:
+        shift[-1] = sign * min((sign * pencil.grounding).min(), 0)
+    return shift
+
+
+def _constants(pencil: Pencil) -> Floats:
+    return np.r_[0.0, pencil.weights.values[:, [-1]].data]
+
+
+def _affine(pencil: Pencil, rows: Any) -> cp.Expression:
+    rows = sp.csr_array(rows)
+    flat = cp.hstack([cp.vec(variable, order="C") for variable in pencil.variables])
+    constant = rows[:, [-1]].toarray().ravel()
+    return rows[:, :-1] @ flat + constant if rows[:, :-1].nnz else cp.Constant(constant)
+
+
+def _atom(node: Any, pencil: Pencil, function: functions.Objective, is_grounded: bool) -> _Spelled:
+    (tail, head), rows, size, masses = (
+        pencil.ends,
+        pencil.weights.values,
+        pencil.size,
+        pencil.masses,
     )
-    pairs = np.unique(entries.row[(row < column) & (values != 0)]).astype(np.int64)
-    misses = abs(rates - mirrored) - _NOISE * abs(rates), abs(sums) - _NOISE * sizes
-    if not pairs.size or not np.isfinite(values).all() or any(miss.max() > 0 for miss in misses):
-        return None
-    flat = cp.hstack([cp.vec(variable, order="C") for variable in variables])
-    return _Matrix(*np.divmod(pairs, size), sp.csr_array(-rates[pairs]) @ flat, constant)
+    if is_grounded:
+        rows = sp.csr_array(sp.vstack([rows, pencil.ground.values]))
+        tail, head = np.r_[tail, np.arange(size)], np.r_[head, np.full(size, size)]
+        masses = np.r_[masses, np.inf]
+        _check_grounded(node, pencil)
+    if not pencil.weights.values.nnz:
+        raise NoLaplacianError("has no edges, as it is diagonal but for a multiple of 11'")
+    varies, offset = np.diff(rows[:, :-1].indptr) > 0, rows[:, [-1]].toarray().ravel()
+    if not varies.any():
+        raise NoLaplacianError("has no weight that varies, but only a multiple of I or of 11'")
+    order = np.r_[np.flatnonzero(varies), np.flatnonzero(~varies & (offset != 0))]
+    weights = AffineMap(sp.eye_array(order.size, varies.sum(), format="csr"), offset[order])
+    has_masses = (masses != 1).any() and not isinstance(function, functions.LogTrees)
+    graph = masses.size, tail[order], head[order]
+    term = SpectralTerm(function, *graph, weights, masses=masses if has_masses else None)
+    flat = cp.hstack([cp.vec(variable, order="C") for variable in pencil.variables])
+    return _Spelled(rows[varies][:, :-1] @ flat, _Spec(term, brief(node)))
 
 
-def _grounded(form: Form, size: int) -> _Matrix | None:
-    """Read a Laplacian that lacks a node, and restore it: the matrix-tree theorem then applies.
-
-    Every symmetric matrix is such a one, so here each variable must only raise weights, or only
-    lower them.
-    """
-    border = sp.vstack([sp.eye_array(size), -np.ones((1, size))], format="csr")
-    full = form.mapped(sp.kron(border, border, format="csr"))
-    off_diagonal = np.flatnonzero(~np.eye(size + 1, dtype=bool))
-    for _, rates in full.parts.values():
-        rates = rates[off_diagonal]
-        if (rates.maximum(0).sum(axis=0) * rates.minimum(0).sum(axis=0)).any():
-            return None
-    matrix = _matrix(full, size + 1)
-    return matrix if matrix is not None and (matrix.head < size).any() else None
-
-
-def _difference(one: Any, other: Any) -> Floats:
-    apart = np.subtract(one, other)
-    return np.where(np.abs(apart) > _NOISE * np.maximum(np.abs(one), np.abs(other)), apart, 0.0)
+def _check_grounded(node: Any, pencil: Pencil) -> None:
+    """Every symmetric matrix is a grounded Laplacian, so this takes only what looks like one."""
+    inner, constants = pencil.weights.values[:, :-1], _constants(pencil)
+    rates = sp.vstack([inner, pencil.ground.values[:, :-1]], format="csr")
+    is_diagonal = any(isinstance(n, internals.DiagVec) for n in internals.subexpressions(node))
+    is_mixed = (rates.maximum(0).sum(axis=0) * rates.minimum(0).sum(axis=0)).any()
+    if is_mixed if inner.nnz else not is_diagonal or constants.min() * constants.max() < 0:
+        raise NoLaplacianError("is no Laplacian plus a diagonal")

@@ -19,6 +19,8 @@ SPELLINGS = {
     "two least": lambda L: -cp.lambda_sum_smallest(L, 2),
     "two least, shifted": lambda L: -cp.lambda_sum_smallest(2 * L + 0.2 * MEAN + EYE, 2),
     "three least": lambda L: -cp.lambda_sum_smallest(L, 3),
+    "largest, with a diagonal": lambda L: cp.lambda_max(L + np.diag(np.arange(6.0))),
+    "largest, with a shift that varies": lambda L: cp.lambda_max(L + cp.trace(L) * EYE / 99),
     "two largest": lambda L: cp.lambda_sum_largest(L, 2),
     "norm": lambda L: cp.norm(EYE - MEAN - L, 2),
     "norm with the mean": lambda L: cp.norm(EYE - L, 2),
@@ -60,8 +62,6 @@ def test_weights_that_cannot_be_definite_are_infeasible():
     "cost",
     [
         lambda L: -cp.log_det(L),
-        lambda L: cp.lambda_max(L + np.diag(np.arange(6.0))),
-        lambda L: cp.lambda_max(L + cp.trace(L) * EYE),
         lambda L: cp.sigma_max(np.diag(np.arange(6.0)) @ L),
     ],
 )
