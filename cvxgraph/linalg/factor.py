@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from cvxgraph._typing import Floats, Sparse
+from cvxgraph._typing import Bools, Floats, Ints, Sparse
 from cvxgraph.runtime import deadline
 
 Solve = Callable[[Floats], Floats]
@@ -17,7 +17,8 @@ BREAKDOWNS = (ArithmeticError, RuntimeError, ValueError)
 
 _WIDE_ROW = 16  # a row with more entries would add a dense block
 _FEW_COLUMNS = 300  # below this, dense blocks are harmless
-_WOODBURY_ROWS = 64
+_FEW_ROWS = 64  # up to here, a solve for each row costs less than a border
+_DENSE_SHARE = 0.02  # of the columns; a fuller row slows the search for a sparse order too much
 _PANEL = 4  # columns; a plane grid's supernodes are too thin for SuperLU's wider default
 
 
@@ -36,29 +37,48 @@ def symmetric_solver(matrix: Sparse) -> Solve:
 
 
 def normal_solver(rows: Sparse, penalty: Floats) -> Solve:
-    """Factor ``rows.T @ diag(penalty) @ rows``. The narrow rows alone must make it definite."""
-    size = rows.shape[1]
-    weighted = sp.csr_array(sp.diags_array(np.sqrt(penalty)) @ rows)
-    is_wide = (np.diff(weighted.indptr) > _WIDE_ROW) & (size > _FEW_COLUMNS)
-    narrow, wide = weighted[~is_wide], weighted[is_wide]
-    gram = sp.csr_array(narrow.T @ narrow)
+    """Factor ``rows.T @ diag(penalty) @ rows``. The narrow rows alone must make it definite.
 
-    if wide.shape[0] > _WOODBURY_ROWS:
-        augmented = symmetric_solver(
-            sp.block_array([[gram, wide.T], [wide, -sp.eye_array(wide.shape[0])]])
-        )
-        return lambda rhs: augmented(np.r_[rhs, np.zeros(wide.shape[0])])[:size]
-    solve = _split_solver(gram)
-    if not wide.shape[0]:
+    Dense rows go to dense algebra. Many rows that are wide but sparse border a sparse matrix.
+    """
+    size, counts = rows.shape[1], np.diff(rows.indptr)
+    weighted = sp.csr_array(sp.diags_array(np.sqrt(penalty)) @ rows)
+    is_dense = dense_among(is_wide := counts > _WIDE_ROW, counts, size)
+    narrow, border = weighted[~is_wide], weighted[is_wide & ~is_dense]
+    gram, dense = sp.csr_array(narrow.T @ narrow), weighted[is_dense].toarray()
+    if len(dense) > size / 2 or (is_wide.any() and size <= _FEW_COLUMNS):
+        return _dense_solver((gram + border.T @ border).toarray() + dense.T @ dense)
+    if not (count := border.shape[0]):
+        return with_dense_rows(_split_solver(gram), dense)
+    bordered = symmetric_solver(sp.block_array([[gram, border.T], [border, -sp.eye_array(count)]]))
+    return with_dense_rows(lambda rhs: bordered(np.r_[rhs, np.zeros(count)])[:size], dense)
+
+
+def dense_among(chosen: Bools, counts: Ints, size: int) -> Bools:
+    """Tell which chosen rows, of so many entries each, may as well be stored in full."""
+    is_dense: Bools = chosen & (counts >= _DENSE_SHARE * size)
+    return chosen if (chosen & ~is_dense).sum() <= _FEW_ROWS else is_dense
+
+
+def with_dense_rows(solve: Solve, rows: Floats) -> Solve:
+    """Add ``rows.T @ rows`` to the matrix that ``solve`` inverts, by Woodbury's identity."""
+    if not len(rows):
         return solve
-    response = np.column_stack([solve(row) for row in wide.toarray()])
-    capacitance = scipy.linalg.lu_factor(np.eye(wide.shape[0]) + wide @ response)
+    responses = np.array([solve(row) for row in rows])
+    capacitance = _dense_solver(np.eye(len(rows)) + rows @ responses.T)
 
     def woodbury(rhs: Floats) -> Floats:
         plain = solve(rhs)
-        return plain - response @ scipy.linalg.lu_solve(capacitance, wide @ plain)
+        return plain - capacitance(rows @ plain) @ responses
 
     return woodbury
+
+
+def _dense_solver(matrix: Floats) -> Solve:
+    deadline.check()
+    scale = matrix.diagonal() ** -0.5
+    factor = scipy.linalg.lu_factor(scale * matrix * scale[:, None])
+    return lambda rhs: scale * scipy.linalg.lu_solve(factor, scale * rhs, check_finite=False)
 
 
 def _split_solver(gram: Sparse) -> Solve:
