@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.runtime.jit import lean
+from cvxgraph.runtime.jit import summing
 
 _STEPS = 200
 
@@ -25,7 +25,7 @@ def onto_simplex(
     return out
 
 
-@lean
+@summing
 def _project(
     point: Floats, inverse_penalty: Floats, total: float, most: float, out: Floats
 ) -> None:
@@ -36,10 +36,10 @@ def _project(
     price = min(max(0.0, low), high)
     for _ in range(_STEPS):
         excess, slope = -total, 0.0
-        for j in range(out.size):
+        for j in range(np.uint64(out.size)):
             out[j] = x = min(max(point[j] - price * inverse_penalty[j], 0.0), most)
             excess += x
-            slope += inverse_penalty[j] if 0 < x < most else 0.0
+            slope += inverse_penalty[j] if (x > 0) & (x < most) else 0.0
         if not abs(excess) > 1e-14 * total:
             return
         low, high = (price, high) if excess > 0 else (low, price)

@@ -1,9 +1,11 @@
 """Restoring primal feasibility: a point near an iterate that meets the linear rows exactly.
 
-Sweeps of Kaczmarz's projections repair inequalities where they break, at little cost. Equations
-hold only in their limit, so these get Gauss-Newton steps, each the least relative change that
-meets them and the rows that have broken so far.
+Sweeps of Kaczmarz's projections repair inequalities where they break, at little cost. Limits on
+differences can also be met exactly, by lowering x, which no packing budget minds. Equations get
+Gauss-Newton steps, each the least relative change that meets them and the rows broken so far.
 """
+
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,9 +16,12 @@ from cvxgraph.backends.problem import guess
 from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.terms import LinearRows
 from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.projections.kaczmarz import sweep_rows
+from cvxgraph.linalg.vectors import ROUNDING
+from cvxgraph.projections.kaczmarz import lower_to_rows, sweep_rows
+from cvxgraph.projections.polytope import Polytope
 
 _ROUNDS, _SWEEPS = 3, 16
+_FIRST_SWEEPS, _MOST_SWEEPS = 4, 200  # before x is lowered, and to lower it
 _STEPS = 12
 
 
@@ -24,16 +29,38 @@ def by_sweeps(instance: Instance, x: Floats) -> Floats:
     polytope = instance.polytope
     for term in instance.terms:
         if isinstance(term, LinearRows) and polytope.blocks is None:
-            rows = term.rows.sparse
-            data = rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data
-            for _ in range(_ROUNDS):
-                sweep_rows(
-                    *data, term.rows.offset, term.equal, polytope.lower, polytope.upper, _SWEEPS, x
-                )
-                x = guess.nearest(polytope, x)
+            x = _within_rows(term, polytope, x)
     for term in instance.terms:
         term.restore_feasibility(x, polytope)
     return x
+
+
+def _within_rows(term: LinearRows, polytope: Polytope, x: Floats) -> Floats:
+    data = term.rows.rows, term.rows.offset, term.equal, polytope.lower, polytope.upper
+    if polytope.is_packing and term.compares_pairs:
+        sweep_rows(*data, _FIRST_SWEEPS, x)
+        if (lowered := _lowered(term.rows, polytope, guess.nearest(polytope, x))) is not None:
+            return lowered
+    for _ in range(_ROUNDS):
+        sweep_rows(*data, _SWEEPS, x)
+        x = guess.nearest(polytope, x)
+    return x
+
+
+def _lowered(rows: AffineMap, polytope: Polytope, x: Floats) -> Floats | None:
+    """Return a point of the polytope that meets the rows, or None if lowering x finds none."""
+    floor = polytope.lower.copy()
+    for _ in range(_ROUNDS):
+        lower_to_rows(rows.rows, rows.offset, _MOST_SWEEPS, floor, x)
+        if not (floor <= polytope.upper).all():
+            break
+        if (polytope.excess(x) <= ROUNDING).all():
+            value = rows(x)
+            broken = np.flatnonzero(value > 0)
+            size = abs(rows.sparse[broken]) @ np.abs(x) + np.abs(rows.offset[broken])
+            return x if (value[broken] <= CANCELLED * size).all() else None
+        x = guess.nearest(replace(polytope, lower=floor), x)
+    return None
 
 
 def has_equations(instance: Instance) -> bool:

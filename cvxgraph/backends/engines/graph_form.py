@@ -3,26 +3,33 @@
     minimise  cost @ x + sum over k of f_k(y_k)   subject to  y_k = A_k x + b_k
 
 Every use of x gets a copy y_k: the inputs of the graph atoms, the polytope, and each term. The
-local step applies each proximal operator to its copy. The global step is one sparse solve for x.
+local step applies each proximal operator to its copy. The global step corrects x by one
+sparse solve, or where the terms compare neighbouring cells of a grid, by one cycle of multigrid.
+That is ADMM with a proximal term on x, which converges as well (Eckstein, Optim. Methods Softw. 4,
+1994).
 """
 
-from itertools import pairwise
-from typing import NamedTuple
-
 import numpy as np
-import scipy.sparse as sp
 
-from cvxgraph._typing import Floats, Ints
+from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates.repair import Multipliers
 from cvxgraph.backends.engines.row_penalties import RowPenalties
 from cvxgraph.backends.engines.splitting import RELAXATION
 from cvxgraph.backends.problem.instance import Instance
-from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.linalg.factor import normal_solver
+from cvxgraph.domains.memory import memory_limit
+from cvxgraph.linalg.affine import AffineMap, Rows
+from cvxgraph.linalg.factor import Solve, normal_solver
+from cvxgraph.linalg.multigrid.screened import Screened
+from cvxgraph.linalg.stack import Stack
 from cvxgraph.linalg.vectors import ROUNDING
-from cvxgraph.runtime.jit import lean
+from cvxgraph.runtime.jit import lean, subroutine
 
 REFIT_SPACING = 2  # the ratio of one refit's step to the last one's
+
+# A factor allows penalties of any contrast, which a long solve needs. For each unknown, its work
+# grows with the root of their number, and so do the steps that multigrid takes first.
+_PATIENCE = 0.7
+_FACTOR_BYTES = 8000  # for each unknown, twice what the whole solve then takes
 
 
 class Blocks:
@@ -53,15 +60,6 @@ class Blocks:
         return 1.0
 
 
-class _Rows(NamedTuple):
-    """An affine map in CSR form, with unsigned indices."""
-
-    start: Ints
-    column: Ints
-    value: Floats
-    offset: Floats
-
-
 class GraphForm:
     """The copies are stacked in one vector: the blocks', then that of x, then the terms'.
 
@@ -69,21 +67,26 @@ class GraphForm:
     """
 
     def __init__(self, instance: Instance, blocks: Blocks, x: Floats, accuracy: float) -> None:
-        self._blocks = blocks
+        self._blocks, self._x, self._has_factor = blocks, x.copy(), False
         self._stack(instance, accuracy)
         self._state = self._map(x)
         self._copies = self._state.copy()
         self._prices = np.zeros(instance.polytope.limits.size)
         shared = [instance.polytope.blocks] + [term.blocks for term in instance.terms]
         self._penalties = RowPenalties([self._own, *self._of_term], shared, self._copies)
-        self._factor(self._penalties.fit(self._map.sparse, blocks.penalties()))
+        if self._screened is not None:
+            self._penalties.stiffen(self._screened.is_difference)
+        self._fit()
+
+    @property
+    def ties_neighbours(self) -> bool:
+        """Whether the terms compare neighbouring cells of a large grid."""
+        return self._screened is not None
 
     def resume(self, instance: Instance, accuracy: float) -> None:
         """Go on with new data of the same layout, which the blocks have taken up already."""
-        previous = self._map.sparse
         self._stack(instance, accuracy)
-        if (previous != self._map.sparse).nnz:
-            self._factor(self._penalty)
+        self._solve = None
 
     def start_from(self, multipliers: Multipliers) -> None:
         """Before the first step, take up a guess at the multipliers, as the blocks have theirs."""
@@ -94,17 +97,22 @@ class GraphForm:
             duals[rows] = values
         cost = self._instance.cost
         duals[self._own] = -self._map.adjoint(duals) - (0.0 if cost is None else cost)
-        self._state = copies + duals * self._inverse_penalty
+        self._state = copies + duals / self._penalty
         self._prices = multipliers.prices.copy()
 
     def step(self) -> None:
         self._project(self._accuracy)
-        vectors, own = (self._penalty, self._copies, self._state), self._own.start
-        _add_rhs(self._rows, 0, own, *vectors, rhs := np.zeros(self._instance.size))
-        if self._instance.cost is not None:
-            rhs -= self._instance.cost
-        _add_rhs(self._rows, own, self._state.size, *vectors, rhs)
-        _advance(self._rows, x := self._solve(rhs), self._copies, self._state)
+        self._steps += 1
+        x, cost, copies, state = self._x, self._instance.cost, self._copies, self._state
+        residual = np.zeros(x.size) if cost is None else -cost
+        for matrix, offset, rows in self._parts:
+            _add_residual(
+                matrix, offset, x, self._penalty[rows], copies[rows], state[rows], residual
+            )
+        self._solve = self._solve or self._solver()
+        self._x = x = x + self._solve(residual)
+        for matrix, offset, rows in self._parts:
+            _advance(matrix, offset, x, copies[rows], state[rows])
         self._blocks.advance(x)
 
     def solution(self) -> tuple[Floats, Multipliers, Floats]:
@@ -114,34 +122,53 @@ class GraphForm:
         return self._copies[self._own].copy(), multipliers, duals
 
     def rebalance(self, *, diffuse: bool = False) -> float:
-        duals, matrix, own = self._duals(), abs(self._map.sparse), self._own.start
-        force = matrix[:own].T @ np.abs(duals[:own])
-        force += matrix[own:].T @ np.abs(duals[own:])
+        self._solve, duals = None, self._duals()
+        force = self._map.entrywise(np.abs).adjoint(np.abs(duals))
         move = self._blocks.rebalance(self._copies, force, diffuse=diffuse)
         move = max(move, self._penalties.learn(self._copies, duals, self._penalty))
+        if self._screened is not None:
+            size = self._instance.size
+            if self._steps > _PATIENCE * size**0.5 and _FACTOR_BYTES * size < memory_limit():
+                self._screened, self._has_factor = None, True
+            else:
+                self._penalties.even_out(self._screened.around)
         self.refactor(duals)
         return move
 
     def refactor(self, duals: Floats | None = None) -> None:
         """Take up the blocks' penalties, keeping the copies and the multipliers."""
         duals = self._duals() if duals is None else duals
-        self._factor(self._penalties.fit(self._map.sparse, self._blocks.penalties()))
-        self._state = self._copies + duals * self._inverse_penalty
+        self._fit()
+        np.divide(duals, self._penalty, out=self._state)
+        self._state += self._copies
 
     def _stack(self, instance: Instance, accuracy: float) -> None:
-        self._instance, self._accuracy = instance, accuracy
+        self._instance, self._accuracy, self._steps = instance, accuracy, 0
         own = len(maps := self._blocks.maps())
         maps += [AffineMap(None, np.zeros(instance.size))] + [term.rows for term in instance.terms]
-        matrix = sp.vstack([part.sparse for part in maps], format="csr")
-        matrix.sum_duplicates()  # or SciPy would, later and in place, under the kernels' indices
-        self._map = AffineMap(matrix, np.concatenate([part.offset for part in maps]))
-        start, column = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32)
-        self._rows = _Rows(start, column, matrix.data, self._map.offset)
-        self._own, *self._of_term = spans(maps)[own:]
+        for part in maps:
+            if part.matrix is not None:
+                part.matrix.sum_duplicates()  # or SciPy would, later and under the kernels' indices
+        self._map = Stack(maps)
+        self._own, *self._of_term = self._map.spans[own:]
+        cells = instance.cells() if instance.terms and not self._has_factor else None
+        self._screened = Screened.of(self._map, cells, instance.size)
+        if self._screened is None:
+            self._map = self._map.joined()
+        self._parts = [
+            (None if part.matrix is None else part.rows, np.require(part.offset, None, "CW"), rows)
+            for part, rows in self._map
+        ]
 
-    def _factor(self, penalty: Floats) -> None:
-        self._penalty, self._inverse_penalty = penalty, 1 / penalty
-        self._solve = normal_solver(self._map.sparse, penalty)
+    def _fit(self) -> None:
+        self._solve: Solve | None = None
+        self._penalty = self._penalties.fit(self._map, self._blocks.penalties())
+        self._inverse_penalty = 1 / self._penalty[: self._own.stop]
+
+    def _solver(self) -> Solve:
+        if self._screened is not None:
+            return self._screened.solver(self._penalty)
+        return normal_solver(self._map.sparse, self._penalty)
 
     def _duals(self) -> Floats:
         self._project(ROUNDING)
@@ -156,11 +183,6 @@ class GraphForm:
             copies[rows] = term.prox(state[rows], self._penalty[rows])
 
 
-def spans(maps: list[AffineMap]) -> list[slice]:
-    """Return where the rows of each map lie once they are stacked."""
-    return [slice(*ends) for ends in pairwise(np.cumsum([0] + [part.size for part in maps]))]
-
-
 def without_constraints(instance: Instance, term_duals: list[Floats]) -> list[Floats]:
     """Return the multipliers that ignore every further constraint: exact if none binds."""
     pairs = zip(instance.terms, term_duals, strict=True)
@@ -168,22 +190,54 @@ def without_constraints(instance: Instance, term_duals: list[Floats]) -> list[Fl
 
 
 @lean
-def _add_rhs(
-    rows: _Rows, first: int, last: int, penalty: Floats, copies: Floats, state: Floats, rhs: Floats
+def _add_residual(
+    rows: Rows | None,
+    offset: Floats,
+    x: Floats,
+    penalty: Floats,
+    copies: Floats,
+    state: Floats,
+    residual: Floats,
 ) -> None:
-    """Add these rows' reflected copies to the right side of the normal equations."""
-    start, column, value, offset = rows
-    for row in range(np.uint64(first), np.uint64(last)):
-        force = penalty[row] * (2 * copies[row] - state[row] - offset[row])
-        for entry in range(start[row], start[row + np.uint64(1)]):
-            rhs[column[entry]] += value[entry] * force
+    """Add what x misses of these rows' reflected copies. None stands for the identity."""
+    if rows is None:
+        for j in range(x.size):
+            residual[j] += penalty[j] * (2 * copies[j] - state[j] - offset[j] - x[j])
+    else:
+        start, column, value = rows
+        for row in range(state.size):
+            miss = 2 * copies[row] - state[row] - offset[row]
+            first, last = start[row], start[row + 1]
+            if last - first == 2:  # a difference, which takes twice as long as a loop
+                second = first + np.uint32(1)
+                i, j, a, b = column[first], column[second], value[first], value[second]
+                force = penalty[row] * (miss - a * x[i] - b * x[j])
+                residual[i] += a * force
+                residual[j] += b * force
+            else:
+                force = penalty[row] * (miss - _product(rows, row, x))
+                for entry in range(first, last):
+                    residual[column[entry]] += value[entry] * force
 
 
 @lean
-def _advance(rows: _Rows, x: Floats, copies: Floats, state: Floats) -> None:
-    start, column, value, offset = rows
-    for row in range(state.size):
-        miss = offset[row] - copies[row]
-        for entry in range(start[row], start[row + 1]):
-            miss += value[entry] * x[column[entry]]
-        state[row] += RELAXATION * miss
+def _advance(rows: Rows | None, offset: Floats, x: Floats, copies: Floats, state: Floats) -> None:
+    if rows is None:
+        for j in range(x.size):
+            state[j] += RELAXATION * (x[j] + offset[j] - copies[j])
+    else:
+        for row in range(state.size):
+            state[row] += RELAXATION * (_product(rows, row, x) + offset[row] - copies[row])
+
+
+@subroutine
+def _product(rows: Rows, row: int, x: Floats) -> float:
+    start, column, value = rows
+    first, last = start[np.uint64(row)], start[np.uint64(row + 1)]
+    if last - first == 2:
+        second = first + np.uint32(1)
+        return float(value[first] * x[column[first]] + value[second] * x[column[second]])
+    total = 0.0
+    for entry in range(first, last):
+        total += value[entry] * x[column[entry]]
+    return total

@@ -6,12 +6,13 @@ up where the row binds, so that only its dual moves, and down where it is slack.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from cvxgraph._typing import Floats, Ints, Sparse
-from cvxgraph.linalg.vectors import dot
+from cvxgraph._typing import Bools, Floats, Ints
+from cvxgraph.linalg.stack import Stack
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,10 @@ class Tuning:
     memory: float = 0.9  # the exponent that returns a factor towards 1; less forgets sooner
     noise: float = 0.01  # of a row's usual energy; more leaves quiet rows alone
     passes: int = 6  # that hand penalties on; rows further from the blocks get the median
+
+    # Differences on a grid.
+    stiff: float = 30.0  # their first factor; more suits those that bind, and delays the others
+    contrast: float = 10.0  # of a factor to those around it; more defeats the multigrid
 
 
 TUNING = Tuning()
@@ -32,57 +37,66 @@ class RowPenalties:
     """
 
     def __init__(self, parts: list[slice], blocks: list[Ints | None], copies: Floats) -> None:
-        self._parts, self._blocks = parts, blocks
-        self._factors = np.ones(copies.size)
-        self._copies, self._duals = copies.copy(), np.zeros(copies.size)
+        self._parts = parts
+        self._blocks = [None if b is None or b.max(initial=-1) + 1 == b.size else b for b in blocks]
+        self._logs = np.zeros(copies.size, np.float32)  # of the factors
+        self._copies, self._duals = copies.copy(), np.zeros_like(copies)
 
-    def fit(self, matrix: Sparse, of_potentials: Floats) -> Floats:
+    def fit(self, stack: Stack, of_potentials: Floats) -> Floats:
         """Return every row's penalty, given those of the blocks' rows, which come first."""
-        own = self._parts[0]
-        squares = matrix.power(2)
-        penalty = np.zeros(matrix.shape[0])
-        penalty[: own.start] = of_potentials
-        natural = squares.T @ penalty
+        squares, penalty = stack.entrywise(np.square), np.zeros(stack.size)
+        penalty[: self._parts[0].start] = of_potentials
+        natural = squares.adjoint(penalty)
         for _ in range(TUNING.passes):
-            softness = squares @ np.divide(
-                1, natural, out=np.zeros(natural.size), where=natural > 0
-            )
-            fresh = (penalty == 0) & (softness > 0)
-            penalty[fresh] = 1 / softness[fresh]
+            inverse = np.divide(1, natural, out=np.zeros(natural.size), where=natural > 0)
+            for part, rows in squares:
+                softness, own = part.linear(inverse), penalty[rows]
+                np.divide(1, softness, out=own, where=(own == 0) & (softness > 0))
             self._level(penalty)
             if penalty.all():
                 break
-            natural = np.where(natural > 0, natural, squares.T @ penalty)
-        penalty[penalty == 0] = np.median(penalty[penalty > 0]) if penalty.any() else 1.0
+            natural = np.where(natural > 0, natural, squares.adjoint(penalty))
+        else:
+            penalty[penalty == 0] = np.median(penalty[penalty > 0]) if penalty.any() else 1.0
+        penalty *= np.exp(self._logs)
+        return penalty
 
-        return penalty * self._factors
+    def stiffen(self, rows: Bools) -> None:
+        """Start these rows as if they were binding."""
+        self._logs[rows] = math.log(TUNING.stiff)
+        self._level_factors()
+
+    def even_out(self, around: Callable[[Floats], Floats]) -> None:
+        """Keep each factor near the geometric mean of those ``around`` it."""
+        most = around(self._logs)
+        most += math.log(TUNING.contrast)
+        np.minimum(self._logs, most, out=self._logs)
+        self._level_factors()
 
     def learn(self, copies: Floats, duals: Floats, penalty: Floats) -> float:
         """Balance how far each block's copies and duals moved. Return the typical change.
 
         The penalty weighs both moves as energies. Those far below the usual one are noise.
         """
-        primal = penalty * (copies - self._copies) ** 2
-        dual = (duals - self._duals) ** 2 / penalty
-        self._copies, self._duals = copies.copy(), duals.copy()
-        own = self._parts[0]
-        usual = TUNING.noise * (primal + dual)[: own.start or own.stop].mean()
-        usual = max(usual, 1e-6 * (primal + dual).mean(), 1e-300)
-        move = 1.0
+        primal, dual, own = self._copies, self._duals, self._parts[0]
+        for energy, now, weigh in ((primal, copies, np.multiply), (dual, duals, np.divide)):
+            energy -= now
+            energy *= energy
+            weigh(energy, penalty, out=energy)
+        first = slice(own.start or own.stop)
+        usual = TUNING.noise * (primal[first].mean() + dual[first].mean())
+        usual = max(usual, 1e-6 * (primal.mean() + dual.mean()), 1e-300)
+        move, largest, reach = 1.0, math.log(TUNING.largest_move), math.log(TUNING.reach)
         for rows, blocks in zip(self._parts, self._blocks, strict=True):
-            ends = dual[rows] + usual, primal[rows] + usual
+            ends = [(part[rows] / usual + 1).astype(np.float32) for part in (dual, primal)]
             if blocks is not None:
-                ends = np.bincount(blocks, ends[0])[blocks], np.bincount(blocks, ends[1])[blocks]
-            change = np.clip(
-                np.sqrt(ends[0] / ends[1]), 1 / TUNING.largest_move, TUNING.largest_move
-            )
-            before = self._factors[rows].copy()
-            self._factors[rows] = np.clip(
-                before**TUNING.memory * change, 1 / TUNING.reach, TUNING.reach
-            )
-            energy = ends[0] + ends[1]
-            shift = np.abs(np.log(self._factors[rows] / before))
-            move = max(move, math.exp(dot(energy, shift) / energy.sum()))
+                ends = [np.bincount(blocks, end).astype(np.float32)[blocks] for end in ends]
+            logs, energy = self._logs[rows], ends[0] + ends[1]
+            change = np.clip(np.log(ends[0] / ends[1]) / 2, -largest, largest)
+            change = np.clip(TUNING.memory * logs + change, -reach, reach)
+            move = max(move, math.exp((energy * np.abs(change - logs)).sum() / energy.sum()))
+            logs[:] = change
+        self._copies[:], self._duals[:] = copies, duals
         return move
 
     def _level(self, penalty: Floats) -> None:
@@ -93,3 +107,9 @@ class RowPenalties:
                 count = np.bincount(blocks, known)
                 total = np.bincount(blocks, np.log(np.where(known, penalty[rows], 1)))
                 penalty[rows] = np.where(count > 0, np.exp(total / np.maximum(count, 1)), 0)[blocks]
+
+    def _level_factors(self) -> None:
+        for rows, blocks in zip(self._parts, self._blocks, strict=True):
+            if blocks is not None:
+                counts = np.maximum(np.bincount(blocks), 1)
+                self._logs[rows] = (np.bincount(blocks, self._logs[rows]) / counts)[blocks]

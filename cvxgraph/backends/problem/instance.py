@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from cvxgraph._typing import Floats
+from cvxgraph._typing import Floats, Ints
 
 if TYPE_CHECKING:  # they import numba
     from cvxgraph.backends.terms import Assessment, Term
@@ -60,6 +60,10 @@ class Instance:
         from cvxgraph.backends.terms.separable.prox import Separable
 
         return Separable.of(self.polytope, self.cost, self.terms) if self.terms else None
+
+    def cells(self) -> Ints | None:
+        """If x lies on a grid, return each cell's entry, or ``size`` for a cell without one."""
+        return None
 
     def layout(self) -> tuple[Any, ...]:
         """Return what two instances must share for one's state to suit the other."""

@@ -23,6 +23,14 @@ class LinearRows(Term):
     def _lower(self) -> Floats | float:
         return np.where(self.equal, 0.0, -np.inf) if self.equal.any() else -np.inf
 
+    @cached_property
+    def compares_pairs(self) -> bool:
+        """Most rows limit one entry by another, as bounds on differences do."""
+        start, _, value = self.rows.rows
+        first = start[:-1][np.diff(start) == 2]
+        count = np.count_nonzero((value[first] < 0) != (value[first + 1] < 0))
+        return bool(2 * count > self.rows.size and not self.equal.any())
+
     def prox(self, point: Floats, penalty: Floats) -> Floats:
         return np.clip(point, self._lower, 0.0)
 

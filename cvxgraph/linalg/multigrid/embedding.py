@@ -86,11 +86,16 @@ class LatticeCycle:
         self._harmonics = harmonics if harmonics.size else None
 
     def add(self, rhs: Floats, factor: float, x: Floats) -> None:
-        bands.over(_scatter, rhs, self._position, self._lattice.rhs, size=x.size)
-        self._lattice.cycle()
-        bands.over(_gather, self._lattice.x, self._position, factor, x, size=x.size)
+        add_cycle(self._lattice, self._position, rhs, factor, x)
         if self._harmonics is not None:
             x += _combined(self._harmonics, rhs, factor)
+
+
+def add_cycle(lattice: Lattice, position: Ints, rhs: Floats, factor: float, x: Floats) -> None:
+    """Add a multiple of the cycle's solution to x, whose entries lie at these positions."""
+    bands.over(_scatter, rhs, position, lattice.rhs, size=x.size)
+    lattice.cycle()
+    bands.over(_gather, lattice.x, position, factor, x, size=x.size)
 
 
 def _combined(rows: Floats, vector: Floats, factor: float = 1.0) -> Floats:

@@ -105,6 +105,17 @@ class GeodesicInstance(Instance):
             ] = True
         return used
 
+    def cells(self) -> Ints | None:
+        """The weights of the first block tell, where each follows a single entry."""
+        if not self.blocks or (lattice := self.blocks[0].stencil.lattice) is None:
+            return None
+        if (weights := self.blocks[0].weights).size != math.prod(lattice.shape):
+            return None
+        start, column, _ = weights.rows
+        cells, is_single = np.full(weights.size, self.size), np.diff(start) == 1
+        cells[is_single] = column[start[:-1][is_single]]
+        return cells.reshape(lattice.shape)
+
     def layout(self) -> tuple[Any, ...]:
         blocks = [
             (

@@ -10,6 +10,8 @@ from cvxgraph._typing import Floats, Ints, Sparse
 from cvxgraph.backends.engines.row_penalties import RowPenalties
 from cvxgraph.backends.spectral.bounds.certifier import Certifier
 from cvxgraph.backends.spectral.oracles.oracle import Oracle, Sample
+from cvxgraph.linalg.affine import AffineMap
+from cvxgraph.linalg.stack import Stack
 
 
 class Start(NamedTuple):
@@ -47,5 +49,6 @@ def inherited_penalties(
     ends = np.cumsum([matrix.shape[0] for matrix in matrices])[len(known) - 1 :]
     parts = [slice(*ends[k : k + 2]) for k in range(len(further) + 1)]
     rule = RowPenalties(parts, [None, *blocks], np.zeros(ends[-1]))
-    fitted = rule.fit(sp.vstack(matrices, format="csr"), penalties)
-    return [fitted[rows] for rows in parts]
+    rows = AffineMap(sp.vstack(matrices, format="csr"), np.zeros(ends[-1]))
+    fitted = rule.fit(Stack([rows]), penalties)
+    return [fitted[part] for part in parts]

@@ -19,6 +19,7 @@ from cvxgraph.backends.geodesic.gauges.balls import Prox
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate, PotentialBlock
 from cvxgraph.backends.problem import guess
 from cvxgraph.linalg.affine import AffineMap
+from cvxgraph.linalg.stack import spans
 from cvxgraph.runtime import bands
 
 _Result = TypeVar("_Result")
@@ -32,6 +33,9 @@ class GraphFormAdmm(Admm):
         self._blocks = PotentialBlocks(instance, x)
         self._core = graph_form.GraphForm(instance, self._blocks, x, accuracy)
         self.states = self._blocks.states
+        if self._core.ties_neighbours:
+            for state in self.states:
+                state.penalties.stretch = TUNING.tied_stretch
 
     def resume(self, instance: GeodesicInstance, accuracy: float) -> None:
         self._blocks.resume(instance)
@@ -116,8 +120,8 @@ class PotentialBlocks(graph_form.Blocks):
             self._ranges.append(
                 [np.maximum(end, block.gauge.floor) for end in block.weights.range(*box)]
             )
-        spans = graph_form.spans(self._maps)
-        self._of_weights, self._of_epigraphs = spans[::2], spans[1::2]
+        rows = spans(self._maps)
+        self._of_weights, self._of_epigraphs = rows[::2], rows[1::2]
 
     def _each(self, work: Callable[[int], _Result]) -> list[_Result]:
         """Return ``work(k)`` for each block k, which must touch no other block's arrays."""

@@ -24,6 +24,9 @@ class Tuning:
     slack_share: float = 0.01  # of the forces on x, as a slack distance's flow; more holds x back
     refit_spacing: float = 3.0  # of the reduced ADMM; more saves refits, but rho lags
 
+    # Under terms that tie neighbours, the weights cannot follow the flow, which must move instead.
+    tied_stretch: float = 0.5  # divides rho; less suits tight limits, and more loose ones
+
     # On a grid with diagonals.
     diagonal_steps: float = 2.0  # a further factor on the steps before the first check
     triangle_ratio: float = 1.8  # a further factor on rho
