@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 _PROCESS = Path("/proc/self")
+_TRIFLE = 1e5  # bytes; asking the system for its limits would cost a tiny solve a tenth of its time
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -20,12 +21,15 @@ class TooLargeError(MemoryError, ValueError):
 
 def require_memory(needed: float, task: str, cure: str = "Use a smaller grid or graph.") -> None:
     """Raise unless ``needed`` bytes fit."""
-    limit = memory_limit()
-    if needed > limit:
+    if not fits(needed):
         raise TooLargeError(
             f"{task} needs about {needed / 1e9:,.1f} GB of memory, but this process can use "
-            f"{limit / 1e9:,.1f} GB. {cure}"
+            f"{memory_limit() / 1e9:,.1f} GB. {cure}"
         )
+
+
+def fits(needed: float) -> bool:
+    return needed <= _TRIFLE or needed <= memory_limit()
 
 
 def memory_limit() -> float:

@@ -80,11 +80,12 @@ class AffineMap:
         """Return the least and the greatest value of each entry over a box."""
         if self.matrix is None:
             return (self(lower), self(upper)) if self.offset.any() else (lower, upper)
-        # Copies, because some releases of SciPy share the indices, which are pruned in place.
-        rising, falling = self.matrix.maximum(0).copy(), self.matrix.minimum(0).copy()
-        rising.eliminate_zeros()  # a stored zero times an infinite bound is NaN
-        falling.eliminate_zeros()
-        return (
-            rising @ lower + falling @ upper + self.offset,
-            rising @ upper + falling @ lower + self.offset,
-        )
+        data, columns = self.matrix.data, self.matrix.indices
+        rows = np.repeat(np.arange(self.size), np.diff(self.matrix.indptr))
+
+        def extreme(rising: Floats, falling: Floats) -> Floats:
+            ends = np.where(data > 0, rising[columns], falling[columns])
+            ends[data == 0] = 0  # a stored zero times an infinite bound is NaN
+            return np.bincount(rows, data * ends, self.size) + self.offset
+
+        return extreme(lower, upper), extreme(upper, lower)

@@ -147,14 +147,14 @@ class Polytope:
         self, point: Floats, inverse_penalty: Floats, prices: Floats, out: Floats
     ) -> Response:
         """Settle x at these prices."""
-        count = prices.size
-        sums, curvature = np.zeros((2, count)), np.zeros((count, count))
         shared = (point, inverse_penalty, self.lower, self.upper, prices, out)
-        if count == 1:
+        if (count := prices.size) == 1:
             parts = bands.over(_respond_to_one, self._only_charges, *shared, size=out.size)
-            sums[0], sums[1], curvature[0] = map(sum, zip(*parts, strict=True))
-        else:
-            _respond_to_many(self._by_column, *shared, sums, curvature)
+            (spent, gross, second), limit = map(sum, zip(*parts, strict=True)), self.limits.item()
+            numbers = np.array([spent - limit, second, gross + abs(limit)])
+            return Response(numbers[:1], numbers[1:2, None], numbers[2:])
+        sums, curvature = np.zeros((2, count)), np.zeros((count, count))
+        _respond_to_many(self._by_column, *shared, sums, curvature)
         return Response(sums[0] - self.limits, curvature, sums[1] + np.abs(self.limits))
 
     def support(

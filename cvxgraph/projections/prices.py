@@ -5,6 +5,7 @@
 This dual is concave, and its gradient is the excess. Newton's method climbs it.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 from cvxgraph._typing import Bools, Floats
 from cvxgraph.linalg.vectors import ROUNDING
 
+_SCALAR_STEPS = 12
 _NEWTON_STEPS = 100
 _SEARCH_STEPS = 120
 
@@ -37,18 +39,11 @@ def clear(
 
     That is relative to their ``room``. ``stiffest`` gives a limit's curvature if no bound held x.
     """
-    excess, curvature, scale = respond()
-    # From the last step's price, plain Newton steps nearly always do, at a tenth of the overhead.
-    while prices.size == 1:
-        miss, size, second = float(excess[0]), float(scale[0]), float(curvature[0, 0])
-        if abs(miss) <= max(tolerance * min(size, float(room[0])), ROUNDING * size) < np.inf:
+    if prices.size == 1:
+        floor = -math.inf if equal[0] else 0.0
+        if _clear_one(respond, stiffest, prices, floor, float(room[0]), tolerance):
             return True
-        if not (second > 0 and abs(miss) < 0.5 * second * prices[0]):
-            break
-        prices[0] += miss / second
-        excess, curvature, scale = respond()
-        if not abs(excess[0]) < 0.5 * abs(miss):
-            break
+    excess, curvature, scale = respond()
     for _ in range(_NEWTON_STEPS):
         if not np.isfinite(excess + prices).all():
             break
@@ -91,6 +86,44 @@ def clear(
             break
         if (np.abs(prices - origin) <= 1e-16 * np.abs(origin)).all():  # rounding has the last word
             break
+    return False
+
+
+def _clear_one(
+    respond: Callable[[], Response],
+    stiffest: Callable[[int], float],
+    prices: Floats,
+    floor: float,
+    room: float,
+    tolerance: float,
+) -> bool:
+    """Try ``clear`` for one limit, by a few Newton steps within a bracket, on plain numbers.
+
+    That nearly always does, at a tenth of the overhead. ``floor`` is the least price.
+    """
+    price = first = float(prices[0])
+    low, high, stride = -math.inf, math.inf, 0.0
+    for _ in range(_SCALAR_STEPS):
+        excess, curvature, scale = respond()
+        miss, second, size = excess.item(), curvature.item(), scale.item()
+        if not math.isfinite(miss + size + price):
+            break
+        if abs(miss) <= max(tolerance * min(size, room), ROUNDING * size):
+            return True
+        if miss < 0 and price == floor:
+            return True
+        low, high = (price, high) if miss > 0 else (low, price)
+        if not second > 0:  # all its coordinates are at bounds
+            second = stride = stride / 8 or stiffest(0)
+        if not second > 0:
+            break
+        price = max(price + miss / second, floor)
+        if not low < price < high:
+            price = (low + high) / 2
+        if not math.isfinite(price):
+            break
+        prices[0] = price
+    prices[0] = first
     return False
 
 

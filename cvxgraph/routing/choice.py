@@ -1,6 +1,7 @@
 """Which method ``"cvxgraph"`` picks for a problem, and why."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -77,17 +78,19 @@ def explain(problem: cp.Problem) -> Explanation:
     if not problem.is_dcp():
         return Explanation(None, "the problem does not follow the DCP rules.", [])
     driver.check(problem)
-    method, reason, model = choose(problem)
+    method, reason, model, passed_over = choose(problem)
     if method is None:
         return Explanation(None, reason, [])
     parts = [(str(part).rstrip(","), str(role)) for part, role in model.roles.items()]
-    return Explanation(method.name, reason, parts)
+    obstacles = (f"{name} {obstacle}" for name, obstacle in passed_over)
+    return Explanation(method.name, " ".join([reason, *obstacles]), parts)
 
 
 class Choice(NamedTuple):
     method: Method | None
     reason: str
     model: Any = None
+    passed_over: Sequence[tuple[str, object]] = ()
 
 
 def choose(problem: cp.Problem) -> Choice:
@@ -103,11 +106,11 @@ def choose(problem: cp.Problem) -> Choice:
         except StructureError as error:
             reason = cause(error)
             continue
-        passed_over: list[str] = []
+        passed_over: list[tuple[str, object]] = []
         for method in methods:
             if method.reason is None:
                 continue
             if (obstacle := method.accepts(model)) is None:
-                return Choice(method, " ".join([method.reason, *passed_over]), model)
-            passed_over.append(f"{method.name} {obstacle}")
+                return Choice(method, method.reason, model, passed_over)
+            passed_over.append((method.name, obstacle))
     return Choice(None, reason)

@@ -97,18 +97,19 @@ class Family(NamedTuple):
 class Method(NamedTuple):
     """``solve(model, call, previous)`` gets the ``state`` of an earlier answer, or None.
 
-    ``accepts(model)`` returns None, or the obstacle as the rest of a sentence. Only a method with a
-    ``reason`` is chosen automatically. One that ``is_finite`` needs no budget of steps. ``guard``
-    takes the keywords, and encloses the checks. ``automatic_options(problem)`` replace the
-    defaults when the method is chosen automatically. ``capped(model, problem, level)`` returns
-    the problem to hand over. Signed as a maximum, its optimum is the same unless above ``level``.
+    ``accepts(model)`` returns None, or an obstacle that prints as the rest of a sentence. Only a
+    method with a ``reason`` is chosen automatically. One that ``is_finite`` needs no budget of
+    steps. ``guard`` takes the keywords, and encloses the checks. ``automatic_options(problem)``
+    replace the defaults when the method is chosen automatically. ``capped(model, problem, level)``
+    returns the problem to hand over. Signed as a maximum, its optimum is the same unless above
+    ``level``.
     """
 
     name: str
     options: type[Options]
     family: Family
     solve: Callable[[Any, Call, Any], Answer]
-    accepts: Callable[[Any], str | None] = lambda model: None
+    accepts: Callable[[Any], object] = lambda model: None
     reason: str | None = None
     is_finite: bool = False
     guard: Callable[[Mapping[str, Any]], AbstractContextManager[Any]] = nullcontext

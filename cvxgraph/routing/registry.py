@@ -34,7 +34,7 @@ def _solve_automatically(problem: cp.Problem, *args: Any, **kwargs: Any) -> Any:
     if unchanged.answers(problem, AUTOMATIC, request.options):
         return problem.value
     driver.check(problem)
-    method, reason, model = choose(problem)
+    method, reason, model, _ = choose(problem)
     if method is None:
         return fallback.solve(call, request, reason)
     given = {name: value for name, value in request.given.items() if hasattr(method.options, name)}

@@ -23,7 +23,7 @@ from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem import guess, scaling
 from cvxgraph.backends.problem.outcome import Outcome
-from cvxgraph.domains.memory import memory_limit
+from cvxgraph.domains.memory import fits
 from cvxgraph.runtime.ranks import Communicator
 
 _Engine = Engine[GeodesicInstance, WarmStart]
@@ -110,7 +110,7 @@ def _flow_first(instance: GeodesicInstance, loop: Loop, start: WarmStart) -> lis
             if loop.iteration >= last:
                 return
 
-    if _ADMM_BYTES_PER_EDGE * instance.blocks[0].stencil.num_arcs > memory_limit():
+    if not fits(_ADMM_BYTES_PER_EDGE * instance.blocks[0].stencil.num_arcs):
         return [paths.stage()]
     usual = _GRAPH_STEPS / math.sqrt(min(loop.monitor.options.tol, 1e-3))
     return [paths.stage(_PATHS_PER_STEP * usual), steps(), paths.stage()]

@@ -23,11 +23,15 @@ from cvxgraph.backends.problem.instance import Instance
 
 
 class Proposal(NamedTuple):
-    """``of_cuts`` are the cuts' multipliers. Without a ``z``, all multipliers are Farkas'."""
+    """``of_cuts`` are the cuts' multipliers. Without a ``z``, all multipliers are Farkas'.
+
+    The master's optimum is about a constant less ``cost``.
+    """
 
     z: Floats | None
     multipliers: Multipliers
     of_cuts: Floats
+    cost: float
 
 
 class Master:
@@ -68,4 +72,4 @@ class Master:
             return None
         own, of_cuts = np.split(vertex.duals, [self._count])
         z = None if vertex.x is None else vertex.x[self._columns]
-        return Proposal(z, self._lifting.multipliers_of(own), np.maximum(-of_cuts, 0))
+        return Proposal(z, self._lifting.multipliers_of(own), np.maximum(-of_cuts, 0), vertex.bound)

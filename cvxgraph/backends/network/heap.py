@@ -22,8 +22,9 @@ def new_heap(capacity: int) -> Heap:
 def heap_of(seeds: Ints, keys: Floats) -> tuple[Heap, int]:
     """Return a heap of the seeds, and its size. ``keys`` has an entry for every node."""
     own, nodes, place = new_heap(keys.size)
-    seeds = np.unique(seeds[keys[seeds] < np.inf])
-    seeds = seeds[np.argsort(keys[seeds], kind="stable")]  # what is sorted is a heap
+    if (seeds := seeds[keys[seeds] < np.inf]).size > 1:
+        seeds = np.unique(seeds)
+        seeds = seeds[np.argsort(keys[seeds], kind="stable")]  # what is sorted is a heap
     own[: seeds.size], nodes[: seeds.size], place[seeds] = keys[seeds], seeds, np.arange(seeds.size)
     return (own, nodes, place), seeds.size
 

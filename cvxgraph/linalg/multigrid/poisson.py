@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.lapack import dpbtrf, dpbtrs
 
-from cvxgraph._typing import Floats
-from cvxgraph.linalg.factor import symmetric_solver
+from cvxgraph._typing import Floats, Ints
+from cvxgraph.linalg.factor import Solve, symmetric_solver
 from cvxgraph.linalg.multigrid import krylov
 from cvxgraph.linalg.multigrid.aggregation import HalfGraph
 from cvxgraph.linalg.multigrid.algebraic import Multigrid
@@ -16,6 +17,7 @@ from cvxgraph.runtime import deadline
 
 DIRECT_LIMIT = 3000  # nodes; up to here a factorisation is as fast as multigrid, and exact
 _PLANAR_DIRECT_LIMIT = 120_000  # and up to here, on a plane, it beats aggregation
+_BANDED = 20_000  # entries; up to here a band beats SuperLU, which is slow to start
 _LARGE = 250_000
 _MAX_STEPS = 60
 _DAMPING = 0.78  # aggregation overshoots, and ADMM would amplify that
@@ -95,11 +97,29 @@ class Poisson:
 class _Factor:
     def __init__(self, size: int, edges: Edges) -> None:
         tail, head, conductance = (part[edges.tail != edges.head] for part in edges)
-        half = sp.csr_array((conductance.astype(float), (tail, head)), shape=(size, size))
-        adjacency = half + half.T
-        degrees = adjacency.sum(axis=0)
+        entries = -conductance.astype(float)
+        degrees = 0.0 - np.bincount(tail, entries, size) - np.bincount(head, entries, size)
         degrees[np.argmax(degrees)] += degrees.max() or 1.0  # grounds the graph
-        self.solve = symmetric_solver(sp.diags_array(degrees) - adjacency)
+        self.solve = _solver(degrees, tail, head, entries)
 
     def add(self, rhs: Floats, factor: float, x: Floats) -> None:
         x += factor * self.solve(rhs)
+
+
+def _solver(diagonal: Floats, row: Ints, column: Ints, entries: Floats) -> Solve:
+    """Factor a positive definite matrix. Each of the ``entries`` adds to both of its places."""
+    size, first = diagonal.size, np.minimum(row, column).astype(np.intp)
+    depth = np.maximum(row, column) - first
+    if size * (width := int(depth.max(initial=0)) + 1) <= _BANDED:
+        band = np.bincount(first * width + depth, entries, size * width).astype(float, copy=False)
+        band[::width] += diagonal
+        factor, failure = dpbtrf(band.reshape(size, width).T, lower=1, overwrite_ab=1)
+        if not failure:  # SuperLU goes on past a pivot that rounding has made negative
+            return lambda rhs: dpbtrs(factor, rhs, lower=1)[0]
+    own = np.arange(size, dtype=np.int32)
+    places = (
+        np.concatenate([own, a, b], dtype=np.int32, casting="unsafe")
+        for a, b in ((row, column), (column, row))
+    )
+    values = np.concatenate([diagonal, entries, entries])
+    return symmetric_solver(sp.csc_array((values, tuple(places)), shape=(size, size)))

@@ -21,7 +21,7 @@ from cvxgraph.backends.geodesic.model.instance import PotentialBlock
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem.outcome import Dual, Point
 from cvxgraph.domains.grid import Grid
-from cvxgraph.domains.memory import memory_limit
+from cvxgraph.domains.memory import fits
 from cvxgraph.domains.stencil import Stencil
 from cvxgraph.linalg.vectors import dot
 from cvxgraph.routing.geodesic.model import Binding, GeodesicModel
@@ -54,7 +54,7 @@ def leak(
     cells = sum(design.grid.size for design in designs)
     if monitor.is_interrupted or (monitor.is_hurried and monitor.spent < _SECONDS_PER_CELL * cells):
         return None
-    if _BYTES_PER_CELL * max(design.grid.size for design in designs) > memory_limit():
+    if not fits(_BYTES_PER_CELL * max(design.grid.size for design in designs)):
         return None  # a warning must not cost the user a solve that fits
     claimed, kept = _gains(model, point, designs, monitor)
     if not kept < _KEPT * claimed:

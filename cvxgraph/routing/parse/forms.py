@@ -223,7 +223,7 @@ def _dense(value: Any) -> Floats:
 def _total(rows: Any) -> Any:
     if not sp.issparse(rows):
         return rows.sum(keepdims=True)
-    values = rows.sum(axis=0)
+    values = np.bincount(rows.indices, rows.data, rows.shape[1]).astype(float, copy=False)
     columns = np.flatnonzero(values).astype(np.int32)
     ends = np.array([0, columns.size], dtype=np.int32)
     return sp.csr_array((values[columns], columns, ends), shape=(1, values.size))

@@ -34,6 +34,7 @@ from cvxgraph.projections.polytope import Polytope
 @dataclass(frozen=True)
 class Tuning:
     patience: int = 10  # rounds in which the gap must halve; fewer hand over to ADMM sooner
+    proof_gain: float = 0.05  # of the proven gap, at which to prove again; a proof costs a round
     growth: float = 4.0  # of the box that stands in for an infinite bound; more is less stable
     typical_saving: float = 0.1  # of a block's value, by leaving its first tree; scales the master
 
@@ -64,12 +65,13 @@ def stage(instance: GeodesicInstance, loop: Loop, start: WarmStart) -> Stage:
     is_weight, gaps, is_exact = instance.columns_of_blocks(), [1.0], False
     is_weight[np.concatenate([block.epigraph_columns for block in instance.blocks])] = False
 
-    recent = TUNING.patience
+    recent, tol = TUNING.patience, loop.monitor.options.tol
+    level, unproven = math.inf, None  # the bound is about level - cost
     while len(gaps) <= recent or min(gaps[-recent:]) < min(gaps[:-recent]) / 2:
         box = _box(polytope, is_weight, TUNING.growth * sizes)
         if (found := master.solve(*box, lambda: loop.monitor.is_hurried)) is None:
-            return
-        loop.count()
+            break
+        is_last = loop.count()
         if tracker.may_be_infeasible:
             tracker.offer_ray(upper.farkas(instance, bundle.iterate(x, found)))
         if found.z is None:  # perhaps only within the box
@@ -78,16 +80,23 @@ def stage(instance: GeodesicInstance, loop: Loop, start: WarmStart) -> Stage:
             yield
             continue
         require_finite(found.z)
-        x = guess.nearest(polytope, found.z[: instance.size])
-        tracker.offer(upper.lagrangian(instance, bundle.iterate(x, found)))
+        x = proposed = guess.nearest(polytope, found.z[: instance.size])
         if incumbent.best is not None and not is_exact:
             x = (x + incumbent.best.x) / 2
         _offer(instance, incumbent, forest := _sweep(instance, x))
-        gaps.append(tracker.estimated_gap)
+        gap, unproven = abs(tracker.measure(tracker.lower, level - found.cost)), (proposed, found)
+        is_due = not max(tol, TUNING.proof_gain * tracker.gap) < gap < math.inf
+        if is_due or is_last or loop.is_watched:
+            dual = tracker.offer(upper.lagrangian(instance, bundle.iterate(*unproven)))
+            level, gap, unproven = dual.bound + found.cost, tracker.estimated_gap, None
+        gaps.append(gap)
         yield
         master.add(*(cuts := bundle.cuts(forest, found.z)))
         is_exact = not cuts[1].size  # nothing speaks against the master's answer, so try it
         sizes = sizes if incumbent.best is None else np.maximum(sizes, np.abs(incumbent.best.x))
+    if unproven is not None:
+        tracker.offer(upper.lagrangian(instance, bundle.iterate(*unproven)))
+        yield
 
 
 def _box(polytope: Polytope, is_weight: Bools, reach: Floats) -> tuple[Floats, Floats]:
@@ -175,7 +184,7 @@ class _Bundle:
     def iterate(self, x: Floats, found: Proposal) -> Iterate:
         """Mix each block's trees in the proportions of their multipliers."""
         shares = found.of_cuts[self._has_epigraph.sum() :].copy()
-        totals = np.bincount([tree.owner for tree in self._trees], shares)
+        totals = np.bincount([tree.owner for tree in self._trees[: shares.size]], shares)
         shares[: totals.size][totals == 0] = 1  # the first tree of a slack epigraph variable
         flows = [np.zeros(block.stencil.num_arcs) for block in self._blocks]
         for index in np.flatnonzero(shares):

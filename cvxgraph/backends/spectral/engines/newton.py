@@ -49,6 +49,7 @@ class Newton:
         matrices = [term.weights.sparse for term in spectral_terms]
         self._sizes = [m if m.data.min(initial=0) >= 0 else abs(m) for m in matrices]
         self._rates = [matrix.sum(axis=1) for matrix in self._sizes]
+        self._adjoints = [matrix.T for matrix in self._sizes]
         for index, epigraph in zip(self._has_epigraph, self._epigraphs, strict=True):
             x[epigraph] = spectral_terms[index].function.sign * self._sample(int(index)).value
         self.x = rest.polytope.clip(x)
@@ -90,8 +91,9 @@ class Newton:
         for index, term in enumerate(self._instance.spectral_terms):
             sample, sizes = self._sample(index), self._sizes[index]
             slope = self._amounts[index] * (sample.slope + TUNING.slope_floor * sample.slope.mean())
-            slopes += (own := sizes.T @ slope)
-            curvature += sizes.T @ (self._rates[index] * sample.factor.resistances * slope)
+            slopes += (own := self._adjoints[index] @ slope)
+            bend = self._rates[index] * sample.factor.resistances * slope
+            curvature += self._adjoints[index] @ bend
             if term.epigraph is None:
                 gain += own if sizes is term.weights.matrix else term.weights.adjoint(slope)
             if self._has_epigraph.size:
