@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
+from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import splu
 
 from cvxgraph._typing import Bools, Floats, Ints, Sparse
@@ -17,6 +17,7 @@ BREAKDOWNS = (ArithmeticError, RuntimeError, ValueError)
 
 _WIDE_ROW = 16  # a row with more entries would add a dense block
 _FEW_COLUMNS = 300  # below this, dense blocks are harmless
+_TINY = 30_000  # entries, up to which full rows are quicker than SciPy's sparse bookkeeping
 _FEW_ROWS = 64  # up to here, a solve for each row costs less than a border
 _DENSE_SHARE = 0.02  # of the columns; a fuller row slows the search for a sparse order too much
 _PANEL = 4  # columns; a plane grid's supernodes are too thin for SuperLU's wider default
@@ -42,6 +43,9 @@ def normal_solver(rows: Sparse, penalty: Floats) -> Solve:
     Dense rows go to dense algebra. Many rows that are wide but sparse border a sparse matrix.
     """
     size, counts = rows.shape[1], np.diff(rows.indptr)
+    if 0 < counts.size * size <= _TINY:
+        full = rows.toarray() * np.sqrt(penalty)[:, None]
+        return _dense_solver(full.T @ full)
     weighted = sp.csr_array(sp.diags_array(np.sqrt(penalty)) @ rows)
     is_dense = dense_among(is_wide := counts > _WIDE_ROW, counts, size)
     narrow, border = weighted[~is_wide], weighted[is_wide & ~is_dense]
@@ -77,8 +81,10 @@ def with_dense_rows(solve: Solve, rows: Floats) -> Solve:
 def _dense_solver(matrix: Floats) -> Solve:
     deadline.check()
     scale = matrix.diagonal() ** -0.5
-    factor = scipy.linalg.lu_factor(scale * matrix * scale[:, None])
-    return lambda rhs: scale * scipy.linalg.lu_solve(factor, scale * rhs, check_finite=False)
+    factor, pivots, failure = dgetrf(scale * matrix * scale[:, None])
+    if failure or not np.isfinite(factor).all():
+        raise FloatingPointError("a factor is singular")
+    return lambda rhs: scale * dgetrs(factor, pivots, scale * rhs)[0]
 
 
 def _split_solver(gram: Sparse) -> Solve:

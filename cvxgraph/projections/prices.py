@@ -41,8 +41,9 @@ def clear(
     """
     if prices.size == 1:
         floor = -math.inf if equal[0] else 0.0
-        if _clear_one(respond, stiffest, prices, floor, float(room[0]), tolerance):
-            return True
+        is_met = _clear_one(respond, stiffest, prices, floor, float(room[0]), tolerance)
+        if is_met is not None:
+            return is_met
     excess, curvature, scale = respond()
     for _ in range(_NEWTON_STEPS):
         if not np.isfinite(excess + prices).all():
@@ -96,17 +97,20 @@ def _clear_one(
     floor: float,
     room: float,
     tolerance: float,
-) -> bool:
+) -> bool | None:
     """Try ``clear`` for one limit, by a few Newton steps within a bracket, on plain numbers.
 
-    That nearly always does, at a tenth of the overhead. ``floor`` is the least price.
+    That nearly always does, at a tenth of the overhead. If not, return None, with the price as it
+    was. ``floor`` is the least price.
     """
     price = first = float(prices[0])
     low, high, stride = -math.inf, math.inf, 0.0
-    for _ in range(_SCALAR_STEPS):
+    for step in range(_SCALAR_STEPS):
         excess, curvature, scale = respond()
         miss, second, size = excess.item(), curvature.item(), scale.item()
         if not math.isfinite(miss + size + price):
+            if not step:
+                return False
             break
         if abs(miss) <= max(tolerance * min(size, room), ROUNDING * size):
             return True
@@ -124,7 +128,7 @@ def _clear_one(
             break
         prices[0] = price
     prices[0] = first
-    return False
+    return None
 
 
 def _direction(

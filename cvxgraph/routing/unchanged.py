@@ -70,7 +70,8 @@ def _digest(problem: cp.Problem) -> bytes:
     digest = hashlib.sha1(usedforsecurity=False)
     for value in _values(problem):
         for array in sp.find(value) if sp.issparse(value) else [value]:
-            digest.update(b"none" if array is None else np.ascontiguousarray(array).data)
+            array = np.asarray(np.nan if array is None else array)
+            digest.update(np.ascontiguousarray(array, np.result_type(array, float)).data)
     return digest.digest()
 
 

@@ -29,6 +29,7 @@ SECTIONS = (
     "consensus",
     "sharing",
     "online",
+    "overheads",
     "growth",
 )
 DATA = {

@@ -51,7 +51,7 @@ def warm(problem, **options):
 @pytest.mark.parametrize("build", [on_grid, smooth, worst_of_two, connectivity, agents])
 def test_the_bounds_follow_a_parameter_and_an_unchanged_one_takes_no_step(build):
     problem = build(level := cp.Parameter(value=1.0))
-    first, level.value = warm(problem), 1.0
+    first, level.value = warm(problem), 1
     again = warm(problem)
     assert (again.lower_bound, again.upper_bound) == (first.lower_bound, first.upper_bound)
     assert first.history[-1].iteration > problem.solver_stats.num_iters == 0

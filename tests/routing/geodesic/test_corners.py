@@ -142,7 +142,7 @@ def test_the_check_is_skipped_where_it_would_not_fit(monkeypatch):
     problem = cp.Problem(cp.Maximize(distance(cg.Grid((N, N)), 1 + 49 * x)[0]))
     with pytest.warns(UserWarning, match="would lose"):
         problem.solve(method="gdmp_admm")
-    monkeypatch.setattr("cvxgraph.domains.memory.memory_limit", lambda: 400 * N * N)
+    monkeypatch.setattr(corners, "fits", lambda needed: needed <= 400 * N * N)
     monkeypatch.setattr(corners, "_gains", None)
     problem.solve(method="gdmp_admm")
     assert problem.status == cp.OPTIMAL
