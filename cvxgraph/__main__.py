@@ -82,7 +82,8 @@ def scenarios() -> None:
     grid, w = cg.Grid((20, 20)), cp.Variable((20, 20))
     delays = [cg.geodesic_distance(grid, w, (0, k), (19, 19)) for k in range(6)]
     worst = cp.Problem(cp.Maximize(cp.minimum(*delays)), [w >= 1, w <= 4, cp.mean(w) <= 2])
-    worst.solve(method="gdmp_admm", max_iters=5)
+    for tol in (1e-3, 1e-6):  # in lanes, and one by one
+        worst.solve(method="gdmp_admm", max_iters=5, tol=tol, warm_start=False)
 
 
 @_family

@@ -225,6 +225,18 @@ class Stencil:
         tail, head = label[self.tail], label[self.head]
         return replace(self, num_nodes=count, tail=tail, head=head, lattice=lattice)
 
+    def sharing(self, other: "Stencil") -> "Stencil":
+        """Return it on the other's arrays if they hold the same arcs, which saves their memory.
+
+        It does not matter at which node an absent arc loops.
+        """
+        if (self.num_nodes, self.num_arcs) != (other.num_nodes, other.num_arcs):
+            return self
+        is_same = (self.tail == other.tail) & (self.head == other.head)
+        if not (is_same.all() or (is_same | ~(self.present | other.present)).all()):
+            return self
+        return replace(self, tail=other.tail, head=other.head)
+
     def gathered(self, nodes: Ints) -> tuple["Stencil", Ints]:
         """Return a stencil and nodes that, once merged, are reached when the first of these is."""
         return self, nodes

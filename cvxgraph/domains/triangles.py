@@ -158,6 +158,10 @@ class Triangles(Stencil):
         leaves = self.tail[ARCS::width] != self.head[ARCS::width] if width > ARCS else []
         return np.flatnonzero(leaves) * width + ARCS
 
+    def sharing(self, other: Stencil) -> Stencil:
+        is_alike = isinstance(other, Triangles) and np.array_equal(self.usable, other.usable)
+        return replace(super().sharing(other), usable=other.usable) if is_alike else self
+
     def gathered(self, nodes: Ints) -> tuple[Stencil, Ints]:
         """Under wind a time can rest on a later one, so holding the nodes level would change it."""
         return (self, nodes) if self.anisotropy == 1 or nodes.size == 1 else self.with_exits(nodes)

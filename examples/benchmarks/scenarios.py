@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import cvxpy as cp
 import harness
 import numpy as np
+from grids import fuel_ground
 from harness import Settings, Table, duration
 from scipy.ndimage import gaussian_filter
 
@@ -13,17 +14,36 @@ import cvxgraph as cg
 CASES = ("mean", 64), ("worst", 24), ("tail", 24), ("mean", 256), ("worst", 256)
 
 
-def plan(aim: str, count: int, side: int) -> cp.Problem:
+def objective(aim: str, distances: list[cp.Expression]) -> cp.Maximize:
+    times, quarter = cp.hstack(distances), len(distances) // 4
+    aims = {"mean": cp.mean(times), "worst": cp.min(times), "tail": cp.sum_smallest(times, quarter)}
+    return cp.Maximize(aims[aim])
+
+
+def plan(aim: str, count: int, side: int, is_windy: bool = False) -> cp.Problem:
     rng, grid, w = np.random.default_rng(0), cg.Grid((side, side)), cp.Variable((side, side))
-    distances, quarter = [], count // 4
+    distances = []
     for _ in range(count):
         field = gaussian_filter(rng.standard_normal(w.shape), side / 12)
         weights = cp.multiply(np.exp(0.25 * field / field.std()), w)
         source = int(rng.integers(side // 3)), int(rng.integers(side))
+        if is_windy:
+            grid = cg.Grid(w.shape, heading=rng.normal(180, 45), elongation=rng.uniform(1.2, 2.5))
         distances.append(cg.geodesic_distance(grid, weights, source, (side - 5, side // 2)))
-    times = cp.hstack(distances)
-    aims = {"mean": cp.mean(times), "worst": cp.min(times), "tail": cp.sum_smallest(times, quarter)}
-    return cp.Problem(cp.Maximize(aims[aim]), [w >= 1, w <= 5, cp.mean(w) <= 1.5])
+    return cp.Problem(objective(aim, distances), [w >= 1, w <= 5, cp.mean(w) <= 1.5])
+
+
+def fires(aim: str, count: int, codes: np.ma.MaskedArray, sides: tuple[float, float]) -> cp.Problem:
+    """Each fire starts in the west under its own wind, and must be kept from the east."""
+    land, share, w, _, east = fuel_ground(codes, sides, diagonals=True)
+    rng, half = np.random.default_rng(0), np.s_[:, : land.shape[1] // 2]
+    is_threat = np.isfinite(cg.geodesic(land, 1.0, east).arrival_time[half])
+    distances = []
+    for ignition in rng.choice(np.argwhere(is_threat), count):
+        wind = {"heading": rng.normal(70, 30), "elongation": rng.uniform(1.2, 2.5)}
+        grid = cg.Grid(land.shape, spacing=sides, mask=land.mask, **wind)
+        distances.append(cg.geodesic_distance(grid, w, tuple(ignition), east))
+    return cp.Problem(objective(aim, distances), [cp.mean(share) <= 0.05])
 
 
 def row(aim: str, count: int, side: int) -> list[str]:

@@ -77,6 +77,10 @@ class Potential:
             coefficient=1.0,
         )
 
+    def sharing(self, other: "Potential") -> Self:
+        """Return the same potential, on the other's arrays of arcs where they would do."""
+        return replace(self, stencil=self.stencil.sharing(other.stencil))
+
     def with_epigraph(self, column: Ints) -> Self:
         """Undo ``as_reward``. The supply must move one unit."""
         is_distance = self.target is not None

@@ -232,7 +232,8 @@ def _at_point(model: GeodesicModel, monitor: Monitor, outcome: Outcome, point: P
     primal = model.columns.values(written := results.columns(model, point, potentials))
     # An assignment has been evaluated to tol, however far off the bound is.
     gap = monitor.options.tol if model.integer.any() and not monitor.is_hurried else report.gap
-    known = list(_distances(model, monitor, point, gap <= _VALUE_TOL, measured is not None))
+    known = list(scenarios.distances(model, point))
+    known = known or list(_distances(model, monitor, point, gap <= _VALUE_TOL, bool(measured)))
     leak = None
     if resumed.NAME not in monitor.engines:  # else the design is the last one, which was checked
         leak = corners.leak(model, point, written, None if duals is None else dual, monitor)
@@ -252,7 +253,8 @@ def _at_shared_point(
     if any(binding.unlimited.size for binding in model.bindings):
         written = results.columns(model, point, results.potentials(model, point))
     primal = model.columns.values(written)
-    return Answer(outcome.status, report, primal, duals, state=_State(None, written))
+    known = list(scenarios.distances(model, point))
+    return Answer(outcome.status, report, primal, duals, known, state=_State(None, written))
 
 
 def _distances(

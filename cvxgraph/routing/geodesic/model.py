@@ -70,16 +70,13 @@ class Binding:
                 self.seems_dear = commodity.forbidden(stencil, least / _HEADROOM, least)
                 self.dear = self.seems_dear if presume else None
 
-    def share_stencil(self, other: "Binding") -> None:
-        """Keep one copy of equal arcs, which would be a sixth of the memory of many scenarios."""
-        own, theirs = self.placed.block, other.placed.block
-        if own is None or theirs is None or self.spec.domain is not other.spec.domain:
-            return
-        if not (self._is_whole and other._is_whole):
-            return
-        if np.array_equal(self.placed.node, other.placed.node):
-            block = replace(own, stencil=theirs.stencil)
-            self.placed = replace(self.placed, block=block, node=other.placed.node)
+    def share_arrays(self, other: "Binding") -> None:
+        """Keep one copy of equal arcs, which would be much of the memory of many scenarios."""
+        own, theirs, node = self.placed.block, other.placed.block, self.placed.node
+        if own is not None and theirs is not None and self._is_whole and other._is_whole:
+            if self.spec.domain is other.spec.domain and np.array_equal(node, other.placed.node):
+                own, node = replace(own, stencil=theirs.stencil), other.placed.node
+            self.placed = replace(self.placed, block=own.sharing(theirs), node=node)
 
     def confirms(self, columns: Floats) -> bool:
         """Tell whether the groups that seemed too costly are so at this point."""
@@ -127,7 +124,7 @@ class GeodesicModel(Model):
                 binding.find_dear(*reach, presume=presume)
             _place(binding, problem, ties.leader, facts, free)
             if earlier is not None:
-                binding.share_stencil(earlier)
+                binding.share_arrays(earlier)
 
         if free.any():
             problem = replace(problem, upper=np.where(free, problem.lower, problem.upper))

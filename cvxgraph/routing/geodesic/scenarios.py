@@ -1,9 +1,13 @@
 """What ``comm`` asks of a geodesic problem: scenarios to divide, the same on every rank."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from cvxgraph.atoms.geodesic import GeodesicDistance
 from cvxgraph.backends.geodesic.engines.scenarios import solve
-from cvxgraph.routing.contract import Call
+from cvxgraph.backends.problem.outcome import Point
+from cvxgraph.routing.contract import Call, Known
 from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.geodesic.model import GeodesicModel
 from cvxgraph.runtime.ranks import Communicator
@@ -39,6 +43,14 @@ def check(model: GeodesicModel, call: Call, ranks: Communicator) -> None:
             f"comm divides a problem's distances among the ranks. For that, {obstacle}. "
             "Solve this problem without comm."
         )
+
+
+def distances(model: GeodesicModel, point: Point) -> Iterator[Known]:
+    """Yield the distances that the scenario ADMM has swept, which spares each rank those sweeps."""
+    if isinstance(point, solve.SweptPoint):
+        for binding, value in zip(model.active_bindings, point.distances.tolist(), strict=True):
+            if isinstance(binding.spec.atom, GeodesicDistance) and not binding.unlimited.size:
+                yield Known(binding.spec.atom, binding.spec.multiple * value, is_exact=False)
 
 
 def _mark(values: np.ndarray) -> float:

@@ -9,6 +9,7 @@ from cvxgraph.backends.geodesic import solve
 from cvxgraph.backends.geodesic.engines.scenarios import coarse
 from cvxgraph.backends.geodesic.engines.scenarios import solve as engine
 from cvxgraph.backends.geodesic.engines.scenarios.share import Share
+from cvxgraph.routing.geodesic import methods
 from tests.backends.geodesic.scenario_cases import SPELLINGS, in_stock_cvxpy, scenarios
 
 
@@ -16,6 +17,15 @@ from tests.backends.geodesic.scenario_cases import SPELLINGS, in_stock_cvxpy, sc
 def alone_on_small_grids(monkeypatch):
     monkeypatch.setattr(engine, "_FEWEST_CELLS", 0)
     monkeypatch.setattr(solve, "_until_slow", lambda *given: [given[-1]])
+
+
+@pytest.fixture
+def refined(monkeypatch):
+    """Whether each coarse grid guided the next."""
+    seen, refine = [], Share.refine
+    monkeypatch.setattr(coarse, "_FEWEST_CELLS", 64)
+    monkeypatch.setattr(Share, "refine", lambda *given: seen.append(given[1]) or refine(*given))
+    return seen
 
 
 def solved(problem, **options):
@@ -43,7 +53,7 @@ def test_every_spelling_meets_stock_cvxpy(spelling):
 
 
 @pytest.mark.parametrize("spelling", ["mean", "min"])
-def test_a_small_gap_takes_each_blocks_own_step(spelling):
+def test_a_small_gap_takes_each_blocks_own_step(spelling, refined):
     problem, stock = (
         scenarios(spelling, 6, spacing=(1, 2)),
         in_stock_cvxpy(spelling, 6, spacing=(1, 2)),
@@ -51,16 +61,35 @@ def test_a_small_gap_takes_each_blocks_own_step(spelling):
     assert_brackets(problem, solved(problem, tol=9e-6), stock.value)
 
 
-def test_each_scenario_has_its_own_wind():
+@pytest.mark.parametrize("spelling", ["mean", "min"])
+def test_each_scenario_has_its_own_wind_from_a_coarse_start(spelling, refined):
     def problem():
-        w, grids = cp.Variable((7, 7)), [cg.Grid((7, 7), heading=h, elongation=2) for h in headings]
-        times = [cg.geodesic_distance(grid, w, (0, k), (6, 3)) for k, grid in enumerate(grids)]
-        return cp.Problem(cp.Maximize(cp.minimum(*times)), [cp.sum(w) <= 70, w >= 1, w <= 4])
+        headings = iter(range(0, 360, 60))
 
-    headings = range(0, 360, 60)
+        def under_wind(calm, *arguments):
+            grid = cg.Grid(calm.shape, mask=calm.mask, heading=next(headings), elongation=2)
+            return cg.geodesic_distance(grid, *arguments), []
+
+        return scenarios(spelling, 6, distance=under_wind)
+
     ours, conic = problem(), problem()
     conic.solve(solver=cp.CLARABEL)
     assert_brackets(ours, solved(ours), conic.value)
+    assert refined == [True]
+    assert ours.value == pytest.approx(ours.objective.value, rel=1e-10)
+
+
+def test_scenarios_share_their_arcs_only_if_they_have_the_same():
+    w, masks = cp.Variable((6, 6)), np.zeros((3, 6, 6), bool)
+    masks[:2, 3, 1] = masks[2, 3, 2] = True
+    grids = [cg.Grid((6, 6), mask=m, heading=50 * k, elongation=2) for k, m in enumerate(masks)]
+    times = [cg.geodesic_distance(grid, w, (0, k), (5, 1)) for k, grid in enumerate(grids)]
+    problem = cp.Problem(cp.Maximize(sum(times)), [w >= 1, w <= 2])
+    blocks = methods.read(problem, "gdmp_admm").instance.blocks
+    assert [block.stencil.tail is blocks[0].stencil.tail for block in blocks] == [True, True, False]
+    w.value = np.random.default_rng(0).uniform(1, 2, w.shape)
+    for block, time in zip(blocks, times, strict=True):
+        assert block.sweep(w.value.ravel()).time[block.target] == pytest.approx(time.value)
 
 
 def test_the_worst_case_works_on_few_and_bounds_all(monkeypatch):
@@ -72,10 +101,7 @@ def test_the_worst_case_works_on_few_and_bounds_all(monkeypatch):
 
 
 @pytest.mark.parametrize("spelling", ["mean", "tail"])
-def test_a_coarse_start_leads_to_the_same_optimum(spelling, monkeypatch):
-    refined, refine = [], Share.refine
-    monkeypatch.setattr(coarse, "_FEWEST_CELLS", 64)
-    monkeypatch.setattr(Share, "refine", lambda *given: refined.append(given[1]) or refine(*given))
+def test_a_coarse_start_leads_to_the_same_optimum(spelling, refined):
     problem = scenarios(spelling, 12)
     assert_brackets(problem, solved(problem), in_stock_cvxpy(spelling, 12).value)
     assert refined == [True]

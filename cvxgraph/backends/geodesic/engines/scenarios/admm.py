@@ -4,6 +4,7 @@ The scenarios' copies of an entry then act on the global step as one copy, their
 the global step is as large as the design, whatever the number of scenarios, and wherever they are.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from cvxgraph.backends.certificates.repair import Multipliers
 from cvxgraph.backends.engines import graph_form, splitting
 from cvxgraph.backends.engines.loop import Loop, Stage, require_finite
 from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
+from cvxgraph.backends.geodesic.engines.scenarios import lanes
 from cvxgraph.backends.geodesic.engines.scenarios.bounds import Cuts, SweptIncumbent
 from cvxgraph.backends.geodesic.engines.scenarios.share import Share
 from cvxgraph.backends.geodesic.engines.scenarios.team import Team
@@ -21,15 +23,30 @@ from cvxgraph.backends.geodesic.engines.scenarios.working_set import WorkingSet
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem import guess
+from cvxgraph.domains.triangles import Triangles
 from cvxgraph.linalg.affine import AffineMap
-
-_IDLE = 1e-5  # of the usual penalty, for an entry that no scenario of the working set reads
-_REVIEW = 20  # steps from one growth of the working set to the next look at it
+from cvxgraph.linalg.vectors import dot
 
 
-_BINDING = 1e-3  # of the largest flow: a scenario with less on a coarse grid is left out at first
-_COARSE_STEPS = 30, 100  # on each coarse grid, without epigraph variables and with them
-_SETTLING = 6  # last steps there without a refit, since new penalties pay only later
+@dataclass(frozen=True)
+class Tuning:
+    idle: float = 1e-5  # of the usual penalty, for an entry that the working set does not read
+    review: int = 20  # steps from one growth of the working set to the next look at it
+    near_misses: int = 4  # it grows by multiples of this; more spares reviews, but slows each step
+    margin: float = 0.4  # of tol, that the margins may cost; more lifts the minimum sooner
+    widest_margin: float = 10.0  # times tol, of a distance; more brings in scenarios that are slack
+    refit_spacing: float = 2.5  # more saves refits, which cost eight steps each, but rho lags
+    proof_steps: float = 25.0  # about as long as a first proof takes, for which time is set aside
+
+    # The coarse start. A pair is for sums of distances, and for those with epigraph variables.
+    binding: float = 1e-3  # of the largest flow: a scenario with less is left out of the next grid
+    coarse_steps: tuple[int, int] = (30, 100)  # on each coarse grid
+    sum_refit: int = 15  # the first refit of a sum, whose coarse flows are nearly right
+    sum_spacing: float = 4.0  # and its refit spacing
+    slowness: tuple[float, float] = (2.7, 3.8)  # a factor on the steps before the first check
+
+
+OWN = Tuning()
 
 
 class _Start(NamedTuple):
@@ -41,8 +58,15 @@ class _Start(NamedTuple):
     owners: Ints
 
 
+def has_diagonals(instance: GeodesicInstance) -> bool:
+    return any(isinstance(block.stencil, Triangles) for block in instance.blocks)
+
+
 class ScenarioBlocks(graph_form.Blocks):
-    """One copy of each entry of x that some scenario reads. It keeps its own centre."""
+    """One copy of each entry of x that some scenario reads. It keeps its own centre.
+
+    The scenarios see each entry raised by its ``margins``.
+    """
 
     def __init__(self, instance: GeodesicInstance, team: Team) -> None:
         self.team, self.working_set = team, WorkingSet(instance)
@@ -52,14 +76,21 @@ class ScenarioBlocks(graph_form.Blocks):
         for block in instance.blocks:
             self._is_epigraph[block.epigraph_columns] = True
         self._is_epigraph = self._is_epigraph[self._columns]
+        self.margins = np.zeros(instance.size)
 
     def add(self, instance: GeodesicInstance, x: Floats, coarse: "_Start | None" = None) -> bool:
         """Take up the scenarios that matter at x, and tell if there were any.
 
         Each goes to the rank that has its coarse flow, or else to the one with the fewest.
         """
-        likely = False if coarse is None else coarse.amounts > _BINDING * coarse.amounts.max()
-        if not (members := self.working_set.grow(x, likely)).size:
+        likely = False if coarse is None else coarse.amounts > OWN.binding * coarse.amounts.max()
+        # Lanes on the coarsest grid cost little, and a late scenario sets the others back.
+        is_first = (
+            self.team.share.levels and coarse is None and not self.working_set.is_active.any()
+        )
+        block = instance.blocks[0]
+        multiple = lanes.width(block) if is_first and lanes.is_plain(block) else OWN.near_misses
+        if not (members := self.working_set.grow(x, likely, multiple)).size:
             return False
         amounts, count = np.zeros(len(instance.blocks)), self.working_set.is_active.sum()
         if coarse is not None:
@@ -69,7 +100,7 @@ class ScenarioBlocks(graph_form.Blocks):
             block = instance.blocks[k]
             amounts[k] = instance.likely_flow(block) / (count if block.has_epigraph else 1)
             if coarse is not None:
-                amounts[k] = max(coarse.amounts[k], _BINDING * amounts[k])
+                amounts[k] = max(coarse.amounts[k], OWN.binding * amounts[k])
             if self.owners[k] < 0:
                 self.owners[k] = np.argmin(loads)
                 loads[self.owners[k]] += 1
@@ -88,16 +119,18 @@ class ScenarioBlocks(graph_form.Blocks):
         penalty = self._penalty.copy()
         for kind in (self._is_epigraph, ~self._is_epigraph):
             known = penalty[kind & (penalty > 0)]
-            penalty[kind & (penalty == 0)] = _IDLE * np.median(known) if known.size else 1.0
+            penalty[kind & (penalty == 0)] = OWN.idle * np.median(known) if known.size else 1.0
         return penalty
 
     def project(self, centre: Floats, inverse: Floats, copies: Floats) -> None:
         read, count = self._read, self._columns.size
         copies[:count] = centre[:count]
         copies[read], centre[read] = self._sums[:, self._columns[read]] / self._penalty[read]
+        for values in (copies, centre):
+            values[read] -= self.margins[self._columns[read]]
 
     def advance(self, x: Floats) -> None:
-        self._sums = self.team.order(Share.step, x)
+        self._sums = self.team.order(Share.step, x + self.margins)
 
     def rebalance(self, copies: Floats, force: Floats, *, diffuse: bool) -> float:
         move = self.team.order(Share.rebalance, force, diffuse).max()
@@ -114,7 +147,7 @@ class ScenarioAdmm:
     def __init__(self, team: Team, tol: float, given: "Floats | _Start | None") -> None:
         self._points = SweptIncumbent(instance := team.share.instance, team)
         coarse = given if isinstance(given, _Start) else None
-        self._is_warm = coarse is not None
+        self._is_warm = self._is_refined = coarse is not None
         x = guess.design(instance.polytope) if given is None else given
         x = x.x if isinstance(x, _Start) else x.copy()
         if self._points.epigraphs.size:
@@ -142,10 +175,10 @@ class ScenarioAdmm:
 
     def resume(self, instance: GeodesicInstance, team: Team, tol: float) -> None:
         """Go on with new data of the same layout, on one rank."""
-        self.blocks.team = team
+        self.blocks.team, self._is_refined = team, False
         self.blocks.take(team.order(Share.sums))
         self._core.rebalance(diffuse=True)
-        team.share.resume(instance)
+        team.share.resume(instance, tol)
         self.blocks.working_set.read(instance)
         self.blocks.take(team.order(Share.sums))
         self._core.resume(instance, splitting.BUDGET_ACCURACY * tol)
@@ -155,9 +188,14 @@ class ScenarioAdmm:
         tracker, blocks, self._points = loop.tracker, self.blocks, points
         cuts, is_active = Cuts(points, blocks.team), blocks.working_set.is_active
         self._begin(tracker.tol, watched=loop.is_watched)
+        self._schedule.decelerate(self._slowness())
+        monitor, started = loop.monitor, loop.monitor.spent
         while True:
             self._core.step()
             self._steps += 1
+            if started is not None:  # or time could run out before there is any bound
+                pace = (monitor.spent - started) / (self._steps + OWN.proof_steps)
+                monitor.reserve = OWN.proof_steps * pace / is_active.mean()
             swept, schedule = None, self._schedule
             if loop.count() or self._steps >= schedule.next_check:
                 x, multipliers, duals = self._core.solution()
@@ -171,15 +209,26 @@ class ScenarioAdmm:
                 if tracker.may_be_infeasible:
                     tracker.offer_ray(bound)
                 tracker.offer(bound)
-                swept = points.offer(x, []).x
+                swept, started = points.offer(x, []).x, None
                 yield
                 schedule.checked(self._steps, min(tracker.gap, 10 * tracker.estimated_gap))
             self._adapt(swept)
 
     def _begin(self, tol: float, *, watched: bool) -> None:
-        spacing, self._steps, self._review = graph_form.REFIT_SPACING, 0, _REVIEW
+        self._steps, self._review = 0, OWN.review
+        self._tol = tol
+        is_sum = self._is_refined and not self._points.epigraphs.size
+        spacing = OWN.sum_spacing if is_sum else OWN.refit_spacing
         self._schedule = splitting.Schedule(tol, spacing, warm=self._is_warm, watched=watched)
+        if is_sum:
+            self._schedule.next_rebalance = OWN.sum_refit
         self._is_warm = True
+
+    def _slowness(self) -> float:
+        """Return the factor on the steps before the first check, which costs as much as a dozen."""
+        if self._is_refined:
+            return OWN.slowness[bool(self._points.epigraphs.size)]
+        return TUNING.diagonal_steps if has_diagonals(self._points.instance) else 1.0
 
     def _adapt(self, swept: Floats | None) -> None:
         """Let the working set grow, and refit the penalties, when either is due."""
@@ -188,21 +237,38 @@ class ScenarioAdmm:
             swept = self._points.complete(self._core.solution()[0], []).x
         if swept is not None and blocks.add(self._points.instance, swept):
             self._core.refactor()
-            self._review = step + _REVIEW
-            schedule.next_rebalance = min(schedule.next_rebalance, step + _REVIEW // 2)
+            self._review = step + OWN.review
+            schedule.next_rebalance = min(schedule.next_rebalance, step + OWN.review // 2)
         elif step == self._review and blocks.team.share.levels:  # there, no check sweeps them
-            self._review = step + _REVIEW
+            self._review = step + OWN.review
         if step >= schedule.next_rebalance:
             schedule.rebalanced(step, self._core.rebalance())
+            if self._points.epigraphs.size and not blocks.team.share.levels:
+                self._fit_margins()
+
+    def _fit_margins(self) -> None:
+        """Ask each distance for a little more than its epigraph variable, as a barrier would.
+
+        A distance with a small multiplier is the last to settle, and would hold the minimum down.
+        Its margin can be wide, since that costs only its product with the multiplier.
+        """
+        (x, _, duals), points = self._core.solution(), self._points
+        pulls = np.maximum(self.blocks.pulls(points.epigraphs, duals), 0)
+        times = np.maximum(x[points.epigraphs], 0)
+        worth = min(dot(pulls, times), abs(points.latest.value) if points.latest else np.inf)
+        if worth > 0:
+            each = OWN.margin * worth / (pulls > OWN.binding * pulls.sum()).sum().clip(1)
+            margins = times / (pulls * times / each + 1 / OWN.widest_margin)
+            self.blocks.margins[points.epigraphs] = self._tol * margins
 
     def _solve_roughly(self, monitor: Monitor) -> "_Start | None":
         points, level = self._points, self.blocks.team.share.levels[-1]
         self._begin(TUNING.coarse_tol, watched=False)
-        last = _COARSE_STEPS[bool(points.epigraphs.size)]
+        last = OWN.coarse_steps[bool(points.epigraphs.size)]
         while self._steps < last and not monitor.is_hurried:
             self._core.step()
             self._steps += 1
-            if self._steps < last - _SETTLING:
+            if self._steps < last - TUNING.coarse_settling:
                 self._adapt(None)
         x, multipliers, duals = self._core.solution()
         if not np.isfinite(x.sum() + duals.sum()):

@@ -14,10 +14,8 @@ from cvxgraph.backends.geodesic.engines.admm import grid_kernels as kernels
 from cvxgraph.backends.geodesic.model.instance import PotentialBlock
 from cvxgraph.linalg.multigrid.coarsening import Layout, Operator
 from cvxgraph.linalg.multigrid.lattice import Lattice
-from cvxgraph.runtime import bands
 from cvxgraph.runtime.jit import lean
 
-_BAND = 2**14
 _HARMONIC_ACCURACY = 3e-2  # of its own flow
 _MOST_CYCLES = 12
 _QUICK, _INNER = 0.5, 0.25  # beyond the first rate, a step takes cycles until it gains the second
@@ -34,9 +32,8 @@ class LanePoisson:
         steps, rates = stencil.lattice.steps * self.lanes, -np.array(stencil.scale)
         self.arcs = kernels.Arcs(steps, rates, np.ascontiguousarray(present))
         self.size, self.rate = present.shape[1], 0.0
-        self.bands = bands.cut(0, self.size, _BAND)
         is_target = interleaved([cell_nodes(b) == b.target for b in blocks], bool)
-        self._is_free = ~is_target & interleaved([cell_nodes(b) != b.ground for b in blocks], bool)
+        self.is_free = ~is_target & interleaved([cell_nodes(b) != b.ground for b in blocks], bool)
         self.harmonic = is_target.astype(np.float32)
         self._layout = (one := Layout.of(*self._shape))._replace(lanes=self.lanes)
         self._places = np.empty(math.prod(self._shape), np.uint32)
@@ -59,19 +56,28 @@ class LanePoisson:
             self._prepare()
         rise = (self._by_lane(residual, self.harmonic) + supply) / (self._conductance + penalty)
         if self.rate > _QUICK:
-            cycles = math.log(_INNER) / math.log(min(self.rate, 0.8))
-            potential += self._solve(residual, np.zeros(self.lanes), math.ceil(cycles))[0]
-            residual = np.zeros(self.size)
+            for _ in range(math.ceil(math.log(_INNER) / math.log(min(self.rate, 0.8))) - 1):
+                self._cycle(residual, np.zeros(self.lanes), correction := np.zeros(self.size))
+                self._add_current(correction, residual)
+                potential += correction
         self._cycle(residual, rise, potential)
 
     def conserve(self, cuts: Floats, accuracy: float) -> None:
         """Change the flow ``cuts / inverse``, so that it leaks only this share of its amount."""
         if self._lattice is None:
             self._prepare()
-        surplus = self._divergence(np.zeros(self.size), cuts)
+        surplus = self.inflow(cuts, np.zeros(self.size))
         amounts = np.abs(self._by_lane(surplus, self.harmonic))
-        correction = self._solve(-surplus, accuracy * amounts, _MOST_CYCLES)[0]
-        kernels.advance(self.arcs, cuts, correction, 1.0, surplus, 0, self.size)
+        self.add_slopes(self._solve(-surplus, accuracy * amounts)[0], 1.0, cuts)
+
+    def inflow(self, slopes: Floats, potential: Floats) -> Floats:
+        """Return what each entry receives of the flow ``(slopes - the potential's) / inverse``."""
+        total, current = np.zeros(self.size), np.empty(self.size, np.float32)
+        _add_current(self.arcs, self._inverse, slopes, potential, current, total)
+        return total
+
+    def add_slopes(self, potential: Floats, multiple: float, z: Floats) -> None:
+        _add_slopes(self.arcs, potential, multiple, z)
 
     def probe(self) -> float:
         self._prepare()
@@ -80,15 +86,15 @@ class LanePoisson:
     def _prepare(self) -> None:
         self._lattice = Lattice(self._operator())
         harmonic = self.harmonic.astype(float)
-        residual = self._divergence(harmonic)
+        self._add_current(harmonic, residual := np.zeros(self.size))
         wanted = _HARMONIC_ACCURACY * np.abs(self._by_lane(residual, self.harmonic))
-        correction, residual, rate = self._solve(residual, wanted, _MOST_CYCLES, fewest=2)
+        correction, residual, rate = self._solve(residual, wanted, fewest=2)
         self.harmonic, self.rate = (harmonic + correction).astype(np.float32), rate
         self._conductance = -self._by_lane(residual, self.harmonic)
 
     def _operator(self) -> Operator:
         shape = (*self._shape, self.lanes)
-        is_free, values = self._is_free.reshape(shape), np.zeros((3, *shape), np.float32)
+        is_free, values = self.is_free.reshape(shape), np.zeros((3, *shape), np.float32)
         own = (self._unit.astype(np.float32) / self._inverse.reshape(-1, self.lanes)).reshape(shape)
         for axis in range(2):
             before, after = (arcs.reshape(shape) for arcs in self.arcs.present[2 * axis :][:2])
@@ -106,17 +112,17 @@ class LanePoisson:
         return Operator(self._layout, planes.ravel())
 
     def _solve(
-        self, rhs: Floats, tolerance: Floats, most: int, fewest: int = 0
+        self, rhs: Floats, tolerance: Floats, fewest: int = 0
     ) -> tuple[Floats, Floats, float]:
         """Return a solution with the ends held, its residual, and the rate of the last cycle."""
         solution, residual, rate = np.zeros(self.size), rhs, 0.0
-        leak = self._by_lane(np.abs(rhs), self._is_free)
-        for cycle in range(most):
+        leak = self._by_lane(np.abs(rhs), self.is_free)
+        for cycle in range(_MOST_CYCLES):
             if cycle >= fewest and (leak <= tolerance).all():
                 break
             self._cycle(residual, np.zeros(self.lanes), solution)
-            residual = rhs + self._divergence(solution)
-            before, leak = leak, self._by_lane(np.abs(residual), self._is_free)
+            self._add_current(solution, residual := rhs.copy())
+            before, leak = leak, self._by_lane(np.abs(residual), self.is_free)
             rate = float(np.max(leak / (before + 1e-2 * tolerance + 1e-300)))
         return solution, residual, rate
 
@@ -126,14 +132,9 @@ class LanePoisson:
         self._lattice.cycle()
         _gather(self._lattice.x, self._places, self._unit, self.harmonic, rise, potential)
 
-    def _divergence(self, potential: Floats, z: Floats | None = None) -> Floats:
-        """Return what each entry receives of the flow ``(z - slopes) / inverse``."""
-        total = np.zeros(self.size)
-        z = np.zeros((4, self.size), np.float32) if z is None else z
-        for first, last in self.bands:
-            cuts = np.zeros((5, last - first), np.float32)
-            kernels.reflect(self.arcs, z, cuts, first, self._inverse, potential, 0.0, total)
-        return total
+    def _add_current(self, potential: Floats, total: Floats) -> None:
+        """Add what each entry receives of the current that runs down the potential."""
+        _add_current(self.arcs, self._inverse, None, potential, np.empty(self.size, "f4"), total)
 
     def _by_lane(self, values: Floats, factors: Floats) -> Floats:
         _add_by_lane(values, factors, sums := np.zeros(64 * self.lanes))
@@ -150,6 +151,46 @@ def interleaved(lanes: list[Floats], kind: type = np.float32) -> Floats:
     for column, values in zip(entries.T, lanes, strict=True):
         column[:] = values
     return entries.ravel()
+
+
+@lean
+def _add_slopes(arcs: kernels.Arcs, potential: Floats, multiple: float, z: Floats) -> None:
+    offset, rates, present = arcs
+    for row in range(4):
+        low, rate = max(-offset[row], 0), multiple * rates[row]
+        own, other = np.uint64(low), np.uint64(low + offset[row])
+        for j in range(np.uint64(max(potential.size - abs(offset[row]), 0))):
+            slope = np.float32(rate * (potential[other + j] - potential[own + j]))
+            z[row, own + j] += slope if present[row, own + j] else np.float32(0)
+
+
+@lean
+def _add_current(
+    arcs: kernels.Arcs,
+    inverse: Floats,
+    slopes: Floats | None,
+    potential: Floats,
+    current: Floats,
+    total: Floats,
+) -> None:
+    offset, rates, present = arcs
+    zero = np.float32(0)
+    for row in range(1, 4, 2):
+        step, scale = np.uint64(offset[row]), np.float32(-rates[row])
+        count = np.uint64(max(total.size - offset[row], 0))
+        for j in range(count):
+            onward = back = scale * np.float32(potential[step + j] - potential[j])
+            if slopes is not None:
+                onward, back = onward + slopes[row, j], back - slopes[row - 1, step + j]
+            onward, back = onward / inverse[j], back / inverse[step + j]
+            current[j] = scale * (
+                (onward if present[row, j] else zero)
+                + (back if present[row - 1, step + j] else zero)
+            )
+        for j in range(count):
+            total[j] += current[j]
+        for j in range(count):
+            total[step + j] -= current[j]
 
 
 @lean

@@ -5,7 +5,7 @@ both arcs of a pair rise, it uses the last step's share of z, which settles long
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -14,31 +14,47 @@ from cvxgraph.backends.engines.splitting import RELAXATION
 from cvxgraph.backends.geodesic.engines.admm import grid_kernels as kernels
 from cvxgraph.backends.geodesic.engines.admm.penalties import Penalties
 from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
-from cvxgraph.backends.geodesic.engines.scenarios.batch import SLACK_SHARE, STIFFNESS, arrival_times
+from cvxgraph.backends.geodesic.engines.scenarios.batch import (
+    SLACK_SHARE,
+    STIFFNESS,
+    first_potential,
+)
+from cvxgraph.backends.geodesic.engines.scenarios.coarse import Guide
 from cvxgraph.backends.geodesic.engines.scenarios.lane_poisson import (
     LanePoisson,
     cell_nodes,
     interleaved,
 )
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, PotentialBlock
+from cvxgraph.runtime import bands
 from cvxgraph.runtime.jit import lean, summing
 
 _STRETCH = (
     0.5  # of the usual inverse penalties; a worst case needs potentials that follow x closely
 )
+_LANES = 8  # scenarios in a batch: one vector of single precision
+_ENTRIES = 40_000  # a small grid takes more, since a step of a batch has a fixed cost
+_BAND = 2**14  # entries whose temporaries stay in the cache
 _SLOW = 0.9  # a rate of the multigrid cycle: it has met a maze, or cells far from square
 
 
 class Lanes:
-    """It starts from the arrival times at x, with about these ``amounts`` of flow."""
+    """Each starts from its guide, or else from the arrival times at x, with about its amount of
+    flow.
+    """
 
     suits_a_thread = True
 
     def __init__(
-        self, instance: GeodesicInstance, members: list[int], x: Floats, amounts: Floats
+        self,
+        instance: GeodesicInstance,
+        members: list[int],
+        x: Floats,
+        amounts: Floats,
+        guides: list[Guide | None],
     ) -> None:
         self.members, self._size = members, x.size
-        self.resume(instance)
+        self.renew(instance, 0.0)
         blocks, weights = self._blocks, [block.weights_at(x) for block in self._blocks]
         self._poisson = poisson = LanePoisson(blocks)
         self._penalties = [
@@ -47,15 +63,22 @@ class Lanes:
         ]
         for penalties in self._penalties:
             penalties.stretch = _STRETCH
-        self._take_penalties()
         self._centre = interleaved(weights)
         self._copy, self._share = self._centre.copy(), np.ones(poisson.size, np.float32)
-        self._potential = interleaved([arrival_times(b, x)[cell_nodes(b)] for b in blocks], float)
-        self._z = np.zeros((4, poisson.size), np.float32)
-        self._add_slopes(1.0, np.empty(poisson.size))
+        potentials = [
+            first_potential(block, x) if guide is None else guide.interpolated(block)
+            for block, guide in zip(blocks, guides, strict=True)
+        ]
+        potentials = [own[cell_nodes(b)] for b, own in zip(blocks, potentials, strict=True)]
+        self._potential, self._z = interleaved(potentials, float), np.zeros((4, poisson.size), "f4")
+        poisson.add_slopes(self._potential, 1.0, self._z)
         cells = [np.argmax(cell_nodes(block) == block.target) for block in blocks]
         self._targets = np.array(cells) * len(blocks) + np.arange(len(blocks))
         self._own_centre, self._own_z = self._potential[[self._targets] * 2]
+        if any(guides):
+            self._carry(guides, amounts)
+        else:
+            self._take_penalties()
 
     @staticmethod
     def accepts(instance: GeodesicInstance, members: list[int], x: Floats, amounts: Floats) -> bool:
@@ -69,11 +92,14 @@ class Lanes:
         fits = sizes.min() > TUNING.single_range**-0.6 and sizes.max() < TUNING.single_range**0.6
         return bool(fits and ((columns == columns.max(axis=0)) | (columns < 0)).all())
 
-    def carry(self, flows: Iterable[Floats], amounts: Floats) -> None:
-        """Before the first step, take up a guess at each member's flow, as a row for each cell."""
-        lanes, carried = len(self.members), np.empty_like(self._z)
-        for lane, flow in enumerate(flows):
-            carried[:, lane::lanes] = flow.T
+    def _carry(self, guides: list[Guide | None], amounts: Floats) -> None:
+        """Before the first step, take up the flows of those members that have a guide."""
+        lanes, carried = len(self.members), np.zeros_like(self._z)
+        for lane, guide in enumerate(guides):
+            if guide is not None:
+                carried[:, lane::lanes] = (
+                    guide.flow.unpacked().reshape(-1, 4).take(guide.parent, 0).T
+                )
         carried *= self._poisson.arcs.present & (carried > 0) & (self._z > 0)
         sizes = _norms(carried)
         self._amounts = amounts * self._is_epigraph
@@ -86,10 +112,11 @@ class Lanes:
     def is_quick(self) -> bool:
         return self._poisson.probe() <= _SLOW
 
-    def resume(self, instance: GeodesicInstance) -> None:
+    def renew(self, instance: GeodesicInstance, tol: float) -> None:
         self._blocks = blocks = [instance.blocks[k] for k in self.members]
         columns, factors = zip(*map(_read, blocks), strict=True)
         self._columns = np.max(columns, axis=0, initial=0)
+        self._first_column = self._columns[0] if (np.diff(self._columns) == 1).all() else None
         self._factor = interleaved(list(factors))
         offsets = [block.weights.offset for block in blocks]
         has_offset = any(offset.any() for offset in offsets)
@@ -101,7 +128,7 @@ class Lanes:
         self._is_epigraph = np.array([block.has_epigraph for block in blocks])
         self._epigraphs = np.concatenate([block.epigraph_columns for block in blocks])
 
-    def penalties(self) -> Floats:
+    def curvatures(self) -> Floats:
         by_cell = (self._factor**2 / self._inverse).reshape(self._columns.size, -1).sum(1, float)
         return self._by_column(STIFFNESS * by_cell, 1 / self._own_inverse)
 
@@ -109,7 +136,7 @@ class Lanes:
         lanes, sums = len(self.members), np.empty((2, self._columns.size))
         _choose(self._z, self._share, self._centre, self._copy, 1 / (1 + STIFFNESS))
         _clip(self._factor, self._offset, self._box, lanes, self._copy)
-        for first, last in self._poisson.bands:
+        for first, last in bands.cut(0, self._copy.size, _BAND):
             work, ridges = np.empty((10, last - first), np.float32), np.empty(last - first, "u4")
             work[0] = self._copy[first:last]
             kernels.upwind_shares(self._z, (0, 0), first, 0.0, work, ridges)
@@ -131,19 +158,17 @@ class Lanes:
         _follow(self._factor, self._offset, design, self._copy, self._centre)
         own = self._is_epigraph
         self._own_centre[own] += RELAXATION * (x[self._epigraphs] - self._own_copy[own])
-        residual = np.zeros(poisson.size)
-        for first, last in poisson.bands:
-            band = self._z, self._cuts(first, last), first
-            kernels.reflect(poisson.arcs, *band, self._inverse, potential, RELAXATION, residual)
+        _reflect(self._z, self._share, reflected := np.empty_like(self._z))
+        residual = poisson.inflow(reflected, potential)
         kept = self._own_z + inverse * self._amounts
         supply = self._supply + own * (kept - potential[self._targets]) / inverse + self._amounts
         poisson.improve(residual, supply, own / inverse, potential)
-        self._add_slopes(RELAXATION, residual)
+        poisson.add_slopes(potential, RELAXATION, self._z)
         self._own_z += RELAXATION * (potential[self._targets] - kept)
 
-    def rebalance(self, force: Floats, *, diffuse: bool) -> float:
+    def fit_penalties(self, force: Floats, *, diffuse: bool) -> float:
         lanes, before, own_before = len(self.members), self._inverse, self._own_inverse
-        cuts = self._cuts(0, before.size)[:4]
+        cuts = self._cuts()
         least = SLACK_SHARE * force[self._columns] * self._factor.reshape(-1, lanes).T
         units = (self._factor**2).reshape(-1, lanes).sum(axis=0, dtype=float)
         least = self._is_epigraph * np.abs(least).sum(axis=1) / np.where(units > 0, units, np.inf)
@@ -156,11 +181,18 @@ class Lanes:
         return move
 
     def flows(self, accuracy: float) -> Iterator[Floats]:
-        cuts, lanes = self._cuts(0, self._poisson.size)[:4], len(self.members)
-        self._poisson.conserve(cuts, accuracy)
+        cuts, lanes = self._cuts(), len(self.members)
+        if accuracy < np.inf:
+            self._poisson.conserve(cuts, accuracy)
         cuts /= self._inverse
         for lane in range(lanes):
             yield cuts[:, lane::lanes].T.astype(float, order="C").ravel()
+
+    def potentials(self) -> Iterator[Floats]:
+        for lane, block in enumerate(self._blocks):
+            potential = np.zeros(block.stencil.num_nodes)
+            potential[cell_nodes(block)] = self._potential[lane :: len(self.members)]
+            yield potential
 
     def release(self) -> None:
         self._poisson.release()
@@ -182,17 +214,16 @@ class Lanes:
         for each in self._penalties:
             each.of_groups = each.of_weights = np.empty(0)  # the next fit does not read them
 
-    def _cuts(self, first: int, last: int) -> Floats:
-        cuts = np.empty((5, last - first), np.float32)
-        kernels.upwind_cuts(self._z, self._share[first:last], first, cuts)
+    def _cuts(self) -> Floats:
+        kernels.upwind_cuts(self._z, self._share, 0, cuts := np.empty_like(self._z))
         return cuts
 
-    def _add_slopes(self, multiple: float, scratch: Floats) -> None:
-        for band in self._poisson.bands:
-            kernels.advance(self._poisson.arcs, self._z, self._potential, multiple, scratch, *band)
-
     def _by_column(self, by_cell: Floats, by_lane: Floats) -> Floats:
-        total = np.bincount(self._columns, by_cell, self._size)
+        if (first := self._first_column) is None:
+            total = np.bincount(self._columns, by_cell, self._size)
+        else:
+            total = np.zeros(self._size)
+            total[first : first + by_cell.size] = by_cell
         total[self._epigraphs] += by_lane[self._is_epigraph]
         return total
 
@@ -205,6 +236,11 @@ def is_plain(block: PotentialBlock) -> bool:
     cells = np.bincount(cell_nodes(block), minlength=stencil.num_nodes)
     cells[block.ground] = cells[block.target] = 1
     return bool((cells == 1).all())
+
+
+def width(block: PotentialBlock) -> int:
+    """Return the most scenarios like this one that form a batch."""
+    return max(_ENTRIES // block.stencil.num_groups, _LANES)
 
 
 def grid_of(block: PotentialBlock) -> tuple[object, ...]:
@@ -239,6 +275,21 @@ def _choose(z: Floats, share: Floats, centre: Floats, copy: Floats, part: float)
             square += larger * larger if larger > both else both * both
         excess = math.sqrt(square) - centre[j]
         copy[j] = centre[j] + (pace * excess if excess > zero else zero)
+
+
+@lean
+def _reflect(z: Floats, share: Floats, reflected: Floats) -> None:
+    """With l the projection of z, write 2l - z, and take a multiple of l off z."""
+    zero, one, pace = np.float32(0), np.float32(1), np.float32(RELAXATION)
+    for row in range(0, 4, 2):
+        for j in range(np.uint64(share.size)):
+            a, b = z[row, j], z[row + 1, j]
+            larger, both = (a if a > b else b), (a + b) / (one + share[j])
+            most = share[j] * (larger if larger > both else both)
+            most = most if most > zero else zero
+            kept_a, kept_b = (a if a < most else most), (b if b < most else most)
+            reflected[row, j], reflected[row + 1, j] = kept_a + kept_a - a, kept_b + kept_b - b
+            z[row, j], z[row + 1, j] = a - pace * kept_a, b - pace * kept_b
 
 
 @lean

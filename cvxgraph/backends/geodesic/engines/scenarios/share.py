@@ -1,7 +1,6 @@
 """One rank's share of the scenarios. Its methods return arrays that are summed over the ranks."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from itertools import groupby
 from typing import Any
 
@@ -11,40 +10,36 @@ from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.engines.loop import require_finite
 from cvxgraph.backends.geodesic.bounds import rerouting, upper
 from cvxgraph.backends.geodesic.engines.scenarios import lanes
-from cvxgraph.backends.geodesic.engines.scenarios.batch import Batch, Single, arrival_times
-from cvxgraph.backends.geodesic.engines.scenarios.coarse import CoarseScenarios
+from cvxgraph.backends.geodesic.engines.scenarios.batch import Batch, PackedFlow, arrival_times
+from cvxgraph.backends.geodesic.engines.scenarios.coarse import CoarseScenarios, Guide
+from cvxgraph.backends.geodesic.engines.scenarios.single import Single
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
 from cvxgraph.linalg.vectors import dot
 from cvxgraph.runtime import bands
 
-LANES = 8  # scenarios in a batch: one vector of single precision
-_ENTRIES = 40_000  # a small grid takes more, since a step of a batch has a fixed cost
 _SINGLE_TOL = 1e-5  # a smaller gap needs double precision
 _ROUND = 16  # tasks whose results are held at once
 
 
 class Share:
-    """``kept`` holds the flows behind each recent cut, by the cut's number and then by block.
-
-    A flow is kept as its largest entry, and its shape in single precision.
-    """
+    """``kept`` holds the flows behind each recent cut, by the cut's number and then by block."""
 
     def __init__(self, instance: GeodesicInstance, tol: float, rank: int, size: int) -> None:
         self.instance, self._rank, self._size = instance, rank, size
-        self._has_lanes = self.has_lanes(tol)
+        self._has_lanes, self._tol = self.has_lanes(tol), tol
         self._batches: list[Batch] = []
         self.levels: list[CoarseScenarios] = []  # the last one has the present instance
-        self._guides: dict[int, Callable[[], Floats]] = {}
-        self.kept: dict[int, dict[int, tuple[float, Floats]]] = {}
+        self._guides: dict[int, Guide] = {}
+        self.kept: dict[int, dict[int, PackedFlow]] = {}
 
     @staticmethod
     def has_lanes(tol: float) -> bool:
         return tol >= _SINGLE_TOL
 
-    def resume(self, instance: GeodesicInstance) -> None:
-        self.instance = instance
+    def resume(self, instance: GeodesicInstance, tol: float) -> None:
+        self.instance, self._tol = instance, tol
         for batch in self._batches:
-            batch.resume(instance)
+            batch.renew(instance, tol)
 
     def release(self) -> None:
         for batch in self._batches:
@@ -52,7 +47,7 @@ class Share:
 
     def coarsen(self) -> Floats:
         """Before any scenario is added, go down to the coarsest grid."""
-        while self._has_lanes and (level := CoarseScenarios.of(self.instance)) is not None:
+        while (level := CoarseScenarios.of(self.instance)) is not None:
             self.levels.append(level)
             self.instance = level.instance
         return np.empty(0)
@@ -62,8 +57,10 @@ class Share:
         level, self._guides = self.levels[-1], {}
 
         def keep(batch: Batch) -> None:
-            for k, flow in zip(batch.members, batch.flows(np.inf), strict=True):
-                self._guides[k] = partial(level.refined, flow.astype(np.float32))
+            for k, *found in zip(
+                batch.members, batch.potentials(), batch.flows(np.inf), strict=True
+            ):
+                self._guides[k] = level.guide(k, *found)
 
         if is_worthy:
             list(self._each(keep))
@@ -94,29 +91,27 @@ class Share:
         own = members[owners == self._rank].tolist()
         for _, alike in groupby(own, lambda k: lanes.grid_of(instance.blocks[k])):
             run = list(alike)
-            width = max(_ENTRIES // instance.blocks[run[0]].stencil.num_groups, LANES)
-            groups += np.array_split(run, -(-len(run) // width))
+            groups += np.array_split(run, -(-len(run) // lanes.width(instance.blocks[run[0]])))
 
         def batched(group: Ints) -> Batch | None:
             given = instance, group.tolist(), x, amounts[group]
             if not (self._has_lanes and lanes.Lanes.accepts(*given)):
                 return None
-            batch = lanes.Lanes(*given)
-            if any(k in self._guides for k in batch.members):
-                none = partial(np.zeros, (1, 4))
-                batch.carry((self._guides.get(k, none)() for k in batch.members), amounts[group])
+            batch = lanes.Lanes(*given, [self._guides.get(k) for k in group])
             return batch if batch.is_quick() else None
 
+        def single(k: int) -> Batch:
+            return Single(instance, k, x, float(amounts[k]), self._tol, self._guides.pop(k, None))
+
         for group, batch in zip(groups, bands.run(batched, [(g,) for g in groups]), strict=True):
-            singles = (Single(instance, int(k), x, float(amounts[k])) for k in group)
-            self._batches += singles if batch is None else [batch]
+            self._batches += [batch] if batch else bands.run(single, [(k,) for k in group.tolist()])
         self._guides = {}
         return self.sums()
 
     def sums(self) -> Floats:
         """Return the three sums of a ``Batch``."""
         start = np.zeros((3, self.instance.size))
-        return sum(self._each(lambda each: np.vstack([each.penalties(), each.project()])), start)
+        return sum(self._each(lambda each: np.vstack([each.curvatures(), each.project()])), start)
 
     def step(self, x: Floats) -> Floats:
         """Complete a step, and return the two sums of the next projection."""
@@ -130,7 +125,7 @@ class Share:
     def rebalance(self, force: Floats, diffuse: bool) -> Floats:
         """Return the factor by which the penalties moved, in this rank's place."""
         moves = np.zeros(self._size)
-        each = self._each(lambda batch: batch.rebalance(force, diffuse=diffuse))
+        each = self._each(lambda batch: batch.fit_penalties(force, diffuse=diffuse))
         moves[self._rank] = max(each, default=1.0)
         return moves
 
@@ -145,9 +140,11 @@ class Share:
         cut, and the others those whose flows are still wanted.
         """
         self.kept = {number: self.kept.get(number, {}) for number in numbers}
-        blocks, kept = self.instance.blocks, self.kept[numbers[-1]]
-
-        polytope = self.instance.polytope
+        blocks, polytope, kept = (
+            self.instance.blocks,
+            self.instance.polytope,
+            self.kept[numbers[-1]],
+        )
 
         def add(k: int, flow: Floats, total: Floats) -> None:
             require_finite(flow)
@@ -157,8 +154,7 @@ class Share:
             slope = block.gauge.linearise(block.as_reward, flow, scale, x, None)[0]
             total[int(block.has_epigraph), :-1] += block.weights.adjoint(slope)
             total[int(block.has_epigraph), -1] += dot(slope, block.weights.offset)
-            largest = float(np.abs(flow).max())
-            kept[k] = scale * largest, (flow / largest).astype(np.float32)
+            kept[k] = PackedFlow.of(flow, scale)
 
         def of_batch(batch: Batch) -> Floats:
             total = np.zeros((2, x.size + 1))

@@ -1,7 +1,7 @@
 """The solve of a problem that is made of scenarios, on one rank or on several."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates.tracker import BoundTracker
 from cvxgraph.backends.engines.loop import Loop, Stage, WarmStart
 from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
-from cvxgraph.backends.geodesic.engines.scenarios.admm import ScenarioAdmm
+from cvxgraph.backends.geodesic.engines.scenarios.admm import ScenarioAdmm, has_diagonals
 from cvxgraph.backends.geodesic.engines.scenarios.batch import arrival_times
 from cvxgraph.backends.geodesic.engines.scenarios.bounds import HeldGains, SweptIncumbent
 from cvxgraph.backends.geodesic.engines.scenarios.lanes import is_plain
@@ -18,7 +18,7 @@ from cvxgraph.backends.geodesic.engines.scenarios.share import Share
 from cvxgraph.backends.geodesic.engines.scenarios.team import Team
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
 from cvxgraph.backends.monitor import Monitor
-from cvxgraph.backends.problem.outcome import Gains, Outcome
+from cvxgraph.backends.problem.outcome import Gains, Outcome, Point
 from cvxgraph.domains.memory import require_memory
 from cvxgraph.runtime import bands
 from cvxgraph.runtime.ranks import Communicator
@@ -68,7 +68,8 @@ def cost(instance: GeodesicInstance) -> float:
 
 def has_stalled(instance: GeodesicInstance, loop: Loop) -> bool:
     """Tell whether to turn to the graph form ADMM, for which there must be room."""
-    if loop.iteration < _PATIENCE or loop.tracker.gap <= _ROUGH:
+    patience = _PATIENCE * (TUNING.diagonal_steps if has_diagonals(instance) else 1)
+    if loop.iteration < patience or loop.tracker.gap <= _ROUGH:
         return False
     try:
         arcs = sum(block.stencil.num_arcs for block in instance.blocks)
@@ -123,11 +124,28 @@ def solve(
         outcome = replace(outcome, dual=replace(dual, gains=_gains(share, instance, dual.gains)))
     share.kept = {}
     if (point := outcome.point) is not None:
-        tasks = [(block, point.x) for block in instance.blocks]
-        times: Any = _OnDemand(lambda k: arrival_times(*tasks[k]), len(tasks))
-        times = bands.run(arrival_times, tasks) if ranks.size == 1 else times
-        outcome = replace(outcome, point=replace(point, potentials=times))
+        outcome = replace(outcome, point=_swept(share, point, ranks))
     return outcome
+
+
+@dataclass(frozen=True, kw_only=True)
+class SweptPoint(Point):
+    """Each block's distance at x is exact, and its potential is the arrival time."""
+
+    distances: Floats
+
+
+def _swept(share: Share, point: Point, ranks: Communicator) -> SweptPoint:
+    blocks = share.instance.blocks
+    times: Any = _OnDemand(lambda k: arrival_times(blocks[k], point.x), len(blocks))
+    if ranks.size == 1:
+        times = bands.run(times.__getitem__, [(k,) for k in range(len(blocks))])
+        own = [time[block.target] for time, block in zip(times, blocks, strict=True)]
+    else:
+        with ranks.together():
+            own = share.measure(point.x).tolist()
+    given = {each.name: getattr(point, each.name) for each in fields(Point)}
+    return SweptPoint(**given | {"potentials": times}, distances=ranks.total(own))
 
 
 class _OnDemand(Sequence[Floats]):
@@ -147,8 +165,9 @@ def _gains(share: Share, instance: GeodesicInstance, held: HeldGains) -> Gains:
     blocks, kept = instance.blocks, share.kept[held.cut.number]
 
     def flow(k: int) -> Floats:
-        scale, shape = kept.get(k, (0.0, np.zeros(blocks[k].stencil.num_arcs)))
-        return (scale * (held.multiple if blocks[k].has_epigraph else 1)) * shape.astype(float)
+        if k not in kept:
+            return np.zeros(blocks[k].stencil.num_arcs)
+        return kept[k].unpacked(held.multiple if blocks[k].has_epigraph else 1)
 
     def slope(k: int) -> Floats:
         if k not in kept:

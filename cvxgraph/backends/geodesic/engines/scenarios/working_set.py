@@ -11,7 +11,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.backends.geodesic.engines.scenarios.share import LANES
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
 from cvxgraph.backends.terms import LinearRows, Term
 from cvxgraph.backends.terms.composite import Cost
@@ -52,10 +51,11 @@ class WorkingSet:
                 self._rankings.append(_Ranking(term, count, members, rows))
                 self._is_optional[members] = True
 
-    def grow(self, x: Floats, likely: Bools | bool = False) -> Ints:
+    def grow(self, x: Floats, likely: Bools | bool, multiple: int) -> Ints:
         """Add the scenarios that matter at x, whose epigraph variables are swept. Return them.
 
-        Those that are ``likely`` to matter are added in any case.
+        Those that are ``likely`` to matter are added in any case, and near misses fill the new
+        ones up to a ``multiple``.
         """
         is_new = ~self.is_active & (~self._is_optional | likely)
         for term, count, members, rows in self._rankings:
@@ -65,10 +65,10 @@ class WorkingSet:
             if term.is_constraint:
                 level = min(level, 0.0)
             worse, taken = int((values[others] > level).sum()), int(is_new[members].sum())
-            # The first few mend most of the others too. A batch has room for some near misses.
+            # The first few mend most of the others too.
             wanted = min(worse, max(count - known.size + 1, known.size // 2, 1))
             order = others[np.argsort(-values[others], kind="stable")]
-            is_new[members[order[: wanted + -(wanted + taken) % LANES]]] = True
+            is_new[members[order[: wanted + -(wanted + taken) % multiple]]] = True
         self.is_active |= is_new
         return np.flatnonzero(is_new)
 
