@@ -27,7 +27,6 @@ from cvxgraph.routing.parse.parts import Part, brief
 from cvxgraph.routing.spectral import entries
 from cvxgraph.routing.spectral.pencil import NoLaplacianError, Pencil
 
-_LOWEST = Extremes(pinned=math.inf)
 _EITHER = {  # cvxpy builds each of the second on the first
     "lambda_max": "lambda_max or lambda_min",
     "lambda_sum_largest": "lambda_sum_largest or lambda_sum_smallest",
@@ -72,7 +71,9 @@ class Inequality(NamedTuple):
         outer = -squareform(cut.across(*np.triu_indices(nodes.size, 1))) / 2
         for _ in range(2):
             outer = nodes.centred(outer).T
-        matrix = prices[0] * outer[:size, :size] + prices[1:].sum() / pencil.masses.sum()
+        matrix = prices[0] * outer[:size, :size]
+        if not nodes.is_grounded:  # the rest of the trace is on the constant vector
+            matrix += max(prices.sum() - pencil.masses @ matrix.diagonal(), 0) / pencil.masses.sum()
         return matrix / np.outer(pencil.scale, pencil.scale)
 
 
@@ -178,10 +179,14 @@ def _inequality(node: Any, pencil: Pencil) -> tuple[cp.Constraint, _Spelled]:
     pencil = pencil.absorbed(pencil.level) if own is None else pencil
     if not (shift := _shift(pencil)).any():  # no tolerance can be relative to a limit of zero
         raise NoLaplacianError("is compared with no multiple of I, or of I - 11'/n")
-    atom = _atom(node, pencil.shifted(-shift), _LOWEST, own is None)
-    rows = [atom + _affine(pencil, shift[None])]
+    rows, pinned = [], math.inf
     if own is not None and (own[:-1].any() or own[-1] < 0):
-        rows.append(_affine(pencil, own[None]))
+        if pencil.level[:-1].any():
+            rows.append(_affine(pencil, own[None]))
+        else:
+            pinned = pencil.level[-1] * pencil.masses.sum()
+    atom = _atom(node, pencil.shifted(-shift), Extremes(pinned=pinned), own is None)
+    rows.insert(0, atom + _affine(pencil, shift[None]))
     return cp.hstack(rows) >= 0, atom
 
 

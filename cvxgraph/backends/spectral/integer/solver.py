@@ -43,6 +43,7 @@ from cvxgraph.backends.spectral.model.functions import (
     PairResistance,
     SpectralFunction,
 )
+from cvxgraph.backends.spectral.model.worst_case import with_minimum
 from cvxgraph.backends.spectral.oracles.oracle import Oracle
 from cvxgraph.backends.spectral.oracles.table import oracle_of, oracles_of
 from cvxgraph.backends.spectral.solve import from_centre
@@ -63,6 +64,9 @@ def solve(
         return Outcome.infeasible("no integers within the bounds meet the budgets")
     if not instance.spectral_terms:
         return _without_spectral_terms(mixed, monitor)
+    if found := with_minimum(instance, mixed.integer):
+        instance, restore = found
+        return restore(solve(replace(mixed, instance=instance), monitor, previous, guess))
     oracles = oracles_of(instance)
     centre, cut_off = start.connecting(instance, oracles)
     if cut_off is None:

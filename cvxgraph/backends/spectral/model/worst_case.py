@@ -2,7 +2,8 @@
 
 A column t that is rewarded, and held only by rows ``t <= a_k(x)``, is the epigraph variable of a
 minimum. With the minimum in its place every design is feasible, and its multipliers stay on a
-simplex, which first-order steps need.
+simplex, which first-order steps need. If one row holds t, the minimum is one term, which then moves
+into the objective.
 """
 
 from collections.abc import Callable
@@ -11,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgraph._typing import Floats, Ints
+from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.backends.problem.outcome import Outcome
 from cvxgraph.backends.spectral.model.instance import SpectralInstance
 from cvxgraph.backends.terms import Largest, LinearRows
@@ -20,8 +21,13 @@ from cvxgraph.linalg.affine import AffineMap
 Restore = Callable[[Outcome], Outcome]
 
 
-def with_minimum(instance: SpectralInstance) -> tuple[SpectralInstance, Restore] | None:
-    """Return the instance with one such t fixed at 0, and the way back, or None if it has none."""
+def with_minimum(
+    instance: SpectralInstance, integer: Bools | None = None
+) -> tuple[SpectralInstance, Restore] | None:
+    """Return the instance with one such t fixed at 0, and the way back, or None if it has none.
+
+    Where columns are ``integer``, it takes only a lone term, as a search does best with rows.
+    """
     rest = instance.rest
     if rest.cost is None or rest.compiled is not None or not rest.terms:
         return None
@@ -37,13 +43,68 @@ def with_minimum(instance: SpectralInstance) -> tuple[SpectralInstance, Restore]
     rates = sp.csc_array(linear.rows.sparse @ sp.diags_array(-np.sign(rest.cost)))
     rates.eliminate_zeros()
     has_epigraph = abs(linear.rows.sparse) @ is_epigraph > 0
-    for column in np.flatnonzero(~is_used & (np.diff(rates.indptr) > 1)):
+    counts = np.diff(rates.indptr)
+    is_open = counts > 0 if integer is None else (counts == 1) & ~integer
+    for column in np.flatnonzero(~is_used & is_open):
         entries = slice(*rates.indptr[column : column + 2])
         held, rate = rates.indices[entries], rates.data[entries]
         is_minimum = (rate > 0).all() and has_epigraph[held].any() and not linear.equal[held].any()
-        if is_minimum and (found := _eliminated(instance, int(column), held, rate)):
+        found = _eliminated(instance, int(column), held, rate) if is_minimum else None
+        if found := _in_objective(*found) if found and held.size == 1 else found:
             return found
     return None
+
+
+def _in_objective(
+    instance: SpectralInstance, restore: Restore
+) -> tuple[SpectralInstance, Restore] | None:
+    """The last term is the largest of one cost. Put that, and its atom, in the objective."""
+    rest, box = instance.rest, instance.rest.polytope
+    *others, largest = rest.terms
+    cost = largest.rows.adjoint(np.ones(1)) + (0.0 if rest.cost is None else rest.cost)
+    terms = instance.spectral_terms
+    priced = [q for q in terms if q.coefficient or (q.epigraph is not None and cost[q.epigraph])]
+    if len(priced) != 1 or (epigraph := (term := priced[0]).epigraph) is None:
+        return None
+    coefficient, is_other = -term.function.sign * cost[epigraph], np.arange(rest.size) != epigraph
+    is_held = any(epigraph in other.rows.sparse.indices for other in others)
+    if is_held or coefficient <= 0 or term.required(rest) > term.function.disconnected:
+        return None
+    lower, upper, cost = (np.where(is_other, each, 0.0) for each in (box.lower, box.upper, cost))
+    reduced = replace(
+        rest,
+        polytope=replace(box, lower=lower, upper=upper),
+        cost=cost if cost.any() else None,
+        constant=rest.constant - float(largest.rows.offset[0]),
+        terms=others,
+    )
+    is_own = np.array([q is term for q in terms])
+    own = replace(term, coefficient=float(coefficient), epigraph=None)
+
+    def with_epigraph(outcome: Outcome) -> Outcome:
+        point, dual = outcome.point, outcome.dual
+        if point is not None:
+            value = max((point.reward - point.error) / coefficient, term.function.disconnected)
+            point = replace(point, x=np.where(is_other, point.x, term.function.sign * value))
+        if dual is not None:
+            duals = [*dual.term_duals[: len(others)], np.ones(1), *dual.term_duals[len(others) :]]
+            gains = replace(dual.gains, epigraphs=[dual.gains.epigraphs[0] + coefficient * is_own])
+            dual = replace(dual, term_duals=duals, gains=gains)
+        return restore(replace(outcome, point=point, dual=dual))
+
+    return SpectralInstance([own if q is term else q for q in terms], reduced), with_epigraph
+
+
+def _reachable(instance: SpectralInstance) -> tuple[Floats, Floats]:
+    """Return the box, with each epigraph variable held to the values that its term can take."""
+    lower, upper = instance.rest.polytope.lower.copy(), instance.rest.polytope.upper.copy()
+    for term in instance.spectral_terms:
+        if (column := term.epigraph) is not None:
+            function = term.function
+            ends = function.disconnected, (function.inequalities or ([], np.inf))[1]
+            least, most = sorted(function.sign * end for end in ends)
+            lower[column], upper[column] = max(lower[column], least), min(upper[column], most)
+    return lower, upper
 
 
 def _eliminated(
@@ -59,7 +120,8 @@ def _eliminated(
     pieces.eliminate_zeros()
     costs = AffineMap(pieces, factors * linear.rows.offset[held])  # t costs the largest of these
     least, most = sorted(cost * end[column] for end in (box.lower, box.upper))
-    if least > -np.inf or costs.range(box.lower, box.upper)[1].max() > most:
+    lowest, highest = (ends.max() for ends in costs.range(*_reachable(instance)))
+    if lowest < least or highest > most:
         return None
 
     kept = np.delete(np.arange(linear.rows.size), held)
