@@ -139,10 +139,11 @@ def makes_integers(node: Any) -> bool:
 
 def semidefinite_side(node: Any) -> int:
     """Return about the side of the semidefinite cone that a stock node needs, or 0."""
-    if isinstance(node, cp.Variable):
+    kind: Any = type(node)
+    if _is_a(kind, cp.Variable):
         return node.shape[-1] if node.attributes["PSD"] or node.attributes["NSD"] else 0
     kinds: Any = cp.PSD, *cvxpy.atoms.PSD_ATOMS
-    if isinstance(node, kinds) and node.args[0].ndim > 1:
+    if _is_a(kind, kinds) and node.args[0].ndim > 1:
         return int(max(node.args[0].shape[-2:]))
     return 0
 
