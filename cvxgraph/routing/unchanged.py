@@ -38,9 +38,9 @@ _last: WeakKeyDictionary[cp.Problem, _Solved] = WeakKeyDictionary()
 def note(problem: cp.Problem, method: str, options: Options) -> None:
     """Remember that this method, as the user named it, has just solved the problem."""
     report = problem.solver_stats.extra_stats
-    if problem.status == cp.OPTIMAL and isinstance(report, Report) and report.certified:
-        kept = replace(options, callback=None)  # which could keep the problem alive
-        _last[problem] = _Solved(method, kept, problem.solution, _digest(problem))
+    is_proven = problem.status == cp.OPTIMAL and isinstance(report, Report) and report.certified
+    if is_proven and options.callback is None:  # which may have changed a Parameter meanwhile
+        _last[problem] = _Solved(method, options, problem.solution, _digest(problem))
 
 
 def answers(problem: cp.Problem, method: str, options: Options) -> bool:
@@ -59,7 +59,8 @@ def answers(problem: cp.Problem, method: str, options: Options) -> bool:
 def _asks_no_more(options: Options, earlier: Options) -> bool:
     if not options.warm_start or options.tol < earlier.tol:
         return False
-    if any(getattr(options, name, None) not in (None, False) for name in _ASK_FOR_STEPS):
+    asked = (getattr(options, name, None) for name in _ASK_FOR_STEPS)
+    if any(value is not None and value is not False for value in asked):
         return False
     names = {field.name for field in fields(options)} - _INCIDENTAL
     pairs = [(getattr(options, name), getattr(earlier, name)) for name in names]

@@ -1,8 +1,5 @@
 """A warm start takes no step where the last proof still holds, and never keeps a stale one."""
 
-import gc
-import weakref
-
 import cvxpy as cp
 import networkx as nx
 import numpy as np
@@ -85,10 +82,7 @@ def test_a_tighter_tol_or_another_solve_in_between_is_no_repeat():
     assert warm(problem).engines and problem.solver_stats.solver_name == "gdmp_admm"
 
 
-def test_a_callback_does_not_keep_its_problem_alive():
-    problem = connectivity(1.0)
-    warm(problem, callback=lambda entry, problem=problem: False)
-    alive = weakref.ref(problem)
-    del problem
-    gc.collect()
-    assert alive() is None
+def test_a_parameter_that_a_callback_changed_is_seen():
+    problem = connectivity(budget := cp.Parameter(value=1.0))
+    first = warm(problem, callback=lambda entry: setattr(budget, "value", 2.0))
+    assert warm(problem).lower_bound == pytest.approx(2 * first.lower_bound, rel=2e-3)

@@ -94,7 +94,8 @@ class Paths:
         if not half > _EXACT * self._cost:  # ties, of which there may be as many again
             return count
         power = max(math.log2(max(spent / half, 1.0)), 1.0)
-        return count * (max(self._budget / max(spent, half), 1.0) ** (1 / power) - 1)
+        left = count * (max(self._budget / max(spent, half), 1.0) ** (1 / power) - 1)
+        return min(left, 2.0 * self._network.flow.size)  # a path fills an edge, whatever the budget
 
     def stage(self, patience: float = math.inf) -> Stage:
         """Pause, with a proof of the bounds so far, once more than ``patience`` paths are left."""
@@ -106,15 +107,14 @@ class Paths:
             if not network.search(self._ratio):
                 break
             self._add(network.augment(), network.length)
-            if self._amount < math.inf and (loop.must_stop() or self.left > patience):
+            if self._amount == math.inf:
+                break
+            if loop.must_stop() or self.left > patience:
                 yield from self._proof()
                 return
-            if self._amount < math.inf:
-                low = instance.constant + coefficient * network.length
-                high = instance.constant + coefficient * self._ratio
-                loop.monitor.record(
-                    loop.iteration, max(low, tracker.lower), min(high, tracker.upper)
-                )
+            low = max(instance.constant + coefficient * network.length, tracker.lower)
+            high = min(instance.constant + coefficient * self._ratio, tracker.upper)
+            loop.monitor.record(loop.iteration, low, high)
         if not self._amount:
             loop.verdict = Outcome.unbounded("no route of limited length leads to a target")
             return
@@ -198,7 +198,7 @@ def _search(
     reach = time[target] if is_settled[target] else limit
     for index in range(time.size):
         potential[index] += min(time[index], reach)
-    return is_settled[target] > 0
+    return is_settled[target]  # type: ignore[return-value]
 
 
 @inline
