@@ -24,7 +24,7 @@ from cvxgraph.routing.errors import StructureError
 from cvxgraph.routing.integers import KINDS
 from cvxgraph.routing.masks import masked_budgets
 from cvxgraph.routing.parse.columns import check_continuous
-from cvxgraph.routing.spectral.mixed import assignment, mixed_instance
+from cvxgraph.routing.spectral.mixed import mixed_instance, present_assignments
 from cvxgraph.routing.spectral.model import SpectralModel
 from cvxgraph.runtime import deadline
 
@@ -41,17 +41,17 @@ def read(problem: cp.Problem, method: str) -> SpectralModel:
 def solve(model: SpectralModel, call: Call, previous: Any) -> Answer:
     monitor, is_integer = call.start(), model.integer.any()
     monitor.gap_unit = model.instance.gap_unit
-    guess = None
+    guesses: list[Floats] = []
     if not call.options.warm_start:
         previous = None
     elif is_integer:  # the state is the relaxation's, for which an assignment is a poor guess
-        previous, guess = previous and previous[0], assignment(model)
+        previous, guesses = previous and previous[0], present_assignments(model)
     else:
         previous = model.warm_start(previous)
     if (reason := model.infeasibility()) is not None:
         outcome = Outcome.infeasible(reason)
     elif is_integer:
-        outcome = integer.solve(mixed_instance(model), monitor, previous, guess)
+        outcome = integer.solve(mixed_instance(model), monitor, previous, guesses)
     else:
         outcome = solver.solve(model.instance, monitor, previous)
     point, dual, duals = outcome.point, outcome.dual, None

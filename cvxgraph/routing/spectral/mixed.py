@@ -28,13 +28,12 @@ def mixed_instance(model: SpectralModel) -> MixedInstance:
     return MixedInstance(model.instance, integer, helpers, tuple(derived))
 
 
-def assignment(model: SpectralModel) -> Floats | None:
-    """Return x at the variables' present values, if the integer ones have any."""
+def present_assignments(model: SpectralModel) -> list[Floats]:
+    """Return x at the variables' present values, unless an integer one has none."""
     values = model.columns.present_values()
     if np.isnan(values[model.integer]).any():
-        return None
-    x = model.rest.polytope.clip(np.nan_to_num(model.substitution.compress(values)))
-    return np.round(x)
+        return []
+    return [np.round(model.rest.polytope.clip(np.nan_to_num(model.substitution.compress(values))))]
 
 
 def _evaluate(model: SpectralModel, expr: Any, x: Floats) -> Floats:

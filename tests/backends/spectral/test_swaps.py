@@ -67,7 +67,9 @@ def test_it_takes_the_steps_of_greedy_and_single_swaps(kind, atom, monkeypatch):
     # A gap that any answer meets must not end the solve before those steps.
     cp.Problem(best(value, price @ x), [rows @ x <= limits]).solve(method="spectral", tol=0.9)
     expected = greedy_and_swaps(score, size)
-    assert score(np.array(found)) == pytest.approx(expected, rel=1e-7)
+    assert score(np.array([np.eye(size)[chosen].sum(axis=0) for chosen in found])) == pytest.approx(
+        expected, rel=1e-7
+    )
     assert score(x.value[None])[0] >= expected[1] - 1e-9 * abs(expected[1])
 
 

@@ -46,7 +46,9 @@ def is_monotone(term: SpectralTerm) -> bool:
 def relaxation_of(mixed: MixedInstance, term: SpectralTerm, monitor: Monitor) -> Selection:
     """Return a selection that allows all that the instance allows, for a binary term."""
     rest, free = mixed.instance.rest, mixed.binary
-    weights = _over(term.weights, sp.diags_array(1.0 * free), _fixed(mixed))
+    weights = term.weights
+    if not free[weights.sparse.indices].all():
+        weights = _over(weights, sp.diags_array(1.0 * free), _fixed(mixed))
     cost = np.zeros(rest.size) if rest.own_cost is None else rest.own_cost * free
     region = Region.of(rest, free, monitor)
     return Selection(replace(term, weights=weights), region, cost, term.required(rest))
@@ -128,7 +130,7 @@ def proposal(
     if not (term.coefficient or _is_valued(mixed, term)):
         amount = 0.0
     if not (cost := cost * mixed.binary).any():
-        amount = amount or 1.0
+        amount, cost = amount or 1.0, own.region.nothing
     if is_binary(mixed, term):
         return own._replace(term=replace(own.term, coefficient=amount), cost=cost)
     switches = _switches(mixed)
@@ -182,7 +184,7 @@ def _over(weights: AffineMap, matrix: sp.sparray, offset: Floats) -> AffineMap:
 
 
 def _touching(rows: Sparse, columns: Bools) -> Bools:
-    return abs(rows) @ columns > 0
+    return abs(rows) @ columns > 0 if columns.any() else np.zeros(rows.shape[0], bool)
 
 
 def complemented(x: Floats, columns: Bools) -> Floats:

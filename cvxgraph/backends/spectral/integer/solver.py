@@ -5,6 +5,7 @@ heuristics. The phases run in order, until the gap is within tol or the solve is
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -22,7 +23,7 @@ from cvxgraph.backends.problem import scaling
 from cvxgraph.backends.problem.outcome import Outcome
 from cvxgraph.backends.spectral import solve as solver
 from cvxgraph.backends.spectral import start
-from cvxgraph.backends.spectral.integer import selection
+from cvxgraph.backends.spectral.integer import many_columns, selection
 from cvxgraph.backends.spectral.integer.branching import BranchAndCut
 from cvxgraph.backends.spectral.integer.completion import Completion
 from cvxgraph.backends.spectral.integer.heuristics import rounding
@@ -55,10 +56,26 @@ _ENDLESS = "the relaxation is unbounded, and some integer variable needs bounds"
 
 
 def solve(
-    mixed: MixedInstance, monitor: Monitor, previous: Any = None, guess: Floats | None = None
+    mixed: MixedInstance, monitor: Monitor, previous: Any = None, guesses: Sequence[Floats] = ()
 ) -> Outcome:
-    """``previous`` is the relaxation's state. The answer is no worse than a feasible ``guess``."""
-    mixed = mixed.tightened()
+    """``previous`` is the relaxation's state. The answer is no worse than any feasible guess."""
+    assert isinstance(monitor.options, SearchOptions)
+    if (candidates := many_columns.candidates_of(mixed := mixed.tightened())) is None:
+        return _with_all_columns(mixed, monitor, previous, guesses)
+    first = many_columns.solve(mixed, candidates, _with_all_columns, monitor, guesses)
+    is_proven = first.status in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
+    is_enough = first.point is not None and (monitor.is_stopped or not monitor.options.exact)
+    if is_proven or is_enough or mixed.unfixed.sum() > TUNING.most_branched:
+        return first
+    if first.point is None:
+        return _with_all_columns(mixed, monitor, None, guesses)
+    whole = _with_all_columns(mixed, monitor, None, [first.point.x])
+    return conclude(monitor, whole.point or first.point, min(first.upper, whole.upper))
+
+
+def _with_all_columns(
+    mixed: MixedInstance, monitor: Monitor, previous: Any, guesses: Sequence[Floats]
+) -> Outcome:
     instance = mixed.instance
     if is_empty(instance.rest.polytope):
         return Outcome.infeasible("no integers within the bounds meet the budgets")
@@ -88,12 +105,12 @@ def solve(
         return solver.unconnected(
             instance,
             cut_off,
-            lambda rest: solve(replace(mixed, instance=rest), monitor, None, guess),
+            lambda rest: solve(replace(mixed, instance=rest), monitor, None, guesses),
         )
     steps = TUNING.few_root_steps if is_tight or _is_small(mixed) else TUNING.root_steps
     with monitor.within_share(TUNING.root_time):
         relaxed = from_centre(instance, oracles, centre, monitor, previous, patience=steps)
-    return _Run(mixed, oracles, centre, relaxed, monitor, is_tight).outcome(guess)
+    return _Run(mixed, oracles, centre, relaxed, monitor, is_tight).outcome(guesses)
 
 
 def _is_small(mixed: MixedInstance) -> bool:
@@ -110,7 +127,7 @@ def _without_spectral_terms(mixed: MixedInstance, monitor: Monitor) -> Outcome:
     if not is_linear or is_wide or (~mixed.binary & (mixed.lower < mixed.upper)).any():
         relaxed = solver.solve(mixed.instance, monitor.quiet())
         centre = np.clip(np.zeros(rest.size), mixed.lower, mixed.upper)
-        return _Run(mixed, [], centre, relaxed, monitor, is_tight=False).outcome(None)
+        return _Run(mixed, [], centre, relaxed, monitor, is_tight=False).outcome(())
     constant, gap = rest.constant + dot(reward, mixed.lower), min(monitor.options.tol, 1e-3) / 10
     monitor.note_engine("HiGHS")
     region = Region.of(rest, mixed.binary, monitor)
@@ -151,7 +168,7 @@ class _Run:
         self._completion = Completion(mixed, oracles, self._sizes, monitor)
         self._upper = self._completion.step.floor(relaxed.upper)
         self._starts: list[Floats] = []
-        self._guess: Floats | None = None
+        self._guesses: Sequence[Floats] = ()
         self.is_tight, self.is_plain, self.has_dived = is_tight, selection.is_plain(mixed), False
         self.is_small = _is_small(mixed) and (self.is_exact or not self.is_plain)
         # A second route between two terminals gains nothing until its last edge is in.
@@ -159,8 +176,8 @@ class _Run:
             isinstance(each.function, PairResistance) and each.may_disconnect for each in oracles
         )
 
-    def outcome(self, guess: Floats | None) -> Outcome:
-        self._guess = guess
+    def outcome(self, guesses: Sequence[Floats]) -> Outcome:
+        self._guesses = guesses
         mixed, completion, monitor = self._mixed, self._completion, self._monitor
         if self._relaxed.status is Status.INFEASIBLE:
             return self._relaxed
@@ -171,7 +188,7 @@ class _Run:
             run_phases(_PHASES, self, monitor, lambda: self._is_settled)
         except rounding.InfeasibleError:
             return conclude(monitor, None, -math.inf)
-        if guess is not None:  # only now, or it could settle the solve with a budget unspent
+        for guess in guesses:  # only now, or one could settle the solve with a budget unspent
             completion.of(guess)
         if completion.is_unbounded:
             return Outcome.unbounded("nothing limits the objective")
@@ -222,7 +239,7 @@ class _Run:
             if self._is_settled:
                 return
             try:
-                starts = self._fractional, self._guess, self._rng
+                starts = self._fractional, self._guesses, self._rng
                 for x in rounding.improvements(own, oracle, *starts, lambda: self._is_settled):
                     self._try(np.where(mixed.binary, x, np.floor(self._fractional + 1e-6)))
                     self._record()
@@ -268,8 +285,8 @@ class _Run:
 
     def search_locally(self) -> None:
         completion, dual = self._completion, self._relaxed.dual
-        others = self._guess, completion.best and completion.best.x
-        if starts := self._starts + [x for x in others if x is not None]:
+        incumbent = [] if completion.best is None else [completion.best.x]
+        if starts := [*self._starts, *incumbent, *self._guesses]:
             local = LocalSearch(self._mixed, self._oracles, completion, self._fractional, dual)
             local.run(max(starts, key=local.merit), self._rng)
             self._record()

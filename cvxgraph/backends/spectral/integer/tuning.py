@@ -15,6 +15,15 @@ class Tuning:
     first_nodes: int = 150
     feasibility_nodes: int = 2000  # of a search that has no incumbent, before it gives up
 
+    # Far more candidates than nodes. The relaxation gets a share of the time, and the greedy method
+    # with its swaps a share of the rest. A larger working set finds more, but fills the factor.
+    pricing_time: float = 0.3
+    stepwise_time: float = 0.7
+    fewest_held: int = 500
+    held_per_edge: float = 3  # that the relaxation buys
+    working_sets: int = 3
+    most_branched: int = 10**6  # columns, beyond which no tree search is begun
+
     # A continuous solve for one assignment: its steps, and the user's tolerance over its own.
     completion_steps: int = 3000
     tighter: float = 10

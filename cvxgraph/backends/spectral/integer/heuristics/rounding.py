@@ -5,7 +5,7 @@ The reverse greedy method thins out all edges, which suits a budget that barely 
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -33,19 +33,19 @@ def improvements(
     selection: Selection,
     oracle: Oracle,
     fractional: Floats,
-    guess: Floats | None,
+    guesses: Sequence[Floats],
     rng: np.random.Generator,
     is_settled: Callable[[], bool],
 ) -> Iterator[Floats]:
-    """Yield the incumbent after each phase that improved it. ``guess`` is a further start.
+    """Yield the incumbent after each phase that improved it. ``guesses`` are further starts.
 
     A solve that ``is_settled`` still gets the greedy method and its swaps, if there is time.
     """
     selection, flipped = restated(selection)
     search, latest, free = EdgeSearch(selection, oracle, rng), None, selection.region.free
     fractional = complemented(np.where(free, fractional, 0.0), flipped)
-    guess = None if guess is None else complemented(np.where(free, guess, 0.0), flipped)
-    for may_end in _phases(search, fractional, guess):
+    guesses = [complemented(np.where(free, x, 0.0), flipped) for x in guesses]
+    for may_end in _phases(search, fractional, guesses):
         if search.best is not None and search.best is not latest:
             latest = search.best
             yield complemented(latest.x, flipped)
@@ -59,7 +59,7 @@ def connection(selection: Selection, oracle: Oracle, order: Ints) -> Floats:
     return search.connected(selection.region.nothing, order)
 
 
-def _phases(search: EdgeSearch, fractional: Floats, guess: Floats | None) -> Iterator[bool]:
+def _phases(search: EdgeSearch, fractional: Floats, guesses: Sequence[Floats]) -> Iterator[bool]:
     if (first := search.rounded(fractional, sample=False)) is not None:
         # The largest values tend to be adjacent, so even a hurried solve draws one sample.
         samples = [
@@ -68,24 +68,23 @@ def _phases(search: EdgeSearch, fractional: Floats, guess: Floats | None) -> Ite
             if not (count and search.must_stop())
         ]
         starts = [first, *(each for each in samples if each is not None)]
-        yield from _improve(search, starts, fractional, guess)
+        yield from _improve(search, starts, fractional, guesses)
     if search.best is None:
         if not feasibility.restore(search, fractional):
             raise InfeasibleError
         if search.best is not None:
-            yield from _improve(search, [search.best], fractional, None)
+            yield from _improve(search, [search.best], fractional, [])
     yield True
 
 
 def _improve(
-    search: EdgeSearch, starts: list[Candidate], relaxed: Floats, guess: Floats | None
+    search: EdgeSearch, starts: list[Candidate], relaxed: Floats, guesses: Sequence[Floats]
 ) -> Iterator[bool]:
     region, pattern, term = search.region, search.oracle.pattern, search.term
     count = relaxed[region.free].sum()
     is_affordable = not pattern.sparse or count * pattern.work <= term.function.greedy_work
     batch = 1 if is_affordable else math.ceil(count / TUNING.greedy_batches)
-    if guess is not None:
-        starts.append(search.greedy(guess, batch))
+    starts += [search.greedy(x, batch) for x in guesses]
     if term.coefficient and pattern.sparse:  # a good answer early, where time counts
         starts.append(search.exchange(_best(search, starts), TUNING.early_rounds))
     yield False
@@ -95,15 +94,16 @@ def _improve(
     is_annealed = bool(built and search.best) and backbone.is_annealing_enough(search.selection)
     swaps, stepwise = Swaps.of(search.selection, search.oracle), []
     if isinstance(term.function, SpectralFunction):
-        stepwise = tabu.greedy_and_ascent(swaps, search.joined(region.nothing), count)
-        built += map(search.evaluate, stepwise)
+        joining = np.flatnonzero(search.joined(region.nothing))
+        stepwise = tabu.greedy_and_ascent(swaps, joining, count)
+        built += [search.evaluate(swaps.x(chosen)) for chosen in stepwise]
     yield True
     if not is_annealed:
         if not (stepwise and term.coefficient):
             built.append(search.greedy(region.nothing, batch))
         yield from _exchanges(search, starts, built, relaxed, batch)
     if stepwise and search.best is not None:
-        search.evaluate(tabu.ascent(swaps, search.best.x))
+        search.evaluate(swaps.x(tabu.ascent(swaps, np.flatnonzero(search.best.x))))
     if isinstance(term.function, SpectralFunction) and search.best is not None and not is_annealed:
         tabu.explore(search, swaps, relaxed)
 

@@ -15,17 +15,17 @@ _NOISE = 1e-9  # of the objective's terms: a smaller gain is none
 _NONE = np.empty(0, np.int64)
 
 
-def greedy_and_ascent(swaps: Swaps, x: Floats, count: float) -> list[Floats]:
-    """Return the greedy assignment from x and the ascent from it, if ``count`` steps are cheap.
+def greedy_and_ascent(swaps: Swaps, chosen: Ints, count: float) -> list[Ints]:
+    """Return greedy's choice from this start, and the ascent from it, if ``count`` steps are cheap.
 
     The ascent's spare work is left for later ones.
     """
-    here = swaps.at(np.flatnonzero(x))
+    here = swaps.at(chosen)
     if here is None or count * here.factor.pattern.work > swaps.term.function.greedy_work:
         return []
     swaps.most_work = TUNING.ascent_work + TUNING.ascent_work_per_column * swaps.cost.size
-    x = swaps.x(_greedy(swaps, here).chosen)
-    return [x, ascent(swaps, x)]
+    chosen = _greedy(swaps, here).chosen
+    return [chosen, ascent(swaps, chosen)]
 
 
 def _greedy(swaps: Swaps, here: Position) -> Position:
@@ -41,11 +41,11 @@ def _greedy(swaps: Swaps, here: Position) -> Position:
     return here
 
 
-def ascent(swaps: Swaps, x: Floats) -> Floats:
+def ascent(swaps: Swaps, chosen: Ints) -> Ints:
     """Take the best swap for as long as one gains."""
-    if swaps.is_spent or (here := swaps.at(np.flatnonzero(x))) is None:
-        return x
-    return swaps.x(_walk(swaps, here, 0, None)[0].chosen)
+    if swaps.is_spent or (here := swaps.at(chosen)) is None:
+        return chosen
+    return _walk(swaps, here, 0, None)[0].chosen
 
 
 def explore(search: EdgeSearch, swaps: Swaps, relaxed: Floats) -> None:

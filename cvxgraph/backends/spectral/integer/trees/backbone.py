@@ -42,7 +42,7 @@ def pair_weights(
     return weight, column
 
 
-def _suits(term: SpectralTerm) -> bool:
+def suits(term: SpectralTerm) -> bool:
     """Every formula for a tree takes the nodes to have equal masses."""
     is_small = term.size <= _MOST_NODES
     return is_small and isinstance(term.function, SpectralFunction) and term.masses is None
@@ -51,7 +51,7 @@ def _suits(term: SpectralTerm) -> bool:
 def allows_only_trees(selection: Selection) -> bool:
     """Tell whether the base is a forest, and a budget cannot pay for more than its connection."""
     term, region = selection.term, selection.region
-    if not _suits(term):
+    if not suits(term):
         return False
     entries = term.weights.sparse.tocoo()
     base = pair_weights(term, entries, region.nothing, np.zeros(region.free.size, bool))[0]
@@ -111,7 +111,7 @@ def backbones(search: EdgeSearch, relaxed: Floats) -> Iterator[Floats]:
     """Yield the assignments of a few good trees, the best first, if the instance calls for them."""
     term, region = search.term, search.region
     size = term.size
-    if not _suits(term):
+    if not suits(term):
         return
     parts = search.oracle.pattern.components(term.weights_at(region.nothing))[0]
     if parts < 3 or relaxed[region.free].sum() > TUNING.loose_budget * parts:
