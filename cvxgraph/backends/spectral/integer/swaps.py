@@ -16,18 +16,18 @@ from cvxgraph.backends.spectral.integer import swap_kernels as kernels
 from cvxgraph.backends.spectral.integer.selection import Selection
 from cvxgraph.backends.spectral.integer.swap_kernels import Goal
 from cvxgraph.backends.spectral.integer.tuning import TUNING
-from cvxgraph.backends.spectral.model.functions import LogTrees
+from cvxgraph.backends.spectral.model.functions import LogTrees, Resistance
+from cvxgraph.backends.spectral.oracles import pricing
 from cvxgraph.backends.spectral.oracles.oracle import Oracle
 from cvxgraph.backends.spectral.oracles.smoothing import Smoothing
 from cvxgraph.backends.spectral.oracles.table import oracle_of
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.laplacian import Factor
-from cvxgraph.linalg.masses import Masses
 
 _BLOCK = 32  # right-hand sides in one solve
 _EXACT = 1e-9  # relative
 # Work, in about nanoseconds: of any step, of ordering a node, of a pair, and of a column.
-_STEP, _ORDERING, _PAIR, _COLUMN = 3e5, 2000, 4, 4
+_STEP, _ORDERING, _PAIR, _COLUMN = 5e5, 2000, 20, 5
 _SMOOTH, _EIGEN = 3, 15  # an evaluation's, in factorisations
 
 
@@ -134,7 +134,7 @@ class EdgeSwaps(Swaps):
 
     def __init__(self, selection: Selection, oracle: Oracle | None) -> None:
         term, size = selection.term, selection.cost.size
-        if oracle is not None and oracle.pattern.work > 10 * _STEP + _ORDERING * term.size:
+        if oracle is not None and oracle.pattern.work > 6 * _STEP + _ORDERING * term.size:
             oracle = None
         super().__init__(selection, oracle)
         matrix = term.weights.sparse
@@ -147,7 +147,8 @@ class EdgeSwaps(Swaps):
         self._kind = kernels.TREES if isinstance(term.function, LogTrees) else kernels.RESISTANCE
         self._kind = kernels.CONNECTIVITY if term.function.inequalities else self._kind
         slope = resistance if self._kind == kernels.TREES else np.zeros(size + 1)
-        cost = np.append(self.cost, 0.0) if self.cost.any() else np.zeros(size + 1)
+        self._is_free = not self.cost.any()
+        cost = np.zeros(size + 1) if self._is_free else np.append(self.cost, 0.0)
         state = np.zeros(size + 1, np.uint8)
         self._columns = kernels.Columns(tail, head, weight, cost, resistance, slope, state)
         self._measured: Position | None = None
@@ -193,27 +194,17 @@ class EdgeSwaps(Swaps):
     def _scan(
         self, here: Position, goal: Goal, leaving: Ints, vectors: Floats | None
     ) -> tuple[int, int, float]:
-        columns, region, size = self._columns, self.region, self.term.size
-        images, inverses = np.empty((size, 0)), np.empty(0)
-        if vectors is not None:
-            images, inverses = _ritz_images(here, self.term.nodes, vectors)
-            fiedler = images[:, :1] / inverses[0]
-            columns.slope[:] = 0
-            kernels.add_products(columns.tail, columns.head, fiedler, fiedler, columns.slope)
+        columns, ritz = self._columns, self._ritz(here, goal, vectors)
         loss = (
             goal.amount * columns.weight[leaving] * columns.slope[leaving] - columns.cost[leaving]
         )
         order, move = np.argsort(loss, kind="stable"), (-1, -1)
-        room = np.maximum(region.limits - self._loads(here.chosen).sum(axis=0), 0)
+        room = np.maximum(self.region.limits - self._loads(here.chosen).sum(axis=0), 0)
         for first in range(0, order.size, _BLOCK):
-            own = leaving[block := order[first : first + _BLOCK]]
-            voltages = here.solve(self._currents(own))
-            if self._kind == kernels.RESISTANCE:
-                images = self._second(here, voltages)
-            rooms = room + self._loads(own)
-            table = own, loss[block], rooms, (rooms < 0).sum(axis=1), voltages, images, inverses
+            block = order[first : first + _BLOCK]
+            table = self._leaving(here, leaving[block], loss[block], room, ritz)
             out, into, merit, count = kernels.best_swap(
-                self._kind, columns, kernels.Leaving(*table), region.columns, goal
+                self._kind, columns, table, ritz, self.region.columns, goal
             )
             self.work += _PAIR * count + _COLUMN * self.cost.size + here.factor.pattern.work
             if out >= 0:
@@ -221,6 +212,39 @@ class EdgeSwaps(Swaps):
             if not count or self.is_spent:  # the later ones lose more
                 break
         return *move, goal.floor
+
+    def _ritz(self, here: Position, goal: Goal, span: Floats | None) -> kernels.Ritz:
+        """Take the Ritz vectors in a span, and set the connectivity's slopes by the first."""
+        columns, masses, scales = self._columns, self.term.nodes, np.empty(0)
+        if span is None:
+            return kernels.Ritz(np.empty((0, 0)), scales, scales)
+        basis, sizes, _ = np.linalg.svd(span, full_matrices=False)
+        images = here.solve(basis := masses.weighted(masses.deflated(basis[:, sizes > 1e-7])))
+        inverses, turn = np.linalg.eigh(basis.T @ images)
+        images, inverses = images @ turn[:, ::-1], inverses[::-1].copy()
+        columns.slope[:], fiedler = 0, images[:, :1] / inverses[0]
+        kernels.add_products(columns.tail, columns.head, fiedler, fiedler, columns.slope)
+        needed = goal.floor / goal.amount
+        if needed * inverses[0] > _EXACT / 2 and self._is_free:
+            scales = 1 / (1 / (1 / inverses[0] + needed) - inverses)
+        return kernels.Ritz(images, inverses, scales)
+
+    def _leaving(
+        self, here: Position, own: Ints, loss: Floats, room: Floats, ritz: kernels.Ritz
+    ) -> kernels.Leaving:
+        columns, rooms = self._columns, room + self._loads(own)
+        paired = voltages = here.solve(currents := self._currents(own))
+        k_rr = m_rr = columns.weight[own] * columns.resistance[own] - 1
+        if self._kind == kernels.RESISTANCE:
+            paired = self._second(here, voltages)
+        elif ritz.scales.size:
+            rises = ritz.images.T @ currents
+            paired = voltages + ritz.images @ (ritz.scales[:, None] * rises)
+            k_rr = m_rr + ritz.scales @ rises**2
+        lost, broken = columns.weight[own] * columns.slope[own], (rooms < 0).sum(axis=1)
+        return kernels.Leaving(
+            own, loss, lost, columns.cost[own], m_rr, rooms, broken, voltages, paired, k_rr
+        )
 
     def _second(self, here: Position, voltages: Floats) -> Floats:
         """Turn Z a into Y a, for the resistance's gradient Y."""
@@ -257,7 +281,11 @@ class EdgeSwaps(Swaps):
                 columns.slope[own] = size * here.factor.squared_distances()[self._edges]
             return
         if before is None:
-            self._measure_afresh(here)
+            pattern, weights, ends = here.factor.pattern, here.factor.weights, columns[:2]
+            columns.resistance[:] = pricing.of_gradient(LogTrees(), pattern, weights)(*ends)
+            if has_slope:
+                columns.slope[:] = pricing.of_gradient(Resistance(), pattern, weights)(*ends)
+            self.work += pattern.work * size / _BLOCK
             return
         # By the resolvent identity, Z changes by -Z (L_new - L) Z_new.
         changed = np.setxor1d(before.chosen, here.chosen)
@@ -273,33 +301,3 @@ class EdgeSwaps(Swaps):
                 )
                 kernels.add_products(*ends, left, right, columns.slope)
             self.work += _COLUMN * own.size * self.cost.size
-
-    def _measure_afresh(self, here: Position) -> None:
-        columns, size = self._columns, self.term.size
-        targets = [(columns.resistance, 1.0), (columns.slope, size)]
-        targets = targets[: 1 + (self._kind == kernels.RESISTANCE)]
-        diagonals, width = np.zeros((len(targets), size)), max(_BLOCK, 2**20 // size)
-        for first in range(0, size, width):
-            if self.is_spent:
-                return
-            nodes = np.arange(first, min(first + width, size))
-            own = np.flatnonzero((columns.tail >= first) & (columns.tail < first + width))
-            block = np.eye(size, nodes.size, -first) - self.term.nodes.shares[:, None]
-            for diagonal, (values, scale) in zip(diagonals, targets, strict=True):
-                block = here.solve(
-                    block * (1 if values is columns.resistance else self.term.nodes.finite[:, None])
-                )
-                diagonal[nodes] = scale * block[nodes, nodes - first]
-                values[own] = -2 * scale * block[columns.head[own], columns.tail[own] - first]
-            self.work += here.factor.pattern.work * width / _BLOCK
-        for diagonal, (values, _) in zip(diagonals, targets, strict=True):
-            values += diagonal[columns.tail]
-            values += diagonal[columns.head]
-
-
-def _ritz_images(here: Position, masses: Masses, vectors: Floats) -> tuple[Floats, Floats]:
-    """Return Z V and the falling diagonal of V' Z V, for the Ritz vectors V in this span."""
-    basis, sizes, _ = np.linalg.svd(vectors, full_matrices=False)
-    images = here.solve(basis := masses.weighted(masses.deflated(basis[:, sizes > 1e-7])))
-    inverses, turn = np.linalg.eigh(basis.T @ images)
-    return images @ turn[:, ::-1], inverses[::-1].copy()
