@@ -6,7 +6,7 @@ import pytest
 
 import cvxgraph as cg
 from cvxgraph.backends.spectral.integer import swaps
-from cvxgraph.backends.spectral.integer.heuristics import tabu
+from cvxgraph.backends.spectral.integer.heuristics import rounding
 from tests.backends.spectral.test_relaxation import ATOMS, RESISTANCE, best
 from tests.backends.spectral.test_rounding import merits
 from tests.reference import landscape
@@ -58,16 +58,16 @@ def test_it_takes_the_steps_of_greedy_and_single_swaps(kind, atom, monkeypatch):
         scores[is_allowed] = merits(atom, base, graph, trials[is_allowed][:, group])
         return scores - trials @ price
 
-    def spy(*args, original=tabu.greedy_and_ascent):
+    def spy(*args, original=rounding._stepwise):
         found.extend(original(*args))
         return found
 
-    monkeypatch.setattr(tabu, "greedy_and_ascent", spy)
+    monkeypatch.setattr(rounding, "_stepwise", spy)
     value = atom(graph, cp.multiply(graph.weights, x[group]), base=base)
     # A gap that any answer meets must not end the solve before those steps.
     cp.Problem(best(value, price @ x), [rows @ x <= limits]).solve(method="spectral", tol=0.9)
     expected = greedy_and_swaps(score, size)
-    assert score(np.array([np.eye(size)[chosen].sum(axis=0) for chosen in found])) == pytest.approx(
+    assert score(np.array([each.x for each in found])) == pytest.approx(
         expected, rel=1e-7
     )
     assert score(x.value[None])[0] >= expected[1] - 1e-9 * abs(expected[1])

@@ -1,8 +1,8 @@
 """Whole edges among far more candidates than nodes, with no factor that has them all.
 
-The relaxation prices every candidate, so its bound is the whole problem's. The heuristics run on a
-working set: the columns that the relaxation uses most, and those which the greedy method and single
-swaps choose among all. Swaps from each answer then bring in more, until none gains.
+The greedy method and single swaps choose among all candidates, and the relaxation prices them all
+for the bound. The other heuristics run on working sets: the candidates between the ends of a good
+choice, and those that the relaxation uses most.
 """
 
 import math
@@ -14,14 +14,16 @@ import numpy as np
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.mip.search import conclude
 from cvxgraph.backends.monitor import Monitor
-from cvxgraph.backends.problem.outcome import Outcome
+from cvxgraph.backends.problem.outcome import Outcome, Point
 from cvxgraph.backends.spectral import solve as continuous
 from cvxgraph.backends.spectral.integer import selection
 from cvxgraph.backends.spectral.integer.heuristics import tabu
 from cvxgraph.backends.spectral.integer.mixed import MixedInstance
+from cvxgraph.backends.spectral.integer.selection import Selection
 from cvxgraph.backends.spectral.integer.swaps import EdgeSwaps
 from cvxgraph.backends.spectral.integer.trees import backbone
 from cvxgraph.backends.spectral.integer.tuning import TUNING
+from cvxgraph.backends.spectral.model.functions import Connectivity, Resistance
 from cvxgraph.backends.spectral.model.instance import SpectralTerm
 from cvxgraph.backends.spectral.working_set import rounds
 from cvxgraph.backends.spectral.working_set.candidates import Candidates
@@ -29,7 +31,7 @@ from cvxgraph.backends.spectral.working_set.restriction import Restriction
 from cvxgraph.backends.status import Status
 from cvxgraph.linalg import forest
 
-Solver = Callable[[MixedInstance, Monitor, Floats, Sequence[Floats]], Outcome]
+Solver = Callable[[MixedInstance, Monitor, None, Sequence[Floats]], Outcome]
 
 
 def candidates_of(mixed: MixedInstance) -> Candidates | None:
@@ -49,77 +51,109 @@ def _suits(mixed: MixedInstance, term: SpectralTerm) -> bool:
     return term.weights.sparse.data.min(initial=0) >= 0 and selection.is_binary(mixed, term)
 
 
-def solve(
-    mixed: MixedInstance,
-    candidates: Candidates,
-    solver: Solver,
-    monitor: Monitor,
-    guesses: Sequence[Floats],
-) -> Outcome:
-    """``solver`` takes each working set. That it finds no point there proves nothing."""
-    reserve = min(monitor.spent, monitor.time_left / 10)  # writing the answer is like reading
-    with monitor.within_share(TUNING.pricing_time):
-        relaxed = continuous.solve(mixed.instance, monitor, patience=TUNING.root_steps)
-    if relaxed.status is Status.INFEASIBLE:
-        return relaxed
-    monitor.reserve, search = reserve, _Search(mixed, candidates, monitor, relaxed)
-    del relaxed  # its multipliers are several arrays of all the columns
-    return search.outcome(solver, [np.flatnonzero(x * mixed.binary) for x in guesses])
+class Search:
+    """``solver`` takes each working set. That it finds no point there proves nothing.
 
-
-class _Search:
-    """An assignment is kept as the list of its binary columns at 1."""
+    An assignment is kept as the list of its binary columns at 1. The swaps and the relaxation each
+    hold several arrays of all the columns, so they never overlap.
+    """
 
     def __init__(
-        self, mixed: MixedInstance, candidates: Candidates, monitor: Monitor, relaxed: Outcome
+        self, mixed: MixedInstance, candidates: Candidates, solver: Solver, monitor: Monitor
     ) -> None:
-        self._mixed, self._monitor = mixed, monitor
-        self._upper = mixed.step.floor(relaxed.upper)
-        self._x = x = np.zeros(mixed.lower.size) if relaxed.point is None else relaxed.point.x
-        self._count = float(x[mixed.binary].sum())
-        is_held = ~(candidates.is_optional & mixed.binary)
-        candidates.connect(is_held, x)
-        self._joining = np.flatnonzero(is_held & candidates.is_optional & mixed.binary)
-        most = TUNING.fewest_held + math.ceil(TUNING.held_per_edge * self._count)
-        if not (used := np.flatnonzero(x * ~is_held)).size:
-            used = np.linspace(0, x.size - 1, most).astype(int)
-        is_held[used[np.argsort(-x[used], kind="stable")[:most]]] = True
-        self._is_held, self._own = is_held, None
-        if not monitor.is_stopped and selection.is_plain(mixed):
-            self._own = selection.proposal(mixed, 0, x, relaxed.dual, monitor)
+        self._mixed, self._solver, self._monitor = mixed, solver, monitor
+        self._is_optional = candidates.is_optional & mixed.binary
+        is_held, scores = ~self._is_optional, np.zeros(mixed.lower.size)
+        for term in mixed.instance.spectral_terms:
+            scores += term.weights.sparse.sum(axis=0)
+        candidates.connect(is_held, scores)
+        self._joining = np.flatnonzero(is_held & self._is_optional)
+        self._best: tuple[Restriction, Point] | None = None
+        self._starts: list[Ints] = []
+        self._upper, self._is_unbounded = math.inf, False
 
-    def outcome(self, solver: Solver, starts: list[Ints]) -> Outcome:
-        monitor, swaps = self._monitor, None
-        if self._own is not None and EdgeSwaps.suits(self._own):
-            swaps = EdgeSwaps(self._own, None)
-            with monitor.within_share(TUNING.stepwise_time):
-                starts += tabu.greedy_and_ascent(swaps, self._joining, self._count)
-        for left in reversed(range(TUNING.working_sets)):
-            found = self._restricted(solver, starts)
-            if found.point is None or swaps is None or not left:
-                break
-            chosen = np.flatnonzero(found.point.x * self._mixed.binary)
-            if not np.setxor1d(better := tabu.ascent(swaps, chosen), chosen).size:
-                break
-            starts = [chosen, better]
-        return found
-
-    def _restricted(self, solver: Solver, starts: list[Ints]) -> Outcome:
+    def outcome(self, guesses: Sequence[Floats]) -> Outcome:
         mixed, monitor = self._mixed, self._monitor
-        for chosen in starts:
-            self._is_held[chosen] = True
-        part = Restriction(mixed.instance, self._is_held)
-        own = MixedInstance(part.instance, mixed.integer[part.columns], mixed.helpers[part.columns])
-        side = monitor.quiet()
+        reserve = min(monitor.spent / 2, monitor.time_left / 10)  # writing back is like reading
+        self._starts = [np.flatnonzero(x * mixed.binary) for x in guesses]
+        with monitor.within_share(TUNING.stepwise_time):
+            self._build()
+        with monitor.within_share(TUNING.pricing_time):
+            used = self._relax()
+        if self._upper == -math.inf:
+            return conclude(monitor, None, self._upper)
+        monitor.reserve = reserve
+        if self._improve(used) and (own := self._selection()) is not None:
+            self._ascend(EdgeSwaps(own, None))
+        if self._is_unbounded:
+            return Outcome.unbounded("nothing limits the objective")
+        point = None if self._best is None else self._best[0].point(self._best[1])
+        return conclude(monitor, point, self._upper)
+
+    def _selection(self) -> Selection | None:
+        mixed, monitor = self._mixed, self._monitor
+        if monitor.is_stopped or not selection.is_plain(mixed):
+            return None
+        own = selection.proposal(mixed, 0, mixed.lower, None, monitor)
+        return own if EdgeSwaps.suits(own) else None
+
+    def _build(self) -> None:
+        if (own := self._selection()) is None:
+            return
+        self._monitor.note_engine("edge exchange")
+        if isinstance(own.term.function, Connectivity) and not own.cost.any():
+            # Greedy steps see only the lowest eigenvalue. The resistance finds better ends.
+            term = replace(own.term, function=Resistance())
+            swaps = EdgeSwaps(own._replace(term=term, required=-math.inf), None)
+            self._improve(swaps.between_ends(tabu.greedy(swaps, self._joining)))
+            del swaps
+        swaps = EdgeSwaps(own, None)
+        self._starts.append(tabu.ascent(swaps, tabu.greedy(swaps, self._joining)))
+        self._improve(swaps.between_ends(self._starts[-1]))
+        self._ascend(swaps)
+
+    def _ascend(self, swaps: EdgeSwaps) -> None:
+        if self._best is not None:
+            chosen = self._chosen()
+            if np.setxor1d(better := tabu.ascent(swaps, chosen), chosen).size:
+                self._starts.append(better)
+                self._improve(swaps.between_ends(better))
+
+    def _relax(self) -> Ints:
+        """Set the bound, and return the columns that the relaxation uses most."""
+        mixed = self._mixed
+        relaxed = continuous.solve(mixed.instance, self._monitor, patience=TUNING.root_steps)
+        self._upper = mixed.step.floor(relaxed.upper)
+        if relaxed.point is None:  # any will do for a first answer
+            return np.linspace(0, mixed.lower.size - 1, TUNING.fewest_held).astype(int)
+        x = relaxed.point.x * mixed.binary
+        used, most = np.flatnonzero(x), TUNING.fewest_held + int(TUNING.held_per_edge * x.sum())
+        return used[np.argsort(-x[used], kind="stable")[:most]]
+
+    def _chosen(self) -> Ints:
+        assert self._best is not None
+        part, point = self._best
+        return part.columns[(point.x == 1) & self._mixed.binary[part.columns]]
+
+    def _improve(self, columns: Ints) -> bool:
+        """Search a working set that has these columns too. Tell whether the incumbent rose."""
+        mixed, monitor, best = self._mixed, self._monitor, self._best
+        value, is_better = -math.inf if best is None else best[1].value, False
+        starts, self._starts = self._starts + ([] if best is None else [self._chosen()]), []
+        if best is None or len(starts) > 1 or not monitor.is_stopped:
+            is_held = ~self._is_optional
+            is_held[np.concatenate([[0], self._joining, columns, *starts])] = True
+            found = self._solved(part := Restriction(mixed.instance, is_held), starts)
+            self._is_unbounded |= found.status is Status.UNBOUNDED
+            if found.point and not found.is_disconnected and found.point.value > value:
+                self._best, value, is_better = (part, found.point), found.point.value, True
+        monitor.record(monitor.history[-1].iteration if monitor.history else 0, value, self._upper)
+        return is_better
+
+    def _solved(self, part: Restriction, starts: list[Ints]) -> Outcome:
+        mixed, monitor, side = self._mixed, self._monitor, self._monitor.quiet()
         side.options = replace(monitor.options, exact=False, callback=None, verbose=False)
         side.gap_unit, side.reserve = monitor.gap_unit, monitor.reserve
         side.stop_reason = monitor.stop_reason
-        guesses = [1.0 * np.isin(part.columns, chosen) for chosen in starts]
-        found = solver(own, side, self._x[part.columns], guesses)
-        if found.status is Status.UNBOUNDED:
-            return found
-        if found.point is None or found.is_disconnected:
-            return conclude(monitor, None, self._upper)
-        steps = monitor.history[-1].iteration if monitor.history else 0
-        monitor.record(steps, (point := part.point(found.point)).value, self._upper)
-        return conclude(monitor, point, self._upper)
+        own = MixedInstance(part.instance, mixed.integer[part.columns], mixed.helpers[part.columns])
+        return self._solver(own, side, None, [1.0 * np.isin(part.columns, each) for each in starts])

@@ -62,7 +62,7 @@ def solve(
     assert isinstance(monitor.options, SearchOptions)
     if (candidates := many_columns.candidates_of(mixed := mixed.tightened())) is None:
         return _with_all_columns(mixed, monitor, previous, guesses)
-    first = many_columns.solve(mixed, candidates, _with_all_columns, monitor, guesses)
+    first = many_columns.Search(mixed, candidates, _with_all_columns, monitor).outcome(guesses)
     is_proven = first.status in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
     is_enough = first.point is not None and (monitor.is_stopped or not monitor.options.exact)
     if is_proven or is_enough or mixed.unfixed.sum() > TUNING.most_branched:

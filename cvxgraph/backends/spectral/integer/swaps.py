@@ -162,6 +162,13 @@ class EdgeSwaps(Swaps):
         is_single = is_used.sum() == matrix.nnz and np.diff(matrix.indptr).max() <= 1
         return bool(is_single and matrix.data.min(initial=0) >= 0 and weights.offset.min() >= 0)
 
+    def between_ends(self, chosen: Ints) -> Ints:
+        """Return these columns, and an even sample of the others that join two of their ends."""
+        columns, is_end = self._columns, np.zeros(self.term.size, bool)
+        is_end[columns.tail[chosen]] = is_end[columns.head[chosen]] = True
+        found = np.flatnonzero((is_end[columns.tail] & is_end[columns.head])[:-1])
+        return np.union1d(chosen, found[:: 1 + found.size // TUNING.most_between])
+
     def _graph(self, chosen: Ints) -> tuple[Oracle, Floats]:
         if self._oracle is not None:
             return super()._graph(chosen)

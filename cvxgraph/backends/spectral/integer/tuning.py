@@ -15,13 +15,13 @@ class Tuning:
     first_nodes: int = 150
     feasibility_nodes: int = 2000  # of a search that has no incumbent, before it gives up
 
-    # Far more candidates than nodes. The relaxation gets a share of the time, and the greedy method
-    # with its swaps a share of the rest. A larger working set finds more, but fills the factor.
-    pricing_time: float = 0.3
-    stepwise_time: float = 0.7
+    # Far more candidates than nodes. The greedy method and its swaps get a share of the time, and
+    # the relaxation a share of the rest. A larger working set finds more, but fills the factor.
+    stepwise_time: float = 0.65
+    pricing_time: float = 0.6
     fewest_held: int = 500
     held_per_edge: float = 3  # that the relaxation buys
-    working_sets: int = 3
+    most_between: int = 2000  # columns between the ends of a choice
     most_branched: int = 10**6  # columns, beyond which no tree search is begun
 
     # A continuous solve for one assignment: its steps, and the user's tolerance over its own.
@@ -47,8 +47,8 @@ class Tuning:
     squeezes: int = 8
     first_saving: float = 0.04
 
-    # Single swaps, whose work is counted in about nanoseconds. The greedy method and the steepest
-    # ascents after it may spend the first two, and tabu search the third.
+    # Single swaps, whose work is counted in about nanoseconds. The greedy method, and each
+    # steepest ascent, may spend the first two, and tabu search the third.
     ascent_work: float = 1e10
     ascent_work_per_column: float = 4000
     tabu_work: float = 1.5e8

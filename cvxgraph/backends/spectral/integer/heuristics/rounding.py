@@ -94,9 +94,7 @@ def _improve(
     is_annealed = bool(built and search.best) and backbone.is_annealing_enough(search.selection)
     swaps, stepwise = Swaps.of(search.selection, search.oracle), []
     if isinstance(term.function, SpectralFunction):
-        joining = np.flatnonzero(search.joined(region.nothing))
-        stepwise = tabu.greedy_and_ascent(swaps, joining, count)
-        built += [search.evaluate(swaps.x(chosen)) for chosen in stepwise]
+        built += (stepwise := _stepwise(search, swaps, count))
     yield True
     if not is_annealed:
         if not (stepwise and term.coefficient):
@@ -106,6 +104,15 @@ def _improve(
         search.evaluate(swaps.x(tabu.ascent(swaps, np.flatnonzero(search.best.x))))
     if isinstance(term.function, SpectralFunction) and search.best is not None and not is_annealed:
         tabu.explore(search, swaps, relaxed)
+
+
+def _stepwise(search: EdgeSearch, swaps: Swaps, count: float) -> list[Candidate]:
+    """Return greedy's choice and the ascent from it, if ``count`` steps are affordable."""
+    here = swaps.at(np.flatnonzero(search.joined(search.region.nothing)))
+    if here is None or count * here.factor.pattern.work > search.term.function.greedy_work:
+        return []
+    chosen = tabu.greedy(swaps, here.chosen)
+    return [search.evaluate(swaps.x(each)) for each in (chosen, tabu.ascent(swaps, chosen))]
 
 
 def _exchanges(

@@ -15,21 +15,10 @@ _NOISE = 1e-9  # of the objective's terms: a smaller gain is none
 _NONE = np.empty(0, np.int64)
 
 
-def greedy_and_ascent(swaps: Swaps, chosen: Ints, count: float) -> list[Ints]:
-    """Return greedy's choice from this start, and the ascent from it, if ``count`` steps are cheap.
-
-    The ascent's spare work is left for later ones.
-    """
-    here = swaps.at(chosen)
-    if here is None or count * here.factor.pattern.work > swaps.term.function.greedy_work:
-        return []
-    swaps.most_work = TUNING.ascent_work + TUNING.ascent_work_per_column * swaps.cost.size
-    chosen = _greedy(swaps, here).chosen
-    return [chosen, ascent(swaps, chosen)]
-
-
-def _greedy(swaps: Swaps, here: Position) -> Position:
+def greedy(swaps: Swaps, chosen: Ints) -> Ints:
     """Add the best column while one fits and pays, or while the required value needs one."""
+    if (here := _begin(swaps, chosen)) is None:
+        return chosen
     term = swaps.term
     while not swaps.is_spent and (term.coefficient or here.value < swaps.required):
         amount, floor = term.coefficient, -_NOISE * _scale(swaps, here)
@@ -38,12 +27,12 @@ def _greedy(swaps: Swaps, here: Position) -> Position:
         if (there := swaps.best(here, Goal(amount, 0.0, 0.0, floor, floor), _NONE, _NONE)) is None:
             break
         here = there
-    return here
+    return here.chosen
 
 
 def ascent(swaps: Swaps, chosen: Ints) -> Ints:
     """Take the best swap for as long as one gains."""
-    if swaps.is_spent or (here := swaps.at(chosen)) is None:
+    if (here := _begin(swaps, chosen)) is None:
         return chosen
     return _walk(swaps, here, 0, None)[0].chosen
 
@@ -62,6 +51,12 @@ def explore(search: EdgeSearch, swaps: Swaps, relaxed: Floats) -> None:
         if swaps.is_spent or agreeing >= TUNING.agreement:
             return
         start, patience = search.rounded(relaxed, sample=True, bias=bias), TUNING.tabu_patience
+
+
+def _begin(swaps: Swaps, chosen: Ints) -> Position | None:
+    allowance = TUNING.ascent_work + TUNING.ascent_work_per_column * swaps.cost.size
+    swaps.most_work = swaps.work + allowance
+    return None if swaps.is_spent else swaps.at(chosen)
 
 
 def _walk(
