@@ -31,7 +31,7 @@ from cvxgraph.backends.spectral.working_set.restriction import Restriction
 from cvxgraph.backends.status import Status
 from cvxgraph.linalg import forest
 
-Solver = Callable[[MixedInstance, Monitor, None, Sequence[Floats]], Outcome]
+Solver = Callable[[MixedInstance, Monitor, Sequence[Floats]], Outcome]
 
 
 def candidates_of(mixed: MixedInstance) -> Candidates | None:
@@ -120,10 +120,25 @@ class Search:
                 self._improve(swaps.between_ends(better))
 
     def _relax(self) -> Ints:
-        """Set the bound, and return the columns that the relaxation uses most."""
-        mixed = self._mixed
-        relaxed = continuous.solve(mixed.instance, self._monitor, patience=TUNING.root_steps)
-        self._upper = mixed.step.floor(relaxed.upper)
+        """Set the bound, and return the columns that the relaxation uses most.
+
+        Its own gap need only be a small part of the one that whole edges leave.
+        """
+        mixed, monitor, tol, x = self._mixed, self._monitor, TUNING.first_root_tol, None
+        while True:
+            side = self._side(tol)
+            relaxed = continuous.solve(mixed.instance, side, x, patience=TUNING.root_steps)
+            relaxed = replace(relaxed, dual=None, state=None)
+            self._upper = min(self._upper, mixed.step.floor(relaxed.upper))
+            tol = max(monitor.gap(self._value, self._upper) / 20, monitor.options.tol)
+            tol = tol if self._best else monitor.options.tol
+            if (
+                relaxed.status is not Status.OPTIMAL
+                or side.gap(relaxed.lower, relaxed.upper) <= 2 * tol
+            ):
+                break
+            x = relaxed.point and relaxed.point.x
+        self._record()
         if relaxed.point is None:  # any will do for a first answer
             return np.linspace(0, mixed.lower.size - 1, TUNING.fewest_held).astype(int)
         x = relaxed.point.x * mixed.binary
@@ -135,25 +150,36 @@ class Search:
         part, point = self._best
         return part.columns[(point.x == 1) & self._mixed.binary[part.columns]]
 
+    @property
+    def _value(self) -> float:
+        return -math.inf if self._best is None else self._best[1].value
+
     def _improve(self, columns: Ints) -> bool:
         """Search a working set that has these columns too. Tell whether the incumbent rose."""
-        mixed, monitor, best = self._mixed, self._monitor, self._best
-        value, is_better = -math.inf if best is None else best[1].value, False
-        starts, self._starts = self._starts + ([] if best is None else [self._chosen()]), []
-        if best is None or len(starts) > 1 or not monitor.is_stopped:
-            is_held = ~self._is_optional
-            is_held[np.concatenate([[0], self._joining, columns, *starts])] = True
-            found = self._solved(part := Restriction(mixed.instance, is_held), starts)
-            self._is_unbounded |= found.status is Status.UNBOUNDED
-            if found.point and not found.is_disconnected and found.point.value > value:
-                self._best, value, is_better = (part, found.point), found.point.value, True
-        monitor.record(monitor.history[-1].iteration if monitor.history else 0, value, self._upper)
-        return is_better
+        mixed, starts, before = self._mixed, self._starts, self._value
+        if self._best is not None:
+            if self._monitor.is_stopped and not starts:
+                return False
+            starts.append(self._chosen())
+        is_held, self._starts = ~self._is_optional, []
+        is_held[np.concatenate([[0], self._joining, columns, *starts])] = True
+        held = (part := Restriction(mixed.instance, is_held)).columns
+        own = MixedInstance(part.instance, mixed.integer[held], mixed.helpers[held])
+        guesses = [1.0 * np.isin(held, chosen) for chosen in starts]
+        found = self._solver(own, self._side(self._monitor.options.tol), guesses)
+        self._is_unbounded |= found.status is Status.UNBOUNDED
+        if found.point and not found.is_disconnected and found.point.value > before:
+            self._best = part, found.point
+        self._record()
+        return self._value > before
 
-    def _solved(self, part: Restriction, starts: list[Ints]) -> Outcome:
-        mixed, monitor, side = self._mixed, self._monitor, self._monitor.quiet()
-        side.options = replace(monitor.options, exact=False, callback=None, verbose=False)
+    def _side(self, tol: float) -> Monitor:
+        monitor, side = self._monitor, self._monitor.quiet()
+        tol = max(tol, monitor.options.tol)
+        side.options = replace(monitor.options, tol=tol, exact=False, callback=None, verbose=False)
         side.gap_unit, side.reserve = monitor.gap_unit, monitor.reserve
         side.stop_reason = monitor.stop_reason
-        own = MixedInstance(part.instance, mixed.integer[part.columns], mixed.helpers[part.columns])
-        return self._solver(own, side, None, [1.0 * np.isin(part.columns, each) for each in starts])
+        return side
+
+    def _record(self) -> None:
+        self._monitor.record(len(self._monitor.history) + 1, self._value, self._upper)

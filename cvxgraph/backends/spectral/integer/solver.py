@@ -7,7 +7,7 @@ heuristics. The phases run in order, until the gap is within tol or the solve is
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -61,21 +61,28 @@ def solve(
     """``previous`` is the relaxation's state. The answer is no worse than any feasible guess."""
     assert isinstance(monitor.options, SearchOptions)
     if (candidates := many_columns.candidates_of(mixed := mixed.tightened())) is None:
-        return _with_all_columns(mixed, monitor, previous, guesses)
-    first = many_columns.Search(mixed, candidates, _with_all_columns, monitor).outcome(guesses)
+        return _with_all_columns(mixed, monitor, guesses, previous)
+    on_part = partial(_with_all_columns, is_part=True)
+    first = many_columns.Search(mixed, candidates, on_part, monitor).outcome(guesses)
     is_proven = first.status in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
     is_enough = first.point is not None and (monitor.is_stopped or not monitor.options.exact)
     if is_proven or is_enough or mixed.unfixed.sum() > TUNING.most_branched:
         return first
     if first.point is None:
-        return _with_all_columns(mixed, monitor, None, guesses)
-    whole = _with_all_columns(mixed, monitor, None, [first.point.x])
+        return _with_all_columns(mixed, monitor, guesses)
+    whole = _with_all_columns(mixed, monitor, [first.point.x])
     return conclude(monitor, whole.point or first.point, min(first.upper, whole.upper))
 
 
 def _with_all_columns(
-    mixed: MixedInstance, monitor: Monitor, previous: Any, guesses: Sequence[Floats]
+    mixed: MixedInstance,
+    monitor: Monitor,
+    guesses: Sequence[Floats],
+    previous: Any = None,
+    *,
+    is_part: bool = False,
 ) -> Outcome:
+    """If it ``is_part`` of a larger problem, that has its own bound and greedy choice."""
     instance = mixed.instance
     if is_empty(instance.rest.polytope):
         return Outcome.infeasible("no integers within the bounds meet the budgets")
@@ -107,10 +114,10 @@ def _with_all_columns(
             cut_off,
             lambda rest: solve(replace(mixed, instance=rest), monitor, None, guesses),
         )
-    steps = TUNING.few_root_steps if is_tight or _is_small(mixed) else TUNING.root_steps
+    steps = TUNING.few_root_steps if is_part or is_tight or _is_small(mixed) else TUNING.root_steps
     with monitor.within_share(TUNING.root_time):
         relaxed = from_centre(instance, oracles, centre, monitor, previous, patience=steps)
-    return _Run(mixed, oracles, centre, relaxed, monitor, is_tight).outcome(guesses)
+    return _Run(mixed, oracles, centre, relaxed, monitor, is_tight).outcome(guesses, not is_part)
 
 
 def _is_small(mixed: MixedInstance) -> bool:
@@ -127,7 +134,7 @@ def _without_spectral_terms(mixed: MixedInstance, monitor: Monitor) -> Outcome:
     if not is_linear or is_wide or (~mixed.binary & (mixed.lower < mixed.upper)).any():
         relaxed = solver.solve(mixed.instance, monitor.quiet())
         centre = np.clip(np.zeros(rest.size), mixed.lower, mixed.upper)
-        return _Run(mixed, [], centre, relaxed, monitor, is_tight=False).outcome(())
+        return _Run(mixed, [], centre, relaxed, monitor, is_tight=False).outcome((), False)
     constant, gap = rest.constant + dot(reward, mixed.lower), min(monitor.options.tol, 1e-3) / 10
     monitor.note_engine("HiGHS")
     region = Region.of(rest, mixed.binary, monitor)
@@ -168,7 +175,7 @@ class _Run:
         self._completion = Completion(mixed, oracles, self._sizes, monitor)
         self._upper = self._completion.step.floor(relaxed.upper)
         self._starts: list[Floats] = []
-        self._guesses: Sequence[Floats] = ()
+        self._given = rounding.Starts(self._fractional, (), False)
         self.is_tight, self.is_plain, self.has_dived = is_tight, selection.is_plain(mixed), False
         self.is_small = _is_small(mixed) and (self.is_exact or not self.is_plain)
         # A second route between two terminals gains nothing until its last edge is in.
@@ -176,8 +183,8 @@ class _Run:
             isinstance(each.function, PairResistance) and each.may_disconnect for each in oracles
         )
 
-    def outcome(self, guesses: Sequence[Floats]) -> Outcome:
-        self._guesses = guesses
+    def outcome(self, guesses: Sequence[Floats], with_greedy: bool) -> Outcome:
+        self._given = rounding.Starts(self._fractional, guesses, with_greedy)
         mixed, completion, monitor = self._mixed, self._completion, self._monitor
         if self._relaxed.status is Status.INFEASIBLE:
             return self._relaxed
@@ -239,8 +246,9 @@ class _Run:
             if self._is_settled:
                 return
             try:
-                starts = self._fractional, self._guesses, self._rng
-                for x in rounding.improvements(own, oracle, *starts, lambda: self._is_settled):
+                for x in rounding.improvements(
+                    own, oracle, self._given, self._rng, lambda: self._is_settled
+                ):
                     self._try(np.where(mixed.binary, x, np.floor(self._fractional + 1e-6)))
                     self._record()
             except rounding.InfeasibleError:
@@ -286,7 +294,7 @@ class _Run:
     def search_locally(self) -> None:
         completion, dual = self._completion, self._relaxed.dual
         incumbent = [] if completion.best is None else [completion.best.x]
-        if starts := [*self._starts, *incumbent, *self._guesses]:
+        if starts := [*self._starts, *incumbent, *self._given.guesses]:
             local = LocalSearch(self._mixed, self._oracles, completion, self._fractional, dual)
             local.run(max(starts, key=local.merit), self._rng)
             self._record()

@@ -19,6 +19,7 @@ class Tuning:
     # the relaxation a share of the rest. A larger working set finds more, but fills the factor.
     stepwise_time: float = 0.65
     pricing_time: float = 0.6
+    first_root_tol: float = 0.1
     fewest_held: int = 500
     held_per_edge: float = 3  # that the relaxation buys
     most_between: int = 2000  # columns between the ends of a choice

@@ -7,6 +7,7 @@ The reverse greedy method thins out all edges, which suits a budget that barely 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,23 +30,31 @@ class InfeasibleError(Exception):
     """It is proven that a selection has no feasible assignment."""
 
 
+class Starts(NamedTuple):
+    """The relaxation's point, any assignments, and whether greedy must build one edge by edge."""
+
+    fractional: Floats
+    guesses: Sequence[Floats]
+    with_greedy: bool
+
+
 def improvements(
     selection: Selection,
     oracle: Oracle,
-    fractional: Floats,
-    guesses: Sequence[Floats],
+    given: Starts,
     rng: np.random.Generator,
     is_settled: Callable[[], bool],
 ) -> Iterator[Floats]:
-    """Yield the incumbent after each phase that improved it. ``guesses`` are further starts.
+    """Yield the incumbent after each phase that improved it.
 
     A solve that ``is_settled`` still gets the greedy method and its swaps, if there is time.
     """
     selection, flipped = restated(selection)
     search, latest, free = EdgeSearch(selection, oracle, rng), None, selection.region.free
-    fractional = complemented(np.where(free, fractional, 0.0), flipped)
-    guesses = [complemented(np.where(free, x, 0.0), flipped) for x in guesses]
-    for may_end in _phases(search, fractional, guesses):
+    fractional, *guesses = (
+        complemented(np.where(free, x, 0.0), flipped) for x in (given.fractional, *given.guesses)
+    )
+    for may_end in _phases(search, Starts(fractional, guesses, given.with_greedy)):
         if search.best is not None and search.best is not latest:
             latest = search.best
             yield complemented(latest.x, flipped)
@@ -59,7 +68,8 @@ def connection(selection: Selection, oracle: Oracle, order: Ints) -> Floats:
     return search.connected(selection.region.nothing, order)
 
 
-def _phases(search: EdgeSearch, fractional: Floats, guesses: Sequence[Floats]) -> Iterator[bool]:
+def _phases(search: EdgeSearch, given: Starts) -> Iterator[bool]:
+    fractional = given.fractional
     if (first := search.rounded(fractional, sample=False)) is not None:
         # The largest values tend to be adjacent, so even a hurried solve draws one sample.
         samples = [
@@ -68,23 +78,21 @@ def _phases(search: EdgeSearch, fractional: Floats, guesses: Sequence[Floats]) -
             if not (count and search.must_stop())
         ]
         starts = [first, *(each for each in samples if each is not None)]
-        yield from _improve(search, starts, fractional, guesses)
+        yield from _improve(search, starts, given)
     if search.best is None:
         if not feasibility.restore(search, fractional):
             raise InfeasibleError
         if search.best is not None:
-            yield from _improve(search, [search.best], fractional, [])
+            yield from _improve(search, [search.best], given)
     yield True
 
 
-def _improve(
-    search: EdgeSearch, starts: list[Candidate], relaxed: Floats, guesses: Sequence[Floats]
-) -> Iterator[bool]:
+def _improve(search: EdgeSearch, starts: list[Candidate], given: Starts) -> Iterator[bool]:
     region, pattern, term = search.region, search.oracle.pattern, search.term
-    count = relaxed[region.free].sum()
+    count = (relaxed := given.fractional)[region.free].sum()
     is_affordable = not pattern.sparse or count * pattern.work <= term.function.greedy_work
     batch = 1 if is_affordable else math.ceil(count / TUNING.greedy_batches)
-    starts += [search.greedy(x, batch) for x in guesses]
+    starts += [search.greedy(x, batch) for x in given.guesses]
     if term.coefficient and pattern.sparse:  # a good answer early, where time counts
         starts.append(search.exchange(_best(search, starts), TUNING.early_rounds))
     yield False
@@ -93,16 +101,16 @@ def _improve(
     built = [search.greedy(tree, batch) for tree in backbone.backbones(search, relaxed)]
     is_annealed = bool(built and search.best) and backbone.is_annealing_enough(search.selection)
     swaps, stepwise = Swaps.of(search.selection, search.oracle), []
-    if isinstance(term.function, SpectralFunction):
+    if (has_swaps := isinstance(term.function, SpectralFunction)) and given.with_greedy:
         built += (stepwise := _stepwise(search, swaps, count))
     yield True
     if not is_annealed:
         if not (stepwise and term.coefficient):
             built.append(search.greedy(region.nothing, batch))
         yield from _exchanges(search, starts, built, relaxed, batch)
-    if stepwise and search.best is not None:
+    if has_swaps and (stepwise or not given.with_greedy) and search.best is not None:
         search.evaluate(swaps.x(tabu.ascent(swaps, np.flatnonzero(search.best.x))))
-    if isinstance(term.function, SpectralFunction) and search.best is not None and not is_annealed:
+    if has_swaps and search.best is not None and not is_annealed:
         tabu.explore(search, swaps, relaxed)
 
 
