@@ -169,7 +169,8 @@ def formation_problem(
     if not candidates.num_edges or candidates.groups is not None:
         raise ValueError("candidates must have at least one edge, and no groups")
     x = cp.Variable(candidates.num_edges, name="edges", boolean=flag("boolean", boolean))
-    value = _OBJECTIVES[objective](candidates, cp.multiply(candidates.weights, x), base=base)
+    w = x if (candidates.weights == 1).all() else cp.multiply(candidates.weights, x)
+    value = _OBJECTIVES[objective](candidates, w, base=base)
     constraints = [] if boolean else [x >= 0, x <= 1]
     if budget is not None:
         limit = _amount("budget", budget, ())

@@ -166,19 +166,20 @@ class Polytope:
         budget. Returns the bound, the prices, and the gain net of them.
         """
         prices = guess.copy() if guess.size > 1 else np.zeros(guess.size)
-        net = gain - self.charges(prices) if guess.size > 1 else gain.copy()
+        net = gain - self.charges(prices) if guess.size > 1 else gain
         for index in list(range(prices.size)) * (1 if prices.size == 1 else 2):
             where, charges = self.row(index)
             low, high = lower[where], upper[where]
             room = self.limits[index] - dot(charges, np.where(charges > 0, low, high))
             size = high - low
             size *= np.abs(charges)
-            useful = np.flatnonzero(size)
-            size, worth = size[useful], net[where][useful] / charges[useful] + prices[index]
-            del useful
+            useful = slice(None) if size.all() else size != 0
+            size, worth = size[useful], net[where][useful] / charges[useful]
+            worth += prices[index]
             price = _clearing_price(worth, size, room)
             price = price if self.equal[index] else max(price, 0.0)
             del size, worth
+            net = net.copy() if net is gain else net
             net[where] -= (price - prices[index]) * charges
             prices[index] = price
         if guess.size > 1:  # a guess far above the gains has rounded them away

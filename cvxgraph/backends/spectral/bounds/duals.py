@@ -75,7 +75,9 @@ def lagrangian(
     def gains(amounts: list[float]) -> Gains:
         epigraphs = np.where(instance.has_epigraph, amounts, 0.0)
         factors = epigraphs + instance.coefficients
-        slopes = [f * cut.slope for f, cut in zip(factors, cuts, strict=True)]
+        slopes = [
+            cut.slope if f == 1 else f * cut.slope for f, cut in zip(factors, cuts, strict=True)
+        ]
         return SpectralGains(slopes, [epigraphs], cuts=cuts)
 
     multipliers = repair.Multipliers(duals.prices, duals.terms)

@@ -34,12 +34,13 @@ from cvxgraph.linalg import forest
 Solver = Callable[[MixedInstance, Monitor, Sequence[Floats]], Outcome]
 
 
-def candidates_of(mixed: MixedInstance) -> Candidates | None:
-    """Return them if a working set suits the instance."""
+def search_of(mixed: MixedInstance, solver: Solver, monitor: Monitor) -> "Search | None":
+    """Return one if a working set suits the instance."""
     terms = mixed.instance.spectral_terms
-    if mixed.derived or not all(_suits(mixed, term) for term in terms):
+    if mixed.derived or (candidates := rounds.candidates_of(mixed.instance)) is None:
         return None
-    return rounds.candidates_of(mixed.instance)
+    is_suited = all(_suits(mixed, term) for term in terms)
+    return Search(mixed, candidates, solver, monitor) if terms and is_suited else None
 
 
 def _suits(mixed: MixedInstance, term: SpectralTerm) -> bool:

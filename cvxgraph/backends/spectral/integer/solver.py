@@ -60,10 +60,10 @@ def solve(
 ) -> Outcome:
     """``previous`` is the relaxation's state. The answer is no worse than any feasible guess."""
     assert isinstance(monitor.options, SearchOptions)
-    if (candidates := many_columns.candidates_of(mixed := mixed.tightened())) is None:
+    mixed, on_part = mixed.tightened(), partial(_with_all_columns, is_part=True)
+    if (restricted := many_columns.search_of(mixed, on_part, monitor)) is None:
         return _with_all_columns(mixed, monitor, guesses, previous)
-    on_part = partial(_with_all_columns, is_part=True)
-    first = many_columns.Search(mixed, candidates, on_part, monitor).outcome(guesses)
+    first = restricted.outcome(guesses)
     is_proven = first.status in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
     is_enough = first.point is not None and (monitor.is_stopped or not monitor.options.exact)
     if is_proven or is_enough or mixed.unfixed.sum() > TUNING.most_branched:

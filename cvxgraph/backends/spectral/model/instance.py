@@ -4,6 +4,7 @@ maximise    sum over graphs of coefficient * phi(L(weights(x)))  +  the rest's o
 subject to  sign * x[epigraph] <= phi(L(weights(x))),  and the rest's constraints
 """
 
+import hashlib
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -54,6 +55,12 @@ class SpectralTerm:
     @cached_property
     def nodes(self) -> Masses:
         return Masses(self.size, self.masses)
+
+    @cached_property
+    def fingerprint(self) -> list[bytes]:
+        """It stands for the edges, which may be millions."""
+        ends = (np.ascontiguousarray(end).data for end in (self.tail, self.head))
+        return [hashlib.sha1(data, usedforsecurity=False).digest() for data in ends]
 
     @property
     def graph(self) -> tuple[int, Ints, Ints]:
@@ -122,8 +129,7 @@ class SpectralInstance:
     def layout(self) -> Any:
         """Return what must be equal for one solve's state to suit another."""
         graphs = [
-            (type(q.function), vars(q.function), q.size, q.tail.tobytes(), q.head.tobytes())
-            for q in self.spectral_terms
+            (type(q.function), vars(q.function), q.size, q.fingerprint) for q in self.spectral_terms
         ]
         masses = [None if q.masses is None else q.masses.tobytes() for q in self.spectral_terms]
         return graphs, masses, self.rest.layout()

@@ -224,6 +224,7 @@ class _Rounds:
 
     def _price(self, part: Restriction, dual: Dual, x: Floats) -> int:
         """Offer the whole problem's bound, and renew the set. Return how many columns enter."""
+        del self._scores  # the bound needs the memory
         instance, cuts, duals = self._instance, part.cuts(dual), part.multipliers(dual)
         self._certifier.offer_cuts(x, cuts, duals)
         self._certifier.remember(x, cuts, duals)
