@@ -1,13 +1,17 @@
 """Whole edges against a greedy method and single swaps that take a spectrum for each trial."""
 
+import itertools
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import cvxgraph as cg
-from cvxgraph.backends.spectral.integer import swaps
+from cvxgraph.backends.spectral.integer import many_columns, swaps
 from cvxgraph.backends.spectral.integer.heuristics import rounding
-from tests.backends.spectral.test_relaxation import ATOMS, RESISTANCE, best
+from cvxgraph.backends.spectral.working_set import rounds
+from tests.backends.spectral.test_relaxation import ATOMS, RESISTANCE, TREES, best
 from tests.backends.spectral.test_rounding import merits
 from tests.reference import landscape
 
@@ -67,9 +71,7 @@ def test_it_takes_the_steps_of_greedy_and_single_swaps(kind, atom, monkeypatch):
     # A gap that any answer meets must not end the solve before those steps.
     cp.Problem(best(value, price @ x), [rows @ x <= limits]).solve(method="spectral", tol=0.9)
     expected = greedy_and_swaps(score, size)
-    assert score(np.array([each.x for each in found])) == pytest.approx(
-        expected, rel=1e-7
-    )
+    assert score(np.array([each.x for each in found])) == pytest.approx(expected, rel=1e-7)
     assert score(x.value[None])[0] >= expected[1] - 1e-9 * abs(expected[1])
 
 
@@ -81,3 +83,49 @@ def test_a_warm_sweep_over_budgets_never_falls(atom):
     for budget.value in (5, 6, 7):  # with no time, a cold solve has only a rounded relaxation
         values.append(sign * problem.solve(method="spectral", warm_start=True, time_limit=0))
     assert (np.diff(values) >= -1e-9 * abs(values[0])).all()
+
+
+KINDS = ["budget", "exactly", "degrees", "price", "epigraph", "least cost", "two terms", "apart"]
+
+
+@pytest.mark.parametrize(("kind", "atom"), list(zip(KINDS, itertools.cycle(ATOMS))))
+def test_any_new_edge_on_a_working_set_against_brute_force(kind, atom, monkeypatch):
+    monkeypatch.setattr(rounds, "TUNING", replace(rounds.TUNING, fewest=0, fewest_per_node=2))
+    monkeypatch.setattr(many_columns, "TUNING", replace(many_columns.TUNING, fewest_held=3))
+    tree = instance(9, 1)[0]
+    base = tree.edge_subgraph(np.arange(8) != 3) if kind == "apart" else tree
+    graph, unit = tree.complement(), np.r_[np.eye(28), np.zeros((1, 28))]
+    every = np.array([unit[0] * 0] + [a + b for a, b in itertools.combinations(unit, 2)])
+    x, scores, cost = (
+        cp.Variable(28, boolean=True),
+        merits(atom, base, graph, every),
+        landscape(28, 3),
+    )
+    value = (-1 if atom is RESISTANCE else 1) * atom(graph, x, base=base)
+    limits, is_allowed = [cp.sum(x) <= 2], np.ones(len(every), bool)
+    if kind == "exactly":
+        limits, is_allowed = [cp.sum(x) == 2, x[5] + x[9] >= 1], every[:, [5, 9]].any(axis=1)
+    elif kind == "degrees":
+        ends = np.eye(9)[np.array(graph.edges)].sum(axis=1)
+        limits, is_allowed = [*limits, x @ ends <= 1], (every @ ends <= 1).all(axis=1)
+    elif kind == "price":
+        value, scores = value - 0.05 * cost @ x, scores - 0.05 * every @ cost
+    elif kind == "epigraph":
+        limits, value = [*limits, (t := cp.Variable()) <= value], t
+    elif kind == "least cost":
+        limits.append(value >= (level := np.quantile(scores, 0.9)))
+        is_allowed, value, scores = scores >= level, -cost @ x, -every @ cost
+    elif kind == "two terms":
+        value, scores = (
+            value + TREES(graph, x, base=base),
+            scores + merits(TREES, base, graph, every),
+        )
+    problem, optimum = cp.Problem(cp.Maximize(value), limits), scores[is_allowed].max()
+    for options in ({"time_limit": 0}, {}, {"exact": True, "tol": 1e-6}):
+        problem.solve(method="spectral", **options)
+        report, slack = problem.solver_stats.extra_stats, 1e-7 * abs(optimum)
+        assert report.lower_bound - slack <= optimum <= report.upper_bound + slack
+        assert all(np.max(limit.violation()) < 1e-8 for limit in limits)
+        if "time_limit" not in options:
+            assert "working set" in report.engines and np.isfinite(report.gap)
+    assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(optimum, rel=1e-6)

@@ -102,16 +102,21 @@ class Search:
         if (own := self._selection()) is None:
             return
         self._monitor.note_engine("edge exchange")
-        if isinstance(own.term.function, Connectivity) and not own.cost.any():
-            # Greedy steps see only the lowest eigenvalue. The resistance finds better ends.
+        if is_guided := isinstance(own.term.function, Connectivity) and not own.cost.any():
+            # Its greedy steps see only the lowest eigenvalue. The resistance finds better ends.
             term = replace(own.term, function=Resistance())
             swaps = EdgeSwaps(own._replace(term=term, required=-math.inf), None)
             self._improve(swaps.between_ends(tabu.greedy(swaps, self._joining)))
             del swaps
         swaps = EdgeSwaps(own, None)
-        self._starts.append(tabu.ascent(swaps, tabu.greedy(swaps, self._joining)))
-        self._improve(swaps.between_ends(self._starts[-1]))
-        self._ascend(swaps)
+        if is_guided:
+            with self._monitor.within_share(1 / 2):
+                self._ascend(swaps)
+        if self._monitor.is_stopped:
+            return
+        self._starts.append(chosen := tabu.ascent(swaps, tabu.greedy(swaps, self._joining)))
+        if self._improve(swaps.between_ends(chosen)):
+            self._ascend(swaps)
 
     def _ascend(self, swaps: EdgeSwaps) -> None:
         if self._best is not None:
