@@ -34,6 +34,7 @@ SECTIONS = (
 )
 DATA = {
     "grids": "wildfire/dogrib_fuel.asc",
+    "scenarios": "wildfire/dogrib_fuel.asc",
     "ground": "wildfire/dogrib_fuel.asc",
     "transport": "roads",
     "whole_edges": "pose_graphs laplacianopt",

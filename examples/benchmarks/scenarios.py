@@ -1,17 +1,39 @@
 """The mean, the worst case and the tail of many distances, each with its own source and factors."""
 
-from collections.abc import Iterator
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
 
 import cvxpy as cp
 import harness
 import numpy as np
 from grids import fuel_ground
-from harness import Settings, Table, duration
+from harness import COMPARISON, Settings, Table, compare, duration, figure, peers
+from inputs.rasters import read_raster
 from scipy.ndimage import gaussian_filter
 
 import cvxgraph as cg
 
-CASES = ("mean", 64), ("worst", 24), ("tail", 24), ("mean", 256), ("worst", 256)
+# The aim, the number of scenarios, and whether each has its own wind.
+CASES = (
+    ("mean", 64, False),
+    ("worst", 24, False),
+    ("tail", 24, False),
+    ("mean", 256, False),
+    ("worst", 256, False),
+    ("mean", 24, True),
+)
+TIME_LIMIT = 160  # seconds
+ONE_MACHINE = {
+    "UCX_TLS": "self,sm",
+    "FI_PROVIDER": "tcp",
+    "FI_TCP_IFACE": "lo",
+    "OMP_NUM_THREADS": "1",
+}
 
 
 def objective(aim: str, distances: list[cp.Expression]) -> cp.Maximize:
@@ -46,17 +68,61 @@ def fires(aim: str, count: int, codes: np.ma.MaskedArray, sides: tuple[float, fl
     return cp.Problem(objective(aim, distances), [cp.mean(share) <= 0.05])
 
 
-def row(aim: str, count: int, side: int) -> list[str]:
+def row(title: str, build: Callable[..., cp.Problem], *case: Any) -> list[str]:
     """It runs in a new process, so that the peak of memory is its own."""
-    harness.once(plan("tail", 8, 20), "gdmp_admm")  # loads the kernels
-    problem, before = plan(aim, count, side), harness.peak_memory()
-    run = harness.once(problem, "gdmp_admm")
-    per_cell = (harness.peak_memory() - before) / count / side**2
-    steps = problem.solver_stats.num_iters
-    return [f"{aim} of {count}", duration(run.seconds), str(steps), f"{per_cell:.0f}"]
+    for is_windy in (False, True):  # loads the kernels
+        harness.solve(plan("tail", 8, 56, is_windy), method="gdmp_admm", max_iters=130)
+    problem, before = build(*case), harness.peak_memory()
+    run = harness.solve(problem, method="gdmp_admm", time_limit=TIME_LIMIT)
+    cells = sum(potential.size for potential in run.report.potential)
+    peak, steps = harness.peak_memory(), str(problem.solver_stats.num_iters)
+    memory = f"{(peak - before) / cells:.0f}", f"{peak / 1e9:.1f} GB"
+    return [title, duration(run.seconds), steps, f"{run.report.gap:.2%}", *memory]
+
+
+def on_ranks(count: int, side: int) -> float:
+    """Return the shortest of three solves of the mean, on the ranks of this MPI job."""
+    from mpi4py import MPI
+
+    seconds, comm = [], MPI.COMM_WORLD
+    for problem in [plan("mean", count, side) for _ in range(3)]:
+        comm.Barrier()
+        seconds.append(harness.once(problem, "gdmp_admm", comm=comm, threads=1).seconds)
+    return min(seconds)
+
+
+def ranks(count: int, side: int) -> Table:
+    launcher, seconds = Path(sys.executable).with_name("mpiexec.gforker"), []
+    paths = os.pathsep.join(sys.path)
+    for size in ("1", "2"):
+        command = [launcher, "-n", size, sys.executable, "-m", "mpi4py", __file__, count, side]
+        settings = os.environ | ONE_MACHINE | {"PYTHONPATH": paths}
+        printed = subprocess.check_output(list(map(str, command)), env=settings, text=True)
+        seconds.append(max(map(float, printed.split())))
+    one, two = seconds
+    cells = [f"mean of {count}", duration(one), duration(two), figure(one / two)]
+    return Table("ranks", ["objective", "one rank", "two ranks", "speed-up"], [cells])
 
 
 def tables(settings: Settings) -> Iterator[Table]:
-    side = settings.size(100, 20)
-    rows = [harness.in_new_process(row, aim, settings.size(n, 8), side) for aim, n in CASES]
-    yield Table("scenarios", ["objective", "time", "steps", "bytes a cell and scenario"], rows)
+    side, cases = settings.size(100, 20), []
+    for aim, full, is_windy in CASES:
+        title = f"{aim} of {(count := settings.size(full, 8))}" + ", each with its wind" * is_windy
+        cases.append((title, plan, aim, count, side, is_windy))
+    codes, sides = read_raster(settings.data / "wildfire/dogrib_fuel.asc")
+    codes, count = codes[::8, ::8] if settings.is_quick else codes, settings.size(200, 8)
+    cases.append(
+        (f"Dogrib, worst of {count}, each with its wind", fires, "worst", count, codes, sides)
+    )
+    header = ["objective", "time", "steps", "gap", "bytes a cell and scenario", "whole process"]
+    yield Table("scenarios", header, [harness.in_new_process(row, *case) for case in cases])
+
+    build = partial(plan, "mean", 8, small := settings.size(40, 20), True)
+    title = f"mean of 8, each with its wind, {small} x {small}"
+    own = harness.ours(build, "gdmp_admm")
+    yield Table("winds", COMPARISON, [compare(title, own, build, peers("Clarabel"), cap=30)])
+    yield ranks(settings.size(64, 8), side)
+
+
+if __name__ == "__main__":
+    sys.stdout.write(f"{on_ranks(*map(int, sys.argv[1:]))}\n")

@@ -96,7 +96,7 @@ def reduce(block: PotentialBlock, label: Ints, *, connected: bool) -> ConnectedB
     block = _renumbered(block, node, int(used.sum()))
 
     if block.target is not None and block.stencil.one_sided and not connected:
-        reached = breadth_first_order(block.stencil.adjacency(), block.ground)[0]
+        reached = node[np.concatenate([breadth_first_order(graph, each)[0] for each in grounded])]
         if block.target not in reached:
             cut_off = np.isin(node[:-1], reached, invert=True) | ~held[part]
             return ConnectedBlock(None, cut_off.astype(np.uint32))

@@ -4,6 +4,7 @@ The scenarios' copies of an entry then act on the global step as one copy, their
 the global step is as large as the design, whatever the number of scenarios, and wherever they are.
 """
 
+from copy import copy
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -36,7 +37,8 @@ class Tuning:
     margin: float = 0.4  # of tol, that the margins may cost; more lifts the minimum sooner
     widest_margin: float = 10.0  # times tol, of a distance; more brings in scenarios that are slack
     refit_spacing: float = 2.5  # more saves refits, which cost eight steps each, but rho lags
-    proof_steps: float = 25.0  # about as long as a first proof takes, for which time is set aside
+    cut_steps: float = 16.0  # a scenario's cut takes about as long, and time is set aside for it
+    sweep_steps: float = 8.0  # the same for its sweep
 
     # The coarse start. A pair is for sums of distances, and for those with epigraph variables.
     binding: float = 1e-3  # of the largest flow: a scenario with less is left out of the next grid
@@ -65,7 +67,8 @@ def has_diagonals(instance: GeodesicInstance) -> bool:
 class ScenarioBlocks(graph_form.Blocks):
     """One copy of each entry of x that some scenario reads. It keeps its own centre.
 
-    The scenarios see each entry raised by its ``margins``.
+    The scenarios see each entry raised by its ``margins``. Their penalties are refitted only if
+    that ``is_due``, since it costs far more than for the other rows.
     """
 
     def __init__(self, instance: GeodesicInstance, team: Team) -> None:
@@ -76,7 +79,7 @@ class ScenarioBlocks(graph_form.Blocks):
         for block in instance.blocks:
             self._is_epigraph[block.epigraph_columns] = True
         self._is_epigraph = self._is_epigraph[self._columns]
-        self.margins = np.zeros(instance.size)
+        self.margins, self.is_due, self.move = np.zeros(instance.size), True, 1.0
 
     def add(self, instance: GeodesicInstance, x: Floats, coarse: "_Start | None" = None) -> bool:
         """Take up the scenarios that matter at x, and tell if there were any.
@@ -109,7 +112,6 @@ class ScenarioBlocks(graph_form.Blocks):
 
     def take(self, sums: Floats) -> None:
         self._penalty, self._sums = sums[0, self._columns], sums[1:]
-        self._read = np.flatnonzero(self._penalty)
 
     def maps(self) -> list[AffineMap]:
         rows = sp.eye_array(self._size, format="csr")[self._columns]
@@ -123,19 +125,20 @@ class ScenarioBlocks(graph_form.Blocks):
         return penalty
 
     def project(self, centre: Floats, inverse: Floats, copies: Floats) -> None:
-        read, count = self._read, self._columns.size
-        copies[:count] = centre[:count]
-        copies[read], centre[read] = self._sums[:, self._columns[read]] / self._penalty[read]
-        for values in (copies, centre):
-            values[read] -= self.margins[self._columns[read]]
+        count, is_read = self._columns.size, self._penalty > 0
+        copies[:count], margins = centre[:count], self.margins.take(self._columns)
+        for out, sums in zip((copies[:count], centre[:count]), self._sums, strict=True):
+            shifted = sums.take(self._columns) - margins * self._penalty
+            np.divide(shifted, self._penalty, out=out, where=is_read)
 
     def advance(self, x: Floats) -> None:
         self._sums = self.team.order(Share.step, x + self.margins)
 
     def rebalance(self, copies: Floats, force: Floats, *, diffuse: bool) -> float:
-        move = self.team.order(Share.rebalance, force, diffuse).max()
-        self.take(self.team.order(Share.sums))
-        return float(move)
+        if self.is_due:
+            self.move = float(self.team.order(Share.rebalance, force, diffuse).max())
+            self.take(self.team.order(Share.sums))
+        return self.move if self.is_due else 1.0
 
     def pulls(self, columns: Ints, duals: Floats) -> Floats:
         return duals[np.searchsorted(self._columns, columns)]
@@ -175,7 +178,7 @@ class ScenarioAdmm:
 
     def resume(self, instance: GeodesicInstance, team: Team, tol: float) -> None:
         """Go on with new data of the same layout, on one rank."""
-        self.blocks.team, self._is_refined = team, False
+        self.blocks.team, self.blocks.is_due, self._is_refined = team, True, False
         self.blocks.take(team.order(Share.sums))
         self._core.rebalance(diffuse=True)
         team.share.resume(instance, tol)
@@ -194,8 +197,8 @@ class ScenarioAdmm:
             self._core.step()
             self._steps += 1
             if started is not None:  # or time could run out before there is any bound
-                pace = (monitor.spent - started) / (self._steps + OWN.proof_steps)
-                monitor.reserve = OWN.proof_steps * pace / is_active.mean()
+                pace = (monitor.spent - started) / (self._steps + OWN.cut_steps)
+                monitor.reserve = pace * (OWN.cut_steps + OWN.sweep_steps / is_active.mean())
             swept, schedule = None, self._schedule
             if loop.count() or self._steps >= schedule.next_check:
                 x, multipliers, duals = self._core.solution()
@@ -215,13 +218,13 @@ class ScenarioAdmm:
             self._adapt(swept)
 
     def _begin(self, tol: float, *, watched: bool) -> None:
-        self._steps, self._review = 0, OWN.review
-        self._tol = tol
+        self._tol, self._steps, self._review = tol, 0, OWN.review
         is_sum = self._is_refined and not self._points.epigraphs.size
         spacing = OWN.sum_spacing if is_sum else OWN.refit_spacing
         self._schedule = splitting.Schedule(tol, spacing, warm=self._is_warm, watched=watched)
         if is_sum:
             self._schedule.next_rebalance = OWN.sum_refit
+        self._own_refits = copy(self._schedule)
         self._is_warm = True
 
     def _slowness(self) -> float:
@@ -232,17 +235,21 @@ class ScenarioAdmm:
 
     def _adapt(self, swept: Floats | None) -> None:
         """Let the working set grow, and refit the penalties, when either is due."""
-        step, schedule, blocks = self._steps, self._schedule, self.blocks
+        step, schedule, own, blocks = self._steps, self._schedule, self._own_refits, self.blocks
         if swept is None and step == self._review and not blocks.working_set.is_active.all():
             swept = self._points.complete(self._core.solution()[0], []).x
         if swept is not None and blocks.add(self._points.instance, swept):
             self._core.refactor()
             self._review = step + OWN.review
-            schedule.next_rebalance = min(schedule.next_rebalance, step + OWN.review // 2)
+            for each in (schedule, own):
+                each.next_rebalance = min(each.next_rebalance, step + OWN.review // 2)
         elif step == self._review and blocks.team.share.levels:  # there, no check sweeps them
             self._review = step + OWN.review
-        if step >= schedule.next_rebalance:
+        blocks.is_due = step >= own.next_rebalance
+        if blocks.is_due or step >= schedule.next_rebalance:
             schedule.rebalanced(step, self._core.rebalance())
+            if blocks.is_due:
+                own.rebalanced(step, blocks.move)
             if self._points.epigraphs.size and not blocks.team.share.levels:
                 self._fit_margins()
 

@@ -22,7 +22,10 @@ _ROUND = 16  # tasks whose results are held at once
 
 
 class Share:
-    """``kept`` holds the flows behind each recent cut, by the cut's number and then by block."""
+    """``kept`` holds the flows behind each recent cut, by the cut's number and then by block.
+
+    On one rank, ``swept`` holds the latest design that was measured, and its arrival times.
+    """
 
     def __init__(self, instance: GeodesicInstance, tol: float, rank: int, size: int) -> None:
         self.instance, self._rank, self._size = instance, rank, size
@@ -30,6 +33,7 @@ class Share:
         self._batches: list[Batch] = []
         self.levels: list[CoarseScenarios] = []  # the last one has the present instance
         self._guides: dict[int, Guide] = {}
+        self.swept: tuple[Floats | None, dict[int, Floats]] = None, {}
         self.kept: dict[int, dict[int, PackedFlow]] = {}
 
     @staticmethod
@@ -75,11 +79,14 @@ class Share:
 
     def measure(self, x: Floats) -> Floats:
         """Return each scenario's distance."""
-        blocks = self.instance.blocks
-        own = range(self._rank, len(blocks), self._size)
+        blocks, times = self.instance.blocks, {}
+        own, self.swept = range(self._rank, len(blocks), self._size), (x, times)
 
         def sweep(k: int) -> float:
-            return float(arrival_times(blocks[k], x)[blocks[k].target])
+            time = arrival_times(blocks[k], x)
+            if self._size == 1:
+                times[k] = time
+            return float(time[blocks[k].target])
 
         distances = np.zeros(len(blocks))
         distances[own] = bands.run(sweep, [(k,) for k in own])

@@ -114,6 +114,7 @@ class Single(GivenWeightsState):
 
     def release(self) -> None:
         self._flow = np.empty(0)
+        self._global.refit()  # which drops the hierarchy
 
     def _carry(self, guide: Guide, amount: float) -> None:
         assert not isinstance(self._local, LocalStep)

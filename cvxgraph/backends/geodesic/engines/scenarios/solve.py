@@ -20,7 +20,6 @@ from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem.outcome import Gains, Outcome, Point
 from cvxgraph.domains.memory import require_memory
-from cvxgraph.runtime import bands
 from cvxgraph.runtime.ranks import Communicator
 
 NAME = "scenario ADMM"
@@ -139,7 +138,9 @@ def _swept(share: Share, point: Point, ranks: Communicator) -> SweptPoint:
     blocks = share.instance.blocks
     times: Any = _OnDemand(lambda k: arrival_times(blocks[k], point.x), len(blocks))
     if ranks.size == 1:
-        times = bands.run(times.__getitem__, [(k,) for k in range(len(blocks))])
+        if share.swept[0] is not point.x or len(share.swept[1]) < len(blocks):
+            share.measure(point.x)
+        times, share.swept = [share.swept[1][k] for k in range(len(blocks))], (None, {})
         own = [time[block.target] for time, block in zip(times, blocks, strict=True)]
     else:
         with ranks.together():
