@@ -35,6 +35,7 @@ from cvxgraph.runtime.ranks import Communicator
 
 _VALUE_TOL = 1e-3  # how well prob.value must know the distance of the point returned
 _BYTES_PER_WEIGHT = 280  # the leanest case: a forward 2-D grid, under bounds and a budget
+_BYTES_PER_SCENARIO = 70  # for each weight of a further atom: a worst case works on few of them
 _BYTES_PER_ROW = 300
 _POLISH_ITERS = 300
 _NAMED = 3  # journeys in a message
@@ -86,7 +87,7 @@ def _memory_needed(problem: cp.Problem) -> float:
     """Estimate it from the atoms alone, before anything of their size is allocated."""
     nodes = internals.subexpressions(problem)
     sizes = [node.entries for node in nodes if isinstance(node, GraphAtom)]
-    return _BYTES_PER_WEIGHT * sum(sizes)
+    return _BYTES_PER_WEIGHT * max(sizes, default=0) + _BYTES_PER_SCENARIO * sum(sorted(sizes)[:-1])
 
 
 def by_admm(model: GeodesicModel, call: Call, previous: Any) -> Answer:

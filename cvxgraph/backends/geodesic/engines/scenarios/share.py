@@ -24,7 +24,7 @@ _ROUND = 16  # tasks whose results are held at once
 class Share:
     """``kept`` holds the flows behind each recent cut, by the cut's number and then by block.
 
-    On one rank, ``swept`` holds the latest design that was measured, and its arrival times.
+    On one rank, ``times`` holds the arrival times at the design that was last measured.
     """
 
     def __init__(self, instance: GeodesicInstance, tol: float, rank: int, size: int) -> None:
@@ -33,7 +33,7 @@ class Share:
         self._batches: list[Batch] = []
         self.levels: list[CoarseScenarios] = []  # the last one has the present instance
         self._guides: dict[int, Guide] = {}
-        self.swept: tuple[Floats | None, dict[int, Floats]] = None, {}
+        self.forget_sweeps()
         self.kept: dict[int, dict[int, PackedFlow]] = {}
 
     @staticmethod
@@ -42,6 +42,7 @@ class Share:
 
     def resume(self, instance: GeodesicInstance, tol: float) -> None:
         self.instance, self._tol = instance, tol
+        self.forget_sweeps()
         for batch in self._batches:
             batch.renew(instance, tol)
 
@@ -79,18 +80,25 @@ class Share:
 
     def measure(self, x: Floats) -> Floats:
         """Return each scenario's distance."""
-        blocks, times = self.instance.blocks, {}
-        own, self.swept = range(self._rank, len(blocks), self._size), (x, times)
+        blocks, design = self.instance.blocks, x.copy()
+        design[np.concatenate([block.epigraph_columns for block in blocks])] = 0
+        if not np.array_equal(design, self._measured[0]):
+            self.forget_sweeps()
+            own, distances = range(self._rank, len(blocks), self._size), np.zeros(len(blocks))
 
-        def sweep(k: int) -> float:
-            time = arrival_times(blocks[k], x)
-            if self._size == 1:
-                times[k] = time
-            return float(time[blocks[k].target])
+            def sweep(k: int) -> float:
+                time = arrival_times(blocks[k], x)
+                if self._size == 1:
+                    self.times[k] = time
+                return float(time[blocks[k].target])
 
-        distances = np.zeros(len(blocks))
-        distances[own] = bands.run(sweep, [(k,) for k in own])
-        return distances
+            distances[own] = bands.run(sweep, [(k,) for k in own])
+            self._measured = design, distances
+        return self._measured[1]
+
+    def forget_sweeps(self) -> None:
+        self._measured = np.empty(0), np.empty(0)
+        self.times: dict[int, Floats] = {}
 
     def add(self, members: Ints, owners: Ints, x: Floats, amounts: Floats) -> Floats:
         """Take up this rank's new scenarios. Return the sums of all its batches."""

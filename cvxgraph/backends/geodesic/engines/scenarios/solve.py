@@ -136,15 +136,11 @@ class SweptPoint(Point):
 
 def _swept(share: Share, point: Point, ranks: Communicator) -> SweptPoint:
     blocks = share.instance.blocks
+    with ranks.together():
+        own = share.measure(point.x)
     times: Any = _OnDemand(lambda k: arrival_times(blocks[k], point.x), len(blocks))
     if ranks.size == 1:
-        if share.swept[0] is not point.x or len(share.swept[1]) < len(blocks):
-            share.measure(point.x)
-        times, share.swept = [share.swept[1][k] for k in range(len(blocks))], (None, {})
-        own = [time[block.target] for time, block in zip(times, blocks, strict=True)]
-    else:
-        with ranks.together():
-            own = share.measure(point.x).tolist()
+        times = [share.times[k] for k in range(len(blocks))]
     given = {each.name: getattr(point, each.name) for each in fields(Point)}
     return SweptPoint(**given | {"potentials": times}, distances=ranks.total(own))
 
