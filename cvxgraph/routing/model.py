@@ -112,10 +112,10 @@ class Model:
                 return state
         return None if np.isnan(values).all() else self.substitution.compress(values)
 
-    def duals(self, dual: Dual, earned: Floats, of_atoms: Iterable[Share] = ()) -> dict[int, Any]:
-        """Return each constraint's dual by its id. ``earned`` is the atoms' gain per column."""
+    def duals(self, dual: Dual, gain: Floats, of_atoms: Iterable[Share] = ()) -> dict[int, Any]:
+        """Return each constraint's dual by its id. Overwrites the atoms' ``gain`` per column."""
         problem, of_terms, shares = self.problem, iter(dual.term_duals), []
-        gain = earned - problem.cost.sparse.toarray().ravel()
+        gain -= problem.cost.sparse.toarray().ravel()
         row_duals = np.r_[dual.prices, next(of_terms) if self.reduced.rows else []]
         for each in problem.terms:
             gain -= each.term.rows.adjoint(values := next(of_terms))
@@ -126,11 +126,11 @@ class Model:
             gain -= (conic.cost + conic.term.rows.adjoint(values := next(of_terms)))[: gain.size]
             compiled = conic.duals(values)
         solution = self.presolved.postsolve(Solution(None, gain, tuple(shares), row_duals))
-        del gain  # the shares below are large, so each is made only when it is added
-        found = chain(of_atoms, solution.shares)
+        found: Iterable[Share] = solution.shares
         if problem.spectra is not None and solution.gain is not None:
             found = chain(found, problem.spectra.duals(solution.gain))
-        return _by_constraint(self.roles, found) | compiled
+        del gain, solution  # those shares and the atoms' are large, and are made one at a time
+        return _by_constraint(self.roles, chain(found, of_atoms)) | compiled
 
 
 def _instance(problem: ParsedProblem, columns: substitution.Substitution) -> Instance:

@@ -73,6 +73,7 @@ class Outcome:
     """``state`` is for the same back end to start its next solve from.
 
     ``is_disconnected`` says that no feasible weights can connect one of the graphs.
+    ``restated`` is the equivalent instance that was solved instead, if any, and its own outcome.
     """
 
     reason: Reason
@@ -83,6 +84,7 @@ class Outcome:
     dual: Dual | None = None
     state: Any = None
     is_disconnected: bool = False
+    restated: tuple[Any, "Outcome"] | None = None
 
     @property
     def status(self) -> Status:

@@ -48,7 +48,9 @@ def columns(model: GeodesicModel, point: Point, on_nodes: list[Floats]) -> Float
             stencil = binding.spec.domain._stencil()
             needed = binding.spec.gauge.slope_norms(stencil, potential) - binding.weights(x)
             np.maximum.at(rise, leader[rows.indices], needed[binding.unlimited] / rows.data)
-    return x + rise[leader] if rise.any() else x
+    if rise.any():
+        x += rise[leader]
+    return x
 
 
 def shown_potentials(model: GeodesicModel, on_nodes: list[Floats]) -> Any:
@@ -110,4 +112,5 @@ def _cone_duals(model: GeodesicModel, dual: Dual) -> Iterator[Share]:
         if (spec := binding.spec).atom is None:
             where = slice(None) if spec.rows is None else spec.rows
             cut = dual.gains.weights[index], dual.gains.flows[index], dual.gains.flow_costs[index]
-            yield spec.part, where, spec.gauge.cone_dual(*cut) / spec.factor
+            duals = spec.gauge.cone_dual(*cut)
+            yield spec.part, where, duals if np.all(spec.factor == 1) else duals / spec.factor

@@ -1,5 +1,7 @@
 """Anisotropic design, against one stock LMI per cell."""
 
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -55,8 +57,12 @@ class Ours:
         return flat(self.W[:, :, i, j])
 
 
+def limited(budget, W, delay):
+    return cp.Maximize(delay), [*W.bounds(LOW, 6 * LOW), cp.sum(W.norms("nuc")) <= budget]
+
+
 def nuclear(W, delay):
-    return cp.Maximize(delay), [*W.bounds(LOW, 6 * LOW), cp.sum(W.norms("nuc")) <= 3 * LOW.sum()]
+    return limited(3 * LOW.sum(), W, delay)
 
 
 def frobenius(W, delay):
@@ -160,6 +166,19 @@ def test_a_solve_that_is_stopped_early_reports_the_distance_of_its_design():
     assert value == pytest.approx(cg.geodesic_distance(GRID, design, SOURCE, TARGET).value, 1e-3)
     assert value > problem.solver_stats.extra_stats.lower_bound
     assert budget.violation() < 1e-9
+
+
+def test_a_warm_start_proves_the_last_design_or_goes_on_from_it():
+    W, budget = cg.metric_variable(GRID), cp.Parameter(value=90.0)
+    limits = [*cg.metric_bounds(W, LOW, 6 * LOW), cp.sum(cg.metric_norm(W)) <= budget]
+    problem = cp.Problem(cp.Maximize(cg.geodesic_distance(GRID, W, SOURCE, TARGET)), limits)
+    problem.solve(method="gdmp_admm", tol=1e-4)
+    for budget.value, engine in [(90.01, "last certificate"), (80.0, "reduced ADMM")]:
+        problem.solve(method="gdmp_admm", warm_start=True)
+        report = problem.solver_stats.extra_stats
+        assert report.engines == (engine,)
+        assert limits[-1].violation() < 1e-7
+        assert_encloses(report, ours(partial(limited, budget.value), True).solve(cp.CLARABEL))
 
 
 def test_a_trace_that_must_grow_is_no_weight():

@@ -14,6 +14,7 @@ from cvxgraph.backends.engines.loop import Loop, Stage, require_finite
 from cvxgraph.backends.geodesic.bounds import upper
 from cvxgraph.backends.geodesic.bounds.lower import GeodesicIncumbent
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate
+from cvxgraph.backends.geodesic.model.isotropic import Isotropic
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem import guess
 from cvxgraph.backends.problem.outcome import Dual, Outcome, Point
@@ -32,6 +33,7 @@ class Certificate(NamedTuple):
 
     @classmethod
     def of(cls, instance: GeodesicInstance, outcome: Outcome) -> "Certificate | None":
+        instance, outcome = outcome.restated or (instance, outcome)
         if outcome.reason is not Reason.GAP_CLOSED or outcome.point is None or outcome.dual is None:
             return None
         return cls(_sizes(instance), outcome.point, outcome.dual)
@@ -49,6 +51,9 @@ def proven(
     instance: GeodesicInstance, monitor: Monitor, x: Floats, earlier: Certificate, tol: float
 ) -> Outcome | None:
     """Return the outcome if the gap near x is within ``tol``. NaN in x is what the user lacks."""
+    if (isotropic := Isotropic.of(instance)) is not None:
+        own = proven(isotropic.instance, monitor, isotropic.guess(x), earlier, tol)
+        return own and isotropic.restore(own)
     if earlier.sizes != _sizes(instance):
         return None
     dual, incumbent = earlier.dual, GeodesicIncumbent(instance)

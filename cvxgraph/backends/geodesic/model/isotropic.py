@@ -104,10 +104,9 @@ class Isotropic(NamedTuple):
 
     def restore(self, outcome: Outcome) -> Outcome:
         """Restate the point and the multipliers. The bounds hold as they are."""
-        point, dual = outcome.point, outcome.dual
-        return replace(
-            outcome, point=point and self.restore_point(point), dual=dual and self._dual(dual)
-        )
+        point = outcome.point and self.restore_point(outcome.point)
+        dual = outcome.dual and self._dual(outcome.dual)
+        return replace(outcome, point=point, dual=dual, restated=(self.instance, outcome))
 
     def restore_point(self, point: Point) -> Point:
         """A cell whose trace nothing charges gets its weight in every direction."""

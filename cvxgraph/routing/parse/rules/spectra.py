@@ -89,6 +89,7 @@ class Spectra:
     def duals(self, gain: Floats) -> Iterator[tuple[Any, Ints | slice, Floats]]:
         """Yield each bound's dual, entry by entry: the part of the gain that has its sign."""
         values, vectors = jacobi.decompose(gain[self.cells], self.side)
+        del gain
         values[(self._box.lower < 0)[:, None] & (values < 0)] = 0
         area = self.side**2
         for shares in zip(*map(self._box.held, values.T), strict=True):
