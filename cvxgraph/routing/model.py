@@ -168,7 +168,9 @@ def _by_constraint(roles: dict[Part, Role], shares: Iterable[Share]) -> dict[int
     for part, where, values in shares:
         if (total := totals.get(part)) is None:
             continue
-        if isinstance(where, slice):
+        if where is None:
+            totals[part] = np.add(values, total, out=values)
+        elif isinstance(where, slice):
             total[where] += values
         else:
             total += np.bincount(where, values, total.size)

@@ -96,9 +96,10 @@ def tables(settings: Settings) -> Iterator[Table]:
         title = title.format(f"{n} x {n}, {scheme}")
         rows.append(compare(title, own, case.cone_problem, peers(*names, tol=tol)))
     rows.append(fuel_map(settings.data / "wildfire/dogrib_fuel.asc", 8 if settings.is_quick else 1))
-    build = partial(metric_problem, lens(n := settings.size(100), "forward"))
-    own = harness.ours(build, "gdmp_admm")
-    rows.append(compare(f"anisotropic lens, {n} x {n}", own, build, peers("Clarabel", "SCS")))
+    for title, make in (("lens", lens), ("rough landscape", rough)):
+        build = partial(metric_problem, make(n := settings.size(100), "forward"))
+        own, title = harness.ours(build, "gdmp_admm"), f"anisotropic {title}, {n} x {n}"
+        rows.append(compare(title, own, build, peers("Clarabel", "SCS"), cap=300))
     case = windy(n := settings.size(100))
     own, title = harness.ours(case.problem, "gdmp_admm"), f"rough landscape, {n} x {n}, wind"
     rows.append(compare(title, own, case.cone_problem, peers("Clarabel")))

@@ -110,7 +110,7 @@ def _earned(model: GeodesicModel, dual: Dual) -> Floats:
 def _cone_duals(model: GeodesicModel, dual: Dual) -> Iterator[Share]:
     for index, binding in enumerate(model.active_bindings):
         if (spec := binding.spec).atom is None:
-            where = slice(None) if spec.rows is None else spec.rows
             cut = dual.gains.weights[index], dual.gains.flows[index], dual.gains.flow_costs[index]
             duals = spec.gauge.cone_dual(*cut)
-            yield spec.part, where, duals if np.all(spec.factor == 1) else duals / spec.factor
+            duals /= spec.factor
+            yield spec.part, spec.rows, duals

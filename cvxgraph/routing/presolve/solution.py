@@ -9,7 +9,8 @@ from cvxgraph._typing import Floats, Ints
 from cvxgraph.routing.parse.parts import Part
 from cvxgraph.routing.parse.problem import Rows
 
-Share = tuple[Part, Ints | slice, Any]  # some entries of a constraint, and their multipliers
+# Some entries of a constraint, and their multipliers. None hands over an array for all of them.
+Share = tuple[Part, Ints | slice | None, Any]
 
 
 class Solution(NamedTuple):

@@ -180,8 +180,8 @@ class Gauge(ABC):
         return None if block.weights(direction).min() < 0 else Growth(reward())
 
     def cone_dual(self, slope: Floats, flow: Floats, constants: Floats | None) -> Floats:
-        """Return the dual value of the user's constraint on a potential, from a linearisation."""
-        return slope
+        """Return the dual value of the user's constraint on a potential, as a new array."""
+        return slope.copy()
 
     def as_data(self, weights: Floats) -> tuple[AffineMap, Floats]:
         """Return the map and the fixed x under which ADMM is quickest for known weights."""
