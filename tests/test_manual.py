@@ -24,6 +24,7 @@ SMALL = {
     "ignitions": ["--size", "20", "--fires", "8"],
     "corridor": ["--size", "20"],
     "sparsify": ["--size", "250"],
+    "leaders": ["--size", "40", "--leaders", "3"],
     "reinforce": ["--size", "40"],
     "online_formation": ["--orders", "2", "--points", "2"],
     "trajectory": ["--size", "200"],

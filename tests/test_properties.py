@@ -161,6 +161,36 @@ def test_spectral_starts_at_the_values_of_the_variables(atom):
     assert warm.solver_stats.num_iters < cold.solver_stats.num_iters
 
 
+def leader_problem(form, seed, *, unit=1.0, relabel=False):
+    """Return a design of weights and of pinning gains, on nodes of unequal masses."""
+    G, name = nx.connected_watts_strogatz_graph(NODES, 4, 0.5, seed=seed), np.arange(NODES)
+    name = np.random.default_rng(seed).permutation(NODES) if relabel else name
+    graph, masses = cg.Graph(name[list(G.edges)]), landscape(NODES, seed, 1.0)[np.argsort(name)]
+    w, x, t = cp.Variable(EDGES, nonneg=True), cp.Variable(NODES, nonneg=True), cp.Variable()
+    L, S, kept = cg.laplacian(graph, w), np.diag(masses**-0.5), np.sort(name[2:])
+    value, limits = {
+        "masses": (cg.algebraic_connectivity(graph, w, masses=masses), []),
+        "submatrix": (cp.lambda_min(L[kept][:, kept]), []),
+        "tr_inv": (-(unit**2) * cp.tr_inv(S @ (L + cp.diag(x)) @ S), []),
+        "inequality": (t, [L + cp.diag(x) >> t * np.diag(masses)]),
+    }[form]
+    limits += [cp.sum(w) + masses @ x <= 9 * unit, x <= unit / 4]
+    return cp.Problem(cp.Maximize(value), limits)
+
+
+@pytest.mark.parametrize("form", ["masses", "submatrix", "tr_inv", "inequality"])
+def test_grounds_and_masses_enclose_the_optimum_under_any_labels_and_units(form):
+    problem = leader_problem(form, 0)
+    optimum = problem.solve(solver=cp.CLARABEL)
+    for steps in (1, 3):
+        problem.solve(method="spectral", max_iters=steps, warm_start=False)
+        assert_encloses(problem.solver_stats.extra_stats, optimum)
+    for unit in (1e-6, 1e6):
+        problem = pickle.loads(pickle.dumps(leader_problem(form, 0, unit=unit, relabel=True)))
+        assert solved(problem, "spectral") / unit == pytest.approx(optimum, rel=2e-5)
+        assert problem.status == cp.OPTIMAL
+
+
 def windy_problem(seed, *, turns=0, unit=1.0):
     """Return a design on random ground, which is given quarter turns clockwise, and its parts."""
     rng, ends = np.random.default_rng(seed), [(0, 0), (4, 2), (4, 3), (3, 5)]

@@ -20,6 +20,7 @@ sys.path.append(str(Path(__file__).parent.parent))  # the examples' readers of f
 SECTIONS = (
     "grids",
     "spectral",
+    "leaders",
     "transport",
     "integer",
     "terms",
@@ -36,6 +37,7 @@ DATA = {
     "grids": "wildfire/dogrib_fuel.asc",
     "scenarios": "wildfire/dogrib_fuel.asc",
     "ground": "wildfire/dogrib_fuel.asc",
+    "leaders": "power.gml",
     "transport": "roads",
     "whole_edges": "pose_graphs laplacianopt",
     "online": "power.gml pose_graphs",

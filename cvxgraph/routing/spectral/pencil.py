@@ -88,7 +88,7 @@ class Pencil:
         pairs = np.unique(places[row != column])
         slots = np.searchsorted(pairs, places)
         if gathered(pairs.size, slots, np.sign(row - column)).values.nnz:
-            raise NoLaplacianError("is not symmetric")
+            raise NoLaplacianError("is not symmetric, or holds a matrix variable")
         weights = gathered(pairs.size, slots, -1.0 * (row < column))
         ground = gathered(size, row, np.ones(row.size))
         found = cls(variables, pairs, weights, ground, level, scale**-2.0, scale)
@@ -117,7 +117,7 @@ class Pencil:
         """The constant part of the ground, over the masses."""
         return self.ground.values[:, [-1]].toarray().ravel() / self.masses
 
-    @property
+    @cached_property
     def own(self) -> Floats | None:
         """The eigenvalue of the constant v, if that is an eigenvector."""
         if self.shifted(-self.shift).ground.values.nnz:

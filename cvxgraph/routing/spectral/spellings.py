@@ -36,7 +36,7 @@ _EITHER = {  # cvxpy builds each of the second on the first
 @dataclass(frozen=True, eq=False)
 class _Spec:
     term: SpectralTerm
-    text: str
+    written: Any
 
 
 class _Spelled(ObjectiveAtom):
@@ -49,7 +49,7 @@ class _Spelled(ObjectiveAtom):
         super().__init__(w, spec)
 
     def name(self) -> str:
-        return self.spec.text
+        return brief(self.spec.written)
 
     def sign_from_args(self) -> tuple[bool, bool]:
         return self.function.sign < 0, False
@@ -232,7 +232,7 @@ def _atom(node: Any, pencil: Pencil, function: functions.Objective, is_grounded:
     graph = masses.size, tail[order], head[order]
     term = SpectralTerm(function, *graph, weights, masses=masses if has_masses else None)
     flat = cp.hstack([cp.vec(variable, order="C") for variable in pencil.variables])
-    return _Spelled(rows[varies][:, :-1] @ flat, _Spec(term, brief(node)))
+    return _Spelled(rows[varies][:, :-1] @ flat, _Spec(term, node))
 
 
 def _check_grounded(node: Any, pencil: Pencil) -> None:

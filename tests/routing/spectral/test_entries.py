@@ -1,0 +1,66 @@
+"""A matrix that is read by its entries has the value that cvxpy gives it."""
+
+import tracemalloc
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import cvxgraph as cg
+from cvxgraph.routing.spectral import entries
+
+RNG = np.random.default_rng(0)
+DENSE, SCALE, KEEP = RNG.normal(size=(5, 5)), RNG.uniform(1, 2, 5), np.array([3, 0, 1])
+GRAPH = cg.Graph([(0, 1), (1, 2), (1, 0), (3, 3), (2, 4)], groups=[0, 1, 2, 2, 0])
+
+EXPRESSIONS = [
+    lambda L, x: L / 3 + cp.diag(x) - x[0] * (np.eye(5) - 0.2) + 2,
+    lambda L, x: (L + x[1])[KEEP][:, KEEP[::-1]].T,
+    lambda L, x: (DENSE @ L + 1)[np.ix_(KEEP, [1, 1])],
+    lambda L, x: (L @ DENSE)[::-2, 1:],
+    lambda L, x: (L @ DENSE + x[2])[KEEP, KEEP[::-1]],
+    lambda L, x: (DENSE @ L)[DENSE > 0],
+    lambda L, x: L[2, SCALE > 1.3],
+    lambda L, x: L[1, 2],
+    lambda L, x: sp.diags_array(SCALE) @ L @ cp.diag(cp.Parameter(5, value=SCALE)),
+    lambda L, x: cp.multiply(SCALE[:, None], L + 1) / DENSE,
+    lambda L, x: cp.multiply(L, sp.csr_array(np.triu(DENSE))),
+    lambda L, x: cp.trace(DENSE @ L) + cp.trace(L @ sp.csr_array(DENSE)) + cp.trace(L + 1),
+    lambda L, x: cp.vdot(DENSE, L) + cp.quad_form(SCALE, L),
+    lambda L, x: cp.diag(DENSE @ L) + L @ SCALE + SCALE @ (L @ DENSE),
+    lambda L, x: cp.diag(L, 1) + cp.diag(cp.diag(x, 1), 1)[1:],
+    lambda L, x: cp.sum(DENSE @ L, axis=1) + cp.sum(L @ DENSE + 1, axis=-2),
+    lambda L, x: cp.sum(DENSE @ L, axis=1, keepdims=True),
+    lambda L, x: cp.reshape((DENSE @ L)[:4], (2, 10), order="F").T,
+    lambda L, x: cp.bmat([[L, cp.diag(x)]]) @ np.r_[DENSE, DENSE],
+]
+
+
+@pytest.mark.parametrize("is_constant", [False, True])
+@pytest.mark.parametrize("build", EXPRESSIONS)
+def test_entries_have_the_value_of_their_expression(build, is_constant):
+    kind = cp.Parameter if is_constant else cp.Variable
+    w, x = kind(3, value=np.array([1.0, -2, 5])), kind(5, value=DENSE[0])
+    expr = build(cg.laplacian(GRAPH, w, base=cg.Graph([(0, 4), (2, 3)], weights=[7, 0.5])), x)
+    form = entries.Reader()(expr).pick(np.arange(expr.size))
+    expected = expr.value.toarray() if sp.issparse(expr.value) else expr.value
+    np.testing.assert_allclose(entries.as_expression(form, expr.shape).value, expected, atol=1e-12)
+
+
+def test_a_sparse_graph_needs_no_square_matrix():
+    n = 3000
+    ring = cg.Graph([(i, (i + 1) % n) for i in range(n)])
+    w, x, S = cp.Variable(n, nonneg=True), cp.Variable(n, nonneg=True), 2 * sp.eye_array(n)
+    tracemalloc.start()
+    try:
+        L = cg.laplacian(ring, w, base=ring)
+        cost = cp.tr_inv(S @ (L + cp.diag(x)) @ S) + cp.trace(S @ L) - cp.log_det(L[1:, 1:])
+        limits = [cp.diag(L) <= 4, x <= 1, L << 9 * S, L + 2e-9 / n >> 1e-9 * S]
+        assert cg.explain(cp.Problem(cp.Minimize(cost), limits)).method == "spectral"
+        leaders = cp.Problem(cp.Maximize(cp.log_det(L + cp.diag(x))), [w == 0, cp.sum(x) <= n])
+        value = leaders.solve(method="spectral")
+        assert tracemalloc.get_traced_memory()[1] < 4 * n * n
+    finally:
+        tracemalloc.stop()
+    assert value == pytest.approx(np.log(3 - 2 * np.cos(2 * np.pi * np.arange(n) / n)).sum())
