@@ -16,7 +16,7 @@ from cvxgraph.domains.checks import first_entry, real_array, warn
 from cvxgraph.domains.graph import GAPS, Graph
 from cvxgraph.linalg import centred
 from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.linalg.masses import Masses
+from cvxgraph.linalg.centred import Masses
 from cvxgraph.linalg.symmetric import diagonal_slots, packed_size, unpacking
 
 if TYPE_CHECKING:  # it imports numba

@@ -1,7 +1,7 @@
 """The lowest nonzero eigenpairs of a Laplacian.
 
 They are found as the top ones of the pseudo-inverse, which keeps small eigenvalues accurate. The
-vectors are weighted by the roots of any masses, as ``masses`` explains.
+vectors are weighted by the roots of any masses, as ``centred`` explains.
 """
 
 import contextlib
@@ -12,8 +12,8 @@ import scipy.linalg
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from cvxgraph._typing import Floats
+from cvxgraph.linalg.centred import Masses
 from cvxgraph.linalg.laplacian import Factor
-from cvxgraph.linalg.masses import Masses
 from cvxgraph.runtime import deadline
 
 _FIRST_WIDTH = 12

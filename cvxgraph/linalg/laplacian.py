@@ -15,8 +15,8 @@ from scipy.sparse.linalg import spilu
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.domains.memory import memory_limit, require_memory
 from cvxgraph.linalg import centred, elimination, forest
+from cvxgraph.linalg.centred import Masses
 from cvxgraph.linalg.lanczos import ritz_ends
-from cvxgraph.linalg.masses import Masses
 from cvxgraph.runtime import deadline
 
 DENSE_LIMIT = 200  # nodes

@@ -54,7 +54,9 @@ def greedy(graph: cg.Graph, count: int) -> float:
 
 
 def choose(graph: cg.Graph, count: int) -> tuple[float, float, float, int]:
-    seconds, problem = harness.once(pinned(graph, cp.tr_inv, count, boolean=True), "spectral")
+    seconds, problem = harness.solve(
+        pinned(graph, cp.tr_inv, count, boolean=True), method="spectral"
+    )
     bound = problem.solver_stats.extra_stats.lower_bound
     return seconds, problem.value, bound, harness.peak_memory()
 

@@ -155,7 +155,7 @@ class Reader:
         )
         row = np.broadcast_to(counts[: shape[0], None], shape)[key]
         column = np.broadcast_to(counts[: shape[1]], shape)[key]
-        if row.ndim != 2 or np.ptp(row, axis=1).any() or np.ptp(column, axis=0).any():
+        if row.ndim != 2 or _varies(row, 1) or _varies(column, 0):
             places = np.ravel(np.ravel_multi_index((row, column), shape))
             return Entries(expr.shape, np.arange(places.size), inner.pick(places))
         found = replace(inner, fill=_ZERO)
@@ -228,6 +228,11 @@ def _is_sparse_node(node: Any) -> bool:
     return isinstance(node, internals.DiagVec) or (
         isinstance(node, cp.Constant | cp.Parameter) and sp.issparse(node.value)
     )
+
+
+def _varies(indices: Any, axis: int) -> bool:
+    """A slice of a broadcast array is one too, and need not be visited."""
+    return bool(indices.strides[axis] and np.ptp(indices, axis=axis).any())
 
 
 def _kept_axis(total: Any) -> int:

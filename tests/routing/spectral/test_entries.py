@@ -1,7 +1,5 @@
 """A matrix that is read by its entries has the value that cvxpy gives it."""
 
-import tracemalloc
-
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -49,18 +47,13 @@ def test_entries_have_the_value_of_their_expression(build, is_constant):
 
 
 def test_a_sparse_graph_needs_no_square_matrix():
-    n = 3000
-    ring = cg.Graph([(i, (i + 1) % n) for i in range(n)])
+    n = 70_000  # such a matrix would take 39 GB
+    ring = cg.Graph(np.c_[np.arange(n), np.roll(np.arange(n), 1)])
     w, x, S = cp.Variable(n, nonneg=True), cp.Variable(n, nonneg=True), 2 * sp.eye_array(n)
-    tracemalloc.start()
-    try:
-        L = cg.laplacian(ring, w, base=ring)
-        cost = cp.tr_inv(S @ (L + cp.diag(x)) @ S) + cp.trace(S @ L) - cp.log_det(L[1:, 1:])
-        limits = [cp.diag(L) <= 4, x <= 1, L << 9 * S, L + 2e-9 / n >> 1e-9 * S]
-        assert cg.explain(cp.Problem(cp.Minimize(cost), limits)).method == "spectral"
-        leaders = cp.Problem(cp.Maximize(cp.log_det(L + cp.diag(x))), [w == 0, cp.sum(x) <= n])
-        value = leaders.solve(method="spectral")
-        assert tracemalloc.get_traced_memory()[1] < 4 * n * n
-    finally:
-        tracemalloc.stop()
+    L = cg.laplacian(ring, w, base=ring)
+    cost = cp.tr_inv(S @ (L + cp.diag(x)) @ S) + cp.trace(S @ L) - cp.log_det(L[1:, 1:])
+    limits = [cp.diag(L) <= 4, x <= 1, L << 9 * S, L + 2e-9 / n >> 1e-9 * S]
+    assert cg.explain(cp.Problem(cp.Minimize(cost), limits)).method == "spectral"
+    leaders = cp.Problem(cp.Maximize(cp.log_det(L + cp.diag(x))), [w == 0, cp.sum(x) <= n])
+    value = leaders.solve(method="spectral")
     assert value == pytest.approx(np.log(3 - 2 * np.cos(2 * np.pi * np.arange(n) / n)).sum())

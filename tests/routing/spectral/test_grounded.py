@@ -124,6 +124,15 @@ def test_the_best_leaders(name):
     assert_optimal(problem, optimum, tol=1e-5)
 
 
+def test_the_best_leaders_by_an_inequality():
+    x, t = cp.Variable(6, boolean=True), cp.Variable(nonneg=True)
+    grounded = cg.laplacian(GRAPH, COSTS) + cp.diag(x)
+    optimum = -brute_force(-cp.lambda_min(S @ grounded @ S), x, 2)
+    problem = cp.Problem(cp.Maximize(t), [grounded >> t * D, cp.sum(x) <= 2])
+    problem.solve(method="spectral", exact=True, warm_start=False)
+    assert_optimal(problem, optimum)
+
+
 @pytest.mark.parametrize("unit", [1e-3, 1e3])
 def test_the_best_tree_for_masses_is_not_bounded_as_one_without(unit):
     x = cp.Variable(8, boolean=True)

@@ -60,6 +60,9 @@ def solve(
 ) -> Outcome:
     """``previous`` is the relaxation's state. The answer is no worse than any feasible guess."""
     assert isinstance(monitor.options, SearchOptions)
+    if found := with_minimum(mixed.instance, mixed.integer):
+        instance, restore = found
+        return restore(solve(replace(mixed, instance=instance), monitor, previous, guesses))
     mixed, on_part = mixed.tightened(), partial(_with_all_columns, is_part=True)
     if (restricted := many_columns.search_of(mixed, on_part, monitor)) is None:
         return _with_all_columns(mixed, monitor, guesses, previous)
@@ -88,9 +91,6 @@ def _with_all_columns(
         return Outcome.infeasible("no integers within the bounds meet the budgets")
     if not instance.spectral_terms:
         return _without_spectral_terms(mixed, monitor)
-    if found := with_minimum(instance, mixed.integer):
-        instance, restore = found
-        return restore(solve(replace(mixed, instance=instance), monitor, previous, guess))
     oracles = oracles_of(instance)
     centre, cut_off = start.connecting(instance, oracles)
     if cut_off is None:

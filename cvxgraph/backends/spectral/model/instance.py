@@ -17,7 +17,7 @@ from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.spectral.model.functions import Objective
 from cvxgraph.backends.terms import LinearRows
 from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.linalg.masses import Masses
+from cvxgraph.linalg.centred import Masses
 
 
 class Cells(NamedTuple):

@@ -23,9 +23,9 @@ from cvxgraph.backends.spectral.model.functions import SmoothFunction
 from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
 from cvxgraph.backends.spectral.oracles.smoothing import adapted, squared_differences
 from cvxgraph.domains.memory import require_memory
+from cvxgraph.linalg.centred import Masses
 from cvxgraph.linalg.lanczos import ritz_ends
 from cvxgraph.linalg.laplacian import Pattern
-from cvxgraph.linalg.masses import Masses
 from cvxgraph.runtime import deadline
 
 _NOISE = 1e-14  # of the Laplacian's norm
