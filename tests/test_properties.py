@@ -191,6 +191,67 @@ def test_grounds_and_masses_enclose_the_optimum_under_any_labels_and_units(form)
         assert problem.status == cp.OPTIMAL
 
 
+def learning_problem(model, l1, *, unit=1.0, size=7):
+    """Return a model of a graph behind signals, and what the unit of their variance costs it."""
+    signals = np.cumsum(np.random.default_rng(size).standard_normal((size, 20)), axis=0)
+    S, graph = unit * np.cov(signals), cg.Graph.complete(size)
+    w = cp.Variable(graph.num_edges)
+    L = cg.laplacian(graph, w)
+    if "generalised" in model:
+        L = L + cp.diag(cp.Variable(size, nonneg=model == "generalised"))
+    penalty = 0.05 * unit * (4 * cp.sum(w) if l1 == "weights" else cp.sum(cp.abs(L)))
+    if "degree" in model:
+        fit = cp.sum(cp.log(cg.degrees(graph, w))) - ("ridge" in model) * cp.sum_squares(unit * w)
+    else:
+        fit = cp.log_det(L + (model == "laplacian") * np.ones((size, size)) / size)
+    problem = cp.Problem(cp.Maximize(fit - cp.trace(S @ L) - penalty), [w >= 0])
+    return problem, (size - (model == "laplacian")) * math.log(unit)
+
+
+LEARNERS = ["laplacian", "generalised", "generalised, any diagonal", "degree", "degree, ridge"]
+
+
+@pytest.mark.parametrize("model", LEARNERS)
+@pytest.mark.parametrize("l1", ["weights", "entries"])
+def test_graph_learning_is_proved_without_upper_bounds_in_any_unit(l1, model):
+    reference = learning_problem(model, l1)[0]
+    optimum, slack = reference.solve(cp.CLARABEL), reference.constraints[0].dual_value
+    for method, unit in ("spectral", 1.0), ("cvxgraph", 1e6 if l1 == "weights" else 1e-6):
+        problem, shift = learning_problem(model, l1, unit=unit)
+        problem.solve(method="spectral", max_iters=3)
+        assert_encloses(problem.solver_stats.extra_stats, optimum - shift)
+        problem.solve(method=method, tol=1e-5, warm_start=False)
+        assert problem.solver_stats.solver_name == "spectral"
+        assert problem.status == cp.OPTIMAL and problem.solver_stats.num_iters < 200
+        assert problem.value == pytest.approx(optimum - shift, rel=1e-5, abs=7e-5)
+        assert_encloses(problem.solver_stats.extra_stats, optimum - shift)
+        if l1 == "weights":  # at the kink of an absolute value, the duals are not unique
+            np.testing.assert_allclose(problem.constraints[0].dual_value / unit, slack, atol=0.03)
+
+
+def test_a_learnt_tree_follows_its_closed_form():
+    """No pair costs less than the path between its ends, so only that path's edges get weight."""
+    graph, places = cg.Graph.complete(150), np.cumsum(landscape(150, 0, 0.5))
+    tail, head = np.triu_indices(150, 1)
+    w, costs = cp.Variable(graph.num_edges, nonneg=True), places[head] - places[tail]
+    problem = cp.Problem(cp.Maximize(cg.log_spanning_trees(graph, w) - costs**1.1 @ w))
+    problem.solve(method="spectral", tol=1e-4)
+    report = problem.solver_stats.extra_stats
+    assert problem.status == cp.OPTIMAL and report.engines[0] == "working set"
+    assert_encloses(report, -1.1 * np.log(np.diff(places)).sum() - 149)
+
+
+def test_degrees_alone_do_not_make_a_problem_spectral():
+    graph, w, x = cg.Graph.complete(4), cp.Variable(6, nonneg=True), cp.Variable(6, boolean=True)
+    distance = cg.geodesic_distance(graph, w, 0, 1)
+    for objective, limit, method in [
+        (cp.sum(w), cg.degrees(graph, w) <= 1, None),
+        (cp.min(cg.degrees(graph, x)), cp.sum(x) <= 2, None),
+        (distance, cp.norm(cg.degrees(graph, w)) <= 1, "gdmp_admm"),
+    ]:
+        assert cg.explain(cp.Problem(cp.Maximize(objective), [limit])).method == method
+
+
 def windy_problem(seed, *, turns=0, unit=1.0):
     """Return a design on random ground, which is given quarter turns clockwise, and its parts."""
     rng, ends = np.random.default_rng(seed), [(0, 0), (4, 2), (4, 3), (3, 5)]

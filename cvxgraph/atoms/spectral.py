@@ -80,7 +80,7 @@ def degrees(graph: Graph, w: Any, *, base: Graph | None = None) -> cp.Expression
     fixed = incidence @ edges.weights.offset
     if not graph.num_edges:  # cvxpy has no empty expressions
         return cp.Constant(fixed)
-    total = sp.csc_array(incidence @ edges.weights.sparse) @ signed_weights(graph, w)
+    total = Incidence(sp.csc_array(incidence @ edges.weights.sparse)) @ signed_weights(graph, w)
     return total + fixed if fixed.any() else total
 
 
@@ -156,6 +156,13 @@ def _masses(graph: Graph, masses: Any) -> Floats:
             f"{first_entry('masses', masses, bad)}, but it must be positive and finite"
         )
     return masses
+
+
+class Incidence(cp.Constant):
+    """The matrix of ``degrees``. Its class tells the solve methods that the model is of a graph."""
+
+    def is_pos(self) -> bool:
+        return False  # cvxpy's geometric programs know a constant by its exact class
 
 
 @dataclass(frozen=True, eq=False)

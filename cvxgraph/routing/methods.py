@@ -10,6 +10,7 @@ from cvxgraph.atoms.flow_cost import FlowCost
 from cvxgraph.atoms.gradient import GradientCost, GradientNorm
 from cvxgraph.atoms.metric import Bordered
 from cvxgraph.atoms.objective import OF_MATRICES, ObjectiveAtom
+from cvxgraph.atoms.spectral import Incidence
 from cvxgraph.backends.consensus.settings import ConsensusOptions
 from cvxgraph.backends.options import Options, RankOptions, SearchOptions
 from cvxgraph.routing.contract import Family, Method
@@ -26,7 +27,9 @@ def _lazy(path: str) -> Callable[..., Any]:
 _FIELD_ATOMS = FlowCost, ArrivalTime, GradientNorm, GradientCost, Bordered
 _AGENT_ATOMS = Disagreement, NetworkSum
 _CONSENSUS = Family("consensus_admm", _AGENT_ATOMS, _lazy("consensus.methods.read"), True)
-_SPECTRAL = Family("spectral", (ObjectiveAtom, *OF_MATRICES), _lazy("spectral.methods.read"))
+_SPECTRAL = Family(
+    "spectral", (ObjectiveAtom, Incidence, *OF_MATRICES), _lazy("spectral.methods.read")
+)
 _GEODESIC = Family("gdmp_admm", _FIELD_ATOMS, _lazy("geodesic.methods.read"))
 _INTEGER = Family("gdmp_integer", _FIELD_ATOMS, _lazy("geodesic.integer.read"), needs_integers=True)
 _ONLINE = Family("online_primal_dual", (), _lazy("online.methods.read"))

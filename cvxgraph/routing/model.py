@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import chain
 from types import ModuleType
 from typing import Any
@@ -54,9 +55,13 @@ class Presolved:
         return solution
 
 
-def aggregated(problem: ParsedProblem, owner: Ints) -> Presolved:
-    """Run the reductions that keep every column. ``owner`` is as in ``doubletons.apply``."""
-    return Presolved(problem).then(empty_rows).then(singletons).then(doubletons, owner)
+def aggregated(problem: ParsedProblem, owner: Ints, *further: ModuleType) -> Presolved:
+    """Run the reductions that keep every column. ``owner`` is as in ``doubletons.apply``.
+
+    The ``further`` ones see each column's own bounds, before ties pool them.
+    """
+    bounded = Presolved(problem).then(empty_rows).then(singletons)
+    return reduce(Presolved.then, further, bounded).then(doubletons, owner)
 
 
 class Model:

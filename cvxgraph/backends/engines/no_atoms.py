@@ -1,6 +1,6 @@
 """An instance in which no graph atom is left: graph form ADMM, then the interior point method."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -18,8 +18,10 @@ from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem import guess, scaling
 from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.problem.outcome import Outcome, Point
+from cvxgraph.linalg.vectors import dot
 
 _MAX_ITERS = 50_000
+_LEVELS = 8.0 ** np.arange(-16, 17)
 
 
 def solve(instance: Instance, monitor: Monitor) -> Outcome:
@@ -44,11 +46,37 @@ class _Incumbent(incumbent.Incumbent):
         return self.complete(np.clip(x, polytope.lower, polytope.upper), [])
 
 
+@dataclass
+class _NoBlocks(graph_form.Blocks):
+    """Without blocks, the first copy is that of x, and the other rows inherit its penalty."""
+
+    penalty: Floats
+
+    def penalties(self) -> Floats:
+        return self.penalty
+
+
+def _in_own_units(instance: Instance) -> tuple[Floats, _NoBlocks] | None:
+    """Return the best level point and a penalty for its size, if nonlinear costs make it best."""
+    costs, polytope = [t for t in instance.terms if not t.is_constraint], instance.polytope
+    if not costs or instance.compiled is not None:
+        return None
+    points = (guess.nearest(polytope, guess.least(polytope) + level) for level in _LEVELS)
+    x = max(
+        points,
+        key=lambda x: np.nan_to_num(incumbent.assess(instance, x, [], 0.0).value, nan=-np.inf),
+    )
+    energy = sum(abs(term.assess(2 * x).cost - term.assess(x).cost) for term in costs)
+    energy += 0.0 if instance.cost is None else dot(np.abs(instance.cost), np.abs(x))
+    if not (_LEVELS[1] < np.abs(x).mean() < _LEVELS[-2] and 0 < energy < np.inf):
+        return None
+    return x, _NoBlocks(np.full(x.size, energy / dot(x, x)))
+
+
 def _admm(instance: Instance, loop: Loop, start: Floats) -> Stage:
     tol = loop.monitor.options.tol
-    admm = graph_form.GraphForm(
-        instance, graph_form.Blocks(), start, splitting.BUDGET_ACCURACY * tol
-    )
+    start, blocks = _in_own_units(instance) or (start, graph_form.Blocks())
+    admm = graph_form.GraphForm(instance, blocks, start, splitting.BUDGET_ACCURACY * tol)
 
     def certify(step: int) -> None:
         x, (prices, duals), _ = admm.solution()

@@ -45,7 +45,7 @@ class RowPenalties:
     def fit(self, stack: Stack, of_potentials: Floats) -> Floats:
         """Return every row's penalty, given those of the blocks' rows, which come first."""
         squares, penalty = stack.entrywise(np.square), np.zeros(stack.size)
-        penalty[: self._parts[0].start] = of_potentials
+        penalty[: of_potentials.size] = of_potentials
         natural = squares.adjoint(penalty)
         for _ in range(TUNING.passes):
             inverse = np.divide(1, natural, out=np.zeros(natural.size), where=natural > 0)

@@ -162,7 +162,7 @@ def from_centre(
         stages.append(certifier.resume(near, previous))
     elif isinstance(previous, np.ndarray) and (known := np.isfinite(previous)).any():
         near = guess.nearest(polytope, np.where(known, previous, inside))
-        incumbent.consider(near, [])
+        stages.append(certifier.consider(near))
         one_step = Start(oracles, certifier, inside, near, max_steps=1)
         stages.append(loop.stage(GRADIENT, instance, one_step))  # a good guess is its own proof
     stages += _plan(instance, loop, Start(oracles, certifier, inside, near))

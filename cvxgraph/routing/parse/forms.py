@@ -264,8 +264,9 @@ def _product(expr: Any) -> Form:
     if not (1 <= left.ndim <= 2 and 1 <= right.ndim <= 2):
         return Form.of_source(expr)
     if known is left:
-        matrix = sp.csr_array(value.reshape(-1, right.shape[0]))
-        operator = sp.kron(matrix, sp.eye_array(right.size // right.shape[0]), format="csr")
+        operator = sp.csr_array(value.reshape(-1, right.shape[0]))
+        if right.ndim == 2:
+            operator = sp.kron(operator, sp.eye_array(right.shape[1]), format="csr")
     else:
         matrix = sp.csr_array(value.reshape(left.shape[-1], -1))
         operator = sp.kron(sp.eye_array(left.size // left.shape[-1]), matrix.T, format="csr")

@@ -34,9 +34,10 @@ class Entries:
     @classmethod
     def summed(cls, shape: tuple[int, ...], at: Ints, form: Form) -> "Entries":
         """The places may be in any order, and may repeat."""
+        order = np.argsort(at, kind="stable")
+        if np.diff(places := at[order]).all():
+            return cls(shape, places, form.take(order))
         places, slots = np.unique(at, return_inverse=True)
-        if places.size == at.size:
-            return cls(shape, places, form.take(np.argsort(at)))
         sums = sp.csr_array((np.ones(at.size), (slots, np.arange(at.size))))
         return cls(shape, places, form.mapped(sums))
 
@@ -75,8 +76,9 @@ class Entries:
         indices, shape = whole.indices, list(self.shape)
         products, shape[axis] = sp.coo_array(matrix[indices[axis]]), matrix.shape[1]
         after = [products.col if k == axis else own[products.row] for k, own in enumerate(indices)]
-        form = whole.form.take(products.row).times(products.data)
-        found = Entries.summed(tuple(shape), np.ravel_multi_index(after, shape), form)
+        places, slots = np.unique(np.ravel_multi_index(after, shape), return_inverse=True)
+        sums = sp.csr_array((products.data, (slots, products.row)), (places.size, whole.at.size))
+        found = Entries(tuple(shape), places, whole.form.mapped(sums))
         if axis or len(shape) != 2:
             return replace(found, scale=self.scale)
         if (np.bincount(matrix.indices, minlength=shape[0]) != 1).any():

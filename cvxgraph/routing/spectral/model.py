@@ -8,8 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph.adapter import internals
+from cvxgraph.atoms.base import GraphAtom
 from cvxgraph.atoms.inputs.no_data import cleaned_weights
 from cvxgraph.atoms.objective import ObjectiveAtom
+from cvxgraph.atoms.spectral import Incidence
 from cvxgraph.backends.problem.outcome import Dual
 from cvxgraph.backends.spectral.bounds.duals import SpectralGains
 from cvxgraph.backends.spectral.model.instance import SpectralInstance, SpectralTerm
@@ -24,7 +26,7 @@ from cvxgraph.routing.parse.forms import Form
 from cvxgraph.routing.parse.parts import Part, Role
 from cvxgraph.routing.parse.reader import parse
 from cvxgraph.routing.parse.remainder import AtomUse, Remainder
-from cvxgraph.routing.presolve import doubletons
+from cvxgraph.routing.presolve import doubletons, signs
 from cvxgraph.routing.spectral.spellings import restated
 
 _HAS_NONE = "spectral needs a spectral quantity of some variable, but the problem has none."
@@ -32,7 +34,8 @@ _TAKES = (
     "It takes algebraic_connectivity, log_spanning_trees, mixing_rate, total_effective_resistance "
     "and effective_resistance; the eigenvalue atoms, log_det and tr_inv of L + J, L + cp.diag(x), "
     "a principal submatrix of L, or S @ L @ S; and L >> t * (I - J) or L << t * I. Here L is a "
-    "Laplacian, S is constant and diagonal, and J is 11'/n. "
+    "Laplacian, S is constant and diagonal, and J is 11'/n. It also takes nonlinear functions "
+    "of degrees, without integers. "
     'Use method="cvxgraph", which picks a method that fits.'
 )
 _MOST_DUAL_ROWS = 2000  # of a matrix inequality, whose dual is dense
@@ -49,8 +52,10 @@ class SpectralModel(Model):
         self.restated = restated(no_data.without_no_data(problem))
         nodes = internals.subexpressions(self.restated.problem)
         is_ours = any(isinstance(node, ObjectiveAtom) for node in nodes)
+        of_degrees = not is_ours and not self.restated.refusals and _is_degree_model(problem)
+        is_ours |= of_degrees
         remainder = Remainder.of(self.restated.problem, ObjectiveAtom, problem) if is_ours else None
-        if remainder is None or not remainder.uses:
+        if remainder is None or not (remainder.uses or of_degrees):
             raise StructureError(" ".join([_HAS_NONE, *self.restated.refusals[:1], _TAKES]))
         if masks := no_data.masks_of(problem):
             remainder.declared = [no_data.cleaned(item, masks) for item in remainder.declared]
@@ -70,7 +75,7 @@ class SpectralModel(Model):
         spans = {id(v): np.r_[columns.span(v)] for use in uses if (v := use.epigraph) is not None}
         for number, span in enumerate(spans.values()):
             owner[span] = number
-        start = aggregated(parsed, owner)
+        start = aggregated(parsed, owner, signs)
         self.integer = integer_columns(columns)
         start, shift = aligned(start, start.record(doubletons).shift, self.integer)
         super().__init__(columns, start, shift, np.ones(owner.size, bool), list(spans.values()))
@@ -96,6 +101,16 @@ class SpectralModel(Model):
             if cut is not None and inequality.pencil.size <= _MOST_DUAL_ROWS:
                 duals[key] = inequality.dual(prices, cut)
         return duals
+
+
+def _is_degree_model(problem: cp.Problem) -> bool:
+    """It is continuous, has a nonlinear function of ``degrees``, and no atom of any family."""
+    nodes = list(internals.subexpressions(problem))
+    if problem.is_mixed_integer() or any(isinstance(node, GraphAtom) for node in nodes):
+        return False
+    curved = [node for node in nodes if isinstance(node, cp.Expression) and not node.is_affine()]
+    outer = [node for node in curved if not isinstance(node, internals.AffAtom)]
+    return any(isinstance(n, Incidence) for node in outer for n in internals.subexpressions(node))
 
 
 def _is_nonnegative(form: Form) -> bool:

@@ -85,7 +85,7 @@ class Pencil:
             return rates.mapped(sp.csr_array(entry, shape=(height, row.size + 1)))
 
         places = np.minimum(row, column) * size + np.maximum(row, column)
-        pairs = np.unique(places[row != column])
+        pairs = np.unique_counts(places[row != column]).values  # it sorts, where unique would hash
         slots = np.searchsorted(pairs, places)
         if gathered(pairs.size, slots, np.sign(row - column)).values.nnz:
             raise NoLaplacianError("is not symmetric, or holds a matrix variable")

@@ -83,8 +83,6 @@ def priced(atom, w, unit):
 @pytest.mark.parametrize("atom", ATOMS)
 @pytest.mark.parametrize("model", [least_cost, priced])
 def test_units_change_the_steps_by_less_than_two_times(model, atom):
-    if (model, atom) == (least_cost, RESISTANCE):
-        pytest.skip("the estimate of the dual bound mixes the units of links and weights")
     steps, designs = [], []
     for unit in (1e-6, 1.0, 1e5):
         problem = model(atom, w := cp.Variable(36, nonneg=True), unit)

@@ -154,6 +154,11 @@ class Certifier:
         self.certify(x, state.cuts, admitted(self._instance, x, state.multipliers))
         yield
 
+    def consider(self, x: Floats) -> Stage:
+        """Keep a guess as it is, since the first step from it may be worse."""
+        self.incumbent.consider(x, [])
+        yield from ()
+
     def remember(self, x: Floats, cuts: list[Cut], duals: SpectralDuals) -> None:
         sharpness = [smoothing.sharpness for smoothing in self._smoothings]
         self.state = WarmState(self._instance.layout(), x, sharpness, cuts, duals)

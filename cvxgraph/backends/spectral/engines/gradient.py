@@ -18,6 +18,7 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.engines.loop import Loop, Stage
 from cvxgraph.backends.spectral.bounds.duals import SpectralDuals, epigraph_rows
 from cvxgraph.backends.spectral.engines.base import Start, inherited_penalties
+from cvxgraph.backends.spectral.model.functions import SmoothFunction
 from cvxgraph.backends.spectral.model.instance import SpectralInstance
 from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
 from cvxgraph.backends.spectral.oracles.signed import ExtremesOracle
@@ -31,6 +32,7 @@ class Tuning:
     memory: int = 8  # a step must beat the worst of so many values; more allow bolder steps
     backtracks: int = 30  # more can rescue a step, at a factorisation each
     slope_floor: float = 0.3  # of the typical slope; less gives idle edges longer, riskier steps
+    light: float = 0.1  # the leverage under which steps shorten no more; less slows new edges
     growth: float = 3.0  # of a step's length; more recovers sooner, but backtracks more often
     longest: float = 1e4  # step; projections from further away lose accuracy
     stiffest: float = 1e5  # factor on a penalty; more speeds its multiplier, but shortens all steps
@@ -96,6 +98,8 @@ class ProjectedGradient:
                 samples[index] = oracle.smoothed(samples[index])
         self._prices, self._length = np.zeros(rest.polytope.limits.size), 1.0
         self._stiffness, self._longest = np.ones(len(rest.terms) + 1), TUNING.longest
+        self._is_smooth = all(isinstance(q.function, SmoothFunction) for q in spectral_terms)
+        self._is_short = False  # smooth terms take Barzilai and Borwein's two lengths in turn
         self._motion = np.full(len(rest.terms) + 1, math.inf)
         self.here = Trial(
             rest.polytope.clip(x), samples, 0.0, x, self._term_duals, self._epigraph_duals
@@ -147,6 +151,10 @@ class ProjectedGradient:
         curvature = dot(moved, change) - np.square(moved @ stiff).sum()
         distance = dot(moved, moved / self._inverse_penalty)
         length = distance / curvature if curvature > 0 else math.inf
+        self._is_short = self._is_smooth and not self._is_short
+        if self._is_short and curvature > 0:
+            change *= moved != 0
+            length = curvature / dot(change, change * self._inverse_penalty)
         if stiff.size and share < 1:
             length = min(length, share * self._length)
         if stiff.size or curvature <= 0:
@@ -253,6 +261,10 @@ class ProjectedGradient:
             slope = sample.slope + TUNING.slope_floor * typical / divisor
             # The negated Hessian's diagonal; for the connectivity, an estimate.
             curvature = amount * (1 + abs(term.function.degree)) * slope * sample.factor.resistances
+            if self._is_smooth:
+                # Light edges stand in for each other, so their rows outweigh that diagonal.
+                leverage = np.minimum(np.abs(sample.factor.weights) * sample.factor.resistances, 1)
+                curvature *= (1 + TUNING.light) / (leverage + TUNING.light)
             curvatures.append(np.maximum(curvature, 1e-12 * curvature.max() + 1e-300))
 
         epigraphs = epigraph_rows(self.instance, [Cut(sample.slope) for sample in samples])

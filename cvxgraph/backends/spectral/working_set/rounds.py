@@ -35,18 +35,18 @@ Solver = Callable[[SpectralInstance, Monitor, Any], Outcome]
 @dataclass(frozen=True)
 class Tuning:
     # With fewer optional columns, in all or for each node, a step on all of them is cheap enough.
-    fewest: int = 4000
+    fewest: int = 10_000
     fewest_per_node: int = 20
     most_pairs: int = 256  # of nodes, for each of them; pricing visits every pair
-    first_per_node: int = 4  # edges; more save rounds, but fill the factor
+    first_per_node: int = 6  # edges; more save rounds, but fill the factor
     fewest_entering: int = 500
-    growth: float = 1.0  # new columns for each one in use; more save rounds, and slow each step
+    growth: float = 2.0  # new columns for each one in use; more save rounds, and slow each step
     largest_share: float = 0.4  # of the columns; a larger set gains too little, and takes them all
     idle: float = 1e-3  # of the mean weight: a column under this may leave
     # A round ends at this share of the whole gap, or after so many steps, which double if it does.
     gap_share: float = 0.1
     loosest: float = 0.03
-    first_steps: int = 100
+    first_steps: int = 20
 
 
 TUNING = Tuning()
