@@ -75,7 +75,10 @@ def _in_own_units(instance: Instance) -> tuple[Floats, _NoBlocks] | None:
 
 def _admm(instance: Instance, loop: Loop, start: Floats) -> Stage:
     tol = loop.monitor.options.tol
-    start, blocks = _in_own_units(instance) or (start, graph_form.Blocks())
+    blocks = graph_form.Blocks()
+    if (found := _in_own_units(instance)) is not None:
+        start, blocks = found
+        loop.tracker.incumbent.consider(start, [])  # an early iterate may lie on a logarithm's pole
     admm = graph_form.GraphForm(instance, blocks, start, splitting.BUDGET_ACCURACY * tol)
 
     def certify(step: int) -> None:

@@ -84,6 +84,9 @@ class _Reader:
             with part.blamed():
                 if not np.isfinite(factors).all():
                     raise ValueError("a coefficient is infinite")
+                if not (factors.any() or any(limit.variables() for limit in atom.domain)):
+                    _check_data(part)
+                    continue
                 for rule in RULES if factors.any() else ():  # the domain of an idle atom binds
                     if rule.cost and (match := rule.cost(atom, factors, self._columns)):
                         self._add_term(part, match, slice(None))
@@ -121,7 +124,11 @@ def _owner(part: Part) -> Part | None:
 
 
 def _conic(part: Part) -> Role:
+    _check_data(part)
+    return Role.CONIC_ROWS
+
+
+def _check_data(part: Part) -> None:
     for node in internals.subexpressions(part.item):
         if not node.args and node.is_constant():
             forms.constant(node)  # raises on NaN
-    return Role.CONIC_ROWS
