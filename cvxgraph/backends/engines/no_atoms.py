@@ -62,10 +62,7 @@ def _in_own_units(instance: Instance) -> tuple[Floats, _NoBlocks] | None:
     if not costs or instance.compiled is not None:
         return None
     points = (guess.nearest(polytope, guess.least(polytope) + level) for level in _LEVELS)
-    x = max(
-        points,
-        key=lambda x: np.nan_to_num(incumbent.assess(instance, x, [], 0.0).value, nan=-np.inf),
-    )
+    x = max(points, key=lambda x: incumbent.assess(instance, x, [], 0.0).value)
     energy = sum(abs(term.assess(2 * x).cost - term.assess(x).cost) for term in costs)
     energy += 0.0 if instance.cost is None else dot(np.abs(instance.cost), np.abs(x))
     if not (_LEVELS[1] < np.abs(x).mean() < _LEVELS[-2] and 0 < energy < np.inf):

@@ -120,10 +120,9 @@ class Certifier:
             tracker.offer_ray(bounds)
             if instance.is_signed and (ray := dual_repair.ray(instance, x, cuts, duals)):
                 tracker.offer_ray(ray)
-        if (scaled := scaling.scaled_cuts(instance, x, cuts, bounds.estimate())) is not None:
-            tracker.offer(
-                lagrangian(instance, x, scaled, _multipliers(instance, bounds.estimate()))
-            )
+        estimate = bounds.estimate()
+        if (scaled := scaling.scaled_cuts(instance, x, cuts, estimate)) is not None:
+            tracker.offer(lagrangian(instance, x, scaled, _multipliers(instance, estimate)))
         dual, tol = tracker.offer(bounds), loop.monitor.options.tol
         if instance.is_signed and not dual.proven and may_repair:
             is_near = tracker.measure(tracker.lower, dual.bound) <= tol

@@ -80,9 +80,8 @@ class Candidates:
 
     def _without_ties(self, scores: Floats) -> Floats:
         """Ties go at random, since by their order all would go to one node."""
-        return scores + 1e-9 * (
-            np.abs(scores[scores > -math.inf]).max(initial=0) or 1.0
-        ) * self._rng.random(scores.size)
+        size = np.abs(scores[scores > -math.inf]).max(initial=0) or 1.0
+        return scores + 1e-9 * size * self._rng.random(scores.size)
 
 
 def _entries(matrix: Sparse) -> tuple[Ints, Ints]:

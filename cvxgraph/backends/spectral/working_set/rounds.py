@@ -28,6 +28,7 @@ from cvxgraph.backends.spectral.working_set.candidates import Candidates
 from cvxgraph.backends.spectral.working_set.restriction import Restriction
 from cvxgraph.backends.status import Reason
 from cvxgraph.linalg.vectors import ROUNDING
+from cvxgraph.runtime import deadline
 
 Solver = Callable[[SpectralInstance, Monitor, Any], Outcome]
 
@@ -42,7 +43,8 @@ class Tuning:
     fewest_entering: int = 500
     growth: float = 2.0  # new columns for each one in use; more save rounds, and slow each step
     largest_share: float = 0.4  # of the columns; a larger set gains too little, and takes them all
-    idle: float = 1e-3  # of the mean weight: a column under this may leave
+    idle: float = 1e-3  # of the mean weight: a column under this may leave,
+    dear: float = 0.01  # if its relative gain is this far below those in use
     # A round ends at this share of the whole gap, or after so many steps, which double if it does.
     gap_share: float = 0.1
     loosest: float = 0.03
@@ -57,9 +59,8 @@ def candidates_of(instance: SpectralInstance) -> Candidates | None:
     rest = instance.rest
     if rest.size < TUNING.fewest or rest.polytope.blocks is not None:
         return None
-    if any(
-        q.cells or q.tail.size < TUNING.fewest_per_node * q.size for q in instance.spectral_terms
-    ):
+    terms = instance.spectral_terms
+    if any(q.cells or q.tail.size < TUNING.fewest_per_node * q.size for q in terms):
         return None
     found = Candidates(instance)
     count, nodes = found.is_optional.sum(), found.num_nodes
@@ -80,21 +81,20 @@ def solve(
     loop = Loop(BoundTracker(incumbent, monitor.options.tol, instance.gap_unit), monitor, *limits)
     certifier, stages, near = Certifier(incumbent, loop), [], None
     if isinstance(previous, WarmState) and previous.layout == instance.layout():
-        near = guess.spending(instance.rest, previous.x, previous.multipliers.prices)
+        # A larger budget would otherwise spread over every candidate.
+        box, is_out = instance.rest.polytope, candidates.is_optional & (previous.x == 0)
+        rest = replace(instance.rest, polytope=replace(box, upper=np.where(is_out, 0, box.upper)))
+        near = guess.spending(rest, previous.x, previous.multipliers.prices)
         stages.append(certifier.resume(near, previous))
     elif isinstance(previous, np.ndarray) and np.isfinite(previous).any():
         near = np.nan_to_num(previous, posinf=0.0, neginf=0.0)
     most = min(monitor.options.max_iters or limits[0], limits[1] or math.inf)
     rounds = _Rounds(instance, candidates, loop, certifier, int(most))
     monitor.note_engine("working set")
-    outcome = loop.run(
-        [*stages, rounds.stage(solver, near, is_hidden=bool(limits[1]))], lambda: None
-    )
-    return (
-        outcome
-        if outcome.point is None
-        else replace(outcome, state=outcome.state or certifier.state)
-    )
+    stages.append(rounds.stage(solver, near, is_hidden=bool(limits[1])))
+    if (outcome := loop.run(stages, lambda: None)).point is None:
+        return outcome
+    return replace(outcome, state=outcome.state or certifier.state)
 
 
 class _Incumbent(SpectralIncumbent):
@@ -168,7 +168,8 @@ class _Rounds:
             if not is_whole and is_empty(part.instance.rest.polytope):
                 self._widen()
                 continue
-            outcome = solver(part.instance, _Round(loop, *own, is_whole, is_hidden), start)
+            with deadline.watching(loop.monitor.overrun, may_abandon=False):  # to get a point
+                outcome = solver(part.instance, _Round(loop, *own, is_whole, is_hidden), start)
             is_settled = outcome.reason is Reason.GAP_CLOSED
             is_all_known = is_whole and (is_settled or tracker.incumbent.best is None)
             if is_all_known or outcome.reason is Reason.UNBOUNDED:
@@ -177,6 +178,7 @@ class _Rounds:
             if outcome.point is not None:
                 tracker.incumbent.take(point := part.point(outcome.point))
                 x = point.x
+            loop.iteration = min(loop.iteration, self._most_steps - 1)
             loop.count()
             entering = 0
             if x is not None and outcome.dual is not None and not outcome.is_disconnected:
@@ -199,9 +201,8 @@ class _Rounds:
             count = TUNING.fewest_entering  # a base connects the nodes
         if x is not None:
             used = np.flatnonzero(candidates.is_optional & (x > 0))
-            self._is_held[
-                candidates.best(used, x, TUNING.fewest_per_node * candidates.num_nodes)
-            ] = True
+            kept = candidates.best(used, x, TUNING.fewest_per_node * candidates.num_nodes)
+            self._is_held[kept] = True
         self._hold(~self._is_held, count)
 
     def _is_whole(self) -> bool:
@@ -234,13 +235,10 @@ class _Rounds:
         # Those in use would all have the score 0, if the round had gone on to its end.
         par = min(np.median(scores[part.columns[is_used]]), 0.0) if is_used.any() else 0.0
         is_wanted = ~self._is_held & (scores > par + ROUNDING)
-        idle = part.columns[
-            ~is_used & self._may_leave[part.columns] & (scores[part.columns] < par - 0.01)
-        ]
-        count = self._hold(
-            is_wanted, max(int(TUNING.growth * is_used.sum()), TUNING.fewest_entering)
-        )
-        if count:
+        idle = part.columns[~is_used]
+        idle = idle[self._may_leave[idle] & (scores[idle] < par - TUNING.dear)]
+        most = max(int(TUNING.growth * is_used.sum()), TUNING.fewest_entering)
+        if count := self._hold(is_wanted, most):
             self._is_held[idle] = self._may_leave[idle] = False
         return count
 
