@@ -188,7 +188,7 @@ class Edges:
         group = np.arange(count) if graph.groups is None else graph.groups
         shape = len(ends), max(graph.num_groups, 1)
         starts = np.minimum(np.arange(len(ends) + 1, dtype=np.int32), count)
-        matrix = sp.csr_array((np.ones(count), group.astype(np.int32), starts), shape=shape)
+        matrix = sp.csr_array((np.ones(count, np.int8), group.astype(np.int32), starts), shape)
         offset = np.zeros(len(ends))  # its zeros take no memory until they are written
         offset[count:] = fixed
         return cls(graph, ends[:, 0], ends[:, 1], AffineMap(matrix, offset))

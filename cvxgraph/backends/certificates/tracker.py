@@ -66,6 +66,7 @@ class BoundTracker:
 
     def offer(self, lagrangian: Lagrangian) -> Dual:
         """Take an iterate's multipliers, and return their estimate of the bound."""
+        self._unrepaired = self._undecided = None  # the estimate needs their memory
         self._latest_dual = dual = lagrangian.estimate()
         self._unrepaired = None if dual.proven else lagrangian
         self._keep(dual)

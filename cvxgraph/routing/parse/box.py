@@ -22,7 +22,8 @@ class Claim(NamedTuple):
 
 class Box:
     def __init__(self, lower: Floats, upper: Floats) -> None:
-        self.lower, self.upper = lower.copy(), upper.copy()
+        # Zeros take no memory until they are written.
+        self.lower, self.upper = lower.copy() if lower.any() else np.zeros(lower.size), upper.copy()
         self._claims: list[Claim] = []
         self._winner = np.full((2, lower.size), _NOBODY, dtype=np.int8)
 
