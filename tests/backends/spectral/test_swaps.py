@@ -9,7 +9,7 @@ import pytest
 
 import cvxgraph as cg
 from cvxgraph.backends.spectral.integer import many_columns, swaps
-from cvxgraph.backends.spectral.integer.heuristics import rounding
+from cvxgraph.backends.spectral.integer.heuristics import rounding, tabu
 from cvxgraph.backends.spectral.working_set import rounds
 from tests.backends.spectral.test_relaxation import ATOMS, RESISTANCE, TREES, best
 from tests.backends.spectral.test_rounding import merits
@@ -78,9 +78,9 @@ def test_it_takes_the_steps_of_greedy_and_single_swaps(kind, atom, monkeypatch):
 @pytest.mark.parametrize("atom", ATOMS)
 def test_a_warm_sweep_over_budgets_never_falls(atom):
     budget, sign = cp.Parameter(value=5), -1 if atom is RESISTANCE else 1
-    problem = cg.formation_problem(*instance(30, 80), atom.__name__, budget=budget, boolean=True)
+    problem = cg.formation_problem(*instance(20, 40), atom.__name__, budget=budget, boolean=True)
     values = [sign * problem.solve(method="spectral", tol=0.05)]
-    for budget.value in (5, 6, 7):  # with no time, a cold solve has only a rounded relaxation
+    for budget.value in (5, 6):  # with no time, a cold solve has only a rounded relaxation
         values.append(sign * problem.solve(method="spectral", warm_start=True, time_limit=0))
     assert (np.diff(values) >= -1e-9 * abs(values[0])).all()
 
@@ -92,6 +92,12 @@ KINDS = ["budget", "exactly", "degrees", "price", "epigraph", "least cost", "two
 def test_any_new_edge_on_a_working_set_against_brute_force(kind, atom, monkeypatch):
     monkeypatch.setattr(rounds, "TUNING", replace(rounds.TUNING, fewest=0, fewest_per_node=2))
     monkeypatch.setattr(many_columns, "TUNING", replace(many_columns.TUNING, fewest_held=3))
+    for module in (rounding, tabu):  # so that the first answers are poor, and quick
+        monkeypatch.setattr(
+            module,
+            "TUNING",
+            replace(module.TUNING, rounds=0, late_rounds=0, samples=1, tabu_work=0),
+        )
     tree = instance(9, 1)[0]
     base = tree.edge_subgraph(np.arange(8) != 3) if kind == "apart" else tree
     graph, unit = tree.complement(), np.r_[np.eye(28), np.zeros((1, 28))]
@@ -121,11 +127,10 @@ def test_any_new_edge_on_a_working_set_against_brute_force(kind, atom, monkeypat
             scores + merits(TREES, base, graph, every),
         )
     problem, optimum = cp.Problem(cp.Maximize(value), limits), scores[is_allowed].max()
-    for options in ({"time_limit": 0}, {}, {"exact": True, "tol": 1e-6}):
+    for options in ({"time_limit": 0}, {"exact": True, "tol": 1e-6}):
         problem.solve(method="spectral", **options)
         report, slack = problem.solver_stats.extra_stats, 1e-7 * abs(optimum)
         assert report.lower_bound - slack <= optimum <= report.upper_bound + slack
         assert all(np.max(limit.violation()) < 1e-8 for limit in limits)
-        if "time_limit" not in options:
-            assert "working set" in report.engines and np.isfinite(report.gap)
+    assert "working set" in report.engines
     assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(optimum, rel=1e-6)

@@ -183,8 +183,9 @@ class Search:
         monitor, side = self._monitor, self._monitor.quiet()
         tol = max(tol, monitor.options.tol)
         side.options = replace(monitor.options, tol=tol, exact=False, callback=None, verbose=False)
-        side.gap_unit, side.reserve = monitor.gap_unit, monitor.reserve
-        side.stop_reason = monitor.stop_reason
+        if (limit := side.options.time_limit) is not None:
+            side.options = replace(side.options, time_limit=max(limit - monitor.reserve, 0.0))
+        side.gap_unit, side.stop_reason = monitor.gap_unit, monitor.stop_reason
         return side
 
     def _record(self) -> None:

@@ -56,7 +56,6 @@ class Tuning:
     # More eigenvectors bound a swap's connectivity more tightly, and so save trials.
     ritz_vectors: int = 24
     ritz_trials: int = 12  # for one move
-    most_tabu_steps: int = 500
     tenure: tuple[int, int] = (2, 7)  # longer leaves a local optimum sooner, but bars good moves
     tabu_patience: int = 5  # steps without a gain, before a restart
     agreement: int = 6  # restarts that must find the same value to end the search early
