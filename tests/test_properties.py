@@ -324,3 +324,17 @@ def test_solves_side_by_side(pool):
 def test_the_trees_of_a_large_complete_graph_follow_cayley():
     graph = cg.Graph.from_networkx(nx.complete_graph(300))
     assert cg.log_spanning_trees(graph, 1).value == pytest.approx(298 * math.log(300), rel=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_labels_and_units_do_not_change_the_best_new_edges():
+    tree, values = nx.barabasi_albert_graph(100, 1, seed=0), []
+    for unit, name in ((1.0, str), (1e-6, lambda node: 99 - node)):
+        edges = [(name(u), name(v)) for u, v in tree.edges]
+        base = cg.Graph(edges, weights=unit * landscape(99, 0))
+        x = cp.Variable((missing := base.complement()).num_edges, boolean=True)
+        resistance = cg.total_effective_resistance(missing, unit * x, base=base)
+        problem = cp.Problem(cp.Minimize(resistance), [cp.sum(x) <= 2])
+        values.append(unit * problem.solve(method="cvxgraph", tol=0.05))
+        assert x.value.sum() == 2 and "working set" in problem.solver_stats.extra_stats.engines
+    assert values[0] == pytest.approx(values[1], rel=1e-9)

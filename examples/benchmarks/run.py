@@ -39,7 +39,7 @@ DATA = {
     "ground": "wildfire/dogrib_fuel.asc",
     "leaders": "power.gml",
     "transport": "roads",
-    "whole_edges": "pose_graphs laplacianopt",
+    "whole_edges": "pose_graphs laplacianopt power.gml",
     "online": "power.gml pose_graphs",
 }
 

@@ -1,4 +1,4 @@
-"""method="spectral" with boolean variables: spanning trees, their proofs, and pose graphs."""
+"""method="spectral" with boolean variables: spanning trees, pose graphs, and any new edge."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -69,6 +69,17 @@ def pose_graph(path: Path, share: float) -> list[str]:
     return [f"{path.stem}, {share:.0%}", time, *(f"{value:.4g}" for value in values)]
 
 
+def any_edge(path: Path, objective: str, is_quick: bool) -> list[str]:
+    """Run it in a new process, whose peak memory is then its own."""
+    warm_up()
+    base = networks.lattice(10) if is_quick else networks.read_gml(path)
+    problem = cg.formation_problem(base, base.complement(), objective, budget=20, boolean=True)
+    run = harness.solve(problem, method="spectral", time_limit=1 if is_quick else 60)
+    bound = run.report.upper_bound if objective == OBJECTIVE else run.report.lower_bound
+    figures = f"{problem.value:.4g}", f"{bound:.4g}", duration(run.seconds)
+    return [f"`{objective}`", *figures, f"{harness.peak_memory() / 1e9:.1f} GB"]
+
+
 def warm_up() -> None:
     """Load the kernels of small and of large graphs."""
     for side in (3, 16):
@@ -90,3 +101,9 @@ def tables(settings: Settings) -> Iterator[Table]:
     rows = [spanning_tree(settings.data / f"laplacianopt/{name}.json") for name in names]
     header = ["instance", "λ₂ over the best published", "time", "time with `exact=True`"]
     yield Table("trees", header, rows)
+
+    rows = [
+        harness.in_new_process(any_edge, settings.data / "power.gml", objective, settings.is_quick)
+        for objective in ("total_effective_resistance", OBJECTIVE)
+    ]
+    yield Table("any_edge", ["objective", "value", "proven bound", "time", "memory"], rows)
