@@ -25,6 +25,7 @@ SMALL = {
     "corridor": ["--size", "20"],
     "sparsify": ["--size", "250"],
     "leaders": ["--size", "40", "--leaders", "3"],
+    "learn_graph": ["--size", "20"],
     "reinforce": ["--size", "40"],
     "online_formation": ["--orders", "2", "--points", "2"],
     "trajectory": ["--size", "200"],

@@ -26,6 +26,7 @@ SECTIONS = (
     "terms",
     "scenarios",
     "ground",
+    "learning",
     "whole_edges",
     "consensus",
     "sharing",
