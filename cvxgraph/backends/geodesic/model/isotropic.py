@@ -28,7 +28,7 @@ from cvxgraph.linalg.vectors import dot
 from cvxgraph.projections.polytope import Polytope
 from cvxgraph.projections.spectrahedron import Spectrahedron
 
-_LEAST_WEIGHT = 1e-9  # of the largest: where a flow crosses a zero metric, no finite gain is tight
+_RANGE = 1e9  # about the largest weight: its ends stand in for a best weight of 0 or infinity
 
 
 class _Caps(NamedTuple):
@@ -67,6 +67,7 @@ class Isotropic(NamedTuple):
         np.minimum.at(most, caps.cell, caps.most)
         is_limited, radii = np.isfinite(most), np.sqrt(polytope.room + budgets @ least)
         is_limited[prices.indices] = is_limited[budgets.indices] = True
+        # Nothing need limit a cell without arcs, such as a masked one.
         is_idle = ~is_limited & ~block.stencil.present.reshape(count, -1).any(axis=1)
         most[is_idle], is_limited[is_idle] = least[is_idle], True
         if not ((is_limited & (least >= 0) & (least <= most)).all() and (radii > 0).all()):
@@ -140,8 +141,8 @@ class Isotropic(NamedTuple):
         with np.errstate(divide="ignore"):
             t = np.divide(sizes, 2 * charges, out=np.zeros(count), where=sizes > 0)
         np.clip(t, box.lower[:count], box.upper[:count], out=t)
-        t[np.isinf(t)] = (largest := t.max(initial=0, where=t < np.inf) or 1.0) / _LEAST_WEIGHT
-        np.maximum(t, _LEAST_WEIGHT * largest, out=t)
+        largest = t.max(initial=0, where=t < np.inf) or 1.0
+        t[t == 0], t[t == np.inf] = largest / _RANGE, largest * _RANGE
         slope = sizes / (2 * t)
         gain = along(flow.reshape(count, -1), slope, 0.0).ravel()
         gains = replace(dual.gains, weights=[gain], flow_costs=[sizes * t / 2])
