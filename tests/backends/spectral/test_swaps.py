@@ -39,10 +39,27 @@ def greedy_and_swaps(score, size):
     return values
 
 
+def stepwise_choices(monkeypatch):
+    found, original = [], rounding._stepwise
+
+    def spy(*args):
+        candidates = original(*args)
+        found.extend(each.x for each in candidates)
+        return candidates
+
+    monkeypatch.setattr(rounding, "_stepwise", spy)
+    return found
+
+
+def factor_only_present_edges(monkeypatch):
+    monkeypatch.setattr(swaps, "_STEP", 0)
+    monkeypatch.setattr(swaps, "_ORDERING", -1e6)
+
+
 @pytest.mark.parametrize("atom", ATOMS)
 @pytest.mark.parametrize("kind", ["budget", "degrees", "price", "groups", "sparse", "filled"])
 def test_it_takes_the_steps_of_greedy_and_single_swaps(kind, atom, monkeypatch):
-    (base, graph), found = instance(40, 24), []
+    base, graph = instance(40, 24)
     size = 12 if kind == "groups" else 24
     group, x = np.arange(24) % size, cp.Variable(size, boolean=True)
     rows, limits, price = np.ones((1, size)), np.array([5]), np.zeros(size)
@@ -54,7 +71,7 @@ def test_it_takes_the_steps_of_greedy_and_single_swaps(kind, atom, monkeypatch):
     if kind in ("sparse", "filled"):
         monkeypatch.setattr("cvxgraph.linalg.laplacian.DENSE_LIMIT", 10)
     if kind == "filled":
-        monkeypatch.setattr(swaps, "_ORDERING", -1e6)
+        factor_only_present_edges(monkeypatch)
 
     def score(trials):
         is_allowed = (trials @ rows.T <= limits).all(axis=1)
@@ -62,16 +79,12 @@ def test_it_takes_the_steps_of_greedy_and_single_swaps(kind, atom, monkeypatch):
         scores[is_allowed] = merits(atom, base, graph, trials[is_allowed][:, group])
         return scores - trials @ price
 
-    def spy(*args, original=rounding._stepwise):
-        found.extend(original(*args))
-        return found
-
-    monkeypatch.setattr(rounding, "_stepwise", spy)
+    found = stepwise_choices(monkeypatch)
     value = atom(graph, cp.multiply(graph.weights, x[group]), base=base)
     # A gap that any answer meets must not end the solve before those steps.
     cp.Problem(best(value, price @ x), [rows @ x <= limits]).solve(method="spectral", tol=0.9)
     expected = greedy_and_swaps(score, size)
-    assert score(np.array([each.x for each in found])) == pytest.approx(expected, rel=1e-7)
+    assert score(np.array(found)) == pytest.approx(expected, rel=1e-7)
     assert score(x.value[None])[0] >= expected[1] - 1e-9 * abs(expected[1])
 
 
@@ -134,3 +147,23 @@ def test_any_new_edge_on_a_working_set_against_brute_force(kind, atom, monkeypat
         assert all(np.max(limit.violation()) < 1e-8 for limit in limits)
     assert "working set" in report.engines
     assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(optimum, rel=1e-6)
+
+
+@pytest.mark.parametrize("is_filled", [False, True])
+@pytest.mark.parametrize("atom", [cp.lambda_min, cp.tr_inv])
+def test_leaders_are_chosen_by_the_same_steps(atom, is_filled, monkeypatch):
+    base, x = instance(14, 1)[0], cp.Variable(14, boolean=True)
+    laplacian, gains = cg.laplacian(base, base.weights), landscape(14, 4)
+    if is_filled:
+        factor_only_present_edges(monkeypatch)
+
+    def score(trials):  # the first node is pinned weakly, so that every trial has a value
+        pins = trials * gains + np.eye(14)[0] / 100
+        values = np.linalg.eigvalsh(laplacian.value + pins[:, None] * np.eye(14))
+        scores = values[:, 0] if atom is cp.lambda_min else -(1 / values).sum(axis=1)
+        return np.where(trials.sum(axis=1) <= 4, scores, -np.inf)
+
+    found = stepwise_choices(monkeypatch)
+    value = atom(laplacian + cp.diag(cp.multiply(gains, x) + np.eye(14)[0] / 100))
+    cp.Problem(best(value), [cp.sum(x) <= 4]).solve(method="spectral", tol=0.9)
+    assert score(np.array(found)) == pytest.approx(greedy_and_swaps(score, 14), rel=1e-7)

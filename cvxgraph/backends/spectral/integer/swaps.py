@@ -16,7 +16,7 @@ from cvxgraph.backends.spectral.integer import swap_kernels as kernels
 from cvxgraph.backends.spectral.integer.selection import Selection
 from cvxgraph.backends.spectral.integer.swap_kernels import Goal
 from cvxgraph.backends.spectral.integer.tuning import TUNING
-from cvxgraph.backends.spectral.model.functions import LogTrees, Resistance
+from cvxgraph.backends.spectral.model.functions import Connectivity, LogTrees, Resistance
 from cvxgraph.backends.spectral.oracles import pricing
 from cvxgraph.backends.spectral.oracles.oracle import Oracle
 from cvxgraph.backends.spectral.oracles.smoothing import Smoothing
@@ -28,6 +28,11 @@ _BLOCK = 32  # right-hand sides in one solve
 _EXACT = 1e-9  # relative
 # Work, in about nanoseconds: of any step, of ordering a node, of a pair, and of a column.
 _STEP, _ORDERING, _PAIR, _COLUMN = 5e5, 2000, 20, 5
+_KINDS = {
+    LogTrees: kernels.TREES,
+    Resistance: kernels.RESISTANCE,
+    Connectivity: kernels.CONNECTIVITY,
+}
 _SMOOTH, _EIGEN = 3, 15  # an evaluation's, in factorisations
 
 
@@ -45,6 +50,10 @@ class Position(NamedTuple):
         rank, ordered = self.factor.pattern.rank, np.empty(rhs.shape)
         ordered[rank] = rhs
         return self.factor.solve(ordered)[rank]
+
+
+def _work(oracle: Oracle) -> float:
+    return _STEP + oracle.pattern.work * (_SMOOTH if oracle.smoothing is None else _EIGEN)
 
 
 class Swaps:
@@ -69,7 +78,7 @@ class Swaps:
         """Return None if the graph is not connected. Eigenvectors start from those ``near``."""
         oracle, weights = self._graph(chosen)
         pattern, spent = oracle.pattern, float(self.cost[chosen].sum())
-        self.work += _STEP + pattern.work * (_SMOOTH if oracle.smoothing is None else _EIGEN)
+        self.work += _work(oracle)
         if (factor := oracle.factor(weights)) is None:
             return None
         if oracle.smoothing is None:
@@ -134,28 +143,30 @@ class EdgeSwaps(Swaps):
 
     def __init__(self, selection: Selection, oracle: Oracle | None) -> None:
         term, size = selection.term, selection.cost.size
-        if oracle is not None and oracle.pattern.work > 6 * _STEP + _ORDERING * term.size:
-            oracle = None
         super().__init__(selection, oracle)
         matrix = term.weights.sparse
-        self._edges = np.flatnonzero(np.diff(matrix.indptr)) if oracle else None
         self._base = np.flatnonzero(term.weights.offset > 0)
         tail, head, weight = (np.zeros(size + 1, kind) for kind in (np.uint32, np.uint32, float))
         is_set = np.diff(matrix.indptr) > 0
         tail[matrix.indices], head[matrix.indices] = term.tail[is_set], term.head[is_set]
         weight[matrix.indices], resistance = matrix.data, np.zeros(size + 1)
-        self._kind = kernels.TREES if isinstance(term.function, LogTrees) else kernels.RESISTANCE
-        self._kind = kernels.CONNECTIVITY if term.function.inequalities else self._kind
+        self._kind = _KINDS[type(term.function)]
         slope = resistance if self._kind == kernels.TREES else np.zeros(size + 1)
         self._is_free = not self.cost.any()
         cost = np.zeros(size + 1) if self._is_free else np.append(self.cost, 0.0)
         state = np.zeros(size + 1, np.uint8)
         self._columns = kernels.Columns(tail, head, weight, cost, resistance, slope, state)
         self._measured: Position | None = None
+        self._is_whole = oracle is not None and _work(oracle) <= 4 * _STEP
+        if oracle is not None and not self._is_whole:
+            least = _work(self._graph(self._base[:0])[0]) + _ORDERING * term.size
+            self._is_whole = _work(oracle) <= 2 * least
 
     @staticmethod
     def suits(selection: Selection) -> bool:
         """Each column adds weight to at most one edge, which is its own."""
+        if type(selection.term.function) not in _KINDS:
+            return False
         weights = selection.term.weights
         matrix, is_used = weights.sparse, np.zeros(selection.cost.size, bool)
         is_used[matrix.indices] = True
@@ -170,7 +181,7 @@ class EdgeSwaps(Swaps):
         return np.union1d(chosen, found[:: 1 + found.size // TUNING.most_between])
 
     def _graph(self, chosen: Ints) -> tuple[Oracle, Floats]:
-        if self._oracle is not None:
+        if self._is_whole:
             return super()._graph(chosen)
         term, base, columns = self.term, self._base, self._columns
         tail = np.r_[term.tail[base], columns.tail[chosen]]
@@ -281,11 +292,15 @@ class EdgeSwaps(Swaps):
         """Set every column's resistance, and the slope of a smooth term."""
         columns, before, self._measured = self._columns, self._measured, here
         size, has_slope = self.term.size, self._kind == kernels.RESISTANCE
-        if self._edges is not None:
-            own = self.term.weights.sparse.indices
-            columns.resistance[own] = here.factor.resistances[self._edges]
+        factor = here.factor if self._is_whole else None
+        if factor is None and before is None and self._oracle is not None:
+            factor = self._oracle.factor(self.term.weights_at(self.x(here.chosen)))
+        if factor is not None:
+            matrix = self.term.weights.sparse
+            is_set = np.diff(matrix.indptr) > 0
+            columns.resistance[matrix.indices] = factor.resistances[is_set]
             if has_slope:
-                columns.slope[own] = size * here.factor.squared_distances()[self._edges]
+                columns.slope[matrix.indices] = size * factor.squared_distances()[is_set]
             return
         if before is None:
             pattern, weights, ends = here.factor.pattern, here.factor.weights, columns[:2]
