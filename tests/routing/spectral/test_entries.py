@@ -1,5 +1,7 @@
 """A matrix that is read by its entries has the value that cvxpy gives it."""
 
+import tracemalloc
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -46,8 +48,7 @@ def test_entries_have_the_value_of_their_expression(build, is_constant):
     np.testing.assert_allclose(entries.as_expression(form, expr.shape).value, expected, atol=1e-12)
 
 
-def test_a_sparse_graph_needs_no_square_matrix():
-    n = 70_000  # such a matrix would take 39 GB
+def read_and_solve_a_ring(n):
     ring = cg.Graph(np.c_[np.arange(n), np.roll(np.arange(n), 1)])
     w, x, S = cp.Variable(n, nonneg=True), cp.Variable(n, nonneg=True), 2 * sp.eye_array(n)
     L = cg.laplacian(ring, w, base=ring)
@@ -57,3 +58,13 @@ def test_a_sparse_graph_needs_no_square_matrix():
     leaders = cp.Problem(cp.Maximize(cp.log_det(L + cp.diag(x))), [w == 0, cp.sum(x) <= n])
     value = leaders.solve(method="spectral")
     assert value == pytest.approx(np.log(3 - 2 * np.cos(2 * np.pi * np.arange(n) / n)).sum())
+
+
+def test_a_sparse_graph_needs_no_square_matrix():
+    read_and_solve_a_ring(210)  # loads the kernels
+    tracemalloc.start()
+    try:
+        read_and_solve_a_ring(n := 4000)
+        assert tracemalloc.get_traced_memory()[1] < 2 * n * n
+    finally:
+        tracemalloc.stop()

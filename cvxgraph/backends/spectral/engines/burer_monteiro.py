@@ -231,10 +231,13 @@ class BurerMonteiro:
     def _metric(self, slopes: list[Floats]) -> Floats:
         """Return each column's step length. Where V gathers at a bottleneck, steps are short."""
         instance, levels, feeds = self._instance, self._levels, np.flatnonzero(self._instance.feeds)
-        rates, traces = np.abs(levels.gain[feeds]), 0.01 * self._amounts
-        for side, slope in zip(self._sides, slopes, strict=True):
-            rates += (abs(instance.spectral_terms[side.owner].weights.sparse).T @ slope)[feeds]
-            traces[side.owner] += np.vdot(side.factor, side.factor)
+        owners = [side.owner for side in self._sides]
+        own = np.bincount(owners, [np.vdot(side.factor, side.factor) for side in self._sides])
+        rates, traces = np.abs(levels.gain[feeds]), own + 0.01 * self._amounts
+        # The slopes share the floor of the trace, or t would stop once V has all but vanished.
+        for owner, slope in zip(owners, slopes, strict=True):
+            floored = slope / (own[owner] or 1.0) * traces[owner]
+            rates += (abs(instance.spectral_terms[owner].weights.sparse).T @ floored)[feeds]
         usual, mean_rate = np.abs(self._z[feeds]).mean() or 1.0, rates.mean() or 1.0
         inverse_penalty = np.where(self._z != 0, self._z, usual) ** 2 / (usual * mean_rate)
         inverse_penalty[feeds] = usual / (rates + mean_rate / 2)
