@@ -226,6 +226,13 @@ def is_sparse(expr: Any) -> bool:
     return any(map(_is_sparse_node, internals.subexpressions(expr)))
 
 
+def holds_laplacian(expr: Any) -> bool:
+    """Tell whether it holds a matrix that is built as ``laplacian`` builds its own."""
+    nodes = internals.subexpressions(expr)
+    flats = (node.args[0] for node in nodes if isinstance(node, cp.reshape) and node.ndim == 2)
+    return any(type(flat) is internals.MatMul and _is_sparse_node(flat.args[0]) for flat in flats)
+
+
 def _is_sparse_node(node: Any) -> bool:
     return isinstance(node, internals.DiagVec) or (
         isinstance(node, cp.Constant | cp.Parameter) and sp.issparse(node.value)

@@ -72,7 +72,8 @@ class Pencil:
     def of(cls, entries: Entries, *, is_inequality: bool = False) -> "Pencil":
         """An inequality holds under any masses, so it gets those that it compares with."""
         size, scale = entries.shape[0], entries.row_factors
-        is_scaled = np.isfinite(scale).all() and scale.all() and np.ptp(scale) > 0
+        scale = np.where(scale == 0, np.abs(scale).max(), scale)  # an empty row suits any
+        is_scaled = np.isfinite(scale).all() and np.ptp(scale) > 0
         scale = scale / np.abs(scale).max() if is_scaled else np.ones(size)
         entries = entries.listed() if is_scaled else entries
         variables, rates = _rates(Form.stack([entries.form, entries.fill]))

@@ -177,7 +177,8 @@ def _extreme(node: Any, pencil: Pencil) -> cp.Expression:
 def _inequality(node: Any, pencil: Pencil) -> tuple[cp.Constraint, _Spelled]:
     own = pencil.own
     pencil = pencil.absorbed(pencil.level) if own is None else pencil
-    if not (shift := _shift(pencil)).any():  # no tolerance can be relative to a limit of zero
+    # No tolerance is relative to a limit of zero, but a sweep of a Parameter may pass through it.
+    if not ((shift := _shift(pencil)).any() or node.parameters()):
         raise NoLaplacianError("is compared with no multiple of I, or of I - 11'/n")
     rows, pinned = [], math.inf
     if own is not None and (own[:-1].any() or own[-1] < 0):
@@ -220,9 +221,8 @@ def _atom(node: Any, pencil: Pencil, function: functions.Objective, is_grounded:
         rows = sp.csr_array(sp.vstack([rows, pencil.ground.values]))
         tail, head = np.r_[tail, np.arange(size)], np.r_[head, np.full(size, size)]
         masses = np.r_[masses, np.inf]
-        _check_grounded(node, pencil)
-    if not pencil.weights.values.nnz:
-        raise NoLaplacianError("has no edges, as it is diagonal but for a multiple of 11'")
+    if not (entries.holds_laplacian(node) or _looks_like_laplacian(node, pencil, is_grounded)):
+        raise NoLaplacianError("is no Laplacian plus a diagonal")
     varies, offset = np.diff(rows[:, :-1].indptr) > 0, rows[:, [-1]].toarray().ravel()
     if not varies.any():
         raise NoLaplacianError("has no weight that varies, but only a multiple of I or of 11'")
@@ -235,11 +235,12 @@ def _atom(node: Any, pencil: Pencil, function: functions.Objective, is_grounded:
     return _Spelled(rows[varies][:, :-1] @ flat, _Spec(term, node))
 
 
-def _check_grounded(node: Any, pencil: Pencil) -> None:
-    """Every symmetric matrix is a grounded Laplacian, so this takes only what looks like one."""
+def _looks_like_laplacian(node: Any, pencil: Pencil, is_grounded: bool) -> bool:
+    """Every symmetric matrix is a grounded Laplacian, with weights of both signs."""
     inner, constants = pencil.weights.values[:, :-1], _constants(pencil)
-    rates = sp.vstack([inner, pencil.ground.values[:, :-1]], format="csr")
+    if inner.nnz:
+        rates = sp.vstack([inner, pencil.ground.values[:, :-1]], format="csr")
+        is_mixed = (rates.maximum(0).sum(axis=0) * rates.minimum(0).sum(axis=0)).any()
+        return not (is_grounded and is_mixed)
     is_diagonal = any(isinstance(n, internals.DiagVec) for n in internals.subexpressions(node))
-    is_mixed = (rates.maximum(0).sum(axis=0) * rates.minimum(0).sum(axis=0)).any()
-    if is_mixed if inner.nnz else not is_diagonal or constants.min() * constants.max() < 0:
-        raise NoLaplacianError("is no Laplacian plus a diagonal")
+    return is_diagonal and (constants.min() < 0) != (constants.max() > 0)

@@ -78,6 +78,16 @@ def test_the_bounds_of_a_level_hold(bounds):
     assert problem.solve(method="spectral") == pytest.approx(optimum, rel=1e-3)
 
 
+def test_links_to_a_leader_may_be_all_that_varies():
+    w, star = cp.Variable(3, nonneg=True), cg.Graph([(0, 1), (0, 2), (0, 3)])
+    for base in (None, GRAPH):
+        rate = cp.lambda_min(cg.laplacian(star, w, base=base)[1:, 1:])
+        problem = cp.Problem(cp.Maximize(rate), [COSTS[:3] @ w <= 1])
+        optimum = problem.solve(solver=cp.CLARABEL)
+        problem.solve(method="spectral")
+        assert_optimal(problem, optimum)
+
+
 def large_problem(name):
     """It has more nodes than a dense factor takes."""
     n, rng = 210, np.random.default_rng(0)
@@ -172,7 +182,7 @@ def test_the_online_method_refuses_masses():
         (lambda L: cp.sigma_max(S @ L), lambda L: [], "sigma_max is not symmetric"),
         (lambda L: cp.sigma_max(L[1:]), lambda L: [], r"has shape \(5, 6\)"),
         (cp.trace, lambda L: [L[0, 0] >= 1, L >> 0], "constraint 1 is compared with no multiple"),
-        (lambda L: cp.lambda_max(cp.multiply(NULL - 0.1, L)), lambda L: [], "is no Lap"),
+        (lambda L: cp.lambda_max(cp.Variable() * (NULL - 0.1)), lambda L: [], "is no Lap"),
     ],
 )
 def test_a_refusal_says_what_was_seen_and_what_would_work(cost, limits, seen):
