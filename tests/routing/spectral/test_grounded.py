@@ -78,6 +78,15 @@ def test_the_bounds_of_a_level_hold(bounds):
     assert problem.solve(method="spectral") == pytest.approx(optimum, rel=1e-3)
 
 
+@pytest.mark.parametrize("atom", [cp.tr_inv, lambda matrix: -cp.log_det(matrix)])
+def test_free_gains_that_only_a_cost_holds_back_are_proven(atom):
+    x = cp.Variable(6)
+    problem = cp.Problem(cp.Minimize(atom(cg.laplacian(GRAPH, COSTS) + cp.diag(x)) + MASSES @ x))
+    optimum = problem.solve(solver=cp.CLARABEL)
+    problem.solve(method="spectral")
+    assert_optimal(problem, optimum, unit=max(abs(optimum), 6))
+
+
 def test_links_to_a_leader_may_be_all_that_varies():
     w, star = cp.Variable(3, nonneg=True), cg.Graph([(0, 1), (0, 2), (0, 3)])
     for base in (None, GRAPH):
@@ -108,6 +117,18 @@ def test_the_engines_for_large_graphs_agree_with_dense_algebra(name, monkeypatch
     problem.solve(method="spectral", warm_start=False)
     assert solve.SDP.name not in problem.solver_stats.extra_stats.engines
     assert_optimal(problem, optimum)
+
+
+def test_the_largest_eigenvalue_is_proven_where_a_few_light_nodes_set_it(monkeypatch):
+    n, rng = 300, np.random.default_rng(0)
+    ring = cg.Graph([(i, (i + step) % n) for step in (1, 7) for i in range(n)])
+    scale = sp.diags_array(np.where(np.arange(n) % 100, 1.0, 4.0))
+    w = cp.Variable(2 * n, nonneg=True)
+    largest = cp.lambda_max(scale @ cg.laplacian(ring, w) @ scale)
+    problem = cp.Problem(cp.Minimize(largest), [rng.uniform(1, 2, 2 * n) @ w == n])
+    monkeypatch.setattr(sdp, "TUNING", sdp.Tuning(most_nodes=0))
+    problem.solve(method="spectral", tol=0.05, max_iters=15)
+    assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(largest.value)
 
 
 CHOICES = {

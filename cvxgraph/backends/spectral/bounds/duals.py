@@ -55,7 +55,7 @@ def lagrangian(
     instance: SpectralInstance, x: Floats, cuts: list[Cut], duals: SpectralDuals
 ) -> duality.Lagrangian:
     """Return the bounds that a cut of each spectral term gives."""
-    own = []
+    own, unpaid = [], 0.0 if instance.rest.cost is None else instance.rest.cost
     for term, cut, price in zip(instance.spectral_terms, cuts, duals.epigraphs, strict=True):
         gain = term.weights.adjoint(cut.slope)
         if term.function.is_signed:  # the edges of one column may cancel
@@ -65,8 +65,11 @@ def lagrangian(
         terms = term.weights.magnitude(x) + np.abs(term.weights.offset)
         error = ROUNDING * (abs(cut.offset) + dot(np.abs(cut.slope), terms))
         if (epigraph := term.epigraph) is None:
-            amount = term.coefficient
-            own.append(duality.Majorant(amount * gain, amount * constant, error=amount * error))
+            amount, gain = term.coefficient, term.coefficient * gain
+            if term.function.is_signed:  # so may a free column's gain and its cost
+                gain = np.where(np.abs(gain - unpaid) > ROUNDING * amount * sizes, gain, unpaid)
+            unpaid = unpaid - gain
+            own.append(duality.Majorant(gain, amount * constant, error=amount * error))
             continue
         gain = gain - term.function.sign * (np.arange(gain.size) == epigraph)
         is_bounded = term.required(instance.rest) > term.function.disconnected
