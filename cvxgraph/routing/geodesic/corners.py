@@ -126,9 +126,10 @@ def _share_gained(design: _Design, point: Point) -> float:
     least = design.least if grid.mask is None else np.where(grid.mask.ravel(), np.inf, design.least)
     blocks = least.reshape(grid.shape)[: side * shape[0], : side * shape[1]]
     means = blocks.reshape(shape[0], side, -1).mean(axis=1).reshape(-1, side).mean(axis=1)
+    places = (np.divmod(ends, grid.shape[1]) for ends in (route.sources, route.targets))
     sources, targets = (
-        np.ravel_multi_index(np.array(np.unravel_index(ends, grid.shape)) // side, shape, "clip")
-        for ends in (route.sources, route.targets)
+        np.minimum(row // side, shape[0] - 1) * shape[1] + np.minimum(column // side, shape[1] - 1)
+        for row, column in places
     )
     coarse = Grid(shape, spacing=[side * step for step in grid.spacing])._stencil()
     times = Norm().sweep(coarse, means, sources, np.zeros(sources.size)).time
