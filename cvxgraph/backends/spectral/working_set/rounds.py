@@ -41,10 +41,11 @@ class Tuning:
     most_pairs: int = 256  # of nodes, for each of them; pricing visits every pair
     first_per_node: int = 6  # edges; more save rounds, but fill the factor
     fewest_entering: int = 500
-    growth: float = 2.0  # new columns for each one in use; more save rounds, and slow each step
+    growth: float = 1.0  # new columns for each one in use; more save rounds, and slow each step
     largest_share: float = 0.4  # of the columns; a larger set gains too little, and takes them all
     idle: float = 1e-3  # of the mean weight: a column under this may leave,
-    dear: float = 0.01  # if its relative gain is this far below those in use
+    dear: float = 0.003  # if its relative gain is this far below those in use
+    exits: int = 3  # of one column; without a limit, the rounds could cycle
     # A round ends at this share of the whole gap, or after so many steps, which double if it does.
     gap_share: float = 0.1
     loosest: float = 0.03
@@ -152,7 +153,7 @@ class _Rounds:
         self._instance, self._candidates, self._loop = instance, candidates, loop
         self._certifier, self._most_steps = certifier, most_steps
         self._is_held = ~candidates.is_optional
-        self._may_leave = candidates.is_optional.copy()  # only once, so that the rounds end
+        self._exits = np.int8(TUNING.exits) * candidates.is_optional  # that each column has left
         self._scores = candidates.cheapness()
 
     def stage(self, solver: Solver, x: Floats | None, *, is_hidden: bool) -> Stage:
@@ -236,10 +237,11 @@ class _Rounds:
         par = min(np.median(scores[part.columns[is_used]]), 0.0) if is_used.any() else 0.0
         is_wanted = ~self._is_held & (scores > par + ROUNDING)
         idle = part.columns[~is_used]
-        idle = idle[self._may_leave[idle] & (scores[idle] < par - TUNING.dear)]
+        idle = idle[(self._exits[idle] > 0) & (scores[idle] < par - TUNING.dear)]
         most = max(int(TUNING.growth * is_used.sum()), TUNING.fewest_entering)
         if count := self._hold(is_wanted, most):
-            self._is_held[idle] = self._may_leave[idle] = False
+            self._is_held[idle] = False
+            self._exits[idle] -= 1
         return count
 
 
