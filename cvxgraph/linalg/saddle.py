@@ -18,6 +18,8 @@ from cvxgraph._typing import Floats, Ints, Sparse
 _REGULARISATION = 1e-14  # of the diagonal
 _DENSE = 300  # unknowns
 _WIDE = 30  # entries
+_FEW_WIDE = 16  # rows, which SuperLU takes at no great cost
+_DENSE_SHARE = 0.05  # of their entries, from which more of them are stored in full
 _UNPIVOTED = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
 
@@ -25,7 +27,7 @@ class SaddleSolver:
     """Keeps the order of elimination from one factor to the next."""
 
     def __init__(self) -> None:
-        self._order, self._entries = np.empty(0, dtype=np.intp), 0
+        self._order, self._narrow, self._entries = np.empty(0, dtype=np.intp), 0, 0
 
     def factor(
         self, root: Sparse, equations: Sparse
@@ -70,17 +72,13 @@ class SaddleSolver:
     def _sparse_solver(self, matrix: Sparse, size: int) -> Callable[[Floats], Floats]:
         # At the first point, many entries are still zero.
         if matrix.nnz > self._entries or self._order.size != matrix.shape[0]:
-            self._order, self._entries = _elimination_order(matrix, size), matrix.nnz
+            (self._order, self._narrow), self._entries = (
+                _elimination_order(matrix, size),
+                matrix.nnz,
+            )
         order = self._order
-        factor = splu(
-            sp.csc_array(matrix[order][:, order]),
-            permc_spec="NATURAL",
-            relax=4,
-            panel_size=4,
-            **_UNPIVOTED,
-        )
-        rank = np.argsort(order)
-        return lambda rhs: factor.solve(rhs[order])[rank]
+        solve, rank = _ordered_solver(matrix[order][:, order], self._narrow), np.argsort(order)
+        return lambda rhs: solve(rhs[order])[rank]
 
 
 def block_diagonal(blocks: list[Sparse]) -> Sparse:
@@ -104,8 +102,39 @@ def _dense_solver(matrix: Floats) -> Callable[[Floats], Floats]:
     return lambda rhs: scipy.linalg.lapack.dgetrs(factor, pivots, rhs)[0]
 
 
-def _elimination_order(matrix: Sparse, size: int) -> Ints:
-    """Return minimum degree's order, with wide rows last and no equation before its unknowns."""
+def _ordered_solver(matrix: Sparse, narrow: int) -> Callable[[Floats], Floats]:
+    """Eliminate in the given order. Many dense rows leave a Schur complement to dense algebra."""
+    if matrix.shape[0] - narrow <= _FEW_WIDE or not narrow:
+        return _unpivoted(matrix)
+    border = matrix[narrow:, :narrow]
+    used = np.flatnonzero(np.bincount(border.indices))
+    if border.nnz <= _DENSE_SHARE * border.shape[0] * used.size:
+        return _unpivoted(matrix)
+    solve = _unpivoted(matrix[:narrow, :narrow])
+    full, schur = border[:, used].toarray(), matrix[narrow:, narrow:].toarray()
+    for first in range(0, len(full), _FEW_WIDE):
+        some = slice(first, first + _FEW_WIDE)
+        schur[:, some] -= full @ solve(border[some].toarray().T)[used]
+    solve_wide = _dense_solver(schur)
+
+    def solved(rhs: Floats) -> Floats:
+        rest = rhs[:narrow].copy()
+        wide = solve_wide(rhs[narrow:] - full @ solve(rest)[used])
+        rest[used] -= wide @ full
+        return np.r_[solve(rest), wide]
+
+    return solved
+
+
+def _unpivoted(matrix: Sparse) -> Callable[[Floats], Floats]:
+    factor = splu(sp.csc_array(matrix), permc_spec="NATURAL", relax=4, panel_size=4, **_UNPIVOTED)
+    return lambda rhs: factor.solve(rhs)
+
+
+def _elimination_order(matrix: Sparse, size: int) -> tuple[Ints, int]:
+    """Return minimum degree's order, with no equation before its unknowns, and how many rows
+    come before the wide ones.
+    """
     is_wide = np.diff(matrix.indptr) > max(_WIDE, 10 * matrix.shape[0] ** 0.5)
     narrow = np.flatnonzero(~is_wide)
     pattern = (
@@ -115,4 +144,4 @@ def _elimination_order(matrix: Sparse, size: int) -> Ints:
     rank[narrow] = splu(sp.csc_array(pattern), permc_spec="MMD_AT_PLUS_A", **_UNPIVOTED).perm_c
     border = sp.coo_array(matrix[size:, :size])
     np.maximum.at(rank, size + border.row, rank[border.col] + 0.5)
-    return np.argsort(rank, kind="stable")
+    return np.argsort(rank, kind="stable"), int((rank < matrix.shape[0]).sum())

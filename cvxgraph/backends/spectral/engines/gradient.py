@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxgraph._typing import Floats
+from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.engines.loop import Loop, Stage
 from cvxgraph.backends.spectral.bounds.duals import SpectralDuals, epigraph_rows
 from cvxgraph.backends.spectral.engines.base import Start, inherited_penalties
@@ -23,6 +23,7 @@ from cvxgraph.backends.spectral.model.instance import SpectralInstance
 from cvxgraph.backends.spectral.oracles.oracle import Cut, Oracle, Sample
 from cvxgraph.backends.spectral.oracles.signed import ExtremesOracle
 from cvxgraph.backends.spectral.oracles.smoothing import most_directions
+from cvxgraph.backends.terms import LinearRows, Term
 from cvxgraph.linalg.vectors import dot
 from cvxgraph.projections.low_rank import joined, newton_step
 
@@ -36,6 +37,8 @@ class Tuning:
     growth: float = 3.0  # of a step's length; more recovers sooner, but backtracks more often
     longest: float = 1e4  # step; projections from further away lose accuracy
     stiffest: float = 1e5  # factor on a penalty; more speeds its multiplier, but shortens all steps
+    dense_stiffness: float = 10.0  # a further factor on dense rows; more overshoots as they bind
+    dense_rows: tuple[int, int] = (9, 1000)  # fewer need no help, and more make a step too slow
     refit_every: int = 10  # steps; fewer keep the metric fresh, but restart the line search
     recentre_every: int = 5  # steps; fewer cut the smoothing error, but solve each prox less well
 
@@ -87,6 +90,7 @@ class ProjectedGradient:
         self.instance, self._terms, self._oracles = instance, instance.spectral_terms, oracles
         rest, spectral_terms = instance.rest, instance.spectral_terms
         self._term_duals = [np.zeros(other.rows.size) for other in rest.terms]
+        self._dense = _dense_rows(rest.terms)
         self._epigraph_duals = np.zeros(len(spectral_terms))
         for index, (term, sample) in enumerate(zip(spectral_terms, samples, strict=True)):
             if term.epigraph is not None:
@@ -200,6 +204,10 @@ class ProjectedGradient:
                 more = amount**0.5 * term.weights.adjoint(directions)
                 most = most_directions(pattern.tail.size)
                 stiff = joined(stiff, more, self._inverse_penalty, most) if stiff.size else more
+        for index, (is_dense, rows) in self._dense.items():
+            binds = (self.here.term_duals[index] != 0)[is_dense]
+            roots = np.sqrt(self._penalties[index][is_dense][binds])
+            stiff = np.hstack([stiff, rows[binds].T * roots])
         return stiff
 
     def _samples(self, x: Floats) -> list[Sample] | None:
@@ -273,7 +281,11 @@ class ProjectedGradient:
         blocks = [*(other.blocks for other in rest.terms), None]
         own, *others = inherited_penalties(weights, np.concatenate(curvatures), further, blocks)
         self._penalties = [s * each for s, each in zip(self._stiffness, others, strict=True)]
-        pairs = zip(further, self._penalties, strict=True)
+        on_diagonal = list(self._penalties)
+        for index, (is_dense, _) in self._dense.items():
+            self._penalties[index] *= np.where(is_dense, TUNING.dense_stiffness, 1)
+            on_diagonal[index] = self._penalties[index] * ~is_dense
+        pairs = zip(further, on_diagonal, strict=True)
         self._inverse_penalty = 1 / (own + sum(rows.power(2).T @ each for rows, each in pairs))
 
     def _likely_price(self, index: int, x: Floats, samples: list[Sample]) -> float:
@@ -291,3 +303,15 @@ class ProjectedGradient:
         room = np.where(np.isfinite(room), np.maximum(room, 0), np.abs(x)) * self.instance.feeds
         slope = np.abs(term.weights.adjoint(samples[index].slope))
         return dot(room, np.abs(net_cost)) / (dot(room, slope) or 1.0) or 1.0
+
+
+def _dense_rows(terms: list[Term]) -> dict[int, tuple[Bools, Floats]]:
+    """Return each term's linear rows that a diagonal metric suits badly: which, and in full."""
+    found, (fewest, most) = {}, TUNING.dense_rows
+    for index, term in enumerate(terms):
+        if isinstance(term, LinearRows):
+            matrix = term.rows.sparse
+            is_dense = np.diff(matrix.indptr) > max(16, matrix.shape[1] / 20)
+            if fewest <= is_dense.sum() <= most:
+                found[index] = is_dense, matrix[is_dense].toarray()
+    return found
