@@ -1,13 +1,18 @@
 """Affine maps of a vector."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints, Sparse
+
+Entrywise = Callable[[Floats], Floats]
+
+_PIECE = 2**20  # entries
 
 
 class Rows(NamedTuple):
@@ -55,26 +60,26 @@ class AffineMap:
         )
         return Rows(start, column, matrix.data)
 
-    def entrywise(self, function: Callable[[Floats], Floats]) -> "AffineMap":
-        """Return the linear part under a function that keeps 0 and 1."""
-        if (matrix := self.matrix) is not None:
-            matrix.sum_duplicates()
-            arrays = function(matrix.data), matrix.indices, matrix.indptr
-            matrix = sp.csr_array(arrays, matrix.shape)
-        return AffineMap(matrix, np.broadcast_to(0.0, self.size))
-
     def __call__(self, x: Floats) -> Floats:
         return self.linear(x) + self.offset
 
-    def linear(self, x: Floats) -> Floats:
-        return x if self.matrix is None else self.matrix @ x
+    def linear(self, x: Floats, function: Entrywise | None = None) -> Floats:
+        """Leave the offset out. A ``function`` of the matrix's entries must keep 0 and 1."""
+        if self.matrix is None or function is None:
+            return x if self.matrix is None else self.matrix @ x
+        image = np.empty(self.size)
+        for rows, piece in _pieces(self.matrix, function):
+            image[rows] = piece @ x
+        return image
 
-    def adjoint(self, y: Floats) -> Floats:
-        return y if self.matrix is None else self.matrix.T @ y
+    def adjoint(self, y: Floats, function: Entrywise | None = None) -> Floats:
+        if self.matrix is None or function is None:
+            return y if self.matrix is None else self.matrix.T @ y
+        return np.asarray(sum(piece.T @ y[rows] for rows, piece in _pieces(self.matrix, function)))
 
     def magnitude(self, x: Floats) -> Floats:
         """Return the size of the terms that each entry sums, without its offset."""
-        return self.entrywise(np.abs).linear(np.abs(x))
+        return self.linear(np.abs(x), np.abs)
 
     def range(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         """Return the least and the greatest value of each entry over a box."""
@@ -89,3 +94,15 @@ class AffineMap:
             return np.bincount(rows, data * ends, self.size) + self.offset
 
         return extreme(lower, upper), extreme(upper, lower)
+
+
+def _pieces(matrix: Sparse, function: Entrywise) -> Iterator[tuple[slice, Sparse]]:
+    """Yield a function of the entries for a few rows at a time, which saves a copy of them all."""
+    matrix = matrix.tocsr()
+    matrix.sum_duplicates()
+    (size, columns), count = matrix.shape, matrix.nnz // _PIECE + 1
+    for first, last in pairwise(size * k // count for k in range(count + 1)):
+        start = matrix.indptr[first : last + 1]
+        own = slice(start[0], start[-1])
+        arrays = function(matrix.data[own]), matrix.indices[own], start - start[0]
+        yield slice(first, last), sp.csr_array(arrays, (last - first, columns))

@@ -1,13 +1,13 @@
 """Affine maps of one vector, each above the next. They stay where they are, and are not copied."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Sparse
-from cvxgraph.linalg.affine import AffineMap
+from cvxgraph.linalg.affine import AffineMap, Entrywise
 
 
 class Stack:
@@ -23,12 +23,8 @@ class Stack:
     def __call__(self, x: Floats) -> Floats:
         return np.concatenate([part(x) for part in self.maps])
 
-    def adjoint(self, y: Floats) -> Floats:
-        return np.asarray(sum(part.adjoint(y[rows]) for part, rows in self))
-
-    def entrywise(self, function: Callable[[Floats], Floats]) -> "Stack":
-        """Return the linear parts under a function that keeps 0 and 1."""
-        return Stack([part.entrywise(function) for part in self.maps])
+    def adjoint(self, y: Floats, function: Entrywise | None = None) -> Floats:
+        return np.asarray(sum(part.adjoint(y[rows], function) for part, rows in self))
 
     @property
     def sparse(self) -> Sparse:

@@ -79,7 +79,8 @@ class Model:
         kept: Bools,
         epigraphs: Sequence[Ints],
     ) -> None:
-        self.columns, self.problem = columns, replace(start.problem, outer=None)
+        exact = tuple(replace(rows, error=None) for rows in start.problem.rows)
+        self.columns, self.problem = columns, replace(start.problem, rows=exact, outer=None)
         self.aggregation: doubletons.Aggregation = start.record(doubletons)
         done = start.then(crossed_bounds).then(substitution, self.aggregation.leader, shift, kept)
         self.substitution: substitution.Substitution = done.record(substitution)

@@ -24,8 +24,8 @@ def grid(scheme: str, side: int) -> cp.Problem:
     return landscapes.rough(side, scheme).problem()
 
 
-def smooth(side: int) -> cp.Problem:
-    return terms.problem(landscapes.rough(side, "forward"), terms.smoothness)
+def under(model: terms.Model, side: int) -> cp.Problem:
+    return terms.problem(landscapes.rough(side, "forward"), model)
 
 
 def metric(side: int) -> cp.Problem:
@@ -50,7 +50,8 @@ def agents(side: int) -> cp.Problem:
 CASES: dict[str, tuple[Callable[[int], cp.Problem], str, int]] = {
     "forward grid": (partial(grid, "forward"), "gdmp_admm", 1000),
     "upwind grid": (partial(grid, "upwind"), "gdmp_admm", 1000),
-    "forward grid with smoothness": (smooth, "gdmp_admm", 300),
+    "forward grid with smoothness": (partial(under, terms.smoothness), "gdmp_admm", 1000),
+    "forward grid with total variation": (partial(under, terms.variation), "gdmp_admm", 1000),
     "anisotropic metric": (metric, "gdmp_admm", 1000),
     "`gdmp_flow` on a lattice": (transport.lattice_problem, "gdmp_flow", 500),
     "algebraic connectivity": (partial(formation, "algebraic_connectivity"), "spectral", 316),

@@ -47,6 +47,15 @@ def smoothness(p: Parts) -> cp.Problem:
     return p.within(*(cp.abs(cp.diff(p.w - p.base, axis=axis)) <= 0.2 for axis in (0, 1)))
 
 
+def variation(p: Parts) -> cp.Problem:
+    return p.within(cp.tv(p.w - p.base) <= 0.04 * p.base.sum())
+
+
+def dense_rows(p: Parts) -> cp.Problem:
+    rows = np.random.default_rng(0).random((120, p.w.size))
+    return p.within(rows @ cp.vec(p.w - p.base, order="C") <= 0.09 * p.base.sum())
+
+
 def prices(p: Parts) -> cp.Problem:
     price = np.exp(0.5 * landscapes.noise(len(p.base), 1))
     return p.within(cp.sum(cp.multiply(price, p.w - p.base)) <= 0.15 * p.base.sum())
@@ -65,11 +74,9 @@ COMPARED: dict[str, tuple[Model, int]] = {
     "a Huber cost": (lambda p: p.charging(cp.huber(p.w - p.base, 0.5), 0.5), 200),
     "an `exp` constraint": (lambda p: p.within(cp.mean(cp.exp(p.w - p.base)) <= 1.5), 100),
     "the least cost of a given distance": (least_cost, 100),
-    "a total variation constraint": (
-        lambda p: p.within(cp.tv(p.w - p.base) <= 0.04 * p.base.sum()),
-        100,
-    ),
+    "a total variation constraint": (variation, 100),
     "a smoothness constraint": (smoothness, 100),
+    "120 dense rows": (dense_rows, 60),
 }
 OTHERS: dict[str, Model] = {
     "a second budget, with a price for each cell": prices,

@@ -7,6 +7,7 @@ them with room to spare, an anchor, mixed into it cancels the excess, because al
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from cvxgraph.runtime import deadline
 
 FEASIBLE = 1e-10  # the relative violation that rounding explains
 _RECENT_ANCHORS = 2
+_MANY_ROWS = 2**20
 _OVERSHOOT = 0.05
 _PROBE = 1e-3
 _CLEAR = 1e-6  # of a share, so that rounding leaves the mixture inside
@@ -101,7 +103,7 @@ class Incumbent(ABC):
         if self._anchors is None:
             self._anchors = [self._anchor(x, guesses) for x in self._likely_anchors(point.x)]
             self._anchors += self._further_anchors(guesses)
-        anchors = self._anchors + self._recent
+        anchors = self._anchors + [self._in_full(each, point) for each in self._recent]
         if self._has_epigraphs:
             # An atom that falls short is best repaired by a little more of the same design.
             more = point.x + _OVERSHOOT * (point.x - guess.least(instance.polytope))
@@ -114,7 +116,7 @@ class Incumbent(ABC):
 
     def take(self, point: Point) -> bool:
         """Take a complete point as it is, and tell whether it is feasible."""
-        self.latest = point
+        self.latest = point = self._in_brief(point)
         if (is_feasible := self._keep(point)) and (self.instance.terms or self._has_epigraphs):
             self._recent = [point, *self._recent][:_RECENT_ANCHORS]
         return is_feasible
@@ -137,6 +139,17 @@ class Incumbent(ABC):
         x = restoration.by_newton(instance, point.x, ~self._columns_of_atoms())
         return self._reassessed(x, point.potentials, point.reward)
 
+    def _in_brief(self, point: Point) -> Point:
+        """Of very many rows, keep only the worst."""
+        if point.excess.size < _MANY_ROWS or not point.violation < math.inf:
+            return point
+        return replace(point, excess=np.array([point.violation]), scale=np.ones(1))
+
+    def _in_full(self, point: Point, like: Point) -> Point:
+        if point.excess.size == like.excess.size:
+            return point
+        return self._reassessed(point.x, point.potentials, point.reward)
+
     def _columns_of_atoms(self) -> Bools:
         return np.ones(self.instance.size, dtype=bool)
 
@@ -146,7 +159,7 @@ class Incumbent(ABC):
     def _keep(self, point: Point) -> bool:
         feasible = point.violation <= FEASIBLE
         if feasible and (self.best is None or point.value - point.error > self.bound):
-            self.best = point
+            self.best = self._in_brief(point)
         return feasible
 
     def _anchor(self, x: Floats, guesses: list[Floats]) -> Point:

@@ -16,20 +16,15 @@ from cvxgraph.backends.certificates.repair import Multipliers
 from cvxgraph.backends.engines.row_penalties import RowPenalties
 from cvxgraph.backends.engines.splitting import RELAXATION
 from cvxgraph.backends.problem.instance import Instance
-from cvxgraph.domains.memory import memory_limit
 from cvxgraph.linalg.affine import AffineMap, Rows
 from cvxgraph.linalg.factor import Solve, normal_solver
+from cvxgraph.linalg.multigrid.poisson import LARGE
 from cvxgraph.linalg.multigrid.screened import Screened
 from cvxgraph.linalg.stack import Stack
 from cvxgraph.linalg.vectors import ROUNDING
 from cvxgraph.runtime.jit import lean, subroutine
 
 REFIT_SPACING = 2  # the ratio of one refit's step to the last one's
-
-# A factor allows penalties of any contrast, which a long solve needs. For each unknown, its work
-# grows with the root of their number, and so do the steps that multigrid takes first.
-_PATIENCE = 0.7
-_FACTOR_BYTES = 8000  # for each unknown, twice what the whole solve then takes
 
 
 class Blocks:
@@ -67,7 +62,7 @@ class GraphForm:
     """
 
     def __init__(self, instance: Instance, blocks: Blocks, x: Floats, accuracy: float) -> None:
-        self._blocks, self._x, self._has_factor = blocks, x.copy(), False
+        self._blocks, self._x = blocks, x.copy()
         self._stack(instance, accuracy)
         self._state = self._map(x)
         self._copies = self._state.copy()
@@ -101,16 +96,15 @@ class GraphForm:
         self._prices = multipliers.prices.copy()
 
     def step(self) -> None:
+        solve = self._solve = self._solve or self._solver()
         self._project(self._accuracy)
-        self._steps += 1
         x, cost, copies, state = self._x, self._instance.cost, self._copies, self._state
         residual = np.zeros(x.size) if cost is None else -cost
         for matrix, offset, rows in self._parts:
             _add_residual(
                 matrix, offset, x, self._penalty[rows], copies[rows], state[rows], residual
             )
-        self._solve = self._solve or self._solver()
-        self._x = x = x + self._solve(residual)
+        self._x = x = x + solve(residual)
         for matrix, offset, rows in self._parts:
             _advance(matrix, offset, x, copies[rows], state[rows])
         self._blocks.advance(x)
@@ -119,31 +113,29 @@ class GraphForm:
         """Return an x in the polytope, its multipliers, and those of all copies."""
         duals = self._duals()
         multipliers = Multipliers(self._prices.copy(), [duals[rows] for rows in self._of_term])
+        if self._screened is not None and self._instance.size > LARGE:
+            # The bounds come next, and need the room. The next projection writes the terms' copies.
+            kept, self._copies = self._copies[: self._own.stop], np.empty(duals.size)
+            self._copies[: kept.size], self._solve = kept, None
         return self._copies[self._own].copy(), multipliers, duals
 
     def rebalance(self, *, diffuse: bool = False) -> float:
         self._solve, duals = None, self._duals()
-        force = self._map.entrywise(np.abs).adjoint(np.abs(duals))
+        force = self._map.adjoint(np.abs(duals), np.abs)
         move = self._blocks.rebalance(self._copies, force, diffuse=diffuse)
         move = max(move, self._penalties.learn(self._copies, duals, self._penalty))
-        if self._screened is not None:
-            size = self._instance.size
-            if self._steps > _PATIENCE * size**0.5 and _FACTOR_BYTES * size < memory_limit():
-                self._screened, self._has_factor = None, True
-            else:
-                self._penalties.even_out(self._screened.around)
         self.refactor(duals)
         return move
 
     def refactor(self, duals: Floats | None = None) -> None:
         """Take up the blocks' penalties, keeping the copies and the multipliers."""
-        duals = self._duals() if duals is None else duals
+        self._state = self._duals() if duals is None else duals
         self._fit()
-        np.divide(duals, self._penalty, out=self._state)
+        self._state /= self._penalty
         self._state += self._copies
 
     def _stack(self, instance: Instance, accuracy: float) -> None:
-        self._instance, self._accuracy, self._steps = instance, accuracy, 0
+        self._instance, self._accuracy = instance, accuracy
         own = len(maps := self._blocks.maps())
         maps += [AffineMap(None, np.zeros(instance.size))] + [term.rows for term in instance.terms]
         for part in maps:
@@ -151,7 +143,7 @@ class GraphForm:
                 part.matrix.sum_duplicates()  # or SciPy would, later and under the kernels' indices
         self._map = Stack(maps)
         self._own, *self._of_term = self._map.spans[own:]
-        cells = instance.cells() if instance.terms and not self._has_factor else None
+        cells = instance.cells() if instance.terms else None
         self._screened = Screened.of(self._map, cells, instance.size)
         if self._screened is None:
             self._map = self._map.joined()
@@ -162,6 +154,7 @@ class GraphForm:
 
     def _fit(self) -> None:
         self._solve: Solve | None = None
+        self._penalty = self._inverse_penalty = np.empty(0)  # frees them
         self._penalty = self._penalties.fit(self._map, self._blocks.penalties())
         self._inverse_penalty = 1 / self._penalty[: self._own.stop]
 
@@ -172,7 +165,9 @@ class GraphForm:
 
     def _duals(self) -> Floats:
         self._project(ROUNDING)
-        return self._penalty * (self._state - self._copies)
+        duals = self._state - self._copies
+        duals *= self._penalty
+        return duals
 
     def _project(self, accuracy: float) -> None:
         state, copies, inverse, own = self._state, self._copies, self._inverse_penalty, self._own

@@ -38,8 +38,9 @@ class LinearRows(Term):
         return np.where(self.equal, dual, np.maximum(dual, 0))
 
     def assess(self, x: Floats) -> Assessment:
-        value, scale = self.rows(x), np.abs(self.rows.offset) + self.rows.magnitude(x)
-        return Assessment(0.0, np.where(self.equal, np.abs(value), value), scale)
+        scale = self.rows.magnitude(x) + np.abs(self.rows.offset)
+        value = self.rows(x)
+        return Assessment(0.0, np.abs(value, out=value, where=self.equal), scale)
 
     def add_cones(self, builder: Builder, v: program.Affine) -> None:
         builder.zero(v[self.equal])

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -25,15 +26,21 @@ class _BlockNorms(Term):
         return self.block_of_row
 
     def norms(self, values: Floats) -> Floats:
+        if self._row_of_block.size == 1:
+            return np.sqrt([dot(values, values)])
         return np.sqrt(np.bincount(self.block_of_row, values**2))
 
     def _inverse_penalty(self, penalty: Floats) -> Floats:
-        inverse_penalty = np.empty(self.block_of_row.max() + 1)
-        inverse_penalty[self.block_of_row] = 1 / penalty
-        return inverse_penalty
+        return 1 / penalty.take(self._row_of_block)
+
+    @cached_property
+    def _row_of_block(self) -> Ints:
+        rows = np.zeros(self.block_of_row.max() + 1, np.intp)
+        rows[self.block_of_row] = np.arange(self.block_of_row.size)
+        return rows
 
     def _resized(self, point: Floats, old: Floats, new: Floats) -> Floats:
-        return point * (new / np.where(old > 0, old, 1))[self.block_of_row]
+        return point * (new / (old + (old == 0))).take(self.block_of_row)
 
     def _norm_bounds(self, builder: Builder, v: program.Affine) -> program.Affine:
         norms = builder.unknown(self.norms(builder.sizes(v)))

@@ -18,7 +18,7 @@ from cvxgraph.runtime import deadline
 DIRECT_LIMIT = 3000  # nodes; up to here a factorisation is as fast as multigrid, and exact
 _PLANAR_DIRECT_LIMIT = 120_000  # and up to here, on a plane, it beats aggregation
 _BANDED = 20_000  # entries; up to here a band beats SuperLU, which is slow to start
-_LARGE = 250_000
+LARGE = 250_000  # nodes, from which memory counts for more than a few cycles
 _MAX_STEPS = 60
 _DAMPING = 0.78  # aggregation overshoots, and ADMM would amplify that
 
@@ -50,7 +50,7 @@ class Poisson:
 
     def release(self) -> None:
         """Free a large hierarchy until it is next needed. Building it costs a few cycles."""
-        if self._size > _LARGE:
+        if self._size > LARGE:
             self._cycle = None
 
     @property

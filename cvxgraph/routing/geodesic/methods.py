@@ -36,7 +36,7 @@ from cvxgraph.runtime.ranks import Communicator
 _VALUE_TOL = 1e-3  # how well prob.value must know the distance of the point returned
 _BYTES_PER_WEIGHT = 280  # the leanest case: a forward 2-D grid, under bounds and a budget
 _BYTES_PER_SCENARIO = 70  # for each weight of a further atom: a worst case works on few of them
-_BYTES_PER_ROW = 300
+_BYTES_PER_ROW = 150
 _POLISH_ITERS = 300
 _NAMED = 3  # journeys in a message
 

@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgraph._typing import Bools, Floats, Ints
+from cvxgraph._typing import Bools, Floats, Ints, Sparse
 from cvxgraph.backends.terms import Term
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.routing.parse.conic import ConicFallback
 from cvxgraph.routing.parse.parts import Part, Role
 from cvxgraph.routing.parse.rules.spectra import Spectra
+
+_MANY = 100_000  # entries, from which a second copy of them counts
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,19 @@ def stacked(blocks: tuple[Rows, ...]) -> tuple[AffineMap, Bools]:
     """Return all the rows as one map, and which of them are equalities."""
     matrices = [rows.affine.sparse for rows in blocks]
     matrix = matrices[0] if len(blocks) == 1 else sp.vstack(matrices, format="csr")
+    if len(blocks) > 1 and matrix.nnz >= _MANY and matrix.has_canonical_format:
+        _share_entries(blocks, matrix)
     offset = np.concatenate([rows.affine.offset for rows in blocks])
     equal = np.repeat([rows.equal for rows in blocks], [rows.affine.size for rows in blocks])
     return AffineMap(matrix, offset), equal
+
+
+def _share_entries(blocks: tuple[Rows, ...], stack: Sparse) -> None:
+    """Let the blocks, which the duals still need, keep their entries in the stack's memory."""
+    first = 0
+    for rows in blocks:
+        own = rows.affine.sparse
+        entries, data = slice(first, first := first + own.nnz), own.data
+        for matrix in (own, (rows.unreduced or rows.affine).sparse):
+            if np.may_share_memory(matrix.data, data) and matrix.indptr.dtype == stack.indptr.dtype:
+                matrix.data, matrix.indices = stack.data[entries], stack.indices[entries]

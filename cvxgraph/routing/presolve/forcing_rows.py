@@ -45,5 +45,6 @@ def _miss(rows: Rows, lower: Floats, upper: Floats) -> Floats:
 
 def _met(rows: Rows, lower: Floats, upper: Floats) -> Rows:
     miss = _miss(rows, lower, upper)
-    offset = rows.affine.offset - np.where(np.abs(miss) <= _error(rows), miss, 0)
+    move = np.where(np.abs(miss) <= _error(rows), miss, 0)
+    offset = rows.affine.offset - move if move.any() else rows.affine.offset
     return replace(rows, affine=AffineMap(rows.affine.matrix, offset), error=None)

@@ -7,12 +7,12 @@ import scipy.sparse as sp
 
 import cvxgraph as cg
 from cvxgraph.backends.certificates import restoration
-from cvxgraph.backends.engines import graph_form
 from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.terms import LinearRows
 from cvxgraph.linalg import factor
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.multigrid import screened
+from cvxgraph.linalg.saddle import SaddleSolver
 from cvxgraph.linalg.stack import Stack
 from cvxgraph.projections.polytope import Polytope
 
@@ -53,8 +53,6 @@ def test_a_cycle_nears_the_inverse_from_below(on_multigrid):
         None,
         differences(inner[1:], inner[:-1], size),
         differences(inner[:, :-1], inner[:, 1:], size, 1.2),
-        differences(inner[1:, 1:], inner[:-1, :-1], size),
-        differences(inner[1:, :-1], inner[:-1, 1:], size),
         differences(inner[:-1, -1], inner[1:, 0], size),  # across the grid, so no neighbours
         sp.csr_array(rng.random((3, size))),
     ]
@@ -83,7 +81,7 @@ def along_axes(w):
 
 MODELS = {
     "bounds": lambda w: (0, [cp.abs(d) <= 0.3 for d in along_axes(w)]),
-    "ratios": lambda w: (0, [w[1:] <= 1.1 * w[:-1], w[1:, 1:] >= 0.9 * w[:-1, :-1]]),
+    "ratios": lambda w: (0, [w[1:] <= 1.1 * w[:-1], w[:, 1:] >= 0.9 * w[:, :-1]]),
     "variation": lambda w: (0, [cp.tv(w) <= 20, w[2, 3] - w[9, 9] >= 0.1]),
     "costs": lambda w: (0.03 * cp.tv(w) + 0.1 * cp.sum_squares(along_axes(w)[0]), []),
 }
@@ -91,8 +89,6 @@ MODELS = {
 
 @pytest.mark.parametrize("name", MODELS)
 def test_multigrid_reaches_the_conic_optimum(name, on_multigrid, monkeypatch):
-    """Under bounds a factor takes over on the way, and under the others it never does."""
-    monkeypatch.setattr(graph_form, "_PATIENCE", 3 if name == "bounds" else np.inf)
     solver, calls = screened.Screened.solver, []
     monkeypatch.setattr(screened.Screened, "solver", lambda *a: calls.append(0) or solver(*a))
     grid = cg.Grid(SHAPE, mask=np.isin(CELLS, CELLS[4:8, 7]), diagonals=False)
@@ -106,3 +102,42 @@ def test_multigrid_reaches_the_conic_optimum(name, on_multigrid, monkeypatch):
     assert max(np.max(limit.violation()) for limit in problem.constraints) < 1e-8
     optimum = problem.solve(cp.CLARABEL, tol_gap_abs=1e-6, tol_gap_rel=1e-6, tol_feas=1e-7)
     assert report.lower_bound - 1e-4 <= optimum <= report.upper_bound + 1e-4
+
+
+def test_the_savings_of_memory_change_no_step(on_multigrid, monkeypatch):
+    def solved():
+        w = cp.Variable(SHAPE, bounds=[1, 4])
+        delay = cg.geodesic_distance(cg.Grid(SHAPE, diagonals=False), w, (6, 1), (6, 14))
+        limits = [cp.sum(w) <= 1.4 * w.size, *MODELS["bounds"](w)[1]]
+        cp.Problem(cp.Maximize(delay), limits).solve(method="gdmp_admm")
+        return np.concatenate([w.value, *(limit.dual_value for limit in limits)], axis=None)
+
+    usual = solved()
+    monkeypatch.setattr("cvxgraph.backends.engines.graph_form.LARGE", 0)
+    monkeypatch.setattr("cvxgraph.backends.certificates.incumbent._MANY_ROWS", 2)
+    monkeypatch.setattr("cvxgraph.routing.parse.problem._MANY", 0)
+    monkeypatch.setattr("cvxgraph.linalg.affine._PIECE", 500)
+    assert solved() == pytest.approx(usual, abs=1e-6)
+
+
+def test_newton_systems_with_many_dense_rows():
+    rng, size = np.random.default_rng(0), 400
+    chain = differences(np.arange(size - 1), np.arange(1, size), size)
+    root = sp.vstack([sp.eye_array(size), chain, sp.csr_array(rng.random((30, size)))], "csr")
+    equations = sp.csr_array(rng.random((5, size)))
+    force, target = rng.standard_normal(size), rng.standard_normal(5)
+    z, y = SaddleSolver().factor(root, equations)(force, target)
+    assert root.T @ (root @ z) + y @ equations == pytest.approx(force, abs=1e-7)
+    assert equations @ z == pytest.approx(target, abs=1e-7)
+
+
+def test_dense_rows_take_few_gradient_steps():
+    rng = np.random.default_rng(0)
+    graph, w = cg.Graph.complete(16), cp.Variable(120, nonneg=True)
+    limits = [cp.sum(w) <= 120, rng.random((80, 120)) @ w <= 55]
+    problem = cp.Problem(cp.Maximize(cg.log_spanning_trees(graph, w)), limits)
+    problem.solve(method="spectral")
+    report = problem.solver_stats.extra_stats
+    assert problem.status == "optimal" and problem.solver_stats.num_iters <= 60
+    optimum = problem.solve(cp.CLARABEL)
+    assert report.lower_bound - 1e-5 <= optimum <= report.upper_bound + 1e-5

@@ -106,4 +106,4 @@ def unfold_maxima(form: Form) -> tuple[Form, Ints | None]:
         )
         form = Form.stack([unfolded, rest.take(np.flatnonzero(~holds))])
         rows = np.r_[rows, np.flatnonzero(~holds)]
-        origin = rows if origin is None else origin[rows]
+        origin = rows.astype(np.int32) if origin is None else origin[rows]

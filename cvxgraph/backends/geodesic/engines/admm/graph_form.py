@@ -41,6 +41,10 @@ class GraphFormAdmm(Admm):
         self._blocks.resume(instance)
         self._core.resume(instance, accuracy)
 
+    @property
+    def slowness(self) -> float:
+        return super().slowness * (TUNING.tied_steps if self._core.ties_neighbours else 1.0)
+
     def step(self) -> None:
         self._core.step()
 
@@ -117,9 +121,8 @@ class PotentialBlocks(graph_form.Blocks):
         for block in instance.blocks:
             columns = block.epigraph_columns
             self._maps += [block.weights, AffineMap(identity[columns], np.zeros(columns.size))]
-            self._ranges.append(
-                [np.maximum(end, block.gauge.floor) for end in block.weights.range(*box)]
-            )
+            ends, floor = block.weights.range(*box), block.gauge.floor
+            self._ranges.append([e if e.min() >= floor else np.maximum(e, floor) for e in ends])
         rows = spans(self._maps)
         self._of_weights, self._of_epigraphs = rows[::2], rows[1::2]
 

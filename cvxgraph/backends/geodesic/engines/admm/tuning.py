@@ -25,7 +25,8 @@ class Tuning:
     refit_spacing: float = 3.0  # of the reduced ADMM; more saves refits, but rho lags
 
     # Under terms that tie neighbours, the weights cannot follow the flow, which must move instead.
-    tied_stretch: float = 0.5  # divides rho; less suits tight limits, and more loose ones
+    tied_stretch: float = 0.5  # of 1 / rho; less suits tight limits, and more suits loose ones
+    tied_steps: float = 1.6  # a further factor on the steps before the first check
 
     # On a grid with diagonals.
     diagonal_steps: float = 2.0  # a further factor on the steps before the first check
