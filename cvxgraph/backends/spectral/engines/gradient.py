@@ -38,6 +38,7 @@ class Tuning:
     longest: float = 1e4  # step; projections from further away lose accuracy
     stiffest: float = 1e5  # factor on a penalty; more speeds its multiplier, but shortens all steps
     dense_stiffness: float = 10.0  # a further factor on dense rows; more overshoots as they bind
+    dense_rounds: int = 4  # of adding the rows that a step meets; fewer leave it to backtrack
     dense_rows: tuple[int, int] = (9, 1000)  # fewer need no help, and more make a step too slow
     refit_every: int = 10  # steps; fewer keep the metric fresh, but restart the line search
     recentre_every: int = 5  # steps; fewer cut the smoothing error, but solve each prox less well
@@ -90,7 +91,7 @@ class ProjectedGradient:
         self.instance, self._terms, self._oracles = instance, instance.spectral_terms, oracles
         rest, spectral_terms = instance.rest, instance.spectral_terms
         self._term_duals = [np.zeros(other.rows.size) for other in rest.terms]
-        self._dense = _dense_rows(rest.terms)
+        self._dense = _DenseRows.among(rest.terms)
         self._epigraph_duals = np.zeros(len(spectral_terms))
         for index, (term, sample) in enumerate(zip(spectral_terms, samples, strict=True)):
             if term.epigraph is not None:
@@ -127,9 +128,8 @@ class ProjectedGradient:
         self._recent = deque([self.here.value], maxlen=TUNING.memory)
 
     def step(self) -> None:
-        here, polytope = self.here, self.instance.rest.polytope
-        stiff, inverse_penalty = self._stiff_directions(), self._length * self._inverse_penalty
-        target = newton_step(polytope, here.x, here.gradient, inverse_penalty, stiff, self._prices)
+        here, stiff = self.here, self._stiff_directions()
+        target = self._target(stiff)
         if target is None:  # from too far away, cancellation keeps a projection from its accuracy
             self._longest = max(self._length / 10, 1.0)
             self._rescale(self._length / 10)
@@ -153,6 +153,9 @@ class ProjectedGradient:
             return
         moved, change = trial.x - here.x, here.gradient - trial.gradient
         curvature = dot(moved, change) - np.square(moved @ stiff).sum()
+        if (dense := self._dense) is not None:
+            forces = trial.term_duals[dense.term] - here.term_duals[dense.term]
+            curvature -= dot(dense.matrix @ moved, forces[dense.chosen])
         distance = dot(moved, moved / self._inverse_penalty)
         length = distance / curvature if curvature > 0 else math.inf
         self._is_short = self._is_smooth and not self._is_short
@@ -193,6 +196,26 @@ class ProjectedGradient:
     def _rescale(self, length: float) -> None:
         self._length = min(max(length, 1e-8), self._longest)
 
+    def _target(self, stiff: Floats) -> Floats | None:
+        """Dense rows are stiff too, if they bind or the step would make them."""
+        x, gradient, inverse = self.here.x, self.here.gradient, self._length * self._inverse_penalty
+        polytope, prices = self.instance.rest.polytope, self._prices
+        if (dense := self._dense) is None:
+            return newton_step(polytope, x, gradient, inverse, stiff, prices)
+        penalty = self._penalties[dense.term][dense.chosen]
+        offset = dense.offset + self._term_duals[dense.term][dense.chosen] / penalty
+        shifted = dense.matrix @ x + offset
+        binds = dense.equal | (shifted > 0)
+        room = np.where(binds, 0.0, -shifted)
+        for _ in range(TUNING.dense_rounds):
+            rows, own = dense.matrix[binds], penalty[binds]
+            both, pull = np.hstack([stiff, rows.T * own**0.5]), (own * room[binds]) @ rows
+            target = newton_step(polytope, x, gradient + pull, inverse, both, prices)
+            if target is None or not (met := ~binds & (dense.matrix @ target + offset > 0)).any():
+                break
+            binds |= met
+        return target
+
     def _stiff_directions(self) -> Floats:
         """Near a repeated eigenvalue, a few directions have far more curvature than the rest."""
         stiff = np.empty((self.here.x.size, 0))
@@ -204,10 +227,6 @@ class ProjectedGradient:
                 more = amount**0.5 * term.weights.adjoint(directions)
                 most = most_directions(pattern.tail.size)
                 stiff = joined(stiff, more, self._inverse_penalty, most) if stiff.size else more
-        for index, (is_dense, rows) in self._dense.items():
-            binds = (self.here.term_duals[index] != 0)[is_dense]
-            roots = np.sqrt(self._penalties[index][is_dense][binds])
-            stiff = np.hstack([stiff, rows[binds].T * roots])
         return stiff
 
     def _samples(self, x: Floats) -> list[Sample] | None:
@@ -282,9 +301,9 @@ class ProjectedGradient:
         own, *others = inherited_penalties(weights, np.concatenate(curvatures), further, blocks)
         self._penalties = [s * each for s, each in zip(self._stiffness, others, strict=True)]
         on_diagonal = list(self._penalties)
-        for index, (is_dense, _) in self._dense.items():
-            self._penalties[index] *= np.where(is_dense, TUNING.dense_stiffness, 1)
-            on_diagonal[index] = self._penalties[index] * ~is_dense
+        if (dense := self._dense) is not None:
+            self._penalties[dense.term][dense.chosen] *= TUNING.dense_stiffness
+            on_diagonal[dense.term] = self._penalties[dense.term] * ~dense.chosen
         pairs = zip(further, on_diagonal, strict=True)
         self._inverse_penalty = 1 / (own + sum(rows.power(2).T @ each for rows, each in pairs))
 
@@ -305,13 +324,23 @@ class ProjectedGradient:
         return dot(room, np.abs(net_cost)) / (dot(room, slope) or 1.0) or 1.0
 
 
-def _dense_rows(terms: list[Term]) -> dict[int, tuple[Bools, Floats]]:
-    """Return each term's linear rows that a diagonal metric suits badly: which, and in full."""
-    found, (fewest, most) = {}, TUNING.dense_rows
-    for index, term in enumerate(terms):
-        if isinstance(term, LinearRows):
-            matrix = term.rows.sparse
-            is_dense = np.diff(matrix.indptr) > max(16, matrix.shape[1] / 20)
-            if fewest <= is_dense.sum() <= most:
-                found[index] = is_dense, matrix[is_dense].toarray()
-    return found
+class _DenseRows(NamedTuple):
+    """The ``chosen`` rows of one linear ``term``, in full. A diagonal metric suits them badly."""
+
+    term: int
+    chosen: Bools
+    matrix: Floats
+    offset: Floats
+    equal: Bools
+
+    @classmethod
+    def among(cls, terms: list[Term]) -> "_DenseRows | None":
+        fewest, most = TUNING.dense_rows
+        for index, term in enumerate(terms):
+            if isinstance(term, LinearRows):
+                matrix = term.rows.sparse
+                chosen = np.diff(matrix.indptr) > max(16, matrix.shape[1] / 20)
+                if fewest <= chosen.sum() <= most:
+                    full, offset = matrix[chosen].toarray(), term.rows.offset[chosen]
+                    return cls(index, chosen, full, offset, term.equal[chosen])
+        return None
