@@ -49,6 +49,12 @@ def test_substitution_keeps_ids_and_untouched_nodes():
     assert internals.substitute(untouched, {id(X): other}) is untouched
 
 
+@pytest.mark.parametrize("key", [np.s_[::-1, 1], np.s_[:, [2, 0]], np.ix_([1], [0, 2])])
+def test_an_index_keeps_its_key(key):
+    matrix = cp.Constant(np.arange(9.0).reshape(3, 3))
+    np.testing.assert_array_equal(matrix.value[internals.key_of(matrix[key])], matrix[key].value)
+
+
 def test_the_conic_form_gives_the_value_and_the_duals():
     x = cp.Variable(3)
     constraints = [cp.norm(x) <= 2, x[0] == 1]

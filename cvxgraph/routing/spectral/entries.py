@@ -13,6 +13,7 @@ from cvxgraph.adapter import internals
 from cvxgraph.domains.memory import require_memory
 from cvxgraph.routing.parse import forms
 from cvxgraph.routing.parse.forms import Form
+from cvxgraph.routing.parse.parts import Part
 
 _ZERO = Form({}, np.zeros(1))
 _SAMPLE = 999  # entries of a dense constant, whose median may be its usual value
@@ -292,7 +293,7 @@ def summaries(problem: cp.Problem, read: Reader, done: dict[int, Any]) -> dict[i
     found: dict[int, Any] = {}
 
     def is_settled(node: Any) -> bool:
-        if id(node) in done:
+        if id(node) in done or id(node) in found:
             return True
         if isinstance(node, internals.AffAtom) and _shrinks(node) and node.is_affine():
             form = read(node).pick(np.arange(node.size))
@@ -301,9 +302,12 @@ def summaries(problem: cp.Problem, read: Reader, done: dict[int, Any]) -> dict[i
         return id(node) in found
 
     if any(map(_is_mostly_empty, internals.subexpressions(problem))):
-        for node in internals.subexpressions(problem, stop_at=is_settled):
-            if _is_mostly_empty(node):
-                _require((node.shape[0], 1))
+        constraints = (Part(item, number) for number, item in enumerate(problem.constraints))
+        for part in (Part(problem.objective.expr), *constraints):
+            with part.blamed():
+                left = list(internals.subexpressions(part.item, stop_at=is_settled))
+            for node in filter(_is_mostly_empty, left):
+                _require((math.isqrt(node.shape[0]),) * 2)
     return found
 
 

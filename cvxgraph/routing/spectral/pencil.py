@@ -102,6 +102,10 @@ class Pencil:
         return self.masses.size
 
     @property
+    def flat(self) -> cp.Expression:
+        return cp.hstack([cp.vec(variable, order="C") for variable in self.variables])
+
+    @property
     def ends(self) -> tuple[Ints, Ints]:
         return np.divmod(self.pairs, self.size)
 

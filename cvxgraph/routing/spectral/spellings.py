@@ -139,27 +139,27 @@ def _restated(node: Any, read: entries.Reader, result: Restated) -> Any:
 
 def _smooth(node: Any, pencil: Pencil) -> cp.Expression:
     own, masses = pencil.own, pencil.masses
-    is_fixed = own is not None and not own[:-1].any() and not pencil.shift[:-1].any()
-    if own is not None and is_fixed and own[-1] <= 0:
+    fixed = None if own is None or own[:-1].any() or pencil.shift[:-1].any() else float(own[-1])
+    if fixed is not None and fixed <= 0:
         raise NoLaplacianError(
-            f"has the eigenvalue {own[-1]:g} at all weights, so it is never positive definite: "
+            f"has the eigenvalue {fixed:g} at all weights, so it is never positive definite: "
             "add 11'/n to a Laplacian, or remove a node"
         )
     # A ground keeps L + I sparse. With 11'/n, the shift becomes an edge between every two nodes.
-    if own is not None and is_fixed and (pencil.level.any() or _constants(pencil).min() < 0):
-        pencil, own = pencil.absorbed(-pencil.shift / masses.sum()), float(own[-1])
+    if fixed and (pencil.level.any() or _constants(pencil).min() < 0):
+        pencil = pencil.absorbed(-pencil.shift / masses.sum())
     else:
-        pencil, own = pencil.absorbed(pencil.level), None
+        pencil, fixed = pencil.absorbed(pencil.level), None
     if isinstance(node, cp.log_det):
-        trees = _atom(node, pencil, functions.SignedLogTrees(), own is None)
-        return trees + (0 if own is None else math.log(own * masses.sum())) - np.log(masses).sum()
-    resistance = _atom(node, pencil, functions.SignedResistance(), own is None)
-    return resistance / resistance.term().size + (0 if own is None else 1 / own)
+        trees = _atom(node, pencil, functions.SignedLogTrees(), not fixed)
+        return trees + (math.log(fixed * masses.sum()) if fixed else 0) - np.log(masses).sum()
+    resistance = _atom(node, pencil, functions.SignedResistance(), not fixed)
+    return resistance / resistance.term().size + (1 / fixed if fixed else 0)
 
 
 def _extreme(node: Any, pencil: Pencil) -> cp.Expression:
     own, is_norm = pencil.own, isinstance(node, cp.sigma_max)
-    is_grounded = own is None or pencil.level[:-1].any() or (is_norm and pencil.shift[:-1].any())
+    is_grounded = own is None or bool(np.any([pencil.level[:-1], is_norm * pencil.shift[:-1]]))
     pencil = pencil.absorbed(pencil.level) if is_grounded else pencil
     shift = _shift(pencil)
     if is_norm:
@@ -175,6 +175,7 @@ def _extreme(node: Any, pencil: Pencil) -> cp.Expression:
 
 
 def _inequality(node: Any, pencil: Pencil) -> tuple[cp.Constraint, _Spelled]:
+    """``own`` must not be negative either. It caps the atom if it varies only with the shift."""
     own = pencil.own
     pencil = pencil.absorbed(pencil.level) if own is None else pencil
     # No tolerance is relative to a limit of zero, but a sweep of a Parameter may pass through it.
@@ -194,7 +195,7 @@ def _inequality(node: Any, pencil: Pencil) -> tuple[cp.Constraint, _Spelled]:
 def _shift(pencil: Pencil) -> Floats:
     """Also take out what would leave the ground's constant weights of the wrong sign."""
     shift, sign = pencil.shift.copy(), np.sign(pencil.weights.values.sum()) or 1.0
-    if not shift[-1] or pencil.own is None:
+    if pencil.own is None:
         shift[-1] = sign * min((sign * pencil.grounding).min(), 0)
     return shift
 
@@ -205,18 +206,13 @@ def _constants(pencil: Pencil) -> Floats:
 
 def _affine(pencil: Pencil, rows: Any) -> cp.Expression:
     rows = sp.csr_array(rows)
-    flat = cp.hstack([cp.vec(variable, order="C") for variable in pencil.variables])
     constant = rows[:, [-1]].toarray().ravel()
-    return rows[:, :-1] @ flat + constant if rows[:, :-1].nnz else cp.Constant(constant)
+    return rows[:, :-1] @ pencil.flat + constant if rows[:, :-1].nnz else cp.Constant(constant)
 
 
 def _atom(node: Any, pencil: Pencil, function: functions.Objective, is_grounded: bool) -> _Spelled:
-    (tail, head), rows, size, masses = (
-        pencil.ends,
-        pencil.weights.values,
-        pencil.size,
-        pencil.masses,
-    )
+    (tail, head), size = pencil.ends, pencil.size
+    rows, masses = pencil.weights.values, pencil.masses
     if is_grounded:
         rows = sp.csr_array(sp.vstack([rows, pencil.ground.values]))
         tail, head = np.r_[tail, np.arange(size)], np.r_[head, np.full(size, size)]
@@ -231,8 +227,7 @@ def _atom(node: Any, pencil: Pencil, function: functions.Objective, is_grounded:
     has_masses = (masses != 1).any() and not isinstance(function, functions.LogTrees)
     graph = masses.size, tail[order], head[order]
     term = SpectralTerm(function, *graph, weights, masses=masses if has_masses else None)
-    flat = cp.hstack([cp.vec(variable, order="C") for variable in pencil.variables])
-    return _Spelled(rows[varies][:, :-1] @ flat, _Spec(term, node))
+    return _Spelled(rows[varies][:, :-1] @ pencil.flat, _Spec(term, node))
 
 
 def _looks_like_laplacian(node: Any, pencil: Pencil, is_grounded: bool) -> bool:
