@@ -136,6 +136,8 @@ def constraints() -> None:
     ]
     for limits in kinds:
         _delay(cg.Grid((6, 6)), _corners((6, 6)), limits).solve(method="gdmp_admm", **_LATE)
+    large = 60, 60  # enough for multigrid
+    _delay(cg.Grid(large), _corners(large), kinds[0]).solve(method="gdmp_admm", max_iters=5)
 
 
 @_family

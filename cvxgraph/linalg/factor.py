@@ -45,13 +45,13 @@ def normal_solver(rows: Sparse, penalty: Floats) -> Solve:
     size, counts = rows.shape[1], np.diff(rows.indptr)
     if 0 < counts.size * size <= _TINY:
         full = rows.toarray() * np.sqrt(penalty)[:, None]
-        return _dense_solver(full.T @ full)
+        return _scaled_solver(full.T @ full)
     weighted = sp.csr_array(sp.diags_array(np.sqrt(penalty)) @ rows)
     is_dense = dense_among(is_wide := counts > _WIDE_ROW, counts, size)
     narrow, border = weighted[~is_wide], weighted[is_wide & ~is_dense]
     gram, dense = sp.csr_array(narrow.T @ narrow), weighted[is_dense].toarray()
     if len(dense) > size / 2 or (is_wide.any() and size <= _FEW_COLUMNS):
-        return _dense_solver((gram + border.T @ border).toarray() + dense.T @ dense)
+        return _scaled_solver((gram + border.T @ border).toarray() + dense.T @ dense)
     if not (count := border.shape[0]):
         return with_dense_rows(_split_solver(gram), dense)
     bordered = symmetric_solver(sp.block_array([[gram, border.T], [border, -sp.eye_array(count)]]))
@@ -69,7 +69,7 @@ def with_dense_rows(solve: Solve, rows: Floats) -> Solve:
     if not len(rows):
         return solve
     responses = np.array([solve(row) for row in rows])
-    capacitance = _dense_solver(np.eye(len(rows)) + rows @ responses.T)
+    capacitance = _scaled_solver(np.eye(len(rows)) + rows @ responses.T)
 
     def woodbury(rhs: Floats) -> Floats:
         plain = solve(rhs)
@@ -78,7 +78,7 @@ def with_dense_rows(solve: Solve, rows: Floats) -> Solve:
     return woodbury
 
 
-def _dense_solver(matrix: Floats) -> Solve:
+def _scaled_solver(matrix: Floats) -> Solve:
     deadline.check()
     scale = matrix.diagonal() ** -0.5
     factor, pivots, failure = dgetrf(scale * matrix * scale[:, None])

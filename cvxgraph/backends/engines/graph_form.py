@@ -63,6 +63,7 @@ class GraphForm:
 
     def __init__(self, instance: Instance, blocks: Blocks, x: Floats, accuracy: float) -> None:
         self._blocks, self._x = blocks, x.copy()
+        self._solve: Solve | None = None  # built by the next step
         self._stack(instance, accuracy)
         self._state = self._map(x)
         self._copies = self._state.copy()
@@ -101,9 +102,8 @@ class GraphForm:
         x, cost, copies, state = self._x, self._instance.cost, self._copies, self._state
         residual = np.zeros(x.size) if cost is None else -cost
         for matrix, offset, rows in self._parts:
-            _add_residual(
-                matrix, offset, x, self._penalty[rows], copies[rows], state[rows], residual
-            )
+            penalty = self._penalty[rows]
+            _add_residual(matrix, offset, x, penalty, copies[rows], state[rows], residual)
         self._x = x = x + solve(residual)
         for matrix, offset, rows in self._parts:
             _advance(matrix, offset, x, copies[rows], state[rows])
@@ -148,13 +148,16 @@ class GraphForm:
         if self._screened is None:
             self._map = self._map.joined()
         self._parts = [
-            (None if part.matrix is None else part.rows, np.require(part.offset, None, "CW"), rows)
+            (
+                None if part.matrix is None else part.rows,
+                np.require(part.offset, None, ["C", "W"]),
+                rows,
+            )
             for part, rows in self._map
         ]
 
     def _fit(self) -> None:
-        self._solve: Solve | None = None
-        self._penalty = self._inverse_penalty = np.empty(0)  # frees them
+        self._solve, self._penalty = None, np.empty(0)  # frees them
         self._penalty = self._penalties.fit(self._map, self._blocks.penalties())
         self._inverse_penalty = 1 / self._penalty[: self._own.stop]
 
@@ -203,7 +206,7 @@ def _add_residual(
         for row in range(state.size):
             miss = 2 * copies[row] - state[row] - offset[row]
             first, last = start[row], start[row + 1]
-            if last - first == 2:  # a difference, which takes twice as long as a loop
+            if last - first == 2:  # a difference, on which a loop would take twice as long
                 second = first + np.uint32(1)
                 i, j, a, b = column[first], column[second], value[first], value[second]
                 force = penalty[row] * (miss - a * x[i] - b * x[j])
