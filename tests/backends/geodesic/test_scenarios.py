@@ -6,11 +6,12 @@ import pytest
 
 import cvxgraph as cg
 from cvxgraph.backends.geodesic import solve
-from cvxgraph.backends.geodesic.engines.scenarios import coarse
+from cvxgraph.backends.geodesic.engines.scenarios import bounds, coarse
 from cvxgraph.backends.geodesic.engines.scenarios import solve as engine
 from cvxgraph.backends.geodesic.engines.scenarios.share import Share
 from cvxgraph.routing.geodesic import methods
-from tests.backends.geodesic.scenario_cases import SPELLINGS, in_stock_cvxpy, scenarios
+from tests import reference
+from tests.backends.geodesic.scenario_cases import SPELLINGS, atom, in_stock_cvxpy, scenarios
 
 
 @pytest.fixture(autouse=True)
@@ -105,6 +106,28 @@ def test_a_coarse_start_leads_to_the_same_optimum(spelling, refined):
     problem = scenarios(spelling, 12)
     assert_brackets(problem, solved(problem), in_stock_cvxpy(spelling, 12).value)
     assert refined == [True]
+
+
+@pytest.mark.parametrize("far", [1.5, 1.0])
+@pytest.mark.parametrize("spelling", ["min", "each", "tail"])
+def test_scenarios_that_cannot_bind_go_unswept(spelling, far, monkeypatch):
+    """Some are slack under any weights, and others only look so."""
+
+    def scaled(distance):
+        factors = iter([1, 1, 1.1, 1.3, 1.6, 2, 9, 12, 15])
+        return lambda grid, weights, *ends: distance(grid, next(factors) * weights, *ends)
+
+    swept, measure = [], Share.measure
+    monkeypatch.setattr(bounds, "_FAR", far)
+    monkeypatch.setattr(Share, "measure", lambda *given: swept.append(given[2]) or measure(*given))
+    problem, stock = (
+        scenarios(spelling, 9, distance=scaled(d)) for d in (atom, reference.distance)
+    )
+    stock.solve(solver=cp.CLARABEL)
+    assert_brackets(problem, report := solved(problem), stock.value)
+    assert report.lower_bound == pytest.approx(problem.objective.value, rel=1e-9)
+    assert problem.value == pytest.approx(problem.objective.value, rel=1e-12)
+    assert not np.any(swept[1:-1], axis=0)[-3:].any()
 
 
 def test_the_interior_point_method_takes_over(monkeypatch):

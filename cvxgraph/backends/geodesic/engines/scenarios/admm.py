@@ -87,12 +87,11 @@ class ScenarioBlocks(graph_form.Blocks):
         Each goes to the rank that has its coarse flow, or else to the one with the fewest.
         """
         likely = False if coarse is None else coarse.amounts > OWN.binding * coarse.amounts.max()
-        # Lanes on the coarsest grid cost little, and a late scenario sets the others back.
-        is_first = (
-            self.team.share.levels and coarse is None and not self.working_set.is_active.any()
-        )
-        block = instance.blocks[0]
-        multiple = lanes.width(block) if is_first and lanes.is_plain(block) else OWN.near_misses
+        multiple, block = OWN.near_misses, instance.blocks[0]
+        if self.team.share.levels and coarse is None and not self.working_set.is_active.any():
+            # The coarsest grid costs little, in lanes above all, and a late scenario is a setback.
+            most = len(instance.blocks) // (1 if lanes.is_plain(block) else 4)
+            multiple = max(min(lanes.width(block), most), multiple)
         if not (members := self.working_set.grow(x, likely, multiple)).size:
             return False
         amounts, count = np.zeros(len(instance.blocks)), self.working_set.is_active.sum()

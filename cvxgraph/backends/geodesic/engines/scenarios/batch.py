@@ -15,7 +15,8 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, PotentialBlock
 
 STIFFNESS = 2.5  # rho of the weights over that of the slopes; more holds x back, less frees copies
-SLACK_SHARE = 0.25  # of the forces on x, as a slack distance's flow; with less it returns slowly
+# A slack distance's penalties are those of this share of the forces on x, whatever its stretch.
+SLACK_SHARE = 0.5  # with less, it is slow to take up its flow once it binds
 
 
 class Batch(Protocol):
@@ -72,13 +73,13 @@ class PackedFlow(NamedTuple):
         return flow
 
 
-def arrival_times(block: PotentialBlock, x: Floats) -> Floats:
-    """Return the greatest potential that the design allows."""
+def arrival_times(block: PotentialBlock, weights: Floats) -> Floats:
+    """Return the greatest potential that the weights allow."""
     flat = np.zeros(block.stencil.num_nodes)
-    return block.gauge.feasible_potential(block, block.weights_at(x), flat)[0]
+    return block.gauge.feasible_potential(block, weights, flat)[0]
 
 
 def first_potential(block: PotentialBlock, x: Floats) -> Floats:
     """Later times than the target's would all have to come down, which draws false flows."""
-    times = arrival_times(block, x)
+    times = arrival_times(block, block.weights_at(x))
     return np.minimum(times, times[block.target], out=times)

@@ -1,7 +1,7 @@
 """Bounds over all scenarios, from sums that are no larger than the design.
 
-The lower bound sweeps every scenario. The upper bound adds up the scenarios' cuts, each times its
-multiplier, where they are held. A scenario without a multiplier needs no cut.
+The lower bound sweeps every scenario that may matter. The upper bound adds up their cuts, each
+times its multiplier, where they are held. A scenario without a multiplier needs no cut.
 """
 
 import itertools
@@ -18,15 +18,20 @@ from cvxgraph.backends.certificates.rays import Growth
 from cvxgraph.backends.certificates.repair import Multipliers, ReducedCosts
 from cvxgraph.backends.geodesic.engines.scenarios.share import Share
 from cvxgraph.backends.geodesic.engines.scenarios.team import Team
+from cvxgraph.backends.geodesic.engines.scenarios.working_set import WorkingSet
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
 from cvxgraph.backends.problem import guess
 from cvxgraph.backends.problem.outcome import Gains, Point
 from cvxgraph.backends.terms import Assessment
 from cvxgraph.linalg.vectors import ROUNDING, dot
 
+_FAR = (
+    1.5  # times the binding distance: beyond it, a sweep under the least weights is likely to pay
+)
+
 
 class SweptIncumbent(incumbent.Incumbent):
-    """Its points hold no potentials. ``distances`` are those of the latest design offered."""
+    """Its points hold no potentials."""
 
     instance: GeodesicInstance
 
@@ -35,10 +40,10 @@ class SweptIncumbent(incumbent.Incumbent):
         super().__init__(instance, has_epigraphs=bool(self.has_epigraph.any()))
         self.epigraphs = np.concatenate([block.epigraph_columns for block in instance.blocks])
         self.supplies = np.array([block.supply.sum() for block in instance.blocks])
-        self._team = team
+        self._team, self._rankings = team, WorkingSet(instance)
 
     def complete(self, x: Floats, guesses: list[Floats]) -> Point:
-        distances = self._team.order(Share.measure, x)
+        self._team.distances = distances = self._distances(x)
         x[self.epigraphs] = distances[self.has_epigraph]
         return self._reassessed(x, [], dot(self.supplies, distances))
 
@@ -49,6 +54,30 @@ class SweptIncumbent(incumbent.Incumbent):
         """The weights are bounded, so no distance grows along a ray."""
         direction[self.epigraphs] = 0
         return None if direction[self._columns_of_atoms()].any() else Growth(0.0)
+
+    def _distances(self, x: Floats) -> Floats:
+        """A scenario that is slack even under the least weights keeps that distance, unswept."""
+        team, box, last = self._team, self.instance.polytope, self._team.distances
+
+        def are_slack(distances: Floats, reference: Floats) -> Bools:
+            points = np.array([x, x])
+            points[:, self.epigraphs] = np.array([distances, reference])[:, self.has_epigraph]
+            return self._rankings.are_slack(*points)
+
+        is_far, floors = np.zeros(self.supplies.size, dtype=bool), np.zeros(self.supplies.size)
+        is_inside = np.delete((x >= box.lower) & (x <= box.upper), self.epigraphs).all()
+        if last is not None and is_inside:
+            is_far = team.is_far | are_slack(last / _FAR, last)
+        if last is not None and is_far.any():
+            floors = team.order(Share.floors, is_far)
+            is_far &= are_slack(floors, last)
+        distances = np.where(is_far, floors, team.order(Share.measure, x, ~is_far))
+        swept = np.where(is_far, np.finfo(np.float32).max, distances)
+        if is_far.any() and (is_near := is_far & ~are_slack(distances, swept)).any():
+            distances[is_near] = team.order(Share.measure, x, is_near)[is_near]
+            is_far &= ~is_near
+        team.is_far = is_far
+        return distances
 
     def _columns_of_atoms(self) -> Bools:
         return self.instance.columns_of_blocks()

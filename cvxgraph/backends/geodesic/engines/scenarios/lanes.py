@@ -103,7 +103,8 @@ class Lanes:
         carried *= self._poisson.arcs.present & (carried > 0) & (self._z > 0)
         sizes = _norms(carried)
         self._amounts = amounts * self._is_epigraph
-        self._fit(sizes, SLACK_SHARE * sizes.mean() * lanes * self._is_epigraph, diffuse=False)
+        least = SLACK_SHARE * _STRETCH * sizes.mean() * lanes
+        self._fit(sizes, least * self._is_epigraph, diffuse=False)
         self._z += self._inverse * carried
         self._centre -= self._inverse * sizes / STIFFNESS
         self._own_z -= self._own_inverse * self._amounts
@@ -169,7 +170,7 @@ class Lanes:
     def fit_penalties(self, force: Floats, *, diffuse: bool) -> float:
         lanes, before, own_before = len(self.members), self._inverse, self._own_inverse
         cuts = self._cuts()
-        least = SLACK_SHARE * force[self._columns] * self._factor.reshape(-1, lanes).T
+        least = SLACK_SHARE * _STRETCH * force[self._columns] * self._factor.reshape(-1, lanes).T
         units = (self._factor**2).reshape(-1, lanes).sum(axis=0, dtype=float)
         least = self._is_epigraph * np.abs(least).sum(axis=1) / np.where(units > 0, units, np.inf)
         move = self._fit(_norms(cuts) / before, least, diffuse=diffuse)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxgraph._typing import Floats, Ints
+from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.backends.engines.loop import require_finite
 from cvxgraph.backends.geodesic.bounds import rerouting, upper
 from cvxgraph.backends.geodesic.engines.scenarios import lanes
@@ -28,12 +28,12 @@ class Share:
     """
 
     def __init__(self, instance: GeodesicInstance, tol: float, rank: int, size: int) -> None:
-        self.instance, self._rank, self._size = instance, rank, size
+        self._move_to(instance)
+        self._rank, self._size = rank, size
         self._has_lanes, self._tol = self.has_lanes(tol), tol
         self._batches: list[Batch] = []
         self.levels: list[CoarseScenarios] = []  # the last one has the present instance
         self._guides: dict[int, Guide] = {}
-        self.forget_sweeps()
         self.kept: dict[int, dict[int, PackedFlow]] = {}
 
     @staticmethod
@@ -41,8 +41,8 @@ class Share:
         return tol >= _SINGLE_TOL
 
     def resume(self, instance: GeodesicInstance, tol: float) -> None:
-        self.instance, self._tol = instance, tol
-        self.forget_sweeps()
+        self._move_to(instance)
+        self._tol = tol
         for batch in self._batches:
             batch.renew(instance, tol)
 
@@ -54,7 +54,7 @@ class Share:
         """Before any scenario is added, go down to the coarsest grid."""
         while (level := CoarseScenarios.of(self.instance)) is not None:
             self.levels.append(level)
-            self.instance = level.instance
+            self._move_to(level.instance)
         return np.empty(0)
 
     def refine(self, is_worthy: bool) -> Floats:
@@ -69,36 +69,41 @@ class Share:
 
         if is_worthy:
             list(self._each(keep))
-        self.instance, self._batches = self.levels.pop().fine, []
+        self._move_to(self.levels.pop().fine)
+        self._batches = []
         return np.empty(0)
 
     def leave_coarse_grids(self) -> Floats:
         if self.levels:
-            self.instance, self._batches, self._guides = self.levels[0].fine, [], {}
+            self._move_to(self.levels[0].fine)
+            self._batches, self._guides = [], {}
             self.levels.clear()
         return np.empty(0)
 
-    def measure(self, x: Floats) -> Floats:
-        """Return each scenario's distance."""
+    def measure(self, x: Floats, wanted: Bools) -> Floats:
+        """Return the distance of each wanted scenario."""
         blocks, design = self.instance.blocks, x.copy()
         design[np.concatenate([block.epigraph_columns for block in blocks])] = 0
-        if not np.array_equal(design, self._measured[0]):
-            self.forget_sweeps()
-            own, distances = range(self._rank, len(blocks), self._size), np.zeros(len(blocks))
+        if not np.array_equal(design, self._design):
+            self._design, self._distances, self.times = design, {}, {}
 
-            def sweep(k: int) -> float:
-                time = arrival_times(blocks[k], x)
-                if self._size == 1:
-                    self.times[k] = time
-                return float(time[blocks[k].target])
+        def sweep(k: int) -> float:
+            time = arrival_times(blocks[k], blocks[k].weights_at(x))
+            if self._size == 1:
+                self.times[k] = time
+            return float(time[blocks[k].target])
 
-            distances[own] = bands.run(sweep, [(k,) for k in own])
-            self._measured = design, distances
-        return self._measured[1]
+        return self._filled(self._distances, sweep, wanted)
 
-    def forget_sweeps(self) -> None:
-        self._measured = np.empty(0), np.empty(0)
-        self.times: dict[int, Floats] = {}
+    def floors(self, wanted: Bools) -> Floats:
+        """Return the least distance that the box allows each wanted scenario."""
+        blocks, box = self.instance.blocks, self.instance.polytope
+
+        def sweep(k: int) -> float:
+            least = np.maximum(blocks[k].weights.range(box.lower, box.upper)[0], 0)
+            return float(arrival_times(blocks[k], least)[blocks[k].target])
+
+        return self._filled(self._floors, sweep, wanted)
 
     def add(self, members: Ints, owners: Ints, x: Floats, amounts: Floats) -> Floats:
         """Take up this rank's new scenarios. Return the sums of all its batches."""
@@ -185,6 +190,21 @@ class Share:
         for k in idle[amounts[idle] > 0][self._rank :: self._size]:
             add(k, blocks[k].sweep(blocks[k].weights_at(x)).unit_flow(blocks[k].target), total)
         return total
+
+    def _move_to(self, instance: GeodesicInstance) -> None:
+        self.instance, self._design = instance, np.empty(0)
+        self._distances: dict[int, float] = {}
+        self._floors: dict[int, float] = {}
+        self.times: dict[int, Floats] = {}
+
+    def _filled(
+        self, known: dict[int, float], sweep: Callable[[int], float], wanted: Bools
+    ) -> Floats:
+        own = [k for k in range(self._rank, wanted.size, self._size) if wanted[k]]
+        new, values = [k for k in own if k not in known], np.zeros(wanted.size)
+        known.update(zip(new, bands.run(sweep, [(k,) for k in new]), strict=True))
+        values[own] = [known[k] for k in own]
+        return values
 
     def _each(self, work: Callable[[Batch], Any]) -> Iterator[Any]:
         """Yield each batch's result in order, so that no sum depends on the threads."""

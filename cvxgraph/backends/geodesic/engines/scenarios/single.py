@@ -97,7 +97,7 @@ class Single(GivenWeightsState):
 
     def fit_penalties(self, force: Floats, *, diffuse: bool) -> float:
         duals = (self._centre - self._copy) / self.inverse_penalty
-        least = least_flow(self.block, force, SLACK_SHARE)
+        least = least_flow(self.block, force, SLACK_SHARE * _STRETCH)
         move = self.rebalance(self._copy, self.flow_within(self._copy), least, diffuse=diffuse)
         self._centre = self._copy + duals * self.inverse_penalty
         self._own_centre = self._own_copy - self.epigraph_flow * self.penalties.of_epigraphs

@@ -137,8 +137,10 @@ class SweptPoint(Point):
 def _swept(share: Share, point: Point, ranks: Communicator) -> SweptPoint:
     blocks = share.instance.blocks
     with ranks.together():
-        own = share.measure(point.x)
-    times: Any = _OnDemand(lambda k: arrival_times(blocks[k], point.x), len(blocks))
+        own = share.measure(point.x, np.ones(len(blocks), bool))
+    times: Any = _OnDemand(
+        lambda k: arrival_times(blocks[k], blocks[k].weights_at(point.x)), len(blocks)
+    )
     if ranks.size == 1:
         times = [share.times[k] for k in range(len(blocks))]
     given = {each.name: getattr(point, each.name) for each in fields(Point)}

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from cvxgraph._typing import Floats
+from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.geodesic.engines.scenarios.share import Share
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.report import Progress
@@ -23,6 +23,13 @@ _STOPS = list(Stop)
 
 
 class Team:
+    """``distances`` are the latest that were measured, on any grid, or for a scenario that
+    ``is_far`` from binding, the least that it can have.
+    """
+
+    distances: Floats | None = None
+    is_far: Bools | bool = False
+
     def __init__(self, share: Share, monitor: Monitor, ranks: Communicator) -> None:
         self.share, self._monitor, self._ranks = share, monitor, ranks
         self.size, self._steps, self._callback = ranks.size, 0, monitor.options.callback

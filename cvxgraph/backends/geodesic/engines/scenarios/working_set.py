@@ -51,6 +51,15 @@ class WorkingSet:
                 self._rankings.append(_Ranking(term, count, members, rows))
                 self._is_optional[members] = True
 
+    def are_slack(self, x: Floats, reference: Floats) -> Bools:
+        """Tell which scenarios fare better at x than those that bind at the reference."""
+        is_slack = np.zeros(self.is_active.size, dtype=bool)
+        for term, count, members, rows in self._rankings:
+            level = np.sort(term.rows(reference)[rows])[-min(count, rows.size)]
+            level = min(level, 0.0) if term.is_constraint else level
+            is_slack[members] = term.rows(x)[rows] < level
+        return is_slack
+
     def grow(self, x: Floats, likely: Bools | bool, multiple: int) -> Ints:
         """Add the scenarios that matter at x, whose epigraph variables are swept. Return them.
 
