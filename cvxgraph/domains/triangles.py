@@ -159,8 +159,9 @@ class Triangles(Stencil):
         return np.flatnonzero(leaves) * width + ARCS
 
     def sharing(self, other: Stencil) -> Stencil:
-        is_alike = isinstance(other, Triangles) and np.array_equal(self.usable, other.usable)
-        return replace(super().sharing(other), usable=other.usable) if is_alike else self
+        if isinstance(other, Triangles) and np.array_equal(self.usable, other.usable):
+            return Stencil.sharing(replace(self, usable=other.usable), other)
+        return self
 
     def gathered(self, nodes: Ints) -> tuple[Stencil, Ints]:
         """Under wind a time can rest on a later one, so holding the nodes level would change it."""

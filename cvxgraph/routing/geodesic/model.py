@@ -74,9 +74,13 @@ class Binding:
         """Keep one copy of equal arcs, which would be much of the memory of many scenarios."""
         own, theirs, node = self.placed.block, other.placed.block, self.placed.node
         if own is not None and theirs is not None and self._is_whole and other._is_whole:
-            if self.spec.domain is other.spec.domain and np.array_equal(node, other.placed.node):
+            own = own.sharing(theirs)
+            is_alike = (
+                self.spec.domain is other.spec.domain and own.stencil.tail is theirs.stencil.tail
+            )
+            if is_alike and np.array_equal(node, other.placed.node):
                 own, node = replace(own, stencil=theirs.stencil), other.placed.node
-            self.placed = replace(self.placed, block=own.sharing(theirs), node=node)
+            self.placed = replace(self.placed, block=own, node=node)
 
     def confirms(self, columns: Floats) -> bool:
         """Tell whether the groups that seemed too costly are so at this point."""

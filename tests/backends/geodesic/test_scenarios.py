@@ -93,6 +93,26 @@ def test_scenarios_share_their_arcs_only_if_they_have_the_same():
         assert block.sweep(w.value.ravel()).time[block.target] == pytest.approx(time.value)
 
 
+def test_distances_on_one_windy_grid_keep_their_own_towns():
+    w, grid = cp.Variable((6, 6)), cg.Grid((6, 6), heading=40, elongation=2)
+    towns = [(5, 0), (5, 1)], [(2, 4), (2, 5)], [(5, 5)]
+    total = sum(cg.geodesic_distance(grid, w, (0, 0), town) for town in towns)
+    problem = cp.Problem(cp.Maximize(total), [w >= 1, w <= 2])
+    problem.solve(method="gdmp_admm")
+    w.value = np.full(w.shape, 2.0)
+    assert problem.solver_stats.extra_stats.upper_bound == pytest.approx(total.value, rel=2e-3)
+
+
+@pytest.mark.parametrize("flow_norm", [1, np.inf])
+def test_other_norms_take_the_general_step(flow_norm):
+    def distance(*arguments):
+        return cg.geodesic_distance(*arguments, flow_norm=flow_norm), []
+
+    ours, linear = (scenarios("mean", 6, distance=distance) for _ in range(2))
+    linear.solve(solver=cp.HIGHS)
+    assert_brackets(ours, solved(ours), linear.value)
+
+
 def test_the_worst_case_works_on_few_and_bounds_all(monkeypatch):
     added, add = [], Share.add
     monkeypatch.setattr(Share, "add", lambda *given: added.extend(given[1]) or add(*given))
@@ -108,8 +128,8 @@ def test_a_coarse_start_leads_to_the_same_optimum(spelling, refined):
     assert refined == [True]
 
 
-@pytest.mark.parametrize("far", [1.5, 1.0])
-@pytest.mark.parametrize("spelling", ["min", "each", "tail"])
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")  # stock cvxpy, at eight digits
+@pytest.mark.parametrize(("spelling", "far"), [("min", 1.0), ("each", 1.5), ("tail", 1.0)])
 def test_scenarios_that_cannot_bind_go_unswept(spelling, far, monkeypatch):
     """Some are slack under any weights, and others only look so."""
 

@@ -191,11 +191,11 @@ class ScenarioAdmm:
         cuts, is_active = Cuts(points, blocks.team), blocks.working_set.is_active
         self._begin(tracker.tol, watched=loop.is_watched)
         self._schedule.decelerate(self._slowness())
-        monitor, started = loop.monitor, loop.monitor.spent
+        monitor, started, is_checked = loop.monitor, loop.monitor.spent, False
         while True:
             self._core.step()
             self._steps += 1
-            if started is not None:  # or time could run out before there is any bound
+            if not is_checked:  # or time could run out before there is any bound
                 pace = (monitor.spent - started) / (self._steps + OWN.cut_steps)
                 monitor.reserve = pace * (OWN.cut_steps + OWN.sweep_steps / is_active.mean())
             swept, schedule = None, self._schedule
@@ -211,7 +211,7 @@ class ScenarioAdmm:
                 if tracker.may_be_infeasible:
                     tracker.offer_ray(bound)
                 tracker.offer(bound)
-                swept, started = points.offer(x, []).x, None
+                swept, is_checked = points.offer(x, []).x, True
                 yield
                 schedule.checked(self._steps, min(tracker.gap, 10 * tracker.estimated_gap))
             self._adapt(swept)

@@ -14,6 +14,7 @@ from cvxgraph._typing import Floats, Ints, Sparse
 from cvxgraph.backends.geodesic.engines.scenarios.batch import PackedFlow
 from cvxgraph.backends.geodesic.model.coarse_grid import coarse_block
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, PotentialBlock
+from cvxgraph.domains.stencil import Stencil
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.projections.polytope import Polytope
 
@@ -40,7 +41,7 @@ class Guide(NamedTuple):
             lines[2::2] -= pull
         potential = np.zeros(fine.stencil.num_nodes)
         potential[lattice.nodes] = cells
-        potential[[fine.ground, fine.target]] = 0, levels[self.block.target]
+        potential[fine.ground], potential[fine.target] = 0, levels[self.block.target]
         return potential
 
 
@@ -62,15 +63,10 @@ class CoarseScenarios:
             for block in fine.blocks
         ):
             return None
-        blocks, means, home = [], [], np.full(fine.size, -1)
-        parent = shares = np.empty(0)
+        blocks: list[PotentialBlock] = []
+        means, home, parent, shares = [], np.full(fine.size, -1), np.empty(0, int), np.empty(0)
         for earlier, block in zip([None, *fine.blocks], fine.blocks, strict=False):
-            stencil = block.stencil
-            if (
-                earlier
-                and earlier.stencil.lattice is stencil.lattice
-                and stencil.num_nodes == stencil.num_groups
-            ):
+            if earlier and _are_plainly_alike(earlier.stencil, block.stencil):
                 own = _with_ends(blocks[-1], block.as_reward, parent)
             elif (found := coarse_block(block.as_reward)) is not None:
                 own, parent, is_open = found
@@ -123,11 +119,20 @@ class CoarseScenarios:
         return Guide(block, self.parent, potential, share)
 
 
+def _are_plainly_alike(one: Stencil, other: Stencil) -> bool:
+    """Tell whether they are of the same grid, and each node is one of its cells."""
+    if (lattice := one.lattice) is None or lattice is not other.lattice:
+        return False
+    return bool(
+        one.num_nodes == other.num_nodes == lattice.nodes.size == lattice.nodes.flat[-1] + 1
+    )
+
+
 def _with_ends(coarse: PotentialBlock, fine: PotentialBlock, parent: Ints) -> PotentialBlock:
-    """Move a coarse block's ends to those of a fine one in which each node is one cell."""
+    """Move a coarse block's ends to the parents of a fine one's."""
     ground, target = (int(parent[node]) for node in (fine.ground, fine.target))
-    ends = {"ground": ground, "target": target, "supply_nodes": np.array([target])}
-    return replace(coarse, **ends, supply=fine.supply, coefficient=fine.coefficient)
+    moved = replace(fine, ground=ground, target=target, supply_nodes=np.array([target]))
+    return replace(moved, stencil=coarse.stencil)
 
 
 def _sorted(matrix: Sparse) -> Sparse:

@@ -221,7 +221,7 @@ class Lanes:
 
     def _by_column(self, by_cell: Floats, by_lane: Floats) -> Floats:
         if (first := self._first_column) is None:
-            total = np.bincount(self._columns, by_cell, self._size)
+            total: Floats = np.bincount(self._columns, by_cell, self._size)
         else:
             total = np.zeros(self._size)
             total[first : first + by_cell.size] = by_cell

@@ -28,6 +28,9 @@ class Share:
     """
 
     def __init__(self, instance: GeodesicInstance, tol: float, rank: int, size: int) -> None:
+        self._design: Floats
+        self._distances: dict[int, float]
+        self.times: dict[int, Floats]
         self._move_to(instance)
         self._rank, self._size = rank, size
         self._has_lanes, self._tol = self.has_lanes(tol), tol
@@ -192,10 +195,8 @@ class Share:
         return total
 
     def _move_to(self, instance: GeodesicInstance) -> None:
-        self.instance, self._design = instance, np.empty(0)
-        self._distances: dict[int, float] = {}
+        self.instance, self._design, self._distances, self.times = instance, np.empty(0), {}, {}
         self._floors: dict[int, float] = {}
-        self.times: dict[int, Floats] = {}
 
     def _filled(
         self, known: dict[int, float], sweep: Callable[[int], float], wanted: Bools

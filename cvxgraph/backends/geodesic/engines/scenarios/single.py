@@ -11,7 +11,7 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.engines.splitting import BUDGET_ACCURACY, RELAXATION
 from cvxgraph.backends.geodesic.engines.admm.graph_form import least_flow
 from cvxgraph.backends.geodesic.engines.admm.local_step import LocalStep
-from cvxgraph.backends.geodesic.engines.admm.state import GivenWeightsState
+from cvxgraph.backends.geodesic.engines.admm.state import GivenWeightsState, State
 from cvxgraph.backends.geodesic.engines.scenarios.batch import (
     SLACK_SHARE,
     STIFFNESS,
@@ -43,7 +43,10 @@ class Single(GivenWeightsState):
     ) -> None:
         self.members, block = [member], instance.blocks[member]
         self._centre, self._copy = np.array([block.weights_at(x)] * 2)
-        super().__init__(block, self._copy, amount, BUDGET_ACCURACY * tol)
+        if block.gauge.is_euclidean:
+            super().__init__(block, self._copy, amount, BUDGET_ACCURACY * tol)
+        else:  # which the vector kernels do not know
+            State.__init__(self, block, self._copy, amount, LocalStep(block))
         self._price, self.penalties.stretch = np.zeros(self._copy.size), _STRETCH
         self._read(instance)
         if guide is not None:
