@@ -11,9 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxgraph._typing import Floats, Ints
+from cvxgraph._typing import Bools, Floats, Ints
 from cvxgraph.backends.mip.search import conclude
 from cvxgraph.backends.monitor import Monitor
+from cvxgraph.backends.options import SearchOptions
 from cvxgraph.backends.problem.outcome import Outcome, Point
 from cvxgraph.backends.spectral import solve as continuous
 from cvxgraph.backends.spectral.integer import selection
@@ -26,7 +27,6 @@ from cvxgraph.backends.spectral.integer.tuning import TUNING
 from cvxgraph.backends.spectral.model.functions import Connectivity, Resistance
 from cvxgraph.backends.spectral.model.instance import SpectralTerm
 from cvxgraph.backends.spectral.working_set import rounds
-from cvxgraph.backends.spectral.working_set.candidates import Candidates
 from cvxgraph.backends.spectral.working_set.restriction import Restriction
 from cvxgraph.backends.status import Status
 from cvxgraph.linalg import forest
@@ -39,8 +39,13 @@ def search_of(mixed: MixedInstance, solver: Solver, monitor: Monitor) -> "Search
     terms = mixed.instance.spectral_terms
     if mixed.derived or (candidates := rounds.candidates_of(mixed.instance)) is None:
         return None
-    is_suited = all(_suits(mixed, term) for term in terms)
-    return Search(mixed, candidates, solver, monitor) if terms and is_suited else None
+    if not terms or not all(_suits(mixed, term) for term in terms):
+        return None
+    is_optional = candidates.is_optional & mixed.binary
+    weights = np.sum([term.weights.sparse.sum(axis=0) for term in terms], axis=0)
+    if not candidates.connect(is_held := ~is_optional, weights):
+        return None
+    return Search(mixed, is_optional, np.flatnonzero(is_held & is_optional), solver, monitor)
 
 
 def _suits(mixed: MixedInstance, term: SpectralTerm) -> bool:
@@ -55,20 +60,21 @@ def _suits(mixed: MixedInstance, term: SpectralTerm) -> bool:
 class Search:
     """``solver`` takes each working set. That it finds no point there proves nothing.
 
-    An assignment is kept as the list of its binary columns at 1. The swaps and the relaxation each
-    hold several arrays of all the columns, so they never overlap.
+    An assignment is kept as the list of its binary columns at 1, and ``joining`` is one that
+    connects every graph. The swaps and the relaxation each hold several arrays of all the columns,
+    so they never overlap.
     """
 
     def __init__(
-        self, mixed: MixedInstance, candidates: Candidates, solver: Solver, monitor: Monitor
+        self,
+        mixed: MixedInstance,
+        is_optional: Bools,
+        joining: Ints,
+        solver: Solver,
+        monitor: Monitor,
     ) -> None:
         self._mixed, self._solver, self._monitor = mixed, solver, monitor
-        self._is_optional = candidates.is_optional & mixed.binary
-        is_held, scores = ~self._is_optional, np.zeros(mixed.lower.size)
-        for term in mixed.instance.spectral_terms:
-            scores += term.weights.sparse.sum(axis=0)
-        candidates.connect(is_held, scores)
-        self._joining = np.flatnonzero(is_held & self._is_optional)
+        self._is_optional, self._joining = is_optional, joining
         self._best: tuple[Restriction, Point] | None = None
         self._starts: list[Ints] = []
         self._upper, self._is_unbounded = math.inf, False
@@ -130,26 +136,25 @@ class Search:
 
         Its own gap need only be a small part of the one that whole edges leave.
         """
-        mixed, monitor, tol, x = self._mixed, self._monitor, TUNING.first_root_tol, None
-        while True:
-            side = self._side(tol)
-            relaxed = continuous.solve(mixed.instance, side, x, patience=TUNING.root_steps)
-            relaxed = replace(relaxed, dual=None, state=None)
+        used, own_gap = self._relaxed(TUNING.first_root_tol)
+        gap = self._monitor.gap(self._value, self._upper) if self._best else 0.0
+        is_rough = max(gap / 10, self._monitor.options.tol) < own_gap <= TUNING.first_root_tol
+        if is_rough and not self._monitor.is_stopped:
+            used = self._relaxed(gap / 20)[0]
+        return used
+
+    def _relaxed(self, tol: float) -> tuple[Ints, float]:
+        mixed, side = self._mixed, self._side(tol)
+        relaxed = continuous.solve(mixed.instance, side, patience=TUNING.root_steps)
+        if self._best is None or relaxed.status is not Status.INFEASIBLE:
             self._upper = min(self._upper, mixed.step.floor(relaxed.upper))
-            tol = max(monitor.gap(self._value, self._upper) / 20, monitor.options.tol)
-            tol = tol if self._best else monitor.options.tol
-            if (
-                relaxed.status is not Status.OPTIMAL
-                or side.gap(relaxed.lower, relaxed.upper) <= 2 * tol
-            ):
-                break
-            x = relaxed.point and relaxed.point.x
         self._record()
         if relaxed.point is None:  # any will do for a first answer
-            return np.linspace(0, mixed.lower.size - 1, TUNING.fewest_held).astype(int)
+            return np.linspace(0, mixed.lower.size - 1, TUNING.fewest_held).astype(int), math.inf
         x = relaxed.point.x * mixed.binary
         used, most = np.flatnonzero(x), TUNING.fewest_held + int(TUNING.held_per_edge * x.sum())
-        return used[np.argsort(-x[used], kind="stable")[:most]]
+        used = used[np.argsort(-x[used], kind="stable")[:most]]
+        return used, side.gap(relaxed.lower, relaxed.upper)
 
     def _chosen(self) -> Ints:
         assert self._best is not None
@@ -181,6 +186,7 @@ class Search:
 
     def _side(self, tol: float) -> Monitor:
         monitor, side = self._monitor, self._monitor.quiet()
+        assert isinstance(monitor.options, SearchOptions)
         tol = max(tol, monitor.options.tol)
         side.options = replace(monitor.options, tol=tol, exact=False, callback=None, verbose=False)
         if (limit := side.options.time_limit) is not None:

@@ -28,7 +28,7 @@ _BLOCK = 32  # right-hand sides in one solve
 _EXACT = 1e-9  # relative
 # Work, in about nanoseconds: of any step, of ordering a node, of a pair, and of a column.
 _STEP, _ORDERING, _PAIR, _COLUMN = 5e5, 2000, 20, 5
-_KINDS = {
+_KINDS: dict[type, int] = {
     LogTrees: kernels.TREES,
     Resistance: kernels.RESISTANCE,
     Connectivity: kernels.CONNECTIVITY,
