@@ -33,6 +33,8 @@ from cvxgraph.linalg import forest
 
 Solver = Callable[[MixedInstance, Monitor, Sequence[Floats]], Outcome]
 
+_NOISE = 1e-8  # relative: two proofs of one eigenvalue differ by less
+
 
 def search_of(mixed: MixedInstance, solver: Solver, monitor: Monitor) -> "Search | None":
     """Return one if a working set suits the instance."""
@@ -182,7 +184,7 @@ class Search:
         if found.point and not found.is_disconnected and found.point.value > before:
             self._best = part, found.point
         self._record()
-        return self._value > before
+        return self._best is not None and self._monitor.gap(before, self._value) > _NOISE
 
     def _side(self, tol: float) -> Monitor:
         monitor, side = self._monitor, self._monitor.quiet()

@@ -87,7 +87,7 @@ class Swaps:
         if near is not None and near.vectors is not None and pattern.sparse:
             pairs.vectors = near.vectors[np.argsort(pattern.rank)]
         oracle.value(factor)
-        low = pairs.vectors[pattern.rank, : TUNING.ritz_vectors]
+        low = pairs.vectors[pattern.rank, : TUNING.ritz_vectors if pattern.sparse else None]
         return Position(chosen, float(pairs.values[0]), spent, factor, low)
 
     def _graph(self, chosen: Ints) -> tuple[Oracle, Floats]:
@@ -202,7 +202,12 @@ class EdgeSwaps(Swaps):
             if (merit := self.merit(here, there, goal)) > goal.floor:
                 found, goal = there, goal._replace(floor=merit)
             doubt = _EXACT * (goal.amount + goal.penalty) * here.value
-            if vectors is None or there.vectors is None or merit >= promise - doubt:
+            if (
+                vectors is None
+                or there.vectors is None
+                or merit >= promise - doubt
+                or vectors.shape[1] >= self.term.size - 1
+            ):
                 break
             # With the new eigenvectors, the bound is exact for this swap and tight for its likes.
             vectors = np.c_[vectors, there.vectors[:, :2]]
@@ -236,8 +241,8 @@ class EdgeSwaps(Swaps):
         columns, masses, scales = self._columns, self.term.nodes, np.empty(0)
         if span is None:
             return kernels.Ritz(np.empty((0, 0)), scales, scales)
-        basis, sizes, _ = np.linalg.svd(span, full_matrices=False)
-        images = here.solve(basis := masses.weighted(masses.deflated(basis[:, sizes > 1e-7])))
+        basis = span if span is here.vectors else masses.deflated(np.linalg.qr(span)[0])
+        images = here.solve(basis := masses.weighted(basis))
         inverses, turn = np.linalg.eigh(basis.T @ images)
         images, inverses = images @ turn[:, ::-1], inverses[::-1].copy()
         columns.slope[:], fiedler = 0, images[:, :1] / inverses[0]

@@ -53,9 +53,8 @@ class Tuning:
     ascent_work: float = 1e10
     ascent_work_per_column: float = 4000
     tabu_work: float = 1.5e8
-    # More eigenvectors bound a swap's connectivity more tightly, and so save trials.
-    ritz_vectors: int = 24
-    ritz_trials: int = 12  # for one move
+    ritz_vectors: int = 16  # of a large graph; more bound a swap more tightly, at a solve each
+    ritz_trials: int = 12  # swaps that are evaluated for one move, where a bound proposes them
     tenure: tuple[int, int] = (2, 7)  # longer leaves a local optimum sooner, but bars good moves
     tabu_patience: int = 5  # steps without a gain, before a restart
     agreement: int = 6  # restarts that must find the same value to end the search early
