@@ -111,12 +111,13 @@ class GraphForm:
 
     def solution(self) -> tuple[Floats, Multipliers, Floats]:
         """Return an x in the polytope, its multipliers, and those of all copies."""
+        if is_large := self._screened is not None and self._instance.size > LARGE:
+            self._solve = None  # the bounds come next, and need the room
         duals = self._duals()
         multipliers = Multipliers(self._prices.copy(), [duals[rows] for rows in self._of_term])
-        if self._screened is not None and self._instance.size > LARGE:
-            # The bounds come next, and need the room. The next projection writes the terms' copies.
+        if is_large:  # the terms' copies take no memory until the next projection writes them
             kept, self._copies = self._copies[: self._own.stop], np.empty(duals.size)
-            self._copies[: kept.size], self._solve = kept, None
+            self._copies[: kept.size] = kept
         return self._copies[self._own].copy(), multipliers, duals
 
     def rebalance(self, *, diffuse: bool = False) -> float:

@@ -26,6 +26,7 @@ from cvxgraph.runtime import deadline
 from cvxgraph.runtime.jit import lean
 
 _ALONE, _OTHER = -1, -2  # a row's kind, unless that is the axis along which it compares
+_UNEVEN = 10.0  # the ratio of a cell's two conductances, from which lines pay
 _ABREAST = 4  # lines of the last axis that are solved together, so that their recurrences overlap
 
 
@@ -120,24 +121,35 @@ class _Cycle:
             for part, cells in layout.pairs(plane, grid.reshape(shape)[1:-1, 1:-1]):
                 part[...] = cells
         self._lattice = Lattice(Operator(layout, planes.ravel()))
-        self._values, self._position = values, position.ravel()
+        self._values, self._position, self._width = values, position.ravel(), shape[1]
+        self._sweeps: list[tuple[_Lines, int]] = []
+        if not _has_chains(values.reshape(3, *shape)):
+            return
         down, right, pivots = values[0], values[1], np.zeros((2, position.size))
         _factor_lines(values, shape[1], pivots)
         lines = (
             _Lines(right, down, (1, shape[1]), (columns, rows), _ABREAST, pivots[1]),
             _Lines(down, right, (shape[1], 1), (rows, columns), int(columns), pivots[0]),
         )
-        self._width, self._sweeps = shape[1], [(each, first) for each in lines for first in (1, 2)]
+        self._sweeps = [(each, first) for each in lines for first in (1, 2)]
 
     def __call__(self, rhs: Floats) -> Floats:
-        x, residual = np.zeros(rhs.size), np.zeros(rhs.size)
+        x, residual = np.zeros(rhs.size), rhs
         for lines, first in self._sweeps:
             _relax(lines, first, rhs, x)
-        _subtract(self._values, self._width, rhs, x, residual)
+        if self._sweeps:
+            _subtract(self._values, self._width, rhs, x, residual := np.zeros(rhs.size))
         add_cycle(self._lattice, self._position, residual, 1.0, x)
         for lines, first in self._sweeps[::-1]:
             _relax(lines, first, rhs, x)
         return x
+
+
+def _has_chains(values: Floats) -> bool:
+    """Tell if a cell is tied far more along one axis than the other. Total variation never is."""
+    down, right, diagonal = values[:, 1:-2, 1:-2]
+    is_uneven = np.maximum(down, right) > _UNEVEN * np.minimum(down, right)
+    return bool((is_uneven & (_UNEVEN * np.abs(down - right) > diagonal)).any())
 
 
 @lean
