@@ -79,6 +79,14 @@ def test_no_verdict_rests_on_the_set_alone():
     assert endless.solve(method="spectral") == np.inf and endless.status == cp.UNBOUNDED
 
 
+@pytest.mark.parametrize("steps", [1, 2, 3])
+def test_an_infeasible_set_still_leaves_a_point(steps):
+    w = cp.Variable(NEW.num_edges, bounds=[0, 1])
+    problem = cp.Problem(cp.Minimize(PRICES @ w), [OBJECTIVES["trees"](w) >= 52])
+    problem.solve(method="spectral", max_iters=steps)
+    assert problem.status == cp.USER_LIMIT and np.isfinite(w.value).all()
+
+
 def test_a_callback_stops_a_round():
     problem = model("resistance")
     problem.solve(method="spectral", tol=1e-9, callback=lambda progress: progress.iteration >= 3)

@@ -31,7 +31,7 @@ def scaled_cuts(
     movable = [k for k, term in enumerate(terms) if term.function.degree <= 0]
     if not movable or (instance.rest.cost is None and not instance.rest.terms):
         return None
-    gain = sum(terms[k].weights.adjoint(dual.gains.weights[k]) for k in movable)
+    gain = np.sum([terms[k].weights.adjoint(dual.gains.weights[k]) for k in movable], axis=0)
     net = reduced_costs(instance, dual)
     # A column that costs nothing gains at every multiple.
     rising = np.flatnonzero((net > 0) & (gain > net) & np.isfinite(box.lower))

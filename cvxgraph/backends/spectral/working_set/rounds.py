@@ -93,7 +93,7 @@ def solve(
     rounds = _Rounds(instance, candidates, loop, certifier, int(most))
     monitor.note_engine("working set")
     stages.append(rounds.stage(solver, near, is_hidden=bool(limits[1])))
-    if (outcome := loop.run(stages, lambda: None)).point is None:
+    if (outcome := loop.run(stages, rounds.offer_any)).point is None:
         return outcome
     return replace(outcome, state=outcome.state or certifier.state)
 
@@ -179,6 +179,8 @@ class _Rounds:
             if outcome.point is not None:
                 tracker.incumbent.take(point := part.point(outcome.point))
                 x = point.x
+            elif tracker.incumbent.latest is None:
+                self.offer_any()
             loop.iteration = min(loop.iteration, self._most_steps - 1)
             loop.count()
             entering = 0
@@ -194,6 +196,12 @@ class _Rounds:
                 self._widen()
             gap = tracker.estimated_gap if entering else 0.0
             accuracy = max(min(TUNING.gap_share * gap, accuracy), tol / 2)
+
+    def offer_any(self) -> None:
+        """A solve may stop before any round has found a point."""
+        part = Restriction(self._instance, self._is_held)
+        x = part.expand(guess.design(part.instance.rest.polytope))
+        self._loop.tracker.incumbent.offer(x, [])
 
     def _start(self, x: Floats | None) -> None:
         candidates, terms = self._candidates, self._instance.spectral_terms
