@@ -157,13 +157,13 @@ def test_leaders_are_chosen_by_the_same_steps(atom, is_filled, monkeypatch):
     if is_filled:
         factor_only_present_edges(monkeypatch)
 
-    def score(trials):  # the first node is pinned weakly, so that every trial has a value
-        pins = trials * gains + np.eye(14)[0] / 100
+    def score(trials):
+        pins = trials * gains + 1e-12  # so that no leader at all has a value too
         values = np.linalg.eigvalsh(laplacian.value + pins[:, None] * np.eye(14))
         scores = values[:, 0] if atom is cp.lambda_min else -(1 / values).sum(axis=1)
         return np.where(trials.sum(axis=1) <= 4, scores, -np.inf)
 
     found = stepwise_choices(monkeypatch)
-    value = atom(laplacian + cp.diag(cp.multiply(gains, x) + np.eye(14)[0] / 100))
+    value = atom(laplacian + cp.diag(cp.multiply(gains, x)))
     cp.Problem(best(value), [cp.sum(x) <= 4]).solve(method="spectral", tol=0.9)
     assert score(np.array(found)) == pytest.approx(greedy_and_swaps(score, 14), rel=1e-7)

@@ -102,7 +102,10 @@ class Swaps:
         return earned - there.spent + here.spent
 
     def best(self, here: Position, goal: Goal, leaving: Ints, tabu: Ints) -> Position | None:
-        """Return the best move that meets the goal, in which one of ``leaving`` or none leaves."""
+        """Return the best move that meets the goal, in which one of ``leaving`` leaves.
+
+        The column after the last is empty, and stands for none.
+        """
         region, size, found = self.region, self.cost.size, None
         oracle, weights = self._graph(here.chosen)
         slope = oracle.at(weights, gradient=True)[1]
@@ -111,7 +114,7 @@ class Swaps:
         entering = np.setdiff1d(np.r_[np.flatnonzero(region.free), size], here.chosen)
         entering = entering[np.argsort(-most[entering], kind="stable")]
         limits = np.maximum(region.limits, region.rows @ self.x(here.chosen))
-        for out in sorted([*leaving, size], key=lambda column: most[column]):
+        for out in sorted(leaving, key=lambda column: most[column]):
             for into in entering[entering != out]:
                 if most[into] - most[out] <= goal.floor or self.is_spent:
                     break
@@ -196,7 +199,7 @@ class EdgeSwaps(Swaps):
         state[tabu] |= kernels.TABU
         self._measure(here)
         for _ in range(TUNING.ritz_trials):
-            out, into, promise = self._scan(here, goal, np.append(leaving, self.cost.size), vectors)
+            out, into, promise = self._scan(here, goal, leaving, vectors)
             if out < 0 or (there := self.at(self._moved(here, out, into), here)) is None:
                 break
             if (merit := self.merit(here, there, goal)) > goal.floor:

@@ -16,15 +16,24 @@ _NONE = np.empty(0, np.int64)
 
 
 def greedy(swaps: Swaps, chosen: Ints) -> Ints:
-    """Add the best column while one fits and pays, or while the required value needs one."""
+    """Add the best column while one fits and pays, or while the required value needs one.
+
+    ``chosen`` connects the graph. If that takes one column, as a first leader does, the best such
+    column takes its place.
+    """
     if (here := _begin(swaps, chosen)) is None:
         return chosen
-    term = swaps.term
+    term, empty = swaps.term, np.array([swaps.cost.size])
+    if chosen.size == 1 and term.coefficient:
+        floor = _NOISE * _scale(swaps, here)
+        here = (
+            swaps.best(here, Goal(term.coefficient, 0.0, 0.0, floor, floor), chosen, _NONE) or here
+        )
     while not swaps.is_spent and (term.coefficient or here.value < swaps.required):
         amount, floor = term.coefficient, -_NOISE * _scale(swaps, here)
         if not amount:  # the gain decides, and the cost only parts equal gains
             amount, floor = (np.abs(swaps.cost).max() or 1.0) / _elasticity(swaps, here), -math.inf
-        if (there := swaps.best(here, Goal(amount, 0.0, 0.0, floor, floor), _NONE, _NONE)) is None:
+        if (there := swaps.best(here, Goal(amount, 0.0, 0.0, floor, floor), empty, _NONE)) is None:
             break
         here = there
     return here.chosen
@@ -81,7 +90,7 @@ def _walk(
         floor = -math.inf if step < last_record + patience else record
         goal = Goal(amount, penalty, max(required - here.value, -1e300), floor, record)
         tabu: Ints = np.array([c for c, until in tabu_until.items() if until > step], np.int64)
-        if (there := swaps.best(here, goal, here.chosen, tabu)) is None:
+        if (there := swaps.best(here, goal, np.append(here.chosen, swaps.cost.size), tabu)) is None:
             break
         step += 1
         if rng is not None:
