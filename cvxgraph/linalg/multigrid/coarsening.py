@@ -9,7 +9,7 @@ contiguous arrays. Each plane has a border of zeros.
 """
 
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import product
 from typing import NamedTuple
 
@@ -119,72 +119,135 @@ def coarsen(operator: Operator) -> tuple[dict[Offset, Floats], Floats]:
     parts = bands.cut(layout.reach, layout.size - layout.reach, _BAND)
     inside = np.zeros(layout.size, bool)
     layout.inside(inside)[:] = True
-    views = [(_Band(operator, basis, inside, *part),) for part in parts]
-    bands.run(_Band.interpolate_sides, views)
-    bands.run(_Band.interpolate_centres, views)
-    shared = _galerkin_terms(layout, tuple(operator.steps)), operator.values, shares.ravel(), coarse
-    bands.run(lambda first, last: _add_products(*shared, first, last), parts)
+    steps, arrays = tuple(operator.steps), (operator.values, shares.ravel())
+
+    def sides(first: int, last: int) -> None:
+        _share_sides(
+            *_side_places(layout, steps), *arrays, inside, np.empty((3, _CHUNK)), first, last
+        )
+
+    def centres(first: int, last: int) -> None:
+        _share_centres(*_centre_places(layout, steps), *arrays, np.empty((2, _CHUNK)), first, last)
+
+    for work in (
+        sides,
+        centres,
+        partial(_add_products, _galerkin_terms(layout, steps), *arrays, coarse),
+    ):
+        bands.run(work, parts)
     return basis, coarse
 
 
-class _Band:
-    """Some consecutive coarse points, each with the fine points around it."""
+def _diagonal(layout: Layout, steps: tuple[Offset, ...], point: Offset) -> int:
+    return 2 * len(steps) * layout.size + layout.place(point)
 
-    def __init__(
-        self, operator: Operator, basis: dict[Offset, Floats], inside: Bools, first: int, last: int
-    ) -> None:
-        self._operator, self._layout, self._steps = operator, operator.layout, operator.steps
-        self._basis, self._inside, self._first, self._last = basis, inside, first, last
 
-    def interpolate_sides(self) -> None:
-        for axis, point in enumerate(STEPS[:2]):
-            diagonal = self._diagonal(point)
-            before, across, after = (
-                self._total([self._coupling(point, s) for s in self._steps if s[axis] == side])
-                for side in (-1, 0, 1)
-            )
-            leak = np.maximum(diagonal - before - across - after, 1e-300)
-            # Between two walls a point still takes the mean, or a constant would not interpolate.
-            # A masked coarse point can carry that value; one on the border cannot.
-            least = _FAINT * diagonal
-            before = np.maximum(before, least * self._view(self._inside, 0))
-            after = np.maximum(after, least * self._view(self._inside, self._layout.shift(*point)))
-            scale = 1 / (before + after + leak)
-            self._share((0, 0), point)[:] = before * scale
-            self._share(point, point)[:] = after * scale
+def _share(layout: Layout, owner: Offset, point: Offset) -> int:
+    """Return where a fine point's share of the coarse point ``owner`` coarse steps away lies."""
+    offset = point[0] - 2 * owner[0], point[1] - 2 * owner[1]
+    return layout.size * SUPPORT.index(offset) + layout.shift(*owner)
 
-    def interpolate_centres(self) -> None:
-        centre = 1, 1
-        couplings = {step: self._coupling(centre, step) for step in self._steps}
-        leak = np.maximum(self._diagonal(centre) - self._total(list(couplings.values())), 1e-300)
-        couplings = {step: np.maximum(c, 0) for step, c in couplings.items()}  # shares stay under 1
-        scale = 1 / self._total([leak, *couplings.values()])
-        for owner in product((0, 1), (0, 1)):
-            down, right = 2 * owner[0] - 1, 2 * owner[1] - 1
-            terms = [
-                couplings[step] * self._share(owner, moved(centre, step))
-                for step in ((down, 0), (0, right))
-            ]
-            terms += [couplings[down, right]] if (down, right) in couplings else []
-            self._share(owner, centre)[:] = self._total(terms) * scale
 
-    def _view(self, values: Floats, shift: int) -> Floats:
-        return values[self._first + shift : self._last + shift]
+@lru_cache(maxsize=64)
+def _side_places(layout: Layout, steps: tuple[Offset, ...]) -> tuple[Ints, Ints]:
+    """For the point along each axis: its diagonal, its two shares and the shift to the second
+    owner. Then its couplings, each with its side: before, across or after.
+    """
+    points, origin = STEPS[:2], (0, 0)
+    own = [
+        (
+            _diagonal(layout, steps, p),
+            _share(layout, origin, p),
+            _share(layout, p, p),
+            layout.shift(*p),
+        )
+        for p in points
+    ]
+    couplings = [
+        [(layout.coupling(p, s), 1 + s[axis]) for s in steps] for axis, p in enumerate(points)
+    ]
+    return np.array(own, np.int64), np.array(couplings, np.int64)
 
-    def _diagonal(self, point: Offset) -> Floats:
-        return self._view(self._operator.diagonal, self._layout.place(point))
 
-    def _coupling(self, point: Offset, step: Offset) -> Floats:
-        return self._view(self._operator.conductances, self._layout.coupling(point, step))
+@lean
+def _share_sides(
+    own: Ints,
+    couplings: Ints,
+    values: Floats,
+    shares: Floats,
+    inside: Bools,
+    totals: Floats,
+    first: int,
+    last: int,
+) -> None:
+    unsigned = np.uint64
+    for front in range(first, last, _CHUNK):
+        count, start = unsigned(min(_CHUNK, last - front)), unsigned(front)
+        for axis in range(2):
+            for side in range(3):
+                for j in range(count):
+                    totals[side, j] = 0
+            for k in range(couplings.shape[1]):
+                place, side = unsigned(couplings[axis, k, 0] + front), couplings[axis, k, 1]
+                for j in range(count):
+                    totals[side, j] += values[place + j]
+            entry, near = unsigned(own[axis, 0] + front), unsigned(own[axis, 1] + front)
+            far, beyond = unsigned(own[axis, 2] + front), unsigned(own[axis, 3] + front)
+            for j in range(count):
+                diagonal, before, after = values[entry + j], totals[0, j], totals[2, j]
+                leak = max(diagonal - before - totals[1, j] - after, 1e-300)
+                # Between two walls a point still takes the mean, or a constant would not
+                # interpolate. A masked coarse point can carry that value; one on the border cannot.
+                before = max(before, _FAINT * diagonal * inside[start + j])
+                after = max(after, _FAINT * diagonal * inside[beyond + j])
+                scale = 1 / (before + after + leak)
+                shares[near + j], shares[far + j] = before * scale, after * scale
 
-    def _share(self, owner: Offset, point: Offset) -> Floats:
-        """Return a fine point's share of the coarse point that is ``owner`` coarse steps away."""
-        offset = point[0] - 2 * owner[0], point[1] - 2 * owner[1]
-        return self._view(self._basis[offset], self._layout.shift(*owner))
 
-    @staticmethod
-    def _total(terms: list[Floats]) -> Floats:
-        return sum(terms[1:], terms[0])
+@lru_cache(maxsize=64)
+def _centre_places(layout: Layout, steps: tuple[Offset, ...]) -> tuple[Ints, Ints]:
+    """For the point between four: its diagonal and its couplings. Then for each owner: the share,
+    and the coupling and the share of each neighbour through which it reaches that owner.
+    """
+    centre, owners = (1, 1), []
+    for owner in product((0, 1), (0, 1)):
+        down, right = 2 * owner[0] - 1, 2 * owner[1] - 1
+        owners.append([_share(layout, owner, centre)])
+        for step in ((down, 0), (0, right)):
+            owners[-1] += layout.coupling(centre, step), _share(layout, owner, moved(centre, step))
+        owners[-1] += [layout.coupling(centre, (down, right))] if (down, right) in steps else []
+    entries = [_diagonal(layout, steps, centre), *(layout.coupling(centre, s) for s in steps)]
+    return np.array(entries, np.int64), np.array(owners, np.int64)
+
+
+@lean
+def _share_centres(
+    entries: Ints, owners: Ints, values: Floats, shares: Floats, work: Floats, first: int, last: int
+) -> None:
+    """Negative couplings count as none, so that the shares stay under 1."""
+    unsigned, has_corners = np.uint64, owners.shape[1] > 5
+    for front in range(first, last, _CHUNK):
+        count, diagonal = unsigned(min(_CHUNK, last - front)), unsigned(entries[0] + front)
+        for j in range(count):
+            work[0, j], work[1, j] = values[diagonal + j], 0
+        for k in range(1, entries.size):
+            place = unsigned(entries[k] + front)
+            for j in range(count):
+                work[0, j] -= values[place + j]
+                work[1, j] += max(values[place + j], 0.0)
+        for j in range(count):
+            work[0, j] = 1 / (max(work[0, j], 1e-300) + work[1, j])
+        for k in range(4):
+            out, corner = unsigned(owners[k, 0] + front), unsigned(owners[k, -1] + front)
+            for j in range(count):
+                work[1, j] = max(values[corner + j], 0.0) if has_corners else 0.0
+            for column in (1, 3):
+                place = unsigned(owners[k, column] + front)
+                share = unsigned(owners[k, column + 1] + front)
+                for j in range(count):
+                    work[1, j] += max(values[place + j], 0.0) * shares[share + j]
+            for j in range(count):
+                shares[out + j] = work[0, j] * work[1, j]
 
 
 @lru_cache(maxsize=64)
@@ -193,12 +256,12 @@ def _galerkin_terms(layout: Layout, steps: tuple[Offset, ...]) -> Ints:
 
     A conductance is the negative of L's entry, on both levels.
     """
-    terms, diagonal = [], 2 * len(steps) * layout.size
+    terms = []
     for plane, owner in enumerate((*STEPS, (0, 0))):
         for own, step in product(SUPPORT, ((0, 0), *steps)):
             down, right = moved(own, step)
             if (other := (down - 2 * owner[0], right - 2 * owner[1])) in SUPPORT:
-                entry = layout.coupling(own, step) if any(step) else diagonal + layout.place(own)
+                entry = layout.coupling(own, step) if any(step) else _diagonal(layout, steps, own)
                 left, far = (layout.size * SUPPORT.index(point) for point in (own, other))
                 sign = 1 if any(step) == any(owner) else -1
                 terms.append((plane, sign, left, entry, far + layout.shift(*owner)))
