@@ -23,10 +23,11 @@ def of_factors(parts: list[tuple[float, Floats]]) -> Pricing:
     """Y is the sum of ``share * V V'``, for each share and V, which has a row for each node."""
 
     def slopes(tail: Ints, head: Ints) -> Floats:
-        tail, head, total = tail.astype(int, copy=False), head.astype(int, copy=False), 0.0
+        tail, head = tail.astype(int, copy=False), head.astype(int, copy=False)
+        total = np.zeros(tail.size)
         for share, factor in parts:
             total += share * squared_differences(tail, head, factor)
-        return total + np.zeros(tail.size)
+        return total
 
     return slopes
 
