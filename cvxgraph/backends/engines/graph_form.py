@@ -16,11 +16,10 @@ from cvxgraph.backends.certificates.repair import Multipliers
 from cvxgraph.backends.engines.row_penalties import RowPenalties
 from cvxgraph.backends.engines.splitting import RELAXATION
 from cvxgraph.backends.problem.instance import Instance
-from cvxgraph.linalg.affine import AffineMap, Rows
+from cvxgraph.linalg.affine import AffineMap, Rows, Stack
 from cvxgraph.linalg.factor import Solve, normal_solver
 from cvxgraph.linalg.multigrid.poisson import LARGE
 from cvxgraph.linalg.multigrid.screened import Screened
-from cvxgraph.linalg.stack import Stack
 from cvxgraph.linalg.vectors import ROUNDING
 from cvxgraph.runtime.jit import lean, subroutine
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.linalg.stack import Stack
+from cvxgraph.linalg.affine import Stack
 
 
 @dataclass(frozen=True)

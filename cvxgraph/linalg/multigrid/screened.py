@@ -15,13 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxgraph._typing import Bools, Floats, Ints
-from cvxgraph.linalg.affine import Rows
+from cvxgraph.linalg.affine import Rows, Stack
 from cvxgraph.linalg.factor import Solve, dense_among, with_dense_rows
 from cvxgraph.linalg.multigrid.coarsening import Layout, Operator
 from cvxgraph.linalg.multigrid.embedding import add_cycle
 from cvxgraph.linalg.multigrid.lattice import Lattice
 from cvxgraph.linalg.multigrid.poisson import DIRECT_LIMIT
-from cvxgraph.linalg.stack import Stack
 from cvxgraph.runtime import deadline
 from cvxgraph.runtime.jit import lean
 

@@ -10,10 +10,9 @@ from cvxgraph.backends.certificates import restoration
 from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.terms import LinearRows
 from cvxgraph.linalg import factor
-from cvxgraph.linalg.affine import AffineMap
+from cvxgraph.linalg.affine import AffineMap, Stack
 from cvxgraph.linalg.multigrid import screened
 from cvxgraph.linalg.saddle import SaddleSolver
-from cvxgraph.linalg.stack import Stack
 from cvxgraph.projections.polytope import Polytope
 
 SHAPE = 13, 16

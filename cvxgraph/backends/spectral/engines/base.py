@@ -10,8 +10,7 @@ from cvxgraph._typing import Floats, Ints, Sparse
 from cvxgraph.backends.engines.row_penalties import RowPenalties
 from cvxgraph.backends.spectral.bounds.certifier import Certifier
 from cvxgraph.backends.spectral.oracles.oracle import Oracle, Sample
-from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.linalg.stack import Stack
+from cvxgraph.linalg.affine import AffineMap, Stack
 
 
 class Start(NamedTuple):

@@ -18,8 +18,7 @@ from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
 from cvxgraph.backends.geodesic.gauges.balls import Prox
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate, PotentialBlock
 from cvxgraph.backends.problem import guess
-from cvxgraph.linalg.affine import AffineMap
-from cvxgraph.linalg.stack import spans
+from cvxgraph.linalg.affine import AffineMap, spans
 from cvxgraph.runtime import bands
 
 _Result = TypeVar("_Result")
