@@ -33,7 +33,7 @@ from cvxgraph.linalg.vectors import dot
 class Tuning:
     idle: float = 1e-5  # of the usual penalty, for an entry that the working set does not read
     review: int = 20  # steps from one growth of the working set to the next look at it
-    near_misses: int = 4  # it grows by multiples of this; more spares reviews, but slows each step
+    near_misses: int = 8  # it grows by multiples of this; more spares reviews, but slows each step
     margin: float = 0.4  # of tol, that the margins may cost; more lifts the minimum sooner
     widest_margin: float = 10.0  # times tol, of a distance; more brings in scenarios that are slack
     refit_spacing: float = 2.5  # more saves refits, which cost eight steps each, but rho lags
@@ -256,7 +256,8 @@ class ScenarioAdmm:
         """Ask each distance for a little more than its epigraph variable, as a barrier would.
 
         A distance with a small multiplier is the last to settle, and would hold the minimum down.
-        Its margin can be wide, since that costs only its product with the multiplier.
+        Its margin can be wide, since that costs only its product with the multiplier. A loose tol
+        gets no wider ones, which would make slack scenarios bind.
         """
         (x, _, duals), points = self._core.solution(), self._points
         pulls = np.maximum(self.blocks.pulls(points.epigraphs, duals), 0)
@@ -265,7 +266,7 @@ class ScenarioAdmm:
         if worth > 0:
             each = OWN.margin * worth / (pulls > OWN.binding * pulls.sum()).sum().clip(1)
             margins = times / (pulls * times / each + 1 / OWN.widest_margin)
-            self.blocks.margins[points.epigraphs] = self._tol * margins
+            self.blocks.margins[points.epigraphs] = min(self._tol, TUNING.coarse_tol) * margins
 
     def _solve_roughly(self, monitor: Monitor) -> "_Start | None":
         points, level = self._points, self.blocks.team.share.levels[-1]
