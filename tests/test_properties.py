@@ -328,10 +328,10 @@ def test_the_trees_of_a_large_complete_graph_follow_cayley():
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_labels_and_units_do_not_change_the_best_new_edges():
-    tree, values = nx.barabasi_albert_graph(100, 1, seed=0), []
-    for unit, name in ((1.0, str), (1e-6, lambda node: 99 - node)):
+    tree, values = nx.barabasi_albert_graph(145, 1, seed=0), []
+    for unit, name in ((1.0, str), (1e-6, lambda node: 144 - node)):
         edges = [(name(u), name(v)) for u, v in tree.edges]
-        base = cg.Graph(edges, weights=unit * landscape(99, 0))
+        base = cg.Graph(edges, weights=unit * landscape(144, 0))
         x = cp.Variable((missing := base.complement()).num_edges, boolean=True)
         resistance = cg.total_effective_resistance(missing, unit * x, base=base)
         problem = cp.Problem(cp.Minimize(resistance), [cp.sum(x) <= 2])

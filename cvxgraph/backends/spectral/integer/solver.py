@@ -67,7 +67,7 @@ def solve(
     if (restricted := many_columns.search_of(mixed, on_part, monitor)) is None:
         return _with_all_columns(mixed, monitor, guesses, previous)
     first = restricted.outcome(guesses)
-    is_proven = first.status in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
+    is_proven = first.reason in (Reason.GAP_CLOSED, Reason.INFEASIBLE, Reason.UNBOUNDED)
     is_enough = first.point is not None and (monitor.is_stopped or not monitor.options.exact)
     if is_proven or is_enough or mixed.unfixed.sum() > TUNING.most_branched:
         return first
