@@ -37,14 +37,9 @@ class Schedule:
         self.expected_gap = min(3 * tol, 1e-2)
         self._hurried, self._refits_late = 0, refits_late
 
-    def after_coarse_start(self, levels: int) -> None:
-        """The penalties are as good as warm ones, but the details still have to settle.
-
-        The more ``levels`` lie below a grid, the less it differs from the next.
-        """
+    def after_coarse_start(self) -> None:
+        """The penalties are as good as warm ones, but the details still have to settle."""
         self.next_rebalance = _WARM_REFIT
-        if levels > 1:
-            self.next_check = math.ceil(0.9 * self.next_check)
 
     def accelerate(self) -> None:
         """With a good point in hand, only the dual bound has to arrive, which it does sooner."""

@@ -27,7 +27,7 @@ from cvxgraph.linalg.vectors import dot
 from cvxgraph.routing.geodesic.model import Binding, GeodesicModel
 
 _KEPT = 0.8  # of the gain
-_SMOOTH = 0.3  # of the gain, in mixed differences; a corner leaks about a third of its own
+_SMOOTH = 0.36  # of the gain, in mixed differences; a corner leaks a third to a half of its own
 _SCREENED_CELLS = 40_000  # at least, in the sweep that estimates the gain; more cost time
 _BARE_TOL, _BARE_STEPS = 1e-2, 60  # for the distance on a forward grid under the least weights
 _SECONDS_PER_CELL = 2e-5  # of a solve that is out of time; the sweeps add about a tenth to that

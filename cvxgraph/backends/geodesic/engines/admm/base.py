@@ -77,7 +77,7 @@ class Admm(ABC):
         )
         schedule.decelerate(admm.slowness)
         if levels:
-            schedule.after_coarse_start(levels)
+            schedule.after_coarse_start()
         if start.given is not None:
             schedule.accelerate()
 
