@@ -235,9 +235,7 @@ def _at_point(model: GeodesicModel, monitor: Monitor, outcome: Outcome, point: P
     gap = monitor.options.tol if model.integer.any() and not monitor.is_hurried else report.gap
     known = list(scenarios.distances(model, point))
     known = known or list(_distances(model, monitor, point, gap <= _VALUE_TOL, bool(measured)))
-    leak = None
-    if resumed.NAME not in monitor.engines:  # else the design is the last one, which was checked
-        leak = corners.leak(model, point, written, None if duals is None else dual, monitor)
+    leak = corners.leak(model, point, written, None if duals is None else dual, monitor)
     state = _State(outcome.state, written, resumed.Certificate.of(model.instance, outcome))
     return Answer(outcome.status, report, primal, duals, known, state=state, warning=leak)
 

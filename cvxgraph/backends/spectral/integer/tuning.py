@@ -31,7 +31,7 @@ class Tuning:
     remembered_bytes: int = 2**24  # for assignments that need not be evaluated again
 
     # Rounding and exchanges. More samples and rounds find better assignments, at one
-    # factorisation each. the greedy method works in batches where single edges would cost too much.
+    # factorisation each. The greedy method works in batches where single edges would cost too much.
     samples: int = 12
     early_rounds: int = 10
     rounds: int = 200

@@ -27,7 +27,8 @@ class Candidates:
             ends[0, columns], ends[1, columns[::-1]] = nodes, nodes[::-1]
         self.num_nodes = int(ends.max(initial=0)) + 1
         self.is_optional = (ends[0] >= 0) & (rest.polytope.lower == 0)
-        self.is_optional[[q.epigraph for q in instance.spectral_terms if q.epigraph]] = False
+        epigraphs = [q.epigraph for q in instance.spectral_terms if q.epigraph is not None]
+        self.is_optional[epigraphs] = False
         self._rng = np.random.default_rng(0)
 
     def cheapness(self) -> Floats:

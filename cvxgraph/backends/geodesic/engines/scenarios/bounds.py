@@ -25,9 +25,7 @@ from cvxgraph.backends.problem.outcome import Gains, Point
 from cvxgraph.backends.terms import Assessment
 from cvxgraph.linalg.vectors import ROUNDING, dot
 
-_FAR = (
-    1.5  # times the binding distance: beyond it, a sweep under the least weights is likely to pay
-)
+_FAR = 1.5  # times the binding distance: beyond it, a sweep under the least weights should pay
 
 
 class SweptIncumbent(incumbent.Incumbent):

@@ -29,9 +29,7 @@ from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Potentia
 from cvxgraph.runtime import bands
 from cvxgraph.runtime.jit import lean, summing
 
-_STRETCH = (
-    0.5  # of the usual inverse penalties; a worst case needs potentials that follow x closely
-)
+_STRETCH = 0.5  # of the usual inverse penalties; a worst case needs potentials that keep up with x
 _LANES = 8  # scenarios in a batch: one vector of single precision
 _ENTRIES = 40_000  # a small grid takes more, since a step of a batch has a fixed cost
 _BAND = 2**14  # entries whose temporaries stay in the cache
