@@ -52,8 +52,8 @@ class ArrivalAdmm(ReducedAdmm):
         self._state.resume(instance.blocks[0])
         self._state.reward = _Reward(instance)
 
-    def coarse_start(self, monitor: Monitor) -> int:
-        return 0
+    def coarse_start(self, monitor: Monitor) -> bool:
+        return False
 
     def iterate(self) -> Iterate:
         iterate, state = super().iterate(), self._state

@@ -50,9 +50,9 @@ class Admm(ABC):
         has_diagonals = any(isinstance(state.block.stencil, Triangles) for state in self.states)
         return TUNING.diagonal_steps if has_diagonals else 1.0
 
-    def coarse_start(self, monitor: Monitor) -> int:
-        """Before the first step, move to a coarser grid's solution. Count the grids used."""
-        return 0
+    def coarse_start(self, monitor: Monitor) -> bool:
+        """Before the first step, move to a coarser grid's solution. Tell whether it did."""
+        return False
 
     @classmethod
     def cost(cls, instance: GeodesicInstance) -> float:
@@ -61,13 +61,13 @@ class Admm(ABC):
     @classmethod
     def stage(cls, instance: GeodesicInstance, loop: Loop, start: WarmStart) -> Stage:
         tol, layout = loop.monitor.options.tol, (cls, *instance.layout())
-        accuracy, levels, admm = splitting.BUDGET_ACCURACY * tol, 0, start.resumed(layout)
+        accuracy, is_refined, admm = splitting.BUDGET_ACCURACY * tol, False, start.resumed(layout)
         if is_warm := admm is not None:
             admm.rebalance(diffuse=True)
             admm.resume(instance, accuracy)
         else:
             admm = cls(instance, accuracy, start.given)
-            levels = admm.coarse_start(loop.monitor)
+            is_refined = admm.coarse_start(loop.monitor)
         schedule = splitting.Schedule(
             tol,
             cls.refit_spacing,
@@ -76,7 +76,7 @@ class Admm(ABC):
             refits_late=cls.refits_late,
         )
         schedule.decelerate(admm.slowness)
-        if levels:
+        if is_refined:
             schedule.after_coarse_start()
         if start.given is not None:
             schedule.accelerate()

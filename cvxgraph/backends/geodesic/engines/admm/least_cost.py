@@ -51,8 +51,8 @@ class LeastCostAdmm(ReducedAdmm):
         is_plain = polytope.is_packing and not instance.terms
         return is_plain and ReducedAdmm.accepts(_budgeted(instance))
 
-    def coarse_start(self, monitor: Monitor) -> int:
-        return 0  # the budget is not known yet
+    def coarse_start(self, monitor: Monitor) -> bool:
+        return False  # the budget is not known yet
 
     def resume(self, instance: GeodesicInstance, accuracy: float) -> None:
         spending = self._spending

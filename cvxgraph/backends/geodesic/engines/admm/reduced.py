@@ -65,7 +65,7 @@ class ReducedAdmm(Admm):
         self.states[0].resume(instance.blocks[0])
         self.states[0].require(accuracy)
 
-    def coarse_start(self, monitor: Monitor) -> int:
+    def coarse_start(self, monitor: Monitor) -> bool:
         """Nested iteration (Brandt, Math. Comp. 31, 1977): a few steps on each of the coarser
         grids.
 
@@ -79,17 +79,17 @@ class ReducedAdmm(Admm):
                 break
             grids.append(grid)
             (block,), space = grid.instance.blocks, WeightSpace.of(grid.instance)
-        count, below = len(grids), None
+        below = None
         while grids:
             coarse = ReducedAdmm((grid := grids.pop()).instance, TUNING.coarse_tol, None)
             if below is not None:
                 coarse.start_from_coarse(*below)
             if not coarse._solve_roughly(monitor, is_warm=below is not None):
-                return 0
+                return False
             below = grid, coarse
         if below is not None:
             self.start_from_coarse(*below)
-        return count
+        return below is not None
 
     def start_from_coarse(self, grid: CoarseGrid, coarse: "ReducedAdmm") -> None:
         """Take over the slopes, the flow and the prices of the same problem on larger cells."""

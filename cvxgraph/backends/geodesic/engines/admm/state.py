@@ -88,12 +88,6 @@ class BlockState(State[LocalStep | TriangleStep]):
     def __init__(self, block: PotentialBlock, weights: Floats, amount: float) -> None:
         super().__init__(block, weights, amount, _any_step(block, weights))
 
-    def start_at(self, potential: Floats) -> None:
-        """Before the first step, move to a potential that the weights allow, with no flow."""
-        self.potential[:] = potential
-        self._local.advance(potential, 1.0)
-        self._epigraph_z = self.block.epigraph_rises(potential)
-
     def project(
         self, prox: Prox, centre: Floats, own_inverse: Floats, weights: Floats
     ) -> tuple[Floats, Floats]:
