@@ -111,7 +111,8 @@ def _settle(
             out[j] = x = min(max(wanted, lower[j]), upper[j])
 
             v = scale * x + shift
-            slope = slope if (x == wanted) | (v == 0) else min(max(v * hardness, least), most)
+            keeps_slope = (x == wanted) | ((v == 0) & (softness == 0))  # a kink has every slope
+            slope = slope if keeps_slope else min(max(v * hardness, least), most)
             value, rate = weight * slope * (v - softness * slope / 2), weight * scale * slope
             moves = inverse * soft * (softness * reciprocal if is_curved else 1.0) * (x == wanted)
             spent, gross = spent + charge * x, gross + abs(charge * x)
