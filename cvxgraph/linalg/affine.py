@@ -12,7 +12,7 @@ from cvxgraph._typing import Floats, Ints, Sparse
 
 Entrywise = Callable[[Floats], Floats]
 
-_PIECE = 2**20  # entries
+_POWERS: dict[Entrywise | None, int] = {None: 0, np.abs: 1, np.square: 2}
 
 
 class Rows(NamedTuple):
@@ -21,6 +21,13 @@ class Rows(NamedTuple):
     start: Ints
     column: Ints
     value: Floats
+
+    @classmethod
+    def of(cls, matrix: Sparse) -> "Rows":
+        """They share the matrix's arrays where they can."""
+        start = matrix.indptr.astype(np.int32, copy=False).view(np.uint32)
+        column = matrix.indices.astype(np.int32, copy=False).view(np.uint32)
+        return cls(start, column, np.ascontiguousarray(matrix.data, float))
 
 
 @dataclass(frozen=True)
@@ -52,30 +59,33 @@ class AffineMap:
 
     @property
     def rows(self) -> Rows:
-        """They share the matrix's arrays where they can."""
-        matrix = self.sparse
-        start, column = (
-            each.astype(np.int32, copy=False).view(np.uint32)
-            for each in (matrix.indptr, matrix.indices)
-        )
-        return Rows(start, column, matrix.data)
+        return Rows.of(self.sparse)
 
     def __call__(self, x: Floats) -> Floats:
         return self.linear(x) + self.offset
 
     def linear(self, x: Floats, function: Entrywise | None = None) -> Floats:
-        """Leave the offset out. A ``function`` of the matrix's entries must keep 0 and 1."""
+        """Leave the offset out. A ``function`` of the entries is ``np.abs`` or ``np.square``."""
         if self.matrix is None or function is None:
             return x if self.matrix is None else self.matrix @ x
-        image = np.empty(self.size)
-        for rows, piece in _pieces(self.matrix, function):
-            image[rows] = piece @ x
-        return image
+        return self._product(x, function, is_transposed=False)
 
     def adjoint(self, y: Floats, function: Entrywise | None = None) -> Floats:
-        if self.matrix is None or function is None:
+        if self.matrix is None or (function is None and y.ndim > 1):
             return y if self.matrix is None else self.matrix.T @ y
-        return np.asarray(sum(piece.T @ y[rows] for rows, piece in _pieces(self.matrix, function)))
+        return self._product(y, function, is_transposed=True)
+
+    def _product(self, x: Floats, function: Entrywise | None, *, is_transposed: bool) -> Floats:
+        from cvxgraph.runtime.csr import add_product
+
+        matrix = self.sparse.tocsr()
+        if function is not None:
+            matrix.sum_duplicates()
+        height, width = matrix.shape[:: -1 if is_transposed else 1]
+        if (x := np.ascontiguousarray(x, float)).shape != (width,):
+            raise ValueError(f"a matrix of {width} columns cannot multiply the shape {x.shape}")
+        add_product(Rows.of(matrix), _POWERS[function], is_transposed, x, out := np.zeros(height))
+        return out
 
     def magnitude(self, x: Floats) -> Floats:
         """Return the size of the terms that each entry sums, without its offset."""
@@ -94,18 +104,6 @@ class AffineMap:
             return np.bincount(rows, data * ends, self.size) + self.offset
 
         return extreme(lower, upper), extreme(upper, lower)
-
-
-def _pieces(matrix: Sparse, function: Entrywise) -> Iterator[tuple[slice, Sparse]]:
-    """Yield a function of the entries for a few rows at a time, which saves a copy of them all."""
-    matrix = matrix.tocsr()
-    matrix.sum_duplicates()
-    (size, columns), count = matrix.shape, matrix.nnz // _PIECE + 1
-    for first, last in pairwise(size * k // count for k in range(count + 1)):
-        start = matrix.indptr[first : last + 1]
-        own = slice(start[0], start[-1])
-        arrays = function(matrix.data[own]), matrix.indices[own], start - start[0]
-        yield slice(first, last), sp.csr_array(arrays, (last - first, columns))
 
 
 class Stack:

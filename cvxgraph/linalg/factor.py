@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.lapack import dgetrf, dgetrs
+from scipy.linalg.lapack import dgetrf, dgetrs, dpbtrf, dpbtrs
 from scipy.sparse.linalg import splu
 
 from cvxgraph._typing import Bools, Floats, Ints, Sparse
+from cvxgraph.linalg.affine import Rows
 from cvxgraph.runtime import deadline
 
 Solve = Callable[[Floats], Floats]
@@ -17,7 +18,8 @@ BREAKDOWNS = (ArithmeticError, RuntimeError, ValueError)
 
 _WIDE_ROW = 16  # a row with more entries would add a dense block
 _FEW_COLUMNS = 300  # below this, dense blocks are harmless
-_TINY = 30_000  # entries, up to which full rows are quicker than SciPy's sparse bookkeeping
+_BANDED = 20_000  # entries; up to here a band beats SuperLU, which is slow to start
+_FEW_PRODUCTS = 10**6  # of two entries of a row; more are quicker in BLAS
 _FEW_ROWS = 64  # up to here, a solve for each row costs less than a border
 _DENSE_SHARE = 0.02  # of the columns; a fuller row slows the search for a sparse order too much
 _PANEL = 4  # columns; a plane grid's supernodes are too thin for SuperLU's wider default
@@ -43,9 +45,8 @@ def normal_solver(rows: Sparse, penalty: Floats) -> Solve:
     Dense rows go to dense algebra. Many rows that are wide but sparse border a sparse matrix.
     """
     size, counts = rows.shape[1], np.diff(rows.indptr)
-    if 0 < counts.size * size <= _TINY:
-        full = rows.toarray() * np.sqrt(penalty)[:, None]
-        return _scaled_solver(full.T @ full)
+    if (solve := _small_solver(rows, penalty, counts)) is not None:
+        return solve
     weighted = sp.csr_array(sp.diags_array(np.sqrt(penalty)) @ rows)
     is_dense = dense_among(is_wide := counts > _WIDE_ROW, counts, size)
     narrow, border = weighted[~is_wide], weighted[is_wide & ~is_dense]
@@ -56,6 +57,41 @@ def normal_solver(rows: Sparse, penalty: Floats) -> Solve:
         return with_dense_rows(_split_solver(gram), dense)
     bordered = symmetric_solver(sp.block_array([[gram, border.T], [border, -sp.eye_array(count)]]))
     return with_dense_rows(lambda rhs: bordered(np.r_[rhs, np.zeros(count)])[:size], dense)
+
+
+def _small_solver(rows: Sparse, penalty: Floats, counts: Ints) -> Solve | None:
+    """Return None unless the normal equations fit a small band."""
+    from cvxgraph.runtime.csr import add_gram
+
+    if (
+        not 0 < (size := rows.shape[1]) <= _BANDED
+        or np.square(counts, dtype=float).sum() > _FEW_PRODUCTS
+    ):
+        return None
+    rows.sum_duplicates()
+    start, column, _ = own = Rows.of(rows)
+    is_used = start[1:] > start[:-1]
+    spread = column[start[1:][is_used] - 1] - column[start[:-1][is_used]]
+    if not fits_band(size, width := int(spread.max(initial=0)) + 1):
+        return None
+    add_gram(own, penalty, band := np.zeros((size, width)))
+    return banded_solver(band)
+
+
+def fits_band(size: int, width: int) -> bool:
+    return size * width <= _BANDED
+
+
+def banded_solver(band: Floats) -> Solve | None:
+    """Factor the matrix whose entry (i + k, i) is ``band[i, k]``, and overwrite that.
+
+    Return None at a pivot that rounding has made negative, past which SuperLU goes on.
+    """
+    deadline.check()
+    factor, failure = dpbtrf(band.T, lower=1, overwrite_ab=1)
+    if failure or not np.isfinite(factor[0]).all():
+        return None
+    return lambda rhs: dpbtrs(factor, rhs, lower=1)[0]
 
 
 def dense_among(chosen: Bools, counts: Ints, size: int) -> Bools:

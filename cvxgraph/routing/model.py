@@ -155,10 +155,11 @@ def _instance(problem: ParsedProblem, columns: substitution.Substitution) -> Ins
         own = columns.restrict(AffineMap(sp.csr_array(conic.cost[None]), np.r_[conic.constant]))
         cost, constant = cost + own.sparse.toarray().ravel(), constant + float(own.offset[0])
 
-    polytope = Polytope.box(problem.lower, problem.upper)
     if problem.budgets:
         rows, equal = stacked(problem.budgets)
         polytope = Polytope(problem.lower, problem.upper, rows.sparse, 0.0 - rows.offset, equal)
+    else:
+        polytope = Polytope.box(problem.lower, problem.upper)
     if (spectra := problem.spectra) is not None:
         cells = columns.index(spectra.cells).astype(np.int32, copy=False)
         polytope = Spectrahedron(**vars(polytope), cells=cells, side=spectra.side)

@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.lapack import dpbtrf, dpbtrs
 
 from cvxgraph._typing import Floats, Ints
-from cvxgraph.linalg.factor import Solve, symmetric_solver
+from cvxgraph.linalg.factor import Solve, banded_solver, fits_band, symmetric_solver
 from cvxgraph.linalg.multigrid import krylov
 from cvxgraph.linalg.multigrid.aggregation import HalfGraph
 from cvxgraph.linalg.multigrid.algebraic import Multigrid
@@ -17,7 +16,6 @@ from cvxgraph.runtime import deadline
 
 DIRECT_LIMIT = 3000  # nodes; up to here a factorisation is as fast as multigrid, and exact
 _PLANAR_DIRECT_LIMIT = 120_000  # and up to here, on a plane, it beats aggregation
-_BANDED = 20_000  # entries; up to here a band beats SuperLU, which is slow to start
 LARGE = 250_000  # nodes, from which memory counts for more than a few cycles
 _MAX_STEPS = 60
 _DAMPING = 0.78  # aggregation overshoots, and ADMM would amplify that
@@ -110,12 +108,11 @@ def _solver(diagonal: Floats, row: Ints, column: Ints, entries: Floats) -> Solve
     """Factor a positive definite matrix. Each of the ``entries`` adds to both of its places."""
     size, first = diagonal.size, np.minimum(row, column).astype(np.intp)
     depth = np.maximum(row, column) - first
-    if size * (width := int(depth.max(initial=0)) + 1) <= _BANDED:
+    if fits_band(size, width := int(depth.max(initial=0)) + 1):
         band = np.bincount(first * width + depth, entries, size * width).astype(float, copy=False)
         band[::width] += diagonal
-        factor, failure = dpbtrf(band.reshape(size, width).T, lower=1, overwrite_ab=1)
-        if not failure:  # SuperLU goes on past a pivot that rounding has made negative
-            return lambda rhs: dpbtrs(factor, rhs, lower=1)[0]
+        if (solve := banded_solver(band.reshape(size, width))) is not None:
+            return solve
     own = np.arange(size, dtype=np.int32)
     places = (
         np.concatenate([own, a, b], dtype=np.int32, casting="unsafe")

@@ -21,7 +21,7 @@ from cvxgraph.backends import monitor
 from cvxgraph.backends.options import Options
 from cvxgraph.backends.report import Report
 from cvxgraph.backends.status import Stop
-from cvxgraph.domains.memory import require_memory
+from cvxgraph.domains.memory import fits
 from cvxgraph.routing import driver
 from cvxgraph.routing.contract import Call, Method
 from cvxgraph.routing.errors import StructureError
@@ -33,6 +33,7 @@ from cvxgraph.routing.masks.no_data import clean_objective
 # A sparse factor of a planar problem costs about the root of its size, in steps.
 _FEWEST_STEPS, _STEPS_PER_ROOT = 2000, 30
 _MOST_ENTRIES, _BYTES_PER_ENTRY = 2_000_000, 2000
+_FEW_ENTRIES = 1000  # up to here, asking the system for its memory would be felt
 _LARGEST_BLOCK = 60  # an interior point method factors a dense matrix of order side^2 / 2
 _SECONDS_PER_ENTRY = 5e-6  # to compile, which no limit can stop
 # Expansions before the first pause. They take about as long as HiGHS's root node.
@@ -61,11 +62,10 @@ class _Size(NamedTuple):
 
     @property
     def fits(self) -> bool:
-        try:
-            require_memory(_BYTES_PER_ENTRY * self.entries, "A conic solver")
-        except MemoryError:
-            return False
-        return self.entries <= _MOST_ENTRIES
+        is_slight = self.entries <= _FEW_ENTRIES
+        return is_slight or (
+            self.entries <= _MOST_ENTRIES and fits(_BYTES_PER_ENTRY * self.entries)
+        )
 
     @property
     def steps(self) -> int:

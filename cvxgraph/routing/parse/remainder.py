@@ -96,8 +96,9 @@ class Remainder:
 def _declared(variable: cp.Variable) -> list[cp.Constraint]:
     """Return what a variable's attributes say, which is in no list of constraints."""
     declared = variable.attributes
-    implied = [variable >= 0] * (declared["nonneg"] or declared["pos"])
-    implied += [variable <= 0] * (declared["nonpos"] or declared["neg"])
+    implied: list[cp.Constraint] = []
+    implied += [cp.NonNeg(variable)] if declared["nonneg"] or declared["pos"] else []
+    implied += [variable <= 0] if declared["nonpos"] or declared["neg"] else []
     implied += [variable >> 0] if declared["PSD"] else []
     implied += [variable << 0] if declared["NSD"] else []
     lower, upper = variable.bounds or (None, None)

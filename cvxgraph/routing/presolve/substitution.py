@@ -45,9 +45,9 @@ class Substitution:
             offset = offset + matrix @ self._shift[: matrix.shape[1]]
         shape = (offset.size, self.size)
         if self._index is None:
-            return AffineMap(
-                sp.csr_array((matrix.data, matrix.indices, matrix.indptr), shape), offset
-            )
+            if matrix.shape != shape:
+                matrix = sp.csr_array((matrix.data, matrix.indices, matrix.indptr), shape)
+            return AffineMap(matrix, offset)
         columns = self._index[matrix.indices]
         data, indices = matrix.data * (columns >= 0), np.maximum(columns, 0)
         matrix, sizes = (

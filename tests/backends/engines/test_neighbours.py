@@ -42,6 +42,16 @@ def test_normal_equations_with_any_number_of_wide_rows(wide, share):
     assert rows.T @ (penalty * (rows @ x)) == pytest.approx(rhs, abs=1e-7)
 
 
+@pytest.mark.parametrize("reach", [1, 7, 59])
+def test_small_normal_equations_in_a_band_of_any_width(reach):
+    rng, size = np.random.default_rng(0), 60
+    chain = differences(np.arange(reach, size), np.arange(size - reach), size, 2.0)
+    rows = sp.vstack([chain, sp.csr_array((1, size)), sp.eye_array(size)], format="csr")
+    penalty, rhs = np.exp(5 * rng.standard_normal(rows.shape[0])), rng.standard_normal(size)
+    expected = np.linalg.solve(rows.T @ (penalty[:, None] * rows.toarray()), rhs)
+    assert factor.normal_solver(rows, penalty)(rhs) == pytest.approx(expected, rel=1e-6)
+
+
 def test_a_cycle_nears_the_inverse_from_below(on_multigrid):
     """The cells are shuffled, one has no unknown, and two unknowns have no cell."""
     rng, size = np.random.default_rng(0), CELLS.size + 1
@@ -115,7 +125,6 @@ def test_the_savings_of_memory_change_no_step(on_multigrid, monkeypatch):
     monkeypatch.setattr("cvxgraph.backends.engines.graph_form.LARGE", 0)
     monkeypatch.setattr("cvxgraph.backends.certificates.incumbent._MANY_ROWS", 2)
     monkeypatch.setattr("cvxgraph.routing.parse.problem._MANY", 0)
-    monkeypatch.setattr("cvxgraph.linalg.affine._PIECE", 500)
     assert solved() == pytest.approx(usual, abs=1e-6)
 
 

@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints, Sparse
 from cvxgraph.backends.engines.row_penalties import RowPenalties
@@ -44,10 +43,9 @@ def inherited_penalties(
     known: list[Sparse], penalties: Floats, further: list[Sparse], blocks: list[Ints | None]
 ) -> list[Floats]:
     """Return penalties for the columns and for each of ``further``, from those of known rows."""
-    matrices = [*known, sp.eye_array(known[0].shape[1]), *further]
-    ends = np.cumsum([matrix.shape[0] for matrix in matrices])[len(known) - 1 :]
-    parts = [slice(*ends[k : k + 2]) for k in range(len(further) + 1)]
-    rule = RowPenalties(parts, [None, *blocks], np.zeros(ends[-1]))
-    rows = AffineMap(sp.vstack(matrices, format="csr"), np.zeros(ends[-1]))
-    fitted = rule.fit(Stack([rows]), penalties)
+    maps = [AffineMap(matrix, np.zeros(matrix.shape[0])) for matrix in (*known, *further)]
+    maps.insert(len(known), AffineMap(None, np.zeros(known[0].shape[1])))
+    stack = Stack(maps)
+    parts = stack.spans[len(known) :]
+    fitted = RowPenalties(parts, [None, *blocks], np.zeros(stack.size)).fit(stack, penalties)
     return [fitted[part] for part in parts]

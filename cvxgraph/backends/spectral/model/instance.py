@@ -124,7 +124,8 @@ class SpectralInstance:
     @cached_property
     def feeds(self) -> Bools:
         """The columns on which some weight depends."""
-        return np.any([abs(q.weights.sparse).sum(axis=0) > 0 for q in self.spectral_terms], axis=0)
+        sums = [q.weights.adjoint(np.ones(q.weights.size), np.abs) for q in self.spectral_terms]
+        return np.any(sums, axis=0)
 
     def layout(self) -> Any:
         """Return what must be equal for one solve's state to suit another."""

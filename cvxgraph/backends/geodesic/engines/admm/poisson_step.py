@@ -51,9 +51,12 @@ class PoissonStep:
         block, residual = self.block, self._residual
         residual.fill(0)
         residual[block.supply_nodes] = block.supply
-        nodes, shares = block.epigraph_supply or (block.epigraph_nodes, 1.0)
-        residual[nodes] += (brought := shares * epigraph_flow)
-        residual[block.ground] -= block.supply.sum() + brought.sum()
+        total = block.supply.sum()
+        if block.epigraph_nodes.size:
+            nodes, shares = block.epigraph_supply or (block.epigraph_nodes, 1.0)
+            residual[nodes] += (brought := shares * epigraph_flow)
+            total += brought.sum()
+        residual[block.ground] -= total
         return residual
 
     @property
