@@ -13,7 +13,7 @@ import numpy as np
 from cvxgraph._typing import Bools, Floats
 from cvxgraph.backends.engines.splitting import RELAXATION
 from cvxgraph.backends.geodesic.engines.admm.reduced import ReducedAdmm
-from cvxgraph.backends.geodesic.engines.admm.state import GivenWeightsState
+from cvxgraph.backends.geodesic.engines.admm.state import State
 from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate
 from cvxgraph.backends.monitor import Monitor
@@ -57,7 +57,7 @@ class ArrivalAdmm(ReducedAdmm):
 
     def iterate(self) -> Iterate:
         iterate, state = super().iterate(), self._state
-        times, reward = state.project(), state.reward
+        times, reward = state.project_times(), state.reward
         iterate.x[reward.columns] = np.maximum(times[reward.timed], 0)
         iterate.term_duals.insert(reward.index, reward.duals(state.slopes))
         return iterate._replace(epigraph_flows=[state.epigraph_flow.copy()])
@@ -93,7 +93,7 @@ class _Reward:
         return self.term.nearest_dual((slopes - self._cost) / self._factor)
 
 
-class _TimedState(GivenWeightsState):
+class _TimedState(State):
     """``slopes`` are the cost's, in each row's time, at the latest projection."""
 
     def __init__(self, instance: GeodesicInstance, weights: Floats, accuracy: float) -> None:
@@ -112,7 +112,7 @@ class _TimedState(GivenWeightsState):
         self._z, self.slopes = np.zeros((2, times.size))
         self._step = float(self.penalties.of_epigraphs.mean())
 
-    def project(self) -> Floats:
+    def project_times(self) -> Floats:
         """Return the copy of each row's time, and write ``epigraph_flow``."""
         pinned, steps = self.reward.pinned, np.full(self._z.size, self._step)
         self._z[pinned], steps[pinned] = self._epigraph_z, self.penalties.of_epigraphs
@@ -122,19 +122,15 @@ class _TimedState(GivenWeightsState):
         return times
 
     def step_within(self, weights: Floats) -> None:
-        times, poisson, loose = self.project(), self._global, self.reward.loose
-        kept = times[self.reward.pinned]
-        miss = kept - poisson.epigraph_rises(self.potential)
-        residual = poisson.residual(miss / self.penalties.of_epigraphs - self.epigraph_flow)
-        self._step_from(weights, residual)
-        self._epigraph_z += RELAXATION * (poisson.epigraph_rises(self.potential) - kept)
+        times, loose = self.project_times(), self.reward.loose
+        super().step_within(weights)
         times[loose] = self._z[loose] - times[loose]  # their global step is the reflected point
         self._z -= RELAXATION * times
 
     def refit(
         self, weights: Floats, flow: Floats, *, diffuse: bool, stretch: Floats | float
     ) -> float:
-        self.project()
+        self.project_times()
         return super().refit(weights, flow, diffuse=diffuse, stretch=stretch)
 
 

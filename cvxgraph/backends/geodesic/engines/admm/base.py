@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates.tracker import BoundTracker
@@ -22,7 +22,7 @@ class Admm(ABC):
     refit_spacing: ClassVar[float]  # the ratio of one refit's step to the last one's
     refits_late: ClassVar[bool] = False
     is_always_feasible: ClassVar[bool] = False  # its iterates meet every constraint on x
-    states: Sequence[State[Any]]
+    states: Sequence[State]
 
     @abstractmethod
     def __init__(

@@ -9,7 +9,7 @@ small proximal term at the last x keeps the solution unique.
 import numpy as np
 
 from cvxgraph._typing import Floats
-from cvxgraph.backends.geodesic.engines.admm.state import GivenWeightsState
+from cvxgraph.backends.geodesic.engines.admm.state import State
 from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
 from cvxgraph.backends.terms.settle import ProximalTerm
@@ -36,7 +36,7 @@ class CurvedWeights:
         np.clip(earlier._x, self._separable.lower, self._separable.upper, out=self._x)
         self._marginal, self._steps = earlier._marginal, earlier._steps
 
-    def update(self, state: GivenWeightsState, accuracy: float) -> None:
+    def update(self, state: State, accuracy: float) -> None:
         is_curved = state.block.stencil.enters_cells
         # ADMM converges under errors whose sum is finite. A threshold would magnify them.
         if accuracy > ROUNDING and not self._separable.has_threshold:
@@ -55,13 +55,13 @@ class CurvedWeights:
             np.maximum(self._marginal, 0, out=self._marginal)
             self._marginal /= state.compliance
 
-    def multipliers(self, state: GivenWeightsState) -> tuple[Floats, list[Floats]]:
+    def multipliers(self, state: State) -> tuple[Floats, list[Floats]]:
         proximal = self._proximal(state.sizes, state)._replace(
             above=0.0, inertia=TUNING.proximal_weight
         )
         return self._separable.multipliers(proximal, self._prices, self._x)
 
-    def design(self, state: GivenWeightsState, slopes: Floats | None) -> Floats:
+    def design(self, state: State, slopes: Floats | None) -> Floats:
         """Return the latest x, or one that spends the budgets on these slopes instead."""
         x = self._x
         if slopes is not None:
@@ -78,7 +78,7 @@ class CurvedWeights:
         is_x = self._map.matrix is None and not self._map.offset.any()
         return self._x if is_x else np.maximum(self._map(self._x), 0)
 
-    def _proximal(self, sizes: Floats, state: GivenWeightsState) -> ProximalTerm:
+    def _proximal(self, sizes: Floats, state: State) -> ProximalTerm:
         """State the penalty on the weights as one on x. It leaves an idle variable alone."""
         matrix, wanted = self._map.matrix, sizes - self._map.offset
         if matrix is None:

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from cvxgraph._typing import Floats
 from cvxgraph.backends.engines import graph_form
 from cvxgraph.backends.geodesic.engines.admm.base import Admm
-from cvxgraph.backends.geodesic.engines.admm.state import BlockState
+from cvxgraph.backends.geodesic.engines.admm.state import State
 from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
 from cvxgraph.backends.geodesic.gauges.balls import Prox
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate, PotentialBlock
@@ -63,7 +63,7 @@ class PotentialBlocks(graph_form.Blocks):
 
     def __init__(self, instance: GeodesicInstance, x: Floats) -> None:
         self.states = [
-            BlockState(block, block.weights_at(x), instance.likely_flow(block))
+            State(block, block.weights_at(x), instance.likely_flow(block))
             for block in instance.blocks
         ]
         self._flows: list[Floats] = []

@@ -15,7 +15,7 @@ from cvxgraph.backends.engines.splitting import Schedule
 from cvxgraph.backends.geodesic.engines.admm.base import Admm
 from cvxgraph.backends.geodesic.engines.admm.curved_weights import CurvedWeights
 from cvxgraph.backends.geodesic.engines.admm.penalties import by_bounds
-from cvxgraph.backends.geodesic.engines.admm.state import GivenWeightsState
+from cvxgraph.backends.geodesic.engines.admm.state import State
 from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
 from cvxgraph.backends.geodesic.model.coarse_grid import CoarseGrid
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate
@@ -29,14 +29,14 @@ from cvxgraph.linalg.vectors import ROUNDING
 
 class ReducedAdmm(Admm):
     refit_spacing, refits_late, is_always_feasible = TUNING.refit_spacing, True, True
-    states: list[GivenWeightsState]
+    states: list[State]
     _is_refined = False  # from a coarser grid with four neighbours
 
     def __init__(self, instance: GeodesicInstance, accuracy: float, given: Floats | None) -> None:
         (block,) = instance.blocks
         self._read(instance, accuracy)
         amount = instance.likely_flow(block)
-        self.states = [GivenWeightsState(block, self._local.weights, amount, accuracy)]
+        self.states = [State(block, self._local.weights, amount, accuracy)]
 
     @staticmethod
     def accepts(instance: GeodesicInstance) -> bool:
@@ -98,7 +98,9 @@ class ReducedAdmm(Admm):
         weights = grid.refined_weights(coarse.weights, self._space.polytope)
         self._is_refined = not isinstance(state.block.stencil, Triangles)
         self.states[0].penalties.stretch = self._stretch(weights)
-        self.states[0].start_from(state, grid.parent, weights, grid.shared(flow))
+        self.states[0].start_from(
+            state.block, state.potential, grid.parent, weights, grid.shared(flow)
+        )
 
     def step(self) -> None:
         self._local.update(self.states[0], self._accuracy)
@@ -154,7 +156,7 @@ class _PlainWeights:
         assert isinstance(earlier, _PlainWeights)
         self._prices = earlier._prices
 
-    def update(self, state: GivenWeightsState, accuracy: float) -> None:
+    def update(self, state: State, accuracy: float) -> None:
         polytope, cost = self.space.polytope, self.space.cost
         if state.block.stencil.enters_cells:
             # The last step's prices serve here; they settle far sooner than the slopes do.
@@ -163,10 +165,10 @@ class _PlainWeights:
         wanted = state.sizes if cost is None else state.sizes - cost * state.compliance
         polytope.project(wanted, state.compliance, self._prices, self.weights, accuracy)
 
-    def multipliers(self, state: GivenWeightsState) -> tuple[Floats, list[Floats]]:
+    def multipliers(self, state: State) -> tuple[Floats, list[Floats]]:
         return self._prices.copy(), []
 
-    def design(self, state: GivenWeightsState, slopes: Floats | None) -> Floats:
+    def design(self, state: State, slopes: Floats | None) -> Floats:
         """Return the latest x, or one that spends the budgets on these slopes instead."""
         if slopes is not None:
             binding = replace(self.space.polytope, equal=self._prices > 0)

@@ -7,7 +7,7 @@ A step projects z onto the limits (``local_step``), fits the potential to the re
 """
 
 import math
-from typing import Generic, TypeVar
+from collections.abc import Callable
 
 import numpy as np
 
@@ -23,20 +23,34 @@ from cvxgraph.backends.geodesic.gauges.balls import Prox
 from cvxgraph.backends.geodesic.model.instance import PotentialBlock
 from cvxgraph.domains.triangles import Triangles
 
-_Local = TypeVar("_Local", bound=LocalStep | GridStep | TriangleStep)
 
+class State:
+    """``weights`` is a first guess at them, and ``amount`` one at the total flow.
 
-class State(Generic[_Local]):
+    Graph form ADMM chooses the weights in ``project``, and then takes a ``step``. The other forms
+    choose them first, and ``step_within`` them. They give the ``accuracy`` of a step, and a grid
+    then keeps z in single precision for as long as that meets it.
+    """
+
     def __init__(
-        self, block: PotentialBlock, weights: Floats, amount: float, local: _Local
+        self, block: PotentialBlock, weights: Floats, amount: float, accuracy: float | None = None
     ) -> None:
-        """``weights`` is a first guess at them, and ``amount`` one at the total flow."""
-        self.block = block
+        self.block, stencil = block, block.stencil
+        self._local: LocalStep | GridStep | TriangleStep
+        if isinstance(stencil, Triangles):
+            self._local = TriangleStep(stencil, weights)
+        elif accuracy is not None and block.gauge.is_euclidean and GridStep.accepts(stencil):
+            self._local = GridStep(stencil)
+        else:
+            self._local = LocalStep(block)
         self._has_free_multiplier = block.has_epigraph and not block.gauge.limits_slopes
         self._multiplier = amount if self._has_free_multiplier else block.coefficient
         self.penalties = Penalties(block, weights, amount, self._multiplier)
-        self._local, self._global = local, PoissonStep(block, self.penalties, local)
+        self._global = PoissonStep(block, self.penalties, self._local)
         self._epigraph_z, self.epigraph_flow = np.zeros((2, block.epigraph_nodes.size))
+        self._steps = 0
+        self._primal_weight: PrimalWeight | None = None
+        self.require(accuracy or 0.0)
 
     @property
     def potential(self) -> Floats:
@@ -52,6 +66,16 @@ class State(Generic[_Local]):
         return self.penalties.of_groups
 
     @property
+    def compliance(self) -> Floats:
+        """By how much each group's best weight falls below its size, for each unit of its price."""
+        local = self._local
+        return local.compliance if isinstance(local, TriangleStep) else self.inverse_penalty
+
+    @property
+    def has_vector_kernels(self) -> bool:
+        return not isinstance(self._local, LocalStep)
+
+    @property
     def suits_a_thread(self) -> bool:
         """SciPy never frees a factor that another thread built, so the caller builds them all."""
         return self.block.stencil.num_arcs >= TUNING.thread_arcs and self._global.is_prepared
@@ -61,129 +85,68 @@ class State(Generic[_Local]):
         self.block = self._global.block = block
         self._local.advance(self.potential, 0.0)
 
-    def rebalance(self, weights: Floats, flow: Floats, least: float, *, diffuse: bool) -> float:
-        """Fit the penalties to this flow, keeping slopes and flows. Return how far they moved."""
-        block, penalties, epigraph_flow = self.block, self.penalties, self.epigraph_flow
-        previous, previous_own = penalties.of_groups, penalties.of_epigraphs
-        sizes = block.gauge.flow_norms(block.stencil, flow)
-        move = penalties.fit_groups(block, weights, sizes, self._multiplier, least, diffuse)
-        penalties.fit_epigraphs(block, self.potential, epigraph_flow)
-        self._local.shift(previous, penalties.of_groups, flow)
-        self._global.refit()
-        self._local.advance(self.potential, 0.0)
-        self._epigraph_z += (penalties.of_epigraphs - previous_own) * epigraph_flow
-        return move
-
-    def conserve(self, flow: Floats, epigraph_flow: Floats, accuracy: float) -> None:
-        """Make a flow meet the supply, well enough to lose only this share of the bound."""
-        block = self.block
-        if block.target is None:  # a distance loses only its leak, but others pay for a path too
-            accuracy /= block.stencil.num_nodes**0.5
-        self._global.conserve(flow, epigraph_flow[: block.epigraph_nodes.size], accuracy)
-
-
-class BlockState(State[LocalStep | TriangleStep]):
-    """A block of the graph form ADMM. Its projection also chooses its copies of x."""
-
-    def __init__(self, block: PotentialBlock, weights: Floats, amount: float) -> None:
-        super().__init__(block, weights, amount, _any_step(block, weights))
-
-    def project(
-        self, prox: Prox, centre: Floats, own_inverse: Floats, weights: Floats
-    ) -> tuple[Floats, Floats]:
-        """Write ``weights`` and ``epigraph_flow``. Return the flow and the epigraph copies."""
-        shortfall, inverse = centre - self._epigraph_z, self.penalties.of_epigraphs + own_inverse
-        if self._has_free_multiplier:
-            self._find_multiplier(prox, float(shortfall[0]), float(inverse[0]), weights)
-            self.epigraph_flow = np.array([-self._multiplier])
-        else:
-            self.epigraph_flow = -shortfall / inverse
-        flow = self._local.project(self.inverse_penalty, prox, self._multiplier, weights)[0]
-        return flow, centre + own_inverse * self.epigraph_flow
-
-    def step(self, flow: Floats) -> None:
-        """Complete the step whose projection gave this flow."""
-        poisson, inverse = self._global, self.penalties.of_epigraphs
-        kept = self._epigraph_z - inverse * self.epigraph_flow
-        miss = kept - poisson.epigraph_rises(self.potential)
-        residual = poisson.residual(miss / inverse - self.epigraph_flow)
-        self._local.reflect(self.inverse_penalty, flow, self.potential, residual)
-        poisson.improve(residual)
-        self._local.advance(self.potential, RELAXATION)
-        self._epigraph_z += RELAXATION * (poisson.epigraph_rises(self.potential) - kept)
-
-    def _find_multiplier(
-        self, prox: Prox, shortfall: float, inverse: float, weights: Floats
-    ) -> None:
-        """Find the multiplier of the projection onto ``distance <= rise - congestion``."""
-        from scipy.optimize import brentq
-
-        def excess(logarithm: float) -> float:
-            multiplier = math.exp(logarithm)
-            congestion = self._local.project(self.inverse_penalty, prox, multiplier, weights)[1]
-            return shortfall - inverse * multiplier + congestion
-
-        least = math.log(1e-12 * self.penalties.span / inverse)
-        here = max(math.log(self._multiplier), least)
-        step = math.copysign(0.02, excess(here))
-        while (there := max(here + step, least)) != here and excess(there) * step > 0:
-            here, step = there, 6 * step
-        root = here if there == here else brentq(excess, here, there, xtol=1e-10)
-        self._multiplier = math.exp(root)
-
-
-class GivenWeightsState(State[LocalStep | GridStep | TriangleStep]):
-    """A block of the reduced ADMM, whose weights are chosen before each projection.
-
-    On a grid, z is in single precision for as long as that meets the ``accuracy`` of a step.
-    """
-
-    def __init__(
-        self, block: PotentialBlock, weights: Floats, amount: float, accuracy: float
-    ) -> None:
-        stencil = block.stencil
-        local = GridStep(stencil) if GridStep.accepts(stencil) else _any_step(block, weights)
-        super().__init__(block, weights, amount, local)
-        self._steps = 0
-        self._primal_weight: PrimalWeight | None = None
-        self.require(accuracy)
-
-    @property
-    def compliance(self) -> Floats:
-        """By how much each group's best weight falls below its size, for each unit of its price."""
-        local = self._local
-        return local.compliance if isinstance(local, TriangleStep) else self.inverse_penalty
-
     def require(self, accuracy: float) -> None:
         suffices = accuracy > TUNING.single_accuracy * self.block.stencil.anisotropy
         self._single_refits = TUNING.single_refits if suffices else 0
         self._choose_precision()
 
+    def release(self) -> None:
+        self._global.refit()  # which drops the hierarchy
+
+    def start_at(self, potential: Floats) -> None:
+        """Before the first step, take up this potential, without any flow."""
+        self.potential[:] = potential
+        self._local.advance(self.potential, 1.0)
+        self._epigraph_z = self.block.epigraph_rises(self.potential)
+
     def start_from(
-        self, coarse: "GivenWeightsState", parent: Ints, weights: Floats, flow: Floats
+        self,
+        coarse: PotentialBlock,
+        potential: Floats,
+        parent: Ints,
+        weights: Floats,
+        flow: Floats,
+        least: float = 0.0,
     ) -> None:
         """Before the first step, give each cell its ``parent``'s slopes and ``flow``."""
         assert not isinstance(self._local, LocalStep)
-        block, stencil = self.block, coarse.block.stencil
-        sizes = block.gauge.flow_norms(stencil, flow)[parent]
-        self.penalties.fit_groups(block, weights, sizes, self._multiplier, 0.0, diffuse=True)
-        self.penalties.fit_epigraphs(block, coarse.potential, self.epigraph_flow)
+        block, penalties, own = self.block, self.penalties, self.epigraph_flow
+        sizes = block.gauge.flow_norms(coarse.stencil, flow)[parent]
+        penalties.fit_groups(block, weights, sizes, self._multiplier, least, diffuse=True)
+        penalties.fit_epigraphs(block, potential, own)
         self._choose_precision()
-        self._local.assign(parent, stencil.slopes(coarse.potential), flow, self.inverse_penalty)
+        self._local.assign(parent, coarse.stencil.slopes(potential), flow, self.inverse_penalty)
         self._global.refit()
         self._local.advance(self.potential, 0.0)
+        self._epigraph_z = coarse.epigraph_rises(potential) + penalties.of_epigraphs * own
 
-    def flow_within(self, weights: Floats) -> Floats:
-        return self._local.flow_within(self.inverse_penalty, weights)
+    # A step.
 
-    def step_within(self, weights: Floats) -> None:
-        self._step_from(weights, self._global.residual(self.epigraph_flow))
+    def project(
+        self, prox: Prox, centre: Floats, own_inverse: Floats, weights: Floats
+    ) -> tuple[Floats, Floats]:
+        """Write ``weights`` and ``epigraph_flow``. Return the flow and the epigraph copies."""
+        assert not isinstance(self._local, GridStep)
+        if self._has_free_multiplier:
+            inverse = self.penalties.of_epigraphs + own_inverse
+            shortfall = centre - self._epigraph_z
+            self._find_multiplier(prox, float(shortfall[0]), float(inverse[0]), weights)
+        flow = self._local.project(self.inverse_penalty, prox, self._multiplier, weights)[0]
+        return flow, self.project_epigraphs(centre, own_inverse)
 
-    def _step_from(self, weights: Floats, residual: Floats) -> None:
-        self._steps += 1
-        self._local.reflect_within(self.inverse_penalty, weights, self.potential, residual)
-        self._global.improve(residual)
-        self._local.advance(self.potential, RELAXATION)
+    def project_epigraphs(self, centre: Floats, own_inverse: Floats) -> Floats:
+        """Write ``epigraph_flow``, and return the epigraph copies."""
+        if self._has_free_multiplier:
+            self.epigraph_flow = np.array([-self._multiplier])
+        else:
+            inverse = self.penalties.of_epigraphs + own_inverse
+            self.epigraph_flow = (self._epigraph_z - centre) / inverse
+        return centre + own_inverse * self.epigraph_flow
+
+    def step(self, flow: Floats) -> None:
+        """Complete the step whose projection gave this flow."""
+        assert not isinstance(self._local, GridStep)
+        self._step(self._local.reflect, flow)
 
     def linearise(self, weights: Floats, price: Floats) -> None:
         """Where arcs enter cells, make ``sizes - price * compliance`` the best weights.
@@ -195,6 +158,31 @@ class GivenWeightsState(State[LocalStep | GridStep | TriangleStep]):
         else:
             assert isinstance(self._local, GridStep)
             self._local.correct_ridges(price, self.inverse_penalty)
+
+    def flow_within(self, weights: Floats) -> Floats:
+        return self._local.flow_within(self.inverse_penalty, weights)
+
+    def step_within(self, weights: Floats) -> None:
+        self._step(self._local.reflect_within, weights)
+
+    def conserve(self, flow: Floats, epigraph_flow: Floats, accuracy: float) -> None:
+        """Make a flow meet the supply, well enough to lose only this share of the bound."""
+        block = self.block
+        if block.target is None:  # a distance loses only its leak, but others pay for a path too
+            accuracy /= block.stencil.num_nodes**0.5
+        self._global.conserve(flow, epigraph_flow[: block.epigraph_nodes.size], accuracy)
+
+    # New penalties.
+
+    def rebalance(self, weights: Floats, flow: Floats, least: float, *, diffuse: bool) -> float:
+        """Fit the penalties to this flow, keeping slopes and flows. Return how far they moved."""
+        block, penalties = self.block, self.penalties
+        previous = penalties.of_groups, penalties.of_epigraphs
+        sizes = block.gauge.flow_norms(block.stencil, flow)
+        move = penalties.fit_groups(block, weights, sizes, self._multiplier, least, diffuse)
+        penalties.fit_epigraphs(block, self.potential, self.epigraph_flow)
+        self._take_penalties(*previous, flow)
+        return move
 
     def refit(
         self, weights: Floats, flow: Floats, *, diffuse: bool, stretch: Floats | float
@@ -214,6 +202,48 @@ class GivenWeightsState(State[LocalStep | GridStep | TriangleStep]):
         self._choose_precision()
         return move
 
+    def _take_penalties(self, previous: Floats, previous_own: Floats, flow: Floats) -> None:
+        self._local.shift(previous, self.inverse_penalty, flow)
+        self._global.refit()
+        self._local.advance(self.potential, 0.0)
+        self._epigraph_z += (self.penalties.of_epigraphs - previous_own) * self.epigraph_flow
+
+    def _step(self, reflect: Callable[..., None], projected: Floats) -> None:
+        poisson, inverse = self._global, self.penalties.of_epigraphs
+        kept = pull = self.epigraph_flow
+        if pull.size:
+            kept = self._epigraph_z - inverse * pull
+            pull = (kept - poisson.epigraph_rises(self.potential)) / inverse - pull
+        residual = poisson.residual(pull)
+        reflect(self.inverse_penalty, projected, self.potential, residual)
+        poisson.improve(residual)
+        self._local.advance(self.potential, RELAXATION)
+        if pull.size:
+            self._epigraph_z += RELAXATION * (poisson.epigraph_rises(self.potential) - kept)
+        self._steps += 1
+
+    def _find_multiplier(
+        self, prox: Prox, shortfall: float, inverse: float, weights: Floats
+    ) -> None:
+        """Find the multiplier of the projection onto ``distance <= rise - congestion``."""
+        from scipy.optimize import brentq
+
+        local = self._local
+        assert not isinstance(local, GridStep)
+
+        def excess(logarithm: float) -> float:
+            multiplier = math.exp(logarithm)
+            congestion = local.project(self.inverse_penalty, prox, multiplier, weights)[1]
+            return shortfall - inverse * multiplier + congestion
+
+        least = math.log(1e-12 * self.penalties.span / inverse)
+        here = max(math.log(self._multiplier), least)
+        step = math.copysign(0.02, excess(here))
+        while (there := max(here + step, least)) != here and excess(there) * step > 0:
+            here, step = there, 6 * step
+        root = here if there == here else brentq(excess, here, there, xtol=1e-10)
+        self._multiplier = math.exp(root)
+
     def _choose_precision(self) -> None:
         if not isinstance(self._local, LocalStep):
             block = self.block
@@ -222,9 +252,3 @@ class GivenWeightsState(State[LocalStep | GridStep | TriangleStep]):
             self._local.set_precision(
                 np.float32 if fits and self._single_refits > 0 else np.float64
             )
-
-
-def _any_step(block: PotentialBlock, weights: Floats) -> LocalStep | TriangleStep:
-    """Return a local step that can choose the weights too."""
-    stencil = block.stencil
-    return TriangleStep(stencil, weights) if isinstance(stencil, Triangles) else LocalStep(block)

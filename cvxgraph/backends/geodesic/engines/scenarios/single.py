@@ -10,8 +10,7 @@ import numpy as np
 from cvxgraph._typing import Floats
 from cvxgraph.backends.engines.splitting import BUDGET_ACCURACY, RELAXATION
 from cvxgraph.backends.geodesic.engines.admm.graph_form import least_flow
-from cvxgraph.backends.geodesic.engines.admm.local_step import LocalStep
-from cvxgraph.backends.geodesic.engines.admm.state import GivenWeightsState, State
+from cvxgraph.backends.geodesic.engines.admm.state import State
 from cvxgraph.backends.geodesic.engines.scenarios.batch import (
     SLACK_SHARE,
     STIFFNESS,
@@ -27,7 +26,7 @@ _Map = tuple[Rows, Floats]  # from x to the weights, with one entry a row at mos
 _STRETCH = 2.0  # of the usual inverse penalties; more settles the flows sooner, but x later
 
 
-class Single(GivenWeightsState):
+class Single:
     """It starts from a ``guide``, or else from the arrival times at x, with about this ``amount``
     of flow.
     """
@@ -43,102 +42,93 @@ class Single(GivenWeightsState):
     ) -> None:
         self.members, block = [member], instance.blocks[member]
         self._centre, self._copy = np.array([block.weights_at(x)] * 2)
-        if block.gauge.is_euclidean:
-            super().__init__(block, self._copy, amount, BUDGET_ACCURACY * tol)
-        else:  # which the vector kernels do not know
-            State.__init__(self, block, self._copy, amount, LocalStep(block))
-        self._price, self.penalties.stretch = np.zeros(self._copy.size), _STRETCH
+        self._state = state = State(block, self._copy, amount, BUDGET_ACCURACY * tol)
+        self._price, state.penalties.stretch = np.zeros(self._copy.size), _STRETCH
         self._read(instance)
         if guide is not None:
             self._carry(guide, amount)
             return
-        self.potential[:] = first_potential(block, x)
-        self._local.advance(self.potential, 1.0)
-        self._own_centre, self._epigraph_z = np.array([block.epigraph_rises(self.potential)] * 2)
+        state.start_at(first_potential(block, x))
+        self._own_centre = block.epigraph_rises(state.potential)
+
+    @property
+    def suits_a_thread(self) -> bool:
+        return self._state.suits_a_thread
 
     def renew(self, instance: GeodesicInstance, tol: float) -> None:
-        self.resume(instance.blocks[self.members[0]])
-        self.require(BUDGET_ACCURACY * tol)
+        self._state.resume(instance.blocks[self.members[0]])
+        self._state.require(BUDGET_ACCURACY * tol)
         self._read(instance)
 
     def curvatures(self) -> Floats:
-        block = self.block
-        total = block.weights.sparse.power(2).T @ (STIFFNESS / self.inverse_penalty)
-        total[block.epigraph_columns] += 1 / self.penalties.of_epigraphs
+        block, penalties = self._state.block, self._state.penalties
+        total = block.weights.sparse.power(2).T @ (STIFFNESS / penalties.of_groups)
+        total[block.epigraph_columns] += 1 / penalties.of_epigraphs
         return total
 
     def project(self) -> Floats:
-        inverse, own = self.inverse_penalty / STIFFNESS, self.penalties.of_epigraphs
-        copies = self._centre, self._copy
-        if isinstance(self._local, LocalStep):
-            prox = Prox(self._centre, inverse, *self._range)
-            self._flow = self._local.project(self.inverse_penalty, prox, 1.0, self._copy)[0]
-        else:
+        state, copies = self._state, (self._centre, self._copy)
+        inverse, own = state.inverse_penalty / STIFFNESS, state.penalties.of_epigraphs
+        if state.has_vector_kernels:
             # One step of Newton's method, from the last weights and prices, which settle early.
-            self.linearise(self._copy, self._price)
-            line = self.sizes, self.compliance, self._price
+            state.linearise(self._copy, self._price)
+            line = state.sizes, state.compliance, self._price
             _choose(self._map, *self._box, inverse, line, *copies)
+            self._own_copy = state.project_epigraphs(self._own_centre, own)
+        else:
+            prox = Prox(self._centre, inverse, *self._range)
+            self._flow, self._own_copy = state.project(prox, self._own_centre, own, self._copy)
         _sum(self._map, inverse, *copies, sums := np.zeros((2, self._box[0].size)))
-        self.epigraph_flow = (self._epigraph_z - self._own_centre) / (2 * own)
-        self._own_copy = self._own_centre + own * self.epigraph_flow
-        sums[:, self.block.epigraph_columns] += np.array([self._own_copy, self._own_centre]) / own
+        sums[:, state.block.epigraph_columns] += np.array([self._own_copy, self._own_centre]) / own
         return sums
 
     def advance(self, x: Floats) -> None:
-        block, poisson, kept = self.block, self._global, self._own_copy
+        state = self._state
         _follow(self._map, x, self._copy, self._centre)
-        self._own_centre += RELAXATION * (x[block.epigraph_columns] - kept)
-        miss = (kept - block.epigraph_rises(self.potential)) / self.penalties.of_epigraphs
-        residual = poisson.residual(miss - self.epigraph_flow)
-        if isinstance(self._local, LocalStep):
-            self._local.reflect(self.inverse_penalty, self._flow, self.potential, residual)
+        self._own_centre += RELAXATION * (x[state.block.epigraph_columns] - self._own_copy)
+        if state.has_vector_kernels:
+            state.step_within(self._copy)
         else:
-            self._local.reflect_within(self.inverse_penalty, self._copy, self.potential, residual)
-        poisson.improve(residual)
-        self._local.advance(self.potential, RELAXATION)
-        self._epigraph_z += RELAXATION * (block.epigraph_rises(self.potential) - kept)
+            state.step(self._flow)
 
     def fit_penalties(self, force: Floats, *, diffuse: bool) -> float:
-        duals = (self._centre - self._copy) / self.inverse_penalty
-        least = least_flow(self.block, force, SLACK_SHARE * _STRETCH)
-        move = self.rebalance(self._copy, self.flow_within(self._copy), least, diffuse=diffuse)
-        self._centre = self._copy + duals * self.inverse_penalty
-        self._own_centre = self._own_copy - self.epigraph_flow * self.penalties.of_epigraphs
+        state, copy = self._state, self._copy
+        duals = (self._centre - copy) / state.inverse_penalty
+        least = least_flow(state.block, force, SLACK_SHARE * _STRETCH)
+        move = state.rebalance(copy, state.flow_within(copy), least, diffuse=diffuse)
+        self._centre = copy + duals * state.inverse_penalty
+        self._own_centre = self._own_copy - state.epigraph_flow * state.penalties.of_epigraphs
         return move
 
     def flows(self, accuracy: float) -> Iterator[Floats]:
-        flow = self.flow_within(self._copy)
+        flow = self._state.flow_within(self._copy)
         if accuracy < np.inf:
-            self.conserve(flow, self.epigraph_flow.copy(), accuracy)
+            self._state.conserve(flow, self._state.epigraph_flow.copy(), accuracy)
         yield flow
 
     def potentials(self) -> Iterator[Floats]:
-        yield self.potential
+        yield self._state.potential
 
     def release(self) -> None:
         self._flow = np.empty(0)
-        self._global.refit()  # which drops the hierarchy
+        self._state.release()
 
     def _carry(self, guide: Guide, amount: float) -> None:
-        assert not isinstance(self._local, LocalStep)
-        block, penalties, flow = self.block, self.penalties, guide.flow.unpacked()
-        self._price = block.gauge.flow_norms(guide.block.stencil, flow)[guide.parent]
-        least = SLACK_SHARE * self._price.mean() * block.has_epigraph
-        penalties.fit_groups(block, self._copy, self._price.copy(), 1.0, least, diffuse=True)
-        penalties.fit_epigraphs(block, guide.potential, np.full(block.epigraph_nodes.size, amount))
-        slopes = guide.block.stencil.slopes(guide.potential)
-        self._local.assign(guide.parent, slopes, flow, self.inverse_penalty)
-        self._global.refit()
-        self._centre -= self.inverse_penalty / STIFFNESS * self._price
-        rise, pull = guide.block.epigraph_rises(guide.potential), penalties.of_epigraphs * amount
-        self._own_centre, self._epigraph_z = rise + pull, rise - pull
+        state, coarse, flow = self._state, guide.block, guide.flow.unpacked()
+        self._price = coarse.gauge.flow_norms(coarse.stencil, flow)[guide.parent]
+        least = SLACK_SHARE * self._price.mean() * coarse.has_epigraph
+        state.epigraph_flow[:] = -amount
+        state.start_from(coarse, guide.potential, guide.parent, self._copy, flow, least)
+        self._centre -= state.inverse_penalty / STIFFNESS * self._price
+        pull = state.penalties.of_epigraphs * amount
+        self._own_centre = coarse.epigraph_rises(guide.potential) + pull
 
     def _read(self, instance: GeodesicInstance) -> None:
-        weights, polytope = self.block.weights, instance.polytope
+        weights, polytope = self._state.block.weights, instance.polytope
         self._box = polytope.lower, polytope.upper
         # Zeros that are never written take no memory.
         self._map = weights.rows, weights.offset if weights.offset.any() else np.zeros(weights.size)
-        if isinstance(self._local, LocalStep):
+        if not self._state.has_vector_kernels:
             self._range = [np.maximum(end, 0) for end in weights.range(*self._box)]
 
 
