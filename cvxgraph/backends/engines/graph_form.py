@@ -78,6 +78,11 @@ class GraphForm:
         """Whether the terms compare neighbouring cells of a large grid."""
         return self._screened is not None
 
+    @property
+    def variables(self) -> list[Floats]:
+        """All that a step reads of the one before, apart from the blocks."""
+        return [self._x, self._state]
+
     def resume(self, instance: Instance, accuracy: float) -> None:
         """Go on with new data of the same layout, which the blocks have taken up already."""
         self._stack(instance, accuracy)

@@ -36,6 +36,10 @@ class GridStep(OnArcs):
         """``reflect`` and ``advance`` take any offsets, but the projections know two schemes."""
         return stencil.lattice is not None and stencil.lattice.scheme is not None
 
+    @property
+    def variables(self) -> list[Floats]:
+        return [self._z]
+
     def set_precision(self, real: type[np.floating]) -> None:
         self._z = self._z.astype(real, copy=False)
 

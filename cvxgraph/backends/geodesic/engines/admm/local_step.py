@@ -49,6 +49,10 @@ class LocalStep(OnArcs):
         self._z, self.sizes = np.zeros(stencil.num_arcs), np.zeros(stencil.num_groups)
         self._groups, self._ends = balls.Groups.of(stencil), (stencil.tail, stencil.head)
 
+    @property
+    def variables(self) -> list[Floats]:
+        return [self._z]
+
     def project(
         self, inverse: Floats, prox: Prox, multiplier: float, weights: Floats
     ) -> tuple[Floats, float]:

@@ -63,6 +63,10 @@ class TriangleStep:
         self._each_piece(lambda cells: self._fit(np.zeros((2, TRIANGLES, 1)), cells, _Floors()))
         self.set_precision(np.float64)
 
+    @property
+    def variables(self) -> list[Floats]:
+        return [self._cells.z, self._exit_z]
+
     def set_precision(self, real: type[np.floating]) -> None:
         if self._cells.frames.size and self._cells.z.dtype == real:
             return
