@@ -110,11 +110,11 @@ class _TimedState(State):
         self.penalties.fit_epigraphs(block, times, gains)
         self._global.refit()
         self._z, self.slopes = np.zeros((2, times.size))
-        self._step = float(self.penalties.of_epigraphs.mean())
+        self._loose_step = float(self.penalties.of_epigraphs.mean())
 
     def project_times(self) -> Floats:
         """Return the copy of each row's time, and write ``epigraph_flow``."""
-        pinned, steps = self.reward.pinned, np.full(self._z.size, self._step)
+        pinned, steps = self.reward.pinned, np.full(self._z.size, self._loose_step)
         self._z[pinned], steps[pinned] = self._epigraph_z, self.penalties.of_epigraphs
         times = self.reward.prox(self._z, steps)
         self.slopes = (self._z - times) / steps

@@ -73,7 +73,7 @@ class Single:
             # One step of Newton's method, from the last weights and prices, which settle early.
             state.linearise(self._copy, self._price)
             line = state.sizes, state.compliance, self._price
-            _choose(self._map, *self._box, inverse, line, *copies)
+            _choose(self._map, self._box[0], self._box[1], inverse, line, *copies)
             self._own_copy = state.project_epigraphs(self._own_centre, own)
         else:
             prox = Prox(self._centre, inverse, *self._range)
