@@ -24,6 +24,7 @@ MODELS = {
     "sum_and_price": lambda x, r: (r[0] + 2 * r[1] + cp.sum(x) / 4, [x >= 0]),
     "worst": lambda x, r: (cp.maximum(*r), [x >= 0, cp.sum(x) <= 5]),
     "least_cost": lambda x, r: (cp.sum(x), [x >= 0, r[0] <= 1, r[2] <= 2]),
+    "slack_limit": lambda x, r: (cp.sum(x), [x >= 0, r[0] <= 1, r[2] <= 200]),
     "own_terms": lambda x, r: (r[1] + cp.sum_squares(x), [x >= 0.01, cp.abs(cp.diff(x)) <= 0.1]),
 }
 
@@ -64,7 +65,7 @@ def test_a_design_agrees_with_stock_cvxpy(name, domain):
     check(problem, stock.solve(solver="CLARABEL"))
 
 
-@pytest.mark.parametrize("name", ["from_nothing", "worst"])
+@pytest.mark.parametrize("name", ["from_nothing", "worst", "slack_limit"])
 def test_the_finish_alone_proves_it(name, monkeypatch):
     monkeypatch.setattr(Loop, "with_interior_point", lambda self, steps, cost, finish: [finish])
     problem, stock = both(GRID, MODELS[name])

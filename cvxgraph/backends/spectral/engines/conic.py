@@ -82,9 +82,11 @@ def stage(instance: SpectralInstance, loop: Loop, start: Start) -> Stage:
         cuts, amounts = [], instance.coefficients.astype(float)
         for index, (argument, level, cut) in enumerate(lifted):
             if level is not None:
-                amounts[index] = max(-lifting.multiplier(level, solution.duals)[0], 1e-300)
-            cuts.append(cut(lifting.multiplier(argument, solution.duals) / amounts[index]))
-        epigraphs = np.where(instance.has_epigraph, amounts, 0.0)
+                amounts[index] = -lifting.multiplier(level, solution.duals)[0]
+            # That of a slack term may fall just below zero. Its cut is valid at any scale.
+            scale = abs(amounts[index]) or 1.0
+            cuts.append(cut(lifting.multiplier(argument, solution.duals) / scale))
+        epigraphs = np.where(instance.has_epigraph, np.maximum(amounts, 0.0), 0.0)
         duals = SpectralDuals(*lifting.multipliers(solution), epigraphs)
         start.certifier.certify(lifting.design(solution), cuts, duals)
 
