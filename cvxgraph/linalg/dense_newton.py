@@ -11,8 +11,10 @@ from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from cvxgraph._typing import Floats, Sparse
 
+_FEW = 5  # equalities, short of which a solve for each is quicker than one for all
 _WIDE = 30  # entries in a row, beyond which a dense product is quicker
 _DAMPINGS = 1e-14, 1e-11, 1e-8  # of the diagonal
+_SINGLE_DAMPING = 1e-6  # a few roundings; less lets the factor fail, and more spoils the step
 _SINGLE_FROM = 400  # unknowns
 _SINGLE_RANGE = 1e25
 
@@ -27,14 +29,14 @@ class NewtonSystem:
         self._is_wide = counts > _WIDE
         self._wide = rows[self._is_wide].toarray()
 
-        # Each pair of entries in a thin row adds to one slot of the lower triangle.
+        # Each pair of entries in a thin row adds to one slot of the upper triangle.
         entries = sp.coo_array(rows)
         partners = np.where(self._is_wide, 0, counts)[entries.row]
         one = np.repeat(np.arange(entries.nnz), partners)
         other = np.arange(one.size) - np.repeat(np.cumsum(partners) - partners, partners)
         other += rows.indptr[entries.row[one]]
-        is_lower = entries.col[one] >= entries.col[other]
-        one, other = one[is_lower], other[is_lower]
+        is_upper = entries.col[one] <= entries.col[other]
+        one, other = one[is_upper], other[is_upper]
         flat = entries.col[one].astype(np.int64) * size + entries.col[other]
         self._slots, slot = np.unique(flat, return_inverse=True)
         products = entries.data[one] * entries.data[other], (slot, entries.row[one])
@@ -43,10 +45,10 @@ class NewtonSystem:
     def factor(
         self, add_hessian: Callable[[Floats], None], stiffness: Floats, *, may_be_rough: bool
     ) -> Callable[[Floats, Floats], tuple[Floats, Floats]]:
-        """``add_hessian`` adds H to a lower triangle. Returns the map to z and the prices."""
+        """``add_hessian`` adds H to an upper triangle. Returns the map to z and the prices."""
         self._is_single &= bool(may_be_rough)
-        attempts = [(np.float32, 0.0)] * self._is_single + [(np.float64, d) for d in _DAMPINGS]
-        for precision, damping in attempts:
+        attempts = [(np.float32, _SINGLE_DAMPING)] * self._is_single
+        for precision, damping in attempts + [(np.float64, damping) for damping in _DAMPINGS]:
             hessian = self._assembled(precision, add_hessian, stiffness)
             if (factor := _cholesky(hessian, damping)) is not None:
                 break
@@ -56,8 +58,10 @@ class NewtonSystem:
 
         trsv, trsm = get_blas_funcs(("trsv", "trsm"), [factor])
         responses = self._equalities.T
-        if responses.size:
-            responses = trsm(1.0, factor, responses, trans_a=True).astype(float)
+        if len(self._equalities) >= _FEW:
+            responses = trsm(1.0, factor, responses, lower=True).astype(float)
+        elif responses.size:
+            responses = np.array([trsv(factor, row, lower=True) for row in responses.T], float).T
         schur = responses.T @ responses
         scale = np.maximum(schur.diagonal(), 1e-300) ** -0.5
         # Equalities may repeat each other, as degrees do on a bipartite graph.
@@ -65,9 +69,10 @@ class NewtonSystem:
         schur = np.linalg.pinv(scale * schur * scale[:, None], noise, hermitian=True)
 
         def solve(force: Floats, miss: Floats) -> tuple[Floats, Floats]:
-            half = trsv(factor, force, trans=True)
+            half = trsv(factor, force, lower=True)
             prices = scale * (schur @ (scale * (half @ responses - miss)))
-            return trsv(factor, half - responses @ prices).astype(float), prices
+            z = trsv(factor, half - responses @ prices, lower=True, trans=True)
+            return z.astype(float), prices
 
         return solve
 
@@ -78,7 +83,8 @@ class NewtonSystem:
         hessian = flat.reshape(self._size, self._size)
         if self._wide.size:
             wide = self._wide * np.sqrt(stiffness[self._is_wide])[:, None]
-            get_blas_funcs("syrk", [hessian])(1.0, wide.T, c=hessian.T, overwrite_c=True)
+            syrk = get_blas_funcs("syrk", [hessian])
+            syrk(1.0, wide.T, c=hessian.T, lower=True, overwrite_c=True)
         else:
             hessian.fill(0)
         flat[self._slots] += self._thin @ stiffness
@@ -87,10 +93,11 @@ class NewtonSystem:
 
 
 def _cholesky(hessian: Floats, damping: float) -> Floats | None:
-    diagonal = hessian.diagonal()
+    """Return the lower factor, which LAPACK finds sooner than the upper one."""
+    diagonal = np.where(hessian.diagonal() > 0, hessian.diagonal() * (1 + damping), 1)  # if idle
     if hessian.dtype == np.float32 and not np.abs(np.log(diagonal)).max() < np.log(_SINGLE_RANGE):
         return None
-    np.fill_diagonal(hessian, np.where(diagonal > 0, diagonal * (1 + damping), 1))  # if idle
+    np.fill_diagonal(hessian, diagonal)
     potrf = get_lapack_funcs("potrf", [hessian])
-    factor, failed = potrf(hessian.T, clean=False, overwrite_a=True)
+    factor, failed = potrf(hessian.T, lower=True, clean=False, overwrite_a=True)
     return None if failed else factor

@@ -17,6 +17,8 @@ from cvxgraph.backends.spectral.oracles.oracle import Cut
 from cvxgraph.linalg import centred
 from cvxgraph.runtime.jit import kernel
 
+_BLOCK = 136  # edges; a power of two would put a column's entries in one set of the cache
+
 
 class Levels(NamedTuple):
     """For each spectral term, t is its entry of ``signs`` times one of the ``columns``.
@@ -57,7 +59,6 @@ class Inequality:
         entries = sp.coo_array(sp.csc_array(term.weights.sparse))  # column by column
         self._ends = term.tail[entries.row], term.head[entries.row]
         self._columns, self._rates = entries.col.astype(np.int64), sign * entries.data
-        self._stops = np.searchsorted(self._columns, self._columns, side="right")
         self._nodes, self._centring = term.nodes, term.nodes.centring(np.eye(self.side))
         fixed = centred.dense_laplacian(*term.graph, term.weights.offset)
         self.constant = sign * fixed[:-1, :-1] + shift * self._centring
@@ -74,13 +75,13 @@ class Inequality:
         return out
 
     def add_hessian(self, dual_matrix: Floats, inverse: Floats, hessian: Floats) -> None:
-        """Only the lower triangle is complete."""
+        """Only the upper triangle is complete."""
         grams, level = (self._padded(dual_matrix), self._padded(inverse)), self._level
-        _add_products(*grams, *self._ends, self._columns, self._stops, self._rates, hessian)
+        _add_products(*grams, *self._ends, self._columns, self._rates, hessian)
         centred_inverse = self._nodes.centring(inverse)
         border = -self._level_sign * self.adjoint(dual_matrix @ centred_inverse, len(hessian))
-        hessian[level, :level] += border[:level]
-        hessian[level:, level] += border[level:]
+        hessian[:level, level] += border[:level]
+        hessian[level, level:] += border[level:]
 
     def factor(self, dual_matrix: Floats) -> Floats:
         """Return vectors whose potentials V make V V' the dual matrix on all nodes."""
@@ -134,21 +135,27 @@ def _matrix(parts: list[tuple[float, Floats]]) -> Floats:
 
 @kernel
 def _add_products(
-    one: Floats,
-    other: Floats,
-    tail: Ints,
-    head: Ints,
-    column: Ints,
-    stop: Ints,
-    rate: Floats,
-    out: Floats,
+    one: Floats, other: Floats, tail: Ints, head: Ints, column: Ints, rate: Floats, out: Floats
 ) -> None:
-    first, second = np.empty(len(one)), np.empty(len(one))
-    for a in range(tail.size):
-        for node in range(len(one)):
-            first[node] = rate[a] * (one[head[a], node] - one[tail[a], node])
-            second[node] = other[head[a], node] - other[tail[a], node]
-        row = out[column[a]]
-        for b in range(stop[a]):
-            u, v = np.uint64(tail[b]), np.uint64(head[b])
-            row[np.uint64(column[b])] += rate[b] * (first[v] - first[u]) * (second[v] - second[u])
+    """Take the edges in blocks whose rises fit the cache, so that the inner loop has no gather."""
+    first, second = np.empty((len(one), _BLOCK)), np.empty((len(one), _BLOCK))
+    for low in range(0, tail.size, _BLOCK):
+        width, is_run = min(_BLOCK, tail.size - low), True
+        for b in range(width):
+            u, v = tail[low + b], head[low + b]
+            is_run &= column[low + b] == column[low] + b
+            for node in range(len(one)):
+                first[node, b] = rate[low + b] * (one[v, node] - one[u, node])
+                second[node, b] = other[v, node] - other[u, node]
+        for a in range(tail.size):
+            if column[a] > column[low + width - 1]:
+                break
+            p, q, r, s = first[head[a]], first[tail[a]], second[head[a]], second[tail[a]]
+            row, own = out[column[a], column[low] :], rate[a]
+            if is_run:
+                for b in range(width):
+                    row[b] += own * (p[b] - q[b]) * (r[b] - s[b])
+            else:
+                for b in range(width):
+                    slot = np.uint64(column[low + b] - column[low])
+                    row[slot] += own * (p[b] - q[b]) * (r[b] - s[b])

@@ -5,6 +5,9 @@
 J is the centring matrix, and both lack the last node. Each edge adds a matrix of rank one, so the
 Newton system of the HKM direction is the entrywise product of two Gram matrices. Multiple
 eigenvalues do not slow it. See Helmberg, Rendl, Vanderbei and Wolkowicz (1996).
+
+The barrier gives the linear rows a small weight, so that a bound on every edge does not make the
+central path longer than the matrices' sides do.
 """
 
 import contextlib
@@ -39,8 +42,10 @@ class Tuning:
     gradient_work: float = 1.2e8  # of an iteration, for each gradient step that is tried first
     max_steps: int = 60  # more seldom help, and keep the next engine waiting
     centring: float = 0.2  # the centre's share in a start; more is safer, but further from a guess
-    to_boundary: float = 0.92  # of the longest step; more gains more now, but loses centrality
-    correctors: int = 3  # each may lengthen a step, and costs a solve
+    overshoot: float = 3.0  # of the first duals; too small ones cost far more steps than too large
+    rows_share: float = 0.5  # the rows' weight over the matrices'; less lets a bound block steps
+    to_boundary: float = 0.95  # of the longest step; more gains more now, but loses centrality
+    correctors: int = 2  # each may lengthen a step; twice as many where the factor costs far more
     rough_gap: float = 5e-4  # relative; down to here, single precision is quicker and will do
     backtrack: float = 0.7  # these two trade a step's length against trial factorisations
     bisections: int = 2
@@ -51,6 +56,9 @@ class Tuning:
 
 
 TUNING = Tuning()
+
+# From a gap to aim at, the last direction, and the share of its second order to correct for.
+_Direction = Callable[[float, "_State | None", float], "_State"]
 
 
 class _State(NamedTuple):
@@ -165,20 +173,21 @@ def _iterates(
     with contextlib.suppress(np.linalg.LinAlgError):
         here = program.start(x, values, sizes)
         for _ in range(TUNING.max_steps):
-            here = _step(here, program.newton(here))
+            here = _step(here, program.newton(here), program.correctors)
             if not abs(here.gap) + np.abs(here.z).max() < 1e100:
                 return
             yield here
 
 
-def _step(here: _State, direction: Callable[[float, _State | None], _State]) -> _State:
-    """Predict, and correct for as long as that lengthens the step: the factor is the main cost."""
-    step, gap = direction(0.0, None), here.gap
-    ahead = here.moved(step, *_lengths(here, step, 1.0, 0.5)).gap
-    target = gap * min(max(ahead / gap, 0.1), 1) ** 2
+def _step(here: _State, direction: _Direction, correctors: int) -> _State:
+    """Predict, and correct for as long as that lengthens the step."""
+    step, gap = direction(0.0, None, 0.0), here.gap
+    longer = _lengths(here, step, 1.0, 0.5)
+    target = gap * min(max(here.moved(step, *longer).gap / gap, 0.2), 1) ** 4
     lengths = 0.0, 0.0
-    for _ in range(TUNING.correctors):
-        trial = direction(target, step)
+    for _ in range(correctors):
+        # A short step meets only a part of the second order, and all of it would overcorrect.
+        trial = direction(target, step, math.prod(longer) ** 0.25)
         longer = _lengths(here, trial, TUNING.to_boundary, TUNING.backtrack)
         if sum(longer) <= sum(lengths):
             break
@@ -217,7 +226,11 @@ class _Program:
         self._columns = sp.csr_array(self._rows.T)
         self._equalities, self._targets = rows[self._equal], limits[self._equal]
         self._system = NewtonSystem(self._rows, self._equalities)
-        self._degree = self._limits.size + sum(block.side for _, block in self._blocks)
+        degree = sum(block.side for _, block in self._blocks)
+        self._row_weight = min(TUNING.rows_share * degree / max(self._limits.size, 1), 1.0)
+        self._degree = degree + self._row_weight * self._limits.size
+        is_factor_dear = size**3 / 3 > 20 * sum(block.side**3 for _, block in self._blocks)
+        self.correctors = TUNING.correctors * (1 + is_factor_dear)
 
     def start(self, x: Floats, values: list[float], sizes: Floats) -> _State:
         """Return a point that is centred, but need not meet the linear rows.
@@ -244,12 +257,11 @@ class _Program:
         for (index, block), inverse in zip(self._blocks, inverses, strict=True):
             traces[index] += block.trace(inverse)
         sizes = np.maximum(typical[self._levels.columns], np.abs(values))
-        level = (np.abs(self.gain) @ typical or 1) / (sizes * traces).min()
-        duals = [level * inverse for inverse in inverses]
-        return _State(z, slack, matrices, level / slack, duals, np.zeros(self._targets.size))
+        level = TUNING.overshoot * (np.abs(self.gain) @ typical or 1) / (sizes * traces).min()
+        prices, duals = self._row_weight * level / slack, [level * each for each in inverses]
+        return _State(z, slack, matrices, prices, duals, np.zeros(self._targets.size))
 
-    def newton(self, here: _State) -> Callable[[float, _State | None], _State]:
-        """Return the direction toward a gap, corrected for the last one's second order."""
+    def newton(self, here: _State) -> _Direction:
         blocks, stiffness = [block for _, block in self._blocks], here.prices / here.slack
         inverses = [_inverse(matrix) for matrix in here.matrices]
 
@@ -264,13 +276,14 @@ class _Program:
         equality_miss = self._targets - self._equalities @ here.z
         turns = list(inverses)  # the last direction's matrices, each times its inverse
 
-        def direction(gap: float, guess: _State | None) -> _State:
+        def direction(gap: float, guess: _State | None, share: float) -> _State:
             target = gap / self._degree
-            duals, prices = [target * inverse for inverse in inverses], target / here.slack
+            duals = [target * inverse for inverse in inverses]
+            prices = self._row_weight * target / here.slack
             if guess is not None:
                 for k, dual in enumerate(duals):
-                    dual -= guess.duals[k] @ turns[k]
-                prices -= guess.prices * guess.slack / here.slack
+                    dual -= share * (guess.duals[k] @ turns[k])
+                prices -= share * guess.prices * guess.slack / here.slack
             force = self.gain - self._columns @ (prices - stiffness * miss)
             for block, dual in zip(blocks, duals, strict=True):
                 force += block.adjoint(dual, force.size)
