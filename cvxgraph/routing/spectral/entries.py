@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from cvxgraph._typing import Floats, Ints, Sparse
 from cvxgraph.adapter import internals
 from cvxgraph.domains.memory import require_memory
+from cvxgraph.linalg.vectors import ROUNDING
 from cvxgraph.routing.parse import forms
 from cvxgraph.routing.parse.forms import Form
 from cvxgraph.routing.parse.parts import Part
@@ -23,7 +24,7 @@ _SAMPLE = 999  # entries of a dense constant, whose median may be its usual valu
 class Entries:
     """Every entry is ``fill``, and those ``at`` these rising places in C order have ``form`` more.
 
-    ``scale`` holds what each row was multiplied by, as by the S of ``S @ L @ S``.
+    ``scale`` guesses what each row was multiplied by, as by the S of ``S @ L @ S``.
     """
 
     shape: tuple[int, ...]
@@ -38,13 +39,24 @@ class Entries:
         order = np.argsort(at, kind="stable")
         if np.diff(places := at[order]).all():
             return cls(shape, places, form.take(order))
-        places, slots = np.unique(at, return_inverse=True)
+        places, slots = ranked(at, math.prod(shape))
         sums = sp.csr_array((np.ones(at.size), (slots, np.arange(at.size))))
         return cls(shape, places, form.mapped(sums))
 
     @property
     def is_filled(self) -> bool:
         return bool(self.fill.parts or self.fill.offset.any())
+
+    @property
+    def is_laplacian(self) -> bool:
+        """Its rows and columns sum to zero. One random point tells, as they are affine."""
+        rng, values = np.random.default_rng(0), self.form.offset
+        for source, matrix in self.form.parts.values():
+            values = values + matrix @ rng.uniform(1, 2, source.size)
+        if self.is_filled or not values.size:
+            return False
+        sums = ((np.bincount(own, values), np.bincount(own, abs(values))) for own in self.indices)
+        return all((abs(total) <= ROUNDING * size).all() for total, size in sums)
 
     @property
     def indices(self) -> tuple[Ints, ...]:
@@ -77,14 +89,17 @@ class Entries:
         indices, shape = whole.indices, list(self.shape)
         products, shape[axis] = sp.coo_array(matrix[indices[axis]]), matrix.shape[1]
         after = [products.col if k == axis else own[products.row] for k, own in enumerate(indices)]
-        places, slots = np.unique(np.ravel_multi_index(after, shape), return_inverse=True)
+        places, slots = ranked(np.ravel_multi_index(after, shape), math.prod(shape))
         sums = sp.csr_array((products.data, (slots, products.row)), (places.size, whole.at.size))
         found = Entries(tuple(shape), places, whole.form.mapped(sums))
         if axis or len(shape) != 2:
             return replace(found, scale=self.scale)
-        if (np.bincount(matrix.indices, minlength=shape[0]) != 1).any():
-            return found
-        return replace(found, scale=matrix.T @ self.row_factors)
+        # Each row of S, or of S times an incidence matrix, has entries of one size.
+        factors = matrix.data * np.repeat(self.row_factors, np.diff(matrix.indptr))
+        scale, is_single = np.zeros(shape[0]), np.bincount(matrix.indices).max(initial=0) == 1
+        scale[matrix.indices] = factors if is_single else abs(factors)
+        is_alike = (abs(scale[matrix.indices]) == abs(factors)).all()
+        return replace(found, scale=scale) if is_alike and scale.any() else found
 
     @property
     def row_factors(self) -> Floats:
@@ -148,8 +163,13 @@ class Reader:
     def _selection(self, expr: Any) -> Entries | None:
         shape = expr.args[0].shape
         if isinstance(expr, internals.Trace | internals.DiagMat) and not getattr(expr, "k", 0):
-            picked = self(expr.args[0]).pick(places := np.arange(shape[0]) * (shape[0] + 1))
-            return Entries.summed(expr.shape, np.arange(places.size) % expr.size, picked)
+            matrix, each = expr.args[0], np.arange(shape[0])
+            if type(matrix) is internals.MatMul:  # all of a dense product has n^3 terms
+                left, right = matrix.args
+                picked = self(cp.sum(cp.multiply(left, right.T), axis=1)).pick(each)
+            else:
+                picked = self(matrix).pick(each * (shape[0] + 1))
+            return Entries.summed(expr.shape, each % expr.size, picked)
         if (key := internals.key_of(expr)) is None:
             return None
         inner, counts = (
@@ -210,9 +230,13 @@ class Reader:
             fill = inner.fill.times(outer.fill.offset.item()) if outer.is_filled else _ZERO
             return replace(outer, form=form, fill=fill)
         inner, scale = inner.listed(), None
-        if expr.ndim == 2:
-            scale = inner.row_factors * factors(np.arange(expr.shape[0]) * expr.shape[1])
-        return replace(inner, form=inner.form.times(factors(inner.at)), scale=scale)
+        own = factors(inner.at)
+        if expr.ndim == 2:  # only an outer product scales rows
+            (height, width), (row, column) = expr.shape, inner.indices
+            left, top = factors(np.arange(height) * width), factors(np.arange(width))
+            if np.allclose(own * top[0], left[row] * top[column], ROUNDING, 0):
+                scale = inner.row_factors * left
+        return replace(inner, form=inner.form.times(own), scale=scale)
 
     def _matrix(self, expr: Any) -> Any:
         if not expr.args or not is_sparse(expr):
@@ -222,16 +246,28 @@ class Reader:
         return sp.coo_array((found.form.offset, np.divmod(found.at, shape[1])), shape=shape)
 
 
+def ranked(places: Ints, size: int) -> tuple[Ints, Ints]:
+    """Return the distinct places below ``size`` in order, and the slot of each given one."""
+    if size > 4 * places.size:
+        return np.unique(places, return_inverse=True)
+    is_present = np.zeros(size, bool)  # far quicker than sorting
+    is_present[places] = True
+    return np.flatnonzero(is_present), (np.cumsum(is_present) - 1)[places]
+
+
 def is_sparse(expr: Any) -> bool:
     """Tell whether it holds a sparse constant, or a diagonal matrix."""
     return any(map(_is_sparse_node, internals.subexpressions(expr)))
 
 
 def holds_laplacian(expr: Any) -> bool:
-    """Tell whether it holds a matrix that is built as ``laplacian`` builds its own."""
-    nodes = internals.subexpressions(expr)
-    flats = (node.args[0] for node in nodes if isinstance(node, cp.reshape) and node.ndim == 2)
-    return any(type(flat) is internals.MatMul and _is_sparse_node(flat.args[0]) for flat in flats)
+    """Tell whether some part of it is a Laplacian, however that was built."""
+    read, parts = Reader(), (n for n in internals.subexpressions(expr) if _is_square(n) and n.args)
+    return any(read(n).is_laplacian for n in parts if not n.is_constant() or is_sparse(n))
+
+
+def _is_square(node: Any) -> bool:
+    return isinstance(node, cp.Expression) and node.ndim == 2 and node.shape[0] == node.shape[1]
 
 
 def _is_sparse_node(node: Any) -> bool:
@@ -301,23 +337,24 @@ def summaries(problem: cp.Problem, read: Reader, done: dict[int, Any]) -> dict[i
                 found[id(node)] = internals.with_sign_of(node, as_expression(form, node.shape))
         return id(node) in found
 
-    if any(map(_is_mostly_empty, internals.subexpressions(problem))):
+    if any(map(_is_spread, internals.subexpressions(problem))):
         constraints = (Part(item, number) for number, item in enumerate(problem.constraints))
         for part in (Part(problem.objective.expr), *constraints):
             with part.blamed():
                 left = list(internals.subexpressions(part.item, stop_at=is_settled))
-            for node in filter(_is_mostly_empty, left):
-                _require((math.isqrt(node.shape[0]),) * 2)
+            for node in filter(_is_spread, left):
+                if not node.is_constant():
+                    _require(node.shape)
     return found
 
 
-def _is_mostly_empty(node: Any) -> bool:
-    """Such a constant turns a Laplacian's weights into its entries."""
-    if not (isinstance(node, cp.Constant) and node.ndim == 2 and sp.issparse(node.value)):
+def _is_spread(node: Any) -> bool:
+    """Tell whether it spreads a few numbers over a square matrix, as weights over a Laplacian."""
+    if not (isinstance(node, cp.reshape | internals.DiagVec) and _is_square(node)):
         return False
-    return bool(node.value.nnz < node.shape[0] == math.isqrt(node.shape[0]) ** 2)
+    return is_sparse(node) and node.size > sum(variable.size for variable in node.variables())
 
 
 def _shrinks(node: Any) -> bool:
     larger = (arg for arg in node.args if node.ndim < 2 and arg.args and arg.size > node.size)
-    return any(_is_mostly_empty(each) for arg in larger for each in internals.subexpressions(arg))
+    return any(_is_spread(each) for arg in larger for each in internals.subexpressions(arg))

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from cvxgraph._typing import Floats, Ints, Sparse
 from cvxgraph.domains.memory import require_memory
 from cvxgraph.routing.parse.forms import Form
-from cvxgraph.routing.spectral.entries import Entries
+from cvxgraph.routing.spectral.entries import Entries, ranked
 
 _NOISE = 1e-14  # of the terms of a sum
 
@@ -86,8 +86,8 @@ class Pencil:
             return rates.mapped(sp.csr_array(entry, shape=(height, row.size + 1)))
 
         places = np.minimum(row, column) * size + np.maximum(row, column)
-        pairs = np.unique_counts(places[row != column]).values  # it sorts, where unique would hash
-        slots = np.searchsorted(pairs, places)
+        slots = np.zeros(row.size, int)
+        pairs, slots[row != column] = ranked(places[row != column], size**2)
         if gathered(pairs.size, slots, np.sign(row - column)).values.nnz:
             raise NoLaplacianError("is not symmetric, or holds a matrix variable")
         weights = gathered(pairs.size, slots, -1.0 * (row < column))

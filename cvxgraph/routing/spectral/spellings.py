@@ -217,11 +217,13 @@ def _atom(node: Any, pencil: Pencil, function: functions.Objective, is_grounded:
         rows = sp.csr_array(sp.vstack([rows, pencil.ground.values]))
         tail, head = np.r_[tail, np.arange(size)], np.r_[head, np.full(size, size)]
         masses = np.r_[masses, np.inf]
-    if not (entries.holds_laplacian(node) or _looks_like_laplacian(node, pencil, is_grounded)):
+    if not (_looks_like_laplacian(node, pencil, is_grounded) or entries.holds_laplacian(node)):
         raise NoLaplacianError("is no Laplacian plus a diagonal")
     varies, offset = np.diff(rows[:, :-1].indptr) > 0, rows[:, [-1]].toarray().ravel()
     if not varies.any():
-        raise NoLaplacianError("has no weight that varies, but only a multiple of I or of 11'")
+        if not (node.parameters() and varies.size):  # a sweep of a factor may pass through zero
+            raise NoLaplacianError("has no weight that varies, but only a multiple of I or of 11'")
+        varies[0] = True
     order = np.r_[np.flatnonzero(varies), np.flatnonzero(~varies & (offset != 0))]
     weights = AffineMap(sp.eye_array(order.size, varies.sum(), format="csr"), offset[order])
     has_masses = (masses != 1).any() and not isinstance(function, functions.LogTrees)
@@ -232,10 +234,11 @@ def _atom(node: Any, pencil: Pencil, function: functions.Objective, is_grounded:
 
 def _looks_like_laplacian(node: Any, pencil: Pencil, is_grounded: bool) -> bool:
     """Every symmetric matrix is a grounded Laplacian, with weights of both signs."""
-    inner, constants = pencil.weights.values[:, :-1], _constants(pencil)
-    if inner.nnz:
-        rates = sp.vstack([inner, pencil.ground.values[:, :-1]], format="csr")
-        is_mixed = (rates.maximum(0).sum(axis=0) * rates.minimum(0).sum(axis=0)).any()
-        return not (is_grounded and is_mixed)
+    weights, ground, last = pencil.weights.values, pencil.ground.values, pencil.level.size - 1
+    if (weights.indices < last).any():
+        columns, rates = np.r_[weights.indices, ground.indices], np.r_[weights.data, ground.data]
+        rises, falls = (np.bincount(columns, sign * rates > 0, last)[:last] for sign in (1, -1))
+        return not (is_grounded and (rises * falls).any())
+    constants = _constants(pencil)
     is_diagonal = any(isinstance(n, internals.DiagVec) for n in internals.subexpressions(node))
     return is_diagonal and (constants.min() < 0) != (constants.max() > 0)

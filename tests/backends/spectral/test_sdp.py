@@ -39,7 +39,7 @@ def test_a_newton_system_is_solved_in_either_precision(count, is_rough, accuracy
     own = np.cov(rng.normal(size=(size, 2 * size)))
 
     def add_hessian(hessian):
-        hessian += np.triu(own)
+        hessian[np.triu_indices(size)] += own[np.triu_indices(size)]
 
     system = NewtonSystem(sp.csr_array(rows), sp.csr_array(equalities))
     force, miss = rng.normal(size=size), rng.normal(size=count)

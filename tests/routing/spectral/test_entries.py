@@ -29,6 +29,7 @@ EXPRESSIONS = [
     lambda L, x: cp.trace(DENSE @ L) + cp.trace(L @ sp.csr_array(DENSE)) + cp.trace(L + 1),
     lambda L, x: cp.vdot(DENSE, L) + cp.quad_form(SCALE, L),
     lambda L, x: cp.diag(DENSE @ L) + L @ SCALE + SCALE @ (L @ DENSE),
+    lambda L, x: cp.diag(L @ sp.csr_array(DENSE)) + cp.diag(DENSE[:, :2] @ L[:2]),
     lambda L, x: cp.diag(L, 1) + cp.diag(cp.diag(x, 1), 1)[1:],
     lambda L, x: cp.sum(DENSE @ L, axis=1) + cp.sum(L @ DENSE + 1, axis=-2),
     lambda L, x: cp.sum(DENSE @ L, axis=1, keepdims=True),
@@ -56,6 +57,8 @@ def read_and_solve_a_ring(n):
     L = cg.laplacian(ring, w, base=ring)
     cost = cp.tr_inv(S @ (L + cp.diag(x)) @ S) + trace - cp.log_det(L[1:, 1:])
     limits = [cp.diag(L) <= 4, x <= 1, L << 9 * S, L + 2e-9 / n >> 1e-9 * S]
+    B = sp.eye_array(n) - sp.eye_array(n, k=1) - sp.eye_array(n, k=1 - n)
+    limits += [cp.diag(B @ cp.diag(w) @ B.T) <= 4]
     assert cg.explain(cp.Problem(cp.Minimize(cost), limits)).method == "spectral"
     leaders = cp.Problem(cp.Maximize(cp.log_det(L + cp.diag(x))), [w == 0, cp.sum(x) <= n])
     value = leaders.solve(method="spectral")
@@ -68,5 +71,18 @@ def test_a_sparse_graph_needs_no_square_matrix():
     try:
         read_and_solve_a_ring(n := 4000)
         assert tracemalloc.get_traced_memory()[1] < 2 * n * n
+    finally:
+        tracemalloc.stop()
+
+
+def test_the_diagonal_of_a_dense_product_needs_no_cube():
+    pairs = cg.Graph.complete(n := 100)
+    L = cg.laplacian(pairs, cp.Variable(pairs.num_edges, nonneg=True))
+    fit = cp.log_det(L + 1 / n) - cp.sum(cp.diag((np.eye(n) + 1) @ L))
+    cg.explain(cp.Problem(cp.Maximize(cp.log_det(L + 1 / n))))  # loads the modules
+    tracemalloc.start()
+    try:
+        assert cg.explain(cp.Problem(cp.Maximize(fit))).method == "spectral"
+        assert tracemalloc.get_traced_memory()[1] < 16 * n**3
     finally:
         tracemalloc.stop()

@@ -12,6 +12,8 @@ import scipy.sparse as sp
 import cvxgraph as cg
 from cvxgraph.backends.spectral import solve
 from cvxgraph.backends.spectral.engines import sdp
+from cvxgraph.routing.spectral.entries import Reader
+from cvxgraph.routing.spectral.pencil import Pencil
 from tests.backends.spectral.test_relaxation import assert_optimal
 from tests.routing.spectral.test_spellings import BASE, COSTS, EYE, GRAPH, MEAN
 
@@ -39,6 +41,36 @@ def test_spellings(name, is_signed):
     value = problem.solve(method="spectral")
     assert_optimal(problem, optimum, unit=5 if name == "log_det" else None)
     assert value == pytest.approx(cost.value, rel=1e-9)
+
+
+B = np.array([EYE[u] - EYE[v] for u, v in GRAPH.edges]).T
+BY_HAND = {
+    "broadcast": (lambda w: cp.multiply(B, w[None]) @ B.T, 1),
+    "scaled incidence": (lambda w: (S @ B) @ cp.diag(w) @ (S @ B).T, MASSES),
+    "signs": (lambda w: (-S) @ B @ cp.diag(w) @ B.T @ (-S), MASSES),
+    "rates of both signs": (lambda w: B @ cp.diag(w + 1 - w[::-1] / 9) @ B.T, 1),
+    "two scales": (lambda w: S @ (L := B @ cp.diag(w) @ B.T) @ S + L, None),
+    "a factor of zero": (lambda w: cp.Parameter(value=0) * cg.laplacian(GRAPH, w) + EYE, 1),
+}
+
+
+@pytest.mark.parametrize("name", BY_HAND)
+def test_a_laplacian_is_known_by_its_entries(name):
+    (build, masses), w = BY_HAND[name], cp.Variable(8, nonneg=True)
+    problem = cp.Problem(cp.Maximize(cp.lambda_min(build(w)[1:, 1:])), [COSTS @ w == 4])
+    optimum = problem.solve(solver=cp.CLARABEL)
+    problem.solve(method="spectral")
+    assert_optimal(problem, optimum)
+    if masses is not None:  # the wrong ones would give the same optimum, by slower engines
+        ratios = Pencil.of(Reader()(build(w))).masses / masses
+        np.testing.assert_allclose(ratios, ratios[0])
+
+
+def test_a_sparse_map_alone_makes_no_laplacian():
+    x, matrices = cp.Variable(2), np.array([[[1, 2], [2, -1]], [[-3, 1], [1, 0]]])
+    matrix = cp.reshape(sp.csr_array(matrices.reshape(2, 4).T) @ x, (2, 2), order="F")
+    problem = cp.Problem(cp.Minimize(cp.lambda_max(matrix)), [cp.sum(x) == 1])
+    assert cg.explain(problem).method is None
 
 
 INEQUALITIES = {
