@@ -21,6 +21,8 @@ _FEW_COLUMNS = 300  # below this, dense blocks are harmless
 _BANDED = 20_000  # entries; up to here a band beats SuperLU, which is slow to start
 _FEW_PRODUCTS = 10**6  # of two entries of a row; more are quicker in BLAS
 _FEW_ROWS = 64  # up to here, a solve for each row costs less than a border
+_LONG_SUM = 8  # entries; shorter rows go to SuperLU as they are
+_FULL = 0.1  # of a matrix's entries, from which LAPACK beats SuperLU
 _DENSE_SHARE = 0.02  # of the columns; a fuller row slows the search for a sparse order too much
 _PANEL = 4  # columns; a plane grid's supernodes are too thin for SuperLU's wider default
 
@@ -46,6 +48,8 @@ def normal_solver(rows: Sparse, penalty: Floats) -> Solve:
     """
     size, counts = rows.shape[1], np.diff(rows.indptr)
     if (solve := _small_solver(rows, penalty, counts)) is not None:
+        return solve
+    if (solve := _few_sums_solver(rows, penalty, counts)) is not None:
         return solve
     weighted = sp.csr_array(sp.diags_array(np.sqrt(penalty)) @ rows)
     is_dense = dense_among(is_wide := counts > _WIDE_ROW, counts, size)
@@ -76,6 +80,28 @@ def _small_solver(rows: Sparse, penalty: Floats, counts: Ints) -> Solve | None:
         return None
     add_gram(own, penalty, band := np.zeros((size, width)))
     return banded_solver(band)
+
+
+def _few_sums_solver(rows: Sparse, penalty: Floats, counts: Ints) -> Solve | None:
+    """Return None unless long sums that hardly overlap, like degrees, add to a diagonal.
+
+    Woodbury's identity then leaves a system with one unknown for each sum.
+    """
+    size, is_sum = rows.shape[1], counts > 1
+    count, entries = int(is_sum.sum()), counts[is_sum].sum()
+    if not (count > _FEW_ROWS and _LONG_SUM * count <= entries <= _DENSE_SHARE * size * count):
+        return None
+    first, sums = rows.indptr[:-1][counts == 1], rows[is_sum]
+    diagonal = np.bincount(rows.indices[first], penalty[counts == 1] * rows.data[first] ** 2, size)
+    if not diagonal.all() or np.bincount(sums.indices).max() > _LONG_SUM / 2:
+        return None
+    sums.data = sums.data * np.repeat(np.sqrt(penalty[is_sum]), counts[is_sum])
+    responses = sp.csr_array(sums.T)
+    responses.data /= np.repeat(diagonal, np.diff(responses.indptr))
+    capacitance = sums @ responses + sp.eye_array(count)
+    is_full = capacitance.nnz >= _FULL * count**2
+    solve = _scaled_solver(capacitance.toarray()) if is_full else symmetric_solver(capacitance)
+    return lambda rhs: (plain := rhs / diagonal) - responses @ solve(sums @ plain)
 
 
 def fits_band(size: int, width: int) -> bool:

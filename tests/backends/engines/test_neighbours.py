@@ -42,6 +42,17 @@ def test_normal_equations_with_any_number_of_wide_rows(wide, share):
     assert rows.T @ (penalty * (rows @ x)) == pytest.approx(rhs, abs=1e-7)
 
 
+@pytest.mark.parametrize("nodes", [120, 500])
+def test_normal_equations_of_a_graphs_degrees(nodes):
+    rng, size = np.random.default_rng(0), 3000
+    ends = rng.integers(0, nodes, 2 * size), np.tile(np.arange(size), 2)
+    degrees = sp.csr_array((rng.standard_normal(2 * size), ends))
+    rows = sp.vstack([sp.eye_array(size), degrees, 2 * sp.eye_array(9, size)], format="csr")
+    penalty, rhs = np.exp(2 * rng.standard_normal(rows.shape[0])), rng.standard_normal(size)
+    x = factor._few_sums_solver(rows, penalty, np.diff(rows.indptr))(rhs)
+    assert rows.T @ (penalty * (rows @ x)) == pytest.approx(rhs, abs=1e-7)
+
+
 @pytest.mark.parametrize("reach", [1, 7, 59])
 def test_small_normal_equations_in_a_band_of_any_width(reach):
     rng, size = np.random.default_rng(0), 60
