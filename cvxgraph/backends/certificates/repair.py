@@ -17,6 +17,7 @@ import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats, Sparse
 from cvxgraph.backends.problem.instance import Instance
+from cvxgraph.backends.terms import Squares
 from cvxgraph.linalg.factor import BREAKDOWNS, normal_solver
 from cvxgraph.projections.polytope import Polytope
 
@@ -153,6 +154,26 @@ class ReducedCosts:
         prices = np.where(self._instance.polytope.equal, prices, np.maximum(prices, 0))
         pairs = zip(self._instance.terms, duals, strict=True)
         return np.concatenate([prices, *(term.nearest_dual(dual) for term, dual in pairs)])
+
+
+def fitted_to_squares(instance: Instance, multipliers: Multipliers) -> Multipliers | None:
+    """Give the squares of single entries their best duals, which leave nothing to repair.
+
+    Under slight squares, a repair of all multipliers gives the better bound.
+    """
+    box, duals = instance.polytope, list(multipliers.terms)
+    for index, term in enumerate(instance.terms):
+        if isinstance(term, Squares) and np.diff((rows := term.rows).sparse.indptr).max() == 1:
+            duals[index] = 2 * rows.offset
+            gain = ReducedCosts.before_prices(instance, duals) - box.charges(multipliers.prices)
+            curvature = 2 * rows.adjoint(np.ones(rows.size), np.square)
+            best = gain / np.where(curvature > 0, curvature, np.inf)
+            # Going a little too far ends on the right side of an open bound, despite rounding.
+            sides = 1.0 * np.isinf(box.upper) - np.isinf(box.lower)
+            best += CANCELLED * sides * np.abs(best).max()
+            duals[index] = 2 * rows(box.clip(best))
+            return multipliers._replace(terms=duals)
+    return None
 
 
 def least_change(rows: Sparse, target: Floats) -> Floats:

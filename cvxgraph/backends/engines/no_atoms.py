@@ -1,5 +1,6 @@
 """An instance in which no graph atom is left: graph form ADMM, then the interior point method."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,7 +10,7 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates import incumbent
 from cvxgraph.backends.certificates.duality import Lagrangian
 from cvxgraph.backends.certificates.rays import Growth
-from cvxgraph.backends.certificates.repair import Multipliers
+from cvxgraph.backends.certificates.repair import Multipliers, fitted_to_squares
 from cvxgraph.backends.certificates.tracker import BoundTracker
 from cvxgraph.backends.engines import graph_form, lifting, splitting
 from cvxgraph.backends.engines.interior import Solution
@@ -58,16 +59,27 @@ class _NoBlocks(graph_form.Blocks):
 
 def _in_own_units(instance: Instance) -> tuple[Floats, _NoBlocks] | None:
     """Return the best level point and a penalty for its size, if nonlinear costs make it best."""
-    costs, polytope = [t for t in instance.terms if not t.is_constraint], instance.polytope
+    costs = [term for term in instance.terms if not term.is_constraint]
     if not costs or instance.compiled is not None:
         return None
-    points = (guess.nearest(polytope, guess.least(polytope) + level) for level in _LEVELS)
-    x = max(points, key=lambda x: incumbent.assess(instance, x, [], 0.0).value)
+    x = max(_level_points(instance), key=lambda point: point.value).x
     energy = sum(abs(term.assess(2 * x).cost - term.assess(x).cost) for term in costs)
     energy += 0.0 if instance.cost is None else dot(np.abs(instance.cost), np.abs(x))
     if not (_LEVELS[1] < np.abs(x).mean() < _LEVELS[-2] and 0 < energy < np.inf):
         return None
     return x, _NoBlocks(np.full(x.size, energy / dot(x, x)))
+
+
+def _level_points(instance: Instance) -> Iterator[Point]:
+    """Rise until the value falls, or the polytope ends: projections from afar are slow."""
+    least, best = guess.least(instance.polytope), -np.inf
+    for level in _LEVELS:
+        x = guess.nearest(instance.polytope, least + level)
+        yield (point := incumbent.assess(instance, x, [], 0.0))
+        is_outside = 8 * np.abs(x - least).max() < level and (x != least).any()
+        if is_outside or point.value < best - 0.1 * abs(best):
+            return
+        best = max(best, point.value)
 
 
 def _admm(instance: Instance, loop: Loop, start: Floats) -> Stage:
@@ -105,6 +117,8 @@ def _interior_point(instance: Instance, loop: Loop, start: Floats) -> Stage:
 def _offer(instance: Instance, tracker: BoundTracker, x: Floats, multipliers: Multipliers) -> None:
     if tracker.may_be_infeasible:
         tracker.offer_ray(Lagrangian(replace(instance, cost=None), x, multipliers))
+    if (fitted := fitted_to_squares(instance, multipliers)) is not None:
+        tracker.offer(Lagrangian(instance, x, fitted))
     tracker.offer(Lagrangian(instance, x, multipliers))
     tracker.incumbent.offer(x, [])
 

@@ -100,3 +100,15 @@ def test_a_warm_start_keeps_the_set():
     steps, budget.value = problem.solver_stats.num_iters, 2.02
     problem.solve(method="spectral", warm_start=True)
     assert problem.status == cp.OPTIMAL and problem.solver_stats.num_iters < steps / 2
+
+
+@pytest.mark.parametrize("ridge", [0.5, 1e-7])
+@pytest.mark.parametrize("is_limited", [False, True])
+def test_squares_of_the_weights_get_their_best_duals(ridge, is_limited):
+    w = cp.Variable(NEW.num_edges, nonneg=True)
+    degrees = cg.degrees(NEW, w)
+    cost = PRICES @ w - cp.sum(cp.log(degrees)) + ridge * cp.sum_squares(2 * w - 0.1)
+    problem = cp.Problem(cp.Minimize(cost), [degrees <= 0.5, w <= 0.2] * is_limited)
+    optimum = problem.solve(solver=cp.CLARABEL)
+    problem.solve(method="spectral", warm_start=False)
+    assert_solved(problem, optimum)

@@ -10,6 +10,7 @@ import numpy as np
 from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates.incumbent import FEASIBLE, Incumbent, assess
 from cvxgraph.backends.certificates.rays import Growth
+from cvxgraph.backends.certificates.repair import Multipliers, fitted_to_squares
 from cvxgraph.backends.engines.loop import Loop, Stage, require_finite
 from cvxgraph.backends.problem.outcome import Dual, Point
 from cvxgraph.backends.spectral.bounds import dual_repair, scaling
@@ -123,6 +124,9 @@ class Certifier:
         estimate = bounds.estimate()
         if (scaled := scaling.scaled_cuts(instance, x, cuts, estimate)) is not None:
             tracker.offer(lagrangian(instance, x, scaled, _multipliers(instance, estimate)))
+        own = Multipliers(duals.prices, duals.terms)
+        if not cuts and (fitted := fitted_to_squares(instance.rest, own)) is not None:
+            tracker.offer(lagrangian(instance, x, cuts, duals._replace(terms=fitted.terms)))
         dual, tol = tracker.offer(bounds), loop.monitor.options.tol
         if instance.is_signed and not dual.proven and may_repair:
             is_near = tracker.measure(tracker.lower, dual.bound) <= tol
