@@ -25,12 +25,14 @@ class Separated(NamedTuple):
 
     Limit k sums the rows whose ``owner`` is k, and the k-th of any rows that follow the parts.
     With a ``threshold``, the sum is the least over t of ``threshold * t + parts(rows - t)``.
+    If it ``is_rooted``, the cost is the square root of the sum, which is one of squares.
     """
 
     parts: list["Elementwise"]
     bounds: Floats | None = None
     owner: Ints | None = None
     threshold: float | None = None
+    is_rooted: bool = False
 
 
 class Function(ABC):

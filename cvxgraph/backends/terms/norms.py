@@ -107,7 +107,10 @@ class NormCost(_BlockNorms):
         builder.reward(-1.0 * self._norm_bounds(builder, v))
 
     def separated(self) -> Separated | None:
-        return Separated([Elementwise.unweighted(Abs(), self.rows.size)]) if self._is_l1 else None
+        if self._is_l1:
+            return Separated([Elementwise.unweighted(Abs(), self.rows.size)])
+        squares = Separated([Elementwise.unweighted(Square(), self.rows.size)], is_rooted=True)
+        return None if self.block_of_row.any() else squares
 
 
 @dataclass

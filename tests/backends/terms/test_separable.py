@@ -3,8 +3,9 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
-from cvxgraph.backends.terms import Elementwise, Limit, scalars
+from cvxgraph.backends.terms import Elementwise, Limit, NormCost, scalars
 from cvxgraph.backends.terms.separable.prox import Separable
 from cvxgraph.backends.terms.settle import ProximalTerm
 from cvxgraph.backends.terms.sublevel import Sublevel
@@ -40,3 +41,16 @@ def test_a_limit_whose_centre_is_a_bound(scalar, stock, box):
     expected = nearest(x, 0, [x >= lower, x <= upper, cp.sum(stock(x - CENTRE)) <= 1])
     found = projected(Limit(ROWS, sublevel), Polytope.box(lower, upper))
     assert found == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("rate", [0.3, 1.0, 50.0])  # the last keeps x at the centre
+@pytest.mark.parametrize("budget", [4.5, 100.0])
+def test_a_norm_as_a_cost(rate, budget):
+    lower, upper, x = CENTRE, CENTRE + 2, cp.Variable(6)
+    limits = [x >= lower, x <= upper, cp.sum(x) <= budget]
+    expected = nearest(x, rate * cp.norm(x - CENTRE), limits)
+    term = NormCost(
+        AffineMap(rate * sp.eye_array(6, format="csr"), -rate * CENTRE), np.zeros(6, int)
+    )
+    total = sp.csr_array(np.ones((1, 6))), np.array([budget]), np.array([False])
+    assert projected(term, Polytope(lower, upper, *total)) == pytest.approx(expected, abs=1e-4)

@@ -5,8 +5,10 @@
 
 Given a price for each limit, every coordinate is settled alone, so the terms need no copy. A sum
 of the largest entries has that form too, given a threshold, which a search around the prices finds.
+So has a Euclidean norm, given the price 1 / (2 * norm) of its squares.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +17,12 @@ import scipy.sparse as sp
 from cvxgraph._typing import Bools, Floats, Sparse
 from cvxgraph.backends.terms.base import Term
 from cvxgraph.backends.terms.functions import PRECISION, Separated
+from cvxgraph.backends.terms.roots import falling_root
 from cvxgraph.backends.terms.separable.quadratic import Quadratic
 from cvxgraph.backends.terms.separable.returns import Returns
 from cvxgraph.backends.terms.separable.summands import (
     COST,
+    ROOTED,
     Packed,
     Summands,
     Totals,
@@ -34,6 +38,7 @@ from cvxgraph.projections.prices import Response, clear
 _MOST_LIMITS = 256
 _REACH = 300.0  # how far, in sizes of x, a force as large as the gain moves it in a refit
 _REFIT_TOL = 1e-9
+_LEAST_NORM = 1e-9  # of its terms; a smaller one would leave its duals no digits
 
 Multipliers = tuple[Floats, list[Floats]]  # of the budgets, and of each term's rows
 
@@ -59,6 +64,7 @@ class Separable:
         self._curved: dict[int, list[Summands]] = {}
         self._linear: dict[int, _Linear] = {}
         self._threshold: Threshold | None = None
+        self._norm: int | None = None  # the term that is the root of its sum
         self._limits, self._budgets = polytope.limits.copy(), polytope.limits.size
 
     @classmethod
@@ -89,8 +95,12 @@ class Separable:
         self._curved[index] = found
         for each in found:
             self.lower, self.upper = each.within_domain(self.lower, self.upper)
+        is_searched = self._threshold is not None or self._norm is not None
+        if form.is_rooted:
+            self._norm = index
+            return not is_searched
         if form.threshold is not None:
-            if self._threshold is not None or self._limits.size > first + 1:
+            if is_searched or self._limits.size > first + 1:
                 return False
             least = found[0].least_arguments(self.lower, self.upper)
             self._threshold = Threshold(index, form.threshold, found[0], least, most)
@@ -108,7 +118,7 @@ class Separable:
         if own and np.bincount(np.concatenate(own)).max() > 1:
             return False
         for returns in self.returns.values():
-            if not returns.is_alone(linear, curved, np.r_[self._equal, False], self.upper):
+            if not returns.is_alone(linear, curved, np.r_[self._equal, False, False], self.upper):
                 return False
             self.lower, self.upper = returns.bounds(self.lower, self.upper)
             linear, added = returns.substituted(linear, self._limits)
@@ -116,7 +126,8 @@ class Separable:
         groups, shifted = [*curved, *linear], self._threshold and self._threshold.rows
         if (self.lower > self.upper).any() or not any(group.columns.size for group in groups):
             return False
-        self._cells = Quadratic.of(groups, size) or Packed(groups, size, count, shifted)
+        self._payers = count + (self._norm is not None)
+        self._cells = Quadratic.of(groups, size) or Packed(groups, size, self._payers, shifted)
         self._room = np.r_[polytope.room, np.full(count - self._budgets, np.inf)]
         return True
 
@@ -125,7 +136,7 @@ class Separable:
         return self._threshold is not None
 
     def no_prices(self) -> Prices:
-        return Prices(np.r_[np.zeros(self._limits.size), 1.0], np.nan if self._threshold else 0.0)
+        return Prices(np.r_[np.zeros(self._payers), 1.0], np.nan if self._threshold else 0.0)
 
     def design(self, x: Floats) -> Floats:
         x = x.copy()
@@ -147,7 +158,7 @@ class Separable:
         if not self.returns:
             equal[: self._budgets] |= prices.values[: self._budgets] > 0
         prices.values *= 1e-3
-        prices.values[COST] = 0
+        prices.values[equal.size :] = 0
         return self._clear(proximal, prices, out, tolerance, equal) is not None
 
     def multipliers(self, proximal: ProximalTerm, prices: Prices, x: Floats) -> Multipliers:
@@ -183,6 +194,8 @@ class Separable:
         level_tolerance: float,
     ) -> list[Trial]:
         threshold = self._threshold
+        if self._norm is not None and prices.values[COST]:
+            return [Trial(0.0, prices, out)] * self._price_norm(proximal, prices, out, tolerance)
         if threshold is None or not (threshold.payer != COST or prices.values[COST]):
             prices.level = np.nan_to_num(prices.level)
             met = self._clear(proximal, prices, out, tolerance, self._equal) is not None
@@ -196,11 +209,29 @@ class Separable:
 
         return threshold.search(dual_sum, prices, out, level_tolerance)
 
+    def _price_norm(
+        self, proximal: ProximalTerm, prices: Prices, out: Floats, tolerance: float
+    ) -> bool:
+        """Find the price of the squares at which their duals have the length 1, or else vanish."""
+        assert self._norm is not None
+        rows, is_met = self._terms[self._norm].rows, [False]
+        size = math.sqrt(sum(dot(v, v) for v in (rows.linear(proximal.point), rows.offset))) or 1.0
+
+        def shortfall(logs: Floats) -> Floats:
+            prices.values[ROOTED] = price = np.exp(logs[0])
+            totals = self._clear(proximal, prices, out, tolerance, self._equal)
+            is_met[0] = totals is not None
+            return np.array([0.0 if totals is None else 1 - 2 * price * totals.value[-1] ** 0.5])
+
+        start, most = np.log([prices.values[ROOTED] or 1 / size]), -math.log(_LEAST_NORM * size)
+        falling_root(shortfall, start, 0.05, (-np.inf, most), max(tolerance, _LEAST_NORM))
+        return is_met[0]
+
     def _clear(
         self, proximal: ProximalTerm, prices: Prices, out: Floats, tolerance: float, equal: Bools
     ) -> Totals | None:
         """Find the prices at the present threshold. They stay as they were if there are none."""
-        limits, values = self._limits.copy(), prices.values
+        limits, values, count = self._limits.copy(), prices.values, self._limits.size
         latest: list[Totals] = []
         if self._threshold is not None and self._threshold.payer != COST:
             limits[self._threshold.payer] -= self._threshold.slope * prices.level
@@ -210,24 +241,25 @@ class Separable:
             latest[:] = [
                 own := self._cells.settle(proximal, box, values, prices.level, precision, out)
             ]
-            return Response(own.value - limits, own.curvature, own.size + np.abs(limits))
+            scale = own.size[:count] + np.abs(limits)
+            return Response(own.value[:count] - limits, own.curvature[:count, :count], scale)
 
         def stiffest(index: int) -> float:
             return float(latest[0].stiffest[index])
 
-        before = values.copy()
-        is_unpriced = (values[:-1] == 0) & (np.arange(limits.size) >= self._budgets)
+        before = (cleared := values[:count]).copy()
+        is_unpriced = (before == 0) & (np.arange(count) >= self._budgets)
         # Without a price, a logarithm may sit at its pole, and an exponential far up its slope.
-        attempts = [not before[:-1].any(), before[:-1].any()] if is_unpriced.any() else [False]
+        attempts = [not before.any(), before.any()] if is_unpriced.any() else [False]
         for is_guessed in attempts:
             with np.errstate(all="ignore"):
                 if is_guessed:
                     energy = dot(proximal.point, proximal.point / proximal.inverse_penalty) or 1.0
                     guess = 1e-3 * energy / np.where(limits != 0, np.abs(limits), 1)
-                    values[:-1][is_unpriced] = guess[is_unpriced]
-                if clear(respond, stiffest, values[:-1], equal, self._room, tolerance):
+                    cleared[is_unpriced] = guess[is_unpriced]
+                if clear(respond, stiffest, cleared, equal, self._room, tolerance):
                     return latest[0]
-            values[:] = before
+            cleared[:] = before
         return None
 
     def _duals(self, proximal: ProximalTerm, prices: Prices, x: Floats) -> dict[int, Floats]:
@@ -265,8 +297,8 @@ class Separable:
             values = values + share * (first.prices.values - values)
             for index, other in self._duals(proximal, first.prices, first.x).items():
                 duals[index] += share * (other - duals[index])
-        if (threshold := self._threshold) is not None:
-            duals[threshold.term] = self._terms[threshold.term].nearest_dual(duals[threshold.term])
+        if (searched := self._threshold.term if self._threshold else self._norm) is not None:
+            duals[searched] = self._terms[searched].nearest_dual(duals[searched])
         for index, returns in self.returns.items():
             box = self._polytope.lower, self._polytope.upper
             duals[index] = returns.duals(gain, self._charges(values), *box)

@@ -12,6 +12,7 @@ from cvxgraph.backends.terms.settle import Pieces, ProximalTerm, settle
 from cvxgraph.linalg.affine import AffineMap
 
 COST = -1  # in place of the limit that a summand counts towards
+ROOTED = -2  # likewise, for the squares of a norm that is a cost
 _NEAR = 1e-14  # of an argument's terms: the distance from a kink that counts as none
 
 
@@ -84,8 +85,10 @@ def summands(form: Separated, rows: AffineMap, first_limit: int) -> list[Summand
         return None
     for part in form.parts:
         own, start = slice(start, start + part.size), start + part.size
-        if form.bounds is None or form.owner is None or form.bounds.size == 1:
-            payer = np.broadcast_to(COST if form.bounds is None else first_limit, part.size)
+        if form.bounds is None:
+            payer = np.broadcast_to(ROOTED if form.is_rooted else COST, part.size)
+        elif form.owner is None or form.bounds.size == 1:
+            payer = np.broadcast_to(first_limit, part.size)
         else:
             payer = first_limit + form.owner[own]
         affine = matrix.data[own], rows.offset[own]
@@ -127,7 +130,7 @@ class Packed:
         kinds: list[Ints] = []
         table: list[tuple[int, float, int]] = []
         for group in groups:
-            first, last = int(group.payer.min(initial=limits)), int(group.payer.max(initial=COST))
+            first, last = int(group.payer.min(initial=limits)), int(group.payer.max(initial=ROOTED))
             kinds.append((group.payer + (len(table) - first)).astype(np.uint16))
             scalar = group.scalar
             code, p = (curves.AFFINE, 0.0) if scalar is None else (scalar.code, float(scalar.p))

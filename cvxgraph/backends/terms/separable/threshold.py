@@ -18,7 +18,7 @@ from cvxgraph.linalg.vectors import dot
 
 @dataclass
 class Prices:
-    """Of the budgets, then the limits, and last a 1 for the costs.
+    """Of the budgets, then the limits, then any norm's squares, and last a 1 for the costs.
 
     ``level`` is the threshold, and ``stride`` how far that has moved of late.
     """
