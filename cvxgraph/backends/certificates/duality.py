@@ -172,7 +172,8 @@ class Lagrangian:
             size += dot(np.abs(instance.cost), np.abs(x))
         for term, dual in zip(instance.terms, multipliers.terms, strict=True):
             parts += [term.conjugate(dual), -dot(dual, term.rows.offset)]
-            size += dot(term.rows.magnitude(x) + np.abs(term.rows.offset), np.abs(dual))
+            size += dot(term.rows.adjoint(sizes := np.abs(dual), np.abs), np.abs(x))
+            size += float(np.abs(np.multiply(sizes, term.rows.offset, out=sizes), out=sizes).sum())
         size += sum(map(abs, parts))
         of_rows = iter(multipliers.terms[-1] if any(self._is_row) else ())
         amounts = [float(next(of_rows)) if is_row else 1.0 for is_row in self._is_row]

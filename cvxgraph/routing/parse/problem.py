@@ -98,19 +98,25 @@ def stacked(blocks: tuple[Rows, ...]) -> tuple[AffineMap, Bools]:
     """Return all the rows as one map, and which of them are equalities."""
     matrices = [rows.affine.sparse for rows in blocks]
     matrix = matrices[0] if len(blocks) == 1 else sp.vstack(matrices, format="csr")
-    if len(blocks) > 1 and matrix.nnz >= _MANY and matrix.has_canonical_format:
-        _share_entries(blocks, matrix)
     offset = np.concatenate([rows.affine.offset for rows in blocks])
+    if len(blocks) > 1 and matrix.nnz >= _MANY and matrix.has_canonical_format:
+        _share_entries(blocks, matrix, offset)
     equal = np.repeat([rows.equal for rows in blocks], [rows.affine.size for rows in blocks])
     return AffineMap(matrix, offset), equal
 
 
-def _share_entries(blocks: tuple[Rows, ...], stack: Sparse) -> None:
+def _share_entries(blocks: tuple[Rows, ...], stack: Sparse, offset: Floats) -> None:
     """Let the blocks, which the duals still need, keep their entries in the stack's memory."""
-    first = 0
+    first = top = 0
     for rows in blocks:
         own = rows.affine.sparse
         entries, data = slice(first, first := first + own.nnz), own.data
         for matrix in (own, (rows.unreduced or rows.affine).sparse):
             if np.may_share_memory(matrix.data, data) and matrix.indptr.dtype == stack.indptr.dtype:
                 matrix.data, matrix.indices = stack.data[entries], stack.indices[entries]
+                if np.array_equal(matrix.indptr, starts := stack.indptr[: matrix.indptr.size]):
+                    matrix.indptr = starts
+        shared, before = offset[top : (top := top + rows.affine.size)], rows.affine.offset
+        for affine in (rows.affine, rows.unreduced or rows.affine):
+            if np.may_share_memory(affine.offset, before):
+                object.__setattr__(affine, "offset", shared)
