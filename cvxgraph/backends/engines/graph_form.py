@@ -9,6 +9,8 @@ That is ADMM with a proximal term on x, which converges as well (Eckstein, Optim
 1994).
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from cvxgraph._typing import Floats
@@ -105,36 +107,45 @@ class GraphForm:
         self._project(self._accuracy)
         x, cost, copies, state = self._x, self._instance.cost, self._copies, self._state
         residual = np.zeros(x.size) if cost is None else -cost
-        for matrix, offset, rows in self._parts:
+        for (add_residual, _), matrix, offset, rows in self._parts:
             penalty = self._penalty[rows]
-            _add_residual(matrix, offset, x, penalty, copies[rows], state[rows], residual)
+            add_residual(matrix, offset, x, penalty, copies[rows], state[rows], residual)
         self._x = x = x + solve(residual)
-        for matrix, offset, rows in self._parts:
-            _advance(matrix, offset, x, copies[rows], state[rows])
+        for (_, advance), matrix, offset, rows in self._parts:
+            advance(matrix, offset, x, copies[rows], state[rows])
         self._blocks.advance(x)
 
     def solution(self) -> tuple[Floats, Multipliers, Floats]:
-        """Return an x in the polytope, its multipliers, and those of all copies."""
+        """Return an x in the polytope, its multipliers, and those of the copies up to its own."""
         if is_large := self._screened is not None and self._instance.size > LARGE:
             self._solve = None  # the bounds come next, and need the room
-        duals = self._duals()
-        multipliers = Multipliers(self._prices.copy(), [duals[rows] for rows in self._of_term])
+        self._project(ROUNDING)
+        first = slice(self._own.stop)
+        duals, *of_terms = (self._duals(rows) for rows in (first, *self._of_term))
         if is_large:  # the terms' copies take no memory until the next projection writes them
-            kept, self._copies = self._copies[: self._own.stop], np.empty(duals.size)
-            self._copies[: kept.size] = kept
-        return self._copies[self._own].copy(), multipliers, duals
+            kept, self._copies = self._copies[first], np.empty(self._state.size)
+            self._copies[first] = kept
+        return self._copies[self._own].copy(), Multipliers(self._prices.copy(), of_terms), duals
 
     def rebalance(self, *, diffuse: bool = False) -> float:
-        self._solve, duals = None, self._duals()
-        force = self._map.adjoint(np.abs(duals), np.abs)
-        move = self._blocks.rebalance(self._copies, force, diffuse=diffuse)
+        duals = self._state_to_duals()
+        force = sum(part.adjoint(np.abs(duals[rows]), np.abs) for part, rows in self._map)
+        move = self._blocks.rebalance(self._copies, np.asarray(force), diffuse=diffuse)
         move = max(move, self._penalties.learn(self._copies, duals, self._penalty))
-        self.refactor(duals)
+        self._duals_to_state()
         return move
 
-    def refactor(self, duals: Floats | None = None) -> None:
+    def refactor(self) -> None:
         """Take up the blocks' penalties, keeping the copies and the multipliers."""
-        self._state = self._duals() if duals is None else duals
+        self._state_to_duals()
+        self._duals_to_state()
+
+    def _state_to_duals(self) -> Floats:
+        self._solve = None
+        self._project(ROUNDING)
+        return self._duals(slice(None), out=self._state)
+
+    def _duals_to_state(self) -> None:
         self._fit()
         self._state /= self._penalty
         self._state += self._copies
@@ -154,6 +165,7 @@ class GraphForm:
             self._map = self._map.joined()
         self._parts = [
             (
+                _MIRRORED if self._screened is not None and _is_mirrored(part) else _GENERAL,
                 None if part.matrix is None else part.rows,
                 np.require(part.offset, None, ["C", "W"]),
                 rows,
@@ -171,10 +183,9 @@ class GraphForm:
             return self._screened.solver(self._penalty)
         return normal_solver(self._map.sparse, self._penalty)
 
-    def _duals(self) -> Floats:
-        self._project(ROUNDING)
-        duals = self._state - self._copies
-        duals *= self._penalty
+    def _duals(self, rows: slice, out: Floats | None = None) -> Floats:
+        duals = np.subtract(self._state[rows], self._copies[rows], out=out)
+        duals *= self._penalty[rows]
         return duals
 
     def _project(self, accuracy: float) -> None:
@@ -183,7 +194,7 @@ class GraphForm:
         polytope = self._instance.polytope
         polytope.project(state[own], inverse[own], self._prices, copies[own], accuracy)
         for term, rows in zip(self._instance.terms, self._of_term, strict=True):
-            copies[rows] = term.prox(state[rows], self._penalty[rows])
+            term.write_prox(state[rows], self._penalty[rows], copies[rows])
 
 
 def without_constraints(instance: Instance, term_duals: list[Floats]) -> list[Floats]:
@@ -231,6 +242,50 @@ def _advance(rows: Rows | None, offset: Floats, x: Floats, copies: Floats, state
     else:
         for row in range(state.size):
             state[row] += RELAXATION * (_product(rows, row, x) + offset[row] - copies[row])
+
+
+def _is_mirrored(part: AffineMap) -> bool:
+    """Tell whether the rows are differences, each followed by its negative, as ``abs`` gives."""
+    if (matrix := part.matrix) is None or part.size % 2 or (np.diff(matrix.indptr) != 2).any():
+        return False
+    columns, values = matrix.indices.reshape(-1, 2, 2), matrix.data.reshape(-1, 2, 2)
+    return np.array_equal(columns[:, 0], columns[:, 1]) and not values.sum(axis=1).any()
+
+
+@lean
+def _add_mirrored_residual(
+    rows: Rows,
+    offset: Floats,
+    x: Floats,
+    penalty: Floats,
+    copies: Floats,
+    state: Floats,
+    residual: Floats,
+) -> None:
+    (_, column, value), one = rows, np.uint64(1)
+    for pair in range(np.uint64(state.size // 2)):
+        row, twin, first = pair + pair, pair + pair + one, np.uint64(4) * pair
+        i, j, a, b = column[first], column[first + one], value[first], value[first + one]
+        image = a * x[i] + b * x[j]
+        force = penalty[row] * (2 * copies[row] - state[row] - offset[row] - image)
+        force -= penalty[twin] * (2 * copies[twin] - state[twin] - offset[twin] + image)
+        residual[i] += a * force
+        residual[j] += b * force
+
+
+@lean
+def _advance_mirrored(rows: Rows, offset: Floats, x: Floats, copies: Floats, state: Floats) -> None:
+    (_, column, value), one = rows, np.uint64(1)
+    for pair in range(np.uint64(state.size // 2)):
+        row, twin, first = pair + pair, pair + pair + one, np.uint64(4) * pair
+        image = value[first] * x[column[first]] + value[first + one] * x[column[first + one]]
+        state[row] += RELAXATION * (offset[row] + image - copies[row])
+        state[twin] += RELAXATION * (offset[twin] - image - copies[twin])
+
+
+_Kernels = tuple[Callable[..., None], Callable[..., None]]
+_GENERAL: _Kernels = _add_residual, _advance
+_MIRRORED: _Kernels = _add_mirrored_residual, _advance_mirrored  # in half the time
 
 
 @subroutine

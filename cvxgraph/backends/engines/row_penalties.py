@@ -83,16 +83,18 @@ class RowPenalties:
         usual = TUNING.noise * (float(primal[first].mean()) + float(dual[first].mean()))
         usual = max(usual, 1e-6 * float(primal.mean() + dual.mean()), float(np.finfo(real).tiny))
         move, largest, reach = 1.0, math.log(TUNING.largest_move), math.log(TUNING.reach)
+        for energy in (primal, dual):
+            energy /= usual
+            energy += 1
         for rows, blocks in zip(self._parts, self._blocks, strict=True):
-            ends = [
-                (part[rows] / usual + 1).astype(np.float32, copy=False) for part in (dual, primal)
-            ]
+            ends = [part[rows].astype(np.float32, copy=False) for part in (dual, primal)]
             if blocks is not None:
                 ends = [np.bincount(blocks, end).astype(np.float32)[blocks] for end in ends]
             logs, energy = self._logs[rows], ends[0] + ends[1]
-            change = np.clip(np.log(ends[0] / ends[1]) / 2, -largest, largest)
-            change = np.clip(TUNING.memory * logs + change, -reach, reach)
-            move = max(move, math.exp((energy * np.abs(change - logs)).sum() / energy.sum()))
+            change = np.clip(np.log(ends[0] / ends[1]) / 2, -largest, largest, out=ends[0])
+            np.clip(TUNING.memory * logs + change, -reach, reach, out=change)
+            moved = np.abs(change - logs, out=ends[1])
+            move = max(move, math.exp((energy * moved).sum() / energy.sum()))
             logs[:] = change
         primal[:], dual[:] = copies, duals
         self._copies, self._duals = primal, dual

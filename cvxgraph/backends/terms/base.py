@@ -42,6 +42,9 @@ class Term(ABC):
     def prox(self, point: Floats, penalty: Floats) -> Floats:
         """Minimise ``g(v) + sum(penalty * (v - point)**2) / 2``."""
 
+    def write_prox(self, point: Floats, penalty: Floats, out: Floats) -> None:
+        out[:] = self.prox(point, penalty)
+
     def conjugate(self, dual: Floats) -> float:
         """Return the most that ``dual @ v - g(v)`` can be, for a dual that ``prox`` gave."""
         return 0.0

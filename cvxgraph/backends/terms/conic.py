@@ -20,8 +20,8 @@ class LinearRows(Term):
     equal: Bools
 
     @cached_property
-    def _lower(self) -> Floats | float:
-        return np.where(self.equal, 0.0, -np.inf) if self.equal.any() else -np.inf
+    def _equations(self) -> Ints:
+        return np.flatnonzero(self.equal)
 
     @cached_property
     def compares_pairs(self) -> bool:
@@ -32,7 +32,12 @@ class LinearRows(Term):
         return bool(2 * count > self.rows.size and not self.equal.any())
 
     def prox(self, point: Floats, penalty: Floats) -> Floats:
-        return np.clip(point, self._lower, 0.0)
+        self.write_prox(point, penalty, out := np.empty(point.size))
+        return out
+
+    def write_prox(self, point: Floats, penalty: Floats, out: Floats) -> None:
+        np.minimum(point, 0.0, out=out)
+        out[self._equations] = 0
 
     def nearest_dual(self, dual: Floats) -> Floats:
         return np.where(self.equal, dual, np.maximum(dual, 0))

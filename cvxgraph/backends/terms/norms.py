@@ -28,10 +28,12 @@ class _BlockNorms(Term):
     def norms(self, values: Floats) -> Floats:
         if self._row_of_block.size == 1:
             return np.sqrt([dot(values, values)])
+        if self._is_l1:
+            return np.abs(values)
         return np.sqrt(np.bincount(self.block_of_row, values**2))
 
     def _inverse_penalty(self, penalty: Floats) -> Floats:
-        return 1 / penalty.take(self._row_of_block)
+        return 1 / (penalty if self._is_l1 else penalty.take(self._row_of_block))
 
     @cached_property
     def _row_of_block(self) -> Ints:
@@ -40,6 +42,8 @@ class _BlockNorms(Term):
         return rows
 
     def _resized(self, point: Floats, old: Floats, new: Floats) -> Floats:
+        if self._is_l1:
+            return np.copysign(new, point)
         return point * (new / (old + (old == 0))).take(self.block_of_row)
 
     def _norm_bounds(self, builder: Builder, v: program.Affine) -> program.Affine:
@@ -47,9 +51,9 @@ class _BlockNorms(Term):
         builder.norms_at_most(v, self.blocks, norms)
         return norms
 
-    @property
+    @cached_property
     def _is_l1(self) -> bool:
-        return bool(self.block_of_row.max() + 1 == self.rows.size)
+        return np.array_equal(self.block_of_row, np.arange(self.rows.size))
 
 
 @dataclass
@@ -58,10 +62,15 @@ class NormBall(_BlockNorms):
 
     radius: float
 
+    @cached_property
+    def _price(self) -> Floats:
+        """That of the latest projection, from which the next one starts."""
+        return np.zeros(1)
+
     def prox(self, point: Floats, penalty: Floats) -> Floats:
         if (norms := self.norms(point)).sum() <= self.radius:
             return point.copy()
-        shrunk = onto_simplex(norms, self._inverse_penalty(penalty), self.radius)
+        shrunk = onto_simplex(norms, self._inverse_penalty(penalty), self.radius, price=self._price)
         return self._resized(point, norms, shrunk)
 
     def conjugate(self, dual: Floats) -> float:

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 import cvxgraph as cg
 from cvxgraph.backends.certificates import restoration
+from cvxgraph.backends.geodesic.engines.admm import graph_form
 from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.terms import LinearRows
 from cvxgraph.linalg import factor
@@ -22,6 +23,7 @@ CELLS = np.arange(np.prod(SHAPE)).reshape(SHAPE)
 @pytest.fixture
 def on_multigrid(monkeypatch):
     monkeypatch.setattr(screened, "DIRECT_LIMIT", 0)
+    monkeypatch.setattr(graph_form, "DIRECT_LIMIT", 0)
 
 
 def differences(ones, others, size=CELLS.size, ratio=1.0):
@@ -122,6 +124,20 @@ def test_multigrid_reaches_the_conic_optimum(name, on_multigrid, monkeypatch):
     assert max(np.max(limit.violation()) for limit in problem.constraints) < 1e-8
     optimum = problem.solve(cp.CLARABEL, tol_gap_abs=1e-6, tol_gap_rel=1e-6, tol_feas=1e-7)
     assert report.lower_bound - 1e-4 <= optimum <= report.upper_bound + 1e-4
+
+
+@pytest.mark.parametrize(("scheme", "tol"), [("forward", 1e-3), ("upwind", 1e-3), ("upwind", 1e-6)])
+def test_grid_kernels_find_the_least_smooth_cost_of_a_distance(scheme, tol, on_multigrid):
+    w, least = cp.Variable(SHAPE, bounds=[1, 4]), cp.Parameter()
+    delay = cg.geodesic_distance(cg.Grid(SHAPE, scheme=scheme), w, (6, 1), (6, 14))
+    limits = [delay >= least, *MODELS["bounds"](w)[1]]
+    problem = cp.Problem(cp.Minimize(cp.mean(w)), limits)
+    for least.value in (20.0, 24.0):  # the second solve is warm
+        problem.solve(method="gdmp_admm", tol=tol)
+        report = problem.solver_stats.extra_stats
+        assert problem.status == "optimal" and report.engines[0] == "graph form ADMM"
+    optimum = problem.solve(cp.CLARABEL, tol_gap_abs=1e-6, tol_gap_rel=1e-6, tol_feas=1e-7)
+    assert report.lower_bound - 1e-5 <= optimum <= report.upper_bound + 1e-5
 
 
 def test_the_savings_of_memory_change_no_step(on_multigrid, monkeypatch):

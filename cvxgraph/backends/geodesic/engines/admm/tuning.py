@@ -74,6 +74,7 @@ class Tuning:
     single_range: float = 1e9  # of the data, so that its squares and ratios fit single precision
     single_accuracy: float = 5e-9  # of a step, for a gap of 1e-5, which single precision reaches
     single_refits: int = 8  # in single precision; a longer solve may need more digits
+    single_graph_refits: int = 11  # likewise for the graph form, whose refits come more often
     response_accuracy: float = 1e-2  # of the rank-one correction, which only preconditions
 
 
