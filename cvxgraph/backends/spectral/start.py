@@ -13,15 +13,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Bools, Floats
-from cvxgraph.backends.certificates.duality import Lagrangian
 from cvxgraph.backends.certificates.incumbent import assess
-from cvxgraph.backends.certificates.repair import Multipliers
 from cvxgraph.backends.problem import guess, scaling
 from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.spectral.model.extremes import Extremes
 from cvxgraph.backends.spectral.model.instance import SpectralInstance, SpectralTerm, linear_rows
 from cvxgraph.backends.spectral.oracles.oracle import Oracle
-from cvxgraph.backends.terms import LinearRows, Term
+from cvxgraph.backends.terms import LinearRows
 from cvxgraph.linalg.vectors import ROUNDING
 from cvxgraph.runtime.highs import linprog
 
@@ -98,6 +96,7 @@ def connecting(
     instance: SpectralInstance, oracles: list[Oracle]
 ) -> tuple[Floats, list[bool] | None]:
     """Return a start, and which graphs no feasible point connects. None says that is unsettled."""
+    instance = _with_forced_columns(instance)
     x, pairs = centre(instance, oracles), list(zip(instance.spectral_terms, oracles, strict=True))
     if not instance.is_signed:
         return _connecting(instance, pairs, x)
@@ -115,6 +114,19 @@ def connecting(
         else:
             cut_off.append((of_plain or []).pop(0))
     return x, cut_off
+
+
+def _with_forced_columns(instance: SpectralInstance) -> SpectralInstance:
+    """Fix the columns of a budget that has no room. A projection would leave its error in them."""
+    box = instance.rest.polytope
+    if box.blocks is not None or box.room.all():
+        return instance
+    lower, upper = box.lower.copy(), box.upper.copy()
+    for index in np.flatnonzero(box.room == 0):
+        where, charges = box.row(index)
+        lower[where] = upper[where] = np.where(charges > 0, lower[where], upper[where])
+    rest = replace(instance.rest, polytope=replace(box, lower=lower, upper=upper))
+    return replace(instance, rest=rest)
 
 
 def _connecting(
@@ -188,14 +200,14 @@ def _stay_empty(rest: Instance, term: SpectralTerm, edges: Bools, sizes: Floats)
     )
     if not found.success:
         return False
-    terms: list[Term] = [t for t in rest.terms if isinstance(t, LinearRows)]
     duals = np.empty(limits.size)
     duals[equal], duals[~equal] = -found.eqlin.marginals, np.maximum(-found.ineqlin.marginals, 0)
-    ends = np.cumsum([polytope.limits.size, *(other.rows.size for other in terms)])
-    prices, *of_terms, _ = np.split(scale * duals, ends)
-    total = replace(rest, cost=-gain, constant=float(shares @ weights.offset), terms=terms)
-    dual = Lagrangian(total, sizes * found.x, Multipliers(prices, of_terms)).repaired()
-    return dual is not None and dual.bound <= min(ROUNDING * dual.size, _NOISE * edges.sum())
+    # Under limits of zero the bound has no terms, so each reduced cost is judged by its own.
+    net = gain * sizes - duals @ matrix
+    counts = np.abs(net) > ROUNDING * (np.abs(gain * sizes) + np.abs(duals) @ abs(matrix))
+    earned = net[counts] * np.where(net > 0, box[:, 1], box[:, 0])[counts]
+    terms = np.r_[earned, duals * limits, shares * weights.offset]
+    return bool(terms.sum() <= min(ROUNDING * np.abs(terms).sum(), _NOISE * edges.sum()))
 
 
 def _inverse_sizes(matrix: sp.sparray) -> Floats:

@@ -51,6 +51,20 @@ def test_a_degree_limit_of_zero_cuts_its_node_off():
         assert problem.solve(method="spectral") == 0
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("is_chained", [False, True])
+def test_budgets_of_zero_cut_the_graph_despite_rounding(is_chained, seed):
+    rng, w = np.random.default_rng(seed), cp.Variable(36, bounds=[0, 1])
+    closed = np.arange(36) % 3 == np.arange(2)[:, None]  # one class of edges is left
+    closed[0] |= np.array(WEB.edges).min(axis=1) == 0
+    spent = closed * rng.uniform(1, 100, 36) @ w
+    limits = [spent[0] <= 0.3 * spent[1], spent[1] <= 0] if is_chained else [spent <= 0]
+    limits.append(cp.sum(w) <= 1)
+    problem = cp.Problem(cp.Maximize(LAMBDA(WEB, cp.multiply(PRICES, w))), limits)
+    with pytest.warns(UserWarning, match="can connect"):
+        assert problem.solve(method="spectral") == 0
+
+
 @pytest.mark.parametrize("budget", [1e-13, 1])
 def test_a_tiny_budget_still_connects(budget):
     w = cp.Variable(3, bounds=[0, 1])
