@@ -97,6 +97,8 @@ def cutoff(value: float, monitor: Monitor) -> float:
     """Return a bound up to which ``value``, and any better one, counts as optimal."""
     if math.isinf(value):
         return value
+    if monitor.zero and abs(value) <= monitor.zero:
+        return monitor.zero
     tol = monitor.options.tol
     return value + 0.999 * tol / (1 + tol) * (monitor.gap_unit or abs(value))
 

@@ -128,6 +128,19 @@ def test_an_optimum_of_zero_is_proved():
     assert problem.solve(method="gdmp_integer", exact=True) == 0 and problem.status == cp.OPTIMAL
 
 
+@pytest.mark.parametrize("least", [0, 1e-13])
+def test_a_transport_cost_of_zero_is_proved_and_a_tiny_one_is_no_zero(least):
+    """Each of two crossings has two roads, and the budget can make only one of them dear."""
+    graph = cg.Graph([(0, 1), (0, 1), (2, 3), (2, 3), (1, 2)])
+    x = cp.Variable(5, boolean=True)
+    w = cp.multiply([np.pi, 1, np.e, 2, 0.3], x) + np.array([0, least, 0, 0, 0.7])
+    cost = cg.transport_cost(graph, w, {0: 1, 1: -1, 2: 0.3, 3: -0.3})
+    problem = cp.Problem(cp.Maximize(cost), [cp.sum(x) <= 1])
+    problem.solve(method="gdmp_integer", exact=True, tol=0.1)
+    assert least <= problem.solver_stats.extra_stats.upper_bound < 1e-9
+    assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(least, 0.1, abs=1e-20)
+
+
 def test_what_is_refused_says_why_and_goes_to_cvxpy():
     z = cp.Variable(4, integer=True, name="z")
     problem = cp.Problem(cp.Minimize(cp.sum(z)), [z >= 0, delay(1 + z).expr >= 4.5])

@@ -50,6 +50,8 @@ class GeodesicMIP(Assignments):
         self.is_direct = are_known and not self.continuous.any()
         self._rest = Continuous(self.instance, monitor, TUNING.completion_steps)
         super().__init__(monitor, self._objective_step(), TUNING.remembered)
+        if not self.are_swept:  # a sweep finds a zero exactly
+            monitor.zero = FEASIBLE * self._least_term()
 
     @cached_property
     def linear(self) -> LinearRelaxation | None:
@@ -70,6 +72,25 @@ class GeodesicMIP(Assignments):
             factor = block.supply[0] / stencil.scale[0]
             rewards += [factor * matrix[:, self.integer].data, factor * block.weights(rest)]
         return ObjectiveStep.of(instance, self.integer, rewards)
+
+    def _least_term(self) -> float:
+        """Return the least that one weight or price adds to the objective, or 0 if that is unknown.
+
+        Rounding keeps a bound above an optimum of zero, but by far less than this.
+        """
+        instance, is_open = self.instance, ~self.integer & (self.box.lower < self.box.upper)
+        cost = np.zeros(instance.size) if instance.cost is None else instance.cost
+        is_plain = all(term.is_constraint for term in instance.terms) and not cost[is_open].any()
+        if not is_plain or instance.compiled is not None:
+            return 0.0
+        terms, held = [cost], np.where(self.integer | is_open, 0.0, self.box.lower)
+        for block in (block for block in instance.blocks if block.supply.any()):
+            if (matrix := block.weights.sparse)[:, is_open].nnz:
+                return 0.0
+            rate = np.abs(block.supply[block.supply != 0]).min() / max(block.stencil.scale)
+            terms += [rate * matrix[:, self.integer].data, rate * block.weights(held)]
+        sizes = np.abs(np.concatenate(terms))
+        return float(sizes[sizes > 0].min()) if sizes.any() else 0.0
 
     def steps_in(self, x: Floats) -> float:
         """Return how many integer steps x is from the least weight."""
