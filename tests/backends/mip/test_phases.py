@@ -17,9 +17,15 @@ def test_the_report_names_the_phases_that_ran():
     x = cp.Variable(3, boolean=True)
     distance = cg.geodesic_distance(cg.Graph([(0, 1)] * 3, directed=True), 1 + np.pi * x, 0, 1)
     problem = cp.Problem(cp.Maximize(distance), [cp.sum(x) <= 2])
-    assert problem.solve(method="gdmp_integer", exact=True) == pytest.approx(1)
+    assert problem.solve(method="gdmp_integer") == pytest.approx(1)
     engines = problem.solver_stats.extra_stats.engines
     assert engines[-5:] == ("rounding", "greedy", "diving", "tabu search", "covering search")
+    assert problem.solve(method="gdmp_integer", exact=True) == pytest.approx(1)
+    assert problem.solver_stats.extra_stats.engines[-3:] == (
+        "rounding",
+        "greedy",
+        "covering search",
+    )
 
 
 def test_rounding_takes_no_gradient_once_time_is_up(monkeypatch):

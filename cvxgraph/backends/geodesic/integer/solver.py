@@ -107,6 +107,10 @@ class _Run:
         return Greedy(self.mip, self.x)
 
     @property
+    def may_end_soon(self) -> bool:
+        return self.exact and self.has_few_steps and bool(self.mip.best and self.pool)
+
+    @property
     def suits_branching(self) -> bool:
         is_worthwhile = self.exact or self.mip.is_small or self.mip.best is None
         return self.pool is None and is_worthwhile
@@ -159,33 +163,39 @@ class _Run:
             if not self._goes_on():
                 return
 
+    def cover_briefly(self) -> None:
+        """With few steps to take, a proof often comes sooner than the heuristics would end."""
+        assert self.pool is not None
+        tree = RouteTree(self.mip, self.pool, self.seed)
+        self._search(tree, lambda: tree.expansions >= TUNING.first_nodes)
+
     def cover(self) -> None:
         assert self.pool is not None
-        self._search(RouteTree(self.mip, self.pool, self.seed), TUNING.covering_nodes)
+        self._finish(RouteTree(self.mip, self.pool, self.seed), TUNING.covering_nodes)
 
     def branch(self) -> None:
         mip, linear = self.mip, self.mip.linear
         nodes = linear or Continuous(mip.instance, mip.monitor, TUNING.node_steps)
-        self._search(
+        self._finish(
             RelaxationTree(mip, nodes), TUNING.linear_nodes if linear else TUNING.admm_nodes
         )
 
-    def _search(self, tree: RouteTree | RelaxationTree, most: int) -> None:
+    def _finish(self, tree: RouteTree | RelaxationTree, most: int) -> None:
         """Without ``exact`` the search is short, unless there is no incumbent yet."""
+        mip = self.mip
+        self._search(tree, lambda: not (self.exact or mip.best is None or tree.expansions < most))
+        self.is_settled |= self.exact or mip.best is None
 
-        def is_enough() -> bool:
-            is_spent = self.mip.best is not None and tree.expansions >= most
-            return (is_spent and not self.exact) or self.until()
-
-        root = Node(self.bound, tree.root)
-        self.bound = search(tree, root, self.mip.monitor, until=is_enough)
-        is_over = self.exact or self.mip.best is None or self.mip.monitor.is_stopped
-        self.is_settled = is_over or self.mip.is_within_tol(self.bound)
+    def _search(self, tree: RouteTree | RelaxationTree, is_enough: Callable[[], bool]) -> None:
+        root, monitor = Node(self.bound, tree.root), self.mip.monitor
+        self.bound = search(tree, root, monitor, until=lambda: is_enough() or self.until())
+        self.is_settled = monitor.is_stopped or self.mip.is_within_tol(self.bound)
 
 
 _PHASES: tuple[Phase[_Run], ...] = (
     Phase("rounding", _Run.round),
     Phase("greedy", _Run.select, lambda run: run.greedy.is_affordable and run.greedy.is_quick),
+    Phase("covering search", _Run.cover_briefly, lambda run: run.may_end_soon),
     Phase("diving", _Run.dive),
     Phase("reweighted diving", _Run.dive_reweighted, lambda run: not run.has_few_steps),
     Phase("tabu search", _Run.search_tabu, lambda run: has_routes(run.mip.instance)),

@@ -53,6 +53,7 @@ class Tuning:
     covering_nodes: int = 320
     linear_nodes: int = 200
     admm_nodes: int = 8
+    first_nodes: int = 32  # of the covering search before any dive, if there are few steps
     # The covering search. A larger pool finds fewer routes again, but makes each node dearer.
     route_entries: int = 200_000
     # Its work, in entries read: one expansion of some milliseconds, a sweep, and each arc of that.
