@@ -11,7 +11,7 @@ import cvxgraph as cg
 from cvxgraph.backends.spectral.integer import many_columns, swaps
 from cvxgraph.backends.spectral.integer.heuristics import rounding, tabu
 from cvxgraph.backends.spectral.working_set import rounds
-from tests.backends.spectral.test_relaxation import ATOMS, RESISTANCE, TREES, best
+from tests.backends.spectral.test_relaxation import ATOMS, LAMBDA, RESISTANCE, TREES, best
 from tests.backends.spectral.test_rounding import merits
 from tests.reference import landscape
 
@@ -147,6 +147,28 @@ def test_any_new_edge_on_a_working_set_against_brute_force(kind, atom, monkeypat
         assert all(np.max(limit.violation()) < 1e-8 for limit in limits)
     assert "working set" in report.engines
     assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(optimum, rel=1e-6)
+
+
+@pytest.mark.parametrize("atom", [LAMBDA, RESISTANCE])
+@pytest.mark.parametrize("is_apart", [False, True])
+def test_interlacing_bounds_any_two_new_edges(atom, is_apart, monkeypatch):
+    monkeypatch.setattr(rounds, "TUNING", replace(rounds.TUNING, fewest=0, fewest_per_node=2))
+    monkeypatch.setattr("cvxgraph.linalg.laplacian.DENSE_LIMIT", 5)
+    monkeypatch.setattr(rounding, "_improve", lambda *_: iter(()))
+    monkeypatch.setattr(many_columns.Search, "_relax", lambda _: np.arange(3))
+    tree = instance(12, 1)[0]
+    base, graph = tree.edge_subgraph(np.arange(11) != 3) if is_apart else tree, tree.complement()
+    x, sign = cp.Variable(55, boolean=True), -1 if atom is RESISTANCE else 1
+    value = 3 * sign * atom(graph, 1e3 * x, base=base) + 1
+    problem = cp.Problem(cp.Maximize(value), [np.linspace(2, 3, 55) @ x <= 5.9])
+    problem.solve(method="spectral")
+    every = np.array([a + b for a, b in itertools.combinations(np.eye(55), 2)])
+    bound = (problem.solver_stats.extra_stats.upper_bound - 1) / 3
+    assert merits(atom, base, graph, 1e3 * every).max() <= bound < np.inf
+    if not is_apart:
+        values = np.linalg.eigvalsh(cg.laplacian(base, base.weights).value)[3:]
+        expected = values[0] if atom is LAMBDA else -12 * (1 / values).sum()
+        assert bound == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.parametrize("is_filled", [False, True])

@@ -17,7 +17,7 @@ from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.options import SearchOptions
 from cvxgraph.backends.problem.outcome import Outcome, Point
 from cvxgraph.backends.spectral import solve as continuous
-from cvxgraph.backends.spectral.integer import selection
+from cvxgraph.backends.spectral.integer import interlacing, selection
 from cvxgraph.backends.spectral.integer.heuristics import tabu
 from cvxgraph.backends.spectral.integer.mixed import MixedInstance
 from cvxgraph.backends.spectral.integer.selection import Selection
@@ -92,7 +92,8 @@ class Search:
         if self._upper == -math.inf:
             return conclude(monitor, None, self._upper)
         monitor.reserve = reserve
-        if self._improve(used) and (own := self._selection()) is not None:
+        # Nothing interrupts the first pricing of an ascent, which takes about two readings.
+        if self._improve(used) and monitor.time_left > 4 * reserve and (own := self._selection()):
             self._ascend(EdgeSwaps(own, None))
         if self._is_unbounded:
             return Outcome.unbounded("nothing limits the objective")
@@ -110,14 +111,15 @@ class Search:
         if (own := self._selection()) is None:
             return
         self._monitor.note_engine("edge exchange")
-        if is_guided := isinstance(own.term.function, Connectivity) and not own.cost.any():
-            # Its greedy steps see only the lowest eigenvalue. The resistance finds better ends.
-            term = replace(own.term, function=Resistance())
-            swaps = EdgeSwaps(own._replace(term=term, required=-math.inf), None)
+        # Greedy steps see only the lowest eigenvalue. The resistance finds better ends for that.
+        is_guided = isinstance(own.term.function, Connectivity) and not own.cost.any()
+        guide = own._replace(term=replace(own.term, function=Resistance()), required=-math.inf)
+        swaps = EdgeSwaps(guide if is_guided else own, None)
+        self._upper = self._ceiling(swaps)
+        if is_guided:
             self._improve(swaps.between_ends(tabu.greedy(swaps, self._joining)))
             del swaps
-        swaps = EdgeSwaps(own, None)
-        if is_guided:
+            swaps = EdgeSwaps(own, None)
             with self._monitor.within_share(1 / 2):
                 self._ascend(swaps)
         if self._monitor.is_stopped:
@@ -125,6 +127,17 @@ class Search:
         self._starts.append(chosen := tabu.ascent(swaps, tabu.greedy(swaps, self._joining)))
         if self._improve(swaps.between_ends(chosen)):
             self._ascend(swaps)
+
+    def _ceiling(self, swaps: EdgeSwaps) -> float:
+        """Bound an objective that is one term alone. The joining edges can only add to that."""
+        (term,), rest = self._mixed.instance.spectral_terms, self._mixed.instance.rest
+        is_alone = term.coefficient and rest.cost is None and rest.compiled is None
+        if not is_alone or not all(other.is_constraint for other in rest.terms):
+            return math.inf
+        if self._monitor.is_stopped or (here := swaps.at(self._joining)) is None:
+            return math.inf
+        most = interlacing.ceiling(term.function, here.factor, swaps.region)
+        return rest.constant + term.coefficient * most
 
     def _ascend(self, swaps: EdgeSwaps) -> None:
         if self._best is not None:

@@ -95,7 +95,7 @@ def _with_all_columns(
     centre, cut_off = start.connecting(instance, oracles)
     if cut_off is None:
         return solver.without_a_start(instance, monitor)
-    is_tight = False
+    is_tight = is_annealed = False
     for index, (term, oracle) in enumerate(zip(instance.spectral_terms, oracles, strict=True)):
         if not (isinstance(term.function, SpectralFunction) and selection.is_monotone(term)):
             continue
@@ -108,6 +108,7 @@ def _with_all_columns(
             )
             if is_capped and selection.is_binary(mixed, term):
                 is_tight |= backbone.allows_only_trees(own)
+                is_annealed |= selection.is_plain(mixed) and backbone.is_annealing_enough(own)
     if any(cut_off):
         return solver.unconnected(
             instance,
@@ -115,6 +116,7 @@ def _with_all_columns(
             lambda rest: solve(replace(mixed, instance=rest), monitor, None, guesses),
         )
     steps = TUNING.few_root_steps if is_part or is_tight or _is_small(mixed) else TUNING.root_steps
+    steps = TUNING.fewest_root_steps if is_annealed else steps
     with monitor.within_share(TUNING.root_time):
         relaxed = from_centre(instance, oracles, centre, monitor, previous, patience=steps)
     return _Run(mixed, oracles, centre, relaxed, monitor, is_tight).outcome(guesses, not is_part)

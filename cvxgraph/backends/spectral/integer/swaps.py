@@ -86,6 +86,8 @@ class Swaps:
         pairs = oracle.smoothing.pairs
         if near is not None and near.vectors is not None and pattern.sparse:
             pairs.vectors = near.vectors[np.argsort(pattern.rank)]
+            pairs.values = np.array([near.value])  # or it would add a whole random block
+            pairs.widen(2)
         oracle.value(factor)
         low = pairs.vectors[pattern.rank, : TUNING.ritz_vectors if pattern.sparse else None]
         return Position(chosen, float(pairs.values[0]), spent, factor, low)
@@ -198,10 +200,12 @@ class EdgeSwaps(Swaps):
         state[:-1], state[-1], state[here.chosen] = self.region.free, kernels.OPEN, 0
         state[tabu] |= kernels.TABU
         self._measure(here)
-        for _ in range(TUNING.ritz_trials):
+        tried = {(-1, -1)}  # one comes up again only if no other is better than rounding
+        while len(tried) == 1 or not self.is_spent:
             out, into, promise = self._scan(here, goal, leaving, vectors)
-            if out < 0 or (there := self.at(self._moved(here, out, into), here)) is None:
+            if (out, into) in tried or not (there := self.at(self._moved(here, out, into), here)):
                 break
+            tried.add((out, into))
             if (merit := self.merit(here, there, goal)) > goal.floor:
                 found, goal = there, goal._replace(floor=merit)
             doubt = _EXACT * (goal.amount + goal.penalty) * here.value

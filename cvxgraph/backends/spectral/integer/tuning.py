@@ -9,6 +9,7 @@ class Tuning:
     # rounding needs no more. A small or a tree-shaped problem leaves the bound to branching.
     root_steps: int = 300
     few_root_steps: int = 40
+    fewest_root_steps: int = 5  # where annealing finds the trees, which needs no fractional values
     root_time: float = 0.5
     # With at most so many integer columns, a short search comes first, and often settles all.
     small: int = 20
@@ -53,8 +54,7 @@ class Tuning:
     ascent_work: float = 1e10
     ascent_work_per_column: float = 4000
     tabu_work: float = 1.5e8
-    ritz_vectors: int = 16  # of a large graph; more bound a swap more tightly, at a solve each
-    ritz_trials: int = 12  # swaps that are evaluated for one move, where a bound proposes them
+    ritz_vectors: int = 10  # of a large graph; more bound a swap more tightly, at a solve each
     tenure: tuple[int, int] = (2, 7)  # longer leaves a local optimum sooner, but bars good moves
     tabu_patience: int = 5  # steps without a gain, before a restart
     agreement: int = 6  # restarts that must find the same value to end the search early
