@@ -13,6 +13,7 @@ from cvxgraph.atoms.inputs import arguments
 from cvxgraph.atoms.objective import ObjectiveAtom
 from cvxgraph.backends.spectral.model import functions
 from cvxgraph.domains.checks import first_entry, real_array, warn
+from cvxgraph.domains.domain import frozen
 from cvxgraph.domains.graph import GAPS, Graph
 from cvxgraph.linalg import centred
 from cvxgraph.linalg.affine import AffineMap
@@ -183,6 +184,8 @@ class Edges:
         if base is not None:
             graph, base_ends = _matched(graph, base)
             ends, fixed = np.r_[graph._ends, base_ends], base.weights
+            if count > len(base_ends):  # the graph shares this copy, as it may have millions
+                graph._ends = frozen(ends[:count])
         if is_filled_in and not may_be_apart:
             _warn_of_gaps(graph, ends)
         group = np.arange(count) if graph.groups is None else graph.groups

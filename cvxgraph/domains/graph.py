@@ -308,7 +308,9 @@ class Graph(Domain):
         [('a', 'c')]
         """
         ends = missing_pairs(self._num_nodes, self._ends, directed=self._directed)
-        return self._on_own_nodes(EdgeData(ends))
+        graph = self._on_own_nodes(EdgeData(ends))
+        graph._weights = np.broadcast_to(1.0, len(ends))  # millions of them then take no memory
+        return graph
 
     def edge_subgraph(self, flags: Any) -> "Graph":
         """Return the flagged edges, in their order, with their weights and all the nodes.

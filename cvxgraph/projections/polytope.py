@@ -17,6 +17,8 @@ from cvxgraph.runtime.jit import kernel, summing
 
 CHUNK = 1024  # sums are taken in pieces, or a million terms would lose five digits
 
+_PIECE = 2**20  # coordinates
+
 
 @dataclass
 class Polytope:
@@ -58,13 +60,16 @@ class Polytope:
     def row(self, index: int | np.integer) -> tuple[Ints | slice, Floats]:
         """Return the coordinates that a budget charges for, and what it charges."""
         entries = slice(*self.budgets.indptr[index : index + 2])
-        charges = self.budgets.data[entries]
-        full = charges.size == self.lower.size
-        return slice(None) if full else self.budgets.indices[entries], charges
+        columns, charges = self.budgets.indices[entries], self.budgets.data[entries]
+        is_sorted = columns.size and self.budgets.has_canonical_format
+        if is_sorted and columns[-1] - columns[0] < columns.size:  # a slice copies nothing
+            return slice(columns[0], columns[-1] + 1), charges
+        return columns, charges
 
     def charges(self, prices: Floats) -> Floats:
         """Return what a unit of each coordinate costs."""
-        return prices[0] * self._only_charges if prices.size == 1 else self._transposed @ prices
+        is_full = prices.size == 1 and self.budgets.nnz == self.lower.size
+        return prices[0] * self.budgets.data if is_full else self._transposed @ prices
 
     @cached_property
     def _transposed(self) -> Sparse:
@@ -171,22 +176,39 @@ class Polytope:
             where, charges = self.row(index)
             low, high = lower[where], upper[where]
             room = self.limits[index] - dot(charges, np.where(charges > 0, low, high))
-            size = high - low
-            size *= np.abs(charges)
-            useful = slice(None) if size.all() else size != 0
-            size, worth = size[useful], net[where][useful] / charges[useful]
-            worth += prices[index]
-            price = _clearing_price(worth, size, room)
+            items = _items(net[where], charges, low, high, prices[index], room)
+            price = _clearing_price(*items, room)
             price = price if self.equal[index] else max(price, 0.0)
-            del size, worth
+            del items
             net = net.copy() if net is gain else net
             net[where] -= (price - prices[index]) * charges
             prices[index] = price
         if guess.size > 1:  # a guess far above the gains has rounded them away
-            net = gain - self.charges(prices)
+            np.subtract(gain, self.charges(prices), out=net)
         best = np.where(net > 0, upper, lower)
         best *= net
         return float(prices @ self.limits + best.sum()), prices, net
+
+
+def _items(
+    net: Floats, charges: Floats, low: Floats, high: Floats, price: float, room: float
+) -> tuple[Floats, Floats]:
+    """Return the worth and the size of the items that compete for the ``room`` of one budget.
+
+    One that finds no room among its own piece finds none among all, which saves their memory.
+    """
+    pieces = []
+    for first in range(0, net.size or 1, _PIECE):
+        own = slice(first, first + _PIECE)
+        size = (high[own] - low[own]) * np.abs(charges[own])
+        kept = slice(None) if size.all() else size != 0
+        worth, size = net[own][kept] / charges[own][kept] + price, size[kept]
+        if net.size <= _PIECE:
+            return worth, size
+        kept = worth >= _clearing_price(worth, size, room) if size.sum() > room else slice(None)
+        pieces.append((worth[kept], size[kept]))
+    worths, sizes = zip(*pieces, strict=True)
+    return np.concatenate(worths), np.concatenate(sizes)
 
 
 def _clearing_price(worth: Floats, size: Floats, room: float) -> float:

@@ -1,5 +1,7 @@
 """Projection onto a box with budgets, against cvxpy."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -11,7 +13,7 @@ from tests.reference import landscape
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_projection_onto_a_polytope_and_its_support(seed):
+def test_projection_onto_a_polytope_and_its_support(seed, monkeypatch):
     rng, count = np.random.default_rng(seed), 1 + seed % 4
     budgets = rng.uniform(-0.3, 1, (count, 30)) * (rng.random((count, 30)) < 0.7)
     limits, equal = budgets @ rng.random(30), np.arange(count) == seed % 5
@@ -26,6 +28,12 @@ def test_projection_onto_a_polytope_and_its_support(seed):
     best = cp.Problem(cp.Maximize(point @ x), rows).solve(cp.CLARABEL)
     bound = polytope.support(point, np.zeros(count), polytope.lower, polytope.upper)[0]
     assert bound == pytest.approx(best) if count == 1 else bound >= best - 1e-6
+    monkeypatch.setattr("cvxgraph.projections.polytope._PIECE", 7)
+    for scaled in (polytope, replace(polytope, limits=limits / 10)):
+        in_pieces = scaled.support(point, np.zeros(count), polytope.lower, polytope.upper)[0]
+        with monkeypatch.context() as whole:
+            whole.setattr("cvxgraph.projections.polytope._PIECE", 30)
+            assert in_pieces == scaled.support(point, np.zeros(count), 0 * point, polytope.upper)[0]
 
 
 @pytest.mark.parametrize(("entry", "price"), [(np.nan, 0.0), (np.inf, 0.0), (1.0, np.nan)])

@@ -127,7 +127,8 @@ class Lagrangian:
         lower, upper = _box(polytope, x)
         gain = ReducedCosts.before_prices(instance, multipliers.terms)
         if not instance.has_general_constraints:
-            best, prices, _ = polytope.support(gain, multipliers.prices, lower, upper)
+            best, prices = polytope.support(gain, multipliers.prices, lower, upper)[:2]
+            del gain
             return self._dual(instance, multipliers._replace(prices=prices), best, True)
         radius = _radius(x, np.isinf(lower) | np.isinf(upper))
         below, above = lower < x - _FAR * radius, upper > x + _FAR * radius

@@ -50,7 +50,7 @@ class Box:
             self._winner = self._winner.astype(np.int32)
         where, side = _as_slice(columns), self.upper if is_upper else self.lower
         tighter = bound < side[where] if is_upper else bound > side[where]
-        side[where] = np.where(tighter, bound, side[where])
+        side[where] = bound if tighter.all() else np.where(tighter, bound, side[where])
         winner = self._winner[int(is_upper)]
         winner[where] = np.where(tighter, len(self._claims), winner[where])
         uniform = (factor == factor[0]).all()

@@ -65,7 +65,7 @@ class _Reader:
         expr, equal = difference
         form, origin = shapes.unfold_maxima(forms.read(expr))
         if not form.atoms():
-            origin = np.arange(form.size) if origin is None else origin
+            origin = np.arange(form.size, dtype=np.int32) if origin is None else origin
             self.rows.append(Rows(part, self._columns.affine(form), origin, equal, form.error))
             return Role.LINEAR_ROWS
         if self._spectra and not equal and self._spectra.add_largest(_owner(part), form, origin):

@@ -1,11 +1,13 @@
 """A spectral design problem, read from cvxpy and restated as the instance that a back end takes."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.constraints import Inequality
 
 from cvxgraph.adapter import internals
 from cvxgraph.atoms.base import GraphAtom
@@ -71,11 +73,12 @@ class SpectralModel(Model):
         spectral_terms = [_composed(a.term(), w) for a, w in self.arguments if not a.vanishes]
         self.weights = [term.weights for term in spectral_terms]
 
-        owner = np.full(columns.size, doubletons.PLAIN)
+        owner = np.full(columns.size, doubletons.PLAIN, np.int32)
         spans = {id(v): np.r_[columns.span(v)] for use in uses if (v := use.epigraph) is not None}
         for number, span in enumerate(spans.values()):
             owner[span] = number
         start = aggregated(parsed, owner, signs)
+        del parsed  # its rows of bounds are large, and are in the box by now
         self.integer = integer_columns(columns)
         start, shift = aligned(start, start.record(doubletons).shift, self.integer)
         super().__init__(columns, start, shift, np.ones(owner.size, bool), list(spans.values()))
@@ -113,10 +116,12 @@ def _is_degree_model(problem: cp.Problem) -> bool:
     return any(isinstance(n, Incidence) for node in outer for n in internals.subexpressions(node))
 
 
-def _is_nonnegative(form: Form) -> bool:
-    """Tell whether the variables' attributes alone make it so."""
+def _is_nonnegative(form: Form, constraints: Sequence[Part] = ()) -> bool:
+    """Tell whether the variables' attributes make it so, or a constraint such as ``x >= 0``."""
+    sides = [part.item.args for part in constraints if isinstance(part.item, Inequality)]
+    held = {id(high) for low, high in sides if isinstance(low, cp.Constant) and low.is_nonneg()}
     return bool((form.offset >= 0).all()) and all(
-        _has_no_negatives(variable) and (matrix.data >= 0).all()
+        (_has_no_negatives(variable) or id(variable) in held) and (matrix.data >= 0).all()
         for variable, matrix in form.parts.values()
     )
 
@@ -145,7 +150,7 @@ def _weights(use: AtomUse, remainder: Remainder) -> Form:
             offset = form.offset.reshape(clean.shape)
             entry = first_entry("w", offset, ~np.isfinite(offset))
             raise ValueError(f"{entry}, but it must be finite")
-    if not (use.atom.function.is_signed or _is_nonnegative(form)):
+    if not (use.atom.function.is_signed or _is_nonnegative(form, remainder.constraints)):
         remainder.constraints.append(Part(expr >= 0))
     return form if form.offset.any() else replace(form, offset=np.zeros(form.size))  # unwritten
 

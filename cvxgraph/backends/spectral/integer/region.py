@@ -61,8 +61,8 @@ class Region:
     """``rows @ x <= limits``, with an equality as two rows. Only the ``free`` columns enter."""
 
     def __init__(self, rows: Sparse, limits: Floats, free: Bools, monitor: Monitor) -> None:
-        self.rows, self.exact_limits, self.free = sp.csc_array(rows), limits, free
         self.limits = limits + 1e-11 * (np.abs(limits) + abs(rows).sum(axis=1) / free.size)
+        self.rows, self.exact_limits, self.free = sp.csc_array(rows), limits, free
         self.monitor, self.grace = monitor, Grace(monitor)
         starts, indices = (np.asarray(a, np.int32) for a in (self.rows.indptr, self.rows.indices))
         self.columns = starts, indices, self.rows.data
@@ -70,13 +70,14 @@ class Region:
     @classmethod
     def of(cls, instance: Instance, free: Bools, monitor: Monitor) -> "Region":
         """In each row, the other columns take the values within their bounds that suit it best."""
-        rows, limits = inequalities(instance)
-        box = (np.where(free, 0, end) for end in (instance.polytope.lower, instance.polytope.upper))
-        taken = AffineMap(rows, np.zeros(limits.size)).range(*box)[0]
-        rows = sp.csr_array(rows @ sp.diags_array(1.0 * free))
-        kept = np.isfinite(taken) & (abs(rows).sum(axis=1) > 0)
-        limits = limits - taken + ROUNDING * np.abs(np.where(kept, taken, 0))
-        return cls(rows[kept], limits[kept], free, monitor)
+        (rows, limits), box = inequalities(instance), instance.polytope
+        others = AffineMap(rows[:, ~free], np.zeros(limits.size))
+        taken = others.range(box.lower[~free], box.upper[~free])[0]
+        rows.data *= free[rows.indices]
+        rows.eliminate_zeros()
+        kept = np.isfinite(taken) & (np.diff(rows.indptr) > 0)
+        rows, limits = rows[kept], limits - taken + ROUNDING * np.abs(np.where(kept, taken, 0))
+        return cls(rows, limits[kept], free, monitor)
 
     @property
     def nothing(self) -> Floats:

@@ -66,11 +66,11 @@ def _in_objective(
     priced = [q for q in terms if q.coefficient or (q.epigraph is not None and cost[q.epigraph])]
     if len(priced) != 1 or (epigraph := (term := priced[0]).epigraph) is None:
         return None
-    coefficient, is_other = -term.function.sign * cost[epigraph], np.arange(rest.size) != epigraph
+    coefficient = -term.function.sign * cost[epigraph]
     is_held = any(epigraph in other.rows.sparse.indices for other in others)
     if is_held or coefficient <= 0 or term.required(rest) > term.function.disconnected:
         return None
-    lower, upper, cost = (np.where(is_other, each, 0.0) for each in (box.lower, box.upper, cost))
+    lower, upper, cost = (_with_entry(each, epigraph, 0.0) for each in (box.lower, box.upper, cost))
     reduced = replace(
         rest,
         polytope=replace(box, lower=lower, upper=upper),
@@ -85,7 +85,7 @@ def _in_objective(
         point, dual = outcome.point, outcome.dual
         if point is not None:
             value = max((point.reward - point.error) / coefficient, term.function.disconnected)
-            point = replace(point, x=np.where(is_other, point.x, term.function.sign * value))
+            point = replace(point, x=_with_entry(point.x, epigraph, term.function.sign * value))
         if dual is not None:
             duals = [*dual.term_duals[: len(others)], np.ones(1), *dual.term_duals[len(others) :]]
             gains = replace(dual.gains, epigraphs=[dual.gains.epigraphs[0] + coefficient * is_own])
@@ -93,6 +93,14 @@ def _in_objective(
         return restore(replace(outcome, point=point, dual=dual))
 
     return SpectralInstance([own if q is term else q for q in terms], reduced), with_epigraph
+
+
+def _with_entry(vector: Floats, index: int, value: float) -> Floats:
+    """Return a copy with one entry changed. Its zeros take no memory until they are written."""
+    copy = np.zeros(vector.size)
+    np.copyto(copy, vector, where=vector != 0)
+    copy[index] = value
+    return copy
 
 
 def _reachable(instance: SpectralInstance) -> tuple[Floats, Floats]:
@@ -126,9 +134,7 @@ def _eliminated(
 
     kept = np.delete(np.arange(linear.rows.size), held)
     left = LinearRows(AffineMap(matrix[kept], linear.rows.offset[kept]), linear.equal[kept])
-    lower, upper, own = (
-        np.where(is_other, each, 0.0) for each in (box.lower, box.upper, rest.cost)
-    )
+    lower, upper, own = (_with_entry(v, column, 0.0) for v in (box.lower, box.upper, rest.cost))
     reduced = replace(
         rest,
         polytope=replace(box, lower=lower, upper=upper),
@@ -136,16 +142,17 @@ def _eliminated(
         terms=[*[left] * bool(kept.size), *others, Largest(costs)],
     )
 
+    count = len(reduced.terms)  # the way back must not keep the box alive
+
     def restore(outcome: Outcome) -> Outcome:
         point, dual = outcome.point, outcome.dual
         if point is not None:
-            point = replace(point, x=np.where(is_other, point.x, costs(point.x).max() / cost))
+            point = replace(point, x=_with_entry(point.x, column, costs(point.x).max() / cost))
         if dual is not None:
-            *duals, shares = dual.term_duals[: len(reduced.terms)]
+            *duals, shares = dual.term_duals[:count]
             of_rows = np.empty(linear.rows.size)
             of_rows[held], of_rows[kept] = factors * shares, duals.pop(0) if kept.size else 0.0
-            of_cuts = dual.term_duals[len(reduced.terms) :]
-            dual = replace(dual, term_duals=[of_rows, *duals, *of_cuts])
+            dual = replace(dual, term_duals=[of_rows, *duals, *dual.term_duals[count:]])
         return replace(outcome, point=point, dual=dual)
 
     return replace(instance, rest=reduced), restore

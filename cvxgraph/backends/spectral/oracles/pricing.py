@@ -26,7 +26,8 @@ def of_factors(parts: list[tuple[float, Floats]]) -> Pricing:
         tail, head = tail.astype(int, copy=False), head.astype(int, copy=False)
         total = np.zeros(tail.size)
         for share, factor in parts:
-            total += share * squared_differences(tail, head, factor)
+            own = squared_differences(tail, head, factor)
+            total += np.multiply(share, own, out=own)
         return total
 
     return slopes
@@ -51,8 +52,9 @@ def of_gradient(function: SmoothFunction, pattern: Pattern, weights: Floats) -> 
             pairs = np.flatnonzero((tail >= first) & (tail < first + width))
             out[pairs] = -2 * block[rank[head[pairs]], tail[pairs] - first]
         diagonal *= 1 + ALLOWANCE  # the terms cancel where two nodes are close
-        out += diagonal[tail]
-        out += diagonal[head]
+        for first in range(0, tail.size, _ENTRIES):
+            for end in (tail, head):
+                out[first : first + _ENTRIES] += diagonal[end[first : first + _ENTRIES]]
         return np.maximum(out, 0, out=out)
 
     return slopes
