@@ -17,7 +17,7 @@ from cvxgraph.adapter import internals
 from cvxgraph.atoms.base import fortran
 from cvxgraph.domains.checks import first_entry
 from cvxgraph.routing.errors import TO_CVXPY, StructureError
-from cvxgraph.routing.parse.noise import NOISE, denoised, snapped
+from cvxgraph.routing.parse.noise import NOISE, absolute, denoised, snapped
 from cvxgraph.routing.parse.parts import brief
 
 
@@ -77,7 +77,7 @@ class Form:
         return np.abs(self.offset) if self.offset_sizes is None else self.offset_sizes
 
     def term_sizes(self, key: int) -> Sparse:
-        return self.sizes[key] if key in self.sizes else abs(self.parts[key][1].copy())
+        return self.sizes[key] if key in self.sizes else absolute(self.parts[key][1])
 
     def atoms(self) -> list[tuple[Any, Sparse]]:
         """Return the sources that are not variables, with their matrices."""
@@ -118,8 +118,8 @@ class Form:
         return Form(parts, self.offset[entries], sizes, scale)
 
     def mapped(self, left: Sparse) -> "Form":
-        absolute = abs(left)
-        return self._summed(lambda values: left @ values, lambda sizes: absolute @ sizes)
+        factors = absolute(left)
+        return self._summed(lambda values: left @ values, lambda sizes: factors @ sizes)
 
     def total(self) -> "Form":
         return self._summed(_total, _total)

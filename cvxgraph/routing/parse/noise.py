@@ -11,6 +11,13 @@ from cvxgraph._typing import Floats, Sparse
 NOISE = 4 * np.finfo(float).eps
 
 
+def absolute(matrix: Sparse) -> Sparse:
+    """Return the sizes of its stored terms, which ``abs`` would first sort, and in place."""
+    sizes = matrix.copy()
+    np.abs(sizes.data, out=sizes.data)
+    return sizes
+
+
 def denoised(values: Sparse, sizes: Sparse) -> Sparse:
     """Return the matrix without the entries that cancelled to rounding."""
     noise = abs(values) < NOISE * sizes

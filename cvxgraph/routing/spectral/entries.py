@@ -36,6 +36,8 @@ class Entries:
     @classmethod
     def summed(cls, shape: tuple[int, ...], at: Ints, form: Form) -> "Entries":
         """The places may be in any order, and may repeat."""
+        if at.size > 1 == math.prod(shape):
+            return cls(shape, at[:1], form.total())
         order = np.argsort(at, kind="stable")
         if np.diff(places := at[order]).all():
             return cls(shape, places, form.take(order))
@@ -153,7 +155,8 @@ class Reader:
         if any(arg.shape != expr.shape for arg in expr.args):
             return None
         terms = [self(arg) for arg in expr.args]
-        at, form = np.concatenate([t.at for t in terms]), Form.stack([t.form for t in terms])
+        at = np.concatenate([term.at for term in terms])
+        form = Form.stack([term.form for term in terms if term.at.size or term is terms[0]])
         fill = sum((term.fill for term in terms if term.is_filled), _ZERO)
         # A diagonal matrix suits any scale, so that of the term with edges is kept.
         scaled = [t for t in terms if t.scale is not None and np.subtract(*t.indices).any()]

@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from cvxgraph._typing import Floats, Ints, Sparse
 from cvxgraph.domains.memory import require_memory
 from cvxgraph.routing.parse.forms import Form
+from cvxgraph.routing.parse.noise import absolute
 from cvxgraph.routing.spectral.entries import Entries, ranked
 
 _NOISE = 1e-14  # of the terms of a sum
@@ -36,11 +37,13 @@ class Sums:
     @classmethod
     def of(cls, values: Any, sizes: Any = None) -> "Sums":
         values = sp.csr_array(values)
-        sizes = abs(values) if sizes is None else sp.csr_array(sizes)
+        sizes = absolute(values) if sizes is None else sp.csr_array(sizes)
+        if np.abs(values.data).min(initial=np.inf) > _NOISE * sizes.data.max(initial=0):
+            return cls(values, sizes)
         return cls(sp.csr_array(values.multiply(abs(values) > _NOISE * sizes)), sizes)
 
     def mapped(self, left: Any) -> "Sums":
-        return Sums.of(left @ self.values, abs(left) @ self.sizes)
+        return Sums.of(left @ self.values, absolute(left) @ self.sizes)
 
     def plus(self, factors: Floats, row: Floats) -> "Sums":
         """Add an outer product."""
@@ -186,7 +189,9 @@ def _rates(form: Form) -> tuple[list[cp.Variable], Sums]:
         raise NoLaplacianError(f"holds {type(atoms[0][0]).__name__}, which is not affine")
     offset_sizes = np.abs(form.offset) if form.offset_sizes is None else form.offset_sizes
     values = sp.hstack([*(m for _, m in form.parts.values()), sp.csr_array(form.offset[:, None])])
-    sizes = sp.hstack([*map(form.term_sizes, form.parts), sp.csr_array(offset_sizes[:, None])])
+    sizes = None
+    if form.sizes or form.offset_sizes is not None:
+        sizes = sp.hstack([*map(form.term_sizes, form.parts), sp.csr_array(offset_sizes[:, None])])
     if not np.isfinite(values.data).all():
         raise NoLaplacianError("has an infinite entry")
     return [variable for variable, _ in form.parts.values()], Sums.of(values, sizes)
