@@ -46,6 +46,7 @@ class Tuning:
     rows_share: float = 0.5  # the rows' weight over the matrices'; less lets a bound block steps
     to_boundary: float = 0.95  # of the longest step; more gains more now, but loses centrality
     correctors: int = 2  # each may lengthen a step; twice as many where the factor costs far more
+    long_enough: float = 0.76  # a step that needs no corrector; more saves steps, but costs solves
     rough_gap: float = 5e-4  # relative; down to here, single precision is quicker and will do
     backtrack: float = 0.7  # these two trade a step's length against trial factorisations
     bisections: int = 2
@@ -192,7 +193,7 @@ def _step(here: _State, direction: _Direction, correctors: int) -> _State:
         if sum(longer) <= sum(lengths):
             break
         step, lengths = trial, longer
-        if min(lengths) >= 0.9 * TUNING.to_boundary:
+        if min(lengths) >= TUNING.long_enough:
             break
     if not any(lengths):
         raise np.linalg.LinAlgError("no step stays inside the cones")
