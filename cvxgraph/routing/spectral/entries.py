@@ -155,8 +155,7 @@ class Reader:
         if any(arg.shape != expr.shape for arg in expr.args):
             return None
         terms = [self(arg) for arg in expr.args]
-        at = np.concatenate([term.at for term in terms])
-        form = Form.stack([term.form for term in terms if term.at.size or term is terms[0]])
+        at, form = np.concatenate([t.at for t in terms]), Form.stack([t.form for t in terms])
         fill = sum((term.fill for term in terms if term.is_filled), _ZERO)
         # A diagonal matrix suits any scale, so that of the term with edges is kept.
         scaled = [t for t in terms if t.scale is not None and np.subtract(*t.indices).any()]

@@ -52,7 +52,7 @@ class Tuning:
     bisections: int = 2
     # A proof costs about a step. Each iterate gets one from this many times tol, and before that
     # every so many do, for a solve that is cut short.
-    prove_from: float = 5
+    prove_from: float = 2
     prove_every: int = 8
 
 
