@@ -222,6 +222,14 @@ def test_duals_of_extreme_eigenvalues_match_clarabel():
         np.testing.assert_allclose(constraint.dual_value, dual, atol=2e-3)
 
 
+def test_a_bound_avoids_cells_whose_metric_is_free():
+    W, price = cg.metric_variable(GRID), np.ones(SHAPE)
+    price[2, 2] = price[1, 3] = 0
+    limits = [*cg.metric_bounds(W, 0, np.inf), cp.sum(cp.multiply(price, cg.metric_norm(W))) <= 70]
+    problem = cp.Problem(cp.Maximize(cg.geodesic_distance(GRID, W, SOURCE, TARGET)), limits)
+    check(problem, problem.solve(solver=cp.CLARABEL))
+
+
 def test_masked_cells_need_no_bounds_and_no_budget():
     grid = cg.Grid(SHAPE, scheme="forward", mask=(mask := LOW > 1.5))
     W, low = cg.metric_variable(grid), np.where(mask, np.nan, LOW)

@@ -116,6 +116,7 @@ def _conserved(instance: GeodesicInstance, iterate: Iterate, index: int) -> _Flo
     block, arcs = instance.blocks[index], iterate.flows[index]
     gauge, scale = block.gauge, 1.0
     gauge.make_admissible(block.stencil, arcs)
+    arcs[instance.unlimited_arcs[index]] = 0  # the leak that this leaves is paid for below
     amount: float | None = None
     if block.epigraph_supply is not None:
         epigraphs, amount = -np.ones(1), max(-float(iterate.epigraph_flows[index][0]), 0.0)

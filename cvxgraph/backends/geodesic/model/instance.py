@@ -96,6 +96,24 @@ class GeodesicInstance(Instance):
         term = ProximalTerm(point := x.copy(), np.abs(x) + (np.abs(x).mean() or 1.0), point)
         return x if separable.project(term, prices, x, ROUNDING) else None
 
+    @cached_property
+    def unlimited_arcs(self) -> list[Ints]:
+        """For each block, the arcs under metrics that nothing limits or prices.
+
+        Any flow on them makes a bound infinite. Presolve has removed those under scalar weights.
+        """
+        found = [np.empty(0, np.intp)] * len(self.blocks)
+        if all(block.gauge.floor == 0 for block in self.blocks):
+            return found
+        is_held = np.isfinite(self.polytope.upper) | (self.cost is not None and self.cost > 0)
+        for matrix in (self.polytope.budgets, *(term.rows.sparse for term in self.terms)):
+            is_held[matrix.indices] = True
+        for index, block in enumerate(self.blocks):
+            is_open = block.weights.magnitude(1.0 * ~is_held) > 0
+            is_unlimited = is_open.reshape(block.stencil.num_groups, -1).all(axis=1)
+            found[index] = np.flatnonzero(block.stencil.spread(is_unlimited))
+        return found
+
     def columns_of_blocks(self) -> Bools:
         used = np.zeros(self.size, dtype=bool)
         for each in self.blocks:
