@@ -167,8 +167,8 @@ class Reader:
         if isinstance(expr, internals.Trace | internals.DiagMat) and not getattr(expr, "k", 0):
             matrix, each = expr.args[0], np.arange(shape[0])
             if type(matrix) is internals.MatMul:  # all of a dense product has n^3 terms
-                left, right = matrix.args
-                picked = self(cp.sum(cp.multiply(left, right.T), axis=1)).pick(each)
+                terms = self(cp.multiply(matrix.args[0], matrix.args[1].T)).listed()
+                picked = terms.moved(each.shape, terms.indices[0]).pick(each)
             else:
                 picked = self(matrix).pick(each * (shape[0] + 1))
             return Entries.summed(expr.shape, each % expr.size, picked)
