@@ -101,7 +101,9 @@ def solve_agents(
             settings = ConsensusOptions.parse("solve_agents", options)
             assert isinstance(settings, ConsensusOptions)
             mine = _checked(check_graph(graph), agents)
-        design = engine.agree_on_design(ranks, graph, settings, started)
+        key = next((problem for _, problem in mine.values()), graph)
+        previous = driver.take_state(key, engine.METHOD, settings.warm_start)
+        design = engine.agree_on_design(ranks, graph, settings, started, previous)
         owner = _owners(ranks, graph, mine)
         shapes, is_list = _common_shapes(ranks, graph, mine)
         sign = _common_sign(ranks, mine)
@@ -109,8 +111,6 @@ def solve_agents(
         calls = [Call(problem, engine.METHOD, settings, started) for _, problem in mine.values()]
         local = {node: _agent(*pair, sign) for node, pair in mine.items()}
         sizes = [math.prod(shape) for shape in shapes]
-        key = calls[0].problem if calls else graph
-        previous = driver.take_state(key, engine.METHOD, settings.warm_start)
         assignment = engine.Assignment(owner, local, Coupling(sum(sizes)), sign)
         with one_pool, bands.using(settings.threads):
             run = engine.run(ranks, design, assignment, settings, previous, started, calls)

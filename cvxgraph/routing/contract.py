@@ -64,8 +64,9 @@ class Answer(NamedTuple):
     """``primal`` and ``duals`` are by the ids of variables and constraints.
 
     ``leaves`` are set afterwards, as they are. ``objective`` gives the value in place of the
-    problem's own. ``state`` is for the next warm start. A ``warning`` is about the model, and
-    is given once the answer has been written.
+    problem's own. ``state`` is for the next warm start. ``shared_state`` is for that of another
+    problem with these variables: no solve may change it, and it must not refer to an expression.
+    A ``warning`` is about the model, and is given once the answer has been written.
     """
 
     status: Status
@@ -77,6 +78,7 @@ class Answer(NamedTuple):
     objective: Any = None
     state: Any = None
     warning: str | None = None
+    shared_state: Any = None
 
 
 class Family(NamedTuple):

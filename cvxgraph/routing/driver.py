@@ -4,7 +4,7 @@ import math
 import time
 from contextlib import ExitStack
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, finalize
 
 import cvxpy as cp
 
@@ -21,6 +21,8 @@ from cvxgraph.runtime.threads import one_pool
 
 # For as long as a problem lives, the last state of each family that has solved it.
 _states: WeakKeyDictionary[Any, dict[str, Any]] = WeakKeyDictionary()
+# Likewise the shared state, by the id of a problem's largest variable, since == is no test there.
+_shared_states: dict[int, dict[str, Any]] = {}
 
 
 def solve(method: Method, problem: cp.Problem, *args: Any, **kwargs: Any) -> Any:
@@ -64,10 +66,12 @@ def run(method: Method, model: Any, call: Call) -> None:
     """Solve and write back, without a warning on accuracy, as a better answer may follow."""
     family = method.family.general
     with one_pool, bands.using(call.options.threads), call.exits:
-        answer = method.solve(
-            model, call, take_state(call.problem, family, call.options.warm_start)
-        )
+        previous = take_state(call.problem, family, call.options.warm_start)
+        if previous is None and call.options.warm_start:
+            previous = _shared_state(call.problem, family)
+        answer = method.solve(model, call, previous)
         keep_state(call.problem, family, answer.state)
+        _share_state(call.problem, family, answer.shared_state)
         write_back(call, answer)
     if answer.warning is not None:
         warn(answer.warning)
@@ -81,6 +85,22 @@ def take_state(key: Any, family: str, is_wanted: bool) -> Any:
 
 def keep_state(key: Any, family: str, state: Any) -> None:
     _states.setdefault(key, {})[family] = state
+
+
+def _shared_state(problem: cp.Problem, family: str) -> Any:
+    """An edited model is a new problem, which may have more variables than the last."""
+    variables = sorted(problem.variables(), key=lambda variable: -variable.size)
+    states = (_shared_states.get(id(variable), {}).get(family) for variable in variables)
+    return next((state for state in states if state is not None), None)
+
+
+def _share_state(problem: cp.Problem, family: str, state: Any) -> None:
+    largest = max(problem.variables(), key=lambda variable: variable.size, default=None)
+    if largest is None or state is None:
+        return
+    if (key := id(largest)) not in _shared_states:
+        finalize(largest, _shared_states.pop, key, None)
+    _shared_states.setdefault(key, {})[family] = state
 
 
 def write_back(call: Call, answer: Answer) -> None:

@@ -76,10 +76,14 @@ def warm_starts(title: str, build: Callable[[cp.Parameter], cp.Problem]) -> list
     for new, old in zip(fresh.variables(), problem.variables(), strict=True):
         new.value = new.project(old.value)
     from_values = harness.once(fresh, METHOD, warm_start=True).seconds
+    edited = cp.Problem(problem.objective, problem.constraints)
+    from_variables = harness.once(edited, METHOD, warm_start=True).seconds
+    harness.once(problem, METHOD)
     for change in CHANGES:
         level.value = 1 + change
         times.append(harness.once(problem, METHOD, warm_start=True).seconds)
-    return [title, duration(cold), *(f"{each / cold:.2f}" for each in [*times, from_values])]
+    shares = (each / cold for each in [*times, from_variables, from_values])
+    return [title, duration(cold), *(f"{share:.2f}" for share in shares)]
 
 
 def tables(settings: Settings) -> Iterator[Table]:
@@ -97,7 +101,8 @@ def tables(settings: Settings) -> Iterator[Table]:
         f"log spanning trees, {nodes} nodes": partial(spectral, cg.log_spanning_trees, nodes),
         f"least squares, {nodes} agents": partial(agents, nodes),
     }
-    header = ["problem", "cold", "no change", "a change of 0.01%", "of 1%", "values alone"]
+    header = ["problem", "cold", "no change", "a change of 0.01%", "of 1%"]
+    header += ["the same variables", "values alone"]
     yield Table("warm", header, [warm_starts(*case) for case in cases.items()])
 
     rows = []

@@ -11,6 +11,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from cvxgraph._typing import Floats
 from cvxgraph.backends.consensus.certificates.bounds import GapCheck
 from cvxgraph.backends.consensus.certificates.diagnosis import Diagnosis
 from cvxgraph.backends.consensus.coupling import Coupling
@@ -23,6 +24,7 @@ from cvxgraph.backends.consensus.prox.local import LocalFailure, LocalProblem
 from cvxgraph.backends.consensus.residuals import Residuals, StoppingCriterion
 from cvxgraph.backends.consensus.restarts import Restarts
 from cvxgraph.backends.consensus.settings import ConsensusOptions
+from cvxgraph.backends.consensus.start import first_state
 from cvxgraph.backends.consensus.state import Start, State
 from cvxgraph.backends.consensus.tuning import ADMM
 from cvxgraph.backends.problem.outcome import Outcome
@@ -40,18 +42,17 @@ def solve(
     design: ConsensusDesign,
     options: ConsensusOptions,
     monitor: RoundMonitor,
-    start: Start | None,
+    start: Start | Floats | None,
 ) -> tuple[Outcome, State]:
-    """Run rounds until both residuals are within ``tol``, or for exactly ``options.rounds``."""
+    """Run rounds until both residuals are within ``tol``, or for exactly ``options.rounds``.
+
+    ``start`` is an earlier solve's iterate, or a guess at x.
+    """
     comm = network.comm
     is_quadratic = comm.all(agents.are_quadratic)
     rule = PenaltyRule(design, comm, is_quadratic=is_quadratic)
-    zeros = np.zeros((network.mine.size, agents.width))
-    if options.rho is not None:
-        rho = np.full(agents.width, float(options.rho))
-        start = start._replace(rho=rho) if start else Start(zeros, zeros, rho)
-    start = start or Start(zeros, zeros, rule.initial(agents, coupling))
-    state = State(agents, coupling, network, design._diagonal[network.mine], start)
+    unit = rule.initial(agents, coupling)
+    state = first_state(agents, coupling, network, design, monitor, start, unit, options.rho)
     criterion = StoppingCriterion(state, options.tol, design.condition, is_exact=is_quadratic)
     diagnosis = Diagnosis(state, design.graph, feasible_sets, monitor)
     restarts = None if is_quadratic or options.rho is not None else Restarts(state)

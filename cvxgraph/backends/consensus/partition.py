@@ -49,3 +49,9 @@ class DistributedLaplacian:
         for peer, slots in self._slots.items():
             self._known[slots] = self._inbox[peer]
         return self._rows @ self._known
+
+    def gather(self, rows: Floats) -> Floats:
+        """Return an array with a row for every agent, given those of this rank's."""
+        whole = np.zeros((self.num_agents, *rows.shape[1:]))
+        whole[self.mine] = rows
+        return self.comm.total(whole)

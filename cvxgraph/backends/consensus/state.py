@@ -25,11 +25,14 @@ from cvxgraph.backends.consensus.prox.agents import Agents
 
 
 class Start(NamedTuple):
-    """What a later solve needs to go on from this one. ``x`` holds the state's ``copies``."""
+    """What a later solve needs to go on from this one. ``x`` holds the state's ``copies``,
+    and ``unit`` is the first rho that the data suggested.
+    """
 
     x: Floats
     potential: Floats
     rho: Floats
+    unit: Floats
 
 
 class State:
@@ -54,7 +57,7 @@ class State:
         self.disagreement = network.disagreement(self.copies)
         self.fault: BaseException | None = None
         self.failed_agent: Hashable = None
-        self.centres = self.x
+        self.centres, self._unit = self.x, start.unit
         self.iterates: list[Floats] = []
         self.set_rho(start.rho)
 
@@ -70,7 +73,7 @@ class State:
         return self.penalty * (self.centres - self.x)
 
     def as_start(self) -> Start:
-        return Start(self.copies, self.potential, self.rho)
+        return Start(self.copies, self.potential, self.rho, self._unit)
 
     def advance(self, *, idle: bool = False) -> None:
         if self.fault is None and not idle:

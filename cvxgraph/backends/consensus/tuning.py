@@ -45,6 +45,12 @@ class AdmmTuning:
     # The factor on the penalty at which curvature is probed. A larger one loses more digits.
     probe_penalty: float = 100
 
+    # Warm starts. The factor on the penalty that holds x while its subgradients are read: a larger
+    # one reads them nearer to x, but magnifies the local solvers' errors.
+    holding_penalty: float = 1e6
+    near_residual: float = 0.5  # dual; values with a larger one are no better a start than zero
+    new_unit: float = 10  # data whose scale has moved by this factor get no warm start
+
 
 @dataclass(frozen=True)
 class ProxTuning:

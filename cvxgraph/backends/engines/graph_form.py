@@ -92,6 +92,7 @@ class GraphForm:
 
     def start_from(self, multipliers: Multipliers) -> None:
         """Before the first step, take up a guess at the multipliers, as the blocks have theirs."""
+        self._fit()
         copies, duals = self._state.copy(), np.zeros(self._state.size)
         self._blocks.project(self._state, self._inverse_penalty, copies)
         duals += self._penalty * (self._state - copies)

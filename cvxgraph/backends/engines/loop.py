@@ -46,12 +46,14 @@ class Engine(Generic[_Instance, _Start]):
 class WarmStart:
     """What the stages of a solve start from, and the ``state`` that they leave for the next.
 
-    ``previous`` is the state of an earlier solve, and ``given`` a guess at x.
+    ``previous`` is the state of an earlier solve, and ``given`` a guess at x. ``near`` is a
+    guess at the multipliers too, in the family's own form.
     """
 
     previous: Any = None
     given: Floats | None = None
     state: Any = None
+    near: Any = None
 
     def resumed(self, layout: tuple[Any, ...]) -> Any:
         """Return what an engine left as ``state = layout, what``, or None if the layout differs."""

@@ -17,7 +17,7 @@ from cvxgraph.backends.geodesic.engines.admm.graph_form import GraphFormAdmm
 from cvxgraph.backends.geodesic.engines.admm.least_cost import LeastCostAdmm
 from cvxgraph.backends.geodesic.engines.admm.reduced import ReducedAdmm
 from cvxgraph.backends.geodesic.engines.scenarios import solve as scenarios
-from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
+from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate
 from cvxgraph.backends.geodesic.model.isotropic import Isotropic
 from cvxgraph.backends.geodesic.model.weight_space import WeightSpace
 from cvxgraph.backends.monitor import Monitor
@@ -60,7 +60,8 @@ def solve(
 ) -> Outcome:
     """Iterate until the gap is within tol, with the engines of ``gdmp_admm`` or ``only`` one.
 
-    ``previous`` is the state of an earlier outcome, or a guess at x with NaN for what is not known.
+    ``previous`` is the state of an earlier outcome, a similar problem's iterate, or a guess at x
+    with NaN for what is not known.
     ``ranks`` divide an instance in which ``scenarios.obstacle`` finds nothing. With ``flow_first``,
     min-cost flow runs, which must accept the instance, unless ADMM is forecast to be quicker.
     """
@@ -68,10 +69,13 @@ def solve(
         if isinstance(previous, np.ndarray):
             previous = isotropic.guess(guess.completed(instance.polytope, previous))
         return isotropic.restore(solve(isotropic.instance, monitor, previous, only, ranks))
+    original = instance
     instance, restore = scaling.balanced(instance, partial(conic.magnitudes, instance))
     start = WarmStart(previous)
     if isinstance(previous, np.ndarray):
         start = WarmStart(given=guess.completed(instance.polytope, previous))
+    elif isinstance(previous, Iterate):
+        start = WarmStart(given=previous.x, near=previous if instance is original else None)
     if ranks is not None:
         outcome = scenarios.solve(instance, monitor, start, ranks, _alone)
     elif only is None and scenarios.is_quicker(instance):

@@ -20,7 +20,9 @@ from cvxgraph.backends.problem import guess
 from cvxgraph.backends.problem.instance import Instance
 from cvxgraph.backends.problem.outcome import Gains, Outcome
 from cvxgraph.backends.spectral import start
+from cvxgraph.backends.spectral.bounds import recovery
 from cvxgraph.backends.spectral.bounds.certifier import Certifier, SpectralIncumbent, WarmState
+from cvxgraph.backends.spectral.bounds.duals import SpectralDuals
 from cvxgraph.backends.spectral.engines import admm, burer_monteiro, conic, gradient, sdp
 from cvxgraph.backends.spectral.engines.base import Start
 from cvxgraph.backends.spectral.model.extremes import Extremes
@@ -123,6 +125,13 @@ def solve(
     return _with_all_columns(instance, monitor, previous, patience)
 
 
+def can_resume(instance: SpectralInstance, state: Any) -> bool:
+    """Tell whether ``solve`` could go on from the state that some solve has left."""
+    while found := with_minimum(instance):
+        instance = found[0]
+    return isinstance(state, WarmState) and state.layout == instance.layout()
+
+
 def _with_all_columns(
     instance: SpectralInstance, monitor: Monitor, previous: Any, patience: int | None = None
 ) -> Outcome:
@@ -164,10 +173,28 @@ def from_centre(
         near = guess.nearest(polytope, np.where(known, previous, inside))
         stages.append(certifier.consider(near))
         one_step = Start(oracles, certifier, inside, near, max_steps=1)
-        stages.append(loop.stage(GRADIENT, instance, one_step))  # a good guess is its own proof
+        if instance.is_plain:
+            stages.append(_own_proof(instance, loop, one_step))
+            stages.append(certifier.consider(inside))  # it may be the better start
+        else:  # a step gives the multipliers of the further constraints
+            stages.append(loop.stage(GRADIENT, instance, one_step))
     stages += _plan(instance, loop, Start(oracles, certifier, inside, near))
     outcome = loop.run(stages, lambda: incumbent.offer(inside.copy(), []))
     return outcome if outcome.point is None else replace(outcome, state=certifier.state)
+
+
+def _own_proof(instance: SpectralInstance, loop: Loop, first: Start) -> Stage:
+    """Offer the multipliers that a good guess implies, as one step."""
+    (x, samples), certifier = first.sampled(), first.certifier
+    tol = loop.monitor.options.tol
+    loop.count()
+    found = recovery.multipliers(instance, first.oracles, x, samples, tol)
+    for number, (cuts, prices) in enumerate(found, 1):
+        certifier.offer_cuts(x, cuts, duals := SpectralDuals(prices, [], np.zeros(len(cuts))))
+        certifier.remember(x, cuts, duals)
+        if not tol < loop.tracker.gap <= recovery.TUNING.hopeless * tol / number:
+            break
+    yield
 
 
 def _into_domain(

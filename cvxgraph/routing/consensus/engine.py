@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxgraph._typing import Floats, Ints
 from cvxgraph.backends.consensus import admm
@@ -44,6 +45,18 @@ class Assignment(NamedTuple):
     sign: int
 
 
+class Resumable(NamedTuple):
+    """What a run leaves for a warm start. ``written`` holds the shared variables' values.
+
+    The ``design`` is kept if it was asked for by its name alone.
+    """
+
+    layout: tuple[Any, ...]
+    start: Start
+    written: Floats | None
+    design: ConsensusDesign | None
+
+
 class Run(NamedTuple):
     """If there is a solution ``x``, this rank's variables and duals already hold it."""
 
@@ -51,11 +64,15 @@ class Run(NamedTuple):
     report: ConsensusReport
     state: State | None = None
     x: Floats | None = None
-    resumable: Any = None
+    resumable: Resumable | None = None
 
 
 def agree_on_design(
-    comm: Communicator, graph: Graph, options: ConsensusOptions, started: float
+    comm: Communicator,
+    graph: Graph,
+    options: ConsensusOptions,
+    started: float,
+    previous: Resumable | None,
 ) -> ConsensusDesign:
     """Check that the ranks mean the same solve, and give them all the design of rank 0."""
     given = options.design
@@ -69,6 +86,8 @@ def agree_on_design(
     with comm.together():
         if comm.rank == 0:
             clock = RoundMonitor(METHOD, options, started=started)
+            if previous and (last := previous.design) and last.graph is graph:
+                given = last if last.name == given else given
             with deadline.watching(clock.overrun, may_abandon=False):
                 design = design_consensus(graph, given)
             packed = np.r_[design.weights, design.proximal, design.connectivity, design.condition]
@@ -83,11 +102,11 @@ def run(
     design: ConsensusDesign,
     assignment: Assignment,
     options: ConsensusOptions,
-    previous: Any,
+    previous: Resumable | None,
     started: float,
     calls: Sequence[Call],
 ) -> Run:
-    """Run the rounds. ``previous`` is the ``resumable`` of an earlier run, or None."""
+    """Run the rounds."""
     owner, agents, coupling, sign = assignment
     graph, width, fault = design.graph, coupling.width, None
     shown = replace(options, verbose=options.verbose and comm.rank == 0)
@@ -112,7 +131,8 @@ def run(
             return Run(outcome.status, monitor.conclude(outcome, design=design))
 
     layout = owner.tobytes(), width, coupling.common
-    start = _resumed(network, width, previous, layout) if options.warm_start else None
+    mine = [agents[n] for n in nodes]
+    start = _warm_start(comm, mine, coupling, previous, layout) if options.warm_start else None
     sets = map(local.feasible_set, range(len(nodes)))  # formed only if a search needs them
     with ExitStack() as exits:
         with comm.together():  # printing can fail
@@ -122,7 +142,7 @@ def run(
     iterates = None
     if options.keep_iterates:
         kept = np.reshape(state.iterates, (len(state.iterates), *state.x.shape))
-        iterates = gather(network, kept.swapaxes(0, 1)).swapaxes(0, 1)
+        iterates = network.gather(kept.swapaxes(0, 1)).swapaxes(0, 1)
     details = {"design": design, "agent": state.failed_agent, "iterates": iterates}
     with comm.together(), np.errstate(all="ignore"):
         report = monitor.conclude(outcome, rho=state.mean_rho, **details)
@@ -132,7 +152,13 @@ def run(
         for i, solution in enumerate(batch.solutions()):
             local.write(i, batch.problems[i], solution)
             x[i] = solution.point[batch.problems[i].shared]
-    resumable = None if outcome.reason is Reason.GAVE_UP else (layout, state.as_start())
+    named = design if isinstance(options.design, str) else None
+    written = None if coupling.limits else _values(mine, coupling.common)
+    resumable = (
+        None
+        if outcome.reason is Reason.GAVE_UP
+        else Resumable(layout, state.as_start(), written, named)
+    )
     return Run(outcome.status, report, state, x, resumable)
 
 
@@ -145,19 +171,32 @@ def _check_memory(graph: Graph, held: int, width: int, options: ConsensusOptions
         require_memory(needed, f"Keeping {options.limit} iterates", "Lower max_iters or rounds.")
 
 
-def _resumed(network: DistributedLaplacian, width: int, previous: Any, layout: Any) -> Start | None:
-    """Return the last iterate, if all agents have one."""
-    known, start = previous or (None, None)
-    count, empty = network.mine.size, np.zeros((0, width))
-    if start is None or known != layout:
-        start = Start(empty, empty, np.zeros(width))
-    # Only one rank's rho counts, so that all of them have the same to the last bit.
-    sums = network.comm.total(np.r_[len(start.x) != count, start.rho * (0 in network.mine)])
-    return None if sums[0] else start._replace(rho=sums[1:])
+def _warm_start(
+    comm: Communicator,
+    agents: Sequence[Agent],
+    coupling: Coupling,
+    previous: Resumable | None,
+    layout: Any,
+) -> Start | Floats | None:
+    """Return the last iterate, or the variables' values if the user has since set those."""
+    values = None if coupling.limits else _values(agents, coupling.common)
+    if not comm.all(values is not None):
+        values = None
+    if previous and values is not None:
+        is_kept = previous.written is not None and np.array_equal(values, previous.written)
+        previous = previous if is_kept else None
+    if not comm.all(previous is not None and previous.layout == layout):
+        return values
+    assert previous is not None
+    # Only one rank's numbers count, so that all of them have the same to the last bit.
+    rho, unit = comm.broadcast((previous.start.rho, previous.start.unit))
+    return previous.start._replace(rho=rho, unit=unit)
 
 
-def gather(network: DistributedLaplacian, rows: Floats) -> Floats:
-    """Return an array with a row for every agent, given those of this rank's."""
-    whole = np.zeros((network.num_agents, *rows.shape[1:]))
-    whole[network.mine] = rows
-    return network.comm.total(whole)
+def _values(agents: Sequence[Agent], width: int) -> Floats | None:
+    """Return the entries on which they agree, unless one has no finite value."""
+    values = [x.value for agent in agents for x in agent.shared]
+    if any(value is None or sp.issparse(value) for value in values):
+        return None
+    entries = np.concatenate([np.empty(0), *map(np.ravel, values)]).reshape(len(agents), width)
+    return entries if np.isfinite(entries).all() else None

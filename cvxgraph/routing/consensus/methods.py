@@ -44,7 +44,7 @@ def solve(model: Model, call: Call, previous: Any) -> Answer:
             edges, cure = model.graph.num_edges, "Use solve_agents, which does not form it."
             task = f"The dual of consensus, {edges} edges by {width} entries,"
             require_memory(24.0 * edges * width, task, cure)
-        design = engine.agree_on_design(comm, model.graph, options, call.started)
+        design = engine.agree_on_design(comm, model.graph, options, call.started, previous)
         owner = partition(design._laplacian, comm.size)
         mine = {node: model.agents[node] for node in np.flatnonzero(owner == comm.rank).tolist()}
         assignment = engine.Assignment(owner, mine, coupling, call.sign)
@@ -54,7 +54,7 @@ def solve(model: Model, call: Call, previous: Any) -> Answer:
         assert run.state is not None
         held = [(leaf, node in mine) for node, some in enumerate(leaves) for leaf in some]
         values = _all_values(comm, held)
-        potential = engine.gather(run.state.network, run.state.potential[:, :width])
+        potential = run.state.network.gather(run.state.potential[:, :width])
         prices = comm.total(run.state.copies.sum(axis=0)) / model.graph.num_nodes
 
     # A variable that only ever meets an empty expression belongs to no agent.
@@ -63,7 +63,8 @@ def solve(model: Model, call: Call, previous: Any) -> Answer:
     duals, solved = _edge_duals(model, design, potential), [(d, values[d.id]) for d in own]
     for limit, columns in zip(model.limits, coupling.limit_columns, strict=True):
         duals[limit.constraint.id] = limit.dual(prices[columns])
-    return Answer(run.status, run.report, primal, duals, leaves=solved, state=run.resumable)
+    answer = Answer(run.status, run.report, primal, duals, leaves=solved, state=run.resumable)
+    return answer._replace(shared_state=run.resumable)
 
 
 def _leaves(agent: Agent) -> list[cp.Variable]:

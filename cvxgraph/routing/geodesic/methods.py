@@ -131,10 +131,15 @@ def _by_engines(model: GeodesicModel, call: Call, previous: Any, **order: Any) -
     start = model.warm_start(previous and previous[:2]) if call.options.warm_start else None
 
     def back_end(monitor: Monitor) -> Outcome:
+        near = None
         if previous and previous.certificate and (x := model.warm_start(None)) is not None:
             tol = call.options.tol
-            if outcome := resumed.proven(model.instance, monitor, x, previous.certificate, tol):
-                return replace(outcome, state=None if isinstance(start, np.ndarray) else start)
+            near = resumed.attempt(model.instance, monitor, x, previous.certificate, tol)
+            if isinstance(near, Outcome):
+                return replace(near, state=None if isinstance(start, np.ndarray) else start)
+        if near is not None and isinstance(start, np.ndarray):
+            return solve.solve(model.instance, monitor, near, **order)
+        del near  # its memory
         return solve.solve(model.instance, monitor, start, **order)
 
     return solve_by(back_end, model, call)
@@ -237,7 +242,8 @@ def _at_point(model: GeodesicModel, monitor: Monitor, outcome: Outcome, point: P
     known = known or list(_distances(model, monitor, point, gap <= _VALUE_TOL, bool(measured)))
     leak = corners.leak(model, point, written, None if duals is None else dual, monitor)
     state = _State(outcome.state, written, resumed.Certificate.of(model.instance, outcome))
-    return Answer(outcome.status, report, primal, duals, known, state=state, warning=leak)
+    answer = Answer(outcome.status, report, primal, duals, known, state=state, warning=leak)
+    return answer._replace(shared_state=state.certificate and state._replace(of_engine=None))
 
 
 def _at_shared_point(

@@ -47,7 +47,8 @@ def solve(model: SpectralModel, call: Call, previous: Any) -> Answer:
     elif is_integer:  # the state is the relaxation's, for which an assignment is a poor guess
         previous, guesses = previous and previous[0], present_assignments(model)
     else:
-        previous = model.warm_start(previous)
+        is_usable = previous is not None and solver.can_resume(model.instance, previous[0])
+        previous = model.warm_start(previous if is_usable else None)
     if (reason := model.infeasibility()) is not None:
         outcome = Outcome.infeasible(reason)
     elif is_integer:
@@ -79,7 +80,8 @@ def solve(model: SpectralModel, call: Call, previous: Any) -> Answer:
         for use, values in objectives
     ]
     state = outcome.state, written
-    return Answer(outcome.status, report, primal, duals, known, objective=objective, state=state)
+    answer = Answer(outcome.status, report, primal, duals, known, objective=objective, state=state)
+    return answer._replace(shared_state=state)
 
 
 def _circuits(model: SpectralModel, columns: Floats) -> dict[str, Any]:

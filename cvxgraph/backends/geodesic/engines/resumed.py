@@ -1,10 +1,10 @@
 """The first try of a warm start: the user's point and the last solve's multipliers, proven anew.
 
-Any flow gives a bound once it is conserved, so nothing here rests on the data being the same. No
-engine is set up.
+Any flow gives a bound once it is conserved, so nothing here rests on the data, or on the other
+constraints, being the same. No engine is set up.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,12 +22,14 @@ from cvxgraph.backends.status import Reason
 
 NAME = "last certificate"
 _NEAR = 10  # times tol: if the bound has moved further, the point is not worth its sweeps
+_FAR = 0.5  # relative: and beyond this, its flow is no better a start than none
 
 
 class Certificate(NamedTuple):
-    """An optimal solve's point and multipliers, and the sizes of the instance that they fit."""
+    """An optimal solve's point and multipliers, and the layout of the instance that they fit."""
 
-    sizes: tuple[object, ...]
+    layout: tuple[Any, ...]
+    blocks: list[Any]
     point: Point
     dual: Dual
 
@@ -36,49 +38,66 @@ class Certificate(NamedTuple):
         instance, outcome = outcome.restated or (instance, outcome)
         if outcome.reason is not Reason.GAP_CLOSED or outcome.point is None or outcome.dual is None:
             return None
-        return cls(_sizes(instance), outcome.point, outcome.dual)
+        return cls(*_layouts(instance), outcome.point, outcome.dual)
 
 
-def _sizes(instance: GeodesicInstance) -> tuple[object, ...]:
-    blocks = [
-        (b.stencil.num_nodes, b.stencil.num_arcs, b.weights.size, b.epigraph_nodes.size)
-        for b in instance.blocks
-    ]
-    return *super(GeodesicInstance, instance).layout(), blocks
+def _layouts(instance: GeodesicInstance) -> tuple[tuple[Any, ...], list[Any]]:
+    *rest, blocks = instance.layout()
+    return tuple(rest), [blocks, [block.weights.size for block in instance.blocks]]
 
 
-def proven(
+def _iterate(x: Floats, potentials: list[Floats], dual: Dual, terms: int) -> Iterate:
+    gains = dual.gains
+    flows = gains.flows, gains.epigraphs
+    return Iterate(x, dual.prices, potentials, *flows, list(gains.weights), dual.term_duals[:terms])
+
+
+def attempt(
     instance: GeodesicInstance, monitor: Monitor, x: Floats, earlier: Certificate, tol: float
-) -> Outcome | None:
-    """Return the outcome if the gap near x is within ``tol``. NaN in x is what the user lacks."""
+) -> Outcome | Iterate | None:
+    """Return the outcome if the gap near x is within ``tol``. NaN in x is what the user lacks.
+
+    If not, return the iterate that was tried, unless it is no place for ADMM to start from.
+    """
     if (isotropic := Isotropic.of(instance)) is not None:
-        own = proven(isotropic.instance, monitor, isotropic.guess(x), earlier, tol)
-        return own and isotropic.restore(own)
-    if earlier.sizes != _sizes(instance):
+        own = attempt(isotropic.instance, monitor, isotropic.guess(x), earlier, tol)
+        return isotropic.restore(own) if isinstance(own, Outcome) else own
+    layout, blocks = _layouts(instance)
+    if earlier.blocks != blocks:
         return None
     dual, incumbent = earlier.dual, GeodesicIncumbent(instance)
-    tracker, gains = BoundTracker(incumbent, tol), dual.gains
+    tracker, gains, near = BoundTracker(incumbent, tol), dual.gains, []
+    prices, term_duals = dual.prices, dual.term_duals[: len(instance.terms)]
+    if earlier.layout != layout:  # the other constraints differ, and may be slack
+        prices = np.zeros(instance.polytope.limits.size)
+        term_duals = [np.zeros(term.rows.size) for term in instance.terms]
+    if earlier.point.x.size == x.size:
+        x = np.where(np.isnan(x), earlier.point.x, x)
+    if np.isnan(x).any():
+        x = guess.completed(instance.polytope, x)
 
     def stage() -> Stage:
-        design = guess.spending(instance, np.where(np.isnan(x), earlier.point.x, x), dual.prices)
+        design = guess.spending(instance, x, prices)
         iterate = Iterate(
             design,
-            dual.prices,
+            prices,
             [potential.copy() for potential in earlier.point.potentials],
             [flow.copy() for flow in gains.flows],
             list(gains.epigraphs),
             list(gains.weights),
-            guess.term_duals(instance, design, dual.term_duals[: len(instance.terms)]),
+            guess.term_duals(instance, design, term_duals),
         )
         require_finite(design, *iterate.potentials, *iterate.flows)  # the user holds these arrays
-        bound = tracker.offer(upper.lagrangian(instance, iterate)).bound
-        if abs(tracker.measure(dual.bound, bound)) <= _NEAR * tol:
+        new = tracker.offer(upper.lagrangian(instance, iterate))
+        if (move := abs(tracker.measure(dual.bound, new.bound))) <= _FAR:
+            near.append(_iterate(design.copy(), iterate.potentials, new, len(instance.terms)))
+        if move <= _NEAR * tol:
             incumbent.offer(design, iterate.potentials)
             yield
 
     outcome = Loop(tracker, monitor.quiet(), 1).run([stage()], lambda: None)
     if outcome.reason is not Reason.GAP_CLOSED:
-        return None
+        return near[0] if near else None
     monitor.note_engine(NAME)
     monitor.zero = tracker.zero
     monitor.record(0, outcome.lower, outcome.upper)

@@ -54,6 +54,15 @@ class Admm(ABC):
         """Before the first step, move to a coarser grid's solution. Tell whether it did."""
         return False
 
+    def start_at(self, near: Iterate) -> bool:
+        """Or else move to the solution of a similar problem, whose x it was given."""
+        for state, potential, *flows in zip(
+            self.states, near.potentials, near.flows, near.epigraph_flows, strict=True
+        ):
+            state.start_at(potential)
+            state.add_flow(state.block.weights_at(near.x), *flows)
+        return True
+
     @classmethod
     def cost(cls, instance: GeodesicInstance) -> float:
         return TUNING.usual_steps
@@ -67,7 +76,8 @@ class Admm(ABC):
             admm.resume(instance, accuracy)
         else:
             admm = cls(instance, accuracy, start.given)
-            is_refined = admm.coarse_start(loop.monitor)
+            is_warm = start.near is not None and admm.start_at(start.near)
+            is_refined = not is_warm and admm.coarse_start(loop.monitor)
         schedule = splitting.Schedule(
             tol,
             cls.refit_spacing,
@@ -78,8 +88,6 @@ class Admm(ABC):
         schedule.decelerate(admm.slowness)
         if is_refined:
             schedule.after_coarse_start()
-        if start.given is not None:
-            schedule.accelerate()
 
         def certify(step: int) -> None:
             admm.certify(instance, loop.tracker, schedule.expected_gap, step)

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgraph._typing import Floats
+from cvxgraph.backends.certificates.repair import Multipliers
 from cvxgraph.backends.engines import graph_form
 from cvxgraph.backends.geodesic.engines.admm.base import Admm
 from cvxgraph.backends.geodesic.engines.admm.grid_step import GridStep
@@ -42,6 +43,11 @@ class GraphFormAdmm(Admm):
     def resume(self, instance: GeodesicInstance, accuracy: float) -> None:
         self._blocks.resume(instance, accuracy)
         self._core.resume(instance, accuracy)
+
+    def start_at(self, near: Iterate) -> bool:
+        super().start_at(near)
+        self._core.start_from(Multipliers(near.prices, near.term_duals))
+        return True
 
     @property
     def slowness(self) -> float:

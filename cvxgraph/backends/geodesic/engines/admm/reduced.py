@@ -65,6 +65,12 @@ class ReducedAdmm(Admm):
         self.states[0].resume(instance.blocks[0])
         self.states[0].require(accuracy)
 
+    def start_at(self, near: Iterate) -> bool:
+        if near.epigraph_flows[0].size:  # a subclass has restated the block
+            return False
+        self._local.weights[:] = self.states[0].block.weights_at(near.x)
+        return super().start_at(near)
+
     def coarse_start(self, monitor: Monitor) -> bool:
         """Nested iteration (Brandt, Math. Comp. 31, 1977): a few steps on each of the coarser
         grids.

@@ -99,6 +99,14 @@ class State:
         self._local.advance(self.potential, 1.0)
         self._epigraph_z = self.block.epigraph_rises(self.potential)
 
+    def add_flow(self, weights: Floats, flow: Floats, epigraph_flow: Floats) -> None:
+        """After ``start_at``, take up these flows, and penalties that suit them."""
+        self.epigraph_flow = epigraph_flow
+        self.penalties.of_groups = np.zeros_like(self.inverse_penalty)  # z holds no flow yet
+        self.penalties.of_epigraphs = np.zeros_like(epigraph_flow)
+        self.rebalance(weights, flow, 0.0, diffuse=True)
+        self._choose_precision()
+
     def start_from(
         self,
         coarse: PotentialBlock,
