@@ -110,7 +110,7 @@ class GeodesicInstance(Instance):
             is_held[matrix.indices] = True
         for index, block in enumerate(self.blocks):
             is_open = block.weights.magnitude(1.0 * ~is_held) > 0
-            is_unlimited = is_open.reshape(block.stencil.num_groups, -1).all(axis=1)
+            is_unlimited = np.asarray(is_open.reshape(block.stencil.num_groups, -1).all(axis=1))
             found[index] = np.flatnonzero(block.stencil.spread(is_unlimited))
         return found
 
