@@ -46,7 +46,7 @@ class Tables:
 
     def add_cost(self, term: Term) -> None:
         separated = None if term.is_constraint else term.separated()
-        if separated is None or separated.threshold is not None:
+        if separated is None or separated.threshold is not None or separated.is_rooted:
             raise Unreadable
         (owner, table), start = self._table(term.rows), 0
         for part in separated.parts:

@@ -269,3 +269,11 @@ def test_piecewise_linear_agents_on_a_path_do_not_circle():
     value = problem.solve(method=METHOD, max_iters=600)
     assert problem.status == "optimal"
     assert value == pytest.approx(np.abs(targets - np.median(targets)).sum(), rel=1e-5)
+
+
+def test_a_norm_is_not_read_as_its_square():
+    """The least sum of distances to three corners is at Fermat's point, and not at their mean."""
+    xs, corners = [cp.Variable(2) for _ in range(3)], np.array([[0, 0], [1, 0], [0, 1]])
+    cost = sum(cp.norm(x - corner) for x, corner in zip(xs, corners, strict=True))
+    problem = cp.Problem(cp.Minimize(cost), [cg.consensus(TRIANGLE, xs)])
+    assert problem.solve(method=METHOD) == pytest.approx((2 + 3**0.5) ** 0.5, rel=1e-5)
