@@ -33,9 +33,8 @@ class Tuning:
     inverse_steps: int = 30  # at most, for each width of the block
     rounds: int = 12  # of reweighting; more prove rougher points, and delay the engines
     most_work: float = 1e9  # of a round
-    hopeless: float = (
-        50.0  # times tol, over the rounds so far: a gap that later ones will not close
-    )
+    # Times tol, over the rounds so far: a gap that later ones will not close.
+    hopeless: float = 50.0
 
 
 TUNING = Tuning()
