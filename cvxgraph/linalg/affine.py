@@ -61,6 +61,21 @@ class AffineMap:
     def rows(self) -> Rows:
         return Rows.of(self.sparse)
 
+    def sharing(self, other: "AffineMap") -> "AffineMap":
+        """Return it on those of the other's arrays that are equal, which saves their memory."""
+
+        def shared(own: Floats, theirs: Floats) -> Floats:
+            return theirs if np.array_equal(own, theirs) else own
+
+        own, theirs = self.matrix, other.matrix
+        # SciPy sorts any other format in place.
+        if own is not None and theirs is not None and own.has_canonical_format:
+            is_alike = np.array_equal(own.indptr, theirs.indptr)
+            if is_alike and np.array_equal(own.indices, theirs.indices):
+                arrays = shared(own.data, theirs.data), theirs.indices, theirs.indptr
+                own = sp.csr_array(arrays, own.shape)
+        return AffineMap(own, shared(self.offset, other.offset))
+
     def __call__(self, x: Floats) -> Floats:
         return self.linear(x) + self.offset
 

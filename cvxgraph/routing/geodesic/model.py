@@ -160,9 +160,11 @@ class GeodesicModel(Model):
     def _restricted(self, blocks: list[PotentialBlock]) -> list[PotentialBlock]:
         """Blocks that share their weights go on sharing them."""
         index, weights = self.substitution.index, {id(f.weights): f.weights for f in blocks}
+        last = None
         for key, shared in weights.items():
             restricted = self.substitution.restrict(shared)
-            weights[key] = AffineMap.of(restricted.sparse, restricted.offset)
+            restricted = AffineMap.of(restricted.sparse, restricted.offset)
+            weights[key] = last = restricted if last is None else restricted.sharing(last)
         return [
             replace(
                 block,
@@ -175,12 +177,13 @@ class GeodesicModel(Model):
 
 
 def _bound(blocks: list[BlockSpec], columns: Columns) -> list[Binding]:
-    bindings = []
+    bindings: list[Binding] = []
     for spec in blocks:
         if spec.entry == 0:
             with spec.part.blamed():
                 weights = columns.affine(spec.weights)
             weights = AffineMap.of(weights.sparse, weights.offset)
+            weights = weights.sharing(bindings[-1].weights) if bindings else weights
         own = None
         if spec.potential is not None:
             own = columns.affine(spec.potential).sparse.indices
