@@ -32,6 +32,12 @@ def fits(needed: float) -> bool:
     return needed <= _TRIFLE or needed <= memory_limit()
 
 
+def return_freed_memory() -> None:
+    """glibc keeps what is freed for the thread that allocated it, so no other can use it."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
+
+
 def memory_limit() -> float:
     """Return the bytes that this process may use, or infinity where the system does not say."""
     limits = _windows_limits() if sys.platform == "win32" else _unix_limits()

@@ -79,7 +79,7 @@ def solve(
     if ranks is not None:
         outcome = scenarios.solve(instance, monitor, start, ranks, _alone)
     elif only is None and scenarios.is_quicker(instance):
-        around = partial(_around_scenarios, instance, start)
+        around = partial(_until_slow, instance, start, partial(scenarios.cost, instance))
         outcome = scenarios.solve(instance, monitor, start, Communicator(), around)
     else:
         incumbent = GeodesicIncumbent(instance)
@@ -130,21 +130,6 @@ def _until_slow(
 
     last = loop.stage(INTERIOR_POINT, instance, start)
     return loop.with_interior_point(admm, steps_of_admm, last)
-
-
-def _around_scenarios(
-    instance: GeodesicInstance, start: WarmStart, loop: Loop, admm: Stage
-) -> list[Stage]:
-    """On rough data, the graph form's penalties on each copy take far fewer steps."""
-
-    def steps() -> Stage:
-        for _ in admm:
-            yield
-            if scenarios.has_stalled(instance, loop):
-                break
-        yield from loop.stage(GRAPH_FORM, instance, start)
-
-    return _until_slow(instance, start, lambda: scenarios.cost(instance), loop, steps())
 
 
 def _alone(loop: Loop, admm: Stage) -> list[Stage]:

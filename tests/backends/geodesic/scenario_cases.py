@@ -30,16 +30,16 @@ def atom(domain, weights, sources, targets):
     return cg.geodesic_distance(domain, weights, sources, targets), []
 
 
-def scenarios(spelling, count, side=8, distance=atom, budget=1.5, **grid):
+def scenarios(spelling, count, side=8, distance=atom, budget=1.5, least=1, **grid):
     """Each has its own source and factors. The town has two cells, and one cell is masked."""
     rng, mask = np.random.default_rng(count), np.zeros((side, side), bool)
     mask[side // 2, 2] = True
     domain, w = cg.Grid((side, side), mask=mask, **grid), cp.Variable((side, side), name="w")
     town, times = [(side - 1, 3), (side - 1, 4)], []
-    limits = [cp.sum(w) <= budget * side**2, w >= 1, w <= 4]
+    limits = [cp.sum(w) <= budget * side**2, w >= least, w <= 4]
     for _ in range(count):
         source = int(rng.integers(3)), int(rng.integers(side))
-        weights = cp.multiply(rng.uniform(0.8, 1.2, w.shape), w) + 0.1
+        weights = cp.multiply(rng.uniform(0.8, 1.2, w.shape), w) + 0.1 * least
         time, rows = distance(domain, weights, [source], town)
         times.append(time)
         limits += rows

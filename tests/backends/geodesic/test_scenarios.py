@@ -158,13 +158,32 @@ def test_the_interior_point_method_takes_over(monkeypatch):
     assert problem.value == pytest.approx(in_stock_cvxpy("min", 6).value, rel=1e-6)
 
 
-def test_the_graph_form_takes_over_a_stalled_solve(monkeypatch):
-    monkeypatch.setattr(engine, "_PATIENCE", 0)
-    monkeypatch.setattr(engine, "_ROUGH", 0)
-    (problem := scenarios("each", 12)).solve(method="gdmp_admm", tol=1e-4)
-    report = problem.solver_stats.extra_stats
-    assert report.engines == (engine.NAME, "graph form ADMM")
-    assert_brackets(problem, report, in_stock_cvxpy("each", 12).value)
+@pytest.mark.parametrize("spelling", ["mean", "each", "tail"])
+def test_zero_lower_weights_settle_in_epochs(spelling):
+    """These are nearly linear programs, on which plain steps circle for thousands."""
+    problem = scenarios(spelling, 6, least=0, budget=(budget := cp.Parameter()))
+    for budget.value in (0.1, 0.12):
+        stock = in_stock_cvxpy(spelling, 6, least=0, budget=float(budget.value))
+        assert_brackets(problem, solved(problem, max_iters=700, warm_start=True), stock.value)
+
+
+def test_zero_lower_weights_settle_on_a_grid_with_diagonals():
+    ours, conic = (scenarios("each", 6, least=0, budget=0.1, diagonals=True) for _ in range(2))
+    conic.solve(solver=cp.CLARABEL)
+    assert_brackets(ours, solved(ours, max_iters=700), conic.value)
+
+
+def test_scenarios_share_the_equal_arrays_of_their_weights():
+    w, grid, factors = cp.Variable((4, 4)), cg.Grid((4, 4)), np.arange(1.0, 17).reshape(4, 4)
+    weights = [cp.multiply(factors, w), cp.multiply(factors, w) + 1, 2 * w + 1, 2 * w.T + 1]
+    total = sum(cg.geodesic_distance(grid, each, (0, k), (3, 1)) for k, each in enumerate(weights))
+    problem = cp.Problem(cp.Maximize(total), [w >= 1, w <= 2])
+    maps = [block.weights for block in methods.read(problem, "gdmp_admm").instance.blocks]
+    assert np.shares_memory(maps[0].matrix.data, maps[1].matrix.data)
+    assert np.shares_memory(maps[0].matrix.indices, maps[2].matrix.indices)
+    w.value = np.random.default_rng(0).uniform(1, 2, w.shape)
+    for affine, each in zip(maps, weights, strict=True):
+        np.testing.assert_allclose(affine(w.value.ravel()), each.value.ravel())
 
 
 def test_limits_that_no_design_meets_are_proved_infeasible():

@@ -45,11 +45,11 @@ def with_step(fault, comm):
     """The last rank meets a fault in its third step."""
     original, calls = Share.step, []
 
-    def step(share, x):
+    def step(share, *given):
         calls.append(None)
         if len(calls) == 3 and comm.rank == comm.size - 1:
             fault()
-        return original(share, x)
+        return original(share, *given)
 
     Share.step = step
     try:

@@ -72,6 +72,11 @@ class State:
         return local.compliance if isinstance(local, TriangleStep) else self.inverse_penalty
 
     @property
+    def variables(self) -> list[Floats]:
+        """All that a step reads of the one before. Whoever changes them must ``refresh``."""
+        return [self.potential, self._epigraph_z, *self._local.variables]
+
+    @property
     def has_vector_kernels(self) -> bool:
         return not isinstance(self._local, LocalStep)
 
@@ -83,6 +88,9 @@ class State:
     def resume(self, block: PotentialBlock) -> None:
         """Go on with new data on the same stencil."""
         self.block = self._global.block = block
+        self.refresh()
+
+    def refresh(self) -> None:
         self._local.advance(self.potential, 0.0)
 
     def require(self, accuracy: float) -> None:
@@ -125,7 +133,7 @@ class State:
         self._choose_precision()
         self._local.assign(parent, coarse.stencil.slopes(potential), flow, self.inverse_penalty)
         self._global.refit()
-        self._local.advance(self.potential, 0.0)
+        self.refresh()
         self._epigraph_z = coarse.epigraph_rises(potential) + penalties.of_epigraphs * own
 
     # A step.
@@ -167,6 +175,13 @@ class State:
             assert isinstance(self._local, GridStep)
             self._local.correct_ridges(price, self.inverse_penalty)
 
+    def take_line(self) -> tuple[Floats, Floats]:
+        """Hand over ``sizes`` and ``compliance``, so that their memory can be freed."""
+        line = self.sizes, self.compliance
+        if isinstance(self._local, TriangleStep):
+            self._local.sizes = self._local.compliance = np.empty(0)
+        return line
+
     def flow_within(self, weights: Floats) -> Floats:
         return self._local.flow_within(self.inverse_penalty, weights)
 
@@ -192,6 +207,20 @@ class State:
         self._take_penalties(*previous, flow)
         return move
 
+    def squares(self, potential: Floats, flow: Floats) -> tuple[Floats, Floats]:
+        """Return the squared norm of the slopes and of the flow in each group. Overwrites flow."""
+        return self._local.squares(potential, flow)
+
+    def stretch(self, of_groups: Floats, of_epigraphs: Floats, flow: Floats) -> None:
+        """Multiply the inverse penalties, keeping the slopes and this flow."""
+        penalties = self.penalties
+        previous = penalties.of_groups, penalties.of_epigraphs
+        limits = penalties.typical * np.array([1 / TUNING.contrast, TUNING.contrast])
+        own_limits = limits / max(self.block.stencil.scale) ** 2
+        penalties.of_groups = np.clip(previous[0] * of_groups, *limits)
+        penalties.of_epigraphs = np.clip(previous[1] * of_epigraphs, *own_limits)
+        self._take_penalties(*previous, flow)
+
     def refit(
         self, weights: Floats, flow: Floats, *, diffuse: bool, stretch: Floats | float
     ) -> float:
@@ -213,7 +242,7 @@ class State:
     def _take_penalties(self, previous: Floats, previous_own: Floats, flow: Floats) -> None:
         self._local.shift(previous, self.inverse_penalty, flow)
         self._global.refit()
-        self._local.advance(self.potential, 0.0)
+        self.refresh()
         self._epigraph_z += (self.penalties.of_epigraphs - previous_own) * self.epigraph_flow
 
     def _step(self, reflect: Callable[..., None], projected: Floats) -> None:

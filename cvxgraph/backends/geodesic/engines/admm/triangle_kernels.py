@@ -21,10 +21,10 @@ from cvxgraph._typing import Bools, Floats, Index, Ints
 from cvxgraph.domains.triangles import TRIANGLES
 from cvxgraph.runtime.jit import lean, subroutine
 
-_CHUNK = 256  # cells; the rows of the work array lie this far apart
-WORK = (7 + 2 * TRIANGLES) * _CHUNK
-_WEIGHT, _RADIUS, _DOWN, _RIGHT, _A, _B, _C, _LINES = (np.uint64(k * _CHUNK) for k in range(8))
-_NEXT = np.uint64(_CHUNK)
+CHUNK = 256  # cells; the rows of the work array lie this far apart
+WORK = (7 + 2 * TRIANGLES) * CHUNK
+_WEIGHT, _RADIUS, _DOWN, _RIGHT, _A, _B, _C, _LINES = (np.uint64(k * CHUNK) for k in range(8))
+_NEXT = np.uint64(CHUNK)
 _TINY = 1e-30
 
 
@@ -32,7 +32,8 @@ class Cells(NamedTuple):
     """For each triangle and cell: its ``stiffness``, which is its penalty over the cell's, or 0 if
     it is absent, and whether it is ``wide``, with both of its arcs.
 
-    A row of ``frames`` holds a triangle's x, its y, and the cosine and sine of its sector.
+    A row of ``frames`` holds a triangle's x, its y, and the cosine and sine of its sector. A
+    ``wind`` that is the same everywhere is given for one chunk of cells.
     """
 
     z: Floats
@@ -56,9 +57,10 @@ def _load(wind: Floats, weights: Floats, start: Index, count: Index, work: Float
     largest = 1e12 if work.itemsize == 4 else 1e140  # beyond it, squares overflow
     for j in range(count):
         work[_WEIGHT + j] = min(weights[start + j], largest)
+    first = start if wind.shape[1] == weights.size else np.uint64(0)
     for row in range(3):
         for j in range(count):
-            work[_RADIUS + np.uint64(row * _CHUNK) + j] = wind[row, start + j]
+            work[_RADIUS + np.uint64(row * CHUNK) + j] = wind[row, first + j]
 
 
 @subroutine
@@ -105,13 +107,13 @@ def linearise(
     (z, stiffness, wide, wind, frames), (weights, inverse, price) = cells, given
     real, (sizes, compliance) = z.dtype.type, out
     zero, tiny = real(0), real(_TINY)
-    for low in range(first, last, _CHUNK):
-        start, count = np.uint64(low), np.uint64(min(_CHUNK, last - low))
+    for low in range(first, last, CHUNK):
+        start, count = np.uint64(low), np.uint64(min(CHUNK, last - low))
         _load(wind, weights, start, count, work)
         for j in range(count):
             work[_A + j] = price[start + j] * inverse[start + j]
         for t in range(TRIANGLES):
-            frame, row = _frame(frames, t), _LINES + np.uint64(2 * t * _CHUNK)
+            frame, row = _frame(frames, t), _LINES + np.uint64(2 * t * CHUNK)
             for j in range(count):
                 x, y, own = z[2 * t, start + j], z[2 * t + 1, start + j], stiffness[t, start + j]
                 nx, ny, rate, bend = _worst(x, y, wide[t, start + j], frame, work, j)
@@ -123,13 +125,13 @@ def linearise(
         for j in range(count):
             force, w, size, total = work[_A + j], real(-np.inf), zero, zero
             for t in range(TRIANGLES):
-                row = _LINES + np.uint64(2 * t * _CHUNK) + j
+                row = _LINES + np.uint64(2 * t * CHUNK) + j
                 alone = work[row] - force / (work[row + _NEXT] + tiny)
                 w = alone if (alone > w) & (work[row + _NEXT] > zero) else w
             for _ in range(3):
                 moment, slopes = zero, zero
                 for t in range(TRIANGLES):
-                    row = _LINES + np.uint64(2 * t * _CHUNK) + j
+                    row = _LINES + np.uint64(2 * t * CHUNK) + j
                     slope = work[row + _NEXT] if work[row] >= w else zero
                     moment, slopes = moment + slope * work[row], slopes + slope
                 size, total = (moment / slopes, slopes) if slopes > zero else (size, total)
@@ -168,8 +170,8 @@ def flows(
     last: int,
 ) -> None:
     """Write the flow on the arcs, a row for each cell."""
-    for low in range(first, last, _CHUNK):
-        start, count = np.uint64(low), np.uint64(min(_CHUNK, last - low))
+    for low in range(first, last, CHUNK):
+        start, count = np.uint64(low), np.uint64(min(CHUNK, last - low))
         _load(cells.wind, weights, start, count, work)
         for t in range(TRIANGLES):
             _cut(cells, t, start, count, work)
@@ -196,8 +198,8 @@ def reflect(
     (z, stiffness, wide, wind, _), (weights, inverse, rises) = cells, given
     real = z.dtype.type
     pace, zero = real(relaxation), real(0)
-    for low in range(first, last, _CHUNK):
-        start, count = np.uint64(low), np.uint64(min(_CHUNK, last - low))
+    for low in range(first, last, CHUNK):
+        start, count = np.uint64(low), np.uint64(min(CHUNK, last - low))
         _load(wind, weights, start, count, work)
         for j in range(count):
             work[_C + j] = 1 / inverse[start + j]
@@ -218,8 +220,8 @@ def reflect(
 @lean
 def advance(z: Floats, legs: Legs, rises: Floats, relaxation: float, first: int, last: int) -> None:
     """Add ``relaxation`` times the gradients to z."""
-    for low in range(first, last, 8 * _CHUNK):
-        start, count = np.uint64(low), np.uint64(min(8 * _CHUNK, last - low))
+    for low in range(first, last, 8 * CHUNK):
+        start, count = np.uint64(low), np.uint64(min(8 * CHUNK, last - low))
         for row in range(len(z)):
             edge = np.uint64(low + legs.places[row])
             rate = z.dtype.type(relaxation * legs.rates[row])

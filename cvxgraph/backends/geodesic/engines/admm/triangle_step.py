@@ -55,7 +55,8 @@ class TriangleStep:
             np.empty(0),
         )
         self._bands = bands.cut(0, size, max(TUNING.band // 2, 2 * margin))
-        self._weights, (self.sizes, self.compliance, self._marginal) = weights, np.zeros((3, size))
+        self._weights, (self.sizes, self.compliance) = weights, np.zeros((2, size))
+        self._marginal: Floats | None = None  # only ``project`` needs it
         self._exit_cells = stencil.exits // len(stencil.scale)
         self._exit_ends = stencil.tail[stencil.exits], stencil.head[stencil.exits]
         self._exit_z, self._exit_stiffness = np.zeros((2, stencil.exits.size))
@@ -71,10 +72,12 @@ class TriangleStep:
         if self._cells.frames.size and self._cells.z.dtype == real:
             return
         frames, self._rises = self._stencil.frames, self._rises.astype(real)
+        if ((wind := self._stencil.wind) == wind[:, :1]).all():
+            wind = wind[:, : kernels.CHUNK]
         self._cells = self._cells._replace(
             z=self._cells.z.astype(real),
             stiffness=self._cells.stiffness.astype(real),
-            wind=self._stencil.wind.astype(real, copy=False),
+            wind=np.ascontiguousarray(wind, real),
             frames=np.c_[frames.axes.reshape(TRIANGLES, 4), frames.edge].astype(real),
         )
 
@@ -83,6 +86,8 @@ class TriangleStep:
     def linearise(self, inverse: Floats, weights: Floats, price: Floats) -> None:
         trusted = TUNING.trusted_share if self._stencil.anisotropy > 1 else 0.0
         given = weights, inverse, price
+        if not self.sizes.size:
+            self.sizes, self.compliance = np.empty((2, weights.size))
         self._run(kernels.linearise, self._bands, given, trusted, (self.sizes, self.compliance))
 
     def project(
@@ -90,6 +95,8 @@ class TriangleStep:
     ) -> tuple[Floats, float]:
         """Newton's method finds each weight, from that of the step before."""
         own = self._weights
+        if self._marginal is None:
+            self._marginal = np.zeros(own.size)
         for _ in range(TUNING.newton_steps):
             self.linearise(inverse, own, self._marginal)
             own = np.maximum(self.sizes - prox.centre, 0)
@@ -188,8 +195,8 @@ class TriangleStep:
         flow[self._stencil.exits] += self._exit_penalties(inverse) * self._exit_slopes(potential)
 
     def squares(self, potential: Floats, flow: Floats) -> tuple[Floats, Floats]:
-        rises, by_cell = self._rises_of(potential).ravel(), flow.reshape(self.sizes.size, -1)
-        (of_slopes, of_flow), (places, rates) = np.empty((2, self.sizes.size)), self._legs
+        rises, by_cell = self._rises_of(potential).ravel(), flow.reshape(self._nodes.size, -1)
+        (of_slopes, of_flow), (places, rates) = np.empty((2, self._nodes.size)), self._legs
 
         def measure(cells: slice) -> None:
             stiffness, (x, y) = (

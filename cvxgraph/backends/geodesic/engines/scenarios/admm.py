@@ -18,6 +18,7 @@ from cvxgraph.backends.engines.loop import Loop, Stage, require_finite
 from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
 from cvxgraph.backends.geodesic.engines.scenarios import lanes
 from cvxgraph.backends.geodesic.engines.scenarios.bounds import Cuts, SweptIncumbent
+from cvxgraph.backends.geodesic.engines.scenarios.restarts import EPOCHS, Anchor
 from cvxgraph.backends.geodesic.engines.scenarios.share import Share
 from cvxgraph.backends.geodesic.engines.scenarios.team import Team
 from cvxgraph.backends.geodesic.engines.scenarios.working_set import WorkingSet
@@ -60,15 +61,12 @@ class _Start(NamedTuple):
     owners: Ints
 
 
-def has_diagonals(instance: GeodesicInstance) -> bool:
-    return any(isinstance(block.stencil, Triangles) for block in instance.blocks)
-
-
 class ScenarioBlocks(graph_form.Blocks):
     """One copy of each entry of x that some scenario reads. It keeps its own centre.
 
     The scenarios see each entry raised by its ``margins``. Their penalties are refitted only if
-    that ``is_due``, since it costs far more than for the other rows.
+    that ``is_due``, since it costs far more than for the other rows. A refit that ``is_late``
+    begins an epoch, and a step goes the share ``pull`` of the way back to its start.
     """
 
     def __init__(self, instance: GeodesicInstance, team: Team) -> None:
@@ -80,6 +78,7 @@ class ScenarioBlocks(graph_form.Blocks):
             self._is_epigraph[block.epigraph_columns] = True
         self._is_epigraph = self._is_epigraph[self._columns]
         self.margins, self.is_due, self.move = np.zeros(instance.size), True, 1.0
+        self.is_late, self.pull = False, 0.0
 
     def add(self, instance: GeodesicInstance, x: Floats, coarse: "_Start | None" = None) -> bool:
         """Take up the scenarios that matter at x, and tell if there were any.
@@ -131,10 +130,12 @@ class ScenarioBlocks(graph_form.Blocks):
             np.divide(shifted, self._penalty, out=out, where=is_read)
 
     def advance(self, x: Floats) -> None:
-        self._sums = self.team.order(Share.step, x + self.margins)
+        self._sums = self.team.order(Share.step, x + self.margins, self.pull)
 
     def rebalance(self, copies: Floats, force: Floats, *, diffuse: bool) -> float:
-        if self.is_due:
+        if self.is_late and not diffuse:
+            self.take(self.team.order(Share.restart, force))
+        elif self.is_due:
             self.move = float(self.team.order(Share.rebalance, force, diffuse).max())
             self.take(self.team.order(Share.sums))
         return self.move if self.is_due else 1.0
@@ -193,8 +194,7 @@ class ScenarioAdmm:
         self._schedule.decelerate(self._slowness())
         monitor, started, is_checked = loop.monitor, loop.monitor.spent, False
         while True:
-            self._core.step()
-            self._steps += 1
+            self._step()
             if not is_checked:  # or time could run out before there is any bound
                 pace = (monitor.spent - started) / (self._steps + OWN.cut_steps)
                 monitor.reserve = pace * (OWN.cut_steps + OWN.sweep_steps / is_active.mean())
@@ -225,12 +225,24 @@ class ScenarioAdmm:
             self._schedule.next_rebalance = OWN.sum_refit
         self._own_refits = copy(self._schedule)
         self._is_warm = True
+        self._epoch: tuple[int, Anchor] | None = None  # its first step, and its start
+        self._next_epoch = splitting.LATE * self._slowness()
+        self.blocks.is_late = False
+
+    def _step(self) -> None:
+        self._steps += 1
+        self.blocks.pull = 0.0 if self._epoch is None else 1 / (self._steps - self._epoch[0] + 1)
+        self._core.step()
+        if self._epoch is not None:
+            self._epoch[1].pull(self._core.variables, self.blocks.pull)
 
     def _slowness(self) -> float:
-        """Return the factor on the steps before the first check, which costs as much as a dozen."""
+        """Return the factor on the steps before the first check, and before the first epoch."""
         if self._is_refined:
             return OWN.slowness[bool(self._points.epigraphs.size)]
-        return TUNING.diagonal_steps if has_diagonals(self._points.instance) else 1.0
+        blocks = self._points.instance.blocks
+        has_diagonals = any(isinstance(block.stencil, Triangles) for block in blocks)
+        return TUNING.diagonal_steps if has_diagonals else 1.0
 
     def _adapt(self, swept: Floats | None) -> None:
         """Let the working set grow, and refit the penalties, when either is due."""
@@ -239,25 +251,35 @@ class ScenarioAdmm:
             swept = self._points.complete(self._core.solution()[0], []).x
         if swept is not None and blocks.add(self._points.instance, swept):
             self._core.refactor()
-            self._review = step + OWN.review
+            self._review, self._epoch = step + OWN.review, None
+            if blocks.is_late or self._next_epoch < step + OWN.review // 2:
+                self._next_epoch = step + OWN.review // 2
             for each in (schedule, own):
                 each.next_rebalance = min(each.next_rebalance, step + OWN.review // 2)
         elif step == self._review and blocks.team.share.levels:  # there, no check sweeps them
             self._review = step + OWN.review
         blocks.is_due = step >= own.next_rebalance
-        if blocks.is_due or step >= schedule.next_rebalance:
+        if step >= self._next_epoch and not blocks.team.share.levels:
+            blocks.is_late = True
+            self._core.rebalance()
+            self._epoch = step, Anchor(self._core.variables)
+            self._next_epoch = step + max(EPOCHS.growth * step, EPOCHS.shortest)
+        elif not blocks.is_late and (blocks.is_due or step >= schedule.next_rebalance):
             schedule.rebalanced(step, self._core.rebalance())
             if blocks.is_due:
                 own.rebalanced(step, blocks.move)
-            if self._points.epigraphs.size and not blocks.team.share.levels:
-                self._fit_margins()
+        else:
+            return
+        if self._points.epigraphs.size and not blocks.team.share.levels:
+            self._fit_margins()
 
     def _fit_margins(self) -> None:
         """Ask each distance for a little more than its epigraph variable, as a barrier would.
 
         A distance with a small multiplier is the last to settle, and would hold the minimum down.
         Its margin can be wide, since that costs only its product with the multiplier. A loose tol
-        gets no wider ones, which would make slack scenarios bind.
+        gets no wider ones, which would make slack scenarios bind. A wider margin also raises the
+        multiplier, which narrows it again. To end that cycle, late margins only narrow.
         """
         (x, _, duals), points = self._core.solution(), self._points
         pulls = np.maximum(self.blocks.pulls(points.epigraphs, duals), 0)
@@ -266,15 +288,16 @@ class ScenarioAdmm:
         if worth > 0:
             each = OWN.margin * worth / (pulls > OWN.binding * pulls.sum()).sum().clip(1)
             margins = times / (pulls * times / each + 1 / OWN.widest_margin)
-            self.blocks.margins[points.epigraphs] = min(self._tol, TUNING.coarse_tol) * margins
+            margins *= min(self._tol, TUNING.coarse_tol)
+            most = self.blocks.margins[points.epigraphs] if self.blocks.is_late else np.inf
+            self.blocks.margins[points.epigraphs] = np.minimum(margins, most)
 
     def _solve_roughly(self, monitor: Monitor) -> "_Start | None":
         points, level = self._points, self.blocks.team.share.levels[-1]
         self._begin(TUNING.coarse_tol, watched=False)
         last = OWN.coarse_steps[bool(points.epigraphs.size)]
         while self._steps < last and not monitor.is_hurried:
-            self._core.step()
-            self._steps += 1
+            self._step()
             if self._steps < last - TUNING.coarse_settling:
                 self._adapt(None)
         x, multipliers, duals = self._core.solution()

@@ -8,6 +8,7 @@ global step needs of a batch is three sums for each entry of x, over the rows th
 
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Potentia
 STIFFNESS = 2.5  # rho of the weights over that of the slopes; more holds x back, less frees copies
 # A slack distance's penalties are those of this share of the forces on x, whatever its stretch.
 SLACK_SHARE = 0.5  # with less, it is slow to take up its flow once it binds
+_LEAST_REACH = 0.3  # of the mean weight; more frees zero weights sooner, but holds their flow back
+_zeros: WeakValueDictionary[tuple[int, type], Floats] = WeakValueDictionary()
 
 
 class Batch(Protocol):
@@ -36,11 +39,14 @@ class Batch(Protocol):
     def project(self) -> Floats:
         """Take the local step, and return the other two sums."""
 
-    def advance(self, x: Floats) -> None:
-        """Complete the step."""
+    def advance(self, x: Floats, pull: float) -> None:
+        """Complete the step, and go this share of the way back to the start of the epoch."""
 
     def fit_penalties(self, force: Floats, *, diffuse: bool) -> float:
-        """Refit the penalties, and return the factor by which they moved."""
+        """Refit the penalties, and return the factor by which they moved. That ends any epoch."""
+
+    def restart(self, force: Floats) -> None:
+        """Refit the penalties to the changes over the last epoch, and begin the next."""
 
     def flows(self, accuracy: float) -> Iterator[Floats]:
         """Yield each member's flow, which leaks about this share of its amount."""
@@ -71,6 +77,20 @@ class PackedFlow(NamedTuple):
         flow, is_used = np.zeros(self.arcs), np.unpackbits(self.is_used, count=self.arcs).view(bool)
         flow[np.flatnonzero(is_used)] = (factor * self.scale) * self.shape.astype(float)
         return flow
+
+
+def no_offset(size: int, real: type[np.floating]) -> Floats:
+    """Return zeros that all batches share, and that none may write."""
+    return _zeros.setdefault((size, real), np.zeros(size, real))
+
+
+def reach(weights: Floats) -> Floats:
+    """Return the sizes of these weights, as the penalties should see them.
+
+    Flow circles freely where the weights are zero. Fitted to those, rho would rise with that flow,
+    and drive it further.
+    """
+    return np.maximum(weights, _LEAST_REACH * weights.mean())
 
 
 def arrival_times(block: PotentialBlock, weights: Floats) -> Floats:

@@ -18,6 +18,8 @@ from cvxgraph.backends.geodesic.engines.scenarios.batch import (
     SLACK_SHARE,
     STIFFNESS,
     first_potential,
+    no_offset,
+    reach,
 )
 from cvxgraph.backends.geodesic.engines.scenarios.coarse import Guide
 from cvxgraph.backends.geodesic.engines.scenarios.lane_poisson import (
@@ -25,6 +27,7 @@ from cvxgraph.backends.geodesic.engines.scenarios.lane_poisson import (
     cell_nodes,
     interleaved,
 )
+from cvxgraph.backends.geodesic.engines.scenarios.restarts import Anchor, stretches
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, PotentialBlock
 from cvxgraph.runtime import bands
 from cvxgraph.runtime.jit import lean, summing
@@ -52,11 +55,14 @@ class Lanes:
         guides: list[Guide | None],
     ) -> None:
         self.members, self._size = members, x.size
+        self._inverse: Floats
+        self._own_inverse: Floats
+        self._epoch: tuple[Anchor, Floats, Floats] | None = None  # with its shares and epigraphs
         self.renew(instance, 0.0)
         blocks, weights = self._blocks, [block.weights_at(x) for block in self._blocks]
         self._poisson = poisson = LanePoisson(blocks)
         self._penalties = [
-            Penalties(block, own, amount, 1.0)
+            Penalties(block, reach(own), amount, 1.0)
             for block, own, amount in zip(blocks, weights, amounts, strict=True)
         ]
         for penalties in self._penalties:
@@ -118,9 +124,8 @@ class Lanes:
         self._first_column = self._columns[0] if (np.diff(self._columns) == 1).all() else None
         self._factor = interleaved(list(factors))
         offsets = [block.weights.offset for block in blocks]
-        has_offset = any(offset.any() for offset in offsets)
-        # Zeros that are never written take no memory.
-        self._offset = interleaved(offsets) if has_offset else np.zeros(self._factor.size, "f4")
+        has_offset, size = any(offset.any() for offset in offsets), self._factor.size
+        self._offset = interleaved(offsets) if has_offset else no_offset(size, np.float32)
         box = instance.polytope.lower, instance.polytope.implied_upper
         self._box = np.clip(np.array(box)[:, self._columns], -1e25, 1e25).astype(np.float32)
         self._supply = np.array([block.supply.sum() for block in blocks])
@@ -135,11 +140,7 @@ class Lanes:
         lanes, sums = len(self.members), np.empty((2, self._columns.size))
         _choose(self._z, self._share, self._centre, self._copy, 1 / (1 + STIFFNESS))
         _clip(self._factor, self._offset, self._box, lanes, self._copy)
-        for first, last in bands.cut(0, self._copy.size, _BAND):
-            work, ridges = np.empty((10, last - first), np.float32), np.empty(last - first, "u4")
-            work[0] = self._copy[first:last]
-            kernels.upwind_shares(self._z, (0, 0), first, 0.0, work, ridges)
-            self._share[first:last] = work[1]
+        self._find_shares()
         _sum(self._factor, self._offset, self._inverse, self._copy, self._centre, sums)
         shortfall = (self._own_centre - self._own_z) * self._is_epigraph
         self._own_copy, self._amounts = (
@@ -151,7 +152,7 @@ class Lanes:
             [self._by_column(*pair) for pair in zip(STIFFNESS * sums, own, strict=True)]
         )
 
-    def advance(self, x: Floats) -> None:
+    def advance(self, x: Floats, pull: float) -> None:
         poisson, potential, inverse = self._poisson, self._potential, self._own_inverse
         design = x[self._columns].astype(np.float32)
         _follow(self._factor, self._offset, design, self._copy, self._centre)
@@ -164,20 +165,45 @@ class Lanes:
         poisson.improve(residual, supply, own / inverse, potential)
         poisson.add_slopes(potential, RELAXATION, self._z)
         self._own_z += RELAXATION * (potential[self._targets] - kept)
+        if pull and self._epoch is not None:
+            self._epoch[0].pull(self._variables(), pull)
 
     def fit_penalties(self, force: Floats, *, diffuse: bool) -> float:
         lanes, before, own_before = len(self.members), self._inverse, self._own_inverse
-        cuts = self._cuts()
+        cuts, self._epoch = self._cuts(), None
         least = SLACK_SHARE * _STRETCH * force[self._columns] * self._factor.reshape(-1, lanes).T
         units = (self._factor**2).reshape(-1, lanes).sum(axis=0, dtype=float)
         least = self._is_epigraph * np.abs(least).sum(axis=1) / np.where(units > 0, units, np.inf)
         move = self._fit(_norms(cuts) / before, least, diffuse=diffuse)
-        change = self._inverse / before - 1
-        self._z += change * cuts
-        self._centre += change * (self._centre - self._copy)
-        self._own_z -= (self._own_inverse - own_before) * self._amounts
-        self._own_centre += (self._own_inverse - own_before) * self._amounts
+        self._keep_multipliers(cuts, before, own_before)
         return move
+
+    def restart(self, force: Floats) -> None:
+        own = np.array([self._own_copy, self._amounts])
+        if self._epoch is None:
+            self.fit_penalties(force, diffuse=False)
+        else:
+            (anchor, share, own_earlier), cuts = self._epoch, self._cuts()
+            before, own_before, z = self._inverse, self._own_inverse, anchor.values[0]
+            # The changes of the cuts, and then of the slopes l = z - cuts and of the flow.
+            kernels.upwind_cuts(z, share, 0, change := np.empty_like(z))
+            change -= cuts
+            z -= self._z + change
+            change /= before
+            of_slopes, of_flow = (np.einsum("ij,ij->j", each, each) for each in (z, change))
+            of_copies, of_amounts = (own - own_earlier) ** 2
+            factors, own_factors = stretches(
+                (of_slopes, of_flow, before), (of_copies, of_amounts, own_before)
+            )
+            typical = np.array([each.typical for each in self._penalties])
+            limits = np.outer([1 / TUNING.contrast, TUNING.contrast], typical).astype(np.float32)
+            self._inverse = np.clip((before * factors).reshape(-1, typical.size), *limits).ravel()
+            own_limits = limits / max(self._blocks[0].stencil.scale) ** 2
+            stretched = np.clip(own_before * own_factors, *own_limits)
+            self._own_inverse = np.where(self._is_epigraph, stretched, own_before)
+            self._poisson.refit(self._inverse, typical)
+            self._keep_multipliers(cuts, before, own_before)
+        self._epoch = Anchor(self._variables()), self._share.copy(), own
 
     def flows(self, accuracy: float) -> Iterator[Floats]:
         cuts, lanes = self._cuts(), len(self.members)
@@ -195,12 +221,33 @@ class Lanes:
 
     def release(self) -> None:
         self._poisson.release()
+        self._epoch = None
+
+    def _variables(self) -> list[Floats]:
+        return [self._z, self._potential, self._centre, self._own_centre, self._own_z]
+
+    def _keep_multipliers(self, cuts: Floats, before: Floats, own_before: Floats) -> None:
+        change = self._inverse / before - 1
+        cuts *= change
+        self._z += cuts
+        self._centre += change * (self._centre - self._copy)
+        self._own_z -= (self._own_inverse - own_before) * self._amounts
+        self._own_centre += (self._own_inverse - own_before) * self._amounts
+        self._find_shares()
+
+    def _find_shares(self) -> None:
+        """Find the share of z that each weight's copy allows."""
+        for first, last in bands.cut(0, self._copy.size, _BAND):
+            work, ridges = np.empty((10, last - first), np.float32), np.empty(last - first, "u4")
+            work[0] = self._copy[first:last]
+            kernels.upwind_shares(self._z, (0, 0), first, 0.0, work, ridges)
+            self._share[first:last] = work[1]
 
     def _fit(self, sizes: Floats, least: Floats, *, diffuse: bool) -> float:
         lanes, moves = len(self.members), []
         for k, (block, penalties) in enumerate(zip(self._blocks, self._penalties, strict=True)):
             weights, flow = (values[k::lanes].astype(float) for values in (self._copy, sizes))
-            moves.append(penalties.fit_groups(block, weights, flow, 1.0, least[k], diffuse))
+            moves.append(penalties.fit_groups(block, reach(weights), flow, 1.0, least[k], diffuse))
             amount = self._amounts[k : k + 1][: block.epigraph_nodes.size]
             penalties.fit_epigraphs(block, self._potential[k::lanes], amount)
         self._take_penalties()

@@ -14,11 +14,13 @@ from cvxgraph.backends.geodesic.engines.scenarios.batch import Batch, PackedFlow
 from cvxgraph.backends.geodesic.engines.scenarios.coarse import CoarseScenarios, Guide
 from cvxgraph.backends.geodesic.engines.scenarios.single import Single
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
+from cvxgraph.domains.memory import return_freed_memory
 from cvxgraph.linalg.vectors import dot
 from cvxgraph.runtime import bands
 
 _SINGLE_TOL = 1e-5  # a smaller gap needs double precision
 _ROUND = 16  # tasks whose results are held at once
+_MANY_CELLS = 10**6  # of all scenarios; with fewer, freed memory is not worth a search of the heap
 
 
 class Share:
@@ -52,6 +54,7 @@ class Share:
     def release(self) -> None:
         for batch in self._batches:
             batch.release()
+        self._return_memory()
 
     def coarsen(self) -> Floats:
         """Before any scenario is added, go down to the coarsest grid."""
@@ -129,6 +132,7 @@ class Share:
         for group, batch in zip(groups, bands.run(batched, [(g,) for g in groups]), strict=True):
             self._batches += [batch] if batch else bands.run(single, [(k,) for k in group.tolist()])
         self._guides = {}
+        self._return_memory()
         return self.sums()
 
     def sums(self) -> Floats:
@@ -136,11 +140,11 @@ class Share:
         start = np.zeros((3, self.instance.size))
         return sum(self._each(lambda each: np.vstack([each.curvatures(), each.project()])), start)
 
-    def step(self, x: Floats) -> Floats:
+    def step(self, x: Floats, pull: float) -> Floats:
         """Complete a step, and return the two sums of the next projection."""
 
         def step(batch: Batch) -> Floats:
-            batch.advance(x)
+            batch.advance(x, pull)
             return batch.project()
 
         return sum(self._each(step), np.zeros((2, x.size)))
@@ -151,6 +155,11 @@ class Share:
         each = self._each(lambda batch: batch.fit_penalties(force, diffuse=diffuse))
         moves[self._rank] = max(each, default=1.0)
         return moves
+
+    def restart(self, force: Floats) -> Floats:
+        """Begin an epoch, and return the three sums."""
+        list(self._each(lambda batch: batch.restart(force)))
+        return self.sums()
 
     def cut(
         self, x: Floats, amounts: Floats, idle: Ints, accuracy: float | None, numbers: list[int]
@@ -197,6 +206,10 @@ class Share:
     def _move_to(self, instance: GeodesicInstance) -> None:
         self.instance, self._design, self._distances, self.times = instance, np.empty(0), {}, {}
         self._floors: dict[int, float] = {}
+
+    def _return_memory(self) -> None:
+        if sum(block.weights.size for block in self.instance.blocks) >= _MANY_CELLS:
+            return_freed_memory()
 
     def _filled(
         self, known: dict[int, float], sweep: Callable[[int], float], wanted: Bools

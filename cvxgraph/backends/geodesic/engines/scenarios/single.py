@@ -14,9 +14,13 @@ from cvxgraph.backends.geodesic.engines.admm.state import State
 from cvxgraph.backends.geodesic.engines.scenarios.batch import (
     SLACK_SHARE,
     STIFFNESS,
+    PackedFlow,
     first_potential,
+    no_offset,
+    reach,
 )
 from cvxgraph.backends.geodesic.engines.scenarios.coarse import Guide
+from cvxgraph.backends.geodesic.engines.scenarios.restarts import Anchor, stretches
 from cvxgraph.backends.geodesic.gauges.balls import Prox
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
 from cvxgraph.linalg.affine import Rows
@@ -41,9 +45,12 @@ class Single:
         guide: Guide | None,
     ) -> None:
         self.members, block = [member], instance.blocks[member]
-        self._centre, self._copy = np.array([block.weights_at(x)] * 2)
+        self._centre = block.weights_at(x).copy()
+        self._copy = reach(self._centre)
         self._state = state = State(block, self._copy, amount, BUDGET_ACCURACY * tol)
+        self._copy[:] = self._centre  # the state holds on to its first weights
         self._price, state.penalties.stretch = np.zeros(self._copy.size), _STRETCH
+        self._epoch: tuple[Anchor, PackedFlow, Floats] | None = None  # with its flow and epigraphs
         self._read(instance)
         if guide is not None:
             self._carry(guide, amount)
@@ -72,7 +79,7 @@ class Single:
         if state.has_vector_kernels:
             # One step of Newton's method, from the last weights and prices, which settle early.
             state.linearise(self._copy, self._price)
-            line = state.sizes, state.compliance, self._price
+            line = *state.take_line(), self._price
             _choose(self._map, self._box[0], self._box[1], inverse, line, *copies)
             self._own_copy = state.project_epigraphs(self._own_centre, own)
         else:
@@ -82,7 +89,7 @@ class Single:
         sums[:, state.block.epigraph_columns] += np.array([self._own_copy, self._own_centre]) / own
         return sums
 
-    def advance(self, x: Floats) -> None:
+    def advance(self, x: Floats, pull: float) -> None:
         state = self._state
         _follow(self._map, x, self._copy, self._centre)
         self._own_centre += RELAXATION * (x[state.block.epigraph_columns] - self._own_copy)
@@ -90,15 +97,33 @@ class Single:
             state.step_within(self._copy)
         else:
             state.step(self._flow)
+        if pull and self._epoch is not None:
+            self._epoch[0].pull(self._variables(), pull)
+            state.refresh()
 
     def fit_penalties(self, force: Floats, *, diffuse: bool) -> float:
-        state, copy = self._state, self._copy
-        duals = (self._centre - copy) / state.inverse_penalty
+        state, before, self._epoch = self._state, self._state.inverse_penalty, None
         least = least_flow(state.block, force, SLACK_SHARE * _STRETCH)
-        move = state.rebalance(copy, state.flow_within(copy), least, diffuse=diffuse)
-        self._centre = copy + duals * state.inverse_penalty
-        self._own_centre = self._own_copy - state.epigraph_flow * state.penalties.of_epigraphs
+        move = state.rebalance(
+            reach(self._copy), state.flow_within(self._copy), least, diffuse=diffuse
+        )
+        self._keep_multipliers(before)
         return move
+
+    def restart(self, force: Floats) -> None:
+        state, before = self._state, self._state.inverse_penalty
+        flow, own = state.flow_within(self._copy), np.array([self._own_copy, state.epigraph_flow])
+        if self._epoch is None:
+            self.fit_penalties(force, diffuse=False)
+        else:
+            anchor, earlier, own_earlier = self._epoch
+            squares = state.squares(state.potential - anchor.values[0], flow - earlier.unpacked())
+            of_copy, of_flow = (own - own_earlier) ** 2
+            of_own = of_copy, of_flow, state.penalties.of_epigraphs
+            factors, own_factors = stretches((*squares, before), of_own)
+            state.stretch(factors, own_factors, flow)
+            self._keep_multipliers(before)
+        self._epoch = Anchor(self._variables()), PackedFlow.of(flow, 1.0), own
 
     def flows(self, accuracy: float) -> Iterator[Floats]:
         flow = self._state.flow_within(self._copy)
@@ -110,15 +135,23 @@ class Single:
         yield self._state.potential
 
     def release(self) -> None:
-        self._flow = np.empty(0)
+        self._flow, self._epoch = np.empty(0), None
         self._state.release()
+
+    def _variables(self) -> list[Floats]:
+        return [*self._state.variables, self._centre, self._own_centre]
+
+    def _keep_multipliers(self, previous: Floats) -> None:
+        state = self._state
+        self._centre = self._copy + (self._centre - self._copy) / previous * state.inverse_penalty
+        self._own_centre = self._own_copy - state.epigraph_flow * state.penalties.of_epigraphs
 
     def _carry(self, guide: Guide, amount: float) -> None:
         state, coarse, flow = self._state, guide.block, guide.flow.unpacked()
         self._price = coarse.gauge.flow_norms(coarse.stencil, flow)[guide.parent]
         least = SLACK_SHARE * self._price.mean() * coarse.has_epigraph
         state.epigraph_flow[:] = -amount
-        state.start_from(coarse, guide.potential, guide.parent, self._copy, flow, least)
+        state.start_from(coarse, guide.potential, guide.parent, reach(self._copy), flow, least)
         self._centre -= state.inverse_penalty / STIFFNESS * self._price
         pull = state.penalties.of_epigraphs * amount
         self._own_centre = coarse.epigraph_rises(guide.potential) + pull
@@ -126,8 +159,8 @@ class Single:
     def _read(self, instance: GeodesicInstance) -> None:
         weights, polytope = self._state.block.weights, instance.polytope
         self._box = polytope.lower, polytope.upper
-        # Zeros that are never written take no memory.
-        self._map = weights.rows, weights.offset if weights.offset.any() else np.zeros(weights.size)
+        offset = weights.offset if weights.offset.any() else no_offset(weights.size, np.float64)
+        self._map = weights.rows, offset
         if not self._state.has_vector_kernels:
             self._range = [np.maximum(end, 0) for end in weights.range(*self._box)]
 

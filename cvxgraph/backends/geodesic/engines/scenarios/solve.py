@@ -10,7 +10,7 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates.tracker import BoundTracker
 from cvxgraph.backends.engines.loop import Loop, Stage, WarmStart
 from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
-from cvxgraph.backends.geodesic.engines.scenarios.admm import ScenarioAdmm, has_diagonals
+from cvxgraph.backends.geodesic.engines.scenarios.admm import ScenarioAdmm
 from cvxgraph.backends.geodesic.engines.scenarios.batch import arrival_times
 from cvxgraph.backends.geodesic.engines.scenarios.bounds import HeldGains, SweptIncumbent
 from cvxgraph.backends.geodesic.engines.scenarios.lanes import is_plain
@@ -19,13 +19,10 @@ from cvxgraph.backends.geodesic.engines.scenarios.team import Team
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance
 from cvxgraph.backends.monitor import Monitor
 from cvxgraph.backends.problem.outcome import Gains, Outcome, Point
-from cvxgraph.domains.memory import require_memory
 from cvxgraph.runtime.ranks import Communicator
 
 NAME = "scenario ADMM"
 ONLY_DISTANCES = "every graph atom must be a geodesic_distance that a sweep gives"
-_PATIENCE, _ROUGH = 400, 5e-3  # after these steps, smooth data have a smaller gap
-_BYTES_PER_ARC = 160  # of both forms of ADMM together
 _SPEEDUP = 2.5  # of a step in lanes; more delays the interior point method
 _FEWEST, _FEWEST_CELLS = 6, 400  # below either, the graph form ADMM is about as quick
 
@@ -63,19 +60,6 @@ def is_quicker(instance: GeodesicInstance) -> bool:
 def cost(instance: GeodesicInstance) -> float:
     """Forecast its work in steps of the graph form ADMM."""
     return TUNING.usual_steps / (_SPEEDUP if is_plain(instance.blocks[0]) else 1)
-
-
-def has_stalled(instance: GeodesicInstance, loop: Loop) -> bool:
-    """Tell whether to turn to the graph form ADMM, for which there must be room."""
-    patience = _PATIENCE * (TUNING.diagonal_steps if has_diagonals(instance) else 1)
-    if loop.iteration < patience or loop.tracker.gap <= _ROUGH:
-        return False
-    try:
-        arcs = sum(block.stencil.num_arcs for block in instance.blocks)
-        require_memory(_BYTES_PER_ARC * arcs, "The graph form ADMM")
-    except MemoryError:
-        return False
-    return True
 
 
 def solve(
