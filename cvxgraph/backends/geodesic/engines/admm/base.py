@@ -88,6 +88,8 @@ class Admm(ABC):
         schedule.decelerate(admm.slowness)
         if is_refined:
             schedule.after_coarse_start()
+        if start.given is not None:
+            schedule.accelerate()
 
         def certify(step: int) -> None:
             admm.certify(instance, loop.tracker, schedule.expected_gap, step)
