@@ -40,14 +40,14 @@ _HIDDEN = 1e-6  # of the largest cost: no larger gain may pass for the rounding 
 class Majorant(NamedTuple):
     """``gain @ x + constant`` bounds an atom's reward. With a ``multiplier``, it is instead
     nonnegative at every feasible x, and may limit the column ``epigraph`` of its atom.
-    It may be too low by ``error``, beyond the rounding of those terms.
+    Near x it may be too low by ``error(x)``, beyond the rounding of those terms.
     """
 
     gain: Floats
     constant: float
     multiplier: float | None = None
     epigraph: int | None = None
-    error: float = 0.0
+    error: Callable[[Floats], float] = lambda x: 0.0
 
 
 class Lagrangian:
@@ -66,6 +66,7 @@ class Lagrangian:
     ) -> None:
         self._x, self._gains, self._original, self._cuts = x, gains, instance, cuts
         self._is_row = [cut.multiplier is not None for cut in cuts]
+        self._errors = [cut.error(x) for cut in cuts]
         self._instance, self._multipliers = _linearised(instance, multipliers, cuts)
         self._separable = None if any(self._is_row) else instance.separable
 
@@ -179,11 +180,11 @@ class Lagrangian:
         of_rows = iter(multipliers.terms[-1] if any(self._is_row) else ())
         amounts = [float(next(of_rows)) if is_row else 1.0 for is_row in self._is_row]
         error = ALLOWANCE * size
-        for cut, amount in zip(self._cuts, amounts, strict=True):
+        for cut, amount, own in zip(self._cuts, amounts, self._errors, strict=True):
             if cut.multiplier is not None:
-                error += amount * cut.error
+                error += amount * own
             elif instance.cost is not None:  # a proof of infeasibility leaves the objective out
-                error += cut.error + ALLOWANCE * abs(cut.constant)
+                error += own + ALLOWANCE * abs(cut.constant)
         bound = math.fsum([*parts, error]) if size + error < math.inf else math.inf
         proven = proven and bound < math.inf
         return Dual(bound, proven, *multipliers, self._gains(amounts), size, error)

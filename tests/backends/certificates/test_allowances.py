@@ -140,6 +140,11 @@ ZEROS = {
         cp.sum_squares(x),
         [cg.mixing_rate(RING, x) + t <= 1.2, t >= 0, cp.abs(cp.diff(x)) <= 0.1],
     ),
+    # A unit of weight on the ring adds at most 1/6 to its connectivity.
+    "no edge is worth its price": lambda x, t: (
+        cp.sum(x) / 5 - cg.algebraic_connectivity(RING, x),
+        [x >= 0, x <= 1],
+    ),
     "terms cancel": lambda x, t: (
         1 - cg.algebraic_connectivity(RING, x),
         [x >= 0, cp.sum(x) <= 6],

@@ -5,6 +5,7 @@ bound is that of any instance.
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from cvxgraph._typing import Floats
 from cvxgraph.backends.certificates import duality, repair
 from cvxgraph.backends.problem import guess
 from cvxgraph.backends.problem.outcome import Dual, Gains
-from cvxgraph.backends.spectral.model.instance import SpectralInstance
+from cvxgraph.backends.spectral.model.instance import SpectralInstance, SpectralTerm
 from cvxgraph.backends.spectral.oracles.oracle import Cut
 from cvxgraph.linalg.affine import AffineMap
 from cvxgraph.linalg.vectors import ROUNDING, dot
@@ -62,14 +63,13 @@ def lagrangian(
             sizes = abs(term.weights.sparse).T @ np.abs(cut.slope)
             gain = np.where(np.abs(gain) > ROUNDING * sizes, gain, 0.0)
         constant = cut.offset + dot(cut.slope, term.weights.offset)
-        terms = term.weights.magnitude(x) + np.abs(term.weights.offset)
-        error = ROUNDING * (abs(cut.offset) + dot(np.abs(cut.slope), terms))
+        error = partial(_error, term, cut)
         if (epigraph := term.epigraph) is None:
             amount, gain = term.coefficient, term.coefficient * gain
             if term.function.is_signed:  # so may a free column's gain and its cost
                 gain = np.where(np.abs(gain - unpaid) > ROUNDING * amount * sizes, gain, unpaid)
             unpaid = unpaid - gain
-            own.append(duality.Majorant(gain, amount * constant, error=amount * error))
+            own.append(duality.Majorant(gain, amount * constant, error=error))
             continue
         gain = gain - term.function.sign * (np.arange(gain.size) == epigraph)
         is_bounded = term.required(instance.rest) > term.function.disconnected
@@ -85,6 +85,13 @@ def lagrangian(
 
     multipliers = repair.Multipliers(duals.prices, duals.terms)
     return duality.Lagrangian(instance.rest, x, multipliers, own, gains)
+
+
+def _error(term: SpectralTerm, cut: Cut, x: Floats) -> float:
+    """Return the rounding of a cut near x, in the objective or in its epigraph's row."""
+    weights = term.weights.magnitude(x) + np.abs(term.weights.offset)
+    size = abs(cut.offset) + dot(np.abs(cut.slope), weights)
+    return ROUNDING * size * (term.coefficient if term.epigraph is None else 1.0)
 
 
 def reduced_costs(instance: SpectralInstance, dual: Dual) -> Floats:
