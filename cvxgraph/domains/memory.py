@@ -13,6 +13,7 @@ from pathlib import Path, PurePosixPath
 
 _PROCESS = Path("/proc/self")
 _TRIFLE = 1e5  # bytes; asking the system for its limits would cost a tiny solve a tenth of its time
+_MANY_ENTRIES = 10**6  # with fewer, freed memory is not worth a search of the heap
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -32,9 +33,13 @@ def fits(needed: float) -> bool:
     return needed <= _TRIFLE or needed <= memory_limit()
 
 
-def return_freed_memory() -> None:
-    """glibc keeps what is freed for the thread that allocated it, so no other can use it."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+def return_freed_memory(entries: int) -> None:
+    """Give the system what temporary arrays of so many ``entries`` have left behind.
+
+    glibc keeps it in holes that larger arrays do not fit, and that other threads cannot use.
+    """
+    is_due = entries >= _MANY_ENTRIES and sys.platform == "linux"
+    if is_due and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(ctypes.c_size_t(0))
 
 

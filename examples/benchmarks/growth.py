@@ -24,8 +24,8 @@ def grid(scheme: str, side: int) -> cp.Problem:
     return landscapes.rough(side, scheme).problem()
 
 
-def under(model: terms.Model, side: int) -> cp.Problem:
-    return terms.problem(landscapes.rough(side, "forward"), model)
+def under(model: terms.Model, side: int, scheme: str = "forward") -> cp.Problem:
+    return terms.problem(landscapes.rough(side, scheme), model)
 
 
 def metric(side: int) -> cp.Problem:
@@ -51,6 +51,11 @@ CASES: dict[str, tuple[Callable[[int], cp.Problem], str, int]] = {
     "forward grid": (partial(grid, "forward"), "gdmp_admm", 1000),
     "upwind grid": (partial(grid, "upwind"), "gdmp_admm", 1000),
     "forward grid with smoothness": (partial(under, terms.smoothness), "gdmp_admm", 1000),
+    "upwind grid with smoothness": (
+        partial(under, terms.smoothness, scheme="upwind"),
+        "gdmp_admm",
+        1000,
+    ),
     "forward grid with total variation": (partial(under, terms.variation), "gdmp_admm", 1000),
     "anisotropic metric": (metric, "gdmp_admm", 1000),
     "`gdmp_flow` on a lattice": (transport.lattice_problem, "gdmp_flow", 500),

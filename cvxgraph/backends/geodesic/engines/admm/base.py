@@ -13,6 +13,7 @@ from cvxgraph.backends.geodesic.engines.admm.state import State
 from cvxgraph.backends.geodesic.engines.admm.tuning import TUNING
 from cvxgraph.backends.geodesic.model.instance import GeodesicInstance, Iterate
 from cvxgraph.backends.monitor import Monitor
+from cvxgraph.domains.memory import return_freed_memory
 from cvxgraph.domains.triangles import Triangles
 
 
@@ -107,17 +108,23 @@ class Admm(ABC):
         """Offer the tracker this iterate's point and multipliers, which may prove this ``gap``."""
         iterate, previous = self.iterate(), tracker.incumbent.latest
         require_finite(iterate.x, *iterate.potentials, *iterate.flows)
+        rows = sum(term.rows.size for term in instance.terms)
+
+        def offer(multipliers: Iterate) -> None:
+            return_freed_memory(rows)
+            tracker.offer(upper.lagrangian(instance, multipliers))
+            return_freed_memory(rows)
+
+        return_freed_memory(rows)
         for state, *flows in zip(self.states, iterate.flows, iterate.epigraph_flows, strict=True):
             state.conserve(flows[0], flows[1], TUNING.flow_accuracy * gap)
         if tracker.may_be_infeasible:
             tracker.offer_ray(upper.farkas(instance, iterate))
         if previous is not None and step > TUNING.reroute_after * self.slowness:
-            tracker.offer(
-                upper.lagrangian(instance, rerouting.rerouted(instance, iterate, previous))
-            )
+            offer(rerouting.rerouted(instance, iterate, previous))
         if previous is None and instance.has_general_constraints and not self.is_always_feasible:
-            tracker.offer(upper.lagrangian(instance, _without_constraints(instance, iterate)))
-        tracker.offer(upper.lagrangian(instance, iterate))
+            offer(_without_constraints(instance, iterate))
+        offer(iterate)
         del previous  # the search for the lower bound is the peak of memory
         tracker.incumbent.offer(iterate.x, iterate.potentials)
 

@@ -20,7 +20,6 @@ from cvxgraph.runtime import bands
 
 _SINGLE_TOL = 1e-5  # a smaller gap needs double precision
 _ROUND = 16  # tasks whose results are held at once
-_MANY_CELLS = 10**6  # of all scenarios; with fewer, freed memory is not worth a search of the heap
 
 
 class Share:
@@ -208,8 +207,7 @@ class Share:
         self._floors: dict[int, float] = {}
 
     def _return_memory(self) -> None:
-        if sum(block.weights.size for block in self.instance.blocks) >= _MANY_CELLS:
-            return_freed_memory()
+        return_freed_memory(sum(block.weights.size for block in self.instance.blocks))
 
     def _filled(
         self, known: dict[int, float], sweep: Callable[[int], float], wanted: Bools
